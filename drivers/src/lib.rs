@@ -1,0 +1,16 @@
+//! Block drivers that need no operating system.
+#![no_std]
+
+#[cfg(feature = "volume")]
+extern crate alloc;
+#[cfg(test)]
+extern crate std;
+
+#[cfg(feature = "nbd")]
+pub mod nbd;
+#[cfg(feature = "nvme")]
+pub mod nvme;
+#[cfg(feature = "virtio")]
+pub mod virtio;
+#[cfg(feature = "volume")]
+pub mod volume;

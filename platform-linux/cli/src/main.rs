@@ -1,0 +1,2 @@
+//! The `blkring` command.
+fn main() {}

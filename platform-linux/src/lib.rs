@@ -1,0 +1,4 @@
+//! Polled block I/O on Linux.
+
+#[cfg(feature = "vfio")]
+pub mod vfio;

@@ -1,0 +1,7 @@
+//! What the test suites share: the conformance suite, device models and the testbed.
+
+pub mod guest;
+pub mod nbd;
+pub mod nvme_model;
+pub mod virtio_model;
+pub mod zoned;
