@@ -1,1 +1,3 @@
-//! Tests of vfio.
+//! VFIO and the NVMe driver over it, against a made-up sysfs and in the guest.
+
+mod harness;

@@ -1,0 +1,172 @@
+//! Describing a guest and starting it.
+
+use std::path::Path;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::host::{self, Handler, Host, Outcome, QMP_SOCKET};
+use super::{CHECKS_VARIABLE, INSIDE_VARIABLE, Image, SLOTS};
+
+const SCRIPT: &str = "script";
+
+/// A guest that has not booted yet. Its directory, images included, lives as long as it does.
+///
+/// Device properties are QEMU's own, separated by commas: `"num-queues=2,packed=on"`.
+pub struct Guest {
+    directory: TempDir,
+    arguments: Vec<String>,
+    setup: String,
+    slots_used: usize,
+    handler: Handler,
+}
+
+impl Default for Guest {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Guest {
+    /// A guest with two processors, 512 MiB of memory and no disk. A later `-m` or `-smp` wins.
+    pub fn new() -> Self {
+        let directory = tempfile::Builder::new().prefix("blkring-guest-").tempdir();
+        Self {
+            directory: directory.expect("cannot make the guest's directory"),
+            arguments: Vec::new(),
+            setup: String::new(),
+            slots_used: 0,
+            handler: Box::new(|_, question| panic!("nothing on the host answers {question:?}")),
+        }
+    }
+
+    /// The host's path of the guest's `/share`, which is also QEMU's working directory.
+    pub fn directory(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// Creates an image full of zeroes. The name must start with a letter.
+    pub fn image(&self, name: &str, size_bytes: u64) -> Image {
+        Image::create(self.directory(), name, size_bytes)
+    }
+
+    /// Attaches an NVMe controller with a namespace for each image and its properties, and
+    /// returns its PCI address. Its id and serial number are `device1` in the first slot.
+    pub fn nvme(&mut self, properties: &str, namespaces: &[(&Image, &str)]) -> &'static str {
+        let id = format!("device{}", self.slots_used + 1);
+        let address = self.pci_device(&join(&format!("nvme,serial={id}"), properties));
+        for (image, properties) in namespaces {
+            let namespace = format!("nvme-ns,bus={id},drive={}", image.name());
+            self.drive(image);
+            self.qemu_arguments(["-device", &join(&namespace, properties)]);
+        }
+        address
+    }
+
+    /// Attaches a modern virtio-blk device behind the IOMMU, and returns its PCI address.
+    pub fn virtio_blk(&mut self, image: &Image, properties: &str) -> &'static str {
+        let device = format!(
+            "virtio-blk-pci,drive={},iommu_platform=on,disable-legacy=on",
+            image.name()
+        );
+        self.drive(image).pci_device(&join(&device, properties))
+    }
+
+    /// Attaches any `-device` to the next free slot, and returns its PCI address.
+    pub fn pci_device(&mut self, device: &str) -> &'static str {
+        let address = *SLOTS.get(self.slots_used).expect("no slot is free");
+        self.slots_used += 1;
+        let slot = self.slots_used;
+        self.qemu_arguments([
+            "-device",
+            &format!("{device},id=device{slot},bus=slot{slot}"),
+        ]);
+        address
+    }
+
+    /// Declares an image as a drive, for a device given to [`Self::pci_device`].
+    pub fn drive(&mut self, image: &Image) -> &mut Self {
+        self.qemu_arguments(["-drive", &image.drive_options()])
+    }
+
+    /// Adds to QEMU's command line.
+    pub fn qemu_arguments<'a>(&mut self, words: impl IntoIterator<Item = &'a str>) -> &mut Self {
+        self.arguments.extend(words.into_iter().map(str::to_owned));
+        self
+    }
+
+    /// Adds shell lines that run first, such as `load nvme poll_queues=1`.
+    pub fn setup(&mut self, lines: &str) -> &mut Self {
+        self.setup.extend([lines, "\n"]);
+        self
+    }
+
+    /// Hands a device to vfio-pci during set-up.
+    pub fn to_vfio(&mut self, address: &str) -> &mut Self {
+        self.setup(&format!("to-vfio {address}"))
+    }
+
+    /// Sets what answers [`ask_host`](super::ask_host), and `ask-host WORD...` in a script.
+    pub fn on_question(
+        &mut self,
+        handler: impl FnMut(&mut Host, &str) -> String + 'static,
+    ) -> &mut Self {
+        self.handler = Box::new(handler);
+        self
+    }
+
+    /// Boots the guest, runs a script under `sh -e` and returns what it printed.
+    ///
+    /// # Panics
+    /// If the script fails, the IOMMU logs a fault, or the guest does not end in time.
+    pub fn run_script(&mut self, script: &str) -> String {
+        let outcome = self.try_script(script);
+        if let Some(failure) = outcome.failure() {
+            panic!("in the guest, {failure}; its console is above");
+        }
+        outcome.console
+    }
+
+    /// Boots the guest and runs the calling test in it, where [`inside`](super::inside) is true.
+    ///
+    /// # Panics
+    /// As [`Self::run_script`] does.
+    pub fn run_this_test(&mut self) -> String {
+        let program = std::env::current_exe().expect("cannot find the test binary");
+        let thread = std::thread::current();
+        let test = thread.name().expect("call this on the test's own thread");
+        let only = std::env::var(CHECKS_VARIABLE).unwrap_or_default();
+        let console = self.run_script(&format!(
+            "{CHECKS_VARIABLE}={} {} --exact {} --include-ignored --nocapture --color never",
+            quote(&only),
+            quote(&format!("/host{}", program.display())),
+            quote(test),
+        ));
+        assert!(console.contains(" 1 passed;"), "{test} did not run");
+        console
+    }
+
+    /// Boots the guest and runs a script that may fail.
+    pub fn try_script(&mut self, script: &str) -> Outcome {
+        let text = format!("export {INSIDE_VARIABLE}=1\n{}{script}\n", self.setup);
+        std::fs::write(self.directory().join(SCRIPT), text).expect("cannot write the script");
+        let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/testbed/guest"));
+        command
+            .arg(self.directory())
+            .arg(SCRIPT)
+            .args(["-qmp", &format!("unix:{QMP_SOCKET},server=on,wait=off")])
+            .args(&self.arguments);
+        host::supervise(command, self.directory.path(), &mut self.handler)
+    }
+}
+
+fn join(device: &str, properties: &str) -> String {
+    match properties {
+        "" => device.to_owned(),
+        _ => format!("{device},{properties}"),
+    }
+}
+
+fn quote(word: &str) -> String {
+    format!("'{}'", word.replace('\'', r"'\''"))
+}
