@@ -1,2 +1,54 @@
-//! Core.
+//! Request and completion queues for polled block I/O. No `std`, no `alloc`, no threads, no clock.
+//!
+//! A [`Queue`] joins a [`Driver`](driver::Driver) to a fixed table of [`Slot`]s. A [`Request`] takes
+//! its [`Buffer`] with it, and the [`Completion`] gives it back.
+//!
+//! ```
+//! use blkring_core::devices::NullDevice;
+//! use blkring_core::{Queue, Region, Request, Slot};
+//!
+//! # let memory: &'static mut [u8] = vec![0; 8192].leak();
+//! let mut region = Region::from_static(memory)?;
+//! let mut slots = [const { Slot::new() }; 8];
+//! let mut queue = Queue::new(NullDevice::new(1 << 30), &mut slots)?;
+//!
+//! queue.submit(Request::read(0, region.take(4096)?).user_data(7))?;
+//! queue.poll();
+//! let completion = queue.pop().expect("the null device answers at once");
+//! assert_eq!((completion.user_data, completion.result), (7, Ok(0)));
+//! assert_eq!(completion.into_buffer().map(|buffer| buffer.len()), Some(4096));
+//! # Ok::<(), blkring_core::Error>(())
+//! ```
 #![no_std]
+
+#[cfg(test)]
+extern crate std;
+
+mod buffer;
+mod completion;
+pub mod devices;
+mod error;
+mod extent;
+mod layers;
+mod limits;
+mod queue;
+mod request;
+pub mod zone;
+
+pub use buffer::{Buffer, BufferList, Domain, Region};
+pub use completion::Completion;
+pub use error::{Error, ErrorKind, Status};
+pub use extent::Extent;
+pub use limits::{Limits, ZoneLimits};
+pub use queue::{Full, MAX_DEPTH, Queue, Slot, Slots};
+pub use request::{Command, Flags, Op, Request};
+
+/// What a driver implements, and what it is given to work with.
+pub mod driver {
+    pub use crate::queue::{Driver, Job, Jobs, Tag, Watchdog};
+}
+
+/// Memory without ownership, for drivers and for programs with their own allocator.
+pub mod raw {
+    pub use crate::buffer::{RegionHeader, Segment, Segments};
+}

@@ -1,0 +1,98 @@
+//! Owned memory. A [`Region`] is cut into [`Buffer`]s, and stays mapped until the last is dropped.
+
+mod list;
+mod payload;
+mod region;
+mod segment;
+
+use core::fmt;
+use core::mem::ManuallyDrop;
+use core::ops::{Deref, DerefMut};
+
+pub use list::BufferList;
+pub(crate) use payload::{Data, Payload};
+pub use region::{Domain, Region, RegionHeader};
+pub use segment::{Segment, Segments};
+
+/// Bytes that a device can reach, owned by one holder at a time. Shorter than 4 GiB.
+///
+/// A buffer moves into a [`Request`](crate::Request) and comes back in its
+/// [`Completion`](crate::Completion), so no safe program can touch it in between.
+#[repr(transparent)]
+pub struct Buffer(Segment<'static>);
+
+impl Buffer {
+    /// The length that [`set_len`](Self::set_len) can restore.
+    #[inline]
+    pub fn capacity(&self) -> usize {
+        self.0.capacity as usize
+    }
+
+    /// Sets how many bytes a request will transfer. The contents stay as they are.
+    ///
+    /// # Panics
+    /// If `len` exceeds the capacity.
+    #[inline]
+    pub fn set_len(&mut self, len: usize) {
+        assert!(len <= self.capacity(), "length exceeds the buffer's capacity");
+        self.0.len = len as u32;
+    }
+
+    /// Keeps the first `at` bytes and returns the rest as a buffer of its own.
+    ///
+    /// # Panics
+    /// If `at` exceeds the length.
+    #[must_use]
+    pub fn split_off(&mut self, at: usize) -> Self {
+        assert!(at <= self.len(), "split point exceeds the buffer's length");
+        self.0.region().acquire();
+        let capacity = self.0.capacity - at as u32;
+        let tail = Segment { capacity, ..self.0.slice(at, self.len()) };
+        (self.0.len, self.0.capacity) = (at as u32, at as u32);
+        Self(tail)
+    }
+
+    /// Where the bytes are, for the CPU and for the device.
+    #[inline]
+    pub fn segment(&self) -> Segment<'_> {
+        self.0
+    }
+
+    /// Gives up ownership without releasing the region.
+    #[inline]
+    fn into_segment(self) -> Segment<'static> {
+        ManuallyDrop::new(self).0
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the buffer owns these initialised bytes and holds their region.
+        unsafe { self.0.as_slice() }
+    }
+}
+
+impl DerefMut for Buffer {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `deref`, and `self` is borrowed exclusively.
+        unsafe { self.0.as_mut_slice() }
+    }
+}
+
+impl Drop for Buffer {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: each buffer holds one reference to its region, and this is its last use.
+        unsafe { RegionHeader::release(self.0.region) }
+    }
+}
+
+impl fmt::Debug for Buffer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Buffer({} bytes at {:p})", self.len(), self.as_ptr())
+    }
+}

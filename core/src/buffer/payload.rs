@@ -1,0 +1,153 @@
+//! The memory that travels with a request, in one shape whatever it was made from.
+
+use core::mem::ManuallyDrop;
+use core::ptr::NonNull;
+
+use super::list::segments_in;
+use super::{Buffer, BufferList, Segment, Segments};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Shape {
+    /// One segment that is not owned, or none.
+    Raw,
+    Buffer,
+    /// The segment holds an array of segments that are not owned.
+    RawList,
+    /// The segment is the storage of a [`BufferList`].
+    List,
+}
+
+/// The bits of a [`Payload`], as a slot keeps them. Copying them moves no ownership.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Data {
+    segment: Segment<'static>,
+    shape: Shape,
+}
+
+impl Data {
+    pub(crate) const NONE: Self = Self::raw(Segment::EMPTY);
+
+    #[inline]
+    pub(crate) const fn raw(segment: Segment<'static>) -> Self {
+        Self { segment, shape: Shape::Raw }
+    }
+
+    #[inline]
+    pub(crate) fn is_single(&self) -> bool {
+        matches!(self.shape, Shape::Raw | Shape::Buffer)
+    }
+
+    /// The only segment, or the storage of a list.
+    #[inline]
+    pub(crate) fn segment(&self) -> Segment<'static> {
+        self.segment
+    }
+
+    /// The bytes in `window`, given as (skip, length), cut into segments of at most `max_len`.
+    ///
+    /// # Safety
+    /// The payload that these bits came from lives for `'a`.
+    pub(crate) unsafe fn segments<'a>(&self, window: (u64, u64), max_len: u32) -> Segments<'a> {
+        if self.is_single() {
+            return Segments::new(self.segment, &[], window, max_len);
+        }
+        // SAFETY: both kinds of list are such an array, which lives as long as the payload.
+        Segments::new(Segment::EMPTY, unsafe { segments_in(self.segment) }, window, max_len)
+    }
+}
+
+/// A buffer, a list of buffers, or memory that an `unsafe` caller vouches for.
+#[derive(Debug)]
+pub(crate) struct Payload(Data);
+
+impl Payload {
+    pub(crate) const NONE: Self = Self(Data::NONE);
+
+    /// # Safety
+    /// The memory and its region's header outlive the payload.
+    #[inline]
+    pub(crate) unsafe fn raw(segment: Segment<'_>) -> Self {
+        // SAFETY: the caller's promise.
+        Self(Data::raw(unsafe { segment.detach() }))
+    }
+
+    /// # Safety
+    /// The array, the memory it names and their regions' headers outlive the payload.
+    pub(crate) unsafe fn raw_list(segments: &[Segment<'_>]) -> Self {
+        let bytes = u32::try_from(size_of_val(segments)).expect("fewer than 100 million segments");
+        let segment = Segment::host(NonNull::from(segments).cast(), bytes);
+        Self(Data { segment, shape: Shape::RawList })
+    }
+
+    /// # Safety
+    /// `data` is [`Data::raw`] or came from [`into_data`](Self::into_data), and is taken only once.
+    #[inline]
+    pub(crate) unsafe fn from_data(data: Data) -> Self {
+        Self(data)
+    }
+
+    #[inline]
+    pub(crate) fn into_data(self) -> Data {
+        ManuallyDrop::new(self).0
+    }
+
+    #[inline]
+    pub(crate) fn data(&self) -> Data {
+        self.0
+    }
+
+    #[inline]
+    pub(crate) fn len(&self) -> u64 {
+        if self.0.is_single() {
+            return self.0.segment.len() as u64;
+        }
+        // SAFETY: both kinds of list are such an array, which lives as long as `self`.
+        unsafe { segments_in(self.0.segment) }.iter().map(|segment| segment.len() as u64).sum()
+    }
+
+    /// The contents, if this is one owned buffer.
+    pub(crate) fn bytes(&self) -> Option<&[u8]> {
+        // SAFETY: `self` owns the buffer, and is borrowed for as long as the bytes are.
+        (self.0.shape == Shape::Buffer).then(|| unsafe { self.0.segment.as_slice() })
+    }
+
+    #[inline]
+    pub(crate) fn into_buffer(self) -> Option<Buffer> {
+        (self.0.shape == Shape::Buffer).then(|| Buffer(self.into_data().segment))
+    }
+
+    pub(crate) fn into_list(self) -> Option<BufferList> {
+        (self.0.shape == Shape::List)
+            .then(|| BufferList { storage: Buffer(self.into_data().segment) })
+    }
+}
+
+impl From<Buffer> for Payload {
+    #[inline]
+    fn from(buffer: Buffer) -> Self {
+        Self(Data { segment: buffer.into_segment(), shape: Shape::Buffer })
+    }
+}
+
+impl From<BufferList> for Payload {
+    fn from(list: BufferList) -> Self {
+        Self(Data { segment: ManuallyDrop::new(list).storage.0, shape: Shape::List })
+    }
+}
+
+impl Drop for Payload {
+    #[inline]
+    fn drop(&mut self) {
+        // By value, so that a payload that is never dropped need not be kept in memory.
+        #[cold]
+        fn release(segment: Segment<'static>, shape: Shape) {
+            let buffer = Buffer(segment);
+            if shape == Shape::List {
+                drop(BufferList { storage: buffer });
+            }
+        }
+        if matches!(self.0.shape, Shape::Buffer | Shape::List) {
+            release(self.0.segment, self.0.shape);
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! Views of memory that own nothing.
+
+use core::marker::PhantomData;
+use core::ptr::NonNull;
+use core::slice;
+
+use super::region::{Domain, HOST_MEMORY, RegionHeader};
+
+/// Contiguous bytes of one region. It borrows the region's header, but not the bytes: like a raw
+/// pointer, it needs `unsafe` to follow.
+#[derive(Clone, Copy, Debug)]
+pub struct Segment<'a> {
+    pub(super) start: NonNull<u8>,
+    pub(super) len: u32,
+    pub(super) capacity: u32,
+    pub(super) region: NonNull<RegionHeader>,
+    pub(super) borrow: PhantomData<&'a RegionHeader>,
+}
+
+// SAFETY: a segment is an address and a shared reference to a header, which is `Sync`.
+unsafe impl Send for Segment<'_> {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Segment<'_> {}
+
+impl<'a> Segment<'a> {
+    /// No bytes.
+    pub const EMPTY: Self = Self::host(NonNull::dangling(), 0);
+
+    /// Bytes of ordinary memory, for devices that do no DMA.
+    #[inline]
+    pub const fn host(start: NonNull<u8>, len: u32) -> Self {
+        Self::new(start, len, &HOST_MEMORY)
+    }
+
+    /// Bytes of the memory that `region` describes.
+    #[inline]
+    pub const fn new(start: NonNull<u8>, len: u32, region: &'a RegionHeader) -> Self {
+        Self { start, len, capacity: len, region: NonNull::from_ref(region), borrow: PhantomData }
+    }
+
+    /// The first byte's address for the CPU.
+    #[inline]
+    pub fn as_ptr(&self) -> *mut u8 {
+        self.start.as_ptr()
+    }
+
+    /// The first byte's address for devices of the segment's domain.
+    #[inline]
+    pub fn dma_address(&self) -> u64 {
+        (self.start.addr().get() as u64).wrapping_add(self.region().dma_offset)
+    }
+
+    /// Which devices can reach the bytes.
+    #[inline]
+    pub fn domain(&self) -> Domain {
+        self.region().domain
+    }
+
+    /// The number given to [`RegionHeader::with_key`].
+    #[inline]
+    pub fn key(&self) -> u32 {
+        self.region().key
+    }
+
+    /// The length in bytes.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    /// Whether the length is zero.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// At most `max_len` bytes from `from` on; empty if `from` is beyond the end.
+    #[inline]
+    #[must_use]
+    pub fn slice(&self, from: usize, max_len: usize) -> Self {
+        let from = from.min(self.len());
+        let len = max_len.min(self.len() - from) as u32;
+        let start = self.start.map_addr(|address| address.saturating_add(from));
+        Self { start, len, capacity: len, ..*self }
+    }
+
+    /// The same segment without its lifetime.
+    ///
+    /// # Safety
+    /// The result is not used after its region is released.
+    #[inline]
+    pub unsafe fn detach(self) -> Segment<'static> {
+        let Self { start, len, capacity, region, .. } = self;
+        Segment { start, len, capacity, region, borrow: PhantomData }
+    }
+
+    /// The bytes.
+    ///
+    /// # Safety
+    /// They are initialised, and nothing writes them, while the result lives.
+    #[inline]
+    pub unsafe fn as_slice(&self) -> &'a [u8] {
+        // SAFETY: the caller's promise.
+        unsafe { slice::from_raw_parts(self.as_ptr(), self.len()) }
+    }
+
+    /// The bytes, for writing.
+    ///
+    /// # Safety
+    /// They are initialised and writable, and nothing else touches them, while the result lives.
+    #[inline]
+    pub unsafe fn as_mut_slice(&self) -> &'a mut [u8] {
+        // SAFETY: the caller's promise.
+        unsafe { slice::from_raw_parts_mut(self.as_ptr(), self.len()) }
+    }
+
+    #[inline]
+    pub(super) fn region(&self) -> &'a RegionHeader {
+        // SAFETY: the header is borrowed for `'a`.
+        unsafe { self.region.as_ref() }
+    }
+}
+
+/// The segments that one command transfers, in order. None is empty or longer than the device's
+/// [`max_segment_len`](crate::Limits::max_segment_len).
+#[derive(Clone, Debug)]
+pub struct Segments<'a> {
+    current: Segment<'a>,
+    later: slice::Iter<'a, Segment<'a>>,
+    remaining: u64,
+    max_len: u32,
+}
+
+impl<'a> Segments<'a> {
+    /// The `len` bytes that follow the first `skip` bytes of `current` and `later`.
+    pub(super) fn new(
+        mut current: Segment<'a>,
+        later: &'a [Segment<'a>],
+        (mut skip, len): (u64, u64),
+        max_len: u32,
+    ) -> Self {
+        let mut later = later.iter();
+        while skip > u64::from(current.len) {
+            skip -= u64::from(current.len);
+            let Some(next) = later.next() else {
+                return Self { current: Segment::EMPTY, later, remaining: 0, max_len };
+            };
+            current = *next;
+        }
+        Self { current: current.slice(skip as usize, usize::MAX), later, remaining: len, max_len }
+    }
+}
+
+impl<'a> Iterator for Segments<'a> {
+    type Item = Segment<'a>;
+
+    fn next(&mut self) -> Option<Segment<'a>> {
+        if self.remaining == 0 {
+            return None;
+        }
+        while self.current.is_empty() {
+            self.current = *self.later.next()?;
+        }
+        let piece = self.current.slice(0, self.remaining.min(self.max_len.into()) as usize);
+        self.current = self.current.slice(piece.len(), usize::MAX);
+        self.remaining -= u64::from(piece.len);
+        Some(piece)
+    }
+}

@@ -1,0 +1,50 @@
+//! How a request ended.
+
+use crate::buffer::{Buffer, BufferList, Payload};
+use crate::zone::Zone;
+use crate::{Error, Extent};
+
+/// The outcome of one request, with its memory, which the device no longer touches.
+#[derive(Debug)]
+#[must_use = "a request may have failed"]
+pub struct Completion {
+    /// The number given to [`Request::user_data`](crate::Request::user_data).
+    pub user_data: u64,
+    /// The offset at which an append landed, the number of records of a zone report or an
+    /// extents request, and otherwise 0. A transfer succeeds whole or fails.
+    pub result: Result<u64, Error>,
+    pub(crate) payload: Payload,
+}
+
+impl Completion {
+    /// The contents of the request's buffer, if it had a single one.
+    pub fn bytes(&self) -> Option<&[u8]> {
+        self.payload.bytes()
+    }
+
+    /// The request's buffer, if it had a single one.
+    #[inline]
+    pub fn into_buffer(self) -> Option<Buffer> {
+        self.payload.into_buffer()
+    }
+
+    /// The request's buffers, if it was vectored.
+    pub fn into_buffers(self) -> Option<BufferList> {
+        self.payload.into_list()
+    }
+
+    /// The answer to [`Request::zone_report`](crate::Request::zone_report).
+    pub fn zones(&self) -> impl Iterator<Item = Zone> {
+        self.records().map_while(Zone::from_record)
+    }
+
+    /// The answer to [`Request::extents`](crate::Request::extents).
+    pub fn extents(&self) -> impl Iterator<Item = Extent> {
+        self.records().map(Extent::from_record)
+    }
+
+    fn records<const BYTES: usize>(&self) -> impl Iterator<Item = &[u8; BYTES]> {
+        let (records, _) = self.bytes().unwrap_or_default().as_chunks();
+        records.iter().take(self.result.unwrap_or(0) as usize)
+    }
+}

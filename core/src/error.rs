@@ -1,0 +1,187 @@
+//! Errors: small `Copy` values with a kind, an errno and the device's own status.
+
+use core::fmt;
+
+/// Declares each kind once, with its Linux errno and its description.
+macro_rules! kinds {
+    ($($name:ident = $errno:literal, $text:literal;)*) => {
+        /// The cause of an [`Error`], in terms that all devices share.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum ErrorKind {
+            $(#[doc = concat!("Errno ", $errno, ": ", $text, ".")] $name,)*
+        }
+
+        impl ErrorKind {
+            /// The nearest Linux errno, as a positive number.
+            pub const fn errno(self) -> i32 {
+                match self { $(Self::$name => $errno,)* }
+            }
+
+            const fn text(self) -> &'static str {
+                match self { $(Self::$name => $text,)* }
+            }
+        }
+    };
+}
+
+kinds! {
+    InvalidInput = 22, "invalid input";
+    Misaligned = 22, "not aligned as the device requires";
+    Overflow = 75, "offset plus length overflows";
+    OutOfRange = 22, "beyond the end of the device";
+    TooLarge = 22, "too large";
+    ForeignBuffer = 14, "the buffer is not mapped for this device";
+    ReadOnly = 30, "the device is read-only";
+    Unsupported = 95, "not supported";
+    Io = 5, "I/O error";
+    Media = 5, "media error";
+    NoSpace = 28, "no space left";
+    TimedOut = 110, "timed out";
+    Aborted = 125, "aborted";
+    Interrupted = 4, "interrupted by a signal";
+    Gone = 19, "the device is gone";
+    Protocol = 71, "the device broke its protocol";
+    Corrupt = 117, "stored metadata is damaged";
+    OutOfMemory = 12, "out of memory";
+    Busy = 16, "busy";
+    NotFound = 2, "not found";
+    AlreadyExists = 17, "already exists";
+    NotEmpty = 39, "something depends on it";
+    PermissionDenied = 13, "permission denied";
+    OffWritePointer = 22, "the write does not start at the zone's write pointer";
+    ZoneBoundary = 22, "beyond the zone's capacity";
+    ZoneFull = 28, "the zone is full";
+    ZoneReadOnly = 30, "the zone is read-only";
+    ZoneOffline = 5, "the zone is offline";
+    ZoneTransition = 22, "the zone's type or state does not allow it";
+    TooManyOpenZones = 109, "too many open zones";
+    TooManyActiveZones = 75, "too many active zones";
+}
+
+impl ErrorKind {
+    const fn from_errno(errno: i32) -> Self {
+        match errno {
+            1 | 13 => Self::PermissionDenied,
+            2 => Self::NotFound,
+            4 => Self::Interrupted,
+            6 | 19 | 32 | 104 | 107 | 108 | 111 => Self::Gone,
+            12 => Self::OutOfMemory,
+            16 => Self::Busy,
+            17 => Self::AlreadyExists,
+            22 => Self::InvalidInput,
+            25 | 38 | 95 => Self::Unsupported,
+            27 => Self::TooLarge,
+            28 | 122 => Self::NoSpace,
+            30 => Self::ReadOnly,
+            39 => Self::NotEmpty,
+            61 | 84 => Self::Media,
+            71 => Self::Protocol,
+            110 => Self::TimedOut,
+            125 => Self::Aborted,
+            _ => Self::Io,
+        }
+    }
+}
+
+impl fmt::Display for ErrorKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.text())
+    }
+}
+
+/// What the device, server or kernel itself answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// An NVMe status: the code in bits 0 to 7, its type in bits 8 to 10.
+    Nvme(u16),
+    /// A virtio-blk status byte.
+    Virtio(u8),
+    /// An NBD error number.
+    Nbd(u16),
+    /// An errno of the operating system.
+    Errno(u16),
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Nvme(code) => write!(f, "NVMe status {code:#05x}"),
+            Self::Virtio(code) => write!(f, "virtio status {code}"),
+            Self::Nbd(code) => write!(f, "NBD error {code}"),
+            Self::Errno(code) => write!(f, "errno {code}"),
+        }
+    }
+}
+
+/// Why a request or a control operation failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Error {
+    kind: ErrorKind,
+    status: Option<Status>,
+    // A thin pointer, so that a `Result<u64, Error>` is 16 bytes.
+    detail: Option<&'static &'static str>,
+}
+
+const _: () = assert!(size_of::<Result<u64, Error>>() <= 16);
+
+impl Error {
+    /// An error whose message is `detail`, as in `Error::new(kind, &"the ring is too small")`.
+    pub const fn new(kind: ErrorKind, detail: &'static &'static str) -> Self {
+        Self { kind, status: None, detail: Some(detail) }
+    }
+
+    /// An error for a positive Linux errno, which [`errno`](Self::errno) gives back.
+    pub const fn from_errno(errno: i32) -> Self {
+        let status = Some(Status::Errno(errno as u16));
+        Self { kind: ErrorKind::from_errno(errno), status, detail: None }
+    }
+
+    /// Adds what the device answered.
+    #[must_use]
+    pub const fn with_status(self, status: Status) -> Self {
+        Self { status: Some(status), ..self }
+    }
+
+    /// The cause.
+    pub const fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// What the device answered, if the error came from it.
+    pub const fn status(&self) -> Option<Status> {
+        self.status
+    }
+
+    /// The message, without the status.
+    pub const fn message(&self) -> &'static str {
+        match self.detail {
+            Some(detail) => detail,
+            None => self.kind.text(),
+        }
+    }
+
+    /// The operating system's errno if it gave one, or else the nearest to the kind. Positive.
+    pub const fn errno(&self) -> i32 {
+        match self.status {
+            Some(Status::Errno(errno)) => errno as i32,
+            _ => self.kind.errno(),
+        }
+    }
+}
+
+impl From<ErrorKind> for Error {
+    fn from(kind: ErrorKind) -> Self {
+        Self { kind, status: None, detail: None }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.message())?;
+        self.status.map_or(Ok(()), |status| write!(f, " ({status})"))
+    }
+}
+
+impl core::error::Error for Error {}

@@ -1,0 +1,264 @@
+//! The driver's view of a queue: jobs to start, and jobs to finish.
+
+use core::ptr::NonNull;
+
+use super::list::List;
+use super::slot::{IDLE, Slot, SlotRef, Stage};
+use crate::buffer::{Segment, Segments};
+use crate::layers::Gate;
+use crate::{Command, Error, Limits, Op};
+
+/// Names a job in flight, in 16 bits that are never all ones. The low bits are its slot's index
+/// and the rest count the slot's uses, so that a stale tag does not match the slot's next job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Tag(pub u16);
+
+/// The commands of one queue, as its [`Driver`](super::Driver) sees them.
+#[derive(Debug)]
+pub struct Jobs {
+    pub(super) staged: List,
+    pub(super) done: List,
+    /// Borrowed from the queue, which owns `self` too.
+    table: NonNull<[Slot]>,
+    /// The bits of a tag that hold the index.
+    index_mask: u32,
+    pub(super) gate: Gate,
+    pub(super) runnable: bool,
+    pub(super) limits: Limits,
+    pub(super) zeroes: Segment<'static>,
+    /// A write to a zoned device that takes several commands. Later changes wait in `held`.
+    pub(super) barrier: Option<SlotRef>,
+    pub(super) held: List,
+}
+
+impl Jobs {
+    /// # Safety
+    /// `table` and `zeroes` outlive the result, and `table` is used only through it.
+    pub(super) unsafe fn new(table: NonNull<[Slot]>, limits: Limits, zeroes: Segment<'_>) -> Self {
+        Self {
+            staged: List::default(),
+            done: List::default(),
+            table,
+            // One spare index keeps a tag from being all ones, which NVMe reserves.
+            index_mask: (table.len() as u32 + 1).next_power_of_two() - 1,
+            gate: Gate::new(&limits, false),
+            runnable: false,
+            limits,
+            // SAFETY: the caller's promise.
+            zeroes: unsafe { zeroes.detach() },
+            barrier: None,
+            held: List::default(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn slot(&self, index: usize) -> Option<SlotRef> {
+        // SAFETY: promised to `new`.
+        unsafe { SlotRef::at(self.table, index) }
+    }
+
+    pub(super) fn slots(&self) -> impl DoubleEndedIterator<Item = SlotRef> {
+        (0..self.depth()).filter_map(|index| self.slot(index))
+    }
+
+    /// The number of slots.
+    #[inline]
+    pub fn depth(&self) -> usize {
+        self.table.len()
+    }
+
+    /// The limits in force.
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    /// Whether [`start`](Self::start) would give a job.
+    #[inline]
+    pub fn has_staged(&self) -> bool {
+        !self.staged.is_empty()
+    }
+
+    /// Takes the oldest staged job, which is then in flight until it is ended.
+    #[inline]
+    pub fn start(&mut self) -> Option<Job<'_>> {
+        let slot = self.staged.pop_front()?;
+        let tag = (slot.state.get() + self.index_mask + 1) as u16;
+        slot.state.set(tag.into());
+        slot.seen_at_ns.set(0);
+        Some(Job { jobs: self, slot, tag: Tag(tag) })
+    }
+
+    /// The job in flight with this tag. A stale or invented tag gives `None`.
+    #[inline]
+    pub fn get(&mut self, tag: Tag) -> Option<Job<'_>> {
+        let slot = self.slot((u32::from(tag.0) & self.index_mask) as usize)?;
+        (slot.state.get() == tag.0.into()).then_some(Job { jobs: self, slot, tag })
+    }
+
+    /// The job in flight whose [`Job::index`] this is.
+    #[inline]
+    pub fn at(&mut self, index: usize) -> Option<Job<'_>> {
+        let slot = self.slot(index)?;
+        let tag = Tag(u16::try_from(slot.state.get()).ok()?);
+        Some(Job { jobs: self, slot, tag })
+    }
+
+    /// How many jobs are in flight. It looks at every slot.
+    pub fn in_flight(&self) -> usize {
+        self.slots().filter(|slot| slot.is_in_flight()).count()
+    }
+
+    /// Fails every job in flight. The device must have let go of their memory.
+    pub fn fail_in_flight(&mut self, error: Error) {
+        for index in 0..self.depth() {
+            if let Some(job) = self.at(index) {
+                job.finish(Err(error));
+            }
+        }
+    }
+
+    /// Fails every job not yet started.
+    pub fn fail_staged(&mut self, error: Error) {
+        while let Some(job) = self.start() {
+            job.finish(Err(error));
+        }
+    }
+
+    /// Records that the device's size has changed.
+    pub fn set_capacity(&mut self, capacity: u64) {
+        self.limits.capacity = capacity.min(i64::MAX as u64);
+        self.gate = Gate::new(&self.limits, self.barrier.is_some());
+    }
+
+    /// Says that another poll would make progress at once, so that the caller does not sleep.
+    #[inline]
+    pub fn poll_again(&mut self) {
+        self.runnable = true;
+    }
+}
+
+/// One command in flight. Dropping this handle leaves it in flight.
+#[derive(Debug)]
+pub struct Job<'j> {
+    jobs: &'j mut Jobs,
+    slot: SlotRef,
+    tag: Tag,
+}
+
+impl Job<'_> {
+    /// The name under which [`Jobs::get`] finds the job again.
+    #[inline]
+    pub fn tag(&self) -> Tag {
+        self.tag
+    }
+
+    /// A number below the depth that no other job in flight has, for the driver's own tables.
+    #[inline]
+    pub fn index(&self) -> usize {
+        (u32::from(self.tag.0) & self.jobs.index_mask) as usize
+    }
+
+    /// What to do.
+    #[inline]
+    pub fn command(&self) -> Command {
+        self.slot.command.get()
+    }
+
+    /// The command's memory, if it is exactly one segment. This is the fast path.
+    #[inline]
+    pub fn contiguous(&self) -> Option<Segment<'_>> {
+        #[cold]
+        fn only_segment<'a>(jobs: &'a Jobs, slot: SlotRef, only: &mut Option<Segment<'a>>) {
+            let mut segments = jobs.segments(slot);
+            *only = segments.next().filter(|_| segments.next().is_none());
+        }
+        if self.slot.stage.get() == Stage::Direct {
+            return Some(self.slot.data.get().segment());
+        }
+        let mut only = None;
+        only_segment(self.jobs, self.slot, &mut only);
+        only
+    }
+
+    /// The command's memory.
+    pub fn segments(&self) -> Segments<'_> {
+        self.jobs.segments(self.slot)
+    }
+
+    /// The command's memory as slices, for a driver that moves data with the CPU.
+    pub fn bytes(&self) -> impl Iterator<Item = &[u8]> {
+        // SAFETY: the slot owns the memory, and a driver that lets a device write it meanwhile
+        // answers for that under `Driver`'s contract.
+        self.segments().map(|segment| unsafe { segment.as_slice() })
+    }
+
+    /// The memory that the command fills: nothing for a write, whose memory may be read-only.
+    pub fn bytes_mut(&mut self) -> impl Iterator<Item = &mut [u8]> {
+        let fills = !self.command().op.modifies();
+        // SAFETY: as in `bytes`; the memory of such a command is writable, its segments do not
+        // overlap, and `self` is borrowed exclusively.
+        self.segments().filter(move |_| fills).map(|segment| unsafe { segment.as_mut_slice() })
+    }
+
+    /// The buffer of a zone report or an extents request, as records.
+    pub fn records<const BYTES: usize>(&mut self) -> &mut [[u8; BYTES]] {
+        self.bytes_mut().next().unwrap_or_default().as_chunks_mut().0
+    }
+
+    /// Ends the job. The value is that of [`Completion::result`](crate::Completion::result).
+    #[inline]
+    pub fn finish(self, result: Result<u64, Error>) {
+        let Self { jobs, slot, .. } = self.retire();
+        match result {
+            Ok(value) if slot.stage.get() == Stage::Direct => {
+                if value != 0 {
+                    slot.result.set(Ok(value));
+                    slot.stage.set(Stage::Settled);
+                }
+                jobs.done.push_back(slot);
+            }
+            Ok(value) => jobs.succeed(slot, value),
+            Err(error) => jobs.fail(slot, error),
+        }
+    }
+
+    /// Ends the job after only its first `len` bytes. The rest is staged as a new command.
+    /// No progress, or more than was asked for, fails the request.
+    pub fn advance(self, len: u64) {
+        let Self { jobs, slot, .. } = self.retire();
+        jobs.advance(slot, len);
+    }
+
+    /// Returns the job to the front of the staged ones, as if it had not been started.
+    /// If nothing in flight will wake the caller, follow with [`Jobs::poll_again`].
+    pub fn put_back(self) {
+        let Self { jobs, slot, .. } = self.retire();
+        jobs.staged.push_front(slot);
+    }
+
+    #[inline]
+    fn retire(self) -> Self {
+        self.slot.state.set(u32::from(self.tag.0) | IDLE);
+        self
+    }
+}
+
+impl Jobs {
+    /// The memory of the command in `slot`.
+    pub(super) fn segments(&self, slot: SlotRef) -> Segments<'_> {
+        let command = slot.command.get();
+        let window = match (command.op, slot.stage.get()) {
+            (Op::Extents | Op::Passthrough, _) => {
+                return self.window(slot, (0, u64::MAX), u32::MAX);
+            }
+            (_, Stage::Pieces) => (command.offset - slot.request.get().offset, command.len),
+            _ => (0, command.len),
+        };
+        self.window(slot, window, self.limits.max_segment_len)
+    }
+
+    pub(super) fn window(&self, slot: SlotRef, window: (u64, u64), max_len: u32) -> Segments<'_> {
+        // SAFETY: the slot owns its payload until the completion is taken, which needs `&mut self`.
+        unsafe { slot.data.get().segments(window, max_len) }
+    }
+}

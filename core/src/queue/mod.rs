@@ -1,0 +1,276 @@
+//! The queue: submit, poll, pop.
+//!
+//! A request lives in one slot throughout. `submit` moves a slot from the free list to the staged
+//! one, the driver moves it from there to the done list, and `pop` frees it.
+
+mod driver;
+mod jobs;
+mod list;
+mod progress;
+mod slot;
+mod watchdog;
+
+use core::fmt;
+use core::ptr::NonNull;
+
+pub use driver::Driver;
+pub use jobs::{Job, Jobs, Tag};
+use list::Stack;
+use slot::{IDLE, SlotRef, Stage};
+pub use slot::{MAX_DEPTH, Slot, Slots};
+pub use watchdog::Watchdog;
+
+use crate::buffer::Payload;
+use crate::{Completion, Domain, Error, ErrorKind, Limits, Request};
+
+/// How many polls pass between two ticks.
+const POLLS_PER_TICK: u32 = 32;
+
+/// Requests on their way to one device. One thread owns it; it has no locks.
+///
+/// Each accepted request completes exactly once. Dropping the queue stops the device first, and
+/// leaks any buffer that the device might still touch.
+pub struct Queue<'a, D: Driver> {
+    jobs: Jobs,
+    free: Stack,
+    outstanding: usize,
+    polls_to_tick: u32,
+    is_stopped: bool,
+    driver: D,
+    _slots: Slots<'a>,
+}
+
+// SAFETY: the queue's pointers lead only to its own slots and to the buffers that they own.
+unsafe impl<D: Driver + Send> Send for Queue<'_, D> {}
+
+impl<'a, D: Driver> Queue<'a, D> {
+    /// A queue as deep as there are `slots`, or as the driver allows if that is less.
+    ///
+    /// # Errors
+    /// If there is no slot, or the driver's limits are impossible.
+    pub fn new(driver: D, slots: impl Into<Slots<'a>>) -> Result<Self, Error> {
+        let slots = slots.into();
+        let depth = slots.table.len().min(driver.depth()).min(MAX_DEPTH);
+        if depth == 0 {
+            return Err(Error::new(ErrorKind::InvalidInput, &"a queue needs at least one slot"));
+        }
+        let (limits, zeroes) = (driver.limits().checked()?, driver.zeroes());
+        if limits.domain != Domain::HOST && zeroes.domain() != limits.domain {
+            return Err(Error::new(
+                ErrorKind::ForeignBuffer,
+                &"the driver has no zeros for its device",
+            ));
+        }
+        let table = NonNull::slice_from_raw_parts(slots.table.cast(), depth);
+        // SAFETY: the queue holds the slots and the driver for as long as the jobs.
+        let jobs = unsafe { Jobs::new(table, limits, zeroes) };
+        let mut free = Stack::default();
+        for (index, slot) in (0..depth as u32).rev().zip(jobs.slots().rev()) {
+            slot.state.set(IDLE | index);
+            free.push(slot);
+        }
+        let polls_to_tick = POLLS_PER_TICK;
+        Ok(Self {
+            jobs,
+            free,
+            outstanding: 0,
+            polls_to_tick,
+            is_stopped: false,
+            driver,
+            _slots: slots,
+        })
+    }
+
+    /// Stages a request for the next [`poll`](Self::poll). A bad one is accepted too, and
+    /// completes with an error without reaching the device.
+    ///
+    /// # Errors
+    /// Hands the request back if [`depth`](Self::depth) requests are outstanding.
+    #[inline(always)]
+    pub fn submit(&mut self, request: Request) -> Result<(), Full> {
+        let Some(slot) = self.free.pop() else { return Err(Full(request)) };
+        self.outstanding += 1;
+        let Request { command, payload, user_data } = request;
+        let is_plain = self.jobs.gate.admits(command, payload.data());
+        slot.command.set(command);
+        slot.data.set(payload.into_data());
+        slot.user_data.set(user_data);
+        slot.stage.set(Stage::Direct);
+        if is_plain {
+            self.jobs.staged.push_back(slot);
+        } else {
+            self.submit_through_layers(slot);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn submit_through_layers(&mut self, slot: SlotRef) {
+        let mut verdict = self.jobs.check(slot);
+        if verdict.is_err_and(|error| error.kind() == ErrorKind::OutOfRange)
+            && let Some(capacity) = self.driver.capacity()
+        {
+            self.jobs.set_capacity(capacity);
+            verdict = self.jobs.check(slot);
+        }
+        match verdict {
+            Ok(()) => self.jobs.begin(slot),
+            Err(error) => self.jobs.settle(slot, Err(error)),
+        }
+    }
+
+    /// Sends what is staged, notifying the device once, and collects what it has finished.
+    /// Never blocks. Returns whether [`pop`](Self::pop) has something.
+    #[inline]
+    pub fn poll(&mut self) -> bool {
+        self.jobs.runnable = false;
+        self.driver.poll(&mut self.jobs);
+        self.polls_to_tick -= 1;
+        if self.polls_to_tick == 0 {
+            self.tick();
+        }
+        self.has_completions()
+    }
+
+    /// Takes the oldest completion that [`poll`](Self::poll) has collected.
+    #[inline(always)]
+    pub fn pop(&mut self) -> Option<Completion> {
+        let slot = self.jobs.done.pop_front()?;
+        self.free.push(slot);
+        self.outstanding -= 1;
+        let result = if slot.stage.get() == Stage::Direct { Ok(0) } else { slot.result.get() };
+        // SAFETY: `submit` stored it, and the slot is free now, so it is not taken again.
+        let payload = unsafe { Payload::from_data(slot.data.get()) };
+        Some(Completion { user_data: slot.user_data.get(), result, payload })
+    }
+
+    /// Submits one request to an empty queue and polls until it completes. The driver's time-out
+    /// bounds the wait.
+    ///
+    /// # Errors
+    /// Hands the request back if another is outstanding.
+    pub fn execute(&mut self, request: Request) -> Result<Completion, Full> {
+        if self.outstanding != 0 {
+            return Err(Full(request));
+        }
+        self.submit(request)?;
+        loop {
+            self.poll();
+            if let Some(completion) = self.pop() {
+                return Ok(completion);
+            }
+            core::hint::spin_loop();
+        }
+    }
+
+    /// Has the driver look for time-outs now. Polling does so from time to time; a program that
+    /// sleeps between polls calls this after each sleep and poll.
+    #[cold]
+    pub fn tick(&mut self) {
+        self.polls_to_tick = POLLS_PER_TICK;
+        self.driver.tick(&mut self.jobs);
+    }
+
+    /// Turns the device's interrupts for this queue on or off. To sleep safely: turn them on, poll,
+    /// and sleep only if that found nothing and the queue is not [runnable](Self::is_runnable).
+    pub fn set_notifications(&mut self, on: bool) {
+        self.driver.set_notifications(on);
+    }
+
+    /// Whether the last poll left work that another would do at once, such as the next piece of a
+    /// large request.
+    #[inline]
+    pub fn is_runnable(&self) -> bool {
+        self.jobs.runnable
+    }
+
+    /// Whether [`pop`](Self::pop) has something.
+    #[inline]
+    pub fn has_completions(&self) -> bool {
+        !self.jobs.done.is_empty()
+    }
+
+    /// How many requests have been submitted and not yet popped.
+    #[inline]
+    pub fn outstanding(&self) -> usize {
+        self.outstanding
+    }
+
+    /// How many requests can be outstanding.
+    #[inline]
+    pub fn depth(&self) -> usize {
+        self.jobs.depth()
+    }
+
+    /// The device's limits, with its size as last seen.
+    pub fn limits(&self) -> &Limits {
+        self.jobs.limits()
+    }
+
+    /// The driver.
+    pub fn driver(&self) -> &D {
+        &self.driver
+    }
+
+    /// Calls `work` with the driver and its jobs, for ways of waiting that only it knows.
+    ///
+    /// # Safety
+    /// `work` keeps the contract of [`Driver`], and neither moves nor replaces the driver.
+    #[inline]
+    pub unsafe fn drive<R>(&mut self, work: impl FnOnce(&mut D, &mut Jobs) -> R) -> R {
+        work(&mut self.driver, &mut self.jobs)
+    }
+
+    /// Like dropping the queue, but returns whether the device has let go of all memory.
+    pub fn close(mut self) -> bool {
+        self.stop()
+    }
+
+    fn stop(&mut self) -> bool {
+        self.is_stopped = true;
+        let aborted = ErrorKind::Aborted.into();
+        self.jobs.fail_staged(aborted);
+        let has_let_go = self.driver.stop(&mut self.jobs);
+        if has_let_go {
+            self.jobs.fail_in_flight(aborted);
+        }
+        while let Some(slot) = self.jobs.held.pop_front() {
+            self.jobs.settle(slot, Err(aborted));
+        }
+        self.jobs.fail_staged(aborted);
+        while self.pop().is_some() {}
+        has_let_go
+    }
+}
+
+impl<D: Driver> Drop for Queue<'_, D> {
+    fn drop(&mut self) {
+        if !self.is_stopped {
+            self.stop();
+        }
+    }
+}
+
+impl<D: Driver> fmt::Debug for Queue<'_, D> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Queue({} of {} outstanding)", self.outstanding, self.depth())
+    }
+}
+
+/// A request that a queue had no room for.
+#[derive(Debug)]
+pub struct Full(pub Request);
+
+impl From<Full> for Error {
+    fn from(_: Full) -> Self {
+        Self::new(ErrorKind::Busy, &"the queue is full")
+    }
+}
+
+impl fmt::Display for Full {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the queue is full")
+    }
+}
+
+impl core::error::Error for Full {}

@@ -1,0 +1,153 @@
+//! The slot table: one fixed place for each request, from submission to completion.
+
+use core::cell::Cell;
+use core::marker::PhantomData;
+use core::ops::Deref;
+use core::ptr::NonNull;
+
+use crate::buffer::Data;
+use crate::{Command, Error};
+
+/// The most requests that one queue holds.
+pub const MAX_DEPTH: usize = 32_767;
+
+/// Set in [`Slot::state`] unless the driver holds the slot.
+pub(super) const IDLE: u32 = 1 << 16;
+
+/// How far a request has come through the layers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// It passed the gate. `request` and `result` are unused, and success is `Ok(0)`.
+    Direct,
+    /// `command` is one piece of the range of `request`.
+    Pieces,
+    /// `command` writes zeros over one piece of the range of `request`.
+    Filling,
+    /// `command` is all of `request`, which cannot be split.
+    Whole,
+    /// `command` is the flush that makes `request` durable, and `result` is its value.
+    Flushing,
+    /// `result` is final.
+    Settled,
+}
+
+/// Room for one request. A [`Queue`](crate::Queue) needs one for each request in flight.
+// What a request that passes the gate touches comes first.
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Slot {
+    pub(super) next: Cell<Option<SlotRef>>,
+    /// The latest tag, and [`IDLE`].
+    pub(super) state: Cell<u32>,
+    pub(super) stage: Cell<Stage>,
+    /// What the driver is to do next.
+    pub(super) command: Cell<Command>,
+    /// Owned by the slot from submission until the completion is taken.
+    pub(super) data: Cell<Data>,
+    pub(super) user_data: Cell<u64>,
+    /// When the watchdog first saw `command` in flight; 0 if it has not.
+    pub(super) seen_at_ns: Cell<u64>,
+    /// What the user asked for.
+    pub(super) request: Cell<Command>,
+    pub(super) result: Cell<Result<u64, Error>>,
+}
+
+const _: () = assert!(size_of::<Slot>() <= 128);
+
+// SAFETY: a slot's pointers are followed only by the queue that has the whole table to itself,
+// and that queue rewrites them when it is made.
+unsafe impl Send for Slot {}
+
+impl Slot {
+    /// An unused slot.
+    pub const fn new() -> Self {
+        Self {
+            next: Cell::new(None),
+            state: Cell::new(IDLE),
+            stage: Cell::new(Stage::Direct),
+            command: Cell::new(Command::FLUSH),
+            data: Cell::new(Data::NONE),
+            user_data: Cell::new(0),
+            seen_at_ns: Cell::new(0),
+            request: Cell::new(Command::FLUSH),
+            result: Cell::new(Ok(0)),
+        }
+    }
+
+    pub(super) fn is_in_flight(&self) -> bool {
+        self.state.get() & IDLE == 0
+    }
+}
+
+impl Default for Slot {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// The memory of a slot table: borrowed from an array or a slice, or owned.
+#[derive(Debug)]
+pub struct Slots<'a> {
+    pub(super) table: NonNull<[Slot]>,
+    release: Option<unsafe fn(NonNull<[Slot]>)>,
+    borrow: PhantomData<&'a mut [Slot]>,
+}
+
+// SAFETY: it stands for a `&mut [Slot]` or a `Box<[Slot]>`.
+unsafe impl Send for Slots<'_> {}
+
+impl Slots<'static> {
+    /// A table that `release` frees when the queue is gone.
+    ///
+    /// # Safety
+    /// `table` is valid and used by nothing else until `release` is called with it, which is
+    /// sound on any thread.
+    pub unsafe fn from_raw(table: NonNull<[Slot]>, release: unsafe fn(NonNull<[Slot]>)) -> Self {
+        Self { table, release: Some(release), borrow: PhantomData }
+    }
+}
+
+impl<'a> From<&'a mut [Slot]> for Slots<'a> {
+    fn from(table: &'a mut [Slot]) -> Self {
+        Self { table: table.into(), release: None, borrow: PhantomData }
+    }
+}
+
+impl<'a, const N: usize> From<&'a mut [Slot; N]> for Slots<'a> {
+    fn from(table: &'a mut [Slot; N]) -> Self {
+        table.as_mut_slice().into()
+    }
+}
+
+impl Drop for Slots<'_> {
+    fn drop(&mut self) {
+        if let Some(release) = self.release {
+            // SAFETY: promised to `from_raw`.
+            unsafe { release(self.table) }
+        }
+    }
+}
+
+/// A shared reference to a slot. It never leaves the queue, which outlives it and holds the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct SlotRef(NonNull<Slot>);
+
+impl SlotRef {
+    /// # Safety
+    /// `table` stays valid, and is only shared, for as long as the result or a copy is used.
+    #[inline]
+    pub(super) unsafe fn at(table: NonNull<[Slot]>, index: usize) -> Option<Self> {
+        // SAFETY: the index is within the table.
+        (index < table.len()).then(|| Self(unsafe { table.cast::<Slot>().add(index) }))
+    }
+}
+
+impl Deref for SlotRef {
+    type Target = Slot;
+
+    #[inline]
+    fn deref(&self) -> &Slot {
+        // SAFETY: promised to `at`.
+        unsafe { self.0.as_ref() }
+    }
+}

@@ -1,0 +1,47 @@
+//! Time-outs that cost the hot path no clock reading.
+
+use core::time::Duration;
+
+use super::{Jobs, Tag};
+
+/// Finds jobs that have been in flight too long. A driver asks it from [`tick`](super::Driver::tick).
+///
+/// It notes the time when it first sees a job, and looks only four times per time-out. So a job is
+/// never reported early, and in a queue that is polled, at most half a time-out late.
+#[derive(Clone, Copy, Debug)]
+pub struct Watchdog {
+    timeout_ns: u64,
+    next_look_ns: u64,
+}
+
+fn nanoseconds(time: Duration) -> u64 {
+    time.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+impl Watchdog {
+    /// A watchdog that allows each command `timeout`.
+    pub fn new(timeout: Duration) -> Self {
+        Self { timeout_ns: nanoseconds(timeout), next_look_ns: 0 }
+    }
+
+    /// The job that has been in flight longest, if it is overdue at `now` by any monotonic clock.
+    pub fn overdue(&mut self, now: Duration, jobs: &Jobs) -> Option<Tag> {
+        let now_ns = nanoseconds(now).max(1);
+        if now_ns < self.next_look_ns {
+            return None;
+        }
+        self.next_look_ns = now_ns.saturating_add(self.timeout_ns / 4);
+        let mut oldest = None;
+        let mut longest_ns = self.timeout_ns;
+        for slot in jobs.slots().filter(|slot| slot.is_in_flight()) {
+            if slot.seen_at_ns.get() == 0 {
+                slot.seen_at_ns.set(now_ns);
+            }
+            let waited_ns = now_ns.saturating_sub(slot.seen_at_ns.get());
+            if waited_ns >= longest_ns {
+                (oldest, longest_ns) = (Some(Tag(slot.state.get() as u16)), waited_ns);
+            }
+        }
+        oldest
+    }
+}

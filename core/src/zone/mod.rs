@@ -1,0 +1,5 @@
+//! Zoned storage.
+
+mod record;
+
+pub use record::{Zone, ZoneAction, ZoneState, ZoneType};
