@@ -6,6 +6,7 @@ extern crate alloc;
 #[cfg(test)]
 extern crate std;
 
+pub mod hal;
 #[cfg(feature = "nbd")]
 pub mod nbd;
 #[cfg(feature = "nvme")]
