@@ -1,5 +1,6 @@
 //! What the test suites share: the conformance suite, device models and the testbed.
 
+pub mod c_library;
 pub mod guest;
 pub mod nbd;
 pub mod nvme_model;

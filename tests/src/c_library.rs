@@ -1,0 +1,102 @@
+//! Installs a C library into a temporary prefix, and builds C programs as its users would.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+/// With a test among the targets, cargo picks the features of `cargo test` and reuses its work.
+const CARGO_FLAGS: &str = "--workspace --all-features --offline --lib --test bare_metal";
+const C_FLAGS: [&str; 5] = ["-std=gnu11", "-O1", "-Wall", "-Wextra", "-Werror"];
+
+/// Runs `command` and returns its standard output.
+///
+/// # Panics
+/// It cannot start or does not succeed. The message has all that it printed.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    stdout
+}
+
+/// A temporary prefix with one of the libraries under `platform-linux/capi` installed.
+#[derive(Debug)]
+pub struct Prefix(TempDir);
+
+impl Prefix {
+    /// Runs `make install` for the library in `folder`, such as `"nbd"`.
+    pub fn install(folder: &str) -> Self {
+        let test = std::env::current_exe().unwrap();
+        let [_, _deps, profile, target] = std::array::from_fn(|up| test.ancestors().nth(up));
+        let (profile, target) = (profile.unwrap(), target.unwrap());
+        let profile_name = profile.file_name().unwrap().to_str().unwrap().replace("debug", "dev");
+
+        // Tests run side by side, and would link the same file.
+        let lock = File::create(profile.join("capi.lock")).unwrap();
+        lock.lock().unwrap();
+        let prefix = Self(tempfile::tempdir().unwrap());
+        let mut make = Command::new("make");
+        // Build scripts watch some of the variables that cargo sets for a test.
+        for (name, _) in std::env::vars_os() {
+            let text = name.to_string_lossy();
+            if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+                make.env_remove(&name);
+            }
+        }
+        output_of(
+            make.args(["-C", concat!(env!("CARGO_MANIFEST_DIR"), "/../platform-linux/capi")])
+                .arg("install")
+                .arg(format!("LIBRARIES={folder}"))
+                .arg(format!("PREFIX={}", prefix.path().display()))
+                .arg(format!("PROFILE={profile_name}"))
+                .arg(format!("CARGO_TARGET_DIR={}", target.display()))
+                .arg(format!("CARGO_FLAGS={CARGO_FLAGS}")),
+        );
+        prefix
+    }
+
+    /// The prefix itself.
+    pub fn path(&self) -> &Path {
+        self.0.path()
+    }
+
+    /// Where the libraries are.
+    pub fn lib(&self) -> PathBuf {
+        self.path().join("lib")
+    }
+
+    /// Builds `source`, a path under `tests/`, against the shared library that pkg-config knows as
+    /// `package`: the one in this prefix or else the system's. Returns the program, ready to run.
+    pub fn compile(&self, source: &str, package: &str) -> PathBuf {
+        let mut flags = self.pkg_config(&["--cflags", "--libs", package]);
+        flags.push(format!("-Wl,-rpath,{}", self.lib().display()));
+        self.run_compiler(source, package, &flags)
+    }
+
+    /// As [`compile`](Self::compile), with the static library of `package`.
+    pub fn compile_static(&self, source: &str, package: &str) -> PathBuf {
+        let flags = self.pkg_config(&["--cflags", "--libs", "--static", package]).into_iter();
+        let (shared, archive) = (format!("-l{package}"), format!("-l:lib{package}.a"));
+        let flags = flags.map(|flag| if flag == shared { archive.clone() } else { flag });
+        self.run_compiler(source, &format!("{package}-static"), &flags.collect::<Vec<_>>())
+    }
+
+    fn pkg_config(&self, arguments: &[&str]) -> Vec<String> {
+        let mut command = Command::new("pkg-config");
+        command.env("PKG_CONFIG_PATH", self.lib().join("pkgconfig")).args(arguments);
+        output_of(&mut command).split_whitespace().map(String::from).collect()
+    }
+
+    fn run_compiler(&self, source: &str, variant: &str, flags: &[String]) -> PathBuf {
+        let source = Path::new(env!("CARGO_MANIFEST_DIR")).join(source);
+        let name = format!("{}-{variant}", source.file_stem().unwrap().display());
+        let program = self.path().join(name);
+        let mut cc = Command::new("cc");
+        output_of(cc.args(C_FLAGS).arg("-pthread").arg(source).arg("-o").arg(&program).args(flags));
+        program
+    }
+}
