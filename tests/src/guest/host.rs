@@ -102,10 +102,7 @@ pub(super) fn supervise(mut command: Command, directory: &Path, handler: &mut Ha
     drop(command);
     let console = thread::spawn(move || relay(output));
 
-    let mut host = Host {
-        socket: directory.join(QMP_SOCKET),
-        monitor: None,
-    };
+    let mut host = Host { socket: directory.join(QMP_SOCKET), monitor: None };
     let served = catch_unwind(AssertUnwindSafe(|| {
         while !console.is_finished() {
             match collect(&directory.join(QUESTION)) {

@@ -18,11 +18,7 @@ impl Image {
         let path = directory.join(name);
         let file = File::create_new(&path).expect("cannot create the image");
         file.set_len(size_bytes).expect("cannot size the image");
-        Self {
-            name: name.to_owned(),
-            path,
-            source: name.to_owned(),
-        }
+        Self { name: name.to_owned(), path, source: name.to_owned() }
     }
 
     /// Makes every request that touches one of these 512-byte sectors fail with a media error.

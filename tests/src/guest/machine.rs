@@ -65,10 +65,8 @@ impl Guest {
 
     /// Attaches a modern virtio-blk device behind the IOMMU, and returns its PCI address.
     pub fn virtio_blk(&mut self, image: &Image, properties: &str) -> &'static str {
-        let device = format!(
-            "virtio-blk-pci,drive={},iommu_platform=on,disable-legacy=on",
-            image.name()
-        );
+        let device =
+            format!("virtio-blk-pci,drive={},iommu_platform=on,disable-legacy=on", image.name());
         self.drive(image).pci_device(&join(&device, properties))
     }
 
@@ -77,10 +75,7 @@ impl Guest {
         let address = *SLOTS.get(self.slots_used).expect("no slot is free");
         self.slots_used += 1;
         let slot = self.slots_used;
-        self.qemu_arguments([
-            "-device",
-            &format!("{device},id=device{slot},bus=slot{slot}"),
-        ]);
+        self.qemu_arguments(["-device", &format!("{device},id=device{slot},bus=slot{slot}")]);
         address
     }
 

@@ -1,0 +1,67 @@
+//! `mem:` and `null:`, the devices of the core.
+
+mod adapter;
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+pub(crate) use adapter::backend;
+
+use crate::backend::{Backend, Pages, Scheme};
+use crate::devices::{NullDevice, RamDisk};
+use crate::{Error, ErrorKind, MemoryRules, Result, Uri};
+
+pub(crate) const SCHEMES: &[Scheme] = &[
+    Scheme { name: "mem", keys: &["size"], open: open_ram },
+    Scheme { name: "null", keys: &["size"], open: open_null },
+];
+
+const DEFAULT_BYTES: u64 = 1 << 30;
+
+fn size(uri: &Uri) -> Result<u64> {
+    if !uri.body().is_empty() {
+        let message = format!("this scheme takes only keys, as in {}:?size=1G", uri.scheme());
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    let size = uri.number("size")?.unwrap_or(DEFAULT_BYTES);
+    if size == 0 || !size.is_multiple_of(512) || size > i64::MAX as u64 {
+        let message = "size: it must be a positive multiple of 512, below 8 EiB";
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    Ok(size)
+}
+
+fn open_null(uri: &Uri) -> Result<Arc<dyn Backend>> {
+    let device = NullDevice::new(size(uri)?);
+    Ok(backend("null", move || device))
+}
+
+fn open_ram(uri: &Uri) -> Result<Arc<dyn Backend>> {
+    let disk = RamDisk::new(Words::new(size(uri)?)?);
+    Ok(backend("mem", move || disk.clone()))
+}
+
+/// Zeroed memory that is taken from the machine only as it is written.
+#[derive(Clone)]
+struct Words {
+    pages: Arc<Pages>,
+    count: usize,
+}
+
+impl Words {
+    fn new(len: u64) -> Result<Self> {
+        let len = usize::try_from(len).map_err(|_| ErrorKind::OutOfMemory)?;
+        let pages = Arc::new(Pages::new(len, &MemoryRules::default())?);
+        Ok(Self { pages, count: len / size_of::<usize>() })
+    }
+}
+
+impl Deref for Words {
+    type Target = [AtomicUsize];
+
+    fn deref(&self) -> &[AtomicUsize] {
+        // SAFETY: the pages are aligned, zeroed, long enough, and only ever used as these atomics.
+        unsafe { std::slice::from_raw_parts(self.pages.span().start.as_ptr().cast(), self.count) }
+    }
+}

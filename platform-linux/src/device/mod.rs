@@ -1,0 +1,209 @@
+//! An open device of any backend: its queues and its memory.
+
+mod cursor;
+mod properties;
+mod reports;
+mod synchronous;
+
+use std::any::Any;
+use std::fmt;
+use std::os::fd::BorrowedFd;
+use std::ptr::NonNull;
+use std::sync::{Arc, Mutex};
+
+pub use cursor::Cursor;
+pub use properties::Value;
+use synchronous::Helper;
+
+use crate::backend::{Arena, Backend, Context, Link, QueueOptions, Span, allocate, heap_slots};
+use crate::driver::Driver;
+use crate::{
+    Buffer, BufferList, Error, ErrorKind, Limits, MAX_DEPTH, Mapping, MemoryRules, Queue, Region,
+    Result,
+};
+
+/// An open device. Clones share it, and it closes when they and its queues are gone.
+#[derive(Clone)]
+pub struct Device(Arc<Shared>);
+
+struct Shared {
+    /// The queue behind the synchronous calls, made on first use.
+    helper: Mutex<Option<Helper>>,
+    arena: Arena,
+    backend: Arc<dyn Backend>,
+    read_only: bool,
+}
+
+impl Device {
+    /// A device whose queues run the drivers that `new_driver` makes, such as those of a
+    /// [`FaultyDisk`](crate::devices::FaultyDisk). Waiting on them spins.
+    ///
+    /// # Errors
+    /// If the driver's limits are impossible.
+    pub fn from_driver<D: Driver + Send + 'static>(
+        new_driver: impl Fn() -> D + Send + Sync + 'static,
+    ) -> Result<Self> {
+        Self::from_backend(crate::builtin::backend("custom", new_driver), false)
+    }
+
+    #[doc(hidden)]
+    pub fn from_backend(backend: Arc<dyn Backend>, read_only: bool) -> Result<Self> {
+        backend.limits().checked()?;
+        let arena = Arena::new(backend.mapper());
+        Ok(Self(Arc::new(Shared { helper: Mutex::new(None), arena, backend, read_only })))
+    }
+
+    #[doc(hidden)]
+    pub fn backend(&self) -> &Arc<dyn Backend> {
+        &self.0.backend
+    }
+
+    /// The backend, if it is a `B`.
+    #[doc(hidden)]
+    pub fn downcast<B: Backend>(&self) -> Option<Arc<B>> {
+        (self.0.backend.clone() as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
+    /// The driver's name, such as "io_uring".
+    pub fn driver(&self) -> &'static str {
+        self.0.backend.driver()
+    }
+
+    /// The geometry and abilities, with the size as it is now.
+    pub fn limits(&self) -> Limits {
+        let limits = self.0.backend.limits();
+        let mut limits = limits.checked().unwrap_or(limits);
+        limits.read_only |= self.0.read_only;
+        limits
+    }
+
+    /// The size in bytes.
+    pub fn capacity(&self) -> u64 {
+        self.limits().capacity
+    }
+
+    /// How many queues can exist at once. The synchronous calls need one of them while they run.
+    pub fn max_queues(&self) -> usize {
+        self.0.backend.max_queues()
+    }
+
+    /// Whether [`poll_queue`](Self::poll_queue) works.
+    pub fn supports_poll_queues(&self) -> bool {
+        self.0.backend.supports_poll_queues()
+    }
+
+    /// A queue for `depth` requests that can be polled, waited on, or put in an event loop.
+    /// It is shallower if the device cannot track so many; see [`Queue::depth`].
+    ///
+    /// # Errors
+    /// If `depth` is 0 or above [`MAX_DEPTH`], or the device has no queue left.
+    pub fn queue(&self, depth: usize) -> Result<Queue> {
+        Ok(Queue::new(self.core_queue(QueueOptions { depth, polled: false })?, false))
+    }
+
+    /// A queue with no interrupts at all, for the lowest latency. Waiting on it spins.
+    ///
+    /// # Errors
+    /// As [`queue`](Self::queue), and if the device has no such queues.
+    pub fn poll_queue(&self, depth: usize) -> Result<Queue> {
+        Ok(Queue::new(self.core_queue(QueueOptions { depth, polled: true })?, true))
+    }
+
+    /// A queue without the waiting, for a backend that is stacked on this device.
+    #[doc(hidden)]
+    pub fn core_queue(&self, options: QueueOptions) -> Result<blkring_core::Queue<'static, Link>> {
+        self.new_queue(options).or_else(|error| {
+            // The queue of the synchronous calls must not cost the program one of its own.
+            let idle = self.0.helper.try_lock().ok().filter(|_| error.kind() == ErrorKind::Busy);
+            drop(idle.and_then(|mut helper| helper.take()).ok_or(error)?);
+            self.new_queue(options)
+        })
+    }
+
+    fn new_queue(&self, options: QueueOptions) -> Result<blkring_core::Queue<'static, Link>> {
+        let QueueOptions { depth, polled } = options;
+        if !(1..=MAX_DEPTH).contains(&depth) {
+            let message = format!("a queue's depth must be from 1 to {MAX_DEPTH}, not {depth}");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        if polled && !self.supports_poll_queues() {
+            return Err(Error::new(ErrorKind::Unsupported, "this device has no poll queues"));
+        }
+        let channel = self.0.backend.clone().channel(options).context("cannot make a queue")?;
+        let link = Link { channel, read_only: self.0.read_only };
+        Ok(blkring_core::Queue::new(link, heap_slots(depth))?)
+    }
+
+    /// A zeroed buffer that the device can reach. Make buffers once and reuse them.
+    ///
+    /// # Errors
+    /// If memory cannot be had or mapped, or `len` is 4 GiB or more.
+    pub fn buffer(&self, len: usize) -> Result<Buffer> {
+        self.0.arena.take(len, self.alignment_for(len))
+    }
+
+    /// `count` zeroed buffers of `len` bytes, side by side in one mapping.
+    ///
+    /// # Errors
+    /// As [`buffer`](Self::buffer).
+    pub fn buffers(&self, count: usize, len: usize) -> Result<Vec<Buffer>> {
+        let alignment = self.alignment_for(len);
+        let total =
+            len.checked_next_multiple_of(alignment).and_then(|stride| stride.checked_mul(count));
+        let total = total.and_then(|total| total.checked_add(alignment.saturating_sub(4096)));
+        let mut region = self.region(total.ok_or(ErrorKind::OutOfMemory)?)?;
+        (0..count).map(|_| Ok(region.take_aligned(len, alignment)?)).collect()
+    }
+
+    /// A buffer lies in as few pages, and shares as few cache lines, as it can.
+    fn alignment_for(&self, len: usize) -> usize {
+        len.clamp(64, 4096).next_power_of_two().max(self.limits().buffer_alignment as usize)
+    }
+
+    /// A zeroed region of at least `len` bytes to cut buffers from. It uses huge pages where the
+    /// device gains from them and the machine has some.
+    ///
+    /// # Errors
+    /// If memory cannot be had or mapped.
+    pub fn region(&self, len: usize) -> Result<Region> {
+        allocate(self.0.backend.mapper(), len)
+    }
+
+    /// An empty list with room for `capacity` buffers, for a vectored request.
+    ///
+    /// # Errors
+    /// If memory cannot be had.
+    pub fn buffer_list(&self, capacity: usize) -> Result<BufferList> {
+        static HOST: std::sync::LazyLock<Arena> = std::sync::LazyLock::new(|| Arena::new(None));
+        Ok(BufferList::new(HOST.take(capacity.saturating_mul(BufferList::ENTRY_BYTES), 64)?)?)
+    }
+
+    /// What [`map`](Self::map) asks of memory.
+    pub fn memory_rules(&self) -> MemoryRules {
+        self.0.backend.mapper().map(|mapper| mapper.rules()).unwrap_or_default()
+    }
+
+    /// Lets the device reach memory of the program's own, for [`Request::raw`](crate::Request::raw).
+    /// `file` is the descriptor that the memory is a shared mapping of, and the offset there.
+    ///
+    /// # Errors
+    /// If the memory breaks the [`memory_rules`](Self::memory_rules), or cannot be mapped.
+    ///
+    /// # Safety
+    /// The memory stays valid until the mapping is dropped, and no request uses it after that.
+    pub unsafe fn map(
+        &self,
+        memory: NonNull<[u8]>,
+        file: Option<(BorrowedFd<'_>, u64)>,
+    ) -> Result<Mapping> {
+        let span = Span { start: memory.cast(), len: memory.len(), file };
+        // SAFETY: the caller's promise.
+        unsafe { Mapping::new(self.0.backend.mapper(), span) }
+    }
+}
+
+impl fmt::Debug for Device {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Device({}, {} bytes)", self.driver(), self.capacity())
+    }
+}

@@ -1,0 +1,174 @@
+//! One call, one operation, on plain slices at any offset. Calls from several threads take turns.
+
+use std::ops::Range;
+use std::sync::PoisonError;
+
+use super::Device;
+use crate::backend::{Context, QueueOptions};
+use crate::{Buffer, Completion, Error, ErrorKind, Flags, Limits, Queue, Request, Result};
+
+const BOUNCE_BYTES: usize = 256 << 10;
+
+/// A queue, and a buffer that the device can reach to copy through.
+pub(super) struct Helper {
+    queue: Queue,
+    /// Absent only while it is in flight.
+    bounce: Option<Buffer>,
+}
+
+impl Helper {
+    /// The first `len` bytes of the bounce buffer.
+    fn bytes(&mut self, len: usize) -> &mut [u8] {
+        let bounce = self.bounce.as_mut().expect("no transfer is in flight");
+        bounce.set_len(len);
+        bounce
+    }
+
+    /// Transfers what `bytes` last gave.
+    fn transfer(&mut self, request: fn(u64, Buffer) -> Request, offset: u64) -> Result<()> {
+        let bounce = self.bounce.take().expect("no transfer is in flight");
+        let completion = self.queue.execute(request(offset, bounce))?;
+        let result = completion.result;
+        self.bounce = completion.into_buffer();
+        Ok(result.map(drop)?)
+    }
+
+    fn read(&mut self, step: &Step) -> Result<&mut [u8]> {
+        self.bytes(step.len);
+        self.transfer(Request::read, step.offset)?;
+        Ok(self.bytes(step.len))
+    }
+}
+
+/// One aligned transfer, of which the caller's bytes are a part.
+struct Step {
+    offset: u64,
+    len: usize,
+    /// Where the caller's bytes lie in the transfer.
+    inner: Range<usize>,
+    /// Where they lie in the caller's slice.
+    outer: Range<usize>,
+}
+
+fn block_bytes(limits: &Limits) -> usize {
+    limits.request_alignment.max(limits.buffer_alignment) as usize
+}
+
+/// Cuts a range into transfers. A block that is covered only in part gets one of its own.
+fn steps(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Step> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let (position, left) = (offset + done as u64, len - done);
+        let skip = (position % block as u64) as usize;
+        let whole = if skip == 0 { left.min(BOUNCE_BYTES.max(block)) / block * block } else { 0 };
+        let (len, used) = if whole == 0 { (block, left.min(block - skip)) } else { (whole, whole) };
+        done += used;
+        let (inner, outer) = (skip..skip + used, done - used..done);
+        (used != 0).then_some(Step { offset: position - skip as u64, len, inner, outer })
+    })
+}
+
+fn check_range(limits: &Limits, offset: u64, len: u64) -> Result<()> {
+    let end =
+        offset.checked_add(len).filter(|end| *end <= i64::MAX as u64).ok_or(ErrorKind::Overflow)?;
+    if end > limits.capacity && !limits.can_grow {
+        let message = format!("beyond the end of the device, which has {} bytes", limits.capacity);
+        return Err(Error::new(ErrorKind::OutOfRange, message));
+    }
+    Ok(())
+}
+
+impl Device {
+    fn with_helper<T>(&self, work: impl FnOnce(&mut Helper) -> Result<T>) -> Result<T> {
+        let mut slot = self.0.helper.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut helper = match slot.take() {
+            Some(helper) => helper,
+            None => Helper {
+                queue: Queue::new(self.new_queue(QueueOptions { depth: 1, polled: false })?, false),
+                bounce: Some(self.buffer(BOUNCE_BYTES.max(block_bytes(&self.limits())))?),
+            },
+        };
+        let outcome = work(&mut helper);
+        *slot = Some(helper);
+        outcome
+    }
+
+    /// Carries out one request and waits for it.
+    ///
+    /// # Errors
+    /// If no queue can be made. The request's own outcome is in the completion.
+    pub fn execute(&self, request: Request) -> Result<Completion> {
+        self.with_helper(|helper| Ok(helper.queue.execute(request)?))
+    }
+
+    /// Fills all of `bytes` from `offset`. Neither needs to be aligned.
+    ///
+    /// # Errors
+    /// If the range passes the end, or the device fails.
+    pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        let (limits, len) = (self.limits(), bytes.len());
+        let read = |helper: &mut Helper| {
+            check_range(&limits, offset, len as u64)?;
+            steps(block_bytes(&limits), offset, len).try_for_each(|step| {
+                bytes[step.outer.clone()].copy_from_slice(&helper.read(&step)?[step.inner]);
+                Ok(())
+            })
+        };
+        self.with_helper(read).context(format_args!("cannot read {len} bytes at {offset}"))
+    }
+
+    /// Stores all of `bytes` at `offset`. Neither needs to be aligned: a block that is covered in
+    /// part is read first, so no queue may write that block meanwhile.
+    ///
+    /// # Errors
+    /// If the range passes the end, in which case nothing is written, or the device fails.
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        let (limits, len) = (self.limits(), bytes.len());
+        let block = block_bytes(&limits);
+        let write = |helper: &mut Helper| {
+            check_range(&limits, offset, len as u64)?;
+            if len != 0
+                && (offset + len as u64).next_multiple_of(block as u64) > limits.capacity
+                && !limits.can_grow
+            {
+                return Err(Error::new(
+                    ErrorKind::Misaligned,
+                    "the device's last block is incomplete, and cannot be written",
+                ));
+            }
+            steps(block, offset, len).try_for_each(|step| {
+                let is_partial = step.inner.len() < step.len;
+                let target = if is_partial { helper.read(&step)? } else { helper.bytes(step.len) };
+                target[step.inner].copy_from_slice(&bytes[step.outer]);
+                helper.transfer(Request::write, step.offset)
+            })
+        };
+        self.with_helper(write).context(format_args!("cannot write {len} bytes at {offset}"))
+    }
+
+    /// Makes every completed write durable.
+    ///
+    /// # Errors
+    /// If the device fails.
+    pub fn flush(&self) -> Result<()> {
+        self.execute(Request::flush())?.result.map(drop).context("cannot flush")
+    }
+
+    /// Makes an aligned range read as zeros.
+    ///
+    /// # Errors
+    /// If the range is misaligned or passes the end, or the device fails.
+    pub fn write_zeroes(&self, offset: u64, len: u64, flags: Flags) -> Result<()> {
+        let result = self.execute(Request::write_zeroes(offset, len).flags(flags))?.result;
+        result.map(drop).context(format_args!("cannot zero {len} bytes at {offset}"))
+    }
+
+    /// Lets the device free an aligned range, whose contents are unspecified afterwards.
+    ///
+    /// # Errors
+    /// If the range is misaligned or passes the end, or the device fails or has no discard.
+    pub fn discard(&self, offset: u64, len: u64) -> Result<()> {
+        let result = self.execute(Request::discard(offset, len))?.result;
+        result.map(drop).context(format_args!("cannot discard {len} bytes at {offset}"))
+    }
+}

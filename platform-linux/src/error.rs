@@ -1,0 +1,147 @@
+//! Errors that say what failed, on what, and what to do about it, in one line.
+
+use std::{fmt, io};
+
+use crate::{ErrorKind, Full, RequestError, Status};
+
+/// The result of anything in this crate but a request.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a device could not be opened, set up or used.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Error {
+    cause: RequestError,
+    message: String,
+}
+
+impl Error {
+    /// An error of `kind` that reads as `message`.
+    pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
+        Self { cause: kind.into(), message: message.to_string() }
+    }
+
+    /// Puts what was being done in front of the message.
+    #[must_use]
+    pub fn context(self, what: impl fmt::Display) -> Self {
+        Self { message: format!("{what}: {}", self.message), ..self }
+    }
+
+    /// Puts what to do about it after the message.
+    #[must_use]
+    pub fn hint(self, remedy: impl fmt::Display) -> Self {
+        Self { message: format!("{}; {remedy}", self.message), ..self }
+    }
+
+    /// The cause.
+    pub fn kind(&self) -> ErrorKind {
+        self.cause.kind()
+    }
+
+    /// The kernel's errno if it gave one, or else the nearest to the kind. Positive.
+    pub fn errno(&self) -> i32 {
+        self.cause.errno()
+    }
+
+    /// What the device or the kernel answered, if the error came from there.
+    pub fn status(&self) -> Option<Status> {
+        self.cause.status()
+    }
+}
+
+impl From<RequestError> for Error {
+    fn from(cause: RequestError) -> Self {
+        let message = match cause.status() {
+            Some(Status::Errno(errno)) if cause == RequestError::from_errno(errno.into()) => {
+                describe(errno.into())
+            }
+            _ => cause.to_string(),
+        };
+        Self { cause, message }
+    }
+}
+
+/// The C library's words for `errno`, without std's "(os error 2)".
+fn describe(errno: i32) -> String {
+    let text = io::Error::from_raw_os_error(errno).to_string();
+    text.split(" (os error").next().unwrap_or_default().to_owned()
+}
+
+impl From<&Error> for RequestError {
+    fn from(error: &Error) -> Self {
+        error.cause
+    }
+}
+
+impl From<Error> for RequestError {
+    fn from(error: Error) -> Self {
+        error.cause
+    }
+}
+
+impl From<ErrorKind> for Error {
+    fn from(kind: ErrorKind) -> Self {
+        RequestError::from(kind).into()
+    }
+}
+
+impl From<Full> for Error {
+    fn from(full: Full) -> Self {
+        RequestError::from(full).into()
+    }
+}
+
+impl From<rustix::io::Errno> for Error {
+    fn from(errno: rustix::io::Errno) -> Self {
+        RequestError::from_errno(errno.raw_os_error()).into()
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        let error = match error.downcast::<Self>() {
+            Ok(ours) => return ours,
+            Err(error) => error,
+        };
+        let kind = match (error.raw_os_error(), error.kind()) {
+            (Some(errno), _) => return RequestError::from_errno(errno).into(),
+            (_, io::ErrorKind::TimedOut) => ErrorKind::TimedOut,
+            (_, io::ErrorKind::InvalidInput) => ErrorKind::InvalidInput,
+            (_, io::ErrorKind::NotFound) => ErrorKind::NotFound,
+            _ => ErrorKind::Io,
+        };
+        Self::new(kind, error)
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(Self::from_raw_os_error(error.errno()).kind(), error)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+// What `main` prints when it returns the error, so it reads as a sentence too.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({:?})", self.message, self.kind())
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Says what was being done when a result failed.
+pub trait Context<T> {
+    /// See [`Error::context`]. Pass `format_args!`, which costs nothing on success.
+    fn context(self, what: impl fmt::Display) -> Result<T>;
+}
+
+impl<T, E: Into<Error>> Context<T> for Result<T, E> {
+    fn context(self, what: impl fmt::Display) -> Result<T> {
+        self.map_err(|error| error.into().context(what))
+    }
+}

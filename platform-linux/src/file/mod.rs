@@ -1,0 +1,3 @@
+//! file.
+
+pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];

@@ -1,0 +1,75 @@
+//! Regions and buffers: pages from the kernel, mapped for a device until the last buffer is gone.
+
+mod mapping;
+mod pages;
+
+use std::ptr::NonNull;
+use std::sync::{Arc, Mutex, PoisonError};
+
+pub use mapping::{Mapped, Mapper, Mapping, MemoryRules, Span};
+pub use pages::{Pages, page_size};
+
+use crate::raw::RegionHeader;
+use crate::{Buffer, Region, Result};
+
+/// What a region owns. The header comes first, so that a pointer to it leads back here.
+#[repr(C)]
+struct Owner {
+    header: RegionHeader,
+    mapping: Mapping,
+    pages: Pages,
+}
+
+/// A zeroed region of at least `len` bytes, mapped by `mapper`, or of the host domain without one.
+pub fn allocate(mapper: Option<Arc<dyn Mapper>>, len: usize) -> Result<Region> {
+    let rules = mapper.as_ref().map(|mapper| mapper.rules()).unwrap_or_default();
+    let pages = Pages::new(len, &rules)?;
+    let Span { start, len, .. } = pages.span();
+    // SAFETY: `release` frees the pages only after they are unmapped.
+    let mapping = unsafe { Mapping::new(mapper, pages.span())? };
+    let header = mapping.new_header().on_release(release);
+    let owner = NonNull::from(Box::leak(Box::new(Owner { header, mapping, pages })));
+    // SAFETY: the pages are new and zeroed, and they and the header live until `release`.
+    Ok(unsafe { Region::from_raw(start, len, owner.cast()) })
+}
+
+unsafe fn release(header: NonNull<RegionHeader>) {
+    // SAFETY: `allocate` leaked this box, and the region's last reference is gone.
+    let Owner { mapping, pages, .. } = *unsafe { Box::from_raw(header.cast::<Owner>().as_ptr()) };
+    if let Err(error) = mapping.unmap() {
+        log::warn!("leaking {} bytes that the device may still reach: {error}", pages.span().len);
+        std::mem::forget(pages);
+    }
+}
+
+/// Cuts small buffers from shared regions, because a device takes only so many mappings.
+pub struct Arena {
+    mapper: Option<Arc<dyn Mapper>>,
+    current: Mutex<Option<Region>>,
+}
+
+impl Arena {
+    const REGION_BYTES: usize = 512 << 10;
+
+    /// An arena whose regions `mapper` maps.
+    pub fn new(mapper: Option<Arc<dyn Mapper>>) -> Self {
+        Self { mapper, current: Mutex::new(None) }
+    }
+
+    /// A zeroed buffer at a multiple of `alignment`.
+    pub fn take(&self, len: usize, alignment: usize) -> Result<Buffer> {
+        let mut current = self.current.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(Ok(buffer)) = current.as_mut().map(|region| region.take_aligned(len, alignment))
+        {
+            return Ok(buffer);
+        }
+        let needed = len.saturating_add(alignment.saturating_sub(page_size()));
+        let mut region = allocate(self.mapper.clone(), needed.max(Self::REGION_BYTES))?;
+        let buffer = region.take_aligned(len, alignment)?;
+        // Keeping a large region for its last bytes would keep all of it from being freed.
+        if needed < Self::REGION_BYTES {
+            *current = Some(region);
+        }
+        Ok(buffer)
+    }
+}

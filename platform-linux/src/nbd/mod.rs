@@ -1,0 +1,3 @@
+//! nbd.
+
+pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];

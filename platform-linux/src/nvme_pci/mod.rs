@@ -1,0 +1,3 @@
+//! nvme_pci.
+
+pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];

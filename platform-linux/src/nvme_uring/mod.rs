@@ -1,0 +1,3 @@
+//! nvme_uring.
+
+pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];

@@ -1,0 +1,94 @@
+//! One descriptor for an event loop: an epoll set of the channel's wakers, a timer for time-outs,
+//! and an eventfd for work that needs no device.
+
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
+    timerfd_settime,
+};
+
+use super::{TICK, Waker, event_fd, signal};
+use crate::Result;
+
+#[derive(Debug)]
+pub(super) struct CompletionFd {
+    epoll: OwnedFd,
+    nudge: OwnedFd,
+    timer: OwnedFd,
+    is_timer_armed: bool,
+    watched: Vec<Waker>,
+}
+
+const TIMER: u64 = 1;
+const OTHER: u64 = 0;
+
+impl CompletionFd {
+    pub(super) fn new() -> Result<Self> {
+        let this = Self {
+            epoll: epoll::create(CreateFlags::CLOEXEC)?,
+            nudge: event_fd()?,
+            timer: timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?,
+            is_timer_armed: false,
+            watched: Vec::new(),
+        };
+        this.add(&Waker::counter(&this.nudge), OTHER)?;
+        this.add(&Waker::counter(&this.timer), TIMER)?;
+        Ok(this)
+    }
+
+    fn add(&self, waker: &Waker, name: u64) -> rustix::io::Result<()> {
+        let mut events = EventFlags::IN;
+        events.set(EventFlags::OUT, waker.wants_room);
+        // Each write to a counter is an edge, so one `epoll_wait` clears them all without a read.
+        events.set(EventFlags::ET, waker.is_counter);
+        epoll::add(&self.epoll, waker.borrow(), EventData::new_u64(name), events)
+    }
+
+    /// Forgets what has been announced. Call it before polling, so that nothing later is lost.
+    pub(super) fn clear(&mut self) {
+        let mut events = [MaybeUninit::<Event>::uninit(); 16];
+        if let Ok((ready, _)) = epoll::wait(&self.epoll, &mut events, Some(&Timespec::default())) {
+            self.is_timer_armed &= ready.iter().all(|event| event.data.u64() != TIMER);
+        }
+    }
+
+    /// Watches `wakers`, and nothing else of the channel's.
+    pub(super) fn watch(&mut self, wakers: &[Waker]) {
+        if wakers == self.watched {
+            return;
+        }
+        for old in self.watched.drain(..) {
+            let _ = epoll::delete(&self.epoll, old.borrow());
+        }
+        for waker in wakers {
+            // On failure the next poll tries again, and the timer sees to it that there is one.
+            if self.add(waker, OTHER).is_ok() {
+                self.watched.push(*waker);
+            }
+        }
+    }
+
+    /// Makes the descriptor readable now.
+    pub(super) fn nudge(&self) {
+        signal(&self.nudge);
+    }
+
+    /// Makes the descriptor readable within one tick.
+    pub(super) fn arm_timer(&mut self) {
+        if !self.is_timer_armed {
+            let it_value = Timespec::try_from(TICK).unwrap_or_default();
+            let once = Itimerspec { it_interval: Timespec::default(), it_value };
+            self.is_timer_armed =
+                timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &once).is_ok();
+        }
+    }
+}
+
+impl AsFd for CompletionFd {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.epoll.as_fd()
+    }
+}

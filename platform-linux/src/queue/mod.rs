@@ -1,0 +1,271 @@
+//! The queue on Linux, with its three ways of waiting.
+
+mod completion_fd;
+mod link;
+mod waker;
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Duration;
+
+use completion_fd::CompletionFd;
+pub use link::Link;
+use waker::Sleeper;
+pub use waker::{Waker, event_fd, signal};
+
+use crate::backend::{Context, now};
+use crate::{Completion, Error, ErrorKind, Full, Limits, Request, RequestError, Result};
+
+/// The longest sleep between two looks for time-outs and vanished devices.
+const TICK: Duration = Duration::from_millis(200);
+
+/// Requests on their way to one device. One thread at a time uses it; it has no locks.
+///
+/// [`submit`](Self::submit) stages requests, and [`pop`](Self::pop) takes their completions. In
+/// between, the queue is driven in any of three ways: by [`poll`](Self::poll), by
+/// [`wait`](Self::wait), or by polling whenever the [`completion_fd`](Self::completion_fd) is readable.
+///
+/// Each accepted request completes exactly once. The queue keeps its device open, and may be
+/// dropped with requests in flight.
+#[derive(Debug)]
+pub struct Queue {
+    inner: blkring_core::Queue<'static, Link>,
+    is_polled: bool,
+    announces: bool,
+    completion_fd: Option<CompletionFd>,
+    sleeper: Sleeper,
+}
+
+impl Queue {
+    pub(crate) fn new(inner: blkring_core::Queue<'static, Link>, is_polled: bool) -> Self {
+        Self {
+            inner,
+            is_polled,
+            announces: false,
+            completion_fd: None,
+            sleeper: Sleeper::default(),
+        }
+    }
+
+    /// Stages a request for the next `poll` or `wait`. A bad one is accepted too, and completes
+    /// with an error without reaching the device.
+    ///
+    /// # Errors
+    /// Hands the request back if [`depth`](Self::depth) requests are outstanding.
+    #[inline(always)]
+    pub fn submit(&mut self, request: Request) -> Result<(), Full> {
+        self.inner.submit(request)
+    }
+
+    /// Sends what is staged, notifying the device once, and collects what it has finished.
+    /// Does not wait for the device. Returns whether [`pop`](Self::pop) has something.
+    #[inline]
+    pub fn poll(&mut self) -> bool {
+        if self.announces { self.poll_and_announce() } else { self.inner.poll() }
+    }
+
+    /// Takes the oldest completion that has been collected.
+    #[inline(always)]
+    pub fn pop(&mut self) -> Option<Completion> {
+        self.inner.pop()
+    }
+
+    /// Polls, and sleeps until [`pop`](Self::pop) has something. Returns false if `timeout` passes
+    /// first, and at once if nothing is outstanding. A poll queue spins instead of sleeping.
+    #[inline]
+    pub fn wait(&mut self, timeout: Duration) -> bool {
+        self.poll() || self.block(timeout, None).unwrap_or(false)
+    }
+
+    /// Like [`wait`](Self::wait), but sleeps with `mask` as the thread's signal mask, which is
+    /// set and restored atomically, as `ppoll` does.
+    ///
+    /// # Errors
+    /// `Interrupted` if a signal handler ran.
+    pub fn wait_interruptible(
+        &mut self,
+        timeout: Duration,
+        mask: &libc::sigset_t,
+    ) -> Result<bool, RequestError> {
+        if self.poll() { Ok(true) } else { self.block(timeout, Some(mask)) }
+    }
+
+    /// Submits one request to an empty queue, and waits for it.
+    ///
+    /// # Errors
+    /// Hands the request back if another is outstanding.
+    pub fn execute(&mut self, request: Request) -> Result<Completion, Full> {
+        if self.outstanding() != 0 {
+            return Err(Full(request));
+        }
+        self.submit(request)?;
+        loop {
+            self.wait(Duration::MAX);
+            if let Some(completion) = self.pop() {
+                return Ok(completion);
+            }
+        }
+    }
+
+    /// A descriptor for an event loop, which this call also [enables](Self::enable_completion_fd).
+    ///
+    /// Call [`poll`](Self::poll) after submitting and whenever the descriptor is readable. Never
+    /// read from it: polling clears it. It may be readable when there is nothing to pop.
+    ///
+    /// # Errors
+    /// On a poll queue, or if the process is out of descriptors.
+    pub fn completion_fd(&mut self) -> Result<BorrowedFd<'_>> {
+        if self.is_polled {
+            return Err(Error::new(ErrorKind::Unsupported, "a poll queue has no completion fd"));
+        }
+        if self.completion_fd.is_none() {
+            self.completion_fd = Some(CompletionFd::new().context("cannot make a completion fd")?);
+        }
+        self.enable_completion_fd(true);
+        Ok(self.completion_fd.as_ref().expect("it has just been made").as_fd())
+    }
+
+    /// Turns the completion fd off, which makes polling as cheap as without one, or on again.
+    pub fn enable_completion_fd(&mut self, on: bool) {
+        let Some(fd) = self.completion_fd.as_mut().filter(|_| on != self.announces) else { return };
+        self.announces = on;
+        self.inner.set_notifications(on);
+        if !on {
+            fd.watch(&[]);
+            fd.clear();
+        } else if self.inner.outstanding() != 0 {
+            // Whatever finished while notifications were off was not announced.
+            fd.nudge();
+        }
+    }
+
+    /// How many requests have been submitted and not yet popped.
+    #[inline]
+    pub fn outstanding(&self) -> usize {
+        self.inner.outstanding()
+    }
+
+    /// How many requests can be outstanding.
+    #[inline]
+    pub fn depth(&self) -> usize {
+        self.inner.depth()
+    }
+
+    /// The device's limits, with its size as this queue last saw it.
+    pub fn limits(&self) -> &Limits {
+        self.inner.limits()
+    }
+
+    /// Like dropping the queue, but returns whether the device has let go of all memory.
+    pub fn close(self) -> bool {
+        self.inner.close()
+    }
+
+    #[inline(never)]
+    fn poll_and_announce(&mut self) -> bool {
+        if let Some(fd) = &mut self.completion_fd {
+            fd.clear();
+        }
+        self.inner.poll();
+        self.inner.tick();
+        self.announce();
+        self.inner.has_completions()
+    }
+
+    /// Sees to it that the completion fd becomes readable when the queue next needs a poll.
+    fn announce(&mut self) {
+        self.collect_wakers();
+        let Some(fd) = &mut self.completion_fd else { return };
+        if self.inner.outstanding() == 0 {
+            // A dead peer's socket stays readable, and must not keep an idle event loop spinning.
+            self.sleeper.wakers.retain(|waker| waker.is_counter);
+            return fd.watch(&self.sleeper.wakers);
+        }
+        fd.watch(&self.sleeper.wakers);
+        if self.inner.has_completions() || self.inner.is_runnable() {
+            fd.nudge();
+        } else {
+            fd.arm_timer();
+        }
+    }
+
+    fn collect_wakers(&mut self) {
+        self.sleeper.wakers.clear();
+        self.inner.driver().channel.wakers(&mut self.sleeper.wakers);
+    }
+
+    #[inline(never)]
+    fn block(
+        &mut self,
+        timeout: Duration,
+        mask: Option<&libc::sigset_t>,
+    ) -> Result<bool, RequestError> {
+        if self.outstanding() == 0 || timeout.is_zero() {
+            return Ok(false);
+        }
+        let deadline = now().saturating_add(timeout);
+        if self.is_polled {
+            return Ok(self.spin_until(deadline));
+        }
+        if !self.announces {
+            self.inner.set_notifications(true);
+        }
+        let outcome = self.sleep_until(deadline, mask);
+        if self.announces {
+            self.announce();
+        } else {
+            self.inner.set_notifications(false);
+        }
+        outcome
+    }
+
+    fn spin_until(&mut self, deadline: Duration) -> bool {
+        while now() < deadline {
+            if (0..256).any(|_| self.inner.poll()) {
+                return true;
+            }
+            // The device may be a thread that is waiting for this very core.
+            std::thread::yield_now();
+        }
+        false
+    }
+
+    fn sleep_until(
+        &mut self,
+        deadline: Duration,
+        mask: Option<&libc::sigset_t>,
+    ) -> Result<bool, RequestError> {
+        let mut has_slept = false;
+        while !self.inner.poll() {
+            if has_slept {
+                self.inner.tick();
+            }
+            let left = deadline.saturating_sub(now());
+            if self.inner.has_completions() || left.is_zero() {
+                break;
+            }
+            has_slept = !self.inner.is_runnable();
+            if has_slept
+                && let Err(error) = self.sleep(left.min(TICK), mask)
+                && error.kind() == ErrorKind::Interrupted
+                && mask.is_some()
+            {
+                return Err(error);
+            }
+        }
+        Ok(self.inner.has_completions())
+    }
+
+    fn sleep(
+        &mut self,
+        timeout: Duration,
+        mask: Option<&libc::sigset_t>,
+    ) -> Result<(), RequestError> {
+        // SAFETY: the channel's own method keeps its contract as a driver.
+        let own_way =
+            unsafe { self.inner.drive(|link, jobs| link.channel.sleep(jobs, timeout, mask)) };
+        own_way.unwrap_or_else(|| {
+            self.collect_wakers();
+            self.sleeper.sleep(timeout, mask)
+        })
+    }
+}

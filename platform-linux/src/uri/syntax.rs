@@ -1,0 +1,86 @@
+//! Tells a URI from a file name, and takes it apart.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::Path;
+
+use super::{READ_ONLY, Uri, nearest, schemes};
+use crate::{Error, ErrorKind, Result};
+
+/// With `may_be_new`, text that is unlike any URI names a file even if there is none yet.
+pub(super) fn parse(text: &[u8], may_be_new: bool) -> Result<Uri> {
+    if text.is_empty() {
+        return Err(Error::new(ErrorKind::InvalidInput, "the path or URI is empty"));
+    }
+    let Some((name, rest)) = split_scheme(text) else { return Ok(plain_path(text)) };
+    if name == "file" {
+        return Ok(file_uri(rest));
+    }
+    if let Some(scheme) = schemes().find(|scheme| scheme.name == name) {
+        let (body, query) = split_at(rest, rest.iter().position(|&byte| byte == b'?'));
+        return Ok(Uri::from_parts(scheme.name, body.to_vec(), decode(body), pairs(query)));
+    }
+    let as_path = plain_path(text);
+    let (closest, distance) = nearest(&name, schemes().map(|scheme| scheme.name));
+    let looks_like_uri = distance <= name.len().div_ceil(4) || rest.starts_with(b"//");
+    if as_path.path().symlink_metadata().is_ok() || (may_be_new && !looks_like_uri) {
+        return Ok(as_path);
+    }
+    let message = format!(
+        "unknown scheme {name:?}, and no file of that name; the nearest scheme is {closest:?}"
+    );
+    Err(Error::new(ErrorKind::InvalidInput, message))
+}
+
+fn split_scheme(text: &[u8]) -> Option<(String, &[u8])> {
+    let colon = text.iter().position(|&byte| byte == b':')?;
+    let name = str::from_utf8(&text[..colon]).ok()?;
+    let is_scheme = name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "+-_".contains(c));
+    is_scheme.then(|| (name.to_ascii_lowercase(), &text[colon + 1..]))
+}
+
+/// What stands before and after the separator at `position`.
+fn split_at(text: &[u8], position: Option<usize>) -> (&[u8], &[u8]) {
+    position.map_or((text, &[]), |position| (&text[..position], &text[position + 1..]))
+}
+
+fn exists(path: &[u8]) -> bool {
+    Path::new(OsStr::from_bytes(path)).symlink_metadata().is_ok()
+}
+
+/// A file name may hold `?`. What follows the last one is a query only if the whole names no file,
+/// and it sets a value or is the name of a switch.
+fn split_file_query(text: &[u8]) -> (&[u8], &[u8]) {
+    let (path, query) = split_at(text, text.iter().rposition(|&byte| byte == b'?'));
+    let is_query = query.contains(&b'=') || [READ_ONLY.as_bytes(), b"direct"].contains(&query);
+    if is_query && !exists(text) { (path, query) } else { (text, &[]) }
+}
+
+fn plain_path(text: &[u8]) -> Uri {
+    let (path, query) = split_file_query(text);
+    Uri::from_parts("file", path.to_vec(), OsString::from_vec(path.to_vec()), pairs(query))
+}
+
+fn file_uri(rest: &[u8]) -> Uri {
+    let hosts: [&[u8]; 2] = [b"//localhost/", b"///"];
+    let host = hosts.into_iter().find(|host| rest.starts_with(host));
+    let mut uri = plain_path(host.map_or(rest, |host| &rest[host.len() - 1..]));
+    // People seldom escape the `%` of a real file name.
+    if !exists(&uri.body) {
+        uri.path = decode(&uri.body).into();
+    }
+    uri
+}
+
+fn decode(text: &[u8]) -> OsString {
+    OsString::from_vec(percent_encoding::percent_decode(text).collect())
+}
+
+fn pairs(query: &[u8]) -> Vec<(String, OsString)> {
+    let pair = |text: &[u8]| {
+        let (key, value) = split_at(text, text.iter().position(|&byte| byte == b'='));
+        (decode(key).to_string_lossy().trim().to_ascii_lowercase(), decode(value))
+    };
+    query.split(|&byte| byte == b'&').filter(|text| !text.is_empty()).map(pair).collect()
+}

@@ -1,0 +1,3 @@
+//! vfio_user.
+
+pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];

@@ -1,0 +1,3 @@
+//! virtio.
+
+pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];

@@ -1,0 +1,3 @@
+//! volume.
+
+pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];
