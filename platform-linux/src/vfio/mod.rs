@@ -1,1 +1,41 @@
-//! VFIO.
+//! VFIO, through which a process drives a PCI device behind an IOMMU.
+//!
+//! `nvme-pci:` and `virtio-pci:` URIs need the device bound to the kernel's vfio-pci driver.
+//! [`System`] finds devices, binds them, and says why opening one would fail:
+//!
+//! ```no_run
+//! use blkring::vfio::{Contents, System};
+//!
+//! let system = System::new();
+//! for device in system.list()? {
+//!     println!("{} {} {:?}", device.address, device.kind, device.driver);
+//! }
+//! system.bind("01:00.0".parse()?, Contents::MustBeBlank)?;
+//! let device = blkring::open("nvme-pci:01:00.0")?;
+//! # Ok::<(), blkring::Error>(())
+//! ```
+
+#![allow(dead_code, unused_imports)]
+
+mod address;
+mod bar;
+mod container;
+mod function;
+mod hal;
+mod ioctl;
+mod iova;
+mod registry;
+mod system;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub use address::PciAddress;
+pub(crate) use function::Function;
+pub(crate) use hal::VfioHal;
+pub(crate) use registry::{Registry, Shared};
+pub use system::{Check, Contents, DeviceKind, Finding, PciDevice, Rebound, Severity, System};
+
+/// No lock here guards anything that a panic could leave half changed.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,221 @@
+//! Addresses, `list`, `bind`, `unbind` and `doctor`, on machines made of plain files.
+
+use blkring::ErrorKind;
+use blkring::vfio::{Check, Contents, DeviceKind, Finding, PciAddress, Severity};
+
+use crate::fake_sysfs::{BRIDGE, DISK_BYTES, Machine, NETWORK, NVME, VIRTIO_BLK};
+
+const DISK: &str = "0000:01:00.0";
+const OTHER: &str = "0000:01:00.1";
+
+fn at(address: &str) -> PciAddress {
+    address.parse().unwrap()
+}
+
+/// A machine whose kernel has a blank NVMe disk with one partition.
+fn machine_with_disk() -> Machine {
+    let machine = Machine::new();
+    let controller = machine.add(DISK, NVME, "nvme", Some(7)) + "/nvme/nvme0";
+    machine.write(&format!("{controller}/state"), "live\n");
+    machine.add_disk(&controller, "nvme0n1");
+    machine.write("sys/block/nvme0n1/nvme0n1p1/partition", "1\n");
+    machine.write("sys/block/nvme0n1/nvme0n1p1/dev", "259:1\n");
+    machine
+}
+
+#[track_caller]
+fn assert_refused(machine: &Machine, address: &str, contents: Contents, cause: &str) -> ErrorKind {
+    let error = machine.system().bind(at(address), contents).unwrap_err();
+    let message = error.to_string();
+    assert!(message.contains(cause) && !message.contains('\n'), "{message}");
+    assert_eq!(machine.read(&format!("sys/bus/pci/devices/{address}/driver_override")), "(null)\n");
+    assert_eq!(machine.read("sys/bus/pci/drivers_probe"), "");
+    error.kind()
+}
+
+#[track_caller]
+fn finding(machine: &Machine, check: Check) -> Finding {
+    let findings = machine.system().doctor(Some(at(DISK))).unwrap();
+    findings.into_iter().find(|finding| finding.check == check).unwrap()
+}
+
+#[test]
+fn addresses_parse_as_people_type_them() {
+    for (typed, meant) in [
+        ("0000:01:00.0", DISK),
+        ("01:00.0", DISK),
+        ("1:0.0", DISK),
+        ("3B:1F.7", "0000:3b:1f.7"),
+        ("10000:e1:00.0", "10000:e1:00.0"),
+        ("/sys/bus/pci/devices/0000:01:00.0/", DISK),
+        ("/sys/devices/pci0000:00/0000:00:1c.0/0000:01:00.0", DISK),
+    ] {
+        assert_eq!(at(typed).to_string(), meant);
+    }
+    let machine = machine_with_disk();
+    assert_eq!(at(machine.path("sys/block/nvme0n1").to_str().unwrap()), at(DISK));
+    for wrong in ["", "nvme0", "01:00", "01:20.0", "01:00.8", "100:00.0", "+1:00.0", "0:0:0:0.0"] {
+        let error = wrong.parse::<PciAddress>().unwrap_err();
+        assert!(error.to_string().contains("not a PCI address"), "{wrong}: {error}");
+    }
+}
+
+#[test]
+fn list_shows_storage_in_order() {
+    let machine = machine_with_disk();
+    machine.add("0000:00:05.0", VIRTIO_BLK, "vfio-pci", None);
+    machine.add("0000:02:00.0", NETWORK, "e1000e", Some(8));
+    let [virtio, nvme] = &machine.system().list().unwrap()[..] else { panic!("not two devices") };
+    assert_eq!((virtio.kind, virtio.iommu_group), (DeviceKind::VirtioBlk, None));
+    assert_eq!(virtio.uri().unwrap(), "virtio-pci:0000:00:05.0");
+    assert!(virtio.is_bound() && virtio.disks.is_empty());
+    assert_eq!((nvme.vendor_id, nvme.iommu_group, nvme.numa_node), (0x144d, Some(7), None));
+    assert_eq!(nvme.driver.as_deref(), Some("nvme"));
+    assert_eq!(nvme.disks, ["nvme0n1"]);
+    assert_eq!(Machine::new().system().list().unwrap(), []);
+}
+
+#[test]
+fn bind_refuses_a_device_in_use_even_by_force() {
+    let mounts = "proc/self/mountinfo";
+    for (file, text, cause) in [
+        (mounts, "1 0 259:1 / /my\\040data rw - ext4 /dev/root rw", "p1 is mounted on /my data"),
+        (mounts, "1 0 0:33 / /home rw - btrfs /dev/nvme0n1 rw", "n1 is mounted on /home"),
+        ("proc/swaps", "Filename\n/dev/nvme0n1p1 partition 1 0 -2", "active swap"),
+        ("sys/block/nvme0n1/nvme0n1p1/holders/dm-3", "", "part of /dev/dm-3"),
+    ] {
+        let machine = machine_with_disk();
+        machine.write(file, text);
+        assert_eq!(assert_refused(&machine, DISK, Contents::Any, cause), ErrorKind::Busy);
+    }
+    for node in ["dev/nvme0n1", "dev/nvme0n1p1", "dev/nvme0", "dev/ng0n1"] {
+        let machine = machine_with_disk();
+        machine.open_in_process(node);
+        assert_refused(&machine, DISK, Contents::Any, "open in process 4242 (postgres)");
+    }
+}
+
+#[test]
+fn bind_sees_through_nvme_multipath() {
+    let machine = Machine::new();
+    let controller = machine.add(DISK, NVME, "nvme", Some(7)) + "/nvme/nvme3";
+    machine.add_disk(&controller, "nvme1c3n2");
+    machine.add_disk("sys/devices/virtual/nvme-subsystem/nvme-subsys1", "nvme1n2");
+    machine.write("proc/self/mountinfo", "1 0 259:0 / /srv rw - xfs /dev/nvme1n2 rw");
+    assert_refused(&machine, DISK, Contents::Any, "/dev/nvme1n2 is mounted on /srv");
+}
+
+#[test]
+fn bind_refuses_a_device_that_holds_data() {
+    for (offset, bytes, cause) in [
+        (1080, &b"\x53\xef"[..], "/dev/nvme0n1 holds an ext4 file system; --force"),
+        (512, b"EFI PART", "holds a GPT partition table"),
+        (70_000, b"?", "holds data"),
+        (DISK_BYTES - 1, b"?", "holds data"),
+    ] {
+        let machine = machine_with_disk();
+        machine.write_disk("nvme0n1", offset, bytes);
+        assert_refused(&machine, DISK, Contents::MustBeBlank, cause);
+    }
+}
+
+#[test]
+fn bind_refuses_what_it_cannot_inspect() {
+    let machine = machine_with_disk();
+    std::fs::remove_file(machine.path("dev/nvme0n1")).unwrap();
+    assert_refused(&machine, DISK, Contents::MustBeBlank, "cannot check for data");
+    machine.write(&format!("sys/bus/pci/devices/{DISK}/nvme/nvme0/state"), "connecting\n");
+    assert_refused(&machine, DISK, Contents::MustBeBlank, "still looking");
+}
+
+#[test]
+fn bind_refuses_what_vfio_cannot_take() {
+    let machine = machine_with_disk();
+    machine.add("0000:00:1d.0", BRIDGE, "pcieport", Some(1));
+    assert_refused(&machine, "0000:00:1d.0", Contents::Any, "bridge");
+    machine.add("0000:04:00.0", NVME, "nvme", None);
+    assert_refused(&machine, "0000:04:00.0", Contents::Any, "IOMMU is off");
+
+    let interface = machine.add(OTHER, NETWORK, "e1000e", Some(7)) + "/net/eth0";
+    assert_refused(&machine, OTHER, Contents::MustBeBlank, "neither NVMe nor virtio-blk");
+    machine.write(&format!("{interface}/operstate"), "up\n");
+    machine.link("sys/class/net/eth0", &interface);
+    assert_refused(&machine, OTHER, Contents::Any, "eth0 is up");
+
+    std::fs::remove_dir_all(machine.path("sys/bus/pci/drivers/vfio-pci")).unwrap();
+    assert_refused(&machine, DISK, Contents::Any, "sudo modprobe vfio-pci");
+    let missing = machine.system().bind(at("09:00.0"), Contents::Any).unwrap_err();
+    assert_eq!(missing.kind(), ErrorKind::NotFound);
+}
+
+#[test]
+fn bind_gives_the_device_back_if_vfio_does_not_take_it() {
+    // Plain files take the writes and do nothing, as if vfio-pci's probe had failed.
+    let machine = machine_with_disk();
+    let error = machine.system().bind(at(DISK), Contents::MustBeBlank).unwrap_err();
+    assert!(error.to_string().contains("vfio-pci refused it"), "{error}");
+    assert_eq!(machine.read(&format!("sys/bus/pci/devices/{DISK}/driver_override")), "\n");
+    assert_eq!(machine.read("sys/bus/pci/drivers_probe").trim(), DISK);
+}
+
+#[test]
+fn unbind_leaves_other_drivers_and_running_programs_alone() {
+    let machine = machine_with_disk();
+    let unchanged = machine.system().unbind(at(DISK)).unwrap();
+    assert_eq!(unchanged.previous_driver, unchanged.device.driver);
+    machine.add(OTHER, NVME, "vfio-pci", Some(8));
+    machine.open_in_process("dev/vfio/8");
+    let error = machine.system().unbind(at(OTHER)).unwrap_err();
+    assert!(error.to_string().contains("process 4242"), "{error}");
+    assert_eq!(machine.read("sys/bus/pci/drivers_probe"), "");
+}
+
+#[test]
+fn doctor_finds_nothing_wrong_with_a_sound_machine() {
+    let machine = Machine::new();
+    machine.add(DISK, NVME, "vfio-pci", Some(7));
+    machine.add("0000:00:1d.0", BRIDGE, "pcieport", Some(7));
+    machine.add(OTHER, NETWORK, "", Some(7));
+    machine.add("0000:05:00.0", NVME, "nvme", Some(9));
+    let findings = machine.system().doctor(None).unwrap();
+    assert_eq!(findings.len(), 6, "{findings:?}");
+    assert!(findings.iter().all(|f| f.severity == Severity::Fine && f.remedy.is_none()));
+}
+
+#[test]
+fn doctor_says_why_the_iommu_is_off() {
+    let machine = Machine::new();
+    machine.add(DISK, NVME, "nvme", None);
+    let absent = finding(&machine, Check::Iommu);
+    assert!(absent.severity == Severity::Problem && absent.summary.contains("firmware"));
+    machine.write("sys/firmware/acpi/tables/DMAR", "");
+    assert!(finding(&machine, Check::Iommu).remedy.unwrap().contains("&intel_iommu=on "));
+    machine.write("proc/cmdline", "quiet intel_iommu=off\n");
+    let remedy = finding(&machine, Check::Iommu).remedy.unwrap();
+    assert!(remedy.contains("s/intel_iommu=off/intel_iommu=on/"), "{remedy}");
+}
+
+#[test]
+fn doctor_names_what_blocks_a_group() {
+    let machine = machine_with_disk();
+    machine.add(OTHER, NETWORK, "e1000e", Some(7));
+    machine.add("0000:01:00.2", VIRTIO_BLK, "virtio-pci", Some(7));
+    assert_eq!(
+        finding(&machine, Check::Group).to_string(),
+        "IOMMU group 7 is not viable: 0000:01:00.0 shares it with 0000:01:00.1 (driver e1000e), \
+         0000:01:00.2 (driver virtio-pci); run `sudo blkring bind --force 0000:01:00.1 && \
+         sudo blkring bind 0000:01:00.2`"
+    );
+    assert_eq!(finding(&machine, Check::Driver).remedy.unwrap(), "sudo blkring bind 0000:01:00.0");
+}
+
+#[test]
+fn doctor_warns_of_a_small_memlock_limit_unless_it_does_not_apply() {
+    let machine = machine_with_disk();
+    machine.write("proc/self/limits", "Max locked memory   65536   65536   bytes\n");
+    let small = finding(&machine, Check::Memlock);
+    assert!(small.severity == Severity::Warning && small.summary.contains("64 KiB"));
+    assert!(small.remedy.unwrap().contains("--memlock"));
+    machine.write("proc/self/status", "CapEff:\t0000000000004000\n");
+    assert_eq!(finding(&machine, Check::Memlock).severity, Severity::Fine);
+}
