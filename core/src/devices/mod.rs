@@ -5,11 +5,13 @@ mod null;
 mod ram;
 mod random;
 mod words;
+mod zoned_ram;
 
 pub use faulty::{Faults, FaultyDisk, FaultyQueue};
 pub use null::NullDevice;
 pub use ram::RamDisk;
 pub use random::Random;
+pub use zoned_ram::{ZonedRamDisk, ZonedRamQueue};
 
 use crate::Limits;
 

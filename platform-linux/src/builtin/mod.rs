@@ -1,6 +1,7 @@
 //! `mem:` and `null:`, the devices of the core.
 
 mod adapter;
+mod zoned;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -13,8 +14,19 @@ use crate::devices::{NullDevice, RamDisk};
 use crate::{Error, ErrorKind, MemoryRules, Result, Uri};
 
 pub(crate) const SCHEMES: &[Scheme] = &[
-    Scheme { name: "mem", keys: &["size"], open: open_ram },
+    Scheme { name: "mem", keys: RAM_KEYS, open: open_ram },
     Scheme { name: "null", keys: &["size"], open: open_null },
+];
+
+const RAM_KEYS: &[&str] = &[
+    "size",
+    "zone-size",
+    "zone-capacity",
+    "max-open",
+    "max-active",
+    "max-append",
+    "conventional-zones",
+    "host-aware",
 ];
 
 const DEFAULT_BYTES: u64 = 1 << 30;
@@ -38,7 +50,15 @@ fn open_null(uri: &Uri) -> Result<Arc<dyn Backend>> {
 }
 
 fn open_ram(uri: &Uri) -> Result<Arc<dyn Backend>> {
-    let disk = RamDisk::new(Words::new(size(uri)?)?);
+    let size = size(uri)?;
+    if let Some(zone_bytes) = uri.number("zone-size")? {
+        return zoned::open(uri, size, zone_bytes);
+    }
+    if let Some(key) = RAM_KEYS.iter().find(|key| **key != "size" && uri.get(key).is_some()) {
+        let message = format!("{key}: only a zoned disk takes it; add zone-size=");
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    let disk = RamDisk::new(Words::new(size)?);
     Ok(backend("mem", move || disk.clone()))
 }
 
