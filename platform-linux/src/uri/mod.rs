@@ -81,7 +81,13 @@ impl Uri {
 
     /// A URI for an open descriptor, with the scheme `file`, `nvme-uring` or `vhost-vdpa`.
     pub fn from_fd(scheme: &str, fd: OwnedFd) -> Self {
-        Self { fd: Some(Arc::new(fd)), ..Self::new(scheme, "") }
+        Self::new(scheme, "the descriptor").with_fd(fd)
+    }
+
+    /// Uses `fd` in place of the path, which then only names the device in messages.
+    #[must_use]
+    pub fn with_fd(self, fd: OwnedFd) -> Self {
+        Self { fd: Some(Arc::new(fd)), ..self }
     }
 
     fn from_parts(
@@ -199,7 +205,7 @@ impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut text =
             if self.scheme == "file" { String::new() } else { format!("{}:", self.scheme) };
-        text += &self.fd.as_ref().map_or(self.path.to_string_lossy(), |_| "the descriptor".into());
+        text += &self.path.to_string_lossy();
         // Left out so that an error names the device as it was typed, whoever added the key.
         let pairs = self.pairs.iter().filter(|(key, _)| key != READ_ONLY);
         for (index, (key, value)) in pairs.enumerate() {
