@@ -5,6 +5,8 @@ use crate::zone::Zone;
 use crate::{Error, Extent};
 
 /// The outcome of one request, with its memory, which the device no longer touches.
+///
+/// If a device times out and cannot even be reset, the memory is leaked and does not come back.
 #[derive(Debug)]
 #[must_use = "a request may have failed"]
 pub struct Completion {

@@ -37,6 +37,11 @@ impl Data {
         matches!(self.shape, Shape::Raw | Shape::Buffer)
     }
 
+    /// Whether it names memory that the caller of an `unsafe` entry still owns.
+    pub(crate) fn is_borrowed(&self) -> bool {
+        matches!(self.shape, Shape::Raw | Shape::RawList) && !self.segment.is_empty()
+    }
+
     /// The only segment, or the storage of a list.
     #[inline]
     pub(crate) fn segment(&self) -> Segment<'static> {

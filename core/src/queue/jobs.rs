@@ -4,7 +4,7 @@ use core::ptr::NonNull;
 
 use super::list::List;
 use super::slot::{IDLE, Slot, SlotRef, Stage};
-use crate::buffer::{Segment, Segments};
+use crate::buffer::{Data, Segment, Segments};
 use crate::layers::Gate;
 use crate::{Command, Error, Limits, Op};
 
@@ -112,6 +112,20 @@ impl Jobs {
     pub fn fail_in_flight(&mut self, error: Error) {
         for index in 0..self.depth() {
             if let Some(job) = self.at(index) {
+                job.finish(Err(error));
+            }
+        }
+    }
+
+    /// Fails the jobs in flight on a device that will not let go of their memory. Their buffers
+    /// are leaked, and their completions carry none. A job on raw memory stays in flight, since
+    /// its completion would tell the caller that the memory is free.
+    pub fn abandon_in_flight(&mut self, error: Error) {
+        for index in 0..self.depth() {
+            if let Some(job) = self.at(index)
+                && (job.slot.stage.get() == Stage::Filling || !job.slot.data.get().is_borrowed())
+            {
+                job.slot.data.set(Data::NONE);
                 job.finish(Err(error));
             }
         }
