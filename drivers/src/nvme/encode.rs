@@ -1,0 +1,107 @@
+//! From requests to NVMe commands. Nothing here knows how commands travel, so the command id and
+//! the data pointer are left to the caller.
+
+use core::ptr;
+
+use blkring_core::zone::ZoneAction;
+use blkring_core::{Buffer, ErrorKind, Flags, Op, Request};
+
+use super::Namespace;
+use super::spec::{Command, DsmRange, io, zns};
+
+impl Namespace {
+    /// The command for a read, a write or an append; `None` for anything else.
+    #[inline(always)]
+    pub fn encode_transfer(&self, request: blkring_core::Command) -> Option<Command> {
+        let opcode = match request.op {
+            Op::Read => io::READ,
+            Op::Write => io::WRITE,
+            Op::Append => io::ZONE_APPEND,
+            _ => return None,
+        };
+        Some(self.on_blocks(opcode, request, 0))
+    }
+
+    /// The command for any request that keeps the namespace's limits.
+    ///
+    /// The data of a discard is its [`discard_range`](Self::discard_range). The data of a zone
+    /// report is `request.len` bytes, which must be room for at least two records; pass them to
+    /// [`decode_zones`](Self::decode_zones) afterwards.
+    ///
+    /// # Errors
+    /// If NVMe has no such command. For [`Op::Passthrough`], see [`passthrough_command`].
+    pub fn encode(&self, request: blkring_core::Command) -> Result<Command, ErrorKind> {
+        let zone_command = |opcode, cdw12: u32, cdw13: u32| Command {
+            cdw12: cdw12.into(),
+            cdw13: cdw13.into(),
+            ..Command::new(opcode, self.id).with_lba(request.offset >> self.block_shift)
+        };
+        Ok(match request.op {
+            Op::Flush => Command::new(io::FLUSH, self.id),
+            Op::Discard => {
+                Command::new(io::DATASET_MANAGEMENT, self.id).with_dwords(0, io::DEALLOCATE)
+            }
+            Op::WriteZeroes => {
+                let unmap = self.zeroing_can_deallocate && !request.flags.contains(Flags::NO_UNMAP);
+                self.on_blocks(io::WRITE_ZEROES, request, if unmap { io::DEAC } else { 0 })
+            }
+            Op::Zone(action) => zone_command(io::ZONE_SEND, 0, action_code(action)),
+            Op::AllZones(action) => {
+                zone_command(io::ZONE_SEND, 0, action_code(action) | zns::action::SELECT_ALL)
+            }
+            Op::ZoneReport => {
+                let dwords_z = ((request.len / 4) as u32).wrapping_sub(1);
+                zone_command(io::ZONE_RECEIVE, dwords_z, zns::PARTIAL_REPORT)
+            }
+            _ => self.encode_transfer(request).ok_or(ErrorKind::Unsupported)?,
+        })
+    }
+
+    /// The data of a discard.
+    pub fn discard_range(&self, request: blkring_core::Command) -> DsmRange {
+        DsmRange {
+            attributes: 0.into(),
+            blocks: ((request.len >> self.block_shift) as u32).into(),
+            lba: (request.offset >> self.block_shift).into(),
+        }
+    }
+
+    #[inline(always)]
+    fn on_blocks(&self, opcode: u8, request: blkring_core::Command, options: u32) -> Command {
+        let blocks_z = ((request.len >> self.block_shift) as u32).wrapping_sub(1);
+        let fua = if request.flags.contains(Flags::FUA) { io::FUA } else { 0 };
+        Command {
+            cdw12: (blocks_z | fua | options).into(),
+            ..Command::new(opcode, self.id).with_lba(request.offset >> self.block_shift)
+        }
+    }
+}
+
+fn action_code(action: ZoneAction) -> u32 {
+    match action {
+        ZoneAction::Open => zns::action::OPEN,
+        ZoneAction::Close => zns::action::CLOSE,
+        ZoneAction::Finish => zns::action::FINISH,
+        ZoneAction::Reset => zns::action::RESET,
+    }
+}
+
+/// A request that sends `command` as it is, but for its id and its data pointer, which describes
+/// all of `data`. The completion's result holds dwords 0 and 1.
+///
+/// # Safety
+/// The request goes to an NVMe queue. `command` stays valid and unchanged until the request
+/// completes. It makes the controller touch no memory but `data`.
+pub unsafe fn passthrough(command: *const Command, data: Option<Buffer>) -> Request {
+    // SAFETY: the caller's promise.
+    unsafe { Request::passthrough([command.expose_provenance() as u64, 0], data) }
+}
+
+/// The command that was given to [`passthrough`].
+///
+/// # Safety
+/// `request` is an [`Op::Passthrough`] that was submitted to an NVMe queue and has not completed.
+pub unsafe fn passthrough_command(request: blkring_core::Command) -> Command {
+    // SAFETY: the caller of `passthrough` keeps the command valid until then.
+    unsafe { *ptr::with_exposed_provenance(request.offset as usize) }
+}

@@ -1,0 +1,181 @@
+//! An I/O queue. A read goes through [`IoQueue::submit`] and comes back through [`IoQueue::reap`].
+//!
+//! The queue keeps nothing per command: the job's tag is the command id, and the slot table owns
+//! the buffer. `general.rs` has the commands that are not short transfers, `recovery.rs` what
+//! happens when one is late, and `setup.rs` the queue's beginning and end.
+
+mod general;
+mod recovery;
+mod setup;
+
+use core::fmt;
+use core::sync::atomic::Ordering;
+
+use blkring_core::driver::{Driver, Job, Jobs, Tag};
+use blkring_core::raw::Segment;
+use blkring_core::{Limits, Op};
+use recovery::Recovery;
+
+use super::data_pointer::short_prps;
+use super::dma::{Dma, DmaMemory};
+use super::rings::{Posted, Rings};
+use super::spec::{Command, Status};
+use super::{Bus, Controller, Namespace};
+use crate::hal::Hal;
+
+/// A pair of rings on one namespace; see [`Controller::queue`].
+pub struct IoQueue<'c, B: Bus, H: Hal> {
+    controller: &'c Controller<B, H>,
+    /// The controller's epoch when it was given the rings.
+    epoch: u32,
+    rings: Rings,
+    /// How many more commands may be in flight.
+    room: u32,
+    /// How many may be in flight in all.
+    capacity: u32,
+    /// Completions taken since the head doorbell was last rung.
+    unacknowledged: u32,
+    /// How many of those leave the controller room to complete everything in flight.
+    max_unacknowledged: u32,
+    page_mask: u64,
+    namespace: Namespace,
+
+    /// `None` once the queue has been deleted.
+    qid: Option<u16>,
+    vector: Option<u16>,
+    depth: usize,
+    /// `scratch_bytes` for each job: its PRP list, SGL, discard range or short zone report.
+    scratch: Dma,
+    scratch_bytes: usize,
+    recovery: Recovery,
+    memory: DmaMemory,
+}
+
+impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
+    /// Turns staged jobs into commands, and rings once for all of them.
+    #[inline(always)]
+    fn submit(&mut self, jobs: &mut Jobs) {
+        let room = self.room;
+        while self.room > 0
+            && let Some(job) = jobs.start()
+        {
+            match self.short_transfer(&job) {
+                Some(command) => self.push(command, job.tag()),
+                None => {
+                    let tag = job.tag();
+                    self.submit_general(jobs, tag);
+                }
+            }
+        }
+        if self.room != room {
+            self.rings.ring_tail(self.controller.bus());
+        }
+    }
+
+    /// The command for a read, write or append of one buffer that touches one page or two.
+    #[inline(always)]
+    fn short_transfer(&self, job: &Job<'_>) -> Option<Command> {
+        let buffer = job.contiguous().filter(|_| H::COHERENT)?;
+        let dptr = short_prps((buffer.dma_address(), buffer.len()), self.page_mask)?;
+        Some(Command { dptr, ..self.namespace.encode_transfer(job.command())? })
+    }
+
+    #[inline(always)]
+    fn push(&mut self, command: Command, Tag(cid): Tag) {
+        self.rings.push(Command { cid: cid.into(), ..command });
+        self.room -= 1;
+    }
+
+    /// Finishes the jobs whose completions have been posted, and returns how many entries it took.
+    #[inline(always)]
+    fn reap(&mut self, jobs: &mut Jobs) -> u32 {
+        let mut taken = 0;
+        while taken < self.capacity
+            && let Some(posted) = self.rings.pop()
+        {
+            taken += 1;
+            self.complete(jobs, posted);
+        }
+        taken
+    }
+
+    #[inline(always)]
+    fn complete(&mut self, jobs: &mut Jobs, posted: Posted) {
+        // A stale or invented id completes nothing. If a command is left behind, it times out.
+        let Some(job) = jobs.get(Tag(posted.cid())) else { return };
+        self.room += 1;
+        let request = job.command();
+        match request.op {
+            _ if posted.status() != Status::SUCCESS || !H::COHERENT => {
+                self.complete_general(jobs, posted)
+            }
+            Op::Read | Op::Write => job.finish(Ok(0)),
+            Op::Append => job.finish(self.namespace.decode_append(request.offset, posted.result())),
+            _ => self.complete_general(jobs, posted),
+        }
+    }
+
+    /// Rings the head doorbell, but only when the controller could otherwise run out of entries.
+    #[inline(always)]
+    fn acknowledge(&mut self, taken: u32) {
+        self.unacknowledged += taken;
+        if self.unacknowledged > self.max_unacknowledged {
+            self.unacknowledged = 0;
+            self.rings.ring_head(self.controller.bus());
+        }
+    }
+
+    /// Whether the controller has lost this queue to a reset or a failure.
+    #[inline(always)]
+    fn is_behind(&self) -> bool {
+        self.controller.epoch.load(Ordering::Relaxed) != self.epoch
+    }
+}
+
+// SAFETY: a job ends only on its own completion, after a reset or the deletion of the queue, or
+// once the controller is cut off; otherwise its memory is leaked. The controller's zeros are never
+// written.
+unsafe impl<B: Bus, H: Hal> Driver for IoQueue<'_, B, H> {
+    fn limits(&self) -> Limits {
+        self.namespace.limits
+    }
+
+    #[inline]
+    fn poll(&mut self, jobs: &mut Jobs) {
+        if self.is_behind() {
+            return self.catch_up(jobs);
+        }
+        self.submit(jobs);
+        let taken = self.reap(jobs);
+        if taken > 0 {
+            self.acknowledge(taken);
+            if jobs.has_staged() || taken == self.capacity {
+                jobs.poll_again();
+            }
+        }
+    }
+
+    fn depth(&self) -> usize {
+        self.depth
+    }
+
+    fn tick(&mut self, jobs: &mut Jobs) {
+        if self.room < self.capacity {
+            self.watch(jobs);
+        }
+    }
+
+    fn zeroes(&self) -> Segment<'_> {
+        self.controller.zeroes()
+    }
+
+    fn stop(&mut self, _: &mut Jobs) -> bool {
+        self.delete()
+    }
+}
+
+impl<B: Bus, H: Hal> fmt::Debug for IoQueue<'_, B, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("IoQueue").field("id", &self.qid).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,89 @@
+//! Completion queue entries and status codes (Base 3.3.3.2).
+
+use zerocopy::little_endian::{U16, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// A completion queue entry.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C, align(8))]
+pub struct CompletionEntry {
+    /// Dwords 0 and 1, whose meaning depends on the command.
+    pub result: U64,
+    /// How far the controller has read the submission queue.
+    pub sq_head: U16,
+    /// The submission queue that the command came from.
+    pub sq_id: U16,
+    /// Command identifier.
+    pub cid: U16,
+    /// The phase tag in bit 0, and the status field above it.
+    pub status_and_phase: U16,
+}
+
+const _: () = assert!(size_of::<CompletionEntry>() == 16);
+
+/// A status code in the low byte, and its type in the three bits above.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status(pub u16);
+
+macro_rules! statuses {
+    ($($name:ident = $code:literal, $text:literal;)*) => {
+        impl Status {
+            $(
+                #[doc = concat!("Status: ", $text, ".")]
+                pub const $name: Self = Self($code);
+            )*
+
+            /// What the status means, in a few words.
+            pub(crate) const fn text(self) -> &'static &'static str {
+                match self.0 {
+                    $($code => &$text,)*
+                    _ => &"the controller failed the command",
+                }
+            }
+        }
+    };
+}
+
+statuses! {
+    SUCCESS = 0x000, "success";
+    INVALID_OPCODE = 0x001, "invalid command opcode";
+    INVALID_FIELD = 0x002, "invalid field in command";
+    DATA_TRANSFER_ERROR = 0x004, "data transfer error";
+    INTERNAL_ERROR = 0x006, "internal error";
+    ABORT_REQUESTED = 0x007, "command aborted on request";
+    ABORTED_BY_SQ_DELETION = 0x008, "command aborted by the deletion of its queue";
+    INVALID_NAMESPACE = 0x00b, "invalid namespace or format";
+    SGL_LENGTH_INVALID = 0x00f, "data SGL length invalid";
+    PRP_OFFSET_INVALID = 0x013, "PRP offset invalid";
+    WRITE_PROTECTED = 0x020, "namespace is write protected";
+    LBA_OUT_OF_RANGE = 0x080, "LBA out of range";
+    CAPACITY_EXCEEDED = 0x081, "capacity exceeded";
+    NAMESPACE_NOT_READY = 0x082, "namespace not ready";
+    RESERVATION_CONFLICT = 0x083, "reservation conflict";
+    INVALID_QUEUE_ID = 0x101, "invalid queue identifier";
+    INVALID_QUEUE_SIZE = 0x102, "invalid queue size";
+    INVALID_VECTOR = 0x108, "invalid interrupt vector";
+    INVALID_QUEUE_DELETION = 0x10c, "invalid queue deletion";
+    READ_ONLY_RANGE = 0x182, "attempted write to a read-only range";
+    ZONE_BOUNDARY = 0x1b8, "zone boundary error";
+    ZONE_FULL = 0x1b9, "zone is full";
+    ZONE_READ_ONLY = 0x1ba, "zone is read-only";
+    ZONE_OFFLINE = 0x1bb, "zone is offline";
+    ZONE_INVALID_WRITE = 0x1bc, "write is not at the zone's write pointer";
+    TOO_MANY_ACTIVE_ZONES = 0x1bd, "too many active zones";
+    TOO_MANY_OPEN_ZONES = 0x1be, "too many open zones";
+    INVALID_ZONE_TRANSITION = 0x1bf, "invalid zone state transition";
+    WRITE_FAULT = 0x280, "write fault";
+    UNRECOVERED_READ = 0x281, "unrecovered read error";
+    COMPARE_FAILURE = 0x285, "compare failure";
+    ACCESS_DENIED = 0x286, "access denied";
+    UNWRITTEN_BLOCK = 0x287, "deallocated or unwritten block";
+}
+
+impl Status {
+    /// From a status field without its phase tag, as Linux reports it too. Drops the retry hints.
+    #[inline]
+    pub const fn from_field(field: u16) -> Self {
+        Self(field & 0x7ff)
+    }
+}

@@ -1,0 +1,193 @@
+//! What Identify returns (Base 5.17, NVM 4.1.5).
+
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+/// The size of every Identify data structure.
+pub const IDENTIFY_BYTES: usize = 4096;
+
+/// Which structure Identify returns (CNS).
+pub mod cns {
+    /// An [`IdentifyNamespace`](super::IdentifyNamespace).
+    pub const NAMESPACE: u8 = 0x00;
+    /// An [`IdentifyController`](super::IdentifyController).
+    pub const CONTROLLER: u8 = 0x01;
+    /// Up to 1,024 active namespace ids above the one given.
+    pub const ACTIVE_NAMESPACES: u8 = 0x02;
+    /// A namespace's identification descriptors, one of which names its command set.
+    pub const DESCRIPTORS: u8 = 0x03;
+    /// A command set's own data about a namespace.
+    pub const COMMAND_SET_NAMESPACE: u8 = 0x05;
+    /// A command set's own data about the controller.
+    pub const COMMAND_SET_CONTROLLER: u8 = 0x06;
+}
+
+/// Command set identifiers (CSI).
+pub mod csi {
+    /// The NVM command set.
+    pub const NVM: u8 = 0;
+    /// The Zoned Namespace command set.
+    pub const ZONED: u8 = 2;
+    /// The type of the identification descriptor that holds one of these.
+    pub const DESCRIPTOR_TYPE: u8 = 4;
+}
+
+/// Optional admin commands.
+pub mod oacs {
+    /// Doorbell Buffer Config.
+    pub const DOORBELL_BUFFER: u16 = 1 << 8;
+}
+
+/// Optional I/O commands.
+pub mod oncs {
+    /// Dataset Management.
+    pub const DATASET_MANAGEMENT: u16 = 1 << 2;
+    /// Write Zeroes.
+    pub const WRITE_ZEROES: u16 = 1 << 3;
+}
+
+/// The Identify Controller data structure.
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct IdentifyController {
+    /// PCI vendor.
+    pub vid: U16,
+    _at_2: [u8; 2],
+    /// Serial number, padded with spaces.
+    pub sn: [u8; 20],
+    /// Model number, padded with spaces.
+    pub mn: [u8; 40],
+    /// Firmware revision, padded with spaces.
+    pub fr: [u8; 8],
+    _at_72: [u8; 5],
+    /// The largest transfer, as a power of two of the smallest page; 0 for no limit.
+    pub mdts: u8,
+    _at_78: [u8; 2],
+    /// Version of the specification.
+    pub ver: U32,
+    _at_84: [u8; 4],
+    /// Microseconds that a shutdown takes; 0 if not reported.
+    pub rtd3e: U32,
+    _at_92: [u8; 164],
+    /// See [`oacs`].
+    pub oacs: U16,
+    _at_258: [u8; 258],
+    /// The highest valid namespace id.
+    pub nn: U32,
+    /// See [`oncs`].
+    pub oncs: U16,
+    _at_522: [u8; 3],
+    /// Bit 0: there is a volatile write cache.
+    pub vwc: u8,
+    _at_526: [u8; 10],
+    /// Bits 0 and 1: SGLs are supported (1), or supported if dword-aligned (2).
+    pub sgls: U32,
+    _at_540: [u8; 3556],
+}
+
+const _: () = assert!(size_of::<IdentifyController>() == 4096);
+
+impl IdentifyController {
+    /// The serial number.
+    pub fn serial(&self) -> &str {
+        text(&self.sn)
+    }
+
+    /// The model.
+    pub fn model(&self) -> &str {
+        text(&self.mn)
+    }
+
+    /// The firmware revision.
+    pub fn firmware(&self) -> &str {
+        text(&self.fr)
+    }
+
+    /// Whether I/O commands may carry SGLs.
+    pub fn has_sgls(&self) -> bool {
+        matches!(self.sgls.get() & 3, 1 | 2)
+    }
+}
+
+/// The printable start of a string field, without its padding.
+fn text(field: &[u8]) -> &str {
+    let printable = field.iter().take_while(|byte| matches!(byte, b' '..=b'~'));
+    str::from_utf8(&field[..printable.count()]).map_or("", str::trim)
+}
+
+/// The Identify Namespace data structure.
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct IdentifyNamespace {
+    /// Size in blocks; 0 if the namespace is inactive.
+    pub nsze: U64,
+    /// Blocks that can be allocated at once.
+    pub ncap: U64,
+    _at_16: [u8; 8],
+    /// Features. Bit 4: `npwg_z` to `nows_z` are valid.
+    pub nsfeat: u8,
+    /// Number of LBA formats.
+    pub nlbaf_z: u8,
+    /// Which LBA format is in use; see [`IdentifyNamespace::format_index`].
+    pub flbas: u8,
+    _at_27: [u8; 6],
+    /// Deallocation features. Bit 3: Write Zeroes can deallocate.
+    pub dlfeat: u8,
+    _at_34: [u8; 30],
+    /// Preferred write granularity in blocks.
+    pub npwg_z: U16,
+    _at_66: [u8; 2],
+    /// Preferred deallocation granularity in blocks.
+    pub npdg_z: U16,
+    _at_70: [u8; 2],
+    /// Optimal write size in blocks.
+    pub nows_z: U16,
+    _at_74: [u8; 25],
+    /// Bit 0: write protected.
+    pub nsattr: u8,
+    _at_100: [u8; 28],
+    /// The LBA formats.
+    pub lbaf: [LbaFormat; 64],
+    _at_384: [u8; 3712],
+}
+
+const _: () = assert!(size_of::<IdentifyNamespace>() == 4096);
+
+impl IdentifyNamespace {
+    /// The index of the LBA format in use, below 64.
+    pub fn format_index(&self) -> usize {
+        let high = if self.nlbaf_z < 16 { 0 } else { self.flbas >> 5 & 3 };
+        usize::from(high << 4 | self.flbas & 0xf)
+    }
+}
+
+/// A way to format a namespace.
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct LbaFormat {
+    /// Bytes of metadata per block.
+    pub ms: U16,
+    /// The block size, as a power of two.
+    pub lbads: u8,
+    /// Relative performance.
+    pub rp: u8,
+}
+
+const _: () = assert!(size_of::<LbaFormat>() == 4);
+
+/// The NVM command set's Identify Controller data structure.
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct IdentifyNvmController {
+    _at_0: u8,
+    /// The largest Write Zeroes, as a power of two of the smallest page; 0 if not reported.
+    pub wzsl: u8,
+    _at_2: [u8; 2],
+    /// The most blocks in one range of Dataset Management; 0 if not reported.
+    pub dmrsl: U32,
+    /// The most blocks in one Dataset Management command; 0 if not reported.
+    pub dmsl: U64,
+    _at_16: [u8; 4080],
+}
+
+const _: () = assert!(size_of::<IdentifyNvmController>() == 4096);

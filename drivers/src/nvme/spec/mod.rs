@@ -1,0 +1,27 @@
+//! The NVMe specifications as plain data, under their own names.
+//!
+//! Sections are those of the Base Specification 2.0, the NVM Command Set 1.0 and the Zoned
+//! Namespace Command Set 1.1. Fields that count from zero, where 0 means one, end in `_z`.
+
+mod command;
+mod completion;
+mod identify;
+mod log;
+pub mod registers;
+pub mod zns;
+
+pub use command::{Command, DataPointer, DsmRange, admin, io};
+pub use completion::{CompletionEntry, Status};
+pub use identify::{
+    IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, IdentifyNvmController, LbaFormat, cns,
+    csi, oacs, oncs,
+};
+pub use log::HealthLog;
+
+/// The namespace id that stands for all namespaces.
+pub const ALL_NAMESPACES: u32 = u32::MAX;
+
+/// A version as the VS register and Identify give it.
+pub const fn version(major: u32, minor: u32) -> u32 {
+    major << 16 | minor << 8
+}

@@ -1,0 +1,38 @@
+//! From the controller's status codes to errors.
+
+use blkring_core::{Error, ErrorKind};
+
+use super::spec::Status;
+
+impl Status {
+    /// Success, or the error that the status stands for, which keeps the status.
+    ///
+    /// # Errors
+    /// For every status but [`Status::SUCCESS`].
+    pub fn check(self) -> Result<(), Error> {
+        let kind = match self {
+            Self::SUCCESS => return Ok(()),
+            Self::INVALID_OPCODE => ErrorKind::Unsupported,
+            Self::INVALID_FIELD => ErrorKind::InvalidInput,
+            Self::ABORT_REQUESTED | Self::ABORTED_BY_SQ_DELETION => ErrorKind::Aborted,
+            Self::INVALID_NAMESPACE => ErrorKind::NotFound,
+            Self::WRITE_PROTECTED | Self::READ_ONLY_RANGE => ErrorKind::ReadOnly,
+            Self::LBA_OUT_OF_RANGE => ErrorKind::OutOfRange,
+            Self::CAPACITY_EXCEEDED => ErrorKind::NoSpace,
+            Self::NAMESPACE_NOT_READY => ErrorKind::Busy,
+            Self::RESERVATION_CONFLICT | Self::ACCESS_DENIED => ErrorKind::PermissionDenied,
+            Self::ZONE_BOUNDARY => ErrorKind::ZoneBoundary,
+            Self::ZONE_FULL => ErrorKind::ZoneFull,
+            Self::ZONE_READ_ONLY => ErrorKind::ZoneReadOnly,
+            Self::ZONE_OFFLINE => ErrorKind::ZoneOffline,
+            Self::ZONE_INVALID_WRITE => ErrorKind::OffWritePointer,
+            Self::TOO_MANY_ACTIVE_ZONES => ErrorKind::TooManyActiveZones,
+            Self::TOO_MANY_OPEN_ZONES => ErrorKind::TooManyOpenZones,
+            Self::INVALID_ZONE_TRANSITION => ErrorKind::ZoneTransition,
+            // The status code type "media and data integrity errors".
+            Self(0x200..0x300) => ErrorKind::Media,
+            _ => ErrorKind::Io,
+        };
+        Err(Error::new(kind, self.text()).with_status(blkring_core::Status::Nvme(self.0)))
+    }
+}

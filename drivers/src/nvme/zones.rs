@@ -1,0 +1,93 @@
+//! From what a zoned namespace answers to zones and offsets. Nothing here knows how commands travel.
+
+use blkring_core::driver::Driver;
+use blkring_core::zone::{Zone, ZoneState, ZoneType};
+use blkring_core::{Buffer, Error, ErrorKind, Queue, Request};
+use zerocopy::transmute;
+
+use super::Namespace;
+use super::spec::zns::{ReportHeader, ZoneDescriptor};
+
+const BAD_REPORT: Error =
+    Error::new(ErrorKind::Protocol, &"the controller's zone report is impossible");
+const BAD_APPEND: Error =
+    Error::new(ErrorKind::Protocol, &"the controller says an append landed outside its zone");
+
+/// In [`ZoneDescriptor::za`].
+const RESET_RECOMMENDED: u8 = 1 << 2;
+
+impl Namespace {
+    /// The offset at which an append to the zone at `zone_start` landed, from the command's result.
+    ///
+    /// # Errors
+    /// If that is not in the zone.
+    #[inline]
+    pub fn decode_append(&self, zone_start: u64, lba: u64) -> Result<u64, Error> {
+        let offset = lba << self.block_shift;
+        if offset.wrapping_sub(zone_start) < self.zone_bytes { Ok(offset) } else { Err(BAD_APPEND) }
+    }
+
+    /// Turns the controller's report of the zones from `start` into [`Zone`] records, in place,
+    /// and returns how many there are. The report's header takes the room of one record.
+    ///
+    /// # Errors
+    /// If the report is empty or contradicts the namespace's geometry.
+    pub fn decode_zones(
+        &self,
+        start: u64,
+        report: &mut [[u8; Zone::RECORD_BYTES]],
+    ) -> Result<u64, Error> {
+        let header: ReportHeader = transmute!(*report.first().ok_or(BAD_REPORT)?);
+        let remaining = self.limits.capacity.saturating_sub(start).checked_div(self.zone_bytes);
+        // A controller that ignores the partial-report bit counts more zones than it has sent.
+        let count = header.zones.get().min(report.len() as u64 - 1).min(remaining.unwrap_or(0));
+        for index in 0..count as usize {
+            let start = start + index as u64 * self.zone_bytes;
+            let zone = self.decode_zone(start, &transmute!(report[index + 1]));
+            report[index] = zone.ok_or(BAD_REPORT)?.to_record();
+        }
+        if count == 0 { Err(BAD_REPORT) } else { Ok(count) }
+    }
+
+    /// Reads every zone through `queue` and `buffer` to learn the largest capacity, which Identify
+    /// does not give. Queues made afterwards refuse a write that passes it before sending any piece.
+    ///
+    /// # Errors
+    /// If a report fails, or `queue` is not idle.
+    pub fn survey_zones<D: Driver>(
+        &mut self,
+        queue: &mut Queue<'_, D>,
+        mut buffer: Buffer,
+    ) -> Result<(), Error> {
+        let Some(zones) = self.limits.zones.as_mut().filter(|_| self.zone_capacity_is_fixed) else {
+            return Ok(());
+        };
+        let (mut offset, mut largest) = (0, 0);
+        while offset < self.limits.capacity && largest < zones.size {
+            let report = queue.execute(Request::zone_report(offset, buffer))?;
+            offset += report.result?.max(1) * zones.size;
+            largest = report.zones().map(|zone| zone.capacity).fold(largest, u64::max);
+            buffer = report.into_buffer().ok_or(BAD_REPORT)?;
+        }
+        zones.max_capacity = largest;
+        Ok(())
+    }
+
+    fn decode_zone(&self, start: u64, descriptor: &ZoneDescriptor) -> Option<Zone> {
+        let bytes = |blocks: u64| blocks.saturating_mul(1 << self.block_shift);
+        let zone = Zone {
+            start,
+            len: self.zone_bytes,
+            capacity: bytes(descriptor.zcap.get()),
+            write_pointer: bytes(descriptor.wp.get()),
+            kind: ZoneType::from_code(descriptor.zt & 0xf)?,
+            state: ZoneState::from_code(descriptor.zs >> 4)?,
+            reset_recommended: descriptor.za & RESET_RECOMMENDED != 0,
+        };
+        use ZoneState::{Full, NoWritePointer, Offline, ReadOnly};
+        let pointer_is_possible = matches!(zone.state, NoWritePointer | Full | ReadOnly | Offline)
+            || zone.write_pointer.wrapping_sub(start) <= zone.capacity;
+        let fits = bytes(descriptor.zslba.get()) == start && zone.capacity <= zone.len;
+        (fits && pointer_is_possible).then_some(zone)
+    }
+}
