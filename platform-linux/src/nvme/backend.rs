@@ -1,0 +1,123 @@
+//! A namespace as a device.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use blkring_drivers::hal::Hal;
+use blkring_drivers::nvme::spec::IdentifyController;
+use blkring_drivers::nvme::{self, Config, Namespace};
+
+use super::channel::{NvmeChannel, Vectors};
+use super::transport::{Host, Transport};
+use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, heap_slots};
+use crate::{Error, ErrorKind, Limits, Result, Uri, Value};
+
+/// The URI keys that [`open`] reads.
+pub const KEYS: &[&str] = &["nsid", "timeout", "sgl", "shadow-doorbells"];
+
+/// A short `timeout` is meant for I/O. Setting up a queue may take a healthy controller longer.
+const MIN_ADMIN_TIMEOUT: Duration = Duration::from_secs(5);
+/// Room for a thousand zones in one report.
+const SURVEY_BYTES: usize = 64 << 10;
+
+/// What a controller's namespaces share.
+pub(super) struct Shared {
+    pub(super) controller: nvme::Controller<Box<dyn Transport>, Host>,
+    pub(super) identity: IdentifyController,
+    pub(super) vectors: Vectors,
+    max_queues: usize,
+}
+
+/// Enables the controller that `connect` reaches, and opens the namespace that `uri` names.
+/// `connect` is called once the keys have been found good.
+pub fn open<T: Transport>(
+    uri: &Uri,
+    connect: impl FnOnce() -> Result<T>,
+) -> Result<Arc<dyn Backend>> {
+    let id: Option<u32> = uri.number("nsid")?;
+    let mut config = Config::default();
+    config.timeout = uri.timeout()?;
+    config.admin_timeout = config.timeout.max(MIN_ADMIN_TIMEOUT);
+    config.sgls = uri.switch("sgl")?.unwrap_or(config.sgls);
+    config.shadow_doorbells = uri.switch("shadow-doorbells")?.unwrap_or(config.shadow_doorbells);
+
+    let shared = Arc::new(Shared::new(Box::new(connect()?), config)?);
+    let first = || shared.controller.namespaces().next().transpose();
+    match id.map_or_else(first, |id| Ok(Some(id)))? {
+        Some(id) => NamespaceBackend::open(shared, id),
+        None => Err(Error::new(ErrorKind::NotFound, "the controller has no active namespace")),
+    }
+}
+
+impl Shared {
+    fn new(transport: Box<dyn Transport>, config: Config) -> Result<Self> {
+        let host = Host::new(&*transport);
+        // SAFETY: `host` has the transport's own memory, and `Transport` rules out other drivers.
+        let controller = unsafe { nvme::Controller::new(transport, host.clone(), config) }
+            .map_err(|error| host.explain(error))?;
+        let (identity, max_queues) = (controller.identify()?, controller.max_queues());
+        let vectors = Vectors::new(controller.bus().enable_vectors(max_queues as u16 + 1)?);
+        Ok(Self { controller, identity, vectors, max_queues })
+    }
+
+    /// Learns what only a report of all zones can tell.
+    fn survey_zones(&self, namespace: &mut Namespace) -> Result<()> {
+        let host = self.controller.hal();
+        let driver = match self.controller.queue(namespace, 1, None) {
+            // The survey only lets some bad writes be refused earlier.
+            Err(error) if error.kind() == ErrorKind::Busy => return Ok(()),
+            driver => driver.map_err(|error| host.explain(error))?,
+        };
+        let mut queue = blkring_core::Queue::new(driver, heap_slots(1))?;
+        let buffer = host.alloc(SURVEY_BYTES, 4096).map_err(|error| host.explain(error))?;
+        namespace.survey_zones(&mut queue, buffer).context("cannot report the zones")
+    }
+}
+
+pub(super) struct NamespaceBackend {
+    pub(super) shared: Arc<Shared>,
+    namespace: Namespace,
+}
+
+impl NamespaceBackend {
+    pub(super) fn open(shared: Arc<Shared>, id: u32) -> Result<Arc<dyn Backend>> {
+        let mut namespace =
+            shared.controller.namespace(id).context(format_args!("namespace {id}"))?;
+        if namespace.limits().zones.is_some() {
+            shared.survey_zones(&mut namespace)?;
+        }
+        Ok(Arc::new(Self { shared, namespace }))
+    }
+}
+
+impl Backend for NamespaceBackend {
+    fn driver(&self) -> &'static str {
+        self.shared.controller.bus().driver()
+    }
+
+    fn limits(&self) -> Limits {
+        self.shared.controller.limits(&self.namespace)
+    }
+
+    fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
+        Ok(Box::new(NvmeChannel::new(self.shared.clone(), &self.namespace, options)?))
+    }
+
+    fn max_queues(&self) -> usize {
+        self.shared.max_queues
+    }
+
+    fn mapper(&self) -> Option<Arc<dyn Mapper>> {
+        Some(self.shared.controller.bus().mapper())
+    }
+
+    fn properties(&self) -> Vec<(&'static str, Value)> {
+        let identity = &self.shared.identity;
+        vec![
+            ("model", identity.model().into()),
+            ("serial", identity.serial().into()),
+            ("firmware", identity.firmware().into()),
+            ("nsid", u64::from(self.namespace.id()).into()),
+        ]
+    }
+}

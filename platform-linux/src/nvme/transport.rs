@@ -1,0 +1,103 @@
+//! What the driver needs from a way of reaching a controller.
+
+use std::os::fd::BorrowedFd;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use blkring_drivers::hal::{Hal, Register};
+use blkring_drivers::nvme::Bus;
+
+use crate::backend::{Arena, Mapper, now};
+use crate::{Buffer, Domain, Error, RequestError, Result};
+
+/// A controller's registers, DMA mappings and interrupts.
+///
+/// # Safety
+/// The controller reaches every buffer of [`domain`](Self::domain) at its DMA address, coherently
+/// with the caches. The mapper makes buffers of that domain. Nothing else drives the controller.
+pub unsafe trait Transport: Bus + Send + Sync + 'static {
+    /// The name that [`Device::driver`](crate::Device::driver) gives.
+    fn driver(&self) -> &'static str;
+
+    /// The domain of the memory that the controller can reach.
+    fn domain(&self) -> Domain;
+
+    /// Maps memory for the controller.
+    fn mapper(&self) -> Arc<dyn Mapper>;
+
+    /// Turns MSI-X on with up to `wanted` vectors, and returns their number, which may be zero.
+    /// Called once, before any I/O queue exists.
+    fn enable_vectors(&self, wanted: u16) -> Result<u16>;
+
+    /// Makes an enabled vector signal `eventfd` from now on.
+    fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()>;
+}
+
+// SAFETY: every call goes to the transport.
+unsafe impl Bus for Box<dyn Transport> {
+    fn size(&self) -> usize {
+        (**self).size()
+    }
+
+    fn read(&self, offset: usize) -> Result<u32, RequestError> {
+        (**self).read(offset)
+    }
+
+    fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
+        (**self).write(offset, value)
+    }
+
+    fn map(&self, offset: usize) -> Option<Register<u32>> {
+        (**self).map(offset)
+    }
+
+    fn isolate(&self) -> bool {
+        (**self).isolate()
+    }
+}
+
+/// The memory of a transport, and the clock.
+#[derive(Clone)]
+pub(super) struct Host {
+    domain: Domain,
+    arena: Arc<Arena>,
+    /// The driver's errors have no room for a message, and this one may name a remedy.
+    last_refusal: Arc<Mutex<Option<Error>>>,
+}
+
+impl Host {
+    pub(super) fn new(transport: &dyn Transport) -> Self {
+        let arena = Arc::new(Arena::new(Some(transport.mapper())));
+        Self { domain: transport.domain(), arena, last_refusal: Arc::default() }
+    }
+
+    /// An error of the driver's, with the whole story if it began in an allocation.
+    pub(super) fn explain(&self, error: RequestError) -> Error {
+        let refusal = self.last_refusal.lock().ok().and_then(|mut last| last.take());
+        refusal.filter(|refusal| RequestError::from(refusal) == error).unwrap_or(error.into())
+    }
+}
+
+// SAFETY: promised by `Transport`; whole pages are mapped, so addresses agree within a page.
+unsafe impl Hal for Host {
+    fn domain(&self) -> Domain {
+        self.domain
+    }
+
+    fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
+        self.arena.take(len, alignment).map_err(|error| {
+            if let Ok(mut last) = self.last_refusal.lock() {
+                *last = Some(error.clone());
+            }
+            error.into()
+        })
+    }
+
+    fn now(&self) -> Duration {
+        now()
+    }
+
+    fn pause(&self) {
+        std::thread::sleep(Duration::from_micros(20));
+    }
+}

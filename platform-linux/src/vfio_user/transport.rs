@@ -1,0 +1,135 @@
+//! The client as a transport for the NVMe driver.
+
+use std::os::fd::BorrowedFd;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use blkring_drivers::hal::Register;
+use blkring_drivers::nvme::Bus;
+use vfio_bindings::bindings::vfio::VFIO_PCI_BAR0_REGION_INDEX as BAR0;
+
+use super::client::Client;
+use super::doorbells::Doorbells;
+use crate::backend::{Context, Mapped, Mapper, Span};
+use crate::nvme::Transport;
+use crate::{Domain, Error, ErrorKind, MemoryRules, RequestError, Result};
+
+/// Mass storage, non-volatile memory, NVM Express.
+const NVME_CLASS: u32 = 0x01_08_02;
+
+pub(super) struct VfioUser {
+    session: Arc<Session>,
+    bar_bytes: usize,
+    doorbells: Option<Doorbells>,
+}
+
+/// The connection, which buffers keep too. DMA addresses are the process's own addresses.
+struct Session {
+    client: Mutex<Client>,
+    domain: Domain,
+}
+
+impl Session {
+    fn client(&self) -> MutexGuard<'_, Client> {
+        self.client.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl VfioUser {
+    pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
+        let mut client = Client::connect(path, timeout)?;
+        let class = client.class()?;
+        if class != NVME_CLASS {
+            let message = format!("the server's device is of PCI class {class:06x}, not NVMe");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        let bar = client.bar(BAR0)?;
+        let doorbells = Doorbells::map(&bar)?;
+        client.enable_bus_mastering()?;
+        let session = Arc::new(Session { client: Mutex::new(client), domain: Domain::unique() });
+        Ok(Self { session, bar_bytes: bar.bytes.try_into().unwrap_or(usize::MAX), doorbells })
+    }
+}
+
+impl Drop for VfioUser {
+    /// A server takes one client at a time, and a buffer that lives on must not keep it busy.
+    fn drop(&mut self) {
+        self.session.client().connection.hang_up();
+    }
+}
+
+// SAFETY: the doorbells stay mapped until `self` is dropped. A server that has closed its end has
+// unmapped the client's memory, as the protocol requires, or has died.
+unsafe impl Bus for VfioUser {
+    fn size(&self) -> usize {
+        self.bar_bytes
+    }
+
+    fn read(&self, offset: usize) -> Result<u32, RequestError> {
+        Ok(u32::from_le(self.session.client().read(BAR0, offset as u64)?))
+    }
+
+    fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
+        Ok(self.session.client().write(BAR0, offset as u64, value.to_le())?)
+    }
+
+    fn map(&self, offset: usize) -> Option<Register<u32>> {
+        self.doorbells.as_ref()?.register(offset)
+    }
+
+    fn isolate(&self) -> bool {
+        self.session.client().connection.hang_up()
+    }
+}
+
+// SAFETY: only the session makes buffers of its domain, and it shares their very pages.
+unsafe impl Transport for VfioUser {
+    fn driver(&self) -> &'static str {
+        "nvme-vfio-user"
+    }
+
+    fn domain(&self) -> Domain {
+        self.session.domain
+    }
+
+    fn mapper(&self) -> Arc<dyn Mapper> {
+        self.session.clone()
+    }
+
+    fn enable_vectors(&self, wanted: u16) -> Result<u16> {
+        let count = self.session.client().enable_msix().context("cannot enable the interrupts")?;
+        Ok(count.min(wanted.into()) as u16)
+    }
+
+    fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {
+        let routed = self.session.client().set_vector(vector.into(), eventfd);
+        routed.context(format_args!("cannot route interrupt {vector}"))
+    }
+}
+
+impl Mapper for Session {
+    fn rules(&self) -> MemoryRules {
+        // A server may hand the pages on to a real device.
+        MemoryRules { needs_fd: true, pins: true, ..MemoryRules::default() }
+    }
+
+    unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
+        let (file, file_offset) = span.file.ok_or(ErrorKind::InvalidInput)?;
+        let dma_address = span.start.addr().get() as u64;
+        let mapped = self.client().map(file, file_offset, dma_address, span.len as u64);
+        mapped.map_err(|error| match error.status() {
+            None => error,
+            Some(_) => error
+                .context("the vfio-user server refuses to map memory")
+                .hint("some take only 16 mappings, so make many buffers at once"),
+        })?;
+        Ok(Mapped { domain: self.domain, dma_address, key: 0 })
+    }
+
+    fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()> {
+        let mut client = self.client();
+        let unmapped = client.unmap(mapped.dma_address, span.len as u64);
+        unmapped.or_else(|error| if client.connection.is_closed() { Ok(()) } else { Err(error) })
+    }
+}
