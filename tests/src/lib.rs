@@ -1,6 +1,8 @@
 //! What the test suites share: the conformance suite, device models and the testbed.
 
+pub mod allocations;
 pub mod c_library;
+pub mod conformance;
 pub mod guest;
 pub mod nbd;
 pub mod nvme_model;

@@ -45,9 +45,11 @@ impl Write for Cursor {
         match len {
             0 if bytes.is_empty() => {}
             0 => {
-                return Err(
-                    Error::new(ErrorKind::NoSpace, "the write is at the end of the device").into()
-                );
+                return Err(Error::new(
+                    ErrorKind::NoSpace,
+                    "the write is at the end of the device",
+                )
+                .into());
             }
             _ => self.device.write_at(self.position, &bytes[..len])?,
         }

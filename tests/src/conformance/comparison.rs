@@ -27,7 +27,15 @@ pub fn random_comparison(device: &Device, seed: u64, count: u64) {
     let expected = pattern(seed, COMPARED_BYTES);
     device.write_at(0, &expected).unwrap();
     let (queue, block) = (device.queue(16).unwrap(), block_bytes(device));
-    let mut run = Run { device, queue, random: Random::new(seed), block, expected, in_flight: HashMap::new(), seed };
+    let mut run = Run {
+        device,
+        queue,
+        random: Random::new(seed),
+        block,
+        expected,
+        in_flight: HashMap::new(),
+        seed,
+    };
     for id in 0..count {
         let range = run.random_range();
         while run.is_blocked(&range) || (!run.in_flight.is_empty() && run.random.one_in(4)) {
@@ -55,7 +63,10 @@ impl Run<'_> {
 
     fn is_blocked(&self, range: &Range<usize>) -> bool {
         self.in_flight.len() == self.queue.depth()
-            || self.in_flight.values().any(|(_, other)| other.start < range.end && range.start < other.end)
+            || self
+                .in_flight
+                .values()
+                .any(|(_, other)| other.start < range.end && range.start < other.end)
     }
 
     fn random_request(&mut self, range: Range<usize>) -> Request {
@@ -95,7 +106,10 @@ impl Run<'_> {
             Op::Read => assert_same(&contents(completion), &self.expected[range], what),
             // Its contents are unspecified now, so give it known ones.
             Op::Discard => {
-                let rewrite = Request::write(range.start as u64, buffer_with(self.device, &self.expected[range.clone()]));
+                let rewrite = Request::write(
+                    range.start as u64,
+                    buffer_with(self.device, &self.expected[range.clone()]),
+                );
                 self.queue.submit(rewrite.user_data(id)).unwrap();
                 self.in_flight.insert(id, (Op::Write, range));
             }

@@ -12,14 +12,19 @@ pub(super) fn full_queue(device: &Device) {
         let depth = queue.depth();
         let mut buffers = device.buffers(depth + 1, 4096).unwrap();
         for index in 0..depth as u64 {
-            queue.submit(Request::read(index * 4096, buffers.pop().unwrap()).user_data(index)).unwrap();
+            queue
+                .submit(Request::read(index * 4096, buffers.pop().unwrap()).user_data(index))
+                .unwrap();
         }
         let Err(Full(request)) = queue.submit(Request::read(0, buffers.pop().unwrap())) else {
             panic!("a queue of {depth} took one more");
         };
         assert_eq!(request.into_buffer().unwrap().len(), 4096);
         assert_eq!(queue.outstanding(), depth);
-        let mut seen: Vec<_> = (0..depth).map(|_| next_completion(&mut queue)).map(|done| (done.user_data, done.result)).collect();
+        let mut seen: Vec<_> = (0..depth)
+            .map(|_| next_completion(&mut queue))
+            .map(|done| (done.user_data, done.result))
+            .collect();
         seen.sort_by_key(|(user_data, _)| *user_data);
         assert_eq!(seen, (0..depth as u64).map(|index| (index, Ok(0))).collect::<Vec<_>>());
         assert!(!queue.poll() && queue.outstanding() == 0);
@@ -28,7 +33,8 @@ pub(super) fn full_queue(device: &Device) {
 
 /// Queues are made and used here, then move to other threads and run side by side, and back.
 pub(super) fn threads(device: &Device) {
-    let mut queues: Vec<_> = (0..device.max_queues().min(2)).map(|_| device.queue(8).unwrap()).collect();
+    let mut queues: Vec<_> =
+        (0..device.max_queues().min(2)).map(|_| device.queue(8).unwrap()).collect();
     queues.iter_mut().for_each(|queue| exchange(device, queue, Waiting::Block, 0, 90));
     std::thread::scope(|scope| {
         for (index, queue) in (0..).zip(&mut queues) {

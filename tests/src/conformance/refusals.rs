@@ -18,7 +18,10 @@ pub(super) fn bad_requests(device: &Device) {
     device.write_at(0, &head).unwrap();
     device.write_at(last, &tail).unwrap();
     let noise = |len| buffer_with(device, &vec![0xBD; len]);
-    let mut places = vec![(u64::MAX - block as u64 + 1, 2 * block, ErrorKind::Overflow), (1 << 63, block, ErrorKind::Overflow)];
+    let mut places = vec![
+        (u64::MAX - block as u64 + 1, 2 * block, ErrorKind::Overflow),
+        (1 << 63, block, ErrorKind::Overflow),
+    ];
     if !limits.can_grow {
         places.push((last, 3 * block, ErrorKind::OutOfRange));
         places.push((last + 2 * block as u64, block, ErrorKind::OutOfRange));
@@ -35,10 +38,22 @@ pub(super) fn bad_requests(device: &Device) {
         assert_eq!(read.into_buffer().unwrap()[..], vec![0xBD; len]);
     }
     if limits.buffer_alignment > 1 {
-        assert_refused(&mut queue, Request::write(0, noise(block + 1).split_off(1)), ErrorKind::Misaligned);
+        assert_refused(
+            &mut queue,
+            Request::write(0, noise(block + 1).split_off(1)),
+            ErrorKind::Misaligned,
+        );
     }
-    assert_refused(&mut queue, Request::read(0, noise(block)).flags(Flags::FUA), ErrorKind::InvalidInput);
-    assert_refused(&mut queue, Request::write(0, noise(block)).flags(Flags::NO_UNMAP), ErrorKind::InvalidInput);
+    assert_refused(
+        &mut queue,
+        Request::read(0, noise(block)).flags(Flags::FUA),
+        ErrorKind::InvalidInput,
+    );
+    assert_refused(
+        &mut queue,
+        Request::write(0, noise(block)).flags(Flags::NO_UNMAP),
+        ErrorKind::InvalidInput,
+    );
     for request in [
         Request::zone_report(0, noise(block)),
         Request::append(0, noise(block)),

@@ -19,7 +19,8 @@ pub(super) fn round_trips(device: &Device) {
         let mut buffer = device.buffer(skip + len).unwrap().split_off(skip);
         buffer.copy_from_slice(&data);
         let flags = if seed % 3 == 0 { Flags::FUA } else { Flags::empty() };
-        let written = complete(&mut queue, Request::write(offset, buffer).flags(flags).user_data(!seed));
+        let written =
+            complete(&mut queue, Request::write(offset, buffer).flags(flags).user_data(!seed));
         assert_eq!((written.user_data, written.result), (!seed, Ok(0)), "write of {len}");
         let mut buffer = written.into_buffer().unwrap();
         assert_same(&buffer, &data, "a written buffer");
@@ -59,7 +60,8 @@ pub(super) fn gather(list: &BufferList) -> Vec<u8> {
 
 pub(super) fn vectored(device: &Device) {
     let (block, unit) = (block_bytes(device), device.limits().buffer_alignment as usize);
-    let mut shapes = vec![vec![block], vec![block, 0, 3 * block, 16 * block, block], vec![block; 300]];
+    let mut shapes =
+        vec![vec![block], vec![block, 0, 3 * block, 16 * block, block], vec![block; 300]];
     if unit < block && device.limits().max_segments >= 3 {
         shapes.push(vec![unit, 2 * block - unit, block - unit, unit]);
     }
@@ -69,10 +71,15 @@ pub(super) fn vectored(device: &Device) {
         let write = Request::write_vectored(block as u64, scatter(device, &data, &lens));
         assert_eq!(outcome(&mut queue, write), Ok(0), "write of {lens:?}");
         lens.reverse();
-        let read = Request::read_vectored(block as u64, scatter(device, &vec![0xEE; data.len()], &lens));
+        let read =
+            Request::read_vectored(block as u64, scatter(device, &vec![0xEE; data.len()], &lens));
         let read = complete(&mut queue, read);
         assert_eq!(read.result, Ok(0), "read of {lens:?}");
-        assert_same(&gather(&read.into_buffers().unwrap()), &data, format_args!("read of {} buffers", lens.len()));
+        assert_same(
+            &gather(&read.into_buffers().unwrap()),
+            &data,
+            format_args!("read of {} buffers", lens.len()),
+        );
     }
 }
 
@@ -85,7 +92,11 @@ pub(super) fn zeroes(device: &Device) {
         match device.write_zeroes(block as u64, len as u64, flags) {
             Ok(()) => expected[block..][..len].fill(0),
             // A fast zero may be refused, and must then have changed nothing.
-            Err(error) => assert_eq!((flags, error.kind()), (Flags::NO_FALLBACK, ErrorKind::Unsupported), "{error}"),
+            Err(error) => assert_eq!(
+                (flags, error.kind()),
+                (Flags::NO_FALLBACK, ErrorKind::Unsupported),
+                "{error}"
+            ),
         }
         assert_holds(device, 0, &expected);
     }
@@ -95,7 +106,8 @@ pub(super) fn discard(device: &Device) {
     let (edge, len) = (64 << 10, 256 << 10);
     let data = pattern(30, len + 2 * edge);
     device.write_at(0, &data).unwrap();
-    let expected = if device.limits().max_discard == 0 { Err(ErrorKind::Unsupported) } else { Ok(()) };
+    let expected =
+        if device.limits().max_discard == 0 { Err(ErrorKind::Unsupported) } else { Ok(()) };
     assert_eq!(device.discard(edge as u64, len as u64).map_err(|error| error.kind()), expected);
     assert_holds(device, 0, &data[..edge]);
     assert_holds(device, (edge + len) as u64, &data[edge + len..]);
@@ -120,7 +132,9 @@ pub(super) fn extents(device: &Device) {
 pub(super) fn empty_requests(device: &Device) {
     let mut queue = device.queue(1).unwrap();
     let empty = || buffer_with(device, &[]);
-    for request in [Request::read(0, empty()), Request::write(0, empty()), Request::write_zeroes(0, 0)] {
+    for request in
+        [Request::read(0, empty()), Request::write(0, empty()), Request::write_zeroes(0, 0)]
+    {
         assert_eq!(outcome(&mut queue, request), Ok(0));
     }
 }

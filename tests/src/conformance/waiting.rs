@@ -37,7 +37,9 @@ impl Waiting {
             match self {
                 Self::Poll => std::thread::yield_now(),
                 Self::Block => assert!(queue.wait(PATIENCE), "no completion came by blocking"),
-                Self::CompletionFd => assert!(becomes_readable(queue, PATIENCE), "the completion fd stayed silent"),
+                Self::CompletionFd => {
+                    assert!(becomes_readable(queue, PATIENCE), "the completion fd stayed silent")
+                }
             }
         }
     }
@@ -46,11 +48,19 @@ impl Waiting {
 fn becomes_readable(queue: &mut Queue, timeout: Duration) -> bool {
     let fd = queue.completion_fd().unwrap();
     let timeout = Timespec::try_from(timeout).unwrap();
-    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&timeout))).unwrap() != 0
+    rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&timeout)))
+        .unwrap()
+        != 0
 }
 
 /// Writes a batch and reads it back.
-pub(super) fn exchange(device: &Device, queue: &mut Queue, waiting: Waiting, offset: u64, seed: u64) {
+pub(super) fn exchange(
+    device: &Device,
+    queue: &mut Queue,
+    waiting: Waiting,
+    offset: u64,
+    seed: u64,
+) {
     const LEN: usize = 4096;
     let count = queue.depth().min(8);
     let data = pattern(seed, count * LEN);
@@ -97,6 +107,7 @@ pub(super) fn idle_queue(device: &Device) {
     let mut queue = device.queue(2).unwrap();
     assert!(!queue.wait(Duration::MAX));
     exchange(device, &mut queue, Waiting::CompletionFd, 0, 80);
-    let falls_silent = (0..10).any(|_| !queue.poll() && !becomes_readable(&mut queue, Duration::from_millis(2)));
+    let falls_silent =
+        (0..10).any(|_| !queue.poll() && !becomes_readable(&mut queue, Duration::from_millis(2)));
     assert!(falls_silent, "the completion fd of an idle queue stays readable");
 }

@@ -1,1 +1,12 @@
-//! Tests of queue.
+//! The core and the parts of the Linux crate that all backends share.
+
+mod buffers;
+mod devices;
+mod layers;
+mod scripted;
+mod tags;
+mod uris;
+mod waiting;
+
+#[global_allocator]
+static ALLOCATOR: blkring_tests::allocations::Counting = blkring_tests::allocations::Counting;

@@ -1,0 +1,93 @@
+//! No safe program can touch or free memory that a device may still use.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use blkring::backend::{Mapped, Mapper, Span, allocate};
+use blkring::{Buffer, BufferList, Domain, ErrorKind, MemoryRules, Region, Request, Result};
+
+use crate::scripted::{Bench, buffer};
+
+/// Counts the regions that are mapped.
+#[derive(Default)]
+struct Census(AtomicUsize);
+
+impl Mapper for Census {
+    fn rules(&self) -> MemoryRules {
+        MemoryRules::default()
+    }
+
+    unsafe fn map(&self, _: Span<'_>) -> Result<Mapped> {
+        self.0.fetch_add(1, SeqCst);
+        Ok(Mapped { domain: Domain::PHYSICAL, dma_address: 0x7000, key: 9 })
+    }
+
+    fn unmap(&self, _: Span<'_>, _: Mapped) -> Result<()> {
+        self.0.fetch_sub(1, SeqCst);
+        Ok(())
+    }
+}
+
+fn counted(census: &Arc<Census>) -> Buffer {
+    allocate(Some(census.clone()), 4096).unwrap().take(4096).unwrap()
+}
+
+#[test]
+fn a_region_is_unmapped_with_its_last_buffer() {
+    let census = Arc::default();
+    let mut head = counted(&census);
+    let tail = head.split_off(1024);
+    assert_eq!(
+        (head.capacity(), tail.len(), tail.segment().dma_address(), tail.segment().key()),
+        (1024, 3072, 0x7400, 9)
+    );
+    let mut list = BufferList::new(buffer(BufferList::ENTRY_BYTES)).unwrap();
+    list.push(tail).unwrap();
+    drop(list.push(head).unwrap_err());
+    assert_eq!(census.0.load(SeqCst), 1);
+    drop(Request::read_vectored(0, list));
+    assert_eq!(census.0.load(SeqCst), 0);
+}
+
+#[test]
+fn a_dropped_queue_frees_only_what_the_device_has_let_go_of() {
+    for (lets_go, still_mapped) in [(true, 0), (false, 1)] {
+        let (census, mut bench) = (Arc::default(), Bench::new(|_| ()));
+        bench.with(|driver, _| driver.lets_go = lets_go);
+        bench.0.submit(Request::read(0, counted(&census))).unwrap();
+        bench.0.poll();
+        bench.0.submit(Request::read(0, counted(&census))).unwrap();
+        bench.0.submit(Request::read(1, counted(&census))).unwrap();
+        assert_eq!(bench.0.close(), lets_go);
+        assert_eq!(census.0.load(SeqCst), still_mapped);
+    }
+}
+
+#[test]
+fn a_forgotten_queue_keeps_its_buffers_mapped() {
+    let (census, mut bench) = (Arc::default(), Bench::new(|_| ()));
+    bench.0.submit(Request::read(0, counted(&census))).unwrap();
+    bench.0.poll();
+    std::mem::forget(bench);
+    assert_eq!(census.0.load(SeqCst), 1);
+}
+
+#[test]
+fn a_list_does_not_live_where_a_device_can_write() {
+    assert_eq!(
+        BufferList::new(counted(&Arc::default())).unwrap_err().kind(),
+        ErrorKind::InvalidInput
+    );
+}
+
+#[test]
+fn a_static_region_hands_out_aligned_buffers_until_it_is_empty() {
+    let mut region = Region::from_static(&mut vec![0; 10_000].leak()[1..]).unwrap();
+    assert_eq!(region.take(3).unwrap().len(), 3);
+    assert!(region.take(4096).unwrap().as_ptr().addr().is_multiple_of(4096));
+    assert_eq!(region.take(8192).unwrap_err().kind(), ErrorKind::OutOfMemory);
+    let rest = region.remaining();
+    region.take_aligned(rest, 1).unwrap().fill(0xFF);
+    assert_eq!(region.take(0).map(|_| region.remaining()).unwrap_or(0), 0);
+    assert!(Region::from_static(vec![0; 8].leak()).is_err());
+}
