@@ -12,7 +12,7 @@ const BOUNCE_BYTES: usize = 256 << 10;
 /// A queue, and a buffer that the device can reach to copy through.
 pub(super) struct Helper {
     queue: Queue,
-    /// Absent only while it is in flight.
+    /// Absent while it is in flight.
     bounce: Option<Buffer>,
 }
 
@@ -89,7 +89,8 @@ impl Device {
             },
         };
         let outcome = work(&mut helper);
-        *slot = Some(helper);
+        // A device that cannot be stopped keeps the buffer.
+        *slot = Some(helper).filter(|helper| helper.bounce.is_some());
         outcome
     }
 
