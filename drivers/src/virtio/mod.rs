@@ -1,1 +1,33 @@
-//! virtio.
+//! virtio-blk, with split or packed rings, over any [`Transport`]. docs/virtio.md is the manual.
+//!
+//! ```no_run
+//! use blkring_core::{Buffer, Error, Request, Slot};
+//! use blkring_drivers::hal::{Hal, Mmio};
+//! use blkring_drivers::virtio::{Config, Device, MmioTransport};
+//!
+//! fn read_start(registers: Mmio, hal: impl Hal, buffer: Buffer) -> Result<u64, Error> {
+//!     let device = Device::new(MmioTransport::new(registers)?, hal, Config::default())?;
+//!     let mut slots = [const { Slot::new() }; 32];
+//!     let mut queue = device.queue(&mut slots)?;
+//!     queue.execute(Request::read(0, buffer))?.result
+//! }
+//! ```
+
+mod commands;
+mod config;
+mod control;
+mod device;
+mod memory;
+mod negotiate;
+mod queue;
+mod requests;
+mod ring;
+mod spec;
+mod transport;
+mod zones;
+
+pub use config::{Config, Info, MAX_QUEUES};
+pub use device::Device;
+pub use queue::QueueDriver;
+pub use spec::{Features, Status};
+pub use transport::{Adapter, MmioTransport, PciTransport, RingAddresses, Transport};

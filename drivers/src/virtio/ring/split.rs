@@ -1,0 +1,180 @@
+//! The split ring (2.7).
+//!
+//! A chain starts at the descriptor whose index is its id. The rest of a direct chain comes from
+//! a free list of the descriptors that no id names.
+
+use blkring_core::Error;
+
+use super::{OVERRUN, Part, Ring, Shape, Used};
+use crate::hal::barrier;
+use crate::virtio::memory::{Array, One, Shared, View};
+use crate::virtio::spec::ring::{Descriptor, RingHeader, UsedElement, flag, passes};
+
+pub(in crate::virtio) struct Split {
+    descriptors: Array<Descriptor>,
+    avail: One<RingHeader>,
+    avail_ring: Array<Shared<u16>>,
+    used_event: One<Shared<u16>>,
+    used: One<RingHeader>,
+    used_ring: Array<UsedElement>,
+    avail_event: One<Shared<u16>>,
+    has_event_index: bool,
+    added: u16,
+    published: u16,
+    taken: u16,
+    first_free: u16,
+    free_count: u16,
+    /// `free_count` when nothing is in flight.
+    pool_size: u16,
+}
+
+fn control(flags: u16, next: u16) -> u32 {
+    u32::from(flags) | u32::from(next) << 16
+}
+
+impl Split {
+    pub(super) fn new(shape: Shape, memory: View, position: u16) -> Self {
+        let size = usize::from(shape.size);
+        let (avail, used) =
+            (memory.skip(shape.driver_offset()), memory.skip(shape.device_offset()));
+        let pool_size = shape.size - shape.max_depth();
+        let ring = Self {
+            descriptors: memory.array(size),
+            avail: avail.one(),
+            avail_ring: avail.skip(4).array(size),
+            used_event: avail.skip(4 + 2 * size).one(),
+            used: used.one(),
+            used_ring: used.skip(4).array(size),
+            avail_event: used.skip(4 + 8 * size).one(),
+            has_event_index: shape.has_event_index(),
+            added: position,
+            published: position,
+            taken: position,
+            first_free: shape.max_depth(),
+            free_count: pool_size,
+            pool_size,
+        };
+        for index in 0..shape.size {
+            Part::readable(u64::MAX, 0).store(ring.descriptors.at(index), control(0, index + 1));
+        }
+        ring
+    }
+
+    fn after(&self, index: u16) -> u16 {
+        (self.descriptors.at(index).control.get() >> 16) as u16
+    }
+
+    #[inline]
+    fn offer(&mut self, id: u16) {
+        self.avail_ring.at(self.added).set(id);
+        self.added = self.added.wrapping_add(1);
+    }
+}
+
+impl Ring for Split {
+    const IGNORED_BYTE: usize = 14;
+
+    #[inline]
+    fn table_control(flags: u16, index: u16, is_last: bool) -> u32 {
+        if is_last { control(flags, 0xff) } else { control(flags | flag::NEXT, index + 1) }
+    }
+
+    #[inline]
+    fn add_table(&mut self, id: u16, address: u64, count: u16) {
+        let (head, len) =
+            (self.descriptors.at(id), u32::from(count) * size_of::<Descriptor>() as u32);
+        // A descriptor that is left alone stays in the cache of a device that runs on another CPU.
+        if head.address.get() != address || head.len.get() != len {
+            Part::readable(address, len).store(head, control(flag::INDIRECT, 0));
+        }
+        self.offer(id);
+    }
+
+    #[inline]
+    fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool {
+        let Some(left) = self.free_count.checked_sub(count - 1) else { return false };
+        self.free_count = left;
+        let (mut index, mut next) = (id, self.first_free);
+        for (part, later) in parts.zip((0..count).rev()) {
+            let more = if later == 0 { 0 } else { flag::NEXT };
+            part.store(self.descriptors.at(index), control(part.flags | more, next));
+            self.first_free = next;
+            (index, next) = (next, self.after(next));
+        }
+        self.offer(id);
+        true
+    }
+
+    #[inline]
+    fn publish(&mut self) -> bool {
+        let (old, new) = (self.published, self.added);
+        if old == new {
+            return false;
+        }
+        self.published = new;
+        barrier::release();
+        self.avail.index.set(new);
+        // Otherwise the device could miss the index while the driver misses its wish (2.7.13.4).
+        barrier::full();
+        if self.has_event_index {
+            passes(self.avail_event.get(), old, new)
+        } else {
+            self.used.flags.get() & RingHeader::QUIET == 0
+        }
+    }
+
+    #[inline]
+    fn ready(&self) -> Result<u16, Error> {
+        let count = self.used.index.get().wrapping_sub(self.taken);
+        barrier::acquire();
+        if count <= self.published.wrapping_sub(self.taken) { Ok(count) } else { Err(OVERRUN) }
+    }
+
+    #[inline]
+    fn next_used(&mut self) -> Option<Used> {
+        let element = self.used_ring.at(self.taken);
+        let used = Used { id: element.id.get(), len: element.len.get() };
+        self.taken = self.taken.wrapping_add(1);
+        Some(used)
+    }
+
+    #[inline]
+    fn free_chain(&mut self, id: u16) {
+        let first = self.after(id);
+        let mut last = first;
+        // The count bounds the walk even if the device has overwritten the links.
+        while self.free_count < self.pool_size {
+            self.free_count += 1;
+            let word = self.descriptors.at(last).control.get();
+            if word as u16 & flag::NEXT == 0 {
+                break;
+            }
+            last = (word >> 16) as u16;
+        }
+        self.descriptors.at(last).control.set(control(0, self.first_free));
+        self.first_free = first;
+    }
+
+    fn arm(&mut self) -> bool {
+        if self.has_event_index {
+            self.used_event.set(self.taken);
+        } else {
+            self.avail.flags.set(0);
+        }
+        barrier::full();
+        self.used.index.get() != self.taken
+    }
+
+    fn disarm(&mut self) {
+        if self.has_event_index {
+            // There is no "never": this is as late as it gets, once in 2^16 requests.
+            self.used_event.set(self.taken.wrapping_sub(1));
+        } else {
+            self.avail.flags.set(RingHeader::QUIET);
+        }
+    }
+
+    fn idle_position(&self) -> Option<u16> {
+        (self.added == self.taken).then_some(self.added)
+    }
+}

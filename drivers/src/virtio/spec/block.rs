@@ -1,0 +1,133 @@
+//! The block device (5.2).
+
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::virtio::memory::{Plain, Shared};
+
+/// Requests and the configuration count in sectors of 512 bytes, whatever the block size.
+pub(crate) const SECTOR_SHIFT: u32 = 9;
+
+/// The length of a serial number, which has no terminator if it fills it.
+pub(crate) const SERIAL_BYTES: usize = 20;
+
+/// `virtio_blk_config` (5.2.4). A field is valid only with its feature.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct Config {
+    pub capacity: U64,
+    pub size_max: U32,
+    pub seg_max: U32,
+    pub geometry: U32,
+    pub blk_size: U32,
+    pub physical_block_exp: u8,
+    pub alignment_offset: u8,
+    pub min_io_size: U16,
+    pub opt_io_size: U32,
+    pub writeback: u8,
+    pub unused0: u8,
+    pub num_queues: U16,
+    pub max_discard_sectors: U32,
+    pub max_discard_seg: U32,
+    pub discard_sector_alignment: U32,
+    pub max_write_zeroes_sectors: U32,
+    pub max_write_zeroes_seg: U32,
+    pub write_zeroes_may_unmap: u8,
+    pub unused1: [u8; 3],
+    pub secure_erase: [U32; 3],
+    pub zone_sectors: U32,
+    pub max_open_zones: U32,
+    pub max_active_zones: U32,
+    pub max_append_sectors: U32,
+    pub write_granularity: U32,
+    pub model: u8,
+    pub unused2: [u8; 3],
+}
+
+/// The width of the access that reads [`Config`] at `offset`.
+pub(crate) fn field_bytes(offset: usize) -> usize {
+    match offset {
+        18 | 19 | 24 | 25 | 32 | 33 | 56..60 | 92.. => 1,
+        16 | 26 | 34 => 2,
+        _ => 4,
+    }
+}
+
+/// Values of [`Config::model`].
+pub(crate) mod model {
+    pub(crate) const NONE: u8 = 0;
+    pub(crate) const HOST_MANAGED: u8 = 1;
+    pub(crate) const HOST_AWARE: u8 = 2;
+}
+
+/// The part of `virtio_blk_req` that comes before the data (5.2.6).
+#[repr(C)]
+pub(crate) struct Header {
+    pub kind: Shared<u32>,
+    pub reserved: Shared<u32>,
+    pub sector: Shared<u64>,
+}
+
+/// Values of [`Header::kind`].
+pub(crate) mod kind {
+    pub(crate) const IN: u32 = 0;
+    pub(crate) const OUT: u32 = 1;
+    pub(crate) const FLUSH: u32 = 4;
+    pub(crate) const GET_ID: u32 = 8;
+    pub(crate) const DISCARD: u32 = 11;
+    pub(crate) const WRITE_ZEROES: u32 = 13;
+    pub(crate) const ZONE_APPEND: u32 = 15;
+    pub(crate) const ZONE_REPORT: u32 = 16;
+    pub(crate) const ZONE_OPEN: u32 = 18;
+    pub(crate) const ZONE_CLOSE: u32 = 20;
+    pub(crate) const ZONE_FINISH: u32 = 22;
+    pub(crate) const ZONE_RESET: u32 = 24;
+    pub(crate) const ZONE_RESET_ALL: u32 = 26;
+}
+
+/// Values of the status byte that ends a request.
+pub(crate) mod status {
+    pub(crate) const OK: u8 = 0;
+    pub(crate) const IOERR: u8 = 1;
+    pub(crate) const UNSUPP: u8 = 2;
+    pub(crate) const ZONE_INVALID_CMD: u8 = 3;
+    pub(crate) const ZONE_UNALIGNED_WP: u8 = 4;
+    pub(crate) const ZONE_OPEN_RESOURCE: u8 = 5;
+    pub(crate) const ZONE_ACTIVE_RESOURCE: u8 = 6;
+}
+
+/// `virtio_blk_discard_write_zeroes`.
+#[repr(C)]
+pub(crate) struct Range {
+    pub sector: Shared<u64>,
+    pub num_sectors: Shared<u32>,
+    pub flags: Shared<u32>,
+}
+
+impl Range {
+    /// The device may deallocate what it zeroes.
+    pub(crate) const UNMAP: u32 = 1;
+}
+
+/// The length of `virtio_blk_zone_report` before its descriptors. It starts with their number.
+pub(crate) const ZONE_REPORT_HEADER_BYTES: u32 = 64;
+
+/// `virtio_blk_zone_descriptor`.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct ZoneDescriptor {
+    pub z_cap: U64,
+    pub z_start: U64,
+    pub z_wp: U64,
+    pub z_type: u8,
+    pub z_state: u8,
+    pub reserved: [u8; 38],
+}
+
+// SAFETY: every field is `Plain`.
+unsafe impl Plain for Range {}
+
+const _: () = assert!(size_of::<Config>() == 96);
+const _: () = assert!(size_of::<Header>() == 16);
+const _: () = assert!(size_of::<Range>() == 16);
+const _: () = assert!(size_of::<ZoneDescriptor>() == 64);

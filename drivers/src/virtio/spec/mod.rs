@@ -1,0 +1,69 @@
+//! The virtio 1.2 specification as plain data. Zoned devices are from 1.3.
+
+pub(super) mod block;
+pub(super) mod ring;
+
+use bitflags::bitflags;
+
+/// The virtio device id of a block device (5.2.1).
+pub(super) const BLOCK_DEVICE_ID: u32 = 2;
+
+bitflags! {
+    /// The feature bits that the driver understands (5.2.3 and 6).
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Features: u64 {
+        /// The device limits the length of a segment.
+        const SIZE_MAX = 1 << 1;
+        /// The device limits the number of segments in a request.
+        const SEG_MAX = 1 << 2;
+        /// The device is read-only.
+        const RO = 1 << 5;
+        /// The device states its block size.
+        const BLK_SIZE = 1 << 6;
+        /// The device takes flush requests.
+        const FLUSH = 1 << 9;
+        /// The device states the alignment and size that suit it best.
+        const TOPOLOGY = 1 << 10;
+        /// The write cache can be turned on and off.
+        const CONFIG_WCE = 1 << 11;
+        /// The device has several queues.
+        const MQ = 1 << 12;
+        /// The device takes discard requests.
+        const DISCARD = 1 << 13;
+        /// The device takes write-zeroes requests.
+        const WRITE_ZEROES = 1 << 14;
+        /// The device may have zones.
+        const ZONED = 1 << 17;
+        /// A descriptor may point at a table of descriptors.
+        const INDIRECT_DESC = 1 << 28;
+        /// Each side names the ring position at which it wants to be notified.
+        const EVENT_IDX = 1 << 29;
+        /// The device is not a legacy one.
+        const VERSION_1 = 1 << 32;
+        /// The device's accesses go through the platform's IOMMU, if there is one.
+        const ACCESS_PLATFORM = 1 << 33;
+        /// Rings have the packed format.
+        const RING_PACKED = 1 << 34;
+        /// The device needs the barriers that real hardware needs. The driver always uses them.
+        const ORDER_PLATFORM = 1 << 36;
+    }
+}
+
+bitflags! {
+    /// The device status field (2.1). It is empty after a reset.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Status: u8 {
+        /// The driver has found the device.
+        const ACKNOWLEDGE = 1;
+        /// The driver knows how to drive it.
+        const DRIVER = 2;
+        /// The queues are set up.
+        const DRIVER_OK = 4;
+        /// Both sides agree on the features.
+        const FEATURES_OK = 8;
+        /// The device has met an error that only a reset clears.
+        const DEVICE_NEEDS_RESET = 64;
+        /// The driver has given up.
+        const FAILED = 128;
+    }
+}

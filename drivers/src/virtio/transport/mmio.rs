@@ -1,0 +1,145 @@
+//! Virtio over MMIO (4.2), modern or legacy. QEMU's is legacy unless told otherwise.
+
+use blkring_core::{Error, ErrorKind};
+
+use super::{NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status, legacy_page};
+use crate::hal::{Mmio, Register};
+use crate::virtio::ring::LEGACY_PAGE_BYTES;
+use crate::virtio::spec::{BLOCK_DEVICE_ID, Features, Status};
+
+const MAGIC: u32 = u32::from_le_bytes(*b"virt");
+
+// The registers (4.2.2 and 4.2.4).
+const MAGIC_VALUE: usize = 0x00;
+const VERSION: usize = 0x04;
+const DEVICE_ID: usize = 0x08;
+const DEVICE_FEATURES: usize = 0x10;
+const DEVICE_FEATURES_SEL: usize = 0x14;
+const DRIVER_FEATURES: usize = 0x20;
+const DRIVER_FEATURES_SEL: usize = 0x24;
+const GUEST_PAGE_SIZE: usize = 0x28;
+const QUEUE_SEL: usize = 0x30;
+const QUEUE_NUM_MAX: usize = 0x34;
+const QUEUE_NUM: usize = 0x38;
+const QUEUE_ALIGN: usize = 0x3c;
+const QUEUE_PFN: usize = 0x40;
+const QUEUE_READY: usize = 0x44;
+const QUEUE_NOTIFY: usize = 0x50;
+const INTERRUPT_STATUS: usize = 0x60;
+const INTERRUPT_ACK: usize = 0x64;
+const STATUS: usize = 0x70;
+const QUEUE_DESC: usize = 0x80;
+const QUEUE_DRIVER: usize = 0x90;
+const QUEUE_DEVICE: usize = 0xa0;
+const CONFIG_GENERATION: usize = 0xfc;
+const CONFIG: usize = 0x100;
+
+/// A virtio block device in a window of memory-mapped registers.
+#[derive(Debug)]
+pub struct MmioTransport {
+    registers: Registers,
+    config: Registers,
+    is_legacy: bool,
+}
+
+impl MmioTransport {
+    /// Checks what is in `window`, which includes the configuration: 0x200 bytes in QEMU.
+    /// It writes nothing, so it can be used to probe.
+    ///
+    /// # Errors
+    /// `NotFound` if there is no device, and `Unsupported` for one of another type or version.
+    pub fn new(window: Mmio) -> Result<Self, Error> {
+        let too_small =
+            Error::new(ErrorKind::InvalidInput, &"the window ends within the registers");
+        let config =
+            window.window(CONFIG, window.size().saturating_sub(CONFIG)).ok_or(too_small)?;
+        let registers = Registers(window);
+        let device_id: u32 = registers.read(DEVICE_ID)?;
+        if registers.read::<u32>(MAGIC_VALUE)? != MAGIC || device_id == 0 {
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                &"there is no virtio device in the window",
+            ));
+        }
+        let version: u32 = registers.read(VERSION)?;
+        if !matches!(version, 1 | 2) {
+            return Err(Error::new(ErrorKind::Unsupported, &"unknown version of virtio over MMIO"));
+        }
+        if device_id != BLOCK_DEVICE_ID {
+            return Err(NOT_A_BLOCK_DEVICE);
+        }
+        Ok(Self { registers, config: Registers(config), is_legacy: version == 1 })
+    }
+}
+
+// SAFETY: 2.4.1 has the device show status 0 only once its reset is complete, and registers that
+// read as all ones have no device behind them.
+unsafe impl Transport for MmioTransport {
+    type Doorbell = (Register<u32>, u32);
+
+    fn status(&self) -> Result<Status, Error> {
+        decode_status(self.registers.read::<u32>(STATUS)? as u8)
+    }
+
+    fn set_status(&self, status: Status) -> Result<(), Error> {
+        self.registers.write(STATUS, u32::from(status.bits()))
+    }
+
+    fn is_legacy(&self) -> bool {
+        self.is_legacy
+    }
+
+    fn device_features(&self) -> Result<Features, Error> {
+        self.registers.read_features(DEVICE_FEATURES_SEL, DEVICE_FEATURES)
+    }
+
+    fn set_driver_features(&self, features: Features) -> Result<(), Error> {
+        self.registers.write_features(DRIVER_FEATURES_SEL, DRIVER_FEATURES, features)
+    }
+
+    fn config_generation(&self) -> u32 {
+        if self.is_legacy { 0 } else { self.registers.read(CONFIG_GENERATION).unwrap_or(0) }
+    }
+
+    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error> {
+        self.config.read_config(bytes)
+    }
+
+    fn write_config(&self, offset: usize, value: u8) -> Result<(), Error> {
+        self.config.write(offset, value)
+    }
+
+    fn max_queue_size(&self, queue: u16) -> Result<u16, Error> {
+        self.registers.write(QUEUE_SEL, u32::from(queue))?;
+        Ok(self.registers.read::<u32>(QUEUE_NUM_MAX)?.try_into().unwrap_or(u16::MAX))
+    }
+
+    unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), Error> {
+        let registers = &self.registers;
+        registers.write(QUEUE_SEL, u32::from(queue))?;
+        registers.write(QUEUE_NUM, u32::from(ring.size))?;
+        if self.is_legacy {
+            registers.write(GUEST_PAGE_SIZE, LEGACY_PAGE_BYTES as u32)?;
+            registers.write(QUEUE_ALIGN, LEGACY_PAGE_BYTES as u32)?;
+            return registers.write(QUEUE_PFN, legacy_page(ring)?);
+        }
+        registers.write_address(QUEUE_DESC, ring.descriptors)?;
+        registers.write_address(QUEUE_DRIVER, ring.driver_area)?;
+        registers.write_address(QUEUE_DEVICE, ring.device_area)?;
+        registers.write(QUEUE_READY, 1u32)
+    }
+
+    fn doorbell(&self, queue: u16) -> Result<Self::Doorbell, Error> {
+        Ok((self.registers.at(QUEUE_NOTIFY)?, queue.into()))
+    }
+
+    #[inline]
+    fn notify(&self, (register, queue): Self::Doorbell) {
+        register.write(queue);
+    }
+
+    fn acknowledge_interrupt(&self) -> bool {
+        let causes: u32 = self.registers.read(INTERRUPT_STATUS).unwrap_or(0);
+        causes != 0 && self.registers.write(INTERRUPT_ACK, causes).is_ok()
+    }
+}

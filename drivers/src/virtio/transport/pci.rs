@@ -1,0 +1,197 @@
+//! Modern virtio over PCI (4.1).
+
+use blkring_core::{Error, ErrorKind};
+
+use super::{GONE, NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status};
+use crate::hal::{Mmio, Register};
+use crate::virtio::spec::{Features, Status};
+
+/// Vendor and device, as the first word of the configuration space has them.
+const MODERN_ID: u32 = 0x1042_1af4;
+const TRANSITIONAL_ID: u32 = 0x1001_1af4;
+
+const STATUS_HAS_CAPABILITIES: u32 = 1 << 20;
+const FIRST_CAPABILITY: u8 = 0x34;
+const VENDOR_CAPABILITY: u8 = 9;
+/// As many as fit in the configuration space. The bound ends a list that loops.
+const MAX_CAPABILITIES: usize = 48;
+
+/// Values of `cfg_type` in `virtio_pci_cap`.
+const COMMON_CFG: u8 = 1;
+const NOTIFY_CFG: u8 = 2;
+const ISR_CFG: u8 = 3;
+const DEVICE_CFG: u8 = 4;
+
+// `virtio_pci_common_cfg` (4.1.4.3).
+const DEVICE_FEATURE_SELECT: usize = 0;
+const DEVICE_FEATURE: usize = 4;
+const DRIVER_FEATURE_SELECT: usize = 8;
+const DRIVER_FEATURE: usize = 12;
+const CONFIG_MSIX_VECTOR: usize = 16;
+const NUM_QUEUES: usize = 18;
+const DEVICE_STATUS: usize = 20;
+const CONFIG_GENERATION: usize = 21;
+const QUEUE_SELECT: usize = 22;
+const QUEUE_SIZE: usize = 24;
+const QUEUE_MSIX_VECTOR: usize = 26;
+const QUEUE_ENABLE: usize = 28;
+const QUEUE_NOTIFY_OFF: usize = 30;
+const QUEUE_DESC: usize = 32;
+const QUEUE_DRIVER: usize = 40;
+const QUEUE_DEVICE: usize = 48;
+
+/// A virtio block device on PCI.
+#[derive(Debug)]
+pub struct PciTransport {
+    common: Registers,
+    notify: Registers,
+    notify_multiplier: u32,
+    isr: Registers,
+    config: Registers,
+    vectors: u16,
+}
+
+impl PciTransport {
+    /// Finds the device's registers. The caller has turned on memory decoding and bus mastering.
+    ///
+    /// `read_word` reads 32 bits of the function's configuration space at a byte offset, and
+    /// `map_bar` gives the whole of a memory BAR by its index.
+    ///
+    /// # Errors
+    /// If this is not a virtio block device, is a legacy-only one, or has registers outside its BARs.
+    pub fn new(
+        mut read_word: impl FnMut(u8) -> u32,
+        mut map_bar: impl FnMut(u8) -> Option<Mmio>,
+    ) -> Result<Self, Error> {
+        match read_word(0) {
+            MODERN_ID | TRANSITIONAL_ID => {}
+            u32::MAX => return Err(GONE),
+            _ => return Err(NOT_A_BLOCK_DEVICE),
+        }
+        if capabilities(&mut read_word, COMMON_CFG).next().is_none() {
+            let legacy =
+                &"the device is legacy-only; virtio 1.0 is needed (in QEMU, disable-modern=off)";
+            return Err(Error::new(ErrorKind::Unsupported, legacy));
+        }
+        // The first that can be mapped is the one to use (4.1.4.1).
+        let mut find = |kind| {
+            let missing = &"one of the device's register blocks is missing or outside its BAR";
+            capabilities(&mut read_word, kind)
+                .find_map(|[bar, offset, len, extra]| {
+                    let window = map_bar(bar as u8)?.window(offset as usize, len as usize)?;
+                    Some((Registers(window), extra))
+                })
+                .ok_or(Error::new(ErrorKind::Protocol, missing))
+        };
+        let (notify, notify_multiplier) = find(NOTIFY_CFG)?;
+        let (common, isr, config) = (find(COMMON_CFG)?.0, find(ISR_CFG)?.0, find(DEVICE_CFG)?.0);
+        Ok(Self { common, notify, notify_multiplier, isr, config, vectors: 0 })
+    }
+
+    /// Uses MSI-X, which the caller has enabled with this many vectors: 0 for changes of
+    /// configuration and `n + 1` for queue `n`. There are no more queues than vectors for them.
+    /// Fewer than two turn it off again.
+    #[must_use]
+    pub fn with_msix(self, vectors: u16) -> Self {
+        Self { vectors: if vectors < 2 { 0 } else { vectors }, ..self }
+    }
+
+    fn set_vector(&self, register: usize, vector: u16) -> Result<(), Error> {
+        if self.vectors == 0 {
+            return Ok(());
+        }
+        self.common.write(register, vector)?;
+        if self.common.read::<u16>(register)? != vector {
+            return Err(Error::new(ErrorKind::Io, &"the device refused an MSI-X vector"));
+        }
+        Ok(())
+    }
+}
+
+/// The BAR, offset, length and next word of each virtio capability of one type.
+fn capabilities(read_word: &mut impl FnMut(u8) -> u32, kind: u8) -> impl Iterator<Item = [u32; 4]> {
+    let has_list = read_word(4) & STATUS_HAS_CAPABILITIES != 0;
+    let mut next = if has_list { read_word(FIRST_CAPABILITY) as u8 } else { 0 };
+    let needed_bytes = if kind == NOTIFY_CFG { 20 } else { 16 };
+    let step = move |_| {
+        let at = Some(next & !3).filter(|at| *at >= 0x40)?;
+        let [id, link, len, found] = read_word(at).to_le_bytes();
+        next = link;
+        let fits = len >= needed_bytes && at.checked_add(needed_bytes - 1).is_some();
+        let mut word = |offset| if offset < needed_bytes { read_word(at + offset) } else { 0 };
+        let wanted = id == VENDOR_CAPABILITY && found == kind && fits;
+        Some(wanted.then(|| [word(4) & 0xff, word(8), word(12), word(16)]))
+    };
+    (0..MAX_CAPABILITIES).map_while(step).flatten().filter(|[bar, ..]| *bar < 6)
+}
+
+// SAFETY: 4.1.4.3.1 has the device show status 0 only once its reset is complete, and a function
+// that reads as all ones has left the bus.
+unsafe impl Transport for PciTransport {
+    type Doorbell = (Register<u16>, u16);
+
+    fn status(&self) -> Result<Status, Error> {
+        decode_status(self.common.read(DEVICE_STATUS)?)
+    }
+
+    fn set_status(&self, status: Status) -> Result<(), Error> {
+        if status.contains(Status::DRIVER_OK) {
+            self.set_vector(CONFIG_MSIX_VECTOR, 0)?;
+        }
+        self.common.write(DEVICE_STATUS, status.bits())
+    }
+
+    fn device_features(&self) -> Result<Features, Error> {
+        self.common.read_features(DEVICE_FEATURE_SELECT, DEVICE_FEATURE)
+    }
+
+    fn set_driver_features(&self, features: Features) -> Result<(), Error> {
+        self.common.write_features(DRIVER_FEATURE_SELECT, DRIVER_FEATURE, features)
+    }
+
+    fn config_generation(&self) -> u32 {
+        self.common.read::<u8>(CONFIG_GENERATION).map_or(0, u32::from)
+    }
+
+    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error> {
+        self.config.read_config(bytes)
+    }
+
+    fn write_config(&self, offset: usize, value: u8) -> Result<(), Error> {
+        self.config.write(offset, value)
+    }
+
+    fn max_queue_size(&self, queue: u16) -> Result<u16, Error> {
+        let has_vector = self.vectors == 0 || queue < self.vectors - 1;
+        if !has_vector || queue >= self.common.read(NUM_QUEUES)? {
+            return Ok(0);
+        }
+        self.common.write(QUEUE_SELECT, queue)?;
+        self.common.read(QUEUE_SIZE)
+    }
+
+    unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), Error> {
+        self.common.write(QUEUE_SELECT, queue)?;
+        self.common.write(QUEUE_SIZE, ring.size)?;
+        self.set_vector(QUEUE_MSIX_VECTOR, queue.saturating_add(1))?;
+        self.common.write_address(QUEUE_DESC, ring.descriptors)?;
+        self.common.write_address(QUEUE_DRIVER, ring.driver_area)?;
+        self.common.write_address(QUEUE_DEVICE, ring.device_area)?;
+        self.common.write(QUEUE_ENABLE, 1u16)
+    }
+
+    fn doorbell(&self, queue: u16) -> Result<Self::Doorbell, Error> {
+        self.common.write(QUEUE_SELECT, queue)?;
+        let step = usize::from(self.common.read::<u16>(QUEUE_NOTIFY_OFF)?);
+        Ok((self.notify.at(step.saturating_mul(self.notify_multiplier as usize))?, queue))
+    }
+
+    #[inline]
+    fn notify(&self, (register, queue): Self::Doorbell) {
+        register.write(queue);
+    }
+
+    fn acknowledge_interrupt(&self) -> bool {
+        self.isr.read::<u8>(0).is_ok_and(|causes| causes != 0)
+    }
+}
