@@ -1,0 +1,26 @@
+//! What the kernel says of a device in sysfs. It may not be mounted, so every answer is optional.
+
+use std::path::PathBuf;
+
+use rustix::fs::{Dev, major, minor};
+
+/// The directory of one device.
+pub(crate) struct Sysfs(PathBuf);
+
+impl Sysfs {
+    /// `class` is "block" or "char".
+    pub(crate) fn new(class: &str, device: Dev) -> Self {
+        Self(format!("/sys/dev/{class}/{}:{}", major(device), minor(device)).into())
+    }
+
+    /// An attribute of the device, or of the disk that it is a partition of.
+    pub(crate) fn text(&self, name: &str) -> Option<String> {
+        let read = |directory: PathBuf| std::fs::read_to_string(directory.join(name)).ok();
+        let text = read(self.0.clone()).or_else(|| read(self.0.join("..")))?;
+        Some(text.trim_end().to_owned())
+    }
+
+    pub(crate) fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
+        self.text(name)?.parse().ok()
+    }
+}

@@ -1,0 +1,200 @@
+//! A queue on an io_uring. A read goes from `poll` to the kernel and back without leaving it.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use super::workers::Workers;
+use super::{Target, os_error};
+use crate::backend::{Channel, Context, QueueOptions, Waker};
+use crate::driver::{Driver, Jobs, Tag};
+use crate::io_uring::{Buffers, Cursor, Iovecs, Ring, Sqe, opcode};
+use crate::{Command, Flags, Limits, Op, RequestError, Result};
+
+type Entry = Sqe<[u64; 2]>;
+
+const FSYNC_DATASYNC: u32 = 1;
+
+pub(super) struct RingChannel {
+    ring: Ring<[u64; 2], ()>,
+    /// False on a zoned device, as the kernel may reorder the entries of a ring.
+    ring_writes: bool,
+    slow: Slow,
+}
+
+/// What only the rare paths need.
+struct Slow {
+    workers: Workers,
+    iovecs: Iovecs,
+    target: Arc<Target>,
+    options: QueueOptions,
+}
+
+#[inline]
+fn transfer_flags(command: Command) -> u32 {
+    if command.flags.contains(Flags::FUA) { libc::RWF_DSYNC as u32 } else { 0 }
+}
+
+impl RingChannel {
+    pub(super) fn new(
+        target: Arc<Target>,
+        options: QueueOptions,
+        buffers: Arc<Buffers>,
+    ) -> Result<Self> {
+        let limits = target.geometry.limits;
+        let ring = Ring::new(target.fd.as_fd(), options, buffers);
+        let ring = ring.context("cannot set up an io_uring")?;
+        let workers = Workers::new(target.clone(), options.depth)?;
+        let iovecs = Iovecs::new(options.depth, limits.max_segments)?;
+        let slow = Slow { workers, iovecs, target, options };
+        Ok(Self { ring, ring_writes: limits.zones.is_none(), slow })
+    }
+
+    /// Writes an entry for each staged job.
+    #[inline]
+    fn fill(&mut self, jobs: &mut Jobs) -> Cursor<Entry> {
+        let (mut batch, registered) = (self.ring.batch(), self.ring.registered);
+        while let Some(job) = jobs.start() {
+            let (tag, command) = (job.tag(), job.command());
+            let plan = match command.op {
+                Op::Read => Some((opcode::READ_FIXED, opcode::READ, 0)),
+                Op::Write if self.ring_writes => {
+                    Some((opcode::WRITE_FIXED, opcode::WRITE, transfer_flags(command)))
+                }
+                _ => None,
+            };
+            let Some(((fixed, plain, flags), memory)) =
+                plan.and_then(|it| Some((it, job.contiguous()?)))
+            else {
+                batch = self.slow.start(jobs, tag, batch);
+                continue;
+            };
+            // SAFETY: a job has one entry at most, and owns its memory until that completes.
+            let entry = unsafe { batch.push() };
+            if memory.domain() == registered {
+                (entry.opcode, entry.buffer_index) = (fixed, memory.key() as u16);
+            } else {
+                (entry.opcode, entry.buffer_index) = (plain, 0);
+            }
+            entry.offset = command.offset;
+            entry.address = memory.as_ptr().expose_provenance() as u64;
+            entry.len = memory.len() as u32;
+            entry.op_flags = flags;
+            entry.user_data = tag.0.into();
+        }
+        batch
+    }
+
+    /// The kernel has not taken every entry. If it never will, threads do the work.
+    #[cold]
+    fn recover(&mut self, jobs: &mut Jobs, is_refused: bool) {
+        if is_refused {
+            self.ring.retract(|tag| self.slow.workers.send(jobs, Tag(tag as u16)));
+        }
+        jobs.poll_again();
+    }
+}
+
+impl Slow {
+    /// Starts a job that is not a transfer of one segment.
+    #[cold]
+    fn start(&mut self, jobs: &mut Jobs, tag: Tag, mut batch: Cursor<Entry>) -> Cursor<Entry> {
+        let Some(job) = jobs.get(tag) else { return batch };
+        let command = job.command();
+        let (opcode, flags, (address, len)) = match command.op {
+            Op::Read => (opcode::READV, 0, self.iovecs.describe(&job)),
+            Op::Write if self.target.geometry.limits.zones.is_none() => {
+                (opcode::WRITEV, transfer_flags(command), self.iovecs.describe(&job))
+            }
+            // A polled ring takes nothing but transfers.
+            Op::Flush if !self.options.polled => (opcode::FSYNC, FSYNC_DATASYNC, (0, 0)),
+            _ => {
+                self.workers.send(jobs, tag);
+                return batch;
+            }
+        };
+        // SAFETY: a job has one entry at most, and owns its memory and its array until then.
+        let entry = unsafe { batch.push() };
+        (entry.opcode, entry.op_flags, entry.buffer_index) = (opcode, flags, 0);
+        (entry.offset, entry.address, entry.len) = (command.offset, address, len);
+        entry.user_data = tag.0.into();
+        batch
+    }
+
+    /// Deals with a short transfer or an error.
+    #[cold]
+    fn conclude(&mut self, jobs: &mut Jobs, tag: Tag, result: i32) {
+        if let Ok(done) = u64::try_from(result) {
+            return self.target.conclude(jobs, tag, Ok(done));
+        }
+        let is_flush = jobs.get(tag).is_some_and(|job| job.command().op == Op::Flush);
+        match Errno::from_raw_os_error(-result) {
+            // These speak of the ring, not of the file: the submitting thread has exited, or the
+            // request could not be polled. A blocking call gives the true answer.
+            Errno::CANCELED | Errno::INTR | Errno::FAULT | Errno::AGAIN | Errno::OPNOTSUPP => {
+                self.workers.send(jobs, tag);
+            }
+            // It also looks at the zone to explain a failed read. A failed flush is never
+            // repeated, as the kernel reports lost writes only once.
+            _ if self.target.geometry.limits.zones.is_some() && !is_flush => {
+                self.workers.send(jobs, tag);
+            }
+            errno => self.target.conclude(jobs, tag, Err(os_error(errno))),
+        }
+    }
+}
+
+// SAFETY: a job ends only after its entry has completed or its thread has answered, and `stop`
+// waits for both.
+unsafe impl Driver for RingChannel {
+    fn limits(&self) -> Limits {
+        self.slow.target.limits()
+    }
+
+    fn poll(&mut self, jobs: &mut Jobs) {
+        let batch = self.fill(jobs);
+        let submitted = self.ring.submit(batch);
+        if submitted != Ok(true) {
+            self.recover(jobs, submitted.is_err());
+        }
+        self.ring.reap(|entry| {
+            let tag = Tag(entry.user_data as u16);
+            match jobs.get(tag) {
+                Some(job) if job.command().len == entry.result as u64 => job.finish(Ok(0)),
+                _ => self.slow.conclude(jobs, tag, entry.result),
+            }
+        });
+        if self.slow.workers.is_busy() {
+            self.slow.workers.collect(jobs);
+        }
+    }
+
+    fn depth(&self) -> usize {
+        self.slow.options.depth
+    }
+
+    fn capacity(&mut self) -> Option<u64> {
+        self.slow.target.size().ok()
+    }
+
+    fn stop(&mut self, _: &mut Jobs) -> bool {
+        self.slow.workers.stop() & self.ring.drain()
+    }
+}
+
+impl Channel for RingChannel {
+    fn wakers(&self, wakers: &mut Vec<Waker>) {
+        wakers.extend([Waker::readable(&self.ring), self.slow.workers.waker()]);
+    }
+
+    fn sleep(
+        &mut self,
+        _: &mut Jobs,
+        timeout: Duration,
+        mask: Option<&libc::sigset_t>,
+    ) -> Option<Result<(), RequestError>> {
+        (!self.slow.workers.is_busy()).then(|| self.ring.sleep(timeout, mask))
+    }
+}
