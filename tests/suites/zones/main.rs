@@ -1,1 +1,3 @@
-//! Tests of zones.
+//! Zoned storage: the state machine and its table, the RAM disk, and real zoned devices.
+
+mod ram_disk;
