@@ -1,3 +1,80 @@
-//! nvme_pci.
+//! `nvme-pci:`, an NVMe controller that is bound to vfio-pci.
 
-pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+use blkring_drivers::hal::{Mmio, Register};
+use blkring_drivers::nvme::Bus;
+
+use crate::backend::{Backend, Mapper, Scheme};
+use crate::nvme::{self, Transport};
+use crate::vfio::{DeviceKind, Function, PciAddress};
+use crate::{Domain, RequestError, Result, Uri};
+
+pub(crate) const SCHEMES: &[Scheme] = &[Scheme { name: "nvme-pci", keys: nvme::KEYS, open }];
+
+fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
+    let address: PciAddress = uri.path().to_string_lossy().parse()?;
+    nvme::open(uri, || Pci::open(address))
+}
+
+struct Pci {
+    registers: Mmio,
+    function: Function,
+}
+
+impl Pci {
+    fn open(address: PciAddress) -> Result<Self> {
+        let function = Function::open(address, DeviceKind::Nvme)?;
+        // SAFETY: the window is kept beside the function, and serves only the driver's `Bus`.
+        let registers = unsafe { function.bar(0) }?;
+        Ok(Self { registers, function })
+    }
+}
+
+// SAFETY: the function keeps BAR 0 mapped, and one that is not a bus master cannot reach memory.
+unsafe impl Bus for Pci {
+    fn size(&self) -> usize {
+        self.registers.size()
+    }
+
+    fn read(&self, offset: usize) -> Result<u32, RequestError> {
+        self.registers.read(offset)
+    }
+
+    fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
+        self.registers.write(offset, value)
+    }
+
+    fn map(&self, offset: usize) -> Option<Register<u32>> {
+        self.registers.map(offset)
+    }
+
+    fn isolate(&self) -> bool {
+        self.function.set_bus_master(false).is_ok()
+    }
+}
+
+// SAFETY: the domain and the mapper are the function's own, VFIO refuses a device whose DMA is not
+// coherent, and a function is open only once.
+unsafe impl Transport for Pci {
+    fn driver(&self) -> &'static str {
+        "nvme-pci"
+    }
+
+    fn domain(&self) -> Domain {
+        self.function.domain()
+    }
+
+    fn mapper(&self) -> Arc<dyn Mapper> {
+        self.function.mapper()
+    }
+
+    fn enable_vectors(&self, wanted: u16) -> Result<u16> {
+        self.function.enable_msix(wanted)
+    }
+
+    fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {
+        self.function.route_msix(vector, Some(eventfd))
+    }
+}
