@@ -1,0 +1,97 @@
+//! Why a pool cannot be opened.
+
+use alloc::string::String;
+use core::fmt;
+
+use blkring_core::{Error, ErrorKind};
+
+use super::meta::layout::VERSION;
+
+/// A broken invariant of the format, and where it was found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// What is damaged, such as `the map of "db@monday"`.
+    pub part: String,
+    /// The device offset of the metadata block in question.
+    pub offset_bytes: u64,
+    /// What is wrong with it.
+    pub fault: &'static str,
+}
+
+impl fmt::Display for Damage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} is damaged at offset {:#x}: {}", self.part, self.offset_bytes, self.fault)
+    }
+}
+
+/// Why a pool cannot be opened or checked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum OpenError {
+    /// The device failed, or cannot hold a pool.
+    Device(Error),
+    /// The device holds something else.
+    NotAPool,
+    /// The pool has a later version of the format.
+    NewerVersion(u32),
+    /// The pool needs these feature bits, which this version does not know.
+    UnknownFeatures(u64),
+    /// The device is shorter than the pool on it.
+    Truncated {
+        /// The size of the pool.
+        pool_bytes: u64,
+        /// The size of the device.
+        device_bytes: u64,
+    },
+    /// The first damage found.
+    Damaged(Damage),
+}
+
+impl OpenError {
+    /// The cause, in the terms that all devices share.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Device(error) => error.kind(),
+            Self::NotAPool => ErrorKind::InvalidInput,
+            Self::NewerVersion(_) | Self::UnknownFeatures(_) => ErrorKind::Unsupported,
+            Self::Truncated { .. } | Self::Damaged(_) => ErrorKind::Corrupt,
+        }
+    }
+}
+
+impl From<Error> for OpenError {
+    fn from(error: Error) -> Self {
+        Self::Device(error)
+    }
+}
+
+impl fmt::Display for OpenError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Device(error) => error.fmt(f),
+            Self::NotAPool => f.write_str("not a blkring pool"),
+            Self::NewerVersion(version) => {
+                write!(
+                    f,
+                    "the pool has the newer format version {version}; this blkring reads version {VERSION}"
+                )
+            }
+            Self::UnknownFeatures(bits) => {
+                write!(
+                    f,
+                    "the pool uses features of a newer format ({bits:#x}) that this blkring does not know"
+                )
+            }
+            Self::Truncated { pool_bytes, device_bytes } => {
+                write!(
+                    f,
+                    "the device is truncated: it has {device_bytes} bytes, and the pool needs {pool_bytes}"
+                )
+            }
+            Self::Damaged(damage) => damage.fmt(f),
+        }
+    }
+}
+
+impl core::error::Error for OpenError {}

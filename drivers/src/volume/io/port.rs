@@ -1,0 +1,408 @@
+//! A user of a lane: taking its jobs in, and handing their results back.
+
+use alloc::sync::Arc;
+use alloc::vec;
+use alloc::vec::Vec;
+use core::mem;
+use core::time::Duration;
+
+use blkring_core::driver::{Job, Jobs};
+use blkring_core::{Command, Error, ErrorKind, Extent, Flags, Op, Request};
+use spin::mutex::SpinMutexGuard;
+
+use super::Shared;
+use super::lane::{Lane, SharedLane};
+use super::task::{Memory, Owner, Step, Task, Wait, Work};
+use crate::volume::meta::BEYOND_END;
+use crate::volume::meta::catalog::Image;
+use crate::volume::{Alarm, Host};
+
+/// Slots beyond a port's depth, for the parts of split requests and for commits.
+const EXTRA_DEPTH: usize = 16;
+/// The most lookups for one request for extents. Its answer may end early.
+const EXTENT_LOOKUPS: usize = 16 << 10;
+
+/// A job that tasks work on.
+#[derive(Clone)]
+struct Pending {
+    tasks: u32,
+    result: Result<(), Error>,
+}
+
+/// What a lane keeps for one port.
+pub(super) struct Berth {
+    image: Option<Arc<Image>>,
+    /// By job index. The last is for the port's own wait for a commit.
+    pending: Vec<Pending>,
+    /// Results that the port has not collected.
+    pub(super) done: Vec<(u16, Result<(), Error>)>,
+    /// Jobs taken in and not yet handed back.
+    outstanding: usize,
+    alarm: Option<Arc<dyn Alarm>>,
+    is_listening: bool,
+    has_rung: bool,
+}
+
+pub(crate) struct Port<H: Host> {
+    lane: Arc<SharedLane<H>>,
+    id: u32,
+    depth: u16,
+    pub(crate) shared: Arc<Shared<H>>,
+}
+
+impl<H: Host> Port<H> {
+    /// The port of the pool's management, which is on the first lane and keeps that alive.
+    pub(crate) fn first(shared: Arc<Shared<H>>) -> Self {
+        let lane = shared.lock(&shared.lanes)[0].clone();
+        Self::on(shared, lane, 0, None, None)
+    }
+
+    /// A port on a new lane or, if the device has no more queues, on the least shared one.
+    pub(crate) fn open(
+        shared: Arc<Shared<H>>,
+        depth: u16,
+        image: Arc<Image>,
+        alarm: Option<Arc<dyn Alarm>>,
+    ) -> Result<Self, Error> {
+        let lane = match shared.host.open_queue(usize::from(depth) + EXTRA_DEPTH) {
+            Ok(queue) => shared.add_lane(queue)?,
+            Err(error) if error.kind() == ErrorKind::Busy => {
+                let lanes = shared.lock(&shared.lanes);
+                lanes
+                    .iter()
+                    .min_by_key(|lane| Arc::strong_count(lane))
+                    .expect("the first lane stays")
+                    .clone()
+            }
+            Err(error) => return Err(error),
+        };
+        Ok(Self::on(shared, lane, depth, Some(image), alarm))
+    }
+
+    fn on(
+        shared: Arc<Shared<H>>,
+        lane: Arc<SharedLane<H>>,
+        depth: u16,
+        image: Option<Arc<Image>>,
+        alarm: Option<Arc<dyn Alarm>>,
+    ) -> Self {
+        let jobs = usize::from(depth) + 1;
+        let (pending, done) =
+            (vec![Pending { tasks: 0, result: Ok(()) }; jobs], Vec::with_capacity(jobs));
+        let berth = Berth {
+            image,
+            pending,
+            done,
+            outstanding: 0,
+            alarm,
+            is_listening: false,
+            has_rung: false,
+        };
+        let id = shared.moor(&lane, berth);
+        Self { lane, id, depth, shared }
+    }
+
+    pub(crate) fn depth(&self) -> usize {
+        self.depth.into()
+    }
+
+    fn lane(&self) -> SpinMutexGuard<'_, Lane<H>> {
+        self.shared.lock(&self.lane.lane)
+    }
+
+    pub(crate) fn with_device<R>(&self, look: impl FnOnce(&H::Driver) -> R) -> R {
+        look(self.lane().queue.driver())
+    }
+
+    /// One poll of a volume's queue.
+    #[inline]
+    pub(crate) fn poll(&self, image: &Image, jobs: &mut Jobs) {
+        let Some(mut lane) = self.lane.lane.try_lock() else { return jobs.poll_again() };
+        let (capacity, mut taken) = (jobs.limits().capacity, 0);
+        while let Some(job) = jobs.start() {
+            taken += usize::from(lane.take_job(&self.shared, image, capacity, self.id, job));
+        }
+        lane.advance(&self.shared, Some(self.id));
+        let (runnable, needs_help, berth) = (lane.runnable, lane.needs_help, lane.berth(self.id));
+        berth.outstanding = berth.outstanding + taken - berth.done.len();
+        berth.has_rung = false;
+        for (index, result) in berth.done.drain(..) {
+            jobs.at(index.into()).expect("the job is in flight").finish(result.map(|()| 0));
+        }
+        if runnable {
+            jobs.poll_again();
+        }
+        if needs_help {
+            berth.alarm.iter().filter(|_| berth.is_listening).for_each(|alarm| alarm.ring_soon());
+            drop(lane);
+            self.shared.help(&self.lane);
+        }
+    }
+
+    pub(crate) fn tick(&self, jobs: &mut Jobs) {
+        if let Some(mut lane) = self.lane.lane.try_lock() {
+            lane.queue.tick();
+            if lane.queue.has_completions() {
+                jobs.poll_again();
+            }
+        }
+    }
+
+    pub(crate) fn set_notifications(&self, on: bool) {
+        self.lane().set_listening(self.id, on);
+    }
+
+    /// Polls all lanes until `is_done`, or for `timeout`. Returns whether it is done.
+    fn drive(&self, timeout: Duration, mut is_done: impl FnMut(&mut Berth) -> bool) -> bool {
+        let (deadline, mut pauses) = (self.shared.host.now().saturating_add(timeout), 0);
+        loop {
+            let mut lane = self.lane();
+            lane.advance(&self.shared, Some(self.id));
+            let runnable = lane.runnable && !lane.needs_help;
+            if is_done(lane.berth(self.id)) {
+                return true;
+            }
+            drop(lane);
+            self.shared.help(&self.lane);
+            if self.shared.host.now() > deadline {
+                return false;
+            }
+            if runnable {
+                pauses = 0;
+            } else {
+                self.shared.host.pause(pauses);
+                pauses = pauses.saturating_add(1);
+            }
+        }
+    }
+
+    /// Waits until all I/O of the pool that has begun has ended.
+    pub(crate) fn drain_pool(&self) {
+        let epoch = self.shared.begin_epoch();
+        self.drive(Duration::MAX, |_| self.shared.has_drained(epoch));
+    }
+
+    /// Waits until the commit `generation` is durable and has given its space back.
+    pub(crate) fn commit(&self, generation: u64) -> Result<(), Error> {
+        self.begin_wait(generation);
+        let mut outcome = None;
+        self.drive(Duration::MAX, |berth| {
+            outcome = berth.done.pop();
+            outcome.is_some()
+        });
+        self.lane().berth(self.id).outstanding -= 1;
+        outcome.map_or(Err(ErrorKind::TimedOut.into()), |(_, result)| result)
+    }
+
+    fn begin_wait(&self, generation: u64) {
+        let task = Task::new(Owner { port: self.id, job: self.depth }, Work::Nothing);
+        let mut lane = self.lane();
+        lane.berth(self.id).outstanding += 1;
+        lane.begin(Task { wait: Some(Wait { generation, for_release: true }), ..task });
+    }
+
+    /// Lets the port's jobs end and commits the volume's changes, so that closing a volume keeps
+    /// what was written, as closing a file does. Returns whether the jobs have ended.
+    pub(crate) fn finish(&self, image: &Image, timeout: Duration) -> bool {
+        let settle = || {
+            self.drive(timeout, |berth| {
+                berth.outstanding -= berth.done.drain(..).count();
+                berth.outstanding == 0
+            })
+        };
+        let has_let_go = settle();
+        let state = self.shared.state();
+        let generation = state.metadata.catalog.get(image.slot).generation;
+        if has_let_go && generation > state.durable {
+            drop(state);
+            self.begin_wait(generation);
+            settle();
+        }
+        has_let_go
+    }
+}
+
+impl<H: Host> Drop for Port<H> {
+    fn drop(&mut self) {
+        let mut lane = self.lane();
+        lane.set_listening(self.id, false);
+        if lane.berth(self.id).outstanding != 0 {
+            // The device may still use what the lane holds, so that stays for ever.
+            return mem::forget(self.lane.clone());
+        }
+        lane.berths[self.id as usize] = None;
+        let is_idle =
+            lane.queue.outstanding() == 0 && lane.commit.is_none() && lane.releases.is_empty();
+        if is_idle && lane.berths.iter().all(Option::is_none) {
+            let mut lanes = self.shared.lock(&self.shared.lanes);
+            if let Some(position) =
+                lanes.iter().skip(1).position(|other| Arc::ptr_eq(other, &self.lane))
+            {
+                lanes.remove(position + 1);
+            }
+        }
+    }
+}
+
+impl<H: Host> Shared<H> {
+    /// Adds a berth to a lane, and returns its number.
+    fn moor(&self, shared_lane: &Arc<SharedLane<H>>, berth: Berth) -> u32 {
+        let mut lane = self.lock(&shared_lane.lane);
+        // Its last port may have left, and taken it off the list, since it was chosen.
+        let mut lanes = self.lock(&self.lanes);
+        if !lanes.iter().any(|other| Arc::ptr_eq(other, shared_lane)) {
+            lanes.push(shared_lane.clone());
+        }
+        let id = lane.berths.iter().position(Option::is_none).unwrap_or_else(|| {
+            lane.berths.push(None);
+            lane.berths.len() - 1
+        });
+        lane.berths[id] = Some(berth);
+        id as u32
+    }
+
+    fn extents(&self, image: &Image, job: &mut Job<'_>) -> u64 {
+        let Command { mut offset, len, .. } = job.command();
+        let (end, records) = (offset + len, job.records::<{ Extent::RECORD_BYTES }>());
+        let (mut count, mut last) = (0, None);
+        for _ in 0..EXTENT_LOOKUPS {
+            let (allocated, len) = self.status(image, offset, end - offset);
+            let before = last.filter(|last: &Extent| last.allocated == allocated);
+            if len == 0 || (before.is_none() && count == records.len()) {
+                break;
+            }
+            count += usize::from(before.is_none());
+            let extent = Extent {
+                len: len + before.map_or(0, |last| last.len),
+                allocated,
+                zero: !allocated,
+            };
+            (records[count - 1], last, offset) = (extent.to_record(), Some(extent), offset + len);
+        }
+        count as u64
+    }
+}
+
+impl<H: Host> Lane<H> {
+    #[inline]
+    pub(super) fn berth(&mut self, port: u32) -> &mut Berth {
+        self.berths[port as usize].as_mut().expect("a berth outlasts its jobs")
+    }
+
+    pub(super) fn image(&mut self, owner: Owner) -> Arc<Image> {
+        self.berth(owner.port).image.clone().expect("only volumes move data")
+    }
+
+    /// Returns whether the job is now in flight. A plain transfer goes straight to the device.
+    #[inline]
+    fn take_job(
+        &mut self,
+        shared: &Shared<H>,
+        image: &Image,
+        capacity: u64,
+        port: u32,
+        job: Job<'_>,
+    ) -> bool {
+        let (Command { op, offset, len, .. }, owner) =
+            (job.command(), Owner { port, job: job.index() as u16 });
+        let run = match op {
+            Op::Read => shared.readable(image, offset, len),
+            Op::Write => shared.writable(image, offset, len),
+            _ => None,
+        };
+        if let Some(run) = run.filter(|run| run.len == len && offset + len <= capacity)
+            && self.has_room()
+            && self.ready.is_empty()
+            && let Some(memory) = job.contiguous()
+        {
+            // SAFETY: the job owns the memory, and is ended only after this request completes.
+            self.send_whole(unsafe { Request::raw(op, run.offset, memory) }, owner);
+            return true;
+        }
+        self.take_as_task(shared, image, capacity, owner, job)
+    }
+
+    #[cold]
+    fn take_as_task(
+        &mut self,
+        shared: &Shared<H>,
+        image: &Image,
+        capacity: u64,
+        owner: Owner,
+        mut job: Job<'_>,
+    ) -> bool {
+        let Command { op, flags, offset, len } = job.command();
+        let range = |work| Task { offset, len, ..Task::new(owner, work) };
+        // SAFETY: the job is ended only when the last of its tasks has.
+        let transfer = |work| Task { memory: unsafe { Memory::of(&job) }, ..range(work) };
+        let task = match op {
+            // A rollback has made the volume smaller since the request was checked.
+            _ if offset + len > capacity => Err(Err(BEYOND_END)),
+            Op::Read => Ok(transfer(Work::Read)),
+            Op::Write => Ok(transfer(Work::Write)),
+            Op::Discard => Ok(range(Work::Discard)),
+            Op::WriteZeroes if !flags.contains(Flags::NO_UNMAP) => Ok(range(Work::Zero)),
+            Op::WriteZeroes if !flags.contains(Flags::NO_FALLBACK) => Ok(range(Work::Clear)),
+            Op::Flush => Ok(flush_task(shared, image, owner)),
+            Op::Extents => Err(Ok(shared.extents(image, &mut job))),
+            _ => Err(Err(ErrorKind::Unsupported.into())),
+        };
+        task.map(|task| self.begin(task)).map_err(|answer| job.finish(answer)).is_ok()
+    }
+
+    fn begin(&mut self, task: Task) {
+        self.berth(task.owner.port).pending[usize::from(task.owner.job)] =
+            Pending { tasks: 1, result: Ok(()) };
+        self.ready.push_back(task);
+    }
+
+    /// Cuts a task down to its first `len` bytes. Any rest goes on as a task of its own.
+    pub(super) fn fork(&mut self, task: &mut Task, len: u64) {
+        if len < task.len {
+            self.berth(task.owner.port).pending[usize::from(task.owner.job)].tasks += 1;
+            self.ready.push_front(task.split_off(len));
+        }
+    }
+
+    /// Ends a task, and its job if it is the last.
+    pub(super) fn end(&mut self, Task { owner, .. }: Task, result: Result<(), Error>) -> Step {
+        let berth = self.berth(owner.port);
+        let pending = &mut berth.pending[usize::from(owner.job)];
+        *pending = Pending { tasks: pending.tasks - 1, result: pending.result.and(result) };
+        if pending.tasks == 0 {
+            berth.done.push((owner.job, pending.result));
+        }
+        Step::Gone
+    }
+
+    fn set_listening(&mut self, port: u32, on: bool) {
+        if mem::replace(&mut self.berth(port).is_listening, on) != on {
+            self.listeners = if on { self.listeners + 1 } else { self.listeners - 1 };
+            self.queue.set_notifications(self.listeners != 0);
+        }
+    }
+
+    /// This poll may have taken the device's notification from a port that sleeps on it.
+    pub(super) fn wake_others(&mut self, poller: Option<u32>) {
+        let needs_poll = self.runnable || self.needs_help;
+        for (berth, port) in self.berths.iter_mut().zip(0..) {
+            if let Some(berth) =
+                berth.as_mut().filter(|berth| berth.is_listening && poller != Some(port))
+                && (!berth.done.is_empty() || (needs_poll && berth.outstanding != 0))
+                && !mem::replace(&mut berth.has_rung, true)
+                && let Some(alarm) = &berth.alarm
+            {
+                alarm.ring();
+            }
+        }
+    }
+}
+
+/// A commit that has yet to begin flushes the device itself. One that has begun may have done so
+/// before the writes that this flush must cover.
+fn flush_task<H: Host>(shared: &Shared<H>, image: &Image, owner: Owner) -> Task {
+    let state = shared.state();
+    let generation = state.metadata.catalog.get(image.slot).generation;
+    let work = if generation == state.metadata.generation { Work::Nothing } else { Work::Flush };
+    Task { wait: Some(Wait { generation, for_release: false }), ..Task::new(owner, work) }
+}
