@@ -1,0 +1,123 @@
+//! An open volume as a backend like any other.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use blkring_drivers::volume::{Alarm, Volume, VolumeQueue};
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
+    timerfd_settime,
+};
+
+use super::host::Beneath;
+use super::local::LocalPool;
+use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, Waker};
+use crate::driver::{Driver, Jobs};
+use crate::raw::Segment;
+use crate::{Limits, Result};
+
+pub(super) struct VolumeBackend {
+    volume: Volume<Beneath>,
+    /// Keeps the pool known to the process, so that its other volumes can be opened.
+    _pool: Arc<LocalPool>,
+}
+
+impl VolumeBackend {
+    pub(super) fn new(volume: Volume<Beneath>, pool: Arc<LocalPool>) -> Self {
+        Self { volume, _pool: pool }
+    }
+}
+
+impl Backend for VolumeBackend {
+    fn driver(&self) -> &'static str {
+        "volume"
+    }
+
+    fn limits(&self) -> Limits {
+        self.volume.limits()
+    }
+
+    fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
+        let timer = if options.polled { None } else { Some(Arc::new(Timer::new()?)) };
+        let queue = self.volume.queue(options.depth, timer.clone().map(|timer| timer as _))?;
+        Ok(Box::new(VolumeChannel { queue, timer, _backend: self }))
+    }
+
+    fn mapper(&self) -> Option<Arc<dyn Mapper>> {
+        self.volume.host().device.backend().mapper()
+    }
+}
+
+struct Timer(OwnedFd);
+
+impl Timer {
+    fn new() -> Result<Self> {
+        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
+        timerfd_create(TimerfdClockId::Monotonic, flags).map(Self).context("cannot make a timer")
+    }
+
+    fn set(&self, nanoseconds: i32) {
+        let it_value = Timespec { tv_sec: 0, tv_nsec: nanoseconds.into() };
+        let once = Itimerspec { it_interval: Timespec::default(), it_value };
+        // It fails only on bad arguments.
+        let _ = timerfd_settime(&self.0, TimerfdTimerFlags::empty(), &once);
+    }
+}
+
+impl Alarm for Timer {
+    fn ring(&self) {
+        self.set(1);
+    }
+
+    fn ring_soon(&self) {
+        self.set(200_000);
+    }
+}
+
+struct VolumeChannel {
+    queue: VolumeQueue<Beneath>,
+    timer: Option<Arc<Timer>>,
+    _backend: Arc<VolumeBackend>,
+}
+
+impl Channel for VolumeChannel {
+    fn wakers(&self, wakers: &mut Vec<Waker>) {
+        wakers.extend(self.timer.as_ref().map(|timer| Waker::counter(&timer.0)));
+        self.queue.with_device(|link| link.channel.wakers(wakers));
+    }
+}
+
+// SAFETY: every call goes to the volume's driver.
+unsafe impl Driver for VolumeChannel {
+    fn limits(&self) -> Limits {
+        self.queue.limits()
+    }
+
+    fn depth(&self) -> usize {
+        self.queue.depth()
+    }
+
+    fn poll(&mut self, jobs: &mut Jobs) {
+        self.queue.poll(jobs);
+    }
+
+    fn stop(&mut self, jobs: &mut Jobs) -> bool {
+        self.queue.stop(jobs)
+    }
+
+    fn capacity(&mut self) -> Option<u64> {
+        self.queue.capacity()
+    }
+
+    fn tick(&mut self, jobs: &mut Jobs) {
+        self.queue.tick(jobs);
+    }
+
+    fn zeroes(&self) -> Segment<'_> {
+        self.queue.zeroes()
+    }
+
+    fn set_notifications(&mut self, on: bool) {
+        self.queue.set_notifications(on);
+    }
+}

@@ -1,0 +1,80 @@
+//! Any Linux device as the one beneath a pool.
+
+use std::collections::BTreeSet;
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, UNIX_EPOCH};
+use std::{hint, thread};
+
+use blkring_drivers::volume::Host;
+
+use super::owner::{Place, busy};
+use crate::backend::{Link, QueueOptions, now};
+use crate::{Buffer, Device, MAX_DEPTH, RequestError, Result, Uri};
+
+/// The addresses of the backends that a [`Beneath`] has.
+static CLAIMED: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
+
+/// Nothing that these mutexes guard is left half changed by a panic.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A device, and the sole right to the pool on it.
+pub(super) struct Beneath {
+    pub(super) device: Device,
+    _lock: Option<OwnedFd>,
+}
+
+impl Beneath {
+    pub(super) fn open(uri: &Uri) -> Result<Self> {
+        let lock = Place::of(uri)?.lock(uri)?;
+        Self::claim(uri.open()?, lock)
+    }
+
+    pub(super) fn claim(device: Device, owner_lock: Option<OwnedFd>) -> Result<Self> {
+        if !lock(&CLAIMED).insert(address(&device)) {
+            return Err(busy());
+        }
+        Ok(Self { device, _lock: owner_lock })
+    }
+}
+
+impl Drop for Beneath {
+    fn drop(&mut self) {
+        lock(&CLAIMED).remove(&address(&self.device));
+    }
+}
+
+fn address(device: &Device) -> usize {
+    Arc::as_ptr(device.backend()).addr()
+}
+
+impl Host for Beneath {
+    type Driver = Link;
+
+    fn open_queue(&self, depth: usize) -> Result<blkring_core::Queue<'static, Link>, RequestError> {
+        Ok(self.device.core_queue(QueueOptions { depth: depth.min(MAX_DEPTH), polled: false })?)
+    }
+
+    fn alloc(&self, len: usize) -> Result<Buffer, RequestError> {
+        Ok(self.device.buffer(len)?)
+    }
+
+    fn now(&self) -> Duration {
+        now()
+    }
+
+    fn date(&self) -> Duration {
+        UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
+    fn pause(&self, pauses: u32) {
+        match pauses {
+            0..32 => hint::spin_loop(),
+            32..64 => thread::yield_now(),
+            // The longer the wait has been, the less a late wake-up matters.
+            _ => thread::sleep(Duration::from_micros((pauses / 4).min(1000).into())),
+        }
+    }
+}
