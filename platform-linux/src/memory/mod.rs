@@ -1,5 +1,7 @@
 //! Regions and buffers: pages from the kernel, mapped for a device until the last buffer is gone.
 
+#[cfg(any(feature = "vfio", feature = "vhost-user", feature = "vhost-vdpa"))]
+pub(crate) mod iova;
 mod mapping;
 mod pages;
 
@@ -50,6 +52,8 @@ pub struct Arena {
 
 impl Arena {
     const REGION_BYTES: usize = 512 << 10;
+    /// For a device that takes only a handful of mappings. Pages cost nothing until they are used.
+    const SCARCE_REGION_BYTES: usize = 16 << 20;
 
     /// An arena whose regions `mapper` maps.
     pub fn new(mapper: Option<Arc<dyn Mapper>>) -> Self {
@@ -64,10 +68,12 @@ impl Arena {
             return Ok(buffer);
         }
         let needed = len.saturating_add(alignment.saturating_sub(page_size()));
-        let mut region = allocate(self.mapper.clone(), needed.max(Self::REGION_BYTES))?;
+        let is_scarce = self.mapper.as_ref().is_some_and(|mapper| mapper.rules().max_mappings < 64);
+        let usual = if is_scarce { Self::SCARCE_REGION_BYTES } else { Self::REGION_BYTES };
+        let mut region = allocate(self.mapper.clone(), needed.max(usual))?;
         let buffer = region.take_aligned(len, alignment)?;
         // Keeping a large region for its last bytes would keep all of it from being freed.
-        if needed < Self::REGION_BYTES {
+        if needed < usual {
             *current = Some(region);
         }
         Ok(buffer)

@@ -7,10 +7,10 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use super::iova::IovaSpace;
 use super::registry::{Registry, Shared};
 use super::{Finding, PciAddress, System, ioctl, lock};
 use crate::backend::{Context, Mapped, Mapper, Span};
+use crate::memory::iova::IovaSpace;
 use crate::{Domain, Error, ErrorKind, MemoryRules, Result};
 
 /// For kernels that do not tell: the narrowest IOMMU, without x86's interrupt window.

@@ -23,7 +23,6 @@ mod container;
 mod function;
 mod hal;
 mod ioctl;
-mod iova;
 mod registry;
 mod system;
 

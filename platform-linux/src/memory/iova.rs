@@ -10,7 +10,7 @@ const LARGE_PAGE_BYTES: u64 = 2 << 20;
 
 /// The unused parts of an IOMMU's address space.
 #[derive(Debug)]
-pub(super) struct IovaSpace {
+pub(crate) struct IovaSpace {
     /// Start and exclusive end. No two touch.
     free: BTreeMap<u64, u64>,
     page_bytes: u64,
@@ -18,7 +18,7 @@ pub(super) struct IovaSpace {
 
 impl IovaSpace {
     /// The ranges are the valid ones: an IOMMU may have only 39 bits, and has holes.
-    pub(super) fn new(valid: &[RangeInclusive<u64>], page_bytes: u64) -> Self {
+    pub(crate) fn new(valid: &[RangeInclusive<u64>], page_bytes: u64) -> Self {
         let free = valid
             .iter()
             .map(|range| (LOWEST.max(*range.start()), range.end().saturating_add(1)))
@@ -29,7 +29,7 @@ impl IovaSpace {
 
     /// Takes the lowest addresses that fit, and one more page that is never mapped, so that a
     /// DMA that overruns one region faults and does not land in the next.
-    pub(super) fn allocate(&mut self, length_bytes: u64) -> Option<u64> {
+    pub(crate) fn allocate(&mut self, length_bytes: u64) -> Option<u64> {
         let alignment = match length_bytes {
             ..LARGE_PAGE_BYTES => self.page_bytes,
             _ => LARGE_PAGE_BYTES.max(self.page_bytes),
@@ -46,7 +46,7 @@ impl IovaSpace {
     }
 
     /// Gives back what [`Self::allocate`] returned for this length.
-    pub(super) fn release(&mut self, iova: u64, length_bytes: u64) {
+    pub(crate) fn release(&mut self, iova: u64, length_bytes: u64) {
         let end = iova + length_bytes + self.page_bytes;
         let end = self.free.remove(&end).unwrap_or(end);
         let start = match self.free.range(..iova).next_back() {
