@@ -1,1 +1,114 @@
-//! Tests of bare_metal.
+//! Boots examples/bare-metal on three architectures, and builds the no_std crates for a fourth.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+use blkring_tests::conformance::assert_same;
+use tempfile::TempDir;
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+const IMAGES: [&str; 2] = ["nvme.img", "virtio.img"];
+const DISK_BYTES: usize = 16 << 20;
+const WRITTEN_BYTES: usize = 1 << 20;
+const FILLER: u8 = 0x5a;
+
+/// Two disks full of filler.
+struct Disks(TempDir);
+
+impl Disks {
+    fn new() -> Self {
+        let disks = Self(TempDir::new().unwrap());
+        for image in IMAGES {
+            fs::write(disks.path(image), vec![FILLER; DISK_BYTES]).unwrap();
+        }
+        disks
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Returns whether QEMU reported success, and the console.
+    fn boot(&self, arch: &str, qemu_arguments: &str) -> (bool, String) {
+        let output = Command::new("timeout")
+            .args(["900", &format!("{ROOT}/examples/bare-metal/run"), arch])
+            .args(qemu_arguments.split_whitespace())
+            .env("DISKS", self.0.path())
+            .stdin(Stdio::null())
+            .output()
+            .unwrap();
+        let console = String::from_utf8_lossy(&output.stdout).into_owned();
+        println!("{}{console}", String::from_utf8_lossy(&output.stderr));
+        (output.status.success(), console)
+    }
+}
+
+/// What the kernel leaves: every eight bytes of the first MiB hold their offset's complement.
+fn expected_image() -> Vec<u8> {
+    let offsets = (0..WRITTEN_BYTES as u64).step_by(8);
+    let mut image: Vec<_> = offsets.flat_map(|offset| (!offset).to_le_bytes()).collect();
+    image.resize(DISK_BYTES, FILLER);
+    image
+}
+
+fn boots(arch: &str, virtio_bus: &str) {
+    // A second NVMe controller and a packed ring on PCI join the two usual disks.
+    let disks = Disks::new();
+    let mut more = String::new();
+    for (name, device) in [
+        ("large", "nvme,serial=2,logical_block_size=4096,physical_block_size=4096"),
+        ("packed", "virtio-blk-pci,disable-legacy=on,packed=on"),
+    ] {
+        let path = disks.path(name);
+        fs::copy(disks.path(IMAGES[0]), &path).unwrap();
+        more += &format!(" -drive if=none,id={name},format=raw,file={}", path.display());
+        more += &format!(" -device {device},drive={name}");
+    }
+    let (passed, console) = disks.boot(arch, &more);
+    assert!(passed && console.contains("PASSED: 4 disks"));
+    assert!(console.contains(&format!("VirtioBlk at {virtio_bus}")));
+    for image in IMAGES.into_iter().chain(["large", "packed"]) {
+        assert_same(&fs::read(disks.path(image)).unwrap(), &expected_image(), image);
+    }
+
+    // The verdict must be able to go the other way: this disk forgets what it is given.
+    let forgetful = "-blockdev null-co,node-name=n,read-zeroes=on -device nvme,serial=2,drive=n";
+    let (passed, console) = disks.boot(arch, forgetful);
+    assert!(!passed && console.contains("FAILED: the disk gave back other data"));
+}
+
+#[test]
+#[ignore = "needs QEMU and a cross compiler; run tests/run"]
+fn x86_64_boots() {
+    boots("x86_64", "PCI");
+}
+
+#[test]
+#[ignore = "needs QEMU and a cross compiler; run tests/run"]
+fn aarch64_boots() {
+    boots("aarch64", "MMIO");
+}
+
+#[test]
+#[ignore = "needs QEMU and a cross compiler; run tests/run"]
+fn riscv64_boots() {
+    boots("riscv64", "MMIO");
+}
+
+/// This target has 32-bit pointers and no `AtomicU64`.
+#[test]
+#[ignore = "needs a cross compiler; run tests/run"]
+fn core_and_drivers_build_for_a_microcontroller() {
+    let output = Command::new(format!("{ROOT}/tests/testbed/cross-cargo"))
+        .args(["thumbv7em-none-eabi", "build", "--locked"])
+        .args(["--package", "blkring-drivers", "--all-features"])
+        .args(["--target-dir", concat!(env!("CARGO_TARGET_TMPDIR"), "/microcontroller")])
+        // Optimising would only take longer.
+        .env("CARGO_PROFILE_DEV_OPT_LEVEL", "0")
+        .current_dir(ROOT)
+        .output()
+        .unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{log}");
+}

@@ -1,0 +1,15 @@
+//! Links the kernel at the address where QEMU's machine has its memory.
+
+use std::env;
+
+fn main() {
+    let load_address = match env::var("CARGO_CFG_TARGET_ARCH").as_deref() {
+        Ok("aarch64") => "0x40200000",
+        Ok("riscv64") => "0x80000000",
+        _ => "0x100000",
+    };
+    let directory = env!("CARGO_MANIFEST_DIR");
+    println!("cargo::rustc-link-arg=--defsym=LOAD_ADDRESS={load_address}");
+    println!("cargo::rustc-link-arg=--script={directory}/kernel.ld");
+    println!("cargo::rerun-if-changed=kernel.ld");
+}

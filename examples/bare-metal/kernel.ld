@@ -1,0 +1,15 @@
+/* One layout for all three machines. The loader zeroes .bss. */
+ENTRY(_start)
+
+SECTIONS {
+    . = LOAD_ADDRESS;
+    .text : { *(.text.boot) *(.text .text.*) }
+    .note : { KEEP(*(.note.pvh)) }
+    .rodata : { *(.rodata .rodata.* .srodata .srodata.*) }
+    .data : { *(.data .data.* .sdata .sdata.* .got) }
+    .bss : { *(.bss .bss.* .sbss .sbss.*) }
+    .stack (NOLOAD) : ALIGN(16) { . += 128K; STACK_TOP = .; }
+    /* On a large page of its own, which the ARM stub maps uncached. */
+    .rings LOAD_ADDRESS + 2M (NOLOAD) : { *(.rings) }
+    /DISCARD/ : { *(.eh_frame .eh_frame_hdr) }
+}

@@ -1,0 +1,82 @@
+//! Finds the disks on PCI bus 0. Two of the machines have no firmware, so it assigns the BARs too.
+
+use blkring_core::{Error, ErrorKind};
+use blkring_drivers::hal::Mmio;
+use virtio_drivers::transport::pci::bus::{
+    BarInfo, Cam, Command, ConfigurationAccess, DeviceFunction, DeviceFunctionInfo, MemoryBarType,
+    MmioCam, PciRoot,
+};
+
+use crate::{arch, machine};
+
+const BAD_BAR: Error = Error::new(ErrorKind::Protocol, &"a BAR is missing or too large");
+
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    Nvme,
+    VirtioBlk,
+}
+
+/// A PCI function with its registers and its DMA turned on.
+pub struct Function {
+    pub kind: Kind,
+    pub address: DeviceFunction,
+    bars: [Option<Mmio>; 6],
+}
+
+impl Function {
+    pub fn bar(&self, index: u8) -> Result<Mmio, Error> {
+        self.bars.get(usize::from(index)).copied().flatten().ok_or(BAD_BAR)
+    }
+
+    pub fn read_config(&self, offset: u8) -> u32 {
+        configuration_space().read_word(self.address, offset)
+    }
+}
+
+/// # Safety
+/// Call it once: it moves the BARs, and gives them away.
+pub unsafe fn disks() -> impl Iterator<Item = Result<Function, Error>> {
+    let mut root = PciRoot::new(configuration_space());
+    let mut free = arch::PCI_WINDOW;
+    root.enumerate_bus(0).filter_map(move |(address, info)| {
+        let kind = kind_of(&info)?;
+        Some(enable(&mut root, address, &mut free).map(|bars| Function { kind, address, bars }))
+    })
+}
+
+fn configuration_space() -> MmioCam<'static> {
+    // SAFETY: the boot stub has mapped the machine's configuration space, and there is one thread.
+    unsafe { MmioCam::new(arch::PCI_CONFIG as *mut u8, Cam::Ecam) }
+}
+
+fn kind_of(info: &DeviceFunctionInfo) -> Option<Kind> {
+    match (info.class, info.subclass, info.vendor_id, info.device_id) {
+        (0x01, 0x08, ..) => Some(Kind::Nvme),
+        (.., 0x1af4, 0x1001 | 0x1042) => Some(Kind::VirtioBlk),
+        _ => None,
+    }
+}
+
+/// Gives each memory BAR an address from `free`, then turns the function on.
+fn enable(
+    root: &mut PciRoot<MmioCam>,
+    function: DeviceFunction,
+    free: &mut core::ops::Range<u64>,
+) -> Result<[Option<Mmio>; 6], Error> {
+    let mut windows = [None; 6];
+    root.set_command(function, Command::empty());
+    for (index, bar) in (0..).zip(root.bars(function).map_err(|_| BAD_BAR)?) {
+        let Some(BarInfo::Memory { address_type, size: size @ 1.., .. }) = bar else { continue };
+        let start = free.start.next_multiple_of(size);
+        free.start = start.checked_add(size).filter(|end| *end <= free.end).ok_or(BAD_BAR)?;
+        match address_type {
+            MemoryBarType::Width64 => root.set_bar_64(function, index, start),
+            _ => root.set_bar_32(function, index, start as u32),
+        }
+        // SAFETY: these addresses now lead to this function, and no other is given them.
+        windows[usize::from(index)] = Some(unsafe { machine::registers(start as _, size as _) });
+    }
+    root.set_command(function, Command::MEMORY_SPACE | Command::BUS_MASTER);
+    Ok(windows)
+}
