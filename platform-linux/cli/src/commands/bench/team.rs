@@ -1,0 +1,103 @@
+//! Starts the queues together, each on its own thread, and adds up their results.
+
+use std::sync::{OnceLock, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use blkring::Result;
+use blkring::backend::Context;
+use rustix::time::{ClockId, clock_gettime};
+
+use super::Bench;
+use super::tally::{Pace, Tally};
+use super::workload::{Worker, Workload, Written};
+
+/// The measured part of a run.
+pub(super) struct Measured {
+    pub(super) tally: Tally,
+    /// The most requests that one queue kept in flight.
+    pub(super) depth: usize,
+    pub(super) elapsed: Duration,
+    /// User and system time of the whole process.
+    pub(super) cpu: Duration,
+    pub(super) written: Vec<Written>,
+}
+
+#[derive(Clone, Copy)]
+struct Start {
+    time: Instant,
+    cpu: Duration,
+}
+
+fn cpu_time() -> Duration {
+    clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+}
+
+/// The first queue runs on this thread. Each thread makes its own queue and buffers, so that they
+/// are on its NUMA node.
+pub(super) fn run(options: &Bench, workload: &Workload) -> Result<Measured> {
+    // `None` calls the run off.
+    let signal = &OnceLock::<Option<Start>>::new();
+    let (ready, readiness) = mpsc::channel();
+    thread::scope(|scope| {
+        let spawn = |index| {
+            let ready = ready.clone();
+            thread::Builder::new().spawn_scoped(scope, move || {
+                let worker = workload.worker(index);
+                ready.send(worker.as_ref().map(drop).map_err(Clone::clone)).ok()?;
+                drop(ready);
+                Some(measure(options, workload, index, worker.ok()?, (*signal.wait())?))
+            })
+        };
+        let threads: Result<Vec<_>, _> = (1..options.queues).map(spawn).collect();
+        drop(ready);
+        let team = threads.context("cannot start a thread").and_then(|threads| {
+            let worker = workload.worker(0)?;
+            readiness.iter().collect::<Result<()>>()?;
+            Ok((threads, worker))
+        });
+        let start = Start { cpu: cpu_time(), time: Instant::now() };
+        signal.get_or_init(|| team.is_ok().then_some(start));
+        let (threads, worker) = team?;
+        let first = measure(options, workload, 0, worker, start);
+        let others = threads.into_iter().filter_map(|thread| {
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        });
+        Ok(others.fold(first, Measured::add))
+    })
+}
+
+fn measure(
+    options: &Bench,
+    workload: &Workload,
+    index: u64,
+    mut worker: Worker,
+    start: Start,
+) -> Measured {
+    let share = |count| count / options.queues + u64::from(index < count % options.queues);
+    let duration_ns = options.time.as_nanos() as u64;
+    let pace = Pace {
+        start: start.time,
+        count: options.count.map_or(u64::MAX, share),
+        duration_ns: if options.count.is_some() { u64::MAX } else { duration_ns },
+        spins: options.poll,
+        measures_latency: !options.no_latency,
+    };
+    let depth = worker.depth();
+    let written = workload.run(&mut worker, pace);
+    let (elapsed, cpu) = (start.time.elapsed(), cpu_time().saturating_sub(start.cpu));
+    Measured { tally: worker.tally, depth, elapsed, cpu, written: vec![written] }
+}
+
+impl Measured {
+    fn add(mut self, other: Self) -> Self {
+        self.tally.add(other.tally);
+        self.written.extend(other.written);
+        Self {
+            depth: self.depth.max(other.depth),
+            elapsed: self.elapsed.max(other.elapsed),
+            cpu: self.cpu.max(other.cpu),
+            ..self
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! `blkring discard`.
+
+use super::{Range, Target};
+use crate::devices;
+use crate::failure::Outcome;
+
+/// Let a device free whole blocks, whose contents are then unspecified
+#[derive(clap::Args)]
+pub(crate) struct Discard {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    range: Range,
+}
+
+impl Discard {
+    pub(super) fn run(self) -> Outcome {
+        let device = devices::for_writing(&self.target.uri)?;
+        let Range { offset, length } = self.range;
+        devices::check_range(&device, "discard", offset, length)?;
+        let discarded = device.discard(offset, length);
+        discarded.map_err(|error| devices::explain_alignment(&device, error))?;
+        Ok(device.flush()?)
+    }
+}

@@ -1,0 +1,79 @@
+//! The commands, each with its arguments and its work in one file or folder.
+
+mod bench;
+mod copy;
+mod discard;
+mod info;
+mod manual;
+mod pci;
+mod read;
+mod write;
+mod zero;
+mod zone;
+
+use std::ffi::OsString;
+
+use blkring::parse_size;
+use clap::ValueHint;
+
+use crate::failure::Outcome;
+use crate::output::Out;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    Info(info::Info),
+    Bench(bench::Bench),
+    Read(read::Read),
+    Write(write::Write),
+    Zero(zero::Zero),
+    Discard(discard::Discard),
+    Copy(copy::Copy),
+    List(pci::List),
+    Bind(pci::Bind),
+    Unbind(pci::Unbind),
+    Doctor(pci::Doctor),
+    #[command(subcommand)]
+    Zone(zone::ZoneCommand),
+    Completions(manual::Completions),
+    Man(manual::Man),
+}
+
+impl Command {
+    pub(crate) fn run(self, out: Out) -> Outcome {
+        match self {
+            Self::Info(command) => command.run(out),
+            Self::Bench(command) => command.run(out),
+            Self::Read(command) => command.run(out),
+            Self::Write(command) => command.run(),
+            Self::Zero(command) => command.run(),
+            Self::Discard(command) => command.run(),
+            Self::Copy(command) => command.run(),
+            Self::List(command) => command.run(out),
+            Self::Bind(command) => command.run(out),
+            Self::Unbind(command) => command.run(out),
+            Self::Doctor(command) => command.run(out),
+            Self::Zone(command) => command.run(out),
+            Self::Completions(command) => command.run(out),
+            Self::Man(command) => command.run(out),
+        }
+    }
+}
+
+/// The arguments that name a device.
+#[derive(clap::Args)]
+struct Target {
+    /// The device: a path or a URI
+    #[arg(value_hint = ValueHint::FilePath)]
+    uri: OsString,
+}
+
+/// The arguments that name a part of a device.
+#[derive(clap::Args)]
+struct Range {
+    /// Where the range starts
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    offset: u64,
+    /// How long it is
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    length: u64,
+}

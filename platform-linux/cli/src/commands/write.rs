@@ -1,0 +1,92 @@
+//! `blkring write`.
+
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::os::fd::AsFd;
+use std::os::unix::fs::FileTypeExt;
+
+use blkring::backend::Context;
+use blkring::{Device, Error, ErrorKind, Result, parse_size};
+
+use super::Target;
+use crate::devices;
+use crate::failure::Outcome;
+
+const CHUNK_BYTES: u64 = 1 << 20;
+/// How much of a pipe is read before anything is written, to learn whether all of it fits.
+const LOOK_AHEAD_BYTES: u64 = 64 << 20;
+
+/// Copy standard input to any offset of a device, then flush
+#[derive(clap::Args)]
+pub(crate) struct Write {
+    #[command(flatten)]
+    target: Target,
+    /// Where the first byte goes
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    offset: u64,
+}
+
+impl Write {
+    pub(super) fn run(self) -> Outcome {
+        let device = devices::for_writing(&self.target.uri)?;
+        let known_len = input_len();
+        devices::check_range(&device, "write", self.offset, known_len.unwrap_or(0))?;
+        let first_chunk = if known_len.is_some() { CHUNK_BYTES } else { LOOK_AHEAD_BYTES };
+        let written = self.copy_input(&device, first_chunk);
+        let flushed = device.flush();
+        Ok(written.and(flushed)?)
+    }
+
+    fn copy_input(&self, device: &Device, first_chunk: u64) -> Result<()> {
+        let mut offset = self.offset;
+        // Every later chunk starts on a block boundary.
+        let mut wanted = first_chunk + offset.wrapping_neg() % CHUNK_BYTES;
+        let mut chunk = Vec::new();
+        loop {
+            let room = device.capacity().saturating_sub(offset);
+            // A byte more than there is room for shows that the input does not fit.
+            let limit = if room <= wanted { room + 1 } else { wanted };
+            read_input(&mut chunk, limit)?;
+            if chunk.len() as u64 > room {
+                return Err(too_long(device, offset - self.offset));
+            }
+            device.write_at(offset, &chunk)?;
+            if (chunk.len() as u64) < limit {
+                return Ok(());
+            }
+            (offset, wanted) = (offset + limit, CHUNK_BYTES);
+        }
+    }
+}
+
+fn too_long(device: &Device, written: u64) -> Error {
+    let message = format!(
+        "the input goes beyond the end of the device, which has {} bytes",
+        device.capacity()
+    );
+    Error::new(ErrorKind::OutOfRange, message).hint(match written {
+        0 => "nothing was written".to_owned(),
+        _ => format!("its first {written} bytes were written"),
+    })
+}
+
+/// Replaces `bytes` with standard input, up to its end or `limit`.
+pub(super) fn read_input(bytes: &mut Vec<u8>, limit: u64) -> Result<()> {
+    bytes.clear();
+    io::stdin().take(limit).read_to_end(bytes).map(drop).context("cannot read standard input")
+}
+
+/// How much is left of standard input, if it is a file or a block device.
+fn input_len() -> Option<u64> {
+    let mut file = File::from(io::stdin().as_fd().try_clone_to_owned().ok()?);
+    let metadata = file.metadata().ok()?;
+    // The files of /proc claim to be empty.
+    let has_len = metadata.is_file() && metadata.len() != 0;
+    if !has_len && !metadata.file_type().is_block_device() {
+        return None;
+    }
+    let start = file.stream_position().ok()?;
+    let end = file.seek(SeekFrom::End(0)).ok()?;
+    file.seek(SeekFrom::Start(start)).ok()?;
+    Some(end.saturating_sub(start))
+}

@@ -1,0 +1,43 @@
+//! `blkring zero`.
+
+use blkring::Flags;
+
+use super::{Range, Target};
+use crate::devices;
+use crate::failure::Outcome;
+
+/// Make whole blocks of a device read as zeros, then flush
+#[derive(clap::Args)]
+pub(crate) struct Zero {
+    #[command(flatten)]
+    target: Target,
+    #[command(flatten)]
+    range: Range,
+    /// Keep the space allocated
+    #[arg(long)]
+    no_unmap: bool,
+    /// Fail if zeroing would be no faster than writing
+    #[arg(long)]
+    fast: bool,
+    /// Make the request itself durable, in place of the flush
+    #[arg(long)]
+    fua: bool,
+}
+
+impl Zero {
+    pub(super) fn run(self) -> Outcome {
+        let device = devices::for_writing(&self.target.uri)?;
+        let Range { offset, length } = self.range;
+        devices::check_range(&device, "zero", offset, length)?;
+        let mut flags = Flags::empty();
+        flags.set(Flags::NO_UNMAP, self.no_unmap);
+        flags.set(Flags::NO_FALLBACK, self.fast);
+        flags.set(Flags::FUA, self.fua);
+        let zeroed = device.write_zeroes(offset, length, flags);
+        zeroed.map_err(|error| devices::explain_alignment(&device, error))?;
+        if !self.fua {
+            device.flush()?;
+        }
+        Ok(())
+    }
+}
