@@ -17,6 +17,8 @@ pub struct ZoneSlot {
     newer: u32,
 }
 
+const _: () = assert!(size_of::<ZoneSlot>() <= 48);
+
 impl ZoneSlot {
     /// An unused slot.
     pub const fn new() -> Self {

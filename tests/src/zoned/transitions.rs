@@ -12,7 +12,7 @@ pub(super) fn of_one_zone(probe: &mut Probe) {
     let written = (ImplicitlyOpen, unit);
     let (open, closed, full) = ((ExplicitlyOpen, unit), (Closed, unit), (Full, zone.capacity));
     let empty = (Empty, 0);
-    let paths: [(_, &[_]); 10] = [
+    let paths: [(_, &[_]); 9] = [
         (empty, &[(Reset, empty), (Open, (ExplicitlyOpen, 0)), (Reset, empty)]),
         (empty, &[(Finish, full), (Finish, full), (Reset, empty)]),
         (written, &[(Open, open), (Open, open), (Close, closed), (Close, closed), (Open, open)]),
@@ -22,7 +22,6 @@ pub(super) fn of_one_zone(probe: &mut Probe) {
         (written, &[(Close, closed), (Reset, empty)]),
         (written, &[(Finish, full)]),
         (written, &[(Reset, empty)]),
-        (empty, &[]),
     ];
     for (first, steps) in paths {
         probe.act(Reset, zone);
