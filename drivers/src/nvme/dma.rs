@@ -24,11 +24,8 @@ impl Dma {
     pub(super) fn part(self, offset: usize, len: usize) -> Self {
         assert!(offset + len <= self.len);
         // SAFETY: the offset is inside, as just checked.
-        Self {
-            start: unsafe { self.start.add(offset) },
-            address: self.address + offset as u64,
-            len,
-        }
+        let start = unsafe { self.start.add(offset) };
+        Self { start, address: self.address + offset as u64, len }
     }
 
     #[inline]

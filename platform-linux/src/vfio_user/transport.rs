@@ -17,6 +17,8 @@ use crate::{Domain, Error, ErrorKind, MemoryRules, RequestError, Result};
 
 /// Mass storage, non-volatile memory, NVM Express.
 const NVME_CLASS: u32 = 0x01_08_02;
+/// What SPDK takes, without saying so. Other servers may take more.
+const SURE_MAPPINGS: u64 = 16;
 
 pub(super) struct VfioUser {
     session: Arc<Session>,
@@ -111,7 +113,12 @@ unsafe impl Transport for VfioUser {
 impl Mapper for Session {
     fn rules(&self) -> MemoryRules {
         // A server may hand the pages on to a real device.
-        MemoryRules { needs_fd: true, pins: true, ..MemoryRules::default() }
+        MemoryRules {
+            needs_fd: true,
+            pins: true,
+            max_mappings: SURE_MAPPINGS,
+            ..MemoryRules::default()
+        }
     }
 
     unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {

@@ -82,14 +82,11 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
 
     /// The layers above check a raw command's buffer only for its domain.
     fn raw_command(&self, job: &Job<'_>) -> Result<Command, Error> {
-        let limits = &self.namespace.limits;
         for segment in job.segments() {
-            if segment.len() > limits.max_transfer as usize {
+            if segment.len() > self.namespace.limits.max_transfer as usize {
                 return Err(Error::new(ErrorKind::TooLarge, &"a raw command cannot be split"));
             }
-            if !(segment.as_ptr().addr() | segment.len())
-                .is_multiple_of(limits.buffer_alignment as usize)
-            {
+            if !(segment.as_ptr().addr() | segment.len()).is_multiple_of(4) {
                 return Err(ErrorKind::Misaligned.into());
             }
         }

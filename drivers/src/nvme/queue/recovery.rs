@@ -157,13 +157,12 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     fn fail(&mut self, jobs: &mut Jobs, Failure { error, has_let_go }: Failure) {
         if self.room < self.capacity {
             self.reap(jobs);
-            for index in 0..jobs.depth() {
-                let Some(job) = jobs.at(index) else { continue };
-                if has_let_go {
-                    job.finish(Err(error));
-                    self.room += 1;
-                }
+            if has_let_go {
+                jobs.fail_in_flight(error);
+            } else {
+                jobs.abandon_in_flight(error);
             }
+            self.room = self.capacity - jobs.in_flight() as u32;
         }
         jobs.fail_staged(error);
     }

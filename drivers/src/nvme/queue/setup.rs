@@ -26,7 +26,11 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             let by_list = MAX_SCRATCH_BYTES / size_of::<u64>() * page_bytes;
             limits.max_transfer = limits.max_transfer.min(by_list as u32);
             limits.segment_boundary = page_bytes as u32;
-            if page_bytes > 4096 {
+            // Buffers of whole blocks can be sent one by one where they do not meet at a page.
+            limits.buffer_alignment = limits.request_alignment;
+            if page_bytes == 4096 {
+                limits.buffer_alignment = limits.buffer_alignment.min(4096);
+            } else {
                 // The layers above see CPU addresses, which say nothing of larger pages.
                 limits.max_segments = 1;
             }
