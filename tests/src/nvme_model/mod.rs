@@ -1,1 +1,72 @@
-//! nvme_model.
+//! An NVMe controller in software, for what real ones will not do on demand.
+//!
+//! It reaches host memory only through what was mapped for it, and notes every breach of the
+//! specification in [`Seen::violations`]. A test attaches it in one of three ways: to the bare
+//! driver with a clock of its own ([`Model::controller`]), as a [`Device`] in the same process
+//! ([`Model::open`]), or over vfio-user ([`Server`]).
+
+mod admin;
+mod config;
+mod controller;
+mod data;
+mod hal;
+mod io;
+mod memory;
+mod queues;
+mod server;
+mod transport;
+mod zones;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use blkring::{Device, Domain, RequestError, Uri};
+use blkring_drivers::nvme;
+pub use config::{Config, Faults, NamespaceConfig, Seen, ZoneConfig};
+pub use controller::Controller;
+pub use hal::ModelHal;
+pub use server::Server;
+
+/// A handle on a [`Controller`]. Clones share it.
+#[derive(Clone)]
+pub struct Model {
+    controller: Arc<Mutex<Controller>>,
+    domain: Domain,
+}
+
+impl Model {
+    /// A controller that nothing is attached to yet.
+    pub fn new(config: Config) -> Self {
+        Self { controller: Arc::new(Mutex::new(Controller::new(config))), domain: Domain::unique() }
+    }
+
+    /// The controller, which does nothing else meanwhile.
+    pub fn lock(&self) -> MutexGuard<'_, Controller> {
+        self.controller.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Serves every queue once, and says whether there was anything to do.
+    pub fn work(&self) -> bool {
+        self.lock().work()
+    }
+
+    /// The bare driver on this model.
+    pub fn controller(
+        &self,
+        config: nvme::Config,
+    ) -> Result<nvme::Controller<Self, ModelHal>, RequestError> {
+        // SAFETY: the HAL maps its memory for this model.
+        unsafe { nvme::Controller::new(self.clone(), ModelHal::new(self), config) }
+    }
+
+    /// A device on this model. `keys` are those of a URI, such as "nsid=2&timeout=1s".
+    pub fn open(&self, keys: &str) -> blkring::Result<Device> {
+        let uri = Uri::parse(format!("nvme-vfio-user:model?{keys}"))?;
+        Device::from_backend(blkring::nvme::open(&uri, || Ok(self.clone()))?, uri.read_only()?)
+    }
+
+    /// Panics if the host has broken a rule.
+    #[track_caller]
+    pub fn assert_no_violations(&self) {
+        assert_eq!(self.lock().seen.violations, [""; 0]);
+    }
+}

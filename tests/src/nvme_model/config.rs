@@ -1,0 +1,167 @@
+//! What kind of controller the model is, what goes wrong with it, and what it has seen.
+
+use blkring_drivers::nvme::spec::{Command, Status, oncs};
+
+/// The controller's fixed properties.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// CAP.MQES.
+    pub mqes: u16,
+    /// CAP.DSTRD.
+    pub dstrd: u8,
+    /// CAP.MPSMIN.
+    pub mpsmin: u8,
+    /// MDTS.
+    pub mdts: u8,
+    /// ZASL.
+    pub zasl: u8,
+    /// ONCS.
+    pub oncs: u16,
+    /// VS.
+    pub version: u32,
+    /// The size of BAR 0.
+    pub bar_bytes: usize,
+    /// How many I/O queue pairs it grants.
+    pub io_queues: u16,
+    /// How many MSI-X vectors it has.
+    pub vectors: u16,
+    /// Whether it takes SGLs.
+    pub sgls: bool,
+    /// Whether it offers shadow doorbells.
+    pub shadow_doorbells: bool,
+    /// Whether it starts out enabled, as firmware may leave it.
+    pub left_enabled: bool,
+    /// Whether the doorbells are plain memory. The model then works only in
+    /// [`Model::work`](super::Model::work); otherwise it works at each doorbell write too.
+    pub mapped_doorbells: bool,
+    /// Its namespaces, in ascending order of id.
+    pub namespaces: Vec<NamespaceConfig>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            mqes: 1023,
+            dstrd: 0,
+            mpsmin: 0,
+            mdts: 5,
+            zasl: 0,
+            oncs: oncs::DATASET_MANAGEMENT | oncs::WRITE_ZEROES,
+            version: 0x0001_0400,
+            bar_bytes: 0x4000,
+            io_queues: 16,
+            vectors: 17,
+            sgls: false,
+            shadow_doorbells: false,
+            left_enabled: false,
+            mapped_doorbells: false,
+            namespaces: vec![NamespaceConfig::default()],
+        }
+    }
+}
+
+/// A namespace's fixed properties.
+#[derive(Clone, Debug)]
+pub struct NamespaceConfig {
+    /// Its id.
+    pub nsid: u32,
+    /// Its size.
+    pub blocks: u64,
+    /// The block size, as a power of two.
+    pub lbads: u8,
+    /// Bytes of metadata per block.
+    pub metadata_bytes: u16,
+    /// Whether it is write protected.
+    pub read_only: bool,
+    /// Its zones, if it has any.
+    pub zones: Option<ZoneConfig>,
+}
+
+impl Default for NamespaceConfig {
+    fn default() -> Self {
+        Self {
+            nsid: 1,
+            blocks: 1 << 17,
+            lbads: 9,
+            metadata_bytes: 0,
+            read_only: false,
+            zones: None,
+        }
+    }
+}
+
+/// The geometry of a zoned namespace.
+#[derive(Clone, Copy, Debug)]
+pub struct ZoneConfig {
+    /// The size of a zone.
+    pub size_blocks: u64,
+    /// How much of a zone can be written.
+    pub capacity_blocks: u64,
+    /// The most open zones; 0 for no limit.
+    pub max_open: u32,
+    /// The most active zones; 0 for no limit.
+    pub max_active: u32,
+    /// Whether a read may span zones.
+    pub reads_cross_zones: bool,
+}
+
+/// What goes wrong from now on.
+#[derive(Clone, Debug, Default)]
+pub struct Faults {
+    /// CSTS.RDY stays clear.
+    pub never_ready: bool,
+    /// Clearing CC.EN has no effect.
+    pub never_resets: bool,
+    /// CSTS.CFS is set and no work is done, until the next reset.
+    pub fatal: bool,
+    /// Enabling the controller sets `fatal`.
+    pub fatal_on_enable: bool,
+    /// Every register reads as this, writes are lost and no work is done.
+    pub gone: Option<u32>,
+    /// So many further I/O commands are fetched and then held; see
+    /// [`Controller::release`](super::Controller::release).
+    pub hold_io: usize,
+    /// The next admin command with this opcode never completes.
+    pub lose_admin: Option<u8>,
+    /// Abort ends a held command. Otherwise it completes and does nothing.
+    pub abort_works: bool,
+    /// The next I/O command ends with this status, and is not carried out.
+    pub fail_next: Option<Status>,
+    /// The next successful I/O command reports this result.
+    pub next_result: Option<u64>,
+    /// Zone reports claim this many zones.
+    pub reported_zones: Option<u64>,
+    /// With shadow doorbells, the controller asks not to be rung.
+    pub polls_shadow: bool,
+    /// The platform cannot cut the controller off from memory.
+    pub cannot_isolate: bool,
+}
+
+/// What the controller has seen.
+#[derive(Clone, Debug, Default)]
+pub struct Seen {
+    /// Reads of any register.
+    pub register_reads: u64,
+    /// Writes to the tail doorbell of an I/O queue, unless doorbells are mapped.
+    pub sq_doorbells: u64,
+    /// Writes to the head doorbell of an I/O queue, unless doorbells are mapped.
+    pub cq_doorbells: u64,
+    /// Times that it went from enabled to disabled.
+    pub resets: u64,
+    /// Shutdown notifications.
+    pub shutdowns: u64,
+    /// Abort commands.
+    pub aborts: u64,
+    /// I/O commands fetched.
+    pub io_commands: u64,
+    /// The latest of them.
+    pub last_io: Command,
+    /// Commands that came with a PRP list.
+    pub prp_lists: u64,
+    /// Commands that came with an SGL.
+    pub sgls: u64,
+    /// Whether it was cut off from memory.
+    pub isolated: bool,
+    /// The host's breaches of the specification.
+    pub violations: Vec<String>,
+}

@@ -1,0 +1,192 @@
+//! The controller's state and registers.
+
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::Ordering;
+
+use blkring_drivers::nvme::spec::Command;
+use blkring_drivers::nvme::spec::registers::{self, cc, csts};
+use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
+
+use super::io::Namespace;
+use super::memory::{HostMemory, Mapping};
+use super::queues::{CompletionQueue, SubmissionQueue};
+use super::{Config, Faults, Seen};
+
+/// An NVMe controller.
+pub struct Controller {
+    /// What goes wrong from now on.
+    pub faults: Faults,
+    /// What it has seen.
+    pub seen: Seen,
+    pub(super) config: Config,
+    pub(super) memory: HostMemory,
+    /// BAR 0, which holds the last value written to each register and doorbell.
+    pub(super) bar: Mapping,
+    pub(super) bar_file: OwnedFd,
+    pub(super) ready: bool,
+    shut_down: bool,
+    pub(super) sqs: BTreeMap<u16, SubmissionQueue>,
+    pub(super) cqs: BTreeMap<u16, CompletionQueue>,
+    /// The addresses of the shadow doorbells and of their event indices.
+    pub(super) shadow: Option<(u64, u64)>,
+    /// Commands that were fetched and not carried out, with their queue.
+    pub(super) held: Vec<(u16, Command)>,
+    pub(super) vectors: BTreeMap<u16, OwnedFd>,
+    pub(super) namespaces: Vec<Namespace>,
+}
+
+impl Controller {
+    pub(super) fn new(config: Config) -> Self {
+        let bar_file = memfd_create("nvme-model-bar", MemfdFlags::CLOEXEC).expect("memfd");
+        ftruncate(&bar_file, config.bar_bytes as u64).expect("sizing the BAR");
+        let bar = Mapping::new(bar_file.as_fd(), 0, config.bar_bytes).expect("mapping the BAR");
+        bar.word(registers::CC).store(config.left_enabled.into(), Ordering::Relaxed);
+        Self {
+            faults: Faults::default(),
+            seen: Seen::default(),
+            memory: HostMemory::default(),
+            bar,
+            bar_file,
+            ready: config.left_enabled,
+            shut_down: false,
+            sqs: BTreeMap::new(),
+            cqs: BTreeMap::new(),
+            shadow: None,
+            held: Vec::new(),
+            vectors: BTreeMap::new(),
+            namespaces: config.namespaces.iter().map(Namespace::new).collect(),
+            config,
+        }
+    }
+
+    /// How many regions of host memory it can reach.
+    pub fn mapped_regions(&self) -> usize {
+        self.memory.regions()
+    }
+
+    pub(super) fn read_register(&mut self, offset: usize) -> u32 {
+        self.seen.register_reads += 1;
+        if let Some(value) = self.faults.gone {
+            return value;
+        }
+        let flag = |set: bool, bits: u32| if set { bits } else { 0 };
+        let config = &self.config;
+        match offset {
+            // Contiguous queues, and the shortest time-out there is: 500 ms.
+            registers::CAP => u32::from(config.mqes) | 1 << 16 | 1 << 24,
+            // The NVM command set, and others.
+            4 => u32::from(config.dstrd) | 0x41 << 5 | (u32::from(config.mpsmin) * 0x11) << 16,
+            registers::VS => config.version,
+            registers::CSTS => {
+                flag(self.ready, csts::RDY)
+                    | flag(self.faults.fatal, csts::CFS)
+                    | flag(self.shut_down, csts::SHST_COMPLETE)
+            }
+            _ => self.register(offset),
+        }
+    }
+
+    pub(super) fn write_register(&mut self, offset: usize, value: u32) {
+        if self.faults.gone.is_some() {
+            return;
+        }
+        let old = self.bar.word(offset).swap(value, Ordering::AcqRel);
+        match offset {
+            registers::CC => self.configure(old, value),
+            registers::DOORBELLS.. => self.doorbell_rang(offset - registers::DOORBELLS),
+            _ if self.ready => self.violation(format!("register {offset:#x} set while enabled")),
+            _ => {}
+        }
+    }
+
+    pub(super) fn register(&self, offset: usize) -> u32 {
+        self.bar.word(offset).load(Ordering::Acquire)
+    }
+
+    pub(super) fn page_bytes(&self) -> usize {
+        4096 << (self.register(registers::CC) >> cc::MPS_SHIFT & 0xf)
+    }
+
+    pub(super) fn stride_bytes(&self) -> usize {
+        4 << self.config.dstrd
+    }
+
+    pub(super) fn violation(&mut self, what: String) {
+        self.seen.violations.push(what);
+    }
+
+    pub(super) fn is_working(&self) -> bool {
+        let stopped = self.faults.fatal || self.faults.gone.is_some() || self.seen.isolated;
+        self.ready && !stopped
+    }
+
+    fn doorbell_rang(&mut self, offset: usize) {
+        if !offset.is_multiple_of(self.stride_bytes()) {
+            return self.violation(format!("write between doorbells, at {offset:#x}"));
+        }
+        match offset / self.stride_bytes() {
+            0 | 1 => {}
+            index if index % 2 == 0 => self.seen.sq_doorbells += 1,
+            _ => self.seen.cq_doorbells += 1,
+        }
+        self.work();
+    }
+
+    fn configure(&mut self, old: u32, new: u32) {
+        match (old & cc::EN != 0, new & cc::EN != 0) {
+            (false, true) => self.enable(new),
+            (true, false) if !self.faults.never_resets => self.reset(),
+            _ => {}
+        }
+        if new & !old & cc::SHN_NORMAL != 0 {
+            self.seen.shutdowns += 1;
+            self.shut_down = true;
+            if self.io_queues() > 0 {
+                self.violation("shutdown before the I/O queues were deleted".into());
+            }
+        }
+    }
+
+    fn enable(&mut self, configuration: u32) {
+        if self.ready {
+            return self.violation("enabled before the reset was over".into());
+        }
+        if configuration & 0xff << 16 != cc::ENTRY_SIZES {
+            self.violation("wrong entry sizes".into());
+        }
+        self.faults.fatal =
+            self.faults.fatal_on_enable || self.page_bytes() != 4096 << self.config.mpsmin;
+        if self.faults.never_ready || self.faults.fatal {
+            return;
+        }
+        let wide = |at| u64::from(self.register(at + 4)) << 32 | u64::from(self.register(at));
+        let (sq, cq) = (wide(registers::ASQ), wide(registers::ACQ));
+        let sizes_z = self.register(registers::AQA);
+        self.add_cq(0, cq, (sizes_z >> 16) + 1, Some(0));
+        self.add_sq(0, sq, (sizes_z & 0xfff) + 1, 0);
+        self.ready = true;
+    }
+
+    /// Forgets every queue and command.
+    pub(super) fn reset(&mut self) {
+        self.seen.resets += 1;
+        (self.ready, self.shut_down, self.faults.fatal) = (false, false, false);
+        self.bar.word(registers::CC).store(0, Ordering::Release);
+        self.sqs.clear();
+        self.cqs.clear();
+        self.held.clear();
+        self.shadow = None;
+    }
+
+    /// Takes memory away, which is a violation while the controller has a queue in it.
+    pub(super) fn unmap(&mut self, address: u64) {
+        self.memory.unmap(address);
+        let bases = self.sqs.values().map(|sq| sq.base);
+        let mut bases = bases.chain(self.cqs.values().map(|cq| cq.base));
+        let orphaned = bases.any(|base| self.memory.word(base).is_err());
+        if orphaned && self.faults.gone.is_none() && !self.seen.isolated {
+            self.violation("the memory of a live queue was unmapped".into());
+        }
+    }
+}

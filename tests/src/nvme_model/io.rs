@@ -1,0 +1,117 @@
+//! I/O commands.
+
+use std::ops::Range;
+
+use blkring::Op;
+use blkring_drivers::nvme::spec::{Command, DsmRange, Status, io, oncs};
+use zerocopy::FromBytes;
+
+use super::data::{Failure, require};
+use super::zones::Zones;
+use super::{Controller, NamespaceConfig};
+
+pub(super) struct Namespace {
+    pub(super) config: NamespaceConfig,
+    pub(super) bytes: Vec<u8>,
+    pub(super) zones: Option<Zones>,
+    pub(super) reads: u128,
+}
+
+impl Namespace {
+    pub(super) fn new(config: &NamespaceConfig) -> Self {
+        // One too large to store can be identified, and that is all.
+        let len = config.blocks.saturating_mul(1 << config.lbads.min(32));
+        let bytes = vec![0; if len <= 1 << 30 { len as usize } else { 0 }];
+        Self { config: config.clone(), bytes, zones: Zones::new(config), reads: 0 }
+    }
+
+    pub(super) fn range(&self, lba: u64, blocks: u32) -> Result<Range<usize>, Failure> {
+        let end = lba.saturating_add(blocks.into());
+        require(end <= self.config.blocks, Status::LBA_OUT_OF_RANGE, "LBA out of range")?;
+        Ok((lba << self.config.lbads) as usize..(end << self.config.lbads) as usize)
+    }
+
+    /// Checks a command on blocks against the zones, moves their pointers, and says where it goes.
+    fn place(&mut self, op: Op, command: &Command) -> Result<Range<usize>, Failure> {
+        let blocks = u32::from(command.cdw12.get() as u16) + 1;
+        if self.config.read_only && op.modifies() {
+            return Err(Status::WRITE_PROTECTED.into());
+        }
+        match &mut self.zones {
+            Some(zones) => zones.place(op, command.lba(), blocks),
+            None => self.range(command.lba(), blocks),
+        }
+    }
+}
+
+impl Controller {
+    /// The contents of the first namespace.
+    pub fn disk(&mut self) -> &mut [u8] {
+        &mut self.namespaces[0].bytes
+    }
+
+    pub(super) fn execute_io(&mut self, command: &Command) -> Result<u64, Failure> {
+        if let Some(status) = self.faults.fail_next.take() {
+            return Err(status.into());
+        }
+        let index = self.namespaces.iter().position(|ns| command.nsid == ns.config.nsid);
+        let index = index.ok_or(Status::INVALID_NAMESPACE)?;
+        let offers = |bit: u16| self.config.oncs & bit != 0;
+        let is_zoned = self.namespaces[index].zones.is_some();
+        let mut result = 0;
+        match command.opcode {
+            io::FLUSH => {}
+            io::READ => self.read(index, command)?,
+            io::WRITE => _ = self.write(index, Op::Write, command)?,
+            io::WRITE_ZEROES if offers(oncs::WRITE_ZEROES) => {
+                let range = self.namespaces[index].place(Op::WriteZeroes, command)?;
+                self.namespaces[index].bytes[range].fill(0);
+            }
+            io::DATASET_MANAGEMENT if offers(oncs::DATASET_MANAGEMENT) => {
+                self.deallocate(index, command)?
+            }
+            io::ZONE_APPEND if is_zoned => result = self.write(index, Op::Append, command)?,
+            io::ZONE_SEND if is_zoned => self.namespaces[index].manage_zones(command)?,
+            io::ZONE_RECEIVE if is_zoned => {
+                let report =
+                    self.namespaces[index].report_zones(command, self.faults.reported_zones)?;
+                self.send_data(command, &report)?;
+            }
+            _ => return Err(Status::INVALID_OPCODE.into()),
+        }
+        Ok(self.faults.next_result.take().unwrap_or(result))
+    }
+
+    fn read(&mut self, index: usize, command: &Command) -> Result<(), Failure> {
+        let namespace = &mut self.namespaces[index];
+        let range = namespace.place(Op::Read, command)?;
+        namespace.reads += 1;
+        let data = namespace.bytes[range].to_vec();
+        self.send_data(command, &data)
+    }
+
+    /// Returns the block at which the data landed.
+    fn write(&mut self, index: usize, op: Op, command: &Command) -> Result<u64, Failure> {
+        let lbads = self.namespaces[index].config.lbads;
+        let len = (usize::from(command.cdw12.get() as u16) + 1) << lbads;
+        let fits = op != Op::Append || self.fits(len, self.config.zasl);
+        require(fits, Status::INVALID_FIELD, "append above ZASL")?;
+        let data = self.receive_data(command, len)?;
+        let range = self.namespaces[index].place(op, command)?;
+        self.namespaces[index].bytes[range.clone()].copy_from_slice(&data);
+        Ok(range.start as u64 >> lbads)
+    }
+
+    fn deallocate(&mut self, index: usize, command: &Command) -> Result<(), Failure> {
+        let count = usize::from(command.cdw10.get() as u8) + 1;
+        let data = self.receive_data(command, count * size_of::<DsmRange>())?;
+        let namespace = &mut self.namespaces[index];
+        for range in <[DsmRange]>::ref_from_bytes(&data).expect("whole ranges") {
+            let range = namespace.range(range.lba.get(), range.blocks.get())?;
+            if command.cdw11.get() & io::DEALLOCATE != 0 {
+                namespace.bytes[range].fill(0);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! Fetches commands and posts completions.
+
+use std::sync::atomic::Ordering;
+
+use blkring_drivers::nvme::spec::registers::DOORBELLS;
+use blkring_drivers::nvme::spec::{Command, CompletionEntry, Status};
+use zerocopy::IntoBytes;
+
+use super::Controller;
+use super::data::Failure;
+use super::memory::Unmapped;
+
+pub(super) struct SubmissionQueue {
+    pub(super) base: u64,
+    pub(super) cqid: u16,
+    entries: u32,
+    head: u32,
+}
+
+pub(super) struct CompletionQueue {
+    pub(super) base: u64,
+    entries: u32,
+    tail: u32,
+    phase: u16,
+    vector: Option<u16>,
+}
+
+impl Controller {
+    /// How many I/O submission queues exist.
+    pub fn io_queues(&self) -> usize {
+        self.sqs.range(1..).count()
+    }
+
+    /// The queue and command ids of the commands that are held.
+    pub fn held(&self) -> Vec<(u16, u16)> {
+        let ids = |(qid, command): &(u16, Command)| (*qid, command.cid.get());
+        self.held.iter().map(ids).collect()
+    }
+
+    /// Carries out the held commands, last first, and holds no more.
+    pub fn release(&mut self) {
+        self.faults.hold_io = 0;
+        while self.is_working()
+            && let Some((qid, command)) = self.held.pop()
+        {
+            let outcome = self.execute_io(&command);
+            self.finish(qid, &command, outcome);
+        }
+    }
+
+    /// Posts a completion, whether or not there is such a command.
+    pub fn post(&mut self, qid: u16, cid: u16, status: Status, result: u64) {
+        if let Err(Unmapped(address)) = self.try_post(qid, cid, status, result) {
+            self.violation(format!("completion queue at unmapped {address:#x}"));
+        }
+    }
+
+    /// Serves every queue, and says whether there was anything to do.
+    pub(super) fn work(&mut self) -> bool {
+        let mut worked = false;
+        let mut next = 0;
+        while self.is_working()
+            && let Some((&qid, _)) = self.sqs.range(next..).next()
+        {
+            match self.serve(qid) {
+                Ok(served) => worked |= served,
+                Err(Unmapped(address)) => {
+                    self.violation(format!("submission queue at unmapped {address:#x}"));
+                    self.faults.fatal = true;
+                }
+            }
+            next = qid + 1;
+        }
+        worked
+    }
+
+    pub(super) fn add_sq(&mut self, qid: u16, base: u64, entries: u32, cqid: u16) {
+        self.clear_doorbell(qid, 0);
+        let sq = SubmissionQueue { base, cqid, entries, head: 0 };
+        self.sqs.insert(qid, sq);
+    }
+
+    pub(super) fn add_cq(&mut self, qid: u16, base: u64, entries: u32, vector: Option<u16>) {
+        self.clear_doorbell(qid, 1);
+        let cq = CompletionQueue { base, entries, tail: 0, phase: 1, vector };
+        self.cqs.insert(qid, cq);
+    }
+
+    fn doorbell_offset(&self, qid: u16, side: usize) -> usize {
+        (2 * usize::from(qid) + side) * self.stride_bytes()
+    }
+
+    fn clear_doorbell(&self, qid: u16, side: usize) {
+        let offset = DOORBELLS + self.doorbell_offset(qid, side);
+        self.bar.word(offset).store(0, Ordering::Release);
+    }
+
+    fn doorbell(&self, qid: u16, side: usize) -> Result<u32, Unmapped> {
+        let offset = self.doorbell_offset(qid, side);
+        let Some((values, events)) = self.shadow.filter(|_| qid != 0) else {
+            return Ok(self.register(DOORBELLS + offset));
+        };
+        let shadow = self.memory.word(values + offset as u64)?;
+        let wanted = match self.faults.polls_shadow {
+            true => u32::MAX,
+            false => shadow.load(Ordering::SeqCst),
+        };
+        self.memory.word(events + offset as u64)?.store(wanted, Ordering::SeqCst);
+        // The host may have moved on without seeing the new event index.
+        match shadow.load(Ordering::SeqCst) {
+            value if value == wanted || self.faults.polls_shadow => Ok(value),
+            _ => self.doorbell(qid, side),
+        }
+    }
+
+    fn serve(&mut self, qid: u16) -> Result<bool, Unmapped> {
+        let tail = self.doorbell(qid, 0)?;
+        if tail >= self.sqs[&qid].entries {
+            self.violation(format!("tail {tail} is outside queue {qid}"));
+            self.faults.fatal = true;
+            return Ok(false);
+        }
+        let mut served = false;
+        while let Some(sq) = self.sqs.get_mut(&qid).filter(|sq| sq.head != tail) {
+            let command = self.memory.get(sq.base + 64 * u64::from(sq.head))?;
+            sq.head = (sq.head + 1) % sq.entries;
+            self.start(qid, command);
+            served = true;
+        }
+        Ok(served)
+    }
+
+    fn start(&mut self, qid: u16, command: Command) {
+        if qid == 0 {
+            let lose = |opcode: &mut u8| *opcode == command.opcode;
+            if self.faults.lose_admin.take_if(lose).is_none() {
+                let outcome = self.execute_admin(&command);
+                self.finish(qid, &command, outcome);
+            }
+            return;
+        }
+        self.seen.io_commands += 1;
+        self.seen.last_io = command;
+        if self.held.iter().any(|held| (held.0, held.1.cid) == (qid, command.cid)) {
+            self.violation(format!("command id {} is in use", command.cid));
+        }
+        if self.faults.hold_io > 0 {
+            self.faults.hold_io -= 1;
+            return self.held.push((qid, command));
+        }
+        let outcome = self.execute_io(&command);
+        self.finish(qid, &command, outcome);
+    }
+
+    fn finish(&mut self, qid: u16, command: &Command, outcome: Result<u64, Failure>) {
+        let (status, result) = match outcome {
+            Ok(result) => (Status::SUCCESS, result),
+            Err(Failure::Status(status)) => (status, 0),
+            Err(Failure::Violation(status, what)) => {
+                self.violation(what);
+                (status, 0)
+            }
+        };
+        self.post(qid, command.cid.get(), status, result);
+    }
+
+    fn try_post(
+        &mut self,
+        qid: u16,
+        cid: u16,
+        status: Status,
+        result: u64,
+    ) -> Result<(), Unmapped> {
+        let SubmissionQueue { cqid, head, .. } = self.sqs[&qid];
+        let consumed = self.doorbell(cqid, 1)?;
+        let cq = self.cqs.get_mut(&cqid).expect("a queue's completion queue outlives it");
+        let next = (cq.tail + 1) % cq.entries;
+        if next == consumed {
+            // A real controller would wait, and some would drop the entry.
+            self.violation(format!("completion queue {cqid} is full"));
+            return Ok(());
+        }
+        let entry = CompletionEntry {
+            result: result.into(),
+            sq_head: (head as u16).into(),
+            sq_id: qid.into(),
+            cid: cid.into(),
+            status_and_phase: (status.0 << 1 | cq.phase).into(),
+        };
+        let at = cq.base + 16 * u64::from(cq.tail);
+        let (body, last) = entry.as_bytes().split_last_chunk().expect("16 bytes");
+        self.memory.write(at, body)?;
+        self.memory.word(at + 12)?.store(u32::from_ne_bytes(*last), Ordering::Release);
+        cq.tail = next;
+        cq.phase ^= u16::from(next == 0);
+        if let Some(eventfd) = cq.vector.and_then(|vector| self.vectors.get(&vector)) {
+            rustix::io::write(eventfd, &1u64.to_ne_bytes()).expect("raising an interrupt");
+        }
+        Ok(())
+    }
+}

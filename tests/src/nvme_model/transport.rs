@@ -1,0 +1,91 @@
+//! The model as a transport, in the driver's own process.
+
+use std::os::fd::BorrowedFd;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use blkring::backend::{Mapped, Mapper, Span};
+use blkring::nvme::Transport;
+use blkring::{Domain, MemoryRules, RequestError, Result};
+use blkring_drivers::hal::{Mmio, Register};
+use blkring_drivers::nvme::Bus;
+
+use super::Model;
+
+/// Added to every address, so that a CPU address in a command is found out. It is a multiple of
+/// no page size but the smallest.
+const DMA_OFFSET: u64 = 1 << 48 | 1 << 12;
+
+// SAFETY: the BAR lives as long as any handle, and an isolated model does no work.
+unsafe impl Bus for Model {
+    fn size(&self) -> usize {
+        self.lock().config.bar_bytes
+    }
+
+    fn read(&self, offset: usize) -> Result<u32, RequestError> {
+        Ok(self.lock().read_register(offset))
+    }
+
+    fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
+        self.lock().write_register(offset, value);
+        Ok(())
+    }
+
+    fn map(&self, offset: usize) -> Option<Register<u32>> {
+        let controller = self.lock();
+        let bar = controller.bar.bytes();
+        // SAFETY: the model reads these words only atomically.
+        let bar = unsafe { Mmio::new(bar.cast(), bar.len()) };
+        bar.register(offset).filter(|_| controller.config.mapped_doorbells)
+    }
+
+    fn isolate(&self) -> bool {
+        let mut controller = self.lock();
+        controller.seen.isolated = !controller.faults.cannot_isolate;
+        controller.seen.isolated
+    }
+}
+
+// SAFETY: only this model's mapper makes buffers of its domain.
+unsafe impl Transport for Model {
+    fn driver(&self) -> &'static str {
+        "nvme-model"
+    }
+
+    fn domain(&self) -> Domain {
+        self.domain
+    }
+
+    fn mapper(&self) -> Arc<dyn Mapper> {
+        Arc::new(self.clone())
+    }
+
+    fn enable_vectors(&self, wanted: u16) -> Result<u16> {
+        Ok(wanted.min(self.lock().config.vectors))
+    }
+
+    fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {
+        self.lock().vectors.insert(vector, eventfd.try_clone_to_owned()?);
+        Ok(())
+    }
+}
+
+impl Mapper for Model {
+    fn rules(&self) -> MemoryRules {
+        MemoryRules::default()
+    }
+
+    unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
+        let dma_address = span.start.addr().get() as u64 + DMA_OFFSET;
+        // SAFETY: the caller keeps the memory valid until it is unmapped.
+        unsafe {
+            self.lock().memory.map(dma_address, NonNull::slice_from_raw_parts(span.start, span.len))
+        };
+        Ok(Mapped { domain: self.domain, dma_address, key: 0 })
+    }
+
+    fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
+        self.lock().unmap(mapped.dma_address);
+        Ok(())
+    }
+}

@@ -1,0 +1,275 @@
+//! What goes into commands, and what comes out of their completions.
+
+use std::sync::Mutex;
+use std::time::Duration;
+
+use blkring::backend::{allocate, heap_slots};
+use blkring::raw::Segment;
+use blkring::{Buffer, BufferList, Domain, ErrorKind, Flags, Request, RequestError};
+use blkring_drivers::hal::{Direction, Hal};
+use blkring_drivers::nvme::spec::{Command, Status, admin, io};
+use blkring_drivers::nvme::{Controller, passthrough};
+use blkring_tests::conformance::{assert_same, pattern};
+use blkring_tests::nvme_model::{Config, Model, ModelHal, NamespaceConfig};
+
+use crate::rig::{Checked, Rig, TIMEOUT, kind, with_namespace};
+
+#[test]
+fn every_length_and_alignment_is_described_correctly() {
+    for (sgls, mpsmin) in [(false, 0), (true, 0), (false, 2), (true, 4)] {
+        let rig = Rig::new(Config { sgls, mpsmin, ..Config::default() });
+        let mut queue = rig.queue(3);
+        for skew in [0, 512, 3584, 4, 4092].into_iter().filter(|skew| sgls || skew % 512 == 0) {
+            for len in [512, 4096, 4608, 8192, 8704, 12 << 10, 32 << 10, 128 << 10, 129 << 10] {
+                rig.round_trip(&mut queue, 1 << 20, rig.skewed(skew, len));
+            }
+        }
+        let seen = rig.model.lock().seen.clone();
+        assert_eq!((seen.sgls > 0, seen.prp_lists > 0), (sgls, !sgls));
+    }
+}
+
+#[test]
+fn a_transfer_is_split_at_mdts_and_before_a_prp_list_would_cross_a_page() {
+    for (mdts, sgls, pieces) in
+        [(1, false, 640), (9, false, 3), (0, false, 3), (255, false, 3), (0, true, 1)]
+    {
+        let rig = Rig::new(Config { mdts, sgls, ..Config::default() });
+        rig.round_trip(&mut rig.queue(2), 512, rig.skewed(3584, 5 << 20));
+        assert_eq!(rig.model.lock().seen.io_commands, 2 * pieces, "MDTS {mdts}");
+    }
+}
+
+#[test]
+fn commands_in_flight_together_have_lists_of_their_own() {
+    for sgls in [false, true] {
+        let rig = Rig::new(Config { sgls, mapped_doorbells: true, ..Config::default() });
+        let expected = pattern(1, 8 << 17);
+        rig.model.lock().disk()[..expected.len()].copy_from_slice(&expected);
+        let mut queue = rig.queue(8);
+        for index in 0..8 {
+            let list = list(&rig, &[(512, (64 << 10) - 512), (0, (64 << 10) + 512)]);
+            queue.submit(Request::read_vectored(index << 17, list).user_data(index << 17)).unwrap();
+        }
+        for _ in 0..8 {
+            let completion = rig.next(&mut queue);
+            let offset = completion.user_data as usize;
+            let found = contents(&completion.into_buffers().unwrap());
+            assert_same(&found, &expected[offset..][..1 << 17], offset);
+        }
+    }
+}
+
+/// Buffers, each given as its offset in a page and its length.
+fn list(rig: &Rig, shapes: &[(usize, usize)]) -> BufferList {
+    let mut list = BufferList::new(allocate(None, 4096).unwrap().take(4096).unwrap()).unwrap();
+    for (index, &(skew, len)) in shapes.iter().enumerate() {
+        let mut buffer = rig.skewed(skew, len);
+        buffer.copy_from_slice(&pattern(index as u64, len));
+        list.push(buffer).unwrap();
+    }
+    list
+}
+
+fn contents(list: &BufferList) -> Vec<u8> {
+    list.iter().flat_map(|buffer| buffer.iter().copied()).collect()
+}
+
+#[test]
+fn vectored_requests_take_as_few_commands_as_prps_or_sgls_allow() {
+    let on_pages: &[_] = &[(3584, 512), (0, 8192), (0, 512)];
+    let with_gaps: &[_] = &[(0, 512), (512, 1024), (0, 512)];
+    let cases = [
+        (false, on_pages, 1),
+        (false, with_gaps, 3),
+        (true, with_gaps, 1),
+        (true, &[(4, 100), (8, 412)], 1),
+        (true, &[(0, 512); 40], 2),
+    ];
+    for (sgls, shapes, commands) in cases {
+        let rig = Rig::new(Config { sgls, ..Config::default() });
+        let list = list(&rig, shapes);
+        let expected = contents(&list);
+        assert_eq!(rig.run(&mut rig.queue(1), Request::write_vectored(0, list)).result, Ok(0));
+        let mut model = rig.model.lock();
+        assert_same(&model.disk()[..expected.len()], &expected, "the medium");
+        assert_eq!(model.seen.io_commands, commands, "{shapes:?}");
+    }
+}
+
+#[test]
+fn what_prps_cannot_describe_never_reaches_the_controller() {
+    let rig = Rig::default();
+    let fragments = Request::write_vectored(0, list(&rig, &[(4, 100), (8, 412)]));
+    for request in [fragments, Request::read(0, rig.skewed(4, 512))] {
+        assert_eq!(kind(rig.run(&mut rig.queue(1), request).result), Some(ErrorKind::Misaligned));
+    }
+    assert_eq!(rig.model.lock().seen.io_commands, 0);
+}
+
+#[test]
+fn flags_and_ranges_reach_the_controller() {
+    let rig = Rig::default();
+    let mut queue = rig.queue(1);
+    rig.model.lock().disk()[..8192].fill(1);
+    let cases = [
+        (Request::write(1 << 20, rig.buffer(1024)).flags(Flags::FUA), 0x01, 2048, 1 << 30 | 1),
+        (Request::write_zeroes(512, 1024), 0x08, 1, 1 << 25 | 1),
+        (Request::write_zeroes(512, 512).flags(Flags::NO_UNMAP), 0x08, 1, 0),
+        (Request::discard(4096, 1024), 0x09, 4 << 32, 0),
+        (Request::flush(), 0x00, 0, 0),
+    ];
+    for (request, opcode, dwords_10_and_11, cdw12) in cases {
+        assert_eq!(rig.run(&mut queue, request).result, Ok(0));
+        let sent = rig.model.lock().seen.last_io;
+        assert_eq!((sent.opcode, sent.lba(), sent.cdw12.get()), (opcode, dwords_10_and_11, cdw12));
+    }
+    let blocks: Vec<u8> = rig.model.lock().disk()[..8192].iter().step_by(512).copied().collect();
+    assert_eq!(blocks, [1, 0, 0, 1, 1, 1, 1, 1, 0, 0, 1, 1, 1, 1, 1, 1]);
+}
+
+#[test]
+fn blocks_beyond_32_bits_are_addressed() {
+    let rig = Rig::new(with_namespace(NamespaceConfig { blocks: 1 << 40, ..Default::default() }));
+    let mut queue = rig.queue(1);
+    rig.stall(&mut queue, rig.read(0x12_3456_7890 << 9));
+    assert_eq!(rig.model.lock().seen.last_io.lba(), 0x12_3456_7890);
+}
+
+#[test]
+fn a_controller_without_optional_commands_is_not_sent_them() {
+    let rig = Rig::new(Config { oncs: 0, ..Config::default() });
+    let mut queue = rig.queue(1);
+    rig.model.lock().disk()[..1 << 18].fill(1);
+    assert_eq!(rig.run(&mut queue, Request::write_zeroes(0, 1 << 18)).result, Ok(0));
+    assert_same(&rig.model.lock().disk()[..1 << 18], &[0; 1 << 18], "the medium");
+    assert_eq!(
+        kind(rig.run(&mut queue, Request::discard(0, 512)).result),
+        Some(ErrorKind::Unsupported)
+    );
+    assert_eq!(rig.model.lock().seen.last_io.opcode, io::WRITE);
+}
+
+#[test]
+fn an_error_keeps_the_controllers_status() {
+    let rig = Rig::default();
+    let mut queue = rig.queue(1);
+    let cases = [
+        (0x281, ErrorKind::Media),
+        // With Do Not Retry and More.
+        (0x6280, ErrorKind::Media),
+        (0x081, ErrorKind::NoSpace),
+        (0x020, ErrorKind::ReadOnly),
+        (0x007, ErrorKind::Aborted),
+        (0x7ff, ErrorKind::Io),
+    ];
+    for (code, expected) in cases {
+        rig.model.lock().faults.fail_next = Some(Status(code));
+        let error = rig.run(&mut queue, rig.read(0)).result.unwrap_err();
+        assert_eq!(
+            (error.kind(), error.status()),
+            (expected, Some(blkring::Status::Nvme(code & 0x7ff)))
+        );
+    }
+}
+
+#[test]
+fn a_write_protected_namespace_is_read_only() {
+    let rig = Rig::new(with_namespace(NamespaceConfig { read_only: true, ..Default::default() }));
+    let refused = rig.run(&mut rig.queue(1), Request::write(0, rig.buffer(512)));
+    assert_eq!(
+        (kind(refused.result), rig.model.lock().seen.io_commands),
+        (Some(ErrorKind::ReadOnly), 0)
+    );
+}
+
+#[test]
+fn raw_io_commands_carry_data_and_results() {
+    for sgls in [false, true] {
+        let rig = Rig::new(Config { sgls, ..Config::default() });
+        let mut queue = rig.queue(1);
+        let mut raw = |command: Command, data| {
+            // SAFETY: the command outlives the request, and reads no more than `data` holds.
+            rig.run(&mut queue, unsafe { passthrough(&command, data) })
+        };
+        rig.model.lock().disk()[512..][..16 << 10].fill(7);
+        rig.model.lock().faults.next_result = Some(0x1122_3344_5566_7788);
+        let read = Command { cdw12: 31.into(), ..Command::new(io::READ, 1).with_lba(1) };
+        let completion = raw(read, Some(rig.buffer(16 << 10)));
+        assert_eq!(completion.result, Ok(0x1122_3344_5566_7788));
+        assert_same(completion.bytes().unwrap(), &[7; 16 << 10], "what was read");
+
+        assert_eq!(raw(Command::new(io::FLUSH, 1), None).result, Ok(0));
+        assert_eq!(kind(raw(Command::new(0xf0, 1), None).result), Some(ErrorKind::Unsupported));
+        assert_eq!(kind(raw(read, Some(rig.buffer(1 << 20))).result), Some(ErrorKind::TooLarge));
+        assert_eq!(
+            kind(raw(read, Some(rig.skewed(1, 16 << 10))).result),
+            Some(ErrorKind::Misaligned)
+        );
+    }
+}
+
+#[test]
+fn raw_admin_commands_carry_data_of_any_size_up_to_mdts() {
+    let rig = Rig::default();
+    let log = |data: &mut [u8]| {
+        let dwords_z = (data.len() / 4 - 1) as u32;
+        let command =
+            Command::new(admin::GET_LOG_PAGE, u32::MAX).with_dwords(dwords_z << 16 | 2, 0);
+        // SAFETY: the command fills `data` and no more.
+        unsafe { rig.controller.admin(command, data, TIMEOUT) }
+    };
+    for len in [4, 4096, 8192, 128 << 10] {
+        let mut data = vec![0xee; len];
+        assert_eq!(log(&mut data), Ok(0));
+        assert_eq!((data[3], data.contains(&0xee)), (100, false));
+    }
+    assert_eq!(kind(log(&mut vec![0; 129 << 10])), Some(ErrorKind::TooLarge));
+    assert_eq!(rig.controller.health().unwrap().temperature_kelvin, 310);
+}
+
+/// A machine whose caches must be maintained. It notes each call and the bytes that it covers.
+struct Incoherent(ModelHal, Mutex<Vec<(Option<Direction>, usize)>>);
+
+// SAFETY: the model is coherent in truth.
+unsafe impl Hal for Incoherent {
+    const COHERENT: bool = false;
+
+    fn domain(&self) -> Domain {
+        self.0.domain()
+    }
+
+    fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
+        self.0.alloc(len, alignment)
+    }
+
+    fn now(&self) -> Duration {
+        self.0.now()
+    }
+
+    fn before_dma(&self, memory: Segment<'_>, direction: Direction) {
+        self.1.lock().unwrap().push((Some(direction), memory.len()));
+    }
+
+    fn after_dma(&self, memory: Segment<'_>) {
+        self.1.lock().unwrap().push((None, memory.len()));
+    }
+}
+
+#[test]
+fn caches_are_maintained_where_dma_is_not_coherent() {
+    let model = Checked::new(Config::default());
+    let hal = Incoherent(ModelHal::new(&model), Mutex::default());
+    // SAFETY: the HAL maps its memory for this model.
+    let controller =
+        unsafe { Controller::new(Model::clone(&model), &hal, Default::default()) }.unwrap();
+    let driver = controller.queue(&controller.namespace(1).unwrap(), 1, None).unwrap();
+    let mut queue = blkring_core::Queue::new(driver, heap_slots(1)).unwrap();
+    let buffer = |len| hal.alloc(len, 4096).unwrap();
+    for request in [Request::write(0, buffer(512)), Request::read(0, buffer(1024))] {
+        assert_eq!(queue.execute(request).unwrap().result, Ok(0));
+    }
+    let expected =
+        [(Some(Direction::ToDevice), 512), (Some(Direction::FromDevice), 1024), (None, 1024)];
+    assert_eq!(*hal.1.lock().unwrap(), expected);
+}

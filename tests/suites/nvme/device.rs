@@ -1,0 +1,162 @@
+//! The driver as a Linux device.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::thread;
+
+use blkring::nvme::Controller;
+use blkring::nvme::spec::{Command, cns};
+use blkring::{Device, ErrorKind, Request, Value};
+use blkring_tests::conformance::{
+    self, PATIENCE, assert_holds, buffer_with, complete, outcome, pattern,
+};
+use blkring_tests::nvme_model::{Config, NamespaceConfig};
+
+use crate::rig::{Checked, kind, with_namespace};
+
+fn conforms(config: Config) {
+    let model = Checked::new(config);
+    conformance::run(&model.open("").unwrap());
+    let model = model.lock();
+    assert_eq!((model.seen.shutdowns, model.mapped_regions()), (1, 0));
+}
+
+#[test]
+fn conformance_with_prps() {
+    conforms(Config::default());
+}
+
+#[test]
+fn conformance_with_sgls_and_shadow_doorbells() {
+    conforms(Config { sgls: true, shadow_doorbells: true, mdts: 0, ..Config::default() });
+}
+
+#[test]
+fn conformance_on_a_meagre_controller() {
+    let config = with_namespace(NamespaceConfig { lbads: 12, blocks: 4096, ..Default::default() });
+    conforms(Config { mqes: 2, mdts: 1, oncs: 0, vectors: 0, dstrd: 2, ..config });
+}
+
+#[test]
+fn conformance_when_read_only() {
+    conformance::read_only(&Checked::new(Config::default()).open("read-only=on").unwrap());
+}
+
+fn two_namespaces() -> Checked {
+    let namespace = |nsid, blocks| NamespaceConfig { nsid, blocks, ..Default::default() };
+    Checked::new(Config {
+        namespaces: vec![namespace(2, 64), namespace(5, 128)],
+        ..Config::default()
+    })
+}
+
+#[test]
+fn the_namespace_is_the_first_active_one_unless_it_is_named() {
+    let model = two_namespaces();
+    assert_eq!(model.open("").unwrap().capacity(), 64 * 512);
+    let properties = model.open("nsid=5").unwrap().properties();
+    assert!(properties.contains(&("nsid", Value::Number(5))));
+    assert!(properties.contains(&("model", "blkring model".into())));
+    let error = model.open("nsid=1").unwrap_err();
+    assert_eq!(
+        error.to_string(),
+        "namespace 1: the controller has no active namespace with that id"
+    );
+
+    let error =
+        Checked::new(Config { namespaces: vec![], ..Config::default() }).open("").unwrap_err();
+    assert_eq!(error.to_string(), "the controller has no active namespace");
+}
+
+#[test]
+fn a_device_leads_to_its_controller() {
+    let model = two_namespaces();
+    let first = model.open("").unwrap();
+    let controller = Controller::of(&first).unwrap();
+    assert_eq!(controller.namespaces().unwrap(), [2, 5]);
+    assert_eq!(controller.identity().serial(), "0001");
+
+    let second = controller.open(5).unwrap();
+    let write = Request::write(0, buffer_with(&first, &[3; 512]));
+    assert_eq!(outcome(&mut second.queue(1).unwrap(), write), Ok(0));
+    assert_holds(&first, 0, &[0; 512]);
+    assert_holds(&second, 0, &[3; 512]);
+    assert_eq!(controller.health().unwrap().host_read_commands, 2);
+
+    let mut data = [0; 4096];
+    // SAFETY: Identify fills 4096 bytes and changes nothing.
+    unsafe { controller.admin(Command::identify(cns::NAMESPACE, 0, 5), &mut data, PATIENCE) }
+        .unwrap();
+    assert_eq!(data[0], 128);
+    assert!(Controller::of(&blkring::open("null:").unwrap()).is_none());
+}
+
+#[test]
+fn keys_turn_sgls_and_shadow_doorbells_off() {
+    let model = Checked::new(Config { sgls: true, shadow_doorbells: true, ..Config::default() });
+    model.lock().faults.polls_shadow = true;
+    assert_holds(&model.open("sgl=off&shadow-doorbells=off").unwrap(), 0, &[0; 64 << 10]);
+    let seen = model.lock().seen.clone();
+    assert_eq!((seen.sgls, seen.prp_lists, seen.sq_doorbells), (0, 1, 1));
+}
+
+#[test]
+fn a_sleeping_queue_times_out_and_then_works_again() {
+    let model = Checked::new(Config::default());
+    let device = model.open("timeout=100ms").unwrap();
+    let mut queue = device.queue(4).unwrap();
+    model.lock().faults.hold_io = 1;
+    assert_eq!(kind(outcome(&mut queue, Request::flush())), Some(ErrorKind::TimedOut));
+    assert_eq!(outcome(&mut queue, Request::flush()), Ok(0));
+}
+
+/// Writes and checks its own block until told to stop, counting what succeeds.
+fn hammer(device: &Device, offset: u64, stop: &AtomicBool, done: &AtomicU64) {
+    let mut queue = device.queue(2).unwrap();
+    let mut buffer = device.buffer(4096).unwrap();
+    while !stop.load(Ordering::Relaxed) {
+        let expected = pattern(offset + done.load(Ordering::Relaxed), 4096);
+        buffer.copy_from_slice(&expected);
+        for request in [Request::write, Request::read] {
+            loop {
+                let completion = complete(&mut queue, request(offset, buffer));
+                let failure = kind(completion.result);
+                buffer = completion.into_buffer().unwrap();
+                match failure {
+                    None => break,
+                    // Resets that follow each other closely stop repeating commands.
+                    Some(kind) => assert_eq!(kind, ErrorKind::Aborted),
+                }
+            }
+        }
+        assert!(*buffer == *expected);
+        done.fetch_add(1, Ordering::Relaxed);
+        thread::yield_now();
+    }
+}
+
+#[test]
+fn threads_work_on_through_resets() {
+    for shadow_doorbells in [false, true] {
+        let model = Checked::new(Config { shadow_doorbells, ..Config::default() });
+        let device = &model.open("").unwrap();
+        let (stop, counts) = (&AtomicBool::new(false), [0; 3].map(AtomicU64::new));
+        thread::scope(|scope| {
+            let spawn = |(done, index)| {
+                (scope.spawn(move || hammer(device, index << 12, stop, done)), done)
+            };
+            let threads: Vec<_> = counts.iter().zip(0_u64..).map(spawn).collect();
+            let resets = (0..30).try_for_each(|_| {
+                for (thread, done) in &threads {
+                    let before = done.load(Ordering::Relaxed);
+                    while done.load(Ordering::Relaxed) == before && !thread.is_finished() {
+                        thread::yield_now();
+                    }
+                }
+                Controller::of(device).unwrap().reset()
+            });
+            stop.store(true, Ordering::Relaxed);
+            resets.unwrap();
+        });
+        assert_eq!(model.lock().seen.resets, 30);
+    }
+}

@@ -1,0 +1,194 @@
+//! Enabling, identifying and shutting down, on controllers of every shape.
+
+use std::time::Duration;
+
+use blkring::{ErrorKind, Request, RequestError};
+use blkring_drivers::hal::Hal;
+use blkring_drivers::nvme::Controller;
+use blkring_drivers::nvme::spec::{admin, version};
+use blkring_tests::nvme_model::{Config, Faults, Model, ModelHal, NamespaceConfig};
+
+use crate::rig::{Checked, Rig, kind, with_namespace};
+
+/// Why a controller cannot be started, and how long it took to learn that.
+fn refusal(config: Config, faults: Faults) -> (RequestError, Duration, Checked) {
+    let model = Checked::new(config);
+    model.lock().faults = faults;
+    let hal = ModelHal::new(&model);
+    // SAFETY: the HAL maps its memory for this model.
+    let error =
+        unsafe { Controller::new(Model::clone(&model), &hal, Default::default()) }.unwrap_err();
+    (error, hal.now(), model)
+}
+
+#[test]
+fn a_controller_left_enabled_is_reset_first() {
+    let rig = Rig::new(Config { left_enabled: true, ..Config::default() });
+    assert_eq!(rig.model.lock().seen.resets, 1);
+    rig.round_trip(&mut rig.queue(4), 0, rig.buffer(4096));
+}
+
+#[test]
+fn the_end_is_a_shutdown_after_which_all_memory_is_free() {
+    for is_explicit in [false, true] {
+        let rig = Rig::default();
+        rig.read_many(&mut rig.queue(4), 4);
+        let Rig { controller, model } = rig;
+        if is_explicit {
+            controller.shutdown().unwrap()
+        } else {
+            drop(controller)
+        }
+        let model = model.lock();
+        assert_eq!((model.seen.shutdowns, model.mapped_regions()), (1, 0));
+    }
+}
+
+#[test]
+fn never_ready_is_bounded_by_the_controllers_own_timeout() {
+    let (error, waited, model) =
+        refusal(Config::default(), Faults { never_ready: true, ..Faults::default() });
+    assert_eq!(error.to_string(), "the controller did not become ready in time");
+    assert!((500..1500).contains(&waited.as_millis()), "{waited:?}");
+    assert_eq!(model.lock().mapped_regions(), 0);
+}
+
+#[test]
+fn a_reset_that_never_ends_is_an_error() {
+    let config = Config { left_enabled: true, ..Config::default() };
+    let (error, ..) = refusal(config, Faults { never_resets: true, ..Faults::default() });
+    assert_eq!(error.to_string(), "the controller did not finish its reset in time");
+}
+
+#[test]
+fn a_fatal_status_ends_the_wait_for_ready() {
+    let (error, waited, _) =
+        refusal(Config::default(), Faults { fatal_on_enable: true, ..Faults::default() });
+    assert_eq!(error.to_string(), "the controller reports a fatal status");
+    assert!(waited < Duration::from_millis(100));
+}
+
+#[test]
+fn all_ones_and_all_zeros_are_a_controller_that_is_gone() {
+    for value in [u32::MAX, 0] {
+        let (error, ..) =
+            refusal(Config::default(), Faults { gone: Some(value), ..Faults::default() });
+        assert_eq!(error.kind(), ErrorKind::Gone);
+    }
+}
+
+#[test]
+fn an_admin_command_that_is_lost_at_the_start_is_an_error() {
+    for opcode in [admin::IDENTIFY, admin::SET_FEATURES] {
+        let (error, _, model) =
+            refusal(Config::default(), Faults { lose_admin: Some(opcode), ..Faults::default() });
+        assert_eq!((error.kind(), model.lock().mapped_regions()), (ErrorKind::TimedOut, 0));
+    }
+}
+
+#[test]
+fn impossible_capabilities_are_refused() {
+    let cases = [
+        (Config { dstrd: 15, ..Config::default() }, "doorbells lie outside"),
+        (Config { bar_bytes: 4096, ..Config::default() }, "doorbells lie outside"),
+        (Config { mqes: 0, ..Config::default() }, "cannot hold a command"),
+        (Config { mpsmin: 15, ..Config::default() }, "larger than 64 KiB"),
+    ];
+    for (config, cause) in cases {
+        let (error, ..) = refusal(config, Faults::default());
+        assert!(error.message().contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn every_doorbell_stride_works_with_as_many_queues_as_fit_the_bar() {
+    for (dstrd, queues) in [(0, 16), (1, 16), (4, 16), (8, 5), (9, 2)] {
+        for shadow_doorbells in [false, true] {
+            let rig = Rig::new(Config { dstrd, shadow_doorbells, ..Config::default() });
+            assert_eq!(rig.controller.max_queues(), queues);
+            let mut all: Vec<_> = (0..queues).map(|_| rig.queue(2)).collect();
+            all.iter_mut().for_each(|queue| rig.read_many(queue, 150));
+        }
+    }
+}
+
+#[test]
+fn rings_shorter_than_the_depth_make_requests_wait_their_turn() {
+    for mqes in [1, 2, 6] {
+        let rig = Rig::new(Config { mqes, ..Config::default() });
+        let mut queue = rig.queue(32);
+        assert_eq!(queue.depth(), 32);
+        rig.read_many(&mut queue, 200);
+    }
+}
+
+#[test]
+fn the_largest_mqes_takes_the_deepest_queue() {
+    let rig = Rig::new(Config { mqes: 0xffff, ..Config::default() });
+    let mut queue = rig.queue(blkring::MAX_DEPTH);
+    for _ in 0..3 {
+        while queue.submit(Request::flush()).is_ok() {}
+        queue.poll();
+        let succeeded = std::iter::from_fn(|| queue.pop()).filter(|done| done.result.is_ok());
+        assert_eq!(succeeded.count(), blkring::MAX_DEPTH);
+    }
+}
+
+#[test]
+fn queues_come_and_go_and_run_out() {
+    let rig = Rig::new(Config { io_queues: 3, ..Config::default() });
+    let namespace = rig.controller.namespace(1).unwrap();
+    let mut queues: Vec<_> = (0..3).map(|_| rig.queue(4)).collect();
+    assert_eq!(kind(rig.controller.queue(&namespace, 4, None)), Some(ErrorKind::Busy));
+    for round in 0..10 {
+        queues.remove(round % 3);
+        assert_eq!(rig.model.lock().io_queues(), 2);
+        queues.push(rig.queue(4));
+        queues.iter_mut().for_each(|queue| rig.read_many(queue, 7));
+    }
+    assert_eq!(kind(rig.controller.queue(&namespace, 0, None)), Some(ErrorKind::InvalidInput));
+}
+
+#[test]
+fn namespaces_are_listed_whatever_their_number_and_the_version() {
+    for (version, count) in [(version(1, 0), 3), (version(1, 2), 3), (version(2, 0), 1100)] {
+        let ids: Vec<u32> = (1..=count).map(|index| index * 3).collect();
+        let namespace = |&nsid| NamespaceConfig { nsid, blocks: nsid.into(), ..Default::default() };
+        let rig = Rig::new(Config {
+            version,
+            namespaces: ids.iter().map(namespace).collect(),
+            ..Config::default()
+        });
+        assert_eq!(rig.controller.namespaces().collect::<Result<Vec<_>, _>>(), Ok(ids));
+        assert_eq!(rig.controller.namespace(6).unwrap().limits().capacity, 6 * 512);
+        for absent in [0, 1, 100_000, u32::MAX] {
+            assert_eq!(kind(rig.controller.namespace(absent)), Some(ErrorKind::NotFound));
+        }
+    }
+}
+
+#[test]
+fn the_block_size_is_that_of_the_format_in_use() {
+    for lbads in [9, 12, 16] {
+        let rig =
+            Rig::new(with_namespace(NamespaceConfig { lbads, blocks: 64, ..Default::default() }));
+        let mut queue = rig.queue(1);
+        let limits = *queue.limits();
+        assert_eq!((limits.request_alignment, limits.capacity), (1 << lbads, 64 << lbads));
+        rig.round_trip(&mut queue, 61 << lbads, rig.buffer(3 << lbads));
+    }
+}
+
+#[test]
+fn formats_that_cannot_be_used_are_refused_by_name() {
+    let cases = [
+        (NamespaceConfig { metadata_bytes: 8, ..Default::default() }, "has metadata"),
+        (NamespaceConfig { lbads: 0, ..Default::default() }, "block size"),
+        (NamespaceConfig { lbads: 200, ..Default::default() }, "block size"),
+        (NamespaceConfig { blocks: u64::MAX, ..Default::default() }, "8 EiB"),
+    ];
+    for (namespace, cause) in cases {
+        let error = Rig::new(with_namespace(namespace)).controller.namespace(1).unwrap_err();
+        assert!(error.message().contains(cause), "{error}");
+    }
+}

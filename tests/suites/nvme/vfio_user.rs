@@ -1,0 +1,65 @@
+//! `nvme-vfio-user:` against the model, served by the `vfio_user` crate.
+
+use blkring::{ErrorKind, Request};
+use blkring_tests::conformance::{self, assert_holds, outcome};
+use blkring_tests::nvme_model::{Config, Server};
+
+use crate::rig::{Checked, kind};
+
+/// Returns how many doorbell writes went through the socket.
+fn conforms(config: Config) -> u64 {
+    let model = Checked::new(config);
+    let server = Server::start(&model);
+    let device = blkring::open(server.uri()).unwrap();
+    assert_eq!(device.driver(), "nvme-vfio-user");
+    conformance::run(&device);
+    drop(device);
+    let model = model.lock();
+    assert_eq!((model.seen.shutdowns, model.mapped_regions()), (1, 0));
+    model.seen.sq_doorbells
+}
+
+#[test]
+fn conformance_with_mapped_doorbells() {
+    assert_eq!(conforms(Config { mapped_doorbells: true, sgls: true, ..Config::default() }), 0);
+}
+
+#[test]
+fn conformance_with_doorbells_by_message() {
+    assert_ne!(conforms(Config { shadow_doorbells: true, ..Config::default() }), 0);
+}
+
+#[test]
+fn a_buffer_that_outlives_its_device_does_not_keep_the_server_busy() {
+    let model = Checked::new(Config::default());
+    let server = Server::start(&model);
+    let device = blkring::open(server.uri()).unwrap();
+    device.write_at(5, b"kept").unwrap();
+    let old = device.buffer(512).unwrap();
+    drop(device);
+
+    // SPDK's tools name the socket's directory.
+    let device =
+        blkring::Uri::new("nvme-vfio-user", server.socket().parent().unwrap()).open().unwrap();
+    assert_holds(&device, 5, b"kept");
+    let foreign = outcome(&mut device.queue(1).unwrap(), Request::read(0, old));
+    assert_eq!(kind(foreign), Some(ErrorKind::ForeignBuffer));
+}
+
+#[test]
+fn a_busy_server_and_wrong_uris_get_one_line() {
+    let model = Checked::new(Config::default());
+    let server = Server::start(&model);
+    let _first = blkring::open(server.uri()).unwrap();
+    let cases = [
+        (server.uri() + "?timeout=50ms", "does not answer; it may be serving another client"),
+        (server.uri() + "?nsid=one", "nsid: "),
+        (server.uri() + "?nsdi=1", "the nearest is \"nsid\""),
+        (server.uri() + "-missing", "No such file or directory"),
+        ("nvme-vfio-user:".into(), "name the server's socket"),
+    ];
+    for (uri, cause) in cases {
+        let message = blkring::open(uri).unwrap_err().to_string();
+        assert!(message.contains(cause) && !message.contains('\n'), "{message}");
+    }
+}
