@@ -1,0 +1,89 @@
+//! `count_nvme N [read|write|append]`: N transfers of 4 KiB at depth 32 on the NVMe model, for
+//! counting instructions. Reads, the default, go to random places.
+//!
+//! All the model's work is inside `device_work`. The cost of one I/O is the difference between
+//! two runs under callgrind, less that function, divided by the difference in N.
+
+use std::process::ExitCode;
+
+use blkring_core::devices::Random;
+use blkring_core::{Buffer, Error, Queue, Request, Slot};
+use blkring_drivers::hal::Hal;
+use blkring_tests::nvme_model::{Config, Model, NamespaceConfig, ZoneConfig};
+
+const DEPTH: usize = 32;
+const BLOCK_BYTES: u64 = 4096;
+const BLOCKS: u64 = 1 << 18;
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    let count = arguments.first().and_then(|count| count.parse().ok());
+    let mut random = Random::new(1);
+    let mut anywhere = move || random.next_u64() % BLOCKS * BLOCK_BYTES;
+    let outcome = match (count, arguments.get(1).map_or("read", String::as_str)) {
+        (Some(count), "read") => run(count, None, |buffer| Request::read(anywhere(), buffer)),
+        (Some(count), "write") => run(count, None, |buffer| Request::write(0, buffer)),
+        (Some(count @ ..=BLOCKS), "append") => {
+            run(count, Some(ONE_ZONE), |buffer| Request::append(0, buffer))
+        }
+        _ => {
+            eprintln!("usage: count_nvme N [read|write|append], with at most {BLOCKS} appends");
+            return ExitCode::from(2);
+        }
+    };
+    outcome
+        .map_err(|error| eprintln!("count_nvme: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+const ONE_ZONE: ZoneConfig = ZoneConfig {
+    size_blocks: BLOCKS,
+    capacity_blocks: BLOCKS,
+    max_open: 0,
+    max_active: 0,
+    reads_cross_zones: true,
+};
+
+#[inline(never)]
+fn run(
+    count: u64,
+    zones: Option<ZoneConfig>,
+    mut request: impl FnMut(Buffer) -> Request,
+) -> Result<(), Error> {
+    let namespace = NamespaceConfig { blocks: BLOCKS, lbads: 12, zones, ..Default::default() };
+    let model = Model::new(Config {
+        mapped_doorbells: true,
+        namespaces: vec![namespace],
+        ..Default::default()
+    });
+    let controller = model.controller(Default::default())?;
+    let mut slots = [const { Slot::new() }; DEPTH];
+    let mut queue =
+        Queue::new(controller.queue(&controller.namespace(1)?, DEPTH, None)?, &mut slots)?;
+
+    for _ in 0..count.min(DEPTH as u64) {
+        queue.submit(request(controller.hal().alloc(BLOCK_BYTES as usize, 4096)?))?;
+    }
+    let mut unsent = count.saturating_sub(DEPTH as u64);
+    while queue.outstanding() > 0 {
+        queue.poll();
+        while let Some(completion) = queue.pop() {
+            completion.result?;
+            if unsent > 0
+                && let Some(buffer) = completion.into_buffer()
+            {
+                unsent -= 1;
+                queue.submit(request(buffer))?;
+            }
+        }
+        device_work(&model);
+    }
+    assert_eq!(model.lock().seen.io_commands, count);
+    model.assert_no_violations();
+    Ok(())
+}
+
+#[inline(never)]
+fn device_work(model: &Model) {
+    model.work();
+}
