@@ -1,0 +1,60 @@
+//! The program behind `benches/run`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use blkring_benches::session::Session;
+use blkring_benches::suites::SUITES;
+use blkring_benches::{Result, chart, report};
+use clap::Parser;
+use clap::builder::PossibleValuesParser;
+
+/// Measures blkring beside its peers. Set SPDK_DIR to a built SPDK tree to include SPDK.
+#[derive(Parser)]
+#[command(name = "benches/run")]
+struct Options {
+    /// What to measure; everything by default.
+    #[arg(value_parser = PossibleValuesParser::new(SUITES.iter().map(|(name, _)| name)))]
+    suites: Vec<String>,
+    /// How often each contender runs in each race.
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    runs: u8,
+    /// How long each run lasts.
+    #[arg(long, default_value = "500ms", value_parser = blkring::parse_duration)]
+    time: Duration,
+    /// Skip the workloads that have no target.
+    #[arg(long)]
+    targets_only: bool,
+    /// Where the results go.
+    #[arg(long, default_value = "target/benchmarks.json")]
+    json: PathBuf,
+    /// Also draw a chart, as SVG.
+    #[arg(long)]
+    chart: Option<PathBuf>,
+}
+
+fn run(options: &Options) -> Result<()> {
+    let mut session = Session::new(options.runs.into(), options.time, options.targets_only)?;
+    let is_chosen = |name: &str| {
+        options.suites.is_empty() || options.suites.iter().any(|chosen| chosen == name)
+    };
+    // What was measured before a failure is still worth having.
+    let outcome = SUITES
+        .iter()
+        .filter(|(name, _)| is_chosen(name))
+        .try_for_each(|(_, suite)| suite(&mut session));
+    report::print_targets(&session);
+    let results = report::to_json(&session);
+    std::fs::create_dir_all(options.json.parent().ok_or("--json needs a file name")?)?;
+    std::fs::write(&options.json, format!("{results:#}\n"))?;
+    if let Some(path) = &options.chart {
+        std::fs::write(path, chart::draw(&results)?)?;
+    }
+    outcome
+}
+
+fn main() -> ExitCode {
+    let outcome = run(&Options::parse()).inspect_err(|error| eprintln!("benches/run: {error}"));
+    if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,48 @@
+//! The peers that are libraries, each in the same loop. Prints what `blkring bench --json` does.
+
+mod bare;
+mod libblkio;
+mod libnbd;
+mod meter;
+
+use blkring_benches::Result;
+use blkring_benches::workload::Workload;
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Library {
+    /// The io-uring crate with nothing on top.
+    Bare,
+    /// The blkio crate's io_uring driver.
+    BlkioFile,
+    /// Its vhost-user driver, with a poll queue.
+    BlkioVhostUser,
+    /// The system's libnbd.
+    Libnbd,
+}
+
+#[derive(Parser)]
+struct Options {
+    library: Library,
+    /// A file, a socket or an NBD URI.
+    target: String,
+    /// Open the file with O_DIRECT.
+    #[arg(long)]
+    direct: bool,
+    #[command(flatten)]
+    workload: Workload,
+}
+
+fn main() -> Result<()> {
+    let Options { library, target, direct, workload } = Options::parse();
+    let summary = match library {
+        Library::Bare => bare::run(&target, direct, &workload),
+        Library::BlkioFile => libblkio::run("io_uring", &target, direct, &workload),
+        Library::BlkioVhostUser => {
+            libblkio::run("virtio-blk-vhost-user", &target, false, &workload)
+        }
+        Library::Libnbd => libnbd::run(&target, &workload),
+    };
+    println!("{}", summary?);
+    Ok(())
+}

@@ -1,0 +1,130 @@
+//! Running the programs that are measured, each on its own core.
+
+use std::ffi::OsStr;
+use std::io::{Read, Seek};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use crate::Result;
+
+/// Which of the two cores in use a program gets.
+#[derive(Clone, Copy, Debug)]
+pub enum Core {
+    /// The one for what is measured.
+    Client,
+    /// The one for the device it talks to.
+    Server,
+    /// Both.
+    Both,
+}
+
+impl Core {
+    /// The numbers of the cores, separated by commas.
+    pub fn list(self) -> String {
+        let allowed = rustix::thread::sched_getaffinity(None).unwrap_or_default();
+        let cores: Vec<_> =
+            (0..rustix::thread::CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        let (first, last) = (cores.first().unwrap_or(&0), cores.last().unwrap_or(&0));
+        match self {
+            Self::Client => format!("{first}"),
+            Self::Server => format!("{last}"),
+            Self::Both => format!("{first},{last}"),
+        }
+    }
+}
+
+/// A command that runs `program` on `core`.
+pub fn pinned(core: Core, program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new("taskset");
+    command.args(["-c", &core.list()]).arg(program).stdin(Stdio::null());
+    command
+}
+
+/// A program that was built together with this one.
+pub fn sibling(name: &str) -> PathBuf {
+    std::env::current_exe().unwrap_or_default().with_file_name(name)
+}
+
+/// Whether `program` is on the search path.
+pub fn is_installed(program: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&path).any(|directory| directory.join(program).exists())
+}
+
+/// What a program printed, and what it used.
+#[derive(Debug)]
+pub struct Finished {
+    /// Its standard output.
+    pub output: String,
+    /// From start to exit.
+    pub elapsed: Duration,
+    /// User and system time.
+    pub cpu: Duration,
+    /// The peak of its resident memory.
+    pub resident_bytes: u64,
+}
+
+/// Runs `command` to its end. It is an error unless it succeeds.
+#[allow(clippy::zombie_processes, reason = "wait4 reaps it, and gives its resource use")]
+pub fn finish(command: &mut Command) -> Result<Finished> {
+    let mut errors = tempfile::tempfile()?;
+    let start = Instant::now();
+    let mut child = command.stdout(Stdio::piped()).stderr(errors.try_clone()?).spawn()?;
+    let output = std::io::read_to_string(child.stdout.take().ok_or("no pipe")?)?;
+    // SAFETY: all zeros is a valid `rusage`, and both pointers are valid for the call.
+    let (status, usage) = unsafe {
+        let (mut status, mut usage) = (-1, std::mem::zeroed::<libc::rusage>());
+        libc::wait4(child.id() as i32, &mut status, 0, &mut usage);
+        (status, usage)
+    };
+    let elapsed = start.elapsed();
+    if status != 0 {
+        let mut message = String::new();
+        errors.rewind().and_then(|()| errors.read_to_string(&mut message))?;
+        return Err(format!("{command:?} failed:\n{output}{message}").into());
+    }
+    let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    let cpu = time(usage.ru_utime) + time(usage.ru_stime);
+    Ok(Finished { output, elapsed, cpu, resident_bytes: usage.ru_maxrss as u64 * 1024 })
+}
+
+/// A server that is ended on drop.
+#[derive(Debug)]
+pub struct Server(Child);
+
+impl Server {
+    /// Starts `command`, and waits until it has made `socket`.
+    pub fn start(command: &mut Command, socket: &Path) -> Result<Self> {
+        let _ = std::fs::remove_file(socket);
+        let mut server = Self(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?);
+        let start = Instant::now();
+        while !socket.exists() {
+            if server.0.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(30) {
+                return Err(format!("{command:?} did not start").into());
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        // The socket exists a moment before it is listened on.
+        std::thread::sleep(Duration::from_millis(200));
+        Ok(server)
+    }
+
+    /// The CPU time that the server has used.
+    pub fn cpu(&self) -> Result<Duration> {
+        let mut total = Duration::ZERO;
+        for thread in std::fs::read_dir(format!("/proc/{}/task", self.0.id()))? {
+            let statistics = std::fs::read_to_string(thread?.path().join("schedstat"))?;
+            total +=
+                Duration::from_nanos(statistics.split(' ').next().unwrap_or_default().parse()?);
+        }
+        Ok(total)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

@@ -1,0 +1,25 @@
+//! What is measured, a file for each kind of device.
+
+mod file;
+mod instructions;
+mod nbd;
+mod nvme;
+mod scaling;
+mod vhost_user;
+mod volume;
+
+use crate::Result;
+use crate::session::Session;
+
+type Suite = fn(&mut Session) -> Result<()>;
+
+/// Every suite, by name.
+pub const SUITES: &[(&str, Suite)] = &[
+    ("instructions", instructions::run),
+    ("nvme", nvme::run),
+    ("file", file::run),
+    ("vhost-user", vhost_user::run),
+    ("scaling", scaling::run),
+    ("nbd", nbd::run),
+    ("volume", volume::run),
+];

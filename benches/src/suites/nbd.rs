@@ -1,0 +1,124 @@
+//! The NBD client and libnbd, on nbdkit.
+
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::Command;
+
+use crate::Result;
+use crate::contender::{Contender, Sample, bench_arguments, blkring, peer};
+use crate::process::{Core, Server, finish, is_installed, pinned, sibling};
+use crate::session::{Bound, Session};
+use crate::workload::Workload;
+
+/// Starts nbdkit if it is installed, and returns its URI.
+pub(super) fn nbdkit(session: &Session, plugin: &[&str]) -> Result<(Option<Server>, String)> {
+    let socket = session.path("nbdkit.sock");
+    let mut command = pinned(Core::Server, "nbdkit");
+    command.args(["--foreground", "--unix"]).arg(&socket).args(plugin);
+    let server =
+        is_installed("nbdkit").then(|| Server::start(&mut command, &socket)).transpose()?;
+    Ok((server, format!("nbd+unix:///?socket={}", socket.display())))
+}
+
+/// nbdcopy comes in a package that depends on libnbd.
+fn with_peers<const N: usize>(contenders: [Contender<'_>; N]) -> [Contender<'_>; N] {
+    contenders.map(|contender| contender.needs("nbdkit").needs("nbdcopy"))
+}
+
+pub(super) fn run(session: &mut Session) -> Result<()> {
+    requests(session)?;
+    let dense = session.dense_file("dense", 512)?;
+    copy(session, "512 MiB of data", &dense)?;
+    let sparse = std::fs::File::create(session.path("sparse"))?;
+    sparse.set_len(16 << 30)?;
+    (0..256).try_for_each(|index| sparse.write_all_at(&[0xA5; 1 << 20], index << 26))?;
+    copy(session, "256 MiB of data in 16 GiB", &session.path("sparse").to_string_lossy())
+}
+
+fn requests(session: &mut Session) -> Result<()> {
+    let (_server, uri) = nbdkit(session, &["null", "1G"])?;
+    let arguments = ["libnbd", &uri];
+    let contenders = with_peers([blkring(&uri, &[], Core::Client), peer("libnbd", &arguments)]);
+    let race = session.race("NBD", &session.reads(32), &contenders)?;
+    session.outpace(&race, "libnbd", 1.2);
+    session.target("NBD: CPU time over libnbd", Bound::AtMost(0.5), race.ratio("libnbd", "cpu-ns"));
+
+    let summary = session.path("strace");
+    let ours = |workload: &Workload| {
+        system_calls(&summary, "blkring", bench_arguments(&uri, workload), workload)
+    };
+    let theirs = |workload: &Workload| {
+        system_calls(
+            &summary,
+            "peer",
+            [arguments.map(String::from).to_vec(), workload.arguments()].concat(),
+            workload,
+        )
+    };
+    let contenders =
+        with_peers([Contender::new("blkring", ours), Contender::new("libnbd", theirs)]);
+    let workload = Workload { count: Some(20_000), ..session.reads(32) };
+    let race = session.race_named(
+        "NBD",
+        "system calls at depth 32",
+        &workload,
+        &contenders.map(|each| each.needs("strace")),
+        1,
+    )?;
+    session.target(
+        "NBD: system calls per read",
+        Bound::AtMost(1.0),
+        race.median("blkring", "calls"),
+    );
+    Ok(())
+}
+
+/// Counts the system calls per request, start-up included.
+fn system_calls(
+    summary: &Path,
+    program: &str,
+    arguments: Vec<String>,
+    workload: &Workload,
+) -> Result<Sample> {
+    let mut command = pinned(Core::Client, "strace");
+    finish(
+        command
+            .args(["-f", "-c", "-U", "calls", "-o"])
+            .arg(summary)
+            .arg(sibling(program))
+            .args(arguments),
+    )?;
+    let summary = std::fs::read_to_string(summary)?;
+    let total: f64 = summary
+        .lines()
+        .last()
+        .and_then(|line| line.split_whitespace().next())
+        .ok_or("no total")?
+        .parse()?;
+    Ok(Sample::from([("calls", total / workload.count.unwrap_or(1) as f64)]))
+}
+
+fn copy(session: &mut Session, what: &str, image: &str) -> Result<()> {
+    let (_server, uri) = nbdkit(session, &["file", image])?;
+    let destination = session.path("copy");
+    let time = |command: &mut Command| {
+        let _ = std::fs::remove_file(&destination);
+        let finished = finish(command.arg(&uri).arg(&destination))?;
+        Ok(Sample::from([
+            ("elapsed-ms", finished.elapsed.as_secs_f64() * 1e3),
+            ("cpu-ms", finished.cpu.as_secs_f64() * 1e3),
+        ]))
+    };
+    let contenders = with_peers([
+        Contender::new("blkring", |_| time(pinned(Core::Both, sibling("blkring")).arg("copy"))),
+        Contender::new("nbdcopy", |_| time(pinned(Core::Both, "nbdcopy").arg("--flush"))),
+    ]);
+    let race =
+        session.race_named("NBD to a file", what, &session.reads(1), &contenders, session.runs)?;
+    session.target(
+        format!("Copy of {what}: time over nbdcopy"),
+        Bound::AtMost(1.0),
+        race.ratio("nbdcopy", "elapsed-ms"),
+    );
+    Ok(())
+}
