@@ -218,6 +218,12 @@ impl Request {
         self
     }
 
+    /// Sets that number and returns the old one, for a layer that needs it for itself.
+    #[inline]
+    pub fn replace_user_data(&mut self, user_data: u64) -> u64 {
+        core::mem::replace(&mut self.user_data, user_data)
+    }
+
     /// Sets the flags.
     #[inline]
     pub fn flags(mut self, flags: Flags) -> Self {

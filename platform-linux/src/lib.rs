@@ -71,7 +71,7 @@ pub use blkring_core::{
 pub use device::{Cursor, Device, Value};
 pub use error::{Error, Result};
 pub use memory::{Mapping, MemoryRules};
-pub use queue::Queue;
+pub use queue::{AsyncQueue, Pending, Queue};
 pub use uri::{Uri, parse_duration, parse_size};
 
 /// The URI schemes of this build.

@@ -1,6 +1,7 @@
 //! The queue on Linux, with its three ways of waiting.
 
 mod completion_fd;
+mod futures;
 mod link;
 mod waker;
 
@@ -8,6 +9,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use completion_fd::CompletionFd;
+pub use futures::{AsyncQueue, Pending};
 pub use link::Link;
 use waker::Sleeper;
 pub use waker::{Waker, event_fd, signal};

@@ -2,6 +2,7 @@
 
 mod buffers;
 mod devices;
+mod futures;
 mod layers;
 mod scripted;
 mod tags;

@@ -11,7 +11,7 @@ use blkring::driver::{Driver, Jobs, Watchdog};
 use blkring::{Device, ErrorKind, Limits, Queue, Request, Result};
 use blkring_tests::conformance::Waiting;
 
-struct Sluggard {
+pub(crate) struct Sluggard {
     interrupt: OwnedFd,
     is_ready: AtomicBool,
     polls: AtomicU32,
@@ -68,15 +68,23 @@ impl Channel for SluggardQueue {
     }
 }
 
+impl Sluggard {
+    pub(crate) fn open(timeout: Duration) -> (Arc<Self>, Queue) {
+        let (interrupt, is_ready, polls) = (event_fd().unwrap(), false.into(), 0.into());
+        let device = Arc::new(Self { interrupt, is_ready, polls, timeout });
+        (device.clone(), Device::from_backend(device, false).unwrap().queue(1).unwrap())
+    }
+
+    /// Completes the request in flight.
+    pub(crate) fn answer(&self) {
+        self.is_ready.store(true, SeqCst);
+        signal(&self.interrupt);
+    }
+}
+
 /// A queue with one request in flight.
 fn stalled(timeout: Duration) -> (Arc<Sluggard>, Queue) {
-    let device = Arc::new(Sluggard {
-        interrupt: event_fd().unwrap(),
-        is_ready: false.into(),
-        polls: 0.into(),
-        timeout,
-    });
-    let mut queue = Device::from_backend(device.clone(), false).unwrap().queue(1).unwrap();
+    let (device, mut queue) = Sluggard::open(timeout);
     queue.submit(Request::flush()).unwrap();
     queue.poll();
     (device, queue)
@@ -99,8 +107,7 @@ fn an_interrupt_makes_the_completion_fd_readable_at_once() {
     queue.completion_fd().unwrap();
     for _ in 0..3 {
         assert!(!queue.poll());
-        device.is_ready.store(true, SeqCst);
-        signal(&device.interrupt);
+        device.answer();
         let fd = queue.completion_fd().unwrap();
         assert_eq!(poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&Timespec::default())), Ok(1));
         assert!(queue.poll() && queue.pop().is_some());

@@ -1,0 +1,211 @@
+//! Requests as futures, for any executor.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::os::fd::OwnedFd;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::thread::{self, JoinHandle};
+use std::task::{Context, Poll, Waker};
+
+use rustix::event::{PollFd, PollFlags, poll};
+
+use super::{Queue, event_fd, signal};
+use crate::{Completion, Error, ErrorKind, Full, Request, Result};
+
+/// A queue that tasks share, on any executor. Clones use the same queue.
+///
+/// Tasks drive the queue when they poll their futures. One small thread sleeps on the completion
+/// fd to wake them. A poll queue needs no thread: its futures keep waking themselves.
+///
+/// ```
+/// # async fn example() -> blkring::Result<()> {
+/// use blkring::{AsyncQueue, Request};
+///
+/// let device = blkring::open("mem:")?;
+/// let queue = AsyncQueue::new(device.queue(32)?)?;
+/// let completion = queue.submit(Request::read(0, device.buffer(4096)?)).await;
+/// completion.result?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct AsyncQueue(Arc<Handle>);
+
+#[derive(Debug)]
+struct Handle {
+    state: Arc<Mutex<State>>,
+    // After `state`, so that the thread finds it gone.
+    _thread: Option<Thread>,
+}
+
+/// Drives the queue whenever its completion fd is readable, until this is dropped.
+#[derive(Debug)]
+struct Thread {
+    stop: Arc<OwnedFd>,
+    handle: Option<JoinHandle<()>>,
+}
+
+impl Thread {
+    fn start(completion_fd: OwnedFd, state: Weak<Mutex<State>>) -> Result<Self> {
+        let stop = Arc::new(event_fd()?);
+        let stop_fd = stop.clone();
+        let handle = thread::Builder::new().name("blkring-wake".into()).spawn(move || {
+            let mut fds = [&completion_fd, &*stop_fd].map(|fd| PollFd::new(fd, PollFlags::IN));
+            loop {
+                // Whatever ended the sleep, a turn does no harm.
+                let _ = poll(&mut fds, None);
+                let Some(state) = state.upgrade() else { return };
+                let woken = lock(&state).turn();
+                woken.into_iter().for_each(Waker::wake);
+            }
+        })?;
+        Ok(Self { stop, handle: Some(handle) })
+    }
+}
+
+impl Drop for Thread {
+    /// Waits for the thread, so that the queue is closed when this returns. A waker may have
+    /// dropped the last future on that very thread, which then ends by itself.
+    fn drop(&mut self) {
+        signal(&self.stop);
+        if let Some(handle) = self.handle.take_if(|handle| handle.thread().id() != thread::current().id()) {
+            let _ = handle.join();
+        }
+    }
+}
+
+#[derive(Debug)]
+struct State {
+    queue: Queue,
+    /// A request's user data in the queue is the index of its ticket.
+    tickets: Vec<Ticket>,
+    free_tickets: Vec<usize>,
+    /// What the queue has had no room for, in order.
+    backlog: VecDeque<Request>,
+}
+
+#[derive(Debug)]
+enum Ticket {
+    Awaited { user_data: u64, waker: Waker },
+    Done(Completion),
+    /// Its future is gone, or it has no request.
+    Unclaimed,
+}
+
+fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
+    state.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl AsyncQueue {
+    /// Takes over an idle queue.
+    ///
+    /// # Errors
+    /// If the queue has requests outstanding, or no thread or descriptor can be had.
+    pub fn new(mut queue: Queue) -> Result<Self> {
+        if queue.outstanding() != 0 {
+            return Err(Error::new(ErrorKind::Busy, "the queue is not idle"));
+        }
+        let completion_fd = if queue.is_polled { None } else { Some(queue.completion_fd()?.try_clone_to_owned()?) };
+        let state = State { queue, tickets: Vec::new(), free_tickets: Vec::new(), backlog: VecDeque::new() };
+        let state = Arc::new(Mutex::new(state));
+        let thread = completion_fd.map(|fd| Thread::start(fd, Arc::downgrade(&state))).transpose()?;
+        Ok(Self(Arc::new(Handle { state, _thread: thread })))
+    }
+
+    /// Stages a request, which is sent when any of the queue's futures is next polled. Beyond the
+    /// queue's depth, requests wait their turn.
+    pub fn submit(&self, mut request: Request) -> Pending {
+        let mut state = lock(&self.0.state);
+        let ticket = state.free_tickets.pop().unwrap_or_else(|| {
+            state.tickets.push(Ticket::Unclaimed);
+            state.tickets.len() - 1
+        });
+        let user_data = request.replace_user_data(ticket as u64);
+        state.tickets[ticket] = Ticket::Awaited { user_data, waker: Waker::noop().clone() };
+        state.backlog.push_back(request);
+        Pending { queue: self.clone(), ticket: Some(ticket) }
+    }
+}
+
+impl State {
+    /// Sends what fits and collects what is done. Returns the wakers of finished requests, to be
+    /// woken without the lock.
+    fn turn(&mut self) -> Vec<Waker> {
+        let mut woken = Vec::new();
+        loop {
+            while let Some(request) = self.backlog.pop_front() {
+                if let Err(Full(request)) = self.queue.submit(request) {
+                    self.backlog.push_front(request);
+                    break;
+                }
+            }
+            if !self.queue.poll() {
+                return woken;
+            }
+            while let Some(mut completion) = self.queue.pop() {
+                let ticket = completion.user_data as usize;
+                match mem::replace(&mut self.tickets[ticket], Ticket::Unclaimed) {
+                    Ticket::Awaited { user_data, waker } => {
+                        completion.user_data = user_data;
+                        self.tickets[ticket] = Ticket::Done(completion);
+                        woken.push(waker);
+                    }
+                    _ => self.free_tickets.push(ticket),
+                }
+            }
+        }
+    }
+
+    /// Gives up a ticket. One that is still awaited stays in use until its request completes.
+    fn give_up(&mut self, ticket: usize) -> Ticket {
+        let old = mem::replace(&mut self.tickets[ticket], Ticket::Unclaimed);
+        if matches!(old, Ticket::Done(_)) {
+            self.free_tickets.push(ticket);
+        }
+        old
+    }
+}
+
+/// The [`Completion`] of a request to an [`AsyncQueue`], in the future.
+///
+/// Dropping it is safe but does not cancel the request, whose buffer is freed once the device is
+/// done with it.
+#[derive(Debug)]
+#[must_use = "a request is sent only when a future is polled"]
+pub struct Pending {
+    queue: AsyncQueue,
+    ticket: Option<usize>,
+}
+
+impl Future for Pending {
+    type Output = Completion;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Completion> {
+        let ticket = self.ticket.expect("the future has already completed");
+        let mut state = lock(&self.queue.0.state);
+        let is_done = matches!(state.tickets[ticket], Ticket::Done(_));
+        let mut woken = if is_done { Vec::new() } else { state.turn() };
+        let (outcome, stale) = match &mut state.tickets[ticket] {
+            Ticket::Awaited { waker, .. } => (None, Some(mem::replace(waker, context.waker().clone()))),
+            _ => (Some(state.give_up(ticket)), None),
+        };
+        if outcome.is_none() && state.queue.is_polled {
+            woken.push(context.waker().clone());
+        }
+        // Waking or dropping a waker may run a task's code, which may use this queue.
+        drop(state);
+        drop(stale);
+        woken.into_iter().for_each(Waker::wake);
+        let Some(Ticket::Done(completion)) = outcome else { return Poll::Pending };
+        self.ticket = None;
+        Poll::Ready(completion)
+    }
+}
+
+impl Drop for Pending {
+    fn drop(&mut self) {
+        // The ticket's contents are dropped after the lock is released.
+        let _contents = self.ticket.map(|ticket| lock(&self.queue.0.state).give_up(ticket));
+    }
+}

@@ -1,0 +1,75 @@
+//! Futures, on the smallest executor there is.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use blkring::{AsyncQueue, ErrorKind, Request};
+use blkring_tests::conformance::{PATIENCE, buffer_with, pattern};
+
+use crate::waiting::Sluggard;
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+fn block_on<T>(future: impl Future<Output = T>) -> T {
+    let (mut future, waker) = (pin!(future), Arc::new(Unpark(thread::current())).into());
+    loop {
+        if let Poll::Ready(value) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return value;
+        }
+        let start = Instant::now();
+        thread::park_timeout(PATIENCE);
+        assert!(start.elapsed() < PATIENCE, "the task was never woken");
+    }
+}
+
+#[test]
+fn threads_share_a_queue_beyond_its_depth() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    file.as_file().set_len(1 << 20).unwrap();
+    let (file, ram) = (blkring::open(file.path()).unwrap(), blkring::open("mem:?size=1M").unwrap());
+    for (device, queue) in [(&file, file.queue(4)), (&ram, ram.poll_queue(4))] {
+        let queue = &AsyncQueue::new(queue.unwrap()).unwrap();
+        let work = |blocks: std::ops::Range<u64>| async move {
+            let write = |block| Request::write(block * 4096, buffer_with(device, &pattern(block, 4096))).user_data(block);
+            let writes: Vec<_> = blocks.clone().map(|block| queue.submit(write(block))).collect();
+            for (block, write) in blocks.zip(writes) {
+                let written = write.await;
+                assert_eq!((written.user_data, written.result), (block, Ok(0)));
+                let read = queue.submit(Request::read(block * 4096, device.buffer(4096).unwrap())).await;
+                assert_eq!(read.bytes(), written.bytes());
+            }
+        };
+        thread::scope(|scope| drop([0..50, 50..100].map(|blocks| scope.spawn(|| block_on(work(blocks))))));
+    }
+}
+
+#[test]
+fn a_future_dropped_in_flight_does_not_disturb_the_next() {
+    let (device, queue) = Sluggard::open(Duration::MAX);
+    let queue = AsyncQueue::new(queue).unwrap();
+    let idle = &mut Context::from_waker(Waker::noop());
+    assert!(pin!(queue.submit(Request::flush().user_data(1))).poll(idle).is_pending());
+    let mut next = Box::pin(queue.submit(Request::flush().user_data(2)));
+    device.answer();
+    assert!(next.as_mut().poll(idle).is_pending());
+    assert!(next.as_mut().poll(idle).is_pending());
+    device.answer();
+    assert_eq!(block_on(next).user_data, 2);
+    drop(queue);
+    assert_eq!(Arc::strong_count(&device), 1, "the queue is still open");
+}
+
+#[test]
+fn a_time_out_wakes_the_task() {
+    let queue = AsyncQueue::new(Sluggard::open(Duration::from_millis(10)).1).unwrap();
+    assert_eq!(block_on(queue.submit(Request::flush())).result, Err(ErrorKind::TimedOut.into()));
+}
