@@ -12,7 +12,11 @@ const CHUNK_BYTES: u64 = 64 << 10;
 
 /// Keeps one queue full until it has read all of `range`.
 fn sum(device: &Device, range: Range<u64>) -> Result<u64> {
-    let mut queue = if device.supports_poll_queues() { device.poll_queue(DEPTH)? } else { device.queue(DEPTH)? };
+    let mut queue = if device.supports_poll_queues() {
+        device.poll_queue(DEPTH)?
+    } else {
+        device.queue(DEPTH)?
+    };
     let mut idle = device.buffers(queue.depth(), CHUNK_BYTES as usize)?;
     let (mut offset, mut total) = (range.start, 0);
     while offset < range.end || queue.outstanding() > 0 {
@@ -39,7 +43,8 @@ fn main() -> Result<()> {
     let device = &Uri::parse(uri)?.with("read-only", "on").open()?;
     let middle = device.capacity() / 2 / CHUNK_BYTES * CHUNK_BYTES;
     let [first, second] = thread::scope(|scope| {
-        let threads = [0..middle, middle..device.capacity()].map(|half| scope.spawn(|| sum(device, half)));
+        let threads =
+            [0..middle, middle..device.capacity()].map(|half| scope.spawn(|| sum(device, half)));
         threads.map(|thread| thread.join().expect("a thread panicked"))
     });
     println!("{}", first? + second?);

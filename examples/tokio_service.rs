@@ -21,7 +21,9 @@ type Order = (Request, oneshot::Sender<Completion>);
 
 /// Owns the queue, and polls it after each submission and whenever its completion fd is readable.
 async fn drive(mut queue: Queue, mut orders: mpsc::Receiver<Order>) -> io::Result<()> {
-    let ready = AsyncFd::with_interest(queue.completion_fd()?.try_clone_to_owned()?, Interest::READABLE)?;
+    let fd = queue.completion_fd()?.try_clone_to_owned()?;
+    // SAFETY: an `OwnedFd` keeps its descriptor open and unchanged.
+    let ready = unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE)? };
     let (mut replies, mut next_id) = (HashMap::new(), 0);
     loop {
         tokio::select! {
@@ -42,7 +44,11 @@ async fn drive(mut queue: Queue, mut orders: mpsc::Receiver<Order>) -> io::Resul
     }
 }
 
-async fn serve(mut client: UnixStream, device: Device, orders: mpsc::Sender<Order>) -> io::Result<()> {
+async fn serve(
+    mut client: UnixStream,
+    device: Device,
+    orders: mpsc::Sender<Order>,
+) -> io::Result<()> {
     let mut buffer = device.buffer(BLOCK_BYTES as usize)?;
     while let Ok(block) = client.read_u64().await {
         let (reply, completion) = oneshot::channel();
@@ -56,10 +62,16 @@ async fn serve(mut client: UnixStream, device: Device, orders: mpsc::Sender<Orde
     Ok(())
 }
 
-async fn accept(listener: UnixListener, device: Device, orders: mpsc::Sender<Order>) -> io::Result<()> {
+async fn accept(
+    listener: UnixListener,
+    device: Device,
+    orders: mpsc::Sender<Order>,
+) -> io::Result<()> {
     loop {
         let client = serve(listener.accept().await?.0, device.clone(), orders.clone());
-        tokio::spawn(async { client.await.inspect_err(|error| eprintln!("dropped a client: {error}")) });
+        tokio::spawn(async {
+            client.await.inspect_err(|error| eprintln!("dropped a client: {error}"))
+        });
     }
 }
 
@@ -70,5 +82,6 @@ async fn main() -> io::Result<()> {
     };
     let device = Uri::parse(uri)?.with("read-only", "on").open()?;
     let (queue, (orders, inbox)) = (device.queue(64)?, mpsc::channel(64));
-    tokio::try_join!(drive(queue, inbox), accept(UnixListener::bind(socket)?, device, orders)).map(drop)
+    tokio::try_join!(drive(queue, inbox), accept(UnixListener::bind(socket)?, device, orders))
+        .map(drop)
 }

@@ -92,3 +92,16 @@ pub fn to_json(session: &Session) -> Value {
         "races": session.races.iter().map(race_json).collect::<Vec<_>>(),
     })
 }
+
+/// The results as text with one line for each target and each race, which compares well.
+pub fn to_text(results: &Value) -> String {
+    let entry = |(key, value): (&String, &Value)| match value.as_array() {
+        Some(items) => {
+            let lines: Vec<_> = items.iter().map(|item| format!("    {item}")).collect();
+            format!("  {key:?}: [\n{}\n  ]", lines.join(",\n"))
+        }
+        None => format!("  {key:?}: {value}"),
+    };
+    let entries: Vec<_> = results.as_object().into_iter().flatten().map(entry).collect();
+    format!("{{\n{}\n}}\n", entries.join(",\n"))
+}

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use blkring_benches::session::Session;
-use blkring_benches::suites::SUITES;
+use blkring_benches::suites::{SUITES, check_instructions};
 use blkring_benches::{Result, chart, report};
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
@@ -32,6 +32,9 @@ struct Options {
     /// Also draw a chart, as SVG.
     #[arg(long)]
     chart: Option<PathBuf>,
+    /// Fail if an instruction count of blkring's is more than 10% above the one in this JSON.
+    #[arg(long)]
+    check: Option<PathBuf>,
 }
 
 fn run(options: &Options) -> Result<()> {
@@ -47,11 +50,14 @@ fn run(options: &Options) -> Result<()> {
     report::print_targets(&session);
     let results = report::to_json(&session);
     std::fs::create_dir_all(options.json.parent().ok_or("--json needs a file name")?)?;
-    std::fs::write(&options.json, format!("{results:#}\n"))?;
+    std::fs::write(&options.json, report::to_text(&results))?;
     if let Some(path) = &options.chart {
         std::fs::write(path, chart::draw(&results)?)?;
     }
-    outcome
+    outcome?;
+    options.check.as_ref().map_or(Ok(()), |path| {
+        check_instructions(&results, &serde_json::from_slice(&std::fs::read(path)?)?)
+    })
 }
 
 fn main() -> ExitCode {

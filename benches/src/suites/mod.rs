@@ -8,6 +8,8 @@ mod scaling;
 mod vhost_user;
 mod volume;
 
+pub use instructions::check_instructions;
+
 use crate::Result;
 use crate::session::Session;
 

@@ -1,4 +1,97 @@
-//! x
-pub(super) fn run(_: &mut crate::session::Session) -> crate::Result<()> {
+//! Volumes against the file beneath them, and against qcow2.
+
+use std::process::Command;
+
+use blkring::volume::DEFAULT_CLUSTER_BYTES;
+
+use crate::Result;
+use crate::contender::{Contender, Sample, blkring};
+use crate::process::{Core, finish, pinned, sibling};
+use crate::session::{Bound, Session};
+use crate::workload::Workload;
+
+const VOLUME_MEBIBYTES: usize = 256;
+
+fn cli(arguments: &[&str]) -> Result<()> {
+    finish(Command::new(sibling("blkring")).args(arguments)).map(drop)
+}
+
+fn qemu_img(arguments: &[&str]) -> Result<String> {
+    Ok(finish(pinned(Core::Client, "qemu-img").args(arguments))?.output)
+}
+
+/// Makes a pool whose volume "v" holds `image`, and returns that volume's URI.
+fn filled_volume(pool: &str, image: &str) -> Result<String> {
+    let _ = std::fs::remove_file(pool);
+    cli(&["pool", "format", pool, "--size", "1G"])?;
+    cli(&["volume", "create", pool, "v", &format!("{VOLUME_MEBIBYTES}M")])?;
+    let uri = format!("volume:v?pool={pool}");
+    cli(&["copy", image, &uri])?;
+    Ok(uri)
+}
+
+pub(super) fn run(session: &mut Session) -> Result<()> {
+    let image = session.dense_file("image", VOLUME_MEBIBYTES)?;
+    let pool = session.path("pool").display().to_string();
+    let uri = filled_volume(&pool, &image)?;
+    for (path, keys) in [("volume on a cached file", ""), ("volume with O_DIRECT", "?direct=on")] {
+        let (uri, image) = (format!("{uri}{keys}"), format!("{image}{keys}"));
+        let contenders = [blkring(&uri, &[], Core::Client).named("volume"), blkring(&image, &[], Core::Client).named("plain file")];
+        for write in [false, true] {
+            let race = session.race(path, &Workload { write, ..session.reads(32) }, &contenders)?;
+            session.outpace(&race, "plain file", 0.9);
+        }
+    }
+    first_writes(session, &pool, &image)?;
+    scale(session)
+}
+
+/// Writes 4 KiB into each cluster of a new snapshot, 32 at a time, then flushes.
+fn first_writes(session: &mut Session, pool: &str, image: &str) -> Result<()> {
+    let clusters = (VOLUME_MEBIBYTES as u64) << 20 >> DEFAULT_CLUSTER_BYTES.ilog2();
+    let rate = |seconds: f64| Ok(Sample::from([("iops", clusters as f64 / seconds)]));
+    let ours = |_: &Workload| {
+        let uri = filled_volume(pool, image)?;
+        cli(&["snapshot", "create", pool, "v", "s"])?;
+        rate(write_each_cluster(&blkring::open(uri)?, clusters)?)
+    };
+    let qcow2 = session.path("qcow2").display().to_string();
+    let theirs = |_: &Workload| {
+        let (cluster, count) = (DEFAULT_CLUSTER_BYTES.to_string(), clusters.to_string());
+        qemu_img(&["convert", "-t", "writeback", "-O", "qcow2", "-o", &format!("cluster_size={cluster}"), image, &qcow2])?;
+        qemu_img(&["snapshot", "-c", "s", &qcow2])?;
+        let shape = ["-c", &count, "-d", "32", "-s", "4096", "-S", &cluster, "--flush-interval", &count];
+        let output = qemu_img(&[&["bench", "-w", "-t", "writeback"], &shape[..], &[&qcow2]].concat())?;
+        let seconds = output.split("Run completed in ").nth(1).and_then(|rest| rest.split(' ').next());
+        rate(seconds.ok_or("qemu-img bench gave no time")?.parse()?)
+    };
+    let contenders = [Contender::new("volume", ours), Contender::new("qcow2", theirs).needs("qemu-img")];
+    let race = session.race_named("volume", "first 4 KiB writes after a snapshot", &session.reads(32), &contenders, session.runs)?;
+    session.outpace(&race, "qcow2", 3.0);
+    Ok(())
+}
+
+fn write_each_cluster(device: &blkring::Device, clusters: u64) -> Result<f64> {
+    let (mut queue, mut idle) = (device.queue(32)?, device.buffers(32, 4096)?);
+    idle.iter_mut().for_each(|buffer| buffer.fill(0xA5));
+    let mut offsets = (0..clusters).map(|cluster| cluster * u64::from(DEFAULT_CLUSTER_BYTES));
+    let start = std::time::Instant::now();
+    loop {
+        for (buffer, offset) in idle.drain(..).zip(&mut offsets) {
+            queue.submit(blkring::Request::write(offset, buffer))?;
+        }
+        if !queue.wait(std::time::Duration::MAX) {
+            device.flush()?;
+            return Ok(start.elapsed().as_secs_f64());
+        }
+        while let Some(completion) = queue.pop() {
+            completion.result?;
+            idle.extend(completion.into_buffer());
+        }
+    }
+}
+
+fn scale(session: &mut Session) -> Result<()> {
+    let _ = (session, Bound::AtMost(0.0));
     Ok(())
 }

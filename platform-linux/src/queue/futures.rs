@@ -5,8 +5,8 @@ use std::mem;
 use std::os::fd::OwnedFd;
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use std::thread::{self, JoinHandle};
 use std::task::{Context, Poll, Waker};
+use std::thread::{self, JoinHandle};
 
 use rustix::event::{PollFd, PollFlags, poll};
 
@@ -69,7 +69,9 @@ impl Drop for Thread {
     /// dropped the last future on that very thread, which then ends by itself.
     fn drop(&mut self) {
         signal(&self.stop);
-        if let Some(handle) = self.handle.take_if(|handle| handle.thread().id() != thread::current().id()) {
+        if let Some(handle) =
+            self.handle.take_if(|handle| handle.thread().id() != thread::current().id())
+        {
             let _ = handle.join();
         }
     }
@@ -87,7 +89,10 @@ struct State {
 
 #[derive(Debug)]
 enum Ticket {
-    Awaited { user_data: u64, waker: Waker },
+    Awaited {
+        user_data: u64,
+        waker: Waker,
+    },
     Done(Completion),
     /// Its future is gone, or it has no request.
     Unclaimed,
@@ -106,10 +111,17 @@ impl AsyncQueue {
         if queue.outstanding() != 0 {
             return Err(Error::new(ErrorKind::Busy, "the queue is not idle"));
         }
-        let completion_fd = if queue.is_polled { None } else { Some(queue.completion_fd()?.try_clone_to_owned()?) };
-        let state = State { queue, tickets: Vec::new(), free_tickets: Vec::new(), backlog: VecDeque::new() };
+        let completion_fd =
+            if queue.is_polled { None } else { Some(queue.completion_fd()?.try_clone_to_owned()?) };
+        let state = State {
+            queue,
+            tickets: Vec::new(),
+            free_tickets: Vec::new(),
+            backlog: VecDeque::new(),
+        };
         let state = Arc::new(Mutex::new(state));
-        let thread = completion_fd.map(|fd| Thread::start(fd, Arc::downgrade(&state))).transpose()?;
+        let thread =
+            completion_fd.map(|fd| Thread::start(fd, Arc::downgrade(&state))).transpose()?;
         Ok(Self(Arc::new(Handle { state, _thread: thread })))
     }
 
@@ -187,7 +199,9 @@ impl Future for Pending {
         let is_done = matches!(state.tickets[ticket], Ticket::Done(_));
         let mut woken = if is_done { Vec::new() } else { state.turn() };
         let (outcome, stale) = match &mut state.tickets[ticket] {
-            Ticket::Awaited { waker, .. } => (None, Some(mem::replace(waker, context.waker().clone()))),
+            Ticket::Awaited { waker, .. } => {
+                (None, Some(mem::replace(waker, context.waker().clone())))
+            }
             _ => (Some(state.give_up(ticket)), None),
         };
         if outcome.is_none() && state.queue.is_polled {

@@ -39,16 +39,22 @@ fn threads_share_a_queue_beyond_its_depth() {
     for (device, queue) in [(&file, file.queue(4)), (&ram, ram.poll_queue(4))] {
         let queue = &AsyncQueue::new(queue.unwrap()).unwrap();
         let work = |blocks: std::ops::Range<u64>| async move {
-            let write = |block| Request::write(block * 4096, buffer_with(device, &pattern(block, 4096))).user_data(block);
+            let write = |block| {
+                Request::write(block * 4096, buffer_with(device, &pattern(block, 4096)))
+                    .user_data(block)
+            };
             let writes: Vec<_> = blocks.clone().map(|block| queue.submit(write(block))).collect();
             for (block, write) in blocks.zip(writes) {
                 let written = write.await;
                 assert_eq!((written.user_data, written.result), (block, Ok(0)));
-                let read = queue.submit(Request::read(block * 4096, device.buffer(4096).unwrap())).await;
+                let read =
+                    queue.submit(Request::read(block * 4096, device.buffer(4096).unwrap())).await;
                 assert_eq!(read.bytes(), written.bytes());
             }
         };
-        thread::scope(|scope| drop([0..50, 50..100].map(|blocks| scope.spawn(|| block_on(work(blocks))))));
+        thread::scope(|scope| {
+            drop([0..50, 50..100].map(|blocks| scope.spawn(|| block_on(work(blocks)))))
+        });
     }
 }
 

@@ -1,0 +1,61 @@
+//! Runs the examples that need no special device.
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use blkring_tests::conformance::{PATIENCE, pattern};
+use blkring_tests::example;
+
+fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn file_with(bytes: &[u8]) -> tempfile::NamedTempFile {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(bytes).unwrap();
+    file
+}
+
+#[test]
+fn read_file_prints_the_first_bytes() {
+    assert_eq!(output(example("read_file").arg(file_with(b"one\ntwo").path())), "one\\ntwo\n");
+}
+
+#[test]
+fn the_dataplane_sees_every_byte_once() {
+    let bytes = pattern(1, 9_000_001);
+    let sum: u64 = bytes.iter().map(|&byte| u64::from(byte)).sum();
+    assert_eq!(output(example("dataplane").arg(file_with(&bytes).path())), format!("{sum}\n"));
+}
+
+#[test]
+fn the_tokio_service_serves_two_clients() {
+    let (bytes, directory) = (pattern(2, 64 * 4096), tempfile::tempdir().unwrap());
+    let (file, socket) = (file_with(&bytes), directory.path().join("socket"));
+    let uri = format!("file:{}?direct=on", file.path().display());
+    let mut service = example("tokio_service").arg(uri).arg(&socket).spawn().unwrap();
+    let start = Instant::now();
+    let connect = || loop {
+        match UnixStream::connect(&socket) {
+            Err(_) if start.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(10)),
+            stream => break stream,
+        }
+    };
+    let fetch = || -> std::io::Result<Vec<u8>> {
+        let (mut clients, mut served) = ([connect()?, connect()?], vec![0; bytes.len()]);
+        for (number, block) in served.chunks_mut(4096).enumerate() {
+            let client = &mut clients[number % 2];
+            client.set_read_timeout(Some(PATIENCE))?;
+            client.write_all(&(number as u64).to_be_bytes())?;
+            client.read_exact(block)?;
+        }
+        Ok(served)
+    };
+    let served = fetch();
+    service.kill().and_then(|()| service.wait()).unwrap();
+    assert!(served.unwrap() == bytes);
+}
