@@ -2,17 +2,10 @@
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use blkring_tests::conformance::{PATIENCE, pattern};
-use blkring_tests::example;
-
-fn output(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap()
-}
+use blkring_tests::programs::{example, output_of};
 
 fn file_with(bytes: &[u8]) -> tempfile::NamedTempFile {
     let mut file = tempfile::NamedTempFile::new().unwrap();
@@ -22,14 +15,14 @@ fn file_with(bytes: &[u8]) -> tempfile::NamedTempFile {
 
 #[test]
 fn read_file_prints_the_first_bytes() {
-    assert_eq!(output(example("read_file").arg(file_with(b"one\ntwo").path())), "one\\ntwo\n");
+    assert_eq!(output_of(example("read_file").arg(file_with(b"one\ntwo").path())), "one\\ntwo\n");
 }
 
 #[test]
 fn the_dataplane_sees_every_byte_once() {
     let bytes = pattern(1, 9_000_001);
     let sum: u64 = bytes.iter().map(|&byte| u64::from(byte)).sum();
-    assert_eq!(output(example("dataplane").arg(file_with(&bytes).path())), format!("{sum}\n"));
+    assert_eq!(output_of(example("dataplane").arg(file_with(&bytes).path())), format!("{sum}\n"));
 }
 
 #[test]

@@ -6,22 +6,10 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-/// With a test among the targets, cargo picks the features of `cargo test` and reuses its work.
-const CARGO_FLAGS: &str = "--workspace --all-features --offline --lib --test bare_metal";
-const C_FLAGS: [&str; 5] = ["-std=gnu11", "-O1", "-Wall", "-Wextra", "-Werror"];
+pub use crate::programs::output_of;
+use crate::programs::{CARGO_FLAGS, builder, profile, profile_directory};
 
-/// Runs `command` and returns its standard output.
-///
-/// # Panics
-/// It cannot start or does not succeed. The message has all that it printed.
-#[track_caller]
-pub fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
-    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
-    let stderr = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
-    stdout
-}
+const C_FLAGS: [&str; 5] = ["-std=gnu11", "-O1", "-Wall", "-Wextra", "-Werror"];
 
 /// A temporary prefix with one of the libraries under `platform-linux/capi` installed.
 #[derive(Debug)]
@@ -30,31 +18,17 @@ pub struct Prefix(TempDir);
 impl Prefix {
     /// Runs `make install` for the library in `folder`, such as `"nbd"`.
     pub fn install(folder: &str) -> Self {
-        let test = std::env::current_exe().unwrap();
-        let [_, _deps, profile, target] = std::array::from_fn(|up| test.ancestors().nth(up));
-        let (profile, target) = (profile.unwrap(), target.unwrap());
-        let profile_name = profile.file_name().unwrap().to_str().unwrap().replace("debug", "dev");
-
         // Tests run side by side, and would link the same file.
-        let lock = File::create(profile.join("capi.lock")).unwrap();
+        let lock = File::create(profile_directory().join("capi.lock")).unwrap();
         lock.lock().unwrap();
         let prefix = Self(tempfile::tempdir().unwrap());
-        let mut make = Command::new("make");
-        // Build scripts watch some of the variables that cargo sets for a test.
-        for (name, _) in std::env::vars_os() {
-            let text = name.to_string_lossy();
-            if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
-                make.env_remove(&name);
-            }
-        }
         output_of(
-            make.args(["-C", concat!(env!("CARGO_MANIFEST_DIR"), "/../platform-linux/capi")])
-                .arg("install")
+            builder("make")
+                .args(["-C", "platform-linux/capi", "install"])
                 .arg(format!("LIBRARIES={folder}"))
                 .arg(format!("PREFIX={}", prefix.path().display()))
-                .arg(format!("PROFILE={profile_name}"))
-                .arg(format!("CARGO_TARGET_DIR={}", target.display()))
-                .arg(format!("CARGO_FLAGS={CARGO_FLAGS}")),
+                .arg(format!("PROFILE={}", profile()))
+                .arg(format!("CARGO_FLAGS={CARGO_FLAGS} --lib")),
         );
         prefix
     }

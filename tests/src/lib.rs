@@ -6,5 +6,6 @@ pub mod conformance;
 pub mod guest;
 pub mod nbd;
 pub mod nvme_model;
+pub mod programs;
 pub mod virtio_model;
 pub mod zoned;

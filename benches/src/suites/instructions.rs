@@ -28,9 +28,14 @@ fn total(program: &Path, arguments: Vec<String>) -> Result<u64> {
 }
 
 /// A program that does a workload's `count` of requests when given `arguments`.
-fn counted<'a>(name: &'static str, program: PathBuf, arguments: impl Fn(&Workload) -> Vec<String> + 'a) -> Contender<'a> {
+fn counted<'a>(
+    name: &'static str,
+    program: PathBuf,
+    arguments: impl Fn(&Workload) -> Vec<String> + 'a,
+) -> Contender<'a> {
     let run = move |workload: &Workload| {
-        let [short, long] = COUNTS.map(|count| total(&program, arguments(&Workload { count: Some(count), ..*workload })));
+        let [short, long] = COUNTS
+            .map(|count| total(&program, arguments(&Workload { count: Some(count), ..*workload })));
         let each = (long? as f64 - short? as f64) / (COUNTS[1] - COUNTS[0]) as f64;
         Ok(Sample::from([(FIGURE, each)]))
     };
@@ -45,7 +50,12 @@ fn on_model<'a>(name: &'static str, program: &str, arguments: &'a [&str]) -> Con
     })
 }
 
-fn count(session: &mut Session, path: &str, workload: &Workload, contenders: &[Contender<'_>]) -> Result<Race> {
+fn count(
+    session: &mut Session,
+    path: &str,
+    workload: &Workload,
+    contenders: &[Contender<'_>],
+) -> Result<Race> {
     session.race_named(path, &format!("instructions, {workload}"), workload, contenders, 1)
 }
 
@@ -58,7 +68,10 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let reads = session.reads(32);
     let race = count(session, "NVMe model", &reads, &[on_model("blkring", "count_nvme", &["N"])])?;
     limit(session, &race, "blkring", 140.0);
-    let contenders = [on_model("blkring write", "count_nvme", &["N", "write"]), on_model("blkring append", "count_nvme", &["N", "append"])];
+    let contenders = [
+        on_model("blkring write", "count_nvme", &["N", "write"]),
+        on_model("blkring append", "count_nvme", &["N", "append"]),
+    ];
     let race = count(session, "NVMe model", &Workload { write: true, ..reads }, &contenders)?;
     let extra = race.median("blkring append", FIGURE).zip(race.median("blkring write", FIGURE));
     let name = "NVMe model: instructions per append beyond a write";
@@ -78,7 +91,9 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
 fn io_uring(session: &mut Session) -> Result<()> {
     let path = &session.dense_file("file", 8)?;
     let peer = |name, library: &'static str| {
-        counted(name, sibling("peer"), move |workload| [vec![library.to_owned(), path.clone()], workload.arguments()].concat())
+        counted(name, sibling("peer"), move |workload| {
+            [vec![library.to_owned(), path.clone()], workload.arguments()].concat()
+        })
     };
     let contenders = [
         counted("blkring", sibling("blkring"), |workload| bench_arguments(path, workload)),
@@ -101,17 +116,27 @@ fn io_uring(session: &mut Session) -> Result<()> {
 /// If one is missing from either, or has risen by more than a tenth.
 pub fn check_instructions(results: &Value, recorded: &Value) -> Result<()> {
     let races = |results: &Value| results["races"].as_array().cloned().unwrap_or_default();
-    let is_count = |race: &Value| race["workload"].as_str().is_some_and(|name| name.starts_with(FIGURE));
-    let (counts, recorded): (Vec<_>, _) = (races(results).into_iter().filter(is_count).collect(), races(recorded));
+    let is_count =
+        |race: &Value| race["workload"].as_str().is_some_and(|name| name.starts_with(FIGURE));
+    let (counts, recorded): (Vec<_>, _) =
+        (races(results).into_iter().filter(is_count).collect(), races(recorded));
     if counts.is_empty() {
         return Err("no instructions were counted".into());
     }
     for race in &counts {
-        let old = recorded.iter().find(|old| old["path"] == race["path"] && old["workload"] == race["workload"]);
-        let ours = race["contenders"].as_object().into_iter().flatten().filter(|(name, _)| name.starts_with("blkring"));
+        let old = recorded
+            .iter()
+            .find(|old| old["path"] == race["path"] && old["workload"] == race["workload"]);
+        let ours = race["contenders"]
+            .as_object()
+            .into_iter()
+            .flatten()
+            .filter(|(name, _)| name.starts_with("blkring"));
         for (name, figures) in ours {
             let what = format!("{name} at {}, {}", race["path"], race["workload"]);
-            let now = figures[FIGURE]["median"].as_f64().ok_or_else(|| format!("{what} was not counted"))?;
+            let now = figures[FIGURE]["median"]
+                .as_f64()
+                .ok_or_else(|| format!("{what} was not counted"))?;
             let then = old.and_then(|old| old["contenders"][name][FIGURE]["median"].as_f64());
             let then = then.ok_or_else(|| format!("{what} has no recorded count"))?;
             if now > then * 1.1 {
@@ -136,6 +161,10 @@ mod tests {
         };
         let passes = |now, then| check_instructions(&results(now), &results(then)).is_ok();
         assert!(passes(Some(109.0), Some(100.0)));
-        assert!(!passes(Some(111.0), Some(100.0)) && !passes(None, Some(100.0)) && !passes(Some(1.0), None));
+        assert!(
+            !passes(Some(111.0), Some(100.0))
+                && !passes(None, Some(100.0))
+                && !passes(Some(1.0), None)
+        );
     }
 }

@@ -36,7 +36,10 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let uri = filled_volume(&pool, &image)?;
     for (path, keys) in [("volume on a cached file", ""), ("volume with O_DIRECT", "?direct=on")] {
         let (uri, image) = (format!("{uri}{keys}"), format!("{image}{keys}"));
-        let contenders = [blkring(&uri, &[], Core::Client).named("volume"), blkring(&image, &[], Core::Client).named("plain file")];
+        let contenders = [
+            blkring(&uri, &[], Core::Client).named("volume"),
+            blkring(&image, &[], Core::Client).named("plain file"),
+        ];
         for write in [false, true] {
             let race = session.race(path, &Workload { write, ..session.reads(32) }, &contenders)?;
             session.outpace(&race, "plain file", 0.9);
@@ -58,15 +61,35 @@ fn first_writes(session: &mut Session, pool: &str, image: &str) -> Result<()> {
     let qcow2 = session.path("qcow2").display().to_string();
     let theirs = |_: &Workload| {
         let (cluster, count) = (DEFAULT_CLUSTER_BYTES.to_string(), clusters.to_string());
-        qemu_img(&["convert", "-t", "writeback", "-O", "qcow2", "-o", &format!("cluster_size={cluster}"), image, &qcow2])?;
+        qemu_img(&[
+            "convert",
+            "-t",
+            "writeback",
+            "-O",
+            "qcow2",
+            "-o",
+            &format!("cluster_size={cluster}"),
+            image,
+            &qcow2,
+        ])?;
         qemu_img(&["snapshot", "-c", "s", &qcow2])?;
-        let shape = ["-c", &count, "-d", "32", "-s", "4096", "-S", &cluster, "--flush-interval", &count];
-        let output = qemu_img(&[&["bench", "-w", "-t", "writeback"], &shape[..], &[&qcow2]].concat())?;
-        let seconds = output.split("Run completed in ").nth(1).and_then(|rest| rest.split(' ').next());
+        let shape =
+            ["-c", &count, "-d", "32", "-s", "4096", "-S", &cluster, "--flush-interval", &count];
+        let output =
+            qemu_img(&[&["bench", "-w", "-t", "writeback"], &shape[..], &[&qcow2]].concat())?;
+        let seconds =
+            output.split("Run completed in ").nth(1).and_then(|rest| rest.split(' ').next());
         rate(seconds.ok_or("qemu-img bench gave no time")?.parse()?)
     };
-    let contenders = [Contender::new("volume", ours), Contender::new("qcow2", theirs).needs("qemu-img")];
-    let race = session.race_named("volume", "first 4 KiB writes after a snapshot", &session.reads(32), &contenders, session.runs)?;
+    let contenders =
+        [Contender::new("volume", ours), Contender::new("qcow2", theirs).needs("qemu-img")];
+    let race = session.race_named(
+        "volume",
+        "first 4 KiB writes after a snapshot",
+        &session.reads(32),
+        &contenders,
+        session.runs,
+    )?;
     session.outpace(&race, "qcow2", 3.0);
     Ok(())
 }

@@ -1,0 +1,65 @@
+//! The workspace's own programs, built as the running test was.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+/// With a test among the targets, cargo picks the features of `cargo test` and reuses its work.
+pub(crate) const CARGO_FLAGS: &str = "--workspace --all-features --offline --test bare_metal";
+
+/// Runs `command` and returns its standard output.
+///
+/// # Panics
+/// It cannot start or does not succeed. The message has all that it printed.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let stdout = String::from_utf8_lossy(&output.stdout).into_owned();
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
+    stdout
+}
+
+/// The directory of the running test's profile, such as `target/debug`.
+pub(crate) fn profile_directory() -> PathBuf {
+    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned()
+}
+
+/// The name of that profile.
+pub(crate) fn profile() -> String {
+    profile_directory().file_name().unwrap().to_str().unwrap().replace("debug", "dev")
+}
+
+/// A command for `program`, which is or runs cargo, that builds into the running test's directory.
+pub fn builder(program: &str) -> Command {
+    let mut command = Command::new(program);
+    // Build scripts watch some of the variables that cargo sets for a test.
+    for (name, _) in std::env::vars_os() {
+        let text = name.to_string_lossy();
+        if text.starts_with("CARGO_PKG_") || text.starts_with("CARGO_MANIFEST_") {
+            command.env_remove(&name);
+        }
+    }
+    command.env("CARGO_TARGET_DIR", profile_directory().parent().unwrap());
+    command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
+    command
+}
+
+fn build(kind: &str, name: &str) {
+    let arguments = ["build", kind, name, "--profile", &profile()];
+    output_of(builder(env!("CARGO")).args(arguments).args(CARGO_FLAGS.split(' ')));
+}
+
+/// A command that runs one of `examples/`.
+pub fn example(name: &str) -> Command {
+    build("--example", name);
+    Command::new(profile_directory().join("examples").join(name))
+}
+
+/// The path of the `blkring` command.
+pub fn blkring() -> PathBuf {
+    static BUILT: std::sync::Once = std::sync::Once::new();
+    if !crate::guest::inside() {
+        BUILT.call_once(|| build("--bin", "blkring"));
+    }
+    profile_directory().join("blkring")
+}
