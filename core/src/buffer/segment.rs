@@ -132,6 +132,11 @@ pub struct Segments<'a> {
 }
 
 impl<'a> Segments<'a> {
+    /// No memory at all.
+    pub(crate) fn none() -> Self {
+        Self::new(Segment::EMPTY, &[], (0, 0), u32::MAX)
+    }
+
     /// The `len` bytes that follow the first `skip` bytes of `current` and `later`.
     pub(super) fn new(
         mut current: Segment<'a>,

@@ -4,7 +4,7 @@ use core::ops::{DerefMut, RangeInclusive};
 
 use super::resources::Resources;
 use super::{Zone, ZoneAction, ZoneState, ZoneType};
-use crate::buffer::Data;
+use crate::buffer::Segments;
 use crate::layers::validate;
 use crate::{Command, Error, ErrorKind, Limits, Op, ZoneLimits};
 
@@ -156,9 +156,7 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
         if matches!(op, Op::ZoneReport | Op::Extents | Op::Passthrough) {
             return Ok(0);
         }
-        // SAFETY: there is no memory that would have to stay alive.
-        let no_memory = unsafe { Data::NONE.segments((0, 0), u32::MAX) };
-        validate::request(&self.limits, command, no_memory)?;
+        validate::request(&self.limits, command, Segments::none())?;
         match op {
             Op::Read if len != 0 => self.check_read(offset, len)?,
             Op::Write | Op::WriteZeroes if len != 0 => self.check_write(offset, len)?,
