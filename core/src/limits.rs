@@ -160,4 +160,13 @@ impl ZoneLimits {
             reads_cross: false,
         }
     }
+
+    /// Whether a write is sure to pass the capacity of a sequential zone. Whoever cuts a write into
+    /// pieces asks first, or those that fit would move the write pointer.
+    pub fn is_overrun_by(&self, offset: u64, len: u64) -> bool {
+        let skipped = offset.checked_rem(self.size).unwrap_or(0);
+        len != 0
+            && offset >= self.sequential_from
+            && skipped.saturating_add(len) > self.max_capacity
+    }
 }

@@ -111,7 +111,7 @@ fn range(limits: &Limits, command: Command) -> Verdict {
 
 /// Refuses a write that would fail in a later piece, after earlier ones had moved the pointer.
 pub(crate) fn split_write(zones: &ZoneLimits, Command { offset, len, .. }: Command) -> Verdict {
-    if offset >= zones.sequential_from && offset % zones.size + len > zones.max_capacity {
+    if zones.is_overrun_by(offset, len) {
         return Err(ErrorKind::ZoneBoundary.into());
     }
     Ok(())

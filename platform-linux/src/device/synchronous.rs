@@ -122,7 +122,8 @@ impl Device {
     /// part is read first, so no queue may write that block meanwhile.
     ///
     /// # Errors
-    /// If the range passes the end, in which case nothing is written, or the device fails.
+    /// If the range passes the end or a sequential zone's capacity, in which case nothing is
+    /// written, or the device fails.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
         let (limits, len) = (self.limits(), bytes.len());
         let block = block_bytes(&limits);
@@ -136,6 +137,9 @@ impl Device {
                     ErrorKind::Misaligned,
                     "the device's last block is incomplete, and cannot be written",
                 ));
+            }
+            if limits.zones.is_some_and(|zones| zones.is_overrun_by(offset, len as u64)) {
+                return Err(ErrorKind::ZoneBoundary.into());
             }
             steps(block, offset, len).try_for_each(|step| {
                 let is_partial = step.inner.len() < step.len;

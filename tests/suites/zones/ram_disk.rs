@@ -76,6 +76,14 @@ fn a_reset_zone_reads_as_zeros() {
 }
 
 #[test]
+fn a_long_slice_that_passes_the_capacity_writes_nothing() {
+    let device = blkring::open("mem:?size=4M&zone-size=2M&zone-capacity=1M").unwrap();
+    let error = device.write_at(0, &vec![1; (1 << 20) + 512]).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::ZoneBoundary);
+    device.write_at(0, &vec![1; 1 << 20]).unwrap();
+}
+
+#[test]
 fn a_host_aware_disk_takes_writes_anywhere() {
     let device = blkring::open("mem:?size=1M&zone-size=64k&host-aware=on").unwrap();
     assert!(!device.limits().zones.unwrap().host_managed);
