@@ -1,1 +1,22 @@
-//! nbd.
+//! A Network Block Device client that needs no operating system and no allocator.
+//!
+//! Give a [`Handshake`] a [`Stream`] until it yields an [`Export`]. An [`NbdDriver`] then puts that
+//! export behind a [`Queue`](blkring_core::Queue); `examples/nbd_smoltcp.rs` shows both steps.
+//! For NBD's commands as they are, use a [`Connection`] and the [`Strict`] checks instead.
+
+mod driver;
+mod error;
+mod export;
+mod handshake;
+mod jobs;
+mod stream;
+mod strict;
+mod transmission;
+pub mod wire;
+
+pub use driver::NbdDriver;
+pub use export::{BlockSizes, Export, Framing, MAX_CONTEXTS, MAX_PAYLOAD_BYTES};
+pub use handshake::{Handshake, Notice, Pause, Preferences, Step, TlsMode};
+pub use stream::{Link, MAX_SEND_PARTS, Stream};
+pub use strict::Strict;
+pub use transmission::{Connection, MIN_BUFFER_BYTES, Memory, Owner, Request, Slot, StatusExtent};

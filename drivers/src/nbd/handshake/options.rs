@@ -1,0 +1,198 @@
+//! What the client sends during the handshake.
+
+use blkring_core::{Error, ErrorKind};
+use zerocopy::IntoBytes;
+
+use super::{Expect, Handshake, Pause, State, TlsMode};
+use crate::nbd::wire::{
+    ExportInfo, HandshakeFlags, InfoType, OPTION_MAGIC, OptionHeader, OptionReplyHeader,
+    OptionType, PADDING_BYTES,
+};
+use crate::nbd::{Framing, MAX_CONTEXTS};
+
+const INFO_REQUESTS: [InfoType; 2] = [InfoType::BLOCK_SIZE, InfoType::DESCRIPTION];
+
+impl Handshake {
+    /// Goes on after [`Pause::StartTls`]. Does nothing at any other point.
+    pub fn tls_started(&mut self) {
+        if self.paused_at() == Some(Pause::StartTls) {
+            self.ask_for_framing();
+        }
+    }
+
+    /// Selects the export `name` with those of the metadata `contexts` that it has.
+    /// Leads to [`Pause::Ready`].
+    ///
+    /// # Errors
+    /// The handshake is not at [`Pause::Negotiating`]; the name exceeds 4,096 bytes, or is not
+    /// empty for an oldstyle server; there are more than 8 contexts or 1 KiB of their names.
+    pub fn go(&mut self, name: &[u8], contexts: &[&[u8]]) -> Result<(), Error> {
+        self.check_negotiating()?;
+        let Some(flags) = self.flags else {
+            if !name.is_empty() {
+                let detail = &"an oldstyle NBD server has no export names";
+                return Err(Error::new(ErrorKind::NotFound, detail));
+            }
+            self.pause(Pause::Ready(self.export));
+            return Ok(());
+        };
+        self.set_name(name)?;
+        self.set_queries(contexts)?;
+        if !flags.contains(HandshakeFlags::FIXED_NEWSTYLE) {
+            self.send_option(OptionType::EXPORT_NAME);
+        } else if self.export.framing == Framing::Simple || !self.has_queried {
+            self.send_option(OptionType::GO);
+        } else {
+            self.send_option(OptionType::SET_META_CONTEXT);
+        }
+        Ok(())
+    }
+
+    /// Asks about the export `name`. Leads back to [`Pause::Negotiating`], with the answer in
+    /// [`export`](Self::export).
+    ///
+    /// # Errors
+    /// As for [`list`](Self::list), or the name exceeds 4,096 bytes.
+    pub fn info(&mut self, name: &[u8]) -> Result<(), Error> {
+        self.check_options_work()?;
+        self.set_name(name)?;
+        self.send_option(OptionType::INFO);
+        Ok(())
+    }
+
+    /// Asks for the exports, which arrive as notices. Leads back to [`Pause::Negotiating`].
+    ///
+    /// # Errors
+    /// The handshake is not at [`Pause::Negotiating`], or the server is too old for options.
+    pub fn list(&mut self) -> Result<(), Error> {
+        self.check_options_work()?;
+        self.send_option(OptionType::LIST);
+        Ok(())
+    }
+
+    /// Takes leave of the server. Leads to [`Pause::Closed`].
+    ///
+    /// # Errors
+    /// The handshake is not at [`Pause::Negotiating`].
+    pub fn abort(&mut self) -> Result<(), Error> {
+        self.check_negotiating()?;
+        match self.flags {
+            Some(_) => self.send_option(OptionType::ABORT),
+            None => self.pause(Pause::Closed),
+        }
+        Ok(())
+    }
+
+    fn check_negotiating(&self) -> Result<(), Error> {
+        let detail = &"the NBD handshake is not waiting for an option";
+        let negotiating = self.paused_at() == Some(Pause::Negotiating);
+        negotiating.then_some(()).ok_or(Error::new(ErrorKind::InvalidInput, detail))
+    }
+
+    fn check_options_work(&self) -> Result<(), Error> {
+        self.check_negotiating()?;
+        let detail = &"the NBD server is too old to describe its exports";
+        let fixed = self.agreed(HandshakeFlags::FIXED_NEWSTYLE);
+        fixed.then_some(()).ok_or(Error::new(ErrorKind::Unsupported, detail))
+    }
+
+    pub(super) fn agreed(&self, flag: HandshakeFlags) -> bool {
+        self.flags.is_some_and(|flags| flags.contains(flag))
+    }
+
+    /// Turns to another export, and forgets what is known of the last.
+    fn set_name(&mut self, name: &[u8]) -> Result<(), Error> {
+        let too_long = Error::new(ErrorKind::TooLarge, &"the export name exceeds 4096 bytes");
+        self.name = name.try_into().map_err(|_| too_long)?;
+        self.described = false;
+        self.export.block_sizes = None;
+        self.export.context_ids = [None; MAX_CONTEXTS];
+        Ok(())
+    }
+
+    fn set_queries(&mut self, contexts: &[&[u8]]) -> Result<(), Error> {
+        let bytes: usize = contexts.iter().map(|name| 4 + name.len()).sum();
+        if contexts.len() > MAX_CONTEXTS || bytes > self.queries.capacity() {
+            let detail = &"more than 8 metadata contexts, or 1 KiB of their names";
+            return Err(Error::new(ErrorKind::TooLarge, detail));
+        }
+        self.has_queried |= !contexts.is_empty();
+        self.queries.clear();
+        for name in contexts {
+            self.queries.extend((name.len() as u32).to_be_bytes());
+            self.queries.extend(name.iter().copied());
+        }
+        Ok(())
+    }
+
+    /// The names of the contexts that were asked for.
+    pub(super) fn contexts(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = self.queries.as_slice();
+        core::iter::from_fn(move || {
+            let name;
+            (name, rest) = super::replies::split_string(rest)?;
+            Some(name)
+        })
+    }
+
+    pub(super) fn ask_for_framing(&mut self) {
+        match (self.preferences.structured_replies, self.preferences.extended_headers) {
+            (true, true) => self.send_option(OptionType::EXTENDED_HEADERS),
+            (true, false) => self.send_option(OptionType::STRUCTURED_REPLY),
+            (false, _) => self.pause(Pause::Negotiating),
+        }
+    }
+
+    pub(super) fn send_flags(&mut self, flags: HandshakeFlags) {
+        self.flags = Some(flags);
+        self.message.clear();
+        self.message.extend(u32::from(flags.bits()).to_be_bytes());
+        self.done_bytes = 0;
+        self.state = State::Sending(None);
+    }
+
+    pub(super) fn send_option(&mut self, option: OptionType) {
+        let name_length = (self.name.len() as u32).to_be_bytes();
+        let info_count = (INFO_REQUESTS.len() as u16).to_be_bytes();
+        let query_count = (self.contexts().count() as u32).to_be_bytes();
+        let payload: &[&[u8]] = match option {
+            OptionType::EXPORT_NAME => &[&self.name],
+            OptionType::INFO | OptionType::GO => {
+                &[&name_length, &self.name, &info_count, INFO_REQUESTS.as_bytes()]
+            }
+            OptionType::SET_META_CONTEXT => {
+                &[&name_length, &self.name, &query_count, &self.queries]
+            }
+            _ => &[],
+        };
+        let length: usize = payload.iter().map(|part| part.len()).sum();
+        let header =
+            OptionHeader { magic: OPTION_MAGIC.into(), option, length: (length as u32).into() };
+        self.message.clear();
+        self.message.extend(header.as_bytes().iter().copied());
+        self.message.extend(payload.iter().copied().flatten().copied());
+        self.done_bytes = 0;
+        self.state = State::Sending(Some(option));
+    }
+
+    /// Goes on once `option`, or the client's flags, have been sent.
+    pub(super) fn sent(&mut self, option: Option<OptionType>) {
+        match option {
+            None if !self.agreed(HandshakeFlags::FIXED_NEWSTYLE) => self.pause(Pause::Negotiating),
+            None if self.preferences.tls == TlsMode::Disable => self.ask_for_framing(),
+            None => self.send_option(OptionType::STARTTLS),
+            // Some servers close without acknowledging, so a client need not wait.
+            Some(OptionType::ABORT) => self.pause(Pause::Closed),
+            Some(OptionType::EXPORT_NAME) => {
+                let padded = !self.agreed(HandshakeFlags::NO_ZEROES);
+                let bytes = size_of::<ExportInfo>() + usize::from(padded) * PADDING_BYTES;
+                self.expect(Expect::NamedExport, bytes);
+            }
+            Some(option) => self.expect_reply(option),
+        }
+    }
+
+    pub(super) fn expect_reply(&mut self, option: OptionType) {
+        self.expect(Expect::ReplyHeader(option), size_of::<OptionReplyHeader>());
+    }
+}

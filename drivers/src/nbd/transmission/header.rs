@@ -1,0 +1,87 @@
+//! Request and reply headers in whichever framing was agreed.
+
+use blkring_core::Error;
+use zerocopy::big_endian::U32;
+use zerocopy::{FromBytes, transmute};
+
+use super::Request;
+use crate::nbd::Framing;
+use crate::nbd::error::violation;
+use crate::nbd::wire::{
+    ChunkType, CommandFlags, CommandType, CompactRequest, EXTENDED_REPLY_MAGIC,
+    EXTENDED_REQUEST_MAGIC, ExtendedReply, ExtendedRequest, REPLY_FLAG_DONE, REQUEST_MAGIC,
+    SIMPLE_REPLY_MAGIC, STRUCTURED_REPLY_MAGIC, SimpleReply, Status, StructuredReply,
+};
+
+/// Holds a request header of either size.
+pub(super) type RequestBytes = [u8; size_of::<ExtendedRequest>()];
+
+/// How much of [`RequestBytes`] is used.
+pub(super) const fn request_bytes(framing: Framing) -> usize {
+    match framing {
+        Framing::Extended => size_of::<ExtendedRequest>(),
+        _ => size_of::<CompactRequest>(),
+    }
+}
+
+/// The request's length is at most `framing.max_length()`.
+#[inline]
+pub(super) fn encode(request: &Request, cookie: u64, framing: Framing) -> RequestBytes {
+    let Request { command, mut flags, offset, length } = *request;
+    let (cookie, offset) = (cookie.into(), offset.into());
+    if framing == Framing::Extended {
+        if command == CommandType::WRITE {
+            flags |= CommandFlags::PAYLOAD_LEN;
+        }
+        let (magic, flags) = (EXTENDED_REQUEST_MAGIC.into(), flags.bits().into());
+        transmute!(ExtendedRequest { magic, flags, command, cookie, offset, length: length.into() })
+    } else {
+        let (magic, flags) = (REQUEST_MAGIC.into(), flags.bits().into());
+        let length = (length as u32).into();
+        let compact: [u8; size_of::<CompactRequest>()] =
+            transmute!(CompactRequest { magic, flags, command, cookie, offset, length });
+        let mut bytes = RequestBytes::default();
+        bytes[..compact.len()].copy_from_slice(&compact);
+        bytes
+    }
+}
+
+/// The header of a chunk, structured or extended.
+#[derive(Clone, Copy)]
+pub(super) struct Chunk {
+    pub(super) kind: ChunkType,
+    pub(super) is_last: bool,
+    pub(super) payload_bytes: u64,
+}
+
+pub(super) enum Reply {
+    Simple(Status),
+    Chunk(Chunk),
+}
+
+/// Takes a `T` off the front of `input`, unless some of it has yet to arrive.
+#[inline]
+pub(super) fn take<T: FromBytes>(input: &mut &[u8]) -> Option<T> {
+    let (value, rest) = T::read_from_prefix(input).ok()?;
+    *input = rest;
+    Some(value)
+}
+
+/// Takes a reply header and its cookie off the front of `input`, if all of it has arrived.
+#[inline]
+pub(super) fn decode(input: &mut &[u8], framing: Framing) -> Result<Option<(u64, Reply)>, Error> {
+    let Ok((magic, _)) = U32::read_from_prefix(input) else { return Ok(None) };
+    let chunk = |kind, flags: u16, payload_bytes| {
+        Reply::Chunk(Chunk { kind, is_last: flags & REPLY_FLAG_DONE != 0, payload_bytes })
+    };
+    Ok(match (magic.get(), framing) {
+        (STRUCTURED_REPLY_MAGIC, Framing::Structured) => take::<StructuredReply>(input)
+            .map(|h| (h.cookie.get(), chunk(h.chunk, h.flags.get(), h.length.get().into()))),
+        (EXTENDED_REPLY_MAGIC, Framing::Extended) => take::<ExtendedReply>(input)
+            .map(|h| (h.cookie.get(), chunk(h.chunk, h.flags.get(), h.length.get()))),
+        (SIMPLE_REPLY_MAGIC, Framing::Simple | Framing::Structured) => {
+            take::<SimpleReply>(input).map(|h| (h.cookie.get(), Reply::Simple(h.status)))
+        }
+        _ => return Err(violation(&"the NBD server sent a reply with the wrong magic number")),
+    })
+}

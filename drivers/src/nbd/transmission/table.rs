@@ -1,0 +1,309 @@
+//! The requests in flight, and the line of those that are not wholly sent.
+
+use blkring_core::{Error, ErrorKind};
+
+use super::coverage::Coverage;
+use super::header::{self, RequestBytes};
+use super::{Owner, Request};
+use crate::nbd::error::violation;
+use crate::nbd::wire::{CommandFlags, CommandType};
+use crate::nbd::{Export, Framing, MAX_PAYLOAD_BYTES};
+
+/// A read of this size is worth a system call of its own to save copying it.
+const LARGE_READ_BYTES: u64 = 32 << 10;
+/// How often a request is sent again before it counts as the cause of the lost connections.
+const MAX_REPLAYS: u8 = 3;
+/// The low 16 bits of a cookie are the slot's index; the others count requests.
+const COOKIE_STEP: u64 = 1 << 16;
+
+pub(super) const NO_MEMORY: Error =
+    Error::new(ErrorKind::InvalidInput, &"a request's memory is shorter than its length");
+const WRITES_LOST: Error = Error::new(
+    ErrorKind::Io,
+    &"the NBD connection was lost with writes unflushed, so they may be gone",
+);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Free,
+    Sending,
+    Awaited,
+}
+
+/// What has arrived of a reply.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Progress {
+    pub(super) coverage: Coverage,
+    /// The first error that the server gave.
+    pub(super) error: Option<Error>,
+    pub(super) error_chunks: u16,
+    pub(super) extents_kept: u32,
+    /// One bit for each context whose extents have come.
+    pub(super) contexts: u8,
+}
+
+impl Progress {
+    const NONE: Self = Self {
+        coverage: Coverage::NONE,
+        error: None,
+        error_chunks: 0,
+        extents_kept: 0,
+        contexts: 0,
+    };
+}
+
+/// Room for one request in flight.
+#[derive(Clone, Copy, Debug)]
+pub struct Slot {
+    header: RequestBytes,
+    cookie: u64,
+    pub(super) request: Request,
+    pub(super) progress: Progress,
+    /// For a flush: `Table::changes` when it was submitted.
+    covers: u64,
+    /// When a check for time-outs first saw the request.
+    seen_ns: Option<u64>,
+    pub(super) id: u16,
+    /// The slot that is sent after this one.
+    next: u16,
+    replays: u8,
+    phase: Phase,
+}
+
+impl Slot {
+    /// An empty slot.
+    pub const fn new() -> Self {
+        let flags = CommandFlags::empty();
+        Self {
+            header: [0; _],
+            cookie: 0,
+            request: Request { command: CommandType::READ, flags, offset: 0, length: 0 },
+            progress: Progress::NONE,
+            covers: 0,
+            seen_ns: None,
+            id: 0,
+            next: 0,
+            replays: 0,
+            phase: Phase::Free,
+        }
+    }
+
+    fn payload_bytes(&self) -> usize {
+        if self.request.command == CommandType::WRITE { self.request.length as usize } else { 0 }
+    }
+
+    fn is_large_read(&self) -> bool {
+        self.request.command == CommandType::READ && self.request.length >= LARGE_READ_BYTES
+    }
+}
+
+impl Default for Slot {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// The books that are kept on the slots.
+#[derive(Debug)]
+pub(super) struct Table {
+    pub(super) framing: Framing,
+    pub(super) in_flight: u32,
+    pub(super) large_reads: u32,
+    /// How many slots are linked from `first` to `last`.
+    pub(super) unsent: u32,
+    first: u16,
+    last: u16,
+    /// How much of the first slot's header and payload has gone.
+    pub(super) sent_bytes: usize,
+    sequence: u64,
+    /// Counts the acknowledged changes that only a flush makes permanent.
+    changes: u64,
+    /// How many of `changes` a flush has covered.
+    flushed: u64,
+    writes_lost: bool,
+}
+
+impl Table {
+    pub(super) fn new(framing: Framing) -> Self {
+        Self {
+            framing,
+            in_flight: 0,
+            large_reads: 0,
+            unsent: 0,
+            first: 0,
+            last: 0,
+            sent_bytes: 0,
+            sequence: 0,
+            changes: 0,
+            flushed: 0,
+            writes_lost: false,
+        }
+    }
+
+    #[inline]
+    pub(super) fn insert(
+        &mut self,
+        slots: &mut [Slot],
+        index: u16,
+        id: u16,
+        request: Request,
+    ) -> Result<(), Error> {
+        let max_length = match request.command {
+            CommandType::READ | CommandType::WRITE => MAX_PAYLOAD_BYTES.into(),
+            _ => self.framing.max_length(),
+        };
+        if request.length > max_length {
+            return Err(Error::new(ErrorKind::TooLarge, &"the request is too long for NBD"));
+        }
+        let slot = slots.get_mut(usize::from(index)).filter(|slot| slot.phase == Phase::Free);
+        let slot = slot.ok_or(Error::new(ErrorKind::Busy, &"the NBD slot is not free"))?;
+        self.sequence = self.sequence.wrapping_add(COOKIE_STEP);
+        slot.cookie = self.sequence | u64::from(index);
+        slot.header = header::encode(&request, slot.cookie, self.framing);
+        (slot.request, slot.id, slot.covers, slot.replays) = (request, id, self.changes, 0);
+        self.in_flight += 1;
+        self.large_reads += u32::from(slot.is_large_read());
+        self.line_up(slots, index);
+        Ok(())
+    }
+
+    #[inline]
+    fn line_up(&mut self, slots: &mut [Slot], index: u16) {
+        let slot = &mut slots[usize::from(index)];
+        (slot.phase, slot.progress, slot.seen_ns) = (Phase::Sending, Progress::NONE, None);
+        match self.unsent {
+            0 => self.first = index,
+            _ => slots[usize::from(self.last)].next = index,
+        }
+        self.last = index;
+        self.unsent += 1;
+    }
+
+    /// Collects as much of what is due to be sent as `parts` has room for.
+    #[inline]
+    pub(super) fn gather<'a, const N: usize>(
+        &self,
+        slots: &'a [Slot],
+        owner: &'a impl Owner,
+        parts: &mut heapless::Vec<&'a [u8], N>,
+    ) -> Result<(), Error> {
+        let header_bytes = header::request_bytes(self.framing);
+        let (mut index, mut skip) = (self.first, self.sent_bytes);
+        for _ in 0..self.unsent {
+            let slot = &slots[usize::from(index)];
+            if skip < header_bytes && parts.push(&slot.header[skip..header_bytes]).is_err() {
+                break;
+            }
+            let (mut at, end) = (skip.saturating_sub(header_bytes), slot.payload_bytes());
+            while at < end {
+                let piece = owner.source(slot.id, at);
+                if piece.is_empty() {
+                    return Err(NO_MEMORY);
+                }
+                if parts.push(&piece[..piece.len().min(end - at)]).is_err() {
+                    return Ok(());
+                }
+                at += piece.len();
+            }
+            (index, skip) = (slot.next, 0);
+        }
+        Ok(())
+    }
+
+    /// Records that the first `bytes` of what was gathered have gone.
+    #[inline]
+    pub(super) fn sent(&mut self, slots: &mut [Slot], bytes: usize) {
+        let header_bytes = header::request_bytes(self.framing);
+        self.sent_bytes += bytes;
+        while self.unsent > 0 {
+            let slot = &mut slots[usize::from(self.first)];
+            let whole_bytes = header_bytes + slot.payload_bytes();
+            let Some(beyond) = self.sent_bytes.checked_sub(whole_bytes) else { break };
+            slot.phase = Phase::Awaited;
+            (self.first, self.sent_bytes) = (slot.next, beyond);
+            self.unsent -= 1;
+        }
+    }
+
+    /// The slot of the request that a reply with `cookie` answers.
+    #[inline]
+    pub(super) fn find(slots: &mut [Slot], cookie: u64) -> Result<&mut Slot, Error> {
+        match slots.get_mut(usize::from(cookie as u16)).filter(|slot| slot.cookie == cookie) {
+            Some(slot) if slot.phase == Phase::Awaited => Ok(slot),
+            Some(slot) if slot.phase == Phase::Sending => {
+                Err(violation(&"the NBD server answered a request before it had all of it"))
+            }
+            _ => Err(violation(&"the NBD server sent a reply with an unknown cookie")),
+        }
+    }
+
+    /// Ends a request that is not in the line to be sent.
+    #[inline]
+    pub(super) fn finish(
+        &mut self,
+        slot: &mut Slot,
+        owner: &mut impl Owner,
+        mut result: Result<u64, Error>,
+    ) {
+        let Request { command, flags, .. } = slot.request;
+        if command != CommandType::READ && result.is_ok() {
+            match command {
+                CommandType::FLUSH if self.writes_lost => result = Err(WRITES_LOST),
+                CommandType::FLUSH => self.flushed = self.flushed.max(slot.covers),
+                _ if command.modifies() && !flags.contains(CommandFlags::FUA) => self.changes += 1,
+                _ => {}
+            }
+        }
+        slot.phase = Phase::Free;
+        self.in_flight -= 1;
+        self.large_reads -= u32::from(slot.is_large_read());
+        owner.finish(slot.id, &slot.request, result);
+    }
+
+    pub(super) fn fail_all(&mut self, slots: &mut [Slot], owner: &mut impl Owner, error: Error) {
+        (self.unsent, self.sent_bytes) = (0, 0);
+        for slot in slots.iter_mut().filter(|slot| slot.phase != Phase::Free) {
+            self.finish(slot, owner, Err(error));
+        }
+    }
+
+    /// Lines up every request in flight for a new connection, or ends it with `cause`.
+    pub(super) fn replay(
+        &mut self,
+        slots: &mut [Slot],
+        owner: &mut impl Owner,
+        export: &Export,
+        cause: Error,
+    ) {
+        self.writes_lost |= export.can_flush() && self.flushed != self.changes;
+        (self.unsent, self.sent_bytes) = (0, 0);
+        for index in (0..=u16::MAX).take(slots.len()) {
+            let slot = &mut slots[usize::from(index)];
+            match slot.phase {
+                Phase::Free => {}
+                _ if slot.replays == MAX_REPLAYS => self.finish(slot, owner, Err(cause)),
+                _ => {
+                    slot.replays += 1;
+                    self.line_up(slots, index);
+                }
+            }
+        }
+    }
+
+    /// Whether the server has some of a request to change the export, and has not answered it.
+    pub(super) fn has_changes_in_doubt(&self, slots: &[Slot]) -> bool {
+        let partly_sent = (self.sent_bytes > 0).then(|| &slots[usize::from(self.first)]);
+        let sent = slots.iter().filter(|slot| slot.phase == Phase::Awaited);
+        sent.chain(partly_sent).any(|slot| slot.request.command.modifies())
+    }
+
+    /// Whether a request has used up its time since this function first saw it.
+    pub(super) fn has_overdue(slots: &mut [Slot], now_ns: u64, timeout_ns: u64) -> bool {
+        slots.iter_mut().filter(|slot| slot.phase != Phase::Free).any(|slot| {
+            let Request { command, length, .. } = slot.request;
+            let gibibytes = if command == CommandType::BLOCK_STATUS { 0 } else { length >> 30 };
+            let waited_ns = now_ns.saturating_sub(*slot.seen_ns.get_or_insert(now_ns));
+            waited_ns >= timeout_ns.saturating_mul(1 + gibibytes)
+        })
+    }
+}
