@@ -1,3 +1,46 @@
-//! nbd.
+//! Network Block Device clients. docs/nbd.md has the URIs and what each failure leads to.
+//!
+//! [`open`](crate::open) puts an export behind the same queues as any other device. This module
+//! adds [`list_exports`], and [`Handle`] for sending NBD's commands exactly as they are:
+//!
+//! ```no_run
+//! use blkring::nbd::{CommandFlags, Handle};
+//!
+//! let mut handle = Handle::new();
+//! handle.connect_uri("nbd://localhost/disk")?;
+//! if handle.export()?.can_fast_zero() {
+//!     handle.zero(1 << 30, 0, CommandFlags::FAST_ZERO)?;
+//! }
+//! handle.shutdown()?;
+//! # Ok::<(), blkring::Error>(())
+//! ```
 
-pub(crate) const SCHEMES: &[crate::backend::Scheme] = &[];
+mod backend;
+mod channel;
+mod dialer;
+mod handle;
+mod link;
+mod listing;
+mod options;
+mod socket;
+#[cfg_attr(not(feature = "nbd-tls"), path = "tls/absent.rs")]
+mod tls;
+mod transport;
+mod uri;
+
+pub use blkring_drivers::nbd::wire::{CommandFlags, CommandType, TransmissionFlags};
+pub use blkring_drivers::nbd::{
+    BlockSizes, Export, Framing, Preferences, Request as Command, StatusExtent, Strict, TlsMode,
+};
+pub use handle::{Finished, Handle, State};
+pub use listing::{Listing, list_exports};
+pub use options::{Endpoint, Options};
+
+use crate::backend::Scheme;
+
+const fn scheme(name: &'static str) -> Scheme {
+    Scheme { name, keys: uri::KEYS, open: backend::open }
+}
+
+pub(crate) const SCHEMES: &[Scheme] =
+    &[scheme("nbd"), scheme("nbds"), scheme("nbd+unix"), scheme("nbds+unix")];

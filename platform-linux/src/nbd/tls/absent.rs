@@ -1,0 +1,47 @@
+//! Stands in for TLS in a build without it. Neither type has a value.
+
+use super::Options;
+use super::socket::Socket;
+use crate::{Error, ErrorKind, RequestError, Result};
+
+#[derive(Debug)]
+pub(super) enum Client {}
+
+impl Client {
+    pub(super) fn new(_: &Options, _host: Option<&str>) -> Result<Self> {
+        Err(Error::new(ErrorKind::Unsupported, "this build lacks the feature nbd-tls"))
+    }
+
+    pub(super) fn start(&self) -> Result<Session> {
+        match *self {}
+    }
+}
+
+#[derive(Debug)]
+pub(super) enum Session {}
+
+impl Session {
+    pub(super) fn wants_to_send(&self) -> bool {
+        match *self {}
+    }
+
+    pub(super) fn explanation(&self) -> Option<String> {
+        match *self {}
+    }
+
+    pub(super) fn close(&mut self, _: &mut Socket) {
+        match *self {}
+    }
+
+    pub(super) fn send(&mut self, _: &mut Socket, _: &[&[u8]]) -> Result<usize, RequestError> {
+        match *self {}
+    }
+
+    pub(super) fn receive(
+        &mut self,
+        _: &mut Socket,
+        _: [&mut [u8]; 2],
+    ) -> Result<usize, RequestError> {
+        match *self {}
+    }
+}

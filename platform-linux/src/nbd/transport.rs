@@ -1,0 +1,76 @@
+//! A socket that may have switched to TLS, and the memory of the connection over it.
+
+use std::hash::{BuildHasher, RandomState};
+use std::os::fd::BorrowedFd;
+use std::time::Duration;
+
+use blkring_core::Error;
+use blkring_drivers::nbd::{Connection, Export, Slot, Stream};
+
+use super::socket::Socket;
+use super::tls::Session;
+
+/// The most requests in flight on one connection.
+const SLOTS: usize = 1024;
+/// Holds the replies to 63 reads of 4 KiB.
+const RECEIVE_BYTES: usize = 256 << 10;
+
+pub(super) type HeapMemory = (Box<[Slot]>, Box<[u8]>);
+
+pub(super) fn new_connection(export: Export) -> Result<Connection<HeapMemory>, Error> {
+    let memory = (vec![Slot::new(); SLOTS].into(), vec![0; RECEIVE_BYTES].into());
+    Connection::new(export, memory, RandomState::new().hash_one(()))
+}
+
+#[derive(Debug)]
+pub(super) struct Transport {
+    pub(super) socket: Socket,
+    pub(super) tls: Option<Box<Session>>,
+}
+
+impl Transport {
+    pub(super) fn plain(socket: Socket) -> Self {
+        Self { socket, tls: None }
+    }
+
+    /// Whether bytes that were accepted still wait for room. Receiving sends them too.
+    pub(super) fn wants_to_send(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.wants_to_send())
+    }
+
+    /// Like [`Socket::wait`], and also waits for room if TLS needs some.
+    pub(super) fn wait(
+        &self,
+        to_send: bool,
+        also: Option<BorrowedFd>,
+        timeout: Duration,
+    ) -> Result<bool, Error> {
+        self.socket.wait(to_send || self.wants_to_send(), also, timeout)
+    }
+
+    /// Tells the server that nothing more will come.
+    pub(super) fn finish_sending(&mut self) {
+        if let Some(tls) = &mut self.tls {
+            tls.close(&mut self.socket);
+        }
+        self.socket.finish_sending();
+    }
+}
+
+impl Stream for Transport {
+    #[inline]
+    fn send(&mut self, parts: &[&[u8]]) -> Result<usize, Error> {
+        match &mut self.tls {
+            None => self.socket.send(parts),
+            Some(tls) => tls.send(&mut self.socket, parts),
+        }
+    }
+
+    #[inline]
+    fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> Result<usize, Error> {
+        match &mut self.tls {
+            None => self.socket.receive(first, second),
+            Some(tls) => tls.receive(&mut self.socket, [first, second]),
+        }
+    }
+}
