@@ -1,0 +1,97 @@
+//! Handshakes that real servers do not offer.
+
+use std::time::Duration;
+
+use blkring::nbd::list_exports;
+use blkring::{ErrorKind, Uri};
+use blkring_drivers::nbd::Framing;
+use blkring_tests::nbd::script::{Offer, Script, option_reply};
+
+use crate::{FRAMINGS, assert_fails, is_on, open};
+
+#[test]
+fn the_best_framing_is_chosen_and_the_client_takes_its_leave() {
+    for framing in FRAMINGS {
+        let script =
+            Script::serve(Offer::new(framing), |peer| assert_eq!(peer.request().command, 2));
+        let device = open(&script.uri());
+        assert_eq!(is_on(&device, "extended-headers"), framing == Framing::Extended);
+        assert_eq!(is_on(&device, "structured-replies"), framing != Framing::Simple);
+        assert_eq!(device.capacity(), 1 << 40);
+    }
+}
+
+#[test]
+fn a_server_without_go_is_asked_by_name() {
+    let offer = Offer { has_go: false, size: 12345, ..Offer::new(Framing::Structured) };
+    let script = Script::run(move |door| {
+        door.accept().negotiate(offer).rest();
+        let mut peer = door.accept();
+        peer.greet();
+        while let option @ 2.. = peer.option() {
+            peer.send(&offer.answer(option));
+        }
+    });
+    assert_eq!(open(&script.uri()).capacity(), 12345);
+    assert_fails(blkring::open(script.uri()), "no such export");
+}
+
+#[test]
+fn an_impossible_export_is_refused() {
+    let good = Offer::new(Framing::Simple);
+    let sizes = [[0, 512, 512], [3, 512, 512], [512, 512, 511], [1 << 17, 1 << 17, 1 << 17]];
+    let offers = sizes.map(|sizes| Offer { block_sizes: Some(sizes), ..good });
+    for offer in offers.into_iter().chain([Offer { size: 1 << 63, ..good }]) {
+        let script = Script::serve(offer, |_| {});
+        assert_eq!(blkring::open(script.uri()).unwrap_err().kind(), ErrorKind::Protocol);
+    }
+}
+
+#[test]
+fn a_bad_handshake_is_named() {
+    let after_greeting = |bytes: Vec<u8>| [Offer::greeting(), bytes].concat();
+    let up_to_go = [11, 10].map(|option| Offer::new(Framing::Extended).answer(option)).concat();
+    for (bytes, words) in [
+        (b"HTTP/1.1 400 Bad Request\r\n".to_vec(), "not an NBD server"),
+        (after_greeting(option_reply(7, 1, b"")), "did not answer the option"),
+        (after_greeting(option_reply(11, 1, b"x")), "malformed"),
+        (after_greeting(option_reply(11, 2, b"")), "does not suit"),
+        (after_greeting(option_reply(11, 0x8000_0001, &[0; 9000])), "oversized"),
+        (after_greeting([up_to_go.clone(), option_reply(7, 1, b"")].concat()), "export's size"),
+        (after_greeting([up_to_go, option_reply(7, 0x8000_0002, b"no\nway")].concat()), r"no\nway"),
+    ] {
+        let script = Script::run(move |door| {
+            let mut peer = door.accept();
+            peer.send(&bytes);
+            peer.rest();
+        });
+        assert_fails(blkring::open(script.uri()), words);
+    }
+}
+
+#[test]
+fn connecting_has_a_deadline() {
+    let silent = Script::run(|door| drop(door.accept().rest()));
+    let endless = Script::run(|door| {
+        let mut peer = door.accept();
+        let answers = [11, 10].map(|option| Offer::new(Framing::Extended).answer(option));
+        peer.send(&[Offer::greeting(), answers.concat()].concat());
+        while peer.send(&option_reply(7, 3, &[0, 99])) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    });
+    for script in [silent, endless] {
+        let error = blkring::open(script.uri() + "&connect-timeout=300ms").unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::TimedOut);
+    }
+}
+
+#[test]
+fn an_endless_list_is_cut_off() {
+    let script = Script::run(|door| {
+        let mut peer = door.accept();
+        peer.send(&[Offer::greeting(), option_reply(11, 1, b"")].concat());
+        while peer.send(&option_reply(3, 2, &[0; 4000])) {}
+    });
+    assert_fails(list_exports(&Uri::parse(script.uri()).unwrap()), "exceeds 16 MiB");
+}

@@ -1,0 +1,147 @@
+//! What survives a lost connection, and what must not seem to.
+
+use std::time::Duration;
+
+use blkring::{Flags, Request};
+use blkring_drivers::nbd::Framing;
+use blkring_tests::conformance::{Waiting, assert_holds, buffer_with, outcome};
+use blkring_tests::nbd::script::{Door, Offer, Peer, Script};
+use blkring_tests::nbd::{Listen, Server};
+
+use crate::{FLUSH, READ, WRITE, assert_fails, image, open, read};
+
+const RECONNECT: &str = "&reconnect=on&reconnect-timeout=100s&connect-timeout=100s";
+
+fn connect(door: &Door) -> Peer {
+    door.accept().negotiate(Offer::new(Framing::Structured))
+}
+
+#[test]
+#[ignore = "needs nbdkit; run tests/run"]
+fn a_restart_is_survived_only_if_asked_and_unflushed_writes_are_not_forgotten() {
+    for listen in [Listen::Unix, Listen::Tcp] {
+        let image = image(1 << 20);
+        let plugin = ["file", image.path().to_str().unwrap()];
+        let mut server = Server::activate(listen, "nbdkit", &plugin);
+        let plain = open(&server.uri());
+        let device = open(&server.uri_with("nbd", "", &["reconnect=on"]));
+        assert_eq!(device.max_queues(), 1);
+
+        device.write_at(0, b"flushed").unwrap();
+        device.flush().unwrap();
+        server.restart("nbdkit", &plugin);
+        assert_fails(plain.flush(), "closed the connection");
+        device.write_at(7, b", twice").unwrap();
+        device.flush().unwrap();
+
+        device.write_at(100, b"unflushed").unwrap();
+        server.restart("nbdkit", &plugin);
+        assert_fails(device.flush(), "writes unflushed");
+        assert_holds(&device, 0, b"flushed, twice");
+        assert_fails(outcome(&mut device.queue(1).unwrap(), Request::flush()), "writes unflushed");
+    }
+}
+
+#[test]
+#[ignore = "needs nbdkit; run tests/run"]
+fn another_export_or_none_is_the_end() {
+    let mut server = Server::nbdkit(&["memory", "1M"]);
+    let device = open(&(server.uri() + RECONNECT));
+    server.restart("nbdkit", &["memory", "2M"]);
+    assert_fails(device.write_at(0, b"stray"), "another size");
+    assert_holds(&open(&server.uri()), 0, &[0; 5]);
+
+    let device = open(&(server.uri() + "&reconnect-timeout=300ms"));
+    server.kill();
+    assert_fails(device.flush(), "did not come back");
+}
+
+#[test]
+fn requests_in_flight_are_sent_again_however_the_queue_waits() {
+    for waiting in [Waiting::Block, Waiting::Poll, Waiting::CompletionFd] {
+        let script = Script::run(|door| {
+            let mut peer = connect(&door);
+            let request = peer.request();
+            peer.send(&request.all_data(&[1; 512])[..100]);
+            drop((peer, door.accept()));
+            let mut peer = connect(&door);
+            let request = peer.request();
+            assert_eq!((request.command, request.offset), (READ, 77));
+            peer.send(&request.all_data(&[2; 512]));
+            peer.rest();
+        });
+        let device = open(&(script.uri() + RECONNECT));
+        let mut queue = device.queue(1).unwrap();
+        queue.submit(read(&device, 77, 512)).unwrap();
+        let completion = waiting.next(&mut queue);
+        assert_eq!((completion.result, completion.bytes()), (Ok(0), Some(&[2; 512][..])));
+    }
+}
+
+#[test]
+fn no_new_connection_is_made_while_the_old_one_may_still_write() {
+    let script = Script::run(|door| {
+        let mut old = connect(&door);
+        let stuck = old.request();
+        // Not a time-out, so that the rest of the script may take as long as it likes.
+        old.send(&[0xaa; 32]);
+        assert_eq!(old.rest(), b"");
+        assert!(door.accept_within(Duration::from_millis(700)).is_none());
+        old.send(&stuck.status(0));
+        drop(old);
+        let mut peer = connect(&door);
+        assert_eq!([peer.answer(0).payload, peer.answer(0).payload], [b"old", b"new"]);
+        peer.rest();
+    });
+    let device = open(&(script.uri() + RECONNECT));
+    device.write_at(0, b"old").unwrap();
+    device.write_at(0, b"new").unwrap();
+}
+
+#[test]
+fn a_write_that_stays_in_doubt_ends_the_device() {
+    let script = Script::run(|door| {
+        let mut peer = connect(&door);
+        assert_eq!(peer.request().command, WRITE);
+        peer.wait_until_closed();
+        assert!(door.accept_within(Duration::from_millis(1)).is_none());
+    });
+    let device = open(&(script.uri() + RECONNECT + "&timeout=200ms&reconnect-timeout=300ms"));
+    assert_fails(device.write_at(0, b"old"), "may still be writing");
+    assert_fails(device.write_at(0, b"new"), "may still be writing");
+}
+
+#[test]
+fn a_flush_covers_only_the_writes_that_were_acknowledged_before_it() {
+    for (flags, is_lost) in [(Flags::empty(), true), (Flags::FUA, false)] {
+        let script = Script::run(|door| {
+            let mut peer = connect(&door);
+            let [flush, write] = [peer.request(), peer.request()];
+            peer.send(&[write.status(0), flush.status(0)].concat());
+            peer.request();
+            drop(peer);
+            let mut peer = connect(&door);
+            assert_eq!(peer.answer(0).command, FLUSH);
+            peer.rest();
+        });
+        let device = open(&(script.uri() + RECONNECT));
+        let mut queue = device.queue(2).unwrap();
+        queue.submit(Request::flush()).unwrap();
+        queue.submit(Request::write(0, buffer_with(&device, b"late")).flags(flags)).unwrap();
+        assert_eq!(crate::results(&mut queue), [Ok(0); 2]);
+        assert_eq!(outcome(&mut queue, Request::flush()).is_err(), is_lost);
+    }
+}
+
+#[test]
+fn a_request_that_kills_every_connection_is_given_up() {
+    let script = Script::run(|door| {
+        (0..4).for_each(|_| assert_eq!(connect(&door).request().command, READ));
+        let mut peer = connect(&door);
+        assert_eq!(peer.answer(0).command, FLUSH);
+        peer.rest();
+    });
+    let device = open(&(script.uri() + RECONNECT));
+    assert_fails(device.read_at(0, &mut [0]), "closed the connection");
+    device.flush().unwrap();
+}
