@@ -93,16 +93,11 @@ impl<T: Transport, H: Hal> Device<T, H> {
         &self.terms.info
     }
 
-    /// The limits, with the capacity as the device states it now.
+    /// The limits, with the capacity that the device last announced.
     pub fn limits(&self) -> Limits {
         let mut limits = self.terms.limits;
-        limits.capacity = self.read_capacity(&mut self.lock());
+        limits.capacity = self.announced_capacity(&mut self.lock());
         limits
-    }
-
-    /// The memory and clock that the device was given.
-    pub fn hal(&self) -> &H {
-        &self.hal
     }
 
     /// Whether the device says that it caches writes.
@@ -176,6 +171,17 @@ impl<T: Transport, H: Hal> Device<T, H> {
 
     pub(super) fn zeroes(&self) -> Segment<'_> {
         self.zeroes.buffer().segment()
+    }
+
+    /// Asks for the capacity, which a device may have changed without saying so.
+    pub(super) fn capacity(&self) -> u64 {
+        self.read_capacity(&mut self.lock())
+    }
+
+    fn announced_capacity(&self, control: &mut Control) -> u64 {
+        let is_stale =
+            self.transport.is_legacy() || self.transport.config_generation() != control.generation;
+        if is_stale { self.read_capacity(control) } else { control.capacity }
     }
 
     fn read_capacity(&self, control: &mut Control) -> u64 {
@@ -291,15 +297,7 @@ impl<T: Transport, H: Hal> Device<T, H> {
             Ok(status) if !status.contains(Status::DRIVER_OK) => {
                 Error::new(ErrorKind::Io, &"the device stopped by itself")
             }
-            Ok(_) => {
-                let is_stale = self.transport.is_legacy()
-                    || self.transport.config_generation() != control.generation;
-                return Some(if is_stale {
-                    self.read_capacity(&mut control)
-                } else {
-                    control.capacity
-                });
-            }
+            Ok(_) => return Some(self.announced_capacity(&mut control)),
         };
         self.end_epoch(&mut control, fault);
         None

@@ -232,7 +232,10 @@ fn zone_limits(space: &block::Config, limits: &Limits) -> Result<Option<ZoneLimi
         model::NONE => return Ok(None),
         model::HOST_MANAGED | model::HOST_AWARE => {}
         _ => {
-            return Err(Error::new(ErrorKind::Unsupported, &"the device has an unknown zone model"));
+            return Err(Error::new(
+                ErrorKind::Unsupported,
+                &"the device has an unknown zone model",
+            ));
         }
     }
     let size = u64::from(space.zone_sectors.get()) << SECTOR_SHIFT;

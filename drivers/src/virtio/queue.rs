@@ -201,7 +201,7 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
     }
 
     fn capacity(&mut self) -> Option<u64> {
-        self.requests.zones.capacity = self.device.limits().capacity;
+        self.requests.zones.capacity = self.device.capacity();
         Some(self.requests.zones.capacity)
     }
 

@@ -1,1 +1,58 @@
-//! vhost.
+//! The two vhost transports of the virtio driver: a socket to a process, and a vDPA device.
+
+mod events;
+mod memory;
+#[cfg(feature = "vhost-user")]
+pub(crate) mod user;
+#[cfg(feature = "vhost-vdpa")]
+pub(crate) mod vdpa;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use blkring_drivers::virtio::{Features, RingAddresses};
+use zerocopy::{Immutable, IntoBytes};
+
+/// `vhost_vring_state`: a queue and a number, which both transports take in the host's byte order.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct RingState {
+    index: u32,
+    num: u32,
+}
+
+impl RingState {
+    fn new(queue: u16, num: impl Into<u32>) -> Self {
+        Self { index: queue.into(), num: num.into() }
+    }
+
+    /// Where a new ring starts. A packed one has both its wrap counters set.
+    fn first_position(queue: u16, features: Features) -> Self {
+        Self::new(queue, if features.contains(Features::RING_PACKED) { 0x8000_8000u32 } else { 0 })
+    }
+}
+
+/// `vhost_vring_addr`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct RingPlace {
+    index: u32,
+    flags: u32,
+    descriptors: u64,
+    used: u64,
+    avail: u64,
+    log: u64,
+}
+
+impl RingPlace {
+    fn new(queue: u16, ring: &RingAddresses) -> Self {
+        let (descriptors, used, avail) = (ring.descriptors, ring.device_area, ring.driver_area);
+        Self { index: queue.into(), flags: 0, descriptors, used, avail, log: 0 }
+    }
+}
+
+const _: () = assert!(size_of::<RingState>() == 8 && size_of::<RingPlace>() == 40);
+
+/// No lock here guards anything that a panic could leave half changed.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

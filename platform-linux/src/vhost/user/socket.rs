@@ -1,0 +1,236 @@
+//! The control socket: exchanges with a deadline, and telling when the backend has let go.
+
+use std::io::IoSlice;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
+use rustix::net::{
+    self, AddressFamily, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags, Shutdown,
+    SocketAddrUnix, SocketFlags, SocketType,
+};
+use zerocopy::IntoBytes;
+
+use super::wire::{Header, Request, TABLE_REGIONS, message};
+use crate::backend::now;
+use crate::vhost::{RingState, lock};
+use crate::{Error, ErrorKind, RequestError, Result};
+
+pub(super) const GONE: RequestError =
+    RequestError::new(ErrorKind::Gone, &"the connection to the vhost-user backend has ended");
+const SILENT: RequestError =
+    RequestError::new(ErrorKind::TimedOut, &"the vhost-user backend did not answer in time");
+const GARBLED: RequestError = RequestError::new(
+    ErrorKind::Protocol,
+    &"the vhost-user backend's reply is not the one asked for",
+);
+const REFUSED: RequestError =
+    RequestError::new(ErrorKind::Io, &"the vhost-user backend refused a request");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum State {
+    Open,
+    /// We have hung up. The backend may still be at work.
+    Closing,
+    /// It has hung up too, which it does once its requests have ended, or by dying.
+    Closed,
+}
+
+pub(super) struct Socket {
+    fd: OwnedFd,
+    timeout: Duration,
+    /// Held for the length of an exchange.
+    state: Mutex<State>,
+}
+
+impl Socket {
+    pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
+        let fd =
+            net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+        // It bounds the wait for room in the listener's backlog.
+        set_socket_timeout(&fd, Timeout::Send, Some(timeout))?;
+        let address = SocketAddrUnix::new(path)?;
+        match rustix::io::retry_on_intr(|| net::connect(&fd, &address)) {
+            Ok(()) => Ok(Self { fd, timeout, state: Mutex::new(State::Open) }),
+            Err(Errno::AGAIN) => Err(SILENT.into()),
+            Err(Errno::CONNREFUSED) => {
+                Err(Error::from(Errno::CONNREFUSED).hint("no backend listens there"))
+            }
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    /// Sends a request and fills `reply` with its answer, which must be just as long.
+    pub(super) fn ask(
+        &self,
+        request: Request,
+        body: &[u8],
+        reply: &mut [u8],
+    ) -> Result<(), RequestError> {
+        self.exchange(|deadline| {
+            self.send(&message(request as u32, 0, body), &[], deadline)?;
+            self.receive_reply(request, reply, deadline)
+        })
+    }
+
+    pub(super) fn ask_number(&self, request: Request) -> Result<u64, RequestError> {
+        let mut number = 0u64;
+        self.ask(request, &[], number.as_mut_bytes()).map(|()| number)
+    }
+
+    /// Sends a request that has no answer, and waits until the backend has carried it out: by its
+    /// acknowledgement if it `acknowledges`, or else by a question that it answers afterwards.
+    pub(super) fn tell(
+        &self,
+        request: Request,
+        body: &[u8],
+        fds: &[BorrowedFd<'_>],
+        acknowledges: bool,
+    ) -> Result<(), RequestError> {
+        let mut answer = 0u64;
+        self.exchange(|deadline| {
+            let flags = if acknowledges { Header::NEED_REPLY } else { 0 };
+            self.send(&message(request as u32, flags, body), fds, deadline)?;
+            let answered = if acknowledges { request } else { Request::GetFeatures };
+            if !acknowledges {
+                self.send(&message(answered as u32, 0, &[]), &[], deadline)?;
+            }
+            self.receive_reply(answered, answer.as_mut_bytes(), deadline)
+        })?;
+        if acknowledges && answer != 0 { Err(REFUSED) } else { Ok(()) }
+    }
+
+    /// Stops the first `rings` rings and hangs up, without waiting for either.
+    ///
+    /// Some backends end their requests before they answer the one, others before they follow the
+    /// other. So only the backend's own hanging up, which comes last, says that all have ended.
+    pub(super) fn hang_up(&self, rings: u16) {
+        let mut state = lock(&self.state);
+        if *state == State::Open {
+            let stop = |ring| {
+                message(Request::GetVringBase as u32, 0, RingState::new(ring, 0u32).as_bytes())
+            };
+            // If this fails, hanging up is all that is left.
+            let _ = self.send(&(0..rings).flat_map(stop).collect::<Vec<_>>(), &[], now());
+            self.begin_closing(&mut state);
+        }
+    }
+
+    /// The state now, without waiting. An exchange that is under way counts as open.
+    pub(super) fn state(&self) -> State {
+        let Ok(mut state) = self.state.try_lock() else { return State::Open };
+        if *state != State::Closed {
+            match net::recv(&self.fd, &mut [0; 4096], RecvFlags::DONTWAIT) {
+                Ok((0, _)) | Err(Errno::CONNRESET) => *state = State::Closed,
+                // Nothing has been asked, or the answers no longer matter.
+                Ok(_) => self.begin_closing(&mut state),
+                Err(_) => {}
+            }
+        }
+        *state
+    }
+
+    fn begin_closing(&self, state: &mut State) {
+        *state = State::Closing;
+        // It fails only if the backend has hung up first.
+        let _ = net::shutdown(&self.fd, Shutdown::Write);
+    }
+
+    /// After a failure nobody knows where the next message starts, so it ends the connection.
+    fn exchange(
+        &self,
+        work: impl FnOnce(Duration) -> Result<(), RequestError>,
+    ) -> Result<(), RequestError> {
+        let mut state = lock(&self.state);
+        if *state != State::Open {
+            return Err(GONE);
+        }
+        work(now().saturating_add(self.timeout)).inspect_err(|_| self.begin_closing(&mut state))
+    }
+
+    fn send(
+        &self,
+        mut bytes: &[u8],
+        mut fds: &[BorrowedFd<'_>],
+        deadline: Duration,
+    ) -> Result<(), RequestError> {
+        while !bytes.is_empty() {
+            let sent = self.when_ready(PollFlags::OUT, deadline, || {
+                let mut space =
+                    [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(TABLE_REGIONS))];
+                let mut control = SendAncillaryBuffer::new(&mut space);
+                if !fds.is_empty() && !control.push(SendAncillaryMessage::ScmRights(fds)) {
+                    return Err(Errno::TOOMANYREFS);
+                }
+                let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
+                net::sendmsg(&self.fd, &[IoSlice::new(bytes)], &mut control, flags)
+            })?;
+            (bytes, fds) = (&bytes[sent..], &[]);
+        }
+        Ok(())
+    }
+
+    fn receive_reply(
+        &self,
+        request: Request,
+        body: &mut [u8],
+        deadline: Duration,
+    ) -> Result<(), RequestError> {
+        let mut header = Header::default();
+        self.receive(header.as_mut_bytes(), deadline)?;
+        let flags = header.flags & (Header::VERSION_MASK | Header::REPLY);
+        if header.request != request as u32 || flags != Header::VERSION | Header::REPLY {
+            return Err(GARBLED);
+        }
+        match header.size as usize {
+            0 => Err(REFUSED),
+            size if size != body.len() => Err(GARBLED),
+            _ => self.receive(body, deadline),
+        }
+    }
+
+    fn receive(&self, mut bytes: &mut [u8], deadline: Duration) -> Result<(), RequestError> {
+        while !bytes.is_empty() {
+            let receive = || net::recv(&self.fd, &mut *bytes, RecvFlags::DONTWAIT);
+            match self.when_ready(PollFlags::IN, deadline, receive)? {
+                (0, _) => return Err(GONE),
+                (received, _) => bytes = &mut bytes[received..],
+            }
+        }
+        Ok(())
+    }
+
+    /// Repeats `attempt` until it does not block. The last one comes after the deadline.
+    fn when_ready<T>(
+        &self,
+        event: PollFlags,
+        deadline: Duration,
+        mut attempt: impl FnMut() -> Result<T, Errno>,
+    ) -> Result<T, RequestError> {
+        loop {
+            let left = deadline.saturating_sub(now());
+            match attempt() {
+                Ok(value) => return Ok(value),
+                Err(Errno::AGAIN | Errno::INTR) if left.is_zero() => return Err(SILENT),
+                Err(Errno::AGAIN | Errno::INTR) => {
+                    let timeout = Timespec::try_from(left).ok();
+                    // Whatever ends the wait, the next attempt shows.
+                    let _ = poll(&mut [PollFd::new(&self.fd, event)], timeout.as_ref());
+                }
+                Err(Errno::PIPE | Errno::CONNRESET) => return Err(GONE),
+                Err(errno) => return Err(RequestError::from_errno(errno.raw_os_error())),
+            }
+        }
+    }
+}
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}

@@ -1,0 +1,95 @@
+//! The messages of vhost-user, as plain data in the host's byte order.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::vhost::memory::Region;
+
+/// A request of the front end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Request {
+    GetFeatures = 1,
+    SetFeatures = 2,
+    SetOwner = 3,
+    SetMemTable = 5,
+    SetVringNum = 8,
+    SetVringAddr = 9,
+    SetVringBase = 10,
+    GetVringBase = 11,
+    SetVringKick = 12,
+    SetVringCall = 13,
+    GetProtocolFeatures = 15,
+    SetProtocolFeatures = 16,
+    GetQueueNum = 17,
+    SetVringEnable = 18,
+    SetBackendReqFd = 21,
+    GetConfig = 24,
+    SetConfig = 25,
+    GetMaxMemSlots = 36,
+    AddMemReg = 37,
+    RemMemReg = 38,
+}
+
+/// The backend's request that says that the configuration has changed.
+pub(super) const CONFIG_CHANGE: u32 = 2;
+
+/// The virtio feature bit that stands for the protocol features.
+pub(super) const HAS_PROTOCOL_FEATURES: u64 = 1 << 30;
+
+/// How many regions `SetMemTable` takes.
+pub(super) const TABLE_REGIONS: usize = 8;
+
+bitflags::bitflags! {
+    /// The protocol features that are used.
+    #[derive(Clone, Copy, Debug)]
+    pub(super) struct Protocol: u64 {
+        const MQ = 1 << 0;
+        const REPLY_ACK = 1 << 3;
+        const BACKEND_REQ = 1 << 5;
+        const CONFIG = 1 << 9;
+        const CONFIGURE_MEM_SLOTS = 1 << 15;
+    }
+}
+
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Header {
+    pub request: u32,
+    pub flags: u32,
+    pub size: u32,
+}
+
+impl Header {
+    pub(super) const VERSION: u32 = 1;
+    pub(super) const VERSION_MASK: u32 = 3;
+    pub(super) const REPLY: u32 = 4;
+    pub(super) const NEED_REPLY: u32 = 8;
+}
+
+/// A message with `body`.
+pub(super) fn message(request: u32, flags: u32, body: &[u8]) -> Vec<u8> {
+    let header = Header { request, flags: Header::VERSION | flags, size: body.len() as u32 };
+    [header.as_bytes(), body].concat()
+}
+
+/// The length of what precedes the bytes in a body of `GetConfig` or `SetConfig`.
+pub(super) const CONFIG_HEADER_BYTES: usize = 12;
+
+pub(super) fn config_body(offset: usize, bytes: &[u8]) -> Vec<u8> {
+    [[offset as u32, bytes.len() as u32, 0].as_bytes(), bytes].concat()
+}
+
+/// A body of `count` and the description of each region.
+///
+/// The front end's own address serves the backend only to find the rings, so the DMA address
+/// stands in for it, and rings are named as everything else is.
+pub(super) fn regions_body(count: usize, regions: &[Region]) -> Vec<u8> {
+    let mut body = [count as u32, 0].as_bytes().to_vec();
+    for region in regions {
+        body.extend(
+            [region.dma_address, region.len, region.dma_address, region.file_offset].as_bytes(),
+        );
+    }
+    body
+}
+
+const _: () = assert!(size_of::<Header>() == 12);

@@ -1,0 +1,185 @@
+//! The virtio driver as a backend, whatever its transport.
+
+use std::sync::Arc;
+
+use blkring_drivers::hal::Hal;
+use blkring_drivers::virtio::{Device, Features, QueueDriver, Transport};
+
+use super::gate::Gate;
+use super::options::Options;
+use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, Waker};
+use crate::driver::{Driver, Jobs};
+use crate::raw::Segment;
+use crate::{Error, ErrorKind, Limits, Result, Value};
+
+/// What Linux adds to a transport.
+pub(crate) struct Wiring {
+    /// libblkio's name for the driver.
+    pub driver: &'static str,
+    pub mapper: Arc<dyn Mapper>,
+    /// Gives the descriptors that wake a virtqueue, which stay open as long as it exists itself.
+    /// With none, waiting spins.
+    pub wakers: Box<dyn Fn(u16) -> Result<Vec<Waker>> + Send + Sync>,
+    pub gate: Option<Arc<Gate>>,
+}
+
+struct Virtio<T: Transport, H: Hal> {
+    device: Arc<Device<T, H>>,
+    wiring: Wiring,
+}
+
+/// Starts the device behind `transport`.
+pub(crate) fn start<T, H>(
+    transport: T,
+    hal: H,
+    options: &Options,
+    wiring: Wiring,
+) -> Result<Arc<dyn Backend>>
+where
+    T: Transport<Doorbell: Send> + Send + Sync + 'static,
+    H: Hal + Send + Sync + 'static,
+{
+    let device = Arc::new(Device::new(transport, hal, options.config)?);
+    if options.needs_packed && !device.info().features.contains(Features::RING_PACKED) {
+        return Err(Error::new(ErrorKind::Unsupported, "the device does not offer packed rings"));
+    }
+    if let Some(on) = options.write_cache {
+        device.set_write_cache(on).context("write-cache")?;
+    }
+    Ok(Arc::new(Virtio { device, wiring }))
+}
+
+impl<T, H> Backend for Virtio<T, H>
+where
+    T: Transport<Doorbell: Send> + Send + Sync + 'static,
+    H: Hal + Send + Sync + 'static,
+{
+    fn driver(&self) -> &'static str {
+        self.wiring.driver
+    }
+
+    fn limits(&self) -> Limits {
+        self.device.limits()
+    }
+
+    fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
+        // SAFETY: an `Arc` always leads to the same device.
+        let driver = unsafe { QueueDriver::with_handle(self.device.clone(), options.depth) };
+        let info = self.device.info();
+        let driver = driver.map_err(Error::from).map_err(|error| match error.kind() {
+            ErrorKind::Busy if info.queues < info.max_queues => {
+                error.hint(format_args!("open it with up to queues={}", info.max_queues))
+            }
+            _ => error,
+        })?;
+        let wakers =
+            if options.polled { Vec::new() } else { (self.wiring.wakers)(driver.index())? };
+        let gate = self.wiring.gate.clone();
+        Ok(Box::new(Virtqueue { driver, gate, wakers, must_spin: false, _backend: self }))
+    }
+
+    fn max_queues(&self) -> usize {
+        self.device.info().queues.into()
+    }
+
+    fn mapper(&self) -> Option<Arc<dyn Mapper>> {
+        Some(self.wiring.mapper.clone())
+    }
+
+    fn properties(&self) -> Vec<(&'static str, Value)> {
+        let info = self.device.info();
+        let has = |feature| info.features.contains(feature);
+        let discard_offset = info.alignment_offset_bytes % self.limits().discard_alignment;
+        let mut properties = vec![
+            ("serial", String::from_utf8_lossy(info.serial()).into_owned().into()),
+            ("queue-size", u32::from(info.queue_size).into()),
+            ("max-queue-size", u32::from(info.max_queue_size).into()),
+            ("device-queues", u32::from(info.max_queues).into()),
+            ("ring", if has(Features::RING_PACKED) { "packed" } else { "split" }.into()),
+            ("indirect", has(Features::INDIRECT_DESC).into()),
+            ("event-idx", has(Features::EVENT_IDX).into()),
+            ("discard-alignment-offset", discard_offset.into()),
+        ];
+        properties.extend(self.device.write_cache().map(|on| ("write-cache", on.into())));
+        properties
+    }
+}
+
+// Aligned so that the channels of two threads never share a cache line.
+#[repr(align(128))]
+struct Virtqueue<T: Transport, H: Hal> {
+    driver: QueueDriver<T, H, Arc<Device<T, H>>>,
+    gate: Option<Arc<Gate>>,
+    wakers: Vec<Waker>,
+    /// Whether the caller would sleep, with nothing to wake it.
+    must_spin: bool,
+    _backend: Arc<Virtio<T, H>>,
+}
+
+// SAFETY: every call goes to the driver.
+unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
+    fn limits(&self) -> Limits {
+        self.driver.limits()
+    }
+
+    fn poll(&mut self, jobs: &mut Jobs) {
+        let has_polled = match &self.gate {
+            None => {
+                self.driver.poll(jobs);
+                true
+            }
+            Some(gate) => pass(gate, &mut self.driver, jobs),
+        };
+        if self.must_spin || !has_polled {
+            jobs.poll_again();
+        }
+    }
+
+    fn depth(&self) -> usize {
+        self.driver.depth()
+    }
+
+    fn tick(&mut self, jobs: &mut Jobs) {
+        match &self.gate {
+            None => self.driver.tick(jobs),
+            // A queue that is kept from polling must not blame the device for the delay.
+            Some(gate) => drop(gate.pass(self.driver.index(), || self.driver.tick(jobs))),
+        }
+    }
+
+    fn set_notifications(&mut self, on: bool) {
+        self.must_spin = on && self.wakers.is_empty();
+        self.driver.set_notifications(on);
+    }
+
+    fn capacity(&mut self) -> Option<u64> {
+        self.driver.capacity()
+    }
+
+    fn zeroes(&self) -> Segment<'_> {
+        self.driver.zeroes()
+    }
+
+    fn stop(&mut self, jobs: &mut Jobs) -> bool {
+        self.driver.stop(jobs)
+    }
+}
+
+#[inline(never)]
+fn pass<T: Transport, H: Hal>(
+    gate: &Gate,
+    driver: &mut QueueDriver<T, H, Arc<Device<T, H>>>,
+    jobs: &mut Jobs,
+) -> bool {
+    gate.pass(driver.index(), || driver.poll(jobs))
+}
+
+impl<T, H> Channel for Virtqueue<T, H>
+where
+    T: Transport<Doorbell: Send> + Send + Sync,
+    H: Hal + Send + Sync,
+{
+    fn wakers(&self, wakers: &mut Vec<Waker>) {
+        wakers.extend(&self.wakers);
+    }
+}
