@@ -20,14 +20,13 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use geometry::Geometry;
-use open::Lock;
 use rustix::io::Errno;
 
 use crate::backend::{Backend, Channel, Mapper, QueueOptions, Scheme};
 use crate::{Limits, RequestError, Result, Uri, Value};
 
 pub(crate) const SCHEMES: &[Scheme] =
-    &[Scheme { name: "file", keys: &["direct", "can-grow", "exclusive", "io-uring", "pin"], open }];
+    &[Scheme { name: "file", keys: &["direct", "can-grow", "io-uring", "pin"], open }];
 
 pub(crate) fn os_error(errno: Errno) -> RequestError {
     RequestError::from_errno(errno.raw_os_error())
@@ -37,7 +36,6 @@ pub(crate) fn os_error(errno: Errno) -> RequestError {
 struct Target {
     fd: OwnedFd,
     geometry: Geometry,
-    _lock: Option<Lock>,
 }
 
 impl Target {

@@ -3,19 +3,17 @@
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
-use rustix::fs::{self, FileType, FlockOperation, Mode, OFlags};
+use rustix::fs::{self, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::{Geometry, Target, ioctl};
-use crate::backend::Context;
 use crate::{Error, ErrorKind, Result, Uri};
 
 pub(super) fn target(uri: &Uri) -> Result<Target> {
-    let is_exclusive = uri.switch("exclusive")?.unwrap_or(false);
     let (direct, can_grow) = (uri.switch("direct")?, uri.switch("can-grow")?.unwrap_or(false));
     let fd = match uri.fd()? {
         Some(fd) => fd,
-        None => open_path(uri.path(), uri.read_only()?, is_exclusive)?,
+        None => open_path(uri.path(), uri.read_only()?)?,
     };
     let is_block_device = is_block_device(&fs::fstat(&fd)?)?;
     let given = fs::fcntl_getfl(&fd)?;
@@ -40,8 +38,7 @@ pub(super) fn target(uri: &Uri) -> Result<Target> {
     let limits = &mut geometry.limits;
     limits.read_only |= uri.read_only()? || !flags.intersects(OFlags::RDWR | OFlags::WRONLY);
     limits.can_grow = can_grow && !is_block_device;
-    let lock = is_exclusive.then(|| Lock::take(&fd, limits.read_only)).transpose()?;
-    Ok(Target { fd, geometry, _lock: lock })
+    Ok(Target { fd, geometry })
 }
 
 /// Tells a block device from a regular file, and refuses anything else.
@@ -59,19 +56,17 @@ fn is_block_device(status: &fs::Stat) -> Result<bool> {
     Err(Error::new(ErrorKind::InvalidInput, message))
 }
 
-fn open_path(path: &Path, read_only: bool, is_exclusive: bool) -> Result<OwnedFd> {
+fn open_path(path: &Path, read_only: bool) -> Result<OwnedFd> {
     // Merely opening a pipe or a character device can block, or have an effect. O_NONBLOCK
     // covers one that takes a file's place after this look.
     let is_block_device = is_block_device(&fs::stat(path)?)?;
     let mut flags = OFlags::CLOEXEC | OFlags::NOCTTY;
     flags.set(OFlags::NONBLOCK, !is_block_device);
-    flags.set(OFlags::EXCL, is_block_device && is_exclusive && !read_only);
     let open = |access| fs::open(path, flags | access, Mode::empty());
     if read_only {
         return Ok(open(OFlags::RDONLY)?);
     }
     open(OFlags::RDWR).or_else(|errno| match errno {
-        Errno::BUSY => Err(in_use()),
         Errno::ACCESS | Errno::PERM | Errno::ROFS | Errno::TXTBSY => match open(OFlags::RDONLY) {
             Ok(fd) if is_block_device && ioctl::is_read_only(&fd) => Ok(fd),
             Ok(_) => Err(Error::from(errno).hint("it can be opened with read-only=on")),
@@ -79,39 +74,4 @@ fn open_path(path: &Path, read_only: bool, is_exclusive: bool) -> Result<OwnedFd
         },
         _ => Err(errno.into()),
     })
-}
-
-fn in_use() -> Error {
-    Error::new(ErrorKind::Busy, "it is in use: mounted, or locked by another program or device")
-}
-
-/// An advisory lock on the whole file: readers share it, and a writer has it alone.
-pub(super) struct Lock {
-    fd: OwnedFd,
-    process: u32,
-}
-
-impl Lock {
-    fn take(fd: &OwnedFd, is_shared: bool) -> Result<Self> {
-        let operation = if is_shared {
-            FlockOperation::NonBlockingLockShared
-        } else {
-            FlockOperation::NonBlockingLockExclusive
-        };
-        let fd = fd.try_clone()?;
-        match fs::flock(&fd, operation) {
-            Err(Errno::WOULDBLOCK) => return Err(in_use()),
-            outcome => outcome.context("cannot lock it")?,
-        }
-        Ok(Self { fd, process: std::process::id() })
-    }
-}
-
-impl Drop for Lock {
-    // Closing is not enough while a child, between its fork and its exec, shares the descriptor.
-    fn drop(&mut self) {
-        if self.process == std::process::id() {
-            let _ = fs::flock(&self.fd, FlockOperation::Unlock);
-        }
-    }
 }

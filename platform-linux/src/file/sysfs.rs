@@ -13,6 +13,14 @@ impl Sysfs {
         Self(format!("/sys/dev/{class}/{}:{}", major(device), minor(device)).into())
     }
 
+    /// The block device of an NVMe namespace, given its character device: nvme0n1 for ng0n1.
+    #[cfg(feature = "nvme-uring")]
+    pub(crate) fn block_twin(&self) -> Option<Self> {
+        let link = self.0.read_link().ok()?;
+        let numbers = link.file_name()?.to_str()?.strip_prefix("ng")?;
+        Some(Self(self.0.join(format!("../nvme{numbers}"))))
+    }
+
     /// An attribute of the device, or of the disk that it is a partition of.
     pub(crate) fn text(&self, name: &str) -> Option<String> {
         let read = |directory: PathBuf| std::fs::read_to_string(directory.join(name)).ok();

@@ -10,7 +10,7 @@ use super::workers::Workers;
 use super::{Target, os_error};
 use crate::backend::{Channel, Context, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs, Tag};
-use crate::io_uring::{Buffers, Cursor, Iovecs, Ring, Sqe, opcode};
+use crate::io_uring::{Buffers, Cursor, Ring, Scratch, Sqe, opcode};
 use crate::{Command, Flags, Limits, Op, RequestError, Result};
 
 type Entry = Sqe<[u64; 2]>;
@@ -27,7 +27,7 @@ pub(super) struct RingChannel {
 /// What only the rare paths need.
 struct Slow {
     workers: Workers,
-    iovecs: Iovecs,
+    scratch: Scratch,
     target: Arc<Target>,
     options: QueueOptions,
 }
@@ -47,8 +47,8 @@ impl RingChannel {
         let ring = Ring::new(target.fd.as_fd(), options, buffers);
         let ring = ring.context("cannot set up an io_uring")?;
         let workers = Workers::new(target.clone(), options.depth)?;
-        let iovecs = Iovecs::new(options.depth, limits.max_segments)?;
-        let slow = Slow { workers, iovecs, target, options };
+        let scratch = Scratch::new(options.depth, limits.max_segments)?;
+        let slow = Slow { workers, scratch, target, options };
         Ok(Self { ring, ring_writes: limits.zones.is_none(), slow })
     }
 
@@ -104,9 +104,9 @@ impl Slow {
         let Some(job) = jobs.get(tag) else { return batch };
         let command = job.command();
         let (opcode, flags, (address, len)) = match command.op {
-            Op::Read => (opcode::READV, 0, self.iovecs.describe(&job)),
+            Op::Read => (opcode::READV, 0, self.scratch.describe(&job)),
             Op::Write if self.target.geometry.limits.zones.is_none() => {
-                (opcode::WRITEV, transfer_flags(command), self.iovecs.describe(&job))
+                (opcode::WRITEV, transfer_flags(command), self.scratch.describe(&job))
             }
             // A polled ring takes nothing but transfers.
             Op::Flush if !self.options.polled => (opcode::FSYNC, FSYNC_DATASYNC, (0, 0)),
@@ -180,7 +180,7 @@ unsafe impl Driver for RingChannel {
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.slow.workers.stop() & self.ring.drain()
+        self.slow.workers.stop() & self.ring.drain(&mut self.slow.scratch)
     }
 }
 

@@ -73,27 +73,15 @@ fn objection(zone: &Zone, command: Command) -> Option<ErrorKind> {
     let is_strict_write = command.op == Op::Write && zone.kind == ZoneType::SequentialRequired;
     let end = zone.start.saturating_add(zone.capacity);
     match (command.op, zone.state) {
-        (_, Offline) => Some(ErrorKind::ZoneOffline),
-        (Op::Read, _) => None,
-        (_, ReadOnly) => Some(ErrorKind::ZoneReadOnly),
-        (Op::Zone(_), NoWritePointer)
+        (Op::Zone(_), NoWritePointer | ReadOnly | Offline)
         | (Op::Zone(Open | Close), Full)
         | (Op::Zone(Close), Empty) => Some(ErrorKind::ZoneTransition),
+        (_, Offline) => Some(ErrorKind::ZoneOffline),
+        (Op::Write, ReadOnly) => Some(ErrorKind::ZoneReadOnly),
         _ if !is_strict_write => None,
         (_, Full) => Some(ErrorKind::ZoneFull),
         _ if command.offset != zone.write_pointer => Some(ErrorKind::OffWritePointer),
         _ => (command.offset + command.len > end).then_some(ErrorKind::ZoneBoundary),
-    }
-}
-
-/// Whether the all-zones form of `action` applies to a zone in `state`.
-fn affects(action: ZoneAction, state: ZoneState) -> bool {
-    use ZoneState::{Closed, ExplicitlyOpen, Full, ImplicitlyOpen};
-    match state {
-        ImplicitlyOpen | ExplicitlyOpen => action != ZoneAction::Open,
-        Closed => action != ZoneAction::Close,
-        Full => action == ZoneAction::Reset,
-        _ => false,
     }
 }
 
@@ -160,7 +148,7 @@ impl Target {
         // The device may close a zone to open another, so the zones are chosen beforehand.
         let mut chosen = Vec::new();
         for_each_zone(&self.fd, capacity, |zone| {
-            chosen.extend(affects(action, zone.state).then_some(zone.start));
+            chosen.extend(action.selects(zone.state).then_some(zone.start));
             Ok(())
         })?;
         chosen.into_iter().try_for_each(|start| self.manage_zone(action, start))
@@ -172,7 +160,7 @@ impl Target {
         let max_open = limits.zones.map_or(0, |zones| u64::from(zones.max_open));
         let mut needed = 0;
         for_each_zone(&self.fd, limits.capacity, |zone| {
-            needed += u64::from(affects(ZoneAction::Finish, zone.state));
+            needed += u64::from(zone.state.is_active());
             Ok(())
         })?;
         if max_open != 0 && needed > max_open {

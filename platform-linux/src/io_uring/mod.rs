@@ -5,11 +5,11 @@
 
 mod abi;
 mod buffers;
-mod iovecs;
 mod ring;
+mod scratch;
 mod thread;
 
 pub(crate) use abi::{Sqe, opcode};
 pub(crate) use buffers::Buffers;
-pub(crate) use iovecs::Iovecs;
 pub(crate) use ring::{Cursor, Ring, probe};
+pub(crate) use scratch::Scratch;

@@ -11,6 +11,7 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::abi::{self, Cqe, Params, Sqe, WaitArgument};
 use super::buffers::Buffers;
+use super::scratch::Scratch;
 use super::thread::Handle;
 use crate::backend::{DEFAULT_TIMEOUT, QueueOptions, now};
 use crate::{Domain, RequestError};
@@ -262,7 +263,7 @@ impl<C, X: Copy> Ring<C, X> {
 
     /// Waits for all that is in flight, and forgets the outcomes. Returns whether it ended in time.
     /// Closing the ring would not do: a device goes on writing memory after that.
-    pub(crate) fn drain(&mut self) -> bool {
+    pub(crate) fn drain(&mut self, scratch: &mut Scratch) -> bool {
         const NAP: Duration = Duration::from_millis(10);
         self.retract(drop);
         let deadline = now() + DEFAULT_TIMEOUT;
@@ -277,6 +278,9 @@ impl<C, X: Copy> Ring<C, X> {
                 std::thread::sleep(NAP);
             }
             self.reap(|_| ());
+        }
+        if self.is_busy() {
+            scratch.leak();
         }
         !self.is_busy()
     }
