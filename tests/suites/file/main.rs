@@ -1,16 +1,92 @@
-//! Files, kernel block devices and NVMe passthrough.
+//! Files, the kernel's block devices, and NVMe passthrough.
+
+mod confined;
+mod ends;
+mod kernel;
+mod opening;
+mod rings;
+mod space;
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use blkring::{Device, Uri};
+use blkring_tests::allocations::Counting;
+use blkring_tests::conformance::{self, AREA_BYTES};
+use tempfile::NamedTempFile;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Each engine, through the page cache and past it.
+const MODES: [&str; 4] = ["direct=off", "direct=on", "io-uring=off", "io-uring=off&direct=on"];
+
+/// A file on the disk that holds the build, since /tmp may have no O_DIRECT.
+struct Scratch(NamedTempFile);
+
+impl Scratch {
+    fn sparse(len: u64) -> Self {
+        let file = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        file.as_file().set_len(len).unwrap();
+        Self(file)
+    }
+
+    fn holding(bytes: &[u8]) -> Self {
+        let this = Self::sparse(0);
+        this.file().write_all_at(bytes, 0).unwrap();
+        this
+    }
+
+    fn file(&self) -> &File {
+        self.0.as_file()
+    }
+
+    fn contents(&self) -> Vec<u8> {
+        std::fs::read(self.0.path()).unwrap()
+    }
+
+    fn open(&self, keys: &str) -> Device {
+        uri(self.0.path(), keys).open().unwrap()
+    }
+}
+
+fn uri(path: impl AsRef<Path>, keys: &str) -> Uri {
+    let pairs = keys.split('&').filter_map(|pair| pair.split_once('='));
+    pairs.fold(Uri::new("file", path.as_ref()), |uri, (key, value)| uri.with(key, value))
+}
+
+fn conforms(keys: &str) {
+    let scratch = Scratch::sparse(2 * AREA_BYTES);
+    let device = scratch.open(keys);
+    conformance::run(&device);
+    conformance::assert_holds(&device, 0, &scratch.contents());
+    conformance::read_only(&scratch.open(&format!("{keys}&read-only=on")));
+}
 
 #[test]
-fn smoke() {
-    for keys in ["direct=off", "direct=on", "io-uring=off"] {
-        let file = tempfile::NamedTempFile::new().unwrap();
-        file.as_file().set_len(1 << 20).unwrap();
-        let device = blkring::open(format!("file:{}?{keys}", file.path().display())).unwrap();
-        device.write_at(5000, b"hello").unwrap();
-        device.flush().unwrap();
-        device.write_zeroes(0, 4096, blkring::Flags::empty()).unwrap();
-        let mut text = [0; 5];
-        device.read_at(5000, &mut text).unwrap();
-        assert_eq!(&text, b"hello");
-    }
+fn a_buffered_file_conforms() {
+    conforms("direct=off");
+}
+
+#[test]
+fn a_direct_file_conforms() {
+    conforms("direct=on");
+}
+
+#[test]
+fn a_file_conforms_without_registered_buffers() {
+    conforms("pin=off");
+}
+
+#[test]
+fn a_direct_file_conforms_without_io_uring() {
+    conforms("io-uring=off&direct=on");
+}
+
+#[test]
+fn a_memfd_conforms() {
+    let fd = rustix::fs::memfd_create("disk", rustix::fs::MemfdFlags::CLOEXEC).unwrap();
+    rustix::fs::ftruncate(&fd, AREA_BYTES).unwrap();
+    conformance::run(&Uri::from_fd("file", fd).open().unwrap());
 }

@@ -1,0 +1,92 @@
+//! The end of a file: short transfers, odd lengths, growing and shrinking.
+
+use blkring::{ErrorKind, Flags, Request};
+use blkring_tests::conformance::{
+    assert_holds, assert_same, buffer_with, complete, outcome, pattern,
+};
+
+use crate::{MODES, Scratch};
+
+#[test]
+fn a_buffered_file_may_have_any_length() {
+    for keys in ["direct=off", "io-uring=off"] {
+        for len in [0, 1, 511, 4097] {
+            let (scratch, data) = (Scratch::sparse(len), pattern(len, len as usize));
+            let device = scratch.open(keys);
+            assert_eq!(device.capacity(), len);
+            device.write_at(0, &data).unwrap();
+            assert_holds(&device, 0, &data);
+            let beyond = Request::write(len, buffer_with(&device, b"x"));
+            let error = device.execute(beyond).unwrap().result.unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::OutOfRange);
+            assert_eq!(scratch.contents(), data);
+        }
+    }
+}
+
+#[test]
+fn the_last_block_of_a_direct_file_is_padded_with_zeros() {
+    for keys in ["direct=on", "direct=on&io-uring=off"] {
+        let mut data = pattern(1, 8192 + 100);
+        let device = Scratch::holding(&data).open(keys);
+        data.resize(data.len().next_multiple_of(device.limits().request_alignment as usize), 0);
+        let buffer = buffer_with(&device, &vec![0xEE; data.len()]);
+        let read = device.execute(Request::read(0, buffer)).unwrap();
+        assert_eq!(read.result, Ok(0));
+        assert_same(read.bytes().unwrap(), &data, keys);
+    }
+}
+
+#[test]
+fn a_short_read_is_filled_with_zeros_if_the_file_can_grow() {
+    for keys in MODES {
+        let mut data = pattern(2, 5000);
+        let device = Scratch::holding(&data).open(&format!("{keys}&can-grow=on"));
+        data.resize(3 * 4096, 0);
+        let stale = || buffer_with(&device, &[0xEE; 4096]);
+        let mut list = device.buffer_list(3).unwrap();
+        (0..3).for_each(|_| list.push(stale()).unwrap());
+        let read = device.execute(Request::read_vectored(0, list)).unwrap();
+        assert_eq!(read.result, Ok(0));
+        let (mut list, mut expected) = (read.into_buffers().unwrap(), data.rchunks(4096));
+        while let Some(buffer) = list.pop() {
+            assert_same(&buffer, expected.next().unwrap(), keys);
+        }
+        assert_holds(&device, 0, &data);
+        let far = device.execute(Request::read(1 << 40, stale())).unwrap();
+        assert_eq!((far.result, far.bytes()), (Ok(0), Some(&[0; 4096][..])));
+        assert_eq!(device.capacity(), 5000);
+    }
+}
+
+#[test]
+fn writes_and_zeroes_grow_a_file_that_can_grow() {
+    for keys in MODES {
+        let scratch = Scratch::sparse(0);
+        let device = scratch.open(&format!("{keys}&can-grow=on"));
+        device.write_at(8192, &[7; 4096]).unwrap();
+        assert_eq!(device.capacity(), 12288);
+        device.write_zeroes(12288, 4096, Flags::empty()).unwrap();
+        device.discard(1 << 20, 4096).unwrap();
+        assert_eq!(scratch.contents(), [[0; 4096], [0; 4096], [7; 4096], [0; 4096]].concat());
+    }
+}
+
+#[test]
+fn a_queue_follows_the_size_of_its_file() {
+    for keys in MODES {
+        let scratch = Scratch::sparse(8192);
+        let device = scratch.open(keys);
+        let mut queue = device.queue(1).unwrap();
+        let read = |offset, len| Request::read(offset, device.buffer(len).unwrap());
+        scratch.file().set_len(16384).unwrap();
+        assert_eq!(device.capacity(), 16384);
+        assert_eq!(outcome(&mut queue, read(8192, 8192)), Ok(0));
+
+        // The kernel reports this read as a success of 5000 bytes.
+        scratch.file().set_len(5000).unwrap();
+        let short = complete(&mut queue, read(0, 16384));
+        assert_eq!(short.result.unwrap_err().kind(), ErrorKind::OutOfRange, "{keys}");
+        assert_eq!(queue.limits().capacity, 5000);
+    }
+}

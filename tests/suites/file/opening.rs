@@ -1,0 +1,80 @@
+//! What can be opened, and what is refused.
+
+use std::fs::File;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+
+use blkring::{ErrorKind, Uri, Value};
+use blkring_tests::conformance::{self, assert_holds, pattern};
+use rustix::fs::{CWD, Mode, mkfifoat};
+
+use crate::{Scratch, uri};
+
+#[test]
+fn what_is_not_storage_is_refused_by_name() {
+    let directory = tempfile::tempdir().unwrap();
+    let (pipe, socket) = (directory.path().join("pipe"), directory.path().join("socket"));
+    mkfifoat(CWD, &pipe, Mode::RUSR | Mode::WUSR).unwrap();
+    let _listener = std::os::unix::net::UnixListener::bind(&socket).unwrap();
+    for (path, cause) in [
+        (directory.path(), "it is a directory"),
+        (&pipe, "it is a pipe"),
+        (&socket, "it is a socket"),
+        ("/dev/null".as_ref(), "it is a character device"),
+        (&directory.path().join("missing"), "No such file"),
+    ] {
+        for keys in ["", "read-only=on"] {
+            let message = uri(path, keys).open().unwrap_err().to_string();
+            assert!(message.contains(cause) && !message.contains('\n'), "{message}");
+        }
+    }
+    let (reader, _writer) = std::io::pipe().unwrap();
+    let error = Uri::from_fd("file", reader.into()).open().unwrap_err();
+    assert!(error.to_string().contains("it is a pipe"), "{error}");
+}
+
+#[test]
+fn nvme_uring_refuses_what_is_not_a_namespace() {
+    let scratch = Scratch::sparse(4096);
+    for path in [scratch.0.path(), "/dev/null".as_ref()] {
+        let error = Uri::new("nvme-uring", path).open().unwrap_err();
+        assert!(error.to_string().ends_with("such as /dev/ng0n1"), "{error}");
+    }
+}
+
+#[test]
+fn a_descriptor_brings_its_own_flags() {
+    let data = pattern(1, 8 << 20);
+    let scratch = Scratch::holding(&data);
+    let flags = libc::O_DIRECT | libc::O_NONBLOCK;
+    let file = File::options().read(true).custom_flags(flags).open(scratch.0.path()).unwrap();
+    let device = Uri::from_fd("file", file.into()).open().unwrap();
+    assert_eq!(device.property("direct"), Some(Value::Bool(true)));
+    assert_holds(&device, 0, &data);
+    conformance::read_only(&device);
+
+    let appending = File::options().read(true).append(true).open(scratch.0.path()).unwrap();
+    let error = Uri::from_fd("file", appending.into()).open().unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::InvalidInput);
+}
+
+#[test]
+fn the_direct_alignment_is_the_finest_that_the_kernel_takes() {
+    let scratch = Scratch::holding(&pattern(2, 1 << 20));
+    let device = scratch.open("direct=on");
+    let alignment = device.limits().request_alignment as usize;
+    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(scratch.0.path());
+    let (file, mut buffer) = (file.unwrap(), device.buffer(1 << 16).unwrap());
+    let mut takes = |unit: usize| file.read_at(&mut buffer[unit..][..unit], unit as u64).is_ok();
+    assert!(takes(alignment));
+    // Some file systems take anything, by going through the page cache after all.
+    assert!(!takes(alignment / 2) || takes(1), "{alignment} is coarser than it need be");
+    assert_eq!(scratch.open("").limits().request_alignment, 1);
+}
+
+#[test]
+fn the_fallback_says_that_it_is_one() {
+    let device = Scratch::sparse(0).open("io-uring=off");
+    assert_eq!(device.driver(), "pread");
+    assert_eq!(device.property("fallback"), Some("io-uring=off was given".into()));
+    assert!(!device.supports_poll_queues());
+}
