@@ -157,12 +157,11 @@ impl Codec {
 
     /// The layers above do not check a raw command's buffer.
     fn raw_command<'j>(&self, job: &'j Job<'_>) -> Result<(Command, Data<'j>), RequestError> {
-        let (limits, data) = (self.target.limits(), job.contiguous().unwrap_or(Segment::EMPTY));
-        let alignment = limits.buffer_alignment as usize;
-        if data.len() > limits.max_transfer as usize {
+        let data = job.contiguous().unwrap_or(Segment::EMPTY);
+        if data.len() > self.target.limits().max_transfer as usize {
             return Err(RequestError::new(ErrorKind::TooLarge, &"a raw command cannot be split"));
         }
-        if !data.is_empty() && !(data.as_ptr().addr() | data.len()).is_multiple_of(alignment) {
+        if !data.is_empty() && !(data.as_ptr().addr() | data.len()).is_multiple_of(size_of::<u32>()) {
             return Err(ErrorKind::Misaligned.into());
         }
         // SAFETY: the job is a passthrough in flight on an NVMe queue.

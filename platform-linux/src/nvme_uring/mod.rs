@@ -39,7 +39,6 @@ struct Target {
 struct KernelLimits {
     max_transfer: u32,
     max_segments: u32,
-    buffer_alignment: u32,
     can_poll: bool,
 }
 
@@ -53,7 +52,6 @@ impl KernelLimits {
             // Each page may be a segment, and a buffer may start within one.
             max_transfer: max_transfer.min((max_segments - 1) * PAGE_BYTES),
             max_segments,
-            buffer_alignment: number("queue/dma_alignment").unwrap_or(3).saturating_add(1),
             can_poll: number("queue/io_poll") == Some(1),
         }
     }
@@ -64,8 +62,9 @@ impl Target {
         let mut limits = self.namespace.limits();
         limits.max_transfer = limits.max_transfer.min(self.kernel.max_transfer);
         limits.max_segments = self.kernel.max_segments;
-        // The kernel would copy anything less aligned, in a thread that may have exited by then.
-        limits.buffer_alignment = limits.buffer_alignment.max(self.kernel.buffer_alignment);
+        // The kernel would copy segments that meet within a page, in a thread that may have exited
+        // by then. The queue splits the request there instead, which it can do only between blocks.
+        limits.buffer_alignment = limits.request_alignment.min(PAGE_BYTES);
         limits.segment_boundary = PAGE_BYTES;
         limits
     }
@@ -128,7 +127,7 @@ fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     if !flags.intersects(OFlags::RDWR | OFlags::WRONLY) {
         namespace.set_read_only();
     }
-    let buffers = Buffers::new(kernel.buffer_alignment.max(4), pins);
+    let buffers = Buffers::new(PAGE_BYTES, pins);
     let mut target = Target { fd: Arc::new(fd), namespace, kernel, buffers, timeout_ms };
     if namespace.limits().zones.is_some() {
         target.survey_zones()?;

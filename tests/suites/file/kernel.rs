@@ -17,8 +17,17 @@ const MIB: u64 = 1 << 20;
 const SIGNED: u64 = 8 * MIB;
 const BAD_BLOCK: u64 = 12 * MIB;
 
-const BLOCK: &str = "file:/dev/nvme0n1?direct=on";
-const PASSTHROUGH: &str = "nvme-uring:/dev/ng0n2";
+const BLOCK: &str = "file:/dev/block1?direct=on";
+const PASSTHROUGH: &str = "nvme-uring:/dev/generic2";
+
+/// The kernel numbers namespaces in the order it finds them, which varies.
+const NAME_BY_NSID: &str = r#"
+for n in 1 2 3; do
+  until [ -e /dev/ng0n$n ] && [ -e /dev/nvme0n$n ]; do sleep 0.1; done
+  id=$(cat /sys/block/nvme0n$n/nsid)
+  ln -s nvme0n$n "/dev/block$id"
+  ln -s ng0n$n "/dev/generic$id"
+done"#;
 
 #[test]
 #[ignore = "needs QEMU and a guest kernel; run tests/run"]
@@ -52,7 +61,7 @@ fn the_kernels_devices_work() {
     guest.setup(
         "load null_blk gb=1 zoned=1 zone_size=8 zone_capacity=6 zone_nr_conv=1 memory_backed=1",
     );
-    guest.setup("until [ -e /dev/ng0n3 ] && [ -e /dev/nvme0n3 ]; do sleep 0.1; done");
+    guest.setup(NAME_BY_NSID);
     guest.run_this_test();
     for image in [block, passthrough] {
         assert_same(&image.read(SIGNED, MIB as usize), &signature(), image.name());
@@ -88,7 +97,7 @@ fn a_block_device_conforms() {
 }
 
 fn a_cached_block_device_conforms() {
-    let device = open("/dev/nvme0n1");
+    let device = open("/dev/block1");
     assert!(!device.supports_poll_queues());
     conformance::run(&device);
     device.write_at(0, &[7; 9000]).unwrap();
@@ -102,7 +111,7 @@ fn passthrough_conforms() {
     assert_eq!(device.property("nsid"), Some(Value::Number(2)));
     conformance::run(&device);
     conformance::read_only(&open(&format!("{PASSTHROUGH}?read-only=on")));
-    for other in ["nvme-uring:/dev/nvme0", "nvme-uring:/dev/nvme0n1"] {
+    for other in ["nvme-uring:/dev/nvme0", "nvme-uring:/dev/block1"] {
         assert_eq!(blkring::open(other).unwrap_err().kind(), ErrorKind::InvalidInput);
     }
 }
@@ -130,8 +139,8 @@ fn poll_queues_take_every_request() {
 }
 
 fn a_file_system_polls_too() {
-    shell("mkfs.ext4 -qF -E nodiscard -O ^has_journal /dev/nvme0n1 6M");
-    shell("mkdir /tmp/fs; mount -t ext4 /dev/nvme0n1 /tmp/fs; truncate -s 2M /tmp/fs/file");
+    shell("mkfs.ext4 -qF -E nodiscard -O ^has_journal /dev/block1 6M");
+    shell("mkdir /tmp/fs; mount -t ext4 /dev/block1 /tmp/fs; truncate -s 2M /tmp/fs/file");
     let device = open("file:/tmp/fs/file?direct=on");
     assert_eq!(device.limits().request_alignment, 4096);
     use_poll_queue(&device);
@@ -222,7 +231,7 @@ const ZONE: u64 = 8 * MIB;
 /// Each zoned device in turn, with its zones empty. Zone 0 may be conventional.
 fn zoned_devices() -> impl Iterator<Item = Device> {
     let uris =
-        ["/dev/nullb0", "file:/dev/nullb0?io-uring=off", "/dev/nvme0n3", "nvme-uring:/dev/ng0n3"];
+        ["/dev/nullb0", "file:/dev/nullb0?io-uring=off", "/dev/block3", "nvme-uring:/dev/generic3"];
     uris.into_iter().map(open).inspect(|device| {
         device.execute(Request::all_zones(ZoneAction::Reset)).unwrap().result.unwrap();
     })
