@@ -96,7 +96,7 @@ impl Target {
     fn conclude_at_end(&self, jobs: &mut Jobs, tag: Tag, done: u64) {
         let Some(mut job) = jobs.get(tag) else { return };
         let limits = &self.geometry.limits;
-        let is_last_block = done != 0 && job.command().len == limits.request_alignment.into();
+        let is_last_block = done != 0 && job.command().len == u64::from(limits.request_alignment);
         if limits.can_grow || is_last_block {
             let mut skip = done as usize;
             for bytes in job.bytes_mut() {

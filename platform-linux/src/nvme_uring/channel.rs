@@ -161,7 +161,8 @@ impl Codec {
         if data.len() > self.target.limits().max_transfer as usize {
             return Err(RequestError::new(ErrorKind::TooLarge, &"a raw command cannot be split"));
         }
-        if !data.is_empty() && !(data.as_ptr().addr() | data.len()).is_multiple_of(size_of::<u32>()) {
+        if !data.is_empty() && !(data.as_ptr().addr() | data.len()).is_multiple_of(size_of::<u32>())
+        {
             return Err(ErrorKind::Misaligned.into());
         }
         // SAFETY: the job is a passthrough in flight on an NVMe queue.
