@@ -160,7 +160,9 @@ impl Target {
         let max_open = limits.zones.map_or(0, |zones| u64::from(zones.max_open));
         let mut needed = 0;
         for_each_zone(&self.fd, limits.capacity, |zone| {
-            needed += u64::from(zone.state.is_active());
+            // The device closes implicitly open zones to make room.
+            needed +=
+                u64::from(matches!(zone.state, ZoneState::Closed | ZoneState::ExplicitlyOpen));
             Ok(())
         })?;
         if max_open != 0 && needed > max_open {

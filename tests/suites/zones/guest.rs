@@ -36,6 +36,7 @@ fn real_devices_follow_the_rules() {
             passthrough_conforms,
             passthrough_agrees_with_the_table,
             null_blk_conforms,
+            null_blk_closes_a_zone_to_open_all,
             null_blk_departs_from_zns_as_documented,
         ];
     }
@@ -131,6 +132,17 @@ fn null_blk_conforms() {
     let zones = device.limits().zones.unwrap();
     assert_eq!((zones.size, zones.count, zones.max_open, zones.max_active), (4 << 20, 256, 3, 5));
     zoned::conformance(&device);
+}
+
+fn null_blk_closes_a_zone_to_open_all() {
+    let mut probe = Probe::on_empty_zones(&null_blk());
+    probe.report()[2..6].iter().for_each(|zone| probe.write(zone.start, 4096));
+    let mut table = probe.table();
+    let open_all = Request::all_zones(ZoneAction::Open);
+    table.apply(open_all.command()).unwrap();
+    probe.must(open_all);
+    let after = probe.table();
+    assert_eq!((after.open_count(), after.active_count()), (table.open_count(), 4));
 }
 
 fn null_blk_departs_from_zns_as_documented() {
