@@ -11,7 +11,7 @@ use crate::{example, scale};
 /// Transfers of up to 128 KiB, and appends of up to 16 KiB.
 const CONTROLLER: &str = "mdts=5,zoned.zasl=2";
 const ZONES: u64 = 12;
-const RANDOM_REQUESTS: u32 = 3000;
+const RANDOM_REQUESTS: u32 = 5000;
 
 /// The namespaces of each controller.
 #[derive(Clone, Copy)]
@@ -108,9 +108,8 @@ fn vfio_agrees_with_the_table() {
 }
 
 fn vfio_reports_100_000_zones() {
-    let device = over_vfio(Namespace::Many);
-    let [few, many] = [10_000, 100_000].map(|count| scale::allocations_of_report(&device, count));
-    assert_eq!(many, few);
+    // Far fewer than there are pages. The number varies, since a queue's first sleep allocates.
+    assert!(scale::allocations_of_report(&over_vfio(Namespace::Many), 100_000) < 20);
 }
 
 fn vfio_runs_the_example() {

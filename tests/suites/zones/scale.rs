@@ -19,7 +19,7 @@ static ALLOCATOR: allocations::Counting = allocations::Counting;
 pub(crate) fn allocations_of_report(device: &Device, count: u64) -> u64 {
     let size = device.limits().zones.unwrap().size;
     let mut next = device.capacity() - count * size;
-    // The device makes its queue and maps its memory on first use.
+    // The device makes its queue on first use.
     device.zones(next).next().unwrap().unwrap();
     let allocations = allocations::during(|| {
         for zone in device.zones(next) {
