@@ -62,7 +62,8 @@ pub(super) fn vectored(device: &Device) {
     let (block, unit) = (block_bytes(device), device.limits().buffer_alignment as usize);
     let mut shapes =
         vec![vec![block], vec![block, 0, 3 * block, 16 * block, block], vec![block; 300]];
-    if unit < block && device.limits().max_segments >= 3 {
+    // With PRP lists, the pieces of one block can meet only at the end of a page.
+    if unit < block && device.limits().max_segments >= 3 && device.limits().segment_boundary == 1 {
         shapes.push(vec![unit, 2 * block - unit, block - unit, unit]);
     }
     let mut queue = device.queue(2).unwrap();
