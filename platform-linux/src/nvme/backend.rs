@@ -1,6 +1,6 @@
 //! A namespace as a device.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use blkring_drivers::hal::Hal;
@@ -26,12 +26,26 @@ pub(super) struct Shared {
     pub(super) identity: IdentifyController,
     pub(super) vectors: Vectors,
     max_queues: usize,
+    asked: Config,
 }
+
+/// Finds a controller again, for as long as anything keeps it open.
+#[derive(Default)]
+pub struct Recall(Weak<Shared>);
 
 /// Enables the controller that `connect` reaches, and opens the namespace that `uri` names.
 /// `connect` is called once the keys have been found good.
 pub fn open<T: Transport>(
     uri: &Uri,
+    connect: impl FnOnce() -> Result<T>,
+) -> Result<Arc<dyn Backend>> {
+    open_or_join(uri, &mut Recall::default(), connect)
+}
+
+/// Like [`open`], but shares the controller of an earlier call with `recall` if it is still open.
+pub fn open_or_join<T: Transport>(
+    uri: &Uri,
+    recall: &mut Recall,
     connect: impl FnOnce() -> Result<T>,
 ) -> Result<Arc<dyn Backend>> {
     let id: Option<u32> = uri.number("nsid")?;
@@ -41,7 +55,16 @@ pub fn open<T: Transport>(
     config.sgls = uri.switch("sgl")?.unwrap_or(config.sgls);
     config.shadow_doorbells = uri.switch("shadow-doorbells")?.unwrap_or(config.shadow_doorbells);
 
-    let shared = Arc::new(Shared::new(Box::new(connect()?), config)?);
+    let shared = match recall.0.upgrade() {
+        Some(shared) if shared.asked == config => shared,
+        Some(_) => {
+            let cause =
+                "the controller is open already with another timeout, sgl or shadow-doorbells";
+            return Err(Error::new(ErrorKind::Busy, cause));
+        }
+        None => Arc::new(Shared::new(Box::new(connect()?), config)?),
+    };
+    recall.0 = Arc::downgrade(&shared);
     let first = || shared.controller.namespaces().next().transpose();
     match id.map_or_else(first, |id| Ok(Some(id)))? {
         Some(id) => NamespaceBackend::open(shared, id),
@@ -57,7 +80,7 @@ impl Shared {
             .map_err(|error| host.explain(error))?;
         let (identity, max_queues) = (controller.identify()?, controller.max_queues());
         let vectors = Vectors::new(controller.bus().enable_vectors(max_queues as u16 + 1)?);
-        Ok(Self { controller, identity, vectors, max_queues })
+        Ok(Self { controller, identity, vectors, max_queues, asked: config })
     }
 
     /// Learns what only a report of all zones can tell.

@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 #[doc(hidden)]
-pub use backend::{KEYS, open};
+pub use backend::{KEYS, Recall, open, open_or_join};
 use backend::{NamespaceBackend, Shared};
 pub use blkring_drivers::nvme::{passthrough, spec};
 use spec::{Command, HealthLog, IdentifyController};

@@ -1,21 +1,26 @@
 //! `nvme-pci:`, an NVMe controller that is bound to vfio-pci.
 
+use std::collections::BTreeMap;
 use std::os::fd::BorrowedFd;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use blkring_drivers::hal::{Mmio, Register};
 use blkring_drivers::nvme::Bus;
 
 use crate::backend::{Backend, Mapper, Scheme};
-use crate::nvme::{self, Transport};
+use crate::nvme::{self, Recall, Transport};
 use crate::vfio::{DeviceKind, Function, PciAddress};
 use crate::{Domain, RequestError, Result, Uri};
 
 pub(crate) const SCHEMES: &[Scheme] = &[Scheme { name: "nvme-pci", keys: nvme::KEYS, open }];
 
+/// Lets several URIs name namespaces of one controller.
+static CONTROLLERS: Mutex<BTreeMap<PciAddress, Recall>> = Mutex::new(BTreeMap::new());
+
 fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let address: PciAddress = uri.path().to_string_lossy().parse()?;
-    nvme::open(uri, || Pci::open(address))
+    let mut controllers = CONTROLLERS.lock().unwrap_or_else(PoisonError::into_inner);
+    nvme::open_or_join(uri, controllers.entry(address).or_default(), || Pci::open(address))
 }
 
 struct Pci {

@@ -30,7 +30,7 @@ const ADMIN_ENTRIES: u32 = 32;
 const ZEROES_BYTES: usize = 1 << 16;
 
 /// How to drive a controller.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
     /// How long an I/O command may take before it is aborted. 30 s by default.
