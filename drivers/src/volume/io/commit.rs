@@ -107,6 +107,9 @@ impl<H: Host> Lane<H> {
             commit.unsent.clear();
         }
         if commit.in_flight == 0 && commit.unsent.is_empty() && self.has_room() {
+            // A flush that failed on another lane may have lost this commit's data, and been the
+            // only one to hear of it.
+            commit.result = commit.result.and(shared.state().check_health());
             match (commit.result, commit.stage) {
                 (Err(_), _) | (_, Stage::SecondCopy) => return self.end_commit(shared, commit),
                 (_, Stage::Metadata) => self.flush(&mut commit, Stage::FirstFlush),
@@ -151,8 +154,8 @@ impl<H: Host> Lane<H> {
     ) {
         let mut state = shared.state();
         state.committing = false;
-        // A flush that failed on another lane may have lost this commit's data, and taken the blame.
-        if let Err(error) = result.and(state.check_health()) {
+        self.runnable = true;
+        if let Err(error) = result {
             state.failure.get_or_insert(error);
             state.unreleased.remove(&generation);
             state.abandoned.push(retired);

@@ -227,8 +227,9 @@ impl<H: Host> Drop for Port<H> {
         let mut lane = self.lane();
         lane.set_listening(self.id, false);
         if lane.berth(self.id).outstanding != 0 {
-            // The device may still use what the lane holds, so that stays for ever.
-            return mem::forget(self.lane.clone());
+            // The device may still use what the lane holds, and may still write to the pool. So
+            // the memory stays for ever, and so does the host with its claim on the device.
+            return mem::forget(self.shared.clone());
         }
         lane.berths[self.id as usize] = None;
         let is_idle =
