@@ -1,0 +1,215 @@
+//! Volumes, snapshots and clones, and the space that they take and give back.
+
+use std::time::UNIX_EPOCH;
+
+use blkring::volume::{self, Pool};
+use blkring::{ErrorKind, Extent, Flags, Request};
+
+use crate::*;
+
+fn data_clusters(pool: &dyn Pool) -> u64 {
+    pool.info().unwrap().data_bytes / CLUSTER
+}
+
+fn snapshot_names(pool: &dyn Pool, volume: &str) -> Vec<String> {
+    pool.snapshots(volume).unwrap().into_iter().map(|snapshot| snapshot.name).collect()
+}
+
+#[test]
+fn snapshots_clones_and_rollback_copy_no_data() {
+    let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
+    let base = new_volume(pool, "base", 1 << 50);
+    put(&base, 0, MIB, 1);
+    pool.create_snapshot("base", "one").unwrap();
+    pool.create_clone("base", "one", "clone").unwrap();
+    pool.roll_back("base", "one").unwrap();
+    assert_eq!(data_clusters(pool), 16);
+
+    let clone = open(pool, "clone");
+    put(&clone, 4096, 512, 2);
+    put(&base, (1 << 50) - 512, 512, 3);
+    assert_eq!(data_clusters(pool), 18);
+    assert_holds(&base, 0, MIB, 1);
+    assert_holds(&open(pool, "base@one"), 0, MIB, 1);
+    assert_eq!(get(&clone, 4095, 514), [&[1], &[2; 512][..], &[1]].concat());
+    assert_holds(&clone, (1 << 50) - 512, 512, 0);
+    assert_eq!(pool.volume("base").unwrap().allocated_bytes, 17 * CLUSTER);
+}
+
+#[test]
+fn listings_have_order_ancestry_and_dates_after_reopening() {
+    let disk = ram(16 * MIB);
+    let pool = new_pool(&disk, CLUSTER);
+    pool.create("v", MIB).unwrap();
+    ["z", "gone", "a"].iter().for_each(|name| pool.create_snapshot("v", name).unwrap());
+    pool.create_clone("v", "gone", "orphan").unwrap();
+    pool.create_clone("v", "a", "child").unwrap();
+    pool.remove_snapshot("v", "gone").unwrap();
+    pool.create_snapshot("v", "gone").unwrap();
+    drop(pool);
+
+    let pool = volume::open_device(disk).unwrap();
+    assert_eq!(snapshot_names(&*pool, "v"), ["z", "a", "gone"]);
+    let volumes = pool.volumes().unwrap();
+    let listed: Vec<_> = volumes
+        .iter()
+        .map(|info| (&*info.name, info.origin.as_ref().map(ToString::to_string)))
+        .collect();
+    assert_eq!(listed, [("child", Some("v@a".into())), ("orphan", None), ("v", None)]);
+    assert!(UNIX_EPOCH.elapsed().unwrap().abs_diff(volumes[0].created).as_secs() < 3600);
+    let info = pool.info().unwrap();
+    assert_eq!((info.volumes, info.snapshots, info.size_bytes), (3, 3, 16 * MIB));
+}
+
+#[test]
+fn snapshots_go_in_any_order_and_give_their_space_back() {
+    for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
+        let pool = &*new_pool(&ram(4 * MIB), CLUSTER);
+        let device = new_volume(pool, "v", MIB);
+        put(&device, CLUSTER, CLUSTER, 9);
+        for number in 0..3 {
+            put(&device, 0, 512, number + 1);
+            pool.create_snapshot("v", &number.to_string()).unwrap();
+        }
+        put(&device, 0, 512, 4);
+        for removed in 1..=3 {
+            pool.remove_snapshot("v", &order[removed - 1].to_string()).unwrap();
+            assert_eq!(data_clusters(pool), 5 - removed as u64);
+            for number in &order[removed..] {
+                let snapshot = open(pool, &format!("v@{number}"));
+                assert_holds(&snapshot, 0, 512, number + 1);
+                assert_holds(&snapshot, CLUSTER, CLUSTER, 9);
+            }
+        }
+    }
+}
+
+#[test]
+fn rollback_keeps_later_snapshots_and_reaches_open_queues() {
+    let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
+    let device = new_volume(pool, "v", MIB);
+    put(&device, 0, 512, 1);
+    pool.create_snapshot("v", "small").unwrap();
+    assert_refused(device.write_at(MIB, &[2]), ErrorKind::OutOfRange, "beyond the end");
+    let mut queue = device.queue(1).unwrap();
+    let mut write_beyond =
+        || queue.execute(Request::write(MIB, device.buffer(512).unwrap())).unwrap().result;
+
+    pool.resize("v", 2 * MIB).unwrap();
+    assert_eq!((write_beyond(), device.capacity()), (Ok(0), 2 * MIB));
+    put(&device, 0, 2 * MIB, 2);
+    pool.create_snapshot("v", "large").unwrap();
+
+    pool.roll_back("v", "small").unwrap();
+    assert_eq!(
+        (write_beyond().unwrap_err().kind(), device.capacity()),
+        (ErrorKind::OutOfRange, MIB)
+    );
+    assert_holds(&device, 0, 512, 1);
+    pool.resize("v", 2 * MIB).unwrap();
+    assert_holds(&device, 512, 2 * MIB - 512, 0);
+
+    assert_eq!(snapshot_names(pool, "v"), ["small", "large"]);
+    pool.roll_back("v", "large").unwrap();
+    assert_holds(&device, 0, 2 * MIB, 2);
+}
+
+#[test]
+fn removing_a_volume_takes_its_snapshots_and_spares_its_clones() {
+    let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
+    let empty = pool.info().unwrap();
+    let device = new_volume(pool, "v", MIB);
+    put(&device, 0, MIB, 1);
+    pool.create_snapshot("v", "s").unwrap();
+    pool.create_clone("v", "s", "clone").unwrap();
+    assert_refused(pool.remove("v"), ErrorKind::Busy, "is open");
+    let snapshot = open(pool, "v@s");
+    drop(device);
+    assert_refused(pool.remove("v"), ErrorKind::Busy, "is open");
+    assert_refused(pool.remove_snapshot("v", "s"), ErrorKind::Busy, "is open");
+    drop(snapshot);
+
+    pool.remove("v").unwrap();
+    assert_holds(&open(pool, "clone"), 0, MIB, 1);
+    pool.remove("clone").unwrap();
+    assert_eq!(pool.info().unwrap(), empty);
+}
+
+#[test]
+fn discard_and_zeroes_give_space_back() {
+    let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
+    let device = new_volume(pool, "v", MIB + 512);
+    put(&device, 0, MIB + 512, 1);
+    device.discard(512, 3 * CLUSTER).unwrap();
+    assert_eq!(data_clusters(pool), 15);
+    device.write_zeroes(4 * CLUSTER - 512, 2 * CLUSTER, Flags::NO_FALLBACK).unwrap();
+    assert_eq!(data_clusters(pool), 14);
+    assert_holds(&device, 4 * CLUSTER - 512, 2 * CLUSTER, 0);
+    assert_holds(&device, 6 * CLUSTER - 512, 512, 1);
+
+    let completion =
+        device.execute(Request::extents(0, MIB + 512, device.buffer(4096).unwrap())).unwrap();
+    let runs = [
+        (CLUSTER, true),
+        (2 * CLUSTER, false),
+        (CLUSTER, true),
+        (CLUSTER, false),
+        (11 * CLUSTER + 512, true),
+    ];
+    let expected = runs.map(|(len, allocated)| Extent { len, allocated, zero: !allocated });
+    assert_eq!(completion.extents().collect::<Vec<_>>(), expected);
+
+    device.write_zeroes(0, MIB, Flags::NO_UNMAP).unwrap();
+    assert_eq!(data_clusters(pool), 17);
+    assert_holds(&device, 0, MIB, 0);
+    device.discard(0, MIB + 512).unwrap();
+    assert_eq!(data_clusters(pool), 0);
+}
+
+#[test]
+fn a_new_volume_never_shows_what_was_on_the_device() {
+    let disk = ram(2 * MIB);
+    let pool = new_pool(&disk, CLUSTER);
+    put(&disk, 128 * KIB, 2 * MIB - 128 * KIB, 0x55);
+    let device = new_volume(&*pool, "v", MIB);
+    put(&device, CLUSTER + 512, 512, 1);
+    assert_holds(&device, 0, CLUSTER + 512, 0);
+    assert_holds(&device, CLUSTER + 1024, MIB - CLUSTER - 1024, 0);
+}
+
+#[test]
+fn ten_thousand_volumes_and_a_thousand_snapshots() {
+    let disk = ram(64 * MIB);
+    let pool = new_pool(&disk, 4096);
+    (0..10_000).for_each(|number| pool.create(&format!("{number:0255}"), 1 << 50).unwrap());
+    let device = new_volume(&*pool, "v", 4 * MIB);
+    for number in 0..1000 {
+        put(&device, number * 4096, 4096, number as u8 | 1);
+        pool.create_snapshot("v", &number.to_string()).unwrap();
+    }
+    drop((device, pool));
+
+    let pool = volume::open_device(disk).unwrap();
+    assert_eq!((pool.volumes().unwrap().len(), pool.snapshots("v").unwrap().len()), (10_001, 1000));
+    assert_eq!(get(&open(&*pool, "v@500"), 501 * 4096 - 1, 2), [245, 0]);
+}
+
+/// Enough scattered changes for commits that nobody asked for, and for a release in many steps.
+#[test]
+fn large_changes() {
+    let disk = ram(160 * MIB);
+    let pool = new_pool(&disk, 4096);
+    let device = new_volume(&*pool, "v", 1 << 60);
+    put(&device, 0, 80 * MIB, 1);
+    let offsets = || (1..=1500).map(|number| number * (1 << 49) + 512);
+    offsets().for_each(|offset| put(&device, offset, 512, 2));
+    drop((device, pool));
+    assert_sound(&disk);
+
+    let pool = volume::open_device(disk).unwrap();
+    let device = open(&*pool, "v");
+    offsets().for_each(|offset| assert_eq!(get(&device, offset - 1, 2), [0, 2]));
+    device.write_zeroes(4096, (1 << 60) - 4096, Flags::NO_FALLBACK).unwrap();
+    assert_eq!(pool.info().unwrap().data_bytes, 4096);
+    assert_eq!(get(&device, 4095, 2), [1, 0]);
+}

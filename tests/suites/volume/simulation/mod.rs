@@ -1,0 +1,224 @@
+//! Random I/O and management against a model, with the power cut at random moments.
+//!
+//! `VOLUME_CUTS=100000` sets the number of cuts, and `VOLUME_SEED=N` the first seed. A seed is one
+//! pool's life, from formatting to the removal of its last volume, and replays exactly.
+
+mod machine;
+mod management;
+mod model;
+mod session;
+
+use std::rc::Rc;
+
+use blkring_core::devices::{Faults, FaultyDisk, Random};
+use blkring_drivers::volume::{Access, Pool, format};
+
+use machine::{Disk, Machine, Process, RemovedFlush};
+use model::{Model, Name, SECTOR_BYTES, Windows};
+use session::{Session, World, read_all};
+
+const CUTS_PER_LIFE: u64 = 25;
+
+type Verdict = Result<(), String>;
+
+/// What a run did, to show that it reached the cases that matter.
+#[derive(Clone, Copy, Debug, Default)]
+struct Tally {
+    cuts: u64,
+    kills: u64,
+    requests: u64,
+    calls: u64,
+    interrupted_calls: u64,
+    full: u64,
+    audits: u64,
+}
+
+struct Life {
+    world: World,
+    disk: Disk,
+    removed: Option<RemovedFlush>,
+    /// The pool must be one of these.
+    models: Vec<Model>,
+}
+
+impl Life {
+    fn run(seed: u64, removed: Option<RemovedFlush>, tally: &mut Tally) -> Verdict {
+        let mut random = Random::new(seed);
+        let size_bytes = [1 << 20, 1 << 20, 2 << 20][random.below(3) as usize];
+        let cluster_bytes = [4096, 4096, 8192, 16384][random.below(4) as usize];
+        let disk = Rc::new(FaultyDisk::new(vec![0; FaultyDisk::memory_for(size_bytes)], seed));
+        format(
+            &Machine(Rc::new(Process::new(disk.clone()))),
+            size_bytes as u64,
+            cluster_bytes as u64,
+        )
+        .unwrap();
+        let windows = Windows { cluster_sectors: cluster_bytes / SECTOR_BYTES };
+        let world = World { random, windows, clock: 0, tally: *tally };
+        let mut life = Self { world, disk, removed, models: vec![Model::new()] };
+        life.add_ballast();
+        while life.world.tally.cuts < tally.cuts + CUTS_PER_LIFE {
+            life.session()?;
+        }
+        *tally = life.world.tally;
+        life.remove_everything()
+    }
+
+    /// In a third of the lives, a volume that the model ignores leaves the others little space.
+    fn add_ballast(&mut self) {
+        let (mut pool, _) = self.open().unwrap();
+        pool.create(BALLAST, 1 << 30).unwrap();
+        let info = pool.info().unwrap();
+        let spare_bytes = (48 << 10) + info.cluster_bytes * self.world.random.below(24);
+        if self.world.random.one_in(3) {
+            let driver =
+                pool.open_volume(BALLAST, None, Access::ReadWrite).unwrap().queue(1, None).unwrap();
+            let mut queue =
+                blkring_core::Queue::new(driver, blkring::backend::heap_slots(1)).unwrap();
+            let request =
+                blkring::Request::write_zeroes(0, info.free_bytes.saturating_sub(spare_bytes));
+            queue.execute(request.flags(blkring::Flags::NO_UNMAP)).unwrap().result.unwrap();
+        }
+    }
+
+    fn open(&mut self) -> Result<(Pool<Machine>, Rc<Process>), String> {
+        let mut process = Process::new(self.disk.clone());
+        process.removed = self.removed;
+        process.max_queues = [1, 2, 64, 64][self.world.below(4)];
+        process.max_depth = [1, 3, 32, 32][self.world.below(4)];
+        let process = Rc::new(process);
+        let pool = Pool::open(Machine(process.clone()), Access::ReadWrite);
+        Ok((pool.map_err(|error| format!("the pool does not open: {error}"))?, process))
+    }
+
+    /// Opens and verifies the pool, and uses it until the power is cut or the process is killed.
+    fn session(&mut self) -> Verdict {
+        let (pool, process) = self.open()?;
+        let model = self.verify(&pool)?;
+        let (world, mut faults) = (&mut self.world, Faults::default());
+        faults.delay_polls = [0, 1, 3, 8][world.below(4)];
+        let has_faults = world.random.one_in(8);
+        if has_faults {
+            (faults.read_errors, faults.write_errors, faults.flush_errors) = (20, 60, 60);
+        }
+        self.disk.set_faults(faults);
+        let most_commands = [12, 100, 300][world.below(3)];
+        let (commands, is_kill) = (world.random.below(most_commands), world.random.one_in(5));
+        if is_kill {
+            process.commands_left.set(commands);
+        } else {
+            self.disk.cut_power_after(commands);
+        }
+        let (alternatives, clients) = (Vec::new(), Vec::new());
+        let mut session =
+            Session { world, process, model, alternatives, has_faults, clients, pool };
+        session.run()?;
+        // Nothing that the queues do as they are dropped reaches the disk.
+        session.process.commands_left.set(0);
+        if is_kill {
+            session.world.tally.kills += 1;
+        } else {
+            self.disk.cut_power();
+            session.world.tally.cuts += 1;
+        }
+        self.models = std::mem::take(&mut session.alternatives);
+        self.models.push(std::mem::take(&mut session.model));
+        drop(session);
+        self.disk.set_faults(Faults::default());
+        self.disk.power_on();
+        Ok(())
+    }
+
+    /// The model that the pool agrees with, now certain of what the pool holds.
+    fn verify(&mut self, pool: &Pool<Machine>) -> Result<Model, String> {
+        let mut found = Vec::new();
+        for volume in pool.volumes().into_iter().filter(|volume| volume.name != BALLAST) {
+            let snapshots = pool.snapshots(&volume.name).unwrap().into_iter();
+            let snapshots = snapshots.map(|snapshot| (Some(snapshot.name), snapshot.size_bytes));
+            for (snapshot, size_bytes) in [(None, volume.size_bytes)].into_iter().chain(snapshots) {
+                let name = (volume.name.clone(), snapshot);
+                let tokens =
+                    read_all(pool, &name, self.world.windows).map_err(|error| error.to_string())?;
+                found.push((name, size_bytes, tokens));
+            }
+        }
+        let mut complaints = Vec::new();
+        for mut model in self.models.drain(..) {
+            match compare(&model, &found) {
+                Ok(()) => {
+                    found
+                        .iter()
+                        .for_each(|(name, _, tokens)| model.get_mut(name).unwrap().settle(tokens));
+                    return Ok(model);
+                }
+                Err(complaint) => complaints.push(complaint),
+            }
+        }
+        Err(format!("after reopening: {}", complaints.join("; or ")))
+    }
+
+    fn remove_everything(&mut self) -> Verdict {
+        let (mut pool, _) = self.open()?;
+        self.verify(&pool)?;
+        pool.volumes().iter().for_each(|volume| pool.remove(&volume.name).unwrap());
+        let info = pool.info().unwrap();
+        if (info.data_bytes, info.metadata_bytes) == (0, 0) {
+            Ok(())
+        } else {
+            Err(format!("a leak: {info:?}"))
+        }
+    }
+}
+
+const BALLAST: &str = "ballast";
+
+/// `found` has each volume, followed by its snapshots in the order that the pool lists them.
+fn compare(model: &Model, found: &[(Name, u64, Vec<u64>)]) -> Verdict {
+    let mut expected: Vec<_> = model.iter().collect();
+    expected.sort_by_key(|(name, image)| (&name.0, image.created));
+    let expected: Vec<_> =
+        expected.into_iter().map(|(name, image)| (name, image.size_bytes)).collect();
+    let listed: Vec<_> = found.iter().map(|(name, size_bytes, _)| (name, *size_bytes)).collect();
+    if listed != expected {
+        return Err(format!("it lists {listed:?}, not {expected:?}"));
+    }
+    found.iter().try_for_each(|(name, _, tokens)| {
+        model[name].check(0, tokens, model[name].flushed).map_err(|why| format!("{name:?}: {why}"))
+    })
+}
+
+fn simulate(first_seed: u64, cuts: u64, removed: Option<RemovedFlush>) -> Result<Tally, String> {
+    let mut tally = Tally::default();
+    for seed in first_seed..first_seed + cuts.div_ceil(CUTS_PER_LIFE) {
+        let life = std::panic::AssertUnwindSafe(|| Life::run(seed, removed, &mut tally));
+        let verdict = std::panic::catch_unwind(life)
+            .unwrap_or_else(|_| panic!("VOLUME_SEED={seed} panicked"));
+        verdict.map_err(|why| format!("VOLUME_SEED={seed}: {why}"))?;
+    }
+    Ok(tally)
+}
+
+fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect("a number"))
+}
+
+#[test]
+fn survives_power_cuts() {
+    let cuts = setting("VOLUME_CUTS", 2500);
+    let tally =
+        simulate(setting("VOLUME_SEED", 0), cuts, None).unwrap_or_else(|why| panic!("{why}"));
+    println!("{tally:?}");
+    let counts = [tally.kills, tally.calls, tally.interrupted_calls, tally.full, tally.audits];
+    assert!(tally.cuts >= cuts && counts.iter().all(|count| *count >= cuts / 100), "{tally:?}");
+}
+
+#[test]
+fn catches_each_removed_flush() {
+    use RemovedFlush::{AfterSuperblock, AtOpening, BeforeSuperblock, WithoutCommit};
+    for removed in [BeforeSuperblock, AfterSuperblock, WithoutCommit, AtOpening] {
+        let why =
+            simulate(0, 2500, Some(removed)).expect_err(&format!("{removed:?} went unnoticed"));
+        println!("{removed:?}: {why:.150}");
+        assert!(why.contains("after reopening") || why.contains("does not open"), "{why}");
+    }
+}
