@@ -1,8 +1,11 @@
 //! Opening the devices that a command names, and checking a range against them.
 
 use std::ffi::OsStr;
+use std::path::Path;
 
 use blkring::{Device, Error, ErrorKind, Limits, Result, Uri};
+use rustix::fs::{FlockOperation, Mode, OFlags, flock};
+use rustix::io::Errno;
 
 pub(crate) fn open_read_only(uri: &Uri) -> Result<Device> {
     uri.clone().with("read-only", "on").open()
@@ -14,6 +17,24 @@ pub(crate) fn open_writable(uri: &Uri) -> Result<Device> {
         return Err(Error::from(ErrorKind::ReadOnly).context(format_args!("cannot change {uri}")));
     }
     Ok(device)
+}
+
+/// For commands that overwrite a whole device: it must not be mounted, or locked as a pool is.
+pub(crate) fn open_unused(uri: &Uri) -> Result<Device> {
+    let device = open_writable(uri)?;
+    if uri.scheme() == "file" && uri.get("exclusive").is_none() && is_in_use(uri.path()) {
+        let message = format!("cannot overwrite {uri}: it is mounted, or locked by a program");
+        return Err(Error::new(ErrorKind::Busy, message).hint("?exclusive=off overrides that"));
+    }
+    Ok(device)
+}
+
+fn is_in_use(path: &Path) -> bool {
+    // A shared lock, because udev holds one while it probes.
+    match rustix::fs::open(path, OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC, Mode::empty()) {
+        Ok(fd) => flock(fd, FlockOperation::NonBlockingLockShared) == Err(Errno::WOULDBLOCK),
+        Err(errno) => errno == Errno::BUSY,
+    }
 }
 
 pub(crate) fn for_reading(text: &OsStr) -> Result<Device> {
@@ -34,9 +55,15 @@ pub(crate) fn write_block_bytes(limits: &Limits) -> u64 {
     block_bytes(limits).max(limits.zones.map_or(1, |zones| zones.write_granularity.into()))
 }
 
-/// Refuses a range that passes the end, even of a device that could grow.
+/// The offset that no write may pass.
+pub(crate) fn end_of(device: &Device) -> u64 {
+    let limits = device.limits();
+    if limits.can_grow { i64::MAX as u64 } else { limits.capacity }
+}
+
+/// Refuses a range that passes the end, before any part of it is touched.
 pub(crate) fn check_range(device: &Device, verb: &str, offset: u64, len: u64) -> Result<()> {
-    let capacity = device.capacity();
+    let capacity = end_of(device);
     if offset.checked_add(len).is_some_and(|end| end <= capacity) {
         return Ok(());
     }

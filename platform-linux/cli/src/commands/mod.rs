@@ -6,7 +6,10 @@ mod discard;
 mod info;
 mod manual;
 mod pci;
+mod pool;
 mod read;
+mod snapshot;
+mod volume;
 mod write;
 mod zero;
 mod zone;
@@ -34,6 +37,12 @@ pub(crate) enum Command {
     Doctor(pci::Doctor),
     #[command(subcommand)]
     Zone(zone::ZoneCommand),
+    #[command(subcommand)]
+    Pool(pool::PoolCommand),
+    #[command(subcommand)]
+    Volume(volume::VolumeCommand),
+    #[command(subcommand)]
+    Snapshot(snapshot::SnapshotCommand),
     Completions(manual::Completions),
     Man(manual::Man),
 }
@@ -53,6 +62,9 @@ impl Command {
             Self::Unbind(command) => command.run(out),
             Self::Doctor(command) => command.run(out),
             Self::Zone(command) => command.run(out),
+            Self::Pool(command) => command.run(out),
+            Self::Volume(command) => command.run(out),
+            Self::Snapshot(command) => command.run(out),
             Self::Completions(command) => command.run(out),
             Self::Man(command) => command.run(out),
         }

@@ -43,7 +43,7 @@ impl Write {
         let mut wanted = first_chunk + offset.wrapping_neg() % CHUNK_BYTES;
         let mut chunk = Vec::new();
         loop {
-            let room = device.capacity().saturating_sub(offset);
+            let room = devices::end_of(device).saturating_sub(offset);
             // A byte more than there is room for shows that the input does not fit.
             let limit = if room <= wanted { room + 1 } else { wanted };
             read_input(&mut chunk, limit)?;

@@ -1,5 +1,7 @@
 //! Numbers for people to read.
 
+use std::time::Duration;
+
 /// `value` in the largest of `units`, each `step` times the one before, to three digits or so.
 fn scaled<'a>(mut value: f64, step: f64, units: &[&'a str]) -> (String, &'a str) {
     let mut unit = 0;
@@ -36,6 +38,28 @@ pub(crate) fn count(number: f64) -> String {
     with_unit(scaled(number, 1000.0, &["", "k", "M", "G"]))
 }
 
+/// As in "2026-12-21 12:00:00 UTC".
+pub(crate) fn date(since_1970: Duration) -> String {
+    const DAYS_PER_400_YEARS: u64 = 146_097;
+    let (days, seconds) = (since_1970.as_secs() / 86_400, since_1970.as_secs() % 86_400);
+    let (mut year, mut day) = (1970 + days / DAYS_PER_400_YEARS * 400, days % DAYS_PER_400_YEARS);
+    let mut month = 1;
+    while day >= days_in(year, month) {
+        day -= days_in(year, month);
+        (year, month) = (year + month / 12, month % 12 + 1);
+    }
+    let (hour, minute, second) = (seconds / 3600, seconds / 60 % 60, seconds % 60);
+    format!("{year}-{month:02}-{:02} {hour:02}:{minute:02}:{second:02} UTC", day + 1)
+}
+
+fn days_in(year: u64, month: u64) -> u64 {
+    match month {
+        2 => 28 + u64::from(year.is_multiple_of(if year.is_multiple_of(100) { 400 } else { 4 })),
+        4 | 6 | 9 | 11 => 30,
+        _ => 31,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -46,5 +70,13 @@ mod tests {
         assert_eq!([3 << 29, (1 << 20) - 1, u64::MAX].map(size), ["1.5 GiB", "1 MiB", "16 EiB"]);
         assert_eq!([999.0, 18_240.0, 9_999.0].map(time), ["999 ns", "18.2 µs", "10 µs"]);
         assert_eq!([20.0, 1_623_000.0].map(count), ["20", "1.62 M"]);
+    }
+
+    #[test]
+    fn dates_follow_the_leap_years() {
+        assert_eq!(
+            [0, 951_868_799, 4_107_542_400].map(Duration::from_secs).map(date),
+            ["1970-01-01 00:00:00 UTC", "2000-02-29 23:59:59 UTC", "2100-03-01 00:00:00 UTC"]
+        );
     }
 }

@@ -28,6 +28,8 @@ use workload::Workload;
 
 const SCRATCH_BYTES: u64 = 64 << 20;
 const MAX_BLOCK_BYTES: u64 = 1 << 30;
+/// All buffers are touched, so more would invite the out-of-memory killer.
+const MAX_BUFFER_BYTES: u64 = 4 << 30;
 const MAX_QUEUES: u64 = 1024;
 
 /// Measure a device's rate and latency
@@ -146,7 +148,7 @@ impl Bench {
             return Err(refusal(message).hint("--force allows that"));
         }
         let writes = self.rw.writes() || self.fills();
-        let open = if writes { devices::open_writable } else { devices::open_read_only };
+        let open = if writes { devices::open_unused } else { devices::open_read_only };
         Ok((uri.to_string(), open(uri)?))
     }
 

@@ -11,7 +11,7 @@ use super::plan::{self, Offsets, Scattered, Sequential, Step};
 use super::tally::{Pace, Tally};
 use super::tracked::Tracked;
 use super::zoned::{self, Readable, Writer};
-use super::{Bench, Mode, plain};
+use super::{Bench, MAX_BUFFER_BYTES, Mode, plain};
 use crate::failure::refusal;
 use crate::{devices, output};
 
@@ -66,7 +66,7 @@ impl<'a> Workload<'a> {
     }
 
     fn check(&self, span_bytes: u64) -> Result<()> {
-        let Bench { bs, queues, rw, .. } = *self.options;
+        let Bench { bs, depth, queues, rw, .. } = *self.options;
         let limits = self.device.limits();
         let unit = if rw.writes() { devices::write_block_bytes } else { devices::block_bytes };
         let (unit, max_queues) = (unit(&limits), self.device.max_queues() as u64);
@@ -77,6 +77,8 @@ impl<'a> Workload<'a> {
             format!("--bs {bs} is larger than the {span_bytes} bytes that there are to use")
         } else if self.blocks == 0 {
             format!("--bs {bs} is larger than any usable zone")
+        } else if bs * depth * queues > MAX_BUFFER_BYTES {
+            format!("--bs times --depth times --queues exceeds {MAX_BUFFER_BYTES} bytes")
         } else if queues > max_queues {
             format!("--queues {queues} is more than the device offers, {max_queues}")
         } else if queues > writers {

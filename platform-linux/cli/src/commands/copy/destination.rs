@@ -53,7 +53,7 @@ impl Destination {
         };
         let device = match &draft {
             Some(draft) => uri.clone().with_fd(draft.file.try_clone()?.into()).open()?,
-            None => devices::open_writable(uri)?,
+            None => devices::open_unused(uri)?,
         };
         Ok(Self { device, draft })
     }

@@ -103,7 +103,7 @@ impl Copy {
 }
 
 fn check_room(target: &Device, len: u64) -> Result<()> {
-    let (capacity, block) = (target.capacity(), devices::block_bytes(&target.limits()));
+    let (capacity, block) = (devices::end_of(target), devices::block_bytes(&target.limits()));
     if capacity < len {
         let message =
             format!("the destination is smaller: it has {capacity} bytes, and {len} are needed");
