@@ -45,6 +45,14 @@ pub(crate) fn for_writing(text: &OsStr) -> Result<Device> {
     open_writable(&Uri::parse(text)?)
 }
 
+/// The server and the export of an NBD URI. Either may be empty.
+pub(crate) fn nbd_parts(uri: &Uri) -> (String, String) {
+    let path = uri.path().to_string_lossy();
+    let rest = path.strip_prefix("//").unwrap_or(&path);
+    let (authority, export) = rest.split_once('/').unwrap_or((rest, ""));
+    (authority.rsplit('@').next().unwrap_or_default().to_owned(), export.to_owned())
+}
+
 /// The unit of every transfer, in bytes.
 pub(crate) fn block_bytes(limits: &Limits) -> u64 {
     limits.request_alignment.max(limits.buffer_alignment).into()

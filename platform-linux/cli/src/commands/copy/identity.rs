@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::fs;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -11,6 +10,7 @@ use blkring::vfio::PciAddress;
 use blkring::{Device, Result, Uri};
 use rustix::fs::{major, minor};
 
+use crate::devices;
 use crate::failure::refusal;
 
 const NBD_PORT: u16 = 10809;
@@ -85,12 +85,10 @@ fn way_to(uri: &Uri, device: Option<&Device>, layers: usize) -> Option<Vec<Step>
 }
 
 fn way_to_export(uri: &Uri) -> Option<(Vec<Step>, OsString)> {
-    let rest = String::from_utf8_lossy(uri.path().as_os_str().as_bytes().strip_prefix(b"//")?);
-    let (authority, export) = rest.split_once('/').unwrap_or((&rest, ""));
+    let (server, export) = devices::nbd_parts(uri);
     if uri.scheme().ends_with("+unix") {
         return Some((way_to_path(Path::new(uri.get("socket")?), 0)?, export.into()));
     }
-    let server = authority.rsplit('@').next()?;
     let host = if server.is_empty() { "localhost" } else { server.trim_matches(['[', ']']) };
     let addresses = server.to_socket_addrs().or_else(|_| (host, NBD_PORT).to_socket_addrs());
     Some((vec![Step::Server(addresses.ok()?.collect())], export.into()))

@@ -1,14 +1,16 @@
 //! `blkring info`.
 
+mod exports;
+
 use blkring::{Device, ErrorKind, Result, Uri, Value};
-use serde_json::Map;
 
 use super::Target;
 use crate::devices;
 use crate::failure::Outcome;
 use crate::output::{self, Format, Out, units};
+use exports::Exports;
 
-/// Show a device's size, limits and abilities
+/// Show a device's size, limits and abilities, and an NBD server's exports
 #[derive(clap::Args)]
 pub(crate) struct Info {
     #[command(flatten)]
@@ -19,15 +21,28 @@ pub(crate) struct Info {
 
 impl Info {
     pub(super) fn run(self, out: Out) -> Outcome {
-        let properties = open(&Uri::parse(&self.target.uri)?)?.properties();
+        let uri = Uri::parse(&self.target.uri)?;
+        // First, because some servers take one client at a time, or only one in all.
+        let exports = Exports::of(&uri)?;
+        let properties = match open(&uri) {
+            Ok(device) => device.properties(),
+            // The URI names a server that has no default export.
+            Err(_) if !exports.is_empty() && devices::nbd_parts(&uri).1.is_empty() => Vec::new(),
+            Err(error) => return Err(exports.explain(error).into()),
+        };
         if self.format.json {
-            let object: Map<_, _> =
-                properties.iter().map(|(name, value)| ((*name).to_owned(), json(value))).collect();
-            return Ok(output::json(out, &object.into())?);
+            let pairs = properties.iter().map(|(name, value)| (*name, json(value)));
+            let exports = (!exports.is_empty()).then(|| ("exports", exports.json()));
+            return Ok(output::json(out, &pairs.chain(exports).collect())?);
         }
         let fields: Vec<_> =
             properties.iter().map(|(name, value)| (*name, text(name, value))).collect();
-        Ok(output::fields(out, &fields)?)
+        output::fields(out, &fields)?;
+        if !exports.is_empty() {
+            write!(out, "{}", if fields.is_empty() { "" } else { "\n" })?;
+            exports.print(out)?;
+        }
+        Ok(())
     }
 }
 

@@ -1,0 +1,13 @@
+//! The `blkring` command, run as its users run it.
+
+mod bench;
+mod call;
+mod copy;
+mod guest;
+mod info;
+mod nbd;
+mod read_write;
+mod shell;
+mod volume;
+mod zero;
+mod zone;
