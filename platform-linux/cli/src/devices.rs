@@ -22,9 +22,9 @@ pub(crate) fn open_writable(uri: &Uri) -> Result<Device> {
 /// For commands that overwrite a whole device: it must not be mounted, or locked as a pool is.
 pub(crate) fn open_unused(uri: &Uri) -> Result<Device> {
     let device = open_writable(uri)?;
-    if uri.scheme() == "file" && uri.get("exclusive").is_none() && is_in_use(uri.path()) {
+    if uri.scheme() == "file" && is_in_use(uri.path()) {
         let message = format!("cannot overwrite {uri}: it is mounted, or locked by a program");
-        return Err(Error::new(ErrorKind::Busy, message).hint("?exclusive=off overrides that"));
+        return Err(Error::new(ErrorKind::Busy, message));
     }
     Ok(device)
 }

@@ -73,7 +73,7 @@ impl Command {
 
 /// The arguments that name a device.
 #[derive(clap::Args)]
-struct Target {
+pub(crate) struct Target {
     /// The device: a path or a URI
     #[arg(value_hint = ValueHint::FilePath)]
     uri: OsString,

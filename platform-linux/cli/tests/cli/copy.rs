@@ -102,7 +102,7 @@ fn a_destination_that_is_smaller_or_in_use_is_left_alone() {
     shell.fails("blkring copy source small --length 1", "locked");
     shell.fails("blkring bench small --rw write --force", "locked");
     assert_same(&shell.get("small"), &before);
-    shell.ok("blkring copy source small?exclusive=off --length 1");
+    shell.ok("blkring copy source small --force --length 1");
 }
 
 #[test]

@@ -44,7 +44,7 @@ enum Origin {
 
 impl Destination {
     /// Opens the device, or makes a missing or empty file `len` bytes long.
-    pub(super) fn open(uri: &Uri, len: u64) -> Result<Self> {
+    pub(super) fn open(uri: &Uri, len: u64, force: bool) -> Result<Self> {
         let draft = match uri.scheme() {
             "file" if !uri.read_only()? => {
                 Draft::new(uri.path(), len).context(format_args!("cannot create {uri}"))?
@@ -53,6 +53,7 @@ impl Destination {
         };
         let device = match &draft {
             Some(draft) => uri.clone().with_fd(draft.file.try_clone()?.into()).open()?,
+            None if force => devices::open_writable(uri)?,
             None => devices::open_unused(uri)?,
         };
         Ok(Self { device, draft })

@@ -47,6 +47,9 @@ pub(crate) struct Copy {
     /// How much to copy [default: the rest of the source]
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     length: Option<u64>,
+    /// Overwrite the destination even if it is mounted or locked
+    #[arg(long)]
+    force: bool,
 }
 
 /// What all threads of a copy know.
@@ -78,7 +81,7 @@ impl Copy {
         let source = devices::open_read_only(&from)?;
         let len = self.length.unwrap_or(source.capacity().saturating_sub(self.offset));
         devices::check_range(&source, "copy", self.offset, len)?;
-        let destination = Destination::open(&to, len)?;
+        let destination = Destination::open(&to, len, self.force)?;
         identity::check_distinct_devices((&from, &source), (&to, &destination.device))?;
         self.transfer(&source, &destination, len)
             .context(format_args!("cannot copy {from} to {to}"))?;
