@@ -103,6 +103,17 @@ impl Jobs {
         Some(Job { jobs: self, slot, tag })
     }
 
+    /// Like [`get`](Self::get) without its checks, for answers that are trusted, as a kernel's are.
+    ///
+    /// # Safety
+    /// `ticket` is the [`Job::ticket`] of a job of this queue that is still in flight.
+    #[inline]
+    pub unsafe fn redeem(&mut self, ticket: u64) -> Job<'_> {
+        // SAFETY: the caller's promise, and the table lives as long as `self`.
+        let slot = unsafe { SlotRef::from_address(ticket as usize) };
+        Job { jobs: self, slot, tag: Tag(slot.state.get() as u16) }
+    }
+
     /// How many jobs are in flight. It looks at every slot.
     pub fn in_flight(&self) -> usize {
         self.slots().filter(|slot| slot.is_in_flight()).count()
@@ -166,10 +177,23 @@ impl Job<'_> {
         self.tag
     }
 
+    /// The name under which [`Jobs::redeem`] finds the job again.
+    #[inline]
+    pub fn ticket(&self) -> u64 {
+        self.slot.address() as u64
+    }
+
     /// A number below the depth that no other job in flight has, for the driver's own tables.
     #[inline]
     pub fn index(&self) -> usize {
         (u32::from(self.tag.0) & self.jobs.index_mask) as usize
+    }
+
+    /// The memory of a transfer that needed no layer. Unlike [`contiguous`](Self::contiguous), it
+    /// makes no call on any path, but any job may give `None`.
+    #[inline]
+    pub fn plain_segment(&self) -> Option<Segment<'_>> {
+        (self.slot.stage.get() == Stage::Direct).then(|| self.slot.data.get().segment())
     }
 
     /// What to do.

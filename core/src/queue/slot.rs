@@ -140,6 +140,19 @@ impl SlotRef {
         // SAFETY: the index is within the table.
         (index < table.len()).then(|| Self(unsafe { table.cast::<Slot>().add(index) }))
     }
+
+    #[inline]
+    pub(super) fn address(self) -> usize {
+        self.0.as_ptr().expose_provenance()
+    }
+
+    /// # Safety
+    /// `address` is that of a `SlotRef` that may still be used.
+    #[inline]
+    pub(super) unsafe fn from_address(address: usize) -> Self {
+        // SAFETY: the address of a slot is not null.
+        Self(unsafe { NonNull::new_unchecked(core::ptr::with_exposed_provenance_mut(address)) })
+    }
 }
 
 impl Deref for SlotRef {
