@@ -11,7 +11,7 @@ use blkring_core::{Error, ErrorKind};
 use super::memory::{APART_BYTES, Array, Dma, Plain, Shared};
 use super::negotiate::Terms;
 use super::ring::{PLAIN_CHAIN, Part, Ring};
-use super::spec::block::{Header, Range, SECTOR_SHIFT, SERIAL_BYTES, kind, status};
+use super::spec::block::{Header, Range, SECTOR_SHIFT};
 use super::spec::ring::{Descriptor, flag};
 use crate::hal::Hal;
 
@@ -207,31 +207,6 @@ impl Commands {
         }
         ring.add_table(id, self.tables.address(first), count);
         true
-    }
-
-    /// Adds a request for the serial number to an idle ring, under id 0.
-    pub(super) fn ask_for_serial<R: Ring>(&self, ring: &mut R) {
-        self.prepare(ring, 1);
-        self.set_header(0, kind::GET_ID, 0);
-        self.add_plain(ring, 0, self.report_part(0, SERIAL_BYTES as u32), self.status_part::<R>(0));
-    }
-
-    /// The answer, if it has come: all zeros from a device that has no serial number.
-    pub(super) fn take_serial<R: Ring>(
-        &self,
-        ring: &mut R,
-    ) -> Result<Option<[u8; SERIAL_BYTES]>, Error> {
-        let used = if ring.ready()? == 0 { None } else { ring.next_used() };
-        let Some(used) = used else { return Ok(None) };
-        if used.id != 0 || self.status::<R>(0) == NO_STATUS {
-            return Err(WRONG_ID);
-        }
-        if !self.is_indirect {
-            ring.free_chain(0);
-        }
-        let bytes = read_record(&self.scratch(0).report[0]);
-        let is_valid = self.status::<R>(0) == status::OK;
-        Ok(Some(core::array::from_fn(|index| if is_valid { bytes[index] } else { 0 })))
     }
 }
 

@@ -11,11 +11,12 @@ use spin::mutex::{SpinMutex, SpinMutexGuard};
 use super::commands::Commands;
 use super::config::{Config, Info};
 use super::control::{Control, Link, Phase, has_let_go};
+use super::inquiry::Inquiry;
 use super::memory::Dma;
 use super::negotiate::{Terms, read_config};
 use super::queue::QueueDriver;
 use super::ring::{Ring, with_ring};
-use super::spec::block::{self, SERIAL_BYTES};
+use super::spec::block;
 use super::spec::{Features, Status};
 use super::transport::Transport;
 use crate::hal::{Hal, wait_for};
@@ -73,7 +74,7 @@ impl<T: Transport, H: Hal> Device<T, H> {
             (AtomicU32::new(0), SpinMutex::new(Control::new(&terms, generation)));
         let mut device = Self { transport, hal, config, terms, zeroes, epoch, control };
         device.control.get_mut().start(&device.transport, &device.hal, &terms)?;
-        device.terms.info.serial = device.read_serial()?;
+        device.terms = device.inquire()?;
         Ok(device)
     }
 
@@ -134,25 +135,22 @@ impl<T: Transport, H: Hal> Device<T, H> {
         self.transport.acknowledge_interrupt()
     }
 
-    fn read_serial(&self) -> Result<[u8; SERIAL_BYTES], Error> {
+    /// Completes the terms with what takes a request to find out.
+    fn inquire(&self) -> Result<Terms, Error> {
         let commands = Commands::new(&self.hal, &self.terms, 1)?;
         let (index, mut link) = self.claim()?;
-        let serial = with_ring!(&mut link.ring, |ring| {
-            commands.ask_for_serial(ring);
-            if ring.publish() {
-                self.transport.notify(link.doorbell);
-            }
-            let answer = || match self.transport.status() {
-                Ok(_) => commands.take_serial(ring).transpose(),
-                Err(error) => Some(Err(error)),
-            };
-            let silent = &"the device did not answer its first request";
-            wait_for(&self.hal, self.config.timeout, answer)
-                .ok_or(Error::new(ErrorKind::TimedOut, silent))??
+        let (Self { transport, hal, .. }, mut terms) = (self, self.terms);
+        let (doorbell, timeout) = (link.doorbell, self.config.timeout);
+        with_ring!(&mut link.ring, |ring| {
+            commands.prepare(ring, 1);
+            let mut inquiry =
+                Inquiry { ring, commands: &commands, transport, doorbell, hal, timeout };
+            terms.info.serial = inquiry.serial()?;
+            inquiry.survey_zones(&mut terms.limits)?;
         });
         self.release(index, Some(link));
         commands.free();
-        Ok(serial)
+        Ok(terms)
     }
 
     fn lock(&self) -> SpinMutexGuard<'_, Control> {

@@ -17,6 +17,7 @@ mod commands;
 mod config;
 mod control;
 mod device;
+mod inquiry;
 mod memory;
 mod negotiate;
 mod queue;

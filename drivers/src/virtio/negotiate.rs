@@ -83,6 +83,9 @@ impl Terms {
     pub(super) fn still_hold(&self, new: &Self) -> bool {
         let mut new = *new;
         (new.limits.capacity, new.info.serial) = (self.limits.capacity, self.info.serial);
+        if let (Some(new), Some(old)) = (&mut new.limits.zones, self.limits.zones) {
+            (new.sequential_from, new.max_capacity) = (old.sequential_from, old.max_capacity);
+        }
         *self == new
     }
 

@@ -253,7 +253,7 @@ pub(super) fn after_dma<H: Hal>(hal: &H, job: &Job<'_>) {
 }
 
 fn is_diagnosed(op: Op) -> bool {
-    matches!(op, Op::Read | Op::Write | Op::Append | Op::Zone(_))
+    matches!(op, Op::Read | Op::Write | Op::Append)
 }
 
 /// Whether a device that did `command` could report `len`. Some leave the status out of the

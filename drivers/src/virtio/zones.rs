@@ -102,6 +102,19 @@ impl Zones {
         Ok(count as u64)
     }
 
+    /// The zones of a report from `from` on that the driver asked for itself. There is at least one.
+    pub(super) fn in_page(
+        &self,
+        from: u64,
+        page: &Array<Record>,
+    ) -> Result<impl Iterator<Item = Result<Zone, Error>>, Error> {
+        let count = self.bounded(from, page.at(0usize)[0].get(), PAGE_RECORDS - 1)?;
+        Ok((0..count).map(move |index| {
+            let record = read_record(page.at(index + 1));
+            self.decode(from + index as u64 * self.size, record).ok_or(BAD_REPORT)
+        }))
+    }
+
     /// Why the device called `command` invalid, by a `report` of its zone made just after.
     pub(super) fn diagnose(&self, command: Command, report: &[Record; 2]) -> Error {
         let zone = self.decode(self.start_of(command.offset), read_record(&report[1]));
@@ -113,8 +126,8 @@ impl Zones {
             Some(Zone { kind: ZoneType::Conventional, .. }) if command.op == Op::Append => {
                 ErrorKind::ZoneTransition
             }
-            Some(_) if writes || command.op == Op::Read => ErrorKind::ZoneBoundary,
-            _ => ErrorKind::ZoneTransition,
+            Some(_) => ErrorKind::ZoneBoundary,
+            None => ErrorKind::ZoneTransition,
         };
         Error::from(kind).with_status(Status::Virtio(status::ZONE_INVALID_CMD))
     }
@@ -179,21 +192,16 @@ impl Sweep {
 
     fn read_page(&mut self, zones: &Zones, page: &Array<Record>) -> Result<(), Error> {
         self.page_start = self.next_start;
-        for index in
-            0..zones.bounded(self.page_start, page.at(0usize)[0].get(), PAGE_RECORDS - 1)?
-        {
-            let zone = zones.decode(self.next_start, read_record(page.at(index + 1)));
-            let state = zone.ok_or(BAD_REPORT)?.state;
-            let is_open = matches!(state, ZoneState::ImplicitlyOpen | ZoneState::ExplicitlyOpen);
-            let is_closed = state == ZoneState::Closed;
-            let is_affected = match self.action {
-                ZoneAction::Open => is_closed,
-                ZoneAction::Close => is_open,
-                _ => is_open || is_closed,
-            };
+        for (index, zone) in zones.in_page(self.page_start, page)?.enumerate() {
+            let state = zone?.state;
+            let is_selected = self.action.selects(state);
             match &mut self.census {
-                Some(open) => *open = open.saturating_add((is_open || is_closed).into()),
-                None => self.pending |= u64::from(is_affected) << index,
+                // The device closes implicitly open zones to make room.
+                Some(open) => {
+                    *open = open
+                        .saturating_add((is_selected || state == ZoneState::ExplicitlyOpen).into());
+                }
+                None => self.pending |= u64::from(is_selected) << index,
             }
             self.next_start += self.zone_size;
         }

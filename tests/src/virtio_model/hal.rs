@@ -1,0 +1,71 @@
+//! A HAL for the model in the same process.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use blkring::backend::{Arena, Mapped, Mapper, Span};
+use blkring::{Buffer, Domain, MemoryRules, RequestError};
+use blkring_drivers::hal::Hal;
+
+/// Memory whose DMA addresses are its own, and a clock that moves only when it is told to.
+#[derive(Clone)]
+pub struct HeapHal(Arc<Shared>);
+
+struct Shared {
+    arena: Arena,
+    now_ms: AtomicU64,
+}
+
+struct Identity;
+
+impl Mapper for Identity {
+    fn rules(&self) -> MemoryRules {
+        MemoryRules::default()
+    }
+
+    unsafe fn map(&self, span: Span<'_>) -> blkring::Result<Mapped> {
+        let dma_address = span.start.as_ptr().expose_provenance() as u64;
+        Ok(Mapped { domain: Domain::PHYSICAL, dma_address, key: 0 })
+    }
+
+    fn unmap(&self, _: Span<'_>, _: Mapped) -> blkring::Result<()> {
+        Ok(())
+    }
+}
+
+impl Default for HeapHal {
+    fn default() -> Self {
+        Self(Arc::new(Shared { arena: Arena::new(Some(Arc::new(Identity))), now_ms: 0.into() }))
+    }
+}
+
+impl HeapHal {
+    /// Moves the clock on.
+    pub fn advance(&self, time: Duration) {
+        self.0.now_ms.fetch_add(time.as_millis() as u64, Ordering::Relaxed);
+    }
+}
+
+// SAFETY: the model follows a DMA address as a pointer, on the same CPU.
+unsafe impl Hal for HeapHal {
+    fn domain(&self) -> Domain {
+        Domain::PHYSICAL
+    }
+
+    /// The memory is not zeroed, since a driver may not count on that.
+    fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
+        let mut buffer = self.0.arena.take(len, alignment)?;
+        buffer.fill(0x81);
+        Ok(buffer)
+    }
+
+    #[inline]
+    fn now(&self) -> Duration {
+        Duration::from_millis(self.0.now_ms.load(Ordering::Relaxed))
+    }
+
+    fn pause(&self) {
+        self.advance(Duration::from_millis(50));
+    }
+}

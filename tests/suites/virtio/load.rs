@@ -1,0 +1,81 @@
+//! Workloads for devices in another process or machine.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use blkring::{Device, Queue, Request, Value};
+use blkring_tests::conformance::{Waiting, assert_same, buffer_with, next_completion, pattern};
+
+/// Opens `uri`, and checks that the driver took the size and format that it asks for.
+pub(crate) fn open_as_asked(uri: &str) -> Device {
+    eprintln!("{uri}");
+    let (device, uri) = (blkring::open(uri).unwrap(), blkring::Uri::parse(uri).unwrap());
+    for key in ["queue-size", "ring", "indirect", "event-idx"] {
+        if let Some(asked) = uri.get(key) {
+            let found = match device.property(key).unwrap() {
+                Value::Bool(on) => if on { "on" } else { "off" }.to_owned(),
+                value => value.to_string(),
+            };
+            assert_eq!(found, asked.to_str().unwrap(), "{key}");
+        }
+    }
+    device
+}
+
+/// Reads and checks blocks for as long as `goes_on` says, in batches of changing size.
+pub(crate) fn read_while(
+    device: &Device,
+    queue: &mut Queue,
+    waiting: Waiting,
+    mut goes_on: impl FnMut(u64) -> bool,
+) {
+    const BLOCKS: u64 = 61;
+    let len = device.limits().request_alignment as usize;
+    let data = pattern(7, BLOCKS as usize * len);
+    queue.submit(Request::write(0, buffer_with(device, &data))).unwrap();
+    next_completion(queue).result.unwrap();
+    let (mut idle, mut sent) = (device.buffers(queue.depth(), len).unwrap(), 0);
+    while goes_on(sent) {
+        let batch = idle.len() - sent as usize % 7 % idle.len();
+        for buffer in idle.drain(..batch) {
+            let block = sent % BLOCKS;
+            queue.submit(Request::read(block * len as u64, buffer).user_data(block)).unwrap();
+            sent += 1;
+        }
+        while queue.outstanding() != 0 {
+            let read = queue.pop().unwrap_or_else(|| waiting.next(queue));
+            assert_eq!(read.result, Ok(0));
+            assert_same(
+                read.bytes().unwrap(),
+                &data[read.user_data as usize * len..][..len],
+                "a read",
+            );
+            idle.extend(read.into_buffer());
+        }
+    }
+}
+
+/// Takes one ring past the wrap of its 16-bit indexes, asleep whenever the device is behind.
+pub(crate) fn past_the_wrap(device: &Device) {
+    read_while(device, &mut device.queue(128).unwrap(), Waiting::Block, |sent| sent < 66_000);
+}
+
+/// Maps, uses and unmaps `count` regions while another thread keeps a queue busy.
+pub(crate) fn map_under_load(device: &Device, count: u64) {
+    let (is_done, mut busy) = (AtomicBool::new(false), device.queue(16).unwrap());
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            read_while(device, &mut busy, Waiting::Block, |_| !is_done.load(Ordering::Relaxed))
+        });
+        let mapper = scope.spawn(|| {
+            for seed in 0..count {
+                let mut buffer = device.region(4096).unwrap().take(4096).unwrap();
+                buffer.copy_from_slice(&pattern(seed, 4096));
+                assert_eq!(device.execute(Request::write(1 << 20, buffer)).unwrap().result, Ok(0));
+                blkring_tests::conformance::assert_holds(device, 1 << 20, &pattern(seed, 4096));
+            }
+        });
+        let outcome = mapper.join();
+        is_done.store(true, Ordering::Relaxed);
+        outcome.unwrap();
+    });
+}

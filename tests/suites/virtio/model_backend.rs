@@ -1,0 +1,164 @@
+//! `vhost-user:` on the model, which needs no system package.
+
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixListener;
+
+use blkring::backend::Pages;
+use blkring::{ErrorKind, Request};
+use blkring_tests::conformance::{self, next_completion};
+use blkring_tests::virtio_model::{Backend, Geometry, Manners, Model};
+
+use crate::load::{map_under_load, open_as_asked, past_the_wrap};
+
+#[track_caller]
+fn assert_refused(uri: &str, kind: ErrorKind, words: &str) {
+    let error = blkring::open(uri).unwrap_err();
+    assert!(error.kind() == kind && error.to_string().contains(words), "{uri}: {error:?}");
+}
+
+#[test]
+fn conforms_in_every_format() {
+    for (block, manners, keys) in [
+        (512, Manners::FULL, "ring=packed&queue-size=4"),
+        (4096, Manners::FULL, "ring=packed&queue-size=1024&event-idx=off"),
+        (512, Manners::FULL, "ring=packed&queue-size=16&indirect=off"),
+        (4096, Manners::MINIMAL, "ring=split&queue-size=64"),
+    ] {
+        let backend =
+            Backend::start(&Model::new(Geometry { block, ..Default::default() }), manners);
+        conformance::run(&open_as_asked(&backend.uri(keys)));
+    }
+}
+
+#[test]
+fn a_packed_ring_passes_the_wrap() {
+    let backend = Backend::start(&Model::new(Geometry::default()), Manners::FULL);
+    past_the_wrap(&open_as_asked(&backend.uri("ring=packed")));
+}
+
+/// The backend panics if its table is replaced while it has requests.
+#[test]
+fn a_backend_with_only_a_memory_table_takes_eight_regions() {
+    let backend = Backend::start(&Model::new(Geometry::default()), Manners::MINIMAL);
+    let device = blkring::open(backend.uri("ring=split")).unwrap();
+    let regions: Vec<_> = (0..7).map(|_| device.region(4096).unwrap()).collect();
+    let error = device.region(4096).unwrap_err();
+    assert!(error.to_string().contains("takes only 8 memory regions"), "{error}");
+    assert_eq!(device.memory_rules().max_mappings, 6);
+    drop(regions);
+    map_under_load(&device, 40);
+}
+
+#[test]
+fn memory_must_lie_inside_its_file() {
+    let backend = Backend::start(&Model::new(Geometry::default()), Manners::FULL);
+    let device = blkring::open(backend.uri("")).unwrap();
+    let pages = Pages::new(8192, &device.memory_rules()).unwrap();
+    let span = pages.span();
+    let (memory, (file, _)) =
+        (std::ptr::NonNull::slice_from_raw_parts(span.start, span.len), span.file.unwrap());
+    for file in [None, Some((file.as_fd(), 4096)), Some((file.as_fd(), 1)), Some((file, u64::MAX))]
+    {
+        // SAFETY: the pages outlive the attempt.
+        assert_eq!(
+            unsafe { device.map(memory, file) }.unwrap_err().kind(),
+            ErrorKind::InvalidInput
+        );
+    }
+    device.write_at(0, b"still there").unwrap();
+}
+
+#[test]
+fn a_backend_that_is_late_keeps_the_buffer_until_it_hangs_up() {
+    let model = Model::new(Geometry::default());
+    let backend = Backend::start(&model, Manners::FULL);
+    let device = blkring::open(backend.uri("timeout=3s")).unwrap();
+    let mut queue = device.queue(1).unwrap();
+    queue.submit(Request::read(0, device.buffer(512).unwrap())).unwrap();
+    model.lock().is_stalled = true;
+    // Once the driver has hung up, the device can no longer be asked anything.
+    while device.property("write-cache").is_some() {
+        assert!(!queue.wait(std::time::Duration::from_millis(20)));
+    }
+    assert!(!queue.poll());
+    model.lock().disk.bytes.fill(5);
+    model.lock().is_stalled = false;
+    let read = next_completion(&mut queue);
+    assert_eq!(read.result.unwrap_err().kind(), ErrorKind::TimedOut);
+    assert!(read.bytes().is_none_or(|bytes| bytes == [5; 512]), "the buffer came back early");
+    assert!(device.flush().is_err());
+}
+
+#[test]
+fn buffers_do_not_keep_the_backend_from_its_next_client() {
+    let backend = Backend::start(&Model::new(Geometry::default()), Manners::FULL);
+    let old = blkring::open(backend.uri("")).unwrap().buffer(512).unwrap();
+    let device = blkring::open(backend.uri("")).unwrap();
+    let result = device.execute(Request::write(0, old)).unwrap().result;
+    assert_eq!(result.unwrap_err().kind(), ErrorKind::ForeignBuffer);
+}
+
+#[test]
+fn a_backend_with_bad_manners_is_refused() {
+    const fn bytes<const N: usize>(words: &'static [u32; N]) -> &'static [u8] {
+        // SAFETY: integers have no padding.
+        unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), 4 * N) }
+    }
+    for (garbles, kind, words) in [
+        ((1, bytes(&[2, 5, 8, 0, 0])), ErrorKind::Protocol, "not the one asked for"),
+        ((1, bytes(&[1, 1, 8, 0, 0])), ErrorKind::Protocol, "not the one asked for"),
+        ((1, bytes(&[1, 5, u32::MAX])), ErrorKind::Protocol, "not the one asked for"),
+        ((1, bytes(&[1, 5, 8, 0, 1])), ErrorKind::Unsupported, "no block device"),
+        ((15, bytes(&[15, 5, 8, 1, 0])), ErrorKind::Unsupported, "no block device"),
+        ((24, bytes(&[24, 5, 0])), ErrorKind::Io, "refused"),
+        ((37, bytes(&[37, 5, 8, 1, 0])), ErrorKind::Io, "refused"),
+        ((12, bytes(&[12, 5, 8, 1, 0])), ErrorKind::Io, "refused"),
+    ] {
+        let manners = Manners { garbles: Some(garbles), ..Manners::FULL };
+        assert_refused(
+            &Backend::start(&Model::new(Geometry::default()), manners).uri(""),
+            kind,
+            words,
+        );
+    }
+}
+
+#[test]
+fn every_exchange_has_a_deadline() {
+    let silent_at =
+        [1, 15, 17, 36, 3, 2, 24, 37, 8, 10, 9, 13, 12, 18].map(|request| (request, &[][..]));
+    std::thread::scope(|scope| {
+        for garbles in silent_at.into_iter().chain([(24, &[24, 0, 0, 0, 5][..])]) {
+            scope.spawn(move || {
+                let manners = Manners { garbles: Some(garbles), ..Manners::FULL };
+                let backend = Backend::start(&Model::new(Geometry::default()), manners);
+                assert_refused(&backend.uri("timeout=300ms"), ErrorKind::TimedOut, "in time");
+            });
+        }
+    });
+}
+
+#[test]
+fn bad_uris_are_refused_by_name() {
+    use ErrorKind::{Gone, InvalidInput, NotFound, Unsupported};
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("nothing");
+    let uri = |scheme, keys| format!("{scheme}:{}{keys}", path.display());
+    assert_refused(&uri("vhost-user", ""), NotFound, "nothing");
+    assert_refused(&uri("vhost-vdpa", ""), NotFound, "nothing");
+    assert_refused(&uri("vhost-user", "?queue-size=100"), InvalidInput, "power of two");
+    assert_refused(&uri("vhost-user", "?queue-size=1M"), InvalidInput, "too large");
+    assert_refused(&uri("vhost-user", "?queues=0"), InvalidInput, "from 1 to 128");
+    assert_refused(&uri("vhost-user", "?ring=round"), InvalidInput, "split or packed");
+    assert_refused(&uri("vhost-vdpa", "?mem-slots=off"), InvalidInput, "unknown key");
+    assert_refused("virtio-pci:nowhere", InvalidInput, "nowhere");
+    drop(UnixListener::bind(&path).unwrap());
+    assert_refused(&uri("vhost-user", ""), Gone, "no backend listens");
+    std::fs::remove_file(&path).and_then(|()| std::fs::write(&path, b"a plain file")).unwrap();
+    assert_refused(&uri("vhost-vdpa", ""), InvalidInput, "no vhost-vdpa device");
+
+    let mut split_only = Geometry::default();
+    split_only.features &= !blkring_tests::virtio_model::feature::PACKED;
+    let backend = Backend::start(&Model::new(split_only), Manners::FULL);
+    assert_refused(&backend.uri("ring=packed"), Unsupported, "packed");
+}

@@ -1,0 +1,125 @@
+//! Zoned virtio-blk. No outside device here has it, so all of this runs on the model.
+
+use blkring::zone::{Zone, ZoneAction, ZoneState};
+use blkring::{ErrorKind, Request};
+use blkring_drivers::virtio::Config;
+use blkring_tests::virtio_model::{Backend, Fault, Geometry, Manners, Model, Zoning};
+use blkring_tests::zoned::{self, Controller};
+
+use crate::load::open_as_asked;
+use crate::rig::{Rig, drain, formats, kind, kinds, run};
+
+const ZONE: u64 = 128 << 10;
+
+/// The last zone is a short one.
+fn geometry(block: u32, zones: u64) -> Geometry {
+    let zoning = Zoning {
+        size: ZONE,
+        capacity: 96 << 10,
+        conventional: 2,
+        max_open: 3,
+        max_active: 5,
+        max_append: 32 << 10,
+    };
+    let capacity = zones * ZONE - ZONE / 2;
+    Geometry {
+        block,
+        capacity,
+        size_max: 16 << 10,
+        seg_max: 4,
+        zoning: Some(zoning),
+        ..Default::default()
+    }
+}
+
+#[test]
+fn conforms() {
+    for (block, keys) in [(512, "ring=packed"), (4096, "ring=split&indirect=off&queue-size=16")] {
+        let model = Model::new(geometry(block, 14));
+        for (index, state) in [(11, ZoneState::ReadOnly), (12, ZoneState::Offline)] {
+            let mut device = model.lock();
+            let table = device.disk.zones.as_mut().unwrap();
+            table.load(Zone { state, ..table.zone(index * ZONE).unwrap() }).unwrap();
+        }
+        let backend = Backend::start(&model, Manners::FULL);
+        zoned::conformance(&open_as_asked(&backend.uri(keys)));
+    }
+}
+
+#[test]
+fn random_requests_agree_with_the_table() {
+    let backend = Backend::start(&Model::new(geometry(4096, 10)), Manners::FULL);
+    let tally =
+        zoned::differential(&blkring::open(backend.uri("")).unwrap(), Controller::Exact, 5, 1500);
+    assert!(tally.accepted > 300 && tally.refused.len() >= 5, "{tally:?}");
+}
+
+#[test]
+fn limits_come_from_the_configuration_and_a_report() {
+    let zones = Rig::with(geometry(512, 200), Config::default()).device.limits().zones.unwrap();
+    assert_eq!((zones.size, zones.count, zones.host_managed), (ZONE, 200, true));
+    assert_eq!((zones.max_open, zones.max_active, zones.max_append), (3, 5, 32 << 10));
+    assert_eq!((zones.sequential_from, zones.max_capacity), (2 * ZONE, 96 << 10));
+}
+
+#[test]
+fn requests_for_all_zones_reach_every_page_and_take_turns() {
+    for config in formats() {
+        let rig = Rig::with(Geometry { is_null: true, ..geometry(512, 200) }, config);
+        let mut queue = rig.queue(4);
+        let used = [2, 62, 63, 126, 199].map(|index| index * ZONE);
+        for start in used {
+            assert_eq!(run(&mut queue, Request::append(start, rig.buffer(512))).result, Ok(start));
+        }
+        let states = || {
+            used.map(|start| {
+                rig.model.lock().disk.zones.as_ref().unwrap().zone(start).unwrap().state
+            })
+        };
+        for action in [ZoneAction::Close, ZoneAction::Open] {
+            queue.submit(Request::all_zones(action)).unwrap();
+        }
+        assert_eq!(kinds(&drain(&mut queue)), [Ok(0), Err(ErrorKind::TooManyOpenZones)]);
+        assert_eq!(states(), [ZoneState::Closed; 5]);
+        assert_eq!(run(&mut queue, Request::all_zones(ZoneAction::Finish)).result, Ok(0));
+        assert_eq!(states(), [ZoneState::Full; 5]);
+    }
+}
+
+#[test]
+fn a_reset_ends_a_request_for_all_zones() {
+    let rig = Rig::with(geometry(512, 100), Config::default());
+    let mut queue = rig.queue(2);
+    rig.model.lock().faults.extend([Fault::None, Fault::Id(77)]);
+    let finish = || Request::all_zones(ZoneAction::Finish);
+    assert_eq!(kind(&run(&mut queue, finish())), Err(ErrorKind::Protocol));
+    run(&mut queue, Request::append(2 * ZONE, rig.buffer(512))).result.unwrap();
+    assert_eq!(kind(&run(&mut queue, finish())), Ok(0));
+    assert_eq!(rig.model.lock().disk.zones.as_ref().unwrap().active_count(), 0);
+}
+
+#[test]
+fn exaggerated_answers_stay_inside_the_zone_and_the_buffer() {
+    let rig = Rig::with(geometry(512, 10), Config::default());
+    let mut queue = rig.queue(1);
+    for exaggeration in [ZONE / 512, 1 << 55, u64::MAX - 100] {
+        rig.model.lock().disk.exaggeration = exaggeration;
+        let append = run(&mut queue, Request::append(2 * ZONE, rig.buffer(512)));
+        assert_eq!(kind(&append), Err(ErrorKind::Protocol));
+        assert_eq!(run(&mut queue, Request::zone_report(0, rig.buffer(3 * 64))).zones().count(), 3);
+        assert_eq!(
+            run(&mut queue, Request::zone_report(8 * ZONE, rig.buffer(4096))).zones().count(),
+            2
+        );
+    }
+    rig.model.lock().disk.exaggeration = 1u64.wrapping_neg();
+    let empty = run(&mut queue, Request::zone_report(0, rig.buffer(64)));
+    assert_eq!(kind(&empty), Err(ErrorKind::Protocol));
+}
+
+#[test]
+fn a_device_without_zones_says_so() {
+    let rig = Rig::new(Config::default());
+    let error = run(&mut rig.queue(1), Request::zone(ZoneAction::Reset, 0)).result.unwrap_err();
+    assert_eq!(error.errno(), libc::ENOTSUP);
+}
