@@ -45,7 +45,6 @@ pub(super) trait Table: Send + Sync {
 pub(super) struct Abilities {
     pub addresses: RangeInclusive<u64>,
     pub max_mappings: u64,
-    pub pins: bool,
     /// Set if a change makes the device drop all its mappings, and so must wait for its requests.
     pub gate: Option<Arc<Gate>>,
     pub timeout: Duration,
@@ -134,10 +133,11 @@ impl State {
 impl Mapper for Memory {
     fn rules(&self) -> MemoryRules {
         let max_mappings = self.abilities.max_mappings.saturating_sub(OWN_MAPPINGS).max(1);
+        // Even a backend that is a process may hand the memory to devices of its own.
         MemoryRules {
             max_mappings,
             needs_fd: true,
-            pins: self.abilities.pins,
+            pins: true,
             ..Default::default()
         }
     }

@@ -1,10 +1,11 @@
 //! `virtio-pci:` on QEMU's device, and `vhost-vdpa:` on VDUSE.
 
 use std::fs::File;
+use std::time::Instant;
 
 use blkring::{Device, ErrorKind, Request, Uri};
 use blkring_tests::checks;
-use blkring_tests::conformance::{self, Waiting, next_completion, outcome, pattern};
+use blkring_tests::conformance::{self, PATIENCE, Waiting, next_completion, outcome, pattern};
 use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
 use blkring_tests::virtio_model::Daemon;
 use serde_json::json;
@@ -184,6 +185,11 @@ fn vdpa_works_by_descriptor_at_every_size() {
     }
     let device = uri.open().unwrap();
     daemon.resize(2 * SIZE);
+    // The kernel passes the announcement on when it finds the time.
+    let start = Instant::now();
+    while device.capacity() == SIZE && start.elapsed() < PATIENCE {
+        std::thread::yield_now();
+    }
     device.write_at(SIZE, b"beyond the old end").unwrap();
     assert_eq!(std::fs::read(daemon.image()).unwrap()[SIZE as usize..][..6], *b"beyond");
 }

@@ -118,7 +118,8 @@ fn rings_full_of_noise_end_every_request_once() {
                 rig.model.lock().scribble(&mut random);
                 queue.poll();
             }
-            rig.model.lock().status |= 64;
+            let needs_reset = if rig.model.lock().status == 0 { 0 } else { 64 };
+            rig.model.lock().status |= needs_reset;
             rig.hal.advance(Duration::from_secs(1));
             queue.tick();
             let mut ended: Vec<_> = drain(&mut queue).iter().map(|read| read.user_data).collect();

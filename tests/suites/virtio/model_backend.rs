@@ -60,10 +60,8 @@ fn memory_must_lie_inside_its_file() {
     for file in [None, Some((file.as_fd(), 4096)), Some((file.as_fd(), 1)), Some((file, u64::MAX))]
     {
         // SAFETY: the pages outlive the attempt.
-        assert_eq!(
-            unsafe { device.map(memory, file) }.unwrap_err().kind(),
-            ErrorKind::InvalidInput
-        );
+        let refusal = unsafe { device.map(memory, file) }.unwrap_err();
+        assert_eq!(refusal.kind(), ErrorKind::InvalidInput);
     }
     device.write_at(0, b"still there").unwrap();
 }

@@ -39,7 +39,7 @@ fn no_notification_is_lost_or_wasted_across_the_wrap() {
             // The device has not caught up with the first batch, so the second needs no kick.
             let expected = if config.features.contains(Features::EVENT_IDX) { 1 } else { 2 };
             assert_eq!(rig.model.kicks() - kicks, expected, "after {sent} requests");
-            assert_eq!(rig.model.work(), is_asleep.into(), "interrupts after {sent} requests");
+            assert_eq!(rig.model.work(), u64::from(is_asleep), "interrupts after {sent} requests");
             sleeps += u64::from(is_asleep);
             idle.extend(drain(&mut queue).into_iter().flat_map(|read| read.into_buffer()));
         }
@@ -61,8 +61,9 @@ fn a_queue_that_sleeps_on_is_woken_for_each_batch() {
     }
 }
 
-fn list(rig: &Rig, pieces: impl ExactSizeIterator<Item = Vec<u8>>) -> BufferList {
-    let mut list = BufferList::new(rig.buffer(pieces.len() * BufferList::ENTRY_BYTES)).unwrap();
+fn list(rig: &Rig, pieces: impl Iterator<Item = Vec<u8>>) -> BufferList {
+    let mut storage = blkring::backend::allocate(None, 4096).unwrap();
+    let mut list = BufferList::new(storage.take(4096).unwrap()).unwrap();
     for piece in pieces {
         let mut buffer = rig.buffer(piece.len());
         buffer.copy_from_slice(&piece);

@@ -1,11 +1,15 @@
 //! Starting a device: features, limits, and devices that cannot be used.
 
+use std::cell::RefCell;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use blkring::{ErrorKind, Request};
+use blkring::{Buffer, Domain, ErrorKind, Region, Request, RequestError};
+use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Adapter, Config, Device, Features, QueueDriver};
 use blkring_tests::conformance::pattern;
 use blkring_tests::virtio_model::{Fault, Geometry, HeapHal, Model, State, feature};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 
 use crate::rig::{Rig, kind, run};
 
@@ -161,12 +165,46 @@ fn there_are_as_many_queues_as_were_set_up() {
     rig.assert_works(&mut second);
 }
 
+/// Memory low enough for a legacy device's 32-bit page numbers.
+struct LowHal(RefCell<Region>);
+
+impl LowHal {
+    fn new() -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(1 << 30);
+        let (len, access) = (1 << 20, ProtFlags::READ | ProtFlags::WRITE);
+        let hint = NEXT.fetch_add(len, Ordering::Relaxed) as *mut _;
+        // SAFETY: the address is only a hint. The memory is never unmapped, and the model reaches
+        // it at its own address.
+        let region = unsafe {
+            let start = mmap_anonymous(hint, len, access, MapFlags::PRIVATE).unwrap();
+            let memory = std::slice::from_raw_parts_mut(start.cast(), len);
+            Region::from_static_dma(memory, Domain::PHYSICAL, start as u64)
+        };
+        Self(RefCell::new(region.unwrap()))
+    }
+}
+
+// SAFETY: the model follows a DMA address as a pointer, on the same CPU.
+unsafe impl Hal for LowHal {
+    fn domain(&self) -> Domain {
+        Domain::PHYSICAL
+    }
+
+    fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
+        self.0.borrow_mut().take_aligned(len, alignment)
+    }
+
+    fn now(&self) -> Duration {
+        blkring::backend::now()
+    }
+}
+
 #[test]
 fn a_transport_of_virtio_drivers_serves_whether_modern_or_legacy() {
     for mask in [u64::MAX, u32::MAX.into()] {
         let mut geometry = Geometry::default();
         geometry.features &= mask;
-        let (model, hal) = (Model::new(geometry), HeapHal::default());
+        let (model, hal) = (Model::new(geometry), LowHal::new());
         // SAFETY: the model is one device, and truthful.
         let transport = unsafe { Adapter::new(model.clone()) }.unwrap();
         let device = Device::new(transport, &hal, Config::default()).unwrap();
@@ -176,7 +214,7 @@ fn a_transport_of_virtio_drivers_serves_whether_modern_or_legacy() {
         assert_eq!(device.write_cache(), Ok(false));
 
         model.lock().disk.bytes[512..1024].fill(7);
-        let buffer = blkring_drivers::hal::Hal::alloc(&hal, 512, 512).unwrap();
+        let buffer = hal.alloc(512, 512).unwrap();
         let mut slots = [blkring_core::Slot::new()];
         let read = device.queue(&mut slots).unwrap().execute(Request::read(512, buffer)).unwrap();
         assert_eq!((read.result, read.bytes()), (Ok(0), Some(&[7; 512][..])));

@@ -149,7 +149,11 @@ impl Shape {
 
     /// A packed ring's driver area is followed by its chain lengths, and so is as long.
     fn device_offset(self) -> usize {
-        (self.driver_offset() + 6 + 2 * usize::from(self.size)).next_multiple_of(self.alignment())
+        let driver_end = self.driver_offset() + 6 + 2 * usize::from(self.size);
+        // Four bytes on, no used element lies across two cache lines or two pages. QEMU 7.2
+        // behind an IOMMU writes the second half of such a one to the wrong address.
+        let skew = if self.features.contains(Features::VERSION_1) { 4 } else { 0 };
+        driver_end.next_multiple_of(self.alignment()) + skew
     }
 
     /// The memory of one ring.

@@ -37,8 +37,6 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let abilities = Abilities {
         addresses: 0..=(1 << ADDRESS_BITS) - 1,
         max_mappings: session.max_regions,
-        // SPDK, which has no slots, hands the memory to its own devices.
-        pins: !session.has_slots(),
         gate: (!session.has_slots()).then(|| Arc::new(Gate::new(queues))),
         timeout,
     };

@@ -27,7 +27,6 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let abilities = Abilities {
         addresses: node.addresses()?,
         max_mappings: u64::MAX,
-        pins: true,
         gate: Some(Arc::new(Gate::new(queues))),
         timeout,
     };
