@@ -3,7 +3,9 @@
 //! This module serves the project's own tests and C libraries. It may change in any release.
 
 use std::any::Any;
-use std::ptr::NonNull;
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::ptr::{self, NonNull};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -76,6 +78,12 @@ pub trait Channel: Driver + Send {
     /// are on. Asked again before each sleep, so the set may change.
     fn wakers(&self, wakers: &mut Vec<Waker>);
 
+    /// An eventfd that is signalled, from now on, whenever a command ends while notifications are
+    /// on. The caller may read it and make it block. `None` if the wakers cannot be had as one.
+    fn event_fd(&self) -> Option<OwnedFd> {
+        None
+    }
+
     /// Sleeps in a way of the channel's own, at most for `timeout` and with `mask` as the signal
     /// mask. A signal is `Interrupted`. `None` has the queue sleep on the wakers.
     fn sleep(
@@ -102,4 +110,17 @@ pub fn heap_slots(depth: usize) -> Slots<'static> {
     let table: Box<[Slot]> = (0..depth).map(|_| Slot::new()).collect();
     // SAFETY: the table is ours alone, and `release` frees it as it was allocated.
     unsafe { Slots::from_raw(Box::leak(table).into(), release) }
+}
+
+/// A thread that `work` starts inherits the mask, and so takes none of the program's signals.
+pub fn with_signals_blocked<T>(work: impl FnOnce() -> T) -> T {
+    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    // SAFETY: each set is filled before it is read.
+    unsafe {
+        libc::sigfillset(all.as_mut_ptr());
+        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
+        let outcome = work();
+        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
+        outcome
+    }
 }

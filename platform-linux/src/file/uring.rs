@@ -1,6 +1,6 @@
 //! A queue on an io_uring. A read goes from `poll` to the kernel and back without leaving it.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -187,6 +187,10 @@ unsafe impl Driver for RingChannel {
 impl Channel for RingChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.extend([Waker::readable(&self.ring), self.slow.workers.waker()]);
+    }
+
+    fn event_fd(&self) -> Option<OwnedFd> {
+        self.ring.announce_on(self.slow.workers.waker().event_fd()?)
     }
 
     fn sleep(

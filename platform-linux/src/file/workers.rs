@@ -4,15 +4,14 @@
 //! one zone go to the same thread, which keeps writes in order whatever the kernel's scheduler is.
 
 use std::collections::VecDeque;
-use std::mem::MaybeUninit;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
-use std::{io, ptr};
 
 use super::Target;
 use super::blocking::Outcome;
-use crate::backend::{DEFAULT_TIMEOUT, Waker, event_fd, signal};
+use crate::backend::{DEFAULT_TIMEOUT, Waker, event_fd, signal, with_signals_blocked};
 use crate::driver::{Jobs, Tag};
 use crate::raw::Segments;
 use crate::{Command, Error, Op, Result};
@@ -152,18 +151,5 @@ impl Workers {
             self.threads.iter_mut().filter_map(Option::take).for_each(|thread| _ = thread.join());
         }
         is_idle
-    }
-}
-
-/// A thread that `work` starts inherits the mask, and so takes none of the program's signals.
-fn with_signals_blocked<T>(work: impl FnOnce() -> T) -> T {
-    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    // SAFETY: each set is filled before it is read.
-    unsafe {
-        libc::sigfillset(all.as_mut_ptr());
-        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
-        let outcome = work();
-        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), ptr::null_mut());
-        outcome
     }
 }

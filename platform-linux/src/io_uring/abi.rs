@@ -38,6 +38,7 @@ pub(super) const ENTER_REGISTERED_RING: u32 = 1 << 4;
 pub(super) const UNREGISTER_BUFFERS: u32 = 1;
 pub(super) const REGISTER_FILES: u32 = 2;
 pub(super) const UNREGISTER_FILES: u32 = 3;
+pub(super) const REGISTER_EVENTFD: u32 = 4;
 pub(super) const REGISTER_BUFFERS2: u32 = 15;
 pub(super) const REGISTER_BUFFERS_UPDATE: u32 = 16;
 pub(super) const REGISTER_RING_FDS: u32 = 20;

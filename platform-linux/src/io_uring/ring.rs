@@ -181,6 +181,13 @@ impl<C, X: Copy> Ring<C, X> {
         })
     }
 
+    /// Has the kernel signal `event_fd` whenever it posts a completion, and gives it back if it will.
+    pub(crate) fn announce_on(&self, event_fd: OwnedFd) -> Option<OwnedFd> {
+        let (ring, mut number) = (self.handle.fd.as_fd(), event_fd.as_raw_fd());
+        // SAFETY: the operation takes one descriptor.
+        unsafe { abi::register(ring, abi::REGISTER_EVENTFD, &mut number, 1) }.ok().map(|_| event_fd)
+    }
+
     /// Where to write a batch, which goes to [`submit`](Self::submit).
     #[inline]
     pub(crate) fn batch(&self) -> Cursor<Sqe<C>> {

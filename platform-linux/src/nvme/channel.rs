@@ -114,4 +114,8 @@ impl Channel for NvmeChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.extend(self.interrupt.iter().map(|interrupt| Waker::counter(&interrupt.eventfd)));
     }
+
+    fn event_fd(&self) -> Option<OwnedFd> {
+        self.interrupt.as_ref()?.eventfd.try_clone().ok()
+    }
 }

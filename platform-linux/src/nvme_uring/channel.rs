@@ -1,6 +1,6 @@
 //! A queue of NVMe commands on an io_uring.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::slice;
 use std::time::Duration;
 
@@ -266,6 +266,10 @@ unsafe impl Driver for NvmeRing {
 impl Channel for NvmeRing {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.push(Waker::readable(&self.ring));
+    }
+
+    fn event_fd(&self) -> Option<OwnedFd> {
+        self.ring.announce_on(crate::backend::event_fd().ok()?)
     }
 
     fn sleep(

@@ -162,6 +162,13 @@ impl Queue {
         self.inner.close()
     }
 
+    /// The queue without the waiting, for a C library that announces completions in its own way.
+    /// A wait that sleeps leaves its notifications off.
+    #[doc(hidden)]
+    pub fn core(&mut self) -> &mut blkring_core::Queue<'static, Link> {
+        &mut self.inner
+    }
+
     #[inline(never)]
     fn poll_and_announce(&mut self) -> bool {
         if let Some(fd) = &mut self.completion_fd {

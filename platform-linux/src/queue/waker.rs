@@ -42,6 +42,11 @@ impl Waker {
         Self { epoch, ..self }
     }
 
+    /// A duplicate of the descriptor, if it is an eventfd.
+    pub fn event_fd(&self) -> Option<OwnedFd> {
+        self.borrow().try_clone_to_owned().ok().filter(|_| self.is_counter)
+    }
+
     pub(super) fn borrow(&self) -> BorrowedFd<'_> {
         // SAFETY: the channel keeps it open. If it has just closed it, the only use is to remove
         // it from our own epoll set, which harms no other owner of the number.

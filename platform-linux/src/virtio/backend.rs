@@ -1,5 +1,6 @@
 //! The virtio driver as a backend, whatever its transport.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use blkring_drivers::hal::Hal;
@@ -181,5 +182,9 @@ where
 {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.extend(&self.wakers);
+    }
+
+    fn event_fd(&self) -> Option<OwnedFd> {
+        self.wakers.first()?.event_fd()
     }
 }
