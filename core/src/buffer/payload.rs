@@ -1,12 +1,16 @@
 //! The memory that travels with a request, in one shape whatever it was made from.
 
+use core::hint::assert_unchecked;
+use core::marker::PhantomData;
 use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use super::list::segments_in;
-use super::{Buffer, BufferList, Segment, Segments};
+use super::{Buffer, BufferList, RegionHeader, Segment, Segments};
 
+// A whole word, so that a payload has no padding to copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(usize)]
 enum Shape {
     /// One segment that is not owned, or none.
     Raw,
@@ -88,17 +92,18 @@ impl Payload {
     /// `data` is [`Data::raw`] or came from [`into_data`](Self::into_data), and is taken only once.
     #[inline]
     pub(crate) unsafe fn from_data(data: Data) -> Self {
+        // SAFETY: the types promise both. The compiler forgets that when it copies from a slot,
+        // and would test again for each `Option` around a completion or a buffer.
+        unsafe {
+            assert_unchecked(data.shape as usize <= Shape::List as usize);
+            assert_unchecked(!data.segment.as_ptr().is_null());
+        }
         Self(data)
     }
 
     #[inline]
     pub(crate) fn into_data(self) -> Data {
         ManuallyDrop::new(self).0
-    }
-
-    #[inline]
-    pub(crate) fn data(&self) -> Data {
-        self.0
     }
 
     #[inline]
@@ -141,18 +146,28 @@ impl From<BufferList> for Payload {
 }
 
 impl Drop for Payload {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        // By value, so that a payload that is never dropped need not be kept in memory.
+        // In registers, which keeps this small enough to be inlined on cold paths too. A payload
+        // that is never dropped then need not be kept in memory.
         #[cold]
-        fn release(segment: Segment<'static>, shape: Shape) {
-            let buffer = Buffer(segment);
-            if shape == Shape::List {
-                drop(BufferList { storage: buffer });
+        #[inline(never)]
+        fn release(
+            start: NonNull<u8>,
+            [len, capacity]: [u32; 2],
+            region: NonNull<RegionHeader>,
+            shape: Shape,
+        ) {
+            let buffer = || Buffer(Segment { start, len, capacity, region, borrow: PhantomData });
+            match shape {
+                Shape::Raw | Shape::RawList => {}
+                Shape::Buffer => drop(buffer()),
+                Shape::List => drop(BufferList { storage: buffer() }),
             }
         }
-        if matches!(self.0.shape, Shape::Buffer | Shape::List) {
-            release(self.0.segment, self.0.shape);
+        let Data { segment: Segment { start, len, capacity, region, .. }, shape } = self.0;
+        if shape != Shape::Raw {
+            release(start, [len, capacity], region, shape);
         }
     }
 }

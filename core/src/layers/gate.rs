@@ -6,14 +6,11 @@ use crate::{Command, Domain, Flags, Limits, Op};
 /// The limits, arranged for the hot path. It may turn away a good request, never admit a bad one.
 #[derive(Debug)]
 pub(crate) struct Gate {
-    /// Bits that are clear in a good offset. The top one rules out overflow.
-    offset_mask: u64,
+    /// Bits that are clear in a good offset and in a good length. The top one rules out overflow.
+    range_mask: u64,
     zone_start_mask: u64,
-    len_mask: u64,
     address_mask: usize,
-    domain: usize,
-    /// Zero where any domain will do.
-    domain_mask: usize,
+    domain: Domain,
     max_len: u64,
     max_append: u64,
     read_end: u64,
@@ -30,18 +27,22 @@ impl Gate {
         let max_len = limits.max_transfer.min(limits.max_segment_len);
         let end = if limits.can_grow { i64::MAX as u64 } else { limits.capacity };
         Self {
-            offset_mask: block_mask | 1 << 63,
+            range_mask: block_mask | u64::from(limits.buffer_alignment - 1) | 1 << 63,
             zone_start_mask: zone_size.map_or(u64::MAX, |size| size - 1),
-            len_mask: block_mask | u64::from(limits.buffer_alignment - 1),
             address_mask: limits.buffer_alignment as usize - 1,
-            domain: limits.domain.0,
-            domain_mask: if limits.domain == Domain::HOST { 0 } else { usize::MAX },
+            domain: limits.domain,
             max_len: max_len.into(),
             max_append: zones.map_or(0, |zones| zones.max_append.min(max_len).into()),
             read_end: if zones.is_some_and(|zones| !zones.reads_cross) { 0 } else { end },
             write_end: if limits.read_only || hold_writes { 0 } else { end },
             write_flags: if limits.native_fua { Flags::FUA } else { Flags::empty() },
         }
+    }
+
+    #[inline(always)]
+    fn takes_any_domain(&self) -> bool {
+        core::hint::cold_path();
+        self.domain == Domain::HOST
     }
 
     /// The operation and the shape are constants at most call sites, and so cost nothing.
@@ -60,10 +61,9 @@ impl Gate {
         data.is_single()
             && allowed_flags.contains(flags)
             && len.wrapping_sub(1) < max_len
-            && len & self.len_mask == 0
-            && offset & self.offset_mask == 0
+            && (offset | len) & self.range_mask == 0
             && offset + len <= end
             && segment.as_ptr().addr() & self.address_mask == 0
-            && segment.domain().0 & self.domain_mask == self.domain
+            && (segment.domain() == self.domain || self.takes_any_domain())
     }
 }

@@ -1,5 +1,6 @@
 //! The driver's view of a queue: jobs to start, and jobs to finish.
 
+use core::hint::assert_unchecked;
 use core::ptr::NonNull;
 
 use super::list::List;
@@ -22,6 +23,8 @@ pub struct Jobs {
     table: NonNull<[Slot]>,
     /// The bits of a tag that hold the index.
     index_mask: u32,
+    /// What each use of a slot adds to its tag: the lowest bit above the index.
+    tag_step: u32,
     pub(super) gate: Gate,
     pub(super) runnable: bool,
     pub(super) limits: Limits,
@@ -35,12 +38,14 @@ impl Jobs {
     /// # Safety
     /// `table` and `zeroes` outlive the result, and `table` is used only through it.
     pub(super) unsafe fn new(table: NonNull<[Slot]>, limits: Limits, zeroes: Segment<'_>) -> Self {
+        // One spare index keeps a tag from being all ones, which NVMe reserves.
+        let tag_step = (table.len() as u32 + 1).next_power_of_two();
         Self {
             staged: List::default(),
             done: List::default(),
             table,
-            // One spare index keeps a tag from being all ones, which NVMe reserves.
-            index_mask: (table.len() as u32 + 1).next_power_of_two() - 1,
+            index_mask: tag_step - 1,
+            tag_step,
             gate: Gate::new(&limits, false),
             runnable: false,
             limits,
@@ -82,7 +87,7 @@ impl Jobs {
     #[inline]
     pub fn start(&mut self) -> Option<Job<'_>> {
         let slot = self.staged.pop_front()?;
-        let tag = (slot.state.get() + self.index_mask + 1) as u16;
+        let tag = (slot.state.get() + self.tag_step) as u16;
         slot.state.set(tag.into());
         slot.seen_at_ns.set(0);
         Some(Job { jobs: self, slot, tag: Tag(tag) })
@@ -216,6 +221,18 @@ impl Job<'_> {
         let mut only = None;
         only_segment(self.jobs, self.slot, &mut only);
         only
+    }
+
+    /// The DMA address of a read, write or append that needed no layer. Its memory is one
+    /// segment as long as the command. This is faster still, but any job may give `None`.
+    #[inline]
+    pub fn plain_address(&self) -> Option<u64> {
+        if self.slot.stage.get() != Stage::Direct {
+            return None;
+        }
+        // SAFETY: the gate admits nothing else, and the layers stage nothing as direct.
+        unsafe { assert_unchecked(matches!(self.command().op, Op::Read | Op::Write | Op::Append)) };
+        Some(self.slot.data.get().segment().dma_address())
     }
 
     /// The command's memory.

@@ -20,10 +20,15 @@ impl List {
     #[inline]
     pub(super) fn push_back(&mut self, slot: SlotRef) {
         slot.next.set(None);
-        match (self.first, self.last.replace(slot)) {
-            (Some(_), Some(last)) => last.next.set(Some(slot)),
-            _ => self.first = Some(slot),
+        match self.first {
+            // SAFETY: whatever gives the list a first slot gives it a last one.
+            Some(_) => unsafe { self.last.unwrap_unchecked() }.next.set(Some(slot)),
+            None => {
+                core::hint::cold_path();
+                self.first = Some(slot);
+            }
         }
+        self.last = Some(slot);
     }
 
     pub(super) fn push_front(&mut self, slot: SlotRef) {
@@ -48,7 +53,8 @@ pub(super) struct Stack(Option<SlotRef>);
 impl Stack {
     #[inline]
     pub(super) fn push(&mut self, slot: SlotRef) {
-        slot.next.set(self.0.replace(slot));
+        slot.next.set(self.0);
+        self.0 = Some(slot);
     }
 
     #[inline]

@@ -91,12 +91,12 @@ impl<'a, D: Driver> Queue<'a, D> {
         let Some(slot) = self.free.pop() else { return Err(Full(request)) };
         self.outstanding += 1;
         let Request { command, payload, user_data } = request;
-        let is_plain = self.jobs.gate.admits(command, payload.data());
+        let data = payload.into_data();
         slot.command.set(command);
-        slot.data.set(payload.into_data());
+        slot.data.set(data);
         slot.user_data.set(user_data);
         slot.stage.set(Stage::Direct);
-        if is_plain {
+        if self.jobs.gate.admits(command, data) {
             self.jobs.staged.push_back(slot);
         } else {
             self.submit_through_layers(slot);
@@ -136,12 +136,14 @@ impl<'a, D: Driver> Queue<'a, D> {
     #[inline(always)]
     pub fn pop(&mut self) -> Option<Completion> {
         let slot = self.jobs.done.pop_front()?;
-        self.free.push(slot);
         self.outstanding -= 1;
-        let result = if slot.stage.get() == Stage::Direct { Ok(0) } else { slot.result.get() };
-        // SAFETY: `submit` stored it, and the slot is free now, so it is not taken again.
+        // SAFETY: `submit` stored it, and the slot is freed here, so it is not taken again.
         let payload = unsafe { Payload::from_data(slot.data.get()) };
-        Some(Completion { user_data: slot.user_data.get(), result, payload })
+        let (user_data, is_direct) = (slot.user_data.get(), slot.stage.get() == Stage::Direct);
+        // So late that a `submit` that follows finds the slot without loading it again.
+        self.free.push(slot);
+        let result = if is_direct { Ok(0) } else { slot.result.get() };
+        Some(Completion { user_data, result, payload })
     }
 
     /// Submits one request to an empty queue and polls until it completes. The driver's time-out
