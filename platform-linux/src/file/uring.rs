@@ -11,6 +11,7 @@ use super::{Target, os_error};
 use crate::backend::{Channel, Context, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs, Tag};
 use crate::io_uring::{Buffers, Cursor, Ring, Scratch, Sqe, opcode};
+use crate::raw::Segment;
 use crate::{Command, Flags, Limits, Op, RequestError, Result};
 
 type Entry = Sqe<[u64; 2]>;
@@ -52,53 +53,54 @@ impl RingChannel {
         Ok(Self { ring, ring_writes: limits.zones.is_none(), slow })
     }
 
-    /// Writes an entry for each staged job.
+    /// Writes entries for plain reads and writes, up to the first other job, which it returns.
+    // Its loop makes no call, so that all it needs stays in registers.
     #[inline]
-    fn fill(&mut self, jobs: &mut Jobs) -> Cursor<Entry> {
-        let (mut batch, registered) = (self.ring.batch(), self.ring.registered);
-        while let Some(job) = jobs.start() {
-            let (tag, command) = (job.tag(), job.command());
-            let plan = match command.op {
-                Op::Read => Some((opcode::READ_FIXED, opcode::READ, 0)),
-                Op::Write if self.ring_writes => {
-                    Some((opcode::WRITE_FIXED, opcode::WRITE, transfer_flags(command)))
-                }
-                _ => None,
-            };
-            let Some(((fixed, plain, flags), memory)) =
-                plan.and_then(|it| Some((it, job.contiguous()?)))
-            else {
-                batch = self.slow.start(jobs, tag, batch);
-                continue;
-            };
-            // SAFETY: a job has one entry at most, and owns its memory until that completes.
-            let entry = unsafe { batch.push() };
-            if memory.domain() == registered {
+    fn push_plain(&mut self, jobs: &mut Jobs) -> Option<Tag> {
+        let (registered, ring_writes) = (self.ring.registered, self.ring_writes);
+        let mut batch = self.ring.batch();
+        let other = loop {
+            let Some(job) = jobs.start() else { break None };
+            let command = job.command();
+            let mut push = |[fixed, unregistered]: [u8; 2], flags, memory: Segment<'_>| {
+                // SAFETY: a job has one entry at most, and owns its memory until that completes.
+                let entry = unsafe { batch.push() };
+                (entry.offset, entry.user_data) = (command.offset, job.ticket());
+                entry.address = memory.as_ptr().expose_provenance() as u64;
+                (entry.len, entry.op_flags) = (memory.len() as u32, flags);
                 (entry.opcode, entry.buffer_index) = (fixed, memory.key() as u16);
-            } else {
-                (entry.opcode, entry.buffer_index) = (plain, 0);
+                if memory.domain() != registered {
+                    (entry.opcode, entry.buffer_index) = (unregistered, 0);
+                }
+            };
+            match (job.plain_segment(), command.op) {
+                (Some(memory), Op::Read) => push([opcode::READ_FIXED, opcode::READ], 0, memory),
+                (Some(memory), Op::Write) if ring_writes => {
+                    push([opcode::WRITE_FIXED, opcode::WRITE], transfer_flags(command), memory);
+                }
+                _ => break Some(job.tag()),
             }
-            entry.offset = command.offset;
-            entry.address = memory.as_ptr().expose_provenance() as u64;
-            entry.len = memory.len() as u32;
-            entry.op_flags = flags;
-            entry.user_data = tag.0.into();
-        }
-        batch
+        };
+        self.ring.keep(batch);
+        other
     }
 
     /// The kernel has not taken every entry. If it never will, threads do the work.
     #[cold]
     fn recover(&mut self, jobs: &mut Jobs, is_refused: bool) {
         if is_refused {
-            self.ring.retract(|tag| self.slow.workers.send(jobs, Tag(tag as u16)));
+            self.ring.retract(|ticket| {
+                // SAFETY: each entry carries its job's ticket, and this one will never complete.
+                let tag = unsafe { jobs.redeem(ticket) }.tag();
+                self.slow.workers.send(jobs, tag);
+            });
         }
         jobs.poll_again();
     }
 }
 
 impl Slow {
-    /// Starts a job that is not a transfer of one segment.
+    /// Starts a job that is not a plain read or write.
     #[cold]
     fn start(&mut self, jobs: &mut Jobs, tag: Tag, mut batch: Cursor<Entry>) -> Cursor<Entry> {
         let Some(job) = jobs.get(tag) else { return batch };
@@ -119,7 +121,7 @@ impl Slow {
         let entry = unsafe { batch.push() };
         (entry.opcode, entry.op_flags, entry.buffer_index) = (opcode, flags, 0);
         (entry.offset, entry.address, entry.len) = (command.offset, address, len);
-        entry.user_data = tag.0.into();
+        entry.user_data = job.ticket();
         batch
     }
 
@@ -154,16 +156,22 @@ unsafe impl Driver for RingChannel {
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        let batch = self.fill(jobs);
-        let submitted = self.ring.submit(batch);
+        while let Some(tag) = self.push_plain(jobs) {
+            let batch = self.slow.start(jobs, tag, self.ring.batch());
+            self.ring.keep(batch);
+        }
+        let submitted = self.ring.submit();
         if submitted != Ok(true) {
             self.recover(jobs, submitted.is_err());
         }
         self.ring.reap(|entry| {
-            let tag = Tag(entry.user_data as u16);
-            match jobs.get(tag) {
-                Some(job) if job.command().len == entry.result as u64 => job.finish(Ok(0)),
-                _ => self.slow.conclude(jobs, tag, entry.result),
+            // SAFETY: each entry carries its job's ticket, and completes once.
+            let job = unsafe { jobs.redeem(entry.user_data) };
+            if job.command().len == entry.result as u64 {
+                job.finish(Ok(0));
+            } else {
+                let tag = job.tag();
+                self.slow.conclude(jobs, tag, entry.result);
             }
         });
         if self.slow.workers.is_busy() {

@@ -84,11 +84,25 @@ impl Word {
 /// A position in an array of entries. It is copied for a batch, and so stays in registers.
 pub(crate) struct Cursor<T> {
     entries: NonNull<T>,
-    mask: u32,
-    position: u32,
+    /// In bytes, which saves each step a multiplication.
+    mask: u64,
+    offset: u64,
 }
 
 impl<T> Cursor<T> {
+    const ENTRY_BYTES: u64 = size_of::<T>() as u64;
+
+    /// At the start of `count` entries, which is a power of two.
+    fn new(entries: NonNull<T>, count: u32) -> Self {
+        Self { entries, mask: u64::from(count) * Self::ENTRY_BYTES - 1, offset: 0 }
+    }
+
+    /// The position as the kernel counts it.
+    #[inline]
+    fn position(&self) -> u32 {
+        (self.offset / Self::ENTRY_BYTES) as u32
+    }
+
     #[inline]
     fn copy(&self) -> Self {
         Self { ..*self }
@@ -96,9 +110,9 @@ impl<T> Cursor<T> {
 
     #[inline]
     fn step(&mut self) -> NonNull<T> {
-        // SAFETY: the mask keeps the index within the array.
-        let entry = unsafe { self.entries.add((self.position & self.mask) as usize) };
-        self.position = self.position.wrapping_add(1);
+        // SAFETY: the mask keeps the offset within the array.
+        let entry = unsafe { self.entries.byte_add((self.offset & self.mask) as usize) };
+        self.offset = self.offset.wrapping_add(Self::ENTRY_BYTES);
         entry
     }
 }
@@ -166,8 +180,8 @@ impl<C, X: Copy> Ring<C, X> {
         unsafe { abi::register(fd.as_fd(), abi::REGISTER_FILES, &mut file.as_raw_fd(), 1)? };
         let handle = Handle::new(fd);
         Ok(Self {
-            submissions: Cursor { entries: sqes.at(0), mask: sq_entries - 1, position: 0 },
-            completions: Cursor { entries: rings.at(cq.cqes), mask: cq_entries - 1, position: 0 },
+            submissions: Cursor::new(sqes.at(0), sq_entries),
+            completions: Cursor::new(rings.at(cq.cqes), cq_entries),
             sq_head: Word(rings.at(sq.head)),
             sq_tail: Word(rings.at(sq.tail)),
             sq_flags: Word(rings.at(sq.flags)),
@@ -188,19 +202,25 @@ impl<C, X: Copy> Ring<C, X> {
         unsafe { abi::register(ring, abi::REGISTER_EVENTFD, &mut number, 1) }.ok().map(|_| event_fd)
     }
 
-    /// Where to write a batch, which goes to [`submit`](Self::submit).
+    /// Where to write a batch, which goes to [`keep`](Self::keep).
     #[inline]
     pub(crate) fn batch(&self) -> Cursor<Sqe<C>> {
         self.submissions.copy()
     }
 
-    /// Submits the batch and has the kernel post what is done, in one system call or none.
-    /// Returns false if the kernel left entries for the next time.
+    /// Adds the batch to what will be submitted.
     #[inline]
-    pub(crate) fn submit(&mut self, batch: Cursor<Sqe<C>>) -> Result<bool> {
-        self.submissions.position = batch.position;
-        self.sq_tail.store(batch.position);
-        let count = batch.position.wrapping_sub(self.sq_head.load());
+    pub(crate) fn keep(&mut self, batch: Cursor<Sqe<C>>) {
+        self.submissions.offset = batch.offset;
+    }
+
+    /// Submits what was kept and has the kernel post what is done, in one system call or none.
+    /// Returns false if the kernel left entries for the next time.
+    #[inline(always)]
+    pub(crate) fn submit(&mut self) -> Result<bool> {
+        let tail = self.submissions.position();
+        self.sq_tail.store(tail);
+        let count = tail.wrapping_sub(self.sq_head.load());
         // A flag means that completions wait for this thread to enter the kernel.
         if count == 0 && self.sq_flags.load() == 0 && !(self.is_polled && self.is_busy()) {
             return Ok(true);
@@ -218,13 +238,13 @@ impl<C, X: Copy> Ring<C, X> {
     /// Takes back the entries that the kernel has refused to look at, and gives their user data.
     #[cold]
     pub(crate) fn retract(&mut self, mut each: impl FnMut(u64)) {
-        let (head, tail) = (self.sq_head.load(), self.submissions.position);
-        let mut unsent = Cursor { position: head, ..self.submissions };
-        while unsent.position != tail {
+        let (head, tail) = (self.sq_head.load(), self.submissions.position());
+        self.submissions.offset = u64::from(head) * Cursor::<Sqe<C>>::ENTRY_BYTES;
+        let mut unsent = self.batch();
+        while unsent.position() != tail {
             // SAFETY: the kernel reads entries only while this thread is inside it.
             each(unsafe { unsent.step().as_ref() }.user_data);
         }
-        self.submissions.position = head;
         self.sq_tail.store(head);
     }
 
@@ -232,18 +252,20 @@ impl<C, X: Copy> Ring<C, X> {
     #[inline]
     pub(crate) fn reap(&mut self, mut each: impl FnMut(&Cqe<X>)) {
         let (mut cursor, tail) = (self.completions.copy(), self.cq_tail.load());
-        while cursor.position != tail {
+        let count = tail.wrapping_sub(cursor.position());
+        let end = cursor.offset.wrapping_add(u64::from(count) * Cursor::<Cqe<X>>::ENTRY_BYTES);
+        while cursor.offset != end {
             // SAFETY: the kernel leaves an entry alone from posting it until the head passes it.
             each(unsafe { cursor.step().as_ref() });
         }
-        self.completions.position = tail;
+        self.completions.offset = end;
         self.cq_head.store(tail);
     }
 
     /// Whether an entry has yet to be reaped.
     #[inline]
     pub(crate) fn is_busy(&self) -> bool {
-        self.submissions.position != self.completions.position
+        self.submissions.position() != self.completions.position()
     }
 
     /// Sleeps until there is a completion, as [`Channel::sleep`](crate::backend::Channel::sleep).
@@ -277,7 +299,7 @@ impl<C, X: Copy> Ring<C, X> {
         while self.is_busy() && now() < deadline {
             // A polled ring would wait without regard to the time.
             let failed = if self.is_polled {
-                self.submit(self.batch()).is_err()
+                self.submit().is_err()
             } else {
                 self.sleep(NAP, None).is_err()
             };
@@ -306,7 +328,7 @@ impl<C, X> Drop for Ring<C, X> {
     fn drop(&mut self) {
         self.buffers.leave(&self.handle.fd);
         // Older kernels would wait here for a request that never ends.
-        if self.submissions.position == self.completions.position {
+        if self.submissions.position() == self.completions.position() {
             abi::unregister(self.as_fd(), abi::UNREGISTER_BUFFERS);
             abi::unregister(self.as_fd(), abi::UNREGISTER_FILES);
         }

@@ -244,7 +244,8 @@ unsafe impl Driver for NvmeRing {
 
     fn poll(&mut self, jobs: &mut Jobs) {
         let Self { ring, codec } = self;
-        match ring.submit(codec.fill(jobs, ring.batch())) {
+        ring.keep(codec.fill(jobs, ring.batch()));
+        match ring.submit() {
             Ok(true) => {}
             Ok(false) => jobs.poll_again(),
             Err(errno) => ring.retract(|user_data| {
