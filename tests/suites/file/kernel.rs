@@ -39,6 +39,7 @@ fn the_kernels_devices_work() {
             passthrough_conforms,
             poll_queues_take_every_request,
             a_file_system_polls_too,
+            registered_buffers_are_used,
             requests_outlive_their_thread,
             media_errors_are_reported,
             raw_commands_pass_through,
@@ -116,6 +117,14 @@ fn passthrough_conforms() {
     }
 }
 
+fn nvme_interrupts() -> u64 {
+    let table = std::fs::read_to_string("/proc/interrupts").unwrap();
+    let counts = |line: &str| -> u64 {
+        line.split_whitespace().skip(1).map_while(|count| count.parse::<u64>().ok()).sum()
+    };
+    table.lines().filter(|line| line.contains("nvme0q")).map(counts).sum()
+}
+
 fn use_poll_queue(device: &Device) {
     let (mut queue, mut data) = (device.poll_queue(8).unwrap(), pattern(2, MIB as usize));
     for request in [
@@ -127,9 +136,14 @@ fn use_poll_queue(device: &Device) {
         assert_eq!(outcome(&mut queue, request), Ok(0));
     }
     data[..4096].fill(0);
-    let read = complete(&mut queue, Request::read(0, device.buffer(data.len()).unwrap()));
-    assert_same(read.bytes().unwrap(), &data, "a polled read");
-    queue.submit(Request::read(0, read.into_buffer().unwrap())).unwrap();
+    let interrupts = nvme_interrupts();
+    for (offset, expected) in (0..).step_by(8192).zip(data.chunks(8192)) {
+        let read = complete(&mut queue, Request::read(offset, device.buffer(8192).unwrap()));
+        assert_same(read.bytes().unwrap(), expected, "a polled read");
+    }
+    // A file system may do a little of its own meanwhile.
+    assert!(interrupts != 0 && nvme_interrupts() < interrupts + 8, "{device:?} is not polled");
+    queue.submit(Request::read(0, device.buffer(8192).unwrap())).unwrap();
     queue.poll();
     assert!(queue.close());
 }
@@ -146,6 +160,21 @@ fn a_file_system_polls_too() {
     use_poll_queue(&device);
     drop(device);
     shell("umount /tmp/fs");
+}
+
+/// Only through its registration can the kernel reach a page that the process may not touch.
+fn registered_buffers_are_used() {
+    for device in [BLOCK, PASSTHROUGH].map(open) {
+        device.write_at(0, &[5; 4096]).unwrap();
+        let (mut queue, buffer) = (device.queue(1).unwrap(), device.buffer(4096).unwrap());
+        let page = buffer.segment().as_ptr().cast();
+        // SAFETY: the page is the buffer's, which nothing here touches until it is open again.
+        let protect = |access| assert_eq!(unsafe { libc::mprotect(page, 4096, access) }, 0);
+        protect(libc::PROT_NONE);
+        let read = complete(&mut queue, Request::read(0, buffer));
+        protect(libc::PROT_READ | libc::PROT_WRITE);
+        assert_eq!((read.result, read.bytes()), (Ok(0), Some(&[5; 4096][..])), "{device:?}");
+    }
 }
 
 fn requests_outlive_their_thread() {

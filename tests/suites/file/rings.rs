@@ -5,7 +5,9 @@ use std::time::{Duration, Instant};
 
 use blkring::{Buffer, Device, Queue, Request};
 use blkring_tests::allocations;
-use blkring_tests::conformance::{Waiting, assert_same, complete, next_completion, pattern};
+use blkring_tests::conformance::{
+    PATIENCE, Waiting, assert_same, complete, next_completion, pattern,
+};
 
 use crate::Scratch;
 
@@ -142,8 +144,12 @@ fn a_lock_on_the_file_ends_with_the_last_queue() {
     let scratch = Scratch::sparse(1 << 20);
     for _ in 0..20 {
         let file = std::fs::File::open(scratch.0.path()).unwrap();
-        // Blocking, as another test's child may share the descriptor between fork and exec.
-        file.lock().unwrap();
+        // Another test's child may share the last descriptor between its fork and its exec.
+        let start = Instant::now();
+        while file.try_lock().is_err() {
+            assert!(start.elapsed() < PATIENCE, "a ring still holds the file");
+            thread::yield_now();
+        }
         let device = blkring::Uri::from_fd("file", file.into()).open().unwrap();
         let mut queue = device.queue(1).unwrap();
         assert_eq!(complete(&mut queue, read(0, device.buffer(BLOCK).unwrap())).result, Ok(0));
