@@ -8,6 +8,7 @@ macro_rules! kinds {
         /// The cause of an [`Error`], in terms that all devices share.
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         #[non_exhaustive]
+        #[repr(u32)]
         pub enum ErrorKind {
             $(#[doc = concat!("Errno ", $errno, ": ", $text, ".")] $name,)*
         }
@@ -104,6 +105,28 @@ pub enum Status {
     Errno(u16),
 }
 
+impl Status {
+    /// Never zero, which stands for no status.
+    const fn pack(self) -> u32 {
+        match self {
+            Self::Nvme(code) => 1 << 16 | code as u32,
+            Self::Virtio(code) => 2 << 16 | code as u32,
+            Self::Nbd(code) => 3 << 16 | code as u32,
+            Self::Errno(code) => 4 << 16 | code as u32,
+        }
+    }
+
+    const fn unpack(bits: u32) -> Option<Self> {
+        match bits >> 16 {
+            1 => Some(Self::Nvme(bits as u16)),
+            2 => Some(Self::Virtio(bits as u8)),
+            3 => Some(Self::Nbd(bits as u16)),
+            4 => Some(Self::Errno(bits as u16)),
+            _ => None,
+        }
+    }
+}
+
 impl fmt::Display for Status {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
@@ -116,10 +139,11 @@ impl fmt::Display for Status {
 }
 
 /// Why a request or a control operation failed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// It has no padding, which the compiler would copy piece by piece with every completion.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Error {
     kind: ErrorKind,
-    status: Option<Status>,
+    status: u32,
     // A thin pointer, so that a `Result<u64, Error>` is 16 bytes.
     detail: Option<&'static &'static str>,
 }
@@ -129,19 +153,19 @@ const _: () = assert!(size_of::<Result<u64, Error>>() <= 16);
 impl Error {
     /// An error whose message is `detail`, as in `Error::new(kind, &"the ring is too small")`.
     pub const fn new(kind: ErrorKind, detail: &'static &'static str) -> Self {
-        Self { kind, status: None, detail: Some(detail) }
+        Self { kind, status: 0, detail: Some(detail) }
     }
 
     /// An error for a positive Linux errno, which [`errno`](Self::errno) gives back.
     pub const fn from_errno(errno: i32) -> Self {
-        let status = Some(Status::Errno(errno as u16));
+        let status = Status::Errno(errno as u16).pack();
         Self { kind: ErrorKind::from_errno(errno), status, detail: None }
     }
 
     /// Adds what the device answered.
     #[must_use]
     pub const fn with_status(self, status: Status) -> Self {
-        Self { status: Some(status), ..self }
+        Self { status: status.pack(), ..self }
     }
 
     /// The cause.
@@ -151,7 +175,7 @@ impl Error {
 
     /// What the device answered, if the error came from it.
     pub const fn status(&self) -> Option<Status> {
-        self.status
+        Status::unpack(self.status)
     }
 
     /// The message, without the status.
@@ -164,7 +188,7 @@ impl Error {
 
     /// The operating system's errno if it gave one, or else the nearest to the kind. Positive.
     pub const fn errno(&self) -> i32 {
-        match self.status {
+        match self.status() {
             Some(Status::Errno(errno)) => errno as i32,
             _ => self.kind.errno(),
         }
@@ -173,14 +197,20 @@ impl Error {
 
 impl From<ErrorKind> for Error {
     fn from(kind: ErrorKind) -> Self {
-        Self { kind, status: None, detail: None }
+        Self { kind, status: 0, detail: None }
     }
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.message())?;
-        self.status.map_or(Ok(()), |status| write!(f, " ({status})"))
+        self.status().map_or(Ok(()), |status| write!(f, " ({status})"))
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{self} ({:?})", self.kind)
     }
 }
 

@@ -63,6 +63,35 @@ impl Data {
         // SAFETY: both kinds of list are such an array, which lives as long as the payload.
         Segments::new(Segment::EMPTY, unsafe { segments_in(self.segment) }, window, max_len)
     }
+
+    /// Drops the buffers, if there are any.
+    ///
+    /// # Safety
+    /// The caller owns them, and does not use them again.
+    #[inline(always)]
+    unsafe fn release(self) {
+        // In registers, which keeps this small enough to be inlined on cold paths too. A payload
+        // that is never dropped then need not be kept in memory.
+        #[cold]
+        #[inline(never)]
+        fn release(
+            start: NonNull<u8>,
+            [len, capacity]: [u32; 2],
+            region: NonNull<RegionHeader>,
+            shape: Shape,
+        ) {
+            let buffer = || Buffer(Segment { start, len, capacity, region, borrow: PhantomData });
+            match shape {
+                Shape::Raw | Shape::RawList => {}
+                Shape::Buffer => drop(buffer()),
+                Shape::List => drop(BufferList { storage: buffer() }),
+            }
+        }
+        let Data { segment: Segment { start, len, capacity, region, .. }, shape } = self;
+        if shape != Shape::Raw {
+            release(start, [len, capacity], region, shape);
+        }
+    }
 }
 
 /// A buffer, a list of buffers, or memory that an `unsafe` caller vouches for.
@@ -123,7 +152,14 @@ impl Payload {
 
     #[inline]
     pub(crate) fn into_buffer(self) -> Option<Buffer> {
-        (self.0.shape == Shape::Buffer).then(|| Buffer(self.into_data().segment))
+        let data = self.into_data();
+        if data.shape == Shape::Buffer {
+            return Some(Buffer(data.segment));
+        }
+        // Drop glue is not inlined on a cold path, and would keep the payload in memory.
+        // SAFETY: the data came from a payload that is gone.
+        unsafe { data.release() };
+        None
     }
 
     pub(crate) fn into_list(self) -> Option<BufferList> {
@@ -148,26 +184,7 @@ impl From<BufferList> for Payload {
 impl Drop for Payload {
     #[inline(always)]
     fn drop(&mut self) {
-        // In registers, which keeps this small enough to be inlined on cold paths too. A payload
-        // that is never dropped then need not be kept in memory.
-        #[cold]
-        #[inline(never)]
-        fn release(
-            start: NonNull<u8>,
-            [len, capacity]: [u32; 2],
-            region: NonNull<RegionHeader>,
-            shape: Shape,
-        ) {
-            let buffer = || Buffer(Segment { start, len, capacity, region, borrow: PhantomData });
-            match shape {
-                Shape::Raw | Shape::RawList => {}
-                Shape::Buffer => drop(buffer()),
-                Shape::List => drop(BufferList { storage: buffer() }),
-            }
-        }
-        let Data { segment: Segment { start, len, capacity, region, .. }, shape } = self.0;
-        if shape != Shape::Raw {
-            release(start, [len, capacity], region, shape);
-        }
+        // SAFETY: the payload owns the data, and this is its last use.
+        unsafe { self.0.release() }
     }
 }
