@@ -21,6 +21,7 @@ const REGION_INFO_BYTES: u32 = 1024;
 mod pci {
     pub(super) const COMMAND: u64 = 0x04;
     pub(super) const MEMORY_AND_BUS_MASTER: u16 = 0b110;
+    pub(super) const INTX_DISABLE: u16 = 1 << 10;
     pub(super) const REVISION_AND_CLASS: u64 = 0x08;
     pub(super) const FIRST_CAPABILITY: u64 = 0x34;
     pub(super) const MAX_CAPABILITIES: usize = 48;
@@ -81,8 +82,9 @@ impl Client {
         Ok(u32::from_le(self.read(CONFIG, pci::REVISION_AND_CLASS)?) >> 8)
     }
 
-    pub(super) fn enable_bus_mastering(&mut self) -> Result<()> {
-        self.set_config_bits(pci::COMMAND, pci::MEMORY_AND_BUS_MASTER)
+    /// Turns the registers and DMA on, and the interrupt pin off: nothing listens to that.
+    pub(super) fn enable(&mut self) -> Result<()> {
+        self.set_config_bits(pci::COMMAND, pci::MEMORY_AND_BUS_MASTER | pci::INTX_DISABLE)
     }
 
     /// Turns MSI-X on, and returns the number of vectors: 0 if the device has none.

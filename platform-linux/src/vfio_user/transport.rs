@@ -1,6 +1,6 @@
 //! The client as a transport for the NVMe driver.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
@@ -11,7 +11,7 @@ use vfio_bindings::bindings::vfio::VFIO_PCI_BAR0_REGION_INDEX as BAR0;
 
 use super::client::Client;
 use super::doorbells::Doorbells;
-use crate::backend::{Context, Mapped, Mapper, Span};
+use crate::backend::{Context, Mapped, Mapper, Span, event_fd};
 use crate::nvme::Transport;
 use crate::{Domain, Error, ErrorKind, MemoryRules, RequestError, Result};
 
@@ -48,7 +48,7 @@ impl VfioUser {
         }
         let bar = client.bar(BAR0)?;
         let doorbells = Doorbells::map(&bar)?;
-        client.enable_bus_mastering()?;
+        client.enable()?;
         let session = Arc::new(Session { client: Mutex::new(client), domain: Domain::unique() });
         Ok(Self { session, bar_bytes: bar.bytes.try_into().unwrap_or(usize::MAX), doorbells })
     }
@@ -101,6 +101,10 @@ unsafe impl Transport for VfioUser {
 
     fn enable_vectors(&self, wanted: u16) -> Result<u16> {
         let count = self.session.client().enable_msix().context("cannot enable the interrupts")?;
+        if count > 0 {
+            // The admin queue raises it, and SPDK fails a controller whose vector leads nowhere.
+            self.route_vector(0, event_fd()?.as_fd())?;
+        }
         Ok(count.min(wanted.into()) as u16)
     }
 

@@ -136,6 +136,7 @@ impl Drop for Session<'_> {
         if controller.ready {
             controller.reset();
         }
+        controller.vectors.clear();
         self.mappings.keys().for_each(|&address| controller.unmap(address));
     }
 }
@@ -158,6 +159,13 @@ impl ServerBackend for Session<'_> {
         let mut controller = self.model.lock();
         if self.config_space[0x04] & 0b110 != 0b110 {
             controller.violation("memory space or bus mastering is off".into());
+        }
+        let is_routed = match self.config_space[MSIX_CAPABILITY + 3] & 0x80 {
+            0 => self.config_space[0x05] & 0b100 != 0,
+            _ => controller.vectors.contains_key(&0),
+        };
+        if !is_routed {
+            controller.violation("the admin queue's interrupt is on and leads nowhere".into());
         }
         let value = u32::from_le_bytes(data.try_into().map_err(io::Error::other)?);
         controller.write_register(offset as usize, value);
