@@ -6,8 +6,8 @@
 
 use std::process::ExitCode;
 
-use blkring_core::devices::Random;
-use blkring_core::{Buffer, Error, Queue, Request, Slot};
+use blkring_core::driver::Driver;
+use blkring_core::{Buffer, Completion, Error, ErrorKind, Queue, Request, Slot};
 use blkring_drivers::hal::Hal;
 use blkring_tests::nvme_model::{Config, Model, NamespaceConfig, ZoneConfig};
 
@@ -18,10 +18,13 @@ const BLOCKS: u64 = 1 << 18;
 fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let count = arguments.first().and_then(|count| count.parse().ok());
-    let mut random = Random::new(1);
-    let mut anywhere = move || random.next_u64() % BLOCKS * BLOCK_BYTES;
+    let mut offset = 0;
+    let read_anywhere = move |buffer| {
+        offset = next_offset(offset);
+        Request::read(offset, buffer)
+    };
     let outcome = match (count, arguments.get(1).map_or("read", String::as_str)) {
-        (Some(count), "read") => run(count, None, |buffer| Request::read(anywhere(), buffer)),
+        (Some(count), "read") => run(count, None, read_anywhere),
         (Some(count), "write") => run(count, None, |buffer| Request::write(0, buffer)),
         (Some(count @ ..=BLOCKS), "append") => {
             run(count, Some(ONE_ZONE), |buffer| Request::append(0, buffer))
@@ -34,6 +37,11 @@ fn main() -> ExitCode {
     outcome
         .map_err(|error| eprintln!("count_nvme: {error}"))
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// A linear congruential generator that visits every block, in three instructions.
+fn next_offset(offset: u64) -> u64 {
+    (offset * 1_664_525 + 12_345 * BLOCK_BYTES) % (BLOCKS * BLOCK_BYTES)
 }
 
 const ONE_ZONE: ZoneConfig = ZoneConfig {
@@ -64,23 +72,29 @@ fn run(
     for _ in 0..count.min(DEPTH as u64) {
         queue.submit(request(controller.hal().alloc(BLOCK_BYTES as usize, 4096)?))?;
     }
-    let mut unsent = count.saturating_sub(DEPTH as u64);
+    for _ in (0..count.saturating_sub(DEPTH as u64)).rev() {
+        let completion = next_completion(&mut queue, &model);
+        completion.result?;
+        queue.submit(request(completion.into_buffer().ok_or(ErrorKind::Io)?))?;
+    }
     while queue.outstanding() > 0 {
-        queue.poll();
-        while let Some(completion) = queue.pop() {
-            completion.result?;
-            if unsent > 0
-                && let Some(buffer) = completion.into_buffer()
-            {
-                unsent -= 1;
-                queue.submit(request(buffer))?;
-            }
-        }
-        device_work(&model);
+        next_completion(&mut queue, &model).result?;
     }
     assert_eq!(model.lock().seen.io_commands, count);
     model.assert_no_violations();
     Ok(())
+}
+
+#[inline(always)]
+fn next_completion(queue: &mut Queue<'_, impl Driver>, model: &Model) -> Completion {
+    loop {
+        if let Some(completion) = queue.pop() {
+            return completion;
+        }
+        if !queue.poll() {
+            device_work(model);
+        }
+    }
 }
 
 #[inline(never)]

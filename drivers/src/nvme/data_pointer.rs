@@ -13,13 +13,18 @@ pub(super) type Piece = (u64, usize);
 
 /// The PRPs of memory that touches one page or two, and so needs no list.
 #[inline(always)]
-pub(super) fn short_prps((address, len): Piece, page_mask: u64) -> Option<DataPointer> {
-    let second_page = (address | page_mask).wrapping_add(1);
-    let in_first_page = second_page.wrapping_sub(address);
-    if len as u64 <= in_first_page {
+pub(super) fn short_prps(address: u64, len: u64, page_mask: u64) -> Option<DataPointer> {
+    // Whatever fits a page of 4 KiB fits a larger one, and a constant is cheaper to test.
+    if address % 4096 + len <= 4096 {
         return Some(DataPointer::prp(address, 0));
     }
-    (len as u64 - in_first_page - 1 <= page_mask).then(|| DataPointer::prp(address, second_page))
+    core::hint::cold_path();
+    let second_page = (address | page_mask) + 1;
+    match (address & page_mask) + len - 1 {
+        last if last <= page_mask => Some(DataPointer::prp(address, 0)),
+        last if last >> 1 <= page_mask => Some(DataPointer::prp(address, second_page)),
+        _ => None,
+    }
 }
 
 /// The PRPs of `pieces`, which meet only at page boundaries. `list` has room for all but the first.

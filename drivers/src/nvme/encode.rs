@@ -1,6 +1,7 @@
 //! From requests to NVMe commands. Nothing here knows how commands travel, so the command id and
 //! the data pointer are left to the caller.
 
+use core::mem::offset_of;
 use core::ptr;
 
 use blkring_core::zone::ZoneAction;
@@ -13,13 +14,15 @@ impl Namespace {
     /// The command for a read, a write or an append; `None` for anything else.
     #[inline(always)]
     pub fn encode_transfer(&self, request: blkring_core::Command) -> Option<Command> {
-        let opcode = match request.op {
-            Op::Read => io::READ,
-            Op::Write => io::WRITE,
-            Op::Append => io::ZONE_APPEND,
+        // One load, where a match on the opcodes themselves becomes three shifts and moves.
+        const OPCODES: [u8; 3] = [io::READ, io::WRITE, io::ZONE_APPEND];
+        let index = match request.op {
+            Op::Read => 0,
+            Op::Write => 1,
+            Op::Append => 2,
             _ => return None,
         };
-        Some(self.on_blocks(opcode, request, 0))
+        Some(self.on_blocks(OPCODES[index], request, 0))
     }
 
     /// The command for any request that keeps the namespace's limits.
@@ -68,12 +71,15 @@ impl Namespace {
 
     #[inline(always)]
     fn on_blocks(&self, opcode: u8, request: blkring_core::Command, options: u32) -> Command {
-        let blocks_z = ((request.len >> self.block_shift) as u32).wrapping_sub(1);
-        let fua = if request.flags.contains(Flags::FUA) { io::FUA } else { 0 };
-        Command {
-            cdw12: (blocks_z | fua | options).into(),
-            ..Command::new(opcode, self.id).with_lba(request.offset >> self.block_shift)
+        let lba = request.offset >> self.block_shift;
+        let mut cdw12 = (request.len >> self.block_shift).wrapping_sub(1) | u64::from(options);
+        if request.flags.contains(Flags::FUA) {
+            core::hint::cold_path();
+            cdw12 |= u64::from(io::FUA);
         }
+        let mut command = Command::new(opcode, self.id).with_lba(lba);
+        command.set_two_dwords(offset_of!(Command, cdw12), cdw12);
+        command
     }
 }
 

@@ -39,7 +39,7 @@ unsafe impl Hal for ModelHal {
         let mut buffer =
             allocate(Some(self.model.mapper()), len + alignment)?.take_aligned(len, alignment)?;
         // As a completion, this has the phase set and says that command 0 has succeeded.
-        buffer.iter_mut().enumerate().for_each(|(at, byte)| *byte = u8::from(at % 16 == 14));
+        buffer.as_chunks_mut().0.fill((1_u128 << 112).to_le_bytes());
         Ok(buffer)
     }
 

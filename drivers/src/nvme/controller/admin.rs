@@ -205,7 +205,8 @@ impl<B: Bus, H: Hal> Admin<'_, B, H> {
         // All ones is reserved.
         self.queue.last_cid = (self.queue.last_cid + 1) % u16::MAX;
         command.cid = self.queue.last_cid.into();
-        self.queue.rings.push(command);
+        self.queue.rings.vacant(1)[0].set(command);
+        self.queue.rings.fill(1);
         self.queue.rings.ring_tail(self.controller.bus());
         self.await_completion(timeout).inspect_err(|&error| self.recover_from(error))?
     }
@@ -215,10 +216,12 @@ impl<B: Bus, H: Hal> Admin<'_, B, H> {
         let Controller { registers, hal, .. } = self.controller;
         let AdminQueue { rings, last_cid, .. } = &mut *self.queue;
         let mut last_check = hal.now();
-        let outcome = |posted: Posted| posted.status().check().map(|()| posted.result());
+        let outcome = |posted: Posted<'_>| posted.status().check().map(|()| posted.result());
         let look = || {
-            if let Some(posted) = rings.pop() {
+            let (unread, phase) = rings.unread();
+            if let Some(posted) = unread[0].posted(phase) {
                 let outcome = (posted.cid() == *last_cid).then(|| outcome(posted));
+                rings.consume(1);
                 rings.ring_head(&registers.bus);
                 return outcome.map(Ok);
             }

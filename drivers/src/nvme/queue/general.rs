@@ -1,5 +1,7 @@
 //! Every command but a short transfer: those with lists, with no data, or with data to convert.
 
+use core::cell::Cell;
+
 use blkring_core::driver::{Job, Jobs, Tag};
 use blkring_core::zone::Zone;
 use blkring_core::{Error, ErrorKind, Op};
@@ -17,18 +19,23 @@ use crate::nvme::{Bus, passthrough_command};
 const RECORD_BYTES: usize = Zone::RECORD_BYTES;
 
 impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
+    /// Puts the job's command into `entry`, or fails the job and returns false.
     #[cold]
-    pub(super) fn submit_general(&mut self, jobs: &mut Jobs, tag: Tag) {
-        let Some(job) = jobs.get(tag) else { return };
-        match self.encode(&job) {
-            Ok(command) => self.push(command, tag),
+    pub(super) fn fill_general(&self, entry: &Cell<Command>, jobs: &mut Jobs, tag: Tag) -> bool {
+        let Some(job) = jobs.get(tag) else { return false };
+        let encoded = self.encode(&job);
+        match encoded {
+            Ok(command) => entry.set(Command { cid: tag.0.into(), ..command }),
             Err(error) => job.finish(Err(error)),
         }
+        encoded.is_ok()
     }
 
+    /// Finishes the job that `posted` names, and returns whether there is one.
     #[cold]
-    pub(super) fn complete_general(&mut self, jobs: &mut Jobs, posted: Posted) {
-        let Some(mut job) = jobs.get(Tag(posted.cid())) else { return };
+    pub(super) fn complete_general(&self, jobs: &mut Jobs, posted: Posted<'_>) -> bool {
+        // A stale or invented id completes nothing. A command left behind will time out.
+        let Some(mut job) = jobs.get(Tag(posted.cid())) else { return false };
         let request = job.command();
         if !H::COHERENT && direction(request.op) == Direction::FromDevice {
             job.segments().for_each(|segment| self.controller.hal.after_dma(segment));
@@ -42,6 +49,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
             _ => Ok(0),
         });
         job.finish(result);
+        true
     }
 
     fn encode(&self, job: &Job<'_>) -> Result<Command, Error> {

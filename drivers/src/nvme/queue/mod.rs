@@ -19,7 +19,7 @@ use recovery::Recovery;
 use super::data_pointer::short_prps;
 use super::dma::{Dma, DmaMemory};
 use super::rings::{Posted, Rings};
-use super::spec::{Command, Status};
+use super::spec::Command;
 use super::{Bus, Controller, Namespace};
 use crate::hal::Hal;
 
@@ -30,13 +30,13 @@ pub struct IoQueue<'c, B: Bus, H: Hal> {
     epoch: u32,
     rings: Rings,
     /// How many more commands may be in flight.
-    room: u32,
+    room: usize,
     /// How many may be in flight in all.
-    capacity: u32,
+    capacity: usize,
     /// Completions taken since the head doorbell was last rung.
-    unacknowledged: u32,
+    unacknowledged: usize,
     /// How many of those leave the controller room to complete everything in flight.
-    max_unacknowledged: u32,
+    max_unacknowledged: usize,
     page_mask: u64,
     namespace: Namespace,
 
@@ -56,68 +56,92 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     #[inline(always)]
     fn submit(&mut self, jobs: &mut Jobs) {
         let room = self.room;
-        while self.room > 0
-            && let Some(job) = jobs.start()
-        {
-            match self.short_transfer(&job) {
-                Some(command) => self.push(command, job.tag()),
-                None => {
-                    let tag = job.tag();
-                    self.submit_general(jobs, tag);
-                }
-            }
+        while jobs.has_staged() && self.room > 0 {
+            let filled = self.fill(jobs);
+            self.rings.fill(filled);
+            self.room -= filled;
         }
         if self.room != room {
             self.rings.ring_tail(self.controller.bus());
         }
     }
 
+    /// Fills one run of vacant entries, and returns how many.
+    #[inline(always)]
+    fn fill(&self, jobs: &mut Jobs) -> usize {
+        let mut vacant = self.rings.vacant(self.room);
+        let offered = vacant.len();
+        while let [entry, rest @ ..] = vacant
+            && let Some(job) = jobs.start()
+        {
+            let tag = job.tag();
+            if let Some(command) = self.short_transfer(&job) {
+                entry.set(command);
+            } else if !self.fill_general(entry, jobs, tag) {
+                break;
+            }
+            vacant = rest;
+        }
+        offered - vacant.len()
+    }
+
     /// The command for a read, write or append of one buffer that touches one page or two.
     #[inline(always)]
     fn short_transfer(&self, job: &Job<'_>) -> Option<Command> {
-        let buffer = job.contiguous().filter(|_| H::COHERENT)?;
-        let dptr = short_prps((buffer.dma_address(), buffer.len()), self.page_mask)?;
-        Some(Command { dptr, ..self.namespace.encode_transfer(job.command())? })
-    }
-
-    #[inline(always)]
-    fn push(&mut self, command: Command, Tag(cid): Tag) {
-        self.rings.push(Command { cid: cid.into(), ..command });
-        self.room -= 1;
+        let address = job.plain_address().filter(|_| H::COHERENT)?;
+        let request = job.command();
+        let dptr = short_prps(address, request.len, self.page_mask)?;
+        let mut command = self.namespace.encode_transfer(request)?;
+        (command.cid, command.dptr) = (job.tag().0.into(), dptr);
+        Some(command)
     }
 
     /// Finishes the jobs whose completions have been posted, and returns how many entries it took.
     #[inline(always)]
-    fn reap(&mut self, jobs: &mut Jobs) -> u32 {
-        let mut taken = 0;
-        while taken < self.capacity
-            && let Some(posted) = self.rings.pop()
-        {
-            taken += 1;
-            self.complete(jobs, posted);
+    fn reap(&mut self, jobs: &mut Jobs) -> usize {
+        let mut total = 0;
+        loop {
+            let (taken, strays) = self.take(jobs);
+            self.room += taken - strays;
+            total += taken;
+            // Only a controller that invents completions can go round more than once.
+            if taken == 0 || !self.rings.consume(taken) || total > self.capacity {
+                return total;
+            }
         }
-        taken
     }
 
+    /// Goes through one run of completions. Returns how many, and how many of them had no job.
     #[inline(always)]
-    fn complete(&mut self, jobs: &mut Jobs, posted: Posted) {
-        // A stale or invented id completes nothing. If a command is left behind, it times out.
-        let Some(job) = jobs.get(Tag(posted.cid())) else { return };
-        self.room += 1;
+    fn take(&self, jobs: &mut Jobs) -> (usize, usize) {
+        let (mut unread, phase) = self.rings.unread();
+        let (offered, mut strays) = (unread.len(), 0);
+        while let [entry, rest @ ..] = unread {
+            if !entry.succeeded(phase).is_some_and(|posted| self.complete_transfer(jobs, posted)) {
+                let Some(posted) = entry.posted(phase) else { break };
+                strays += usize::from(!self.complete_general(jobs, posted));
+            }
+            unread = rest;
+        }
+        (offered - unread.len(), strays)
+    }
+
+    /// Finishes a job that has succeeded if it is a read, a write or an append, and says so.
+    #[inline(always)]
+    fn complete_transfer(&self, jobs: &mut Jobs, posted: Posted<'_>) -> bool {
+        let Some(job) = jobs.get(Tag(posted.cid())).filter(|_| H::COHERENT) else { return false };
         let request = job.command();
         match request.op {
-            _ if posted.status() != Status::SUCCESS || !H::COHERENT => {
-                self.complete_general(jobs, posted)
-            }
             Op::Read | Op::Write => job.finish(Ok(0)),
             Op::Append => job.finish(self.namespace.decode_append(request.offset, posted.result())),
-            _ => self.complete_general(jobs, posted),
+            _ => return false,
         }
+        true
     }
 
     /// Rings the head doorbell, but only when the controller could otherwise run out of entries.
     #[inline(always)]
-    fn acknowledge(&mut self, taken: u32) {
+    fn acknowledge(&mut self, taken: usize) {
         self.unacknowledged += taken;
         if self.unacknowledged > self.max_unacknowledged {
             self.unacknowledged = 0;
@@ -149,7 +173,7 @@ unsafe impl<B: Bus, H: Hal> Driver for IoQueue<'_, B, H> {
         let taken = self.reap(jobs);
         if taken > 0 {
             self.acknowledge(taken);
-            if jobs.has_staged() || taken == self.capacity {
+            if jobs.has_staged() || taken > self.capacity {
                 jobs.poll_again();
             }
         }

@@ -162,7 +162,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
             } else {
                 jobs.abandon_in_flight(error);
             }
-            self.room = self.capacity - jobs.in_flight() as u32;
+            self.room = self.capacity - jobs.in_flight();
         }
         jobs.fail_staged(error);
     }

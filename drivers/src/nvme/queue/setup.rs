@@ -64,7 +64,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         let max_entries = self.registers.capabilities.max_queue_entries() as usize;
         let sq_entries = (depth + 1).max(64).min(max_entries);
         let cq_entries = (2 * sq_entries).min(max_entries);
-        let capacity = depth.min(sq_entries - 1) as u32;
+        let capacity = depth.min(sq_entries - 1);
         let scratch_bytes = self.scratch_bytes(&namespace.limits);
         let (sq_bytes, cq_bytes) =
             (sq_entries * size_of::<Command>(), cq_entries * size_of::<CompletionEntry>());
@@ -92,7 +92,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             capacity,
             unacknowledged: 0,
             // Controllers tell from the head doorbell whether another interrupt is due.
-            max_unacknowledged: if vector.is_some() { 0 } else { cq_entries as u32 - 1 - capacity },
+            max_unacknowledged: if vector.is_some() { 0 } else { cq_entries - 1 - capacity },
             page_mask: self.page_bytes() as u64 - 1,
             namespace,
             qid: Some(qid),

@@ -1,5 +1,7 @@
 //! Submission queue entries (Base 3.3.3.1) and the commands that they carry.
 
+use core::mem::offset_of;
+
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
@@ -119,8 +121,15 @@ impl Command {
     /// Sets the starting block, which fills dwords 10 and 11.
     #[inline]
     #[must_use]
-    pub fn with_lba(self, lba: u64) -> Self {
-        self.with_dwords(lba as u32, (lba >> 32) as u32)
+    pub fn with_lba(mut self, lba: u64) -> Self {
+        self.set_two_dwords(offset_of!(Self, cdw10), lba);
+        self
+    }
+
+    /// One store, where setting two fields would be two.
+    #[inline(always)]
+    pub(crate) fn set_two_dwords(&mut self, offset: usize, value: u64) {
+        self.as_mut_bytes()[offset..][..8].copy_from_slice(&value.to_le_bytes());
     }
 
     /// The starting block.
