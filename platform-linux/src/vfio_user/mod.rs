@@ -8,17 +8,28 @@ mod doorbells;
 mod transport;
 mod wire;
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use transport::VfioUser;
 
 use crate::backend::{Backend, Scheme};
-use crate::{Error, ErrorKind, Result, Uri, nvme};
+use crate::nvme::{self, Recall};
+use crate::{Error, ErrorKind, Result, Uri};
 
 pub(crate) const SCHEMES: &[Scheme] = &[Scheme { name: "nvme-vfio-user", keys: nvme::KEYS, open }];
 
 /// What SPDK calls the socket, in the directory that its own tools are given.
 const SPDK_SOCKET: &str = "cntrl";
+
+/// A socket's device, inode and time of creation, which tell a restarted server from the old one.
+type SocketId = (u64, u64, i64, i64);
+
+/// Lets several URIs name namespaces of one controller, whose server takes only one client. Each
+/// has a lock of its own, so that a server that stalls holds up no other.
+static CONTROLLERS: Mutex<BTreeMap<SocketId, Arc<Mutex<Recall>>>> = Mutex::new(BTreeMap::new());
 
 fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let mut path = uri.path().to_owned();
@@ -29,5 +40,10 @@ fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     if path.is_dir() {
         path.push(SPDK_SOCKET);
     }
-    nvme::open(uri, || VfioUser::connect(&path, uri.timeout()?))
+    let socket = fs::metadata(&path)?;
+    let id = (socket.dev(), socket.ino(), socket.mtime(), socket.mtime_nsec());
+    let recall =
+        CONTROLLERS.lock().unwrap_or_else(PoisonError::into_inner).entry(id).or_default().clone();
+    let mut recall = recall.lock().unwrap_or_else(PoisonError::into_inner);
+    nvme::open_or_join(uri, &mut recall, || VfioUser::connect(&path, uri.timeout()?))
 }

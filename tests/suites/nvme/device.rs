@@ -41,7 +41,7 @@ fn conformance_when_read_only() {
     conformance::read_only(&Checked::new(Config::default()).open("read-only=on").unwrap());
 }
 
-fn two_namespaces() -> Checked {
+pub(crate) fn two_namespaces() -> Checked {
     let namespace = |nsid, blocks| NamespaceConfig { nsid, blocks, ..Default::default() };
     Checked::new(Config {
         namespaces: vec![namespace(2, 64), namespace(5, 128)],

@@ -1,9 +1,12 @@
 //! `nvme-vfio-user:` against the model, served by the `vfio_user` crate.
 
+use std::os::unix::net::UnixStream;
+
 use blkring::{ErrorKind, Request};
 use blkring_tests::conformance::{self, assert_holds, outcome};
 use blkring_tests::nvme_model::{Config, Server};
 
+use crate::device::two_namespaces;
 use crate::rig::{Checked, kind};
 
 /// Returns how many doorbell writes went through the socket.
@@ -47,10 +50,19 @@ fn a_buffer_that_outlives_its_device_does_not_keep_the_server_busy() {
 }
 
 #[test]
+fn two_uris_share_one_connection() {
+    let model = two_namespaces();
+    let server = Server::start(&model);
+    let devices = ["?nsid=2", "?nsid=5"].map(|keys| blkring::open(server.uri() + keys).unwrap());
+    assert_eq!(devices.each_ref().map(|device| device.capacity()), [64 * 512, 128 * 512]);
+    devices.iter().for_each(|device| assert_holds(device, 0, &[0; 512]));
+}
+
+#[test]
 fn a_busy_server_and_wrong_uris_get_one_line() {
     let model = Checked::new(Config::default());
     let server = Server::start(&model);
-    let _first = blkring::open(server.uri()).unwrap();
+    let _other_client = UnixStream::connect(server.socket()).unwrap();
     let cases = [
         (server.uri() + "?timeout=50ms", "does not answer; it may be serving another client"),
         (server.uri() + "?nsid=one", "nsid: "),
