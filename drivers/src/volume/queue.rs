@@ -95,6 +95,19 @@ impl<H: Host> VolumeQueue<H> {
     pub fn with_device<R>(&self, look: impl FnOnce(&H::Driver) -> R) -> R {
         self.port.with_device(look)
     }
+
+    /// Lets `sleep` wait in the device's own way, if its next completion is all that this queue
+    /// waits for. Otherwise returns `None`, and the caller must listen for the [`Alarm`] too.
+    ///
+    /// # Safety
+    /// As for [`Queue::drive`](blkring_core::Queue::drive).
+    pub unsafe fn sleep_on_device<R>(
+        &mut self,
+        sleep: impl FnOnce(&mut H::Driver, &mut Jobs) -> R,
+    ) -> Option<R> {
+        // SAFETY: the caller's promise.
+        self.port.with_waiting_queue(|queue| unsafe { queue.drive(sleep) })
+    }
 }
 
 // SAFETY: a job's memory goes to the device only in commands that complete before the job is ended,

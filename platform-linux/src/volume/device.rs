@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use blkring_drivers::volume::{Alarm, Volume, VolumeQueue};
 use rustix::time::{
@@ -14,7 +15,7 @@ use super::local::LocalPool;
 use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs};
 use crate::raw::Segment;
-use crate::{Limits, Result};
+use crate::{Limits, RequestError, Result};
 
 pub(super) struct VolumeBackend {
     volume: Volume<Beneath>,
@@ -84,6 +85,16 @@ impl Channel for VolumeChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.extend(self.timer.as_ref().map(|timer| Waker::counter(&timer.0)));
         self.queue.with_device(|link| link.channel.wakers(wakers));
+    }
+
+    fn sleep(
+        &mut self,
+        _: &mut Jobs,
+        timeout: Duration,
+        mask: Option<&libc::sigset_t>,
+    ) -> Option<Result<(), RequestError>> {
+        // SAFETY: the channel's own method keeps its contract as a driver.
+        unsafe { self.queue.sleep_on_device(|link, jobs| link.channel.sleep(jobs, timeout, mask))? }
     }
 }
 

@@ -7,7 +7,7 @@ use core::mem;
 use core::time::Duration;
 
 use blkring_core::driver::{Job, Jobs};
-use blkring_core::{Command, Error, ErrorKind, Extent, Flags, Op, Request};
+use blkring_core::{Command, Error, ErrorKind, Extent, Flags, Op, Queue, Request};
 use spin::mutex::SpinMutexGuard;
 
 use super::Shared;
@@ -112,6 +112,19 @@ impl<H: Host> Port<H> {
 
     pub(crate) fn with_device<R>(&self, look: impl FnOnce(&H::Driver) -> R) -> R {
         look(self.lane().queue.driver())
+    }
+
+    /// The lane, if all that its only port waits for is a command at the device. Whoever needs the
+    /// lane's progress meanwhile needs that command too.
+    pub(crate) fn with_waiting_queue<R>(
+        &self,
+        wait: impl FnOnce(&mut Queue<'static, H::Driver>) -> R,
+    ) -> Option<R> {
+        let mut lane = self.lane.lane.try_lock()?;
+        let is_alone = lane.berths.iter().flatten().count() == 1;
+        let is_waiting = lane.queue.outstanding() != 0 && !lane.queue.has_completions();
+        let has_more = lane.runnable || lane.needs_help || !lane.berth(self.id).done.is_empty();
+        (is_alone && is_waiting && !has_more).then(|| wait(&mut lane.queue))
     }
 
     /// One poll of a volume's queue.
