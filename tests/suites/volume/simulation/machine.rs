@@ -9,7 +9,7 @@ use blkring::backend::heap_slots;
 use blkring_core::devices::{FaultyDisk, FaultyQueue};
 use blkring_core::driver::{Driver, Jobs};
 use blkring_core::raw::RegionHeader;
-use blkring_core::{Buffer, Domain, Error, ErrorKind, Limits, Op, Queue, Region, Request};
+use blkring_core::{Buffer, Domain, Error, ErrorKind, Flags, Limits, Op, Queue, Region, Request};
 use blkring_drivers::volume::Host;
 
 const HEADER_BYTES: u64 = 128 << 10;
@@ -34,6 +34,8 @@ pub(crate) struct Process {
     pub(crate) max_depth: usize,
     /// How many more commands it may send before it is killed.
     pub(crate) commands_left: Cell<u64>,
+    /// How many more superblocks it may write before the power fails in the middle of a sector.
+    pub(crate) superblocks_left: Cell<u64>,
     queues: Cell<usize>,
     flushes: Cell<u64>,
     clock_readings: Cell<u64>,
@@ -47,6 +49,7 @@ impl Process {
             max_queues: usize::MAX,
             max_depth: 32,
             commands_left: Cell::new(u64::MAX),
+            superblocks_left: Cell::new(u64::MAX),
             queues: Cell::new(0),
             flushes: Cell::new(0),
             clock_readings: Cell::new(0),
@@ -57,10 +60,10 @@ impl Process {
         self.commands_left.get() != 0 && self.disk.is_powered()
     }
 
-    /// Flushes the disk behind the driver's back.
-    pub(crate) fn flush_disk(&self) {
+    /// Sends a request to the disk behind the driver's back.
+    pub(crate) fn bypass(&self, request: Request) {
         let mut queue = Queue::new(FaultyQueue::new(self.disk.clone()), heap_slots(1)).unwrap();
-        drop(queue.execute(Request::flush()));
+        drop(queue.execute(request));
     }
 }
 
@@ -110,11 +113,17 @@ impl Cable {
         self.process.commands_left.set(left);
         if op == Op::Write && offset < HEADER_BYTES {
             self.superblocks += 1;
+            self.process.superblocks_left.update(|left| left.wrapping_sub(1));
+            if self.process.superblocks_left.get() == 0 {
+                // The disk tears only between sectors, but a discarded one turns into noise.
+                self.process.bypass(Request::discard(offset, 512).flags(Flags::FUA));
+                self.process.disk.cut_power();
+            }
             // The flush that was lost was a commit's after all.
             if std::mem::take(&mut self.owes_flush)
                 && self.process.removed == Some(RemovedFlush::WithoutCommit)
             {
-                self.process.flush_disk();
+                self.process.bypass(Request::flush());
             }
         }
         if op != Op::Flush {

@@ -15,8 +15,9 @@ use blkring_drivers::volume::{Access, Pool, format};
 
 use machine::{Disk, Machine, Process, RemovedFlush};
 use model::{Model, Name, SECTOR_BYTES, Windows};
-use session::{Session, World, read_all};
+use session::{Habits, Session, World, read_all};
 
+const BALLAST: &str = "ballast";
 const CUTS_PER_LIFE: u64 = 25;
 
 type Verdict = Result<(), String>;
@@ -95,23 +96,12 @@ impl Life {
     fn session(&mut self) -> Verdict {
         let (pool, process) = self.open()?;
         let model = self.verify(&pool)?;
-        let (world, mut faults) = (&mut self.world, Faults::default());
-        faults.delay_polls = [0, 1, 3, 8][world.below(4)];
-        let has_faults = world.random.one_in(8);
-        if has_faults {
-            (faults.read_errors, faults.write_errors, faults.flush_errors) = (20, 60, 60);
-        }
-        self.disk.set_faults(faults);
-        let most_commands = [12, 100, 300][world.below(3)];
-        let (commands, is_kill) = (world.random.below(most_commands), world.random.one_in(5));
-        if is_kill {
-            process.commands_left.set(commands);
-        } else {
-            self.disk.cut_power_after(commands);
-        }
+        let has_faults = self.plan_faults();
+        let is_kill = self.plan_end(&process);
+        let (habits, world) = (Habits::choose(&mut self.world), &mut self.world);
         let (alternatives, clients) = (Vec::new(), Vec::new());
         let mut session =
-            Session { world, process, model, alternatives, has_faults, clients, pool };
+            Session { world, process, habits, model, alternatives, has_faults, clients, pool };
         session.run()?;
         // Nothing that the queues do as they are dropped reaches the disk.
         session.process.commands_left.set(0);
@@ -127,6 +117,31 @@ impl Life {
         self.disk.set_faults(Faults::default());
         self.disk.power_on();
         Ok(())
+    }
+
+    /// Returns whether commands will fail.
+    fn plan_faults(&mut self) -> bool {
+        let mut faults = Faults::default();
+        faults.delay_polls = [0, 1, 4, 16][self.world.below(4)];
+        let has_faults = self.world.random.one_in(8);
+        if has_faults {
+            (faults.read_errors, faults.write_errors, faults.flush_errors) = (20, 60, 60);
+        }
+        self.disk.set_faults(faults);
+        has_faults
+    }
+
+    /// Returns whether the process will be killed, with the power staying on.
+    fn plan_end(&mut self, process: &Process) -> bool {
+        let most_commands = [12, 100, 400][self.world.below(3)];
+        let commands = self.world.random.below(most_commands);
+        let ending = self.world.below(10);
+        match ending {
+            0..2 => process.commands_left.set(commands),
+            2 => process.superblocks_left.set(1 + self.world.random.below(4)),
+            _ => self.disk.cut_power_after(commands),
+        }
+        ending < 2
     }
 
     /// The model that the pool agrees with, now certain of what the pool holds.
@@ -170,8 +185,6 @@ impl Life {
     }
 }
 
-const BALLAST: &str = "ballast";
-
 /// `found` has each volume, followed by its snapshots in the order that the pool lists them.
 fn compare(model: &Model, found: &[(Name, u64, Vec<u64>)]) -> Verdict {
     let mut expected: Vec<_> = model.iter().collect();
@@ -204,7 +217,7 @@ fn setting(name: &str, default: u64) -> u64 {
 
 #[test]
 fn survives_power_cuts() {
-    let cuts = setting("VOLUME_CUTS", 2500);
+    let cuts = setting("VOLUME_CUTS", 5000);
     let tally =
         simulate(setting("VOLUME_SEED", 0), cuts, None).unwrap_or_else(|why| panic!("{why}"));
     println!("{tally:?}");

@@ -31,6 +31,26 @@ impl World {
     }
 }
 
+/// The mix of one session. Rare orders of events need a lopsided one.
+pub(crate) struct Habits {
+    /// In a hundred steps.
+    calls: usize,
+    /// For eighteen other requests.
+    flushes: usize,
+    /// Requests start within so many sectors.
+    hot_sectors: usize,
+}
+
+impl Habits {
+    pub(crate) fn choose(world: &mut World) -> Self {
+        Self {
+            calls: [0, 3, 3, 10][world.below(4)],
+            flushes: [0, 2, 2, 8][world.below(4)],
+            hot_sectors: world.windows.cluster_sectors * [1, 3, 12, 12][world.below(4)],
+        }
+    }
+}
+
 struct Sent {
     op: Op,
     flags: Flags,
@@ -49,6 +69,7 @@ pub(crate) struct Client {
 pub(crate) struct Session<'a> {
     pub(crate) world: &'a mut World,
     pub(crate) process: Rc<Process>,
+    pub(crate) habits: Habits,
     pub(crate) model: Model,
     /// What the model would be if a management call that failed took effect, in part or whole.
     pub(crate) alternatives: Vec<Model>,
@@ -69,8 +90,8 @@ impl Session<'_> {
                 _ if self.model.is_empty() => self.manage()?,
                 choice if choice < 2 || self.clients.is_empty() => self.connect(),
                 2 => self.disconnect(client),
-                3..6 => self.manage()?,
-                6..50 => self.submit(client),
+                choice if choice < 3 + self.habits.calls => self.manage()?,
+                ..50 => self.submit(client),
                 _ => self.poll(client)?,
             }
         }
@@ -94,12 +115,12 @@ impl Session<'_> {
 
     fn submit(&mut self, client: usize) {
         use Op::{Discard, Flush, Read, Write, WriteZeroes};
-        let op = match self.world.below(20) {
-            0..9 => Write,
-            9..14 => Read,
-            14..16 => Flush,
-            16..18 => Discard,
-            _ => WriteZeroes,
+        let op = match self.world.below(18 + self.habits.flushes) {
+            0..10 => Write,
+            10..15 => Read,
+            15 => Discard,
+            16..18 => WriteZeroes,
+            _ => Flush,
         };
         let mut flags = Flags::empty();
         flags.set(Flags::FUA, op.modifies() && self.world.random.one_in(16));
@@ -115,7 +136,8 @@ impl Session<'_> {
         let (world, image) = (&mut *self.world, self.model.get_mut(name).unwrap());
         let may_span =
             matches!(op, Op::Discard | Op::WriteZeroes) && !flags.contains(Flags::NO_UNMAP);
-        let (sectors, began) = (choose_sectors(world, image.size_bytes, may_span), world.tick());
+        let (sectors, began) =
+            (choose_sectors(world, &self.habits, image.size_bytes, may_span), world.tick());
         let token = |sector: usize| if op == Op::Write { began * 1000 + sector as u64 } else { 0 };
         let offset = world.windows.offset(sectors.start);
         let len = world.windows.end(sectors.end) - offset;
@@ -173,7 +195,7 @@ impl Session<'_> {
             Ok(_) if op == Op::Flush || flags.contains(Flags::FUA) => {
                 image.flushed = image.flushed.max(began);
                 if self.process.removed == Some(RemovedFlush::BeforeSuperblock) {
-                    self.process.flush_disk();
+                    self.process.bypass(Request::flush());
                 }
             }
             Ok(_) => {}
@@ -192,11 +214,16 @@ impl Session<'_> {
     }
 }
 
-fn choose_sectors(world: &mut World, size_bytes: u64, may_span: bool) -> Range<usize> {
+fn choose_sectors(
+    world: &mut World,
+    habits: &Habits,
+    size_bytes: u64,
+    may_span: bool,
+) -> Range<usize> {
     let (cluster, window) = (world.windows.cluster_sectors, world.windows.window_sectors());
     let limit = world.windows.sectors_below(size_bytes);
     let unit = if world.random.one_in(3) { cluster } else { 1 };
-    let start = world.below(limit) / unit * unit;
+    let start = world.below(limit.min(habits.hot_sectors)) / unit * unit;
     let (most, limit) = match world.below(3) {
         0 if may_span => (limit, limit),
         0 | 1 => (window, limit.min((start / window + 1) * window)),
