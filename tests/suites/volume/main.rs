@@ -9,6 +9,7 @@ mod guest;
 mod kill;
 mod management;
 mod queues;
+mod races;
 mod simulation;
 
 use std::sync::Arc;
