@@ -11,9 +11,9 @@ use blkring_core::{Buffer, Completion, Error, ErrorKind, Queue, Request};
 use spin::mutex::SpinMutex;
 
 use super::Shared;
+use super::berth::Berth;
 use super::commit::Commit;
 use super::fill::Fill;
-use super::port::Berth;
 use super::release::Release;
 use super::task::{Owner, Step, Task, Work};
 use crate::volume::Host;

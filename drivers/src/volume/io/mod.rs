@@ -10,8 +10,10 @@
 //! The pool's lock guards the metadata. It is taken after a lane's, is never held across I/O, and
 //! is not needed to read, or to overwrite an unshared cluster.
 
+mod berth;
 mod commit;
 mod fill;
+mod intake;
 mod lane;
 pub(super) mod port;
 mod release;

@@ -1,47 +1,22 @@
-//! A user of a lane: taking its jobs in, and handing their results back.
+//! A user of a lane: polling it, waiting on it, and leaving it.
 
 use alloc::sync::Arc;
-use alloc::vec;
-use alloc::vec::Vec;
 use core::mem;
 use core::time::Duration;
 
-use blkring_core::driver::{Job, Jobs};
-use blkring_core::{Command, Error, ErrorKind, Extent, Flags, Op, Queue, Request};
+use blkring_core::driver::Jobs;
+use blkring_core::{Error, ErrorKind, Queue};
 use spin::mutex::SpinMutexGuard;
 
 use super::Shared;
+use super::berth::Berth;
 use super::lane::{Lane, SharedLane};
-use super::task::{Memory, Owner, Step, Task, Wait, Work};
-use crate::volume::meta::BEYOND_END;
+use super::task::{Owner, Task, Wait, Work};
 use crate::volume::meta::catalog::Image;
 use crate::volume::{Alarm, Host};
 
 /// Slots beyond a port's depth, for the parts of split requests and for commits.
 const EXTRA_DEPTH: usize = 16;
-/// The most lookups for one request for extents. Its answer may end early.
-const EXTENT_LOOKUPS: usize = 16 << 10;
-
-/// A job that tasks work on.
-#[derive(Clone)]
-struct Pending {
-    tasks: u32,
-    result: Result<(), Error>,
-}
-
-/// What a lane keeps for one port.
-pub(super) struct Berth {
-    image: Option<Arc<Image>>,
-    /// By job index. The last is for the port's own wait for a commit.
-    pending: Vec<Pending>,
-    /// Results that the port has not collected.
-    pub(super) done: Vec<(u16, Result<(), Error>)>,
-    /// Jobs taken in and not yet handed back.
-    outstanding: usize,
-    alarm: Option<Arc<dyn Alarm>>,
-    is_listening: bool,
-    has_rung: bool,
-}
 
 pub(crate) struct Port<H: Host> {
     lane: Arc<SharedLane<H>>,
@@ -86,19 +61,7 @@ impl<H: Host> Port<H> {
         image: Option<Arc<Image>>,
         alarm: Option<Arc<dyn Alarm>>,
     ) -> Self {
-        let jobs = usize::from(depth) + 1;
-        let (pending, done) =
-            (vec![Pending { tasks: 0, result: Ok(()) }; jobs], Vec::with_capacity(jobs));
-        let berth = Berth {
-            image,
-            pending,
-            done,
-            outstanding: 0,
-            alarm,
-            is_listening: false,
-            has_rung: false,
-        };
-        let id = shared.moor(&lane, berth);
+        let id = shared.moor(&lane, Berth::new(depth, image, alarm));
         Self { lane, id, depth, shared }
     }
 
@@ -146,7 +109,7 @@ impl<H: Host> Port<H> {
             jobs.poll_again();
         }
         if needs_help {
-            berth.alarm.iter().filter(|_| berth.is_listening).for_each(|alarm| alarm.ring_soon());
+            berth.ring_soon();
             drop(lane);
             self.shared.help(&self.lane);
         }
@@ -274,149 +237,4 @@ impl<H: Host> Shared<H> {
         lane.berths[id] = Some(berth);
         id as u32
     }
-
-    fn extents(&self, image: &Image, job: &mut Job<'_>) -> u64 {
-        let Command { mut offset, len, .. } = job.command();
-        let (end, records) = (offset + len, job.records::<{ Extent::RECORD_BYTES }>());
-        let (mut count, mut last) = (0, None);
-        for _ in 0..EXTENT_LOOKUPS {
-            let (allocated, len) = self.status(image, offset, end - offset);
-            let before = last.filter(|last: &Extent| last.allocated == allocated);
-            if len == 0 || (before.is_none() && count == records.len()) {
-                break;
-            }
-            count += usize::from(before.is_none());
-            let extent = Extent {
-                len: len + before.map_or(0, |last| last.len),
-                allocated,
-                zero: !allocated,
-            };
-            (records[count - 1], last, offset) = (extent.to_record(), Some(extent), offset + len);
-        }
-        count as u64
-    }
-}
-
-impl<H: Host> Lane<H> {
-    #[inline]
-    pub(super) fn berth(&mut self, port: u32) -> &mut Berth {
-        self.berths[port as usize].as_mut().expect("a berth outlasts its jobs")
-    }
-
-    pub(super) fn image(&mut self, owner: Owner) -> Arc<Image> {
-        self.berth(owner.port).image.clone().expect("only volumes move data")
-    }
-
-    /// Returns whether the job is now in flight. A plain transfer goes straight to the device.
-    #[inline]
-    fn take_job(
-        &mut self,
-        shared: &Shared<H>,
-        image: &Image,
-        capacity: u64,
-        port: u32,
-        job: Job<'_>,
-    ) -> bool {
-        let (Command { op, offset, len, .. }, owner) =
-            (job.command(), Owner { port, job: job.index() as u16 });
-        let run = match op {
-            Op::Read => shared.readable(image, offset, len),
-            Op::Write => shared.writable(image, offset, len),
-            _ => None,
-        };
-        if let Some(run) = run.filter(|run| run.len == len && offset + len <= capacity)
-            && self.has_room()
-            && self.ready.is_empty()
-            && let Some(memory) = job.contiguous()
-        {
-            // SAFETY: the job owns the memory, and is ended only after this request completes.
-            self.send_whole(unsafe { Request::raw(op, run.offset, memory) }, owner);
-            return true;
-        }
-        self.take_as_task(shared, image, capacity, owner, job)
-    }
-
-    #[cold]
-    fn take_as_task(
-        &mut self,
-        shared: &Shared<H>,
-        image: &Image,
-        capacity: u64,
-        owner: Owner,
-        mut job: Job<'_>,
-    ) -> bool {
-        let Command { op, flags, offset, len } = job.command();
-        let range = |work| Task { offset, len, ..Task::new(owner, work) };
-        // SAFETY: the job is ended only when the last of its tasks has.
-        let transfer = |work| Task { memory: unsafe { Memory::of(&job) }, ..range(work) };
-        let task = match op {
-            // A rollback has made the volume smaller since the request was checked.
-            _ if offset + len > capacity => Err(Err(BEYOND_END)),
-            Op::Read => Ok(transfer(Work::Read)),
-            Op::Write => Ok(transfer(Work::Write)),
-            Op::Discard => Ok(range(Work::Discard)),
-            Op::WriteZeroes if !flags.contains(Flags::NO_UNMAP) => Ok(range(Work::Zero)),
-            Op::WriteZeroes if !flags.contains(Flags::NO_FALLBACK) => Ok(range(Work::Clear)),
-            Op::Flush => Ok(flush_task(shared, image, owner)),
-            Op::Extents => Err(Ok(shared.extents(image, &mut job))),
-            _ => Err(Err(ErrorKind::Unsupported.into())),
-        };
-        task.map(|task| self.begin(task)).map_err(|answer| job.finish(answer)).is_ok()
-    }
-
-    fn begin(&mut self, task: Task) {
-        self.berth(task.owner.port).pending[usize::from(task.owner.job)] =
-            Pending { tasks: 1, result: Ok(()) };
-        self.ready.push_back(task);
-    }
-
-    /// Cuts a task down to its first `len` bytes. Any rest goes on as a task of its own.
-    pub(super) fn fork(&mut self, task: &mut Task, len: u64) {
-        if len < task.len {
-            self.berth(task.owner.port).pending[usize::from(task.owner.job)].tasks += 1;
-            self.ready.push_front(task.split_off(len));
-        }
-    }
-
-    /// Ends a task, and its job if it is the last.
-    pub(super) fn end(&mut self, Task { owner, .. }: Task, result: Result<(), Error>) -> Step {
-        let berth = self.berth(owner.port);
-        let pending = &mut berth.pending[usize::from(owner.job)];
-        *pending = Pending { tasks: pending.tasks - 1, result: pending.result.and(result) };
-        if pending.tasks == 0 {
-            berth.done.push((owner.job, pending.result));
-        }
-        Step::Gone
-    }
-
-    fn set_listening(&mut self, port: u32, on: bool) {
-        if mem::replace(&mut self.berth(port).is_listening, on) != on {
-            self.listeners = if on { self.listeners + 1 } else { self.listeners - 1 };
-            self.queue.set_notifications(self.listeners != 0);
-        }
-    }
-
-    /// This poll may have taken the device's notification from a port that sleeps on it.
-    pub(super) fn wake_others(&mut self, poller: Option<u32>) {
-        let needs_poll = self.runnable || self.needs_help;
-        for (berth, port) in self.berths.iter_mut().zip(0..) {
-            if let Some(berth) =
-                berth.as_mut().filter(|berth| berth.is_listening && poller != Some(port))
-                && (!berth.done.is_empty() || (needs_poll && berth.outstanding != 0))
-                && !mem::replace(&mut berth.has_rung, true)
-                && let Some(alarm) = &berth.alarm
-            {
-                alarm.ring();
-            }
-        }
-    }
-}
-
-/// A commit that has yet to begin flushes the device itself. One that has begun may have done so
-/// before the writes that this flush must cover.
-fn flush_task<H: Host>(shared: &Shared<H>, image: &Image, owner: Owner) -> Task {
-    let state = shared.state();
-    let generation = state.metadata.catalog.get(image.slot).generation;
-    let work = if generation == state.metadata.generation { Work::Nothing } else { Work::Flush };
-    Task { wait: Some(Wait { generation, for_release: false }), ..Task::new(owner, work) }
 }
