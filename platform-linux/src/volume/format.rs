@@ -76,8 +76,8 @@ fn format_new_file(uri: &Uri, options: FormatOptions) -> Result<PoolInfo> {
 }
 
 fn format_existing(uri: &Uri, options: FormatOptions) -> Result<PoolInfo> {
-    let lock = Place::of(uri)?.lock(uri)?;
-    let mut device = uri.open()?;
+    let ownership = Place::of(uri)?.take(uri)?;
+    let mut device = ownership.uri.open()?;
     refuse_data(&device, options)?;
     if let Some(size_bytes) = options.size_bytes.filter(|size| *size > device.capacity())
         && uri.scheme() == "file"
@@ -85,9 +85,9 @@ fn format_existing(uri: &Uri, options: FormatOptions) -> Result<PoolInfo> {
     {
         drop(device);
         OpenOptions::new().write(true).open(uri.path())?.set_len(size_bytes)?;
-        device = uri.open()?;
+        device = ownership.uri.open()?;
     }
-    write_pool(&Beneath::claim(device, lock)?, options)
+    write_pool(&Beneath::claim(device, Some(ownership))?, options)
 }
 
 /// Refuses, before anything is changed, what cannot or should not be formatted.

@@ -1,14 +1,13 @@
 //! Any Linux device as the one beneath a pool.
 
 use std::collections::BTreeSet;
-use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, UNIX_EPOCH};
 use std::{hint, thread};
 
 use blkring_drivers::volume::Host;
 
-use super::owner::{Place, busy};
+use super::owner::{Ownership, Place, busy};
 use crate::backend::{Link, QueueOptions, now};
 use crate::{Buffer, Device, MAX_DEPTH, RequestError, Result, Uri};
 
@@ -23,20 +22,20 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 /// A device, and the sole right to the pool on it.
 pub(super) struct Beneath {
     pub(super) device: Device,
-    _lock: Option<OwnedFd>,
+    _ownership: Option<Ownership>,
 }
 
 impl Beneath {
     pub(super) fn open(uri: &Uri) -> Result<Self> {
-        let lock = Place::of(uri)?.lock(uri)?;
-        Self::claim(uri.open()?, lock)
+        let ownership = Place::of(uri)?.take(uri)?;
+        Self::claim(ownership.uri.open()?, Some(ownership))
     }
 
-    pub(super) fn claim(device: Device, owner_lock: Option<OwnedFd>) -> Result<Self> {
+    pub(super) fn claim(device: Device, ownership: Option<Ownership>) -> Result<Self> {
         if !lock(&CLAIMED).insert(address(&device)) {
             return Err(busy());
         }
-        Ok(Self { device, _lock: owner_lock })
+        Ok(Self { device, _ownership: ownership })
     }
 }
 
