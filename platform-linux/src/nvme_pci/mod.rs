@@ -37,7 +37,7 @@ impl Pci {
     }
 }
 
-// SAFETY: the function keeps BAR 0 mapped, and one that is not a bus master cannot reach memory.
+// SAFETY: the function keeps BAR 0 mapped, and once isolated it cannot reach memory.
 unsafe impl Bus for Pci {
     fn size(&self) -> usize {
         self.registers.size()
@@ -56,7 +56,7 @@ unsafe impl Bus for Pci {
     }
 
     fn isolate(&self) -> bool {
-        self.function.set_bus_master(false).is_ok()
+        self.function.isolate().is_ok()
     }
 }
 

@@ -62,9 +62,7 @@ impl Function {
             .context("VFIO does not describe the device")?;
         let (bars, arena) = (Mutex::default(), Arena::new(Some(container.clone())));
         let function = Self { bars, file, config_offset: config.offset, arena, container, claim };
-        // Nothing serves the interrupt pin, which other devices may share.
-        function
-            .change_command(COMMAND_MEMORY_SPACE | COMMAND_BUS_MASTER | COMMAND_INTX_DISABLE, 0)?;
+        function.set_bus_master(true)?;
         Ok(function)
     }
 
@@ -89,22 +87,25 @@ impl Function {
         read.map_err(|error| self.failure("read the configuration space", error))
     }
 
-    /// Writes configuration space. The kernel emulates the BARs, so that sizing them is harmless.
-    pub(crate) fn write_config(&self, offset: u16, bytes: &[u8]) -> Result<()> {
-        let written = self.file.write_all_at(bytes, self.config_offset + u64::from(offset));
-        written.map_err(|error| self.failure("write the configuration space", error))
+    /// Cuts the function off from memory, until it is opened again.
+    pub(crate) fn isolate(&self) -> Result<()> {
+        self.set_bus_master(false)?;
+        // That stops hardware. QEMU still finishes the transfers that it has begun, into pages
+        // that may be freed by then, and only a reset waits for those. Not every function has one.
+        let _ = ioctl::reset(&self.file);
+        Ok(())
     }
 
-    /// Allows or forbids DMA, and with it MSI-X. Once this has forbidden it, none is under way.
-    pub(crate) fn set_bus_master(&self, on: bool) -> Result<()> {
-        self.change_command(if on { COMMAND_BUS_MASTER } else { 0 }, COMMAND_BUS_MASTER)
-    }
-
-    fn change_command(&self, set: u16, clear: u16) -> Result<()> {
+    fn set_bus_master(&self, on: bool) -> Result<()> {
         let mut bytes = [0; 2];
         self.read_config(COMMAND, &mut bytes)?;
-        let command = u16::from_le_bytes(bytes) & !clear | set;
-        self.write_config(COMMAND, &command.to_le_bytes())?;
+        // Memory space stays on even if the device has lost the bit, or the kernel would answer
+        // the next register access with SIGBUS. Nothing serves the interrupt pin.
+        let mut command = u16::from_le_bytes(bytes) | COMMAND_MEMORY_SPACE | COMMAND_INTX_DISABLE;
+        command = if on { command | COMMAND_BUS_MASTER } else { command & !COMMAND_BUS_MASTER };
+        let offset = self.config_offset + u64::from(COMMAND);
+        let written = self.file.write_all_at(&command.to_le_bytes(), offset);
+        written.map_err(|error| self.failure("write the command register", error))?;
         // The reply to a read cannot overtake the writes that the device has posted.
         self.read_config(COMMAND, &mut bytes)
     }

@@ -20,6 +20,7 @@ enum Call {
     DeviceGetRegionInfo = 8,
     DeviceGetIrqInfo = 9,
     DeviceSetIrqs = 10,
+    DeviceReset = 11,
     IommuGetInfo = 12,
     IommuMapDma = 13,
     IommuUnmapDma = 14,
@@ -60,6 +61,11 @@ pub(super) fn region_info(device: &File, index: u32) -> io::Result<vfio_region_i
     // SAFETY: the call writes at most `argsz` bytes.
     unsafe { call(device, Call::DeviceGetRegionInfo, &raw mut info) }?;
     Ok(info)
+}
+
+pub(super) fn reset(device: &File) -> io::Result<()> {
+    // SAFETY: the call takes no argument.
+    unsafe { call(device, Call::DeviceReset, ptr::null::<()>()) }.map(drop)
 }
 
 pub(super) fn msix_table_size(device: &File) -> io::Result<u32> {

@@ -15,7 +15,8 @@
 //! # Ok::<(), blkring::Error>(())
 //! ```
 
-#![allow(dead_code, unused_imports)]
+// Each PCI backend uses only a part of what is here.
+#![cfg_attr(not(all(feature = "nvme-pci", feature = "virtio-pci")), allow(unused))]
 
 mod address;
 mod bar;
@@ -31,7 +32,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 pub use address::PciAddress;
 pub(crate) use function::Function;
 pub(crate) use hal::VfioHal;
-pub(crate) use registry::{Registry, Shared};
 pub use system::{Check, Contents, DeviceKind, Finding, PciDevice, Rebound, Severity, System};
 
 /// No lock here guards anything that a panic could leave half changed.

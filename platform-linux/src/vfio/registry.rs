@@ -12,13 +12,13 @@ use crate::Result;
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// The values that are open now, by key.
-pub(crate) struct Registry<K: Ord + 'static, T: 'static> {
+pub(super) struct Registry<K: Ord + 'static, T: 'static> {
     open: Mutex<BTreeMap<K, Weak<Shared<K, T>>>>,
     closed: Condvar,
 }
 
 /// A value in a [`Registry`].
-pub(crate) struct Shared<K: Ord + 'static, T: 'static> {
+pub(super) struct Shared<K: Ord + 'static, T: 'static> {
     value: T,
     /// Dropped after the value, so that nobody opens it again while it is still closing.
     _entry: Entry<K, T>,
@@ -27,12 +27,12 @@ pub(crate) struct Shared<K: Ord + 'static, T: 'static> {
 struct Entry<K: Ord + 'static, T: 'static>(&'static Registry<K, T>, K);
 
 impl<K: Ord + Copy, T> Registry<K, T> {
-    pub(crate) const fn new() -> Self {
+    pub(super) const fn new() -> Self {
         Self { open: Mutex::new(BTreeMap::new()), closed: Condvar::new() }
     }
 
     /// The value for a key, from `open` unless it is open already.
-    pub(crate) fn get_or_open(
+    pub(super) fn get_or_open(
         &'static self,
         key: K,
         open: impl FnOnce() -> Result<T>,
