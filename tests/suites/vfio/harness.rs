@@ -1,27 +1,32 @@
-//! The guest harness itself, with the kernel's drivers.
+//! The guest harness itself: its two halves talk, and it notices a stray DMA.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr::NonNull;
+
+use blkring::raw::{RegionHeader, Segment};
+use blkring::{Op, Request};
 use blkring_tests::guest::{self, Guest, SLOTS};
 use serde_json::json;
 
 #[test]
 #[ignore = "needs the guest; run tests/run"]
-fn both_halves_run_and_talk() {
+fn a_stray_dma_fails_the_test() {
     if guest::inside() {
-        assert_eq!(guest::ask_host("ping"), "ping back");
         assert_eq!(guest::shell_output("ask-host a b"), "a b back");
         assert_eq!(guest::qmp("query-status", &json!({}))["running"], true);
-        guest::stall("disk", false);
-        guest::shell("load nvme; load virtio_blk; until [ -e /dev/nvme0n1 ]; do sleep 0.1; done");
-        guest::shell("! dd if=/dev/vda of=/dev/null skip=800 count=1 iflag=direct");
-        return guest::shell("dd if=/dev/vda of=/dev/nvme0n1 count=1 conv=fsync");
+        let device = crate::open(SLOTS[0], "");
+        let nowhere = NonNull::<u8>::dangling().with_addr(0x4000_0000.try_into().unwrap());
+        let header = RegionHeader::new(device.limits().domain, 0);
+        // SAFETY: the CPU does not touch the segment, and the IOMMU keeps the device from it.
+        _ = device
+            .execute(unsafe { Request::raw(Op::Read, 0, Segment::new(nowhere, 512, &header)) });
+        return device.write_at(0, guest::ask_host("ping").as_bytes()).unwrap();
     }
     let mut guest = Guest::new();
-    let disk = guest.image("disk", 16 << 20);
-    let source = guest.image("source", 16 << 20).with_bad_sectors(&[800]);
-    source.write(0, b"hello");
-    assert_eq!(guest.nvme("", &[(&disk, "")]), SLOTS[0]);
-    guest.virtio_blk(&source, "");
-    guest.on_question(|_, question| format!("{question} back"));
-    guest.run_this_test();
-    assert_eq!(disk.read(0, 5), b"hello");
+    let disk = guest.image("disk", 1 << 20);
+    let address = guest.nvme("", &[(&disk, "")]);
+    guest.to_vfio(address).on_question(|_, question| format!("{question} back"));
+    let panic = catch_unwind(AssertUnwindSafe(|| guest.run_this_test())).unwrap_err();
+    assert!(panic.downcast_ref::<String>().unwrap().contains("the IOMMU logged a fault"));
+    assert_eq!(disk.read(0, 9), b"ping back");
 }

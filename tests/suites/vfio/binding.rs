@@ -1,0 +1,191 @@
+//! `list`, `bind`, `unbind`, `doctor` and the reasons why opening fails, against a real kernel.
+
+use std::fs::File;
+
+use blkring::ErrorKind;
+use blkring::vfio::{Check, Contents, DeviceKind, PciAddress, Severity, System};
+use blkring_tests::checks;
+use blkring_tests::conformance::{assert_holds, pattern};
+use blkring_tests::guest::{self, Guest, SLOTS, shell, shell_output};
+use rustix::process::{Resource, Rlimit, Uid, getrlimit, setrlimit};
+
+use crate::{assert_fails, open, try_open};
+
+const BLANK: &str = SLOTS[0];
+/// An ext4 file system on a multipath namespace.
+const FORMATTED: &str = SLOTS[1];
+/// Two functions of one device, and so of one IOMMU group.
+const TWINS: [&str; 2] = [SLOTS[2], "0000:03:00.1"];
+const VIRTIO: &str = SLOTS[3];
+
+#[test]
+#[ignore = "needs the guest; run tests/run"]
+fn devices_move_between_the_kernel_and_vfio() {
+    if guest::inside() {
+        return checks![
+            list_shows_the_kernels_disks,
+            opening_names_what_is_wrong,
+            bind_spares_data_and_users,
+            the_kernel_sees_what_was_written,
+            a_shared_group_is_explained_and_usable,
+            another_process_is_named,
+            a_user_needs_permission_and_locked_memory,
+        ];
+    }
+    let mut guest = Guest::new();
+    let [blank, formatted, left, right, virtio] =
+        ["blank", "formatted", "left", "right", "virtio"].map(|name| guest.image(name, 8 << 20));
+    let mut mkfs = std::process::Command::new("/usr/sbin/mkfs.ext4");
+    assert!(mkfs.arg("-q").arg(formatted.path()).status().unwrap().success());
+    guest.nvme("", &[(&blank, "")]);
+    guest.qemu_arguments(["-device", "nvme-subsys,id=shared"]);
+    guest.nvme("subsys=shared", &[(&formatted, "")]);
+    guest.nvme("multifunction=on,addr=0.0", &[(&left, "")]);
+    guest.drive(&right);
+    guest.qemu_arguments(["-device", "nvme,serial=right,drive=right,bus=slot3,addr=0.1"]);
+    guest.virtio_blk(&virtio, "");
+    guest.setup("load nvme; load virtio_blk; load ext4; load vfio_iommu_type1; load vfio_pci");
+    guest.setup("until [ $(ls /dev/nvme?n1 2>/dev/null | wc -l) = 4 ]; do sleep 0.1; done");
+    guest.run_this_test();
+    assert_eq!(right.read(0, 8192), pattern(3, 8192));
+}
+
+fn at(address: &str) -> PciAddress {
+    address.parse().unwrap()
+}
+
+fn bind(address: &str, contents: Contents) -> blkring::Result<bool> {
+    Ok(System::new().bind(at(address), contents)?.device.is_bound())
+}
+
+/// The kernel's block device, once it has made one.
+fn disk_of(address: &str) -> String {
+    for _ in 0..2400 {
+        let disks = System::new().device(at(address)).unwrap().disks;
+        let node = disks.first().map(|disk| format!("/dev/{disk}"));
+        match node.filter(|node| File::open(node).is_ok()) {
+            Some(node) => return node,
+            None => std::thread::sleep(std::time::Duration::from_millis(50)),
+        }
+    }
+    panic!("the kernel shows no disk on {address}");
+}
+
+fn problems(address: &str) -> Vec<Check> {
+    let findings = System::new().doctor(Some(at(address))).unwrap();
+    findings.iter().filter(|f| f.severity == Severity::Problem).map(|f| f.check).collect()
+}
+
+fn list_shows_the_kernels_disks() {
+    let devices = System::new().list().unwrap();
+    let addresses: Vec<_> = devices.iter().map(|device| device.address).collect();
+    assert_eq!(addresses, [BLANK, FORMATTED, TWINS[0], TWINS[1], VIRTIO].map(at));
+    assert!(devices.iter().all(|device| device.disks.len() == 1 && !device.is_bound()));
+    assert_eq!((devices[4].kind, &*devices[4].disks[0]), (DeviceKind::VirtioBlk, "vda"));
+    assert_eq!(devices[2].iommu_group, devices[3].iommu_group);
+    assert_eq!(at("/sys/block/vda"), at(VIRTIO));
+}
+
+fn opening_names_what_is_wrong() {
+    assert_fails(try_open(BLANK, ""), "bound to nvme, not to vfio-pci; run `sudo blkring bind");
+    assert_fails(try_open(VIRTIO, ""), "use virtio-pci:0000:04:00.0");
+    assert_fails(try_open("0a:00.0", ""), "there is no PCI device 0000:0a:00.0");
+    assert_fails(try_open("nvme0", ""), "not a PCI address");
+    assert_eq!(problems(BLANK), [Check::Driver]);
+}
+
+fn bind_spares_data_and_users() {
+    let disk = disk_of(FORMATTED);
+    assert_fails(bind(FORMATTED, Contents::MustBeBlank), "holds an ext4 file system");
+    shell(&format!("mkdir /mounted; mount -t ext4 {disk} /mounted"));
+    assert_fails(bind(FORMATTED, Contents::Any), "is mounted on /mounted");
+    // A lazy unmount hides the mount, which lives on while a file is open.
+    let directory = File::open("/mounted").unwrap();
+    shell("umount -l /mounted");
+    assert_fails(bind(FORMATTED, Contents::Any), "claimed by the kernel");
+    drop(directory);
+    let reader = File::open(&disk).unwrap();
+    assert_fails(bind(FORMATTED, Contents::Any), "is open in process");
+    drop(reader);
+    assert!(bind(FORMATTED, Contents::Any).unwrap());
+    assert_holds(&open(FORMATTED, ""), 1080, b"\x53\xef");
+}
+
+fn the_kernel_sees_what_was_written() {
+    for (address, driver) in [(BLANK, "nvme"), (VIRTIO, "virtio-pci")] {
+        let bound = System::new().bind(at(address), Contents::MustBeBlank).unwrap();
+        assert_eq!(bound.previous_driver.as_deref(), Some(driver));
+        assert!(bind(address, Contents::MustBeBlank).unwrap(), "binding twice is harmless");
+        assert_eq!(problems(address), []);
+        let device = blkring::open(bound.device.uri().unwrap()).unwrap();
+        device.write_at(0, b"from user space").unwrap();
+        assert_fails(System::new().unbind(at(address)), "is open in process");
+        drop(device);
+        let unbound = System::new().unbind(at(address)).unwrap();
+        assert_eq!(unbound.device.driver.as_deref(), Some(driver));
+        assert_eq!(shell_output(&format!("head -c 15 {}", disk_of(address))), "from user space");
+        assert_fails(bind(address, Contents::MustBeBlank), "holds data");
+    }
+}
+
+fn a_shared_group_is_explained_and_usable() {
+    assert!(bind(TWINS[0], Contents::MustBeBlank).unwrap());
+    assert_eq!(problems(TWINS[0]), [Check::Group]);
+    let error = assert_fails(try_open(TWINS[0], ""), "is not viable");
+    assert!(error.to_string().contains("0000:03:00.1 (driver nvme)"), "{error}");
+
+    assert!(bind(TWINS[1], Contents::MustBeBlank).unwrap());
+    let [left, right] = TWINS.map(|address| open(address, ""));
+    let buffer = blkring_tests::conformance::buffer_with(&left, &pattern(3, 8192));
+    drop(left);
+    right.execute(blkring::Request::write(0, buffer)).unwrap().result.unwrap();
+    assert_holds(&open(TWINS[0], ""), 0, &[0; 512]);
+}
+
+fn another_process_is_named() {
+    bind(BLANK, Contents::Any).unwrap();
+    let group = System::new().device(at(BLANK)).unwrap().iommu_group.unwrap();
+    let node = File::open(format!("/dev/vfio/{group}")).unwrap();
+    let mut other = std::process::Command::new("sleep").arg("600").stdin(node).spawn().unwrap();
+    let (opened, found) = (try_open(BLANK, ""), problems(BLANK));
+    other.kill().and_then(|()| other.wait()).unwrap();
+    let error = assert_fails(opened, &format!("is open in process {}", other.id()));
+    assert_eq!((error.kind(), found), (ErrorKind::Busy, vec![Check::InUse]));
+}
+
+/// Linux keeps credentials for each thread.
+fn as_nobody(work: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            rustix::thread::set_thread_uid(Uid::from_raw(65534)).unwrap();
+            work();
+        });
+    });
+}
+
+fn a_user_needs_permission_and_locked_memory() {
+    bind(BLANK, Contents::Any).unwrap();
+    shell("chmod 666 /dev/vfio/vfio");
+    as_nobody(|| {
+        assert_fails(try_open(BLANK, ""), "run `sudo chown $USER /dev/vfio/");
+        assert_fails(System::new().unbind(at(BLANK)), "run this as root");
+    });
+    let findings = System::new().doctor(Some(at(BLANK))).unwrap();
+    assert!(findings.iter().all(|finding| finding.severity == Severity::Fine), "{findings:?}");
+    shell("chown 65534 /dev/vfio/[0-9]*");
+
+    let limit = |bytes| Rlimit { current: Some(bytes), ..getrlimit(Resource::Memlock) };
+    setrlimit(Resource::Memlock, limit(64 << 10)).unwrap();
+    as_nobody(|| {
+        let error = assert_fails(try_open(BLANK, ""), "but the memlock limit allows 64 KiB; run");
+        assert!(error.to_string().contains("DMA needs 512 KiB"), "{error}");
+    });
+    // Most distributions' default.
+    setrlimit(Resource::Memlock, limit(8 << 20)).unwrap();
+    as_nobody(|| {
+        let device = open(BLANK, "");
+        assert_fails(device.region(16 << 20), "allows 8192 KiB");
+        device.write_at(4096, b"nobody").unwrap();
+        assert_holds(&device, 4096, b"nobody");
+    });
+}

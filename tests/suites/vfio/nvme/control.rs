@@ -1,0 +1,120 @@
+//! Namespaces, queues, interrupts and admin commands.
+
+use std::time::Duration;
+
+use blkring::nvme::spec::{Command, admin, io};
+use blkring::nvme::{Controller, passthrough};
+use blkring::{ErrorKind, Request, Status};
+use blkring_tests::conformance::{PATIENCE, Waiting, assert_same, complete, outcome, pattern};
+use blkring_tests::guest::{self, shell_output};
+
+use super::{MAIN, SMALL, STALLING, Trace};
+use crate::{assert_fails, open, try_open};
+
+pub(super) fn namespaces_are_found_and_refused() {
+    assert_eq!(open(SMALL, "").property("nsid"), Some(2_u64.into()), "the first active one");
+    assert_fails(try_open(MAIN, "?nsid=3"), "metadata");
+    assert_fails(try_open(MAIN, "?nsid=4"), "namespace 4");
+    assert_fails(try_open(MAIN, "?nsd=1"), "nsid");
+
+    let device = open("/sys/bus/pci/devices/0000:01:00.0", "");
+    assert_eq!(device.property("serial"), Some("device1".into()));
+    assert_eq!(Controller::of(&device).unwrap().namespaces().unwrap(), [1, 2, 3, 7]);
+    let sibling = open("1:00.0", "?nsid=2");
+    assert_fails(try_open(MAIN, "?timeout=1s"), "open already with another timeout");
+    drop(device);
+    assert_eq!(sibling.limits().request_alignment, 4096);
+    sibling.flush().unwrap();
+}
+
+/// There are more queues than interrupts, and every way of waiting must work on each.
+pub(super) fn queues_come_and_go() {
+    let device = open(SMALL, "");
+    let mut trace = Trace::start();
+    assert_eq!(device.max_queues(), 6);
+    for depth in [1, 64, 3000] {
+        let mut queues: Vec<_> = (0..6).map(|_| device.queue(depth).unwrap()).collect();
+        assert_eq!(device.queue(depth).unwrap_err().kind(), ErrorKind::Busy);
+        queues.swap_remove(2);
+        queues.push(device.queue(depth).unwrap());
+        for queue in &mut queues {
+            for waiting in Waiting::ALL {
+                queue.submit(Request::read(0, device.buffer(512).unwrap())).unwrap();
+                waiting.next(queue).result.unwrap();
+            }
+        }
+    }
+    let events = trace.events();
+    for opcode in ["CREATE_SQ", "CREATE_CQ", "DELETE_SQ", "DELETE_CQ"] {
+        assert_eq!(events.matches(opcode).count(), 21, "{opcode}");
+    }
+    assert!(!events.contains("pci_nvme_err"), "{events}");
+}
+
+fn interrupts_of(address: &str) -> u64 {
+    let program = format!("/vfio-msix.*{address}/ {{ sum += $2 + $3 }} END {{ print sum + 0 }}");
+    shell_output(&format!("awk '{program}' /proc/interrupts")).parse().unwrap()
+}
+
+pub(super) fn interrupts_wake_a_sleeper() {
+    let device = open(STALLING, "");
+    let read = || Request::read(0, device.buffer(4096).unwrap());
+    outcome(&mut device.poll_queue(1).unwrap(), read()).unwrap();
+    assert_eq!(interrupts_of(STALLING), 0);
+
+    let mut queue = device.queue(1).unwrap();
+    for waiting in [Waiting::Block, Waiting::CompletionFd] {
+        guest::stall("stalling", true);
+        outcome(&mut queue, read()).unwrap();
+        let before = interrupts_of(STALLING);
+        queue.submit(read()).unwrap();
+        assert!(!queue.wait(Duration::from_millis(50)));
+        std::thread::scope(|scope| {
+            scope.spawn(|| guest::stall("stalling", false));
+            waiting.next(&mut queue).result.unwrap();
+        });
+        assert!(interrupts_of(STALLING) > before);
+    }
+}
+
+pub(super) fn health_and_raw_commands() {
+    let device = open(MAIN, "");
+    let controller = Controller::of(&device).unwrap();
+    let before = controller.health().unwrap();
+    device.write_at(4096, &pattern(5, 1024)).unwrap();
+    let after = controller.health().unwrap();
+    assert_eq!(after.temperature_kelvin, 323);
+    assert_eq!(after.host_write_commands, before.host_write_commands + 1);
+
+    let mut page = [0; 4096];
+    // SAFETY: Identify writes only its page, and the controller refuses the other command.
+    let (identified, unknown) = unsafe {
+        let identify = Command::new(admin::IDENTIFY, 0).with_dwords(1, 0);
+        (
+            controller.admin(identify, &mut page, PATIENCE),
+            controller.admin(Command::new(0xfc, 0), &mut [], PATIENCE),
+        )
+    };
+    identified.unwrap();
+    assert!(page[24..].starts_with(b"QEMU NVMe Ctrl"));
+    assert_eq!(unknown.unwrap_err().status(), Some(Status::Nvme(1)));
+
+    let two_blocks = Command { cdw12: 1.into(), ..Command::new(io::READ, 1).with_lba(8) };
+    // SAFETY: the command outlives the request, and reads as much as the buffer holds.
+    let request = unsafe { passthrough(&two_blocks, Some(device.buffer(1024).unwrap())) };
+    let completion = complete(&mut device.queue(1).unwrap(), request);
+    completion.result.unwrap();
+    assert_same(&completion.into_buffer().unwrap(), &pattern(5, 1024), "a raw read");
+}
+
+pub(super) fn closing_shuts_the_controller_down() {
+    let device = open(MAIN, "");
+    let queue = device.queue(4).unwrap();
+    let mut trace = Trace::start();
+    drop(device);
+    assert_eq!(trace.events(), "", "a queue keeps the controller open");
+    drop(queue);
+    let events = trace.events();
+    let (deleted, shut_down) = (events.find("DELETE_CQ"), events.find("shutdown_set"));
+    assert!(deleted.is_some() && deleted < shut_down, "{events}");
+}

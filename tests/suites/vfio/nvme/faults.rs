@@ -1,0 +1,105 @@
+//! The faults that QEMU can produce.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use blkring::nvme::Controller;
+use blkring::{Device, ErrorKind, Queue, Request, Status};
+use blkring_tests::conformance::{self, Waiting, assert_holds, next_completion, outcome, pattern};
+use blkring_tests::guest;
+
+use super::{BAD_SECTOR, DAMAGED, MAIN, STALLING, Trace};
+use crate::{is_bus_master, open};
+
+const UNRECOVERED_READ_ERROR: Status = Status::Nvme(0x281);
+const WRITE_FAULT: Status = Status::Nvme(0x280);
+
+pub(super) fn media_errors_fail_only_their_request() {
+    let device = open(DAMAGED, "");
+    let mut queue = device.queue(8).unwrap();
+    let bad = BAD_SECTOR * 512;
+    for offset in [0, bad - 512, bad, bad + 512] {
+        queue.submit(Request::read(offset, device.buffer(512).unwrap()).user_data(offset)).unwrap();
+    }
+    for completion in (0..4).map(|_| next_completion(&mut queue)) {
+        let failure = completion.result.err().map(|error| (error.kind(), error.status()));
+        let expected = (ErrorKind::Media, Some(UNRECOVERED_READ_ERROR));
+        assert_eq!(failure, (completion.user_data == bad).then_some(expected));
+    }
+    // Only one of the commands that this is split into fails.
+    let write = Request::write(0, device.buffer(2 << 20).unwrap());
+    assert_eq!(outcome(&mut queue, write).unwrap_err().status(), Some(WRITE_FAULT));
+    assert_eq!(device.read_at(bad + 7, &mut [0]).unwrap_err().kind(), ErrorKind::Media);
+}
+
+/// Stalls the disk, and leaves `count` reads in flight behind the one that still passes.
+fn stall_reads(device: &Device, queue: &mut Queue, count: usize) {
+    guest::stall("stalling", true);
+    outcome(queue, Request::read(0, device.buffer(64 << 10).unwrap())).unwrap();
+    for buffer in device.buffers(count, 4096).unwrap() {
+        queue.submit(Request::read(0, buffer)).unwrap();
+    }
+    queue.poll();
+}
+
+/// QEMU answers an Abort without aborting anything, so the driver has to go on to a reset.
+pub(super) fn a_stall_leads_to_abort_and_reset() {
+    let device = open(STALLING, "?timeout=2s");
+    let (mut queue, mut bystander) = (device.queue(4).unwrap(), device.queue(4).unwrap());
+    for (waiting, seed) in [(Waiting::Block, 1), (Waiting::CompletionFd, 2)] {
+        let mut trace = Trace::start();
+        stall_reads(&device, &mut queue, 1);
+        let completion = waiting.next(&mut queue);
+        guest::stall("stalling", false);
+        let events = trace.events();
+        let (aborted, reset) = (events.find("CMD_ABORT"), events.find("mmio_stopped"));
+        assert!(aborted.is_some() && aborted < reset, "{events}");
+        assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
+
+        let mut buffer = completion.into_buffer().expect("the buffer comes back after the reset");
+        buffer.copy_from_slice(&pattern(seed, 4096));
+        outcome(&mut bystander, Request::write(8192, buffer)).unwrap();
+        outcome(&mut queue, Request::flush()).unwrap();
+        assert_holds(&device, 8192, &pattern(seed, 4096));
+    }
+}
+
+pub(super) fn a_reset_under_load_loses_nothing() {
+    let device = open(MAIN, "");
+    device.write_at(0, &pattern(4, 1 << 20)).unwrap();
+    let mut queue = device.queue(16).unwrap();
+    for (buffer, index) in device.buffers(16, 64 << 10).unwrap().into_iter().zip(0..) {
+        queue.submit(Request::read(index << 16, buffer).user_data(index << 16)).unwrap();
+    }
+    queue.poll();
+    Controller::of(&device).unwrap().reset().unwrap();
+    let expected = pattern(4, 1 << 20);
+    for completion in (0..16).map(|_| next_completion(&mut queue)) {
+        completion.result.unwrap();
+        let wanted = &expected[completion.user_data as usize..][..64 << 10];
+        conformance::assert_same(completion.bytes().unwrap(), wanted, "a read across a reset");
+    }
+}
+
+/// With its memory space turned off behind VFIO's back, the controller's registers read as zeros.
+pub(super) fn a_vanished_controller_fails_everything() {
+    let device = open(STALLING, "");
+    let mut queue = device.queue(4).unwrap();
+    stall_reads(&device, &mut queue, 3);
+    let config =
+        File::options().write(true).open(format!("/sys/bus/pci/devices/{STALLING}/config"));
+    config.unwrap().write_all_at(&[4], 4).unwrap();
+    let mut buffers = Vec::new();
+    for completion in (0..3).map(|_| next_completion(&mut queue)) {
+        assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::Gone);
+        assert!(!is_bus_master(STALLING));
+        buffers.push(completion.into_buffer().unwrap());
+    }
+    buffers.iter_mut().for_each(|buffer| buffer.fill(0xAA));
+    guest::stall("stalling", false);
+    assert_eq!(outcome(&mut queue, Request::flush()).unwrap_err().kind(), ErrorKind::Gone);
+    drop((queue, device));
+    open(STALLING, "").flush().unwrap();
+    let is_untouched = |buffer: &blkring::Buffer| buffer.iter().all(|byte| *byte == 0xAA);
+    assert!(buffers.iter().all(is_untouched), "a read landed after its buffer had come back");
+}

@@ -1,0 +1,107 @@
+//! The real driver over VFIO against QEMU's controller, all in one boot.
+
+mod control;
+mod data;
+mod faults;
+
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+
+use blkring_tests::checks;
+use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
+
+use crate::memory;
+
+/// Namespaces 1 (512-byte blocks), 2 (4096), 3 (with metadata) and 7 (checked by the host).
+pub(crate) const MAIN: &str = SLOTS[0];
+/// Namespace 2 alone, with transfers of 16 KiB, 6 queues and 3 interrupts.
+pub(crate) const SMALL: &str = SLOTS[1];
+const DAMAGED: &str = SLOTS[2];
+const STALLING: &str = SLOTS[3];
+
+const DISK_BYTES: u64 = 8 << 20;
+const BAD_SECTOR: u64 = 2048;
+const TRACED: [&str; 7] = [
+    "pci_nvme_map_sgl",
+    "pci_nvme_admin_cmd",
+    "pci_nvme_mmio_stopped",
+    "pci_nvme_mmio_shutdown_set",
+    "pci_nvme_flush_ns",
+    "pci_nvme_ub_*",
+    "pci_nvme_err_*",
+];
+
+#[test]
+#[ignore = "needs the guest; run tests/run"]
+fn the_driver_works_on_qemus_controller() {
+    if guest::inside() {
+        return inside();
+    }
+    let mut guest = Guest::new();
+    let [blocks_512, blocks_4k, metadata, witness, small, damaged, stalling] =
+        ["a512", "a4k", "metadata", "witness", "small", "damaged", "stalling"]
+            .map(|name| guest.image(name, DISK_BYTES));
+    let namespaces =
+        [(&blocks_512, ""), (&blocks_4k, BLOCKS_4K), (&metadata, "ms=8"), (&witness, "nsid=7")];
+    guest.nvme("mdts=10", &namespaces);
+    guest.nvme("mdts=2,max_ioqpairs=6,msix_qsize=3", &[(&small, "nsid=2")]);
+    guest.nvme("", &[(&damaged.with_bad_sectors(&[BAD_SECTOR]), "")]);
+    guest.nvme("", &[(&stalling, "")]);
+    guest.to_vfio(&[MAIN, SMALL, DAMAGED, STALLING].join(" "));
+    guest.qemu_arguments(["-D", "trace"]);
+    guest.qemu_arguments(TRACED.iter().flat_map(|event| ["-trace", event]));
+
+    data::prepare_witness(&witness);
+    guest.run_this_test();
+    data::check_witness(&witness);
+}
+
+fn inside() {
+    if memory::play_role() {
+        return;
+    }
+    checks![
+        data::conforms_with_512_byte_blocks_and_sgls,
+        data::conforms_with_4096_byte_blocks_and_prps,
+        data::conforms_on_a_small_controller,
+        data::long_transfers_use_prps_or_sgls_as_asked,
+        data::the_host_sees_what_was_done,
+        data::devices_and_namespaces_run_side_by_side,
+        data::the_data_path_does_not_allocate,
+        control::namespaces_are_found_and_refused,
+        control::queues_come_and_go,
+        control::interrupts_wake_a_sleeper,
+        control::health_and_raw_commands,
+        control::closing_shuts_the_controller_down,
+        faults::media_errors_fail_only_their_request,
+        faults::a_stall_leads_to_abort_and_reset,
+        faults::a_reset_under_load_loses_nothing,
+        faults::a_vanished_controller_fails_everything,
+        memory::huge_pages_are_used_but_not_needed,
+        memory::addresses_step_over_the_interrupt_window,
+        memory::buffers_share_mappings,
+        memory::an_unmap_of_nothing_is_an_error,
+        memory::buffers_stay_with_their_group_and_outlive_their_device,
+        memory::bus_mastering_ends_before_memory_is_unmapped,
+        memory::a_process_that_dies_leaves_the_device_usable,
+    ];
+}
+
+/// What QEMU's controllers report from some moment on.
+struct Trace(File);
+
+impl Trace {
+    fn start() -> Self {
+        let mut file = File::open("/share/trace").unwrap();
+        file.seek(SeekFrom::End(0)).unwrap();
+        Self(file)
+    }
+
+    /// The events since the last call. None may be undefined behaviour on the driver's part.
+    fn events(&mut self) -> String {
+        let mut events = String::new();
+        self.0.read_to_string(&mut events).unwrap();
+        assert!(!events.contains("pci_nvme_ub_"), "{events}");
+        events
+    }
+}
