@@ -40,6 +40,19 @@ fn submit(queue: &mut Queue, step: Step, buffer: Buffer, now_ns: u64) {
     assert!(submitted.is_ok(), "the queue has a slot for each buffer");
 }
 
+/// The next completion's buffer, and the time at which it was submitted.
+#[inline(always)]
+fn take(queue: &mut Queue, tally: &mut Tally) -> Option<(Buffer, u64)> {
+    let completion = queue.pop()?;
+    // Taken apart before any call that could unwind, which would force it into memory.
+    let (result, start_ns) = (completion.result, completion.user_data);
+    let buffer = completion.into_buffer().expect("each request has a buffer");
+    if let Err(error) = result {
+        tally.fail(error.kind(), move || error.into());
+    }
+    Some((buffer, start_ns))
+}
+
 /// Answers each completion with a new request, and returns how many there were.
 #[inline(never)]
 fn keep_full<O: Offsets, const LATENCY: bool>(
@@ -62,15 +75,11 @@ fn keep_full<O: Offsets, const LATENCY: bool>(
         let mut unused = batch;
         // Requests that were submitted together and complete together are recorded together.
         let (mut run_start_ns, mut unused_before_run) = (0, unused);
-        while let Some(completion) = queue.pop() {
-            if let Err(error) = completion.result {
-                tally.fail(error.kind(), move || error.into());
-            }
-            if LATENCY && completion.user_data != run_start_ns {
+        while let Some((buffer, start_ns)) = take(queue, tally) {
+            if LATENCY && start_ns != run_start_ns {
                 tally.record(run_start_ns, now_ns, unused_before_run - unused);
-                (run_start_ns, unused_before_run) = (completion.user_data, unused);
+                (run_start_ns, unused_before_run) = (start_ns, unused);
             }
-            let buffer = completion.into_buffer().expect("each request has a buffer");
             submit(queue, step(&mut offsets), buffer, if LATENCY { now_ns } else { 0 });
             unused -= 1;
             if unused == 0 {
@@ -89,14 +98,11 @@ fn drain(queue: &mut Queue, buffers: &mut Vec<Buffer>, pace: Pace, tally: &mut T
     while queue.outstanding() != 0 {
         pace.wait(queue);
         let now_ns = pace.now_ns();
-        while let Some(completion) = queue.pop() {
-            if let Err(error) = completion.result {
-                tally.fail(error.kind(), move || error.into());
-            }
+        while let Some((buffer, start_ns)) = take(queue, tally) {
             if pace.measures_latency {
-                tally.record(completion.user_data, now_ns, 1);
+                tally.record(start_ns, now_ns, 1);
             }
-            buffers.extend(completion.into_buffer());
+            buffers.push(buffer);
         }
     }
 }
