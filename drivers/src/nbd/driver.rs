@@ -18,8 +18,10 @@ enum State {
 
 /// The driver for one connection. It reports extents if `base:allocation` was the first context
 /// that the handshake asked for, so ask for no other first.
+///
+/// Dropping it tells the server, if nothing is in flight and the stream has room.
 #[derive(Debug)]
-pub struct NbdDriver<L, M> {
+pub struct NbdDriver<L: Link, M: Memory> {
     link: L,
     connection: Connection<M>,
     state: State,
@@ -30,7 +32,8 @@ pub struct NbdDriver<L, M> {
 impl<L: Link, M: Memory> NbdDriver<L, M> {
     /// A driver with as many requests in flight as `connection` has slots. A request that the
     /// server leaves unanswered for `timeout` ends the connection.
-    pub fn new(link: L, connection: Connection<M>, timeout: Duration) -> Self {
+    pub fn new(link: L, mut connection: Connection<M>, timeout: Duration) -> Self {
+        connection.leave_on_shutdown();
         let max_effect_bytes = jobs::max_effect_bytes(connection.export());
         Self { link, connection, state: State::Up, timeout, max_effect_bytes }
     }
@@ -53,13 +56,29 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
         }
     }
 
-    /// Takes leave of the server, if nothing is in flight and the stream has room. A driver that is
-    /// dropped without this just drops its link, which a server may log as an error.
-    pub fn disconnect(&mut self) {
-        if matches!(self.state, State::Up) && self.connection.in_flight() == 0 {
-            // There is nothing to be done about a failure, and nothing is lost by it.
-            let _ = self.connection.disconnect(&mut self.link);
-            self.state = State::Down(Error::new(ErrorKind::Gone, &"the NBD client has left"));
+    /// The half of [`Driver::poll`] that sends, for a platform that will hear of replies anyway.
+    #[inline]
+    pub fn send(&mut self, jobs: &mut Jobs) {
+        self.exchange(jobs, false);
+    }
+
+    #[inline]
+    fn exchange(&mut self, jobs: &mut Jobs, receives: bool) {
+        match self.state {
+            State::Up => {}
+            State::Reconnecting(cause) => return self.reconnect(jobs, cause),
+            State::Down(error) => return jobs.fail_staged(error),
+        }
+        let replies_due = self.connection.in_flight() > 0;
+        self.start_staged(jobs);
+        let mut owner = JobOwner::new(jobs, &mut self.max_effect_bytes);
+        let mut outcome = self.connection.send(&mut self.link, &owner);
+        // Also while a send is stuck: the server may not read on until its replies are taken.
+        if replies_due && (receives || outcome.is_err()) {
+            outcome = self.connection.receive(&mut self.link, &mut owner).and(outcome);
+        }
+        if let Err(error) = outcome {
+            self.lose(jobs, error);
         }
     }
 
@@ -106,7 +125,7 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
     }
 }
 
-// SAFETY: only the CPU touches a job's memory, and only within `poll`, through a job in flight.
+// SAFETY: only the CPU touches a job's memory, and only through a job in flight.
 unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
     fn limits(&self) -> Limits {
         self.connection.export().limits()
@@ -118,29 +137,20 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
 
     #[inline]
     fn poll(&mut self, jobs: &mut Jobs) {
-        match self.state {
-            State::Up => {}
-            State::Reconnecting(cause) => return self.reconnect(jobs, cause),
-            State::Down(error) => return jobs.fail_staged(error),
-        }
-        let replies_due = self.connection.in_flight() > 0;
-        self.start_staged(jobs);
-        let mut owner = JobOwner::new(jobs, &mut self.max_effect_bytes);
-        let mut outcome = self.connection.send(&mut self.link, &owner);
-        // Also while a send is stuck: the server may not read on until its replies are taken.
-        if replies_due {
-            outcome = self.connection.receive(&mut self.link, &mut owner).and(outcome);
-        }
-        if let Err(error) = outcome {
-            self.lose(jobs, error);
-        }
+        self.exchange(jobs, true);
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {
-        if matches!(self.state, State::Up)
-            && let Err(error) = self.connection.check_time(self.link.now(), self.timeout)
-        {
-            self.lose(jobs, error);
+        let is_late = |this: &mut Self| match this.state {
+            State::Up => this.connection.check_time(this.link.now(), this.timeout).err(),
+            _ => None,
+        };
+        if is_late(self).is_some() {
+            // The reply may have come long ago, and only this side been slow.
+            self.exchange(jobs, true);
+            if let Some(error) = is_late(self) {
+                self.lose(jobs, error);
+            }
         }
     }
 
@@ -151,5 +161,14 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
             self.go_down(jobs, Error::new(ErrorKind::Aborted, detail));
         }
         true
+    }
+}
+
+impl<L: Link, M: Memory> Drop for NbdDriver<L, M> {
+    fn drop(&mut self) {
+        if matches!(self.state, State::Up) {
+            // There is nothing to be done about a failure, and nothing is lost by it.
+            let _ = self.connection.disconnect(&mut self.link);
+        }
     }
 }

@@ -79,13 +79,13 @@ impl NbdBackend {
     }
 
     /// Takes back the connection of a queue that is gone.
-    pub(super) fn release(&self, mut driver: SocketDriver) {
+    pub(super) fn release(&self, driver: SocketDriver) {
         let mut pool = self.pool();
         pool.queues -= 1;
         match driver.failure() {
             Some(failure) => _ = self.failure.set(failure),
             None if pool.idle.is_none() => pool.idle = Some(driver),
-            None => driver.disconnect(),
+            None => {}
         }
     }
 }
@@ -152,13 +152,5 @@ impl Backend for NbdBackend {
             ]);
         }
         properties
-    }
-}
-
-impl Drop for NbdBackend {
-    fn drop(&mut self) {
-        if let Some(driver) = &mut self.pool().idle {
-            driver.disconnect();
-        }
     }
 }

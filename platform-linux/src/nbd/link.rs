@@ -42,11 +42,20 @@ pub(super) struct SocketLink {
     give_up_at: Duration,
     /// Counts the attempts to connect.
     attempts: u64,
+    /// Wraps.
+    pub(super) received_bytes: usize,
 }
 
 impl SocketLink {
     pub(super) fn new(target: Arc<Target>, transport: Transport) -> Self {
-        Self { target, transport, phase: Phase::Up, give_up_at: Duration::ZERO, attempts: 0 }
+        Self {
+            target,
+            transport,
+            phase: Phase::Up,
+            give_up_at: Duration::ZERO,
+            attempts: 0,
+            received_bytes: 0,
+        }
     }
 
     pub(super) fn is_up(&self) -> bool {
@@ -93,7 +102,9 @@ impl Stream for SocketLink {
 
     #[inline]
     fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> Result<usize, RequestError> {
-        self.transport.receive(first, second)
+        let bytes = self.transport.receive(first, second)?;
+        self.received_bytes = self.received_bytes.wrapping_add(bytes);
+        Ok(bytes)
     }
 }
 

@@ -22,6 +22,7 @@ mod handle;
 mod link;
 mod listing;
 mod options;
+mod pacer;
 mod socket;
 #[cfg_attr(not(feature = "nbd-tls"), path = "tls/absent.rs")]
 mod tls;

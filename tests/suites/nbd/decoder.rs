@@ -48,7 +48,7 @@ impl Stream for Tape {
     }
 }
 
-fn handshake_bytes(framing: Framing) -> Vec<u8> {
+pub(crate) fn handshake_bytes(framing: Framing) -> Vec<u8> {
     let offer = Offer { block_sizes: Some([1, 4096, 1 << 20]), ..Offer::new(framing) };
     let options: &[u32] = match framing {
         Framing::Simple => &[11, 8, 7],
@@ -59,7 +59,7 @@ fn handshake_bytes(framing: Framing) -> Vec<u8> {
     Offer::greeting().into_iter().chain(answers).collect()
 }
 
-fn negotiate(bytes: &[u8], cut: usize) -> Result<Export, RequestError> {
+pub(crate) fn negotiate(bytes: &[u8], cut: usize) -> Result<Export, RequestError> {
     let (mut handshake, mut tape) = (Handshake::new(Preferences::default()), Tape::default());
     tape.load(bytes, cut);
     loop {

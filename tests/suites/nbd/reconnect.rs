@@ -63,7 +63,8 @@ fn requests_in_flight_are_sent_again_however_the_queue_waits() {
             let mut peer = connect(&door);
             let request = peer.request();
             peer.send(&request.all_data(&[1; 512])[..100]);
-            drop((peer, door.accept()));
+            drop(peer);
+            drop(door.accept());
             let mut peer = connect(&door);
             let request = peer.request();
             assert_eq!((request.command, request.offset), (READ, 77));
@@ -131,6 +132,19 @@ fn a_flush_covers_only_the_writes_that_were_acknowledged_before_it() {
         assert_eq!(crate::results(&mut queue), [Ok(0); 2]);
         assert_eq!(outcome(&mut queue, Request::flush()).is_err(), is_lost);
     }
+}
+
+#[test]
+fn a_server_that_says_it_is_shutting_down_is_left() {
+    let script = Script::run(|door| {
+        for errno in [108, 108, 0] {
+            let mut peer = connect(&door);
+            assert_eq!(peer.answer(errno).command, WRITE);
+            peer.rest();
+        }
+    });
+    assert_fails(open(&script.uri()).write_at(0, b"data"), "shutting down");
+    open(&(script.uri() + RECONNECT)).write_at(0, b"data").unwrap();
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use blkring::nbd::{Handle, TlsMode, list_exports};
+use blkring::nbd::{Command, CommandFlags, CommandType, Handle, TlsMode, list_exports};
 use blkring::{ErrorKind, Uri};
 use blkring_drivers::nbd::Framing;
 use blkring_tests::conformance::{self, PATIENCE, assert_holds};
@@ -127,7 +127,6 @@ fn plain_text_after_the_switch_is_not_believed() {
 #[test]
 #[ignore = "needs nbdkit and certtool; run tests/run"]
 fn no_reply_is_left_inside_tls() {
-    use blkring::nbd::{Command, CommandFlags, CommandType};
     let certificates = Certificates::generate();
     let server = nbdkit(Listen::Unix, &certificates, &["pattern", "1G"]);
     // These outlive the handle.
@@ -150,7 +149,10 @@ fn no_reply_is_left_inside_tls() {
         // Lets replies pile up.
         std::thread::sleep(Duration::from_millis(5));
         handle.advance().unwrap();
-        finished += std::iter::from_fn(|| handle.pop()).map(|it| it.result.unwrap()).count();
+        while let Some(read) = handle.pop() {
+            read.result.unwrap();
+            finished += 1;
+        }
     }
     assert!(buffers.iter().all(|buffer| buffer[..8] == 256u64.to_be_bytes()));
 }

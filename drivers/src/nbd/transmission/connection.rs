@@ -71,6 +71,11 @@ impl<M: Memory> Connection<M> {
         })
     }
 
+    /// "Terminating the transmission phase": a client that is told ESHUTDOWN disconnects.
+    pub(in crate::nbd) fn leave_on_shutdown(&mut self) {
+        self.decoder.leaves_on_shutdown = true;
+    }
+
     /// The export.
     pub fn export(&self) -> &Export {
         &self.decoder.export
@@ -190,9 +195,9 @@ impl<M: Memory> Connection<M> {
         if self.table.in_flight == 0 || now < self.next_look {
             return Ok(());
         }
-        self.next_look = now.saturating_add(timeout / 4);
         let [now_ns, timeout_ns] = [now, timeout].map(|it| it.as_nanos().try_into().unwrap_or(!0));
         if !Table::has_overdue(self.memory.parts().0, now_ns, timeout_ns) {
+            self.next_look = now.saturating_add(timeout / 4);
             return Ok(());
         }
         Err(Error::new(ErrorKind::TimedOut, &"the NBD server did not answer in time"))

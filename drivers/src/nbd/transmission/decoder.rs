@@ -4,7 +4,7 @@
 //! connection. Each kind of chunk is limited per request, so the bytes that a server can make the
 //! client take are bounded by what the client asked for.
 
-use blkring_core::Error;
+use blkring_core::{Error, ErrorKind};
 use zerocopy::big_endian::{U32, U64};
 
 use super::header::{self, Chunk, Reply, take};
@@ -48,17 +48,19 @@ struct Current {
 pub(super) struct Decoder {
     pub(super) export: Export,
     coverage_key: u64,
+    /// Whether ESHUTDOWN ends the connection, and not just its request.
+    pub(super) leaves_on_shutdown: bool,
     /// `None` between chunks.
     current: Option<Current>,
 }
 
 impl Decoder {
     pub(super) fn new(export: Export, coverage_key: u64) -> Self {
-        Self { export, coverage_key, current: None }
+        Self { export, coverage_key, leaves_on_shutdown: false, current: None }
     }
 
     pub(super) fn restart(&mut self, export: Export) {
-        *self = Self::new(export, self.coverage_key);
+        (self.export, self.current) = (export, None);
     }
 
     pub(super) fn is_mid_chunk(&self) -> bool {
@@ -90,6 +92,9 @@ impl Decoder {
             }
             if current.is_last {
                 let result = self.verdict(slot);
+                if self.leaves_on_shutdown && result.is_err_and(|it| it.kind() == ErrorKind::Gone) {
+                    return result.map(drop);
+                }
                 table.finish(slot, owner, result);
             }
         }
