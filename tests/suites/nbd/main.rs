@@ -1,5 +1,6 @@
 //! The NBD client against nbdkit, qemu-nbd, nbd-server and scripted servers.
 
+mod batches;
 mod decoder;
 mod faults;
 mod filters;
@@ -7,6 +8,7 @@ mod handle;
 mod handshake;
 mod reconnect;
 mod servers;
+mod smoltcp;
 mod tls;
 mod zeroes;
 
