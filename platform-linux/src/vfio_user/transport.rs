@@ -23,6 +23,7 @@ const SURE_MAPPINGS: u64 = 16;
 pub(super) struct VfioUser {
     session: Arc<Session>,
     bar_bytes: usize,
+    vectors: u32,
     doorbells: Option<Doorbells>,
 }
 
@@ -49,8 +50,19 @@ impl VfioUser {
         let bar = client.bar(BAR0)?;
         let doorbells = Doorbells::map(&bar)?;
         client.enable()?;
+        let vectors = client.enable_msix().context("cannot enable the interrupts")?;
+        if vectors > 0 {
+            // The admin queue raises it, and SPDK fails a controller whose vector leads nowhere.
+            // MSI-X may still be on from an earlier client, so this cannot wait.
+            client.set_vector(0, event_fd()?.as_fd()).context("cannot route interrupt 0")?;
+        }
         let session = Arc::new(Session { client: Mutex::new(client), domain: Domain::unique() });
-        Ok(Self { session, bar_bytes: bar.bytes.try_into().unwrap_or(usize::MAX), doorbells })
+        Ok(Self {
+            session,
+            bar_bytes: bar.bytes.try_into().unwrap_or(usize::MAX),
+            vectors,
+            doorbells,
+        })
     }
 }
 
@@ -100,12 +112,7 @@ unsafe impl Transport for VfioUser {
     }
 
     fn enable_vectors(&self, wanted: u16) -> Result<u16> {
-        let count = self.session.client().enable_msix().context("cannot enable the interrupts")?;
-        if count > 0 {
-            // The admin queue raises it, and SPDK fails a controller whose vector leads nowhere.
-            self.route_vector(0, event_fd()?.as_fd())?;
-        }
-        Ok(count.min(wanted.into()) as u16)
+        Ok(self.vectors.min(wanted.into()) as u16)
     }
 
     fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {

@@ -52,7 +52,7 @@ impl Server {
         if model.lock().config.mapped_doorbells {
             threads.push(repeat(Box::new(|model| {
                 if !model.work() {
-                    thread::sleep(Duration::from_micros(100));
+                    thread::sleep(Duration::from_micros(500));
                 }
             })));
         }
@@ -126,6 +126,8 @@ impl<'m> Session<'m> {
         config_space[0x34] = 0x40;
         config_space[0x40..0x42].copy_from_slice(&[0x01, MSIX_CAPABILITY as u8]);
         config_space[MSIX_CAPABILITY] = 0x11;
+        // SPDK keeps the enable bit from one client to the next.
+        config_space[MSIX_CAPABILITY + 3] = if model.lock().seen.resets > 0 { 0x80 } else { 0 };
         Self { model, config_space, mappings: BTreeMap::new() }
     }
 }
