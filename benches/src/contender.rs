@@ -79,7 +79,8 @@ pub fn peer<'a>(name: &'static str, arguments: &'a [&str]) -> Contender<'a> {
     })
 }
 
-fn number(json: &Value, pointer: &str) -> Result<f64> {
+/// The number at `pointer`.
+pub fn number(json: &Value, pointer: &str) -> Result<f64> {
     json.pointer(pointer)
         .and_then(Value::as_f64)
         .ok_or_else(|| format!("no {pointer} in {json}").into())

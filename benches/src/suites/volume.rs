@@ -5,7 +5,7 @@ use std::process::Command;
 use blkring::volume::DEFAULT_CLUSTER_BYTES;
 
 use crate::Result;
-use crate::contender::{Contender, Sample, blkring};
+use crate::contender::{Contender, Sample, blkring, number};
 use crate::process::{Core, finish, pinned, sibling};
 use crate::session::{Bound, Session};
 use crate::workload::Workload;
@@ -114,7 +114,30 @@ fn write_each_cluster(device: &blkring::Device, clusters: u64) -> Result<f64> {
     }
 }
 
+/// The figures of `volume_scale`, which need no peer.
 fn scale(session: &mut Session) -> Result<()> {
-    let _ = (session, Bound::AtMost(0.0));
+    const FIGURES: [(&str, &str); 11] = [
+        ("snapshot-ms", "/snapshots/create-ms/p50"),
+        ("iops-through-1", "/snapshots/read-iops-through-1"),
+        ("iops-through-1000", "/snapshots/read-iops-through-1000"),
+        ("100G-open-ms", "/opening/0/open-ms"),
+        ("100G-memory-bytes", "/opening/0/memory-bytes"),
+        ("1000G-open-ms", "/opening/1/open-ms"),
+        ("1000G-memory-bytes", "/opening/1/memory-bytes"),
+        ("mib-per-tib", "/opening/1/memory-mib-per-tib"),
+        ("empty-1P-memory-bytes", "/empty-1-pib-volume/memory-bytes"),
+        ("10000-volumes-create-ms", "/many-volumes/create-ms"),
+        ("10000-volumes-open-ms", "/many-volumes/open-ms"),
+    ];
+    let run = |_: &Workload| {
+        let json = serde_json::from_str(&finish(&mut pinned(Core::Client, sibling("volume_scale")))?.output)?;
+        FIGURES.into_iter().map(|(name, pointer)| Ok((name, number(&json, pointer)?))).collect()
+    };
+    let race = session.race_named("volume", "scale", &session.reads(32), &[Contender::new("volume", run)], 1)?;
+    let figure = |name| race.median("volume", name);
+    session.target("Snapshot of 100 GiB mapped, without the device's flushes: ms", Bound::AtMost(10.0), figure("snapshot-ms"));
+    let ratio = figure("iops-through-1000").zip(figure("iops-through-1")).map(|(deep, shallow)| deep / shallow);
+    session.target("Reading through 1,000 snapshots: rate over one snapshot", Bound::AtLeast(0.95), ratio);
+    session.target("Memory of a pool: MiB per TiB mapped", Bound::AtMost(256.0), figure("mib-per-tib"));
     Ok(())
 }
