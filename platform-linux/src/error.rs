@@ -32,6 +32,12 @@ impl Error {
         Self { message: format!("{}; {remedy}", self.message), ..self }
     }
 
+    /// Adds the kernel's errno, as another process reported it.
+    #[cfg(feature = "server")]
+    pub(crate) fn with_errno(self, errno: u16) -> Self {
+        Self { cause: self.cause.with_status(Status::Errno(errno)), ..self }
+    }
+
     /// The cause.
     pub fn kind(&self) -> ErrorKind {
         self.cause.kind()

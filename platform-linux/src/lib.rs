@@ -52,6 +52,8 @@ pub mod nvme;
 mod nvme_pci;
 #[cfg(feature = "nvme-uring")]
 mod nvme_uring;
+#[cfg(feature = "server")]
+pub mod server;
 #[cfg(feature = "vfio")]
 pub mod vfio;
 #[cfg(feature = "nvme-vfio-user")]

@@ -5,6 +5,7 @@ mod instructions;
 mod nbd;
 mod nvme;
 mod scaling;
+mod server;
 mod vhost_user;
 mod volume;
 
@@ -24,4 +25,5 @@ pub const SUITES: &[(&str, Suite)] = &[
     ("scaling", scaling::run),
     ("nbd", nbd::run),
     ("volume", volume::run),
+    ("server", server::run),
 ];

@@ -23,7 +23,8 @@ mod negotiate;
 mod queue;
 mod requests;
 mod ring;
-mod spec;
+#[doc(hidden)]
+pub mod spec;
 mod transport;
 mod zones;
 

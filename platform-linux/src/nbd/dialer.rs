@@ -48,6 +48,17 @@ impl Route {
     }
 }
 
+/// A connection to the server of an NBD URI, on which the next thing to send is an option.
+#[cfg(feature = "server")]
+pub(crate) fn negotiate(uri: &crate::Uri) -> Result<Transport> {
+    let mut options = Options::default();
+    options.preferences.structured_replies = false;
+    let endpoint = super::uri::apply(uri, &mut options)?;
+    let mut dialer = Dialer::new(Route::new(Some(&endpoint), &options)?, &options, None)?;
+    dialer.run(Dialer::step)?;
+    Ok(dialer.transport)
+}
+
 /// The text that a server has sent.
 #[derive(Debug, Default)]
 pub(super) struct Heard {

@@ -17,16 +17,16 @@
 
 mod backend;
 mod channel;
-mod dialer;
+pub(crate) mod dialer;
 mod handle;
 mod link;
 mod listing;
 mod options;
 mod pacer;
-mod socket;
+pub(crate) mod socket;
 #[cfg_attr(not(feature = "nbd-tls"), path = "tls/absent.rs")]
-mod tls;
-mod transport;
+pub(crate) mod tls;
+pub(crate) mod transport;
 mod uri;
 
 pub use blkring_drivers::nbd::wire::{CommandFlags, CommandType, TransmissionFlags};

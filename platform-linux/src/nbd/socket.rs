@@ -33,7 +33,7 @@ pub(super) fn os_error(errno: Errno) -> Error {
 }
 
 #[derive(Debug)]
-pub(super) struct Socket {
+pub(crate) struct Socket {
     fd: OwnedFd,
     /// The socket failed for a reason that says nothing of the server's end, such as a time-out.
     is_cut_off: bool,
@@ -68,7 +68,7 @@ impl Socket {
     }
 
     /// Takes over a socket that is connected.
-    pub(super) fn adopt(fd: OwnedFd) -> Result<Self, Error> {
+    pub(crate) fn adopt(fd: OwnedFd) -> Result<Self, Error> {
         rustix::io::ioctl_fionbio(&fd, true).map_err(os_error)?;
         Ok(Self { fd, is_cut_off: false })
     }

@@ -23,18 +23,18 @@ pub(super) fn new_connection(export: Export) -> Result<Connection<HeapMemory>, E
 }
 
 #[derive(Debug)]
-pub(super) struct Transport {
-    pub(super) socket: Socket,
-    pub(super) tls: Option<Box<Session>>,
+pub(crate) struct Transport {
+    pub(crate) socket: Socket,
+    pub(crate) tls: Option<Box<Session>>,
 }
 
 impl Transport {
-    pub(super) fn plain(socket: Socket) -> Self {
+    pub(crate) fn plain(socket: Socket) -> Self {
         Self { socket, tls: None }
     }
 
     /// Whether bytes that were accepted still wait for room. Receiving sends them too.
-    pub(super) fn wants_to_send(&self) -> bool {
+    pub(crate) fn wants_to_send(&self) -> bool {
         self.tls.as_ref().is_some_and(|tls| tls.wants_to_send())
     }
 
@@ -49,7 +49,7 @@ impl Transport {
     }
 
     /// Tells the server that nothing more will come.
-    pub(super) fn finish_sending(&mut self) {
+    pub(crate) fn finish_sending(&mut self) {
         if let Some(tls) = &mut self.tls {
             tls.close(&mut self.socket);
         }

@@ -79,7 +79,8 @@ impl Uri {
         )
     }
 
-    /// A URI for an open descriptor, with the scheme `file`, `nvme-uring` or `vhost-vdpa`.
+    /// A URI for an open descriptor, with the scheme `file`, `nvme-uring`, `vhost-vdpa` or
+    /// `vhost-user`.
     pub fn from_fd(scheme: &str, fd: OwnedFd) -> Self {
         Self::new(scheme, "the descriptor").with_fd(fd)
     }

@@ -6,15 +6,15 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::virtio::memory::{Plain, Shared};
 
 /// Requests and the configuration count in sectors of 512 bytes, whatever the block size.
-pub(crate) const SECTOR_SHIFT: u32 = 9;
+pub const SECTOR_SHIFT: u32 = 9;
 
 /// The length of a serial number, which has no terminator if it fills it.
-pub(crate) const SERIAL_BYTES: usize = 20;
+pub const SERIAL_BYTES: usize = 20;
 
 /// `virtio_blk_config` (5.2.4). A field is valid only with its feature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Config {
+pub struct Config {
     pub capacity: U64,
     pub size_max: U32,
     pub seg_max: U32,
@@ -68,32 +68,32 @@ pub(crate) struct Header {
     pub sector: Shared<u64>,
 }
 
-/// Values of [`Header::kind`].
-pub(crate) mod kind {
-    pub(crate) const IN: u32 = 0;
-    pub(crate) const OUT: u32 = 1;
-    pub(crate) const FLUSH: u32 = 4;
-    pub(crate) const GET_ID: u32 = 8;
-    pub(crate) const DISCARD: u32 = 11;
-    pub(crate) const WRITE_ZEROES: u32 = 13;
-    pub(crate) const ZONE_APPEND: u32 = 15;
-    pub(crate) const ZONE_REPORT: u32 = 16;
-    pub(crate) const ZONE_OPEN: u32 = 18;
-    pub(crate) const ZONE_CLOSE: u32 = 20;
-    pub(crate) const ZONE_FINISH: u32 = 22;
-    pub(crate) const ZONE_RESET: u32 = 24;
-    pub(crate) const ZONE_RESET_ALL: u32 = 26;
+/// Values of a request's `kind`.
+pub mod kind {
+    pub const IN: u32 = 0;
+    pub const OUT: u32 = 1;
+    pub const FLUSH: u32 = 4;
+    pub const GET_ID: u32 = 8;
+    pub const DISCARD: u32 = 11;
+    pub const WRITE_ZEROES: u32 = 13;
+    pub const ZONE_APPEND: u32 = 15;
+    pub const ZONE_REPORT: u32 = 16;
+    pub const ZONE_OPEN: u32 = 18;
+    pub const ZONE_CLOSE: u32 = 20;
+    pub const ZONE_FINISH: u32 = 22;
+    pub const ZONE_RESET: u32 = 24;
+    pub const ZONE_RESET_ALL: u32 = 26;
 }
 
 /// Values of the status byte that ends a request.
-pub(crate) mod status {
-    pub(crate) const OK: u8 = 0;
-    pub(crate) const IOERR: u8 = 1;
-    pub(crate) const UNSUPP: u8 = 2;
-    pub(crate) const ZONE_INVALID_CMD: u8 = 3;
-    pub(crate) const ZONE_UNALIGNED_WP: u8 = 4;
-    pub(crate) const ZONE_OPEN_RESOURCE: u8 = 5;
-    pub(crate) const ZONE_ACTIVE_RESOURCE: u8 = 6;
+pub mod status {
+    pub const OK: u8 = 0;
+    pub const IOERR: u8 = 1;
+    pub const UNSUPP: u8 = 2;
+    pub const ZONE_INVALID_CMD: u8 = 3;
+    pub const ZONE_UNALIGNED_WP: u8 = 4;
+    pub const ZONE_OPEN_RESOURCE: u8 = 5;
+    pub const ZONE_ACTIVE_RESOURCE: u8 = 6;
 }
 
 /// `virtio_blk_discard_write_zeroes`.

@@ -1,7 +1,7 @@
 //! The virtio 1.2 specification as plain data. Zoned devices are from 1.3.
 
-pub(super) mod block;
-pub(super) mod ring;
+pub mod block;
+pub mod ring;
 
 use bitflags::bitflags;
 

@@ -11,13 +11,13 @@ pub(crate) struct Descriptor {
     pub control: Shared<u32>,
 }
 
-/// Flags of a [`Descriptor`].
-pub(crate) mod flag {
-    pub(crate) const NEXT: u16 = 1;
-    pub(crate) const WRITE: u16 = 2;
-    pub(crate) const INDIRECT: u16 = 4;
-    pub(crate) const AVAIL: u16 = 1 << 7;
-    pub(crate) const USED: u16 = 1 << 15;
+/// Flags of a descriptor.
+pub mod flag {
+    pub const NEXT: u16 = 1;
+    pub const WRITE: u16 = 2;
+    pub const INDIRECT: u16 = 4;
+    pub const AVAIL: u16 = 1 << 7;
+    pub const USED: u16 = 1 << 15;
 }
 
 /// How `virtq_avail` and `virtq_used` start. Their entries follow, then an event index.
@@ -51,7 +51,7 @@ pub(crate) mod event {
 
 /// Whether an index that moves from `old` to `new` passes `event` (2.7.10).
 #[inline]
-pub(crate) fn passes(event: u16, old: u16, new: u16) -> bool {
+pub fn passes(event: u16, old: u16, new: u16) -> bool {
     event.wrapping_sub(old) < new.wrapping_sub(old)
 }
 

@@ -18,7 +18,7 @@ impl Client {
 }
 
 #[derive(Debug)]
-pub(super) enum Session {}
+pub(crate) enum Session {}
 
 impl Session {
     pub(super) fn wants_to_send(&self) -> bool {

@@ -10,7 +10,7 @@ const ONE_LENGTH_BYTE: u8 = 0x81;
 /// The version, and the tag of the secret.
 const PREFACE: [u8; 4] = [0x02, 0x01, 0x01, 0x04];
 
-pub(super) fn normalise(key: PrivateKeyDer<'static>) -> PrivateKeyDer<'static> {
+pub(crate) fn normalise(key: PrivateKeyDer<'static>) -> PrivateKeyDer<'static> {
     let PrivateKeyDer::Sec1(sec1) = &key else { return key };
     with_exact_width(sec1.secret_sec1_der()).map_or(key, |der| PrivateSec1KeyDer::from(der).into())
 }

@@ -1,6 +1,6 @@
 //! TLS with rustls, and certificates laid out as QEMU, nbdkit and libnbd have them.
 
-mod key;
+pub(crate) mod key;
 mod session;
 mod verifier;
 
@@ -13,26 +13,26 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{PrivateKeyDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
-pub(super) use session::Session;
+pub(crate) use session::Session;
 use verifier::Verifier;
 
 use super::Options;
 use crate::backend::Context;
 use crate::{Error, ErrorKind, Result};
 
-const AUTHORITIES: &str = "ca-cert.pem";
-const REVOCATIONS: &str = "ca-crl.pem";
+pub(crate) const AUTHORITIES: &str = "ca-cert.pem";
+pub(crate) const REVOCATIONS: &str = "ca-crl.pem";
 const CERTIFICATE: &str = "client-cert.pem";
 const KEY: &str = "client-key.pem";
 const SYSTEM_AUTHORITIES: [&str; 3] =
     ["/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/cert.pem"];
 
-fn invalid(message: impl Display) -> Error {
+pub(crate) fn invalid(message: impl Display) -> Error {
     Error::new(ErrorKind::InvalidInput, message)
 }
 
 /// The items of one kind in a PEM file: at least one.
-fn read_pem<T: PemObject>(path: &Path) -> Result<Vec<T>> {
+pub(crate) fn read_pem<T: PemObject>(path: &Path) -> Result<Vec<T>> {
     let text = std::fs::read(path).context(path.display())?;
     let items: Result<Vec<T>, _> = T::pem_slice_iter(&text).collect();
     let items = items.ok().filter(|items| !items.is_empty());

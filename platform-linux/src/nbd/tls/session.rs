@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use blkring_core::{Error, ErrorKind};
 use blkring_drivers::nbd::Stream;
-use rustls::ClientConnection;
+use rustls::Connection;
 
 use crate::nbd::socket::{CLOSED, Socket, with_slices};
 
@@ -14,8 +14,8 @@ const BUFFER_BYTES: usize = 256 << 10;
 
 /// A TLS connection. Its handshake runs as a side effect of sending and receiving.
 #[derive(Debug)]
-pub(in crate::nbd) struct Session {
-    tls: ClientConnection,
+pub(crate) struct Session {
+    tls: Connection,
     /// rustls would read the socket 4 KiB at a time.
     ciphertext: Box<[u8]>,
     unread: Range<usize>,
@@ -41,7 +41,8 @@ impl Write for Sink<'_> {
 }
 
 impl Session {
-    pub(super) fn new(mut tls: ClientConnection) -> Self {
+    pub(crate) fn new(tls: impl Into<Connection>) -> Self {
+        let mut tls = tls.into();
         tls.set_buffer_limit(Some(BUFFER_BYTES));
         Self { tls, ciphertext: vec![0; BUFFER_BYTES].into(), unread: 0..0, failure: None }
     }

@@ -5,14 +5,14 @@
 
 mod session;
 mod socket;
-mod wire;
+pub(crate) mod wire;
 
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 
 use blkring_drivers::virtio::{Features, RingAddresses, Status, Transport};
 use session::Session;
-use socket::{GONE, State};
+use socket::{GONE, Socket, State};
 use wire::{Protocol, Request};
 use zerocopy::IntoBytes;
 
@@ -33,7 +33,11 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let (queues, timeout) = (options.config.queues, options.config.timeout);
     let mut wanted = Protocol::all();
     wanted.set(Protocol::CONFIGURE_MEM_SLOTS, uri.switch("mem-slots")? != Some(false));
-    let session = Arc::new(Session::connect(uri.path(), timeout, wanted)?);
+    let socket = match uri.fd()? {
+        Some(fd) => Socket::adopt(fd, timeout),
+        None => Socket::connect(uri.path(), timeout)?,
+    };
+    let session = Arc::new(Session::start(socket, wanted)?);
     let abilities = Abilities {
         addresses: 0..=(1 << ADDRESS_BITS) - 1,
         max_mappings: session.max_regions,

@@ -3,10 +3,8 @@
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
 use std::slice;
 use std::sync::Mutex;
-use std::time::Duration;
 
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -27,8 +25,7 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn connect(path: &Path, timeout: Duration, wanted: Protocol) -> Result<Self> {
-        let socket = Socket::connect(path, timeout)?;
+    pub(super) fn start(socket: Socket, wanted: Protocol) -> Result<Self> {
         let features =
             socket.ask_number(Request::GetFeatures).map_err(|error| match error.kind() {
                 ErrorKind::TimedOut => {

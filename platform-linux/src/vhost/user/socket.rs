@@ -49,6 +49,11 @@ pub(super) struct Socket {
 }
 
 impl Socket {
+    /// Takes over a socket that is connected.
+    pub(super) fn adopt(fd: OwnedFd, timeout: Duration) -> Self {
+        Self { fd, timeout, state: Mutex::new(State::Open) }
+    }
+
     pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
         let fd =
             net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
@@ -56,7 +61,7 @@ impl Socket {
         set_socket_timeout(&fd, Timeout::Send, Some(timeout))?;
         let address = SocketAddrUnix::new(path)?;
         match rustix::io::retry_on_intr(|| net::connect(&fd, &address)) {
-            Ok(()) => Ok(Self { fd, timeout, state: Mutex::new(State::Open) }),
+            Ok(()) => Ok(Self::adopt(fd, timeout)),
             Err(Errno::AGAIN) => Err(SILENT.into()),
             Err(Errno::CONNREFUSED) => {
                 Err(Error::from(Errno::CONNREFUSED).hint("no backend listens there"))

@@ -6,7 +6,7 @@ use crate::vhost::memory::Region;
 
 /// A request of the front end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Request {
+pub(crate) enum Request {
     GetFeatures = 1,
     SetFeatures = 2,
     SetOwner = 3,
@@ -30,18 +30,18 @@ pub(super) enum Request {
 }
 
 /// The backend's request that says that the configuration has changed.
-pub(super) const CONFIG_CHANGE: u32 = 2;
+pub(crate) const CONFIG_CHANGE: u32 = 2;
 
 /// The virtio feature bit that stands for the protocol features.
-pub(super) const HAS_PROTOCOL_FEATURES: u64 = 1 << 30;
+pub(crate) const HAS_PROTOCOL_FEATURES: u64 = 1 << 30;
 
 /// How many regions `SetMemTable` takes.
-pub(super) const TABLE_REGIONS: usize = 8;
+pub(crate) const TABLE_REGIONS: usize = 8;
 
 bitflags::bitflags! {
     /// The protocol features that are used.
     #[derive(Clone, Copy, Debug)]
-    pub(super) struct Protocol: u64 {
+    pub(crate) struct Protocol: u64 {
         const MQ = 1 << 0;
         const REPLY_ACK = 1 << 3;
         const BACKEND_REQ = 1 << 5;
@@ -52,29 +52,29 @@ bitflags::bitflags! {
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(super) struct Header {
+pub(crate) struct Header {
     pub request: u32,
     pub flags: u32,
     pub size: u32,
 }
 
 impl Header {
-    pub(super) const VERSION: u32 = 1;
-    pub(super) const VERSION_MASK: u32 = 3;
-    pub(super) const REPLY: u32 = 4;
-    pub(super) const NEED_REPLY: u32 = 8;
+    pub(crate) const VERSION: u32 = 1;
+    pub(crate) const VERSION_MASK: u32 = 3;
+    pub(crate) const REPLY: u32 = 4;
+    pub(crate) const NEED_REPLY: u32 = 8;
 }
 
 /// A message with `body`.
-pub(super) fn message(request: u32, flags: u32, body: &[u8]) -> Vec<u8> {
+pub(crate) fn message(request: u32, flags: u32, body: &[u8]) -> Vec<u8> {
     let header = Header { request, flags: Header::VERSION | flags, size: body.len() as u32 };
     [header.as_bytes(), body].concat()
 }
 
 /// The length of what precedes the bytes in a body of `GetConfig` or `SetConfig`.
-pub(super) const CONFIG_HEADER_BYTES: usize = 12;
+pub(crate) const CONFIG_HEADER_BYTES: usize = 12;
 
-pub(super) fn config_body(offset: usize, bytes: &[u8]) -> Vec<u8> {
+pub(crate) fn config_body(offset: usize, bytes: &[u8]) -> Vec<u8> {
     [[offset as u32, bytes.len() as u32, 0].as_bytes(), bytes].concat()
 }
 
