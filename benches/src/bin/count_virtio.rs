@@ -13,7 +13,6 @@ use std::process::ExitCode;
 use std::ptr::NonNull;
 
 use blkring_benches::Result;
-use blkring_core::devices::Random;
 use blkring_core::{Buffer, Request, Slot};
 use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Config, Device, Features};
@@ -45,8 +44,12 @@ fn main() -> ExitCode {
         _ => None,
     };
     let count = argument(1).and_then(|count| count.parse().ok());
-    let mut random = Random::new(1);
-    let mut anywhere = move || random.next_u64() % BLOCKS * BLOCK_BYTES;
+    // A generator of few instructions, since it is counted too.
+    let mut state = 1u64;
+    let mut anywhere = move || {
+        state = state.wrapping_mul(0xd134_2543_de82_ef95);
+        (state >> (u64::BITS - BLOCKS.ilog2())) * BLOCK_BYTES
+    };
     let outcome = match (declined, count, argument(2).unwrap_or("read")) {
         (Some(declined), Some(count), "read") => {
             run(declined, count, None, |buffer| Request::read(anywhere(), buffer))

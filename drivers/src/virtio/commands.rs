@@ -5,13 +5,14 @@
 //! each further line would cost both sides a miss.
 
 use core::iter;
+use core::mem::offset_of;
 
 use blkring_core::{Error, ErrorKind};
 
 use super::memory::{APART_BYTES, Array, Dma, Plain, Shared};
 use super::negotiate::Terms;
 use super::ring::{PLAIN_CHAIN, Part, Ring};
-use super::spec::block::{Header, Range, SECTOR_SHIFT};
+use super::spec::block::{Header, Range, SECTOR_SHIFT, kind};
 use super::spec::ring::{Descriptor, flag};
 use crate::hal::Hal;
 
@@ -28,10 +29,16 @@ pub(super) type Record = [Shared<u64>; 8];
 pub(super) const PAGE_RECORDS: usize = 64;
 pub(super) const PAGE_BYTES: u32 = (PAGE_RECORDS * size_of::<Record>()) as u32;
 
+/// The two cache lines of one id. Only an append touches the second.
 #[repr(C)]
-struct Line {
+struct Lines {
     header: Header,
     table: [Descriptor; PLAIN_CHAIN as usize],
+    /// An append ends with more than a status, and so has a table of its own.
+    append_sector: Shared<u64>,
+    /// In the low byte.
+    append_status: Shared<u64>,
+    append_table: [Descriptor; PLAIN_CHAIN as usize],
 }
 
 /// What the other commands need.
@@ -40,19 +47,17 @@ pub(super) struct Scratch {
     /// A report of one zone, the header of a longer one, or the serial number.
     pub report: [Record; 2],
     range: Range,
-    /// The sector at which an append landed, then its status.
-    append: [Shared<u64>; 2],
 }
 
 // SAFETY: every field is made of `Shared` integers.
-unsafe impl Plain for Line {}
-// SAFETY: as for `Line`.
+unsafe impl Plain for Lines {}
+// SAFETY: as for `Lines`.
 unsafe impl Plain for Scratch {}
 
-const _: () = assert!(size_of::<Line>() == 64);
+const _: () = assert!(offset_of!(Lines, append_sector) == 64 && size_of::<Lines>() == APART_BYTES);
 
 pub(super) struct Commands {
-    lines: Array<Line>,
+    lines: Array<Lines>,
     scratch: Array<Scratch>,
     /// For each id, a table of `1 << table_shift` descriptors.
     tables: Array<Descriptor>,
@@ -71,7 +76,7 @@ impl Commands {
         let table_len = if is_indirect { longest } else { 1 };
         let records = if terms.limits.zones.is_some() { PAGE_RECORDS } else { 1 };
 
-        let page_at = ids * size_of::<Line>();
+        let page_at = ids * size_of::<Lines>();
         let scratch_at = page_at + records * size_of::<Record>();
         let tables_at = scratch_at + ids * size_of::<Scratch>();
         let len = (ids * table_len).checked_mul(size_of::<Descriptor>());
@@ -94,7 +99,13 @@ impl Commands {
     /// Writes what never changes, for a ring of `R`'s format.
     pub(super) fn prepare<R: Ring>(&self, _: &R, depth: u16) {
         for id in 0..depth {
-            self.header_part(id).store(&self.lines.at(id).table[0], R::table_control(0, 0, false));
+            let (plain, append) = (&self.lines.at(id).table, &self.lines.at(id).append_table);
+            for (table, last) in
+                [(plain, self.status_part::<R>(id)), (append, self.append_part(id))]
+            {
+                self.header_part(id).store(&table[0], R::table_control(0, 0, false));
+                last.store(&table[2], R::table_control(flag::WRITE, 2, true));
+            }
         }
     }
 
@@ -122,29 +133,34 @@ impl Commands {
     /// The usual last part of a chain. Adding the chain clears it.
     #[inline]
     pub(super) fn status_part<R: Ring>(&self, id: u16) -> Part {
-        let offset = size_of::<Line>() - size_of::<Descriptor>() + R::IGNORED_BYTE;
+        let offset = offset_of!(Lines, table) + 2 * size_of::<Descriptor>() + R::IGNORED_BYTE;
         Part::writable(self.lines.address(id) + offset as u64, 1)
     }
 
     #[inline]
     pub(super) fn status<R: Ring>(&self, id: u16) -> u8 {
-        let control_offset = core::mem::offset_of!(Descriptor, control);
+        let control_offset = offset_of!(Descriptor, control);
         self.lines.at(id).table[2].control.get().to_le_bytes()[R::IGNORED_BYTE - control_offset]
+    }
+
+    #[inline]
+    fn clear_status<R: Ring>(&self, id: u16) {
+        self.lines.at(id).table[2].control.set(R::table_control(flag::WRITE, 2, true));
     }
 
     /// The last part of an append, cleared.
     #[inline]
     pub(super) fn append_part(&self, id: u16) -> Part {
-        self.scratch.at(id).append[1].set(NO_STATUS.into());
-        let offset = core::mem::offset_of!(Scratch, append) as u64;
-        Part::writable(self.scratch.address(id) + offset, APPEND_TRAILER_BYTES)
+        self.lines.at(id).append_status.set(NO_STATUS.into());
+        let offset = offset_of!(Lines, append_sector) as u64;
+        Part::writable(self.lines.address(id) + offset, APPEND_TRAILER_BYTES)
     }
 
     /// The sector and the status with which the device answered an append.
     #[inline]
     pub(super) fn append_answer(&self, id: u16) -> (u64, u8) {
-        let [sector, status] = &self.scratch.at(id).append;
-        (sector.get(), status.get() as u8)
+        let lines = self.lines.at(id);
+        (lines.append_sector.get(), lines.append_status.get() as u8)
     }
 
     pub(super) fn range_part(&self, id: u16, offset: u64, len: u64, flags: u32) -> Part {
@@ -152,7 +168,7 @@ impl Commands {
         range.sector.set(offset >> SECTOR_SHIFT);
         range.num_sectors.set((len >> SECTOR_SHIFT) as u32);
         range.flags.set(flags);
-        let offset = core::mem::offset_of!(Scratch, range) as u64;
+        let offset = offset_of!(Scratch, range) as u64;
         Part::readable(self.scratch.address(id) + offset, size_of::<Range>() as u32)
     }
 
@@ -172,40 +188,63 @@ impl Commands {
         Part::writable(self.page.address(0usize), PAGE_BYTES)
     }
 
-    /// Adds the header, one part of data and `last`. Returns whether there was room.
+    /// Adds a read, a write or an append of one segment. Returns whether there was room.
     #[inline(always)]
-    pub(super) fn add_plain<R: Ring>(&self, ring: &mut R, id: u16, data: Part, last: Part) -> bool {
-        let [_, data_entry, last_entry] = &self.lines.at(id).table;
-        if !self.is_indirect {
-            last_entry.control.set(R::table_control(flag::WRITE, 2, true));
+    pub(super) fn add_plain<R: Ring, const IS_INDIRECT: bool>(
+        &self,
+        ring: &mut R,
+        (id, kind, offset): (u16, u32, u64),
+        data: Part,
+    ) -> bool {
+        self.set_header(id, kind, offset);
+        let (table, table_offset, last) = if kind == kind::ZONE_APPEND {
+            (&self.lines.at(id).append_table, offset_of!(Lines, append_table), self.append_part(id))
+        } else {
+            self.clear_status::<R>(id);
+            (&self.lines.at(id).table, offset_of!(Lines, table), self.status_part::<R>(id))
+        };
+        if !IS_INDIRECT {
             return ring.add_chain(id, PLAIN_CHAIN, [self.header_part(id), data, last].into_iter());
         }
-        data.store(data_entry, R::table_control(data.flags, 1, false));
-        last.store(last_entry, R::table_control(flag::WRITE, 2, true));
-        ring.add_table(id, self.lines.address(id) + size_of::<Header>() as u64, PLAIN_CHAIN);
+        data.store(&table[1], R::table_control(data.flags, 1, false));
+        ring.add_plain_table(id, self.lines.address(id) + table_offset as u64);
         true
     }
 
-    /// Adds the header, the parts of `data` and `last`. Returns whether there was room.
+    /// Adds a request of the driver's own, which the device answers in `answer`.
+    pub(super) fn add_question<R: Ring>(
+        &self,
+        ring: &mut R,
+        request: (u16, u32, u64),
+        answer: Part,
+    ) -> bool {
+        let (id, kind, offset) = request;
+        self.set_header(id, kind, offset);
+        self.add(ring, id, Some(answer), iter::empty(), self.status_part::<R>(id))
+    }
+
+    /// Adds the header, `first`, the parts of `data` and `last`. Returns whether there was room.
     pub(super) fn add<R: Ring>(
         &self,
         ring: &mut R,
         id: u16,
+        first: Option<Part>,
         data: impl Iterator<Item = Part> + Clone,
         last: Part,
     ) -> bool {
-        self.lines.at(id).table[2].control.set(R::table_control(flag::WRITE, 2, true));
+        self.clear_status::<R>(id);
+        let data = first.into_iter().chain(data);
         let count = data.clone().count() as u16 + 2;
         let parts = iter::once(self.header_part(id)).chain(data).chain([last]);
         if !self.is_indirect {
             return ring.add_chain(id, count, parts);
         }
-        let first = usize::from(id) << self.table_shift;
+        let table = usize::from(id) << self.table_shift;
         for (part, index) in parts.zip(0..count) {
             let control = R::table_control(part.flags, index, index + 1 == count);
-            part.store(self.tables.at(first + usize::from(index)), control);
+            part.store(self.tables.at(table + usize::from(index)), control);
         }
-        ring.add_table(id, self.tables.address(first), count);
+        ring.add_table(id, self.tables.address(table), count);
         true
     }
 }

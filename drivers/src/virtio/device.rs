@@ -142,7 +142,6 @@ impl<T: Transport, H: Hal> Device<T, H> {
         let (Self { transport, hal, .. }, mut terms) = (self, self.terms);
         let (doorbell, timeout) = (link.doorbell, self.config.timeout);
         with_ring!(&mut link.ring, |ring| {
-            commands.prepare(ring, 1);
             let mut inquiry =
                 Inquiry { ring, commands: &commands, transport, doorbell, hal, timeout };
             terms.info.serial = inquiry.serial()?;

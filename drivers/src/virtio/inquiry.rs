@@ -63,13 +63,11 @@ impl<R: Ring, T: Transport, H: Hal> Inquiry<'_, R, T, H> {
     /// Carries out one request under id 0, and returns its status.
     fn ask(&mut self, kind: u32, offset: u64, answer: Part) -> Result<u8, Error> {
         let (ring, commands) = (&mut *self.ring, self.commands);
-        commands.set_header(0, kind, offset);
-        commands.add_plain(ring, 0, answer, commands.status_part::<R>(0));
+        commands.add_question(ring, (0, kind, offset), answer);
         if ring.publish() {
             self.transport.notify(self.doorbell);
         }
-        let next_used = || match self.transport.status().and_then(|_| ring.ready()) {
-            Ok(0) => None,
+        let next_used = || match self.transport.status().and_then(|_| ring.look()) {
             Ok(_) => ring.next_used().map(Ok),
             Err(error) => Some(Err(error)),
         };

@@ -1,5 +1,5 @@
-//! Jobs into chains, and used chains into results. A read goes through [`Requests::start`] and
-//! [`Requests::finish`] alone; the other functions are for everything else.
+//! Jobs into chains, and used chains into results. A read goes through [`start_plain`] and
+//! [`finish_plain`] alone, which call nothing; [`Requests`] does everything else.
 
 use blkring_core::driver::{Job, Jobs};
 use blkring_core::raw::Segment;
@@ -13,6 +13,68 @@ use super::spec::Features;
 use super::spec::block::{Range, ZONE_REPORT_HEADER_BYTES, kind, status};
 use super::zones::{Step, Sweep, Zones, action_kind};
 use crate::hal::{Direction, Hal};
+
+/// Adds plain transfers until none is left or the ring is full. Returns the id of a job of any
+/// other kind, which it has started.
+// Not inlined, since only as arguments are the ring and the jobs known not to overlap DMA memory.
+#[inline(never)]
+fn start_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
+    ring: &mut R,
+    commands: &Commands,
+    hal: &H,
+    jobs: &mut Jobs,
+) -> Option<u16> {
+    loop {
+        let job = jobs.start()?;
+        let (id, Command { op, offset, len, .. }) = (job.index() as u16, job.command());
+        if !H::COHERENT {
+            job.segments().for_each(|segment| hal.before_dma(segment, direction(op)));
+        }
+        let Some(address) = job.plain_address() else { return Some(id) };
+        let (from, to) = (Part::readable(address, len as u32), Part::writable(address, len as u32));
+        let is_added = match op {
+            Op::Read => commands.add_plain::<R, IS_INDIRECT>(ring, (id, kind::IN, offset), to),
+            Op::Write => commands.add_plain::<R, IS_INDIRECT>(ring, (id, kind::OUT, offset), from),
+            _ => commands.add_plain::<R, IS_INDIRECT>(ring, (id, kind::ZONE_APPEND, offset), from),
+        };
+        if !is_added {
+            job.put_back();
+            return None;
+        }
+    }
+}
+
+/// Ends plain transfers that went well until none is left. Returns any other answer.
+#[inline(never)]
+fn finish_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
+    ring: &mut R,
+    requests: &Requests,
+    hal: &H,
+    jobs: &mut Jobs,
+) -> Option<Used> {
+    loop {
+        let used = ring.next_used()?;
+        let Some(job) = jobs.at(used.id as usize) else { return Some(used) };
+        let (id, command) = (used.id as u16, job.command());
+        if !IS_INDIRECT {
+            ring.free_chain(id);
+        }
+        after_dma(hal, &job);
+        if job.plain_address().is_none() {
+            return Some(used);
+        }
+        let is_ok = || requests.commands.status::<R>(id) == status::OK;
+        match command.op {
+            Op::Read if used.len == command.len as u32 + 1 && is_ok() => job.finish(Ok(0)),
+            Op::Write if used.len == 1 && is_ok() => job.finish(Ok(0)),
+            Op::Append if used.len == APPEND_TRAILER_BYTES => match requests.landed(id, command) {
+                Some(offset) => job.finish(Ok(offset)),
+                None => return Some(used),
+            },
+            _ => return Some(used),
+        }
+    }
+}
 
 /// The part of a queue that knows the block protocol.
 pub(super) struct Requests {
@@ -35,33 +97,15 @@ impl Requests {
     }
 
     /// Adds staged jobs to the ring until it is full.
-    #[inline(always)]
+    #[inline]
     pub(super) fn start<R: Ring, H: Hal>(&mut self, ring: &mut R, hal: &H, jobs: &mut Jobs) {
-        while let Some(job) = jobs.start() {
-            let (id, command, commands) = (job.index() as u16, job.command(), &self.commands);
-            if !H::COHERENT {
-                job.segments().for_each(|segment| hal.before_dma(segment, direction(command.op)));
-            }
-            let is_added = match (command.op, job.contiguous()) {
-                (Op::Read, Some(memory)) => {
-                    commands.set_header(id, kind::IN, command.offset);
-                    commands.add_plain(ring, id, writable(memory), commands.status_part::<R>(id))
-                }
-                (Op::Write, Some(memory)) => {
-                    commands.set_header(id, kind::OUT, command.offset);
-                    commands.add_plain(ring, id, readable(memory), commands.status_part::<R>(id))
-                }
-                (Op::Append, Some(memory)) => {
-                    commands.set_header(id, kind::ZONE_APPEND, command.offset);
-                    commands.add_plain(ring, id, readable(memory), commands.append_part(id))
-                }
-                _ => match self.start_other(ring, jobs, id) {
-                    true => continue,
-                    false => return,
-                },
+        while jobs.has_staged() {
+            let other = match self.commands.is_indirect {
+                true => start_plain::<R, H, true>(ring, &self.commands, hal, jobs),
+                false => start_plain::<R, H, false>(ring, &self.commands, hal, jobs),
             };
-            if !is_added {
-                return job.put_back();
+            if !other.is_some_and(|id| self.start_other(ring, jobs, id)) {
+                return;
             }
         }
     }
@@ -112,10 +156,9 @@ impl Requests {
         let has_range = matches!(op, Op::Discard | Op::WriteZeroes);
         commands.set_header(id, kind, if has_range { 0 } else { offset });
         let part = if op.modifies() { readable } else { writable };
-        let data = first.into_iter().chain(job.segments().map(part));
         let last =
             if op == Op::Append { commands.append_part(id) } else { commands.status_part::<R>(id) };
-        let is_added = commands.add(ring, id, data, last);
+        let is_added = commands.add(ring, id, first, job.segments().map(part), last);
         if !is_added {
             job.put_back();
         }
@@ -126,41 +169,33 @@ impl Requests {
     ///
     /// # Errors
     /// If the ring can no longer be believed. The device may still touch what is in flight.
-    #[inline(always)]
+    #[inline]
     pub(super) fn finish<R: Ring, H: Hal>(
         &mut self,
         ring: &mut R,
         hal: &H,
         jobs: &mut Jobs,
     ) -> Result<bool, Error> {
-        let ready = ring.ready()?;
-        for taken in 0..ready {
-            let Some(used) = ring.next_used() else { return Ok(taken != 0) };
-            let Some(job) = jobs.at(used.id as usize) else { return Err(WRONG_ID) };
-            let (id, command) = (used.id as u16, job.command());
-            if !self.commands.is_indirect {
-                ring.free_chain(id);
-            }
-            after_dma(hal, &job);
-            let is_ok = self.commands.status::<R>(id) == status::OK;
-            match command.op {
-                Op::Read if is_ok && used.len == command.len as u32 + 1 => job.finish(Ok(0)),
-                Op::Write if is_ok && used.len == 1 => job.finish(Ok(0)),
-                Op::Append if used.len == APPEND_TRAILER_BYTES => match self.landed(id, command) {
-                    Some(offset) => job.finish(Ok(offset)),
-                    None => self.finish_other(ring, jobs, used)?,
-                },
-                _ => self.finish_other(ring, jobs, used)?,
-            }
+        if !ring.look()? {
+            return Ok(false);
         }
-        Ok(ready != 0)
+        // The bound holds even if the device answers each further command at once.
+        for _ in 0..jobs.depth() {
+            let other = match self.commands.is_indirect {
+                true => finish_plain::<R, H, true>(ring, self, hal, jobs),
+                false => finish_plain::<R, H, false>(ring, self, hal, jobs),
+            };
+            let Some(used) = other else { break };
+            self.finish_other(ring, jobs, used)?;
+        }
+        Ok(true)
     }
 
     /// Where an append landed, if it succeeded and the device names a place inside the zone.
     #[inline]
     fn landed(&self, id: u16, append: Command) -> Option<u64> {
         let (sector, status) = self.commands.append_answer(id);
-        self.zones.append_offset(append, sector).filter(|_| status == status::OK)
+        self.zones.append_offset(append.offset, sector).filter(|_| status == status::OK)
     }
 
     #[cold]
@@ -170,8 +205,8 @@ impl Requests {
         jobs: &mut Jobs,
         used: Used,
     ) -> Result<(), Error> {
+        let Some(mut job) = jobs.at(used.id as usize) else { return Err(WRONG_ID) };
         let id = used.id as u16;
-        let Some(mut job) = jobs.at(id.into()) else { return Err(WRONG_ID) };
         let (command, commands) = (job.command(), &self.commands);
         let is_diagnosis = commands.kind(id) == kind::ZONE_REPORT && is_diagnosed(command.op);
         let status = match command.op {
@@ -188,9 +223,9 @@ impl Requests {
             status::OK => self.value(id, &mut job),
             // One status stands for many causes. The zone's state tells them apart.
             status::ZONE_INVALID_CMD if self.zones.exist() && is_diagnosed(command.op) => {
-                commands.set_header(id, kind::ZONE_REPORT, self.zones.start_of(command.offset));
+                let request = (id, kind::ZONE_REPORT, self.zones.start_of(command.offset));
                 let report = commands.report_part(id, 2 * ZONE_REPORT_HEADER_BYTES);
-                if commands.add_plain(ring, id, report, commands.status_part::<R>(id)) {
+                if commands.add_question(ring, request, report) {
                     jobs.poll_again();
                     return Ok(());
                 }

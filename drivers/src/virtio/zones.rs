@@ -41,12 +41,10 @@ impl Zones {
         offset - offset.checked_rem(self.size).unwrap_or(0)
     }
 
-    /// The offset of `sector`, if `append` fits in its zone from there.
+    /// The offset of `sector`, if it lies in the zone at `zone_start`.
     #[inline]
-    pub(super) fn append_offset(&self, append: Command, sector: u64) -> Option<u64> {
-        let within = sector.wrapping_sub(append.offset >> SECTOR_SHIFT);
-        (within <= self.size.checked_sub(append.len)? >> SECTOR_SHIFT)
-            .then_some(sector << SECTOR_SHIFT)
+    pub(super) fn append_offset(&self, zone_start: u64, sector: u64) -> Option<u64> {
+        Some(sector << SECTOR_SHIFT).filter(|offset| offset.wrapping_sub(zone_start) < self.size)
     }
 
     /// The zone that `record` describes, which must be the one at `start`.

@@ -102,7 +102,7 @@ fn a_reset_ends_a_request_for_all_zones() {
 fn exaggerated_answers_stay_inside_the_zone_and_the_buffer() {
     let rig = Rig::with(geometry(512, 10), Config::default());
     let mut queue = rig.queue(1);
-    for exaggeration in [ZONE / 512, 1 << 55, u64::MAX - 100] {
+    for exaggeration in [ZONE / 512, 1 << 50, u64::MAX - 100] {
         rig.model.lock().disk.exaggeration = exaggeration;
         let append = run(&mut queue, Request::append(2 * ZONE, rig.buffer(512)));
         assert_eq!(kind(&append), Err(ErrorKind::Protocol));

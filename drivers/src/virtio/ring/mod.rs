@@ -24,7 +24,7 @@ pub(super) const PLAIN_CHAIN: u16 = 3;
 pub(super) struct Part {
     pub address: u64,
     pub len: u32,
-    /// [`flag::WRITE`] if the device writes it.
+    /// Those of its descriptor that do not depend on its place in the ring.
     pub flags: u16,
 }
 
@@ -37,6 +37,12 @@ impl Part {
     #[inline]
     pub(super) fn writable(address: u64, len: u32) -> Self {
         Self { address, len, flags: flag::WRITE }
+    }
+
+    #[inline]
+    fn table(address: u64, count: u16) -> Self {
+        let len = u32::from(count) * size_of::<Descriptor>() as u32;
+        Self { address, len, flags: flag::INDIRECT }
     }
 
     #[inline]
@@ -66,16 +72,22 @@ pub(super) trait Ring {
     /// Adds the indirect table of `count` descriptors at `address`. There is always room.
     fn add_table(&mut self, id: u16, address: u64, count: u16);
 
+    /// The same, for a table of [`PLAIN_CHAIN`] descriptors at an address that no other table has.
+    #[inline]
+    fn add_plain_table(&mut self, id: u16, address: u64) {
+        self.add_table(id, address, PLAIN_CHAIN);
+    }
+
     /// Adds the `count` `parts` as a direct chain, if there is room. `count` is at least 2.
     fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool;
 
     /// Shows the device what was added. Returns whether it must be notified.
     fn publish(&mut self) -> bool;
 
-    /// The most chains that [`next_used`](Self::next_used) may be asked for now.
-    fn ready(&self) -> Result<u16, Error>;
+    /// Whether the device has finished a chain.
+    fn look(&mut self) -> Result<bool, Error>;
 
-    /// Takes the next chain that the device has finished.
+    /// Takes the next finished chain, at least up to those that [`look`](Self::look) saw.
     fn next_used(&mut self) -> Option<Used>;
 
     /// Frees the descriptors of the direct chain just taken, once its id is known to be in flight.

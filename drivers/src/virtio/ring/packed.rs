@@ -3,6 +3,8 @@
 //! Positions count up freely. The size is a power of two, so their low bits are the index and
 //! the next bit is the inverse of the wrap counter.
 
+use core::hint::cold_path;
+
 use blkring_core::Error;
 
 use super::{Part, Ring, Shape, Used};
@@ -18,60 +20,68 @@ pub(in crate::virtio) struct Packed {
     chain_lens: Array<Shared<u16>>,
     has_event_index: bool,
     size: u16,
+    index_mask: u16,
     added: u16,
     published: u16,
     taken: u16,
+    /// The flags that mark a descriptor at `added` as available, and one at `taken` as used.
+    available: u32,
+    used: u32,
+    /// The control word of the descriptor at `published`. It shows the device a whole batch at once.
+    first_control: u32,
 }
 
-const BOTH: u16 = flag::AVAIL | flag::USED;
+const BOTH: u32 = control(0, flag::AVAIL | flag::USED);
 
-fn control(id: u16, flags: u16) -> u32 {
-    u32::from(id) | u32::from(flags) << 16
+const fn control(id: u16, flags: u16) -> u32 {
+    id as u32 | (flags as u32) << 16
 }
 
 impl Packed {
     pub(super) fn new(shape: Shape, memory: View, position: u16) -> Self {
         let driver_area = memory.skip(shape.driver_offset());
+        let flip = if position & shape.size == 0 { 0 } else { BOTH };
         Self {
+            available: control(0, flag::AVAIL) ^ flip,
+            used: BOTH ^ flip,
+            first_control: 0,
             descriptors: memory.array(shape.size.into()),
             driver_event: driver_area.one(),
             device_event: memory.skip(shape.device_offset()).one(),
             chain_lens: driver_area.skip(4).array(shape.size.into()),
             has_event_index: shape.has_event_index(),
             size: shape.size,
+            index_mask: shape.size - 1,
             added: position,
             published: position,
             taken: position,
         }
     }
 
-    #[inline]
-    fn wrap_counter(&self, position: u16) -> bool {
-        position & self.size == 0
-    }
-
-    #[inline]
-    fn available(&self, position: u16) -> u16 {
-        if self.wrap_counter(position) { flag::AVAIL } else { flag::USED }
-    }
-
     /// The control word of the next descriptor to take, if the device has written it.
     #[inline]
     fn used_control(&self) -> Option<u32> {
         let word = self.descriptors.at(self.taken).control.get();
-        let used = if self.wrap_counter(self.taken) { BOTH } else { 0 };
-        (word & control(0, BOTH) == control(0, used)).then_some(word)
+        (word & BOTH == self.used).then_some(word)
     }
 
-    /// Makes a chain available by the flags of its first descriptor, which come last (2.8.21).
-    #[inline]
-    fn offer(&mut self, first: Part, id: u16, count: u16) {
-        let head = self.descriptors.at(self.added);
-        head.address.set(first.address);
-        head.len.set(first.len);
-        barrier::release();
-        head.control.set(control(id, first.flags | self.available(self.added)));
-        self.added = self.added.wrapping_add(count);
+    #[inline(always)]
+    fn add(&mut self, id: u16, part: Part) {
+        let descriptor = self.descriptors.at(self.added);
+        let word = control(id, part.flags) | self.available;
+        descriptor.address.set(part.address);
+        descriptor.len.set(part.len);
+        if self.added == self.published {
+            cold_path();
+            self.first_control = word;
+        } else {
+            descriptor.control.set(word);
+        }
+        self.added = self.added.wrapping_add(1);
+        if self.added & self.index_mask == 0 {
+            cold_path();
+            self.available ^= BOTH;
+        }
     }
 }
 
@@ -85,22 +95,19 @@ impl Ring for Packed {
 
     #[inline]
     fn add_table(&mut self, id: u16, address: u64, count: u16) {
-        let len = u32::from(count) * size_of::<Descriptor>() as u32;
-        self.offer(Part { address, len, flags: flag::INDIRECT }, id, 1);
+        self.add(id, Part::table(address, count));
     }
 
-    #[inline]
-    fn add_chain(&mut self, id: u16, count: u16, mut parts: impl Iterator<Item = Part>) -> bool {
-        let free = self.size.saturating_sub(self.added.wrapping_sub(self.taken));
-        let Some(first) = parts.next().filter(|_| count <= free) else { return false };
-        for (part, index) in parts.zip(1..count) {
-            let position = self.added.wrapping_add(index);
-            let more = if index + 1 == count { 0 } else { flag::NEXT };
-            let flags = part.flags | more | self.available(position);
-            part.store(self.descriptors.at(position), control(id, flags));
+    #[inline(always)]
+    fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool {
+        if count > self.size.saturating_sub(self.added.wrapping_sub(self.taken)) {
+            return false;
         }
         self.chain_lens.at(id).set(count);
-        self.offer(Part { flags: first.flags | flag::NEXT, ..first }, id, count);
+        for (part, later) in parts.zip((0..count).rev()) {
+            let more = if later == 0 { 0 } else { flag::NEXT };
+            self.add(id, Part { flags: part.flags | more, ..part });
+        }
         true
     }
 
@@ -111,6 +118,8 @@ impl Ring for Packed {
             return false;
         }
         self.published = new;
+        barrier::release();
+        self.descriptors.at(old).control.set(self.first_control);
         // Otherwise the device could miss the flags while the driver misses its wish.
         barrier::full();
         let wish = self.device_event.get();
@@ -120,32 +129,37 @@ impl Ring for Packed {
         let lap = if wish as u16 & event::WRAP == 0 { self.size } else { 0 };
         let position = (wish as u16 & !event::WRAP).wrapping_add(lap);
         // The wish names a position only within two laps.
-        position.wrapping_sub(old) & (self.size | (self.size - 1)) < new.wrapping_sub(old)
+        position.wrapping_sub(old) & (self.size | self.index_mask) < new.wrapping_sub(old)
     }
 
     #[inline]
-    fn ready(&self) -> Result<u16, Error> {
-        Ok(self.size)
+    fn look(&mut self) -> Result<bool, Error> {
+        Ok(self.used_control().is_some())
     }
 
     #[inline]
     fn next_used(&mut self) -> Option<Used> {
+        let descriptor = self.descriptors.at(self.taken);
         let word = self.used_control()?;
-        barrier::acquire();
-        let len = self.descriptors.at(self.taken).len.get();
         self.taken = self.taken.wrapping_add(1);
-        Some(Used { id: word & 0xffff, len })
+        if self.taken & self.index_mask == 0 {
+            cold_path();
+            self.used ^= BOTH;
+        }
+        barrier::acquire();
+        Some(Used { id: word & 0xffff, len: descriptor.len.get() })
     }
 
     #[inline]
     fn free_chain(&mut self, id: u16) {
         let rest = self.chain_lens.at(id).get().wrapping_sub(1);
         self.taken = self.taken.wrapping_add(rest.min(self.added.wrapping_sub(self.taken)));
+        self.used = if self.taken & self.size == 0 { BOTH } else { 0 };
     }
 
     fn arm(&mut self) -> bool {
-        let wrap = if self.wrap_counter(self.taken) { event::WRAP } else { 0 };
-        let at_next = event::AT_POSITION | u32::from(self.taken & (self.size - 1) | wrap);
+        let wrap = if self.taken & self.size == 0 { event::WRAP } else { 0 };
+        let at_next = event::AT_POSITION | u32::from(self.taken & self.index_mask | wrap);
         self.driver_event.set(if self.has_event_index { at_next } else { event::ENABLE });
         barrier::full();
         self.used_control().is_some()

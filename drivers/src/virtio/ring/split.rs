@@ -5,7 +5,7 @@
 
 use blkring_core::Error;
 
-use super::{OVERRUN, Part, Ring, Shape, Used};
+use super::{OVERRUN, PLAIN_CHAIN, Part, Ring, Shape, Used};
 use crate::hal::barrier;
 use crate::virtio::memory::{Array, One, Shared, View};
 use crate::virtio::spec::ring::{Descriptor, RingHeader, UsedElement, flag, passes};
@@ -21,6 +21,7 @@ pub(in crate::virtio) struct Split {
     has_event_index: bool,
     added: u16,
     published: u16,
+    finished: u16,
     taken: u16,
     first_free: u16,
     free_count: u16,
@@ -49,6 +50,7 @@ impl Split {
             has_event_index: shape.has_event_index(),
             added: position,
             published: position,
+            finished: position,
             taken: position,
             first_free: shape.max_depth(),
             free_count: pool_size,
@@ -81,16 +83,21 @@ impl Ring for Split {
 
     #[inline]
     fn add_table(&mut self, id: u16, address: u64, count: u16) {
-        let (head, len) =
-            (self.descriptors.at(id), u32::from(count) * size_of::<Descriptor>() as u32);
-        // A descriptor that is left alone stays in the cache of a device that runs on another CPU.
-        if head.address.get() != address || head.len.get() != len {
-            Part::readable(address, len).store(head, control(flag::INDIRECT, 0));
-        }
+        Part::table(address, count).store(self.descriptors.at(id), control(flag::INDIRECT, 0));
         self.offer(id);
     }
 
     #[inline]
+    fn add_plain_table(&mut self, id: u16, address: u64) {
+        // A descriptor that is left alone stays in the cache of a device that runs on another CPU.
+        if self.descriptors.at(id).address.get() == address {
+            return self.offer(id);
+        }
+        core::hint::cold_path();
+        self.add_table(id, address, PLAIN_CHAIN);
+    }
+
+    #[inline(always)]
     fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool {
         let Some(left) = self.free_count.checked_sub(count - 1) else { return false };
         self.free_count = left;
@@ -124,14 +131,21 @@ impl Ring for Split {
     }
 
     #[inline]
-    fn ready(&self) -> Result<u16, Error> {
-        let count = self.used.index.get().wrapping_sub(self.taken);
+    fn look(&mut self) -> Result<bool, Error> {
+        let finished = self.used.index.get();
         barrier::acquire();
-        if count <= self.published.wrapping_sub(self.taken) { Ok(count) } else { Err(OVERRUN) }
+        if finished.wrapping_sub(self.taken) > self.published.wrapping_sub(self.taken) {
+            return Err(OVERRUN);
+        }
+        self.finished = finished;
+        Ok(finished != self.taken)
     }
 
     #[inline]
     fn next_used(&mut self) -> Option<Used> {
+        if self.taken == self.finished {
+            return None;
+        }
         let element = self.used_ring.at(self.taken);
         let used = Used { id: element.id.get(), len: element.len.get() };
         self.taken = self.taken.wrapping_add(1);
