@@ -1,0 +1,173 @@
+//! The functions that take a `struct blkio`.
+
+use std::ffi::{CStr, c_char, c_int};
+use std::mem::MaybeUninit;
+use std::ptr::NonNull;
+use std::sync::Mutex;
+
+use crate::drivers::Driver;
+use crate::error::{Failure, Result, guard, lock, required};
+use crate::instance::{Instance, Kind, State};
+use crate::properties::{Property, Type, Value};
+use crate::queue::Queue;
+use crate::regions::Region;
+
+/// Locked, because fio maps regions from several threads at once.
+type Shared = Mutex<Instance>;
+type Handle<'a> = Option<&'a Shared>;
+/// Where a result goes.
+type Out<'a, T> = Option<&'a mut MaybeUninit<T>>;
+
+/// A C string, or NULL.
+#[repr(transparent)]
+struct Text(Option<NonNull<c_char>>);
+
+impl Text {
+    fn read(&self, name: &str) -> Result<&CStr> {
+        let start = required(self.0, name)?;
+        // SAFETY: C passes a string that outlives the call.
+        Ok(unsafe { CStr::from_ptr(start.as_ptr()) })
+    }
+}
+
+fn query(b: Handle<'_>, body: impl FnOnce(&mut Instance) -> Result<c_int>) -> c_int {
+    guard(|| body(&mut lock(required(b, "the instance")?)))
+}
+
+fn call(b: Handle<'_>, body: impl FnOnce(&mut Instance) -> Result<()>) -> c_int {
+    query(b, |instance| body(instance).map(|()| 0))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_create(driver: Text, created: Out<'_, Box<Shared>>) -> c_int {
+    guard(|| {
+        let driver = Driver::find(&driver.read("the driver")?.to_string_lossy())?;
+        required(created, "bp")?.write(Box::new(Mutex::new(Instance::new(driver))));
+        Ok(0)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_connect(b: Handle<'_>) -> c_int {
+    call(b, Instance::connect)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_start(b: Handle<'_>) -> c_int {
+    call(b, Instance::start)
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_destroy(b: Option<&mut Option<Box<Shared>>>) {
+    guard(|| {
+        drop(b.and_then(Option::take));
+        Ok(0)
+    });
+}
+
+fn property(instance: &Instance, name: &Text, kind: Type) -> Result<&'static Property> {
+    Property::find(instance.driver, &name.read("the name")?.to_string_lossy(), kind)
+}
+
+macro_rules! accessors {
+    ($($get:ident, $set:ident: $kind:ident($type:ty);)*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $get(b: Handle<'_>, name: Text, out: Out<'_, $type>) -> c_int {
+            call(b, |instance| {
+                let value = property(instance, &name, Type::$kind)?.get(instance)?;
+                let Value::$kind(value) = value else { unreachable!("the type has been checked") };
+                required(out, "the value")?.write(value);
+                Ok(())
+            })
+        }
+
+        #[unsafe(no_mangle)]
+        extern "C" fn $set(b: Handle<'_>, name: Text, value: $type) -> c_int {
+            call(b, |it| property(it, &name, Type::$kind)?.set(it, Value::$kind(value)))
+        }
+    )*};
+}
+
+accessors! {
+    blkio_get_bool, blkio_set_bool: Bool(bool);
+    blkio_get_int, blkio_set_int: Int(c_int);
+    blkio_get_uint64, blkio_set_uint64: Uint64(u64);
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_get_str(b: Handle<'_>, name: Text, out: Out<'_, NonNull<c_char>>) -> c_int {
+    call(b, |instance| {
+        let out = required(out, "the value")?;
+        let mut text = property(instance, &name, Type::Str)?.get(instance)?.into_text();
+        text.push(0);
+        // SAFETY: the text ends with a NUL.
+        let copy = NonNull::new(unsafe { libc::strdup(text.as_ptr().cast()) });
+        out.write(copy.ok_or_else(|| Failure::new(libc::ENOMEM, "out of memory"))?);
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_set_str(b: Handle<'_>, name: Text, value: Text) -> c_int {
+    call(b, |instance| {
+        let value = Value::Str(value.read("the value")?.to_bytes().into());
+        property(instance, &name, Type::Str)?.set(instance, value)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_alloc_mem_region(b: Handle<'_>, out: Out<'_, Region>, len: usize) -> c_int {
+    call(b, |instance| {
+        // The manual asks for a started instance, but libblkio is content with a connected one.
+        let device = instance.device(State::Connected, "allocate a region")?;
+        required(out, "the region")?.write(instance.regions.allocate(&device, len)?);
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_free_mem_region(b: Handle<'_>, region: Option<&Region>) {
+    // The description may lie in the very memory that is freed.
+    let region = region.copied();
+    call(b, |instance| required(region, "the region").map(|it| instance.regions.free(&it)));
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_map_mem_region(b: Handle<'_>, region: Option<&Region>) -> c_int {
+    call(b, |instance| {
+        instance.reached(State::Connected, "map a region")?;
+        let device = instance.device(State::Started, "map a region")?;
+        instance.regions.map(&device, required(region, "the region")?)
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn blkio_unmap_mem_region(b: Handle<'_>, region: Option<&Region>) {
+    call(b, |instance| required(region, "the region").map(|it| instance.regions.unmap(it)));
+}
+
+macro_rules! queue_kinds {
+    ($($kind:ident: $get:ident, $add:ident, $remove:ident;)*) => {$(
+        #[unsafe(no_mangle)]
+        extern "C" fn $get(b: Handle<'_>, index: c_int) -> Option<NonNull<Queue>> {
+            let mut found = None;
+            call(b, |instance| instance.queue(Kind::$kind, index).map(|it| found = Some(it)));
+            found
+        }
+
+        #[unsafe(no_mangle)]
+        extern "C" fn $add(b: Handle<'_>) -> c_int {
+            query(b, |instance| instance.add_queue(Kind::$kind))
+        }
+
+        #[unsafe(no_mangle)]
+        extern "C" fn $remove(b: Handle<'_>, index: c_int) -> c_int {
+            call(b, |instance| instance.remove_queue(Kind::$kind, index))
+        }
+    )*};
+}
+
+queue_kinds! {
+    Regular: blkio_get_queue, blkio_add_queue, blkio_remove_queue;
+    Poll: blkio_get_poll_queue, blkio_add_poll_queue, blkio_remove_poll_queue;
+}
