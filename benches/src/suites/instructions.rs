@@ -4,6 +4,7 @@
 
 use std::path::{Path, PathBuf};
 
+use blkring_tests::programs::builder;
 use serde_json::Value;
 
 use crate::Result;
@@ -107,6 +108,26 @@ fn io_uring(session: &mut Session) -> Result<()> {
             count(session, "io_uring", &Workload { write, ..session.reads(depth) }, &contenders)?;
         }
     }
+    c_interface(session, path)
+}
+
+/// Installs libblkio.so.1, and counts a C program that is built against it.
+fn c_interface(session: &mut Session, path: &str) -> Result<()> {
+    const NAME: &str = "blkring libblkio.so";
+    let (prefix, program) = (session.path("prefix"), session.path("count_blkio"));
+    let mut make = builder("make");
+    make.args(["-C", "platform-linux/capi", "install", "LIBRARIES=blkio"]);
+    finish(make.arg(format!("PREFIX={}", prefix.display())))?;
+    let mut cc = builder("cc");
+    cc.args(["-O2", "benches/count_blkio.c", "-lblkio", "-o"]).arg(&program);
+    cc.arg("-I").arg(prefix.join("include")).arg("-L").arg(prefix.join("lib"));
+    finish(cc.args(["-Xlinker", "-rpath", "-Xlinker"]).arg(prefix.join("lib")))?;
+    let contender = counted(NAME, program, |workload| {
+        let count = workload.count.unwrap_or_default();
+        vec![path.to_owned(), workload.depth.to_string(), count.to_string()]
+    });
+    let race = count(session, "io_uring from C", &session.reads(32), &[contender])?;
+    limit(session, &race, NAME, 170.0);
     Ok(())
 }
 

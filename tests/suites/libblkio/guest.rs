@@ -1,0 +1,57 @@
+//! The drivers that need VFIO or the kernel's devices.
+
+use blkring_tests::c_library::Prefix;
+use blkring_tests::checks;
+use blkring_tests::guest::{self, Guest, SLOTS, ZONED};
+use blkring_tests::virtio_model::Daemon;
+
+use crate::{COMMON, SIZE, build};
+
+#[test]
+#[ignore = "needs a C compiler, QEMU and the guest's kernel; run tests/run"]
+fn the_manual_holds_in_the_guest() {
+    if guest::inside() {
+        return checks![block_device, nvme_io_uring, nvme_pci, virtio_pci, vhost_vdpa];
+    }
+    let (prefix, mut guest) = (Prefix::install("blkio"), Guest::new());
+    for name in COMMON.into_iter().chain(["zones"]) {
+        std::fs::copy(build(&prefix, name), guest.directory().join(name)).unwrap();
+    }
+    let [kernel, owned, virtio] = ["kernel", "owned", "virtio"].map(|it| guest.image(it, SIZE));
+    let [kernel_zones, owned_zones] = ["zones1", "zones2"].map(|it| guest.image(it, 8 * SIZE));
+    guest.nvme("", &[(&owned, ""), (&owned_zones, ZONED)]);
+    guest.virtio_blk(&virtio, "num-queues=2,queue-size=1024");
+    guest.nvme("", &[(&kernel, ""), (&kernel_zones, ZONED)]);
+    guest.to_vfio(&SLOTS[..2].join(" ")).setup("load vduse; load vhost_vdpa");
+    guest.setup("load nvme poll_queues=1; until [ -e /dev/ng0n2 ]; do sleep 0.1; done");
+    guest.run_this_test();
+}
+
+fn run_common(arguments: &str) {
+    COMMON.iter().for_each(|name| guest::shell(&format!("./{name} {arguments}")));
+}
+
+fn block_device() {
+    run_common("io_uring /dev/nvme0n1 direct true");
+    guest::shell("./zones io_uring /dev/nvme0n2");
+}
+
+fn nvme_io_uring() {
+    run_common("nvme-io_uring /dev/ng0n1");
+    guest::shell("./zones nvme-io_uring /dev/ng0n2");
+}
+
+fn nvme_pci() {
+    run_common(&format!("nvme-vfio-pci /sys/bus/pci/devices/{}", SLOTS[0]));
+    guest::shell(&format!("./zones nvme-vfio-pci {} nsid 2", SLOTS[0]));
+}
+
+fn virtio_pci() {
+    run_common(&format!("virtio-blk-vfio-pci /sys/bus/pci/devices/{}", SLOTS[1]));
+}
+
+fn vhost_vdpa() {
+    let _daemon = Daemon::behind_vduse("disk", SIZE, "num-queues=2,queue-size=1024");
+    guest::shell("vdpa dev add name disk mgmtdev vduse");
+    run_common("virtio-blk-vhost-vdpa /dev/vhost-vdpa-0");
+}
