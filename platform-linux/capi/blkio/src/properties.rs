@@ -113,7 +113,7 @@ enum Source {
     OfDriver(Type, fn(Driver) -> Value),
     /// [`blkring::Device::property`] of the same name, or 0 where the device has none.
     Device(Type),
-    /// The same, but 0 on io_uring, where libblkio states no maximum either.
+    /// The same, but 0 for "unspecified" where the device sets no limit of its own.
     Maximum(Type),
     Derived(Type, fn(&Instance) -> u64),
 }
@@ -186,7 +186,9 @@ const PROPERTIES: &[Property] = {
 };
 
 fn maximum(instance: &Instance, name: &str) -> u64 {
-    if instance.driver == IoUring { 0 } else { instance.number(name) }
+    /// What blkring allows a device that names no limit.
+    const UNLIMITED_BYTES: u64 = 1 << 30;
+    Some(instance.number(name)).filter(|&bytes| bytes != UNLIMITED_BYTES).unwrap_or(0)
 }
 
 /// QEMU refuses one that is not a multiple of the request alignment and of the optimal size.

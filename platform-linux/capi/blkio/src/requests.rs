@@ -31,25 +31,35 @@ fn on_queue(q: Handle<'_>, body: impl FnOnce(&mut Queue) -> Result<c_int>) -> c_
     })
 }
 
-#[inline(always)]
-fn enqueue(q: Handle<'_>, op: Op, offset: u64, memory: Memory, user_data: *mut c_void, flags: u32) {
-    let user_data = user_data.expose_provenance() as u64;
-    on_queue(q, |queue| {
-        // SAFETY: C keeps a request's memory valid and mapped, and leaves it alone, until the
-        // completion has been returned.
-        unsafe { queue.enqueue(Call { op, offset, memory, user_data, flags }) };
-        Ok(0)
-    });
-}
-
 /// Exports requests. Each names the arguments between the queue and the user data, and then
 /// gives the operation, the offset and the memory.
 macro_rules! requests {
     ($($name:ident($($argument:ident: $type:ty),*) => $op:expr, $at:expr, $memory:expr;)*) => {$(
         #[unsafe(no_mangle)]
-        extern "C" fn $name(q: Handle<'_>, $($argument: $type,)* data: *mut c_void, flags: u32) {
-            use {Memory::*, Op::*};
-            enqueue(q, $op, $at, $memory, data, flags);
+        extern "C" fn $name(mut q: Handle<'_>, $($argument: $type,)* data: *mut c_void, flags: u32) {
+            #[inline(always)]
+            fn call($($argument: $type,)* data: *mut c_void, flags: u32) -> Call {
+                use {Memory::*, Op::*};
+                let user_data = data.expose_provenance() as u64;
+                Call { op: $op, offset: $at, memory: $memory, user_data, flags }
+            }
+            // With the same signature, so that getting here is a jump and needs no stack frame.
+            #[inline(never)]
+            extern "C" fn general(q: Handle<'_>, $($argument: $type,)* data: *mut c_void, flags: u32) {
+                on_queue(q, |queue| {
+                    // SAFETY: C keeps a request's memory valid and mapped, and leaves it alone,
+                    // until the completion has been returned.
+                    unsafe { queue.enqueue(call($($argument,)* data, flags)) };
+                    Ok(0)
+                });
+            }
+            if let Some(queue) = &mut q
+                // SAFETY: as above.
+                && unsafe { queue.try_plain(call($($argument,)* data, flags)) }
+            {
+                return;
+            }
+            general(q, $($argument,)* data, flags);
         }
     )*};
 }

@@ -91,8 +91,8 @@ const FROM_CONNECT: &str = "capacity max-queues num-queues num-poll-queues suppo
 /// The properties whose values differ on purpose.
 fn differs(driver: &str, name: &str) -> bool {
     let names = match driver {
-        VHOST_USER => "",
-        _ => "",
+        VHOST_USER => "flush-needed max-mem-regions mem-region-alignment optimal-buf-alignment",
+        _ => "discard-alignment may-pin-mem-regions supports-fua-natively",
     };
     names.split(' ').any(|it| it == name)
 }
@@ -192,7 +192,11 @@ impl Pair<'_> {
                 let ret = self.sides[side].execute(request, regions[side]);
                 (ret, (ret == 0).then(|| std::slice::from_raw_parts(regions[side], REGION_BYTES)))
             });
-            if ours != theirs {
+            // Most file systems refuse the way in which the crate discards.
+            let is_intended = request.op == Op::Discard
+                && theirs.0 == -libc::ENOTSUP
+                && ours.0 == if is_writable { 0 } else { -libc::EBADF };
+            if ours != theirs && !is_intended {
                 self.mismatches.push(format!("{request:?}: ours {}, theirs {}", ours.0, theirs.0));
             }
         }

@@ -13,7 +13,7 @@ use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
 use std::time::Duration;
 
-use blkring::{Device, Request};
+use blkring::{Buffer, Device, Request};
 pub(crate) use call::{Call, Memory, Record};
 use events::Events;
 use notes::Notes;
@@ -21,6 +21,8 @@ use notes::Notes;
 use crate::error::{Failure, Refusal, Result};
 use crate::instance::Kind;
 use crate::regions::Finder;
+
+type Outcome<T> = std::result::Result<T, Refusal>;
 
 /// `struct blkio_completion`.
 #[derive(Clone, Copy)]
@@ -34,7 +36,7 @@ pub(crate) struct Completion {
 
 impl Completion {
     #[inline]
-    fn new(user_data: u64, outcome: std::result::Result<c_int, Refusal>) -> Self {
+    fn new(user_data: u64, outcome: Outcome<c_int>) -> Self {
         let (ret, error_msg) = match outcome {
             Ok(value) => (value, ptr::null()),
             Err(Refusal(errno, message)) => (-errno, message.as_ptr()),
@@ -76,41 +78,44 @@ impl Queue {
         has_let_go
     }
 
+    /// Submits a read or a write of one buffer that lies where the last one did, if there is room.
+    /// It runs outside the guard against panics: nothing that C passes can cause one here.
+    ///
     /// # Safety
-    /// All that `call` points to stays valid and mapped, and is left alone, until its completion
-    /// has been returned or the queue is closed.
+    /// As for [`enqueue`](Self::enqueue).
     #[inline(always)]
-    pub(crate) unsafe fn enqueue(&mut self, call: Call) {
+    pub(crate) unsafe fn try_plain(&mut self, call: Call) -> bool {
         // SAFETY: the caller's promise, here and below.
         if let Some((start, len)) = unsafe { call.plain_buffer() }
             && let Ok(flags) = call.flags()
             && !Notes::is_reserved(call.user_data)
-            && let Some(start) = NonNull::new(start)
             && let Ok(len) = u32::try_from(len)
+            && let Some(start) = NonNull::new(start)
             // SAFETY: as above.
             && let Some(memory) = unsafe { self.finder.near(start, len) }
         {
             // SAFETY: as above.
             let request = unsafe { Request::raw(call.op, call.offset, memory) };
-            if self.inner.submit(request.flags(flags).user_data(call.user_data)).is_ok() {
-                return;
-            }
+            return self.inner.submit(request.flags(flags).user_data(call.user_data)).is_ok();
         }
-        // Built anew, so that the plain path need not keep the call in memory.
-        self.admit(Call { ..call });
+        false
     }
 
     fn has_room(&self) -> bool {
         self.inner.outstanding() < self.inner.depth()
     }
 
-    /// Submits, refuses or holds back a call that has been given to [`enqueue`](Self::enqueue).
+    /// Submits, refuses or holds back any call.
+    ///
+    /// # Safety
+    /// All that `call` points to stays valid and mapped, and is left alone, until its completion
+    /// has been returned or the queue is closed.
     #[inline(never)]
-    fn admit(&mut self, call: Call) {
+    pub(crate) unsafe fn enqueue(&mut self, call: Call) {
         if !self.has_room() {
             return self.backlog.push_back(call);
         }
-        // SAFETY: promised to `enqueue`.
+        // SAFETY: the caller's promise.
         match unsafe { self.notes.request(&call, &mut self.finder) } {
             Ok(request) => self.inner.submit(request).expect("there is room"),
             Err(refusal) => self.ready.push_back(Completion::new(call.user_data, Err(refusal))),
@@ -183,29 +188,28 @@ impl Queue {
     }
 
     /// Pops successes that have no note into `out`, up to the first completion of another kind.
-    #[inline(always)]
+    #[inline(never)]
     fn pop_plain(&mut self, out: &mut [MaybeUninit<Completion>]) -> usize {
-        for (filled, place) in out.iter_mut().enumerate() {
+        let mut filled = 0;
+        let other = loop {
+            let Some(place) = out.get_mut(filled) else { return filled };
             let Some(done) = self.inner.pop() else { return filled };
             if done.result.is_err() || Notes::is_reserved(done.user_data) {
-                self.conclude(done.user_data, done.result, done.into_buffer());
-                return filled;
+                std::hint::cold_path();
+                break done;
             }
             place.write(Completion::new(done.user_data, Ok(0)));
+            filled += 1;
             // It owns no memory, and this spares the look.
             std::mem::forget(done);
-        }
-        out.len()
+        };
+        self.conclude(other.user_data, other.result.map_err(Refusal::from), other.into_buffer());
+        filled
     }
 
     #[inline(never)]
-    fn conclude(
-        &mut self,
-        user_data: u64,
-        result: std::result::Result<u64, blkring::RequestError>,
-        buffer: Option<blkring::Buffer>,
-    ) {
-        match self.notes.conclude(user_data, result.map_err(Refusal::from), buffer) {
+    fn conclude(&mut self, user_data: u64, outcome: Outcome<u64>, buffer: Option<Buffer>) {
+        match self.notes.conclude(user_data, outcome, buffer) {
             Ok(completion) => self.ready.push_back(completion),
             Err(sequel) => {
                 self.inner.submit(sequel).expect("a slot has just been freed");
@@ -220,7 +224,8 @@ impl Queue {
         while self.has_room()
             && let Some(call) = self.backlog.pop_front()
         {
-            self.admit(call);
+            // SAFETY: promised when the call was first enqueued.
+            unsafe { self.enqueue(call) };
         }
         if had_room {
             self.inner.poll();
