@@ -221,7 +221,7 @@ impl<T: Transport, H: Hal> Device<T, H> {
         let mut control = self.lock();
         control.links -= u16::from(link.is_some());
         let current = link.filter(|link| link.epoch == self.epoch());
-        let position = current.and_then(|link| with_ring!(&link.ring, |ring| ring.idle_position()));
+        let position = current.map(|link| with_ring!(&link.ring, |ring| ring.position()));
         control.idle_rings[usize::from(index)] = Some(position.unwrap_or(0));
     }
 

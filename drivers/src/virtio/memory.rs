@@ -14,7 +14,7 @@ pub(super) const APART_BYTES: usize = 128;
 
 /// A little-endian integer that the device may read or write at any time.
 #[repr(transparent)]
-pub(super) struct Shared<T>(UnsafeCell<T>);
+pub(crate) struct Shared<T>(UnsafeCell<T>);
 
 /// A type that can lie in shared memory.
 ///

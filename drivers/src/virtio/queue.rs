@@ -79,12 +79,17 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
         self.index
     }
 
+    /// How many entries of its ring the device has: one for each command, but for direct chains
+    /// in a packed ring.
+    #[inline]
+    pub fn occupied(&self) -> u16 {
+        self.link.as_ref().map_or(0, |link| with_ring!(&link.ring, |ring| ring.occupied()))
+    }
+
     /// Whether the device has nothing of this queue. After a fault only a finished reset says so.
     fn is_idle(&self) -> bool {
-        self.link.as_ref().is_none_or(|link| {
-            link.epoch == self.device.epoch()
-                && with_ring!(&link.ring, |ring| ring.idle_position()).is_some()
-        })
+        self.occupied() == 0
+            && self.link.as_ref().is_none_or(|link| link.epoch == self.device.epoch())
     }
 
     #[cold]

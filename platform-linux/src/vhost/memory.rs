@@ -134,12 +134,7 @@ impl Mapper for Memory {
     fn rules(&self) -> MemoryRules {
         let max_mappings = self.abilities.max_mappings.saturating_sub(OWN_MAPPINGS).max(1);
         // Even a backend that is a process may hand the memory to devices of its own.
-        MemoryRules {
-            max_mappings,
-            needs_fd: true,
-            pins: true,
-            ..Default::default()
-        }
+        MemoryRules { max_mappings, needs_fd: true, pins: true, ..Default::default() }
     }
 
     unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {

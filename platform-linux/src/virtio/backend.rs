@@ -1,16 +1,14 @@
 //! The virtio driver as a backend, whatever its transport.
 
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Device, Features, QueueDriver, Transport};
 
+use super::channel::Virtqueue;
 use super::gate::Gate;
 use super::options::Options;
 use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, Waker};
-use crate::driver::{Driver, Jobs};
-use crate::raw::Segment;
 use crate::{Error, ErrorKind, Limits, Result, Value};
 
 /// What Linux adds to a transport.
@@ -22,11 +20,13 @@ pub(crate) struct Wiring {
     /// With none, waiting spins.
     pub wakers: Box<dyn Fn(u16) -> Result<Vec<Waker>> + Send + Sync>,
     pub gate: Option<Arc<Gate>>,
+    /// Whether the device is known to be another CPU, which each look at the ring robs of a cache line.
+    pub is_software: bool,
 }
 
 struct Virtio<T: Transport, H: Hal> {
     device: Arc<Device<T, H>>,
-    wiring: Wiring,
+    wiring: Arc<Wiring>,
 }
 
 /// Starts the device behind `transport`.
@@ -47,7 +47,7 @@ where
     if let Some(on) = options.write_cache {
         device.set_write_cache(on).context("write-cache")?;
     }
-    Ok(Arc::new(Virtio { device, wiring }))
+    Ok(Arc::new(Virtio { device, wiring: Arc::new(wiring) }))
 }
 
 impl<T, H> Backend for Virtio<T, H>
@@ -75,8 +75,7 @@ where
         })?;
         let wakers =
             if options.polled { Vec::new() } else { (self.wiring.wakers)(driver.index())? };
-        let gate = self.wiring.gate.clone();
-        Ok(Box::new(Virtqueue { driver, gate, wakers, must_spin: false, _backend: self }))
+        Ok(Box::new(Virtqueue::new(driver, wakers, self.wiring.clone())))
     }
 
     fn max_queues(&self) -> usize {
@@ -103,88 +102,5 @@ where
         ];
         properties.extend(self.device.write_cache().map(|on| ("write-cache", on.into())));
         properties
-    }
-}
-
-// Aligned so that the channels of two threads never share a cache line.
-#[repr(align(128))]
-struct Virtqueue<T: Transport, H: Hal> {
-    driver: QueueDriver<T, H, Arc<Device<T, H>>>,
-    gate: Option<Arc<Gate>>,
-    wakers: Vec<Waker>,
-    /// Whether the caller would sleep, with nothing to wake it.
-    must_spin: bool,
-    _backend: Arc<Virtio<T, H>>,
-}
-
-// SAFETY: every call goes to the driver.
-unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
-    fn limits(&self) -> Limits {
-        self.driver.limits()
-    }
-
-    fn poll(&mut self, jobs: &mut Jobs) {
-        let has_polled = match &self.gate {
-            None => {
-                self.driver.poll(jobs);
-                true
-            }
-            Some(gate) => pass(gate, &mut self.driver, jobs),
-        };
-        if self.must_spin || !has_polled {
-            jobs.poll_again();
-        }
-    }
-
-    fn depth(&self) -> usize {
-        self.driver.depth()
-    }
-
-    fn tick(&mut self, jobs: &mut Jobs) {
-        match &self.gate {
-            None => self.driver.tick(jobs),
-            // A queue that is kept from polling must not blame the device for the delay.
-            Some(gate) => drop(gate.pass(self.driver.index(), || self.driver.tick(jobs))),
-        }
-    }
-
-    fn set_notifications(&mut self, on: bool) {
-        self.must_spin = on && self.wakers.is_empty();
-        self.driver.set_notifications(on);
-    }
-
-    fn capacity(&mut self) -> Option<u64> {
-        self.driver.capacity()
-    }
-
-    fn zeroes(&self) -> Segment<'_> {
-        self.driver.zeroes()
-    }
-
-    fn stop(&mut self, jobs: &mut Jobs) -> bool {
-        self.driver.stop(jobs)
-    }
-}
-
-#[inline(never)]
-fn pass<T: Transport, H: Hal>(
-    gate: &Gate,
-    driver: &mut QueueDriver<T, H, Arc<Device<T, H>>>,
-    jobs: &mut Jobs,
-) -> bool {
-    gate.pass(driver.index(), || driver.poll(jobs))
-}
-
-impl<T, H> Channel for Virtqueue<T, H>
-where
-    T: Transport<Doorbell: Send> + Send + Sync,
-    H: Hal + Send + Sync,
-{
-    fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.extend(&self.wakers);
-    }
-
-    fn event_fd(&self) -> Option<OwnedFd> {
-        self.wakers.first()?.event_fd()
     }
 }

@@ -3,6 +3,7 @@
 //! docs/virtio.md lists the keys and the properties.
 
 mod backend;
+mod channel;
 mod gate;
 mod options;
 #[cfg(feature = "virtio-pci")]

@@ -38,6 +38,7 @@ pub(super) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         mapper: function.mapper(),
         wakers: Box::new(move |queue| interrupts.wakers(queue)),
         gate: None,
+        is_software: false,
     };
     start(transport.with_msix(vectors), VfioHal(function), &options, wiring)
 }

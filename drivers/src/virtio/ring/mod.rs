@@ -99,8 +99,11 @@ pub(super) trait Ring {
     /// Asks for no interrupts.
     fn disarm(&mut self);
 
-    /// If no chain is in flight, how many entries have been added modulo 2^16: all its state.
-    fn idle_position(&self) -> Option<u16>;
+    /// How many entries have been added and not taken back.
+    fn occupied(&self) -> u16;
+
+    /// How many entries have been added, modulo 2^16: all the state of an idle ring.
+    fn position(&self) -> u16;
 }
 
 /// A ring of either format.

@@ -100,7 +100,7 @@ impl Ring for Packed {
 
     #[inline(always)]
     fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool {
-        if count > self.size.saturating_sub(self.added.wrapping_sub(self.taken)) {
+        if count > self.size.saturating_sub(self.occupied()) {
             return false;
         }
         self.chain_lens.at(id).set(count);
@@ -153,7 +153,7 @@ impl Ring for Packed {
     #[inline]
     fn free_chain(&mut self, id: u16) {
         let rest = self.chain_lens.at(id).get().wrapping_sub(1);
-        self.taken = self.taken.wrapping_add(rest.min(self.added.wrapping_sub(self.taken)));
+        self.taken = self.taken.wrapping_add(rest.min(self.occupied()));
         self.used = if self.taken & self.size == 0 { BOTH } else { 0 };
     }
 
@@ -169,7 +169,12 @@ impl Ring for Packed {
         self.driver_event.set(event::DISABLE);
     }
 
-    fn idle_position(&self) -> Option<u16> {
-        (self.added == self.taken).then_some(self.added)
+    #[inline]
+    fn occupied(&self) -> u16 {
+        self.added.wrapping_sub(self.taken)
+    }
+
+    fn position(&self) -> u16 {
+        self.added
     }
 }

@@ -188,7 +188,12 @@ impl Ring for Split {
         }
     }
 
-    fn idle_position(&self) -> Option<u16> {
-        (self.added == self.taken).then_some(self.added)
+    #[inline]
+    fn occupied(&self) -> u16 {
+        self.added.wrapping_sub(self.taken)
+    }
+
+    fn position(&self) -> u16 {
+        self.added
     }
 }

@@ -55,8 +55,13 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         Ok(vec![Waker::counter(&events.of(queue)?.call), Waker::readable(&session.socket)])
     };
     let (hal, gate) = (VhostHal::new(&memory), memory.gate());
-    let wiring =
-        Wiring { driver: "virtio-blk-vhost-user", mapper: memory, wakers: Box::new(wakers), gate };
+    let wiring = Wiring {
+        driver: "virtio-blk-vhost-user",
+        mapper: memory,
+        wakers: Box::new(wakers),
+        gate,
+        is_software: true,
+    };
     start(transport, hal, &options, wiring)
 }
 

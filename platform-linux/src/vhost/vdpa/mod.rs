@@ -44,7 +44,13 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         transport,
         hal,
         &options,
-        Wiring { driver: "virtio-blk-vhost-vdpa", mapper: memory, wakers, gate },
+        Wiring {
+            driver: "virtio-blk-vhost-vdpa",
+            mapper: memory,
+            wakers,
+            gate,
+            is_software: false,
+        },
     )
 }
 

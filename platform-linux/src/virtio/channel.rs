@@ -1,0 +1,112 @@
+//! One virtqueue as a channel.
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use blkring_drivers::hal::Hal;
+use blkring_drivers::virtio::{Device, QueueDriver, Transport};
+
+use super::Wiring;
+use crate::Limits;
+use crate::backend::{Channel, Waker, now};
+use crate::driver::{Driver, Jobs};
+use crate::raw::Segment;
+
+/// A software device that has at least so many requests is left in peace between two looks, for
+/// a time that grows with their number. It then finishes several before it loses its cache lines.
+const BUSY_REQUESTS: u16 = 8;
+const PEACE_NS_PER_REQUEST: u64 = 64;
+const MAX_PEACE_NS: u64 = 2048;
+
+type SharedDriver<T, H> = QueueDriver<T, H, Arc<Device<T, H>>>;
+
+// Aligned so that the channels of two threads never share a cache line.
+#[repr(align(128))]
+pub(super) struct Virtqueue<T: Transport, H: Hal> {
+    driver: SharedDriver<T, H>,
+    wiring: Arc<Wiring>,
+    wakers: Vec<Waker>,
+    notifies: bool,
+    /// Until then, a poll with nothing to send does not look at the ring.
+    next_look: Option<Duration>,
+}
+
+impl<T: Transport, H: Hal> Virtqueue<T, H> {
+    pub(super) fn new(driver: SharedDriver<T, H>, wakers: Vec<Waker>, wiring: Arc<Wiring>) -> Self {
+        Self { driver, wiring, wakers, notifies: false, next_look: None }
+    }
+
+    /// Calls `work` on the driver, unless its memory map is being replaced. Returns whether it did.
+    #[inline]
+    fn pass(&mut self, work: impl FnOnce(&mut SharedDriver<T, H>)) -> bool {
+        match &self.wiring.gate {
+            Some(gate) => gate.pass(self.driver.index(), || work(&mut self.driver)),
+            None => {
+                work(&mut self.driver);
+                true
+            }
+        }
+    }
+}
+
+// SAFETY: every call goes to the driver.
+unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
+    fn limits(&self) -> Limits {
+        self.driver.limits()
+    }
+
+    fn poll(&mut self, jobs: &mut Jobs) {
+        if !jobs.has_staged() && self.next_look.is_some_and(|time| now() < time) {
+            return;
+        }
+        let has_polled = self.pass(|driver| driver.poll(jobs));
+        if !has_polled || self.notifies && self.wakers.is_empty() {
+            jobs.poll_again();
+        }
+        let requests = self.driver.occupied();
+        let needs_peace = requests >= BUSY_REQUESTS && self.wiring.is_software && !self.notifies;
+        let peace_ns = MAX_PEACE_NS.min(u64::from(requests) * PEACE_NS_PER_REQUEST);
+        self.next_look = needs_peace.then(|| now() + Duration::from_nanos(peace_ns));
+    }
+
+    fn depth(&self) -> usize {
+        self.driver.depth()
+    }
+
+    fn tick(&mut self, jobs: &mut Jobs) {
+        // A queue that is kept from polling must not blame the device for the delay.
+        self.pass(|driver| driver.tick(jobs));
+    }
+
+    fn set_notifications(&mut self, on: bool) {
+        (self.notifies, self.next_look) = (on, None);
+        self.driver.set_notifications(on);
+    }
+
+    fn capacity(&mut self) -> Option<u64> {
+        self.driver.capacity()
+    }
+
+    fn zeroes(&self) -> Segment<'_> {
+        self.driver.zeroes()
+    }
+
+    fn stop(&mut self, jobs: &mut Jobs) -> bool {
+        self.driver.stop(jobs)
+    }
+}
+
+impl<T, H> Channel for Virtqueue<T, H>
+where
+    T: Transport<Doorbell: Send> + Send + Sync,
+    H: Hal + Send + Sync,
+{
+    fn wakers(&self, wakers: &mut Vec<Waker>) {
+        wakers.extend(&self.wakers);
+    }
+
+    fn event_fd(&self) -> Option<OwnedFd> {
+        self.wakers.first()?.event_fd()
+    }
+}
