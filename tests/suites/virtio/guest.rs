@@ -45,6 +45,7 @@ fn pci_and_vdpa() {
             pci_refuses_what_it_cannot_drive,
             pci_waits_without_msix,
             vdpa_conforms,
+            vdpa_passes_the_wrap,
             vdpa_works_by_descriptor_at_every_size,
         ];
     }
@@ -172,6 +173,11 @@ fn vdpa_conforms() {
     assert_eq!(device.property("serial"), Some("vduse".into()));
     conformance::run(&device);
     map_under_load(&device, 8);
+}
+
+fn vdpa_passes_the_wrap() {
+    let (_daemon, path) = vduse("busy", "");
+    past_the_wrap(&open_as_asked(&format!("vhost-vdpa:{path}?event-idx=on")));
 }
 
 fn vdpa_works_by_descriptor_at_every_size() {
