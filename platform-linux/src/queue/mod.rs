@@ -20,6 +20,10 @@ use crate::{Completion, Error, ErrorKind, Full, Limits, Request, RequestError, R
 /// The longest sleep between two looks for time-outs and vanished devices.
 const TICK: Duration = Duration::from_millis(200);
 
+/// Longer than a device on another core takes. Yielding sooner costs each request a system call,
+/// and on a busy machine a whole time slice.
+const SPIN_BEFORE_YIELDING: Duration = Duration::from_micros(50);
+
 /// Requests on their way to one device. One thread at a time uses it; it has no locks.
 ///
 /// [`submit`](Self::submit) stages requests, and [`pop`](Self::pop) takes their completions. In
@@ -228,14 +232,20 @@ impl Queue {
     }
 
     fn spin_until(&mut self, deadline: Duration) -> bool {
-        while now() < deadline {
+        let start = now();
+        loop {
             if (0..256).any(|_| self.inner.poll()) {
                 return true;
             }
+            let time = now();
+            if time >= deadline {
+                return false;
+            }
             // The device may be a thread that is waiting for this very core.
-            std::thread::yield_now();
+            if time - start > SPIN_BEFORE_YIELDING {
+                std::thread::yield_now();
+            }
         }
-        false
     }
 
     fn sleep_until(
