@@ -1,4 +1,5 @@
 use blkring::devices::Random;
+use blkring_tests::virtio_model::Daemon;
 
 use crate::shell::{MIB, Shell, assert_same, noise};
 
@@ -134,4 +135,20 @@ fn zones_take_only_a_source_that_fits_their_capacities() {
     shell.fails(&format!("blkring copy spills {zoned}"), "beyond a zone's capacity");
     shell.ok(&format!("blkring copy {zoned} {zoned}; blkring copy {zoned} blank"));
     assert_eq!((shell.get("blank").len(), shell.allocated("blank")), (4 * MIB, 0));
+}
+
+#[test]
+#[ignore = "needs qemu-storage-daemon; run tests/run"]
+fn data_crosses_between_devices_that_each_need_memory_of_their_own() {
+    let shell = Shell::new();
+    let mut source = noise(1, 2 * MIB);
+    source.chunks_mut(20_000).step_by(3).for_each(|chunk| chunk.fill(0));
+    shell.put("source", &source);
+    let [a, b] =
+        ["", "logical-block-size=4096"].map(|options| Daemon::with_image(2 << 20, options));
+    shell.ok(&format!("blkring copy source '{}'", a.uri("")));
+    shell.ok(&format!("blkring copy source '{}'", b.uri("")));
+    shell.ok(&format!("blkring copy '{}' '{}' --offset 100", a.uri(""), b.uri("")));
+    let expected = [&source[100..], &source[2 * MIB - 100..]].concat();
+    assert_same(&std::fs::read(b.image()).unwrap(), &expected);
 }

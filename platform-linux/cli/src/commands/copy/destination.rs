@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use blkring::backend::Context;
 use blkring::{Device, Result, Uri};
-use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags};
 use tempfile::TempPath;
 
 use crate::devices;
@@ -22,6 +22,8 @@ const FILE_MODE: u32 = 0o666;
 pub(super) struct Destination {
     pub(super) device: Device,
     draft: Option<Draft>,
+    /// The same file, if the device is one.
+    file: Option<File>,
 }
 
 /// A file that had no contents before the copy, and is undone unless it is kept.
@@ -56,7 +58,20 @@ impl Destination {
             None if force => devices::open_writable(uri)?,
             None => devices::open_unused(uri)?,
         };
-        Ok(Self { device, draft })
+        let file = match &draft {
+            Some(draft) => draft.file.try_clone().ok(),
+            None => (uri.scheme() == "file").then(|| File::open(uri.path()).ok()).flatten(),
+        };
+        Ok(Self { device, draft, file })
+    }
+
+    /// Has the kernel start on the dirty pages, so that the disk works during the copy and not only
+    /// in its flush, and drop the clean ones, so that a large copy does not take over the cache.
+    pub(super) fn write_behind(&self) {
+        if let Some(file) = &self.file {
+            // It is only advice.
+            let _ = rustix::fs::fadvise(file, 0, None, Advice::DontNeed);
+        }
     }
 
     /// Whether it is known to read as zeros.

@@ -56,6 +56,7 @@ pub(crate) struct Copy {
 struct Job<'a> {
     source: &'a Device,
     target: &'a Device,
+    destination: &'a Destination,
     /// The source's offset of position 0.
     source_offset: u64,
     len: u64,
@@ -97,7 +98,8 @@ impl Copy {
             None => Holes::Zero,
         };
         let progress = output::progress("copying", len);
-        let job = Job { source, target, source_offset: self.offset, len, holes, progress };
+        let job =
+            Job { source, target, destination, source_offset: self.offset, len, holes, progress };
         let plan = if holes == Holes::Zoned { zoned::prepare(&job)? } else { Plan::new(&job)? };
         let end = plan.end();
         job.run(plan)?;

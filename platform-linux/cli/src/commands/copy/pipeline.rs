@@ -16,6 +16,7 @@ use super::{Holes, Job, is_zero};
 use crate::devices;
 
 const DEPTH: usize = 16;
+const WRITE_BEHIND_BYTES: usize = 16 << 20;
 const EXTENTS_BYTES: usize = 64 << 10;
 /// The user data of an extents request. Any other is a slot's index.
 const EXTENTS: u64 = u64::MAX;
@@ -36,6 +37,8 @@ pub(super) struct Pipeline<'a> {
     answer: Option<Completion>,
     grain_bytes: usize,
     finds_zeros: bool,
+    /// Written since the kernel was last told to write back.
+    dirty_bytes: usize,
 }
 
 struct Slot {
@@ -91,6 +94,7 @@ impl<'a> Pipeline<'a> {
             turns: VecDeque::new(),
             records: Some(job.source.buffer(EXTENTS_BYTES)?),
             answer: None,
+            dirty_bytes: 0,
             grain_bytes: job.grain_bytes() as usize,
             finds_zeros: match job.holes {
                 Holes::Skip => true,
@@ -112,6 +116,10 @@ impl<'a> Pipeline<'a> {
                 return Ok(());
             }
             self.turn()?;
+            if self.dirty_bytes >= WRITE_BEHIND_BYTES {
+                self.dirty_bytes = 0;
+                self.job.destination.write_behind();
+            }
         };
         copy().inspect_err(|_| self.lock_plan().abandon())
     }
@@ -263,6 +271,7 @@ impl<'a> Pipeline<'a> {
         let slot = &mut self.slots[index];
         completion.result.context(format_args!("cannot write at {}", slot.busy.start))?;
         if let Some(buffer) = completion.into_buffer() {
+            self.dirty_bytes += buffer.len();
             let place = if slot.buffer.is_some() { &mut slot.bounce } else { &mut slot.buffer };
             *place = Some(buffer);
         }
