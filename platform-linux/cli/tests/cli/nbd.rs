@@ -27,10 +27,12 @@ fn copy_keeps_holes_both_ways() {
     let image = shell.path("image").display().to_string();
     let awkward = ["--filter=blocksize-policy", "--filter=multi-conn", "file", &image];
     let limits = ["blocksize-minimum=4096", "blocksize-maximum=64K", "multi-conn-mode=disable"];
-    let starts: [&dyn Fn() -> Server; 3] = [
+    let starts: [&dyn Fn() -> Server; 4] = [
         &|| Server::nbdkit(&["file", &image]),
         &|| Server::nbdkit(&[&awkward[..], &limits].concat()),
         &|| Server::qemu_nbd(image.as_ref(), &["--discard=unmap"]),
+        // It allows several connections, and then takes fewer than a copy would like.
+        &|| Server::activate(Listen::Unix, "qemu-nbd", &["-tfraw", "-e2", "--discard=on", &image]),
     ];
     for start in starts {
         shell.put("image", &noise(1, 32 * MIB));

@@ -7,10 +7,11 @@ mod destination;
 mod identity;
 mod pipeline;
 mod plan;
+mod queues;
+mod slot;
 mod zoned;
 
 use std::ffi::OsString;
-use std::num::NonZero;
 use std::sync::Mutex;
 use std::thread;
 
@@ -24,6 +25,7 @@ use crate::{devices, output};
 use destination::Destination;
 use pipeline::Pipeline;
 use plan::Plan;
+use queues::Queues;
 
 const MAX_THREADS: usize = 4;
 /// A smaller copy does not repay another thread and its connections.
@@ -129,24 +131,26 @@ impl Job<'_> {
         if self.holes == Holes::Zoned || devices.iter().all(|d| d.limits().domain != Domain::HOST) {
             return 1;
         }
-        let cores = thread::available_parallelism().map_or(1, NonZero::get);
         let worthwhile = usize::try_from(self.len / BYTES_PER_THREAD).unwrap_or(usize::MAX);
-        let limits = [cores, worthwhile, self.source.max_queues(), self.target.max_queues()];
-        limits.into_iter().fold(MAX_THREADS, usize::min)
+        let limits = [worthwhile, self.source.max_queues(), self.target.max_queues()];
+        limits.into_iter().fold(MAX_THREADS, usize::min).max(1)
     }
 
     fn run(&self, plan: Plan) -> Result<()> {
-        let plan = Mutex::new(plan);
-        let mut pipeline = Pipeline::new(self, &plan)?;
+        let plan = &Mutex::new(plan);
+        let (first, others) = Queues::for_threads(self.source, self.target, self.threads())?;
+        let mut pipeline = Pipeline::new(self, plan, first)?;
         thread::scope(|scope| {
-            // A thread that cannot start, or get queues and memory, leaves its share to the rest.
-            let help = || Pipeline::new(self, &plan).map_or(Ok(()), |mut helper| helper.run());
-            let helpers: Vec<_> = (1..self.threads())
-                .filter_map(|_| thread::Builder::new().spawn_scoped(scope, help).ok())
-                .collect();
+            // A thread that cannot start, or get memory, leaves its share to the rest.
+            let start = |queues| {
+                let work =
+                    move || Pipeline::new(self, plan, queues).map_or(Ok(()), |mut it| it.run());
+                thread::Builder::new().spawn_scoped(scope, work).ok()
+            };
+            let threads: Vec<_> = others.into_iter().filter_map(start).collect();
             pipeline.run()?;
-            helpers.into_iter().try_for_each(|helper| {
-                helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            threads.into_iter().try_for_each(|thread| {
+                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             })
         })?;
         self.progress.set_prefix("flushing");
