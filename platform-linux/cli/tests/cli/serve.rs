@@ -1,0 +1,1 @@
+//! `blkring serve`.

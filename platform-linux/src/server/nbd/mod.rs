@@ -1,0 +1,68 @@
+//! The server's side of NBD, after `doc/proto.md` of the NBD project.
+
+pub(super) mod exchange;
+mod handshake;
+mod outbox;
+mod transmission;
+
+use std::os::fd::{AsFd, OwnedFd};
+
+use blkring_drivers::nbd::wire::Status;
+use handshake::Outcome;
+
+use super::clients::Seat;
+use super::{Shared, sockets, vhost};
+use crate::nbd::socket::Socket;
+use crate::nbd::transport::Transport;
+use crate::{ErrorKind, Limits, Result};
+
+/// The id of `base:allocation`, the only metadata context.
+const ALLOCATION_CONTEXT: u32 = 1;
+
+/// What a handshake settles.
+#[derive(Clone, Copy, Default)]
+struct Terms {
+    structured_replies: bool,
+    block_status: bool,
+}
+
+/// Serves one connection to its end.
+pub(super) fn serve(
+    shared: &Shared,
+    seat: &Seat<'_>,
+    socket: OwnedFd,
+    is_unix: bool,
+) -> Result<()> {
+    if is_unix { sockets::tune_unix(&socket) } else { sockets::tune_tcp(&socket) }?;
+    let mut transport = Transport::plain(Socket::adopt(socket)?);
+    match handshake::run(shared, seat, &mut transport, is_unix)? {
+        Outcome::Transmit(device, terms) => {
+            transmission::run(shared, &mut transport, device, terms)?
+        }
+        Outcome::VhostUser(device, volume) => {
+            let socket = transport.socket.as_fd().try_clone_to_owned()?;
+            drop(transport);
+            return vhost::serve(shared, seat, socket, device, &volume);
+        }
+        Outcome::Abort => {}
+    }
+    transport.finish_sending();
+    Ok(())
+}
+
+/// The alignment that a client must keep. A payload is one buffer, so its length counts twice.
+fn block_bytes(limits: &Limits) -> u32 {
+    limits.request_alignment.max(limits.buffer_alignment)
+}
+
+#[cold]
+fn status_of(kind: ErrorKind) -> Status {
+    match kind {
+        ErrorKind::ReadOnly | ErrorKind::PermissionDenied => Status::EPERM,
+        ErrorKind::NoSpace => Status::ENOSPC,
+        ErrorKind::OutOfMemory => Status::ENOMEM,
+        ErrorKind::Unsupported => Status::ENOTSUP,
+        _ if matches!(kind.errno(), libc::EINVAL | libc::EOVERFLOW) => Status::EINVAL,
+        _ => Status::EIO,
+    }
+}

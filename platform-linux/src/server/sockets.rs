@@ -1,0 +1,121 @@
+//! Making listening sockets, and waiting on connected ones.
+
+use std::fs::{self, DirBuilder};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
+use std::path::Path;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Mode, fchmod};
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
+
+use super::{Config, DEFAULT_PORT};
+use crate::backend::now;
+use crate::{Error, ErrorKind, Result};
+
+const BACKLOG: i32 = 1024;
+/// Room for a batch of replies, if `net.core.wmem_max` allows. TCP finds its own size.
+const UNIX_SEND_BUFFER_BYTES: usize = 1 << 20;
+
+/// Makes a directory and its parents, for the owner only, unless it exists.
+pub(super) fn make_directory(path: &Path) -> Result<()> {
+    Ok(DirBuilder::new().recursive(true).mode(0o700).create(path)?)
+}
+
+fn unix_socket() -> Result<OwnedFd, Errno> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)
+}
+
+/// Listens at `path`, in place of a socket that a dead server left there.
+pub(super) fn listen_unix(path: &Path) -> Result<OwnedFd> {
+    let (socket, address) = (unix_socket()?, SocketAddrUnix::new(path)?);
+    // The file gets its mode from the socket, so there is no moment at which others can connect.
+    fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
+    if let Ok(found) = path.symlink_metadata() {
+        if !found.file_type().is_socket() {
+            return Err(Error::new(ErrorKind::AlreadyExists, "it exists, and is not a socket"));
+        }
+        if net::connect(unix_socket()?, &address) != Err(Errno::CONNREFUSED) {
+            return Err(Error::new(ErrorKind::Busy, "another server is listening there"));
+        }
+        fs::remove_file(path)?;
+    }
+    net::bind(&socket, &address)?;
+    net::listen(&socket, BACKLOG)?;
+    Ok(socket)
+}
+
+/// `HOST[:PORT]` with its port.
+pub(super) fn with_port(authority: &str) -> String {
+    let has_port = authority.rsplit(']').next().is_some_and(|rest| rest.contains(':'));
+    if has_port { authority.into() } else { format!("{authority}:{DEFAULT_PORT}") }
+}
+
+pub(super) fn listen_tcp(authority: &str, config: &Config) -> Result<(OwnedFd, SocketAddr)> {
+    let addresses: Vec<_> = with_port(authority).to_socket_addrs()?.collect();
+    let is_local = addresses.iter().all(|address| address.ip().to_canonical().is_loopback());
+    if !is_local && config.tls_certificates.is_none() && !config.insecure {
+        let message = "an address beyond loopback needs TLS with client certificates";
+        let remedy = "give --tls-certificates, or --insecure to let everyone in";
+        return Err(Error::new(ErrorKind::PermissionDenied, message).hint(remedy));
+    }
+    let listener = TcpListener::bind(&addresses[..])?;
+    listener.set_nonblocking(true)?;
+    net::listen(&listener, BACKLOG)?;
+    let address = listener.local_addr()?;
+    Ok((listener.into(), address))
+}
+
+pub(super) fn tune_unix(socket: &OwnedFd) -> Result<()> {
+    Ok(sockopt::set_socket_send_buffer_size(socket, UNIX_SEND_BUFFER_BYTES)?)
+}
+
+/// A machine that vanishes loses its connections, and so its volumes, after a minute.
+pub(super) fn tune_tcp(socket: &OwnedFd) -> Result<()> {
+    sockopt::set_tcp_nodelay(socket, true)?;
+    sockopt::set_socket_keepalive(socket, true)?;
+    sockopt::set_tcp_keepidle(socket, Duration::from_secs(20))?;
+    sockopt::set_tcp_keepintvl(socket, Duration::from_secs(10))?;
+    Ok(sockopt::set_tcp_user_timeout(socket, 60_000)?)
+}
+
+/// Sleeps until one of `fds` is ready or `timeout` has passed.
+pub(super) fn sleep_on(fds: &mut [PollFd<'_>], timeout: Option<Duration>) {
+    // Whatever ends the wait, the caller's next attempt shows.
+    let _ = poll(fds, timeout.and_then(|timeout| Timespec::try_from(timeout).ok()).as_ref());
+}
+
+/// When to give up waiting for a peer.
+#[derive(Clone, Copy)]
+pub(super) struct Patience<'a> {
+    deadline: Duration,
+    /// Ends the wait early by being readable.
+    stop_event: Option<BorrowedFd<'a>>,
+}
+
+impl<'a> Patience<'a> {
+    pub(super) fn new(timeout: Duration, stop_event: Option<BorrowedFd<'a>>) -> Self {
+        Self { deadline: now().saturating_add(timeout), stop_event }
+    }
+
+    /// How much time remains, which is more than none.
+    pub(super) fn left(&self) -> Result<Duration> {
+        let left = self.deadline.checked_sub(now());
+        left.ok_or_else(|| Error::new(ErrorKind::TimedOut, "the other side did not go on in time"))
+    }
+
+    /// Sleeps until `socket` may be ready for `events`.
+    pub(super) fn wait(&self, socket: BorrowedFd<'_>, events: PollFlags) -> Result<()> {
+        let stop = PollFd::from_borrowed_fd(self.stop_event.unwrap_or(socket), PollFlags::IN);
+        let mut fds = [PollFd::from_borrowed_fd(socket, events), stop];
+        sleep_on(&mut fds[..1 + usize::from(self.stop_event.is_some())], Some(self.left()?));
+        match fds[1].revents().is_empty() {
+            true => Ok(()),
+            false => Err(Error::new(ErrorKind::Gone, "the server is stopping")),
+        }
+    }
+}

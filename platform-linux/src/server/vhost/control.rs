@@ -1,0 +1,202 @@
+//! What each vhost-user request does.
+
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use blkring_drivers::virtio::Features;
+use rustix::event::epoll::{self, EventData, EventFlags};
+use zerocopy::IntoBytes;
+
+use super::memory::MAX_REGIONS;
+use super::messages::Message;
+use super::ring::Ring;
+use super::{KICK, MAX_RINGS, Session};
+use crate::Result;
+use crate::server::violation;
+use crate::vhost::user::wire::{
+    CONFIG_HEADER_BYTES, HAS_PROTOCOL_FEATURES, Header, Protocol, Request,
+};
+
+/// `VHOST_USER_SET_VRING_ERR`. No error is reported that way: a faulty client is dropped.
+const SET_VRING_ERR: u32 = 14;
+/// In the number that comes with a ring's eventfd: which ring it is.
+const RING_INDEX_MASK: u64 = 0xff;
+/// Where the descriptions of regions start, in each request that has some.
+const REGIONS_OFFSET: usize = 8;
+
+const REQUESTS: &[Request] = {
+    use Request::*;
+    &[
+        GetFeatures,
+        SetFeatures,
+        SetOwner,
+        SetMemTable,
+        SetVringNum,
+        SetVringAddr,
+        SetVringBase,
+        GetVringBase,
+        SetVringKick,
+        SetVringCall,
+        GetProtocolFeatures,
+        SetProtocolFeatures,
+        GetQueueNum,
+        SetVringEnable,
+        SetBackendReqFd,
+        GetConfig,
+        SetConfig,
+        GetMaxMemSlots,
+        AddMemReg,
+        RemMemReg,
+    ]
+};
+
+/// Any other kind of file could block the thread, or keep it from sleeping.
+fn checked_event(fd: OwnedFd) -> Result<OwnedFd> {
+    match std::fs::read_link(format!("/proc/self/fd/{}", fd.as_raw_fd())) {
+        Ok(kind) if kind.as_os_str() != "anon_inode:[eventfd]" => {
+            Err(violation("a ring's notifier is not an eventfd"))
+        }
+        _ => Ok(fd),
+    }
+}
+
+impl Session<'_> {
+    /// Receives one message and carries it out.
+    pub(super) fn obey(&mut self) -> Result<()> {
+        let mut message = Message::receive(&self.socket, self.patience())?;
+        let Header { request: number, flags, .. } = message.header;
+        match REQUESTS.iter().find(|request| **request as u32 == number) {
+            Some(&request) => match self.answer(request, &message)? {
+                Some(body) => return message.reply(&self.socket, &body, self.patience()),
+                None => self.carry_out(request, &mut message)?,
+            },
+            None if number == SET_VRING_ERR => {}
+            None => return Err(violation(format_args!("unknown vhost-user request {number}"))),
+        }
+        if self.acknowledges && flags & Header::NEED_REPLY != 0 {
+            message.reply(&self.socket, 0u64.as_bytes(), self.patience())?;
+        }
+        Ok(())
+    }
+
+    /// The reply to a request that has one.
+    fn answer(&mut self, request: Request, message: &Message) -> Result<Option<Vec<u8>>> {
+        let number = |number: u64| number.as_bytes().to_vec();
+        Ok(Some(match request {
+            Request::GetFeatures => number(self.disk.features().bits() | HAS_PROTOCOL_FEATURES),
+            Request::GetProtocolFeatures => number(Protocol::all().bits()),
+            Request::GetQueueNum => number(MAX_RINGS.into()),
+            Request::GetMaxMemSlots => number(MAX_REGIONS as u64),
+            Request::GetConfig => {
+                let [offset, _size, _flags]: [u32; 3] = message.at(0)?;
+                let (config, mut body) = (self.disk.config(), message.body.clone());
+                let known = config.as_bytes().iter().skip(offset as usize).copied();
+                let values = known.chain(std::iter::repeat(0));
+                body[CONFIG_HEADER_BYTES..].iter_mut().zip(values).for_each(|(to, it)| *to = it);
+                body
+            }
+            Request::GetVringBase => {
+                let index: u32 = message.at(0)?;
+                self.set_kick(index, None)?;
+                [index, self.ring(index)?.position().into()].as_bytes().to_vec()
+            }
+            _ => return Ok(None),
+        }))
+    }
+
+    fn carry_out(&mut self, request: Request, message: &mut Message) -> Result<()> {
+        match request {
+            Request::SetFeatures => {
+                self.features = Features::from_bits_truncate(message.at(0)?) & self.disk.features();
+                self.disk.writes_through = !self.features.contains(Features::FLUSH);
+            }
+            Request::SetProtocolFeatures => {
+                self.acknowledges = message.at::<u64>(0)? & Protocol::REPLY_ACK.bits() != 0;
+            }
+            Request::SetBackendReqFd => self.seat.set_notices(message.take_fd()?),
+            Request::AddMemReg => {
+                self.memory.add(message.at(REGIONS_OFFSET)?, &message.take_fd()?)?
+            }
+            Request::RemMemReg => {
+                self.drain();
+                self.memory.remove(message.at(REGIONS_OFFSET)?);
+            }
+            Request::SetMemTable => self.set_table(message)?,
+            Request::SetVringNum => {
+                let [index, size] = message.at(0)?;
+                self.drained_ring(index)?.set_size(size)?;
+            }
+            Request::SetVringBase => {
+                let [index, position]: [u32; 2] = message.at(0)?;
+                self.drained_ring(index)?.set_position(position as u16);
+            }
+            Request::SetVringAddr => {
+                self.drained_ring(message.at(0)?)?.addresses = Some(message.at(8)?)
+            }
+            Request::SetVringEnable => {
+                let [index, on]: [u32; 2] = message.at(0)?;
+                self.drained_ring(index)?.is_disabled = on == 0;
+            }
+            Request::SetVringKick => {
+                let index = (message.at::<u64>(0)? & RING_INDEX_MASK) as u32;
+                self.set_kick(index, Some(checked_event(message.take_fd()?)?))?;
+            }
+            Request::SetVringCall => {
+                let index = (message.at::<u64>(0)? & RING_INDEX_MASK) as u32;
+                self.ring(index)?.call = message.fds.pop().map(checked_event).transpose()?;
+            }
+            // There is no owner to record, and no field of the configuration can be written.
+            _ => {}
+        }
+        self.locate_rings();
+        Ok(())
+    }
+
+    fn locate_rings(&mut self) {
+        self.rings.iter_mut().for_each(|ring| ring.locate(&self.memory, self.features));
+    }
+
+    fn set_table(&mut self, message: &Message) -> Result<()> {
+        if message.at::<u32>(0)? as usize != message.fds.len() {
+            return Err(violation("a memory table lacks a descriptor for each region"));
+        }
+        self.drain();
+        self.memory.clear();
+        for (index, fd) in message.fds.iter().enumerate() {
+            self.memory.add(message.at(REGIONS_OFFSET + index * size_of::<[u64; 4]>())?, fd)?;
+        }
+        Ok(())
+    }
+
+    fn ring(&mut self, index: u32) -> Result<&mut Ring> {
+        if index >= MAX_RINGS.into() {
+            return Err(violation(format_args!("there is no ring {index}")));
+        }
+        self.rings.resize_with(self.rings.len().max(index as usize + 1), Ring::default);
+        Ok(&mut self.rings[index as usize])
+    }
+
+    /// A ring that may be changed, since no request is in flight.
+    fn drained_ring(&mut self, index: u32) -> Result<&mut Ring> {
+        self.drain();
+        self.ring(index)
+    }
+
+    /// A ring runs for as long as it has a kick.
+    fn set_kick(&mut self, index: u32, kick: Option<OwnedFd>) -> Result<()> {
+        if let Some(old) = self.drained_ring(index)?.kick.take() {
+            // The client holds the same file open, so closing it would not end the watch.
+            epoll::delete(&self.epoll, old)?;
+        }
+        if let Some(kick) = &kick {
+            epoll::add(
+                &self.epoll,
+                kick,
+                EventData::new_u64(KICK),
+                EventFlags::IN | EventFlags::ET,
+            )?;
+        }
+        self.ring(index)?.kick = kick;
+        self.locate_rings();
+        Ok(())
+    }
+}

@@ -1,0 +1,152 @@
+//! A client's memory. Every address that the client gives is looked up here.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::ptr::{self, NonNull};
+
+use rustix::fs::{FileType, SealFlags, fcntl_get_seals, fstat, fstatfs};
+use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+use zerocopy::FromBytes;
+
+use super::truncation::Guard;
+use crate::backend::{Context, page_size};
+use crate::raw::Segment;
+use crate::server::violation;
+use crate::{Device, Domain, ErrorKind, Mapping, Result};
+
+pub(super) const MAX_REGIONS: usize = 256;
+/// Keeps one client from using up the server's address space.
+const MAX_TOTAL_BYTES: u64 = 4 << 40;
+
+/// `VhostUserMemoryRegion`.
+#[derive(Clone, Copy, FromBytes)]
+#[repr(C)]
+pub(super) struct Layout {
+    /// Where descriptors see the region.
+    guest_address: u64,
+    len: u64,
+    /// Where the addresses of rings see it.
+    user_address: u64,
+    file_offset: u64,
+}
+
+struct Region {
+    layout: Layout,
+    start: NonNull<u8>,
+    /// The whole pages around the region.
+    pages: NonNull<[u8]>,
+    /// Boxed, since requests in flight point at it. Absent if the device does no DMA, or cannot
+    /// reach this memory.
+    mapping: Option<Box<Mapping>>,
+    guard: Option<Guard>,
+}
+
+impl Region {
+    fn new(layout: Layout, file: &OwnedFd, device: &Device) -> Result<Self> {
+        let status = fstat(file)?;
+        let end = layout.file_offset.checked_add(layout.len);
+        if FileType::from_raw_mode(status.st_mode) != FileType::RegularFile
+            || layout.len == 0
+            || end.is_none_or(|end| end > status.st_size as u64)
+        {
+            return Err(violation("a memory region does not lie inside its file"));
+        }
+        let is_huge = fstatfs(file)?.f_type as u32 == libc::HUGETLBFS_MAGIC as u32;
+        let unit = if is_huge { status.st_blksize as u64 } else { page_size() as u64 };
+        let skip = layout.file_offset % unit;
+        let len = usize::try_from((skip + layout.len).next_multiple_of(unit));
+        let (len, offset) = (len.map_err(|_| ErrorKind::TooLarge)?, layout.file_offset - skip);
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        // SAFETY: the kernel picks the address, so no existing memory is replaced.
+        let base = unsafe { mmap(ptr::null_mut(), len, access, MapFlags::SHARED, file, offset)? };
+        let base = NonNull::new(base.cast::<u8>()).ok_or(ErrorKind::OutOfMemory)?;
+        let pages = NonNull::slice_from_raw_parts(base, len);
+        // SAFETY: `skip` is less than `len`.
+        let start = unsafe { base.add(skip as usize) };
+        let mut region = Self { layout, start, pages, mapping: None, guard: None };
+        // Touching a huge page faults too when the machine has none left.
+        if is_huge || !fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK)) {
+            region.guard = Some(Guard::new(pages)?);
+        }
+        // For any other device a mapping would only pin the pages, which a guest may want to free.
+        if device.limits().domain != Domain::HOST {
+            // SAFETY: `drop` undoes the mapping first, and runs only with no request in flight.
+            let mapping = unsafe { device.map(pages, Some((file.as_fd(), offset))) };
+            region.mapping =
+                mapping.inspect_err(|it| log::warn!("copying data: {it}")).ok().map(Box::new);
+        }
+        Ok(region)
+    }
+
+    /// At most `len` bytes from `offset`, if that lies inside.
+    #[inline]
+    fn segment(&self, offset: u64, len: u32) -> Option<Segment<'static>> {
+        let room = self.layout.len.checked_sub(offset).filter(|room| *room != 0)?;
+        // SAFETY: the offset lies inside the region.
+        let start = unsafe { self.start.add(offset as usize) };
+        let len = room.min(len.into()) as u32;
+        match &self.mapping {
+            None => Some(Segment::host(start, len)),
+            // SAFETY: a region is removed only with no request in flight, and rings are located
+            // again before they are next used.
+            Some(mapping) => mapping.segment(start, len).map(|it| unsafe { it.detach() }),
+        }
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        if let Some(Err(error)) = self.mapping.take().map(|mapping| mapping.unmap()) {
+            return log::warn!("leaking a client's memory, which the device may reach: {error}");
+        }
+        self.guard = None;
+        // SAFETY: the pages are ours, and nothing points at them any more.
+        let _ = unsafe { munmap(self.pages.as_ptr().cast(), self.pages.len()) };
+    }
+}
+
+pub(super) struct Memory {
+    regions: Vec<Region>,
+    device: Device,
+}
+
+impl Memory {
+    pub(super) fn new(device: Device) -> Self {
+        Self { regions: Vec::new(), device }
+    }
+
+    pub(super) fn add(&mut self, layout: Layout, file: &OwnedFd) -> Result<()> {
+        let total_bytes: u64 = self.regions.iter().map(|region| region.layout.len).sum();
+        if self.regions.len() == MAX_REGIONS || layout.len > MAX_TOTAL_BYTES - total_bytes {
+            return Err(violation("it shares too much memory"));
+        }
+        let region = Region::new(layout, file, &self.device).context("cannot map its memory")?;
+        self.regions.push(region);
+        Ok(())
+    }
+
+    /// No request may be in flight.
+    pub(super) fn remove(&mut self, Layout { guest_address, len, .. }: Layout) {
+        self.regions.retain(|it| (it.layout.guest_address, it.layout.len) != (guest_address, len));
+    }
+
+    /// No request may be in flight.
+    pub(super) fn clear(&mut self) {
+        self.regions.clear();
+    }
+
+    /// As much of a descriptor's bytes as lies in the region of the first.
+    #[inline]
+    pub(super) fn segment(&self, address: u64, len: u32) -> Result<Segment<'static>> {
+        let inside = |it: &Region| it.segment(address.wrapping_sub(it.layout.guest_address), len);
+        let found = self.regions.iter().find_map(inside);
+        found.ok_or_else(|| violation("a descriptor points outside its memory"))
+    }
+
+    /// A part of a ring, if it lies inside one region and is aligned.
+    pub(super) fn ring_part(&self, address: u64, len: usize, alignment: usize) -> Option<*mut u8> {
+        let inside =
+            |it: &Region| it.segment(address.wrapping_sub(it.layout.user_address), len as u32);
+        let segment = self.regions.iter().find_map(inside).filter(|it| it.len() == len)?;
+        Some(segment.as_ptr()).filter(|start| start.addr().is_multiple_of(alignment))
+    }
+}
