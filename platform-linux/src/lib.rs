@@ -92,6 +92,8 @@ const SCHEMES: &[&[backend::Scheme]] = &[
     nbd::SCHEMES,
     #[cfg(feature = "volume")]
     volume::SCHEMES,
+    #[cfg(feature = "server")]
+    server::remote::SCHEMES,
 ];
 
 /// Opens the device that a path or a [`Uri`] names.

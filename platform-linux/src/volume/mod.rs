@@ -126,12 +126,17 @@ pub trait Pool: Send + Sync {
 /// Opens the pool on the device that a path or a [`Uri`] names: for writing, if that is allowed.
 ///
 /// The process owns the pool until it has dropped this and every volume. Meanwhile it gets the same
-/// pool again from this function and from `volume:` URIs.
+/// pool again from this function and from `volume:` URIs. `server:SOCKET` and `server://HOST:PORT`
+/// name the pool of a running server, which any number of processes can share.
 ///
 /// # Errors
 /// `Busy` if another process owns the pool. Otherwise as [`open_device`].
 pub fn open(pool: impl AsRef<OsStr>) -> Result<Arc<dyn Pool>> {
     let uri = Uri::parse(pool)?;
+    #[cfg(feature = "server")]
+    if uri.scheme() == crate::server::remote::SCHEME {
+        return crate::server::remote::open(&uri).context(format_args!("cannot open pool {uri}"));
+    }
     Ok(local::open(&uri).context(format_args!("cannot open pool {uri}"))?)
 }
 

@@ -8,6 +8,7 @@ mod manual;
 mod pci;
 mod pool;
 mod read;
+mod serve;
 mod snapshot;
 mod volume;
 mod write;
@@ -43,6 +44,7 @@ pub(crate) enum Command {
     Volume(volume::VolumeCommand),
     #[command(subcommand)]
     Snapshot(snapshot::SnapshotCommand),
+    Serve(serve::Serve),
     Completions(manual::Completions),
     Man(manual::Man),
 }
@@ -65,6 +67,7 @@ impl Command {
             Self::Pool(command) => command.run(out),
             Self::Volume(command) => command.run(out),
             Self::Snapshot(command) => command.run(out),
+            Self::Serve(command) => command.run(out),
             Self::Completions(command) => command.run(out),
             Self::Man(command) => command.run(out),
         }

@@ -48,7 +48,7 @@ pub(crate) enum PoolCommand {
 
 #[derive(clap::Args)]
 pub(crate) struct PoolArgument {
-    /// The pool's device: a path or a URI
+    /// The pool's device, as a path or a URI, or its server: server:SOCKET, server://HOST:PORT
     #[arg(value_hint = ValueHint::FilePath)]
     pool: OsString,
 }

@@ -7,6 +7,7 @@ mod guest;
 mod info;
 mod nbd;
 mod read_write;
+mod serve;
 mod shell;
 mod volume;
 mod zero;
