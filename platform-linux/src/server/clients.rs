@@ -123,7 +123,7 @@ impl Seat<'_> {
     /// Records the use of `volume`. With `writer`, no other client may write it meanwhile.
     pub(super) fn claim(&self, volume: &str, writer: Option<Peer>) -> Result<()> {
         let is_rival = |record: &Record| {
-            record.uses(volume) && writer.zip(record.writer).is_some_and(|(us, them)| us != them)
+            record.uses(volume) && writer.zip(record.writer).is_some_and(|(us, them)| !us.is(them))
         };
         let mut table =
             self.clients.wait_while(SETTLE_TIMEOUT, |record| is_rival(record) && record.has_left());

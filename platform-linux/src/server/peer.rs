@@ -7,43 +7,54 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 
 use rustix::net::{getpeername, getsockname};
 
-/// A client, as exactly as it can be known.
+/// Where a connection comes from, as exactly as that can be known.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Peer {
+enum Origin {
     Process(i32),
-    /// It has named itself with a random number.
-    Named(u64),
-    /// On another machine, or a process that the server may not look at.
+    /// Another machine, or a process that the server may not look at.
     Host(IpAddr),
-    /// In a process namespace that the server cannot see into.
+    /// A process namespace that the server cannot see into.
     User(u32),
 }
 
+/// The client behind a connection.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Peer {
+    /// A random number of its own choice. It is believed: the rule guards against mistakes only.
+    name: Option<u64>,
+    /// Absent if the name says more.
+    origin: Option<Origin>,
+}
+
 impl Peer {
-    /// Over TCP, a client's own `name` is believed: the rule guards against mistakes only.
     pub(super) fn of(socket: BorrowedFd<'_>, name: Option<u64>) -> Self {
         let theirs = getpeername(socket).ok().flatten().and_then(|it| it.try_into().ok());
         let ours = getsockname(socket).ok().and_then(|it| it.try_into().ok());
-        match (theirs.zip(ours), name) {
-            (None, _) => match credentials(socket) {
-                libc::ucred { pid: 0, uid, .. } => name.map_or(Self::User(uid), Self::Named),
-                libc::ucred { pid, .. } => Self::Process(pid),
+        let origin = match theirs.zip(ours) {
+            None => match credentials(socket) {
+                libc::ucred { pid: 0, uid, .. } => name.is_none().then_some(Origin::User(uid)),
+                libc::ucred { pid, .. } => Some(Origin::Process(pid)),
             },
-            (Some(_), Some(name)) => Self::Named(name),
-            (Some((theirs, ours)), None) => {
-                local_process(theirs, ours).map_or(Self::Host(theirs.ip()), Self::Process)
-            }
-        }
+            Some((theirs, ours)) => name.is_none().then(|| {
+                local_process(theirs, ours).map_or(Origin::Host(theirs.ip()), Origin::Process)
+            }),
+        };
+        Self { name, origin }
+    }
+
+    pub(super) fn is(self, other: Self) -> bool {
+        (self.name.is_some() && self.name == other.name)
+            || (self.origin.is_some() && self.origin == other.origin)
     }
 }
 
 impl fmt::Display for Peer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Process(pid) => write!(f, "process {pid}"),
-            Self::Named(_) => f.write_str("another client"),
-            Self::Host(address) => write!(f, "a client at {address}"),
-            Self::User(uid) => write!(f, "a process of user {uid}"),
+        match self.origin {
+            Some(Origin::Process(pid)) => write!(f, "process {pid}"),
+            Some(Origin::Host(address)) => write!(f, "a client at {address}"),
+            Some(Origin::User(uid)) => write!(f, "a process of user {uid}"),
+            None => f.write_str("another client"),
         }
     }
 }

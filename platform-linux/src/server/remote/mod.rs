@@ -79,10 +79,11 @@ impl RemotePool {
     fn open_nbd(&self, wish: Wish) -> Result<Device> {
         let mut claim = self.route.connect()?;
         let size_bytes = only(self.route.call_on(&mut claim, &about_export(verb::CLAIM, &wish))?)?;
-        let device =
-            self.route.nbd(&Wish { unbounded: true, ..wish.clone() }.to_string()).open()?;
+        let device = self.route.nbd(&Wish { unbounded: true, ..wish.clone() }.to_string()).open();
+        // Unlike closing, this is seen even if a child process has inherited the socket.
+        claim.finish_sending();
         let (route, call) = (self.route.impatient(), about_export(verb::SIZE, &wish));
-        growing::wrap(&device, size_bytes, move || only(route.call(&call)?))
+        growing::wrap(&device?, size_bytes, move || only(route.call(&call)?))
     }
 }
 

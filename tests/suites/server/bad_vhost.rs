@@ -1,0 +1,179 @@
+//! vhost-user clients that misbehave lose their connection, and nobody else does.
+
+use std::fs::File;
+use std::io::IoSlice;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+
+use blkring::backend::{event_fd, signal};
+use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use zerocopy::IntoBytes;
+
+use crate::bad_nbd::Raw;
+use crate::*;
+
+/// Where things lie in the client's memory, which starts at address 0.
+const AVAILABLE: u64 = 0x1000;
+const USED: u64 = 0x2000;
+const HEADER: u64 = 0x3000;
+const STATUS: u64 = 0x3100;
+const DATA: u64 = 0x4000;
+const END: u64 = 0x10000;
+
+const NEXT: u16 = 1;
+const WRITE: u16 = 2;
+const INDIRECT: u16 = 4;
+
+/// An address, a length, flags, and the next descriptor.
+type Descriptor = (u64, u32, u16, u16);
+
+const GOOD_READ: [Descriptor; 3] =
+    [(HEADER, 16, NEXT, 1), (DATA, 512, WRITE | NEXT, 2), (STATUS, 1, WRITE, 0)];
+
+struct Front {
+    raw: Raw,
+    memory: File,
+    kick: OwnedFd,
+}
+
+impl Front {
+    /// Sets up one ring of eight entries.
+    fn new(rig: &Rig) -> Self {
+        let memory = File::from(memfd_create("front", MemfdFlags::CLOEXEC).unwrap());
+        memory.set_len(END).unwrap();
+        let mut this =
+            Self { raw: Raw::connect(&rig.path("v.sock")), memory, kick: event_fd().unwrap() };
+        this.tell(5, &[1, 0, END, 0, 0], &[this.memory.as_fd()]);
+        this.tell(8, &[8 << 32], &[]);
+        this.tell(9, &[0, 0, USED, AVAILABLE, 0], &[]);
+        this.tell(12, &[0], &[this.kick.as_fd()]);
+        this.tell(1, &[], &[]);
+        this.raw.take(20);
+        this
+    }
+
+    fn tell(&self, request: u32, body: &[u64], fds: &[BorrowedFd<'_>]) {
+        let header = [request, 1, size_of_val(body) as u32];
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        assert!(fds.is_empty() || control.push(SendAncillaryMessage::ScmRights(fds)));
+        let parts = [header.as_bytes(), body.as_bytes()].map(IoSlice::new);
+        sendmsg(&self.raw.0, &parts, &mut control, SendFlags::NOSIGNAL).unwrap();
+    }
+
+    fn put(&self, address: u64, bytes: &[u8]) {
+        self.memory.write_all_at(bytes, address).unwrap();
+    }
+
+    fn get<const BYTES: usize>(&self, address: u64) -> [u8; BYTES] {
+        let mut bytes = [0; BYTES];
+        self.memory.read_exact_at(&mut bytes, address).unwrap();
+        bytes
+    }
+
+    /// Offers the chain at descriptor 0, and moves the ring's index to `index`.
+    fn offer(&self, chain: &[Descriptor], index: u16) {
+        for (&(address, len, flags, next), at) in chain.iter().zip((0..).step_by(16)) {
+            let rest = u64::from(len) | u64::from(flags) << 32 | u64::from(next) << 48;
+            self.put(at, [address, rest].as_bytes());
+        }
+        self.put(AVAILABLE + 2, index.as_bytes());
+        signal(&self.kick);
+    }
+
+    /// Returns the status.
+    fn run(&self, chain: &[Descriptor], kind: u64, sector: u64) -> u8 {
+        let index = u16::from_le_bytes(self.get(USED + 2)) + 1;
+        self.put(HEADER, [kind, sector].as_bytes());
+        self.offer(chain, index);
+        eventually(|| self.get(USED + 2) == index.to_le_bytes());
+        self.get::<1>(STATUS)[0]
+    }
+}
+
+#[test]
+fn any_framing_works_and_bad_requests_get_errors() {
+    let rig = Rig::new();
+    let front = Front::new(&rig);
+    front.put(HEADER + 16, &[9; 128]);
+    let write = [
+        (HEADER, 5, NEXT, 1),
+        (HEADER + 5, 11 + 128, NEXT, 2),
+        (DATA, 384, NEXT, 3),
+        (STATUS, 1, WRITE, 0),
+    ];
+    assert_eq!(front.run(&write, 1, 0), 0);
+    assert_eq!(front.run(&GOOD_READ, 0, 0), 0);
+    assert_eq!(front.get(DATA + 127), [9, 0]);
+    assert_eq!(front.run(&GOOD_READ, 8, 0), 0);
+    assert_eq!(&front.get(DATA), b"v\0");
+    assert_eq!(front.run(&GOOD_READ, 0, 64 * MIB / 512), 1);
+    assert_eq!(front.run(&GOOD_READ, 0, u64::MAX), 1);
+    assert_eq!(front.run(&GOOD_READ, 11, 0), 1);
+    assert_eq!(front.run(&GOOD_READ, 99, 0), 2);
+}
+
+#[test]
+fn bad_descriptors_end_the_connection() {
+    let rig = Rig::new();
+    let bystander = open(&*rig.pools()[0], "v");
+    for (place, descriptor) in [
+        (1, (END, 512, WRITE | NEXT, 2)),
+        (1, (END - 511, 512, WRITE | NEXT, 2)),
+        (1, (u64::MAX - 8, 512, WRITE | NEXT, 2)),
+        (1, (DATA, u32::MAX, WRITE | NEXT, 2)),
+        (1, (DATA, 0, WRITE | NEXT, 1)),
+        (1, (DATA, 512, WRITE | NEXT, 8)),
+        (0, (0, 16, INDIRECT, 0)),
+        (0, (END - 16, 32, INDIRECT, 0)),
+        (0, (HEADER, 15, NEXT, 1)),
+        (0, (HEADER, 16, 0, 0)),
+        (2, (STATUS, 1, 0, 0)),
+    ] {
+        let (front, mut chain) = (Front::new(&rig), GOOD_READ);
+        chain[place] = descriptor;
+        front.offer(&chain, 1);
+        front.raw.assert_dropped();
+    }
+    let front = Front::new(&rig);
+    front.offer(&GOOD_READ, 9);
+    front.raw.assert_dropped();
+    round_trip(&bystander, 1);
+    drop(bystander);
+    rig.server.stop().unwrap();
+}
+
+#[test]
+fn bad_messages_end_the_connection() {
+    let rig = Rig::new();
+    let messages: [(u32, &[u64]); 8] = [
+        (999, &[]),
+        (8, &[]),
+        (8, &[7 << 32]),
+        (8, &[8 << 32 | 64]),
+        (24, &[0; 200]),
+        (37, &[0, END, END + 1, END, 0]),
+        (37, &[0, END, END, END, u64::MAX]),
+        (12, &[0]),
+    ];
+    for (request, body) in messages {
+        let front = Front::new(&rig);
+        front.tell(request, body, &[front.memory.as_fd()]);
+        front.raw.assert_dropped();
+    }
+    rig.assert_serves();
+    rig.server.stop().unwrap();
+}
+
+#[test]
+fn memory_may_vanish_under_the_server() {
+    let rig = Rig::new();
+    let front = Front::new(&rig);
+    assert_eq!(front.run(&GOOD_READ, 0, 0), 0);
+    front.memory.set_len(0).unwrap();
+    signal(&front.kick);
+    front.raw.assert_dropped();
+    rig.assert_serves();
+}

@@ -1,0 +1,73 @@
+//! `blkring serve` as a process, on a pool in a file that has the volume `v`.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use blkring_tests::programs;
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::*;
+
+/// A child that does not outlive its test.
+pub(crate) struct Process(pub(crate) Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Makes the pool in a new directory.
+pub(crate) fn home() -> TempDir {
+    let (directory, mut options) = (tempfile::tempdir().unwrap(), FormatOptions::default());
+    options.size_bytes = Some(256 * MIB);
+    volume::format(directory.path().join("pool"), options).unwrap();
+    volume::open(directory.path().join("pool")).unwrap().create("v", 64 * MIB).unwrap();
+    directory
+}
+
+pub(crate) struct Daemon {
+    process: Process,
+    /// The pool's URI.
+    pub(crate) uri: String,
+}
+
+impl Daemon {
+    pub(crate) fn start(home: &Path) -> Self {
+        let mut command = Command::new(programs::blkring());
+        command
+            .args(["serve", "--pool", "pool", "--vhost-user", ".", "--socket"])
+            .arg(home.join("s"));
+        let mut process =
+            Process(command.current_dir(home).stdout(Stdio::piped()).spawn().unwrap());
+        let uri = BufReader::new(process.0.stdout.take().unwrap()).lines().next();
+        Self { process, uri: uri.expect("the server did not start").unwrap() }
+    }
+
+    pub(crate) fn pool(&self, keys: &str) -> Arc<dyn Pool> {
+        volume::open(format!("{}?{keys}", self.uri)).unwrap()
+    }
+
+    pub(crate) fn terminate(mut self) -> ExitStatus {
+        kill_process(Pid::from_child(&self.process.0), Signal::TERM).unwrap();
+        self.process.0.wait().unwrap()
+    }
+
+    fn proc_file(&self, name: &str) -> String {
+        std::fs::read_to_string(format!("/proc/{}/{name}", self.process.0.id())).unwrap()
+    }
+
+    pub(crate) fn resident_bytes(&self) -> u64 {
+        let pages = self.proc_file("statm").split(' ').nth(1).unwrap().parse::<u64>().unwrap();
+        pages * rustix::param::page_size() as u64
+    }
+
+    pub(crate) fn cpu(&self) -> Duration {
+        let fields = self.proc_file("stat");
+        let ticks: u64 =
+            fields.split(' ').skip(13).take(2).map(|it| it.parse::<u64>().unwrap()).sum();
+        Duration::from_millis(ticks * 1000 / rustix::param::clock_ticks_per_second())
+    }
+}

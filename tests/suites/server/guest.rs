@@ -1,0 +1,54 @@
+//! Linux under QEMU, as a vhost-user client.
+
+use blkring_tests::guest::Guest;
+
+use crate::daemon::{Daemon, home};
+use crate::*;
+
+const SCRIPT: &str = r#"
+load virtio_blk; load ext4
+until [ -e /dev/vda ]; do sleep 0.1; done
+[ "$(cat /sys/block/vda/serial)" = v ]
+mkdir -p /tmp/disk
+/usr/sbin/mkfs.ext4 -q /dev/vda
+mount -t ext4 /dev/vda /tmp/disk
+seq 100000 >/tmp/disk/numbers
+umount /tmp/disk
+ask-host snapshot
+
+dd if=/dev/zero of=/dev/vda bs=1M count=16 conv=fsync
+if /usr/sbin/e2fsck -fn /dev/vda; then exit 1; fi
+ask-host roll back
+
+blockdev --flushbufs /dev/vda
+/usr/sbin/e2fsck -fn /dev/vda
+mount -t ext4 /dev/vda /tmp/disk
+seq 100000 | cmp - /tmp/disk/numbers
+umount /tmp/disk
+
+ask-host grow
+until [ "$(cat /sys/block/vda/size)" = 262144 ]; do sleep 0.1; done
+echo end | dd of=/dev/vda bs=1M seek=127 conv=fsync
+"#;
+
+#[test]
+#[ignore = "needs QEMU, a guest kernel and e2fsprogs; run tests/run"]
+fn ext4_is_snapshotted_damaged_and_rolled_back() {
+    let home = home();
+    let daemon = Daemon::start(home.path());
+    let (pool, mut guest) = (daemon.pool(""), Guest::new());
+    let socket = format!("socket,id=volume,path={}/v.sock", home.path().display());
+    guest.qemu_arguments(["-object", "memory-backend-memfd,id=ram,size=512M,share=on"]);
+    guest.qemu_arguments(["-machine", "memory-backend=ram", "-chardev", &socket]);
+    guest.pci_device("vhost-user-blk-pci,chardev=volume");
+    guest.on_question(move |_, question| {
+        match question.trim() {
+            "snapshot" => pool.create_snapshot("v", "good").unwrap(),
+            "roll back" => pool.roll_back("v", "good").unwrap(),
+            _ => pool.resize("v", 128 * MIB).unwrap(),
+        }
+        "done".into()
+    });
+    guest.run_script(SCRIPT);
+    assert_holds(&open(&*daemon.pool(""), "v"), 127 * MIB, b"end\n");
+}
