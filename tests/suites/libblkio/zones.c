@@ -31,19 +31,10 @@ static void reports(uint64_t count)
     free(all);
 }
 
-int main(int argc, char **argv)
+/* Zone 1 holds one block. */
+static void appends(char *data)
 {
-    set_up(argc, argv);
-    struct blkio *b = started();
-    char *data = memory(b, 2 * BLOCK);
-    q = blkio_get_queue(b, 0), size = number(b, "zone_size");
-    CHECK(number(b, "zoned") == 2 && number(b, "max_open_zones") == 4);
-    CHECK(number(b, "append_support") && number(b, "zone_append_max_bytes") >= BLOCK);
-    GIVES(blkioq_reset_all_zones(q, NULL, 0), 0);
-    reports(number(b, "nr_zones"));
-
     uint64_t landed;
-    LEAVES(blkioq_write(q, size, data, BLOCK, NULL, 0), 1, IMP_OPEN);
     memset(data, 'a', BLOCK);
     GIVES(blkioq_zone_append(q, size, data, BLOCK, &landed, NULL, BLKIO_REQ_FUA), 0);
     EQUAL(landed, size + BLOCK);
@@ -51,6 +42,25 @@ int main(int argc, char **argv)
     CHECK(is_all(data + BLOCK, BLOCK, 'a'));
     GIVES(blkioq_zone_append(q, size, data, BLOCK, NULL, NULL, 0), 0);
     EQUAL(zone(1).write_pointer, size + 3 * BLOCK);
+}
+
+int main(int argc, char **argv)
+{
+    set_up(argc, argv);
+    struct blkio *b = started();
+    char *data = memory(b, 2 * BLOCK);
+    q = blkio_get_queue(b, 0), size = number(b, "zone_size");
+    CHECK(number(b, "zoned") == 2 && number(b, "max_open_zones") == 4);
+    /* Linux lets no program append to a block device. */
+    EQUAL(number(b, "append_support"), !driver_is("io_uring"));
+    GIVES(blkioq_reset_all_zones(q, NULL, 0), 0);
+    reports(number(b, "nr_zones"));
+
+    LEAVES(blkioq_write(q, size, data, BLOCK, NULL, 0), 1, IMP_OPEN);
+    if (number(b, "append_support"))
+        appends(data);
+    else
+        GIVES(blkioq_zone_append(q, size, data, BLOCK, NULL, NULL, 0), -ENOTSUP);
     GIVES(blkioq_write(q, size, data, BLOCK, NULL, 0), -EINVAL);
     GIVES(blkioq_open_zone(q, size + BLOCK, NULL, 0), -EINVAL);
 

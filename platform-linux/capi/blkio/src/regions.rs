@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use blkring::backend::Pages;
-use blkring::raw::Segment;
-use blkring::{Device, Mapping};
+use blkring::raw::{RegionHeader, Segment};
+use blkring::{Device, Domain, Mapping};
 
 use crate::drivers::borrow_fd;
 use crate::error::{Failure, Result, lock};
@@ -30,23 +30,44 @@ pub(crate) struct Region {
     flags: u32,
 }
 
-/// A stretch of addresses that is one region, or lies between two.
-#[derive(Clone, Copy, Default)]
+/// Describes what lies between regions. A device that needs regions refuses it.
+static UNMAPPED: RegionHeader = RegionHeader::new(Domain::HOST, 0);
+
+/// A stretch of addresses, never with 0 among them, that is one region or lies between two.
+#[derive(Clone, Copy)]
 struct Window {
     start: usize,
     len: usize,
     /// Followed only for a buffer inside the window, which C may not unmap meanwhile.
-    mapping: Option<NonNull<Mapping>>,
+    header: NonNull<RegionHeader>,
 }
 
-// SAFETY: a mapping is `Sync`.
+// SAFETY: a header is `Sync`.
 unsafe impl Send for Window {}
 
 impl Window {
-    #[inline]
-    fn holds(&self, address: usize) -> bool {
-        address.wrapping_sub(self.start) < self.len
+    const EMPTY: Self = Self { start: 1, len: 0, header: NonNull::from_ref(&UNMAPPED) };
+
+    /// The bytes, if all lie inside.
+    ///
+    /// # Safety
+    /// If they do, the window's region stays mapped while the result is in use.
+    #[inline(always)]
+    unsafe fn segment(&self, start: *mut u8, len: u32) -> Option<Segment<'static>> {
+        let skipped = start.addr().wrapping_sub(self.start);
+        if skipped >= self.len || len as usize > self.len - skipped {
+            return None;
+        }
+        // SAFETY: no address of a window is 0, and the rest is the caller's promise.
+        Some(unsafe { Segment::new(NonNull::new_unchecked(start), len, self.header.as_ref()) })
     }
+}
+
+/// What the segments of `mapping`, which begins at `start`, say about their memory.
+fn header_of(mapping: &Mapping, start: NonNull<u8>) -> RegionHeader {
+    let first = mapping.segment(start, 0).expect("a mapping holds its own start");
+    let dma_offset = first.dma_address().wrapping_sub(start.addr().get() as u64);
+    RegionHeader::new(first.domain(), dma_offset).with_key(first.key())
 }
 
 #[derive(Default)]
@@ -69,7 +90,7 @@ impl Table {
 #[derive(Default)]
 pub(crate) struct Regions {
     table: Arc<Table>,
-    mapped: BTreeMap<usize, (Region, Arc<Mapping>)>,
+    mapped: BTreeMap<usize, (Region, Mapping, Arc<RegionHeader>)>,
     allocated: BTreeMap<usize, (Region, Pages)>,
     /// Whether a device may still touch memory that it was given.
     must_leak: bool,
@@ -87,7 +108,7 @@ fn check_multiple(name: &str, value: usize, alignment: usize) -> Result<()> {
 
 impl Regions {
     pub(crate) fn finder(&self) -> Finder {
-        Finder { latest: Window::default(), changes: 0, table: self.table.clone(), copy: vec![] }
+        Finder { latest: Window::EMPTY, changes: 0, table: self.table.clone(), copy: vec![] }
     }
 
     pub(crate) fn keep_memory_for_ever(&mut self) {
@@ -112,7 +133,7 @@ impl Regions {
         if self.allocated.get(&start).is_none_or(|(known, _)| known != region) {
             return;
         }
-        let inside = self.mapped.range(start..start + region.len).map(|(_, (part, _))| *part);
+        let inside = self.mapped.range(start..start + region.len).map(|(_, (part, ..))| *part);
         for part in inside.collect::<Vec<_>>() {
             self.unmap(&part);
         }
@@ -138,10 +159,10 @@ impl Regions {
         };
         let memory = NonNull::new(region.addr).expect("the address has been checked");
         // SAFETY: C keeps the memory until it unmaps the region, and uses it no more after that.
-        let mapping = unsafe { device.map(NonNull::slice_from_raw_parts(memory, len), file) };
-        let mapping = Arc::new(mapping?);
-        let window = Window { start, len, mapping: Some(NonNull::from(&*mapping)) };
-        self.mapped.insert(start, (*region, mapping));
+        let mapping = unsafe { device.map(NonNull::slice_from_raw_parts(memory, len), file)? };
+        let header = Arc::new(header_of(&mapping, memory));
+        let window = Window { start, len, header: NonNull::from(&*header) };
+        self.mapped.insert(start, (*region, mapping, header));
         self.table.change(|all| all.insert(all.partition_point(|it| it.start < start), window));
         Ok(())
     }
@@ -155,7 +176,7 @@ impl Regions {
             return Err(Failure::invalid("the region passes the end of the address space"));
         };
         match self.mapped.range(..end).next_back() {
-            Some((other, (known, _))) if other + known.len > start => {
+            Some((other, (known, ..))) if other + known.len > start => {
                 Err(Failure::invalid(format!("the region overlaps the one mapped at {other:#x}")))
             }
             _ => Ok(()),
@@ -164,17 +185,17 @@ impl Regions {
 
     pub(crate) fn unmap(&mut self, region: &Region) {
         let start = region.addr.addr();
-        if self.mapped.get(&start).is_some_and(|(known, _)| known == region) {
+        if self.mapped.get(&start).is_some_and(|(known, ..)| known == region) {
             self.table.change(|all| all.retain(|window| window.start != start));
-            let mapping = self.mapped.remove(&start).and_then(|(_, it)| Arc::into_inner(it));
-            self.must_leak |= mapping.is_none_or(|mapping| mapping.unmap().is_err());
+            let removed = self.mapped.remove(&start);
+            self.must_leak |= removed.is_some_and(|(_, mapping, _)| mapping.unmap().is_err());
         }
     }
 }
 
 impl Drop for Regions {
     fn drop(&mut self) {
-        while let Some((_, &(region, _))) = self.mapped.first_key_value() {
+        while let Some((_, &(region, ..))) = self.mapped.first_key_value() {
             self.unmap(&region);
         }
         if self.must_leak {
@@ -198,27 +219,19 @@ impl Finder {
     /// # Safety
     /// The region stays mapped while the result is in use.
     #[inline(always)]
-    pub(crate) unsafe fn near(&self, start: NonNull<u8>, len: u32) -> Option<Segment<'static>> {
-        if !self.is_current() || !self.latest.holds(start.addr().get()) {
-            return None;
-        }
-        match self.latest.mapping {
-            // SAFETY: the caller's promise.
-            Some(mapping) => unsafe { mapping.as_ref() }.segment(start, len),
-            None => Some(Segment::host(start, len)),
-        }
+    pub(crate) unsafe fn near(&self, start: *mut u8, len: u32) -> Option<Segment<'static>> {
+        // SAFETY: the caller's promise.
+        if self.is_current() { unsafe { self.latest.segment(start, len) } } else { None }
     }
 
     /// The bytes as part of their region, or as ordinary memory if no one region holds them all.
-    /// A device that needs regions refuses that.
     ///
     /// # Safety
     /// As for [`near`](Self::near).
     pub(crate) unsafe fn find(&mut self, start: NonNull<u8>, len: u32) -> Segment<'static> {
         self.seek(start.addr().get());
-        // SAFETY: the window holds `start`, and the rest is the caller's promise.
-        let mapping = self.latest.mapping.map(|mapping| unsafe { mapping.as_ref() });
-        mapping.and_then(|it| it.segment(start, len)).unwrap_or(Segment::host(start, len))
+        // SAFETY: the caller's promise.
+        unsafe { self.latest.segment(start.as_ptr(), len) }.unwrap_or(Segment::host(start, len))
     }
 
     #[inline(always)]
@@ -231,14 +244,12 @@ impl Finder {
             let windows = lock(&self.table.windows);
             self.copy.clone_from(&windows);
             self.changes = self.table.changes.load(Ordering::Relaxed);
-        } else if self.latest.holds(address) {
-            return;
         }
         let (below, above) =
             self.copy.split_at(self.copy.partition_point(|it| it.start <= address));
-        let before = below.last().copied().unwrap_or_default();
+        let before = below.last().copied().unwrap_or(Window::EMPTY);
         let start = before.start + before.len;
         let len = above.first().map_or(usize::MAX, |next| next.start) - start;
-        self.latest = if address < start { before } else { Window { start, len, mapping: None } };
+        self.latest = if address < start { before } else { Window { start, len, ..Window::EMPTY } };
     }
 }

@@ -9,11 +9,11 @@ mod notes;
 
 use std::collections::VecDeque;
 use std::ffi::{c_char, c_int, c_void};
-use std::mem::MaybeUninit;
-use std::ptr::{self, NonNull};
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::ptr;
 use std::time::Duration;
 
-use blkring::{Buffer, Device, Request};
+use blkring::{Device, Request};
 pub(crate) use call::{Call, Memory, Record};
 use events::Events;
 use notes::Notes;
@@ -90,7 +90,6 @@ impl Queue {
             && let Ok(flags) = call.flags()
             && !Notes::is_reserved(call.user_data)
             && let Ok(len) = u32::try_from(len)
-            && let Some(start) = NonNull::new(start)
             // SAFETY: as above.
             && let Some(memory) = unsafe { self.finder.near(start, len) }
         {
@@ -190,26 +189,22 @@ impl Queue {
     /// Pops successes that have no note into `out`, up to the first completion of another kind.
     #[inline(never)]
     fn pop_plain(&mut self, out: &mut [MaybeUninit<Completion>]) -> usize {
-        let mut filled = 0;
-        let other = loop {
-            let Some(place) = out.get_mut(filled) else { return filled };
-            let Some(done) = self.inner.pop() else { return filled };
+        for (filled, place) in out.iter_mut().enumerate() {
+            // No request of ours owns memory, so there is nothing to drop.
+            let Some(done) = self.inner.pop().map(ManuallyDrop::new) else { return filled };
             if done.result.is_err() || Notes::is_reserved(done.user_data) {
                 std::hint::cold_path();
-                break done;
+                self.conclude(done.user_data, done.result.map_err(Refusal::from));
+                return filled;
             }
             place.write(Completion::new(done.user_data, Ok(0)));
-            filled += 1;
-            // It owns no memory, and this spares the look.
-            std::mem::forget(done);
-        };
-        self.conclude(other.user_data, other.result.map_err(Refusal::from), other.into_buffer());
-        filled
+        }
+        out.len()
     }
 
     #[inline(never)]
-    fn conclude(&mut self, user_data: u64, outcome: Outcome<u64>, buffer: Option<Buffer>) {
-        match self.notes.conclude(user_data, outcome, buffer) {
+    fn conclude(&mut self, user_data: u64, outcome: Outcome<u64>) {
+        match self.notes.conclude(user_data, outcome) {
             Ok(completion) => self.ready.push_back(completion),
             Err(sequel) => {
                 self.inner.submit(sequel).expect("a slot has just been freed");

@@ -43,6 +43,8 @@ struct Note {
     /// Keeps its capacity for the note's next use.
     segments: Vec<Segment<'static>>,
     answer: Answer,
+    /// Where the device puts a report.
+    records: Option<Buffer>,
 }
 
 pub(super) struct Notes {
@@ -84,7 +86,12 @@ impl Notes {
             Memory::Absent(len) => Ok(without_memory(call.op, call.offset, len)),
             Memory::Zones(array, room) => {
                 note.answer = Answer::Zones { array, room: room as usize, filled: 0 };
-                self.first_report(call.offset, array, room as usize)
+                self.report_buffer(array, room).map(|buffer| {
+                    // SAFETY: the note keeps the buffer until it is concluded.
+                    unsafe {
+                        report(call.offset, self.all[index].records.insert(buffer), room as usize)
+                    }
+                })
             }
             // SAFETY: the caller's promise, and the note is left alone until it is concluded.
             _ => unsafe { note.transfer(call, finder) },
@@ -99,26 +106,18 @@ impl Notes {
         Ok(request.user_data(call.user_data))
     }
 
-    fn first_report(
-        &mut self,
-        at: u64,
-        array: *mut Record,
-        room: usize,
-    ) -> Result<Request, Refusal> {
+    fn report_buffer(&mut self, array: *mut Record, room: u32) -> Result<Buffer, Refusal> {
         if array.is_null() && room != 0 {
             return Err(NULL);
         }
-        let buffer = match self.spare_buffers.pop() {
-            Some(buffer) => buffer,
-            None if self.device.limits().zones.is_none() => {
-                return Err(Refusal(libc::ENOTSUP, c"the device is not zoned"));
-            }
-            None => {
-                let buffer = self.device.buffer(ZONES_AT_ONCE * Zone::RECORD_BYTES);
-                buffer.map_err(RequestError::from)?
-            }
-        };
-        Ok(report(at, buffer, room))
+        if let Some(buffer) = self.spare_buffers.pop() {
+            return Ok(buffer);
+        }
+        if self.device.limits().zones.is_none() {
+            return Err(Refusal(libc::ENOTSUP, c"the device is not zoned"));
+        }
+        let buffer = self.device.buffer(ZONES_AT_ONCE * Zone::RECORD_BYTES);
+        Ok(buffer.map_err(RequestError::from)?)
     }
 
     /// The completion for C, or else the request that continues a report.
@@ -126,33 +125,32 @@ impl Notes {
         &mut self,
         user_data: u64,
         result: Result<u64, Refusal>,
-        buffer: Option<Buffer>,
     ) -> Result<Completion, Request> {
         let Some(index) = user_data.checked_sub(FIRST_NUMBER) else {
             return Ok(Completion::new(user_data, result.map(|_| 0)));
         };
         let (note, mut ret) = (&mut self.all[index as usize], 0);
-        match (&mut note.answer, result, buffer) {
+        match (&mut note.answer, result, &note.records) {
             // SAFETY: promised to `request`.
             (Answer::Offset(place), Ok(offset), _) => unsafe { place.write(offset) },
             (Answer::Zones { array, room, filled }, Ok(count), Some(buffer)) => {
-                let mut next = None;
-                for record in
-                    buffer.as_chunks().0.iter().take((count as usize).min(*room - *filled))
-                {
+                let (count, mut next) = ((count as usize).min(*room - *filled), None);
+                for record in buffer.as_chunks().0.iter().take(count) {
                     // SAFETY: promised to `request`, and there is room for one more.
                     unsafe { array.add(*filled).write(*record) };
                     *filled += 1;
                     next = Zone::from_record(record).and_then(|it| it.start.checked_add(it.len));
                 }
                 if let Some(next) = next.filter(|_| filled < room) {
-                    return Err(report(next, buffer, *room - *filled).user_data(user_data));
+                    // SAFETY: the note keeps the buffer until it is concluded again.
+                    let sequel = unsafe { report(next, buffer, *room - *filled) };
+                    return Err(sequel.user_data(user_data));
                 }
                 ret = c_int::try_from(*filled).unwrap_or(c_int::MAX);
-                self.spare_buffers.push(buffer);
             }
-            (.., buffer) => self.spare_buffers.extend(buffer),
+            _ => {}
         }
+        self.spare_buffers.extend(note.records.take());
         self.free.push(index as usize);
         Ok(Completion::new(note.user_data, result.map(|_| ret)))
     }
@@ -169,9 +167,12 @@ fn without_memory(op: Op, offset: u64, len: u64) -> Request {
     }
 }
 
-fn report(offset: u64, mut buffer: Buffer, zones: usize) -> Request {
-    buffer.set_len(zones.clamp(1, ZONES_AT_ONCE) * Zone::RECORD_BYTES);
-    Request::zone_report(offset, buffer)
+/// # Safety
+/// `buffer` is kept, and left alone, until the request has completed.
+unsafe fn report(offset: u64, buffer: &Buffer, zones: usize) -> Request {
+    let memory = buffer.segment().slice(0, zones.max(1) * Zone::RECORD_BYTES);
+    // SAFETY: the caller's promise.
+    unsafe { Request::raw(Op::ZoneReport, offset, memory) }
 }
 
 impl Note {
