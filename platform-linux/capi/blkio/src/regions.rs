@@ -48,14 +48,15 @@ unsafe impl Send for Window {}
 impl Window {
     const EMPTY: Self = Self { start: 1, len: 0, header: NonNull::from_ref(&UNMAPPED) };
 
-    /// The bytes, if all lie inside.
+    /// The bytes, if there are some and all lie inside.
     ///
     /// # Safety
     /// If they do, the window's region stays mapped while the result is in use.
     #[inline(always)]
     unsafe fn segment(&self, start: *mut u8, len: u32) -> Option<Segment<'static>> {
         let skipped = start.addr().wrapping_sub(self.start);
-        if skipped >= self.len || len as usize > self.len - skipped {
+        // One comparison, of the last byte's place. It saturates where it would wrap.
+        if skipped.saturating_add((len as usize).wrapping_sub(1)) >= self.len {
             return None;
         }
         // SAFETY: no address of a window is 0, and the rest is the caller's promise.

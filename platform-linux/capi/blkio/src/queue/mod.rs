@@ -9,6 +9,7 @@ mod notes;
 
 use std::collections::VecDeque;
 use std::ffi::{c_char, c_int, c_void};
+use std::hint::cold_path;
 use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ptr;
 use std::time::Duration;
@@ -85,10 +86,13 @@ impl Queue {
     /// As for [`enqueue`](Self::enqueue).
     #[inline(always)]
     pub(crate) unsafe fn try_plain(&mut self, call: Call) -> bool {
+        if Notes::is_reserved(call.user_data) {
+            cold_path();
+            return false;
+        }
         // SAFETY: the caller's promise, here and below.
         if let Some((start, len)) = unsafe { call.plain_buffer() }
             && let Ok(flags) = call.flags()
-            && !Notes::is_reserved(call.user_data)
             && let Ok(len) = u32::try_from(len)
             // SAFETY: as above.
             && let Some(memory) = unsafe { self.finder.near(start, len) }
@@ -193,7 +197,7 @@ impl Queue {
             // No request of ours owns memory, so there is nothing to drop.
             let Some(done) = self.inner.pop().map(ManuallyDrop::new) else { return filled };
             if done.result.is_err() || Notes::is_reserved(done.user_data) {
-                std::hint::cold_path();
+                cold_path();
                 self.conclude(done.user_data, done.result.map_err(Refusal::from));
                 return filled;
             }
