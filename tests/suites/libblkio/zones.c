@@ -61,7 +61,8 @@ int main(int argc, char **argv)
         appends(data);
     else
         GIVES(blkioq_zone_append(q, size, data, BLOCK, NULL, NULL, 0), -ENOTSUP);
-    GIVES(blkioq_write(q, size, data, BLOCK, NULL, 0), -EINVAL);
+    /* Off the write pointer. On a block device the errno is the kernel's. */
+    GIVES(blkioq_write(q, size, data, BLOCK, NULL, 0), driver_is("io_uring") ? -EIO : -EINVAL);
     GIVES(blkioq_open_zone(q, size + BLOCK, NULL, 0), -EINVAL);
 
     LEAVES(blkioq_open_zone(q, size, NULL, 0), 1, EXP_OPEN);
