@@ -3,8 +3,8 @@
 //! Each is the difference between a long run and a short one, which leaves out start-up.
 
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use blkring_tests::programs::builder;
 use serde_json::Value;
 
 use crate::Result;
@@ -115,11 +115,13 @@ fn io_uring(session: &mut Session) -> Result<()> {
 fn c_interface(session: &mut Session, path: &str) -> Result<()> {
     const NAME: &str = "blkring libblkio.so";
     let (prefix, program) = (session.path("prefix"), session.path("count_blkio"));
-    let mut make = builder("make");
-    make.args(["-C", "platform-linux/capi", "install", "LIBRARIES=blkio"]);
+    let root = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+    let mut make = Command::new("make");
+    make.current_dir(root).args(["-C", "platform-linux/capi", "install", "LIBRARIES=blkio"]);
+    make.env("CARGO_TARGET_DIR", sibling(".."));
     finish(make.arg(format!("PREFIX={}", prefix.display())))?;
-    let mut cc = builder("cc");
-    cc.args(["-O2", "benches/count_blkio.c", "-lblkio", "-o"]).arg(&program);
+    let mut cc = Command::new("cc");
+    cc.current_dir(root).args(["-O2", "benches/count_blkio.c", "-lblkio", "-o"]).arg(&program);
     cc.arg("-I").arg(prefix.join("include")).arg("-L").arg(prefix.join("lib"));
     finish(cc.args(["-Xlinker", "-rpath", "-Xlinker"]).arg(prefix.join("lib")))?;
     let contender = counted(NAME, program, |workload| {
