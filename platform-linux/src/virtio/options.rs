@@ -15,6 +15,7 @@ pub(super) const VHOST_USER_KEYS: &[&str] = &[
     "timeout",
     "mem-slots",
 ];
+#[cfg(any(feature = "virtio-pci", feature = "vhost-vdpa"))]
 pub(super) const KEYS: &[&str] = VHOST_USER_KEYS.split_last().expect("there are keys").1;
 
 /// Each queue that is set up costs a ring, and a backend that polls looks at them all.
