@@ -3,8 +3,8 @@
 use core::hint::assert_unchecked;
 use core::ptr::NonNull;
 
-use super::list::List;
-use super::slot::{IDLE, Slot, SlotRef, Stage};
+use super::ring::Ring;
+use super::slot::{IDLE, Slot, SlotRef, Stage, UNSEEN};
 use crate::buffer::{Data, Segment, Segments};
 use crate::layers::Gate;
 use crate::{Command, Error, Limits, Op};
@@ -17,21 +17,21 @@ pub struct Tag(pub u16);
 /// The commands of one queue, as its [`Driver`](super::Driver) sees them.
 #[derive(Debug)]
 pub struct Jobs {
-    pub(super) staged: List,
-    pub(super) done: List,
+    pub(super) ring: Ring,
     /// Borrowed from the queue, which owns `self` too.
     table: NonNull<[Slot]>,
     /// The bits of a tag that hold the index.
     index_mask: u32,
     /// What each use of a slot adds to its tag: the lowest bit above the index.
-    tag_step: u32,
+    tag_step: u16,
     pub(super) gate: Gate,
     pub(super) runnable: bool,
     pub(super) limits: Limits,
     pub(super) zeroes: Segment<'static>,
     /// A write to a zoned device that takes several commands. Later changes wait in `held`.
     pub(super) barrier: Option<SlotRef>,
-    pub(super) held: List,
+    /// Only its staged part is used.
+    pub(super) held: Ring,
 }
 
 impl Jobs {
@@ -41,18 +41,17 @@ impl Jobs {
         // One spare index keeps a tag from being all ones, which NVMe reserves.
         let tag_step = (table.len() as u32 + 1).next_power_of_two();
         Self {
-            staged: List::default(),
-            done: List::default(),
+            ring: Ring::default(),
             table,
             index_mask: tag_step - 1,
-            tag_step,
+            tag_step: tag_step as u16,
             gate: Gate::new(&limits, false),
             runnable: false,
             limits,
             // SAFETY: the caller's promise.
             zeroes: unsafe { zeroes.detach() },
             barrier: None,
-            held: List::default(),
+            held: Ring::default(),
         }
     }
 
@@ -62,7 +61,7 @@ impl Jobs {
         unsafe { SlotRef::at(self.table, index) }
     }
 
-    pub(super) fn slots(&self) -> impl DoubleEndedIterator<Item = SlotRef> {
+    pub(super) fn slots(&self) -> impl Iterator<Item = SlotRef> {
         (0..self.depth()).filter_map(|index| self.slot(index))
     }
 
@@ -80,32 +79,31 @@ impl Jobs {
     /// Whether [`start`](Self::start) would give a job.
     #[inline]
     pub fn has_staged(&self) -> bool {
-        !self.staged.is_empty()
+        self.ring.has_staged()
     }
 
     /// Takes the oldest staged job, which is then in flight until it is ended.
     #[inline]
     pub fn start(&mut self) -> Option<Job<'_>> {
-        let slot = self.staged.pop_front()?;
-        let tag = (slot.state.get() + self.tag_step) as u16;
-        slot.state.set(tag.into());
-        slot.seen_at_ns.set(0);
-        Some(Job { jobs: self, slot, tag: Tag(tag) })
+        let slot = self.ring.take_staged()?;
+        let tag = Tag(slot.tag.get().0.wrapping_add(self.tag_step));
+        slot.tag.set(tag);
+        slot.seen_at_ns.set(UNSEEN);
+        Some(Job { jobs: self, slot, tag })
     }
 
     /// The job in flight with this tag. A stale or invented tag gives `None`.
     #[inline]
     pub fn get(&mut self, tag: Tag) -> Option<Job<'_>> {
         let slot = self.slot((u32::from(tag.0) & self.index_mask) as usize)?;
-        (slot.state.get() == tag.0.into()).then_some(Job { jobs: self, slot, tag })
+        (slot.tag.get() == tag && slot.is_in_flight()).then_some(Job { jobs: self, slot, tag })
     }
 
     /// The job in flight whose [`Job::index`] this is.
     #[inline]
     pub fn at(&mut self, index: usize) -> Option<Job<'_>> {
-        let slot = self.slot(index)?;
-        let tag = Tag(u16::try_from(slot.state.get()).ok()?);
-        Some(Job { jobs: self, slot, tag })
+        let slot = self.slot(index).filter(|slot| slot.is_in_flight())?;
+        Some(Job { jobs: self, slot, tag: slot.tag.get() })
     }
 
     /// Like [`get`](Self::get) without its checks, for answers that are trusted, as a kernel's are.
@@ -116,7 +114,7 @@ impl Jobs {
     pub unsafe fn redeem(&mut self, ticket: u64) -> Job<'_> {
         // SAFETY: the caller's promise, and the table lives as long as `self`.
         let slot = unsafe { SlotRef::from_address(ticket as usize) };
-        Job { jobs: self, slot, tag: Tag(slot.state.get() as u16) }
+        Job { jobs: self, slot, tag: slot.tag.get() }
     }
 
     /// How many jobs are in flight. It looks at every slot.
@@ -270,7 +268,7 @@ impl Job<'_> {
                     slot.result.set(Ok(value));
                     slot.stage.set(Stage::Settled);
                 }
-                jobs.done.push_back(slot);
+                jobs.ring.push_done(slot);
             }
             Ok(value) => jobs.succeed(slot, value),
             Err(error) => jobs.fail(slot, error),
@@ -288,12 +286,12 @@ impl Job<'_> {
     /// If nothing in flight will wake the caller, follow with [`Jobs::poll_again`].
     pub fn put_back(self) {
         let Self { jobs, slot, .. } = self.retire();
-        jobs.staged.push_front(slot);
+        jobs.ring.stage_first(slot);
     }
 
     #[inline]
     fn retire(self) -> Self {
-        self.slot.state.set(u32::from(self.tag.0) | IDLE);
+        self.slot.seen_at_ns.set(IDLE);
         self
     }
 }

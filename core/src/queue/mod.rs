@@ -1,12 +1,12 @@
 //! The queue: submit, poll, pop.
 //!
-//! A request lives in one slot throughout. `submit` moves a slot from the free list to the staged
-//! one, the driver moves it from there to the done list, and `pop` frees it.
+//! A request lives in one slot throughout. `submit` stages a free slot, the driver takes it and
+//! gives it back as done, and `pop` frees it. `ring.rs` keeps them in order.
 
 mod driver;
 mod jobs;
-mod list;
 mod progress;
+mod ring;
 mod slot;
 mod watchdog;
 
@@ -15,7 +15,6 @@ use core::ptr::NonNull;
 
 pub use driver::Driver;
 pub use jobs::{Job, Jobs, Tag};
-use list::Stack;
 use slot::{IDLE, SlotRef, Stage};
 pub use slot::{MAX_DEPTH, Slot, Slots};
 pub use watchdog::Watchdog;
@@ -32,7 +31,6 @@ const POLLS_PER_TICK: u32 = 32;
 /// leaks any buffer that the device might still touch.
 pub struct Queue<'a, D: Driver> {
     jobs: Jobs,
-    free: Stack,
     outstanding: usize,
     polls_to_tick: u32,
     is_stopped: bool,
@@ -63,22 +61,16 @@ impl<'a, D: Driver> Queue<'a, D> {
         }
         let table = NonNull::slice_from_raw_parts(slots.table.cast(), depth);
         // SAFETY: the queue holds the slots and the driver for as long as the jobs.
-        let jobs = unsafe { Jobs::new(table, limits, zeroes) };
-        let mut free = Stack::default();
-        for (index, slot) in (0..depth as u32).rev().zip(jobs.slots().rev()) {
-            slot.state.set(IDLE | index);
-            free.push(slot);
+        let mut jobs = unsafe { Jobs::new(table, limits, zeroes) };
+        for index in 0..depth {
+            let slot = jobs.slot(index).expect("the index is below the depth");
+            slot.tag.set(Tag(index as u16));
+            slot.seen_at_ns.set(IDLE);
+            jobs.ring.push_done(slot);
+            jobs.ring.free_done();
         }
         let polls_to_tick = POLLS_PER_TICK;
-        Ok(Self {
-            jobs,
-            free,
-            outstanding: 0,
-            polls_to_tick,
-            is_stopped: false,
-            driver,
-            _slots: slots,
-        })
+        Ok(Self { jobs, outstanding: 0, polls_to_tick, is_stopped: false, driver, _slots: slots })
     }
 
     /// Stages a request for the next [`poll`](Self::poll). A bad one is accepted too, and
@@ -88,7 +80,7 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// Hands the request back if [`depth`](Self::depth) requests are outstanding.
     #[inline(always)]
     pub fn submit(&mut self, request: Request) -> Result<(), Full> {
-        let Some(slot) = self.free.pop() else { return Err(Full(request)) };
+        let Some(slot) = self.jobs.ring.first_free() else { return Err(Full(request)) };
         self.outstanding += 1;
         let Request { command, payload, user_data } = request;
         let data = payload.into_data();
@@ -97,7 +89,7 @@ impl<'a, D: Driver> Queue<'a, D> {
         slot.user_data.set(user_data);
         slot.stage.set(Stage::Direct);
         if self.jobs.gate.admits(command, data) {
-            self.jobs.staged.push_back(slot);
+            self.jobs.ring.stage_free(slot);
         } else {
             self.submit_through_layers(slot);
         }
@@ -106,6 +98,7 @@ impl<'a, D: Driver> Queue<'a, D> {
 
     #[cold]
     fn submit_through_layers(&mut self, slot: SlotRef) {
+        self.jobs.ring.take_free(slot);
         let mut verdict = self.jobs.check(slot);
         if verdict.is_err_and(|error| error.kind() == ErrorKind::OutOfRange)
             && let Some(capacity) = self.driver.capacity()
@@ -135,13 +128,11 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// Takes the oldest completion that [`poll`](Self::poll) has collected.
     #[inline(always)]
     pub fn pop(&mut self) -> Option<Completion> {
-        let slot = self.jobs.done.pop_front()?;
-        self.outstanding -= 1;
-        // SAFETY: `submit` stored it, and the slot is freed here, so it is not taken again.
+        let slot = self.jobs.ring.free_done()?;
+        // SAFETY: `submit` stored it, and the slot is free now, so it is not taken again.
         let payload = unsafe { Payload::from_data(slot.data.get()) };
         let (user_data, is_direct) = (slot.user_data.get(), slot.stage.get() == Stage::Direct);
-        // So late that a `submit` that follows finds the slot without loading it again.
-        self.free.push(slot);
+        self.outstanding -= 1;
         let result = if is_direct { Ok(0) } else { slot.result.get() };
         Some(Completion { user_data, result, payload })
     }
@@ -189,7 +180,7 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// Whether [`pop`](Self::pop) has something.
     #[inline]
     pub fn has_completions(&self) -> bool {
-        !self.jobs.done.is_empty()
+        self.jobs.ring.has_done()
     }
 
     /// How many requests have been submitted and not yet popped.
@@ -236,7 +227,7 @@ impl<'a, D: Driver> Queue<'a, D> {
         if has_let_go {
             self.jobs.fail_in_flight(aborted);
         }
-        while let Some(slot) = self.jobs.held.pop_front() {
+        while let Some(slot) = self.jobs.held.take_staged() {
             self.jobs.settle(slot, Err(aborted));
         }
         self.jobs.fail_staged(aborted);

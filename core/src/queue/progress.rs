@@ -35,7 +35,7 @@ impl Jobs {
     pub(super) fn begin(&mut self, slot: SlotRef) {
         let request = slot.command.get();
         if self.barrier.is_some() && request.op.modifies() {
-            return self.held.push_back(slot);
+            return self.held.stage_last(slot);
         }
         slot.request.set(request);
         let limits = &self.limits;
@@ -130,7 +130,7 @@ impl Jobs {
         if self.barrier == Some(slot) {
             self.set_barrier(None);
             while self.barrier.is_none()
-                && let Some(waiting) = self.held.pop_front()
+                && let Some(waiting) = self.held.take_staged()
             {
                 self.begin(waiting);
             }
@@ -140,7 +140,7 @@ impl Jobs {
     fn stage(&mut self, slot: SlotRef, stage: Stage, command: Command) {
         slot.stage.set(stage);
         slot.command.set(command);
-        self.staged.push_back(slot);
+        self.ring.stage_last(slot);
         self.runnable = true;
     }
 
@@ -198,7 +198,7 @@ impl Jobs {
     pub(super) fn settle(&mut self, slot: SlotRef, result: Result<u64, Error>) {
         slot.result.set(result);
         slot.stage.set(Stage::Settled);
-        self.done.push_back(slot);
+        self.ring.push_done(slot);
         self.lift_barrier(slot);
     }
 }

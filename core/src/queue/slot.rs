@@ -5,14 +5,17 @@ use core::marker::PhantomData;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
+use super::Tag;
 use crate::buffer::Data;
 use crate::{Command, Error};
 
 /// The most requests that one queue holds.
 pub const MAX_DEPTH: usize = 32_767;
 
-/// Set in [`Slot::state`] unless the driver holds the slot.
-pub(super) const IDLE: u32 = 1 << 16;
+/// [`Slot::seen_at_ns`] unless the driver holds the slot.
+pub(super) const IDLE: u64 = u64::MAX;
+/// [`Slot::seen_at_ns`] of a job that the watchdog has yet to see.
+pub(super) const UNSEEN: u64 = 0;
 
 /// How far a request has come through the layers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,15 +40,15 @@ pub(super) enum Stage {
 #[repr(C, align(64))]
 pub struct Slot {
     pub(super) next: Cell<Option<SlotRef>>,
-    /// The latest tag, and [`IDLE`].
-    pub(super) state: Cell<u32>,
+    /// That of its latest job.
+    pub(super) tag: Cell<Tag>,
     pub(super) stage: Cell<Stage>,
     /// What the driver is to do next.
     pub(super) command: Cell<Command>,
     /// Owned by the slot from submission until the completion is taken.
     pub(super) data: Cell<Data>,
     pub(super) user_data: Cell<u64>,
-    /// When the watchdog first saw `command` in flight; 0 if it has not.
+    /// When the watchdog first saw `command` in flight, or [`UNSEEN`], or [`IDLE`].
     pub(super) seen_at_ns: Cell<u64>,
     /// What the user asked for.
     pub(super) request: Cell<Command>,
@@ -63,19 +66,20 @@ impl Slot {
     pub const fn new() -> Self {
         Self {
             next: Cell::new(None),
-            state: Cell::new(IDLE),
+            tag: Cell::new(Tag(0)),
             stage: Cell::new(Stage::Direct),
             command: Cell::new(Command::FLUSH),
             data: Cell::new(Data::NONE),
             user_data: Cell::new(0),
-            seen_at_ns: Cell::new(0),
+            seen_at_ns: Cell::new(IDLE),
             request: Cell::new(Command::FLUSH),
             result: Cell::new(Ok(0)),
         }
     }
 
+    #[inline]
     pub(super) fn is_in_flight(&self) -> bool {
-        self.state.get() & IDLE == 0
+        self.seen_at_ns.get() != IDLE
     }
 }
 

@@ -2,6 +2,7 @@
 
 use core::time::Duration;
 
+use super::slot::{IDLE, UNSEEN};
 use super::{Jobs, Tag};
 
 /// Finds jobs that have been in flight too long. A driver asks it from [`tick`](super::Driver::tick).
@@ -26,7 +27,7 @@ impl Watchdog {
 
     /// The job that has been in flight longest, if it is overdue at `now` by any monotonic clock.
     pub fn overdue(&mut self, now: Duration, jobs: &Jobs) -> Option<Tag> {
-        let now_ns = nanoseconds(now).max(1);
+        let now_ns = nanoseconds(now).clamp(UNSEEN + 1, IDLE - 1);
         if now_ns < self.next_look_ns {
             return None;
         }
@@ -34,12 +35,12 @@ impl Watchdog {
         let mut oldest = None;
         let mut longest_ns = self.timeout_ns;
         for slot in jobs.slots().filter(|slot| slot.is_in_flight()) {
-            if slot.seen_at_ns.get() == 0 {
+            if slot.seen_at_ns.get() == UNSEEN {
                 slot.seen_at_ns.set(now_ns);
             }
             let waited_ns = now_ns.saturating_sub(slot.seen_at_ns.get());
             if waited_ns >= longest_ns {
-                (oldest, longest_ns) = (Some(Tag(slot.state.get() as u16)), waited_ns);
+                (oldest, longest_ns) = (Some(slot.tag.get()), waited_ns);
             }
         }
         oldest
