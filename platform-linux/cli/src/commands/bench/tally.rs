@@ -1,16 +1,24 @@
 //! What one queue counts, and the limits it runs within.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use blkring::{Error, ErrorKind, Queue, Result};
 use hdrhistogram::Histogram;
+use rustix::time::{ClockId, clock_gettime};
 
 const MAX_LATENCY_NS: u64 = 3_600_000_000_000;
+
+#[inline(always)]
+pub(super) fn clock_ns(clock: ClockId) -> u64 {
+    let time = clock_gettime(clock);
+    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+}
 
 /// When a run ends, and how it waits and measures.
 #[derive(Clone, Copy)]
 pub(super) struct Pace {
-    pub(super) start: Instant,
+    /// On the monotonic clock.
+    pub(super) start_ns: u64,
     pub(super) count: u64,
     /// `u64::MAX` if only the count matters.
     pub(super) duration_ns: u64,
@@ -22,7 +30,7 @@ impl Pace {
     /// For work that is not measured, and ends when its plan does.
     pub(super) fn unlimited() -> Self {
         Self {
-            start: Instant::now(),
+            start_ns: 0,
             count: u64::MAX,
             duration_ns: u64::MAX,
             spins: false,
@@ -33,10 +41,14 @@ impl Pace {
     /// The time since the start, or 0 if nothing depends on it.
     #[inline(always)]
     pub(super) fn now_ns(&self) -> u64 {
-        if self.measures_latency || self.duration_ns != u64::MAX {
-            return self.start.elapsed().as_nanos() as u64;
+        if self.measures_latency {
+            clock_ns(ClockId::Monotonic) - self.start_ns
+        } else if self.duration_ns != u64::MAX {
+            // Milliseconds are enough to end a run, and this clock is several times cheaper.
+            clock_ns(ClockId::MonotonicCoarse).saturating_sub(self.start_ns)
+        } else {
+            0
         }
-        0
     }
 
     /// Returns when there is a completion. The device's own time-out bounds the wait.

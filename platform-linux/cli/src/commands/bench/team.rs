@@ -2,14 +2,14 @@
 
 use std::sync::{OnceLock, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use blkring::Result;
 use blkring::backend::Context;
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::ClockId;
 
 use super::Bench;
-use super::tally::{Pace, Tally};
+use super::tally::{Pace, Tally, clock_ns};
 use super::workload::{Worker, Workload, Written};
 
 /// The measured part of a run.
@@ -25,12 +25,8 @@ pub(super) struct Measured {
 
 #[derive(Clone, Copy)]
 struct Start {
-    time: Instant,
-    cpu: Duration,
-}
-
-fn cpu_time() -> Duration {
-    clock_gettime(ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+    time_ns: u64,
+    cpu_ns: u64,
 }
 
 /// The first queue runs on this thread. Each thread makes its own queue and buffers, so that they
@@ -56,7 +52,10 @@ pub(super) fn run(options: &Bench, workload: &Workload) -> Result<Measured> {
             readiness.iter().collect::<Result<()>>()?;
             Ok((threads, worker))
         });
-        let start = Start { cpu: cpu_time(), time: Instant::now() };
+        let start = Start {
+            cpu_ns: clock_ns(ClockId::ProcessCPUTime),
+            time_ns: clock_ns(ClockId::Monotonic),
+        };
         signal.get_or_init(|| team.is_ok().then_some(start));
         let (threads, worker) = team?;
         let first = measure(options, workload, 0, worker, start);
@@ -77,7 +76,7 @@ fn measure(
     let share = |count| count / options.queues + u64::from(index < count % options.queues);
     let duration_ns = options.time.as_nanos() as u64;
     let pace = Pace {
-        start: start.time,
+        start_ns: start.time_ns,
         count: options.count.map_or(u64::MAX, share),
         duration_ns: if options.count.is_some() { u64::MAX } else { duration_ns },
         spins: options.poll,
@@ -85,7 +84,9 @@ fn measure(
     };
     let depth = worker.depth();
     let written = workload.run(&mut worker, pace);
-    let (elapsed, cpu) = (start.time.elapsed(), cpu_time().saturating_sub(start.cpu));
+    let since = |clock, start_ns| Duration::from_nanos(clock_ns(clock).saturating_sub(start_ns));
+    let (elapsed, cpu) =
+        (since(ClockId::Monotonic, start.time_ns), since(ClockId::ProcessCPUTime, start.cpu_ns));
     Measured { tally: worker.tally, depth, elapsed, cpu, written: vec![written] }
 }
 
