@@ -97,7 +97,7 @@ fn first_writes(session: &mut Session, pool: &str, image: &str) -> Result<()> {
 fn write_each_cluster(device: &blkring::Device, clusters: u64) -> Result<f64> {
     let (mut queue, mut idle) = (device.queue(32)?, device.buffers(32, 4096)?);
     idle.iter_mut().for_each(|buffer| buffer.fill(0xA5));
-    let mut offsets = (0..clusters).map(|cluster| cluster * u64::from(DEFAULT_CLUSTER_BYTES));
+    let mut offsets = (0..clusters).map(|cluster| cluster * DEFAULT_CLUSTER_BYTES);
     let start = std::time::Instant::now();
     loop {
         for (buffer, offset) in idle.drain(..).zip(&mut offsets) {
@@ -130,14 +130,36 @@ fn scale(session: &mut Session) -> Result<()> {
         ("10000-volumes-open-ms", "/many-volumes/open-ms"),
     ];
     let run = |_: &Workload| {
-        let json = serde_json::from_str(&finish(&mut pinned(Core::Client, sibling("volume_scale")))?.output)?;
+        let json = serde_json::from_str(
+            &finish(&mut pinned(Core::Client, sibling("volume_scale")))?.output,
+        )?;
         FIGURES.into_iter().map(|(name, pointer)| Ok((name, number(&json, pointer)?))).collect()
     };
-    let race = session.race_named("volume", "scale", &session.reads(32), &[Contender::new("volume", run)], 1)?;
+    let race = session.race_named(
+        "volume",
+        "scale",
+        &session.reads(32),
+        &[Contender::new("volume", run)],
+        1,
+    )?;
     let figure = |name| race.median("volume", name);
-    session.target("Snapshot of 100 GiB mapped, without the device's flushes: ms", Bound::AtMost(10.0), figure("snapshot-ms"));
-    let ratio = figure("iops-through-1000").zip(figure("iops-through-1")).map(|(deep, shallow)| deep / shallow);
-    session.target("Reading through 1,000 snapshots: rate over one snapshot", Bound::AtLeast(0.95), ratio);
-    session.target("Memory of a pool: MiB per TiB mapped", Bound::AtMost(256.0), figure("mib-per-tib"));
+    session.target(
+        "Snapshot of 100 GiB mapped, without the device's flushes: ms",
+        Bound::AtMost(10.0),
+        figure("snapshot-ms"),
+    );
+    let ratio = figure("iops-through-1000")
+        .zip(figure("iops-through-1"))
+        .map(|(deep, shallow)| deep / shallow);
+    session.target(
+        "Reading through 1,000 snapshots: rate over one snapshot",
+        Bound::AtLeast(0.95),
+        ratio,
+    );
+    session.target(
+        "Memory of a pool: MiB per TiB mapped",
+        Bound::AtMost(256.0),
+        figure("mib-per-tib"),
+    );
     Ok(())
 }

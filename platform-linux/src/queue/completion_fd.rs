@@ -10,6 +10,7 @@ use rustix::time::{
     timerfd_settime,
 };
 
+use super::waker::MOST_WAKERS;
 use super::{TICK, Waker, event_fd, signal};
 use crate::Result;
 
@@ -32,7 +33,7 @@ impl CompletionFd {
             nudge: event_fd()?,
             timer: timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?,
             is_timer_armed: false,
-            watched: Vec::new(),
+            watched: Vec::with_capacity(MOST_WAKERS),
         };
         this.add(&Waker::counter(&this.nudge), OTHER)?;
         this.add(&Waker::counter(&this.timer), TIMER)?;

@@ -48,7 +48,7 @@ impl Queue {
             is_polled,
             announces: false,
             completion_fd: None,
-            sleeper: Sleeper::default(),
+            sleeper: Sleeper::new(),
         }
     }
 

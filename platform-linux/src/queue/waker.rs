@@ -65,14 +65,21 @@ pub fn signal(event_fd: impl AsFd) {
     let _ = rustix::io::write(event_fd, &1u64.to_ne_bytes());
 }
 
+/// More than any channel has. Room for them is made beforehand.
+pub(super) const MOST_WAKERS: usize = 8;
+
 /// Scratch space for sleeping, kept so that no sleep allocates.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Sleeper {
     pub(super) wakers: Vec<Waker>,
     entries: Vec<libc::pollfd>,
 }
 
 impl Sleeper {
+    pub(super) fn new() -> Self {
+        Self { wakers: Vec::with_capacity(MOST_WAKERS), entries: Vec::with_capacity(MOST_WAKERS) }
+    }
+
     /// Sleeps until a waker is ready or `timeout` has passed, with `mask` as the signal mask.
     pub(super) fn sleep(
         &mut self,

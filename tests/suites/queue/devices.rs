@@ -107,7 +107,7 @@ fn the_data_path_does_not_allocate() {
                 waiting.next(&mut queue).result.unwrap();
             }
         };
-        // The first sleep and the completion fd set themselves up.
+        // The completion fd, and the thread that zeroes a file, are made on first use.
         rounds(6);
         assert_eq!(blkring_tests::allocations::during(|| rounds(60)), 0, "{device:?}");
     }
