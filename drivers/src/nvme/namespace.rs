@@ -1,6 +1,6 @@
 //! From Identify data to a namespace's limits. Nothing here knows how commands travel.
 
-use blkring_core::{Error, ErrorKind, Limits, ZoneLimits};
+use blkring_core::{Domain, Error, ErrorKind, Limits, ZoneLimits};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::spec::{
@@ -18,6 +18,8 @@ type Admin<'a> = dyn FnMut(Command, &mut [u8]) -> Result<(), Error> + 'a;
 #[derive(Clone, Copy, Debug)]
 pub struct Namespace {
     pub(super) id: u32,
+    /// The mark of the [`Controller`](super::Controller) that identified it, if one did.
+    pub(super) origin: Option<Domain>,
     /// The block size as a power of two, from 9 to 16.
     pub(super) block_shift: u32,
     /// 0 if there are no zones.
@@ -100,6 +102,7 @@ impl Namespace {
         let zeroing_can_deallocate = data.dlfeat & 1 << 3 != 0;
         Ok(Self {
             id,
+            origin: None,
             block_shift,
             zone_bytes: 0,
             zeroing_can_deallocate,

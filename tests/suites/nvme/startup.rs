@@ -29,6 +29,15 @@ fn a_controller_left_enabled_is_reset_first() {
 }
 
 #[test]
+fn a_namespace_of_another_controller_is_refused() {
+    let (ours, other) = (Rig::default(), Rig::default());
+    let foreign = other.controller.namespace(1).unwrap();
+    let error = ours.controller.queue(&foreign, 4, None).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::InvalidInput);
+    other.controller.queue(&foreign, 4, None).unwrap();
+}
+
+#[test]
 fn the_end_is_a_shutdown_after_which_all_memory_is_free() {
     for is_explicit in [false, true] {
         let rig = Rig::default();

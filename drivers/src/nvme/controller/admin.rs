@@ -83,7 +83,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     ///
     /// # Safety
     /// The command makes the controller touch no memory but `data`, and leaves alone the queues,
-    /// their doorbells, and the format of every namespace that has a queue.
+    /// their doorbells, and the format of every namespace that has a queue. After a change of
+    /// format, no earlier [`Namespace`](crate::nvme::Namespace) of it is given to [`queue`](Self::queue).
     pub unsafe fn admin(
         &self,
         command: Command,

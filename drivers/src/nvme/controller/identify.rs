@@ -47,7 +47,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// # Errors
     /// As [`Namespace::identify`].
     pub fn namespace(&self, id: u32) -> Result<Namespace, Error> {
-        Namespace::identify(id, self.page_bytes() as u32, |command, data| self.fill(command, data))
+        let admin = |command, data: &mut [u8]| self.fill(command, data);
+        let namespace = Namespace::identify(id, self.page_bytes() as u32, admin)?;
+        Ok(Namespace { origin: Some(self.mark), ..namespace })
     }
 
     fn namespace_after(&self, last: u32) -> Result<Option<u32>, Error> {

@@ -12,7 +12,7 @@ use core::time::Duration;
 use admin::AdminQueue;
 pub(super) use admin::{Admin, Failure};
 use blkring_core::raw::Segment;
-use blkring_core::{Buffer, Error};
+use blkring_core::{Buffer, Domain, Error};
 use registers::Registers;
 use spin::mutex::SpinMutex;
 
@@ -59,6 +59,8 @@ pub struct Controller<B: Bus, H: Hal> {
     /// Counts the times that the controller has lost its queues. A queue that is behind must look
     /// under the lock to learn why. It changes only under the lock.
     pub(super) epoch: AtomicU32,
+    /// Unlike that of any other controller, even one that shares the HAL's domain.
+    pub(super) mark: Domain,
     admin: SpinMutex<AdminQueue>,
     shadow_pages: ShadowPages,
     max_transfer_bytes: u64,
@@ -143,6 +145,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             hal,
             config,
             epoch: AtomicU32::new(0),
+            mark: Domain::unique(),
             shadow_pages,
             max_transfer_bytes: IDENTIFY_BYTES as u64,
             shutdown_timeout: Duration::from_secs(5),

@@ -45,7 +45,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// otherwise only polled. Where the controller's rings are shorter, the rest wait their turn.
     ///
     /// # Errors
-    /// If all queues are in use, there is no memory, or the controller refuses or has failed.
+    /// If `namespace` is not from this controller's [`namespace`](Self::namespace), all queues are
+    /// in use, there is no memory, or the controller refuses or has failed.
     pub fn queue(
         &self,
         namespace: &Namespace,
@@ -56,6 +57,13 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             return Err(Error::new(
                 ErrorKind::InvalidInput,
                 &"a queue's depth is from 1 to 32,767",
+            ));
+        }
+        // With a wrong block size, the controller would transfer more than a buffer holds.
+        if namespace.origin != Some(self.mark) {
+            return Err(Error::new(
+                ErrorKind::InvalidInput,
+                &"the namespace is not one of this controller's",
             ));
         }
         let namespace = Namespace { limits: self.limits(namespace), ..*namespace };
