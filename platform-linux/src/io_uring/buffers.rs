@@ -157,7 +157,8 @@ impl Buffers {
     }
 }
 
-impl Mapper for Buffers {
+// SAFETY: a span of the domain stays registered under its key with every ring that takes keys.
+unsafe impl Mapper for Buffers {
     fn rules(&self) -> MemoryRules {
         self.rules
     }
@@ -175,7 +176,7 @@ impl Mapper for Buffers {
         })
     }
 
-    fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
+    unsafe fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
         if mapped.domain == self.domain {
             let (mut state, index) = (self.state(), mapped.key as usize);
             let entry = std::mem::take(&mut state.table[index]);

@@ -54,7 +54,11 @@ pub struct Mapped {
 
 /// Maps memory for the devices of one domain. Buffers keep it alive, so it should not keep the
 /// device open.
-pub trait Mapper: Send + Sync {
+///
+/// # Safety
+/// Until a span is unmapped, devices of the domain that `map` named reach it at the address and
+/// under the key that it named.
+pub unsafe trait Mapper: Send + Sync {
     /// What it can map.
     fn rules(&self) -> MemoryRules;
 
@@ -65,7 +69,10 @@ pub trait Mapper: Send + Sync {
     unsafe fn map(&self, span: Span<'_>) -> Result<Mapped>;
 
     /// Undoes `map`, for a span without its file. After an error the memory is leaked.
-    fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()>;
+    ///
+    /// # Safety
+    /// `map` gave `mapped` for this span, and no request uses the mapping any more.
+    unsafe fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()>;
 }
 
 /// Memory of the program's own that a device can reach until this is dropped.
@@ -127,7 +134,9 @@ impl Mapping {
     }
 
     fn undo(&mut self) -> Result<()> {
-        self.mapped.take().map_or(Ok(()), |(mapper, mapped)| mapper.unmap(self.span, mapped))
+        let Some((mapper, mapped)) = self.mapped.take() else { return Ok(()) };
+        // SAFETY: `new` mapped it. A request holds its region, or was promised the mapping.
+        unsafe { mapper.unmap(self.span, mapped) }
     }
 }
 

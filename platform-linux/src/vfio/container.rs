@@ -74,7 +74,8 @@ impl Container {
     }
 }
 
-impl Mapper for Shared<u32, Container> {
+// SAFETY: the domain is the container's alone, and an address is reused only once it is unmapped.
+unsafe impl Mapper for Shared<u32, Container> {
     fn rules(&self) -> MemoryRules {
         let mut rules =
             MemoryRules { max_mappings: MAX_MAPPINGS, pins: true, ..Default::default() };
@@ -97,7 +98,7 @@ impl Mapper for Shared<u32, Container> {
         Ok(Mapped { domain: self.domain, dma_address: iova, key: 0 })
     }
 
-    fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()> {
+    unsafe fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()> {
         let (iova, size_bytes) = (mapped.dma_address, span.len as u64);
         let unmapped_bytes = ioctl::unmap(&self.container, iova, size_bytes)
             .context(format_args!("cannot unmap DMA address {iova:#x}"))?;

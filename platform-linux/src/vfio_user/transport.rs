@@ -121,7 +121,8 @@ unsafe impl Transport for VfioUser {
     }
 }
 
-impl Mapper for Session {
+// SAFETY: the domain is the session's alone, and the server has accepted each mapping.
+unsafe impl Mapper for Session {
     fn rules(&self) -> MemoryRules {
         // A server may hand the pages on to a real device.
         MemoryRules {
@@ -145,7 +146,7 @@ impl Mapper for Session {
         Ok(Mapped { domain: self.domain, dma_address, key: 0 })
     }
 
-    fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()> {
+    unsafe fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()> {
         let mut client = self.client();
         let unmapped = client.unmap(mapped.dma_address, span.len as u64);
         unmapped.or_else(|error| if client.connection.is_closed() { Ok(()) } else { Err(error) })

@@ -130,7 +130,8 @@ impl State {
     }
 }
 
-impl Mapper for Memory {
+// SAFETY: the domain is this device's alone, and an address is reused only once it is unmapped.
+unsafe impl Mapper for Memory {
     fn rules(&self) -> MemoryRules {
         let max_mappings = self.abilities.max_mappings.saturating_sub(OWN_MAPPINGS).max(1);
         // Even a backend that is a process may hand the memory to devices of its own.
@@ -166,7 +167,7 @@ impl Mapper for Memory {
         self.when_safe(&*table, add).context(format_args!("cannot map {len} bytes"))
     }
 
-    fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
+    unsafe fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
         let is_it = |region: &Region| region.dma_address == mapped.dma_address;
         let Some(table) = self.table.upgrade() else {
             lock(&self.state).regions.retain(|region| !is_it(region));

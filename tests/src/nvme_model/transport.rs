@@ -70,7 +70,8 @@ unsafe impl Transport for Model {
     }
 }
 
-impl Mapper for Model {
+// SAFETY: the model translates the addresses that it hands out.
+unsafe impl Mapper for Model {
     fn rules(&self) -> MemoryRules {
         MemoryRules::default()
     }
@@ -84,7 +85,7 @@ impl Mapper for Model {
         Ok(Mapped { domain: self.domain, dma_address, key: 0 })
     }
 
-    fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
+    unsafe fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
         self.lock().unmap(mapped.dma_address);
         Ok(())
     }

@@ -19,7 +19,8 @@ struct Shared {
 
 struct Identity;
 
-impl Mapper for Identity {
+// SAFETY: the model takes DMA addresses for the process's own.
+unsafe impl Mapper for Identity {
     fn rules(&self) -> MemoryRules {
         MemoryRules::default()
     }
@@ -29,7 +30,7 @@ impl Mapper for Identity {
         Ok(Mapped { domain: Domain::PHYSICAL, dma_address, key: 0 })
     }
 
-    fn unmap(&self, _: Span<'_>, _: Mapped) -> blkring::Result<()> {
+    unsafe fn unmap(&self, _: Span<'_>, _: Mapped) -> blkring::Result<()> {
         Ok(())
     }
 }

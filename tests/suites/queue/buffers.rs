@@ -12,7 +12,8 @@ use crate::scripted::{Bench, buffer};
 #[derive(Default)]
 struct Census(AtomicUsize);
 
-impl Mapper for Census {
+// SAFETY: no device follows its addresses.
+unsafe impl Mapper for Census {
     fn rules(&self) -> MemoryRules {
         MemoryRules::default()
     }
@@ -22,7 +23,7 @@ impl Mapper for Census {
         Ok(Mapped { domain: Domain::PHYSICAL, dma_address: 0x7000, key: 9 })
     }
 
-    fn unmap(&self, _: Span<'_>, _: Mapped) -> Result<()> {
+    unsafe fn unmap(&self, _: Span<'_>, _: Mapped) -> Result<()> {
         self.0.fetch_sub(1, SeqCst);
         Ok(())
     }

@@ -79,8 +79,10 @@ pub(crate) fn an_unmap_of_nothing_is_an_error() {
     // SAFETY: the pages are unmapped below, and nothing is sent there meanwhile.
     let mapped = unsafe { mapper.map(pages.span()) }.unwrap();
     let elsewhere = Mapped { dma_address: 1 << 36, ..mapped };
-    assert_fails(mapper.unmap(pages.span(), elsewhere), "unmapped 0 of 8192 bytes");
-    mapper.unmap(pages.span(), mapped).unwrap();
+    // SAFETY: nothing is mapped there, which is all that this mapper relies on.
+    assert_fails(unsafe { mapper.unmap(pages.span(), elsewhere) }, "unmapped 0 of 8192 bytes");
+    // SAFETY: it was mapped above, and never used.
+    unsafe { mapper.unmap(pages.span(), mapped) }.unwrap();
 }
 
 pub(crate) fn buffers_stay_with_their_group_and_outlive_their_device() {
