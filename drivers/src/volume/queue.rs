@@ -148,7 +148,7 @@ unsafe impl<H: Host> Driver for VolumeQueue<H> {
         self.zeroes.segment()
     }
 
-    fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.port.finish(&self.volume.image, STOP_TIMEOUT)
+    fn stop(&mut self, jobs: &mut Jobs) -> bool {
+        self.port.finish(&self.volume.image, jobs, STOP_TIMEOUT)
     }
 }

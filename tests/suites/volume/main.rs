@@ -11,6 +11,7 @@ mod management;
 mod queues;
 mod races;
 mod simulation;
+mod wedged;
 
 use std::sync::Arc;
 

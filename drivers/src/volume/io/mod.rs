@@ -25,7 +25,7 @@ use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::sync::atomic::{AtomicU32, Ordering};
 
-use blkring_core::{Buffer, Error, Limits, Queue};
+use blkring_core::{Buffer, Error, ErrorKind, Limits, Queue};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use super::Host;
@@ -145,6 +145,10 @@ impl<H: Host> Shared<H> {
     }
 
     fn add_lane(&self, queue: Queue<'static, H::Driver>) -> Result<Arc<SharedLane<H>>, Error> {
+        // The answer to a stranger's request could end a job whose memory the device still has.
+        if queue.outstanding() != 0 {
+            return Err(Error::new(ErrorKind::InvalidInput, &"the host's queue is not idle"));
+        }
         let buffer_bytes = (self.geometry.cluster_bytes() as usize).max(64 << 10);
         let buffers = cut_buffers(&self.host, ((1 << 20) / buffer_bytes).max(2), buffer_bytes)?;
         let mut lanes = self.lock(&self.lanes);

@@ -179,7 +179,12 @@ impl<H: Host> Port<H> {
 
     /// Lets the port's jobs end and commits the volume's changes, so that closing a volume keeps
     /// what was written, as closing a file does. Returns whether the jobs have ended.
-    pub(crate) fn finish(&self, image: &Image, timeout: Duration) -> bool {
+    pub(crate) fn finish(&self, image: &Image, jobs: &Jobs, timeout: Duration) -> bool {
+        // A poll that ended in a panic has not counted the jobs that it sent to the device.
+        let mut lane = self.lane();
+        let berth = lane.berth(self.id);
+        berth.outstanding = berth.outstanding.max(jobs.in_flight());
+        drop(lane);
         let settle = || {
             self.drive(timeout, |berth| {
                 berth.outstanding -= berth.done.drain(..).count();
