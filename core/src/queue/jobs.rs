@@ -32,6 +32,8 @@ pub struct Jobs {
     pub(super) barrier: Option<SlotRef>,
     /// Only its staged part is used.
     pub(super) held: Ring,
+    /// Why the driver first abandoned a job.
+    pub(super) abandonment: Option<Error>,
 }
 
 impl Jobs {
@@ -52,6 +54,7 @@ impl Jobs {
             zeroes: unsafe { zeroes.detach() },
             barrier: None,
             held: Ring::default(),
+            abandonment: None,
         }
     }
 
@@ -135,6 +138,9 @@ impl Jobs {
     /// are leaked, and their completions carry none. A job on raw memory stays in flight, since
     /// its completion would tell the caller that the memory is free.
     pub fn abandon_in_flight(&mut self, error: Error) {
+        if self.abandonment.is_none() && self.in_flight() != 0 {
+            self.abandonment = Some(error);
+        }
         for index in 0..self.depth() {
             if let Some(job) = self.at(index)
                 && (job.slot.stage.get() == Stage::Filling || !job.slot.data.get().is_borrowed())

@@ -200,6 +200,12 @@ impl<'a, D: Driver> Queue<'a, D> {
         self.jobs.limits()
     }
 
+    /// The cause, if the device has ever failed to let go of a request's memory. A request on
+    /// [raw](Request::raw) memory may then never complete.
+    pub fn abandonment(&self) -> Option<Error> {
+        self.jobs.abandonment
+    }
+
     /// The driver.
     pub fn driver(&self) -> &D {
         &self.driver

@@ -172,8 +172,9 @@ impl<H: Host> Pool<H> {
         let image = self.read(|meta| meta.catalog.get(slot).image.clone());
         // An overwrite still in flight would change the snapshot after it was taken.
         image.frozen.store(true, Ordering::Release);
-        self.port.drain_pool();
-        let taken = self.change(|meta| meta.create(label.clone(), Some(slot)));
+        let drained = self.port.drain_pool();
+        let taken =
+            drained.and_then(|()| self.change(|meta| meta.create(label.clone(), Some(slot))));
         image.frozen.store(false, Ordering::Release);
         taken.and_then(|()| self.commit())
     }

@@ -16,6 +16,8 @@ use super::{Alarm, Host};
 
 /// How long a queue that is being dropped waits for its requests, and then for its commit.
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
+/// No count of resizes, so that one comparison in each poll looks for both.
+const STRANDED: u64 = u64::MAX;
 
 /// An open volume or snapshot. It cannot be removed while this or one of its queues exists.
 pub struct Volume<H: Host> {
@@ -69,7 +71,7 @@ impl<H: Host> Volume<H> {
             self.image.clone(),
             alarm,
         )?;
-        let resizes = self.image.resizes.load(Ordering::Acquire);
+        let resizes = self.image.resizes.load(Ordering::Acquire).into();
         Ok(VolumeQueue { port, resizes, zeroes, volume: self.clone() })
     }
 
@@ -84,8 +86,8 @@ impl<H: Host> Volume<H> {
 /// Dropping its queue lets the requests in flight end, and commits the volume's changes.
 pub struct VolumeQueue<H: Host> {
     port: Port<H>,
-    /// The image's count of resizes when its size was last read.
-    resizes: u32,
+    /// The image's count of resizes when its size was last read, or [`STRANDED`].
+    resizes: u64,
     zeroes: Buffer,
     volume: Volume<H>,
 }
@@ -124,8 +126,11 @@ unsafe impl<H: Host> Driver for VolumeQueue<H> {
 
     #[inline]
     fn poll(&mut self, jobs: &mut Jobs) {
-        let resizes = self.volume.image.resizes.load(Ordering::Acquire);
+        let resizes = u64::from(self.volume.image.resizes.load(Ordering::Acquire));
         if resizes != self.resizes {
+            if self.resizes == STRANDED {
+                return self.port.poll_stranded(jobs);
+            }
             self.resizes = resizes;
             jobs.set_capacity(self.limits().capacity);
         }
@@ -134,6 +139,10 @@ unsafe impl<H: Host> Driver for VolumeQueue<H> {
 
     fn tick(&mut self, jobs: &mut Jobs) {
         self.port.tick(jobs);
+        if self.port.shared.stranding().is_some() {
+            self.resizes = STRANDED;
+            self.port.poll_stranded(jobs);
+        }
     }
 
     fn set_notifications(&mut self, on: bool) {

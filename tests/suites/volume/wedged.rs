@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use blkring::devices::RamDisk;
 use blkring::driver::{Driver, Jobs};
 use blkring::{Device, ErrorKind, Limits, Request};
+use blkring_tests::conformance::PATIENCE;
 
 use crate::*;
 
@@ -17,6 +18,8 @@ enum Mood {
     Panics,
     /// Ends its jobs after so many polls, and is then fine.
     Slow(u32),
+    /// Has timed out, and cannot be reset.
+    Wedged,
 }
 
 #[derive(Clone)]
@@ -39,6 +42,7 @@ unsafe impl Driver for Moody {
                 turn(Mood::Slow(10));
                 panic!("on purpose");
             }
+            Mood::Wedged => jobs.abandon_in_flight(ErrorKind::TimedOut.into()),
             Mood::Slow(0) => {
                 turn(Mood::Fine);
                 jobs.fail_in_flight(ErrorKind::Aborted.into());
@@ -73,4 +77,31 @@ fn a_queue_that_panicked_waits_for_the_device_before_it_frees_a_buffer() {
     catch_unwind(AssertUnwindSafe(|| queue.poll())).unwrap_err();
     assert!(queue.close());
     assert_eq!(*mood.lock().unwrap(), Mood::Fine);
+}
+
+#[test]
+fn a_device_that_cannot_be_reset_fails_the_requests_and_keeps_their_buffers() {
+    let (pool, device, mood) = moody_pool();
+    let mut queue = device.queue(1).unwrap();
+    *mood.lock().unwrap() = Mood::Wedged;
+    // Only the first has reached the device.
+    for keeps_buffer in [true, false] {
+        queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
+        assert!(queue.wait(PATIENCE));
+        let completion = queue.pop().unwrap();
+        assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
+        assert_eq!(completion.into_buffer().is_none(), keeps_buffer);
+    }
+    assert_eq!(pool.create_snapshot("v", "s").unwrap_err().kind(), ErrorKind::TimedOut);
+    assert!(!queue.close());
+}
+
+#[test]
+fn management_does_not_wait_for_a_request_that_the_device_keeps() {
+    let (pool, device, mood) = moody_pool();
+    let mut queue = device.queue(1).unwrap();
+    queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
+    *mood.lock().unwrap() = Mood::Wedged;
+    assert!(!queue.poll());
+    assert_eq!(pool.create_snapshot("v", "s").unwrap_err().kind(), ErrorKind::TimedOut);
 }

@@ -23,7 +23,7 @@ mod transfer;
 use alloc::collections::{BTreeMap, BTreeSet};
 use alloc::sync::Arc;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicU32, Ordering};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use blkring_core::{Buffer, Error, ErrorKind, Limits, Queue};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
@@ -46,6 +46,9 @@ pub(super) struct Shared<H: Host> {
     counts: Arc<Counts>,
     /// Rises whenever someone needs to know that all earlier I/O has ended.
     epoch: AtomicU32,
+    /// Set once the device has kept a command's memory. That command may never complete, so
+    /// nobody waits for anything from then on.
+    is_stranded: AtomicBool,
     lanes: SpinMutex<Vec<Arc<SharedLane<H>>>>,
     state: SpinMutex<State>,
     /// Last, so that the device outlives its queues.
@@ -105,8 +108,16 @@ impl<H: Host> Shared<H> {
             abandoned: Vec::new(),
         });
         let (device, lanes) = (*queue.limits(), SpinMutex::new(Vec::new()));
-        let shared =
-            Self { device, geometry, counts, epoch: AtomicU32::new(0), lanes, state, host };
+        let shared = Self {
+            device,
+            geometry,
+            counts,
+            epoch: AtomicU32::new(0),
+            is_stranded: AtomicBool::new(false),
+            lanes,
+            state,
+            host,
+        };
         shared.add_lane(queue)?;
         Ok(Arc::new(shared))
     }
@@ -132,6 +143,19 @@ impl<H: Host> Shared<H> {
     #[cold]
     fn fail(&self, error: Error) {
         self.state().failure.get_or_insert(error);
+    }
+
+    /// Strands the pool if the device has kept memory of `queue`.
+    fn watch(&self, queue: &Queue<'static, H::Driver>) {
+        if let Some(error) = queue.abandonment() {
+            self.fail(error);
+            self.is_stranded.store(true, Ordering::Release);
+        }
+    }
+
+    /// Why the pool is stranded, if it is.
+    pub(super) fn stranding(&self) -> Option<Error> {
+        self.is_stranded.load(Ordering::Acquire).then(|| self.state().failure)?
     }
 
     /// Starts an epoch. Every poll that sees it also sees all that the caller did before.
@@ -165,6 +189,7 @@ impl<H: Host> Shared<H> {
                 && let Some(mut lane) = other.lane.try_lock()
             {
                 lane.advance(self, None);
+                self.watch(&lane.queue);
             }
         }
     }

@@ -115,9 +115,29 @@ impl<H: Host> Port<H> {
         }
     }
 
+    /// One poll of a queue of a stranded pool. It starts no job, and abandons those that it can.
+    /// The others are on raw memory, and end if the device ever lets go of it.
+    #[cold]
+    pub(crate) fn poll_stranded(&self, jobs: &mut Jobs) {
+        let Some(error) = self.shared.stranding() else { return };
+        let mut lane = self.lane();
+        lane.advance(&self.shared, Some(self.id));
+        let berth = lane.berth(self.id);
+        berth.outstanding -= berth.done.len();
+        berth.has_rung = false;
+        for (index, result) in berth.done.drain(..) {
+            if let Some(job) = jobs.at(index.into()) {
+                job.finish(result.map(|()| 0));
+            }
+        }
+        jobs.abandon_in_flight(error);
+        jobs.fail_staged(error);
+    }
+
     pub(crate) fn tick(&self, jobs: &mut Jobs) {
         if let Some(mut lane) = self.lane.lane.try_lock() {
             lane.queue.tick();
+            self.shared.watch(&lane.queue);
             if lane.queue.has_completions() {
                 jobs.poll_again();
             }
@@ -128,7 +148,8 @@ impl<H: Host> Port<H> {
         self.lane().set_listening(self.id, on);
     }
 
-    /// Polls all lanes until `is_done`, or for `timeout`. Returns whether it is done.
+    /// Polls all lanes until `is_done`, for `timeout`, or until the pool is stranded. Returns
+    /// whether it is done.
     fn drive(&self, timeout: Duration, mut is_done: impl FnMut(&mut Berth) -> bool) -> bool {
         let (deadline, mut pauses) = (self.shared.host.now().saturating_add(timeout), 0);
         loop {
@@ -138,9 +159,10 @@ impl<H: Host> Port<H> {
             if is_done(lane.berth(self.id)) {
                 return true;
             }
+            self.shared.watch(&lane.queue);
             drop(lane);
             self.shared.help(&self.lane);
-            if self.shared.host.now() > deadline {
+            if self.shared.host.now() > deadline || self.shared.stranding().is_some() {
                 return false;
             }
             if runnable {
@@ -153,21 +175,27 @@ impl<H: Host> Port<H> {
     }
 
     /// Waits until all I/O of the pool that has begun has ended.
-    pub(crate) fn drain_pool(&self) {
+    pub(crate) fn drain_pool(&self) -> Result<(), Error> {
         let epoch = self.shared.begin_epoch();
         self.drive(Duration::MAX, |_| self.shared.has_drained(epoch));
+        self.shared.stranding().map_or(Ok(()), Err)
     }
 
     /// Waits until the commit `generation` is durable and has given its space back.
     pub(crate) fn commit(&self, generation: u64) -> Result<(), Error> {
+        // An earlier wait may still be on the lane.
+        self.shared.stranding().map_or(Ok(()), Err)?;
         self.begin_wait(generation);
         let mut outcome = None;
         self.drive(Duration::MAX, |berth| {
             outcome = berth.done.pop();
             outcome.is_some()
         });
+        let Some((_, result)) = outcome else {
+            return Err(self.shared.stranding().unwrap_or(ErrorKind::TimedOut.into()));
+        };
         self.lane().berth(self.id).outstanding -= 1;
-        outcome.map_or(Err(ErrorKind::TimedOut.into()), |(_, result)| result)
+        result
     }
 
     fn begin_wait(&self, generation: u64) {
