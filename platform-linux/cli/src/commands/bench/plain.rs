@@ -1,7 +1,7 @@
 //! The loop that is counted in instructions. It keeps nothing per request: the time of submission
 //! travels as the user data, and the clock is read once per batch.
 
-use blkring::{Buffer, Queue, Request};
+use blkring::{Buffer, ErrorKind, Queue, Request, RequestError};
 
 use super::plan::{Offsets, Step};
 use super::tally::{Pace, Tally};
@@ -40,17 +40,30 @@ fn submit(queue: &mut Queue, step: Step, buffer: Buffer, now_ns: u64) {
     assert!(submitted.is_ok(), "the queue has a slot for each buffer");
 }
 
-/// The next completion's buffer, and the time at which it was submitted.
+/// The next completion's buffer, and the time at which it was submitted. One that has lost its
+/// buffer gives `None` too, and ends the run.
 #[inline(always)]
 fn take(queue: &mut Queue, tally: &mut Tally) -> Option<(Buffer, u64)> {
     let completion = queue.pop()?;
     // Taken apart before any call that could unwind, which would force it into memory.
     let (result, start_ns) = (completion.result, completion.user_data);
-    let buffer = completion.into_buffer().expect("each request has a buffer");
+    let Some(buffer) = completion.into_buffer() else {
+        give_up(tally, result.err());
+        return None;
+    };
     if let Err(error) = result {
         tally.fail(error.kind(), move || error.into());
     }
     Some((buffer, start_ns))
+}
+
+/// A device that cannot be reset has kept a buffer.
+#[cold]
+#[inline(never)]
+fn give_up(tally: &mut Tally, cause: Option<RequestError>) {
+    let error = cause.unwrap_or(ErrorKind::Io.into());
+    tally.fail(error.kind(), || error.into());
+    tally.is_hopeless = true;
 }
 
 /// Answers each completion with a new request, and returns how many there were.
