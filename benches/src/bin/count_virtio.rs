@@ -88,7 +88,8 @@ fn run(
     let (model, hal, mut config) =
         (Model::new(geometry(zoning)), HeapHal::default(), Config::default());
     config.features -= declined;
-    let device = Device::new(model.clone(), hal.clone(), config)?;
+    // SAFETY: the model takes DMA addresses for the process's own, as the HAL makes them.
+    let device = unsafe { Device::new(model.clone(), hal.clone(), config) }?;
     model.work_on_request_only();
     let before = model.lock().seen.requests;
     let mut slots = [const { Slot::new() }; DEPTH];

@@ -52,7 +52,10 @@ impl<T: Transport, H: Hal> Device<T, H> {
     /// # Errors
     /// If `config` is out of bounds, memory runs out, or the device refuses the driver, describes
     /// itself impossibly or does not answer in time.
-    pub fn new(transport: T, hal: H, config: Config) -> Result<Self, Error> {
+    ///
+    /// # Safety
+    /// `hal` describes memory as this device sees it, and nothing else drives the device.
+    pub unsafe fn new(transport: T, hal: H, config: Config) -> Result<Self, Error> {
         config.check()?;
         transport.set_status(Status::empty())?;
         let is_reset =

@@ -6,7 +6,8 @@
 //! use blkring_drivers::virtio::{Config, Device, MmioTransport};
 //!
 //! fn read_start(registers: Mmio, hal: impl Hal, buffer: Buffer) -> Result<u64, Error> {
-//!     let device = Device::new(MmioTransport::new(registers)?, hal, Config::default())?;
+//!     // SAFETY: `hal` gives out memory that the device behind `registers` can reach.
+//!     let device = unsafe { Device::new(MmioTransport::new(registers)?, hal, Config::default()) }?;
 //!     let mut slots = [const { Slot::new() }; 32];
 //!     let mut queue = device.queue(&mut slots)?;
 //!     queue.execute(Request::read(0, buffer))?.result

@@ -97,7 +97,8 @@ fn run_virtio(
     machine: &Machine,
     exercise: &mut Exercise,
 ) -> Result<(), Error> {
-    let device = virtio::Device::new(transport, machine, virtio::Config::default())?;
+    // SAFETY: every device of this machine sees physical addresses, and has one driver.
+    let device = unsafe { virtio::Device::new(transport, machine, virtio::Config::default()) }?;
     let mut slots = [const { Slot::new() }; DEPTH];
     let mut queue = device.queue(&mut slots)?;
     exercise.run(&mut queue)?;

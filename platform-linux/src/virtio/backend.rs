@@ -30,7 +30,10 @@ struct Virtio<T: Transport, H: Hal> {
 }
 
 /// Starts the device behind `transport`.
-pub(crate) fn start<T, H>(
+///
+/// # Safety
+/// As for [`Device::new`].
+pub(crate) unsafe fn start<T, H>(
     transport: T,
     hal: H,
     options: &Options,
@@ -40,7 +43,8 @@ where
     T: Transport<Doorbell: Send> + Send + Sync + 'static,
     H: Hal + Send + Sync + 'static,
 {
-    let device = Arc::new(Device::new(transport, hal, options.config)?);
+    // SAFETY: the caller's promise.
+    let device = Arc::new(unsafe { Device::new(transport, hal, options.config) }?);
     if options.needs_packed && !device.info().features.contains(Features::RING_PACKED) {
         return Err(Error::new(ErrorKind::Unsupported, "the device does not offer packed rings"));
     }

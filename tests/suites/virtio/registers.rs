@@ -4,9 +4,11 @@ use std::ptr::NonNull;
 
 use blkring::{ErrorKind, RequestError};
 use blkring_drivers::hal::Mmio;
-use blkring_drivers::virtio::{Config, Device, MmioTransport, PciTransport, Transport};
+use blkring_drivers::virtio::{Config, MmioTransport, PciTransport, Transport};
 use blkring_tests::conformance::pattern;
 use blkring_tests::virtio_model::HeapHal;
+
+use crate::rig::new_device;
 
 fn window(words: Vec<u32>) -> Mmio {
     let words = words.leak();
@@ -82,7 +84,7 @@ fn no_configuration_space_makes_the_driver_panic() {
         for [at, shift, byte] in pattern(seed, 9).as_chunks().0 {
             space[13 + usize::from(at % 51)] ^= u32::from(*byte) << (shift % 4 * 8);
         }
-        let start = |transport| Device::new(transport, HeapHal::default(), Config::default());
+        let start = |transport| new_device(transport, HeapHal::default(), Config::default());
         assert!(probe(space, bar).and_then(start).is_err(), "plain memory is no device");
     }
 }

@@ -1,9 +1,9 @@
 //! The driver on the model, in one thread and with a clock that the test moves.
 
 use blkring::backend::heap_slots;
-use blkring::{Buffer, Completion, ErrorKind, Request};
+use blkring::{Buffer, Completion, ErrorKind, Request, RequestError};
 use blkring_drivers::hal::Hal;
-use blkring_drivers::virtio::{Config, Device, Features, QueueDriver};
+use blkring_drivers::virtio::{Config, Device, Features, QueueDriver, Transport};
 use blkring_tests::conformance::pattern;
 use blkring_tests::virtio_model::{Geometry, HeapHal, Model};
 
@@ -14,6 +14,15 @@ pub(crate) struct Rig {
     pub device: Device<Model, HeapHal>,
     pub model: Model,
     pub hal: HeapHal,
+}
+
+pub(crate) fn new_device<T: Transport, H: Hal>(
+    transport: T,
+    hal: H,
+    config: Config,
+) -> Result<Device<T, H>, RequestError> {
+    // SAFETY: this suite's models take DMA addresses for the process's own, as its HALs make them.
+    unsafe { Device::new(transport, hal, config) }
 }
 
 /// Split and packed, with and without indirect tables and event indexes.
@@ -36,7 +45,7 @@ impl Rig {
 
     pub(crate) fn with(geometry: Geometry, config: Config) -> Self {
         let (model, hal) = (Model::new(geometry), HeapHal::default());
-        Self { device: Device::new(model.clone(), hal.clone(), config).unwrap(), model, hal }
+        Self { device: new_device(model.clone(), hal.clone(), config).unwrap(), model, hal }
     }
 
     pub(crate) fn queue(&self, depth: usize) -> Queue<'_> {

@@ -4,12 +4,12 @@ use blkring::devices::Random;
 use blkring::raw::Segment;
 use blkring::{Buffer, BufferList, Domain, Flags, Region, Request, RequestError};
 use blkring_drivers::hal::{Direction, Hal};
-use blkring_drivers::virtio::{Config, Device, Features};
+use blkring_drivers::virtio::{Config, Features};
 use blkring_tests::allocations;
 use blkring_tests::conformance::pattern;
 use blkring_tests::virtio_model::{Geometry, HeapHal, Model};
 
-use crate::rig::{Rig, drain, formats, kinds, run};
+use crate::rig::{Rig, drain, formats, kinds, new_device, run};
 
 fn null_rig(config: Config) -> Rig {
     let rig = Rig::with(Geometry { is_null: true, ..Default::default() }, config);
@@ -202,7 +202,7 @@ fn the_cache_hooks_cover_every_transfer() {
     let region =
         unsafe { Region::from_static_dma(front, Domain::PHYSICAL, back.as_mut_ptr() as u64) };
     let (mut region, model) = (region.unwrap(), Model::new(Geometry::default()));
-    let device = Device::new(model.clone(), Cached(HeapHal::default()), Config::default()).unwrap();
+    let device = new_device(model.clone(), Cached(HeapHal::default()), Config::default()).unwrap();
     let mut slots = [blkring_core::Slot::new()];
     let mut queue = device.queue(&mut slots).unwrap();
     // The second is longer than a segment may be.

@@ -6,18 +6,18 @@ use std::time::Duration;
 
 use blkring::{Buffer, Domain, ErrorKind, Region, Request, RequestError};
 use blkring_drivers::hal::Hal;
-use blkring_drivers::virtio::{Adapter, Config, Device, Features, QueueDriver};
+use blkring_drivers::virtio::{Adapter, Config, Features, QueueDriver};
 use blkring_tests::conformance::pattern;
 use blkring_tests::virtio_model::{Fault, Geometry, HeapHal, Model, State, feature};
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 
-use crate::rig::{Rig, kind, run};
+use crate::rig::{Rig, kind, new_device, run};
 
 #[track_caller]
 fn assert_refused(prepare: impl FnOnce(&mut State), config: Config, kind: ErrorKind, words: &str) {
     let model = Model::new(Geometry { is_null: true, ..Default::default() });
     prepare(&mut model.lock());
-    let error = Device::new(model, HeapHal::default(), config).unwrap_err();
+    let error = new_device(model, HeapHal::default(), config).unwrap_err();
     assert!(error.kind() == kind && error.message().contains(words), "{error:?}");
 }
 
@@ -78,7 +78,7 @@ fn a_running_device_is_reset_first_and_waited_for() {
     let model = Model::new(Geometry::default());
     model.lock().status = 15;
     model.lock().reset_delay = 20;
-    let device = Device::new(model.clone(), HeapHal::default(), Config::default()).unwrap();
+    let device = new_device(model.clone(), HeapHal::default(), Config::default()).unwrap();
     assert_eq!(model.lock().seen.resets, 1);
     drop(device);
     assert_eq!(model.lock().status, 0);
@@ -137,7 +137,7 @@ fn no_configuration_makes_the_driver_panic() {
             let byte = [0, 1, 0xff, byte as u8][extreme % 4];
             model.lock().disk.config_patches.push((at % 93, vec![byte; 1 + len % 4]));
         }
-        if let Ok(device) = Device::new(model, HeapHal::default(), Config::default()) {
+        if let Ok(device) = new_device(model, HeapHal::default(), Config::default()) {
             assert_eq!(device.limits().checked(), Ok(device.limits()));
             started += 1;
         }
@@ -149,7 +149,7 @@ fn no_configuration_makes_the_driver_panic() {
 fn a_device_need_not_have_a_serial_number() {
     let model = Model::new(Geometry::default());
     model.lock().faults.push_back(Fault::Status(2));
-    let device = Device::new(model, HeapHal::default(), Config::default()).unwrap();
+    let device = new_device(model, HeapHal::default(), Config::default()).unwrap();
     assert_eq!(device.info().serial(), b"");
 }
 
@@ -207,7 +207,7 @@ fn a_transport_of_virtio_drivers_serves_whether_modern_or_legacy() {
         let (model, hal) = (Model::new(geometry), LowHal::new());
         // SAFETY: the model is one device, and truthful.
         let transport = unsafe { Adapter::new(model.clone()) }.unwrap();
-        let device = Device::new(transport, &hal, Config::default()).unwrap();
+        let device = new_device(transport, &hal, Config::default()).unwrap();
         assert_eq!(device.info().features.bits(), geometry.features);
         assert_eq!((device.limits().capacity, device.limits().optimal_size), (8 << 20, 32 << 10));
         device.set_write_cache(false).unwrap();

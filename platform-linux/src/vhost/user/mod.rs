@@ -62,7 +62,8 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         gate,
         is_software: true,
     };
-    start(transport, hal, &options, wiring)
+    // SAFETY: the HAL maps its memory through this session, which nothing else has.
+    unsafe { start(transport, hal, &options, wiring) }
 }
 
 /// What the driver has done so far. The backend keeps no status.

@@ -40,18 +40,15 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     };
     let wakers = Box::new(move |queue| Ok(vec![Waker::counter(&events.of(queue)?.call)]));
     let (hal, gate) = (VhostHal::new(&memory), memory.gate());
-    start(
-        transport,
-        hal,
-        &options,
-        Wiring {
-            driver: "virtio-blk-vhost-vdpa",
-            mapper: memory,
-            wakers,
-            gate,
-            is_software: false,
-        },
-    )
+    let wiring = Wiring {
+        driver: "virtio-blk-vhost-vdpa",
+        mapper: memory,
+        wakers,
+        gate,
+        is_software: false,
+    };
+    // SAFETY: the HAL maps its memory through this node, which has one owner.
+    unsafe { start(transport, hal, &options, wiring) }
 }
 
 #[derive(Default)]
