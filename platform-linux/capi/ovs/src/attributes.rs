@@ -1,0 +1,119 @@
+//! Context attributes: which pool, and how to talk to it.
+
+use std::env;
+use std::ffi::{OsStr, OsString, c_int};
+use std::net::Ipv6Addr;
+use std::os::unix::ffi::OsStrExt;
+
+use blkring::MAX_DEPTH;
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+
+use crate::call::{Errno, Result, Text, given, guard, status};
+
+const DEFAULT_PORT: u16 = 21321;
+const DEFAULT_DEPTH: usize = 256;
+
+#[derive(Clone)]
+enum Transport {
+    Shm,
+    Tcp { host: String, port: u16 },
+    Pool(OsString),
+}
+
+/// `ovs_ctx_attr_t`.
+#[derive(Clone)]
+pub(crate) struct Attributes {
+    transport: Transport,
+    network_depth: usize,
+    wants_ha: bool,
+}
+
+impl Attributes {
+    pub(crate) fn pool_uri(&self) -> OsString {
+        match &self.transport {
+            Transport::Shm => "server:".into(),
+            Transport::Tcp { host, port } => {
+                let tls = env::var_os("BLKRING_TLS_CERTIFICATES").map(|directory| {
+                    let directory = percent_encode(directory.as_bytes(), NON_ALPHANUMERIC);
+                    format!("?tls-certificates={directory}")
+                });
+                format!("server://{host}:{port}{}", tls.unwrap_or_default()).into()
+            }
+            Transport::Pool(uri) => uri.clone(),
+        }
+    }
+
+    pub(crate) fn depth(&self) -> usize {
+        match self.transport {
+            Transport::Tcp { .. } => self.network_depth,
+            _ => DEFAULT_DEPTH,
+        }
+    }
+
+    pub(crate) fn reconnects(&self) -> bool {
+        self.wants_ha && !matches!(self.transport, Transport::Pool(_))
+    }
+}
+
+/// `host` as a URI has it.
+fn uri_host(host: &[u8]) -> Result<String> {
+    let host = given(str::from_utf8(host).ok())?;
+    if let Ok(address) = host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
+        return Ok(format!("[{address}]"));
+    }
+    let is_name = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    given(is_name.then(|| host.to_owned()))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ovs_ctx_attr_new() -> Box<Attributes> {
+    Box::new(Attributes {
+        transport: Transport::Shm,
+        network_depth: DEFAULT_DEPTH,
+        wants_ha: false,
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ovs_ctx_attr_destroy(attributes: Option<Box<Attributes>>) -> c_int {
+    guard(libc::EINVAL, || given(attributes).map(|_| 0))
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ovs_ctx_attr_set_transport(
+    attributes: Option<&mut Attributes>,
+    transport: Text,
+    host: Text,
+    port: c_int,
+) -> c_int {
+    let host = || given(host.bytes().filter(|host| !host.is_empty()));
+    status(|| {
+        given(attributes)?.transport = match transport.bytes() {
+            None | Some(b"shm") => Transport::Shm,
+            Some(b"tcp") => Transport::Tcp {
+                host: uri_host(host()?)?,
+                port: if port == 0 { DEFAULT_PORT } else { given(port.try_into().ok())? },
+            },
+            Some(b"pool") => Transport::Pool(OsStr::from_bytes(host()?).into()),
+            Some(_) => return Err(Errno::INVAL),
+        };
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ovs_ctx_attr_set_network_qdepth(
+    attributes: Option<&mut Attributes>,
+    depth: u64,
+) -> c_int {
+    status(|| {
+        given(attributes)?.network_depth =
+            given((depth != 0).then_some(depth.min(MAX_DEPTH as u64) as usize))?;
+        Ok(())
+    })
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn ovs_ctx_attr_enable_ha(attributes: Option<&mut Attributes>) -> c_int {
+    status(|| given(attributes).map(|attributes| attributes.wants_ha = true))
+}

@@ -1,0 +1,216 @@
+//! The thread that sends tasks in order, reaps them, and replaces a lost connection.
+
+use std::sync::Arc;
+use std::time::Duration;
+use std::{mem, thread};
+
+use blkring::backend::now;
+use blkring::{ErrorKind, Op, Request};
+use rustix::event::{PollFd, PollFlags, poll};
+
+use super::transfer::Transfer;
+use super::{Link, Shared, Target, Task};
+use crate::call::{Errno, Result, lock};
+
+const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
+const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
+/// A task that is in flight whenever the server dies may be the reason.
+const MAX_LOSSES: u32 = 8;
+
+pub(super) struct Worker {
+    shared: Arc<Shared>,
+    target: Target,
+    link: Option<Link>,
+    block_bytes: usize,
+    /// A request's user data is its index here.
+    slots: Vec<Option<Transfer>>,
+    free: Vec<usize>,
+    /// Slots whose transfer has yet to begin on this link.
+    fresh: Vec<usize>,
+    /// How many of the transfers patch a block.
+    patching: usize,
+    ended: Vec<(Arc<Task>, Result<usize>)>,
+}
+
+impl Worker {
+    pub(super) fn new(shared: Arc<Shared>, target: Target, link: Link) -> Self {
+        let depth = link.queue.depth();
+        Self {
+            shared,
+            target,
+            block_bytes: link.block_bytes(),
+            link: Some(link),
+            slots: (0..depth).map(|_| None).collect(),
+            free: (0..depth).rev().collect(),
+            fresh: Vec::new(),
+            patching: 0,
+            ended: Vec::new(),
+        }
+    }
+
+    pub(super) fn run(mut self) {
+        while self.exchange() {
+            if self.link.is_none() && !self.is_idle() {
+                self.reconnect();
+            }
+            let has_progressed = self.drive().unwrap_or_else(|Lost| {
+                self.abandon_link();
+                true
+            });
+            if !has_progressed && self.ended.is_empty() {
+                self.sleep();
+            }
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.free.len() == self.slots.len()
+    }
+
+    /// Hands back the tasks that have ended and takes new ones. Returns whether to go on.
+    fn exchange(&mut self) -> bool {
+        let shared = self.shared.clone();
+        let mut state = lock(&shared.state);
+        for (task, result) in self.ended.drain(..) {
+            state.end_sent(&task, result);
+        }
+        shared.wake_callbacks(&state);
+        while let Some(&slot) = self.free.last()
+            && let Some(task) = state.waiting.pop_front_if(|task| self.may_send(task))
+        {
+            state.sent += usize::from(task.is_asynchronous());
+            self.patching += usize::from(task.patches(self.block_bytes));
+            self.slots[slot] = Some(Transfer::new(task));
+            self.fresh.extend(self.free.pop());
+        }
+        state.needs_waking = true;
+        !(state.is_closing && self.is_idle())
+    }
+
+    /// A flush follows all earlier tasks. A patch would undo any other write to its blocks.
+    fn may_send(&self, task: &Task) -> bool {
+        let patches = task.patches(self.block_bytes);
+        match task.op {
+            Op::Flush => self.is_idle(),
+            Op::Write if patches || self.patching != 0 => {
+                let ours = task.cover(self.block_bytes);
+                let others = self.slots.iter().flatten().map(|transfer| &transfer.task);
+                others
+                    .filter(|other| other.op == Op::Write)
+                    .map(|other| other.cover(self.block_bytes))
+                    .all(|theirs| theirs.end <= ours.start || ours.end <= theirs.start)
+            }
+            _ => true,
+        }
+    }
+
+    /// Sends and reaps once. Returns whether anything completed.
+    fn drive(&mut self) -> Result<bool, Lost> {
+        let mut fresh = mem::take(&mut self.fresh);
+        for slot in fresh.drain(..) {
+            self.step(slot, |transfer, link| transfer.begin(link).map(Some))?;
+        }
+        self.fresh = fresh;
+        let has_completions = self.link.as_mut().is_some_and(|link| link.queue.poll());
+        while let Some(completion) = self.link.as_mut().and_then(|link| link.queue.pop()) {
+            let result = completion.result.map_err(|error| error.kind());
+            self.step(completion.user_data as usize, |transfer, link| {
+                result.and_then(|_| transfer.advance(link))
+            })?;
+        }
+        Ok(has_completions)
+    }
+
+    /// Submits the request that `next` gives for a slot, or else ends its task.
+    fn step(
+        &mut self,
+        slot: usize,
+        next: impl FnOnce(&mut Transfer, &mut Link) -> Result<Option<Request>, ErrorKind>,
+    ) -> Result<(), Lost> {
+        let (Some(transfer), Some(link)) = (&mut self.slots[slot], &mut self.link) else {
+            return Ok(());
+        };
+        let result = match next(transfer, link) {
+            Ok(Some(request)) => match link.queue.submit(request.user_data(slot as u64)) {
+                Ok(()) => return Ok(()),
+                Err(_) => Err(Errno::IO),
+            },
+            Ok(None) => Ok(transfer.task.len),
+            Err(ErrorKind::Gone) if self.target.reconnects => return Err(Lost),
+            Err(ErrorKind::NoSpace) => Err(Errno::NOSPC),
+            Err(ErrorKind::OutOfMemory) => Err(Errno::NOBUFS),
+            Err(_) => Err(Errno::IO),
+        };
+        self.end(slot, result);
+        Ok(())
+    }
+
+    fn end(&mut self, slot: usize, result: Result<usize>) {
+        if let Some(Transfer { task, .. }) = self.slots[slot].take() {
+            self.patching -= usize::from(task.patches(self.block_bytes));
+            self.free.push(slot);
+            self.ended.push((task, result));
+        }
+    }
+
+    fn sleep(&self) {
+        let mut fds = [(); 2].map(|()| PollFd::new(&self.shared.wake_worker, PollFlags::IN));
+        if let Some(link) = &self.link {
+            fds[1] = PollFd::from_borrowed_fd(link.completion_fd(), PollFlags::IN);
+        }
+        // Whatever ended the sleep, a turn does no harm.
+        let _ = poll(&mut fds, None);
+        if !fds[0].revents().is_empty() {
+            let _ = rustix::io::read(&self.shared.wake_worker, &mut [0; 8]);
+        }
+    }
+
+    /// Drops the link, and has every transfer begin again on the next.
+    fn abandon_link(&mut self) {
+        self.link = None;
+        self.fresh.clear();
+        for slot in 0..self.slots.len() {
+            let Some(transfer) = &mut self.slots[slot] else { continue };
+            transfer.losses += 1;
+            match transfer.losses {
+                ..MAX_LOSSES => self.fresh.push(slot),
+                _ => self.end(slot, Err(Errno::IO)),
+            }
+        }
+    }
+
+    fn reconnect(&mut self) {
+        let deadline = now() + RECONNECT_TIMEOUT;
+        loop {
+            let link = self.target.connect().ok();
+            self.link = link.filter(|link| link.block_bytes() == self.block_bytes);
+            if self.link.is_some() {
+                return;
+            }
+            if now() >= deadline || lock(&self.shared.state).is_closing {
+                return self.fail_everything();
+            }
+            thread::sleep(RECONNECT_PAUSE);
+        }
+    }
+
+    /// Only for when there is no link.
+    fn fail_everything(&mut self) {
+        self.fresh.clear();
+        (0..self.slots.len()).for_each(|slot| self.end(slot, Err(Errno::IO)));
+        lock(&self.shared.state).waiting.drain(..).for_each(|task| task.end(Err(Errno::IO)));
+    }
+}
+
+/// The connection has ended, and another is wanted.
+struct Lost;
+
+impl Drop for Worker {
+    /// After a panic, no caller is left waiting.
+    fn drop(&mut self) {
+        self.link = None;
+        lock(&self.shared.state).is_closing = true;
+        self.fail_everything();
+        self.exchange();
+    }
+}
