@@ -41,6 +41,8 @@ mod memory;
 mod queue;
 mod uri;
 
+#[cfg(feature = "ceph")]
+pub mod ceph;
 mod file;
 #[cfg(feature = "io-uring")]
 mod io_uring;

@@ -43,13 +43,7 @@ pub struct Queue {
 
 impl Queue {
     pub(crate) fn new(inner: blkring_core::Queue<'static, Link>, is_polled: bool) -> Self {
-        Self {
-            inner,
-            is_polled,
-            announces: false,
-            completion_fd: None,
-            sleeper: Sleeper::new(),
-        }
+        Self { inner, is_polled, announces: false, completion_fd: None, sleeper: Sleeper::new() }
     }
 
     /// Stages a request for the next `poll` or `wait`. A bad one is accepted too, and completes
