@@ -70,6 +70,9 @@ fn tcp_endpoint(authority: &[u8]) -> Result<Endpoint> {
     // A user name serves only pre-shared keys.
     let address = authority.rsplit(|&byte| byte == b'@').next().unwrap_or_default();
     let address = text(address, "the host")?;
+    if address.contains(char::is_control) {
+        return Err(invalid("the host has a control character"));
+    }
     let malformed = || invalid("write an IPv6 address in brackets, as in nbd://[::1]:10809/");
     let (host, port) = match address.strip_prefix('[') {
         Some(rest) => {
@@ -148,6 +151,7 @@ mod tests {
             ("nbd://[::1/", "brackets"),
             ("nbd://[::1]9/", "brackets"),
             ("nbd://host:65536", "not a port"),
+            ("nbd://two%0Alines", "control character"),
             ("nbd://host/%00", "without NUL"),
             ("nbd://host?socket=s", "nbd+unix"),
             ("nbd+unix:///disk", "socket=PATH"),
