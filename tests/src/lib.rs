@@ -4,6 +4,7 @@ pub mod allocations;
 pub mod c_library;
 pub mod ceph;
 pub mod conformance;
+pub mod fuzz;
 pub mod guest;
 pub mod nbd;
 pub mod nvme_model;

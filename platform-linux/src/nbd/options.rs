@@ -11,7 +11,7 @@ use rustix::net::SocketAddrUnix;
 use super::Preferences;
 use super::socket::Address;
 use crate::backend::{Context, DEFAULT_TIMEOUT};
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result, Uri};
 
 /// Where a server listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -92,6 +92,14 @@ pub struct Options {
     /// How long a command may take, and as long again for each whole GiB that it changes or caches.
     /// 30 s by default.
     pub timeout: Duration,
+}
+
+impl Options {
+    /// Takes the settings that `uri` mentions and returns where it leads, without going there.
+    #[doc(hidden)]
+    pub fn apply(&mut self, uri: &Uri) -> Result<Endpoint> {
+        super::uri::apply(uri, self)
+    }
 }
 
 impl Default for Options {

@@ -9,6 +9,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::data::{Failure, require};
 use super::{Controller, NamespaceConfig};
+use crate::fuzz::Topic;
 
 /// Not the first, so that a driver that assumes the first is found out.
 const FORMAT_INDEX: usize = 2;
@@ -20,6 +21,7 @@ impl Controller {
         match command.opcode {
             admin::IDENTIFY => {
                 let mut data = self.identify(command)?;
+                self.faults.liar.edit(Topic::Description, &mut data);
                 data.resize(IDENTIFY_BYTES, 0);
                 self.send_data(command, &data)?;
             }

@@ -2,6 +2,8 @@
 
 use blkring_drivers::nvme::spec::{Command, Status, oncs};
 
+use crate::fuzz::Liar;
+
 /// The controller's fixed properties.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -135,6 +137,8 @@ pub struct Faults {
     pub polls_shadow: bool,
     /// The platform cannot cut the controller off from memory.
     pub cannot_isolate: bool,
+    /// Changes registers, data and completions.
+    pub liar: Liar,
 }
 
 /// What the controller has seen.

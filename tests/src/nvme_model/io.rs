@@ -9,6 +9,7 @@ use zerocopy::FromBytes;
 use super::data::{Failure, require};
 use super::zones::Zones;
 use super::{Controller, NamespaceConfig};
+use crate::fuzz::Topic;
 
 pub(super) struct Namespace {
     pub(super) config: NamespaceConfig,
@@ -73,8 +74,9 @@ impl Controller {
             io::ZONE_APPEND if is_zoned => result = self.write(index, Op::Append, command)?,
             io::ZONE_SEND if is_zoned => self.namespaces[index].manage_zones(command)?,
             io::ZONE_RECEIVE if is_zoned => {
-                let report =
+                let mut report =
                     self.namespaces[index].report_zones(command, self.faults.reported_zones)?;
+                self.faults.liar.edit(Topic::Report, &mut report);
                 self.send_data(command, &report)?;
             }
             _ => return Err(Status::INVALID_OPCODE.into()),

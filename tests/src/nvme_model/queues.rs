@@ -9,6 +9,7 @@ use zerocopy::IntoBytes;
 use super::Controller;
 use super::data::Failure;
 use super::memory::Unmapped;
+use crate::fuzz::Topic;
 
 pub(super) struct SubmissionQueue {
     pub(super) base: u64,
@@ -180,13 +181,14 @@ impl Controller {
             self.violation(format!("completion queue {cqid} is full"));
             return Ok(());
         }
-        let entry = CompletionEntry {
+        let mut entry = CompletionEntry {
             result: result.into(),
             sq_head: (head as u16).into(),
             sq_id: qid.into(),
             cid: cid.into(),
             status_and_phase: (status.0 << 1 | cq.phase).into(),
         };
+        self.faults.liar.edit(Topic::Traffic, entry.as_mut_bytes());
         let at = cq.base + 16 * u64::from(cq.tail);
         let (body, last) = entry.as_bytes().split_last_chunk().expect("16 bytes");
         self.memory.write(at, body)?;

@@ -11,6 +11,7 @@ use blkring_drivers::hal::{Mmio, Register};
 use blkring_drivers::nvme::Bus;
 
 use super::Model;
+use crate::fuzz::Topic;
 
 /// Added to every address, so that a CPU address in a command is found out. It is a multiple of
 /// no page size but the smallest.
@@ -23,7 +24,10 @@ unsafe impl Bus for Model {
     }
 
     fn read(&self, offset: usize) -> Result<u32, RequestError> {
-        Ok(self.lock().read_register(offset))
+        let mut controller = self.lock();
+        let mut value = controller.read_register(offset).to_le_bytes();
+        controller.faults.liar.edit(Topic::Setup, &mut value);
+        Ok(u32::from_le_bytes(value))
     }
 
     fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {

@@ -10,6 +10,7 @@ use super::disk::{Disk, Geometry};
 use super::feature;
 use super::memory::Memory;
 use super::ring::{Chain, Ring};
+use crate::fuzz::Topic;
 
 const DRIVER_OK: u8 = 4;
 const FEATURES_OK: u8 = 8;
@@ -71,6 +72,8 @@ pub struct State {
     pub(super) memory: Memory,
     pub(super) rings: Vec<Option<Ring>>,
     is_resetting: bool,
+    /// It follows no ring that it has spoilt, so it takes no request until the next reset.
+    has_spoilt_rings: bool,
     taken: Vec<(usize, Chain)>,
 }
 
@@ -103,6 +106,7 @@ impl Model {
             memory: Memory::default(),
             rings: vec![None; geometry.queues.into()],
             is_resetting: false,
+            has_spoilt_rings: false,
             taken: Vec::new(),
         };
         let (is_manual, kicked, kicks) = Default::default();
@@ -168,6 +172,7 @@ impl State {
 
     pub(super) fn reset(&mut self) {
         (self.status, self.is_resetting, self.disk.writeback) = (0, false, 1);
+        self.has_spoilt_rings = false;
         self.rings.fill(None);
         self.taken.clear();
         self.seen.resets += 1;
@@ -212,7 +217,21 @@ impl State {
         }
     }
 
+    /// Lets the liar at the area in which `queue` returns its requests.
+    fn spoil(&mut self, queue: usize) {
+        let Some(ring) = self.rings[queue].filter(|_| self.disk.liar.may_lie()) else { return };
+        let area = [ring.areas()[if ring.features & feature::PACKED == 0 { 2 } else { 0 }]];
+        let mut bytes = self.memory.gather(&area);
+        if self.disk.liar.edit(Topic::Traffic, &mut bytes) {
+            self.memory.scatter(&area, 0, &bytes);
+            self.has_spoilt_rings = true;
+        }
+    }
+
     fn take(&mut self, kicked: u64) {
+        if self.has_spoilt_rings {
+            return;
+        }
         for (queue, ring) in self.rings.iter_mut().enumerate() {
             let Some(ring) = ring.as_mut().filter(|_| kicked >> queue & 1 != 0) else { continue };
             while let Some(chain) = ring.take(&self.memory) {
@@ -235,6 +254,7 @@ impl State {
         let mut interrupts = 0;
         for (queue, chain) in taken {
             interrupts |= u64::from(self.answer_one(queue, &chain)) << queue;
+            self.spoil(queue);
         }
         self.seen.interrupts += u64::from(interrupts.count_ones());
         interrupts

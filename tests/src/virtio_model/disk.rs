@@ -6,6 +6,7 @@ use blkring_core::{Command, ErrorKind, Flags, Limits, Op, ZoneLimits};
 use super::feature::*;
 use super::memory::Memory;
 use super::ring::Chain;
+use crate::fuzz::{Liar, Topic};
 
 const SECTOR: u64 = 512;
 const IOERR: u8 = 1;
@@ -78,6 +79,8 @@ pub struct Disk {
     pub log: Vec<(u32, u32)>,
     /// Added to the sector that an append reports, and to the count of a zone report.
     pub exaggeration: u64,
+    /// Changes the configuration, the rings, and the data of any answer but to a read.
+    pub liar: Liar,
 }
 
 fn number<const N: usize>(bytes: &[u8], at: usize) -> u64 {
@@ -98,8 +101,8 @@ impl Disk {
             ZoneTable::new(&limits, vec![ZoneSlot::new(); count as usize]).unwrap()
         });
         let bytes = vec![0; if geometry.is_null { 0 } else { geometry.capacity as usize }];
-        let (config_patches, log) = Default::default();
-        Self { geometry, bytes, zones, writeback: 1, config_patches, log, exaggeration: 0 }
+        let (config_patches, log, liar) = Default::default();
+        Self { geometry, bytes, zones, writeback: 1, config_patches, log, exaggeration: 0, liar }
     }
 
     pub(super) fn config(&self) -> [u8; 96] {
@@ -120,6 +123,7 @@ impl Disk {
         }
         words.into_iter().for_each(|(at, word)| put(at, &word.to_le_bytes()));
         self.config_patches.iter().for_each(|(at, bytes)| put(*at, bytes));
+        self.liar.edit(Topic::Setup, &mut config);
         config
     }
 
@@ -138,7 +142,10 @@ impl Disk {
         let data = memory.gather(&chain.readable[1..]);
         self.log
             .push((kind, if matches!(kind, 11 | 13) { number::<4>(&data, 12) as u32 } else { 0 }));
-        let answer = self.answer(kind, offset, &data, u64::from(room - 1));
+        let mut answer = self.answer(kind, offset, &data, u64::from(room - 1));
+        if let (1.., Ok(data)) = (kind, &mut answer) {
+            self.liar.edit(Topic::Report, data);
+        }
         memory.scatter(&chain.writable, 0, answer.as_deref().unwrap_or_default());
         (answer.err().unwrap_or(0), room)
     }

@@ -1,0 +1,106 @@
+//! The NVMe driver, on a controller that lies in its registers, its Identify data, its
+//! completions and its zone reports.
+
+use blkring::Buffer;
+use blkring::backend::{Arena, heap_slots};
+use blkring::nvme::Transport;
+use blkring_core::Queue;
+use blkring_drivers::nvme::spec::Status;
+use blkring_drivers::nvme::{self, Controller};
+
+use super::traffic::{self, Clock, Device, Hurried};
+use super::{Input, Liar, Topic};
+use crate::nvme_model::{Config, Model, ModelHal, NamespaceConfig, ZoneConfig};
+
+const ZONE_BYTES: u64 = 32 << 10;
+
+struct Target {
+    model: Model,
+    arena: Arena,
+}
+
+pub(super) fn run(bytes: &[u8]) -> usize {
+    let input = &mut Input(bytes);
+    let topics = [Topic::Setup, Topic::Description, Topic::Traffic, Topic::Report];
+    let (liar, model) = (Liar::little_endian(input, &topics), Model::new(config(input)));
+    model.lock().faults.liar = liar.clone();
+    let target = Target { arena: Arena::new(Some(model.mapper())), model };
+    let successes = target.drive(input).unwrap_or(0);
+    if !liar.has_lied() {
+        target.model.assert_no_violations();
+    }
+    successes
+}
+
+fn config(input: &mut Input<'_>) -> Config {
+    let lbads = input.pick(&[9, 12]);
+    let zones = ZoneConfig {
+        size_blocks: ZONE_BYTES >> lbads,
+        capacity_blocks: input.pick(&[ZONE_BYTES, ZONE_BYTES / 2]) >> lbads,
+        max_open: input.pick(&[0, 2]),
+        max_active: input.pick(&[0, 3]),
+        reads_cross_zones: input.one_in(2),
+    };
+    let version = input.pick(&[0x1_0400, 0x2_0000, 0x1_0300, 0x1_0000]);
+    let namespace = NamespaceConfig {
+        nsid: input.pick(&[1, 3]),
+        blocks: (10 * ZONE_BYTES) >> lbads,
+        lbads,
+        zones: (input.one_in(2) && version >= 0x1_0300).then_some(zones),
+        ..NamespaceConfig::default()
+    };
+    Config {
+        mqes: input.pick(&[63, 3, 0xffff]),
+        mdts: input.pick(&[5, 0, 1]),
+        mpsmin: input.pick(&[0, 0, 0, 1]),
+        version,
+        sgls: input.one_in(2),
+        shadow_doorbells: input.one_in(4),
+        left_enabled: input.one_in(4),
+        namespaces: vec![namespace],
+        ..Config::default()
+    }
+}
+
+impl Target {
+    fn drive(&self, input: &mut Input<'_>) -> Option<usize> {
+        let mut config = nvme::Config::default();
+        (config.timeout, config.admin_timeout) = (Clock::TIMEOUT, Clock::TIMEOUT);
+        let hal = Hurried::new(ModelHal::new(&self.model));
+        // SAFETY: the HAL maps its memory for this model.
+        let controller = unsafe { Controller::new(self.model.clone(), hal, config) }.ok()?;
+        let id = controller.namespaces().take(3).min_by_key(Result::is_err)?.ok()?;
+        let mut namespace = controller.namespace(id).ok()?;
+        let depth = input.pick(&[8, 1, 3]);
+        let new_queue = |namespace: &_| {
+            Queue::new(controller.queue(namespace, depth, None).ok()?, heap_slots(depth)).ok()
+        };
+        if namespace.limits().zones.is_some() {
+            let mut queue = new_queue(&namespace)?;
+            _ = namespace.survey_zones(&mut queue, self.buffer(512));
+        }
+        _ = controller.health();
+        Some(traffic::run(&mut new_queue(&namespace)?, self, input))
+    }
+}
+
+impl Device for Target {
+    fn buffer(&self, len: usize) -> Buffer {
+        self.arena.take(len, 4096).unwrap()
+    }
+
+    fn disturb(&self, input: &mut Input<'_>) {
+        let mut controller = self.model.lock();
+        let (choice, value) = (input.below(8), input.number(2));
+        match choice {
+            0 => controller.faults.hold_io = 1 + value as usize % 4,
+            1 => controller.release(),
+            2 => controller.faults.abort_works ^= true,
+            3 => controller.faults.fail_next = Some(Status(value as u16 >> 1 | 1)),
+            4 => controller.faults.lose_admin = Some(value as u8 % 10),
+            5 => controller.faults.fatal = true,
+            6 => controller.faults.never_resets = true,
+            _ => controller.faults.gone = Some(if value % 2 == 0 { u32::MAX } else { 0 }),
+        }
+    }
+}
