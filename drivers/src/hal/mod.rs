@@ -26,6 +26,7 @@ pub enum Direction {
 /// - The CPU and the device see each other's writes to memory from [`alloc`](Self::alloc) with
 ///   barriers alone. Where DMA is not coherent, that means mapping it uncached.
 /// - For other buffers, the two cache hooks make that so.
+/// - No method unwinds: a driver would then free memory that the device has been given.
 pub unsafe trait Hal {
     /// Whether DMA is coherent with the caches. If so, drivers may skip the two cache hooks.
     const COHERENT: bool = true;
@@ -34,7 +35,7 @@ pub unsafe trait Hal {
     fn domain(&self) -> Domain;
 
     /// Memory of that domain for rings and tables, at a multiple of `alignment`, with any contents.
-    /// Called only to set up a device or a queue.
+    /// Called to set up a device or a queue, and for a raw NVMe admin command of over 4 KiB.
     ///
     /// # Errors
     /// If there is none left.

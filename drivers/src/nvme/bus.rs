@@ -8,7 +8,7 @@ use crate::hal::{Mmio, Register};
 ///
 /// # Safety
 /// All methods reach the same controller, a register from [`map`](Self::map) is valid for as long
-/// as the bus, and [`isolate`](Self::isolate) tells the truth.
+/// as the bus, and [`isolate`](Self::isolate) tells the truth. No method unwinds.
 pub unsafe trait Bus {
     /// The size of the BAR in bytes.
     fn size(&self) -> usize;

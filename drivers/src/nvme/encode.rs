@@ -4,11 +4,12 @@
 use core::mem::offset_of;
 use core::ptr;
 
+use blkring_core::driver::Job;
 use blkring_core::zone::ZoneAction;
-use blkring_core::{Buffer, ErrorKind, Flags, Op, Request};
+use blkring_core::{Buffer, Error, ErrorKind, Flags, Op, Request};
 
 use super::Namespace;
-use super::spec::{Command, DsmRange, io, zns};
+use super::spec::{Command, DataPointer, DsmRange, io, zns};
 
 impl Namespace {
     /// The command for a read, a write or an append; `None` for anything else.
@@ -103,11 +104,24 @@ pub unsafe fn passthrough(command: *const Command, data: Option<Buffer>) -> Requ
     unsafe { Request::passthrough([command.expose_provenance() as u64, 0], data) }
 }
 
-/// The command that was given to [`passthrough`].
+/// The command that was given to [`passthrough`], without its flags and its data pointer.
+///
+/// # Errors
+/// If the job's data is longer than `max_transfer` or is not made of aligned dwords. The layers
+/// above check only its domain.
 ///
 /// # Safety
-/// `request` is an [`Op::Passthrough`] that was submitted to an NVMe queue and has not completed.
-pub unsafe fn passthrough_command(request: blkring_core::Command) -> Command {
-    // SAFETY: the caller of `passthrough` keeps the command valid until then.
-    unsafe { *ptr::with_exposed_provenance(request.offset as usize) }
+/// `job` is an [`Op::Passthrough`] on an NVMe queue.
+pub unsafe fn passthrough_command(job: &Job<'_>, max_transfer: u32) -> Result<Command, Error> {
+    for segment in job.segments() {
+        if segment.len() > max_transfer as usize {
+            return Err(Error::new(ErrorKind::TooLarge, &"a raw command cannot be split"));
+        }
+        if !(segment.as_ptr().addr() | segment.len()).is_multiple_of(size_of::<u32>()) {
+            return Err(ErrorKind::Misaligned.into());
+        }
+    }
+    // SAFETY: the caller of `passthrough` keeps the command valid while the job is in flight.
+    let command = unsafe { *ptr::with_exposed_provenance(job.command().offset as usize) };
+    Ok(Command { flags: 0, dptr: DataPointer::default(), ..command })
 }

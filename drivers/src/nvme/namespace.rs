@@ -1,7 +1,7 @@
 //! From Identify data to a namespace's limits. Nothing here knows how commands travel.
 
 use blkring_core::{Domain, Error, ErrorKind, Limits, ZoneLimits};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::spec::{
     Command, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, IdentifyNvmController, cns,
@@ -99,7 +99,8 @@ impl Namespace {
             limits.optimal_size = if data.nows_z == 0 { 0 } else { bytes(data.nows_z.get()) };
             limits.discard_alignment = bytes(data.npdg_z.get());
         }
-        let zeroing_can_deallocate = data.dlfeat & 1 << 3 != 0;
+        // Unless deallocated blocks read as zeros, asking for them gains nothing and risks data.
+        let zeroing_can_deallocate = data.dlfeat & 0b1111 == 0b1001;
         Ok(Self {
             id,
             origin: None,
@@ -121,20 +122,22 @@ impl Namespace {
             true => optional(fetch(admin, cns::COMMAND_SET_CONTROLLER, csi::NVM, 0))?,
             false => None,
         };
-        let (wzsl, dmrsl, dmsl) =
-            sizes.map_or((0, 0, 0), |sizes| (sizes.wzsl, sizes.dmrsl.get(), sizes.dmsl.get()));
+        let IdentifyNvmController { wzsl, dmrl, dmrsl, dmsl, .. } =
+            sizes.unwrap_or_else(FromZeros::new_zeroed);
         let countable = u64::from(io::MAX_BLOCKS) << self.block_shift;
         let mdts = size_limit(controller.mdts, page_bytes).unwrap_or(countable);
         let limits = &mut self.limits;
         limits.max_transfer = mdts.min(countable).min(limits.max_transfer.into()) as u32;
         limits.flush_needed = controller.vwc & 1 != 0;
         limits.native_fua = true;
-        if controller.oncs.get() & oncs::WRITE_ZEROES != 0 {
+        if controller.oncs.get() & oncs::WRITE_ZEROES != 0 || wzsl != 0 {
             // Controllers that name no limit for it often apply MDTS.
             limits.max_write_zeroes = size_limit(wzsl, page_bytes).unwrap_or(mdts).min(countable);
         }
-        if controller.oncs.get() & oncs::DATASET_MANAGEMENT != 0 {
-            let reported = [dmrsl.into(), dmsl].into_iter().filter(|&blocks| blocks != 0);
+        let has_discard_limit = dmrl != 0 || dmrsl != 0 || dmsl != 0;
+        if controller.oncs.get() & oncs::DATASET_MANAGEMENT != 0 || has_discard_limit {
+            let reported =
+                [dmrsl.get().into(), dmsl.get()].into_iter().filter(|&blocks| blocks != 0);
             limits.max_discard = reported.fold(u32::MAX.into(), u64::min) << self.block_shift;
         }
         Ok(())
@@ -208,7 +211,13 @@ fn command_set(admin: &mut Admin, controller: &IdentifyController, nsid: u32) ->
         return Ok(csi::NVM);
     }
     let list: Option<[u8; IDENTIFY_BYTES]> =
-        optional(fetch(admin, cns::DESCRIPTORS, csi::NVM, nsid))?;
+        match optional(fetch(admin, cns::DESCRIPTORS, csi::NVM, nsid)) {
+            // Linux keeps the descriptors from a user without privileges, but not a set's own data.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                return Ok(if has_zones(admin, nsid)? { csi::ZONED } else { csi::NVM });
+            }
+            list => list?,
+        };
     let mut rest = list.as_ref().map_or(&[][..], |list| list);
     while let [kind @ 1..=255, len @ 1..=255, _, _, value @ ..] = rest {
         if let (csi::DESCRIPTOR_TYPE, [set, ..]) = (*kind, value) {
@@ -217,4 +226,10 @@ fn command_set(admin: &mut Admin, controller: &IdentifyController, nsid: u32) ->
         rest = value.get(usize::from(*len)..).unwrap_or_default();
     }
     Ok(csi::NVM)
+}
+
+fn has_zones(admin: &mut Admin, nsid: u32) -> Result<bool, Error> {
+    let data: Option<zns::IdentifyNamespace> =
+        optional(fetch(admin, cns::COMMAND_SET_NAMESPACE, csi::ZONED, nsid))?;
+    Ok(data.is_some_and(|data| data.lbafe.iter().any(|format| format.zsze != 0)))
 }

@@ -8,7 +8,7 @@ use blkring_drivers::nvme::spec::IdentifyController;
 use blkring_drivers::nvme::{self, Config, Namespace};
 
 use super::channel::{NvmeChannel, Vectors};
-use super::transport::{Host, Transport};
+use super::transport::{Host, Registers, Transport};
 use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, heap_slots};
 use crate::{Error, ErrorKind, Limits, Result, Uri, Value};
 
@@ -22,7 +22,9 @@ const SURVEY_BYTES: usize = 64 << 10;
 
 /// What a controller's namespaces share.
 pub(super) struct Shared {
-    pub(super) controller: nvme::Controller<Box<dyn Transport>, Host>,
+    /// For memory and interrupts. The registers are the driver's alone.
+    pub(super) transport: Arc<dyn Transport>,
+    pub(super) controller: nvme::Controller<Registers, Host>,
     pub(super) identity: IdentifyController,
     pub(super) vectors: Vectors,
     max_queues: usize,
@@ -32,6 +34,13 @@ pub(super) struct Shared {
 /// Finds a controller again, for as long as anything keeps it open.
 #[derive(Default)]
 pub struct Recall(Weak<Shared>);
+
+impl Recall {
+    /// Whether there is a controller to find.
+    pub fn is_open(&self) -> bool {
+        self.0.strong_count() != 0
+    }
+}
 
 /// Enables the controller that `connect` reaches, and opens the namespace that `uri` names.
 /// `connect` is called once the keys have been found good.
@@ -62,7 +71,7 @@ pub fn open_or_join<T: Transport>(
                 "the controller is open already with another timeout, sgl or shadow-doorbells";
             return Err(Error::new(ErrorKind::Busy, cause));
         }
-        None => Arc::new(Shared::new(Box::new(connect()?), config)?),
+        None => Arc::new(Shared::new(Arc::new(connect()?), config)?),
     };
     recall.0 = Arc::downgrade(&shared);
     let first = || shared.controller.namespaces().next().transpose();
@@ -73,14 +82,14 @@ pub fn open_or_join<T: Transport>(
 }
 
 impl Shared {
-    fn new(transport: Box<dyn Transport>, config: Config) -> Result<Self> {
-        let host = Host::new(&*transport);
+    fn new(transport: Arc<dyn Transport>, config: Config) -> Result<Self> {
+        let (registers, host) = (Registers(transport.clone()), Host::new(&*transport));
         // SAFETY: `host` has the transport's own memory, and `Transport` rules out other drivers.
-        let controller = unsafe { nvme::Controller::new(transport, host.clone(), config) }
+        let controller = unsafe { nvme::Controller::new(registers, host.clone(), config) }
             .map_err(|error| host.explain(error))?;
         let (identity, max_queues) = (controller.identify()?, controller.max_queues());
-        let vectors = Vectors::new(controller.bus().enable_vectors(max_queues as u16 + 1)?);
-        Ok(Self { controller, identity, vectors, max_queues, asked: config })
+        let vectors = Vectors::new(transport.enable_vectors(max_queues as u16 + 1)?);
+        Ok(Self { transport, controller, identity, vectors, max_queues, asked: config })
     }
 
     /// Learns what only a report of all zones can tell.
@@ -115,7 +124,7 @@ impl NamespaceBackend {
 
 impl Backend for NamespaceBackend {
     fn driver(&self) -> &'static str {
-        self.shared.controller.bus().driver()
+        self.shared.transport.driver()
     }
 
     fn limits(&self) -> Limits {
@@ -131,7 +140,7 @@ impl Backend for NamespaceBackend {
     }
 
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
-        Some(self.shared.controller.bus().mapper())
+        Some(self.shared.transport.mapper())
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {

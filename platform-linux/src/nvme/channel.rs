@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use blkring_drivers::nvme::{IoQueue, Namespace};
 
 use super::backend::Shared;
-use super::transport::{Host, Transport};
+use super::transport::{Host, Registers};
 use crate::backend::{Channel, QueueOptions, Waker, event_fd};
 use crate::driver::{Driver, Jobs};
 use crate::raw::Segment;
@@ -38,7 +38,7 @@ impl Interrupt {
         let eventfd = event_fd()?;
         let Some(vector) = shared.vectors.free().pop() else { return Ok(None) };
         let interrupt = Self { vector, eventfd, shared: shared.clone() };
-        shared.controller.bus().route_vector(vector, interrupt.eventfd.as_fd())?;
+        shared.transport.route_vector(vector, interrupt.eventfd.as_fd())?;
         Ok(Some(interrupt))
     }
 }
@@ -53,7 +53,7 @@ impl Drop for Interrupt {
 #[repr(align(64))]
 pub(super) struct NvmeChannel {
     /// Borrows from `_shared`, and so comes first, to be dropped first.
-    queue: IoQueue<'static, Box<dyn Transport>, Host>,
+    queue: IoQueue<'static, Registers, Host>,
     interrupt: Option<Interrupt>,
     /// Whether the caller would sleep although no interrupt will wake it.
     must_spin: bool,

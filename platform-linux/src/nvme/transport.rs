@@ -33,26 +33,29 @@ pub unsafe trait Transport: Bus + Send + Sync + 'static {
     fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()>;
 }
 
+/// The driver's hold on a transport.
+pub(super) struct Registers(pub(super) Arc<dyn Transport>);
+
 // SAFETY: every call goes to the transport.
-unsafe impl Bus for Box<dyn Transport> {
+unsafe impl Bus for Registers {
     fn size(&self) -> usize {
-        (**self).size()
+        self.0.size()
     }
 
     fn read(&self, offset: usize) -> Result<u32, RequestError> {
-        (**self).read(offset)
+        self.0.read(offset)
     }
 
     fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
-        (**self).write(offset, value)
+        self.0.write(offset, value)
     }
 
     fn map(&self, offset: usize) -> Option<Register<u32>> {
-        (**self).map(offset)
+        self.0.map(offset)
     }
 
     fn isolate(&self) -> bool {
-        (**self).isolate()
+        self.0.isolate()
     }
 }
 

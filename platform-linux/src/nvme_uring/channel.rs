@@ -15,7 +15,7 @@ use crate::driver::{Driver, Job, Jobs, Tag};
 use crate::io_uring::{Cursor, Ring, Scratch, Sqe};
 use crate::raw::Segment;
 use crate::zone::Zone;
-use crate::{Domain, ErrorKind, Limits, Op, RequestError, Result};
+use crate::{Domain, Limits, Op, RequestError, Result};
 
 /// The 80 bytes of an entry that belong to the command.
 #[repr(C)]
@@ -142,7 +142,11 @@ impl Codec {
                 request.len += RECORD_BYTES as u64;
                 in_area(request.len)
             }
-            Op::Passthrough => return self.raw_command(job),
+            Op::Passthrough => {
+                // SAFETY: the job is a passthrough, and this is an NVMe queue.
+                let raw = unsafe { passthrough_command(job, self.target.limits().max_transfer) };
+                return Ok((raw?, Data::Segment(job.contiguous().unwrap_or(Segment::EMPTY))));
+            }
             Op::Read | Op::Write | Op::Append | Op::ZoneReport => match job.contiguous() {
                 Some(segment) => Data::Segment(segment),
                 None => {
@@ -153,20 +157,6 @@ impl Codec {
             _ => Data::Segment(Segment::EMPTY),
         };
         Ok((namespace.encode(request)?, data))
-    }
-
-    /// The layers above do not check a raw command's buffer.
-    fn raw_command<'j>(&self, job: &'j Job<'_>) -> Result<(Command, Data<'j>), RequestError> {
-        let data = job.contiguous().unwrap_or(Segment::EMPTY);
-        if data.len() > self.target.limits().max_transfer as usize {
-            return Err(RequestError::new(ErrorKind::TooLarge, &"a raw command cannot be split"));
-        }
-        if !data.is_empty() && !(data.as_ptr().addr() | data.len()).is_multiple_of(size_of::<u32>())
-        {
-            return Err(ErrorKind::Misaligned.into());
-        }
-        // SAFETY: the job is a passthrough in flight on an NVMe queue.
-        Ok((unsafe { passthrough_command(job.command()) }, Data::Segment(data)))
     }
 
     /// Deals with the kernel's `answer`, and the controller's `value`.
@@ -199,6 +189,7 @@ impl Codec {
         }
         let Some(mut job) = jobs.get(tag) else { return };
         let result = kernel::check(answer).and_then(|()| match job.command().op {
+            Op::Append => self.target.namespace.decode_append(job.command().offset, value),
             Op::ZoneReport => self.decode_report(&mut job),
             Op::Passthrough => Ok(value),
             _ => Ok(0),

@@ -65,14 +65,18 @@ impl Passthrough {
 
 /// The kernel's answer: a negative errno, or the controller's status.
 pub(super) fn check(answer: i32) -> Result<(), RequestError> {
-    const CODE_AND_TYPE: i32 = 0x7ff;
-    match answer {
-        0.. => Status((answer & CODE_AND_TYPE) as u16).check(),
-        _ if answer == -libc::EINTR => Err(RequestError::new(
-            ErrorKind::TimedOut,
-            &"the kernel gave the command up, after a time-out or a reset",
-        )),
-        _ => Err(RequestError::from_errno(answer.saturating_neg())),
+    const GIVEN_UP: RequestError = RequestError::new(
+        ErrorKind::TimedOut,
+        &"the kernel gave the command up, after a time-out or a reset",
+    );
+    match u16::try_from(answer).map(Status::from_field) {
+        // The kernel aborts a command only when it is late.
+        Ok(status @ Status::ABORT_REQUESTED) => {
+            Err(GIVEN_UP.with_status(crate::Status::Nvme(status.0)))
+        }
+        Ok(status) => status.check(),
+        Err(_) if answer == -libc::EINTR => Err(GIVEN_UP),
+        Err(_) => Err(RequestError::from_errno(answer.saturating_neg())),
     }
 }
 
@@ -101,4 +105,23 @@ pub(super) fn identify(
     check(answer(unsafe {
         libc::ioctl(fd.as_raw_fd(), NVME_IOCTL_ADMIN_CMD as _, &raw mut command)
     })?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_ends_of_a_late_command_are_time_outs() {
+        let cases = [
+            (0x2000, None),
+            (0x0007, Some(ErrorKind::TimedOut)),
+            (-libc::EINTR, Some(ErrorKind::TimedOut)),
+            (0x4281, Some(ErrorKind::Media)),
+            (-libc::EACCES, Some(ErrorKind::PermissionDenied)),
+        ];
+        for (answer, kind) in cases {
+            assert_eq!(check(answer).err().map(|error| error.kind()), kind, "{answer:#x}");
+        }
+    }
 }

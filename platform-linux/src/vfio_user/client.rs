@@ -91,6 +91,8 @@ impl Client {
     pub(super) fn enable_msix(&mut self) -> Result<u32> {
         let mut at: u8 = self.read(CONFIG, pci::FIRST_CAPABILITY)?;
         for _ in 0..pci::MAX_CAPABILITIES {
+            // The two low bits of a pointer are reserved.
+            at &= !3;
             if at == 0 {
                 break;
             }

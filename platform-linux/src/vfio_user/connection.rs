@@ -56,6 +56,22 @@ pub(super) fn malformed(why: &str) -> Error {
     Error::from(MALFORMED).hint(why)
 }
 
+/// How long the reply to `command` may take.
+///
+/// The driver finds a stalled server by reading a register once a request has been slow for up to
+/// 1.5 s. That request is to fail within `timeout`, so a register gets only what is left.
+fn patience(command: u16, timeout: Duration) -> Duration {
+    const HEAD_START: Duration = Duration::from_secs(2);
+    /// Any less would end the connection to a server that is merely busy.
+    const LEAST: Duration = Duration::from_millis(500);
+    match command {
+        wire::REGION_READ | wire::REGION_WRITE => {
+            timeout.saturating_sub(HEAD_START).max(timeout.min(LEAST))
+        }
+        _ => timeout,
+    }
+}
+
 impl Connection {
     pub(super) fn open(path: &Path, timeout: Duration) -> Result<Self> {
         let (family, kind) = (AddressFamily::UNIX, SocketType::STREAM);
@@ -115,7 +131,7 @@ impl Connection {
         payload: &[u8],
         fd: Option<BorrowedFd<'_>>,
     ) -> Result<(Header, Reply)> {
-        let deadline = now().saturating_add(self.timeout);
+        let deadline = now().saturating_add(patience(command, self.timeout));
         let sent = Header {
             id: self.next_id,
             command,
@@ -197,6 +213,20 @@ impl Connection {
                 Err(Errno::INTR) => {}
                 Err(errno) => return Err(errno.into()),
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_register_gets_what_a_slow_request_has_left_of_its_timeout() {
+        let ms = Duration::from_millis;
+        for (timeout, left) in [(30_000, 28_000), (3000, 1000), (2000, 500), (100, 100)] {
+            assert_eq!(patience(wire::REGION_READ, ms(timeout)), ms(left));
+            assert_eq!(patience(wire::DMA_MAP, ms(timeout)), ms(timeout));
         }
     }
 }

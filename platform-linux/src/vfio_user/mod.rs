@@ -41,9 +41,16 @@ fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         path.push(SPDK_SOCKET);
     }
     let socket = fs::metadata(&path)?;
-    let id = (socket.dev(), socket.ino(), socket.mtime(), socket.mtime_nsec());
-    let recall =
-        CONTROLLERS.lock().unwrap_or_else(PoisonError::into_inner).entry(id).or_default().clone();
+    let recall = recall_of((socket.dev(), socket.ino(), socket.mtime(), socket.mtime_nsec()));
     let mut recall = recall.lock().unwrap_or_else(PoisonError::into_inner);
     nvme::open_or_join(uri, &mut recall, || VfioUser::connect(&path, uri.timeout()?))
+}
+
+/// Also forgets the sockets that nobody has open or is opening, or restarts would add up.
+fn recall_of(socket: SocketId) -> Arc<Mutex<Recall>> {
+    let mut all = CONTROLLERS.lock().unwrap_or_else(PoisonError::into_inner);
+    all.retain(|_, recall| {
+        Arc::get_mut(recall).is_none_or(|idle| idle.get_mut().is_ok_and(|recall| recall.is_open()))
+    });
+    all.entry(socket).or_default().clone()
 }

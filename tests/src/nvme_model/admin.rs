@@ -114,13 +114,14 @@ impl Controller {
         let all_sets = self.register(CC) & cc::CSS_ALL == cc::CSS_ALL;
         let mut visible = self.config.namespaces.iter().filter(|ns| all_sets || ns.zones.is_none());
         let since = |version| self.config.version >= version;
-        Ok(match command.cdw10.get() as u8 {
+        let cns_mask = if since(0x1_0100) { 0xff } else { 1 };
+        Ok(match command.cdw10.get() as u8 & cns_mask {
             cns::CONTROLLER => self.identify_controller().as_bytes().to_vec(),
             cns::NAMESPACE if nsid == 0 || nsid > self.highest_nsid() => {
                 return Err(Status::INVALID_NAMESPACE);
             }
             cns::NAMESPACE => visible.find(|ns| ns.nsid == nsid).map_or(vec![], identify_namespace),
-            cns::ACTIVE_NAMESPACES if since(0x1_0100) => {
+            cns::ACTIVE_NAMESPACES => {
                 let above = visible.filter(|ns| ns.nsid > nsid);
                 above.flat_map(|ns| ns.nsid.to_le_bytes()).collect()
             }
@@ -131,6 +132,9 @@ impl Controller {
                 [&eui64[..], &[csi::DESCRIPTOR_TYPE, 1, 0, 0, set]].concat()
             }
             cns::COMMAND_SET_CONTROLLER if command_set == csi::ZONED => vec![self.config.zasl],
+            cns::COMMAND_SET_CONTROLLER if since(0x2_0000) => {
+                [[0, self.config.wzsl, 0, 0], self.config.dmrsl.to_le_bytes()].concat()
+            }
             cns::COMMAND_SET_NAMESPACE if command_set == csi::ZONED => {
                 let found = visible.find(|ns| ns.nsid == nsid).and_then(|ns| ns.zones);
                 let zones = found.ok_or(Status::INVALID_FIELD)?;
@@ -168,8 +172,7 @@ fn identify_namespace(config: &NamespaceConfig) -> Vec<u8> {
     let mut data = IdentifyNamespace::new_zeroed();
     (data.nsze, data.ncap) = (config.blocks.into(), config.blocks.into());
     (data.nlbaf_z, data.flbas) = (FORMAT_INDEX as u8, FORMAT_INDEX as u8);
-    // Deallocated blocks read as zeroes, and Write Zeroes can deallocate.
-    data.dlfeat = 0b1001;
+    data.dlfeat = config.dlfeat;
     data.nsattr = config.read_only.into();
     data.lbaf[0].lbads = 9;
     data.lbaf[FORMAT_INDEX].lbads = config.lbads;

@@ -13,10 +13,16 @@ pub struct Config {
     pub dstrd: u8,
     /// CAP.MPSMIN.
     pub mpsmin: u8,
+    /// CRTO.CRWMT; 0 for a controller without that register.
+    pub crwmt: u16,
     /// MDTS.
     pub mdts: u8,
     /// ZASL.
     pub zasl: u8,
+    /// WZSL.
+    pub wzsl: u8,
+    /// DMRSL.
+    pub dmrsl: u32,
     /// ONCS.
     pub oncs: u16,
     /// VS.
@@ -46,8 +52,11 @@ impl Default for Config {
             mqes: 1023,
             dstrd: 0,
             mpsmin: 0,
+            crwmt: 0,
             mdts: 5,
             zasl: 0,
+            wzsl: 0,
+            dmrsl: 0,
             oncs: oncs::DATASET_MANAGEMENT | oncs::WRITE_ZEROES,
             version: 0x0001_0400,
             bar_bytes: 0x4000,
@@ -73,6 +82,8 @@ pub struct NamespaceConfig {
     pub lbads: u8,
     /// Bytes of metadata per block.
     pub metadata_bytes: u16,
+    /// DLFEAT.
+    pub dlfeat: u8,
     /// Whether it is write protected.
     pub read_only: bool,
     /// Its zones, if it has any.
@@ -86,6 +97,8 @@ impl Default for NamespaceConfig {
             blocks: 1 << 17,
             lbads: 9,
             metadata_bytes: 0,
+            // Deallocated blocks read as zeroes, and Write Zeroes can deallocate.
+            dlfeat: 0b1001,
             read_only: false,
             zones: None,
         }

@@ -76,7 +76,13 @@ impl Controller {
             // Contiguous queues, and the shortest time-out there is: 500 ms.
             registers::CAP => u32::from(config.mqes) | 1 << 16 | 1 << 24,
             // The NVM command set, and others.
-            4 => u32::from(config.dstrd) | 0x41 << 5 | (u32::from(config.mpsmin) * 0x11) << 16,
+            4 => {
+                u32::from(config.dstrd)
+                    | 0x41 << 5
+                    | (u32::from(config.mpsmin) * 0x11) << 16
+                    | flag(config.crwmt != 0, 1 << 27)
+            }
+            0x68 => u32::from(config.crwmt) | 1 << 16,
             registers::VS => config.version,
             registers::CSTS => {
                 flag(self.ready, csts::RDY)

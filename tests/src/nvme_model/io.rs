@@ -64,11 +64,13 @@ impl Controller {
             io::FLUSH => {}
             io::READ => self.read(index, command)?,
             io::WRITE => _ = self.write(index, Op::Write, command)?,
-            io::WRITE_ZEROES if offers(oncs::WRITE_ZEROES) => {
+            io::WRITE_ZEROES if offers(oncs::WRITE_ZEROES) || self.config.wzsl != 0 => {
                 let range = self.namespaces[index].place(Op::WriteZeroes, command)?;
                 self.namespaces[index].bytes[range].fill(0);
             }
-            io::DATASET_MANAGEMENT if offers(oncs::DATASET_MANAGEMENT) => {
+            io::DATASET_MANAGEMENT
+                if offers(oncs::DATASET_MANAGEMENT) || self.config.dmrsl != 0 =>
+            {
                 self.deallocate(index, command)?
             }
             io::ZONE_APPEND if is_zoned => result = self.write(index, Op::Append, command)?,

@@ -56,6 +56,13 @@ impl Controller {
         }
     }
 
+    /// Writes the start of the next completion of queue `qid`, as if the rest were on its way.
+    pub fn post_part(&mut self, qid: u16, bytes: &[u8]) {
+        let cq = &self.cqs[&self.sqs[&qid].cqid];
+        let written = self.memory.write(cq.base + 16 * u64::from(cq.tail), bytes);
+        assert!(written.is_ok(), "the completion queue is not mapped");
+    }
+
     /// Serves every queue, and says whether there was anything to do.
     pub(super) fn work(&mut self) -> bool {
         let mut worked = false;

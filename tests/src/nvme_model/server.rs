@@ -123,7 +123,8 @@ impl<'m> Session<'m> {
         let mut config_space = [0; CONFIG_BYTES];
         // The class, and a list of capabilities in which power management comes before MSI-X.
         config_space[0x09..0x0c].copy_from_slice(&[0x02, 0x08, 0x01]);
-        config_space[0x34] = 0x40;
+        // The low bits of the first pointer are reserved.
+        config_space[0x34] = 0x43;
         config_space[0x40..0x42].copy_from_slice(&[0x01, MSIX_CAPABILITY as u8]);
         config_space[MSIX_CAPABILITY] = 0x11;
         // SPDK keeps the enable bit from one client to the next.

@@ -7,7 +7,7 @@ use blkring::backend::{allocate, heap_slots};
 use blkring::raw::Segment;
 use blkring::{Buffer, BufferList, Domain, ErrorKind, Flags, Request, RequestError};
 use blkring_drivers::hal::{Direction, Hal};
-use blkring_drivers::nvme::spec::{Command, Status, admin, io};
+use blkring_drivers::nvme::spec::{Command, Status, admin, io, version};
 use blkring_drivers::nvme::{Controller, passthrough};
 use blkring_tests::conformance::{assert_same, pattern};
 use blkring_tests::nvme_model::{Config, Model, ModelHal, NamespaceConfig};
@@ -148,6 +148,31 @@ fn a_controller_without_optional_commands_is_not_sent_them() {
         Some(ErrorKind::Unsupported)
     );
     assert_eq!(rig.model.lock().seen.last_io.opcode, io::WRITE);
+}
+
+#[test]
+fn a_limit_for_an_optional_command_says_that_it_is_there() {
+    let config = Config { oncs: 0, wzsl: 1, dmrsl: 8, version: version(2, 0), ..Config::default() };
+    let rig = Rig::new(config);
+    let mut queue = rig.queue(1);
+    let cases = [
+        (Request::write_zeroes(0, 16 << 10), io::WRITE_ZEROES, 2),
+        (Request::discard(0, 16 << 10), io::DATASET_MANAGEMENT, 4),
+    ];
+    for (request, opcode, pieces) in cases {
+        assert_eq!(rig.run(&mut queue, request).result, Ok(0));
+        let seen = std::mem::take(&mut rig.model.lock().seen.io_commands);
+        assert_eq!((rig.model.lock().seen.last_io.opcode, seen), (opcode, pieces));
+    }
+}
+
+#[test]
+fn zeroing_deallocates_only_where_the_blocks_then_read_as_zeros() {
+    for (dlfeat, cdw12) in [(0b1001, io::DEAC), (0b1010, 0), (0b1000, 0), (0b0001, 0)] {
+        let rig = Rig::new(with_namespace(NamespaceConfig { dlfeat, ..Default::default() }));
+        assert_eq!(rig.run(&mut rig.queue(1), Request::write_zeroes(0, 512)).result, Ok(0));
+        assert_eq!(rig.model.lock().seen.last_io.cdw12, cdw12, "DLFEAT {dlfeat:#b}");
+    }
 }
 
 #[test]

@@ -63,6 +63,16 @@ fn never_ready_is_bounded_by_the_controllers_own_timeout() {
 }
 
 #[test]
+fn a_controller_may_name_a_longer_timeout_than_its_capabilities_can_hold() {
+    for (crwmt, seconds) in [(600, 300), (u16::MAX, 900)] {
+        let config = Config { crwmt, ..Config::default() };
+        let (_, waited, _) = refusal(config, Faults { never_ready: true, ..Faults::default() });
+        // It waits once to enable the controller, and once more before it may disable it.
+        assert_eq!(waited.as_secs(), 2 * seconds);
+    }
+}
+
+#[test]
 fn a_reset_that_never_ends_is_an_error() {
     let config = Config { left_enabled: true, ..Config::default() };
     let (error, ..) = refusal(config, Faults { never_resets: true, ..Faults::default() });

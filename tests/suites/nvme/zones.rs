@@ -1,11 +1,13 @@
 //! Zoned namespaces.
 
 use blkring::zone::{ZoneAction, ZoneState};
-use blkring::{ErrorKind, Request};
+use blkring::{ErrorKind, Request, RequestError};
+use blkring_drivers::nvme::Namespace;
+use blkring_drivers::nvme::spec::Command;
 use blkring_tests::conformance::outcome;
 use blkring_tests::nvme_model::{Config, NamespaceConfig, ZoneConfig};
 
-use crate::rig::{Checked, Rig, kind, with_namespace};
+use crate::rig::{Checked, Rig, TIMEOUT, kind, with_namespace};
 
 const ZONE: u64 = 1 << 20;
 const CAPACITY: u64 = 768 << 10;
@@ -62,6 +64,39 @@ fn an_append_above_its_limit_is_refused_and_not_split() {
     for lba in [0, 2 * 256, u64::MAX] {
         rig.model.lock().faults.next_result = Some(lba);
         assert_eq!(kind(append(4096)), Some(ErrorKind::Protocol));
+    }
+}
+
+#[test]
+fn a_torn_completion_counts_only_once_its_phase_has_arrived() {
+    let rig = Rig::new(Config { mqes: 2, ..twelve_zones() });
+    let mut queue = rig.queue(1);
+    // Three times round the ring, and so in both phases.
+    for block in 0..9 {
+        rig.stall(&mut queue, Request::append(0, rig.buffer(4096)));
+        let (qid, cid) = rig.model.lock().held()[0];
+        // All but the status and the phase, with a result that is not yet the true one.
+        let early = [&[0xee; 12][..], &cid.to_le_bytes()].concat();
+        for len in 1..=early.len() {
+            rig.model.lock().post_part(qid, &early[..len]);
+            assert!(!queue.poll(), "{len} bytes completed the request");
+        }
+        rig.model.lock().release();
+        assert_eq!(rig.next(&mut queue).result, Ok(block * 4096));
+    }
+}
+
+#[test]
+fn zones_are_found_with_what_linux_tells_a_user_without_privileges() {
+    for (config, zone_size) in [(twelve_zones(), Some(ZONE)), (Config::default(), None)] {
+        let rig = Rig::new(config);
+        let kernel = |command: Command, data: &mut [u8]| match command.cdw10.get() {
+            // SAFETY: Identify fills `data` and changes nothing.
+            0 | 1 | 5 | 6 | 8 => unsafe { rig.controller.admin(command, data, TIMEOUT) }.map(drop),
+            _ => Err(RequestError::from_errno(libc::EACCES)),
+        };
+        let limits = Namespace::identify(1, 4096, kernel).unwrap().limits();
+        assert_eq!(limits.zones.map(|zones| zones.size), zone_size);
     }
 }
 

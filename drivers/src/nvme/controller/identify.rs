@@ -9,7 +9,9 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::Controller;
 use crate::hal::Hal;
 use crate::nvme::namespace::optional;
-use crate::nvme::spec::{Command, HealthLog, IdentifyController, IdentifyNamespace, cns, csi};
+use crate::nvme::spec::{
+    Command, HealthLog, IdentifyController, IdentifyNamespace, cns, csi, version,
+};
 use crate::nvme::{Bus, Namespace};
 
 /// How many ids are tried on a controller too old to list its namespaces.
@@ -53,6 +55,10 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     }
 
     fn namespace_after(&self, last: u32) -> Result<Option<u32>, Error> {
+        // NVMe 1.0 has no list, and reads one bit of CNS: it would describe namespace `last`.
+        if self.registers.version < version(1, 1) {
+            return self.try_ids_after(last);
+        }
         let list = self.fetch(Command::identify(cns::ACTIVE_NAMESPACES, csi::NVM, last));
         let list: Option<[U32; 1024]> = optional(list)?;
         match list.map(|list| list[0].get()) {
@@ -65,7 +71,6 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         }
     }
 
-    /// Before NVMe 1.1 there is no list.
     fn try_ids_after(&self, last: u32) -> Result<Option<u32>, Error> {
         for id in last.saturating_add(1)..=self.identify()?.nn.get().min(MAX_IDS_TO_TRY) {
             let data = optional(self.fetch(Command::identify(cns::NAMESPACE, csi::NVM, id)))?;

@@ -76,7 +76,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// If it is gone, does not become ready in the time it names, or cannot be driven.
     ///
     /// # Safety
-    /// `hal` describes memory as this controller sees it, and nothing else drives the controller.
+    /// `hal` describes memory as this controller sees it, and nothing else drives the controller,
+    /// not even through a copy of `bus`.
     pub unsafe fn new(bus: B, hal: H, config: Config) -> Result<Self, Error> {
         let mut this = Self::with_memory(Registers::new(bus)?, hal, config)?;
         this.lock().start()?;
@@ -92,8 +93,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         Ok(this)
     }
 
-    /// The way to the registers.
-    pub fn bus(&self) -> &B {
+    /// Not public: whoever can ring a doorbell can have old commands run again, on freed memory.
+    pub(super) fn bus(&self) -> &B {
         &self.registers.bus
     }
 

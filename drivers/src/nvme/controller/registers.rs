@@ -8,7 +8,7 @@ use crate::hal::{Hal, barrier, wait_for};
 use crate::nvme::Bus;
 use crate::nvme::rings::Rings;
 use crate::nvme::spec::registers::{
-    ACQ, AQA, ASQ, CAP, CC, CSTS, Capabilities, DOORBELLS, cc, csts,
+    ACQ, AQA, ASQ, CAP, CC, CRTO, CSTS, Capabilities, DOORBELLS, TIMEOUT_UNIT, VS, cc, csts,
 };
 
 pub(super) const VANISHED: Error =
@@ -23,16 +23,27 @@ const NEVER_SHUT_DOWN: Error =
 
 /// The largest page that the driver sets aside for each ring.
 const MAX_PAGE_BYTES: u32 = 1 << 16;
+/// CRTO can name nine hours, which nobody would tell from a hang.
+const MAX_READY_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 pub(in crate::nvme) struct Registers<B> {
     pub(in crate::nvme) bus: B,
     pub(in crate::nvme) capabilities: Capabilities,
+    /// Identify has it too, but only since NVMe 1.2.
+    pub(super) version: u32,
+    ready_timeout: Duration,
 }
 
 impl<B: Bus> Registers<B> {
     pub(super) fn new(bus: B) -> Result<Self, Error> {
         let capabilities = read_capabilities(&bus)?;
-        let this = Self { bus, capabilities };
+        let mut ready_timeout = capabilities.ready_timeout().max(TIMEOUT_UNIT);
+        if capabilities.has_ready_timeouts() {
+            // It should never be the shorter one, but on some drives it is.
+            let with_media = TIMEOUT_UNIT * (bus.read(CRTO)? & 0xffff);
+            ready_timeout = with_media.clamp(ready_timeout, MAX_READY_TIMEOUT);
+        }
+        let this = Self { version: bus.read(VS)?, bus, capabilities, ready_timeout };
         let refuse = |kind, detail| Err(Error::new(kind, detail));
         if this.doorbell_pairs() < 2 {
             return refuse(ErrorKind::Protocol, &"the controller's doorbells lie outside its BAR");
@@ -71,11 +82,11 @@ impl<B: Bus> Registers<B> {
         if self.bus.read(CC)? & cc::EN != 0 {
             // Disabling one that is still on its way to being ready is undefined.
             let settled = |status| status & (csts::RDY | csts::CFS) != 0;
-            self.wait(hal, self.ready_timeout(), settled)?;
+            self.wait(hal, self.ready_timeout, settled)?;
             self.bus.write(CC, 0)?;
         }
         let stopped = |status| status & csts::RDY == 0;
-        self.wait(hal, self.ready_timeout(), stopped)?.map(drop).ok_or(NEVER_RESET)
+        self.wait(hal, self.ready_timeout, stopped)?.map(drop).ok_or(NEVER_RESET)
     }
 
     pub(super) fn enable(&self, hal: &impl Hal, admin: &Rings) -> Result<(), Error> {
@@ -90,7 +101,7 @@ impl<B: Bus> Registers<B> {
         self.bus.write(CC, self.configuration())?;
         self.bus.write(CC, self.configuration() | cc::EN)?;
         let settled = |status| status & (csts::RDY | csts::CFS) != 0;
-        self.wait(hal, self.ready_timeout(), settled)?.ok_or(NEVER_READY)?;
+        self.wait(hal, self.ready_timeout, settled)?.ok_or(NEVER_READY)?;
         self.check()
     }
 
@@ -108,10 +119,6 @@ impl<B: Bus> Registers<B> {
         let page = self.capabilities.min_page_bytes().ilog2() - 12;
         let command_sets = if self.capabilities.has_io_command_sets() { cc::CSS_ALL } else { 0 };
         cc::ENTRY_SIZES | page << cc::MPS_SHIFT | command_sets
-    }
-
-    fn ready_timeout(&self) -> Duration {
-        self.capabilities.ready_timeout().max(Duration::from_millis(500))
     }
 
     fn status(&self) -> Result<u32, Error> {

@@ -4,7 +4,7 @@ use core::cell::Cell;
 
 use blkring_core::driver::{Job, Jobs, Tag};
 use blkring_core::zone::Zone;
-use blkring_core::{Error, ErrorKind, Op};
+use blkring_core::{Error, Op};
 use zerocopy::IntoBytes;
 
 use super::IoQueue;
@@ -70,7 +70,11 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
                 request.len += RECORD_BYTES as u64;
                 in_scratch(self.namespace.encode(request)?)
             }
-            Op::Passthrough => self.with_data(self.raw_command(job)?, job, scratch),
+            Op::Passthrough => {
+                // SAFETY: the job is a passthrough, and this is an NVMe queue.
+                let raw = unsafe { passthrough_command(job, self.namespace.limits.max_transfer) };
+                self.with_data(raw?, job, scratch)
+            }
             Op::Read | Op::Write | Op::Append | Op::ZoneReport => {
                 self.with_data(self.namespace.encode(request)?, job, scratch)
             }
@@ -86,21 +90,6 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
             command.dptr = prps(pieces, self.page_mask, list);
         }
         command
-    }
-
-    /// The layers above check a raw command's buffer only for its domain.
-    fn raw_command(&self, job: &Job<'_>) -> Result<Command, Error> {
-        for segment in job.segments() {
-            if segment.len() > self.namespace.limits.max_transfer as usize {
-                return Err(Error::new(ErrorKind::TooLarge, &"a raw command cannot be split"));
-            }
-            if !(segment.as_ptr().addr() | segment.len()).is_multiple_of(4) {
-                return Err(ErrorKind::Misaligned.into());
-            }
-        }
-        // SAFETY: the job is a passthrough in flight on an NVMe queue.
-        let command = unsafe { passthrough_command(job.command()) };
-        Ok(Command { flags: 0, dptr: DataPointer::default(), ..command })
     }
 
     fn decode_report(&self, job: &mut Job<'_>) -> Result<u64, Error> {

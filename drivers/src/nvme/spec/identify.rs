@@ -40,9 +40,9 @@ pub mod oacs {
 
 /// Optional I/O commands.
 pub mod oncs {
-    /// Dataset Management.
+    /// Dataset Management. Without this bit, a limit for the command says that it is there.
     pub const DATASET_MANAGEMENT: u16 = 1 << 2;
-    /// Write Zeroes.
+    /// Write Zeroes. The same holds.
     pub const WRITE_ZEROES: u16 = 1 << 3;
 }
 
@@ -131,7 +131,7 @@ pub struct IdentifyNamespace {
     /// Which LBA format is in use; see [`IdentifyNamespace::format_index`].
     pub flbas: u8,
     _at_27: [u8; 6],
-    /// Deallocation features. Bit 3: Write Zeroes can deallocate.
+    /// Bits 0 to 2 are 1 if deallocated blocks read as zeros. Bit 3: Write Zeroes can deallocate.
     pub dlfeat: u8,
     _at_34: [u8; 30],
     /// Preferred write granularity in blocks.
@@ -182,7 +182,9 @@ pub struct IdentifyNvmController {
     _at_0: u8,
     /// The largest Write Zeroes, as a power of two of the smallest page; 0 if not reported.
     pub wzsl: u8,
-    _at_2: [u8; 2],
+    _at_2: u8,
+    /// The most ranges in one Dataset Management command; 0 if not reported.
+    pub dmrl: u8,
     /// The most blocks in one range of Dataset Management; 0 if not reported.
     pub dmrsl: U32,
     /// The most blocks in one Dataset Management command; 0 if not reported.

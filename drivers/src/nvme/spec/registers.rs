@@ -16,8 +16,13 @@ pub const AQA: usize = 0x24;
 pub const ASQ: usize = 0x28;
 /// Admin Completion Queue base address, 64 bits.
 pub const ACQ: usize = 0x30;
+/// Controller Ready Timeouts, if [`Capabilities::has_ready_timeouts`].
+pub const CRTO: usize = 0x68;
 /// The first doorbell.
 pub const DOORBELLS: usize = 0x1000;
+
+/// What the time-outs in [`CAP`] and [`CRTO`] count.
+pub const TIMEOUT_UNIT: Duration = Duration::from_millis(500);
 
 /// The value of [`CAP`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,9 +34,14 @@ impl Capabilities {
         self.field(0, 16) + 1
     }
 
-    /// How long CSTS.RDY may take to follow CC.EN (TO).
+    /// How long CSTS.RDY may take to follow CC.EN (TO). Only [`CRTO`] can say more than 127.5 s.
     pub const fn ready_timeout(self) -> Duration {
-        Duration::from_millis(500 * self.field(24, 8) as u64)
+        TIMEOUT_UNIT.saturating_mul(self.field(24, 8))
+    }
+
+    /// Whether [`CRTO`] has the time to become ready with media in its low 16 bits (CRWMS).
+    pub const fn has_ready_timeouts(self) -> bool {
+        self.field(59, 1) != 0
     }
 
     /// The distance from one doorbell to the next (DSTRD).
