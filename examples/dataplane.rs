@@ -29,8 +29,7 @@ fn sum(device: &Device, range: Range<u64>) -> Result<u64> {
         }
         queue.poll();
         while let Some(completion) = queue.pop() {
-            completion.result?;
-            let buffer = completion.into_buffer().expect("a read that succeeds has its buffer");
+            let buffer = completion.try_into_buffer()?;
             total += buffer.iter().map(|&byte| u64::from(byte)).sum::<u64>();
             idle.push(buffer);
         }

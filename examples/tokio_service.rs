@@ -30,7 +30,7 @@ async fn drive(mut queue: Queue, mut orders: mpsc::Receiver<Order>) -> io::Resul
             Some((request, reply)) = orders.recv(), if queue.outstanding() < queue.depth() => {
                 next_id += 1;
                 replies.insert(next_id, reply);
-                queue.submit(request.user_data(next_id)).map_err(io::Error::other)?;
+                queue.submit(request.user_data(next_id))?;
             }
             guard = ready.readable() => guard?.clear_ready(),
         }
@@ -54,9 +54,7 @@ async fn serve(
         let (reply, completion) = oneshot::channel();
         let read = Request::read(block.saturating_mul(BLOCK_BYTES), buffer);
         orders.send((read, reply)).await.map_err(io::Error::other)?;
-        let completion = completion.await.map_err(io::Error::other)?;
-        completion.result.map_err(io::Error::other)?;
-        buffer = completion.into_buffer().expect("a read that succeeds has its buffer");
+        buffer = completion.await.map_err(io::Error::other)?.try_into_buffer()?;
         client.write_all(&buffer).await?;
     }
     Ok(())

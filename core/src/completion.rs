@@ -1,13 +1,14 @@
 //! How a request ended.
 
+use core::fmt;
+
 use crate::buffer::{Buffer, BufferList, Payload};
 use crate::zone::Zone;
-use crate::{Error, Extent};
+use crate::{Error, ErrorKind, Extent};
 
 /// The outcome of one request, with its memory, which the device no longer touches.
 ///
 /// If a device times out and cannot even be reset, the memory is leaked and does not come back.
-#[derive(Debug)]
 #[must_use = "a request may have failed"]
 pub struct Completion {
     /// The number given to [`Request::user_data`](crate::Request::user_data).
@@ -24,7 +25,20 @@ impl Completion {
         self.payload.bytes()
     }
 
-    /// The request's buffer, if it had a single one.
+    /// The buffer of a request that has succeeded.
+    ///
+    /// # Errors
+    /// The request's own, in which case the buffer is dropped; [`into_buffer`](Self::into_buffer)
+    /// keeps it. `InvalidInput` if the request did not have a single buffer.
+    #[inline]
+    pub fn try_into_buffer(self) -> Result<Buffer, Error> {
+        const NONE: Error =
+            Error::new(ErrorKind::InvalidInput, &"the request has no single buffer");
+        self.result?;
+        self.into_buffer().ok_or(NONE)
+    }
+
+    /// The request's buffer, if it had a single one, whatever the result.
     #[inline]
     pub fn into_buffer(self) -> Option<Buffer> {
         self.payload.into_buffer()
@@ -48,5 +62,14 @@ impl Completion {
     fn records<const BYTES: usize>(&self) -> impl Iterator<Item = &[u8; BYTES]> {
         let (records, _) = self.bytes().unwrap_or_default().as_chunks();
         records.iter().take(self.result.unwrap_or(0) as usize)
+    }
+}
+
+impl fmt::Debug for Completion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Completion")
+            .field("user_data", &self.user_data)
+            .field("result", &self.result)
+            .finish_non_exhaustive()
     }
 }

@@ -49,7 +49,7 @@ kinds! {
     NotFound = 2, "not found";
     AlreadyExists = 17, "already exists";
     NotEmpty = 39, "something depends on it";
-    PermissionDenied = 13, "permission denied";
+    PermissionDenied = 1, "permission denied";
     OffWritePointer = 22, "the write does not start at the zone's write pointer";
     ZoneBoundary = 22, "beyond the zone's capacity";
     ZoneFull = 28, "the zone is full";
@@ -215,3 +215,18 @@ impl fmt::Debug for Error {
 }
 
 impl core::error::Error for Error {}
+
+/// With the nearest kind. [`downcast`](std::io::Error::downcast) gives the original back.
+#[cfg(feature = "std")]
+impl From<Error> for std::io::Error {
+    fn from(error: Error) -> Self {
+        Self::new(Self::from_raw_os_error(error.errno()).kind(), error)
+    }
+}
+
+#[cfg(feature = "std")]
+impl From<crate::Full> for std::io::Error {
+    fn from(full: crate::Full) -> Self {
+        Error::from(full).into()
+    }
+}

@@ -2,6 +2,7 @@
 
 /// A run of bytes with one status. Each starts where the one before it ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Extent {
     /// The length in bytes; never zero.
     pub len: u64,
@@ -14,6 +15,21 @@ pub struct Extent {
 impl Extent {
     /// The bytes that one extent takes in the buffer of a request.
     pub const RECORD_BYTES: usize = 16;
+
+    /// A run of `len` bytes.
+    pub const fn new(len: u64, allocated: bool, zero: bool) -> Self {
+        Self { len, allocated, zero }
+    }
+
+    /// A run that takes up space, and may hold anything.
+    pub const fn data(len: u64) -> Self {
+        Self::new(len, true, false)
+    }
+
+    /// A run that takes up no space, and reads as zeros.
+    pub const fn hole(len: u64) -> Self {
+        Self::new(len, false, true)
+    }
 
     /// The form in which a driver stores the extent in the buffer.
     pub fn to_record(&self) -> [u8; Self::RECORD_BYTES] {

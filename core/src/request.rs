@@ -1,5 +1,7 @@
 //! What can be asked of a device. Offsets and lengths are bytes.
 
+use core::fmt;
+
 use crate::buffer::{Buffer, BufferList, Payload, Segment};
 use crate::zone::ZoneAction;
 
@@ -56,6 +58,7 @@ bitflags::bitflags! {
 
 /// A request without its memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Command {
     /// What to do.
     pub op: Op,
@@ -70,14 +73,14 @@ pub struct Command {
 impl Command {
     pub(crate) const FLUSH: Self = Self::new(Op::Flush, 0, 0);
 
+    /// A command with no flags, such as to ask a [`ZoneTable`](crate::zone::ZoneTable) about.
     #[inline]
-    const fn new(op: Op, offset: u64, len: u64) -> Self {
+    pub const fn new(op: Op, offset: u64, len: u64) -> Self {
         Self { op, flags: Flags::empty(), offset, len }
     }
 }
 
 /// One operation, with the memory it needs. Requests in flight together may complete in any order.
-#[derive(Debug)]
 #[must_use = "a request does nothing until it is submitted"]
 pub struct Request {
     pub(crate) command: Command,
@@ -184,8 +187,8 @@ impl Request {
     /// The memory is initialised and mapped as its region's header says. Both stay valid until
     /// the completion is taken, and until then nothing else writes the memory, or reads it if the
     /// device is to fill it. If no completion is taken, that holds until
-    /// [`Queue::close`](crate::Queue::close) returns true, or else for ever. `op` is not
-    /// [`Op::Passthrough`].
+    /// [`Queue::close`](crate::Queue::close) returns true, or else for ever. `op` is one of
+    /// those four.
     #[inline]
     pub unsafe fn raw(op: Op, offset: u64, memory: Segment<'_>) -> Self {
         // SAFETY: the caller's promise.
@@ -245,5 +248,14 @@ impl Request {
     /// Gives up the request for its buffers, if it is vectored.
     pub fn into_buffers(self) -> Option<BufferList> {
         self.payload.into_list()
+    }
+}
+
+impl fmt::Debug for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Request")
+            .field("command", &self.command)
+            .field("user_data", &self.user_data)
+            .finish_non_exhaustive()
     }
 }

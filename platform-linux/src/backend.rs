@@ -19,16 +19,16 @@ pub use crate::queue::{Link, Waker, event_fd, signal};
 use crate::{Limits, RequestError, Result, Uri, Value};
 
 /// How long a request may take unless the URI's `timeout` says otherwise.
-pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// One URI scheme.
-pub struct Scheme {
+pub(crate) struct Scheme {
     /// What stands before the colon.
-    pub name: &'static str,
+    pub(crate) name: &'static str,
     /// The keys it takes besides `read-only`. Any other is refused before `open` is called.
-    pub keys: &'static [&'static str],
+    pub(crate) keys: &'static [&'static str],
     /// Opens the device. The caller names the URI in an error, and enforces `read-only`.
-    pub open: fn(&Uri) -> Result<Arc<dyn Backend>>,
+    pub(crate) open: fn(&Uri) -> Result<Arc<dyn Backend>>,
 }
 
 /// What is asked of a new queue.

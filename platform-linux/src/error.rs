@@ -96,6 +96,7 @@ impl From<Full> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<rustix::io::Errno> for Error {
     fn from(errno: rustix::io::Errno) -> Self {
         RequestError::from_errno(errno.raw_os_error()).into()
@@ -104,7 +105,8 @@ impl From<rustix::io::Errno> for Error {
 
 impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
-        let error = match error.downcast::<Self>() {
+        let ours = error.downcast::<Self>();
+        let error = match ours.or_else(|error| error.downcast::<RequestError>().map(Self::from)) {
             Ok(ours) => return ours,
             Err(error) => error,
         };
@@ -143,6 +145,9 @@ impl std::error::Error for Error {}
 /// Says what was being done when a result failed.
 pub trait Context<T> {
     /// See [`Error::context`]. Pass `format_args!`, which costs nothing on success.
+    ///
+    /// # Errors
+    /// The result's own, with `what` in front.
     fn context(self, what: impl fmt::Display) -> Result<T>;
 }
 

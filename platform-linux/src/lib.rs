@@ -73,7 +73,7 @@ pub use blkring_core::{
     zone,
 };
 pub use device::{Cursor, Device, Value};
-pub use error::{Error, Result};
+pub use error::{Context, Error, Result};
 pub use memory::{Mapping, MemoryRules};
 pub use queue::{AsyncQueue, Pending, Queue};
 pub use uri::{Uri, parse_duration, parse_size};
@@ -98,7 +98,7 @@ const SCHEMES: &[&[backend::Scheme]] = &[
     server::remote::SCHEMES,
 ];
 
-/// Opens the device that a path or a [`Uri`] names.
+/// Opens the device that a path or a URI names. [`Uri`] has the syntax, and adds keys to either.
 ///
 /// # Errors
 /// If the URI is wrong or the device cannot be opened. The message names the cause.

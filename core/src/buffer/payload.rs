@@ -95,7 +95,6 @@ impl Data {
 }
 
 /// A buffer, a list of buffers, or memory that an `unsafe` caller vouches for.
-#[derive(Debug)]
 pub(crate) struct Payload(Data);
 
 impl Payload {

@@ -17,7 +17,9 @@ use crate::buffer::Segment;
 ///   job, and writes it only for a read, a report or a passthrough.
 /// - [`stop`](Self::stop) returns true only if that memory will never be touched again.
 /// - The driver is used with one `Jobs`, which it never moves or replaces.
-/// - The segment from [`zeroes`](Self::zeroes) holds zeros for as long as the driver lives.
+/// - The segment from [`zeroes`](Self::zeroes) holds zeros for as long as the driver lives,
+///   wherever that is moved, and for ever if `stop` returns false.
+/// - A device that does DMA names, in its limits, a domain whose buffers it reaches.
 pub unsafe trait Driver {
     /// The device's limits. Read once, when the queue is made.
     fn limits(&self) -> Limits;

@@ -142,12 +142,14 @@ impl Jobs {
             self.abandonment = Some(error);
         }
         for index in 0..self.depth() {
-            if let Some(job) = self.at(index)
-                && (job.slot.stage.get() == Stage::Filling || !job.slot.data.get().is_borrowed())
-            {
-                job.slot.data.set(Data::NONE);
-                job.finish(Err(error));
+            let Some(job) = self.at(index) else { continue };
+            match job.slot.stage.get() {
+                // These commands have none of the request's memory.
+                Stage::Filling | Stage::Flushing => {}
+                _ if job.slot.data.get().is_borrowed() => continue,
+                _ => job.slot.data.set(Data::NONE),
             }
+            job.finish(Err(error));
         }
     }
 

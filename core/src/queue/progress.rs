@@ -55,8 +55,7 @@ impl Jobs {
     }
 
     fn report_as_data(&mut self, slot: SlotRef) {
-        let record =
-            Extent { len: slot.request.get().len, allocated: true, zero: false }.to_record();
+        let record = Extent::data(slot.request.get().len).to_record();
         // SAFETY: the slot owns this buffer, which no device has seen.
         let buffer = unsafe { slot.data.get().segment().as_mut_slice() };
         buffer[..record.len()].copy_from_slice(&record);

@@ -4,6 +4,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 /// How a zone may be written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 #[repr(u8)]
 pub enum ZoneType {
     /// Anywhere. It has no write pointer.
@@ -24,6 +25,7 @@ impl ZoneType {
 
 /// The state of a zone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 #[repr(u8)]
 pub enum ZoneState {
     /// What a conventional zone reports in place of a state.
@@ -77,6 +79,7 @@ pub enum ZoneAction {
 
 /// One zone, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Zone {
     /// Its offset on the device.
     pub start: u64,
@@ -112,6 +115,20 @@ struct Record {
 impl Zone {
     /// The bytes that one zone takes in the buffer of a report.
     pub const RECORD_BYTES: usize = 64;
+
+    /// A zone that can be written to its end, with its write pointer at its start. Drivers start
+    /// from this.
+    pub const fn new(start: u64, len: u64, kind: ZoneType, state: ZoneState) -> Self {
+        Self {
+            start,
+            len,
+            capacity: len,
+            write_pointer: start,
+            kind,
+            state,
+            reset_recommended: false,
+        }
+    }
 
     /// The form in which a driver stores the zone in the buffer.
     pub fn to_record(&self) -> [u8; Self::RECORD_BYTES] {

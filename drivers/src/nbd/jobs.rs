@@ -47,7 +47,7 @@ pub(super) fn request_for(
     export: &Export,
     max_effect_bytes: u64,
 ) -> Result<Request, Error> {
-    let blkring_core::Command { op, flags, offset, len } = job.command();
+    let blkring_core::Command { op, flags, offset, len, .. } = job.command();
     // A queue lets a read reach the end of a last, partial block; a server does not.
     let inside = len.min(export.size_bytes.saturating_sub(offset));
     let (command, length) = match op {
@@ -159,7 +159,7 @@ impl Owner for JobOwner<'_> {
             return false;
         };
         let (allocated, zero) = (extent.state & STATE_HOLE == 0, extent.state & STATE_ZERO != 0);
-        *record = Extent { len, allocated, zero }.to_record();
+        *record = Extent::new(len, allocated, zero).to_record();
         true
     }
 

@@ -75,15 +75,12 @@ impl Namespace {
 
     fn decode_zone(&self, start: u64, descriptor: &ZoneDescriptor) -> Option<Zone> {
         let bytes = |blocks: u64| blocks.saturating_mul(1 << self.block_shift);
-        let zone = Zone {
-            start,
-            len: self.zone_bytes,
-            capacity: bytes(descriptor.zcap.get()),
-            write_pointer: bytes(descriptor.wp.get()),
-            kind: ZoneType::from_code(descriptor.zt & 0xf)?,
-            state: ZoneState::from_code(descriptor.zs >> 4)?,
-            reset_recommended: descriptor.za & RESET_RECOMMENDED != 0,
-        };
+        let kind = ZoneType::from_code(descriptor.zt & 0xf)?;
+        let state = ZoneState::from_code(descriptor.zs >> 4)?;
+        let mut zone = Zone::new(start, self.zone_bytes, kind, state);
+        zone.capacity = bytes(descriptor.zcap.get());
+        zone.write_pointer = bytes(descriptor.wp.get());
+        zone.reset_recommended = descriptor.za & RESET_RECOMMENDED != 0;
         use ZoneState::{Full, NoWritePointer, Offline, ReadOnly};
         let pointer_is_possible = matches!(zone.state, NoWritePointer | Full | ReadOnly | Offline)
             || zone.write_pointer.wrapping_sub(start) <= zone.capacity;

@@ -114,7 +114,7 @@ impl Requests {
     #[cold]
     fn start_other<R: Ring>(&mut self, ring: &mut R, jobs: &mut Jobs, id: u16) -> bool {
         let Some(job) = jobs.at(id.into()) else { return true };
-        let Command { op, flags, mut offset, len } = job.command();
+        let Command { op, flags, mut offset, len, .. } = job.command();
         let commands = &self.commands;
         let range = |flags| Some(commands.range_part(id, offset, len, flags));
         let (kind, first) = match op {

@@ -65,16 +65,9 @@ impl Zones {
         let is_sound = len != 0
             && bytes(descriptor.z_start.get())? == start
             && (start..=start + capacity).contains(&write_pointer);
-        let reset_recommended = false;
-        is_sound.then_some(Zone {
-            start,
-            len,
-            capacity,
-            write_pointer,
-            kind,
-            state,
-            reset_recommended,
-        })
+        let mut zone = Zone::new(start, len, kind, state);
+        (zone.capacity, zone.write_pointer) = (capacity, write_pointer);
+        is_sound.then_some(zone)
     }
 
     /// How many of the `count` zones that the device claims from `from` on can be in `room` records.

@@ -299,3 +299,9 @@ fn slot_if_closed(record: &Record) -> Result<usize, Error> {
         _ => Err(Error::new(ErrorKind::Busy, &"a snapshot to be removed is open")),
     }
 }
+
+impl<H: Host> core::fmt::Debug for Pool<H> {
+    fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+        f.debug_struct("Pool").finish_non_exhaustive()
+    }
+}

@@ -3,6 +3,7 @@
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering;
 use core::time::Duration;
+use core::{fmt, mem};
 
 use blkring_core::driver::{Driver, Jobs};
 use blkring_core::raw::Segment;
@@ -29,6 +30,12 @@ pub struct Volume<H: Host> {
 impl<H: Host> Clone for Volume<H> {
     fn clone(&self) -> Self {
         Self { image: self.image.clone(), read_only: self.read_only, shared: self.shared.clone() }
+    }
+}
+
+impl<H: Host> fmt::Debug for Volume<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Volume").field("read_only", &self.read_only).finish_non_exhaustive()
     }
 }
 
@@ -90,6 +97,12 @@ pub struct VolumeQueue<H: Host> {
     resizes: u64,
     zeroes: Buffer,
     volume: Volume<H>,
+}
+
+impl<H: Host> fmt::Debug for VolumeQueue<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("VolumeQueue").field("volume", &self.volume).finish_non_exhaustive()
+    }
 }
 
 impl<H: Host> VolumeQueue<H> {
@@ -158,6 +171,11 @@ unsafe impl<H: Host> Driver for VolumeQueue<H> {
     }
 
     fn stop(&mut self, jobs: &mut Jobs) -> bool {
-        self.port.finish(&self.volume.image, jobs, STOP_TIMEOUT)
+        let has_let_go = self.port.finish(&self.volume.image, jobs, STOP_TIMEOUT);
+        if !has_let_go {
+            // Any part keeps the whole region, which the device may still read.
+            mem::forget(self.zeroes.split_off(0));
+        }
+        has_let_go
     }
 }

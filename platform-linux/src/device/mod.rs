@@ -5,7 +5,6 @@ mod properties;
 mod reports;
 mod synchronous;
 
-use std::any::Any;
 use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
@@ -59,9 +58,9 @@ impl Device {
     }
 
     /// The backend, if it is a `B`.
-    #[doc(hidden)]
-    pub fn downcast<B: Backend>(&self) -> Option<Arc<B>> {
-        (self.0.backend.clone() as Arc<dyn Any + Send + Sync>).downcast().ok()
+    #[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+    pub(crate) fn downcast<B: Backend>(&self) -> Option<Arc<B>> {
+        (self.0.backend.clone() as Arc<dyn std::any::Any + Send + Sync>).downcast().ok()
     }
 
     /// The driver's name, such as "io_uring".
@@ -101,7 +100,8 @@ impl Device {
         Ok(Queue::new(self.core_queue(QueueOptions { depth, polled: false })?, false))
     }
 
-    /// A queue with no interrupts at all, for the lowest latency. Waiting on it spins.
+    /// A queue with no interrupts at all, for the lowest latency. Waiting on it spins. Where the
+    /// device [has none](Self::supports_poll_queues), poll an ordinary queue.
     ///
     /// # Errors
     /// As [`queue`](Self::queue), and if the device has no such queues.
@@ -110,8 +110,10 @@ impl Device {
     }
 
     /// A queue without the waiting, for a backend that is stacked on this device.
-    #[doc(hidden)]
-    pub fn core_queue(&self, options: QueueOptions) -> Result<blkring_core::Queue<'static, Link>> {
+    pub(crate) fn core_queue(
+        &self,
+        options: QueueOptions,
+    ) -> Result<blkring_core::Queue<'static, Link>> {
         self.new_queue(options).or_else(|error| {
             // The queue of the synchronous calls must not cost the program one of its own.
             let idle = self.0.helper.try_lock().ok().filter(|_| error.kind() == ErrorKind::Busy);
@@ -127,7 +129,8 @@ impl Device {
             return Err(Error::new(ErrorKind::InvalidInput, message));
         }
         if polled && !self.supports_poll_queues() {
-            return Err(Error::new(ErrorKind::Unsupported, "this device has no poll queues"));
+            return Err(Error::new(ErrorKind::Unsupported, "this device has no poll queues")
+                .hint("an ordinary queue can be polled too"));
         }
         let channel = self.0.backend.clone().channel(options).context("cannot make a queue")?;
         let link = Link { channel, read_only: self.0.read_only };

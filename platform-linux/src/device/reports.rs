@@ -26,10 +26,10 @@ impl Device {
         let end = offset.saturating_add(len);
         let request = move |position, records| Request::extents(position, end - position, records);
         self.paged(offset..end, request, move |completion, mut position, page| {
-            for extent in completion.extents() {
-                let len = extent.len.min(end - position);
-                page.extend((len != 0).then_some(Extent { len, ..extent }));
-                position += len;
+            for mut extent in completion.extents() {
+                extent.len = extent.len.min(end - position);
+                page.extend((extent.len != 0).then_some(extent));
+                position += extent.len;
             }
             position
         })

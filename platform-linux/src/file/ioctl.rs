@@ -102,15 +102,13 @@ pub(super) fn report_zones(
     let report = unsafe { call::<{ code::BLKREPORTZONE as Opcode }, _>(fd, request)? };
     let has_capacity = report.flags & Report::HAS_CAPACITY != 0;
     let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_BYTES);
-    Ok(report.zones.into_iter().take(report.count.min(count) as usize).map(move |zone| {
-        Some(Zone {
-            start: bytes(zone.start),
-            len: bytes(zone.len),
-            capacity: bytes(if has_capacity { zone.capacity } else { zone.len }),
-            write_pointer: bytes(zone.write_pointer),
-            kind: ZoneType::from_code(zone.kind)?,
-            state: ZoneState::from_code(zone.condition)?,
-            reset_recommended: zone.reset != 0,
-        })
+    Ok(report.zones.into_iter().take(report.count.min(count) as usize).map(move |given| {
+        let kind = ZoneType::from_code(given.kind)?;
+        let state = ZoneState::from_code(given.condition)?;
+        let mut zone = Zone::new(bytes(given.start), bytes(given.len), kind, state);
+        zone.capacity = bytes(if has_capacity { given.capacity } else { given.len });
+        zone.write_pointer = bytes(given.write_pointer);
+        zone.reset_recommended = given.reset != 0;
+        Some(zone)
     }))
 }

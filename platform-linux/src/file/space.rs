@@ -98,13 +98,9 @@ impl Target {
         };
         let data = find(SeekFrom::Data(start), start)?;
         if data - start >= block {
-            return Ok(Extent {
-                len: (data - start) / block * block,
-                allocated: false,
-                zero: true,
-            });
+            return Ok(Extent::hole((data - start) / block * block));
         }
         let len = (find(SeekFrom::Hole(data), end)? - start).max(1).next_multiple_of(block);
-        Ok(Extent { len, allocated: true, zero: false })
+        Ok(Extent::data(len))
     }
 }

@@ -129,7 +129,7 @@ impl Target {
         let limits = &self.geometry.limits;
         let size = limits.zones.ok_or(ErrorKind::Unsupported)?.size;
         let len = size.min(limits.capacity.saturating_sub(offset));
-        let command = Command { op: Op::Zone(action), flags: Default::default(), offset, len };
+        let command = Command::new(Op::Zone(action), offset, len);
         ioctl::manage_zones(&self.fd, action, offset, len)
             .map_err(|errno| self.explain(command, errno))
     }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::mem;
 use std::os::fd::OwnedFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::task::{Context, Poll, Waker};
@@ -11,6 +12,7 @@ use std::thread::{self, JoinHandle};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::{Queue, event_fd, signal};
+use crate::backend::with_signals_blocked;
 use crate::{Completion, Error, ErrorKind, Full, Request, Result};
 
 /// A queue that tasks share, on any executor. Clones use the same queue.
@@ -50,16 +52,21 @@ impl Thread {
     fn start(completion_fd: OwnedFd, state: Weak<Mutex<State>>) -> Result<Self> {
         let stop = Arc::new(event_fd()?);
         let stop_fd = stop.clone();
-        let handle = thread::Builder::new().name("blkring-wake".into()).spawn(move || {
+        let work = move || {
             let mut fds = [&completion_fd, &*stop_fd].map(|fd| PollFd::new(fd, PollFlags::IN));
             loop {
                 // Whatever ended the sleep, a turn does no harm.
                 let _ = poll(&mut fds, None);
                 let Some(state) = state.upgrade() else { return };
                 let woken = lock(&state).turn();
-                woken.into_iter().for_each(Waker::wake);
+                for waker in woken {
+                    // One task's waker must not take the thread from all the others.
+                    let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
+                }
             }
-        })?;
+        };
+        let builder = thread::Builder::new().name("blkring-wake".into());
+        let handle = with_signals_blocked(|| builder.spawn(work))?;
         Ok(Self { stop, handle: Some(handle) })
     }
 }

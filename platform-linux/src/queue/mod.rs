@@ -5,6 +5,7 @@ mod futures;
 mod link;
 mod waker;
 
+use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
@@ -32,7 +33,6 @@ const SPIN_BEFORE_YIELDING: Duration = Duration::from_micros(50);
 ///
 /// Each accepted request completes exactly once. The queue keeps its device open, and may be
 /// dropped with requests in flight.
-#[derive(Debug)]
 pub struct Queue {
     inner: blkring_core::Queue<'static, Link>,
     is_polled: bool,
@@ -110,6 +110,15 @@ impl Queue {
     ///
     /// Call [`poll`](Self::poll) after submitting and whenever the descriptor is readable. Never
     /// read from it: polling clears it. It may be readable when there is nothing to pop.
+    ///
+    /// It stays the same for the life of the queue. Give the event loop a duplicate, which does not
+    /// borrow the queue:
+    ///
+    /// ```
+    /// let mut queue = blkring::open("mem:")?.queue(32)?;
+    /// let fd = queue.completion_fd()?.try_clone_to_owned()?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
     ///
     /// # Errors
     /// On a poll queue, or if the process is out of descriptors.
@@ -280,5 +289,11 @@ impl Queue {
             self.collect_wakers();
             self.sleeper.sleep(timeout, mask)
         })
+    }
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.inner.fmt(f)
     }
 }

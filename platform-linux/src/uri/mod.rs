@@ -22,6 +22,20 @@ fn schemes() -> impl Iterator<Item = &'static Scheme> {
     crate::SCHEMES.iter().copied().flatten()
 }
 
+/// For a scheme that this build lacks, the error that names its cargo feature.
+fn left_out(scheme: &str) -> Option<Error> {
+    let feature = match scheme {
+        "nvme-pci" | "nvme-uring" | "nvme-vfio-user" | "virtio-pci" | "vhost-user"
+        | "vhost-vdpa" | "volume" | "server" => scheme,
+        "nbd" | "nbd+unix" => "nbd",
+        "nbds" | "nbds+unix" => "nbd-tls",
+        "rbd" => "ceph",
+        _ => return None,
+    };
+    let message = format!("the scheme {scheme:?} needs blkring's cargo feature {feature:?}");
+    Some(Error::new(ErrorKind::Unsupported, message))
+}
+
 /// The candidate that is the fewest edits from `word`, and how many.
 fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> (&'a str, usize) {
     let distance = |candidate: &str| match candidate.starts_with(word) {
@@ -122,6 +136,14 @@ impl Uri {
         self.pairs.iter().rev().find(|(name, _)| name == key).map(|(_, value)| &**value)
     }
 
+    /// Whether `read-only` is on.
+    ///
+    /// # Errors
+    /// If its value is neither on nor off.
+    pub fn read_only(&self) -> Result<bool> {
+        Ok(self.switch(READ_ONLY)?.unwrap_or(false))
+    }
+
     /// Opens the device.
     ///
     /// # Errors
@@ -129,9 +151,8 @@ impl Uri {
     pub fn open(&self) -> Result<Device> {
         let open = || {
             let scheme = schemes().find(|scheme| scheme.name == self.scheme);
-            let scheme = scheme.ok_or_else(|| {
-                Error::new(ErrorKind::Unsupported, "this build has no such scheme")
-            })?;
+            let unknown = || Error::new(ErrorKind::Unsupported, "there is no such scheme");
+            let scheme = scheme.ok_or_else(|| left_out(&self.scheme).unwrap_or_else(unknown))?;
             self.check_keys(scheme.keys)?;
             let read_only = self.read_only()?;
             Device::from_backend((scheme.open)(self)?, read_only)
@@ -140,8 +161,9 @@ impl Uri {
     }
 }
 
-/// For backends.
+/// For backends, and for the fuzzer.
 #[doc(hidden)]
+#[allow(dead_code, reason = "each build has only some of the backends that use these")]
 impl Uri {
     /// Refuses any key but `keys` and `read-only`.
     pub fn check_keys(&self, keys: &[&str]) -> Result<()> {
@@ -157,22 +179,26 @@ impl Uri {
     }
 
     /// Like [`path`](Self::path), with no escape decoded.
-    pub fn body(&self) -> &[u8] {
+    pub(crate) fn body(&self) -> &[u8] {
         &self.body
     }
 
     /// A duplicate of the descriptor given to [`from_fd`](Self::from_fd).
-    pub fn fd(&self) -> Result<Option<OwnedFd>> {
+    pub(crate) fn fd(&self) -> Result<Option<OwnedFd>> {
         Ok(self.fd.as_deref().map(OwnedFd::try_clone).transpose()?)
     }
 
     /// The value of `key`, read by `parse`.
-    pub fn value<T>(&self, key: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
+    pub fn value<T>(
+        &self,
+        key: &str,
+        parse: impl FnOnce(&str) -> Result<T>,
+    ) -> Result<Option<T>> {
         self.get(key).map(|value| parse(&value.to_string_lossy())).transpose().context(key)
     }
 
     /// The value of `key` as a size or a count that fits `T`.
-    pub fn number<T: TryFrom<u64>>(&self, key: &str) -> Result<Option<T>> {
+    pub(crate) fn number<T: TryFrom<u64>>(&self, key: &str) -> Result<Option<T>> {
         self.value(key, |text| {
             let too_large =
                 |_| Error::new(ErrorKind::InvalidInput, format_args!("{text} is too large"));
@@ -183,11 +209,6 @@ impl Uri {
     /// The value of `key` as on or off.
     pub fn switch(&self, key: &str) -> Result<Option<bool>> {
         self.value(key, values::parse_switch)
-    }
-
-    /// The value of `read-only`.
-    pub fn read_only(&self) -> Result<bool> {
-        Ok(self.switch(READ_ONLY)?.unwrap_or(false))
     }
 
     /// The value of `timeout`.
@@ -216,5 +237,20 @@ impl fmt::Display for Uri {
             true => write!(f, "{}", c.escape_default()),
             false => write!(f, "{c}"),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_optional_scheme_names_a_feature_that_exists() {
+        let manifest = include_str!("../../Cargo.toml");
+        for scheme in schemes().filter(|it| !["file", "mem", "null"].contains(&it.name)) {
+            let message = left_out(scheme.name).expect(scheme.name).to_string();
+            let feature = message.rsplit('"').nth(1).unwrap();
+            assert!(manifest.contains(&format!("\n{feature} = [")), "{message}");
+        }
     }
 }

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use super::{READ_ONLY, Uri, nearest, schemes};
+use super::{READ_ONLY, Uri, left_out, nearest, schemes};
 use crate::{Error, ErrorKind, Result};
 
 /// With `may_be_new`, text that is unlike any URI names a file even if there is none yet.
@@ -23,13 +23,15 @@ pub(super) fn parse(text: &[u8], may_be_new: bool) -> Result<Uri> {
     let as_path = plain_path(text);
     let (closest, distance) = nearest(&name, schemes().map(|scheme| scheme.name));
     let looks_like_uri = distance <= name.len().div_ceil(4) || rest.starts_with(b"//");
-    if as_path.path().symlink_metadata().is_ok() || (may_be_new && !looks_like_uri) {
+    let left_out = left_out(&name);
+    let is_new_file = may_be_new && !looks_like_uri && left_out.is_none();
+    if is_new_file || as_path.path().symlink_metadata().is_ok() {
         return Ok(as_path);
     }
     let message = format!(
         "unknown scheme {name:?}, and no file of that name; the nearest scheme is {closest:?}"
     );
-    Err(Error::new(ErrorKind::InvalidInput, message))
+    Err(left_out.unwrap_or_else(|| Error::new(ErrorKind::InvalidInput, message)))
 }
 
 fn split_scheme(text: &[u8]) -> Option<(String, &[u8])> {

@@ -46,6 +46,9 @@ pub(crate) const SCHEMES: &[Scheme] = &[Scheme { name: "volume", keys: &["pool"]
 /// has requests in flight. Every call that takes a name fails with `InvalidInput` if [`check_name`]
 /// refuses it, and with `NotFound` if it should exist and does not. Every call fails if the storage
 /// does, and every change fails with `ReadOnly` if that cannot be written.
+///
+/// A program may implement it, to serve volumes of its own. A method that a later release adds has
+/// a default.
 pub trait Pool: Send + Sync {
     /// The pool's size and use.
     ///

@@ -3,7 +3,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
 
-use blkring::backend::QueueOptions;
 use blkring::volume::{self, Access, Pool};
 use blkring::{Buffer, Device, ErrorKind, Result};
 
@@ -118,8 +117,8 @@ fn step(pool: &dyn Pool, input: &mut Input<'_>) -> Result<usize> {
 }
 
 fn use_volume(device: &Device, input: &mut Input<'_>) -> Result<usize> {
-    let mut queue = device.core_queue(QueueOptions { depth: 4, polled: false })?;
-    Ok(traffic::run(&mut queue, device, &mut Input(input.bytes(80))))
+    let mut queue = device.queue(4)?;
+    Ok(traffic::run(queue.core(), device, &mut Input(input.bytes(80))))
 }
 
 /// However the forged maps share their clusters, a write shows in one place only.

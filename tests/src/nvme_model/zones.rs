@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use blkring::zone::{Zone, ZoneAction, ZoneSlot, ZoneState, ZoneTable};
-use blkring::{ErrorKind, Flags, Limits, Op, RequestError, ZoneLimits};
+use blkring::{ErrorKind, Limits, Op, RequestError, ZoneLimits};
 use blkring_drivers::nvme::spec::zns::{self, ReportHeader, ZoneDescriptor};
 use blkring_drivers::nvme::spec::{Command, Status};
 use zerocopy::{FromZeros, IntoBytes};
@@ -37,7 +37,7 @@ impl Zones {
         let may_read = op != Op::Read || !crosses || self.config.reads_cross_zones;
         require(may_read, Status::ZONE_BOUNDARY, "read across zones")?;
         let (offset, len) = (lba << self.lbads, u64::from(blocks) << self.lbads);
-        let command = blkring::Command { op, flags: Flags::empty(), offset, len };
+        let command = blkring::Command::new(op, offset, len);
         let landed = self.table.apply(command).map_err(status_of)?;
         let start = if op == Op::Append { landed } else { offset };
         Ok(start as usize..(start + len) as usize)

@@ -1,7 +1,7 @@
 //! The block device: its configuration and its requests.
 
 use blkring_core::zone::{ZoneAction, ZoneSlot, ZoneTable};
-use blkring_core::{Command, ErrorKind, Flags, Limits, Op, ZoneLimits};
+use blkring_core::{Command, ErrorKind, Limits, Op, ZoneLimits};
 
 use super::feature::*;
 use super::memory::Memory;
@@ -186,10 +186,7 @@ impl Disk {
             return Err(IOERR);
         }
         let Some(zones) = &mut self.zones else { return Ok(offset) };
-        match zones
-            .apply(Command { op, flags: Flags::empty(), offset, len })
-            .map_err(|it| it.kind())
-        {
+        match zones.apply(Command::new(op, offset, len)).map_err(|it| it.kind()) {
             Ok(landed) => Ok(if op == Op::Append { landed } else { offset }),
             Err(ErrorKind::OffWritePointer | ErrorKind::Misaligned) => Err(4),
             Err(ErrorKind::TooManyOpenZones) => Err(5),

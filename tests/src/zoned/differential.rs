@@ -6,7 +6,7 @@ use blkring::devices::Random;
 use blkring::zone::{Zone, ZoneAction, ZoneSlot, ZoneState, ZoneTable};
 use blkring::{Buffer, Command, Device, ErrorKind, Flags, Op, Request};
 
-use super::{Probe, pattern};
+use super::{Probe, changed, pattern};
 
 const ACTIONS: [ZoneAction; 4] =
     [ZoneAction::Open, ZoneAction::Close, ZoneAction::Finish, ZoneAction::Reset];
@@ -92,7 +92,9 @@ impl Run {
             _ => (Op::AllZones(action), 0, 0),
         };
         let is_fua = matches!(op, Op::Write | Op::Append) && random.one_in(16);
-        Command { op, flags: if is_fua { Flags::FUA } else { Flags::empty() }, offset, len }
+        let mut command = Command::new(op, offset, len);
+        command.flags.set(Flags::FUA, is_fua);
+        command
     }
 
     /// Favours active zones, so that some of them fill up.
@@ -124,7 +126,9 @@ impl Run {
         }
         if let Some(victim) = victim {
             if is_qemu && found == Err(ErrorKind::TooManyActiveZones) {
-                self.table.load(Zone { state: ZoneState::Closed, ..victim }).expect("its own zone");
+                self.table
+                    .load(changed(victim, |it| it.state = ZoneState::Closed))
+                    .expect("its own zone");
                 self.tally.departures += 1;
             } else if !matches!(command.op, Op::Zone(ZoneAction::Close) | Op::AllZones(_)) {
                 let state = self.table.zone(victim.start).map(|zone| zone.state);
@@ -136,7 +140,7 @@ impl Run {
 
     /// Data is the pattern that starts at `mark`.
     fn send(&mut self, command: Command, mark: u64) -> Result<u64, ErrorKind> {
-        let Command { op, flags, offset, len } = command;
+        let Command { op, flags, offset, len, .. } = command;
         let mut data = || {
             let mut buffer = self.spare.take().expect("no transfer is in flight");
             buffer.set_len(len as usize);

@@ -21,7 +21,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use blkring::Device;
 pub use differential::{Controller, Tally, differential};
-pub use probe::{Probe, pattern};
+pub use probe::{Probe, changed, pattern};
 
 type Check = (&'static str, fn(&mut Probe));
 

@@ -139,7 +139,8 @@ impl Probe {
     #[track_caller]
     pub fn finds(&mut self, zone: Zone, state: ZoneState, written: u64) {
         let now = self.page(zone.start)[0];
-        let expected = Zone { state, write_pointer: zone.start + written, ..zone };
+        let expected =
+            changed(zone, |it| (it.state, it.write_pointer) = (state, zone.start + written));
         assert_eq!(now, expected);
     }
 
@@ -182,4 +183,10 @@ impl Probe {
             .then(|| Request::append(zone.start, self.data(offset, len)));
         append.into_iter().chain([self.write_request(offset, len)]).collect()
     }
+}
+
+/// `zone`, after `change`.
+pub fn changed(mut zone: Zone, change: impl FnOnce(&mut Zone)) -> Zone {
+    change(&mut zone);
+    zone
 }

@@ -34,8 +34,7 @@ fn space_is_freed_unless_that_is_forbidden() {
 
 #[test]
 fn extents_follow_the_holes() {
-    let data = |len| Extent { len, allocated: true, zero: false };
-    let hole = |len| Extent { len, allocated: false, zero: true };
+    let (data, hole) = (Extent::data, Extent::hole);
     for keys in MODES {
         let scratch = Scratch::sparse(16 * MIB);
         for offset in [2 * MIB, 8 * MIB] {

@@ -1,10 +1,11 @@
 //! No safe program can touch or free memory that a device may still use.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use blkring::backend::{Mapped, Mapper, Span, allocate};
-use blkring::{Buffer, BufferList, Domain, ErrorKind, MemoryRules, Region, Request, Result};
+use blkring::{Buffer, BufferList, Domain, ErrorKind, Flags, MemoryRules, Region, Request, Result};
 
 use crate::scripted::{Bench, buffer};
 
@@ -71,6 +72,36 @@ fn a_forgotten_queue_keeps_its_buffers_mapped() {
     bench.0.poll();
     std::mem::forget(bench);
     assert_eq!(census.0.load(SeqCst), 1);
+}
+
+#[test]
+fn a_flush_for_fua_that_is_abandoned_completes_with_its_buffer() {
+    let census = Arc::default();
+    for (request, has_buffer) in
+        [(Request::write(0, counted(&census)), true), (Request::write_zeroes(0, 4096), false)]
+    {
+        let mut bench = Bench::new(|_| ());
+        bench.0.submit(request.flags(Flags::FUA)).unwrap();
+        let write = bench.started()[0];
+        bench.job(write, |job| job.finish(Ok(0)));
+        bench.0.poll();
+        bench.with(|_, jobs| jobs.abandon_in_flight(ErrorKind::TimedOut.into()));
+        let completion = bench.0.pop().expect("the device has none of its memory");
+        assert_eq!(completion.result, Err(ErrorKind::TimedOut.into()));
+        assert_eq!(completion.into_buffer().is_some(), has_buffer);
+    }
+    assert_eq!(census.0.load(SeqCst), 0);
+}
+
+#[test]
+fn only_a_success_turns_into_its_buffer_and_a_failure_keeps_its_kind() {
+    let device = blkring::open("mem:?size=1M&read-only=on").unwrap();
+    let outcome = |request| device.execute(request).unwrap().try_into_buffer();
+    assert_eq!(outcome(Request::read(0, buffer(512))).unwrap().len(), 512);
+    assert_eq!(outcome(Request::flush()).unwrap_err().kind(), ErrorKind::InvalidInput);
+    let error = io::Error::from(outcome(Request::write(0, buffer(512))).unwrap_err());
+    assert_eq!(error.kind(), io::ErrorKind::ReadOnlyFilesystem);
+    assert_eq!(blkring::Error::from(error).kind(), ErrorKind::ReadOnly);
 }
 
 #[test]

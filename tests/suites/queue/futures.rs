@@ -1,7 +1,7 @@
 //! Futures, on the smallest executor there is.
 
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
@@ -78,4 +78,22 @@ fn a_future_dropped_in_flight_does_not_disturb_the_next() {
 fn a_time_out_wakes_the_task() {
     let queue = AsyncQueue::new(Sluggard::open(Duration::from_millis(10)).1).unwrap();
     assert_eq!(block_on(queue.submit(Request::flush())).result, Err(ErrorKind::TimedOut.into()));
+}
+
+#[test]
+fn a_waker_that_panics_does_not_keep_the_next_task_asleep() {
+    struct Bomb(mpsc::Sender<()>);
+    impl Wake for Bomb {
+        fn wake(self: Arc<Self>) {
+            self.0.send(()).unwrap();
+            panic!("a faulty waker");
+        }
+    }
+    let queue = AsyncQueue::new(Sluggard::open(Duration::from_millis(10)).1).unwrap();
+    let (sender, has_gone_off) = mpsc::channel();
+    let (mut first, bomb) = (pin!(queue.submit(Request::flush())), Arc::new(Bomb(sender)).into());
+    assert!(first.as_mut().poll(&mut Context::from_waker(&bomb)).is_pending());
+    has_gone_off.recv_timeout(PATIENCE).unwrap();
+    assert_eq!(block_on(queue.submit(Request::flush())).result, Err(ErrorKind::TimedOut.into()));
+    assert_eq!(block_on(first).result, Err(ErrorKind::TimedOut.into()));
 }

@@ -1,10 +1,10 @@
 //! Zoned virtio-blk. No outside device here has it, so all of this runs on the model.
 
-use blkring::zone::{Zone, ZoneAction, ZoneState};
+use blkring::zone::{ZoneAction, ZoneState};
 use blkring::{ErrorKind, Request};
 use blkring_drivers::virtio::Config;
 use blkring_tests::virtio_model::{Backend, Fault, Geometry, Manners, Model, Zoning};
-use blkring_tests::zoned::{self, Controller};
+use blkring_tests::zoned::{self, Controller, changed};
 
 use crate::load::open_as_asked;
 use crate::rig::{Rig, drain, formats, kind, kinds, run};
@@ -39,7 +39,7 @@ fn conforms() {
         for (index, state) in [(11, ZoneState::ReadOnly), (12, ZoneState::Offline)] {
             let mut device = model.lock();
             let table = device.disk.zones.as_mut().unwrap();
-            table.load(Zone { state, ..table.zone(index * ZONE).unwrap() }).unwrap();
+            table.load(changed(table.zone(index * ZONE).unwrap(), |it| it.state = state)).unwrap();
         }
         let backend = Backend::start(&model, Manners::FULL);
         zoned::conformance(&open_as_asked(&backend.uri(keys)));

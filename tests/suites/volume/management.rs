@@ -156,7 +156,7 @@ fn discard_and_zeroes_give_space_back() {
         (CLUSTER, false),
         (11 * CLUSTER + 512, true),
     ];
-    let expected = runs.map(|(len, allocated)| Extent { len, allocated, zero: !allocated });
+    let expected = runs.map(|(len, allocated)| Extent::new(len, allocated, !allocated));
     assert_eq!(completion.extents().collect::<Vec<_>>(), expected);
 
     device.write_zeroes(0, MIB, Flags::NO_UNMAP).unwrap();

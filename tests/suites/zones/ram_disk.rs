@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
 use blkring::devices::{ZonedRamDisk, ZonedRamQueue};
-use blkring::zone::{Zone, ZoneAction, ZoneSlot, ZoneState, ZoneType};
+use blkring::zone::{ZoneAction, ZoneSlot, ZoneState, ZoneType};
 use blkring::{Device, ErrorKind, Request, ZoneLimits};
-use blkring_tests::zoned::{self, Controller, Probe, pattern};
+use blkring_tests::zoned::{self, Controller, Probe, changed, pattern};
 
 pub(crate) type Disk = ZonedRamDisk<Box<[AtomicUsize]>, Vec<ZoneSlot>>;
 
@@ -42,8 +42,8 @@ fn conforms_with_worn_zones() {
     let mut probe = Probe::new(&device);
     let report = probe.report();
     probe.write(report[3].start, 4096);
-    disk.set_zone(Zone { state: ZoneState::ReadOnly, ..report[3] }).unwrap();
-    disk.set_zone(Zone { state: ZoneState::Offline, ..report[6] }).unwrap();
+    disk.set_zone(changed(report[3], |it| it.state = ZoneState::ReadOnly)).unwrap();
+    disk.set_zone(changed(report[6], |it| it.state = ZoneState::Offline)).unwrap();
 
     zoned::conformance(&device);
     let tally = zoned::differential(&device, Controller::Exact, 1, 2000);

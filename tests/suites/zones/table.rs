@@ -3,8 +3,9 @@
 use blkring::ErrorKind::{self, *};
 use blkring::zone::ZoneAction::{Close, Finish, Open, Reset};
 use blkring::zone::ZoneState::{self, Closed, Empty, ExplicitlyOpen, Full, ImplicitlyOpen};
-use blkring::zone::{Zone, ZoneAction, ZoneSlot, ZoneTable, ZoneType};
-use blkring::{Command, Flags, Limits, Op, ZoneLimits};
+use blkring::zone::{ZoneAction, ZoneSlot, ZoneTable, ZoneType};
+use blkring::{Command, Limits, Op, ZoneLimits};
+use blkring_tests::zoned::changed;
 
 const SIZE: u64 = 8192;
 const CAPACITY: u64 = 6144;
@@ -27,14 +28,18 @@ fn table(max_open: u32, max_active: u32, states: &[ZoneState]) -> Table {
     let mut table = ZoneTable::new(&limits(max_open, max_active), slots).unwrap();
     for (&state, start) in states.iter().zip((0..).step_by(SIZE as usize)) {
         let write_pointer = start + if state == Empty { 0 } else { 512 };
-        table.load(Zone { state, write_pointer, ..table.zone(start).unwrap() }).unwrap();
+        table
+            .load(changed(table.zone(start).unwrap(), |it| {
+                (it.state, it.write_pointer) = (state, write_pointer)
+            }))
+            .unwrap();
     }
     table
 }
 
 /// Also asserts that `check` foresees the outcome, and that a refusal changes nothing.
 fn apply(table: &mut Table, op: Op, offset: u64, len: u64) -> Result<u64, ErrorKind> {
-    let command = Command { op, flags: Flags::empty(), offset, len };
+    let command = Command::new(op, offset, len);
     let (before, foreseen) = (format!("{table:?}"), table.check(command));
     assert_eq!(table.apply(command), foreseen);
     assert!(foreseen.is_ok() || format!("{table:?}") == before, "{command:?} left a trace");
@@ -146,7 +151,7 @@ fn all_zones_open_or_none_does() {
 #[test]
 fn the_capacity_fills_a_zone_and_may_differ_between_zones() {
     let mut table = table(0, 0, &[]);
-    table.load(Zone { capacity: 1024, ..table.zone(SIZE).unwrap() }).unwrap();
+    table.load(changed(table.zone(SIZE).unwrap(), |it| it.capacity = 1024)).unwrap();
     for (start, capacity) in [(0, CAPACITY), (SIZE, 1024)] {
         assert_eq!(table.zone(start).unwrap().remaining(), capacity);
         assert_eq!(apply(&mut table, Op::Write, start, capacity + 512), Err(ZoneBoundary));
@@ -184,14 +189,14 @@ fn an_impossible_report_is_refused() {
     let mut table = table(0, 0, &[]);
     let good = table.zone(SIZE).unwrap();
     for bad in [
-        Zone { start: SIZE + 512, ..good },
-        Zone { start: u64::MAX, ..good },
-        Zone { len: u64::MAX, ..good },
-        Zone { capacity: SIZE + 512, ..good },
-        Zone { write_pointer: 0, ..good },
-        Zone { write_pointer: u64::MAX, state: Closed, ..good },
-        Zone { kind: ZoneType::Conventional, ..good },
-        Zone { state: ZoneState::NoWritePointer, ..good },
+        changed(good, |it| it.start = SIZE + 512),
+        changed(good, |it| it.start = u64::MAX),
+        changed(good, |it| it.len = u64::MAX),
+        changed(good, |it| it.capacity = SIZE + 512),
+        changed(good, |it| it.write_pointer = 0),
+        changed(good, |it| (it.write_pointer, it.state) = (u64::MAX, Closed)),
+        changed(good, |it| it.kind = ZoneType::Conventional),
+        changed(good, |it| it.state = ZoneState::NoWritePointer),
     ] {
         assert_eq!(table.load(bad).map_err(|error| error.kind()), Err(Protocol), "{bad:?}");
         assert_eq!((table.zone(SIZE), table.active_count()), (Some(good), 0));

@@ -57,8 +57,11 @@ macro_rules! message {
 mod handshake;
 mod transmission;
 
-pub use handshake::*;
-pub use transmission::*;
+pub use handshake::TransmissionFlags;
+pub use transmission::{CommandFlags, CommandType, STATE_HOLE, STATE_ZERO};
+// The layouts are for blkring's own server.
+#[doc(hidden)]
+pub use {handshake::*, transmission::*};
 
 /// The TCP port that IANA assigned to NBD.
 pub const DEFAULT_PORT: u16 = 10809;

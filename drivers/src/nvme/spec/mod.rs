@@ -7,6 +7,7 @@ mod command;
 mod completion;
 mod identify;
 mod log;
+#[doc(hidden)]
 pub mod registers;
 pub mod zns;
 

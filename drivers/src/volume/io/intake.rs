@@ -52,7 +52,7 @@ impl<H: Host> Lane<H> {
         owner: Owner,
         mut job: Job<'_>,
     ) -> bool {
-        let Command { op, flags, offset, len } = job.command();
+        let Command { op, flags, offset, len, .. } = job.command();
         let range = |work| Task { offset, len, ..Task::new(owner, work) };
         // SAFETY: the job is ended only when the last of its tasks has.
         let transfer = |work| Task { memory: unsafe { Memory::of(&job) }, ..range(work) };
@@ -94,11 +94,8 @@ impl<H: Host> Shared<H> {
                 break;
             }
             count += usize::from(before.is_none());
-            let extent = Extent {
-                len: len + before.map_or(0, |last| last.len),
-                allocated,
-                zero: !allocated,
-            };
+            let extent =
+                Extent::new(len + before.map_or(0, |last| last.len), allocated, !allocated);
             (records[count - 1], last, offset) = (extent.to_record(), Some(extent), offset + len);
         }
         count as u64

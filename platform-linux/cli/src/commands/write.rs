@@ -5,8 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 
-use blkring::backend::Context;
-use blkring::{Device, Error, ErrorKind, Result, parse_size};
+use blkring::{Context, Device, Error, ErrorKind, Result, parse_size};
 
 use super::Target;
 use crate::devices;

@@ -16,8 +16,7 @@ mod zoned;
 use std::ffi::OsString;
 use std::time::Duration;
 
-use blkring::backend::Context;
-use blkring::{Device, MAX_DEPTH, Result, Uri, parse_duration, parse_size};
+use blkring::{Context, Device, MAX_DEPTH, Result, Uri, parse_duration, parse_size};
 use clap::{ValueEnum, ValueHint};
 
 use crate::devices;

@@ -4,8 +4,7 @@ use std::sync::{OnceLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use blkring::Result;
-use blkring::backend::Context;
+use blkring::{Context, Result};
 use rustix::time::ClockId;
 
 use super::Bench;

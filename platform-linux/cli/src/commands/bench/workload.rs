@@ -2,10 +2,9 @@
 
 use std::ops::Range;
 
-use blkring::backend::Context;
 use blkring::devices::Random;
 use blkring::zone::{Zone, ZoneAction, ZoneState};
-use blkring::{Buffer, Device, Queue, Request, Result};
+use blkring::{Buffer, Context, Device, Queue, Request, Result};
 
 use super::plan::{self, Offsets, Scattered, Sequential, Step};
 use super::tally::{Pace, Tally};

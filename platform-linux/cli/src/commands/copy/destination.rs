@@ -7,8 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use blkring::backend::Context;
-use blkring::{Device, Result, Uri};
+use blkring::{Context, Device, Result, Uri};
 use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags};
 use tempfile::TempPath;
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use blkring::vfio::PciAddress;
-use blkring::{Device, Result, Uri};
+use blkring::{Device, Result, Uri, parse_size};
 use rustix::fs::{major, minor};
 
 use crate::devices;
@@ -65,7 +65,8 @@ fn way_to(uri: &Uri, device: Option<&Device>, layers: usize) -> Option<Vec<Step>
     let pci = || Some(vec![Step::Pci(uri.path().to_str()?.parse().ok()?)]);
     let namespace = || {
         let nsid = device.and_then(|device| device.property("nsid"));
-        let typed = uri.number::<u32>("nsid").ok()?.map(|nsid| nsid.to_string());
+        let typed = uri.get("nsid").map(|text| parse_size(&text.to_string_lossy()));
+        let typed = typed.transpose().ok()?.map(|nsid| nsid.to_string());
         Some(nsid.map(|nsid| nsid.to_string()).or(typed).unwrap_or_default().into())
     };
     let (mut way, part) = match uri.scheme() {

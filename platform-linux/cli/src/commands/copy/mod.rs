@@ -15,8 +15,7 @@ use std::ffi::OsString;
 use std::sync::Mutex;
 use std::thread;
 
-use blkring::backend::Context;
-use blkring::{Device, Domain, Error, ErrorKind, Result, Uri, parse_size};
+use blkring::{Context, Device, Domain, Error, ErrorKind, Result, Uri, parse_size};
 use clap::ValueHint;
 use indicatif::ProgressBar;
 

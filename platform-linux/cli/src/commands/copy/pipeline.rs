@@ -6,8 +6,7 @@ use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use blkring::backend::Context;
-use blkring::{Buffer, Completion, Queue, Request, Result};
+use blkring::{Buffer, Completion, Context, Queue, Request, Result};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
-use blkring::backend::Context;
 use blkring::zone::{Zone, ZoneAction, ZoneState};
-use blkring::{Error, ErrorKind, Request, Result};
+use blkring::{Context, Error, ErrorKind, Request, Result};
 
 use super::plan::Plan;
 use super::{Job, is_zero};

@@ -2,9 +2,8 @@
 
 mod report;
 
-use blkring::backend::Context;
 use blkring::zone::ZoneAction;
-use blkring::{Device, Error, ErrorKind, Request, Result, ZoneLimits, parse_size};
+use blkring::{Context, Device, Error, ErrorKind, Request, Result, ZoneLimits, parse_size};
 
 use super::Target;
 use super::write::read_input;

@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use blkring::Device;
-use blkring::backend::Context;
 use blkring::zone::{Zone, ZoneState, ZoneType};
+use blkring::{Context, Device};
 use clap::builder::styling::Style;
 use serde_json::json;
 
@@ -93,6 +92,7 @@ fn type_name(kind: ZoneType) -> &'static str {
         ZoneType::Conventional => "conventional",
         ZoneType::SequentialRequired => "sequential-required",
         ZoneType::SequentialPreferred => "sequential-preferred",
+        _ => "unknown",
     }
 }
 
@@ -106,5 +106,6 @@ fn state_look(state: ZoneState) -> (&'static str, Style) {
         ZoneState::Full => ("full", CYAN),
         ZoneState::ReadOnly => ("read-only", RED),
         ZoneState::Offline => ("offline", RED),
+        _ => ("unknown", RED),
     }
 }
