@@ -44,10 +44,14 @@ fn discard_len(limits: &Limits, rest: Command) -> u64 {
     if rest.len <= limits.max_discard {
         return rest.len;
     }
-    let unit = u64::from(limits.discard_alignment.max(1))
-        .next_multiple_of(limits.request_alignment.into());
-    let excess = (rest.offset + limits.max_discard) % unit;
-    if excess < limits.max_discard { limits.max_discard - excess } else { limits.max_discard }
+    ending_on(limits.discard_alignment, limits, rest.offset, limits.max_discard)
+}
+
+/// Shortens the `len` bytes at `offset` to end on a multiple of `unit`, if they reach one.
+fn ending_on(unit: u32, limits: &Limits, offset: u64, len: u64) -> u64 {
+    let unit = u64::from(unit.max(1)).next_multiple_of(limits.request_alignment.into());
+    let excess = (offset + len) % unit;
+    if excess < len { len - excess } else { len }
 }
 
 fn transfer_len(limits: &Limits, rest: Command, memory: Segments<'_>) -> Result<u64, Error> {
@@ -73,6 +77,9 @@ fn transfer_len(limits: &Limits, rest: Command, memory: Segments<'_>) -> Result<
             ErrorKind::Misaligned,
             &"the buffers are too fragmented to fill one block",
         )),
-        len => Ok(len),
+        len => Ok(match limits.zones.filter(|_| rest.op == Op::Write) {
+            Some(zones) => ending_on(zones.write_granularity, limits, rest.offset, len),
+            None => len,
+        }),
     }
 }

@@ -12,8 +12,9 @@ use super::commands::Commands;
 use super::config::{Config, Info};
 use super::control::{Control, Link, Phase, has_let_go};
 use super::inquiry::Inquiry;
+use super::limits::read_config;
 use super::memory::Dma;
-use super::negotiate::{Terms, read_config};
+use super::negotiate::Terms;
 use super::queue::QueueDriver;
 use super::ring::{Ring, with_ring};
 use super::spec::block;
@@ -113,7 +114,7 @@ impl<T: Transport, H: Hal> Device<T, H> {
             return Ok(self.terms.limits.flush_needed);
         }
         let _control = self.lock();
-        Ok(read_config(&self.transport, WRITEBACK_OFFSET + 1)?.writeback != 0)
+        Ok(read_config(&self.transport, Features::CONFIG_WCE)?.writeback != 0)
     }
 
     /// Turns the write cache on or off. Flushes are sent either way.
@@ -179,8 +180,8 @@ impl<T: Transport, H: Hal> Device<T, H> {
     }
 
     fn announced_capacity(&self, control: &mut Control) -> u64 {
-        let is_stale =
-            self.transport.is_legacy() || self.transport.config_generation() != control.generation;
+        let is_stale = !self.transport.announces_changes()
+            || self.transport.config_generation() != control.generation;
         if is_stale { self.read_capacity(control) } else { control.capacity }
     }
 

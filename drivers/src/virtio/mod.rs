@@ -19,6 +19,7 @@ mod config;
 mod control;
 mod device;
 mod inquiry;
+mod limits;
 mod memory;
 mod negotiate;
 mod queue;

@@ -10,7 +10,7 @@ use super::commands::{APPEND_TRAILER_BYTES, Commands, NO_STATUS, PAGE_BYTES, WRO
 use super::negotiate::Terms;
 use super::ring::{Part, Ring, Used};
 use super::spec::Features;
-use super::spec::block::{Range, ZONE_REPORT_HEADER_BYTES, kind, status};
+use super::spec::block::{UNMAP, ZONE_REPORT_HEADER_BYTES, kind, status};
 use super::zones::{Step, Sweep, Zones, action_kind};
 use crate::hal::{Direction, Hal};
 
@@ -124,7 +124,7 @@ impl Requests {
             Op::Flush => (kind::FLUSH, None),
             Op::Discard => (kind::DISCARD, range(0)),
             Op::WriteZeroes if flags.contains(Flags::NO_UNMAP) => (kind::WRITE_ZEROES, range(0)),
-            Op::WriteZeroes => (kind::WRITE_ZEROES, range(Range::UNMAP)),
+            Op::WriteZeroes => (kind::WRITE_ZEROES, range(UNMAP)),
             Op::ZoneReport => {
                 (kind::ZONE_REPORT, Some(commands.report_part(id, ZONE_REPORT_HEADER_BYTES)))
             }

@@ -114,7 +114,7 @@ impl Zones {
             Some(Zone { state: ZoneState::Offline, .. }) => ErrorKind::ZoneOffline,
             Some(Zone { state: ZoneState::ReadOnly, .. }) => ErrorKind::ZoneReadOnly,
             Some(Zone { state: ZoneState::Full, .. }) if writes => ErrorKind::ZoneFull,
-            Some(Zone { kind: ZoneType::Conventional, .. }) if command.op == Op::Append => {
+            Some(zone) if command.op == Op::Append && zone.kind != ZoneType::SequentialRequired => {
                 ErrorKind::ZoneTransition
             }
             Some(_) => ErrorKind::ZoneBoundary,

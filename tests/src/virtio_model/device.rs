@@ -183,6 +183,27 @@ impl State {
         self.seen.features = features;
     }
 
+    /// Panics if the driver may not read the configuration at `offset`.
+    pub(super) fn check_field(&self, offset: usize) {
+        let needed = match offset {
+            ..8 => 0,
+            8..12 => feature::SIZE_MAX,
+            12..16 => feature::SEG_MAX,
+            20..24 => feature::BLK_SIZE,
+            24..32 => feature::TOPOLOGY,
+            32 => feature::CONFIG_WCE,
+            34..36 => feature::MQ,
+            36..48 => feature::DISCARD,
+            48..57 => feature::WRITE_ZEROES,
+            72..93 => feature::ZONED,
+            _ => u64::MAX,
+        };
+        let offered = self.disk.geometry.features;
+        assert_eq!(needed & !offered, 0, "the field at {offset} does not exist");
+        let is_settled = self.status & FEATURES_OK != 0 || offered & feature::VERSION_1 == 0;
+        assert!(offset != 32 || is_settled, "writeback is read before FEATURES_OK");
+    }
+
     pub(super) fn enable(&mut self, queue: u16, ring: Ring) {
         let is_legacy = self.seen.features & feature::VERSION_1 == 0;
         assert!(self.status & DRIVER_OK == 0 && (is_legacy || self.status & FEATURES_OK != 0));

@@ -33,6 +33,7 @@ pub mod feature {
     pub const DISCARD: u64 = 1 << 13;
     pub const WRITE_ZEROES: u64 = 1 << 14;
     pub const ZONED: u64 = 1 << 17;
+    pub const ANY_LAYOUT: u64 = 1 << 27;
     pub const INDIRECT: u64 = 1 << 28;
     pub const EVENT_IDX: u64 = 1 << 29;
     pub const VERSION_1: u64 = 1 << 32;

@@ -61,7 +61,7 @@ unsafe impl Transport for Model {
         self.generation()
     }
 
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error> {
+    fn read_config(&self, _: Features, bytes: &mut [u8]) -> Result<(), Error> {
         bytes.copy_from_slice(&self.lock().disk.config()[..bytes.len()]);
         Ok(())
     }
@@ -151,6 +151,7 @@ impl foreign::Transport for Model {
         &self,
         offset: usize,
     ) -> virtio_drivers::Result<T> {
+        self.lock().check_field(offset);
         let config = self.lock().disk.config();
         let field = config.get(offset..).and_then(|rest| T::read_from_prefix(rest).ok());
         field.map(|(value, _)| value).ok_or(virtio_drivers::Error::ConfigSpaceTooSmall)

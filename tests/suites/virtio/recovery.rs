@@ -153,3 +153,13 @@ fn the_capacity_follows_the_device() {
     assert_eq!((queue.limits().capacity, rig.device.limits().capacity), (4096, 4096));
     assert_eq!(kind(&run(&mut queue, rig.read(4096))), Err(ErrorKind::OutOfRange));
 }
+
+/// The specification suggests just such a device, to keep its generation from wrapping.
+#[test]
+fn a_new_capacity_is_seen_even_if_the_generation_waits_for_a_read() {
+    let rig = Rig::new(Config::default());
+    let mut queue = rig.queue(1);
+    rig.model.lock().disk.geometry.capacity = 4096;
+    pass(&rig, &mut queue, Duration::from_secs(1));
+    assert_eq!((queue.limits().capacity, rig.device.limits().capacity), (4096, 4096));
+}

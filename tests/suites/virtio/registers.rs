@@ -104,3 +104,17 @@ fn mmio_probing_tells_what_is_in_a_window() {
     assert_eq!(probe([magic, 3, 2], 0x80), Err(ErrorKind::Unsupported));
     assert_eq!(probe([magic, 2, 2], 0x20), Err(ErrorKind::InvalidInput));
 }
+
+#[test]
+fn only_the_defined_causes_of_an_mmio_interrupt_are_acknowledged() {
+    let registers = window([0x7472_6976, 2, 2].into_iter().chain([0; 0x7d]).collect());
+    let transport = MmioTransport::new(registers).unwrap();
+    let [causes, acknowledged] = [0x60, 0x64].map(|at| registers.register::<u32>(at).unwrap());
+    for (raised, expected) in [(!3, 0), (!2, 1), (3, 3)] {
+        causes.write(raised);
+        assert_eq!(
+            (transport.acknowledge_interrupt(), acknowledged.read()),
+            (expected != 0, expected)
+        );
+    }
+}

@@ -204,6 +204,9 @@ fn a_transport_of_virtio_drivers_serves_whether_modern_or_legacy() {
     for mask in [u64::MAX, u32::MAX.into()] {
         let mut geometry = Geometry::default();
         geometry.features &= mask;
+        if geometry.features & feature::VERSION_1 == 0 {
+            geometry.features |= feature::ANY_LAYOUT;
+        }
         let (model, hal) = (Model::new(geometry), LowHal::new());
         // SAFETY: the model is one device, and truthful.
         let transport = unsafe { Adapter::new(model.clone()) }.unwrap();
@@ -218,5 +221,18 @@ fn a_transport_of_virtio_drivers_serves_whether_modern_or_legacy() {
         let mut slots = [blkring_core::Slot::new()];
         let read = device.queue(&mut slots).unwrap().execute(Request::read(512, buffer)).unwrap();
         assert_eq!((read.result, read.bytes()), (Ok(0), Some(&[7; 512][..])));
+    }
+}
+
+/// The model panics if a field is read whose feature it does not offer.
+#[test]
+fn only_the_fields_of_offered_features_are_read() {
+    for feature in [0, feature::MQ, feature::WRITE_ZEROES, feature::ZONED | feature::DISCARD] {
+        let model =
+            Model::new(Geometry { features: feature::VERSION_1 | feature, ..Default::default() });
+        // SAFETY: the model is one device, and truthful.
+        let transport = unsafe { Adapter::new(model) }.unwrap();
+        let device = new_device(transport, HeapHal::default(), Config::default()).unwrap();
+        assert_eq!(device.info().features.bits(), feature::VERSION_1 | feature);
     }
 }

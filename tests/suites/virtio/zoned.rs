@@ -1,13 +1,14 @@
 //! Zoned virtio-blk. No outside device here has it, so all of this runs on the model.
 
-use blkring::zone::{ZoneAction, ZoneState};
-use blkring::{ErrorKind, Request};
-use blkring_drivers::virtio::Config;
-use blkring_tests::virtio_model::{Backend, Fault, Geometry, Manners, Model, Zoning};
+use blkring::zone::{ZoneAction, ZoneState, ZoneType};
+use blkring::{ErrorKind, Limits, Request, ZoneLimits};
+use blkring_core::zone::{ZoneSlot, ZoneTable};
+use blkring_drivers::virtio::{Config, Features};
+use blkring_tests::virtio_model::{Backend, Fault, Geometry, HeapHal, Manners, Model, Zoning};
 use blkring_tests::zoned::{self, Controller, changed};
 
 use crate::load::open_as_asked;
-use crate::rig::{Rig, drain, formats, kind, kinds, run};
+use crate::rig::{Rig, drain, formats, kind, kinds, new_device, run};
 
 const ZONE: u64 = 128 << 10;
 
@@ -122,4 +123,49 @@ fn a_device_without_zones_says_so() {
     let rig = Rig::new(Config::default());
     let error = run(&mut rig.queue(1), Request::zone(ZoneAction::Reset, 0)).result.unwrap_err();
     assert_eq!(error.errno(), libc::ENOTSUP);
+}
+
+/// A device of ten zones that are written in units of 4 KiB, though its blocks are 512 bytes.
+fn shingled(host_managed: bool) -> Rig {
+    let geometry = Geometry { size_max: 5 << 10, seg_max: 2, ..geometry(512, 10) };
+    let mut zones = ZoneLimits::new(ZONE, 10, 4096);
+    (zones.host_managed, zones.sequential_from, zones.max_append) = (host_managed, 0, 8192);
+    let mut limits = Limits::new(geometry.capacity, 512);
+    limits.zones = Some(zones);
+    let (model, hal) = (Model::new(geometry), HeapHal::default());
+    model.lock().disk.zones = Some(ZoneTable::new(&limits, vec![ZoneSlot::new(); 10]).unwrap());
+    model
+        .lock()
+        .disk
+        .config_patches
+        .push((88, vec![0, 16, 0, 0, if host_managed { 1 } else { 2 }]));
+    Rig { device: new_device(model.clone(), hal.clone(), Config::default()).unwrap(), model, hal }
+}
+
+#[test]
+fn the_pieces_of_a_write_keep_the_granularity() {
+    let rig = shingled(true);
+    assert_eq!(run(&mut rig.queue(1), Request::write(ZONE, rig.buffer(32 << 10))).result, Ok(0));
+    let zone = rig.model.lock().disk.zones.as_ref().unwrap().zone(ZONE).unwrap();
+    assert_eq!(zone.write_pointer, ZONE + (32 << 10));
+}
+
+#[test]
+fn discard_is_accepted_only_if_the_zones_are_not_host_managed() {
+    for host_managed in [true, false] {
+        let rig = shingled(host_managed);
+        assert_eq!(rig.device.limits().zones.unwrap().host_managed, host_managed);
+        assert_eq!(rig.model.lock().seen.features & Features::DISCARD.bits() == 0, host_managed);
+    }
+}
+
+#[test]
+fn a_host_aware_zone_may_refuse_an_append() {
+    let rig = shingled(false);
+    let mut queue = rig.queue(1);
+    let report = run(&mut queue, Request::zone_report(0, rig.buffer(64)));
+    assert_eq!(report.zones().next().unwrap().kind, ZoneType::SequentialPreferred);
+    rig.model.lock().faults.push_back(Fault::Status(3));
+    let append = run(&mut queue, Request::append(0, rig.buffer(4096)));
+    assert_eq!(kind(&append), Err(ErrorKind::ZoneTransition));
 }

@@ -8,7 +8,7 @@ use blkring_core::Error;
 use super::{OVERRUN, PLAIN_CHAIN, Part, Ring, Shape, Used};
 use crate::hal::barrier;
 use crate::virtio::memory::{Array, One, Shared, View};
-use crate::virtio::spec::ring::{Descriptor, RingHeader, UsedElement, flag, passes};
+use crate::virtio::spec::ring::{Descriptor, QUIET, RingHeader, UsedElement, flag, passes};
 
 pub(in crate::virtio) struct Split {
     descriptors: Array<Descriptor>,
@@ -126,7 +126,7 @@ impl Ring for Split {
         if self.has_event_index {
             passes(self.avail_event.get(), old, new)
         } else {
-            self.used.flags.get() & RingHeader::QUIET == 0
+            self.used.flags.get() & QUIET == 0
         }
     }
 
@@ -184,7 +184,7 @@ impl Ring for Split {
             // There is no "never": this is as late as it gets, once in 2^16 requests.
             self.used_event.set(self.taken.wrapping_sub(1));
         } else {
-            self.avail.flags.set(RingHeader::QUIET);
+            self.avail.flags.set(QUIET);
         }
     }
 

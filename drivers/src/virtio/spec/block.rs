@@ -1,8 +1,11 @@
 //! The block device (5.2).
 
+use core::mem::offset_of;
+
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::Features;
 use crate::virtio::memory::{Plain, Shared};
 
 /// Requests and the configuration count in sectors of 512 bytes, whatever the block size.
@@ -44,13 +47,34 @@ pub struct Config {
     pub unused2: [u8; 3],
 }
 
-/// The width of the access that reads [`Config`] at `offset`.
-pub(crate) fn field_bytes(offset: usize) -> usize {
-    match offset {
-        18 | 19 | 24 | 25 | 32 | 33 | 56..60 | 92.. => 1,
-        16 | 26 | 34 => 2,
-        _ => 4,
-    }
+/// The fields of [`Config`] that the driver reads, in order: each one's offset, the width of the
+/// access that reads it, and the feature without which it does not exist.
+const FIELDS: &[(usize, usize, Features)] = &[
+    (offset_of!(Config, capacity), 4, Features::empty()),
+    (offset_of!(Config, capacity) + 4, 4, Features::empty()),
+    (offset_of!(Config, size_max), 4, Features::SIZE_MAX),
+    (offset_of!(Config, seg_max), 4, Features::SEG_MAX),
+    (offset_of!(Config, blk_size), 4, Features::BLK_SIZE),
+    (offset_of!(Config, physical_block_exp), 1, Features::TOPOLOGY),
+    (offset_of!(Config, alignment_offset), 1, Features::TOPOLOGY),
+    (offset_of!(Config, opt_io_size), 4, Features::TOPOLOGY),
+    (offset_of!(Config, writeback), 1, Features::CONFIG_WCE),
+    (offset_of!(Config, num_queues), 2, Features::MQ),
+    (offset_of!(Config, max_discard_sectors), 4, Features::DISCARD),
+    (offset_of!(Config, discard_sector_alignment), 4, Features::DISCARD),
+    (offset_of!(Config, max_write_zeroes_sectors), 4, Features::WRITE_ZEROES),
+    (offset_of!(Config, zone_sectors), 4, Features::ZONED),
+    (offset_of!(Config, max_open_zones), 4, Features::ZONED),
+    (offset_of!(Config, max_active_zones), 4, Features::ZONED),
+    (offset_of!(Config, max_append_sectors), 4, Features::ZONED),
+    (offset_of!(Config, write_granularity), 4, Features::ZONED),
+    (offset_of!(Config, model), 1, Features::ZONED),
+];
+
+/// The bytes of each access that reads the capacity and the fields of `features`, in order.
+pub(crate) fn fields(features: Features) -> impl Iterator<Item = core::ops::Range<usize>> {
+    let present = FIELDS.iter().filter(move |(.., feature)| features.contains(*feature));
+    present.map(|&(offset, width, _)| offset..offset + width)
 }
 
 /// Values of [`Config::model`].
@@ -104,10 +128,8 @@ pub(crate) struct Range {
     pub flags: Shared<u32>,
 }
 
-impl Range {
-    /// The device may deallocate what it zeroes.
-    pub(crate) const UNMAP: u32 = 1;
-}
+/// In the flags of a range to be zeroed: the device may deallocate it.
+pub const UNMAP: u32 = 1;
 
 /// The length of `virtio_blk_zone_report` before its descriptors. It starts with their number.
 pub(crate) const ZONE_REPORT_HEADER_BYTES: u32 = 64;

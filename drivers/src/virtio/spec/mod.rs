@@ -6,7 +6,10 @@ pub mod ring;
 use bitflags::bitflags;
 
 /// The virtio device id of a block device (5.2.1).
-pub(super) const BLOCK_DEVICE_ID: u32 = 2;
+pub const BLOCK_DEVICE_ID: u32 = 2;
+
+/// A legacy device's word that it takes any framing of a request. A driver must accept it (6.3).
+pub(super) const ANY_LAYOUT: Features = Features::from_bits_retain(1 << 27);
 
 bitflags! {
     /// The feature bits that the driver understands (5.2.3 and 6).

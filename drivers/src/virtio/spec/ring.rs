@@ -27,10 +27,8 @@ pub(crate) struct RingHeader {
     pub index: Shared<u16>,
 }
 
-impl RingHeader {
-    /// Without event indexes, this side asks not to be notified.
-    pub(crate) const QUIET: u16 = 1;
-}
+/// In the flags of either ring: without event indexes, this side asks not to be notified.
+pub const QUIET: u16 = 1;
 
 /// `virtq_used_elem`.
 #[repr(C)]

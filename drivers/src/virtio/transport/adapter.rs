@@ -68,9 +68,9 @@ unsafe impl<T: foreign::Transport> Transport for Adapter<T> {
         if self.is_legacy() { 0 } else { self.0.lock().read_config_generation() }
     }
 
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error> {
+    fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
         let transport = self.0.lock();
-        read_fields(bytes, |offset, width| match width {
+        read_fields(features, bytes, |offset, width| match width {
             1 => transport.read_config_space::<u8>(offset).ok().map(u32::from),
             2 => transport.read_config_space(offset).ok().map(|word| u16::from_le(word).into()),
             _ => transport.read_config_space(offset).ok().map(u32::from_le),

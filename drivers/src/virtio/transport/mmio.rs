@@ -34,6 +34,9 @@ const QUEUE_DEVICE: usize = 0xa0;
 const CONFIG_GENERATION: usize = 0xfc;
 const CONFIG: usize = 0x100;
 
+/// A used buffer, and a change of configuration. No other bit may be acknowledged (4.2.2.2).
+const INTERRUPT_CAUSES: u32 = 0b11;
+
 /// A virtio block device in a window of memory-mapped registers.
 #[derive(Debug)]
 pub struct MmioTransport {
@@ -54,19 +57,19 @@ impl MmioTransport {
         let config =
             window.window(CONFIG, window.size().saturating_sub(CONFIG)).ok_or(too_small)?;
         let registers = Registers(window);
-        let device_id: u32 = registers.read(DEVICE_ID)?;
-        if registers.read::<u32>(MAGIC_VALUE)? != MAGIC || device_id == 0 {
-            return Err(Error::new(
-                ErrorKind::NotFound,
-                &"there is no virtio device in the window",
-            ));
+        let absent = Error::new(ErrorKind::NotFound, &"there is no virtio device in the window");
+        // Each register is read only if those before it have shown that it exists (4.2.3.1.1).
+        if registers.read::<u32>(MAGIC_VALUE)? != MAGIC {
+            return Err(absent);
         }
         let version: u32 = registers.read(VERSION)?;
         if !matches!(version, 1 | 2) {
             return Err(Error::new(ErrorKind::Unsupported, &"unknown version of virtio over MMIO"));
         }
-        if device_id != BLOCK_DEVICE_ID {
-            return Err(NOT_A_BLOCK_DEVICE);
+        match registers.read::<u32>(DEVICE_ID)? {
+            BLOCK_DEVICE_ID => {}
+            0 => return Err(absent),
+            _ => return Err(NOT_A_BLOCK_DEVICE),
         }
         Ok(Self { registers, config: Registers(config), is_legacy: version == 1 })
     }
@@ -101,8 +104,8 @@ unsafe impl Transport for MmioTransport {
         if self.is_legacy { 0 } else { self.registers.read(CONFIG_GENERATION).unwrap_or(0) }
     }
 
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error> {
-        self.config.read_config(bytes)
+    fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
+        self.config.read_config(features, bytes)
     }
 
     fn write_config(&self, offset: usize, value: u8) -> Result<(), Error> {
@@ -139,7 +142,7 @@ unsafe impl Transport for MmioTransport {
     }
 
     fn acknowledge_interrupt(&self) -> bool {
-        let causes: u32 = self.registers.read(INTERRUPT_STATUS).unwrap_or(0);
+        let causes = self.registers.read::<u32>(INTERRUPT_STATUS).unwrap_or(0) & INTERRUPT_CAUSES;
         causes != 0 && self.registers.write(INTERRUPT_ACK, causes).is_ok()
     }
 }

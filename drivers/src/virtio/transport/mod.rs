@@ -9,7 +9,7 @@ use blkring_core::{Error, ErrorKind};
 pub use mmio::MmioTransport;
 pub use pci::PciTransport;
 
-use super::spec::block::field_bytes;
+use super::spec::block::fields;
 use super::spec::{Features, Status};
 use crate::hal::{Mmio, Register, Word};
 
@@ -61,8 +61,15 @@ pub unsafe trait Transport {
     /// A number that changes when the configuration does.
     fn config_generation(&self) -> u32;
 
-    /// Fills `bytes` from the start of the block device's configuration.
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error>;
+    /// Whether that number shows a change before the configuration is read, which virtio does not
+    /// promise (4.1.4.3.1). If not, the driver reads the capacity whenever it checks the status.
+    fn announces_changes(&self) -> bool {
+        false
+    }
+
+    /// Fills `bytes` from the start of the block device's configuration. Only the capacity and the
+    /// fields of `features` are needed; the registers of other fields must not be read (2.5.1).
+    fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error>;
 
     /// Writes a field of one byte in the configuration.
     fn write_config(&self, offset: usize, value: u8) -> Result<(), Error>;
@@ -97,14 +104,14 @@ const SHORT_CONFIG: Error =
 
 /// Fills `bytes` by calling `read` with the offset and width of each field, as 4.1.3.1 demands.
 fn read_fields(
+    features: Features,
     bytes: &mut [u8],
     mut read: impl FnMut(usize, usize) -> Option<u32>,
 ) -> Result<(), Error> {
-    let mut offset = 0;
-    while let Some(field) = bytes.get_mut(offset..offset + field_bytes(offset)) {
-        let value = read(offset, field.len()).ok_or(SHORT_CONFIG)?;
+    for place in fields(features) {
+        let Some(field) = bytes.get_mut(place.clone()) else { break };
+        let value = read(place.start, field.len()).ok_or(SHORT_CONFIG)?;
         field.copy_from_slice(&value.to_le_bytes()[..field.len()]);
-        offset += field.len();
     }
     Ok(())
 }
@@ -145,8 +152,8 @@ impl Registers {
         })
     }
 
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error> {
-        read_fields(bytes, |offset, width| match width {
+    fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
+        read_fields(features, bytes, |offset, width| match width {
             1 => self.read::<u8>(offset).ok().map(u32::from),
             2 => self.read::<u16>(offset).ok().map(u32::from),
             _ => self.read(offset).ok(),

@@ -153,8 +153,8 @@ unsafe impl Transport for PciTransport {
         self.common.read::<u8>(CONFIG_GENERATION).map_or(0, u32::from)
     }
 
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), Error> {
-        self.config.read_config(bytes)
+    fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
+        self.config.read_config(features, bytes)
     }
 
     fn write_config(&self, offset: usize, value: u8) -> Result<(), Error> {

@@ -120,7 +120,11 @@ unsafe impl Transport for VhostUser {
         self.session.config_changes()
     }
 
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), RequestError> {
+    fn announces_changes(&self) -> bool {
+        true
+    }
+
+    fn read_config(&self, _: Features, bytes: &mut [u8]) -> Result<(), RequestError> {
         let body = wire::config_body(0, bytes);
         let mut reply = body.clone();
         self.session.socket.ask(Request::GetConfig, &body, &mut reply)?;

@@ -120,7 +120,11 @@ unsafe impl Transport for Vdpa {
         progress.config_changes
     }
 
-    fn read_config(&self, bytes: &mut [u8]) -> Result<(), RequestError> {
+    fn announces_changes(&self) -> bool {
+        true
+    }
+
+    fn read_config(&self, _: Features, bytes: &mut [u8]) -> Result<(), RequestError> {
         self.node.read_config(bytes)
     }
 

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::ops::RangeInclusive;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use blkring_drivers::virtio::spec::BLOCK_DEVICE_ID;
 use linux_raw_sys::ioctl::*;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -13,7 +14,6 @@ use crate::vhost::memory::{Region, Table};
 use crate::vhost::{RingPlace, RingState};
 use crate::{Error, ErrorKind, RequestError, Result};
 
-const BLOCK_DEVICE_ID: u32 = 2;
 const BACKEND_F_IOTLB_MSG_V2: u64 = 1 << 1;
 
 /// `vhost_msg_v2` with a `vhost_iotlb_msg` in it.
@@ -45,6 +45,11 @@ struct ConfigWindow {
     offset: u32,
     len: u32,
     bytes: [u8; 128],
+}
+
+/// The size that an ioctl's number gives its argument. Every architecture has these 13 bits of it.
+const fn argument_bytes(request: u32) -> usize {
+    (request >> 16 & 0x1fff) as usize
 }
 
 pub(super) struct Node(File);
@@ -88,16 +93,18 @@ impl Node {
         }
     }
 
-    /// An ioctl that writes a `T`. Each use in this file names the type that its request has.
+    /// An ioctl that writes a `T`.
     fn get<T: FromBytes>(&self, request: u32) -> Outcome<T> {
         let mut value = T::new_zeroed();
-        // SAFETY: as this function's users see to.
+        assert!(argument_bytes(request) == size_of::<T>());
+        // SAFETY: there is room for what the request writes, and any bytes are a `T`.
         unsafe { self.call(request, &raw mut value) }.map(|()| value)
     }
 
     /// An ioctl that reads a `T`.
     fn set<T: IntoBytes>(&self, request: u32, value: &T) -> Outcome {
-        // SAFETY: as in `get`, and the kernel does not write it.
+        assert!(argument_bytes(request) <= size_of::<T>());
+        // SAFETY: the value holds what the request reads. No request in this file writes it.
         unsafe { self.call(request, std::ptr::from_ref(value).cast_mut()) }
     }
 

@@ -1,0 +1,113 @@
+//! Reads the device's configuration (5.2.4), and turns it into limits.
+
+use blkring_core::{Error, ErrorKind, Limits, ZoneLimits};
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::spec::Features;
+use super::spec::block::{self, SECTOR_SHIFT, model};
+use super::transport::Transport;
+
+const SECTOR_BYTES: u32 = 1 << SECTOR_SHIFT;
+const MAX_BLOCK_BYTES: u32 = 1 << 16;
+
+const fn broken(detail: &'static &'static str) -> Error {
+    Error::new(ErrorKind::Protocol, detail)
+}
+
+/// The capacity and the fields of `features`, all from one moment (2.5.1).
+pub(super) fn read_config(
+    transport: &impl Transport,
+    features: Features,
+) -> Result<block::Config, Error> {
+    const ATTEMPTS: usize = 16;
+    // A device may refuse to be read beyond its last field.
+    let len = block::fields(features).last().map_or(0, |field| field.end);
+    let mut previous = None;
+    for _ in 0..ATTEMPTS {
+        let generation = transport.config_generation();
+        let mut space = block::Config::new_zeroed();
+        transport.read_config(features, &mut space.as_mut_bytes()[..len])?;
+        let is_whole = if transport.is_legacy() {
+            previous.replace(space) == Some(space)
+        } else {
+            transport.config_generation() == generation
+        };
+        if is_whole {
+            return Ok(space);
+        }
+    }
+    Err(broken(&"the device's configuration never stops changing"))
+}
+
+pub(super) fn capacity(space: &block::Config, block_bytes: u32) -> Result<u64, Error> {
+    let bytes = space.capacity.get().checked_mul(SECTOR_BYTES.into());
+    let bytes = bytes.filter(|bytes| i64::try_from(*bytes).is_ok());
+    Ok(bytes.ok_or(broken(&"the device claims 8 EiB or more"))? & !u64::from(block_bytes - 1))
+}
+
+pub(super) fn limits(features: Features, space: &block::Config) -> Result<Limits, Error> {
+    // Devices give 0 for "no limit", whatever the specification says.
+    let stated = |feature, value: u32| (features.contains(feature) && value != 0).then_some(value);
+    let most_bytes = |feature, sectors| match features.contains(feature) {
+        true => u64::from(stated(feature, sectors).unwrap_or(u32::MAX)) << SECTOR_SHIFT,
+        false => 0,
+    };
+    let block = stated(Features::BLK_SIZE, space.blk_size.get()).unwrap_or(SECTOR_BYTES);
+    if !block.is_power_of_two() || !(SECTOR_BYTES..=MAX_BLOCK_BYTES).contains(&block) {
+        return Err(broken(&"the device's block size is not a power of two from 512 to 65536"));
+    }
+    let mut limits = Limits::new(capacity(space, block)?, block);
+    limits.read_only = features.contains(Features::RO);
+    // Not the `writeback` field: it can change, and qemu-storage-daemon caches while it says 0.
+    limits.flush_needed = features.contains(Features::FLUSH);
+    limits.max_segments = stated(Features::SEG_MAX, space.seg_max.get()).unwrap_or(1);
+    if let Some(size_max) = stated(Features::SIZE_MAX, space.size_max.get()) {
+        limits.max_segment_len = size_max.min(limits.max_segment_len);
+    }
+    limits.max_discard = most_bytes(Features::DISCARD, space.max_discard_sectors.get());
+    limits.max_write_zeroes =
+        most_bytes(Features::WRITE_ZEROES, space.max_write_zeroes_sectors.get());
+    limits.discard_alignment = stated(Features::DISCARD, space.discard_sector_alignment.get())
+        .and_then(|sectors| sectors.checked_mul(SECTOR_BYTES)?.checked_next_multiple_of(block))
+        .unwrap_or(block);
+    if features.contains(Features::TOPOLOGY) {
+        let blocks = 1u32.checked_shl(space.physical_block_exp.into());
+        limits.optimal_alignment =
+            blocks.and_then(|blocks| blocks.checked_mul(block)).unwrap_or(block);
+        limits.optimal_size = (space.opt_io_size.get().checked_mul(block))
+            .filter(|bytes| bytes.is_multiple_of(limits.optimal_alignment))
+            .unwrap_or(0);
+    }
+    if features.contains(Features::ZONED) {
+        limits.zones = zone_limits(space, &limits)?;
+    }
+    if limits.zones.is_some_and(|zones| zones.host_managed) {
+        // Neither is defined for a zone that must be written in order.
+        (limits.max_discard, limits.max_write_zeroes) = (0, 0);
+    }
+    Ok(limits)
+}
+
+fn zone_limits(space: &block::Config, limits: &Limits) -> Result<Option<ZoneLimits>, Error> {
+    match space.model {
+        model::NONE => return Ok(None),
+        model::HOST_MANAGED | model::HOST_AWARE => {}
+        _ => {
+            return Err(Error::new(
+                ErrorKind::Unsupported,
+                &"the device has an unknown zone model",
+            ));
+        }
+    }
+    let size = u64::from(space.zone_sectors.get()) << SECTOR_SHIFT;
+    if size == 0 {
+        return Err(broken(&"the device's zones have no size"));
+    }
+    let granularity = space.write_granularity.get().max(limits.request_alignment);
+    let mut zones = ZoneLimits::new(size, limits.capacity.div_ceil(size), granularity);
+    zones.host_managed = space.model == model::HOST_MANAGED;
+    zones.max_open = space.max_open_zones.get();
+    zones.max_active = space.max_active_zones.get();
+    zones.max_append = space.max_append_sectors.get().saturating_mul(SECTOR_BYTES);
+    Ok(Some(zones))
+}
