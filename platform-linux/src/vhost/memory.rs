@@ -53,8 +53,8 @@ pub(super) struct Abilities {
 struct State {
     regions: Vec<Region>,
     addresses: IovaSpace,
-    /// The split rings that the device has.
-    rings: Vec<RingAddresses>,
+    /// The split rings of a device that runs. One that is reset has nothing to wait for.
+    rings: Option<Vec<RingAddresses>>,
 }
 
 /// The [`Mapper`] of a vhost device. It does not keep the device open.
@@ -69,7 +69,7 @@ impl Memory {
     pub(super) fn new(table: &Arc<impl Table + 'static>, abilities: Abilities) -> Arc<Self> {
         let addresses =
             IovaSpace::new(std::slice::from_ref(&abilities.addresses), page_size() as u64);
-        let state = Mutex::new(State { regions: Vec::new(), addresses, rings: Vec::new() });
+        let state = Mutex::new(State { regions: Vec::new(), addresses, rings: None });
         let table = Arc::downgrade(table) as Weak<dyn Table>;
         Arc::new(Self { table, abilities, domain: Domain::unique(), state })
     }
@@ -80,14 +80,13 @@ impl Memory {
 
     /// Notes a ring whose requests a change waits for. The backends that need this have no packed ones.
     pub(super) fn watch(&self, ring: &RingAddresses, features: Features) {
-        if !features.contains(Features::RING_PACKED) {
-            lock(&self.state).rings.push(*ring);
-        }
+        let split = Some(*ring).filter(|_| !features.contains(Features::RING_PACKED));
+        lock(&self.state).rings.get_or_insert_default().extend(split);
     }
 
     /// Forgets the rings of a device that is reset.
     pub(super) fn unwatch(&self) {
-        lock(&self.state).rings.clear();
+        lock(&self.state).rings = None;
     }
 
     #[cfg(feature = "vhost-vdpa")]
@@ -101,24 +100,30 @@ impl Memory {
         table: &dyn Table,
         change: impl FnOnce(&mut State) -> Result<R>,
     ) -> Result<R> {
-        let Some(gate) = &self.abilities.gate else { return change(&mut lock(&self.state)) };
-        gate.close(|is_closed| {
-            let deadline = now().saturating_add(self.abilities.timeout);
-            while is_closed && !lock(&self.state).is_drained() && table.is_alive() {
-                if now() >= deadline {
-                    let cause = "the device did not finish its requests in time";
-                    return Err(Error::new(ErrorKind::TimedOut, cause));
-                }
-                std::thread::sleep(PAUSE);
+        let Some(gate) = self.abilities.gate.as_deref().and_then(Gate::close) else {
+            return change(&mut lock(&self.state));
+        };
+        let deadline = now().saturating_add(self.abilities.timeout);
+        loop {
+            let (is_late, is_still, mut state) =
+                (now() >= deadline, gate.is_still(), lock(&self.state));
+            if state.rings.is_none() || is_still && (state.is_drained() || !table.is_alive()) {
+                return change(&mut state);
             }
-            change(&mut lock(&self.state))
-        })
+            drop(state);
+            if is_late {
+                let cause = "the device did not finish its requests in time";
+                return Err(Error::new(ErrorKind::TimedOut, cause));
+            }
+            std::thread::sleep(PAUSE);
+        }
     }
 }
 
 impl State {
     fn is_drained(&self) -> bool {
-        self.rings.iter().all(|ring| self.index(ring.driver_area) == self.index(ring.device_area))
+        let mut rings = self.rings.iter().flatten();
+        rings.all(|ring| self.index(ring.driver_area) == self.index(ring.device_area))
     }
 
     /// The index of the available or used ring at `area`.
@@ -225,5 +230,48 @@ unsafe impl Hal for VhostHal {
 
     fn pause(&self) {
         std::thread::sleep(PAUSE);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Willing;
+
+    impl Table for Willing {
+        fn add(&self, _: &Region, _: &[Region]) -> Result<()> {
+            Ok(())
+        }
+
+        fn remove(&self, _: &Region, _: &[Region]) -> Result<()> {
+            Ok(())
+        }
+
+        fn is_alive(&self) -> bool {
+            true
+        }
+    }
+
+    /// Such a poll waits for the device's lock, which a thread that restarts it holds as it maps.
+    #[test]
+    fn a_change_never_hangs_on_a_poll_that_waits_for_it() {
+        let (table, gate) = (Arc::new(Willing), Arc::new(Gate::new(1)));
+        let abilities = Abilities {
+            addresses: 0..=u32::MAX.into(),
+            max_mappings: 8,
+            gate: Some(gate.clone()),
+            timeout: PAUSE,
+        };
+        let memory = Memory::new(&table, abilities);
+        let change = || memory.when_safe(&*table, |_| Ok(())).map_err(|error| error.kind());
+        for (rings, outcome) in [(None, Ok(())), (Some(Vec::new()), Err(ErrorKind::TimedOut))] {
+            lock(&memory.state).rings = rings;
+            let poll = || {
+                assert_eq!(std::thread::scope(|scope| scope.spawn(change).join().unwrap()), outcome)
+            };
+            assert!(gate.pass(0, poll));
+            assert_eq!(change(), Ok(()));
+        }
     }
 }

@@ -5,7 +5,7 @@
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError, TryLockError};
+use std::sync::{Mutex, MutexGuard, TryLockError};
 
 thread_local! {
     static IS_PASSING: Cell<bool> = const { Cell::new(false) };
@@ -15,9 +15,19 @@ thread_local! {
 #[repr(align(128))]
 struct Lane(Mutex<()>);
 
+impl Lane {
+    fn enter(&self) -> Option<MutexGuard<'_, ()>> {
+        match self.0.try_lock() {
+            Ok(inside) => Some(inside),
+            Err(TryLockError::Poisoned(poison)) => Some(poison.into_inner()),
+            Err(TryLockError::WouldBlock) => None,
+        }
+    }
+}
+
 pub(crate) struct Gate {
     lanes: Box<[Lane]>,
-    /// A queue that spins would otherwise take its lock again before a sleeper could.
+    /// The gate is open while there are none.
     closers: AtomicUsize,
 }
 
@@ -28,31 +38,41 @@ impl Gate {
     }
 
     /// Runs `poll` for `queue`, unless the gate is closed. Returns whether it ran.
-    pub(super) fn pass(&self, queue: u16, poll: impl FnOnce()) -> bool {
-        if self.closers.load(Ordering::Relaxed) != 0 {
-            return false;
-        }
-        let lane = self.lanes[usize::from(queue)].0.try_lock();
-        if matches!(lane, Err(TryLockError::WouldBlock)) {
-            return false;
-        }
+    pub(crate) fn pass(&self, queue: u16, poll: impl FnOnce()) -> bool {
+        let is_open = || self.closers.load(Ordering::Acquire) == 0;
+        // The first look keeps a spinning queue out of its lane; only the second is ordered.
+        let inside = is_open().then(|| self.lanes[usize::from(queue)].enter()).flatten();
+        let Some(_inside) = inside.filter(|_| is_open()) else { return false };
         IS_PASSING.set(true);
         poll();
         IS_PASSING.set(false);
         true
     }
 
-    /// Runs `work` while no queue adds to its ring, and tells it so. That cannot be arranged from
-    /// inside a poll, which maps memory only to start a device that has been reset.
-    pub(crate) fn close<R>(&self, work: impl FnOnce(bool) -> R) -> R {
-        if IS_PASSING.get() {
-            return work(false);
-        }
-        self.closers.fetch_add(1, Ordering::Relaxed);
-        let lanes = self.lanes.iter();
-        let _held: Vec<_> =
-            lanes.map(|lane| lane.0.lock().unwrap_or_else(PoisonError::into_inner)).collect();
-        self.closers.fetch_sub(1, Ordering::Relaxed);
-        work(true)
+    /// Lets no further poll begin until the result is dropped. From inside a poll, which maps or
+    /// unmaps memory only after a reset, the gate cannot be closed.
+    pub(crate) fn close(&self) -> Option<Closed<'_>> {
+        (!IS_PASSING.get()).then(|| {
+            self.closers.fetch_add(1, Ordering::Relaxed);
+            Closed(self)
+        })
+    }
+}
+
+/// Keeps a gate closed.
+pub(crate) struct Closed<'a>(&'a Gate);
+
+#[cfg_attr(not(any(feature = "vhost-user", feature = "vhost-vdpa")), allow(dead_code))]
+impl Closed<'_> {
+    /// Whether the polls that were under way have ended. It does not wait, since one of them may be
+    /// waiting for a lock that the caller holds.
+    pub(crate) fn is_still(&self) -> bool {
+        self.0.lanes.iter().all(|lane| lane.enter().is_some())
+    }
+}
+
+impl Drop for Closed<'_> {
+    fn drop(&mut self) {
+        self.0.closers.fetch_sub(1, Ordering::Release);
     }
 }
