@@ -313,6 +313,7 @@ fn failure(status: u8) -> Error {
         status::ZONE_UNALIGNED_WP => ErrorKind::OffWritePointer.into(),
         status::ZONE_OPEN_RESOURCE => ErrorKind::TooManyOpenZones.into(),
         status::ZONE_ACTIVE_RESOURCE => ErrorKind::TooManyActiveZones.into(),
+        status::NO_SPACE => ErrorKind::NoSpace.into(),
         _ => Error::new(ErrorKind::Protocol, &"the device answered with an unknown status"),
     };
     error.with_status(Status::Virtio(status))

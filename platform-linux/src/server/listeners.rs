@@ -191,7 +191,7 @@ fn serve(shared: &Shared, seat: &Seat<'_>, socket: OwnedFd, service: Service) ->
         Service::VhostUser { volume } => {
             let wish = Wish { volume, ..Wish::default() };
             let device = shared.exports.take(&wish, seat)?;
-            vhost::serve(shared, seat, socket, device, &wish.volume)
+            vhost::serve(shared, seat, socket, device, &wish.volume, vhost::Dialect::Standard)
         }
     }
 }

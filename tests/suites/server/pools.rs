@@ -97,6 +97,18 @@ fn growth_reaches_open_clients() {
 }
 
 #[test]
+fn a_full_pool_says_so_to_every_client_that_can_understand() {
+    let rig = Rig::new();
+    let pools = rig.pools();
+    pools[0].resize("v", 1024 * MIB).unwrap();
+    let (filler, data) = (open(&*pools[0], "v"), pattern(1, MIB as usize));
+    assert!((0..256).any(|index| filler.write_at(index * MIB, &data).is_err()));
+    let refusal = |device: Device| device.write_at(512 * MIB, &data).unwrap_err().kind();
+    assert_eq!(pools.map(|pool| refusal(open(&*pool, "v"))), [ErrorKind::NoSpace; 3]);
+    assert_eq!(refusal(blkring::open(rig.vhost_user("v")).unwrap()), ErrorKind::Io);
+}
+
+#[test]
 fn a_name_too_long_for_a_socket_is_served_otherwise() {
     let (rig, name) = (Rig::new(), "n".repeat(255));
     rig.pools()[0].create(&name, MIB).unwrap();

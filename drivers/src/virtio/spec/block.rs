@@ -118,6 +118,8 @@ pub mod status {
     pub const ZONE_UNALIGNED_WP: u8 = 4;
     pub const ZONE_OPEN_RESOURCE: u8 = 5;
     pub const ZONE_ACTIVE_RESOURCE: u8 = 6;
+    /// Not in the specification. blkring's server says it, and only to blkring's own clients.
+    pub const NO_SPACE: u8 = 0x9c;
 }
 
 /// `virtio_blk_discard_write_zeroes`.

@@ -42,7 +42,7 @@ pub(super) fn serve(
         Outcome::VhostUser(device, volume) => {
             let socket = transport.socket.as_fd().try_clone_to_owned()?;
             drop(transport);
-            return vhost::serve(shared, seat, socket, device, &volume);
+            return vhost::serve(shared, seat, socket, device, &volume, vhost::Dialect::Blkring);
         }
         Outcome::Abort => {}
     }

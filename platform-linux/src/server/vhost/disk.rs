@@ -7,9 +7,9 @@ use blkring_drivers::virtio::spec::block::{Config, SECTOR_SHIFT, SERIAL_BYTES, k
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use super::MAX_RINGS;
 use super::memory::Memory;
 use super::ring::{Chain, Ring};
+use super::{Dialect, MAX_RINGS};
 use crate::raw::Segment;
 use crate::server::engine::{DEPTH, Engine};
 use crate::server::{Shared, buffers, violation};
@@ -67,6 +67,7 @@ pub(super) struct Disk<'a> {
     free_slots: Vec<usize>,
     limits: Limits,
     serial: [u8; SERIAL_BYTES],
+    dialect: Dialect,
     /// A client that cannot flush expects each write to be durable (5.2.5.1).
     pub(super) writes_through: bool,
     /// Whether the last request had to stay in its ring.
@@ -122,7 +123,7 @@ impl Slot {
 }
 
 impl<'a> Disk<'a> {
-    pub(super) fn new(shared: &'a Shared, device: Device, name: &str) -> Self {
+    pub(super) fn new(shared: &'a Shared, device: Device, name: &str, dialect: Dialect) -> Self {
         let slot = |_| Slot {
             chain: Chain::default(),
             status: ptr::null_mut(),
@@ -138,6 +139,7 @@ impl<'a> Disk<'a> {
             slots: (0..DEPTH).map(slot).collect(),
             free_slots: (0..DEPTH).rev().collect(),
             serial,
+            dialect,
             writes_through: true,
             is_held_up: false,
         }
@@ -305,9 +307,10 @@ impl<'a> Disk<'a> {
         while let Some(completion) = self.engine.pop() {
             let index = completion.user_data as usize;
             let slot = &self.slots[index];
-            let status = match completion.result {
+            let status = match completion.result.map_err(|error| error.kind()) {
                 Ok(_) => status::OK,
-                Err(error) if error.kind() == ErrorKind::Unsupported => status::UNSUPP,
+                Err(ErrorKind::Unsupported) => status::UNSUPP,
+                Err(ErrorKind::NoSpace) if self.dialect == Dialect::Blkring => status::NO_SPACE,
                 Err(_) => status::IOERR,
             };
             if let Some(buffer) = completion.into_buffer() {

@@ -34,6 +34,14 @@ const BATCH: usize = 16;
 const MESSAGE: u64 = 0;
 const KICK: u64 = 1;
 
+/// Which statuses a client understands.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Dialect {
+    Standard,
+    /// Also the one for a full pool, which virtio lacks.
+    Blkring,
+}
+
 struct Session<'a> {
     shared: &'a Shared,
     seat: &'a Seat<'a>,
@@ -57,6 +65,7 @@ pub(super) fn serve(
     socket: OwnedFd,
     device: Device,
     name: &str,
+    dialect: Dialect,
 ) -> Result<()> {
     let epoll = epoll::create(CreateFlags::CLOEXEC)?;
     epoll::add(&epoll, &socket, EventData::new_u64(MESSAGE), EventFlags::IN)?;
@@ -66,7 +75,7 @@ pub(super) fn serve(
         socket,
         epoll,
         memory: Memory::new(device.clone()),
-        disk: Disk::new(shared, device, name),
+        disk: Disk::new(shared, device, name, dialect),
         rings: Vec::new(),
         first_ring: 0,
         features: Features::empty(),
