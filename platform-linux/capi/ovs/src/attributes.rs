@@ -6,11 +6,12 @@ use std::net::Ipv6Addr;
 use std::os::unix::ffi::OsStrExt;
 
 use blkring::MAX_DEPTH;
+use blkring::server::DEFAULT_PORT;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
 use crate::call::{Errno, Result, Text, given, guard, status};
+use crate::engine::{RECONNECT_TIMEOUT, Recovery};
 
-const DEFAULT_PORT: u16 = 21321;
 const DEFAULT_DEPTH: usize = 256;
 
 #[derive(Clone)]
@@ -33,11 +34,15 @@ impl Attributes {
         match &self.transport {
             Transport::Shm => "server:".into(),
             Transport::Tcp { host, port } => {
-                let tls = env::var_os("BLKRING_TLS_CERTIFICATES").map(|directory| {
+                let tls = env::var_os("BLKRING_TLS_CERTIFICATES").filter(|it| !it.is_empty());
+                let tls = tls.map(|directory| {
                     let directory = percent_encode(directory.as_bytes(), NON_ALPHANUMERIC);
-                    format!("?tls-certificates={directory}")
+                    format!("tls-certificates={directory}")
                 });
-                format!("server://{host}:{port}{}", tls.unwrap_or_default()).into()
+                let patience = format!("reconnect-timeout={}s", RECONNECT_TIMEOUT.as_secs());
+                let keys: Vec<_> =
+                    tls.into_iter().chain(self.wants_ha.then_some(patience)).collect();
+                format!("server://{host}:{port}?{}", keys.join("&")).into()
             }
             Transport::Pool(uri) => uri.clone(),
         }
@@ -50,8 +55,12 @@ impl Attributes {
         }
     }
 
-    pub(crate) fn reconnects(&self) -> bool {
-        self.wants_ha && !matches!(self.transport, Transport::Pool(_))
+    pub(crate) fn recovery(&self) -> Recovery {
+        match self.transport {
+            Transport::Shm if self.wants_ha => Recovery::ByWorker,
+            Transport::Tcp { .. } if self.wants_ha => Recovery::ByDevice,
+            _ => Recovery::None,
+        }
     }
 }
 

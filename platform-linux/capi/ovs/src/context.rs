@@ -63,7 +63,7 @@ impl Context {
             volume: name.to_owned(),
             access,
             depth: self.attributes.depth(),
-            reconnects: self.attributes.reconnects(),
+            recovery: self.attributes.recovery(),
         };
         let link = target.connect().map_err(|errno| match errno {
             Errno::NOENT | Errno::PERM | Errno::ROFS | Errno::ACCESS => Errno::ACCESS,

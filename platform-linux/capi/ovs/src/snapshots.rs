@@ -16,13 +16,13 @@ use crate::context::Context;
 use crate::latch::interval;
 use crate::source::Source;
 
-/// How many names each list has, by its address. A full list has no room to mark its own end.
-static LISTS: Mutex<BTreeMap<usize, usize>> = Mutex::new(BTreeMap::new());
+/// The names that each list points to, by its address. A full list has no room to mark its own end.
+static LISTS: Mutex<BTreeMap<usize, Vec<CString>>> = Mutex::new(BTreeMap::new());
 
 /// `ovs_snapshot_info_t`.
 #[repr(C)]
 struct Entry {
-    name: *mut c_char,
+    name: *const c_char,
     size_bytes: u64,
 }
 
@@ -161,7 +161,6 @@ extern "C" fn ovs_snapshot_list(
     room: Option<&mut c_int>,
 ) -> c_int {
     guard(-1, || {
-        lock(&LISTS).remove(&list.addr());
         let room = given(room.filter(|room| **room == 0 || (**room > 0 && !list.is_null())))?;
         let volume = volume.name()?;
         let snapshots = given(context)?.source.ask(|pool| pool.snapshots(volume))?;
@@ -171,33 +170,28 @@ extern "C" fn ovs_snapshot_list(
             return Err(Errno::RANGE);
         }
         if *room > 0 {
-            // SAFETY: C says that the list has `room` entries.
-            fill(unsafe { slice::from_raw_parts_mut(list, *room as usize) }, snapshots);
+            let used = (*room as usize).min(snapshots.len() + 1);
+            // SAFETY: the list is not NULL, and C says that it has `room` entries.
+            fill(unsafe { slice::from_raw_parts_mut(list, used) }, snapshots);
         }
         Ok(count)
     })
 }
 
 fn fill(list: &mut [MaybeUninit<Entry>], snapshots: Vec<SnapshotInfo>) {
-    if !snapshots.is_empty() {
-        lock(&LISTS).insert(list.as_ptr().addr(), snapshots.len());
-    }
-    let entries = snapshots.into_iter().map(|SnapshotInfo { name, size_bytes, .. }| Entry {
-        name: CString::new(name).unwrap_or_default().into_raw(),
-        size_bytes,
+    let (address, mut lists) = (list.as_ptr().addr(), lock(&LISTS));
+    let entries = snapshots.into_iter().map(|SnapshotInfo { name, size_bytes, .. }| {
+        let name =
+            lists.entry(address).or_default().push_mut(CString::new(name).unwrap_or_default());
+        Entry { name: name.as_ptr(), size_bytes }
     });
-    let end = Entry { name: ptr::null_mut(), size_bytes: 0 };
+    let end = Entry { name: ptr::null(), size_bytes: 0 };
     for (place, entry) in list.iter_mut().zip(entries.chain([end])) {
         place.write(entry);
     }
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_snapshot_list_free(list: *mut Entry) {
-    let Some(count) = lock(&LISTS).remove(&list.addr()) else { return };
-    // SAFETY: `fill` wrote so many entries here.
-    for entry in unsafe { slice::from_raw_parts_mut(list, count) } {
-        // SAFETY: `fill` made the string, and the list is no longer known, so it is freed once.
-        drop(unsafe { CString::from_raw(mem::take(&mut entry.name)) });
-    }
+extern "C" fn ovs_snapshot_list_free(list: *const Entry) {
+    lock(&LISTS).remove(&list.addr());
 }

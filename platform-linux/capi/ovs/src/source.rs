@@ -1,6 +1,8 @@
 //! A context's pool, which is opened on first use, and its errors as the manual has them.
 
+use std::env;
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 
 use blkring::volume::{self, Pool};
@@ -20,7 +22,7 @@ impl Source {
 
     /// Makes one call to the pool.
     pub(crate) fn ask<T>(&self, call: impl FnOnce(&dyn Pool) -> blkring::Result<T>) -> Result<T> {
-        call(&*self.pool()?).map_err(errno_of)
+        call(&*self.pool()?).inspect_err(explain).map_err(errno_of)
     }
 
     fn pool(&self) -> Result<Arc<dyn Pool>> {
@@ -28,12 +30,20 @@ impl Source {
         if let Some(pool) = &*known {
             return Ok(pool.clone());
         }
-        let pool = volume::open(&self.uri).map_err(|error| match error.kind() {
-            ErrorKind::Busy => Errno::BUSY,
-            ErrorKind::PermissionDenied => Errno::ACCESS,
-            _ => Errno::IO,
-        })?;
+        let pool =
+            volume::open(&self.uri).inspect_err(explain).map_err(|error| match error.kind() {
+                ErrorKind::Busy => Errno::BUSY,
+                ErrorKind::PermissionDenied => Errno::ACCESS,
+                _ => Errno::IO,
+            })?;
         Ok(known.insert(pool).clone())
+    }
+}
+
+/// An errno cannot name the cause, so the user may ask for it.
+fn explain(error: &Error) {
+    if env::var_os("BLKRING_LOG").is_some_and(|level| !level.is_empty() && level != "off") {
+        let _ = writeln!(io::stderr(), "libovsvolumedriver: {error}");
     }
 }
 

@@ -8,7 +8,7 @@ use blkring::Op;
 use crate::call::{Errno, Result, Text, given, guard, status};
 use crate::context::Context;
 
-/// The unit of `st_blocks`.
+/// The unit of `st_blocks`, and of sizes on a device that needs no alignment.
 const STAT_BLOCK_BYTES: u64 = 512;
 
 fn fitted<T: TryFrom<u64>>(number: u64) -> Result<T> {
@@ -82,7 +82,7 @@ extern "C" fn ovs_stat(
         let answer = answer.write(unsafe { mem::zeroed() });
         answer.st_size = fitted(info.size_bytes)?;
         answer.st_blocks = fitted(info.allocated_bytes.div_ceil(STAT_BLOCK_BYTES))?;
-        answer.st_blksize = fitted(volume.engine.block_bytes as u64)?;
+        answer.st_blksize = fitted(STAT_BLOCK_BYTES.max(volume.engine.block_bytes as u64))?;
         Ok(())
     })
 }

@@ -69,7 +69,7 @@ int ovs_ctx_init(ovs_ctx_t *ctx, const char *volname, int oflag);
 /* Waits for the requests and their callbacks, and frees the context's buffers. */
 int ovs_ctx_destroy(ovs_ctx_t *ctx);
 
-/* Volumes. Sizes are multiples of the block size. A missing volume is ENOENT. */
+/* Volumes. Sizes are multiples of st_blksize. A missing volume is ENOENT. */
 
 /* EEXIST, ENOSPC. */
 int ovs_create_volume(ovs_ctx_t *ctx, const char *volname, uint64_t size);

@@ -1,8 +1,10 @@
 //! One connection to a volume: its queue, and the memory that it can reach.
 
+use std::mem;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::ptr::NonNull;
 use std::sync::Arc;
+use std::time::Duration;
 
 use blkring::backend::Pages;
 use blkring::raw::Segment;
@@ -13,6 +15,18 @@ use crate::call::Result;
 use crate::heap::Heap;
 use crate::source::Source;
 
+pub(crate) const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Who replaces a lost connection.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Recovery {
+    None,
+    /// NBD does it by itself, and sees to it that no old write lands on a new one.
+    ByDevice,
+    /// vhost-user cannot. Its requests fail only once the server has let go of them.
+    ByWorker,
+}
+
 /// All that it takes to connect, and to connect again.
 pub(crate) struct Target {
     pub(crate) source: Arc<Source>,
@@ -20,7 +34,7 @@ pub(crate) struct Target {
     pub(crate) volume: String,
     pub(crate) access: Access,
     pub(crate) depth: usize,
-    pub(crate) reconnects: bool,
+    pub(crate) recovery: Recovery,
 }
 
 // The fields are dropped in this order: the device lets go of memory before that is unmapped.
@@ -44,7 +58,8 @@ impl Target {
             let completion_fd = queue.completion_fd()?.as_raw_fd();
             // A server that dies forgets what was not flushed. To carry on regardless is safe only
             // if no write has been acknowledged before it was durable.
-            let write_flags = if self.reconnects { Flags::FUA } else { Flags::empty() };
+            let write_flags =
+                if self.recovery == Recovery::None { Flags::empty() } else { Flags::FUA };
             let (mappings, heap) = (Vec::new(), self.heap.clone());
             Ok(Link { queue, completion_fd, mappings, device, heap, write_flags })
         })
@@ -57,8 +72,17 @@ impl Link {
         limits.request_alignment.max(limits.buffer_alignment) as usize
     }
 
+    /// Returns whether the device has let go of the requests' memory. If not, ours is leaked.
+    pub(super) fn close(self) -> bool {
+        let has_let_go = self.queue.close();
+        if !has_let_go {
+            mem::forget(self.mappings);
+        }
+        has_let_go
+    }
+
     pub(super) fn completion_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the queue keeps it open.
+        // SAFETY: the queue keeps it open, and is never replaced.
         unsafe { BorrowedFd::borrow_raw(self.completion_fd) }
     }
 
@@ -81,11 +105,12 @@ impl Link {
         {
             let span = chunk.span();
             let memory = NonNull::slice_from_raw_parts(span.start, span.len);
-            // SAFETY: the chunk is kept beside its mapping, and the queue is dropped before both.
+            // SAFETY: the chunk is kept beside its mapping, and both outlast the queue's requests.
             let mapping = unsafe { self.device.map(memory, span.file) };
             self.mappings.push((Box::new(mapping.map_err(|error| error.kind())?), chunk));
         }
-        // SAFETY: a mapping is boxed, and stays as long as the link.
+        // SAFETY: a mapping is boxed, and stays as long as the link. No transfer takes a segment
+        // from one link to the next.
         Ok(self.mapped(start, len).map(|segment| unsafe { segment.detach() }))
     }
 

@@ -15,7 +15,7 @@ use std::thread::{self, JoinHandle};
 use blkring::Op;
 use blkring::backend::{event_fd, signal};
 use link::Link;
-pub(crate) use link::Target;
+pub(crate) use link::{RECONNECT_TIMEOUT, Recovery, Target};
 pub(crate) use task::{Caller, Task};
 use worker::Worker;
 

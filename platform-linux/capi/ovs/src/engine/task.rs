@@ -49,7 +49,8 @@ impl Task {
     }
 
     pub(crate) fn end(&self, result: Result<usize>) {
-        let _ = self.result.set(self.earlier_failure.get().map_or(result, |errno| Err(*errno)));
+        let _ =
+            self.result.set(result.and(self.earlier_failure.get().map_or(result, |it| Err(*it))));
         self.latch.open();
     }
 
@@ -57,7 +58,7 @@ impl Task {
         self.result.get().copied()
     }
 
-    /// The device's time-out bounds the wait.
+    /// There is no deadline: the memory cannot be handed back while the device may touch it.
     pub(crate) fn wait(&self) -> Result<usize> {
         self.latch.wait(Duration::MAX);
         self.result().unwrap_or(Err(Errno::IO))

@@ -39,7 +39,7 @@ impl Transfer {
     }
 
     /// The first request for what is left. No earlier one may be in flight, and this transfer must
-    /// stay until the request has completed or `link` is gone.
+    /// stay until the request has completed or `link` has closed.
     pub(super) fn begin(&mut self, link: &mut Link) -> Result<Request, ErrorKind> {
         self.bounce = None;
         let (op, block_bytes) = (self.task.op, link.block_bytes());
@@ -104,6 +104,6 @@ impl Bounce {
 fn request(op: Op, offset: u64, memory: Segment<'_>, link: &Link) -> Request {
     let flags = if op == Op::Write { link.write_flags } else { Flags::empty() };
     // SAFETY: the memory is the task's or its bounce. The worker keeps both until it has taken the
-    // completion or dropped the link.
+    // completion or the queue has let go of them, and leaks them otherwise.
     unsafe { Request::raw(op, offset, memory) }.flags(flags)
 }

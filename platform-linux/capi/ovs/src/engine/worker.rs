@@ -9,13 +9,12 @@ use blkring::{ErrorKind, Op, Request};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::transfer::Transfer;
-use super::{Link, Shared, Target, Task};
+use super::{Link, RECONNECT_TIMEOUT, Recovery, Shared, Target, Task};
 use crate::call::{Errno, Result, lock};
 
-const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// A task that is in flight whenever the server dies may be the reason.
-const MAX_LOSSES: u32 = 8;
+const MAX_LOSSES: u32 = 4;
 
 pub(super) struct Worker {
     shared: Arc<Shared>,
@@ -27,6 +26,8 @@ pub(super) struct Worker {
     free: Vec<usize>,
     /// Slots whose transfer has yet to begin on this link.
     fresh: Vec<usize>,
+    /// Slots whose transfer has found the link dead, and waits for the next.
+    stranded: Vec<usize>,
     /// How many of the transfers patch a block.
     patching: usize,
     ended: Vec<(Arc<Task>, Result<usize>)>,
@@ -43,6 +44,7 @@ impl Worker {
             slots: (0..depth).map(|_| None).collect(),
             free: (0..depth).rev().collect(),
             fresh: Vec::new(),
+            stranded: Vec::new(),
             patching: 0,
             ended: Vec::new(),
         }
@@ -53,11 +55,11 @@ impl Worker {
             if self.link.is_none() && !self.is_idle() {
                 self.reconnect();
             }
-            let has_progressed = self.drive().unwrap_or_else(|Lost| {
-                self.abandon_link();
-                true
-            });
-            if !has_progressed && self.ended.is_empty() {
+            let has_progressed = self.drive();
+            if !self.stranded.is_empty() && self.is_link_drained() {
+                self.link = None;
+                self.fresh.append(&mut self.stranded);
+            } else if !has_progressed && self.ended.is_empty() {
                 self.sleep();
             }
         }
@@ -65,6 +67,10 @@ impl Worker {
 
     fn is_idle(&self) -> bool {
         self.free.len() == self.slots.len()
+    }
+
+    fn is_link_drained(&self) -> bool {
+        self.link.as_ref().is_none_or(|link| link.queue.outstanding() == 0)
     }
 
     /// Hands back the tasks that have ended and takes new ones. Returns whether to go on.
@@ -105,10 +111,10 @@ impl Worker {
     }
 
     /// Sends and reaps once. Returns whether anything completed.
-    fn drive(&mut self) -> Result<bool, Lost> {
+    fn drive(&mut self) -> bool {
         let mut fresh = mem::take(&mut self.fresh);
         for slot in fresh.drain(..) {
-            self.step(slot, |transfer, link| transfer.begin(link).map(Some))?;
+            self.step(slot, |transfer, link| transfer.begin(link).map(Some));
         }
         self.fresh = fresh;
         let has_completions = self.link.as_mut().is_some_and(|link| link.queue.poll());
@@ -116,9 +122,9 @@ impl Worker {
             let result = completion.result.map_err(|error| error.kind());
             self.step(completion.user_data as usize, |transfer, link| {
                 result.and_then(|_| transfer.advance(link))
-            })?;
+            });
         }
-        Ok(has_completions)
+        has_completions
     }
 
     /// Submits the request that `next` gives for a slot, or else ends its task.
@@ -126,23 +132,25 @@ impl Worker {
         &mut self,
         slot: usize,
         next: impl FnOnce(&mut Transfer, &mut Link) -> Result<Option<Request>, ErrorKind>,
-    ) -> Result<(), Lost> {
-        let (Some(transfer), Some(link)) = (&mut self.slots[slot], &mut self.link) else {
-            return Ok(());
-        };
+    ) {
+        let (Some(transfer), Some(link)) = (&mut self.slots[slot], &mut self.link) else { return };
+        let may_retry =
+            self.target.recovery == Recovery::ByWorker && transfer.losses + 1 < MAX_LOSSES;
         let result = match next(transfer, link) {
             Ok(Some(request)) => match link.queue.submit(request.user_data(slot as u64)) {
-                Ok(()) => return Ok(()),
+                Ok(()) => return,
                 Err(_) => Err(Errno::IO),
             },
             Ok(None) => Ok(transfer.task.len),
-            Err(ErrorKind::Gone) if self.target.reconnects => return Err(Lost),
+            Err(ErrorKind::Gone | ErrorKind::TimedOut) if may_retry => {
+                transfer.losses += 1;
+                return self.stranded.push(slot);
+            }
             Err(ErrorKind::NoSpace) => Err(Errno::NOSPC),
             Err(ErrorKind::OutOfMemory) => Err(Errno::NOBUFS),
             Err(_) => Err(Errno::IO),
         };
         self.end(slot, result);
-        Ok(())
     }
 
     fn end(&mut self, slot: usize, result: Result<usize>) {
@@ -162,20 +170,6 @@ impl Worker {
         let _ = poll(&mut fds, None);
         if !fds[0].revents().is_empty() {
             let _ = rustix::io::read(&self.shared.wake_worker, &mut [0; 8]);
-        }
-    }
-
-    /// Drops the link, and has every transfer begin again on the next.
-    fn abandon_link(&mut self) {
-        self.link = None;
-        self.fresh.clear();
-        for slot in 0..self.slots.len() {
-            let Some(transfer) = &mut self.slots[slot] else { continue };
-            transfer.losses += 1;
-            match transfer.losses {
-                ..MAX_LOSSES => self.fresh.push(slot),
-                _ => self.end(slot, Err(Errno::IO)),
-            }
         }
     }
 
@@ -202,13 +196,12 @@ impl Worker {
     }
 }
 
-/// The connection has ended, and another is wanted.
-struct Lost;
-
 impl Drop for Worker {
-    /// After a panic, no caller is left waiting.
+    /// After a panic, no caller is left waiting, unless the device still has its memory.
     fn drop(&mut self) {
-        self.link = None;
+        if self.link.take().is_some_and(|link| !link.close()) {
+            self.slots.iter_mut().for_each(|slot| mem::forget(slot.take()));
+        }
         lock(&self.shared.state).is_closing = true;
         self.fail_everything();
         self.exchange();
