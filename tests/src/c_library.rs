@@ -1,13 +1,14 @@
 //! Installs a C library into a temporary prefix, and builds C programs as its users would.
 
 use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
 pub use crate::programs::output_of;
-use crate::programs::{CARGO_FLAGS, builder, profile, profile_directory};
+use crate::programs::{CARGO_FLAGS, Process, builder, profile, profile_directory};
 
 const C_FLAGS: [&str; 5] = ["-std=gnu11", "-O1", "-Wall", "-Wextra", "-Werror"];
 
@@ -73,4 +74,26 @@ impl Prefix {
         output_of(cc.args(C_FLAGS).arg("-pthread").arg(source).arg("-o").arg(&program).args(flags));
         program
     }
+}
+
+/// A command that runs `program`, and fails on a memory error or a leak.
+pub fn under_valgrind(program: &Path) -> Command {
+    let mut command = Command::new("valgrind");
+    command.args(["--quiet", "--error-exitcode=9", "--fair-sched=yes", "--leak-check=full"]);
+    command.args(["--errors-for-leak-kinds=definite,indirect", "--show-possibly-lost=no"]);
+    command.arg(program);
+    command
+}
+
+/// Runs `command`, which must succeed. Each line that it prints goes to `act`, and then an empty
+/// one goes back.
+pub fn converse(command: &mut Command, mut act: impl FnMut(&str)) {
+    let Process(child) =
+        &mut Process(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());
+    for line in BufReader::new(child.stdout.take().unwrap()).lines() {
+        act(&line.unwrap());
+        writeln!(child.stdin.as_ref().unwrap()).unwrap();
+    }
+    let status = child.wait().unwrap();
+    assert!(status.success(), "{command:?}: {status}");
 }

@@ -1,7 +1,12 @@
 //! The workspace's own programs, built as the running test was.
 
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::conformance::PATIENCE;
 
 /// With a test among the targets, cargo picks the features of `cargo test` and reuses its work.
 pub(crate) const CARGO_FLAGS: &str = "--workspace --all-features --offline --test bare_metal";
@@ -17,6 +22,32 @@ pub fn output_of(command: &mut Command) -> String {
     let stderr = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "{command:?}: {}\n{stdout}{stderr}", output.status);
     stdout
+}
+
+/// A child that does not outlive its test.
+#[derive(Debug)]
+pub struct Process(pub Child);
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Sends SIGSTOP, and waits until every thread of the process stands still.
+pub fn freeze(process: Pid) {
+    let has_stopped = || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", process.as_raw_pid())).unwrap();
+        let mut states = threads.flat_map(|it| std::fs::read_to_string(it?.path().join("stat")));
+        states.all(|state| state.contains(") T "))
+    };
+    kill_process(process, Signal::STOP).unwrap();
+    let deadline = Instant::now() + PATIENCE;
+    while !has_stopped() {
+        assert!(Instant::now() < deadline, "the process does not stop");
+        std::thread::sleep(Duration::from_millis(5));
+    }
 }
 
 /// The directory of the running test's profile, such as `target/debug`.

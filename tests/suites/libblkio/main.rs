@@ -4,15 +4,13 @@ mod differential;
 mod guest;
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
+use std::process::Command;
 
-use blkring_tests::c_library::{Prefix, output_of};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::c_library::{Prefix, converse, output_of, under_valgrind};
 use blkring_tests::nbd::Server;
+use blkring_tests::programs::freeze;
 use blkring_tests::virtio_model::Daemon;
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Pid, Signal, kill_process};
@@ -30,14 +28,6 @@ fn empty_disk(prefix: &Prefix) -> PathBuf {
     let path = prefix.path().join("disk");
     File::create(&path).and_then(|file| file.set_len(SIZE)).unwrap();
     path
-}
-
-fn under_valgrind(program: &Path) -> Command {
-    let mut command = Command::new("valgrind");
-    command.args(["--quiet", "--error-exitcode=9", "--fair-sched=yes", "--leak-check=full"]);
-    command.args(["--errors-for-leak-kinds=definite,indirect", "--show-possibly-lost=no"]);
-    command.arg(program);
-    command
 }
 
 #[test]
@@ -61,30 +51,13 @@ fn the_manual_holds_on_the_host() {
     output_of(under_valgrind(&build(&prefix, "zones")).args(["uri", zoned]));
 }
 
-fn has_stopped(server: Pid) -> bool {
-    let threads = std::fs::read_dir(format!("/proc/{}/task", server.as_raw_pid())).unwrap();
-    let mut states = threads.flat_map(|it| std::fs::read_to_string(it?.path().join("stat")));
-    states.all(|state| state.contains(") T "))
-}
-
 /// Runs `command`, and sends the server each signal that it asks for.
 fn run_with_stalls(command: &mut Command, server: impl Fn() -> Pid) {
-    let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
-    for line in BufReader::new(child.stdout.take().unwrap()).lines() {
-        let signal = match line.unwrap().as_str() {
-            "stop" => Signal::STOP,
-            "resume" => Signal::CONT,
-            _ => Signal::KILL,
-        };
-        kill_process(server(), signal).unwrap();
-        let deadline = Instant::now() + PATIENCE;
-        while signal == Signal::STOP && !has_stopped(server()) {
-            assert!(Instant::now() < deadline, "the server does not stop");
-            std::thread::sleep(Duration::from_millis(5));
-        }
-        writeln!(child.stdin.as_ref().unwrap()).unwrap();
-    }
-    assert!(child.wait().unwrap().success(), "{command:?}");
+    converse(command, |question| match question {
+        "stop" => freeze(server()),
+        "resume" => kill_process(server(), Signal::CONT).unwrap(),
+        _ => kill_process(server(), Signal::KILL).unwrap(),
+    });
 }
 
 #[test]

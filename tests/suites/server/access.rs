@@ -4,9 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};
 
 use blkring_tests::nbd::Certificates;
-use blkring_tests::programs::{self, output_of};
+use blkring_tests::programs::{self, Process, output_of};
 
-use crate::daemon::Process;
 use crate::*;
 
 #[test]

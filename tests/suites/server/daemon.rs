@@ -2,22 +2,12 @@
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 
-use blkring_tests::programs;
+use blkring_tests::programs::{self, Process};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::*;
-
-/// A child that does not outlive its test.
-pub(crate) struct Process(pub(crate) Child);
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
-}
 
 /// Makes the pool in a new directory.
 pub(crate) fn home() -> TempDir {
