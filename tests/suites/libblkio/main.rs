@@ -5,7 +5,7 @@ mod guest;
 
 use std::fs::File;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use blkring_tests::c_library::{Prefix, converse, output_of, under_valgrind};
