@@ -5,11 +5,13 @@
 
 mod abi;
 mod buffers;
+mod cursor;
 mod ring;
 mod scratch;
 mod thread;
 
 pub(crate) use abi::{Sqe, opcode};
 pub(crate) use buffers::Buffers;
-pub(crate) use ring::{Cursor, Ring, probe};
+pub(crate) use cursor::Cursor;
+pub(crate) use ring::{Ring, probe};
 pub(crate) use scratch::Scratch;

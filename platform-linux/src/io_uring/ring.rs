@@ -7,13 +7,14 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use rustix::io::{Errno, Result};
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::abi::{self, Cqe, Params, Sqe, WaitArgument};
 use super::buffers::Buffers;
+use super::cursor::Cursor;
 use super::scratch::Scratch;
 use super::thread::Handle;
 use crate::backend::{DEFAULT_TIMEOUT, QueueOptions, now};
+use crate::memory::Mmap;
 use crate::{Domain, RequestError};
 
 /// Whether this process may use an io_uring that is recent enough.
@@ -37,33 +38,6 @@ fn setup(entries: u32, needed: u32) -> Result<(OwnedFd, Params)> {
     Err(Errno::NOSYS)
 }
 
-/// Memory of the kernel's, mapped until this is dropped.
-struct Shared {
-    start: NonNull<u8>,
-    len: usize,
-}
-
-impl Shared {
-    fn map(ring: &OwnedFd, offset: u64, len: usize) -> Result<Self> {
-        let (access, flags) =
-            (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED | MapFlags::POPULATE);
-        // SAFETY: the kernel picks the address, so no existing memory is replaced.
-        let start = unsafe { mmap(ptr::null_mut(), len, access, flags, ring, offset)? };
-        Ok(Self { start: NonNull::new(start.cast()).ok_or(Errno::NOMEM)?, len })
-    }
-
-    fn at<T>(&self, offset: u32) -> NonNull<T> {
-        self.start.map_addr(|start| start.saturating_add(offset as usize)).cast()
-    }
-}
-
-impl Drop for Shared {
-    fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and the ring that pointed into it is gone.
-        let _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
-    }
-}
-
 /// A word in the memory of the ring that holds it.
 struct Word(NonNull<AtomicU32>);
 
@@ -78,55 +52,6 @@ impl Word {
     fn store(&self, value: u32) {
         // SAFETY: as in `load`.
         unsafe { self.0.as_ref() }.store(value, Ordering::Release);
-    }
-}
-
-/// A position in an array of entries. It is copied for a batch, and so stays in registers.
-pub(crate) struct Cursor<T> {
-    entries: NonNull<T>,
-    /// In bytes, which saves each step a multiplication.
-    mask: u64,
-    offset: u64,
-}
-
-impl<T> Cursor<T> {
-    const ENTRY_BYTES: u64 = size_of::<T>() as u64;
-
-    /// At the start of `count` entries, which is a power of two.
-    fn new(entries: NonNull<T>, count: u32) -> Self {
-        Self { entries, mask: u64::from(count) * Self::ENTRY_BYTES - 1, offset: 0 }
-    }
-
-    /// The position as the kernel counts it.
-    #[inline]
-    fn position(&self) -> u32 {
-        (self.offset / Self::ENTRY_BYTES) as u32
-    }
-
-    #[inline]
-    fn copy(&self) -> Self {
-        Self { ..*self }
-    }
-
-    #[inline]
-    fn step(&mut self) -> NonNull<T> {
-        // SAFETY: the mask keeps the offset within the array.
-        let entry = unsafe { self.entries.byte_add((self.offset & self.mask) as usize) };
-        self.offset = self.offset.wrapping_add(Self::ENTRY_BYTES);
-        entry
-    }
-}
-
-impl<C> Cursor<Sqe<C>> {
-    /// The next entry, which holds whatever was last written there.
-    ///
-    /// # Safety
-    /// The ring is alive, and has fewer than its depth of entries in flight. The caller makes
-    /// the entry valid, and keeps the memory that it names valid until it has completed.
-    #[inline]
-    pub(crate) unsafe fn push(&mut self) -> &mut Sqe<C> {
-        // SAFETY: with so few in flight, the kernel has consumed this entry.
-        unsafe { self.step().as_mut() }
     }
 }
 
@@ -145,7 +70,7 @@ pub(crate) struct Ring<C, X> {
     pub(crate) registered: Domain,
     handle: Handle,
     buffers: Arc<Buffers>,
-    _memory: [Shared; 2],
+    _memory: [Mmap; 2],
 }
 
 // SAFETY: its pointers lead to memory that it owns, and the kernel lets any thread enter it.
@@ -165,28 +90,29 @@ impl<C, X: Copy> Ring<C, X> {
         let Params { sq_entries, cq_entries, ref sq, ref cq, .. } = params;
         let rings_len = (cq.cqes as usize + cq_entries as usize * size_of::<Cqe<X>>())
             .max(sq.array as usize + sq_entries as usize * size_of::<u32>());
-        let rings = Shared::map(&fd, abi::OFF_RINGS, rings_len)?;
-        let sqes = Shared::map(&fd, abi::OFF_SQES, sq_entries as usize * size_of::<Sqe<C>>())?;
+        let rings = Mmap::shared(&fd, abi::OFF_RINGS, rings_len)?;
+        let sqes = Mmap::shared(&fd, abi::OFF_SQES, sq_entries as usize * size_of::<Sqe<C>>())?;
         for index in 0..sq_entries {
             // SAFETY: both arrays have `sq_entries` zeroed elements, and nothing is submitted yet.
             unsafe {
                 sqes.at::<Sqe<C>>(0).add(index as usize).as_mut().flags = abi::SQE_FIXED_FILE;
                 if params.flags & abi::SETUP_NO_SQARRAY == 0 {
-                    rings.at::<u32>(sq.array).add(index as usize).write(index);
+                    rings.at::<u32>(sq.array as usize).add(index as usize).write(index);
                 }
             }
         }
         // SAFETY: the operation takes an array of descriptors.
         unsafe { abi::register(fd.as_fd(), abi::REGISTER_FILES, &mut file.as_raw_fd(), 1)? };
         let handle = Handle::new(fd);
+        let word = |offset: u32| Word(rings.at(offset as usize));
         Ok(Self {
             submissions: Cursor::new(sqes.at(0), sq_entries),
-            completions: Cursor::new(rings.at(cq.cqes), cq_entries),
-            sq_head: Word(rings.at(sq.head)),
-            sq_tail: Word(rings.at(sq.tail)),
-            sq_flags: Word(rings.at(sq.flags)),
-            cq_head: Word(rings.at(cq.head)),
-            cq_tail: Word(rings.at(cq.tail)),
+            completions: Cursor::new(rings.at(cq.cqes as usize), cq_entries),
+            sq_head: word(sq.head),
+            sq_tail: word(sq.tail),
+            sq_flags: word(sq.flags),
+            cq_head: word(cq.head),
+            cq_tail: word(cq.tail),
             is_polled: options.polled,
             registered: buffers.join(&handle.fd),
             handle,

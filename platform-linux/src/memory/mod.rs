@@ -3,12 +3,15 @@
 #[cfg(any(feature = "vfio", feature = "vhost-user", feature = "vhost-vdpa"))]
 pub(crate) mod iova;
 mod mapping;
+mod mmap;
 mod pages;
 
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, PoisonError};
 
 pub use mapping::{Mapped, Mapper, Mapping, MemoryRules, Span};
+pub(crate) use mmap::Mmap;
 pub use pages::{Pages, page_size};
 
 use crate::raw::RegionHeader;
@@ -39,8 +42,9 @@ unsafe fn release(header: NonNull<RegionHeader>) {
     // SAFETY: `allocate` leaked this box, and the region's last reference is gone.
     let Owner { mapping, pages, .. } = *unsafe { Box::from_raw(header.cast::<Owner>().as_ptr()) };
     if let Err(error) = mapping.unmap() {
+        // Before the logger runs, which may panic.
+        let pages = ManuallyDrop::new(pages);
         log::warn!("leaking {} bytes that the device may still reach: {error}", pages.span().len);
-        std::mem::forget(pages);
     }
 }
 

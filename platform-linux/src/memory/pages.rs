@@ -1,12 +1,11 @@
 //! Memory from the kernel.
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::ptr::{self, NonNull};
 
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create};
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
+use rustix::mm::{Advice, madvise};
 
-use super::{MemoryRules, Span};
+use super::{MemoryRules, Mmap, Span};
 use crate::backend::Context;
 use crate::{ErrorKind, Result};
 
@@ -20,58 +19,52 @@ pub fn page_size() -> usize {
 /// Zeroed pages, returned to the kernel on drop.
 #[derive(Debug)]
 pub struct Pages {
-    start: NonNull<u8>,
+    memory: Mmap,
+    /// What is left unused at the start, for an alignment above the page size.
+    skipped: usize,
     len: usize,
     file: Option<OwnedFd>,
 }
-
-// SAFETY: it owns the mapping, and gives out only its address.
-unsafe impl Send for Pages {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Pages {}
 
 impl Pages {
     /// At least `len` bytes that keep `rules`. Memory that a device pins comes from huge pages
     /// where there are some, which spares the IOMMU's cache.
     pub fn new(len: usize, rules: &MemoryRules) -> Result<Self> {
-        let round_up =
-            |unit| len.max(1).checked_next_multiple_of(unit).ok_or(ErrorKind::OutOfMemory);
-        if rules.pins
-            && len >= HUGE_PAGE_BYTES
-            && let Ok(pages) = Self::map(round_up(HUGE_PAGE_BYTES)?, rules.needs_fd, true)
-        {
+        let is_large = rules.pins && len >= HUGE_PAGE_BYTES;
+        if is_large && let Ok(pages) = Self::map(len, rules, true) {
             return Ok(pages);
         }
-        let pages = Self::map(round_up(rules.alignment.max(page_size()))?, rules.needs_fd, false)
-            .context(format_args!("cannot allocate {len} bytes"))?;
-        if rules.pins && len >= HUGE_PAGE_BYTES {
+        let pages =
+            Self::map(len, rules, false).context(format_args!("cannot allocate {len} bytes"))?;
+        if is_large {
+            let Span { start, len, .. } = pages.span();
             // SAFETY: the advice changes no contents. It is only a hint, so failure is fine.
-            let _ =
-                unsafe { madvise(pages.start.as_ptr().cast(), pages.len, Advice::LinuxHugepage) };
+            let _ = unsafe { madvise(start.as_ptr().cast(), len, Advice::LinuxHugepage) };
         }
         Ok(pages)
     }
 
-    fn map(len: usize, shared: bool, huge: bool) -> Result<Self> {
-        let file = shared.then(|| sealed_file(len, huge)).transpose()?;
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        let size = if huge { MapFlags::HUGETLB | MapFlags::HUGE_2MB } else { MapFlags::NORESERVE };
-        // SAFETY: the kernel picks the address, so no existing memory is replaced.
-        let start = unsafe {
-            match &file {
-                Some(file) => mmap(ptr::null_mut(), len, access, MapFlags::SHARED, file, 0)?,
-                None => mmap_anonymous(ptr::null_mut(), len, access, MapFlags::PRIVATE | size)?,
-            }
+    fn map(len: usize, rules: &MemoryRules, huge: bool) -> Result<Self> {
+        let page = if huge { HUGE_PAGE_BYTES } else { page_size() };
+        let unit = rules.alignment.max(page);
+        let len = len.max(1).checked_next_multiple_of(unit).ok_or(ErrorKind::OutOfMemory)?;
+        // The kernel aligns only to a page, and a disk's blocks may be larger.
+        let total = len.checked_add(unit - page).ok_or(ErrorKind::OutOfMemory)?;
+        let file = rules.needs_fd.then(|| sealed_file(total, huge)).transpose()?;
+        let memory = match &file {
+            Some(file) => Mmap::shared(file, 0, total)?,
+            None => Mmap::private(total, huge)?,
         };
-        Ok(Self { start: NonNull::new(start.cast()).ok_or(ErrorKind::OutOfMemory)?, len, file })
+        let start = memory.at::<u8>(0).addr().get();
+        Ok(Self { memory, skipped: start.next_multiple_of(unit) - start, len, file })
     }
 
     /// Where the pages are.
     pub fn span(&self) -> Span<'_> {
         Span {
-            start: self.start,
+            start: self.memory.at(self.skipped),
             len: self.len,
-            file: self.file.as_ref().map(|file| (file.as_fd(), 0)),
+            file: self.file.as_ref().map(|file| (file.as_fd(), self.skipped as u64)),
         }
     }
 }
@@ -85,9 +78,26 @@ fn sealed_file(len: usize, huge: bool) -> Result<OwnedFd> {
     Ok(file)
 }
 
-impl Drop for Pages {
-    fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and whoever used its address has let go.
-        let _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_alignment_above_the_page_size_is_kept() {
+        for needs_fd in [false, true] {
+            let rules = MemoryRules { alignment: 1 << 20, needs_fd, ..MemoryRules::default() };
+            let all = [1, 1 << 20, 3 << 19].map(|len| Pages::new(len, &rules).unwrap());
+            assert_eq!(all.each_ref().map(|pages| pages.span().len >> 20), [1, 1, 2]);
+            for Span { start, len, file } in all.iter().map(Pages::span) {
+                assert_eq!(start.addr().get() % rules.alignment, 0);
+                // SAFETY: it is the span's last byte.
+                unsafe { start.add(len - 1).write(7) };
+                if let Some((file, offset)) = file {
+                    let mut last = [0];
+                    rustix::io::pread(file, &mut last, offset + len as u64 - 1).unwrap();
+                    assert_eq!(last, [7]);
+                }
+            }
+        }
     }
 }

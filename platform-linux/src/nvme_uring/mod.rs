@@ -1,6 +1,7 @@
 //! `nvme-uring:`, NVMe commands sent through the kernel's driver to a namespace's /dev/ngXnY.
 
 mod channel;
+mod codec;
 mod kernel;
 mod order;
 

@@ -8,14 +8,15 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 
 use blkring_drivers::hal::Mmio;
-use vfio_bindings::bindings::vfio::VFIO_PCI_CONFIG_REGION_INDEX;
+use vfio_bindings::bindings::vfio::{VFIO_PCI_CONFIG_REGION_INDEX, VFIO_REGION_INFO_FLAG_MMAP};
 
-use super::bar::{BAR_COUNT, Bar};
 use super::container::{Container, SharedContainer};
 use super::{DeviceKind, PciAddress, System, ioctl, lock};
 use crate::backend::{Arena, Context, Mapper};
+use crate::memory::Mmap;
 use crate::{Buffer, Domain, Error, ErrorKind, Result};
 
+const BAR_COUNT: usize = 6;
 const COMMAND: u16 = 0x04;
 const COMMAND_MEMORY_SPACE: u16 = 1 << 1;
 const COMMAND_BUS_MASTER: u16 = 1 << 2;
@@ -26,7 +27,7 @@ static OPEN: Mutex<BTreeSet<PciAddress>> = Mutex::new(BTreeSet::new());
 
 /// A PCI function that this process drives. Dropping it stops its DMA, and the kernel resets it.
 pub(crate) struct Function {
-    bars: Mutex<[Option<Bar>; BAR_COUNT]>,
+    bars: Mutex<[Option<Mmap>; BAR_COUNT]>,
     file: File,
     config_offset: u64,
     arena: Arena,
@@ -119,11 +120,20 @@ impl Function {
         let mut bars = lock(&self.bars);
         let bar = match bars.get_mut(usize::from(index)) {
             Some(Some(bar)) => bar,
-            Some(unmapped) => unmapped.insert(Bar::map(&self.file, index).map_err(failed)?),
+            Some(unmapped) => unmapped.insert(self.map_bar(index).map_err(failed)?),
             None => return Err(failed(io::ErrorKind::NotFound.into())),
         };
         // SAFETY: the caller's promise.
-        Ok(unsafe { bar.window() })
+        Ok(unsafe { bar.registers() })
+    }
+
+    fn map_bar(&self, index: u8) -> io::Result<Mmap> {
+        let info = ioctl::region_info(&self.file, index.into())?;
+        if info.size == 0 || info.flags & VFIO_REGION_INFO_FLAG_MMAP == 0 {
+            return Err(io::Error::new(io::ErrorKind::Unsupported, "it is not a memory BAR"));
+        }
+        let len = usize::try_from(info.size).map_err(io::Error::other)?;
+        Ok(Mmap::shared(&self.file, info.offset, len)?)
     }
 
     /// Turns MSI-X on with up to `wanted` vectors, all unrouted, and returns their number: zero

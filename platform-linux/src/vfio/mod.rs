@@ -19,7 +19,6 @@
 #![cfg_attr(not(all(feature = "nvme-pci", feature = "virtio-pci")), allow(unused))]
 
 mod address;
-mod bar;
 mod container;
 mod function;
 mod hal;

@@ -1,31 +1,23 @@
 //! The part of BAR 0 that the server lets the client map.
 
-use std::ptr::{self, NonNull};
-
-use blkring_drivers::hal::{Mmio, Register};
+use blkring_drivers::hal::Register;
 use blkring_drivers::nvme::spec::registers::DOORBELLS;
 use rustix::fs::{FileType, fstat};
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::client::Bar;
 use super::connection::malformed;
 use crate::Result;
 use crate::backend::{Context, page_size};
+use crate::memory::Mmap;
 
 /// More than the doorbells of all queues at any stride in use.
 const MAX_BYTES: u64 = 1 << 24;
 
 pub(super) struct Doorbells {
-    start: NonNull<u8>,
-    len: usize,
+    memory: Mmap,
     /// Where in the BAR the mapping begins.
     offset: usize,
 }
-
-// SAFETY: it owns a mapping, which is only ever accessed as registers.
-unsafe impl Send for Doorbells {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Doorbells {}
 
 impl Doorbells {
     /// Maps the area that holds the first doorbell, if there is one.
@@ -42,23 +34,14 @@ impl Doorbells {
         if end > bar.bytes || is_file && file_offset.saturating_add(end) > stat.st_size as u64 {
             return Err(malformed("the doorbells lie outside their BAR or their file"));
         }
-        let (len, access) = ((end - area.start) as usize, ProtFlags::READ | ProtFlags::WRITE);
-        // SAFETY: the kernel picks the address, so no existing memory is replaced.
-        let start = unsafe { mmap(ptr::null_mut(), len, access, MapFlags::SHARED, file, start) }
-            .context("cannot map the doorbells")?;
-        Ok(NonNull::new(start.cast()).map(|start| Self { start, len, offset: area.start as usize }))
+        let memory = Mmap::shared(file, start, (end - area.start) as usize);
+        let memory = memory.context("cannot map the doorbells")?;
+        Ok(Some(Self { memory, offset: area.start as usize }))
     }
 
     /// The register at `offset` in the BAR, which must not be used after `self` is dropped.
     pub(super) fn register(&self, offset: usize) -> Option<Register<u32>> {
         // SAFETY: these are the device's registers, and they go only to its driver.
-        unsafe { Mmio::new(self.start, self.len) }.register(offset.checked_sub(self.offset)?)
-    }
-}
-
-impl Drop for Doorbells {
-    fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and the driver that used it is gone.
-        _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
+        unsafe { self.memory.registers() }.register(offset.checked_sub(self.offset)?)
     }
 }

@@ -123,8 +123,8 @@ impl Regions {
         (rules.needs_fd, rules.pins) = (true, false);
         let pages = Pages::new(len, &rules)?;
         let span = pages.span();
-        let fd = span.file.map_or(-1, |(fd, _)| fd.as_raw_fd());
-        let region = Region { addr: span.start.as_ptr(), len, iova: 0, fd_offset: 0, fd, flags: 0 };
+        let (fd, fd_offset) = span.file.map_or((-1, 0), |(fd, at)| (fd.as_raw_fd(), at as i64));
+        let region = Region { addr: span.start.as_ptr(), len, iova: 0, fd_offset, fd, flags: 0 };
         self.allocated.insert(region.addr.addr(), (region, pages));
         Ok(region)
     }
