@@ -189,11 +189,7 @@ impl Uri {
     }
 
     /// The value of `key`, read by `parse`.
-    pub fn value<T>(
-        &self,
-        key: &str,
-        parse: impl FnOnce(&str) -> Result<T>,
-    ) -> Result<Option<T>> {
+    pub fn value<T>(&self, key: &str, parse: impl FnOnce(&str) -> Result<T>) -> Result<Option<T>> {
         self.get(key).map(|value| parse(&value.to_string_lossy())).transpose().context(key)
     }
 
