@@ -28,7 +28,8 @@ fn main() -> io::Result<()> {
 
 fn pages(path: PathBuf) -> io::Result<Vec<PathBuf>> {
     if !path.is_dir() {
-        return Ok(Vec::from_iter((path.extension() == Some("md".as_ref())).then_some(path)));
+        let is_page = path.is_file() && path.extension() == Some("md".as_ref());
+        return Ok(Vec::from_iter(is_page.then_some(path)));
     }
     let mut all = Vec::new();
     for entry in path.read_dir()? {
