@@ -1,5 +1,7 @@
 //! Regions and buffers: pages from the kernel, mapped for a device until the last buffer is gone.
 
+#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user", feature = "virtio-pci"))]
+mod host;
 #[cfg(any(feature = "vfio", feature = "vhost-user", feature = "vhost-vdpa"))]
 pub(crate) mod iova;
 mod mapping;
@@ -10,6 +12,8 @@ use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, PoisonError};
 
+#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user", feature = "virtio-pci"))]
+pub(crate) use host::Host;
 pub use mapping::{Mapped, Mapper, Mapping, MemoryRules, Span};
 pub(crate) use mmap::Mmap;
 pub use pages::{Pages, page_size};

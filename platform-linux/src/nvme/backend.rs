@@ -8,8 +8,9 @@ use blkring_drivers::nvme::spec::IdentifyController;
 use blkring_drivers::nvme::{self, Config, Namespace};
 
 use super::channel::{NvmeChannel, Vectors};
-use super::transport::{Host, Registers, Transport};
+use super::transport::{Registers, Transport};
 use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, heap_slots};
+use crate::memory::Host;
 use crate::{Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys that [`open`] reads.
@@ -83,7 +84,9 @@ pub fn open_or_join<T: Transport>(
 
 impl Shared {
     fn new(transport: Arc<dyn Transport>, config: Config) -> Result<Self> {
-        let (registers, host) = (Registers(transport.clone()), Host::new(&*transport));
+        // SAFETY: promised by `Transport`.
+        let host = unsafe { Host::new(transport.domain(), transport.mapper(), None) };
+        let registers = Registers(transport.clone());
         // SAFETY: `host` has the transport's own memory, and `Transport` rules out other drivers.
         let controller = unsafe { nvme::Controller::new(registers, host.clone(), config) }
             .map_err(|error| host.explain(error))?;

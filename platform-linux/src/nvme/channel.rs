@@ -6,9 +6,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use blkring_drivers::nvme::{IoQueue, Namespace};
 
 use super::backend::Shared;
-use super::transport::{Host, Registers};
+use super::transport::Registers;
 use crate::backend::{Channel, QueueOptions, Waker, event_fd};
 use crate::driver::{Driver, Jobs};
+use crate::memory::Host;
 use crate::raw::Segment;
 use crate::{Limits, Result};
 

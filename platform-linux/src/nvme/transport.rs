@@ -1,14 +1,13 @@
 //! What the driver needs from a way of reaching a controller.
 
 use std::os::fd::BorrowedFd;
-use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::sync::Arc;
 
-use blkring_drivers::hal::{Hal, Register};
+use blkring_drivers::hal::Register;
 use blkring_drivers::nvme::Bus;
 
-use crate::backend::{Arena, Mapper, now};
-use crate::{Buffer, Domain, Error, RequestError, Result};
+use crate::backend::Mapper;
+use crate::{Domain, RequestError, Result};
 
 /// A controller's registers, DMA mappings and interrupts.
 ///
@@ -56,51 +55,5 @@ unsafe impl Bus for Registers {
 
     fn isolate(&self) -> bool {
         self.0.isolate()
-    }
-}
-
-/// The memory of a transport, and the clock.
-#[derive(Clone)]
-pub(super) struct Host {
-    domain: Domain,
-    arena: Arc<Arena>,
-    /// The driver's errors have no room for a message, and this one may name a remedy.
-    last_refusal: Arc<Mutex<Option<Error>>>,
-}
-
-impl Host {
-    pub(super) fn new(transport: &dyn Transport) -> Self {
-        let arena = Arc::new(Arena::new(Some(transport.mapper())));
-        Self { domain: transport.domain(), arena, last_refusal: Arc::default() }
-    }
-
-    /// An error of the driver's, with the whole story if it began in an allocation.
-    pub(super) fn explain(&self, error: RequestError) -> Error {
-        let refusal = self.last_refusal.lock().ok().and_then(|mut last| last.take());
-        refusal.filter(|refusal| RequestError::from(refusal) == error).unwrap_or(error.into())
-    }
-}
-
-// SAFETY: promised by `Transport`; whole pages are mapped, so addresses agree within a page.
-unsafe impl Hal for Host {
-    fn domain(&self) -> Domain {
-        self.domain
-    }
-
-    fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
-        self.arena.take(len, alignment).map_err(|error| {
-            if let Ok(mut last) = self.last_refusal.lock() {
-                *last = Some(error.clone());
-            }
-            error.into()
-        })
-    }
-
-    fn now(&self) -> Duration {
-        now()
-    }
-
-    fn pause(&self) {
-        std::thread::sleep(Duration::from_micros(20));
     }
 }

@@ -12,9 +12,9 @@ use vfio_bindings::bindings::vfio::{VFIO_PCI_CONFIG_REGION_INDEX, VFIO_REGION_IN
 
 use super::container::{Container, SharedContainer};
 use super::{DeviceKind, PciAddress, System, ioctl, lock};
-use crate::backend::{Arena, Context, Mapper};
+use crate::backend::{Context, Mapper};
 use crate::memory::Mmap;
-use crate::{Buffer, Domain, Error, ErrorKind, Result};
+use crate::{Domain, Error, ErrorKind, Result};
 
 const BAR_COUNT: usize = 6;
 const COMMAND: u16 = 0x04;
@@ -30,7 +30,6 @@ pub(crate) struct Function {
     bars: Mutex<[Option<Mmap>; BAR_COUNT]>,
     file: File,
     config_offset: u64,
-    arena: Arena,
     container: SharedContainer,
     /// Last, so that the function is closed before it can be claimed again.
     claim: Claim,
@@ -61,8 +60,8 @@ impl Function {
         let file = container.open_device(address).context("VFIO refuses the device")?;
         let config = ioctl::region_info(&file, VFIO_PCI_CONFIG_REGION_INDEX)
             .context("VFIO does not describe the device")?;
-        let (bars, arena) = (Mutex::default(), Arena::new(Some(container.clone())));
-        let function = Self { bars, file, config_offset: config.offset, arena, container, claim };
+        let bars = Mutex::default();
+        let function = Self { bars, file, config_offset: config.offset, container, claim };
         function.set_bus_master(true)?;
         Ok(function)
     }
@@ -77,9 +76,11 @@ impl Function {
         self.container.clone()
     }
 
-    /// Zeroed, mapped memory for the driver's rings and tables.
-    pub(crate) fn allocate(&self, len: usize, alignment: usize) -> Result<Buffer> {
-        self.arena.take(len, alignment)
+    /// A HAL that holds the function, and so keeps its registers mapped.
+    #[cfg(feature = "virtio-pci")]
+    pub(crate) fn hal(self: &Arc<Self>) -> crate::memory::Host {
+        // SAFETY: both are the container's, and VFIO refuses a device whose DMA is not coherent.
+        unsafe { crate::memory::Host::new(self.domain(), self.mapper(), Some(self.clone())) }
     }
 
     /// Reads configuration space, which is little-endian.

@@ -21,7 +21,6 @@
 mod address;
 mod container;
 mod function;
-mod hal;
 mod ioctl;
 mod registry;
 mod system;
@@ -30,7 +29,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use address::PciAddress;
 pub(crate) use function::Function;
-pub(crate) use hal::VfioHal;
 pub use system::{Check, Contents, DeviceKind, Finding, PciDevice, Rebound, Severity, System};
 
 /// No lock here guards anything that a panic could leave half changed.

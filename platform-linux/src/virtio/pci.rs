@@ -7,7 +7,7 @@ use blkring_drivers::virtio::{Features, PciTransport, Transport};
 
 use super::{Options, Wiring, start};
 use crate::backend::{Backend, Waker, event_fd};
-use crate::vfio::{DeviceKind, Function, PciAddress, VfioHal};
+use crate::vfio::{DeviceKind, Function, PciAddress};
 use crate::{Error, ErrorKind, Result, Uri};
 
 pub(super) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
@@ -40,8 +40,10 @@ pub(super) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         gate: None,
         is_software: false,
     };
+    let hal = function.hal();
     // SAFETY: the function is open only once, and goes through the IOMMU that the HAL maps for.
-    unsafe { start(transport.with_msix(vectors), VfioHal(function), &options, wiring) }
+    unsafe { start(transport.with_msix(vectors), hal.clone(), &options, wiring) }
+        .map_err(|error| hal.explain(error))
 }
 
 /// An eventfd for each queue that has been slept on. Vector 0, for the configuration, is left

@@ -165,6 +165,7 @@ fn as_nobody(work: impl FnOnce() + Send) {
 
 fn a_user_needs_permission_and_locked_memory() {
     bind(BLANK, Contents::Any).unwrap();
+    bind(VIRTIO, Contents::Any).unwrap();
     shell("chmod 666 /dev/vfio/vfio");
     as_nobody(|| {
         assert_fails(try_open(BLANK, ""), "run `sudo chown $USER /dev/vfio/");
@@ -179,6 +180,8 @@ fn a_user_needs_permission_and_locked_memory() {
     as_nobody(|| {
         let error = assert_fails(try_open(BLANK, ""), "but the memlock limit allows 64 KiB; run");
         assert!(error.to_string().contains("DMA needs 512 KiB"), "{error}");
+        let queue = blkring::open(format!("virtio-pci:{VIRTIO}")).and_then(|disk| disk.queue(1));
+        assert_fails(queue, "but the memlock limit allows 64 KiB; run");
     });
     // Most distributions' default.
     setrlimit(Resource::Memlock, limit(8 << 20)).unwrap();
