@@ -89,7 +89,7 @@ fn negotiate(tcp: &mut Tcp) -> Result<Export, Error> {
     while tcp.now() < TIMEOUT {
         match handshake.exchange(tcp, |_notice| {})? {
             Some(Pause::Ready(export)) => return Ok(export),
-            Some(_) => handshake.go(b"", &[nbd::wire::BASE_ALLOCATION.as_bytes()])?,
+            Some(_) => handshake.go(b"", &[nbd::BASE_ALLOCATION.as_bytes()])?,
             None => {}
         }
     }

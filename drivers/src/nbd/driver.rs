@@ -19,7 +19,7 @@ enum State {
 /// The driver for one connection. It reports extents if `base:allocation` was the first context
 /// that the handshake asked for, so ask for no other first.
 ///
-/// Dropping it tells the server, if nothing is in flight and the stream has room.
+/// Dropping it tells the server, if the stream has room.
 #[derive(Debug)]
 pub struct NbdDriver<L: Link, M: Memory> {
     link: L,
@@ -96,11 +96,22 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
 
     #[cold]
     fn lose(&mut self, jobs: &mut Jobs, cause: Error) {
+        // "Terminating the transmission phase": only a server that breaks a rule is just hung up on.
+        if cause.kind() != ErrorKind::Protocol {
+            self.take_leave();
+        }
         if self.link.lost(self.connection.has_changes_in_doubt()) {
             self.state = State::Reconnecting(cause);
             jobs.poll_again();
         } else {
             self.go_down(jobs, cause);
+        }
+    }
+
+    fn take_leave(&mut self) {
+        if matches!(self.state, State::Up) {
+            // There is nothing to be done about a failure, and nothing is lost by it.
+            let _ = self.connection.disconnect_now(&mut self.link);
         }
     }
 
@@ -157,6 +168,7 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
     /// Ends the connection only if requests are in flight; an idle driver can serve another queue.
     fn stop(&mut self, jobs: &mut Jobs) -> bool {
         if self.connection.in_flight() > 0 {
+            self.take_leave();
             let detail = &"an NBD queue was closed with requests in flight";
             self.go_down(jobs, Error::new(ErrorKind::Aborted, detail));
         }
@@ -166,9 +178,6 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
 
 impl<L: Link, M: Memory> Drop for NbdDriver<L, M> {
     fn drop(&mut self) {
-        if matches!(self.state, State::Up) {
-            // There is nothing to be done about a failure, and nothing is lost by it.
-            let _ = self.connection.disconnect(&mut self.link);
-        }
+        self.take_leave();
     }
 }

@@ -9,6 +9,7 @@ pub const MAX_PAYLOAD_BYTES: u32 = 64 << 20;
 
 /// The form of requests and replies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Framing {
     /// 32-bit lengths, and each reply in one piece.
     Simple,
@@ -30,6 +31,7 @@ impl Framing {
 
 /// A server's block size constraints, in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct BlockSizes {
     /// The alignment of every offset and length: a power of two up to 64 KiB.
     pub minimum: u32,

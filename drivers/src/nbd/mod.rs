@@ -12,6 +12,7 @@ mod jobs;
 mod stream;
 mod strict;
 mod transmission;
+#[doc(hidden)]
 pub mod wire;
 
 pub use driver::NbdDriver;
@@ -20,3 +21,7 @@ pub use handshake::{Handshake, Notice, Pause, Preferences, Step, TlsMode};
 pub use stream::{Link, MAX_SEND_PARTS, Stream};
 pub use strict::Strict;
 pub use transmission::{Connection, MIN_BUFFER_BYTES, Memory, Owner, Request, Slot, StatusExtent};
+pub use wire::{
+    BASE_ALLOCATION, CommandFlags, CommandType, DEFAULT_PORT, STATE_HOLE, STATE_ZERO,
+    TransmissionFlags,
+};

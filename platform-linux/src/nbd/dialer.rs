@@ -155,11 +155,22 @@ impl Dialer {
     /// Like [`step`](Self::step), and selects the export of `options` when the time comes.
     pub(super) fn step_to_export(&mut self, options: &Options) -> Result<Option<Export>> {
         loop {
-            match self.step()? {
-                None => return Ok(None),
-                Some(Pause::Ready(export)) => return Ok(Some(export)),
-                Some(_) => self.go(options)?,
-            }
+            let outcome = match self.step() {
+                Ok(None) => return Ok(None),
+                Ok(Some(Pause::Ready(export))) => return Ok(Some(export)),
+                Ok(Some(_)) => self.go(options),
+                Err(error) => Err(error),
+            };
+            outcome.inspect_err(|_| self.take_leave())?;
+        }
+    }
+
+    /// Aborts a handshake that waits for an option, as a client that gives up must. It does not wait.
+    pub(super) fn take_leave(&mut self) {
+        if self.handshake.abort().is_ok() {
+            // If this fails, the server is gone already.
+            let _ = self.handshake.exchange(&mut self.transport, |_| {});
+            self.transport.finish_sending();
         }
     }
 

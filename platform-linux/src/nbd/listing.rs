@@ -31,8 +31,9 @@ fn list(uri: &Uri) -> Result<Vec<Listing>> {
     let mut options = Options::default();
     let endpoint = uri::apply(uri, &mut options)?;
     let mut dialer = Dialer::new(Route::new(Some(&endpoint), &options)?, &options, None)?;
-    dialer.run(Dialer::step)?;
-    dialer.ask(|dialer| Ok(dialer.handshake.list()?))?;
+    let listed =
+        dialer.run(Dialer::step).and_then(|_| dialer.ask(|dialer| Ok(dialer.handshake.list()?)));
+    listed.inspect_err(|_| dialer.take_leave())?;
     let mut listings = std::mem::take(&mut dialer.heard.listings);
 
     // The names are worth having even if the details stop coming.
@@ -43,7 +44,6 @@ fn list(uri: &Uri) -> Result<Vec<Listing>> {
             listing.export = dialer.handshake.export().copied();
         }
     }
-    let _ = dialer.ask(|dialer| Ok(dialer.handshake.abort()?));
-    dialer.transport.finish_sending();
+    dialer.take_leave();
     Ok(listings)
 }

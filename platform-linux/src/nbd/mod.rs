@@ -29,9 +29,9 @@ pub(crate) mod tls;
 pub(crate) mod transport;
 mod uri;
 
-pub use blkring_drivers::nbd::wire::{CommandFlags, CommandType, TransmissionFlags};
 pub use blkring_drivers::nbd::{
-    BlockSizes, Export, Framing, Preferences, Request as Command, StatusExtent, Strict, TlsMode,
+    BASE_ALLOCATION, BlockSizes, CommandFlags, CommandType, Export, Framing, Preferences,
+    Request as Command, STATE_HOLE, STATE_ZERO, StatusExtent, Strict, TlsMode, TransmissionFlags,
 };
 pub use handle::{Finished, Handle, State};
 pub use listing::{Listing, list_exports};

@@ -37,6 +37,10 @@ pub(super) fn apply(uri: &Uri, options: &mut Options) -> Result<Endpoint> {
     uri.check_keys(KEYS)?;
     let body = uri.body().strip_prefix(b"//");
     let body = body.ok_or_else(|| invalid(format_args!("write {}://", uri.scheme())))?;
+    if body.contains(&b'#') {
+        // Other clients take what follows for a fragment, and so would open another export.
+        return Err(invalid("write # as %23"));
+    }
     let mut halves = body.splitn(2, |&byte| byte == b'/');
     let [authority, export] = [(); 2].map(|()| halves.next().unwrap_or_default());
 
@@ -153,6 +157,7 @@ mod tests {
             ("nbd://host:65536", "not a port"),
             ("nbd://two%0Alines", "control character"),
             ("nbd://host/%00", "without NUL"),
+            ("nbd://host/disk#2", "%23"),
             ("nbd://host?socket=s", "nbd+unix"),
             ("nbd+unix:///disk", "socket=PATH"),
             ("nbd://host?tls-certificates=d", "nbds"),

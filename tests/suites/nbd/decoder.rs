@@ -53,7 +53,7 @@ pub(crate) fn handshake_bytes(framing: Framing) -> Vec<u8> {
     let options: &[u32] = match framing {
         Framing::Simple => &[11, 8, 7],
         Framing::Structured => &[11, 8, 10, 7],
-        Framing::Extended => &[11, 10, 7],
+        _ => &[11, 10, 7],
     };
     let answers = options.iter().flat_map(|&option| offer.answer(option));
     Offer::greeting().into_iter().chain(answers).collect()

@@ -171,3 +171,12 @@ fn a_reply_to_a_write_that_is_still_being_sent_is_refused() {
     let write = Request::write(0, buffer_with(&device, &pattern(0, 16 << 20)));
     assert_fails(outcome(&mut queue, write), "before it had all of it");
 }
+
+#[test]
+fn a_silent_server_is_told_that_the_client_leaves() {
+    let script = Script::serve(Offer::new(Framing::Simple), |peer| {
+        assert_eq!([peer.request().command, peer.request().command], [crate::FLUSH, 2]);
+        assert_eq!(peer.rest(), b"");
+    });
+    assert_fails(open(&(script.uri() + "&timeout=200ms&connect-timeout=100s")).flush(), "in time");
+}

@@ -117,3 +117,15 @@ fn qemu_nbd_takes_5_gib_at_once_and_gives_several_contexts() {
     handle.cache(4096, 0).and(handle.trim(4096, 0, NONE)).and(handle.flush()).unwrap();
     handle.shutdown().unwrap();
 }
+
+#[test]
+fn a_key_that_a_handle_would_ignore_is_refused() {
+    for key in ["read-only=on", "reconnect=on", "reconnect-timeout=1s"] {
+        let mut handle = Handle::new();
+        assert_fails(
+            handle.connect_uri(format!("nbd+unix:///?socket=none&{key}")),
+            "not to an NBD handle",
+        );
+        assert_eq!(handle.state(), State::Created);
+    }
+}

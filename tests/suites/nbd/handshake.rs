@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use blkring::nbd::list_exports;
+use blkring::nbd::{Endpoint, Handle, list_exports};
 use blkring::{ErrorKind, Uri};
 use blkring_drivers::nbd::Framing;
 use blkring_tests::nbd::script::{Offer, Script, option_reply};
@@ -94,4 +94,58 @@ fn an_endless_list_is_cut_off() {
         while peer.send(&option_reply(3, 2, &[0; 4000])) {}
     });
     assert_fails(list_exports(&Uri::parse(script.uri()).unwrap()), "exceeds 16 MiB");
+}
+
+const ABORT: u32 = 2;
+
+#[test]
+fn a_client_that_is_refused_aborts() {
+    // No such export; shutting down, at the first option and at the contexts; no list.
+    for (refused, reply, words) in [
+        (7, 6, "no such export"),
+        (11, 7, "shutting down"),
+        (10, 7, "shutting down"),
+        (3, 2, "policy"),
+    ] {
+        let script = Script::run(move |door| {
+            let mut peer = door.accept();
+            peer.greet();
+            while let option = peer.option()
+                && option != refused
+            {
+                peer.send(&Offer::new(Framing::Extended).answer(option));
+            }
+            peer.send(&option_reply(refused, 1 << 31 | reply, b""));
+            assert_eq!((peer.option(), peer.rest()), (ABORT, Vec::new()));
+        });
+        match refused {
+            3 => assert_fails(list_exports(&Uri::parse(script.uri()).unwrap()), words),
+            _ => assert_fails(blkring::open(script.uri()), words),
+        }
+    }
+}
+
+#[test]
+fn a_server_without_the_fixed_newstyle_is_sent_no_other_option() {
+    let script = Script::run(|door| {
+        let mut peer = door.accept();
+        peer.send(b"NBDMAGICIHAVEOPT\0\0");
+        assert_eq!(peer.rest(), [0; 4]);
+    });
+    assert_fails(list_exports(&Uri::parse(script.uri()).unwrap()), "too old");
+}
+
+#[test]
+fn a_name_with_a_nul_is_not_sent() {
+    let script = Script::run(|door| {
+        let mut peer = door.accept();
+        peer.greet();
+        let option = peer.option();
+        peer.send(&Offer::new(Framing::Extended).answer(option));
+        assert_eq!(peer.option(), ABORT);
+    });
+    let mut handle = Handle::new();
+    handle.options_mut().unwrap().export = "a\0b".into();
+    handle.start_connect(&Endpoint::Unix(script.socket())).unwrap();
+    assert_fails(handle.finish_connect(), "without NUL");
 }

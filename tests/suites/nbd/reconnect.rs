@@ -139,7 +139,7 @@ fn a_server_that_says_it_is_shutting_down_is_left() {
     let script = Script::run(|door| {
         for errno in [108, 108, 0] {
             let mut peer = connect(&door);
-            assert_eq!(peer.answer(errno).command, WRITE);
+            assert_eq!([peer.answer(errno).command, peer.request().command], [WRITE, 2]);
             peer.rest();
         }
     });

@@ -62,6 +62,7 @@ pub enum Step<'a> {
 
 /// A point at which the handshake waits for its user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Pause {
     /// Wrap the stream in TLS, then call [`Handshake::tls_started`].
     StartTls,
@@ -167,8 +168,9 @@ impl Handshake {
     /// Records that `bytes` of the current step were sent or received.
     ///
     /// # Errors
-    /// If the server refused an option, the handshake is back at [`Pause::Negotiating`]. If it
-    /// broke the protocol or lacks the TLS that is required, the handshake is at [`Pause::Closed`].
+    /// If the server refused an option, the handshake is back at [`Pause::Negotiating`], and a
+    /// client that gives up must [`abort`](Self::abort). If the server broke the protocol or lacks
+    /// the TLS that is required, the handshake is at [`Pause::Closed`].
     pub fn advance(&mut self, bytes: usize, mut notify: impl FnMut(Notice)) -> Result<(), Error> {
         self.done_bytes = self.done_bytes.saturating_add(bytes).min(self.message.len());
         // A payload may be empty, so one message can complete the next.

@@ -24,8 +24,9 @@ impl Handshake {
     /// Leads to [`Pause::Ready`].
     ///
     /// # Errors
-    /// The handshake is not at [`Pause::Negotiating`]; the name exceeds 4,096 bytes, or is not
-    /// empty for an oldstyle server; there are more than 8 contexts or 1 KiB of their names.
+    /// The handshake is not at [`Pause::Negotiating`]; the name is not UTF-8, has a NUL, exceeds
+    /// 4,096 bytes, or is not empty for an oldstyle server; there are more than 8 contexts or 1 KiB
+    /// of their names.
     pub fn go(&mut self, name: &[u8], contexts: &[&[u8]]) -> Result<(), Error> {
         self.check_negotiating()?;
         let Some(flags) = self.flags else {
@@ -52,7 +53,7 @@ impl Handshake {
     /// [`export`](Self::export).
     ///
     /// # Errors
-    /// As for [`list`](Self::list), or the name exceeds 4,096 bytes.
+    /// As for [`list`](Self::list), or the name is one that [`go`](Self::go) refuses.
     pub fn info(&mut self, name: &[u8]) -> Result<(), Error> {
         self.check_options_work()?;
         self.set_name(name)?;
@@ -76,9 +77,9 @@ impl Handshake {
     /// The handshake is not at [`Pause::Negotiating`].
     pub fn abort(&mut self) -> Result<(), Error> {
         self.check_negotiating()?;
-        match self.flags {
-            Some(_) => self.send_option(OptionType::ABORT),
-            None => self.pause(Pause::Closed),
+        match self.agreed(HandshakeFlags::FIXED_NEWSTYLE) {
+            true => self.send_option(OptionType::ABORT),
+            false => self.pause(Pause::Closed),
         }
         Ok(())
     }
@@ -102,6 +103,12 @@ impl Handshake {
 
     /// Turns to another export, and forgets what is known of the last.
     fn set_name(&mut self, name: &[u8]) -> Result<(), Error> {
+        if name.contains(&0) || str::from_utf8(name).is_err() {
+            return Err(Error::new(
+                ErrorKind::InvalidInput,
+                &"the export name must be UTF-8 without NUL",
+            ));
+        }
         let too_long = Error::new(ErrorKind::TooLarge, &"the export name exceeds 4096 bytes");
         self.name = name.try_into().map_err(|_| too_long)?;
         self.described = false;

@@ -148,11 +148,13 @@ impl Handshake {
     ) -> Result<(), Error> {
         let predates_go =
             reply == OptionReplyType::ERR_UNSUP && self.export.framing != Framing::Extended;
+        if option == OptionType::STARTTLS {
+            self.allow_plain_text()?;
+        }
         match option {
-            OptionType::STARTTLS => {
-                self.allow_plain_text()?;
-                self.ask_for_framing();
-            }
+            // All that is left to do then is to abort.
+            _ if reply == OptionReplyType::ERR_SHUTDOWN => return self.refused(reply, notify),
+            OptionType::STARTTLS => self.ask_for_framing(),
             OptionType::EXTENDED_HEADERS => self.send_option(OptionType::STRUCTURED_REPLY),
             OptionType::STRUCTURED_REPLY => self.agree_on(Framing::Simple),
             OptionType::SET_META_CONTEXT => {
@@ -160,14 +162,20 @@ impl Handshake {
                 self.send_option(OptionType::GO);
             }
             OptionType::GO if predates_go => self.send_option(OptionType::EXPORT_NAME),
-            _ => {
-                notify(Notice::Refusal(&self.message));
-                self.described = false;
-                self.pause(Pause::Negotiating);
-                return Err(from_refusal(reply));
-            }
+            _ => return self.refused(reply, notify),
         }
         Ok(())
+    }
+
+    fn refused(
+        &mut self,
+        reply: OptionReplyType,
+        notify: &mut dyn FnMut(Notice),
+    ) -> Result<(), Error> {
+        notify(Notice::Refusal(&self.message));
+        self.described = false;
+        self.pause(Pause::Negotiating);
+        Err(from_refusal(reply))
     }
 
     /// Takes one of the replies that come before an option's acknowledgement.

@@ -173,11 +173,19 @@ impl<M: Memory> Connection<M> {
     /// # Errors
     /// The stream is broken.
     pub fn disconnect(&mut self, stream: &mut impl Stream) -> Result<bool, Error> {
+        Ok(self.table.in_flight == 0 && self.disconnect_now(stream)?)
+    }
+
+    /// The same with requests in flight, unless one is partly sent. Nothing may be sent afterwards.
+    pub(in crate::nbd) fn disconnect_now(
+        &mut self,
+        stream: &mut impl Stream,
+    ) -> Result<bool, Error> {
         let (command, flags) = (CommandType::DISC, CommandFlags::empty());
         let request = Request { command, flags, offset: 0, length: 0 };
         let bytes = header::encode(&request, 0, self.table.framing);
         let rest = &bytes[self.farewell_bytes..header::request_bytes(self.table.framing)];
-        let sent_bytes = match self.table.in_flight {
+        let sent_bytes = match self.table.sent_bytes {
             0 if !rest.is_empty() => stream.send(&[rest])?.min(rest.len()),
             _ => 0,
         };
@@ -186,8 +194,9 @@ impl<M: Memory> Connection<M> {
     }
 
     /// Fails if a request has been in flight for `timeout` at `now`, by any monotonic clock.
-    /// One that changes or caches data gets as long again for each whole GiB. Its time runs from the first call that sees it, so that submitting needs no clock,
-    /// and only four calls per `timeout` look.
+    /// One that changes or caches data gets as long again for each whole GiB. Its time runs from
+    /// the first call that sees it, so that submitting needs no clock, and only four calls per
+    /// `timeout` look.
     ///
     /// # Errors
     /// A request is overdue. Only closing the stream can cancel it.

@@ -2,6 +2,8 @@
 //!
 //! Names follow `doc/proto.md` of the NBD project, and its `extension-ext-header` branch, without
 //! their `NBD_` prefixes. Every integer is big-endian and no structure has padding.
+//!
+//! This module serves the project's own server and tests. It may change in any release.
 
 /// Declares a big-endian integer with named values, of which a peer may send unnamed ones.
 macro_rules! open_enum {

@@ -68,7 +68,7 @@ calls! {
             State::Negotiating => c"NEGOTIATING: the handle waits for an option",
             State::Connected => c"READY: the handle is connected",
             State::ShutDown => c"CLOSED: the connection has been shut down",
-            State::Dead => c"DEAD: the connection has failed",
+            _ => c"DEAD: the connection has failed",
         };
         Ok(text.as_ptr())
     }

@@ -12,7 +12,10 @@ use crate::nbd::dialer::{Dialer, Route};
 use crate::nbd::socket::Socket;
 use crate::nbd::transport::new_connection;
 use crate::nbd::{Endpoint, Listing, Options, uri};
-use crate::{Result, Uri};
+use crate::{Error, ErrorKind, Result, Uri};
+
+/// Keys whose promise a handle would not keep.
+const DEVICE_KEYS: [&str; 3] = ["read-only", "reconnect", "reconnect-timeout"];
 
 impl Handle {
     /// Connects to an NBD URI.
@@ -31,7 +34,12 @@ impl Handle {
     pub fn start_connect_uri(&mut self, uri: impl AsRef<OsStr>) -> Result<()> {
         self.require(&[State::Created])?;
         let mut options = self.options.clone();
-        let endpoint = uri::apply(&Uri::parse(uri)?, &mut options)?;
+        let uri = Uri::parse(uri)?;
+        if let Some(key) = DEVICE_KEYS.iter().find(|key| uri.get(key).is_some()) {
+            let message = format!("{key} applies to a device, not to an NBD handle");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        let endpoint = uri::apply(&uri, &mut options)?;
         self.options = options;
         self.start_connect(&endpoint)
     }
@@ -117,6 +125,7 @@ impl Handle {
             Ok(()) if dialer.handshake.paused_at().is_none() => Ok(()),
             Ok(()) => self.follow_handshake(),
             Err(_) => {
+                dialer.take_leave();
                 self.phase = Phase::Dead;
                 outcome
             }

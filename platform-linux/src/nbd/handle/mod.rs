@@ -26,6 +26,7 @@ const HAS_NEGOTIATED: [State; 3] = [State::Negotiating, State::Connected, State:
 
 /// Where a [`Handle`] is in its life. Commands need [`Connected`](Self::Connected).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum State {
     /// It has not started to connect.
     Created,
