@@ -38,6 +38,8 @@ mod builtin;
 mod device;
 mod error;
 mod memory;
+#[cfg(feature = "vhost-user")]
+mod patience;
 mod queue;
 mod uri;
 
@@ -63,7 +65,7 @@ mod vfio_user;
 #[cfg(any(feature = "vhost-user", feature = "vhost-vdpa"))]
 mod vhost;
 #[cfg(any(feature = "virtio-pci", feature = "vhost-user", feature = "vhost-vdpa"))]
-pub mod virtio;
+mod virtio;
 #[cfg(feature = "volume")]
 pub mod volume;
 

@@ -9,7 +9,8 @@ use rustix::event::{PollFd, PollFlags};
 use rustix::net::{Shutdown, shutdown};
 
 use super::peer::Peer;
-use super::{lock, sockets, vhost};
+use super::{lock, vhost};
+use crate::patience::sleep_on;
 use crate::{Error, ErrorKind, Result};
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -24,7 +25,7 @@ struct Record {
     /// Present if this connection keeps other clients from writing.
     writer: Option<Peer>,
     /// Where a vhost-user client hears of a new size.
-    notices: Option<OwnedFd>,
+    notices: Option<Arc<OwnedFd>>,
     is_evicted: bool,
 }
 
@@ -35,7 +36,7 @@ impl Record {
 
     fn has_left(&self) -> bool {
         let mut fds = [PollFd::new(&self.socket, PollFlags::RDHUP)];
-        sockets::sleep_on(&mut fds, Some(Duration::ZERO));
+        sleep_on(&mut fds, Some(Duration::ZERO));
         !fds[0].revents().is_empty()
     }
 }
@@ -104,7 +105,7 @@ impl Clients {
     pub(super) fn announce(&self, volume: &str) {
         let table = lock(&self.table);
         let users = table.records.values().filter(|record| record.uses(volume));
-        users.filter_map(|record| record.notices.as_ref()).for_each(vhost::announce_change);
+        users.filter_map(|record| record.notices.as_deref()).for_each(vhost::announce_change);
     }
 }
 
@@ -138,9 +139,9 @@ impl Seat<'_> {
         Ok(())
     }
 
-    pub(super) fn set_notices(&self, notices: OwnedFd) {
+    pub(super) fn set_notices(&self, notices: Option<Arc<OwnedFd>>) {
         if let Some(record) = lock(&self.clients.table).records.get_mut(&self.id) {
-            record.notices = Some(notices);
+            record.notices = notices;
         }
     }
 }

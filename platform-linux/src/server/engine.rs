@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
+use super::Shared;
 use super::buffers::Buffers;
-use super::{Shared, sockets};
 use crate::backend::{DEFAULT_TIMEOUT, now};
+use crate::patience::sleep_on;
 use crate::{Buffer, Completion, Device, ErrorKind, Queue, Request, Result};
 
 /// The most requests that one connection has in flight.
@@ -144,7 +145,7 @@ impl<'a> Engine<'a> {
         let own = PollFd::from_borrowed_fd(fd, events);
         let Some(queue) = self.queue.as_mut().filter(|queue| queue.outstanding() != 0) else {
             let mut fds = [own, stop];
-            sockets::sleep_on(&mut fds, timeout);
+            sleep_on(&mut fds, timeout);
             return Ok(fds[0].revents());
         };
         queue.completion_fd()?;
@@ -152,7 +153,7 @@ impl<'a> Engine<'a> {
         if !queue.poll() {
             let completions = queue.completion_fd()?;
             let mut fds = [own, stop, PollFd::from_borrowed_fd(completions.as_fd(), PollFlags::IN)];
-            sockets::sleep_on(&mut fds, timeout);
+            sleep_on(&mut fds, timeout);
             ready = fds[0].revents();
         }
         queue.enable_completion_fd(false);

@@ -19,6 +19,7 @@ use super::clients::Seat;
 use super::exports::{Exports, Wish};
 use super::{Config, Shared, default_socket, lock, nbd, sockets, vhost};
 use crate::backend::Context;
+use crate::patience::sleep_on;
 use crate::{ErrorKind, Result};
 
 /// How long a listener rests when the process is out of descriptors or memory.
@@ -148,7 +149,7 @@ pub(super) fn run(shared: &Shared) {
     thread::scope(|scope| {
         while !shared.is_stopping() {
             let fds = [listeners.epoll.as_fd(), shared.stop_event.as_fd()];
-            sockets::sleep_on(&mut fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)), None);
+            sleep_on(&mut fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)), None);
             let mut events = [MaybeUninit::<Event>::uninit(); 16];
             let ready = epoll::wait(&listeners.epoll, &mut events, Some(&Timespec::default()));
             for event in ready.iter().flat_map(|(ready, _)| ready.iter()) {

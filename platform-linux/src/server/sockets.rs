@@ -1,19 +1,18 @@
-//! Making listening sockets, and waiting on connected ones.
+//! Making listening sockets, and tuning connected ones.
 
 use std::fs::{self, DirBuilder};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, fchmod};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 
 use super::{Config, DEFAULT_PORT};
-use crate::backend::now;
+
 use crate::{Error, ErrorKind, Result};
 
 const BACKLOG: i32 = 1024;
@@ -81,41 +80,4 @@ pub(super) fn tune_tcp(socket: &OwnedFd) -> Result<()> {
     sockopt::set_tcp_keepidle(socket, Duration::from_secs(20))?;
     sockopt::set_tcp_keepintvl(socket, Duration::from_secs(10))?;
     Ok(sockopt::set_tcp_user_timeout(socket, 60_000)?)
-}
-
-/// Sleeps until one of `fds` is ready or `timeout` has passed.
-pub(super) fn sleep_on(fds: &mut [PollFd<'_>], timeout: Option<Duration>) {
-    // Whatever ends the wait, the caller's next attempt shows.
-    let _ = poll(fds, timeout.and_then(|timeout| Timespec::try_from(timeout).ok()).as_ref());
-}
-
-/// When to give up waiting for a peer.
-#[derive(Clone, Copy)]
-pub(super) struct Patience<'a> {
-    deadline: Duration,
-    /// Ends the wait early by being readable.
-    stop_event: Option<BorrowedFd<'a>>,
-}
-
-impl<'a> Patience<'a> {
-    pub(super) fn new(timeout: Duration, stop_event: Option<BorrowedFd<'a>>) -> Self {
-        Self { deadline: now().saturating_add(timeout), stop_event }
-    }
-
-    /// How much time remains, which is more than none.
-    pub(super) fn left(&self) -> Result<Duration> {
-        let left = self.deadline.checked_sub(now());
-        left.ok_or_else(|| Error::new(ErrorKind::TimedOut, "the other side did not go on in time"))
-    }
-
-    /// Sleeps until `socket` may be ready for `events`.
-    pub(super) fn wait(&self, socket: BorrowedFd<'_>, events: PollFlags) -> Result<()> {
-        let stop = PollFd::from_borrowed_fd(self.stop_event.unwrap_or(socket), PollFlags::IN);
-        let mut fds = [PollFd::from_borrowed_fd(socket, events), stop];
-        sleep_on(&mut fds[..1 + usize::from(self.stop_event.is_some())], Some(self.left()?));
-        match fds[1].revents().is_empty() {
-            true => Ok(()),
-            false => Err(Error::new(ErrorKind::Gone, "the server is stopping")),
-        }
-    }
 }

@@ -1,10 +1,15 @@
 //! NBD clients that misbehave lose their connection, or their speed, and nobody else does.
 
 use std::io::{self, Read, Write};
+use std::net::TcpStream;
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
 use blkring::devices::Random;
+use blkring::nbd::Framing;
+use blkring_tests::nbd::Certificates;
+use blkring_tests::nbd::script::{Offer, Script};
 
 use crate::*;
 
@@ -56,13 +61,17 @@ impl Raw {
 
     /// The type of the last reply to an option.
     fn verdict(&mut self) -> u32 {
+        self.last_reply().0
+    }
+
+    fn last_reply(&mut self) -> (u32, Vec<u8>) {
         loop {
             let header = self.take(20);
             let [kind, len] =
                 [12, 16].map(|at| u32::from_be_bytes(header[at..][..4].try_into().unwrap()));
-            self.take(len as usize);
+            let payload = self.take(len as usize);
             if kind == 1 || kind >> 31 == 1 {
-                return kind;
+                return (kind, payload);
             }
         }
     }
@@ -166,4 +175,54 @@ fn silent_clients_are_dropped() {
     halfway.send(&[0; 100]);
     round_trip(&open(&*rig.pools()[0], "v"), 1);
     silent.into_iter().chain([halfway]).for_each(Raw::assert_dropped);
+}
+
+#[test]
+fn a_refusal_is_a_string_whatever_the_name() {
+    let rig = Rig::new();
+    let mut client = Raw::greeted(&rig.path("s"));
+    for name in ["é".repeat(4000), "a\0b".into(), format!("v@{}", "\u{1}".repeat(4000))] {
+        client.option(7, &[&(name.len() as u32).to_be_bytes(), name.as_bytes(), &[0, 0]].concat());
+        let (kind, message) = client.last_reply();
+        assert!(kind >> 31 == 1 && message.len() <= 4096, "{} bytes", message.len());
+        assert!(!String::from_utf8(message).unwrap().contains('\0'));
+    }
+}
+
+#[test]
+fn only_a_fast_zero_is_answered_with_enotsup() {
+    // The device beneath has neither trim nor write zeroes.
+    let offer = Offer { flags: 1, size: 64 * MIB, ..Offer::new(Framing::Simple) };
+    let script = Script::serve(offer, |_| {});
+    let rig = Rig::device(blkring::open(script.uri()).unwrap());
+    let mut client = Raw::ready(&rig.path("s"));
+    for (command, flags, errno) in [(4, 0, libc::EINVAL), (6, 1 << 4, libc::ENOTSUP)] {
+        client.request(command, flags, 0, 4096);
+        assert_eq!(client.status(), errno, "command {command}");
+    }
+}
+
+#[test]
+#[ignore = "needs certtool; run tests/run"]
+fn required_tls_comes_before_any_other_refusal() {
+    const POLICY: u32 = 1 << 31 | 2;
+    const TLS_REQUIRED: u32 = 1 << 31 | 5;
+    let certificates = Certificates::generate();
+    let rig = Rig::with(|config| config.tls_certificates = Some(certificates.path().into()));
+    // Without the fixed newstyle, flag 1, there is no TLS to ask for.
+    for (flags, option, data, verdict) in [
+        (3u32, 3, &b"x"[..], TLS_REQUIRED),
+        (3, 99, b"", TLS_REQUIRED),
+        (2, 5, b"", POLICY),
+        (2, 3, b"", POLICY),
+    ] {
+        let stream = TcpStream::connect(rig.server.address().unwrap()).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        // Reading and writing are the same on any socket.
+        let mut client = Raw(OwnedFd::from(stream).into());
+        client.take(18);
+        client.send(&flags.to_be_bytes());
+        client.option(option, data);
+        assert_eq!(client.verdict(), verdict, "option {option}");
+    }
 }

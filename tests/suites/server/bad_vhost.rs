@@ -1,10 +1,11 @@
 //! vhost-user clients that misbehave lose their connection, and nobody else does.
 
 use std::fs::File;
-use std::io::IoSlice;
+use std::io::{IoSlice, Read};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
 
 use blkring::backend::{event_fd, signal};
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -49,9 +50,14 @@ impl Front {
         this.tell(8, &[8 << 32], &[]);
         this.tell(9, &[0, 0, USED, AVAILABLE, 0], &[]);
         this.tell(12, &[0], &[this.kick.as_fd()]);
-        this.tell(1, &[], &[]);
-        this.raw.take(20);
+        this.settle();
         this
+    }
+
+    /// Waits until the server has carried out all that it has been told.
+    fn settle(&mut self) {
+        self.tell(1, &[], &[]);
+        self.raw.take(20);
     }
 
     fn tell(&self, request: u32, body: &[u64], fds: &[BorrowedFd<'_>]) {
@@ -176,4 +182,75 @@ fn memory_may_vanish_under_the_server() {
     signal(&front.kick);
     front.raw.assert_dropped();
     rig.assert_serves();
+}
+
+#[test]
+fn the_length_of_a_failed_request_reaches_its_status() {
+    let rig = Rig::new();
+    let front = Front::new(&rig);
+    front.put(DATA, &[9; 512]);
+    assert_eq!(front.run(&GOOD_READ, 0, u64::MAX), 1);
+    assert_eq!((u32::from_le_bytes(front.get(USED + 8)), front.get(DATA)), (513, [0; 512]));
+}
+
+#[test]
+fn an_unknown_flag_is_unsupported_whatever_the_range() {
+    let rig = Rig::new();
+    let front = Front::new(&rig);
+    for (kind, flags) in [(11, 1u64), (13, 2)] {
+        front.put(HEADER + 16, [u64::MAX, 8 | flags << 32].as_bytes());
+        assert_eq!(front.run(&[(HEADER, 32, NEXT, 1), (STATUS, 1, WRITE, 0)], kind, 0), 2);
+    }
+}
+
+#[test]
+fn rare_requests_leave_the_ring_running() {
+    let rig = Rig::new();
+    let scripts: [&[(u32, &[u64])]; 4] = [
+        // RESET_OWNER.
+        &[(4, &[])],
+        // A kick without an eventfd asks for polling.
+        &[(12, &[1 << 8])],
+        // Features without the protocol's own enable a ring that was disabled.
+        &[(18, &[0]), (2, &[1 << 32])],
+        // A region with another user address is another region.
+        &[(38, &[0, 0, END, END, 0])],
+    ];
+    for script in scripts {
+        let mut front = Front::new(&rig);
+        script.iter().for_each(|(request, body)| front.tell(*request, body, &[]));
+        front.settle();
+        (0..3).for_each(|_| assert_eq!(front.run(&GOOD_READ, 0, 0), 0));
+    }
+}
+
+#[test]
+fn writing_the_configuration_is_refused() {
+    let rig = Rig::new();
+    let mut front = Front::new(&rig);
+    front.tell(16, &[1 << 3 | 1 << 9], &[]);
+    // With a wish for an acknowledgement: four bytes at offset 0.
+    front.raw.send([25u32, 1 | 8, 16, 0, 4, 0, 7].as_bytes());
+    assert_eq!(front.raw.take(20), [[25u32, 5, 8].as_bytes(), 1u64.as_bytes()].concat());
+}
+
+#[test]
+fn a_stopped_client_hears_of_a_resize_only_when_it_starts() {
+    let rig = Rig::new();
+    let mut front = Front::new(&rig);
+    let (mut notices, theirs) = UnixStream::pair().unwrap();
+    notices.set_nonblocking(true).unwrap();
+    front.tell(16, &[1 << 5 | 1 << 9], &[]);
+    front.tell(21, &[], &[theirs.as_fd()]);
+    front.tell(24, &[4 << 32, 0], &[]);
+    front.tell(11, &[0], &[]);
+    front.raw.take(28 + 20);
+
+    rig.pools()[0].resize("v", 65 * MIB).unwrap();
+    let mut notice = [0; 24];
+    assert!(notices.read(&mut notice).is_err());
+    front.tell(12, &[0], &[front.kick.as_fd()]);
+    front.settle();
+    assert_eq!(notices.read(&mut notice).unwrap(), 12);
+    assert_eq!(&notice[..12], [2u32, 1, 0].as_bytes());
 }

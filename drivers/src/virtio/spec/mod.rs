@@ -1,4 +1,6 @@
 //! The virtio 1.2 specification as plain data. Zoned devices are from 1.3.
+//!
+//! This module serves the project's own server. It may change in any release.
 
 pub mod block;
 pub mod ring;

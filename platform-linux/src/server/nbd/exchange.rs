@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::Result;
 use crate::nbd::transport::Transport;
-use crate::server::sockets::Patience;
+use crate::patience::Patience;
 use crate::server::violation;
 
 /// The longest payload of an option or of a reply to one.

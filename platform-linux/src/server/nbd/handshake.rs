@@ -4,8 +4,8 @@ use std::os::fd::AsFd;
 
 use blkring_drivers::nbd::wire::{
     BASE_ALLOCATION, BlockSizeInfo, ExportInfo, GREETING_MAGIC, Greeting, HandshakeFlags, InfoType,
-    OPTION_MAGIC, OPTION_REPLY_MAGIC, OptionHeader, OptionReplyHeader, OptionReplyType as Reply,
-    OptionType, PADDING_BYTES, TransmissionFlags,
+    MAX_STRING_BYTES, OPTION_MAGIC, OPTION_REPLY_MAGIC, OptionHeader, OptionReplyHeader,
+    OptionReplyType as Reply, OptionType, PADDING_BYTES, TransmissionFlags,
 };
 use zerocopy::IntoBytes;
 use zerocopy::big_endian::U32;
@@ -13,10 +13,10 @@ use zerocopy::big_endian::U32;
 use super::exchange::Exchange;
 use super::{ALLOCATION_CONTEXT, Terms, block_bytes};
 use crate::nbd::transport::Transport;
+use crate::patience::Patience;
 use crate::server::clients::Seat;
 use crate::server::exports::Wish;
 use crate::server::management::fields::Reader;
-use crate::server::sockets::Patience;
 use crate::server::{HANDSHAKE_TIMEOUT, Shared, buffers, management, violation};
 use crate::{Device, Error, ErrorKind, Limits, Result};
 
@@ -43,6 +43,11 @@ impl From<Error> for Refusal {
     }
 }
 
+/// `message`, which may quote the client, as the protocol allows a string to be.
+fn as_string(message: &str) -> String {
+    message[..message.floor_char_boundary(MAX_STRING_BYTES)].replace('\0', " ")
+}
+
 type Answer = Result<Option<Outcome>, Refusal>;
 
 struct Handshake<'a> {
@@ -50,6 +55,8 @@ struct Handshake<'a> {
     seat: &'a Seat<'a>,
     exchange: Exchange<'a>,
     is_unix: bool,
+    /// Without the fixed newstyle there is no TLS.
+    is_fixed: bool,
     has_padding: bool,
     structured_replies: bool,
     /// The export for which `base:allocation` was selected.
@@ -80,6 +87,7 @@ pub(super) fn run(
         seat,
         exchange,
         is_unix,
+        is_fixed: flags.contains(HandshakeFlags::FIXED_NEWSTYLE),
         has_padding: !flags.contains(HandshakeFlags::NO_ZEROES),
         structured_replies: false,
         context_export: None,
@@ -96,18 +104,21 @@ pub(super) fn run(
 impl Handshake<'_> {
     fn next_option(&mut self) -> Result<Option<Outcome>> {
         let header: OptionHeader = self.exchange.receive()?;
-        if header.magic != OPTION_MAGIC || self.shared.is_stopping() {
+        if header.magic != OPTION_MAGIC {
             return Err(violation("it sent something other than an NBD option"));
         }
         let payload = self.exchange.receive_payload(header.length.get())?;
         self.option = header.option;
+        if self.shared.is_stopping() && self.option != OptionType::ABORT {
+            return self.turn_away();
+        }
         if self.option == OptionType::EXPORT_NAME {
             return self.export_name(&payload).map(Some);
         }
         let answer = self.answer(&payload);
         match &answer {
             Ok(_) => self.reply(Reply::ACK, &[]),
-            Err(Refusal(reply, message)) => self.reply(*reply, &[message.as_bytes()]),
+            Err(Refusal(reply, message)) => self.reply(*reply, &[as_string(message).as_bytes()]),
         }
         self.exchange.send(&std::mem::take(&mut self.replies))?;
         if let (OptionType::STARTTLS, Ok(_), Some(tls)) = (self.option, &answer, &self.shared.tls) {
@@ -115,6 +126,15 @@ impl Handshake<'_> {
             (self.structured_replies, self.context_export) = (false, None);
         }
         Ok(answer.unwrap_or(None))
+    }
+
+    /// Ends the handshake of a server that is stopping.
+    fn turn_away(&mut self) -> Result<Option<Outcome>> {
+        if self.option != OptionType::EXPORT_NAME {
+            self.reply(Reply::ERR_SHUTDOWN, &[]);
+            self.exchange.send(&self.replies)?;
+        }
+        Ok(Some(Outcome::Abort))
     }
 
     fn reply(&mut self, reply: Reply, parts: &[&[u8]]) {
@@ -138,6 +158,12 @@ impl Handshake<'_> {
         let refuse = |reply, message: &str| Err(Refusal(reply, message.into()));
         match self.option {
             OptionType::ABORT => return Ok(Some(Outcome::Abort)),
+            option if !self.is_fixed && (option == OptionType::STARTTLS || self.needs_tls()) => {
+                return refuse(Reply::ERR_POLICY, "TLS needs the fixed newstyle handshake");
+            }
+            option if option != OptionType::STARTTLS && self.needs_tls() => {
+                return refuse(Reply::ERR_TLS_REQD, "the server requires TLS");
+            }
             OptionType::STARTTLS | OptionType::LIST | OptionType::STRUCTURED_REPLY
                 if !payload.is_empty() =>
             {
@@ -150,7 +176,7 @@ impl Handshake<'_> {
                 return refuse(Reply::ERR_POLICY, "the server has no certificates");
             }
             OptionType::STARTTLS => {}
-            _ if self.needs_tls() => return refuse(Reply::ERR_TLS_REQD, "the server requires TLS"),
+
             OptionType::STRUCTURED_REPLY => self.structured_replies = true,
             OptionType::LIST => {
                 for name in self.shared.exports.names()? {

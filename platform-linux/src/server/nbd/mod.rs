@@ -7,14 +7,14 @@ mod transmission;
 
 use std::os::fd::{AsFd, OwnedFd};
 
-use blkring_drivers::nbd::wire::Status;
+use blkring_drivers::nbd::wire::{CommandFlags, CommandType, CompactRequest, Status};
 use handshake::Outcome;
 
 use super::clients::Seat;
 use super::{Shared, sockets, vhost};
 use crate::nbd::socket::Socket;
 use crate::nbd::transport::Transport;
-use crate::{ErrorKind, Limits, Result};
+use crate::{ErrorKind, Limits, RequestError, Result};
 
 /// The id of `base:allocation`, the only metadata context.
 const ALLOCATION_CONTEXT: u32 = 1;
@@ -55,14 +55,20 @@ fn block_bytes(limits: &Limits) -> u32 {
     limits.request_alignment.max(limits.buffer_alignment)
 }
 
+/// The error for a request that has failed, after "Error values".
 #[cold]
-fn status_of(kind: ErrorKind) -> Status {
-    match kind {
+fn status_of(request: &CompactRequest, error: RequestError) -> Status {
+    let is_fast = request.flags.get() & CommandFlags::FAST_ZERO.bits() != 0;
+    let writes = matches!(request.command, CommandType::WRITE | CommandType::WRITE_ZEROES);
+    match error.kind() {
         ErrorKind::ReadOnly | ErrorKind::PermissionDenied => Status::EPERM,
         ErrorKind::NoSpace => Status::ENOSPC,
+        ErrorKind::OutOfRange if writes => Status::ENOSPC,
+        _ if error.errno() == libc::EFBIG => Status::ENOSPC,
         ErrorKind::OutOfMemory => Status::ENOMEM,
-        ErrorKind::Unsupported => Status::ENOTSUP,
-        _ if matches!(kind.errno(), libc::EINVAL | libc::EOVERFLOW) => Status::EINVAL,
+        ErrorKind::Unsupported if is_fast => Status::ENOTSUP,
+        ErrorKind::Unsupported => Status::EINVAL,
+        kind if matches!(kind.errno(), libc::EINVAL | libc::EOVERFLOW) => Status::EINVAL,
         _ => Status::EIO,
     }
 }

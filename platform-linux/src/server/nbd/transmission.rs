@@ -285,7 +285,7 @@ impl Session<'_> {
             (CommandType::READ, Ok(_), Some(data)) => {
                 self.outbox.data(cookie, header.offset.get(), data)
             }
-            (CommandType::BLOCK_STATUS, Ok(count), Some(records)) => {
+            (CommandType::BLOCK_STATUS, Ok(count @ 1..), Some(records)) => {
                 let wants_one = header.flags.get() & CommandFlags::REQ_ONE.bits() != 0;
                 let count = if wants_one { count.min(1) } else { count };
                 self.outbox.extents(cookie, header.length.get(), records, count as usize);
@@ -293,8 +293,12 @@ impl Session<'_> {
             (_, result, buffer) => {
                 self.engine.give_buffer(buffer);
                 match result {
+                    // A reply must have an extent. There is none in a range that a resize has cut off.
+                    Ok(_) if header.command == CommandType::BLOCK_STATUS => {
+                        self.outbox.failure(cookie, Status::EINVAL)
+                    }
                     Ok(_) => self.outbox.success(cookie),
-                    Err(error) => self.outbox.failure(cookie, status_of(error.kind())),
+                    Err(error) => self.outbox.failure(cookie, status_of(header, error)),
                 }
             }
         }

@@ -12,10 +12,11 @@ use zerocopy::IntoBytes;
 
 use crate::nbd::dialer::negotiate;
 use crate::nbd::transport::Transport;
+use crate::patience::Patience;
 use crate::server::management::fields::{Field, Reader, encode};
 use crate::server::management::{self, Call};
 use crate::server::nbd::exchange::Exchange;
-use crate::server::sockets::{Patience, with_port};
+use crate::server::sockets::with_port;
 use crate::server::{default_socket, violation};
 use crate::{Error, ErrorKind, Result, Uri};
 

@@ -1,53 +1,28 @@
 //! What each vhost-user request does.
 
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
 
 use blkring_drivers::virtio::Features;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use zerocopy::IntoBytes;
 
 use super::memory::MAX_REGIONS;
-use super::messages::Message;
-use super::ring::Ring;
+use super::messages::{Message, announce_change};
+use super::ring::{Kick, Ring};
 use super::{KICK, MAX_RINGS, Session};
 use crate::Result;
 use crate::server::violation;
 use crate::vhost::user::wire::{
-    CONFIG_HEADER_BYTES, HAS_PROTOCOL_FEATURES, Header, Protocol, Request,
+    CONFIG_HEADER_BYTES, HAS_PROTOCOL_FEATURES, Header, Layout, Protocol, Request,
 };
 
-/// `VHOST_USER_SET_VRING_ERR`. No error is reported that way: a faulty client is dropped.
-const SET_VRING_ERR: u32 = 14;
 /// In the number that comes with a ring's eventfd: which ring it is.
 const RING_INDEX_MASK: u64 = 0xff;
+/// In that number: there is no eventfd, and the ring is to be polled.
+const NO_EVENT: u64 = 1 << 8;
 /// Where the descriptions of regions start, in each request that has some.
 const REGIONS_OFFSET: usize = 8;
-
-const REQUESTS: &[Request] = {
-    use Request::*;
-    &[
-        GetFeatures,
-        SetFeatures,
-        SetOwner,
-        SetMemTable,
-        SetVringNum,
-        SetVringAddr,
-        SetVringBase,
-        GetVringBase,
-        SetVringKick,
-        SetVringCall,
-        GetProtocolFeatures,
-        SetProtocolFeatures,
-        GetQueueNum,
-        SetVringEnable,
-        SetBackendReqFd,
-        GetConfig,
-        SetConfig,
-        GetMaxMemSlots,
-        AddMemReg,
-        RemMemReg,
-    ]
-};
 
 /// Any other kind of file could block the thread, or keep it from sleeping.
 fn checked_event(fd: OwnedFd) -> Result<OwnedFd> {
@@ -64,18 +39,36 @@ impl Session<'_> {
     pub(super) fn obey(&mut self) -> Result<()> {
         let mut message = Message::receive(&self.socket, self.patience())?;
         let Header { request: number, flags, .. } = message.header;
-        match REQUESTS.iter().find(|request| **request as u32 == number) {
-            Some(&request) => match self.answer(request, &message)? {
-                Some(body) => return message.reply(&self.socket, &body, self.patience()),
-                None => self.carry_out(request, &mut message)?,
-            },
-            None if number == SET_VRING_ERR => {}
-            None => return Err(violation(format_args!("unknown vhost-user request {number}"))),
+        let request = Request::from_number(number)
+            .ok_or_else(|| violation(format_args!("unknown vhost-user request {number}")))?;
+        let reply = match self.answer(request, &message)? {
+            None => {
+                self.carry_out(request, &mut message)?;
+                // No field of the configuration can be written.
+                let refusal = u64::from(request == Request::SetConfig);
+                let acknowledges =
+                    self.protocol.contains(Protocol::REPLY_ACK) && flags & Header::NEED_REPLY != 0;
+                acknowledges.then(|| refusal.as_bytes().to_vec())
+            }
+            body => body,
+        };
+        self.follow_rings();
+        reply.map_or(Ok(()), |body| message.reply(&self.socket, &body, self.patience()))
+    }
+
+    /// A client whose rings are all stopped must be sent nothing, so it hears of a new size when
+    /// one starts.
+    fn follow_rings(&mut self) {
+        let listens = self.protocol.contains(Protocol::CONFIG)
+            && self.rings.iter().any(|ring| ring.kick.is_some());
+        let notices = self.notices.as_ref().filter(|_| listens);
+        self.seat.set_notices(notices.cloned());
+        let capacity = || self.disk.config().capacity.get();
+        if let Some(notices) = notices
+            && self.told_capacity.take_if(|told| *told != capacity()).is_some()
+        {
+            announce_change(notices);
         }
-        if self.acknowledges && flags & Header::NEED_REPLY != 0 {
-            message.reply(&self.socket, 0u64.as_bytes(), self.patience())?;
-        }
-        Ok(())
     }
 
     /// The reply to a request that has one.
@@ -89,6 +82,7 @@ impl Session<'_> {
             Request::GetConfig => {
                 let [offset, _size, _flags]: [u32; 3] = message.at(0)?;
                 let (config, mut body) = (self.disk.config(), message.body.clone());
+                self.told_capacity = Some(config.capacity.get());
                 let known = config.as_bytes().iter().skip(offset as usize).copied();
                 let values = known.chain(std::iter::repeat(0));
                 body[CONFIG_HEADER_BYTES..].iter_mut().zip(values).for_each(|(to, it)| *to = it);
@@ -106,13 +100,17 @@ impl Session<'_> {
     fn carry_out(&mut self, request: Request, message: &mut Message) -> Result<()> {
         match request {
             Request::SetFeatures => {
-                self.features = Features::from_bits_truncate(message.at(0)?) & self.disk.features();
+                let bits = message.at(0)?;
+                if bits & HAS_PROTOCOL_FEATURES == 0 {
+                    self.rings.iter_mut().for_each(|ring| ring.is_disabled = false);
+                }
+                self.features = Features::from_bits_truncate(bits) & self.disk.features();
                 self.disk.writes_through = !self.features.contains(Features::FLUSH);
             }
             Request::SetProtocolFeatures => {
-                self.acknowledges = message.at::<u64>(0)? & Protocol::REPLY_ACK.bits() != 0;
+                self.protocol = Protocol::from_bits_truncate(message.at(0)?);
             }
-            Request::SetBackendReqFd => self.seat.set_notices(message.take_fd()?),
+            Request::SetBackendReqFd => self.notices = Some(Arc::new(message.take_fd()?)),
             Request::AddMemReg => {
                 self.memory.add(message.at(REGIONS_OFFSET)?, &message.take_fd()?)?
             }
@@ -137,14 +135,18 @@ impl Session<'_> {
                 self.drained_ring(index)?.is_disabled = on == 0;
             }
             Request::SetVringKick => {
-                let index = (message.at::<u64>(0)? & RING_INDEX_MASK) as u32;
-                self.set_kick(index, Some(checked_event(message.take_fd()?)?))?;
+                let number: u64 = message.at(0)?;
+                let kick = match number & NO_EVENT {
+                    0 => Kick::Event(checked_event(message.take_fd()?)?),
+                    _ => Kick::Polled,
+                };
+                self.set_kick((number & RING_INDEX_MASK) as u32, Some(kick))?;
             }
             Request::SetVringCall => {
                 let index = (message.at::<u64>(0)? & RING_INDEX_MASK) as u32;
                 self.ring(index)?.call = message.fds.pop().map(checked_event).transpose()?;
             }
-            // There is no owner to record, and no field of the configuration can be written.
+            // There is no owner to record, and no error to signal: a faulty client is dropped.
             _ => {}
         }
         self.locate_rings();
@@ -162,7 +164,7 @@ impl Session<'_> {
         self.drain();
         self.memory.clear();
         for (index, fd) in message.fds.iter().enumerate() {
-            self.memory.add(message.at(REGIONS_OFFSET + index * size_of::<[u64; 4]>())?, fd)?;
+            self.memory.add(message.at(REGIONS_OFFSET + index * size_of::<Layout>())?, fd)?;
         }
         Ok(())
     }
@@ -182,12 +184,12 @@ impl Session<'_> {
     }
 
     /// A ring runs for as long as it has a kick.
-    fn set_kick(&mut self, index: u32, kick: Option<OwnedFd>) -> Result<()> {
-        if let Some(old) = self.drained_ring(index)?.kick.take() {
+    fn set_kick(&mut self, index: u32, kick: Option<Kick>) -> Result<()> {
+        if let Some(Kick::Event(old)) = self.drained_ring(index)?.kick.take() {
             // The client holds the same file open, so closing it would not end the watch.
             epoll::delete(&self.epoll, old)?;
         }
-        if let Some(kick) = &kick {
+        if let Some(Kick::Event(kick)) = &kick {
             epoll::add(
                 &self.epoll,
                 kick,

@@ -3,12 +3,15 @@
 use std::ptr;
 
 use blkring_drivers::virtio::Features;
-use blkring_drivers::virtio::spec::block::{Config, SECTOR_SHIFT, SERIAL_BYTES, kind, status};
+use blkring_drivers::virtio::spec::block::{
+    Config, SECTOR_SHIFT, SERIAL_BYTES, UNMAP, kind, status,
+};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
+use super::chain::{Chain, scatter, take};
 use super::memory::Memory;
-use super::ring::{Chain, Ring};
+use super::ring::Ring;
 use super::{Dialect, MAX_RINGS};
 use crate::raw::Segment;
 use crate::server::engine::{DEPTH, Engine};
@@ -21,8 +24,6 @@ const MAX_SEGMENTS: u32 = 126;
 /// Keeps a whole request small enough to be copied, if it has to be.
 const MAX_SEGMENT_BYTES: u32 = 256 << 10;
 const MAX_RANGE_SECTORS: u32 = 1 << 21;
-/// In a range to be zeroed: the device may free it.
-const UNMAP: u32 = 1;
 
 /// `virtio_blk_req`, up to the data.
 #[derive(FromBytes, IntoBytes)]
@@ -74,51 +75,15 @@ pub(super) struct Disk<'a> {
     pub(super) is_held_up: bool,
 }
 
-/// Copies the first bytes of `parts` to `bytes`, and returns the rest if there were enough.
-#[inline]
-fn take<'a>(
-    mut parts: &'a mut [Segment<'static>],
-    mut bytes: &mut [u8],
-) -> Option<&'a mut [Segment<'static>]> {
-    while !bytes.is_empty() {
-        let part = parts.first_mut()?;
-        let len = part.len().min(bytes.len());
-        // SAFETY: the part is mapped, and is not the server's own memory.
-        unsafe { ptr::copy_nonoverlapping(part.as_ptr(), bytes.as_mut_ptr(), len) };
-        (*part, bytes) = (part.slice(len, usize::MAX), &mut bytes[len..]);
-        if part.is_empty() {
-            parts = &mut parts[1..];
-        }
-    }
-    Some(parts)
-}
-
-/// Copies as much of `bytes` as fits into `parts`, and returns how much that is.
-fn scatter(bytes: &[u8], parts: &[Segment<'_>]) -> usize {
-    parts.iter().fold(0, |done, part| {
-        let len = part.len().min(bytes.len() - done);
-        // SAFETY: the part is mapped, and is not the server's own memory.
-        unsafe { ptr::copy_nonoverlapping(bytes[done..].as_ptr(), part.as_ptr(), len) };
-        done + len
-    })
-}
-
 impl Slot {
-    /// Cuts the status byte off the end of the chain.
-    #[inline]
-    fn find_status(&mut self) -> Option<()> {
-        let last = self.chain.parts[self.chain.readable..].last_mut()?;
-        self.status = last.slice(last.len() - 1, 1).as_ptr();
-        *last = last.slice(0, last.len() - 1);
-        self.chain.parts.pop_if(|last| last.is_empty());
-        Some(())
-    }
-
     #[inline]
     fn answer(&self, ring: &mut Ring, status: u8) {
+        // The length counts from the first writable byte, and must reach the status (2.7.8).
+        let data_bytes =
+            if status == status::OK { self.read_bytes } else { self.chain.zero_writable() };
         // SAFETY: the byte is the client's, whose memory stays mapped while a request is in flight.
         unsafe { self.status.write_volatile(status) };
-        ring.complete(self.head, if status == status::OK { self.read_bytes + 1 } else { 1 });
+        ring.complete(self.head, data_bytes.saturating_add(1));
     }
 }
 
@@ -191,7 +156,10 @@ impl<'a> Disk<'a> {
         };
         let slot = &mut self.slots[index];
         ring.follow(memory, head, &mut slot.chain)?;
-        slot.find_status().ok_or_else(|| violation("a request has no room for its status"))?;
+        slot.status = slot
+            .chain
+            .cut_status()
+            .ok_or_else(|| violation("a request has no room for its status"))?;
         (slot.ring, slot.head, slot.read_bytes) = (ring_index, head, 0);
         match self.translate(index)? {
             Verdict::Submit(request) => {
@@ -287,18 +255,17 @@ impl<'a> Disk<'a> {
     /// A discard or a write zeroes.
     fn clear(&mut self, kind: u32, range: &Range, durability: Flags) -> Verdict {
         let len = u64::from(range.sectors.get()) << SECTOR_SHIFT;
-        let Some(offset) = Self::offset(&mut self.limits, &self.engine.device, range.sector, len)
-        else {
-            return Verdict::Answer(status::IOERR);
-        };
-        Verdict::Submit(match (kind, range.flags.get()) {
-            (kind::DISCARD, 0) => Request::discard(offset, len),
-            (kind::WRITE_ZEROES, UNMAP) => Request::write_zeroes(offset, len).flags(durability),
-            (kind::WRITE_ZEROES, 0) => {
-                Request::write_zeroes(offset, len).flags(durability | Flags::NO_UNMAP)
-            }
+        let flags = match (kind, range.flags.get()) {
+            (kind::DISCARD, 0) => Flags::empty(),
+            (kind::WRITE_ZEROES, UNMAP) => durability,
+            (kind::WRITE_ZEROES, 0) => durability | Flags::NO_UNMAP,
             _ => return Verdict::Answer(status::UNSUPP),
-        })
+        };
+        let request = if kind == kind::DISCARD { Request::discard } else { Request::write_zeroes };
+        match Self::offset(&mut self.limits, &self.engine.device, range.sector, len) {
+            Some(offset) => Verdict::Submit(request(offset, len).flags(flags)),
+            None => Verdict::Answer(status::IOERR),
+        }
     }
 
     /// Returns the requests that have ended to their rings.

@@ -5,29 +5,17 @@ use std::ptr::{self, NonNull};
 
 use rustix::fs::{FileType, SealFlags, fcntl_get_seals, fstat, fstatfs};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
-use zerocopy::FromBytes;
 
 use super::truncation::Guard;
 use crate::backend::{Context, page_size};
 use crate::raw::Segment;
 use crate::server::violation;
+use crate::vhost::user::wire::Layout;
 use crate::{Device, Domain, ErrorKind, Mapping, Result};
 
 pub(super) const MAX_REGIONS: usize = 256;
 /// Keeps one client from using up the server's address space.
 const MAX_TOTAL_BYTES: u64 = 4 << 40;
-
-/// `VhostUserMemoryRegion`.
-#[derive(Clone, Copy, FromBytes)]
-#[repr(C)]
-pub(super) struct Layout {
-    /// Where descriptors see the region.
-    guest_address: u64,
-    len: u64,
-    /// Where the addresses of rings see it.
-    user_address: u64,
-    file_offset: u64,
-}
 
 struct Region {
     layout: Layout,
@@ -125,8 +113,9 @@ impl Memory {
     }
 
     /// No request may be in flight.
-    pub(super) fn remove(&mut self, Layout { guest_address, len, .. }: Layout) {
-        self.regions.retain(|it| (it.layout.guest_address, it.layout.len) != (guest_address, len));
+    pub(super) fn remove(&mut self, layout: Layout) {
+        let name = |it: Layout| (it.guest_address, it.user_address, it.len);
+        self.regions.retain(|it| name(it.layout) != name(layout));
     }
 
     /// No request may be in flight.

@@ -1,6 +1,7 @@
 //! The backend's side of vhost-user-blk, with split rings. One thread serves all of a client's
 //! rings, and data moves straight between the client's memory and the device.
 
+mod chain;
 mod control;
 mod disk;
 mod memory;
@@ -10,19 +11,21 @@ mod truncation;
 
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 
 use blkring_drivers::virtio::Features;
 use disk::Disk;
 use memory::Memory;
 pub(super) use messages::announce_change;
-use ring::Ring;
+use ring::{Kick, Ring};
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::event::{PollFlags, Timespec};
 
 use super::clients::Seat;
 use super::engine::RETRY;
-use super::sockets::Patience;
 use super::{HANDSHAKE_TIMEOUT, Shared};
+use crate::patience::Patience;
+use crate::vhost::user::wire::Protocol;
 use crate::{Device, Result};
 
 const MAX_RINGS: u16 = 64;
@@ -55,7 +58,11 @@ struct Session<'a> {
     first_ring: usize,
     memory: Memory,
     features: Features,
-    acknowledges: bool,
+    protocol: Protocol,
+    /// Where the client hears of a new size.
+    notices: Option<Arc<OwnedFd>>,
+    /// The size in sectors that it last read, unless it has been asked to read again.
+    told_capacity: Option<u64>,
 }
 
 /// Serves one connection to its end.
@@ -79,7 +86,9 @@ pub(super) fn serve(
         rings: Vec::new(),
         first_ring: 0,
         features: Features::empty(),
-        acknowledges: false,
+        protocol: Protocol::empty(),
+        notices: None,
+        told_capacity: None,
     };
     // Waiting for the first message puts a deadline on it.
     session.obey()?;
@@ -150,12 +159,13 @@ impl<'a> Session<'a> {
         for ring in &mut self.rings {
             is_waiting |= ring.peek()?.is_some();
         }
+        let is_polled = self.rings.iter().any(|ring| matches!(ring.kick, Some(Kick::Polled)));
         // A request that waits for room is tried again, even if no other ends meanwhile.
         if !is_waiting || self.disk.is_held_up {
             self.disk.engine.sleep(
                 self.epoll.as_fd(),
                 PollFlags::IN,
-                is_waiting.then_some(RETRY),
+                (is_waiting || is_polled).then_some(RETRY),
             )?;
         }
         self.rings.iter_mut().for_each(|ring| ring.ask_for_kicks(false));

@@ -7,19 +7,16 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
 
 use blkring_drivers::virtio::Features;
-use blkring_drivers::virtio::spec::ring::{flag, passes};
+use blkring_drivers::virtio::spec::ring::{QUIET, flag, passes};
 
+use super::chain::{Chain, MAX_CHAIN};
 use super::memory::Memory;
 use crate::Result;
 use crate::backend::signal;
-use crate::raw::Segment;
+
 use crate::server::violation;
 
 const MAX_SIZE: u32 = 1 << 15;
-/// The most descriptors in a request, and the most pieces of memory.
-const MAX_CHAIN: usize = 1026;
-/// In the flags of either ring: without event indexes, this side asks not to be notified.
-const QUIET: u16 = 1;
 /// Both rings start with flags and an index, of 16 bits each.
 const FLAGS: usize = 0;
 const INDEX: usize = 1;
@@ -70,20 +67,19 @@ impl View {
     }
 }
 
-/// The memory of one request.
-#[derive(Default)]
-pub(super) struct Chain {
-    pub(super) parts: Vec<Segment<'static>>,
-    /// How many of `parts` the device reads. It writes those that follow.
-    pub(super) readable: usize,
+/// How a ring that has been started announces its requests.
+pub(super) enum Kick {
+    Event(OwnedFd),
+    Polled,
 }
 
 #[derive(Default)]
 pub(super) struct Ring {
     /// Of the descriptors, the used ring and the available ring.
     pub(super) addresses: Option<[u64; 3]>,
-    pub(super) kick: Option<OwnedFd>,
+    pub(super) kick: Option<Kick>,
     pub(super) call: Option<OwnedFd>,
+    /// The protocol has a ring disabled at first, but QEMU before 7.2 never enables one.
     pub(super) is_disabled: bool,
     size: u16,
     view: Option<View>,
@@ -220,29 +216,5 @@ impl Ring {
         if on {
             fence(SeqCst);
         }
-    }
-}
-
-impl Chain {
-    /// A descriptor may run on from one region into the next.
-    #[inline]
-    fn add(
-        &mut self,
-        memory: &Memory,
-        mut address: u64,
-        mut len: u32,
-        is_writable: bool,
-    ) -> Result<()> {
-        while len != 0 {
-            if self.parts.len() == MAX_CHAIN || (!is_writable && self.readable != self.parts.len())
-            {
-                return Err(violation("a request has too many parts, or has them out of order"));
-            }
-            let part = memory.segment(address, len)?;
-            (address, len) = (address.wrapping_add(part.len() as u64), len - part.len() as u32);
-            self.parts.push(part);
-            self.readable += usize::from(!is_writable);
-        }
-        Ok(())
     }
 }

@@ -79,10 +79,15 @@ extern "C" fn on_fault(signal: c_int, info: *mut libc::siginfo_t, context: *mut 
     type Handler = extern "C" fn(c_int, *mut libc::siginfo_t, *mut c_void);
     let earlier = EARLIER.get().map_or(libc::SIG_DFL, |action| action.sa_sigaction);
     // SAFETY: anything but the two constants is a handler, and one of the plain form ignores the
-    // further arguments. With the default action back, the access faults again and is fatal.
+    // further arguments. With the default action back, the signal is fatal once this returns.
     unsafe {
         match earlier {
-            libc::SIG_DFL | libc::SIG_IGN => _ = libc::signal(signal, libc::SIG_DFL),
+            // Only a signal that a process has sent can be ignored.
+            libc::SIG_IGN if (*info).si_code <= 0 => {}
+            libc::SIG_DFL | libc::SIG_IGN => {
+                libc::signal(signal, libc::SIG_DFL);
+                libc::raise(signal);
+            }
             handler => std::mem::transmute::<usize, Handler>(handler)(signal, info, context),
         }
     }

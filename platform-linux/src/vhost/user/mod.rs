@@ -5,6 +5,7 @@
 
 mod session;
 mod socket;
+pub(crate) mod stream;
 pub(crate) mod wire;
 
 use std::os::fd::AsFd;

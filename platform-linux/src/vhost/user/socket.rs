@@ -1,23 +1,20 @@
 //! The control socket: exchanges with a deadline, and telling when the backend has let go.
 
-use std::io::IoSlice;
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{
-    self, AddressFamily, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags, Shutdown,
-    SocketAddrUnix, SocketFlags, SocketType,
+    self, AddressFamily, RecvFlags, Shutdown, SocketAddrUnix, SocketFlags, SocketType,
 };
 use zerocopy::IntoBytes;
 
-use super::wire::{Header, Request, TABLE_REGIONS, message};
-use crate::backend::now;
+use super::stream;
+use super::wire::{Header, Request, message};
+use crate::patience::Patience;
 use crate::vhost::{RingState, lock};
 use crate::{Error, ErrorKind, RequestError, Result};
 
@@ -77,9 +74,9 @@ impl Socket {
         body: &[u8],
         reply: &mut [u8],
     ) -> Result<(), RequestError> {
-        self.exchange(|deadline| {
-            self.send(&message(request as u32, 0, body), &[], deadline)?;
-            self.receive_reply(request, reply, deadline)
+        self.exchange(|patience| {
+            self.send(&message(request as u32, 0, body), &[], patience)?;
+            self.receive_reply(request, reply, patience)
         })
     }
 
@@ -98,14 +95,14 @@ impl Socket {
         acknowledges: bool,
     ) -> Result<(), RequestError> {
         let mut answer = 0u64;
-        self.exchange(|deadline| {
+        self.exchange(|patience| {
             let flags = if acknowledges { Header::NEED_REPLY } else { 0 };
-            self.send(&message(request as u32, flags, body), fds, deadline)?;
+            self.send(&message(request as u32, flags, body), fds, patience)?;
             let answered = if acknowledges { request } else { Request::GetFeatures };
             if !acknowledges {
-                self.send(&message(answered as u32, 0, &[]), &[], deadline)?;
+                self.send(&message(answered as u32, 0, &[]), &[], patience)?;
             }
-            self.receive_reply(answered, answer.as_mut_bytes(), deadline)
+            self.receive_reply(answered, answer.as_mut_bytes(), patience)
         })?;
         if acknowledges && answer != 0 { Err(REFUSED) } else { Ok(()) }
     }
@@ -121,7 +118,8 @@ impl Socket {
                 message(Request::GetVringBase as u32, 0, RingState::new(ring, 0u32).as_bytes())
             };
             // If this fails, hanging up is all that is left.
-            let _ = self.send(&(0..rings).flat_map(stop).collect::<Vec<_>>(), &[], now());
+            let stops: Vec<_> = (0..rings).flat_map(stop).collect();
+            let _ = self.send(&stops, &[], Patience::new(Duration::ZERO, None));
             self.begin_closing(&mut state);
         }
     }
@@ -149,45 +147,32 @@ impl Socket {
     /// After a failure nobody knows where the next message starts, so it ends the connection.
     fn exchange(
         &self,
-        work: impl FnOnce(Duration) -> Result<(), RequestError>,
+        work: impl FnOnce(Patience<'_>) -> Result<(), RequestError>,
     ) -> Result<(), RequestError> {
         let mut state = lock(&self.state);
         if *state != State::Open {
             return Err(GONE);
         }
-        work(now().saturating_add(self.timeout)).inspect_err(|_| self.begin_closing(&mut state))
+        work(Patience::new(self.timeout, None)).inspect_err(|_| self.begin_closing(&mut state))
     }
 
     fn send(
         &self,
-        mut bytes: &[u8],
-        mut fds: &[BorrowedFd<'_>],
-        deadline: Duration,
+        bytes: &[u8],
+        fds: &[BorrowedFd<'_>],
+        patience: Patience<'_>,
     ) -> Result<(), RequestError> {
-        while !bytes.is_empty() {
-            let sent = self.when_ready(PollFlags::OUT, deadline, || {
-                let mut space =
-                    [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(TABLE_REGIONS))];
-                let mut control = SendAncillaryBuffer::new(&mut space);
-                if !fds.is_empty() && !control.push(SendAncillaryMessage::ScmRights(fds)) {
-                    return Err(Errno::TOOMANYREFS);
-                }
-                let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-                net::sendmsg(&self.fd, &[IoSlice::new(bytes)], &mut control, flags)
-            })?;
-            (bytes, fds) = (&bytes[sent..], &[]);
-        }
-        Ok(())
+        stream::send(self.as_fd(), bytes, fds, patience).map_err(explain)
     }
 
     fn receive_reply(
         &self,
         request: Request,
         body: &mut [u8],
-        deadline: Duration,
+        patience: Patience<'_>,
     ) -> Result<(), RequestError> {
         let mut header = Header::default();
-        self.receive(header.as_mut_bytes(), deadline)?;
+        self.receive(header.as_mut_bytes(), patience)?;
         let flags = header.flags & (Header::VERSION_MASK | Header::REPLY);
         if header.request != request as u32 || flags != Header::VERSION | Header::REPLY {
             return Err(GARBLED);
@@ -195,42 +180,20 @@ impl Socket {
         match header.size as usize {
             0 => Err(REFUSED),
             size if size != body.len() => Err(GARBLED),
-            _ => self.receive(body, deadline),
+            _ => self.receive(body, patience),
         }
     }
 
-    fn receive(&self, mut bytes: &mut [u8], deadline: Duration) -> Result<(), RequestError> {
-        while !bytes.is_empty() {
-            let receive = || net::recv(&self.fd, &mut *bytes, RecvFlags::DONTWAIT);
-            match self.when_ready(PollFlags::IN, deadline, receive)? {
-                (0, _) => return Err(GONE),
-                (received, _) => bytes = &mut bytes[received..],
-            }
-        }
-        Ok(())
+    fn receive(&self, bytes: &mut [u8], patience: Patience<'_>) -> Result<(), RequestError> {
+        stream::receive(self.as_fd(), bytes, &mut Vec::new(), patience).map_err(explain)
     }
+}
 
-    /// Repeats `attempt` until it does not block. The last one comes after the deadline.
-    fn when_ready<T>(
-        &self,
-        event: PollFlags,
-        deadline: Duration,
-        mut attempt: impl FnMut() -> Result<T, Errno>,
-    ) -> Result<T, RequestError> {
-        loop {
-            let left = deadline.saturating_sub(now());
-            match attempt() {
-                Ok(value) => return Ok(value),
-                Err(Errno::AGAIN | Errno::INTR) if left.is_zero() => return Err(SILENT),
-                Err(Errno::AGAIN | Errno::INTR) => {
-                    let timeout = Timespec::try_from(left).ok();
-                    // Whatever ends the wait, the next attempt shows.
-                    let _ = poll(&mut [PollFd::new(&self.fd, event)], timeout.as_ref());
-                }
-                Err(Errno::PIPE | Errno::CONNRESET) => return Err(GONE),
-                Err(errno) => return Err(RequestError::from_errno(errno.raw_os_error())),
-            }
-        }
+fn explain(error: Error) -> RequestError {
+    match error.kind() {
+        ErrorKind::TimedOut => SILENT,
+        ErrorKind::Gone => GONE,
+        _ => error.into(),
     }
 }
 

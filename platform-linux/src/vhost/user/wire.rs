@@ -4,12 +4,32 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::vhost::memory::Region;
 
-/// A request of the front end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Request {
+macro_rules! requests {
+    ($($name:ident = $number:literal,)*) => {
+        /// A request of the front end.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[cfg_attr(not(feature = "server"), allow(dead_code))]
+        pub(crate) enum Request {
+            $($name = $number,)*
+        }
+
+        #[cfg(feature = "server")]
+        impl Request {
+            pub(crate) fn from_number(number: u32) -> Option<Self> {
+                match number {
+                    $($number => Some(Self::$name),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+requests! {
     GetFeatures = 1,
     SetFeatures = 2,
     SetOwner = 3,
+    ResetOwner = 4,
     SetMemTable = 5,
     SetVringNum = 8,
     SetVringAddr = 9,
@@ -17,6 +37,7 @@ pub(crate) enum Request {
     GetVringBase = 11,
     SetVringKick = 12,
     SetVringCall = 13,
+    SetVringErr = 14,
     GetProtocolFeatures = 15,
     SetProtocolFeatures = 16,
     GetQueueNum = 17,
@@ -78,18 +99,30 @@ pub(crate) fn config_body(offset: usize, bytes: &[u8]) -> Vec<u8> {
     [[offset as u32, bytes.len() as u32, 0].as_bytes(), bytes].concat()
 }
 
+/// `VhostUserMemoryRegion`.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub(crate) struct Layout {
+    /// Where descriptors see the region.
+    pub guest_address: u64,
+    pub len: u64,
+    /// Where the addresses of rings see it.
+    pub user_address: u64,
+    pub file_offset: u64,
+}
+
 /// A body of `count` and the description of each region.
 ///
 /// The front end's own address serves the backend only to find the rings, so the DMA address
 /// stands in for it, and rings are named as everything else is.
 pub(super) fn regions_body(count: usize, regions: &[Region]) -> Vec<u8> {
     let mut body = [count as u32, 0].as_bytes().to_vec();
-    for region in regions {
-        body.extend(
-            [region.dma_address, region.len, region.dma_address, region.file_offset].as_bytes(),
-        );
+    for &Region { dma_address, len, file_offset, .. } in regions {
+        let layout =
+            Layout { guest_address: dma_address, len, user_address: dma_address, file_offset };
+        body.extend(layout.as_bytes());
     }
     body
 }
 
-const _: () = assert!(size_of::<Header>() == 12);
+const _: () = assert!(size_of::<Header>() == 12 && size_of::<Layout>() == 32);
