@@ -107,3 +107,8 @@ const SCHEMES: &[&[backend::Scheme]] = &[
 pub fn open(uri: impl AsRef<std::ffi::OsStr>) -> Result<Device> {
     Uri::parse(uri)?.open()
 }
+
+/// For a lock that guards nothing that a panic could leave half changed.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

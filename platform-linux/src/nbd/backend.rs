@@ -1,6 +1,6 @@
 //! An export as a device: one connection for each queue.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use blkring_drivers::nbd::NbdDriver;
 use blkring_drivers::nbd::wire::BASE_ALLOCATION;
@@ -11,7 +11,7 @@ use super::link::{SocketLink, Target};
 use super::transport::{HeapMemory, new_connection};
 use super::{Export, Framing, Options, uri};
 use crate::backend::{Backend, Channel, DEFAULT_TIMEOUT, QueueOptions};
-use crate::{Error, ErrorKind, Limits, RequestError, Result, Uri, Value, parse_duration};
+use crate::{Error, ErrorKind, Limits, RequestError, Result, Uri, Value, lock, parse_duration};
 
 pub(super) type SocketDriver = NbdDriver<SocketLink, HeapMemory>;
 
@@ -65,10 +65,6 @@ fn connect(target: &Arc<Target>) -> Result<(SocketDriver, String)> {
 }
 
 impl NbdBackend {
-    fn pool(&self) -> MutexGuard<'_, Pool> {
-        self.pool.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn another_connection(&self) -> Result<SocketDriver> {
         let (driver, _) = connect(&self.target)?;
         if !driver.connection().export().matches(&self.export) {
@@ -80,7 +76,7 @@ impl NbdBackend {
 
     /// Takes back the connection of a queue that is gone.
     pub(super) fn release(&self, driver: SocketDriver) {
-        let mut pool = self.pool();
+        let mut pool = lock(&self.pool);
         pool.queues -= 1;
         match driver.failure() {
             Some(failure) => _ = self.failure.set(failure),
@@ -109,7 +105,7 @@ impl Backend for NbdBackend {
         if let Some(&failure) = self.failure.get() {
             return Err(Error::from(failure).hint("open the device again"));
         }
-        let mut pool = self.pool();
+        let mut pool = lock(&self.pool);
         if pool.queues >= self.max_queues() {
             let message = match self.target.reconnect_timeout {
                 Some(_) => "an NBD device that reconnects has only one queue",
@@ -121,7 +117,7 @@ impl Backend for NbdBackend {
         pool.queues += 1;
         drop(pool);
         let driver = idle.map_or_else(|| self.another_connection(), Ok);
-        let driver = driver.inspect_err(|_| self.pool().queues -= 1)?;
+        let driver = driver.inspect_err(|_| lock(&self.pool).queues -= 1)?;
         Ok(Box::new(NbdChannel::new(self, driver)))
     }
 

@@ -5,7 +5,7 @@ use std::mem;
 use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::task::{Context, Poll, Waker};
 use std::thread::{self, JoinHandle};
 
@@ -13,7 +13,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 
 use super::{Queue, event_fd, signal};
 use crate::backend::with_signals_blocked;
-use crate::{Completion, Error, ErrorKind, Full, Request, Result};
+use crate::{Completion, Error, ErrorKind, Full, Request, Result, lock};
 
 /// A queue that tasks share, on any executor. Clones use the same queue.
 ///
@@ -103,10 +103,6 @@ enum Ticket {
     Done(Completion),
     /// Its future is gone, or it has no request.
     Unclaimed,
-}
-
-fn lock(state: &Mutex<State>) -> MutexGuard<'_, State> {
-    state.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl AsyncQueue {

@@ -36,8 +36,8 @@ mod vhost;
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -48,7 +48,7 @@ use listeners::Listeners;
 
 use crate::backend::{Context, event_fd, signal, with_signals_blocked};
 use crate::volume::Pool;
-use crate::{Device, Error, ErrorKind, Result};
+use crate::{Device, Error, ErrorKind, Result, lock};
 
 /// The TCP port of a `server://HOST` URI, or a [`Config::listen`], that names none.
 pub const DEFAULT_PORT: u16 = 21321;
@@ -204,11 +204,6 @@ impl std::fmt::Debug for Server {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Server({:?}, {:?})", self.socket(), self.address())
     }
-}
-
-/// No lock here guards anything that a panic could leave half changed.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// The error that ends the connection of a peer that breaks its protocol.

@@ -25,13 +25,8 @@ mod ioctl;
 mod registry;
 mod system;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub use address::PciAddress;
 pub(crate) use function::Function;
 pub use system::{Check, Contents, DeviceKind, Finding, PciDevice, Rebound, Severity, System};
 
-/// No lock here guards anything that a panic could leave half changed.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+use crate::lock;

@@ -7,10 +7,10 @@ pub(crate) mod user;
 #[cfg(feature = "vhost-vdpa")]
 pub(crate) mod vdpa;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 use blkring_drivers::virtio::{Features, RingAddresses};
 use zerocopy::{Immutable, IntoBytes};
+
+use crate::lock;
 
 /// `vhost_vring_state`: a queue and a number, which both transports take in the host's byte order.
 #[derive(IntoBytes, Immutable)]
@@ -51,8 +51,3 @@ impl RingPlace {
 }
 
 const _: () = assert!(size_of::<RingState>() == 8 && size_of::<RingPlace>() == 40);
-
-/// No lock here guards anything that a panic could leave half changed.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -1,13 +1,13 @@
 //! A client's memory. Every address that the client gives is looked up here.
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 
 use rustix::fs::{FileType, SealFlags, fcntl_get_seals, fstat, fstatfs};
-use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 use super::truncation::Guard;
 use crate::backend::{Context, page_size};
+use crate::memory::Mmap;
 use crate::raw::Segment;
 use crate::server::violation;
 use crate::vhost::user::wire::Layout;
@@ -20,12 +20,14 @@ const MAX_TOTAL_BYTES: u64 = 4 << 40;
 struct Region {
     layout: Layout,
     start: NonNull<u8>,
-    /// The whole pages around the region.
-    pages: NonNull<[u8]>,
+
     /// Boxed, since requests in flight point at it. Absent if the device does no DMA, or cannot
     /// reach this memory.
     mapping: Option<Box<Mapping>>,
-    guard: Option<Guard>,
+    /// Dropped before the pages that it covers.
+    _guard: Option<Guard>,
+    /// The whole pages around the region, unless they have been leaked.
+    pages: Option<Mmap>,
 }
 
 impl Region {
@@ -43,18 +45,14 @@ impl Region {
         let skip = layout.file_offset % unit;
         let len = usize::try_from((skip + layout.len).next_multiple_of(unit));
         let (len, offset) = (len.map_err(|_| ErrorKind::TooLarge)?, layout.file_offset - skip);
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: the kernel picks the address, so no existing memory is replaced.
-        let base = unsafe { mmap(ptr::null_mut(), len, access, MapFlags::SHARED, file, offset)? };
-        let base = NonNull::new(base.cast::<u8>()).ok_or(ErrorKind::OutOfMemory)?;
-        let pages = NonNull::slice_from_raw_parts(base, len);
-        // SAFETY: `skip` is less than `len`.
-        let start = unsafe { base.add(skip as usize) };
-        let mut region = Self { layout, start, pages, mapping: None, guard: None };
+        let mapped = Mmap::shared(file, offset, len)?;
+        let (start, pages) =
+            (mapped.at(skip as usize), NonNull::slice_from_raw_parts(mapped.at(0), len));
         // Touching a huge page faults too when the machine has none left.
-        if is_huge || !fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK)) {
-            region.guard = Some(Guard::new(pages)?);
-        }
+        let may_fault =
+            is_huge || !fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
+        let _guard = may_fault.then(|| Guard::new(pages)).transpose()?;
+        let mut region = Self { layout, start, mapping: None, _guard, pages: Some(mapped) };
         // For any other device a mapping would only pin the pages, which a guest may want to free.
         if device.limits().domain != Domain::HOST {
             // SAFETY: `drop` undoes the mapping first, and runs only with no request in flight.
@@ -84,11 +82,9 @@ impl Region {
 impl Drop for Region {
     fn drop(&mut self) {
         if let Some(Err(error)) = self.mapping.take().map(|mapping| mapping.unmap()) {
-            return log::warn!("leaking a client's memory, which the device may reach: {error}");
+            std::mem::forget(self.pages.take());
+            log::warn!("leaking a client's memory, which the device may reach: {error}");
         }
-        self.guard = None;
-        // SAFETY: the pages are ours, and nothing points at them any more.
-        let _ = unsafe { munmap(self.pages.as_ptr().cast(), self.pages.len()) };
     }
 }
 
