@@ -10,7 +10,9 @@ pub(crate) struct Gate {
     range_mask: u64,
     zone_start_mask: u64,
     address_mask: usize,
+    /// The device's, or the last one seen if it takes any.
     domain: Domain,
+    takes_any_domain: bool,
     max_len: u64,
     max_append: u64,
     read_end: u64,
@@ -31,6 +33,7 @@ impl Gate {
             zone_start_mask: zone_size.map_or(u64::MAX, |size| size - 1),
             address_mask: limits.buffer_alignment as usize - 1,
             domain: limits.domain,
+            takes_any_domain: limits.domain == Domain::HOST,
             max_len: max_len.into(),
             max_append: zones.map_or(0, |zones| zones.max_append.min(max_len).into()),
             read_end: if zones.is_some_and(|zones| !zones.reads_cross) { 0 } else { end },
@@ -40,14 +43,17 @@ impl Gate {
     }
 
     #[inline(always)]
-    fn takes_any_domain(&self) -> bool {
+    fn adopts(&mut self, domain: Domain) -> bool {
         core::hint::cold_path();
-        self.domain == Domain::HOST
+        if self.takes_any_domain {
+            self.domain = domain;
+        }
+        self.takes_any_domain
     }
 
     /// The operation and the shape are constants at most call sites, and so cost nothing.
     #[inline(always)]
-    pub(crate) fn admits(&self, command: Command, data: Data) -> bool {
+    pub(crate) fn admits(&mut self, command: Command, data: Data) -> bool {
         let Command { op, flags, offset, len } = command;
         let (end, max_len, allowed_flags) = match op {
             Op::Read => (self.read_end, self.max_len, Flags::empty()),
@@ -64,6 +70,6 @@ impl Gate {
             && (offset | len) & self.range_mask == 0
             && offset + len <= end
             && segment.as_ptr().addr() & self.address_mask == 0
-            && (segment.domain() == self.domain || self.takes_any_domain())
+            && (segment.domain() == self.domain || self.adopts(segment.domain()))
     }
 }

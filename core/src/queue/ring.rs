@@ -27,14 +27,16 @@ pub(super) struct Ring {
 /// The first slot of the part that runs from `start` to `end`.
 #[inline]
 fn first(start: Option<SlotRef>, end: Option<SlotRef>) -> Option<SlotRef> {
+    // As addresses they take one comparison, and as options two.
+    let address = |slot: Option<SlotRef>| slot.map_or(0, SlotRef::address);
     // SAFETY: `end` is never before `start`, so if they differ, `start` is not the chain's end.
-    (start != end).then(|| unsafe { start.unwrap_unchecked() })
+    (address(start) != address(end)).then(|| unsafe { start.unwrap_unchecked() })
 }
 
 impl Ring {
     #[inline]
     pub(super) fn has_staged(&self) -> bool {
-        self.front != self.free
+        first(self.front, self.free).is_some()
     }
 
     #[inline]

@@ -21,9 +21,9 @@ pub(super) fn run<O: Offsets>(
     }
     let rest = Pace { count: pace.count - first as u64, ..pace };
     let resubmitted = if pace.measures_latency {
-        keep_full::<O, true>(queue, rest, tally, offsets, step)
+        keep_full::<O, true>(queue, rest, tally, &offsets, step)
     } else {
-        keep_full::<O, false>(queue, rest, tally, offsets, step)
+        keep_full::<O, false>(queue, rest, tally, &offsets, step)
     };
     tally.ios += first as u64 + resubmitted;
     drain(queue, buffers, pace, tally);
@@ -72,9 +72,11 @@ fn keep_full<O: Offsets, const LATENCY: bool>(
     queue: &mut Queue,
     pace: Pace,
     tally: &mut Tally,
-    mut offsets: O,
+    offsets: &O,
     step: impl Fn(&mut O) -> Step,
 ) -> u64 {
+    // A copy of its own can stay in registers.
+    let mut offsets = *offsets;
     let depth = queue.outstanding() as u64;
     let mut left = pace.count;
     while left != 0 && !tally.is_hopeless {
