@@ -148,20 +148,21 @@ impl Session {
                     latency: true,
                     ..self.reads(depth)
                 };
-                self.race(path, &workload, contenders)?;
+                self.race_named(path, &workload.to_string(), &workload, contenders, self.runs)?;
             }
         }
         Ok(())
     }
 
-    /// Runs the contenders in turn, again and again, so that noise falls on all alike.
+    /// Runs the contenders in turn, again and again, so that noise falls on all alike. A verdict
+    /// may hang on a few percent, so there are three times the usual runs.
     pub fn race(
         &mut self,
         path: &str,
         workload: &Workload,
         contenders: &[Contender<'_>],
     ) -> Result<Race> {
-        self.race_named(path, &workload.to_string(), workload, contenders, self.runs)
+        self.race_named(path, &workload.to_string(), workload, contenders, 3 * self.runs)
     }
 
     /// Like [`race`](Self::race), under a name and for a number of runs of the caller's.

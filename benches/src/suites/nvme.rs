@@ -1,7 +1,9 @@
 //! The NVMe driver and SPDK's, on SPDK's vfio-user target with a null device.
 
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
 
 use serde_json::json;
 
@@ -13,6 +15,7 @@ use crate::workload::Workload;
 
 const PATH: &str = "NVMe over vfio-user";
 const PEER: &str = "spdk_nvme_perf";
+const NQN: &str = "nqn.2026-01.io.blkring:bench";
 
 /// A built SPDK tree, and the directory of its target's socket.
 struct Spdk {
@@ -22,7 +25,6 @@ struct Spdk {
 
 impl Spdk {
     fn start_target(&self) -> Result<Server> {
-        let nqn = "nqn.2026-01.io.blkring:bench";
         let call = |method: &str, params| json!({ "method": method, "params": params });
         let address = json!({ "trtype": "VFIOUSER", "traddr": self.directory, "trsvcid": "0" });
         let config = json!({ "subsystems": [
@@ -31,15 +33,15 @@ impl Spdk {
             ]},
             { "subsystem": "nvmf", "config": [
                 call("nvmf_create_transport", json!({ "trtype": "VFIOUSER" })),
-                call("nvmf_create_subsystem", json!({ "nqn": nqn, "allow_any_host": true })),
-                call("nvmf_subsystem_add_ns", json!({ "nqn": nqn, "namespace": { "bdev_name": "null" } })),
-                call("nvmf_subsystem_add_listener", json!({ "nqn": nqn, "listen_address": address })),
+                call("nvmf_create_subsystem", json!({ "nqn": NQN, "allow_any_host": true })),
+                call("nvmf_subsystem_add_ns", json!({ "nqn": NQN, "namespace": { "bdev_name": "null" } })),
+                call("nvmf_subsystem_add_listener", json!({ "nqn": NQN, "listen_address": address })),
             ]},
         ]});
         std::fs::create_dir_all(&self.directory)?;
         std::fs::write(self.directory.join("config.json"), config.to_string())?;
         let mut command = self.command(Core::Server, "nvmf_tgt", "-m");
-        command.args(["-s", "1024", "--no-pci", "-r"]).arg(self.directory.join("rpc"));
+        command.args(["--no-pci", "-r"]).arg(self.directory.join("rpc"));
         Server::start(
             command.arg("-c").arg(self.directory.join("config.json")),
             &self.directory.join("cntrl"),
@@ -49,16 +51,15 @@ impl Spdk {
     /// SPDK pins itself, to the cores that follow `cores_option`.
     fn command(&self, core: Core, program: &str, cores_option: &str) -> Command {
         let mut command = pinned(core, self.programs.join(program));
-        command.args(["--no-huge", cores_option, &format!("[{}]", core.list())]);
+        command.args([cores_option, &format!("[{}]", core.list())]);
         command
     }
 
     fn perf(&self, workload: &Workload) -> Command {
         let mut command = self.command(Core::Client, PEER, "-c");
-        command.args(["-r", &format!("trtype:VFIOUSER traddr:{}", self.directory.display())]);
-        // Without huge pages, DPDK takes its memory in one piece: enough for the buffers, no more.
-        let mebibytes = 64 + ((2 * workload.depth * workload.block_bytes) >> 20);
-        command.args(["-s", &mebibytes.to_string(), "-w", workload.pattern()]);
+        let address = format!("trtype:VFIOUSER traddr:{} subnqn:{NQN}", self.directory.display());
+        // With -g its memory is one file, as vfio-user needs. It takes no more than it uses.
+        command.args(["-r", &address, "-g", "-w", workload.pattern()]);
         command.args(["-q", &workload.depth.to_string(), "-o", &workload.block_bytes.to_string()]);
         command.args(["-t", &workload.time.as_secs().max(1).to_string()]);
         command.args(workload.count.iter().flat_map(|count| ["-d".to_owned(), count.to_string()]));
@@ -84,21 +85,61 @@ fn read_perf(output: &str) -> Result<Sample> {
     Ok(sample)
 }
 
-fn footprint(command: &mut Command) -> Result<Sample> {
-    let finished = finish(command)?;
-    let milliseconds = finished.elapsed.as_secs_f64() * 1e3;
-    Ok(Sample::from([
-        ("elapsed-ms", milliseconds),
-        ("resident-bytes", finished.resident_bytes as f64),
-    ]))
+/// The number after `label` in a file of /proc, or 0.
+fn proc_field(file: &str, label: &str) -> f64 {
+    let text = std::fs::read_to_string(format!("/proc/{file}")).unwrap_or_default();
+    let rest = text.lines().find_map(|line| line.strip_prefix(label));
+    rest.and_then(|rest| rest.split_whitespace().next()?.parse().ok()).unwrap_or(0.0)
+}
+
+/// The time until `command` prints a line with `marker`.
+fn time_to(marker: &str, mut command: Command) -> Result<Duration> {
+    let start = Instant::now();
+    let mut child = command.stdout(Stdio::piped()).spawn()?;
+    let output = BufReader::new(child.stdout.take().ok_or("no pipe")?);
+    let mut lines = output.lines().map_while(std::io::Result::ok);
+    let elapsed = lines.any(|line| line.contains(marker)).then(|| start.elapsed());
+    lines.for_each(drop);
+    let elapsed = child.wait()?.success().then_some(elapsed).flatten();
+    Ok(elapsed.ok_or_else(|| format!("{command:?} failed"))?)
+}
+
+/// The most resident memory that `command` is seen with. Linux counts huge pages apart.
+fn peak_bytes(mut command: Command) -> Result<f64> {
+    let mut child = command.stdout(Stdio::null()).spawn()?;
+    let (status, mut kibibytes) = (format!("{}/status", child.id()), 0.0);
+    while child.try_wait()?.is_none() {
+        let now = proc_field(&status, "VmHWM:") + proc_field(&status, "HugetlbPages:");
+        kibibytes = now.max(kibibytes);
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok(kibibytes * 1024.0)
+}
+
+/// What a program costs to start and to hold. It prints `marker` at its first read.
+fn footprint<'a>(
+    name: &'static str,
+    marker: &'a str,
+    command: impl Fn(&Workload) -> Command + 'a,
+) -> Contender<'a> {
+    Contender::new(name, move |workload| {
+        let one_read = Workload { count: Some(1), ..*workload };
+        Ok(Sample::from([
+            ("elapsed-ms", time_to(marker, command(&one_read))?.as_secs_f64() * 1e3),
+            ("cpu-ms", finish(&mut command(&one_read))?.cpu.as_secs_f64() * 1e3),
+            ("resident-bytes", peak_bytes(command(workload))?),
+        ]))
+    })
 }
 
 pub(super) fn run(session: &mut Session) -> Result<()> {
     let root = std::env::var_os("SPDK_DIR");
     let programs = Path::new(root.as_deref().unwrap_or_default()).join("build/bin");
     let spdk = Spdk { programs, directory: session.path("spdk") };
-    let _target = root.as_ref().map(|_| spdk.start_target()).transpose()?;
-    let present = |contender| Contender::only_if(contender, root.is_some(), "SPDK_DIR is not set");
+    let is_present = root.is_some() && proc_field("meminfo", "HugePages_Free:") > 0.0;
+    let _target = is_present.then(|| spdk.start_target()).transpose()?;
+    let absence = if root.is_some() { "SPDK needs huge pages" } else { "SPDK_DIR is not set" };
+    let present = |contender| Contender::only_if(contender, is_present, absence);
     let uri = format!("nvme-vfio-user:{}/cntrl", spdk.directory.display());
 
     let perf =
@@ -114,29 +155,19 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     }
     session.matrix(PATH, &contenders)?;
 
-    let ours = |workload: &Workload| {
-        footprint(
-            pinned(Core::Client, sibling("blkring"))
-                .args(bench_arguments(&uri, workload))
-                .arg("--poll"),
-        )
-    };
     let contenders = [
-        Contender::new("blkring", ours),
-        Contender::new(PEER, |workload| footprint(&mut spdk.perf(workload))),
+        footprint("blkring", "iops", |workload| {
+            let mut command = pinned(Core::Client, sibling("blkring"));
+            command.args(bench_arguments(&uri, workload)).arg("--poll");
+            command
+        }),
+        footprint(PEER, "Launching workers", |workload| spdk.perf(workload)),
     ];
-    let one_read = Workload { count: Some(1), ..session.reads(1) };
-    let race = session.race_named(
-        PATH,
-        "start, one read, exit",
-        &one_read,
-        &contenders.map(present),
-        session.runs,
-    )?;
-    for (name, figure) in [
-        ("time from start to exit with one read", "elapsed-ms"),
-        ("resident memory", "resident-bytes"),
-    ] {
+    let (workload, contenders) = (session.reads(1), contenders.map(present));
+    let race = session.race_named(PATH, "start-up", &workload, &contenders, session.runs)?;
+    for (name, figure) in
+        [("time to the first read", "elapsed-ms"), ("resident memory", "resident-bytes")]
+    {
         session.target(
             format!("{PATH}: {name} over {PEER}"),
             Bound::AtMost(0.1),

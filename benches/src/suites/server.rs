@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::nbd::nbdkit;
-use super::vhost_user::start_daemon;
+use super::vhost_user::{start_daemon, start_ours};
 use crate::Result;
 use crate::contender::{Contender, blkring, peer};
-use crate::process::{Core, Server, is_installed, pinned, sibling};
+use crate::process::{Core, Server, is_installed, pinned};
 use crate::session::{Bound, Session};
 
 const DAEMON: &str = "qemu-storage-daemon";
@@ -14,9 +14,7 @@ const IDLE_TIME: Duration = Duration::from_secs(2);
 
 pub(super) fn run(session: &mut Session) -> Result<()> {
     let (socket, directory) = (session.path("served.sock"), session.path("served"));
-    let mut command = pinned(Core::Server, sibling("blkring"));
-    command.args(["serve", "null:?size=1G", "--socket"]).arg(&socket);
-    let server = Server::start(command.arg("--vhost-user").arg(&directory), &socket)?;
+    let server = start_ours(&socket, &directory)?;
     nbd(session, &format!("nbd+unix:///?socket={}", socket.display()))?;
     vhost_user(session, &directory.join("disk.sock").to_string_lossy())?;
 

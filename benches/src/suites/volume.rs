@@ -34,11 +34,15 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let image = session.dense_file("image", VOLUME_MEBIBYTES)?;
     let pool = session.path("pool").display().to_string();
     let uri = filled_volume(&pool, &image)?;
+    // The page cache's speed depends on how a file was written, so the plain file is a pool's too.
+    let twin = session.path("twin").display().to_string();
+    filled_volume(&twin, &image)?;
+    let size = [&*format!("--size={VOLUME_MEBIBYTES}M")];
     for (path, keys) in [("volume on a cached file", ""), ("volume with O_DIRECT", "?direct=on")] {
-        let (uri, image) = (format!("{uri}{keys}"), format!("{image}{keys}"));
+        let (uri, twin) = (format!("{uri}{keys}"), format!("{twin}{keys}"));
         let contenders = [
             blkring(&uri, &[], Core::Client).named("volume"),
-            blkring(&image, &[], Core::Client).named("plain file"),
+            blkring(&twin, &size, Core::Client).named("plain file"),
         ];
         for write in [false, true] {
             let race = session.race(path, &Workload { write, ..session.reads(32) }, &contenders)?;
