@@ -6,15 +6,14 @@ use std::sync::{Arc, Mutex};
 
 use blkring::MemoryRules;
 use blkring::backend::Pages;
-use rustix::mm::{Advice, madvise};
 
 use crate::call::lock;
 
 const MIN_BLOCK_BYTES: usize = 4096;
 const MAX_BLOCK_BYTES: usize = 1 << 30;
 const FIRST_CHUNK_BYTES: usize = 16 << 20;
-/// A larger block gives its pages back to the kernel when it is freed.
-const KEPT_BLOCK_BYTES: usize = 4 << 20;
+/// Chunks double up to this size, unless one block needs more.
+const LAST_CHUNK_BYTES: usize = 256 << 20;
 
 #[derive(Default)]
 pub(crate) struct Heap(Mutex<State>);
@@ -67,7 +66,7 @@ impl State {
         if last_bytes - self.used_bytes < len {
             let mut rules = MemoryRules::default();
             rules.needs_fd = true;
-            let chunk_bytes = (2 * last_bytes).clamp(FIRST_CHUNK_BYTES, MAX_BLOCK_BYTES).max(len);
+            let chunk_bytes = (2 * last_bytes).clamp(FIRST_CHUNK_BYTES, LAST_CHUNK_BYTES).max(len);
             self.chunks.push(Arc::new(Pages::new(chunk_bytes, &rules).ok()?));
             self.used_bytes = 0;
         }
@@ -85,11 +84,8 @@ impl Block {
 }
 
 impl Drop for Block {
+    /// The pages stay. A device may have pinned them, and would not see their successors.
     fn drop(&mut self) {
-        if self.len > KEPT_BLOCK_BYTES {
-            // SAFETY: the bytes are this block's, and no longer in use. On failure they stay.
-            let _ = unsafe { madvise(self.start().as_ptr().cast(), self.len, Advice::LinuxRemove) };
-        }
         lock(&self.heap.0).free[self.len.ilog2() as usize].push(self.start);
     }
 }

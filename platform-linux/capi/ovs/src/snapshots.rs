@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::ffi::{CString, c_char, c_int};
 use std::mem::{self, MaybeUninit};
-use std::sync::mpsc::{self, SyncSender};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{ptr, slice};
 
+use blkring::backend::now;
 use blkring::volume::{SnapshotInfo, SnapshotName};
 
 use crate::call::{Errno, Result, Text, given, guard, lock, spawn, status};
 use crate::context::Context;
-use crate::latch::interval;
+use crate::latch::{Latch, interval};
 use crate::source::Source;
 
 /// The names that each list points to, by its address. A full list has no room to mark its own end.
@@ -30,6 +30,13 @@ struct Entry {
 #[derive(Default)]
 pub(crate) struct Snapshotter(Mutex<Vec<(SnapshotName, JoinHandle<()>)>>);
 
+/// Whichever comes first: the pool's answer, or `None` from a caller whose time is up.
+#[derive(Default)]
+struct Race {
+    answer: OnceLock<Option<Result<()>>>,
+    latch: Latch,
+}
+
 impl Snapshotter {
     fn overdue(&self, matches: impl Fn(&SnapshotName) -> bool) -> bool {
         let mut overdue = lock(&self.0);
@@ -38,11 +45,11 @@ impl Snapshotter {
     }
 
     fn take_within(&self, source: Arc<Source>, name: SnapshotName, limit: Duration) -> Result<()> {
-        // With no buffer, both sides agree on whether the answer came in time.
-        let (sender, receiver) = mpsc::sync_channel(0);
-        let wanted = name.clone();
-        let thread = spawn("ovs-snapshot", move || take_or_undo(&source, &wanted, &sender))?;
-        let Ok(answer) = receiver.recv_timeout(limit) else {
+        let race = Arc::new(Race::default());
+        let (theirs, wanted) = (race.clone(), name.clone());
+        let thread = spawn("ovs-snapshot", move || take_or_undo(&source, &wanted, &theirs))?;
+        race.latch.wait(now().saturating_add(limit));
+        let Some(answer) = *race.answer.get_or_init(|| None) else {
             lock(&self.0).push((name, thread));
             return Err(Errno::TIMEDOUT);
         };
@@ -60,9 +67,11 @@ impl Drop for Snapshotter {
 }
 
 /// A caller that has stopped waiting was told that there is no snapshot.
-fn take_or_undo(source: &Source, name: &SnapshotName, caller: &SyncSender<Result<()>>) {
+fn take_or_undo(source: &Source, name: &SnapshotName, race: &Race) {
     let answer = source.ask(|pool| pool.create_snapshot(&name.volume, &name.snapshot));
-    if caller.send(answer).is_err() && answer.is_ok() {
+    let is_late = race.answer.set(Some(answer)).is_err();
+    race.latch.open();
+    if is_late && answer.is_ok() {
         let _ = source.ask(|pool| pool.remove_snapshot(&name.volume, &name.snapshot));
     }
 }

@@ -9,8 +9,9 @@ mod worker;
 use std::collections::VecDeque;
 use std::mem;
 use std::os::fd::OwnedFd;
+use std::os::unix::thread::JoinHandleExt;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
 use blkring::Op;
 use blkring::backend::{event_fd, signal};
@@ -123,7 +124,9 @@ impl Engine {
         self.shared.wake(&mut state);
         drop(state);
         let threads = mem::take(&mut *lock(&self.threads));
-        for thread in threads.into_iter().filter(|it| it.thread().id() != thread::current().id()) {
+        // SAFETY: it has no conditions. Rust's own call would leave an allocation in a C thread.
+        let this_thread = unsafe { libc::pthread_self() };
+        for thread in threads.into_iter().filter(|it| it.as_pthread_t() != this_thread) {
             let _ = thread.join();
         }
     }
