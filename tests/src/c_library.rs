@@ -80,7 +80,7 @@ impl Prefix {
 pub fn under_valgrind(program: &Path) -> Command {
     let mut command = Command::new("valgrind");
     command.args(["--quiet", "--error-exitcode=9", "--fair-sched=yes", "--leak-check=full"]);
-    command.args(["--errors-for-leak-kinds=definite,indirect", "--show-possibly-lost=no"]);
+    command.arg("--errors-for-leak-kinds=definite,indirect,possible");
     command.arg(program);
     command
 }

@@ -39,8 +39,10 @@ impl Drop for Process {
 pub fn freeze(process: Pid) {
     let has_stopped = || {
         let threads = std::fs::read_dir(format!("/proc/{}/task", process.as_raw_pid())).unwrap();
-        let mut states = threads.flat_map(|it| std::fs::read_to_string(it?.path().join("stat")));
-        states.all(|state| state.contains(") T "))
+        let states = threads.flat_map(|it| std::fs::read_to_string(it?.path().join("stat")));
+        // A thread that exits waits in the kernel for its io_uring workers, which have stopped.
+        let mut states = states.filter(|state| !state.contains(") D ")).peekable();
+        states.peek().is_some() && states.all(|state| state.contains(") T "))
     };
     kill_process(process, Signal::STOP).unwrap();
     let deadline = Instant::now() + PATIENCE;

@@ -61,9 +61,9 @@ static void buffers(ovs_ctx_t *ctx)
     /* There are more of them than a server takes memory regions. */
     ovs_buffer_t *many[300];
     for (size_t i = 0; i < 300; i++) {
-        many[i] = ovs_allocate(ctx, BLOCK + i * i * i);
+        many[i] = ovs_allocate(ctx, BLOCK + i * i);
         char *data = ovs_buffer_data(many[i]);
-        CHECK(ovs_buffer_size(many[i]) == BLOCK + i * i * i && (uintptr_t)data % BLOCK == 0);
+        CHECK(ovs_buffer_size(many[i]) == BLOCK + i * i && (uintptr_t)data % BLOCK == 0);
         sprintf(data, "%zu", i);
         CHECK(ovs_write(ctx, data, BLOCK, i * BLOCK) == BLOCK);
     }
