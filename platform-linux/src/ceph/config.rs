@@ -15,13 +15,16 @@ use crate::backend::Context;
 use crate::{Error, ErrorKind, Result};
 
 /// Where our defaults differ from Ceph's. Any other source of configuration overrides them.
-const DEFAULTS: [[&str; 2]; 4] = [
+const DEFAULTS: [[&str; 2]; 6] = [
     // A little less than the 30 s within which connecting fails.
     ["--default-client-mount-timeout", "25"],
     ["--default-rados-mon-op-timeout", "30"],
     ["--default-rados-osd-op-timeout", "30"],
     // Or else a missing configuration would become a search of the DNS.
     ["--default-mon-dns-srv-name", ""],
+    // A queue's depth is the limit. Reaching one of these would make its `poll` block.
+    ["--default-objecter-inflight-ops", "0"],
+    ["--default-objecter-inflight-op-bytes", "0"],
 ];
 
 const TIMEOUTS: [&str; 3] =
@@ -200,6 +203,6 @@ impl Config {
             return Err(Error::new(ErrorKind::InvalidInput, "no Ceph monitor is configured")
                 .hint("give a configuration file that sets mon_host"));
         }
-        Cluster::start(self.0)
+        Ok(Cluster(self.0.connect()?))
     }
 }

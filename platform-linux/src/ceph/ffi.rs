@@ -1,8 +1,10 @@
 //! The conventions that Ceph's C functions share: strings, results and buffers that must grow.
 
-use std::ffi::{CStr, CString, c_char};
-use std::time::Duration;
+use std::ffi::{CStr, CString, c_char, c_int};
+use std::ptr;
+use std::time::{Duration, SystemTime};
 
+use super::sys::{Rados, Text};
 use crate::{Error, ErrorKind, RequestError, Result};
 
 /// No answer is longer. It ends the growing of a buffer that is never found large enough.
@@ -78,4 +80,43 @@ pub(super) unsafe fn copy_bytes(start: *const c_char, len: usize) -> Vec<u8> {
 /// `time` in whole `unit`s, rounded up, and few enough for any of librados's clocks.
 pub(super) fn whole(time: Duration, unit: Duration) -> u32 {
     time.as_nanos().div_ceil(unit.as_nanos()).min(i32::MAX as u128) as u32
+}
+
+/// A time since 1970, of which Ceph keeps 32 bits.
+pub(super) fn timestamp(seconds: impl TryInto<u32>) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.try_into().unwrap_or(0).into())
+}
+
+/// The start and the length of `bytes`, unless they are more than librados can count.
+pub(super) fn c_bytes(bytes: &[u8]) -> Result<(Text, usize), RequestError> {
+    if bytes.len() > c_int::MAX as usize {
+        return Err(RequestError::new(ErrorKind::TooLarge, &"Ceph takes less than 2 GiB at once"));
+    }
+    Ok((bytes.as_ptr().cast(), bytes.len()))
+}
+
+/// An answer whose memory librados allocates.
+pub(super) struct Allocated {
+    rados: &'static Rados,
+    /// For librados to fill in, as is `len`.
+    pub(super) start: *mut c_char,
+    pub(super) len: usize,
+}
+
+impl Allocated {
+    pub(super) fn new(rados: &'static Rados) -> Self {
+        Self { rados, start: ptr::null_mut(), len: 0 }
+    }
+
+    pub(super) fn to_vec(&self) -> Vec<u8> {
+        // SAFETY: the fields are as `new` or librados left them.
+        unsafe { copy_bytes(self.start, self.len) }
+    }
+}
+
+impl Drop for Allocated {
+    fn drop(&mut self) {
+        // SAFETY: the pointer is null or librados's, and this is its last use.
+        unsafe { self.rados.rados_buffer_free(self.start) }
+    }
 }

@@ -1,17 +1,70 @@
-//! Ceph: RADOS objects, through librados, which is loaded when it is first needed.
+//! Ceph's objects, through librados, which is loaded when it is first needed.
+//!
+//! A [`Config`] connects to a [`Cluster`], which has [`Pool`]s, which hold [`Object`]s. Each keeps
+//! alive what it needs, so they may be dropped in any order.
+//!
+//! ```no_run
+//! use blkring::ceph::Cluster;
+//!
+//! let pool = Cluster::connect("/etc/ceph/ceph.conf", "admin")?.pool("mypool")?;
+//! let greeting = pool.object("greeting")?;
+//! greeting.write_full(b"hello")?;
+//! assert_eq!(greeting.stat()?.size, 5);
+//! # Ok::<(), blkring::Error>(())
+//! ```
+//!
+//! A [`Queue`] keeps many requests in flight. There are no callbacks: completions, notifications
+//! and log entries wait until the program asks for them.
 
-#![expect(dead_code, reason = "the object calls are still to come")]
-
+mod aio;
+mod class;
 mod cluster;
+mod cluster_log;
+mod command;
 mod config;
 mod ffi;
 #[cfg(test)]
 mod header;
+mod inbox;
 mod library;
+mod listing;
+mod lock;
+mod map;
+mod notify;
+mod object;
+mod operation;
 mod pool;
+mod queue;
 mod session;
+mod snapshot;
 mod sys;
+mod usage;
+mod watch;
+mod xattr;
 
+pub use class::MethodOutput;
 pub use cluster::Cluster;
+pub use cluster_log::{Log, LogEntry, LogLevel};
+pub use command::{CommandOutput, Target};
 pub use config::Config;
+pub use listing::{Listed, Listing};
+pub use lock::{Lock, LockHolder, LockState};
+pub use map::Update;
+pub use notify::Reply;
+pub use object::{Object, Stat};
 pub use pool::Pool;
+pub use queue::{Completion, Full, Queue, Request};
+pub use snapshot::{Snapshot, SnapshotId};
+pub use usage::{ClusterUsage, PoolUsage};
+pub use watch::{Notification, Watch};
+
+/// The major, minor and extra version of librados's interface, which is not that of Ceph.
+///
+/// # Errors
+/// `Unsupported` if librados is not installed.
+pub fn version() -> crate::Result<(u32, u32, u32)> {
+    let (rados, [mut major, mut minor, mut extra]) = (sys::Rados::load()?, [0; 3]);
+    // SAFETY: the pointers outlive the call.
+    unsafe { rados.rados_version(&mut major, &mut minor, &mut extra) };
+    Ok((major as u32, minor as u32, extra as u32))
+}

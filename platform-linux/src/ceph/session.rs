@@ -1,6 +1,8 @@
 //! librados's cluster handle, before and after it connects.
 
 use std::ffi::c_int;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 use std::{fmt, ptr, thread};
 
 use super::ffi::{c_string, check, growing_string};
@@ -12,6 +14,8 @@ use crate::{Error, ErrorKind, Result};
 pub(super) struct Session {
     pub(super) rados: &'static Rados,
     pub(super) raw: Handle,
+    /// The session whose configuration this one shares.
+    parent: Option<Arc<Self>>,
 }
 
 // SAFETY: librados locks inside each call on a cluster handle, which belongs to no thread.
@@ -26,7 +30,17 @@ impl Session {
         let (rados, mut raw) = (Rados::load()?, ptr::null_mut());
         check(with_signals_blocked(|| create(rados, &mut raw)))
             .context("cannot make a Ceph client")?;
-        Ok(Self { rados, raw })
+        Ok(Self { rados, raw, parent: None })
+    }
+
+    /// A session, not yet connected, with the configuration of this one.
+    pub(super) fn sibling(self: &Arc<Self>) -> Result<Self> {
+        // SAFETY: the function makes a handle, which is about to hold the configuration's owner.
+        let mut sibling = unsafe {
+            Self::new(|rados, raw| rados.rados_create_with_context(raw, rados.rados_cct(self.raw)))?
+        };
+        sibling.parent = Some(self.parent.as_ref().unwrap_or(self).clone());
+        Ok(sibling)
     }
 
     pub(super) fn option(&self, option: &str) -> Result<String> {
@@ -39,40 +53,48 @@ impl Session {
         .map_err(|error| option_error(option, error.into()))
     }
 
-    pub(super) fn connect(&mut self) -> Result<()> {
-        // librados's threads inherit the blocked signals, while the caller can still be interrupted.
-        let result = thread::scope(|scope| {
-            let this = &*self;
-            // SAFETY: the handle is live, and nothing else uses it meanwhile.
-            let connect = move || unsafe { this.rados.rados_connect(this.raw) };
-            with_signals_blocked(|| thread::Builder::new().spawn_scoped(scope, connect))
-                .map(|thread| thread.join().unwrap_or(-libc::EIO))
-        });
-        check(result.context("cannot start a thread")?)
-            .map_err(|error| self.explain(error.into()))?;
-        Ok(())
+    /// The value of a time-out option, in which zero stands for no limit.
+    pub(super) fn limit(&self, option: &str) -> Duration {
+        let seconds = self.option(option).ok().and_then(|text| text.parse().ok());
+        let limit = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        limit.filter(|limit| !limit.is_zero()).unwrap_or(Duration::MAX)
+    }
+
+    pub(super) fn connect(self) -> Result<Arc<Self>> {
+        let session = Arc::new(self);
+        let connecting = session.clone();
+        // librados gives each of several steps the whole time. The spare second lets it fail first.
+        let limit = session.limit("client_mount_timeout").saturating_add(Duration::from_secs(1));
+        // SAFETY: the handle is live, and meanwhile at most its options are read.
+        let connect = move || Ok(check(unsafe { connecting.rados.rados_connect(connecting.raw) })?);
+        within(limit, connect).map_err(|error| session.explain(error))?;
+        Ok(session)
     }
 
     /// Says why connecting failed, where librados gives only an errno.
     fn explain(&self, error: Error) -> Error {
         let option = |name| self.option(name).unwrap_or_default();
-        let user = option("name");
-        let error = match error.kind() {
-            ErrorKind::PermissionDenied => {
-                error.hint(format_args!("check that the key is the one that {user} has"))
-            }
-            ErrorKind::TimedOut => error.hint("check that its monitors run and can be reached"),
-            ErrorKind::NotFound
-            | ErrorKind::Unsupported
-            | ErrorKind::InvalidInput
-            | ErrorKind::Io => error.hint(format_args!(
-                "check mon_host, and that the keyring ({}) has a valid key for {user}",
-                option("keyring")
-            )),
-            _ => error,
+        let (user, keyring) = (option("name"), option("keyring"));
+        let remedy = match error.kind() {
+            ErrorKind::PermissionDenied => format!("check that the key is the one that {user} has"),
+            ErrorKind::TimedOut => "check that its monitors run and can be reached".to_owned(),
+            _ => format!("check mon_host, and that a keyring has a key for {user}: {keyring}"),
         };
-        error.context(format_args!("cannot connect to Ceph at {}", option("mon_host")))
+        error.hint(remedy).context(format_args!("cannot connect to Ceph at {}", option("mon_host")))
     }
+}
+
+/// Runs a call that librados may not end in time, and leaves it behind once `limit` has passed.
+///
+/// It has a thread of its own. The threads that it starts take no signals, while the caller does.
+pub(super) fn within<T: Send + 'static>(
+    limit: Duration,
+    call: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let (sender, receiver) = mpsc::channel();
+    with_signals_blocked(|| thread::Builder::new().spawn(move || drop(sender.send(call()))))
+        .context("cannot start a thread")?;
+    receiver.recv_timeout(limit).map_err(|_| ErrorKind::TimedOut)?
 }
 
 /// Names the option that could not be read or set.
