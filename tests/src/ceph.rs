@@ -89,6 +89,11 @@ impl Ceph {
         command
     }
 
+    /// Kills the monitor with SIGKILL.
+    pub fn kill_monitor(&mut self) {
+        self.order("kill-monitor");
+    }
+
     /// Kills an OSD with SIGKILL. They count from 0.
     pub fn kill_osd(&mut self, id: usize) {
         self.order(&format!("kill-osd {id}"));

@@ -1,14 +1,101 @@
 //! RADOS objects on a real cluster, cross-checked with Ceph's own tools.
 
-use blkring::ErrorKind;
-use blkring_tests::ceph::Ceph;
+mod cluster;
+mod config;
+mod example;
+mod locks;
+mod maps;
+mod objects;
+mod outage;
+mod queue;
+mod snapshots;
+mod watching;
 
-#[test]
-#[ignore = "needs Ceph"]
-fn a_missing_pool_is_named() {
-    let cluster = Ceph::shared().connect();
-    cluster.pool("test").unwrap();
-    let error = cluster.pool("absent").unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::NotFound);
-    assert!(error.to_string().contains("\"absent\""), "{error}");
+use std::ffi::OsStr;
+use std::fmt::Debug;
+use std::io::Write;
+use std::os::fd::BorrowedFd;
+use std::time::{Duration, Instant};
+
+use blkring::ErrorKind;
+use blkring::ceph::{Object, Pool};
+use blkring_tests::ceph::Ceph;
+use blkring_tests::conformance::PATIENCE;
+use blkring_tests::programs::output_of;
+use rustix::event::{PollFd, PollFlags, poll};
+
+/// Where one test keeps its objects, as we and as the `rados` tool reach it.
+struct Place {
+    pool: Pool,
+    /// What leads the tool there.
+    options: Vec<String>,
+}
+
+impl Place {
+    /// A namespace of the shared pool.
+    fn namespace(name: &str) -> Self {
+        let mut pool = Ceph::shared().connect().pool("test").unwrap();
+        pool.set_namespace(name).unwrap();
+        Self { pool, options: vec!["--pool=test".into(), format!("--namespace={name}")] }
+    }
+
+    /// A new pool.
+    fn pool(name: &str) -> Self {
+        Self { pool: Ceph::shared().create_pool(name), options: vec![format!("--pool={name}")] }
+    }
+
+    fn object(&self, name: &str) -> Object<'_> {
+        self.pool.object(name).unwrap()
+    }
+
+    /// Runs the tool, and returns what it printed.
+    #[track_caller]
+    fn rados(&self, arguments: &[impl AsRef<OsStr>]) -> String {
+        output_of(Ceph::shared().tool("rados").args(&self.options).args(arguments))
+    }
+
+    /// An object's data, according to the tool.
+    #[track_caller]
+    fn get(&self, name: &str) -> Vec<u8> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        self.rados(&["get", name, file.path().to_str().unwrap()]);
+        std::fs::read(file).unwrap()
+    }
+
+    /// Has the tool write an object.
+    #[track_caller]
+    fn put(&self, name: impl AsRef<OsStr>, data: &[u8]) {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        file.write_all(data).unwrap();
+        self.rados(&["put".as_ref(), name.as_ref(), file.path().as_os_str()]);
+    }
+}
+
+/// All of an object's data, according to us.
+#[track_caller]
+fn contents(object: &Object<'_>) -> Vec<u8> {
+    let mut data = vec![0; object.stat().unwrap().size as usize];
+    assert_eq!(object.read(0, &mut data).unwrap(), data.len());
+    data
+}
+
+/// Asserts that `result` is an error of `kind` whose message has `words`.
+#[track_caller]
+fn assert_fails(result: blkring::Result<impl Debug>, kind: ErrorKind, words: &str) {
+    let error = result.unwrap_err();
+    assert!(error.kind() == kind && error.to_string().contains(words), "{error:?}");
+}
+
+/// Waits until `condition` holds.
+#[track_caller]
+fn eventually(mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "it never happened");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+fn is_readable(fd: BorrowedFd<'_>, timeout: Duration) -> bool {
+    poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&timeout.try_into().unwrap())).unwrap() == 1
 }

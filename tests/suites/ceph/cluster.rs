@@ -1,0 +1,139 @@
+//! Pools, statistics, commands and the log.
+
+use std::time::{Duration, SystemTime};
+
+use blkring::ErrorKind::{AlreadyExists, InvalidInput, NotFound};
+use blkring::ceph::{LogLevel, Target};
+use blkring_tests::ceph::{Ceph, Daemons};
+use blkring_tests::conformance::PATIENCE;
+use blkring_tests::programs::output_of;
+use serde_json::{Value, json};
+
+use crate::{assert_fails, eventually, is_readable};
+
+/// Runs the `ceph` tool on the shared cluster.
+fn ceph(words: &str) -> Value {
+    let output = output_of(Ceph::shared().tool("ceph").arg("--format=json").args(words.split(' ')));
+    serde_json::from_str(&output).unwrap_or_default()
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn pools_come_and_go() {
+    let (cluster, bystander) = (Ceph::shared().connect(), Ceph::shared().connect());
+    let name = "a-long-name-".repeat(20);
+    ceph("osd crush rule create-replicated second default osd");
+    cluster.create_pool(&name, Some(1)).unwrap();
+    cluster.create_pool("by-default", None).unwrap();
+
+    let listed = ceph("osd pool ls detail");
+    for (name, rule) in [(&*name, 1), ("by-default", 0)] {
+        let theirs = listed.as_array().unwrap().iter().find(|it| it["pool_name"] == name).unwrap();
+        let id = bystander.pool_id(name).unwrap();
+        assert_eq!((&theirs["pool_id"], &theirs["crush_rule"]), (&json!(id), &json!(rule)));
+        assert_eq!(bystander.pool_name(id).unwrap(), name);
+        assert_eq!(bystander.pool(name).unwrap().id(), id);
+        assert!(bystander.pools().unwrap().iter().any(|listed| listed == name));
+    }
+
+    assert_fails(cluster.create_pool(&name, None), AlreadyExists, &name);
+    assert_fails(cluster.create_pool("unruly", Some(99)), NotFound, "unruly");
+    assert_fails(cluster.create_pool("", None), InvalidInput, "empty");
+    let pool = bystander.pool(&name).unwrap();
+    cluster.remove_pool(&name).unwrap();
+    assert!(!output_of(Ceph::shared().tool("rados").arg("lspools")).contains(&name));
+    assert!(!bystander.pools().unwrap().contains(&name));
+    assert_fails(bystander.pool(&name), NotFound, &name);
+    assert_fails(bystander.pool_name(pool.id()), NotFound, "cannot find");
+    assert_fails(bystander.remove_pool(&name), NotFound, &name);
+    assert_fails(pool.object("any").unwrap().write_full(b"x"), NotFound, "any");
+    assert_fails(pool.objects().and_then(Iterator::collect::<Result<Vec<_>, _>>), NotFound, "");
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_manager_supplies_statistics() {
+    let ceph = Ceph::start(Daemons { manager: true, ..Daemons::default() });
+    let pool = ceph.connect().pool("test").unwrap();
+    for name in ["one", "two", "three"] {
+        pool.object(name).unwrap().write_full(&[1; 8192]).unwrap();
+    }
+    pool.object("one").unwrap().read(0, &mut [0; 4096]).unwrap();
+    eventually(|| pool.usage().is_ok_and(|usage| usage.objects == 3 && usage.reads != 0));
+
+    let theirs = output_of(ceph.tool("rados").args(["--pool=test", "--format=json", "df"]));
+    let theirs: Value = serde_json::from_str(&theirs).unwrap();
+    let (ours, whole) = (pool.usage().unwrap(), pool.cluster().usage().unwrap());
+    for (key, value) in [
+        ("size_bytes", ours.used_bytes),
+        ("num_objects", ours.objects),
+        ("num_object_clones", ours.clones),
+        ("num_object_copies", ours.copies),
+        ("num_objects_missing_on_primary", ours.missing_on_primary),
+        ("num_objects_unfound", ours.unfound),
+        ("num_objects_degraded", ours.degraded),
+        ("read_ops", ours.reads),
+        ("read_bytes", ours.read_bytes),
+        ("write_ops", ours.writes),
+        ("write_bytes", ours.written_bytes),
+    ] {
+        assert_eq!(theirs["pools"][0][key], value, "{key}");
+    }
+    assert_eq!((ours.stored_bytes, ours.read_bytes), (3 * 8192, 4096));
+    assert_eq!(theirs["total_space"], whole.total_bytes / 1024);
+    assert_eq!(theirs["total_objects"], whole.objects);
+    assert!(whole.used_bytes < whole.available_bytes && whole.available_bytes <= whole.total_bytes);
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn each_kind_of_daemon_takes_commands() {
+    let cluster = Ceph::shared().connect();
+    let send = |target, command: Value, input| cluster.command(target, &command.to_string(), input);
+    let ask = |target, prefix: &str| -> Value {
+        let output = send(target, json!({ "prefix": prefix, "format": "json" }), b"").unwrap();
+        serde_json::from_slice(&output.data).unwrap()
+    };
+    assert_eq!(ask(Target::Monitors, "fsid")["fsid"], cluster.fsid().unwrap());
+    assert_eq!(ask(Target::Monitor("a"), "mon_status")["name"], "a");
+    assert_eq!(ask(Target::Osd(0), "version"), ceph("tell osd.0 version"));
+    let query = json!({ "prefix": "pg", "cmd": "query", "pgid": "1.3" });
+    let output = send(Target::PlacementGroup("1.3"), query, b"").unwrap();
+    assert_eq!(serde_json::from_slice::<Value>(&output.data).unwrap()["info"]["pgid"], "1.3");
+
+    let set = json!({ "prefix": "config-key set", "key": "input" });
+    assert_eq!(send(Target::Monitors, set, b"[1, 2]").unwrap().status, "set input");
+    assert_eq!(ceph("config-key get input"), json!([1, 2]));
+
+    let get = json!({ "prefix": "config-key get", "key": "absent" });
+    assert_fails(send(Target::Monitors, get, b""), NotFound, "'absent'");
+    assert_fails(cluster.command(Target::Monitors, "{", b""), InvalidInput, "Monitors");
+    let version = || json!({ "prefix": "version" });
+    assert_fails(send(Target::Monitor("z"), version(), b""), NotFound, "\"z\"");
+    assert_fails(send(Target::Osd(7), version(), b""), NotFound, "Osd(7)");
+    assert_fails(send(Target::Osd(u32::MAX), version(), b""), InvalidInput, "Osd");
+    assert_fails(send(Target::PlacementGroup("x"), version(), b""), InvalidInput, "\"x\"");
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn each_log_gets_the_entries_of_its_level() {
+    let cluster = Ceph::shared().connect();
+    let [mut all, mut warnings] = [LogLevel::Info, LogLevel::Warning].map(|it| cluster.log(it).unwrap());
+    let start = SystemTime::now();
+    ceph("log a-remark");
+    let alarm = json!({ "prefix": "log", "logtext": ["an-alarm"], "level": "warn" });
+    cluster.command(Target::Monitors, &alarm.to_string(), b"").unwrap();
+    drop(cluster);
+
+    assert!(is_readable(all.ready_fd().unwrap(), PATIENCE));
+    let mut entries = std::iter::from_fn(|| all.receive(PATIENCE));
+    let remark = entries.find(|entry| entry.message == "a-remark").unwrap();
+    assert_eq!((remark.level, &*remark.source), (LogLevel::Info, "client.admin"));
+    assert_eq!(remark.channel, "cluster");
+    assert!((start - Duration::from_secs(1)..SystemTime::now()).contains(&remark.time));
+
+    let entries = std::iter::from_fn(|| warnings.receive(PATIENCE));
+    let mut entries = entries.inspect(|entry| assert!(entry.level >= LogLevel::Warning, "{entry:?}"));
+    assert!(entries.any(|entry| entry.message == "an-alarm"));
+}

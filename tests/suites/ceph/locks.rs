@@ -1,0 +1,79 @@
+//! Advisory locks.
+
+use std::time::Duration;
+
+use blkring::ErrorKind::{AlreadyExists, Busy, InvalidInput, NotFound};
+use blkring::ceph::Lock;
+use serde_json::Value;
+
+use crate::{Place, assert_fails, eventually};
+
+/// What the tool says of the lock `lock` on the object `data`.
+fn info(place: &Place) -> Value {
+    serde_json::from_str(&place.rados(&["lock", "info", "data", "lock"])).unwrap()
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn an_exclusive_lock_has_one_holder() {
+    let (place, rival) = (Place::namespace("exclusive"), Place::namespace("exclusive"));
+    let (ours, theirs) = (place.object("data"), rival.object("data"));
+    let lock = Lock::exclusive("lock", "cookie").description("words");
+    assert_fails(ours.lock_state("lock"), NotFound, "\"data\"");
+    ours.lock(&lock).unwrap();
+    assert_fails(ours.lock(&lock), AlreadyExists, "cannot lock");
+    assert_fails(theirs.lock(&lock), Busy, "cannot lock");
+    assert_fails(theirs.lock(&Lock::shared("lock", "", "")), Busy, "cannot lock");
+    assert_fails(theirs.unlock(&lock), NotFound, "cannot unlock");
+
+    let (state, info) = (theirs.lock_state("lock").unwrap(), info(&place));
+    let ([holder], listed) = (&state.holders[..], &info["lockers"][0]) else { panic!("{state:?}") };
+    assert!(state.is_exclusive && info["type"] == "exclusive" && listed["description"] == "words");
+    assert_eq!(holder.client, format!("client.{}", place.pool.cluster().client_id()));
+    assert!(listed["name"] == holder.client && listed["cookie"] == holder.cookie);
+    assert_eq!(listed["addr"], holder.address);
+
+    assert_fails(theirs.break_lock("lock", "nobody", "cookie"), InvalidInput, "cannot break");
+    assert_fails(theirs.break_lock("lock", &holder.client, "other"), NotFound, "cannot break");
+    theirs.break_lock("lock", &holder.client, &holder.cookie).unwrap();
+    assert_fails(ours.renew_lock(&lock), NotFound, "cannot renew");
+    theirs.lock(&lock).unwrap();
+    theirs.unlock(&lock).unwrap();
+    assert_eq!(ours.lock_state("lock").unwrap().holders, []);
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_shared_lock_has_all_holders_with_its_tag() {
+    let (place, long) = (Place::namespace("shared"), "long".repeat(100));
+    let object = place.object("data");
+    let get = ["lock", "get", "data", "lock", "--lock-type", "shared", "--lock-tag", "tag"];
+    place.rados(&[&get[..], &["--lock-cookie", "theirs"]].concat());
+    for cookie in ["", &long] {
+        object.lock(&Lock::shared("lock", cookie, "tag")).unwrap();
+    }
+    assert_fails(object.lock(&Lock::shared("lock", "late", "other")), Busy, "cannot lock");
+    assert_fails(object.lock(&Lock::exclusive("lock", "late")), Busy, "cannot lock");
+
+    let state = object.lock_state("lock").unwrap();
+    let mut cookies = Vec::from_iter(state.holders.iter().map(|holder| &*holder.cookie));
+    cookies.sort();
+    assert_eq!((state.is_exclusive, &*state.tag, cookies), (false, "tag", vec!["", &long, "theirs"]));
+    assert_eq!(info(&place)["lockers"].as_array().unwrap().len(), 3);
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_lock_expires_unless_renewed() {
+    let place = Place::namespace("leases");
+    let (object, lease) = (place.object("data"), |time| Lock::exclusive("lock", "").expires_after(time));
+    let expiry = || info(&place)["lockers"][0]["expiration"].as_str().unwrap().to_owned();
+    object.lock(&lease(Duration::from_secs(3600))).unwrap();
+    let first = expiry();
+    object.renew_lock(&lease(Duration::MAX)).unwrap();
+    assert!(first < expiry());
+    object.renew_lock(&lease(Duration::ZERO)).unwrap();
+    eventually(|| object.lock_state("lock").unwrap().holders.is_empty());
+    assert_fails(object.renew_lock(&lease(Duration::MAX)), NotFound, "cannot renew");
+    object.lock(&Lock::exclusive("lock", "next")).unwrap();
+}

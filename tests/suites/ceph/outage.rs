@@ -1,0 +1,79 @@
+//! Nothing waits for ever for a cluster that has gone.
+
+use std::fmt::Debug;
+use std::thread;
+use std::time::Duration;
+
+use blkring::ErrorKind::TimedOut;
+use blkring::ceph::{Config, Lock, Request, Target, Update};
+use blkring_tests::ceph::{Ceph, Daemons};
+use blkring_tests::conformance::PATIENCE;
+
+use crate::assert_fails;
+
+fn times_out(result: blkring::Result<impl Debug>) {
+    assert_fails(result, TimedOut, "timed out");
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn every_call_times_out() {
+    let mut ceph = Ceph::start(Daemons::default());
+    let connect = |seconds| {
+        let mut config = Config::new("admin").unwrap();
+        config.read_file(ceph.conf()).unwrap();
+        config.set_timeout(Duration::from_secs(seconds)).unwrap();
+        config.connect().unwrap().pool("test").unwrap()
+    };
+    let (pool, unlimited) = (connect(3), connect(0));
+    let (cluster, object) = (pool.cluster(), pool.object("data").unwrap());
+    object.write_full(b"data").unwrap();
+    let mut watch = object.watch(None).unwrap();
+
+    thread::scope(|scope| {
+        // The OSD dies while it waits for the watcher on the sender's behalf.
+        scope.spawn(|| times_out(object.notify(b"", Duration::from_secs(3))));
+        let unanswered = watch.receive(PATIENCE).unwrap().unwrap();
+        ceph.kill_osd(0);
+        drop(unanswered);
+
+        // Dropping a queue does not depend on a time-out.
+        let mut queue = unlimited.queue(2).unwrap();
+        queue.submit(Request::append("data", pool.buffers(1, 4).unwrap().remove(0))).unwrap();
+        queue.submit(Request::flush()).unwrap();
+        assert!(!queue.wait(Duration::from_millis(10)));
+        drop(queue);
+
+        ceph.kill_monitor();
+        let calls: [&(dyn Fn() + Sync); _] = [
+            &|| times_out(object.read(0, &mut [0; 4])),
+            &|| times_out(object.write_full(b"more")),
+            &|| times_out(object.stat()),
+            &|| times_out(object.xattrs()),
+            &|| times_out(object.map()),
+            &|| times_out(object.update(&Update::new().set("key", ""))),
+            &|| times_out(object.call("hello", "replay", b"")),
+            &|| times_out(object.lock(&Lock::exclusive("lock", ""))),
+            &|| times_out(object.watch(None)),
+            &|| times_out(object.notify(b"", Duration::ZERO)),
+            &|| times_out(pool.objects().unwrap().next().unwrap()),
+            &|| times_out(pool.allocate_snapshot()),
+            &|| times_out(pool.snapshots()),
+            &|| times_out(pool.usage()),
+            &|| times_out(cluster.usage()),
+            &|| times_out(cluster.pool("test")),
+            &|| times_out(cluster.connect_again()),
+            &|| times_out(cluster.command(Target::Monitors, r#"{"prefix": "fsid"}"#, b"")),
+        ];
+        thread::scope(|scope| {
+            calls.into_iter().for_each(|call| drop(scope.spawn(call)));
+            let mut queue = pool.queue(1).unwrap();
+            queue.submit(Request::read("data", 0, pool.buffers(1, 4).unwrap().remove(0))).unwrap();
+            assert!(queue.wait(PATIENCE));
+            let completion = queue.pop().unwrap();
+            times_out(completion.result.map_err(Into::into));
+            assert!(completion.into_buffer().is_some());
+        });
+        drop(watch);
+    });
+}

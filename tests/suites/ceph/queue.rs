@@ -1,0 +1,165 @@
+//! Asynchronous I/O.
+
+use std::time::Duration;
+
+use blkring::ErrorKind::{InvalidInput, NotFound, TooLarge};
+use blkring::ceph::{Completion, Full, Queue, Request};
+use blkring::{Buffer, MAX_DEPTH};
+use blkring_tests::conformance::{PATIENCE, pattern};
+
+use crate::{Place, assert_fails, is_readable};
+
+fn buffer(place: &Place, bytes: &[u8]) -> Buffer {
+    let mut buffer = place.pool.buffers(1, bytes.len()).unwrap().remove(0);
+    buffer.copy_from_slice(bytes);
+    buffer
+}
+
+fn next(queue: &mut Queue) -> Completion {
+    assert!(queue.wait(PATIENCE));
+    queue.pop().unwrap()
+}
+
+fn execute(queue: &mut Queue, request: Request) -> Completion {
+    queue.submit(request).unwrap();
+    next(queue)
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn each_request_does_its_work() {
+    let place = Place::namespace("requests");
+    let mut queue = place.pool.queue(1).unwrap();
+    let mut run = |request| execute(&mut queue, request);
+    assert_eq!(run(Request::write("data", 1, buffer(&place, b"bc"))).result, Ok(0));
+    assert_eq!(run(Request::append("data", buffer(&place, b"de"))).result, Ok(0));
+    assert_eq!(place.get("data"), b"\0bcde");
+    assert_eq!(run(Request::stat("data")).stat(), Some(place.object("data").stat().unwrap()));
+
+    let read = run(Request::read("data", 2, buffer(&place, b".....")).user_data(7));
+    assert_eq!((read.user_data, read.result, read.bytes(), read.stat()), (7, Ok(3), &b"cde"[..], None));
+    let mut reused = read.into_buffer().unwrap();
+    assert_eq!(&*reused, b"cde..");
+    reused.set_len(0);
+    let mut reused = run(Request::read("data", 0, reused)).into_buffer().unwrap();
+    reused.set_len(5);
+    assert_eq!(&*reused, b"cde..", "an empty read has overrun its buffer");
+    let beyond = run(Request::read("data", 5, reused));
+    assert_eq!((beyond.result, beyond.bytes()), (Ok(0), &[][..]));
+
+    let (large, device) = (pattern(1, 5_000_000), blkring::open("mem:").unwrap());
+    assert_eq!(run(Request::write_full("data", buffer(&place, &large))).result, Ok(0));
+    assert!(place.get("data") == large);
+    assert!(run(Request::read("data", 0, device.buffer(6_000_000).unwrap())).bytes() == large);
+    assert_eq!(run(Request::write_full("data", buffer(&place, b""))).result, Ok(0));
+    assert_eq!(place.get("data"), b"");
+    assert_eq!(run(Request::remove("data")).result, Ok(0));
+    assert_eq!(run(Request::flush()).result, Ok(0));
+    assert_eq!(place.rados(&["ls"]), "");
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_failed_request_gives_its_buffer_back() {
+    let place = Place::namespace("failures");
+    let mut queue = place.pool.queue(1).unwrap();
+    let kept = || buffer(&place, b"kept");
+    for (request, kind, words) in [
+        (Request::read("absent", 0, kept()), NotFound, ""),
+        (Request::write("far", 1 << 40, kept()), TooLarge, ""),
+        (Request::append("a\0b", kept()), InvalidInput, "NUL"),
+        (Request::write_full("", kept()), InvalidInput, "empty"),
+    ] {
+        let completion = execute(&mut queue, request);
+        assert_fails(completion.result.map_err(Into::into), kind, words);
+        assert_eq!(&*completion.into_buffer().unwrap(), b"kept");
+    }
+    let missing = execute(&mut queue, Request::stat("absent"));
+    assert_eq!((missing.result.unwrap_err().kind(), missing.stat()), (NotFound, None));
+    for depth in [0, MAX_DEPTH + 1] {
+        assert_fails(place.pool.queue(depth), InvalidInput, "depth");
+    }
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn appends_keep_their_order_and_a_flush_follows_them() {
+    let place = Place::namespace("order");
+    let mut queue = place.pool.queue(201).unwrap();
+    for number in 0..200 {
+        let object = ["even", "odd"][usize::from(number % 2)];
+        queue.submit(Request::append(object, buffer(&place, &[number]))).unwrap();
+    }
+    queue.submit(Request::flush().user_data(1)).unwrap();
+    let Full(refused) = queue.submit(Request::stat("odd")).unwrap_err();
+    assert_eq!((queue.outstanding(), queue.depth()), (201, 201));
+    for expected in [0; 200].into_iter().chain([1]) {
+        let completion = next(&mut queue);
+        assert_eq!((completion.user_data, completion.result), (expected, Ok(0)));
+    }
+    assert!(!queue.wait(Duration::MAX) && queue.pop().is_none());
+    assert_eq!(execute(&mut queue, refused).stat().unwrap().size, 100);
+    assert_eq!(place.get("odd"), Vec::from_iter((1..200).step_by(2)));
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn each_way_of_waiting_gets_every_completion_once() {
+    let (place, data) = (Place::namespace("waiting"), pattern(2, 300 * 512));
+    place.put("data", &data);
+    let ways: [fn(&mut Queue); 3] = [
+        |queue| assert!(queue.wait(PATIENCE)),
+        |queue| {
+            while !queue.poll() {
+                std::thread::yield_now();
+            }
+        },
+        |queue| {
+            queue.poll();
+            assert!(is_readable(queue.completion_fd().unwrap(), PATIENCE) && queue.poll());
+        },
+    ];
+    for wait in ways {
+        let (mut queue, mut idle) = (place.pool.queue(8).unwrap(), place.pool.buffers(8, 512).unwrap());
+        let (mut blocks, mut seen) = (0..300, Vec::new());
+        while seen.len() < 300 {
+            for (buffer, block) in idle.drain(..).zip(&mut blocks) {
+                queue.submit(Request::read("data", block * 512, buffer).user_data(block)).unwrap();
+            }
+            wait(&mut queue);
+            while let Some(completion) = queue.pop() {
+                assert!(completion.bytes() == &data[completion.user_data as usize * 512..][..512]);
+                seen.push(completion.user_data);
+                idle.extend(completion.into_buffer());
+            }
+        }
+        seen.sort();
+        assert_eq!(seen, Vec::from_iter(0..300));
+        assert!(!is_readable(queue.completion_fd().unwrap(), Duration::ZERO));
+    }
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_queue_is_dropped_in_flight_as_the_last_user_of_its_cluster() {
+    let (keeper, data) = (Place::namespace("dropped"), pattern(3, 256 << 10));
+    keeper.object("data").write_full(&data).unwrap();
+    for round in 0..10 {
+        let place = Place::namespace("dropped");
+        let mut queue = place.pool.queue(64).unwrap();
+        for target in place.pool.buffers(16, data.len()).unwrap() {
+            queue.submit(Request::read("data", 0, target)).unwrap();
+            queue.submit(Request::write_full("data", buffer(&place, &data))).unwrap();
+            queue.submit(Request::stat("data")).unwrap();
+            queue.submit(Request::flush()).unwrap();
+        }
+        drop(place);
+        for _ in 0..round * 5 {
+            next(&mut queue).result.unwrap();
+        }
+        queue.poll();
+        // The buffers' pages are unmapped here, so a late transfer would be a crash.
+        std::thread::spawn(|| drop(queue)).join().unwrap();
+    }
+    assert!(keeper.get("data") == data);
+}
