@@ -46,10 +46,10 @@ impl Config {
     /// # Errors
     /// `Unsupported` if librados is not installed.
     pub fn new(id: &str) -> Result<Self> {
-        let id = c_string("user id", id)?;
+        let (user, id) = (format!("client.{id}"), c_string("user id", id)?);
         // SAFETY: the function makes a handle, and copies the string.
         Self::with_defaults(unsafe {
-            Session::new(|rados, raw| rados.rados_create(raw, id.as_ptr()))?
+            Session::new(user, |rados, raw| rados.rados_create(raw, id.as_ptr()))?
         })
     }
 
@@ -61,10 +61,11 @@ impl Config {
     pub fn with_name(cluster: &str, name: &str) -> Result<Self> {
         let (cluster, user) = (c_string("cluster name", cluster)?, c_string("user name", name)?);
         // SAFETY: the function makes a handle, and copies the strings.
-        let session = unsafe {
-            Session::new(|rados, raw| rados.rados_create2(raw, cluster.as_ptr(), user.as_ptr(), 0))
-        };
-        Self::with_defaults(session.context(format_args!("user {name:?}"))?)
+        Self::with_defaults(unsafe {
+            Session::new(name.to_owned(), |rados, raw| {
+                rados.rados_create2(raw, cluster.as_ptr(), user.as_ptr(), 0)
+            })?
+        })
     }
 
     fn with_defaults(session: Session) -> Result<Self> {

@@ -14,6 +14,8 @@ use crate::{Error, ErrorKind, Result};
 pub(super) struct Session {
     pub(super) rados: &'static Rados,
     pub(super) raw: Handle,
+    /// Such as `client.admin`. librados does not tell it.
+    user: String,
     /// The session whose configuration this one shares.
     parent: Option<Arc<Self>>,
 }
@@ -26,18 +28,23 @@ unsafe impl Sync for Session {}
 impl Session {
     /// # Safety
     /// `create` stores a new cluster handle, or else returns an error.
-    pub(super) unsafe fn new(create: impl FnOnce(&Rados, *mut Handle) -> c_int) -> Result<Self> {
+    pub(super) unsafe fn new(
+        user: String,
+        create: impl FnOnce(&Rados, *mut Handle) -> c_int,
+    ) -> Result<Self> {
         let (rados, mut raw) = (Rados::load()?, ptr::null_mut());
         check(with_signals_blocked(|| create(rados, &mut raw)))
-            .context("cannot make a Ceph client")?;
-        Ok(Self { rados, raw, parent: None })
+            .context(format_args!("cannot make the Ceph client {user:?}"))?;
+        Ok(Self { rados, raw, user, parent: None })
     }
 
     /// A session, not yet connected, with the configuration of this one.
     pub(super) fn sibling(self: &Arc<Self>) -> Result<Self> {
         // SAFETY: the function makes a handle, which is about to hold the configuration's owner.
         let mut sibling = unsafe {
-            Self::new(|rados, raw| rados.rados_create_with_context(raw, rados.rados_cct(self.raw)))?
+            Self::new(self.user.clone(), |rados, raw| {
+                rados.rados_create_with_context(raw, rados.rados_cct(self.raw))
+            })?
         };
         sibling.parent = Some(self.parent.as_ref().unwrap_or(self).clone());
         Ok(sibling)
@@ -74,7 +81,7 @@ impl Session {
     /// Says why connecting failed, where librados gives only an errno.
     fn explain(&self, error: Error) -> Error {
         let option = |name| self.option(name).unwrap_or_default();
-        let (user, keyring) = (option("name"), option("keyring"));
+        let (user, keyring) = (&self.user, option("keyring"));
         let remedy = match error.kind() {
             ErrorKind::PermissionDenied => format!("check that the key is the one that {user} has"),
             ErrorKind::TimedOut => "check that its monitors run and can be reached".to_owned(),

@@ -53,13 +53,14 @@ fn pools_come_and_go() {
 #[test]
 #[ignore = "needs Ceph"]
 fn a_manager_supplies_statistics() {
-    let ceph = Ceph::start(Daemons { manager: true, ..Daemons::default() });
+    let ceph = Ceph::start(Daemons { manager: true, bluestore: true, ..Daemons::default() });
     let pool = ceph.connect().pool("test").unwrap();
     for name in ["one", "two", "three"] {
         pool.object(name).unwrap().write_full(&[1; 8192]).unwrap();
     }
     pool.object("one").unwrap().read(0, &mut [0; 4096]).unwrap();
-    eventually(|| pool.usage().is_ok_and(|usage| usage.objects == 3 && usage.reads != 0));
+    let counts = || pool.usage().map(|it| (it.objects, it.stored_bytes, it.read_bytes));
+    eventually(|| counts() == Ok((3, 3 * 8192, 4096)));
 
     let theirs = output_of(ceph.tool("rados").args(["--pool=test", "--format=json", "df"]));
     let theirs: Value = serde_json::from_str(&theirs).unwrap();
@@ -79,7 +80,6 @@ fn a_manager_supplies_statistics() {
     ] {
         assert_eq!(theirs["pools"][0][key], value, "{key}");
     }
-    assert_eq!((ours.stored_bytes, ours.read_bytes), (3 * 8192, 4096));
     assert_eq!(theirs["total_space"], whole.total_bytes / 1024);
     assert_eq!(theirs["total_objects"], whole.objects);
     assert!(whole.used_bytes < whole.available_bytes && whole.available_bytes <= whole.total_bytes);
@@ -105,7 +105,7 @@ fn each_kind_of_daemon_takes_commands() {
     assert_eq!(send(Target::Monitors, set, b"[1, 2]").unwrap().status, "set input");
     assert_eq!(ceph("config-key get input"), json!([1, 2]));
 
-    let get = json!({ "prefix": "config-key get", "key": "absent" });
+    let get = json!({ "prefix": "osd pool get", "pool": "absent", "var": "size" });
     assert_fails(send(Target::Monitors, get, b""), NotFound, "'absent'");
     assert_fails(cluster.command(Target::Monitors, "{", b""), InvalidInput, "Monitors");
     let version = || json!({ "prefix": "version" });
@@ -119,7 +119,8 @@ fn each_kind_of_daemon_takes_commands() {
 #[ignore = "needs Ceph"]
 fn each_log_gets_the_entries_of_its_level() {
     let cluster = Ceph::shared().connect();
-    let [mut all, mut warnings] = [LogLevel::Info, LogLevel::Warning].map(|it| cluster.log(it).unwrap());
+    let [mut all, mut warnings] =
+        [LogLevel::Info, LogLevel::Warning].map(|it| cluster.log(it).unwrap());
     let start = SystemTime::now();
     ceph("log a-remark");
     let alarm = json!({ "prefix": "log", "logtext": ["an-alarm"], "level": "warn" });
@@ -134,6 +135,7 @@ fn each_log_gets_the_entries_of_its_level() {
     assert!((start - Duration::from_secs(1)..SystemTime::now()).contains(&remark.time));
 
     let entries = std::iter::from_fn(|| warnings.receive(PATIENCE));
-    let mut entries = entries.inspect(|entry| assert!(entry.level >= LogLevel::Warning, "{entry:?}"));
+    let mut entries =
+        entries.inspect(|entry| assert!(entry.level >= LogLevel::Warning, "{entry:?}"));
     assert!(entries.any(|entry| entry.message == "an-alarm"));
 }

@@ -38,7 +38,8 @@ fn options_override_arguments_files_and_our_defaults() {
 
     let mut config = Config::new("admin").unwrap();
     let timeouts = ["client_mount_timeout", "rados_mon_op_timeout", OPTION];
-    let seconds = |config: &Config| timeouts.map(|it| config.get(it).unwrap().parse::<f64>().unwrap());
+    let seconds =
+        |config: &Config| timeouts.map(|it| config.get(it).unwrap().parse::<f64>().unwrap());
     assert_eq!(seconds(&config), [25.0, 30.0, 30.0]);
     config.read_file(&file).unwrap();
     assert_eq!(seconds(&config), [25.0, 30.0, 7.0]);
@@ -61,10 +62,14 @@ fn each_environment_variable_is_read() {
         let mut again = Command::new(std::env::current_exe().unwrap());
         again.args(["--ignored", "--exact", "config::each_environment_variable_is_read"]);
         again.env("CEPH_ARGS", "--keyring=zero").env("FIRST_OPTIONS", " --keyring  one");
-        return assert!(output_of(again.env("SECOND_OPTIONS", "--keyring=two")).contains("1 passed"));
+        return assert!(
+            output_of(again.env("SECOND_OPTIONS", "--keyring=two")).contains("1 passed")
+        );
     }
     let mut config = Config::new("admin").unwrap();
-    for (variable, value) in [("UNSET", "zero"), ("FIRST_OPTIONS", "one"), ("SECOND_OPTIONS", "two")] {
+    for (variable, value) in
+        [("UNSET", "zero"), ("FIRST_OPTIONS", "one"), ("SECOND_OPTIONS", "two")]
+    {
         config.parse_env(variable).unwrap();
         assert_eq!(config.get("keyring").unwrap(), value);
     }
@@ -78,11 +83,12 @@ fn single_options_and_a_full_name_are_enough() {
     for option in ["mon_host", "keyring"] {
         config.set(option, &known.get(option).unwrap()).unwrap();
     }
+    config.set("host", "$cluster").unwrap();
     let first = config.connect().unwrap();
     let (second, id) = (first.connect_again().unwrap(), first.client_id());
     drop(first);
     assert_ne!(second.client_id(), id);
-    assert_eq!(second.option("cluster").unwrap(), "other");
+    assert_eq!(second.option("host").unwrap(), "other");
     assert_eq!(second.fsid().unwrap(), known.get("fsid").unwrap());
     second.pool("test").unwrap();
 }

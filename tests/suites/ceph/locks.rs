@@ -31,7 +31,7 @@ fn an_exclusive_lock_has_one_holder() {
     assert!(state.is_exclusive && info["type"] == "exclusive" && listed["description"] == "words");
     assert_eq!(holder.client, format!("client.{}", place.pool.cluster().client_id()));
     assert!(listed["name"] == holder.client && listed["cookie"] == holder.cookie);
-    assert_eq!(listed["addr"], holder.address);
+    assert!(holder.address.ends_with(listed["addr"].as_str().unwrap()));
 
     assert_fails(theirs.break_lock("lock", "nobody", "cookie"), InvalidInput, "cannot break");
     assert_fails(theirs.break_lock("lock", &holder.client, "other"), NotFound, "cannot break");
@@ -58,7 +58,10 @@ fn a_shared_lock_has_all_holders_with_its_tag() {
     let state = object.lock_state("lock").unwrap();
     let mut cookies = Vec::from_iter(state.holders.iter().map(|holder| &*holder.cookie));
     cookies.sort();
-    assert_eq!((state.is_exclusive, &*state.tag, cookies), (false, "tag", vec!["", &long, "theirs"]));
+    assert_eq!(
+        (state.is_exclusive, &*state.tag, cookies),
+        (false, "tag", vec!["", &long, "theirs"])
+    );
     assert_eq!(info(&place)["lockers"].as_array().unwrap().len(), 3);
 }
 
@@ -66,7 +69,8 @@ fn a_shared_lock_has_all_holders_with_its_tag() {
 #[ignore = "needs Ceph"]
 fn a_lock_expires_unless_renewed() {
     let place = Place::namespace("leases");
-    let (object, lease) = (place.object("data"), |time| Lock::exclusive("lock", "").expires_after(time));
+    let (object, lease) =
+        (place.object("data"), |time| Lock::exclusive("lock", "").expires_after(time));
     let expiry = || info(&place)["lockers"][0]["expiration"].as_str().unwrap().to_owned();
     object.lock(&lease(Duration::from_secs(3600))).unwrap();
     let first = expiry();

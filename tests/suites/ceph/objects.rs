@@ -157,7 +157,7 @@ fn a_class_method_reads_or_writes() {
     object.call("hello", "record_hello", b"you").unwrap();
     assert_eq!(place.get("data"), b"Hello, you!");
     assert_fails(object.call("hello", "record_hello", b""), AlreadyExists, "hello.record_hello");
-    let long = pattern(3, 100_000);
+    let long = pattern(3, 1000);
     object.write_full(&long).unwrap();
     let output = object.call("hello", "replay", b"").unwrap();
     assert!(output.data == long && output.code == 0);

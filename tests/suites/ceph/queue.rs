@@ -37,7 +37,10 @@ fn each_request_does_its_work() {
     assert_eq!(run(Request::stat("data")).stat(), Some(place.object("data").stat().unwrap()));
 
     let read = run(Request::read("data", 2, buffer(&place, b".....")).user_data(7));
-    assert_eq!((read.user_data, read.result, read.bytes(), read.stat()), (7, Ok(3), &b"cde"[..], None));
+    assert_eq!(
+        (read.user_data, read.result, read.bytes(), read.stat()),
+        (7, Ok(3), &b"cde"[..], None)
+    );
     let mut reused = read.into_buffer().unwrap();
     assert_eq!(&*reused, b"cde..");
     reused.set_len(0);
@@ -120,7 +123,8 @@ fn each_way_of_waiting_gets_every_completion_once() {
         },
     ];
     for wait in ways {
-        let (mut queue, mut idle) = (place.pool.queue(8).unwrap(), place.pool.buffers(8, 512).unwrap());
+        let (mut queue, mut idle) =
+            (place.pool.queue(8).unwrap(), place.pool.buffers(8, 512).unwrap());
         let (mut blocks, mut seen) = (0..300, Vec::new());
         while seen.len() < 300 {
             for (buffer, block) in idle.drain(..).zip(&mut blocks) {
