@@ -26,8 +26,6 @@ pub struct ClusterUsage {
 pub struct PoolUsage {
     /// The space that it takes on the OSDs.
     pub used_bytes: u64,
-    /// The data that clients have stored.
-    pub stored_bytes: u64,
     /// Its objects.
     pub objects: u64,
     /// The old versions of objects that snapshots keep.
@@ -85,7 +83,6 @@ impl Pool {
             .context("cannot get the pool's statistics")?;
         Ok(PoolUsage {
             used_bytes: stat.num_bytes,
-            stored_bytes: stat.num_user_bytes,
             objects: stat.num_objects,
             clones: stat.num_object_clones,
             copies: stat.num_object_copies,

@@ -59,7 +59,7 @@ fn a_manager_supplies_statistics() {
         pool.object(name).unwrap().write_full(&[1; 8192]).unwrap();
     }
     pool.object("one").unwrap().read(0, &mut [0; 4096]).unwrap();
-    let counts = || pool.usage().map(|it| (it.objects, it.stored_bytes, it.read_bytes));
+    let counts = || pool.usage().map(|it| (it.objects, it.used_bytes, it.read_bytes));
     eventually(|| counts() == Ok((3, 3 * 8192, 4096)));
 
     let theirs = output_of(ceph.tool("rados").args(["--pool=test", "--format=json", "df"]));
