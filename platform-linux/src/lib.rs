@@ -38,9 +38,11 @@ mod builtin;
 mod device;
 mod error;
 mod memory;
-#[cfg(feature = "vhost-user")]
+#[cfg(any(feature = "nvme-vfio-user", feature = "vhost-user"))]
 mod patience;
 mod queue;
+#[cfg(any(feature = "nvme-vfio-user", feature = "vhost-user"))]
+mod stream;
 mod uri;
 
 #[cfg(feature = "ceph")]

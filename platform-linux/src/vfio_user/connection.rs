@@ -1,23 +1,17 @@
 //! One request and its reply at a time, within a deadline.
 
-use std::io::{IoSlice, IoSliceMut};
-use std::mem::MaybeUninit;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
-use rustix::net::{
-    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags, Shutdown, SocketAddrUnix, SocketFlags, SocketType,
-};
+use rustix::net::{self, Shutdown};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::wire::{self, Header};
-use crate::backend::now;
-use crate::{Error, ErrorKind, RequestError, Result};
+use crate::patience::Patience;
+use crate::{Error, ErrorKind, RequestError, Result, stream};
 
 /// No reply that this client asks for comes near this.
 const MAX_PAYLOAD_BYTES: usize = 1 << 16;
@@ -37,7 +31,6 @@ pub(super) struct Connection {
     broken: Option<Error>,
 }
 
-#[derive(Default)]
 pub(super) struct Reply {
     pub(super) payload: Vec<u8>,
     pub(super) fd: Option<OwnedFd>,
@@ -60,7 +53,7 @@ pub(super) fn malformed(why: &str) -> Error {
 ///
 /// The driver finds a stalled server by reading a register once a request has been slow for up to
 /// 1.5 s. That request is to fail within `timeout`, so a register gets only what is left.
-fn patience(command: u16, timeout: Duration) -> Duration {
+fn time_for(command: u16, timeout: Duration) -> Duration {
     const HEAD_START: Duration = Duration::from_secs(2);
     /// Any less would end the connection to a server that is merely busy.
     const LEAST: Duration = Duration::from_millis(500);
@@ -74,15 +67,7 @@ fn patience(command: u16, timeout: Duration) -> Duration {
 
 impl Connection {
     pub(super) fn open(path: &Path, timeout: Duration) -> Result<Self> {
-        let (family, kind) = (AddressFamily::UNIX, SocketType::STREAM);
-        let socket = net::socket_with(family, kind, SocketFlags::CLOEXEC, None)?;
-        // This also bounds `connect`, which waits while the server's backlog is full.
-        set_socket_timeout(&socket, Timeout::Send, Some(timeout))?;
-        match net::connect(&socket, &SocketAddrUnix::new(path)?) {
-            Err(Errno::AGAIN) => Err(STALLED.into()),
-            Err(errno) => Err(errno.into()),
-            Ok(()) => Ok(Self { socket, timeout, next_id: 0, broken: None }),
-        }
+        Ok(Self { socket: stream::connect(path, timeout)?, timeout, next_id: 0, broken: None })
     }
 
     /// Sends a command and waits for its reply. The server's refusal comes back as its errno.
@@ -95,8 +80,10 @@ impl Connection {
         if let Some(error) = &self.broken {
             return Err(error.clone());
         }
-        let (header, reply) =
-            self.exchange(command, &payload.concat(), fd).inspect_err(|error| {
+        let (header, reply) = self
+            .exchange(command, &payload.concat(), fd)
+            .map_err(explain)
+            .inspect_err(|error| {
                 self.broken = Some(error.clone());
             })?;
         match i32::try_from(header.errno) {
@@ -115,10 +102,11 @@ impl Connection {
     /// Ends the conversation, and says whether the server closed its end in time.
     pub(super) fn hang_up(&mut self) -> bool {
         let is_stalled = self.broken.get_or_insert(CLOSED.into()).kind() == ErrorKind::TimedOut;
-        let patience = if is_stalled { Duration::ZERO } else { self.timeout };
+        let patience = Patience::new(if is_stalled { Duration::ZERO } else { self.timeout }, None);
         // It fails only if the server has left already.
         _ = net::shutdown(&self.socket, Shutdown::Write);
-        let has_left = self.wait(PollFlags::RDHUP, now().saturating_add(patience)).is_ok();
+        while !self.is_closed() && patience.wait(self.socket.as_fd(), PollFlags::RDHUP).is_ok() {}
+        let has_left = self.is_closed();
         if !has_left {
             self.broken = Some(STALLED.into());
         }
@@ -131,7 +119,8 @@ impl Connection {
         payload: &[u8],
         fd: Option<BorrowedFd<'_>>,
     ) -> Result<(Header, Reply)> {
-        let deadline = now().saturating_add(patience(command, self.timeout));
+        let (socket, patience) =
+            (self.socket.as_fd(), Patience::new(time_for(command, self.timeout), None));
         let sent = Header {
             id: self.next_id,
             command,
@@ -139,10 +128,10 @@ impl Connection {
             ..Header::default()
         };
         self.next_id = self.next_id.wrapping_add(1);
-        self.send(&[sent.as_bytes(), payload].concat(), fd, deadline)?;
+        stream::send(socket, &[sent.as_bytes(), payload].concat(), fd.as_slice(), patience)?;
 
-        let (mut header, mut reply) = (Header::default(), Reply::default());
-        self.receive(header.as_mut_bytes(), &mut reply.fd, deadline)?;
+        let (mut header, mut fds) = (Header::default(), Vec::new());
+        stream::receive(socket, header.as_mut_bytes(), &mut fds, patience)?;
         let is_reply = header.flags & wire::TYPE_MASK == wire::TYPE_REPLY;
         if !is_reply || (header.id, header.command) != (sent.id, sent.command) {
             return Err(malformed("it does not answer the request"));
@@ -151,69 +140,17 @@ impl Connection {
             .checked_sub(size_of::<Header>())
             .filter(|&bytes| bytes <= MAX_PAYLOAD_BYTES)
             .ok_or_else(|| malformed("its size is impossible"))?;
-        reply.payload.resize(payload_bytes, 0);
-        self.receive(&mut reply.payload, &mut reply.fd, deadline)?;
-        Ok((header, reply))
+        let mut payload = vec![0; payload_bytes];
+        stream::receive(socket, &mut payload, &mut fds, patience)?;
+        Ok((header, Reply { payload, fd: fds.into_iter().next() }))
     }
+}
 
-    fn send(
-        &self,
-        mut bytes: &[u8],
-        mut fd: Option<BorrowedFd<'_>>,
-        deadline: Duration,
-    ) -> Result<()> {
-        while !bytes.is_empty() {
-            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-            let mut control = SendAncillaryBuffer::new(&mut space);
-            if fd.is_some() {
-                control.push(SendAncillaryMessage::ScmRights(fd.as_slice()));
-            }
-            let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-            match net::sendmsg(&self.socket, &[IoSlice::new(bytes)], &mut control, flags) {
-                Ok(sent) => (bytes, fd) = (&bytes[sent..], None),
-                Err(Errno::AGAIN | Errno::INTR) => self.wait(PollFlags::OUT, deadline)?,
-                Err(Errno::PIPE | Errno::CONNRESET) => return Err(CLOSED.into()),
-                Err(errno) => return Err(errno.into()),
-            }
-        }
-        Ok(())
-    }
-
-    fn receive(
-        &self,
-        mut into: &mut [u8],
-        fd: &mut Option<OwnedFd>,
-        deadline: Duration,
-    ) -> Result<()> {
-        while !into.is_empty() {
-            let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-            let mut control = RecvAncillaryBuffer::new(&mut space);
-            let flags = RecvFlags::DONTWAIT | RecvFlags::CMSG_CLOEXEC;
-            let received =
-                net::recvmsg(&self.socket, &mut [IoSliceMut::new(into)], &mut control, flags);
-            match received.map(|message| message.bytes) {
-                Ok(0) | Err(Errno::CONNRESET) => return Err(CLOSED.into()),
-                Ok(bytes) => into = &mut into[bytes..],
-                Err(Errno::AGAIN | Errno::INTR) => self.wait(PollFlags::IN, deadline)?,
-                Err(errno) => return Err(errno.into()),
-            }
-            if let Some(RecvAncillaryMessage::ScmRights(mut fds)) = control.drain().next() {
-                *fd = fds.next();
-            }
-        }
-        Ok(())
-    }
-
-    fn wait(&self, events: PollFlags, deadline: Duration) -> Result<()> {
-        loop {
-            let left = Timespec::try_from(deadline.saturating_sub(now())).ok();
-            match rustix::event::poll(&mut [PollFd::new(&self.socket, events)], left.as_ref()) {
-                Ok(0) => return Err(STALLED.into()),
-                Ok(_) => return Ok(()),
-                Err(Errno::INTR) => {}
-                Err(errno) => return Err(errno.into()),
-            }
-        }
+fn explain(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::TimedOut => STALLED.into(),
+        ErrorKind::Gone => CLOSED.into(),
+        _ => error,
     }
 }
 
@@ -225,8 +162,8 @@ mod tests {
     fn a_register_gets_what_a_slow_request_has_left_of_its_timeout() {
         let ms = Duration::from_millis;
         for (timeout, left) in [(30_000, 28_000), (3000, 1000), (2000, 500), (100, 100)] {
-            assert_eq!(patience(wire::REGION_READ, ms(timeout)), ms(left));
-            assert_eq!(patience(wire::DMA_MAP, ms(timeout)), ms(timeout));
+            assert_eq!(time_for(wire::REGION_READ, ms(timeout)), ms(left));
+            assert_eq!(time_for(wire::DMA_MAP, ms(timeout)), ms(timeout));
         }
     }
 }

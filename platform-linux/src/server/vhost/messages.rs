@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use crate::Result;
 use crate::patience::Patience;
 use crate::server::violation;
-use crate::vhost::user::stream;
 use crate::vhost::user::wire::{CONFIG_CHANGE, Header, message};
+use crate::{Result, stream};
 
 /// No request that the server knows is nearly as long.
 const MAX_BODY_BYTES: u32 = 1024;

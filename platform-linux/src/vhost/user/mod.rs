@@ -5,7 +5,6 @@
 
 mod session;
 mod socket;
-pub(crate) mod stream;
 pub(crate) mod wire;
 
 use std::os::fd::AsFd;

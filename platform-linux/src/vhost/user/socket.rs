@@ -6,17 +6,13 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use rustix::io::Errno;
-use rustix::net::sockopt::{Timeout, set_socket_timeout};
-use rustix::net::{
-    self, AddressFamily, RecvFlags, Shutdown, SocketAddrUnix, SocketFlags, SocketType,
-};
+use rustix::net::{self, RecvFlags, Shutdown};
 use zerocopy::IntoBytes;
 
-use super::stream;
 use super::wire::{Header, Request, message};
 use crate::patience::Patience;
 use crate::vhost::{RingState, lock};
-use crate::{Error, ErrorKind, RequestError, Result};
+use crate::{Error, ErrorKind, RequestError, Result, stream};
 
 pub(super) const GONE: RequestError =
     RequestError::new(ErrorKind::Gone, &"the connection to the vhost-user backend has ended");
@@ -52,19 +48,7 @@ impl Socket {
     }
 
     pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
-        let fd =
-            net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
-        // It bounds the wait for room in the listener's backlog.
-        set_socket_timeout(&fd, Timeout::Send, Some(timeout))?;
-        let address = SocketAddrUnix::new(path)?;
-        match rustix::io::retry_on_intr(|| net::connect(&fd, &address)) {
-            Ok(()) => Ok(Self::adopt(fd, timeout)),
-            Err(Errno::AGAIN) => Err(SILENT.into()),
-            Err(Errno::CONNREFUSED) => {
-                Err(Error::from(Errno::CONNREFUSED).hint("no backend listens there"))
-            }
-            Err(errno) => Err(errno.into()),
-        }
+        Ok(Self::adopt(stream::connect(path, timeout)?, timeout))
     }
 
     /// Sends a request and fills `reply` with its answer, which must be just as long.

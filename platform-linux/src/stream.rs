@@ -1,21 +1,41 @@
-//! Bytes and descriptors over a vhost-user socket, for the front end and the backend alike.
+//! Bytes and descriptors over a Unix socket, within a deadline: for vhost-user and vfio-user.
+//!
+//! A peer that stalls is `TimedOut`, and one that has hung up is `Gone`.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::time::Duration;
 
 use rustix::event::PollFlags;
 use rustix::io::Errno;
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{
-    self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags,
+    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags, SocketType,
 };
 
-use super::wire::TABLE_REGIONS;
 use crate::patience::Patience;
 use crate::{Error, ErrorKind, Result};
 
-const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(TABLE_REGIONS));
+/// The most descriptors in one message: those of a vhost-user memory table.
+const MAX_FDS: usize = 8;
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_FDS));
+
+/// Connects, waiting at most `timeout` for room in the listener's backlog.
+pub(crate) fn connect(path: &Path, timeout: Duration) -> Result<OwnedFd> {
+    let socket =
+        net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    set_socket_timeout(&socket, Timeout::Send, Some(timeout))?;
+    let address = SocketAddrUnix::new(path)?;
+    match rustix::io::retry_on_intr(|| net::connect(&socket, &address)) {
+        Ok(()) => Ok(socket),
+        Err(Errno::AGAIN) => Err(Error::new(ErrorKind::TimedOut, "the other side does not answer")),
+        Err(errno @ Errno::CONNREFUSED) => Err(Error::from(errno).hint("no backend listens there")),
+        Err(errno) => Err(errno.into()),
+    }
+}
 
 /// Sends all of `bytes`, and `fds` with the first of them.
 pub(crate) fn send(
@@ -62,7 +82,7 @@ pub(crate) fn receive(
                 fds.extend(rights);
             }
         }
-        if fds.len() > TABLE_REGIONS {
+        if fds.len() > MAX_FDS {
             return Err(too_many_descriptors());
         }
     }
@@ -70,7 +90,7 @@ pub(crate) fn receive(
 }
 
 fn too_many_descriptors() -> Error {
-    Error::new(ErrorKind::Protocol, "a vhost-user message has too many descriptors")
+    Error::new(ErrorKind::Protocol, "a message has too many descriptors")
 }
 
 fn failure(errno: Errno) -> Error {
