@@ -11,6 +11,8 @@ use blkring_core::{Buffer, Error, ErrorKind, Flags, Op, Request};
 use super::Namespace;
 use super::spec::{Command, DataPointer, DsmRange, io, zns};
 
+// Shared with the backend that sends these commands through the Linux driver.
+#[doc(hidden)]
 impl Namespace {
     /// The command for a read, a write or an append; `None` for anything else.
     #[inline(always)]
@@ -112,6 +114,7 @@ pub unsafe fn passthrough(command: *const Command, data: Option<Buffer>) -> Requ
 ///
 /// # Safety
 /// `job` is an [`Op::Passthrough`] on an NVMe queue.
+#[doc(hidden)]
 pub unsafe fn passthrough_command(job: &Job<'_>, max_transfer: u32) -> Result<Command, Error> {
     for segment in job.segments() {
         if segment.len() > max_transfer as usize {

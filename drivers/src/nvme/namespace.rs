@@ -36,6 +36,7 @@ impl Namespace {
     /// # Errors
     /// If the namespace is inactive, is formatted with metadata, holds something other than
     /// blocks, or has an impossible geometry; or if `admin` fails.
+    #[doc(hidden)]
     pub fn identify(
         id: u32,
         min_page_bytes: u32,
