@@ -52,7 +52,7 @@ mod file;
 mod io_uring;
 #[cfg(feature = "nbd")]
 pub mod nbd;
-#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+#[cfg(any(feature = "nvme-pci", feature = "nvme-uring", feature = "nvme-vfio-user"))]
 pub mod nvme;
 #[cfg(feature = "nvme-pci")]
 mod nvme_pci;

@@ -1,11 +1,12 @@
 //! The driver as a Linux device.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread;
 
 use blkring::nvme::Controller;
 use blkring::nvme::spec::{Command, cns};
-use blkring::{Device, ErrorKind, Request, Value};
+use blkring::{Device, ErrorKind, Queue, Request, Value};
 use blkring_tests::conformance::{
     self, PATIENCE, assert_holds, buffer_with, complete, outcome, pattern,
 };
@@ -107,6 +108,29 @@ fn a_sleeping_queue_times_out_and_then_works_again() {
     model.lock().faults.hold_io = 1;
     assert_eq!(kind(outcome(&mut queue, Request::flush())), Some(ErrorKind::TimedOut));
     assert_eq!(outcome(&mut queue, Request::flush()), Ok(0));
+}
+
+#[test]
+fn memory_in_flight_outlives_whatever_safe_code_does_to_its_owners() {
+    type Ending = fn(Queue);
+    let unwind: Ending = |queue| {
+        let panics = AssertUnwindSafe(move || resume_unwind(Box::new(queue.outstanding())));
+        catch_unwind::<_, ()>(panics).unwrap_err();
+    };
+    for (end, is_leaked) in [(drop as Ending, false), (unwind, false), (std::mem::forget, true)] {
+        let model = Checked::new(Config::default());
+        let device = model.open("").unwrap();
+        let (mut queue, mut region) = (device.queue(1).unwrap(), device.region(1 << 20).unwrap());
+        model.lock().faults.hold_io = 1;
+        queue.submit(Request::read(0, region.take(64 << 10).unwrap())).unwrap();
+        queue.poll();
+        drop((region, device));
+        end(queue);
+        // A read that is still there must find its memory, or the model notes a violation.
+        let mut model = model.lock();
+        assert_eq!((model.held().len() == 1, model.mapped_regions() > 0), (is_leaked, is_leaked));
+        model.release();
+    }
 }
 
 /// Writes and checks its own block until told to stop, counting what succeeds.
