@@ -42,8 +42,12 @@ impl Daemon {
 
     /// Serves a new image as the VDUSE device `name`. Only for the guest, with `vduse` loaded.
     pub fn behind_vduse(name: &str, size_bytes: u64, options: &str) -> Self {
-        assert!(crate::guest::inside(), "VDUSE is meant for the guest, not the host");
-        Self::start(|image| file(image, size_bytes), |_| format!("vduse-blk,name={name}"), options)
+        Self::start(|image| file(image, size_bytes), |_| vduse(name), options)
+    }
+
+    /// Like [`behind_vduse`](Self::behind_vduse), for what `blockdev` describes.
+    pub fn blockdev_behind_vduse(name: &str, blockdev: &str) -> Self {
+        Self::start(|_| blockdev.to_owned(), |_| vduse(name), "")
     }
 
     fn start(
@@ -119,6 +123,11 @@ fn file(image: &Path, size_bytes: u64) -> String {
 
 fn vhost_user(socket: &Path) -> String {
     format!("vhost-user-blk,addr.type=unix,addr.path={}", socket.display())
+}
+
+fn vduse(name: &str) -> String {
+    assert!(crate::guest::inside(), "VDUSE is meant for the guest, not the host");
+    format!("vduse-blk,name={name}")
 }
 
 impl Drop for Daemon {

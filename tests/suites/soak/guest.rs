@@ -1,0 +1,51 @@
+//! The backends that need a kernel of their own, all in one guest. Each disk has a bad sector.
+
+use blkring::Device;
+use blkring::nvme::Controller;
+use blkring_tests::guest::{self, Guest, SLOTS};
+use blkring_tests::virtio_model::Daemon;
+
+use crate::load::{BAD_SECTOR, DISK_BYTES};
+use crate::outside::damaged;
+use crate::own::image;
+use crate::{SECONDS_VARIABLE, Soaks, Subject, seconds, soak};
+
+pub(crate) const SOAKS: Soaks = &[
+    ("nvme-pci", || soak(NvmePci)),
+    ("virtio-pci", || soak(format!("virtio-pci:{}", SLOTS[1]))),
+    ("nvme-uring", || soak("nvme-uring:/dev/ng0n1".to_owned())),
+    ("vhost-vdpa", vdpa),
+];
+
+pub(crate) fn boot() {
+    let mut guest = Guest::new();
+    let [nvme, virtio, kernel] = ["nvme", "virtio", "kernel"]
+        .map(|name| guest.image(name, DISK_BYTES).with_bad_sectors(&[BAD_SECTOR]));
+    guest.nvme("", &[(&nvme, "")]);
+    guest.virtio_blk(&virtio, "");
+    guest.nvme("", &[(&kernel, "")]);
+    guest.to_vfio(&SLOTS[..2].join(" ")).setup("load vduse; load vhost_vdpa");
+    guest.setup("load nvme; until [ -e /dev/ng0n1 ]; do sleep 0.1; done");
+    guest.setup(&format!("export {SECONDS_VARIABLE}={}", seconds())).run_this_test();
+}
+
+struct NvmePci;
+
+impl Subject for NvmePci {
+    fn open(&mut self) -> Device {
+        format!("nvme-pci:{}", SLOTS[0]).open()
+    }
+
+    fn disturb(&mut self, device: &Device, round: usize) {
+        if round % 4 == 0 {
+            Controller::of(device).unwrap().reset().unwrap();
+        }
+    }
+}
+
+fn vdpa() {
+    let image = image();
+    let _daemon = Daemon::blockdev_behind_vduse("soak", &damaged(&image));
+    guest::shell("vdpa dev add name soak mgmtdev vduse");
+    soak("vhost-vdpa:/dev/vhost-vdpa-0".to_owned());
+}

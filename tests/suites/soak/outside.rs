@@ -1,0 +1,69 @@
+//! The backends that talk to programs written elsewhere.
+
+use blkring::Device;
+use blkring_tests::nbd::{Listen, Server};
+use blkring_tests::virtio_model::Daemon;
+use tempfile::NamedTempFile;
+
+use crate::load::BAD_SECTOR;
+use crate::own::image;
+use crate::{Soaks, Subject, guest, soak};
+
+pub(crate) const SOAKS: Soaks = &[
+    ("nbd", || soak(Nbd::new())),
+    ("vhost-user", || soak(VhostUser { daemon: None, image: image() })),
+    ("guest", guest::boot),
+];
+
+/// An nbdkit that fails requests, and is killed and started again under a client that reconnects.
+struct Nbd(Server, NamedTempFile);
+
+impl Nbd {
+    fn new() -> Self {
+        let image = image();
+        Self(Server::activate(Listen::Unix, "nbdkit", &Self::arguments(&image)), image)
+    }
+
+    fn arguments(image: &NamedTempFile) -> [&str; 5] {
+        let path = image.path().to_str().unwrap();
+        ["--log=null", "--filter=error", "file", path, "error-rate=2%"]
+    }
+}
+
+impl Subject for Nbd {
+    fn open(&mut self) -> Device {
+        self.0.uri_with("nbd", "", &["reconnect=on"]).open()
+    }
+
+    fn disturb(&mut self, _: &Device, round: usize) {
+        if round % 8 == 1 {
+            self.0.restart("nbdkit", &Self::arguments(&self.1));
+        }
+    }
+}
+
+/// What qemu-storage-daemon needs to serve `image` with a sector that cannot be read.
+pub(crate) fn damaged(image: &NamedTempFile) -> String {
+    format!(
+        "raw,file.driver=blkdebug,file.image.driver=file,file.image.filename={},\
+         file.inject-error.0.event=read_aio,file.inject-error.0.sector={BAD_SECTOR}",
+        image.path().display()
+    )
+}
+
+/// A qemu-storage-daemon that has a bad sector, and is killed.
+struct VhostUser {
+    daemon: Option<Daemon>,
+    image: NamedTempFile,
+}
+
+impl Subject for VhostUser {
+    fn open(&mut self) -> Device {
+        let start = || Daemon::with_blockdev(&damaged(&self.image), "");
+        self.daemon.get_or_insert_with(start).uri("").open()
+    }
+
+    fn crash(&mut self) {
+        self.daemon = None;
+    }
+}
