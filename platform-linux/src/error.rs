@@ -15,21 +15,21 @@ pub struct Error {
 }
 
 impl Error {
-    /// An error of `kind` that reads as `message`.
+    /// An error of `kind` that reads as `message`, with any control character escaped.
     pub fn new(kind: ErrorKind, message: impl fmt::Display) -> Self {
-        Self { cause: kind.into(), message: message.to_string() }
+        Self { cause: kind.into(), message: one_line(message) }
     }
 
     /// Puts what was being done in front of the message.
     #[must_use]
     pub fn context(self, what: impl fmt::Display) -> Self {
-        Self { message: format!("{what}: {}", self.message), ..self }
+        Self { message: one_line(format_args!("{what}: {}", self.message)), ..self }
     }
 
     /// Puts what to do about it after the message.
     #[must_use]
     pub fn hint(self, remedy: impl fmt::Display) -> Self {
-        Self { message: format!("{}; {remedy}", self.message), ..self }
+        Self { message: one_line(format_args!("{}; {remedy}", self.message)), ..self }
     }
 
     /// Adds the kernel's errno, as another process reported it.
@@ -64,6 +64,15 @@ impl From<RequestError> for Error {
         };
         Self { cause, message }
     }
+}
+
+/// A message may quote a URI, a path or a peer, none of which is to forge a line or steer a terminal.
+fn one_line(message: impl fmt::Display) -> String {
+    let mut line = String::new();
+    for c in message.to_string().chars() {
+        if c.is_control() { line.extend(c.escape_default()) } else { line.push(c) }
+    }
+    line
 }
 
 /// The C library's words for `errno`, without std's "(os error 2)".

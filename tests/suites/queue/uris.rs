@@ -78,3 +78,9 @@ fn a_new_file_may_have_a_colon_unless_it_looks_like_a_uri() {
     }
     assert!(Uri::parse("backup:2.img").is_err());
 }
+
+#[test]
+fn a_message_is_one_line_whatever_it_quotes() {
+    let message = blkring::open("mem:?zone-size=1M&max-open=1T%0A").unwrap_err().to_string();
+    assert!(message.ends_with("1T\\n is too large"), "{message:?}");
+}
