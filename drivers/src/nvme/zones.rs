@@ -2,7 +2,7 @@
 
 use blkring_core::driver::Driver;
 use blkring_core::zone::{Zone, ZoneState, ZoneType};
-use blkring_core::{Buffer, Error, ErrorKind, Queue, Request};
+use blkring_core::{Buffer, Command, Error, ErrorKind, Queue, Request};
 use zerocopy::transmute;
 
 use super::Namespace;
@@ -17,14 +17,15 @@ const BAD_APPEND: Error =
 const RESET_RECOMMENDED: u8 = 1 << 2;
 
 impl Namespace {
-    /// The offset at which an append to the zone at `zone_start` landed, from the command's result.
+    /// The offset at which `append` landed, from the command's result.
     ///
     /// # Errors
-    /// If that is not in the zone.
+    /// If it would not lie wholly in its zone there.
     #[inline]
-    pub fn decode_append(&self, zone_start: u64, lba: u64) -> Result<u64, Error> {
+    pub fn decode_append(&self, append: Command, lba: u64) -> Result<u64, Error> {
         let offset = lba << self.block_shift;
-        if offset.wrapping_sub(zone_start) < self.zone_bytes { Ok(offset) } else { Err(BAD_APPEND) }
+        let end = offset.wrapping_sub(append.offset).saturating_add(append.len);
+        if end <= self.zone_bytes { Ok(offset) } else { Err(BAD_APPEND) }
     }
 
     /// Turns the controller's report of the zones from `start` into [`Zone`] records, in place,

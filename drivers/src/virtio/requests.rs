@@ -195,7 +195,7 @@ impl Requests {
     #[inline]
     fn landed(&self, id: u16, append: Command) -> Option<u64> {
         let (sector, status) = self.commands.append_answer(id);
-        self.zones.append_offset(append.offset, sector).filter(|_| status == status::OK)
+        self.zones.append_offset(append, sector).filter(|_| status == status::OK)
     }
 
     #[cold]

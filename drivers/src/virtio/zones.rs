@@ -41,10 +41,13 @@ impl Zones {
         offset - offset.checked_rem(self.size).unwrap_or(0)
     }
 
-    /// The offset of `sector`, if it lies in the zone at `zone_start`.
+    /// The offset of `sector`, if `append` lies wholly in its zone there.
     #[inline]
-    pub(super) fn append_offset(&self, zone_start: u64, sector: u64) -> Option<u64> {
-        Some(sector << SECTOR_SHIFT).filter(|offset| offset.wrapping_sub(zone_start) < self.size)
+    pub(super) fn append_offset(&self, append: Command, sector: u64) -> Option<u64> {
+        let offset = sector << SECTOR_SHIFT;
+        let zone_len = self.size.min(self.capacity.saturating_sub(append.offset));
+        (offset.wrapping_sub(append.offset).saturating_add(append.len) <= zone_len)
+            .then_some(offset)
     }
 
     /// The zone that `record` describes, which must be the one at `start`.

@@ -151,9 +151,7 @@ impl Codec {
         match (answer, request.op) {
             (0, Op::Read) => job.finish(Ok(0)),
             (0, Op::Write) if self.order.is_none() => job.finish(Ok(0)),
-            (0, Op::Append) => {
-                job.finish(self.target.namespace.decode_append(request.offset, value))
-            }
+            (0, Op::Append) => job.finish(self.target.namespace.decode_append(request, value)),
             _ => self.complete_general(jobs, user_data, answer, value),
         }
     }
@@ -173,7 +171,7 @@ impl Codec {
         }
         let Some(mut job) = jobs.get(tag) else { return };
         let result = kernel::check(answer).and_then(|()| match job.command().op {
-            Op::Append => self.target.namespace.decode_append(job.command().offset, value),
+            Op::Append => self.target.namespace.decode_append(job.command(), value),
             Op::ZoneReport => self.decode_report(&mut job),
             Op::Passthrough => Ok(value),
             _ => Ok(0),

@@ -146,7 +146,7 @@ impl<D: Driver> Traffic<'_, '_, D> {
         match (command.op, completion.bytes()) {
             (Op::Read, Some(data)) => self.device.check_read(command, data),
             (Op::Append, _) => {
-                let zone_end = command.offset + limits.zones.unwrap().size;
+                let zone_end = limits.capacity.min(command.offset + limits.zones.unwrap().size);
                 let fits = command.offset <= value && value + command.len <= zone_end;
                 assert!(fits, "{command:?} landed at {value}");
             }

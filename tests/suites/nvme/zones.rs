@@ -65,6 +65,9 @@ fn an_append_above_its_limit_is_refused_and_not_split() {
         rig.model.lock().faults.next_result = Some(lba);
         assert_eq!(kind(append(4096)), Some(ErrorKind::Protocol));
     }
+    // It starts in the zone's last block, and would end in the next zone.
+    rig.model.lock().faults.next_result = Some(2 * 256 - 1);
+    assert_eq!(kind(append(8192)), Some(ErrorKind::Protocol));
 }
 
 #[test]

@@ -113,6 +113,12 @@ fn exaggerated_answers_stay_inside_the_zone_and_the_buffer() {
             2
         );
     }
+    // Each starts in its zone's last sector, and would end beyond it.
+    for (zone, len) in [(3, ZONE), (9, ZONE / 2)] {
+        rig.model.lock().disk.exaggeration = len / 512 - 1;
+        let append = run(&mut queue, Request::append(zone * ZONE, rig.buffer(1024)));
+        assert_eq!(kind(&append), Err(ErrorKind::Protocol));
+    }
     rig.model.lock().disk.exaggeration = 1u64.wrapping_neg();
     let empty = run(&mut queue, Request::zone_report(0, rig.buffer(64)));
     assert_eq!(kind(&empty), Err(ErrorKind::Protocol));

@@ -43,7 +43,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         let outcome =
             posted.status().check().map_err(|error| self.recovery.explain(job.tag(), error));
         let result = outcome.and_then(|()| match request.op {
-            Op::Append => self.namespace.decode_append(request.offset, posted.result()),
+            Op::Append => self.namespace.decode_append(request, posted.result()),
             Op::ZoneReport => self.decode_report(&mut job),
             Op::Passthrough => Ok(posted.result()),
             _ => Ok(0),

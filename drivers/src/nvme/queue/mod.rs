@@ -133,7 +133,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         let request = job.command();
         match request.op {
             Op::Read | Op::Write => job.finish(Ok(0)),
-            Op::Append => job.finish(self.namespace.decode_append(request.offset, posted.result())),
+            Op::Append => job.finish(self.namespace.decode_append(request, posted.result())),
             _ => return false,
         }
         true
