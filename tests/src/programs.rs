@@ -72,7 +72,9 @@ pub fn builder(program: &str) -> Command {
             command.env_remove(&name);
         }
     }
-    command.env("CARGO_TARGET_DIR", profile_directory().parent().unwrap());
+    // With a target named, as `tests/sanitize` does, the profile is one level further down.
+    let levels = if std::env::var_os("CARGO_BUILD_TARGET").is_some() { 2 } else { 1 };
+    command.env("CARGO_TARGET_DIR", profile_directory().ancestors().nth(levels).unwrap());
     command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
     command
 }
