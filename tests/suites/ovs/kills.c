@@ -3,9 +3,9 @@
 
 #define KILLS 100
 #define CLIENTS 4
-#define DEPTH 8
-#define BATCHES 16
-#define BLOCKS (DEPTH * BATCHES)
+#define DEPTH 4
+#define BATCHES 8
+#define CLUSTER 65536
 #define WORDS (BLOCK / sizeof(uint64_t))
 
 /* Each write fills its block with one number, which only grows. */
@@ -25,10 +25,9 @@ struct client {
 static atomic_int server = 1;
 static atomic_bool is_over;
 
-/* Blocks lie apart, so that writes change the volume's map. */
 static off_t place(int batch, int index)
 {
-    return (off_t)(index * BATCHES + batch) * 5 * BLOCK;
+    return (off_t)(index * BATCHES + batch) * CLUSTER;
 }
 
 static void connect_client(struct client *c)
@@ -86,12 +85,21 @@ static bool overwrite(struct client *c, int batch, uint64_t number)
     return true;
 }
 
+/* After a snapshot each write changes the volume's map, which a killed server forgets. */
+static void renew_snapshot(struct client *c)
+{
+    CHECK(ovs_snapshot_remove(c->ctx, c->volume, "s") == 0 || errno == ENOENT || errno == EIO);
+    CHECK(ovs_snapshot_create(c->ctx, c->volume, "s", 0) == 0 || errno == EEXIST || errno == EIO);
+}
+
 static void *work(void *argument)
 {
     struct client *c = argument;
     connect_client(c);
     for (uint64_t number = 1; !is_over; number++) {
         int began_on = server, batch = number % BATCHES;
+        if (batch == 0)
+            renew_snapshot(c);
         if (verify(c, batch) && overwrite(c, batch, number)) {
             c->served_by = began_on;
             /* The clients that are back must not take the processor from the rest. */
@@ -135,7 +143,7 @@ int main(int argc, char **argv)
     };
     begin(argc, argv);
     for (int i = 0; i < CLIENTS; i++) {
-        OK(ovs_ctx_destroy(created(clients[i].volume, 5 * BLOCKS * BLOCK)));
+        OK(ovs_ctx_destroy(created(clients[i].volume, DEPTH * BATCHES * CLUSTER)));
         OK(pthread_create(&clients[i].thread, NULL, work, &clients[i]));
     }
     for (int round = 0; round < KILLS; round++) {
