@@ -16,6 +16,8 @@ const BAD_APPEND: Error =
 /// In [`ZoneDescriptor::za`].
 const RESET_RECOMMENDED: u8 = 1 << 2;
 
+// Shared with the backend that sends these commands through the Linux driver.
+#[doc(hidden)]
 impl Namespace {
     /// The offset at which `append` landed, from the command's result.
     ///
