@@ -29,6 +29,11 @@ impl Aio {
         Self { rados, raw }
     }
 
+    /// For an operation that its caller will [`wait`](Self::wait) for.
+    pub(super) fn without_callback(rados: &'static Rados) -> Self {
+        Self::new(rados, None, ptr::null_mut())
+    }
+
     /// Runs an operation to its end, and returns the object's version. Unlike the context's last
     /// version, that cannot be another thread's.
     ///
@@ -38,11 +43,16 @@ impl Aio {
         rados: &'static Rados,
         start: impl FnOnce(Handle) -> c_int,
     ) -> Result<u64, RequestError> {
-        let aio = Self::new(rados, None, ptr::null_mut());
+        let aio = Self::without_callback(rados);
         check(start(aio.raw))?;
-        // SAFETY: the completion is live.
-        unsafe { rados.rados_aio_wait_for_complete(aio.raw) };
+        aio.wait();
         aio.result().map(|_| aio.version())
+    }
+
+    /// Sleeps until the operation has ended, if only by timing out.
+    pub(super) fn wait(&self) {
+        // SAFETY: the completion is live.
+        unsafe { self.rados.rados_aio_wait_for_complete(self.raw) };
     }
 
     /// What the operation returned, once it has ended.

@@ -69,7 +69,7 @@ fn every_call_times_out() {
             calls.into_iter().for_each(|call| drop(scope.spawn(call)));
             let mut queue = pool.queue(1).unwrap();
             queue.submit(Request::read("data", 0, pool.buffers(1, 4).unwrap().remove(0))).unwrap();
-            assert!(queue.wait(PATIENCE));
+            assert!(!queue.poll() && queue.wait(PATIENCE));
             let completion = queue.pop().unwrap();
             times_out(completion.result.map_err(Into::into));
             assert!(completion.into_buffer().is_some());

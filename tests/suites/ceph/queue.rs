@@ -20,65 +20,73 @@ fn next(queue: &mut Queue) -> Completion {
     queue.pop().unwrap()
 }
 
-fn execute(queue: &mut Queue, request: Request) -> Completion {
-    queue.submit(request).unwrap();
-    next(queue)
+/// Runs requests one at a time. Unless it `polls` first, the queue needs no callback for that.
+fn one_by_one(place: &Place, polls: bool) -> impl FnMut(Request) -> Completion {
+    let mut queue = place.pool.queue(1).unwrap();
+    move |request| {
+        queue.submit(request).unwrap();
+        if polls {
+            queue.poll();
+        }
+        next(&mut queue)
+    }
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn each_request_does_its_work() {
     let place = Place::namespace("requests");
-    let mut queue = place.pool.queue(1).unwrap();
-    let mut run = |request| execute(&mut queue, request);
-    assert_eq!(run(Request::write("data", 1, buffer(&place, b"bc"))).result, Ok(0));
-    assert_eq!(run(Request::append("data", buffer(&place, b"de"))).result, Ok(0));
-    assert_eq!(place.get("data"), b"\0bcde");
-    assert_eq!(run(Request::stat("data")).stat(), Some(place.object("data").stat().unwrap()));
+    for mut run in [false, true].map(|polls| one_by_one(&place, polls)) {
+        assert_eq!(run(Request::write("data", 1, buffer(&place, b"bc"))).result, Ok(0));
+        assert_eq!(run(Request::append("data", buffer(&place, b"de"))).result, Ok(0));
+        assert_eq!(place.get("data"), b"\0bcde");
+        assert_eq!(run(Request::stat("data")).stat(), Some(place.object("data").stat().unwrap()));
 
-    let read = run(Request::read("data", 2, buffer(&place, b".....")).user_data(7));
-    assert_eq!(
-        (read.user_data, read.result, read.bytes(), read.stat()),
-        (7, Ok(3), &b"cde"[..], None)
-    );
-    let mut reused = read.into_buffer().unwrap();
-    assert_eq!(&*reused, b"cde..");
-    reused.set_len(0);
-    let mut reused = run(Request::read("data", 0, reused)).into_buffer().unwrap();
-    reused.set_len(5);
-    assert_eq!(&*reused, b"cde..", "an empty read has overrun its buffer");
-    let beyond = run(Request::read("data", 5, reused));
-    assert_eq!((beyond.result, beyond.bytes()), (Ok(0), &[][..]));
+        let read = run(Request::read("data", 2, buffer(&place, b".....")).user_data(7));
+        assert_eq!(
+            (read.user_data, read.result, read.bytes(), read.stat()),
+            (7, Ok(3), &b"cde"[..], None)
+        );
+        let mut reused = read.into_buffer().unwrap();
+        assert_eq!(&*reused, b"cde..");
+        reused.set_len(0);
+        let mut reused = run(Request::read("data", 0, reused)).into_buffer().unwrap();
+        reused.set_len(5);
+        assert_eq!(&*reused, b"cde..", "an empty read has overrun its buffer");
+        let beyond = run(Request::read("data", 5, reused));
+        assert_eq!((beyond.result, beyond.bytes()), (Ok(0), &[][..]));
 
-    let (large, device) = (pattern(1, 5_000_000), blkring::open("mem:").unwrap());
-    assert_eq!(run(Request::write_full("data", buffer(&place, &large))).result, Ok(0));
-    assert!(place.get("data") == large);
-    assert!(run(Request::read("data", 0, device.buffer(6_000_000).unwrap())).bytes() == large);
-    assert_eq!(run(Request::write_full("data", buffer(&place, b""))).result, Ok(0));
-    assert_eq!(place.get("data"), b"");
-    assert_eq!(run(Request::remove("data")).result, Ok(0));
-    assert_eq!(run(Request::flush()).result, Ok(0));
-    assert_eq!(place.rados(&["ls"]), "");
+        let (large, device) = (pattern(1, 5_000_000), blkring::open("mem:").unwrap());
+        assert_eq!(run(Request::write_full("data", buffer(&place, &large))).result, Ok(0));
+        assert!(place.get("data") == large);
+        assert!(run(Request::read("data", 0, device.buffer(6_000_000).unwrap())).bytes() == large);
+        assert_eq!(run(Request::write_full("data", buffer(&place, b""))).result, Ok(0));
+        assert_eq!(place.get("data"), b"");
+        assert_eq!(run(Request::remove("data")).result, Ok(0));
+        assert_eq!(run(Request::flush()).result, Ok(0));
+        assert_eq!(place.rados(&["ls"]), "");
+    }
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn a_failed_request_gives_its_buffer_back() {
     let place = Place::namespace("failures");
-    let mut queue = place.pool.queue(1).unwrap();
-    let kept = || buffer(&place, b"kept");
-    for (request, kind, words) in [
-        (Request::read("absent", 0, kept()), NotFound, ""),
-        (Request::write("far", 1 << 40, kept()), TooLarge, ""),
-        (Request::append("a\0b", kept()), InvalidInput, "NUL"),
-        (Request::write_full("", kept()), InvalidInput, "empty"),
-    ] {
-        let completion = execute(&mut queue, request);
-        assert_fails(completion.result.map_err(Into::into), kind, words);
-        assert_eq!(&*completion.into_buffer().unwrap(), b"kept");
+    for mut run in [false, true].map(|polls| one_by_one(&place, polls)) {
+        let kept = || buffer(&place, b"kept");
+        for (request, kind, words) in [
+            (Request::read("absent", 0, kept()), NotFound, ""),
+            (Request::write("far", 1 << 40, kept()), TooLarge, ""),
+            (Request::append("a\0b", kept()), InvalidInput, "NUL"),
+            (Request::write_full("", kept()), InvalidInput, "empty"),
+        ] {
+            let completion = run(request);
+            assert_fails(completion.result.map_err(Into::into), kind, words);
+            assert_eq!(&*completion.into_buffer().unwrap(), b"kept");
+        }
+        let missing = run(Request::stat("absent"));
+        assert_eq!((missing.result.unwrap_err().kind(), missing.stat()), (NotFound, None));
     }
-    let missing = execute(&mut queue, Request::stat("absent"));
-    assert_eq!((missing.result.unwrap_err().kind(), missing.stat()), (NotFound, None));
     for depth in [0, MAX_DEPTH + 1] {
         assert_fails(place.pool.queue(depth), InvalidInput, "depth");
     }
@@ -101,7 +109,8 @@ fn appends_keep_their_order_and_a_flush_follows_them() {
         assert_eq!((completion.user_data, completion.result), (expected, Ok(0)));
     }
     assert!(!queue.wait(Duration::MAX) && queue.pop().is_none());
-    assert_eq!(execute(&mut queue, refused).stat().unwrap().size, 100);
+    queue.submit(refused).unwrap();
+    assert_eq!(next(&mut queue).stat().unwrap().size, 100);
     assert_eq!(place.get("odd"), Vec::from_iter((1..200).step_by(2)));
 }
 

@@ -28,6 +28,16 @@ pub(super) struct Flight {
 }
 
 impl Flight {
+    fn new(request: Request, destination: Option<Arc<Landed>>) -> Box<Self> {
+        Box::new(Self {
+            request,
+            size: 0,
+            seconds: 0,
+            aio: Err(ErrorKind::Aborted.into()),
+            destination,
+        })
+    }
+
     /// Starts `request`, which comes to `landed` exactly once, whether it can start or not.
     /// Returns its completion handle if it did start.
     ///
@@ -38,9 +48,7 @@ impl Flight {
         pool: &Pool,
         landed: &Arc<Landed>,
     ) -> Option<Handle> {
-        let (aio, destination) = (Err(ErrorKind::Aborted.into()), Some(landed.clone()));
-        let flight =
-            Box::into_raw(Box::new(Self { request, size: 0, seconds: 0, aio, destination }));
+        let flight = Box::into_raw(Self::new(request, Some(landed.clone())));
         let aio = Aio::new(pool.rados(), Some(land), flight.cast());
         let handle = aio.raw;
         // SAFETY: the flight is ours until it is sent. If that fails, no callback comes.
@@ -53,9 +61,19 @@ impl Flight {
         None
     }
 
+    /// Carries `request` out, and waits for it. The thread that reads the reply then wakes this
+    /// one itself, whereas a callback takes a third thread and so one more wake-up.
+    pub(super) fn run(request: Request, pool: &Pool) -> Box<Self> {
+        let (mut flight, aio) = (Self::new(request, None), Aio::without_callback(pool.rados()));
+        // SAFETY: there is no callback, and the flight is left alone until the operation has ended.
+        let sent = unsafe { Self::send(&raw mut *flight, pool, aio.raw) }.map(|()| aio.wait());
+        flight.aio = sent.map(|()| aio);
+        flight
+    }
+
     /// # Safety
-    /// `this` is an unowned flight, and `aio` its unused completion. On success the callback may
-    /// have taken the flight already.
+    /// `aio` is unused, and nothing else touches the flight until its operation has ended. On
+    /// success a callback may have taken the flight already.
     unsafe fn send(this: *mut Self, pool: &Pool, aio: Handle) -> Result<(), RequestError> {
         // SAFETY: the flight is still ours, and the reference is not used once it is sent.
         let (request, size, seconds) =
@@ -89,7 +107,7 @@ impl Flight {
         Ok(())
     }
 
-    /// What [`start`](Self::start) returned.
+    /// Its completion handle, if it did start.
     pub(super) fn handle(&self) -> Option<Handle> {
         self.aio.as_ref().ok().map(|aio| aio.raw)
     }

@@ -27,6 +27,8 @@ use crate::{Buffer, Error, ErrorKind, MAX_DEPTH, Result};
 pub struct Queue {
     pool: Arc<Pool>,
     depth: usize,
+    /// The time after which librados fails a request.
+    longest_request: Duration,
     outstanding: usize,
     staged: Vec<Request>,
     /// The completion handles of the requests that have started and not been popped.
@@ -50,6 +52,7 @@ impl Pool {
         Ok(Queue {
             pool: Arc::new(self.try_clone()?),
             depth,
+            longest_request: self.cluster().0.limit("rados_osd_op_timeout"),
             outstanding: 0,
             staged: Vec::with_capacity(depth),
             started: HashSet::with_capacity(depth),
@@ -92,7 +95,15 @@ impl Queue {
 
     /// Polls, and sleeps until [`pop`](Self::pop) has something. Returns false if `timeout` passes
     /// first, and at once if nothing is outstanding.
+    ///
+    /// A lone request is fastest if `timeout` is no shorter than the request's own, 30 s by default.
     pub fn wait(&mut self, timeout: Duration) -> bool {
+        if self.outstanding == 1
+            && timeout >= self.longest_request
+            && let Some(request) = self.staged.pop()
+        {
+            self.landed.push(Flight::run(request, &self.pool));
+        }
         for request in self.staged.drain(..) {
             // SAFETY: dropping the queue takes every request back, or else leaks the pool.
             self.started.extend(unsafe { Flight::start(request, &self.pool, &self.landed) });
