@@ -58,7 +58,9 @@ macro_rules! library {
                 }
                 let library = $crate::ceph::library::Loaded::open($file, $package)?;
                 // SAFETY: each field has its function's type, as the test below shows.
-                let table = unsafe { Self { $($function: library.find(stringify!($function))?),* } };
+                let table = unsafe {
+                    Self { $($function: library.find(stringify!($function))?),* }
+                };
                 Ok(TABLE.get_or_init(|| table))
             }
 

@@ -132,11 +132,15 @@ library! {
     fn rados_remove(io: Handle, object: Text) -> c_int;
 
     // Extended attributes
-    fn rados_getxattr(io: Handle, object: Text, name: Text, value: *mut c_char, len: usize) -> c_int;
+    fn rados_getxattr(
+        io: Handle, object: Text, name: Text, value: *mut c_char, len: usize,
+    ) -> c_int;
     fn rados_setxattr(io: Handle, object: Text, name: Text, value: Text, len: usize) -> c_int;
     fn rados_rmxattr(io: Handle, object: Text, name: Text) -> c_int;
     fn rados_getxattrs(io: Handle, object: Text, list: *mut Handle) -> c_int;
-    fn rados_getxattrs_next(list: Handle, name: *mut Text, value: *mut Text, len: *mut usize) -> c_int;
+    fn rados_getxattrs_next(
+        list: Handle, name: *mut Text, value: *mut Text, len: *mut usize,
+    ) -> c_int;
     fn rados_getxattrs_end(list: Handle);
 
     // Compound reads
@@ -199,7 +203,9 @@ library! {
     fn rados_aio_write_full(
         io: Handle, object: Text, completion: Handle, data: Text, len: usize,
     ) -> c_int;
-    fn rados_aio_append(io: Handle, object: Text, completion: Handle, data: Text, len: usize) -> c_int;
+    fn rados_aio_append(
+        io: Handle, object: Text, completion: Handle, data: Text, len: usize,
+    ) -> c_int;
     fn rados_aio_remove(io: Handle, object: Text, completion: Handle) -> c_int;
     fn rados_aio_stat(
         io: Handle, object: Text, completion: Handle, size: *mut u64, modified: *mut time_t,

@@ -124,10 +124,7 @@ impl Device {
 
     fn new_queue(&self, options: QueueOptions) -> Result<blkring_core::Queue<'static, Link>> {
         let QueueOptions { depth, polled } = options;
-        if !(1..=MAX_DEPTH).contains(&depth) {
-            let message = format!("a queue's depth must be from 1 to {MAX_DEPTH}, not {depth}");
-            return Err(Error::new(ErrorKind::InvalidInput, message));
-        }
+        check_depth(depth)?;
         if polled && !self.supports_poll_queues() {
             return Err(Error::new(ErrorKind::Unsupported, "this device has no poll queues")
                 .hint("an ordinary queue can be polled too"));
@@ -209,4 +206,13 @@ impl fmt::Debug for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Device({}, {} bytes)", self.driver(), self.capacity())
     }
+}
+
+/// Refuses a depth that no queue can have.
+pub(crate) fn check_depth(depth: usize) -> Result<()> {
+    if !(1..=MAX_DEPTH).contains(&depth) {
+        let message = format!("a queue's depth must be from 1 to {MAX_DEPTH}, not {depth}");
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    Ok(())
 }

@@ -15,7 +15,8 @@ pub use request::{Completion, Full, Request};
 use super::Pool;
 use super::sys::Handle;
 use crate::backend::{DEFAULT_TIMEOUT, allocate};
-use crate::{Buffer, Error, ErrorKind, MAX_DEPTH, Result};
+use crate::device::check_depth;
+use crate::{Buffer, ErrorKind, Result};
 
 /// Requests on their way to one pool. It is used as a [block queue](crate::Queue) is.
 ///
@@ -43,12 +44,9 @@ impl Pool {
     /// A queue for `depth` requests, with a copy of the pool's settings.
     ///
     /// # Errors
-    /// If `depth` is 0 or above [`MAX_DEPTH`].
+    /// If `depth` is 0 or above [`MAX_DEPTH`](crate::MAX_DEPTH).
     pub fn queue(&self, depth: usize) -> Result<Queue> {
-        if !(1..=MAX_DEPTH).contains(&depth) {
-            let message = format!("a queue's depth must be from 1 to {MAX_DEPTH}, not {depth}");
-            return Err(Error::new(ErrorKind::InvalidInput, message));
-        }
+        check_depth(depth)?;
         Ok(Queue {
             pool: Arc::new(self.try_clone()?),
             depth,
@@ -96,7 +94,7 @@ impl Queue {
     /// Polls, and sleeps until [`pop`](Self::pop) has something. Returns false if `timeout` passes
     /// first, and at once if nothing is outstanding.
     ///
-    /// A lone request is fastest if `timeout` is no shorter than the request's own, 30 s by default.
+    /// A lone request is fastest if `timeout` is at least the request's own, 30 s by default.
     pub fn wait(&mut self, timeout: Duration) -> bool {
         if self.outstanding == 1
             && timeout >= self.longest_request
