@@ -174,6 +174,18 @@ fn bad_messages_end_the_connection() {
 }
 
 #[test]
+fn a_full_eventfd_does_not_hold_the_server() {
+    let rig = Rig::new();
+    let mut front = Front::new(&rig);
+    let blocking = rustix::event::eventfd(0, rustix::event::EventfdFlags::CLOEXEC).unwrap();
+    rustix::io::write(&blocking, (u64::MAX - 1).as_bytes()).unwrap();
+    front.tell(13, &[0], &[blocking.as_fd()]);
+    front.settle();
+    assert_eq!([(); 2].map(|()| front.run(&GOOD_READ, 0, 0)), [0, 0]);
+    rig.server.stop().unwrap();
+}
+
+#[test]
 fn memory_may_vanish_under_the_server() {
     let rig = Rig::new();
     let front = Front::new(&rig);

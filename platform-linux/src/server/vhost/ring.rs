@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
 
 use blkring_drivers::virtio::Features;
 use blkring_drivers::virtio::spec::ring::{QUIET, flag, passes};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::chain::{Chain, MAX_CHAIN};
 use super::memory::Memory;
@@ -41,6 +42,13 @@ struct View {
 unsafe fn atomics<T>(start: *mut u8, count: usize) -> &'static [T] {
     // SAFETY: the caller's promise.
     unsafe { std::slice::from_raw_parts(start.cast(), count) }
+}
+
+/// The client decides whether its eventfd blocks. One that would is full, and so signalled already.
+fn notify(call: &OwnedFd) {
+    if poll(&mut [PollFd::new(call, PollFlags::OUT)], Some(&Timespec::default())) != Ok(0) {
+        signal(call);
+    }
 }
 
 impl View {
@@ -201,7 +209,7 @@ impl Ring {
             true => passes(word(ENTRIES + usize::from(self.size)), old, new),
             false => word(FLAGS) & QUIET == 0,
         };
-        self.call.iter().filter(|_| is_wanted).for_each(signal);
+        self.call.iter().filter(|_| is_wanted).for_each(notify);
     }
 
     /// After turning kicks on, look at the ring once more before sleeping.
