@@ -1,4 +1,4 @@
-//! What the drivers of PCI devices need from the machine.
+//! What the NVMe and virtio drivers need from the machine.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

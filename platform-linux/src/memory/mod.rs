@@ -1,6 +1,12 @@
 //! Regions and buffers: pages from the kernel, mapped for a device until the last buffer is gone.
 
-#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user", feature = "virtio-pci"))]
+#[cfg(any(
+    feature = "nvme-pci",
+    feature = "nvme-vfio-user",
+    feature = "virtio-pci",
+    feature = "vhost-user",
+    feature = "vhost-vdpa"
+))]
 mod host;
 #[cfg(any(feature = "vfio", feature = "vhost-user", feature = "vhost-vdpa"))]
 pub(crate) mod iova;
@@ -12,7 +18,13 @@ use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex, PoisonError};
 
-#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user", feature = "virtio-pci"))]
+#[cfg(any(
+    feature = "nvme-pci",
+    feature = "nvme-vfio-user",
+    feature = "virtio-pci",
+    feature = "vhost-user",
+    feature = "vhost-vdpa"
+))]
 pub(crate) use host::Host;
 pub use mapping::{Mapped, Mapper, Mapping, MemoryRules, Span};
 pub(crate) use mmap::Mmap;

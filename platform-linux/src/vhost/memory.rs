@@ -6,14 +6,14 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Features, RingAddresses};
 
 use super::lock;
-use crate::backend::{Arena, Context, Mapped, Mapper, Span, now, page_size};
+use crate::backend::{Context, Mapped, Mapper, Span, now, page_size};
+use crate::memory::Host;
 use crate::memory::iova::IovaSpace;
 use crate::virtio::Gate;
-use crate::{Buffer, Domain, Error, ErrorKind, MemoryRules, RequestError, Result};
+use crate::{Domain, Error, ErrorKind, MemoryRules, Result};
 
 /// Mappings that the driver's own rings and tables may take.
 const OWN_MAPPINGS: u64 = 2;
@@ -201,35 +201,11 @@ fn check_file(file: &File, offset: u64, len: u64) -> Result<()> {
     Ok(())
 }
 
-/// Shared memory and the clock, for the driver.
-pub(super) struct VhostHal {
-    arena: Arena,
-    domain: Domain,
-}
-
-impl VhostHal {
-    pub(super) fn new(memory: &Arc<Memory>) -> Self {
-        Self { arena: Arena::new(Some(memory.clone())), domain: memory.domain }
-    }
-}
-
-// SAFETY: only `Memory` makes buffers of its domain, and it maps whole pages for as long as they
-// live. The device is a process on this machine, or one that the kernel requires to be coherent.
-unsafe impl Hal for VhostHal {
-    fn domain(&self) -> Domain {
-        self.domain
-    }
-
-    fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
-        Ok(self.arena.take(len, alignment)?)
-    }
-
-    fn now(&self) -> Duration {
-        now()
-    }
-
-    fn pause(&self) {
-        std::thread::sleep(PAUSE);
+impl Memory {
+    pub(super) fn hal(self: &Arc<Self>) -> Host {
+        // SAFETY: only `Memory` makes buffers of its domain. The device is a process on this
+        // machine, or one that the kernel requires to be coherent.
+        unsafe { Host::new(self.domain, self.clone(), None) }
     }
 }
 

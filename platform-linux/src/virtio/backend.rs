@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Device, Features, QueueDriver, Transport};
 
 use super::channel::Virtqueue;
 use super::gate::Gate;
 use super::options::Options;
 use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, Waker};
+use crate::memory::Host;
 use crate::{Error, ErrorKind, Limits, Result, Value};
 
 /// What Linux adds to a transport.
@@ -24,8 +24,9 @@ pub(crate) struct Wiring {
     pub is_software: bool,
 }
 
-struct Virtio<T: Transport, H: Hal> {
-    device: Arc<Device<T, H>>,
+struct Virtio<T: Transport> {
+    device: Arc<Device<T, Host>>,
+    hal: Host,
     wiring: Arc<Wiring>,
 }
 
@@ -33,31 +34,30 @@ struct Virtio<T: Transport, H: Hal> {
 ///
 /// # Safety
 /// As for [`Device::new`].
-pub(crate) unsafe fn start<T, H>(
+pub(crate) unsafe fn start<T>(
     transport: T,
-    hal: H,
+    hal: Host,
     options: &Options,
     wiring: Wiring,
 ) -> Result<Arc<dyn Backend>>
 where
     T: Transport<Doorbell: Send> + Send + Sync + 'static,
-    H: Hal + Send + Sync + 'static,
 {
     // SAFETY: the caller's promise.
-    let device = Arc::new(unsafe { Device::new(transport, hal, options.config) }?);
+    let device = unsafe { Device::new(transport, hal.clone(), options.config) };
+    let device = Arc::new(device.map_err(|error| hal.explain(error))?);
     if options.needs_packed && !device.info().features.contains(Features::RING_PACKED) {
         return Err(Error::new(ErrorKind::Unsupported, "the device does not offer packed rings"));
     }
     if let Some(on) = options.write_cache {
         device.set_write_cache(on).context("write-cache")?;
     }
-    Ok(Arc::new(Virtio { device, wiring: Arc::new(wiring) }))
+    Ok(Arc::new(Virtio { device, hal, wiring: Arc::new(wiring) }))
 }
 
-impl<T, H> Backend for Virtio<T, H>
+impl<T> Backend for Virtio<T>
 where
     T: Transport<Doorbell: Send> + Send + Sync + 'static,
-    H: Hal + Send + Sync + 'static,
 {
     fn driver(&self) -> &'static str {
         self.wiring.driver
@@ -71,12 +71,15 @@ where
         // SAFETY: an `Arc` always leads to the same device.
         let driver = unsafe { QueueDriver::with_handle(self.device.clone(), options.depth) };
         let info = self.device.info();
-        let driver = driver.map_err(Error::from).map_err(|error| match error.kind() {
-            ErrorKind::Busy if info.queues < info.max_queues => {
-                error.hint(format_args!("open it with up to queues={}", info.max_queues))
-            }
-            _ => error,
-        })?;
+        let driver =
+            driver.map_err(|error| self.hal.explain(error)).map_err(|error| {
+                match error.kind() {
+                    ErrorKind::Busy if info.queues < info.max_queues => {
+                        error.hint(format_args!("open it with up to queues={}", info.max_queues))
+                    }
+                    _ => error,
+                }
+            })?;
         let wakers =
             if options.polled { Vec::new() } else { (self.wiring.wakers)(driver.index())? };
         Ok(Box::new(Virtqueue::new(driver, wakers, self.wiring.clone())))

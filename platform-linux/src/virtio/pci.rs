@@ -40,10 +40,8 @@ pub(super) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         gate: None,
         is_software: false,
     };
-    let hal = function.hal();
     // SAFETY: the function is open only once, and goes through the IOMMU that the HAL maps for.
-    unsafe { start(transport.with_msix(vectors), hal.clone(), &options, wiring) }
-        .map_err(|error| hal.explain(error))
+    unsafe { start(transport.with_msix(vectors), function.hal(), &options, wiring) }
 }
 
 /// An eventfd for each queue that has been slept on. Vector 0, for the configuration, is left

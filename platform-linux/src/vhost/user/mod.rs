@@ -17,7 +17,7 @@ use wire::{Protocol, Request};
 use zerocopy::IntoBytes;
 
 use super::events::{Doorbell, Events};
-use super::memory::{Abilities, Memory, VhostHal};
+use super::memory::{Abilities, Memory};
 use super::{RingPlace, RingState, lock};
 use crate::backend::{Backend, Waker};
 use crate::virtio::{Gate, Options, Wiring, start};
@@ -54,7 +54,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let wakers = move |queue| {
         Ok(vec![Waker::counter(&events.of(queue)?.call), Waker::readable(&session.socket)])
     };
-    let (hal, gate) = (VhostHal::new(&memory), memory.gate());
+    let (hal, gate) = (memory.hal(), memory.gate());
     let wiring = Wiring {
         driver: "virtio-blk-vhost-user",
         mapper: memory,

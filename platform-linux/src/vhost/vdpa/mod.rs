@@ -10,7 +10,7 @@ use blkring_drivers::virtio::{Features, RingAddresses, Status, Transport};
 use node::Node;
 
 use super::events::{Doorbell, Events};
-use super::memory::{Abilities, Memory, Table, VhostHal};
+use super::memory::{Abilities, Memory, Table};
 use super::{RingPlace, RingState, lock};
 use crate::backend::{Backend, Waker, event_fd};
 use crate::virtio::{Gate, Options, Wiring, start};
@@ -39,7 +39,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         progress: Mutex::default(),
     };
     let wakers = Box::new(move |queue| Ok(vec![Waker::counter(&events.of(queue)?.call)]));
-    let (hal, gate) = (VhostHal::new(&memory), memory.gate());
+    let (hal, gate) = (memory.hal(), memory.gate());
     let wiring = Wiring {
         driver: "virtio-blk-vhost-vdpa",
         mapper: memory,
