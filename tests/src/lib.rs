@@ -6,6 +6,7 @@ pub mod ceph;
 pub mod conformance;
 pub mod fuzz;
 pub mod guest;
+pub mod management;
 pub mod nbd;
 pub mod nvme_model;
 pub mod programs;

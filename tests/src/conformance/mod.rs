@@ -27,6 +27,7 @@ type Check = (&'static str, fn(&Device));
 macro_rules! checks {
     ($($check:path),* $(,)?) => { &[$((stringify!($check), $check)),*] };
 }
+pub(crate) use checks;
 
 const CHECKS: &[Check] = checks![
     transfers::round_trips,
@@ -59,12 +60,13 @@ pub fn run(device: &Device) {
     random_comparison(device, 1, 600);
 }
 
-struct Running(&'static str);
+/// Names the check that is running, if it panics.
+pub(crate) struct Running(pub(crate) &'static str);
 
 impl Drop for Running {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("conformance check {} failed", self.0);
+            eprintln!("the check {} failed", self.0);
         }
     }
 }

@@ -18,6 +18,7 @@ use blkring::server::{Config, Server};
 use blkring::volume::{self, Access, FormatOptions, Pool};
 use blkring::{Device, ErrorKind};
 use blkring_tests::conformance::{assert_holds, pattern};
+use blkring_tests::management::{assert_refused, open};
 use tempfile::TempDir;
 
 const MIB: u64 = 1 << 20;
@@ -92,20 +93,9 @@ impl Rig {
 }
 
 #[track_caller]
-fn open(pool: &dyn Pool, volume: &str) -> Device {
-    pool.open(volume, None, Access::ReadWrite).unwrap()
-}
-
-#[track_caller]
 fn round_trip(device: &Device, seed: u64) {
     device.write_at(4096, &pattern(seed, 8192)).unwrap();
     assert_holds(device, 4096, &pattern(seed, 8192));
-}
-
-#[track_caller]
-fn assert_refused<T>(outcome: blkring::Result<T>, kind: ErrorKind, cause: &str) {
-    let error = outcome.err().expect("it was not refused");
-    assert!(error.kind() == kind && error.to_string().contains(cause), "{error:?}");
 }
 
 #[track_caller]

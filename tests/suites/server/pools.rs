@@ -48,35 +48,18 @@ fn connections_take_turns_with_a_single_queue() {
 #[test]
 fn management_works_on_every_transport() {
     let rig = Rig::new();
+    rig.pools()[0].remove("v").unwrap();
+    rig.pools().iter().for_each(|pool| blkring_tests::management::run(&**pool));
+}
+
+#[test]
+fn a_socket_comes_and_goes_with_its_volume() {
+    let rig = Rig::new();
     for pool in rig.pools() {
         pool.create("a b&%", MIB).unwrap();
         assert!(rig.path("a b&%.sock").exists());
-        let device = open(&*pool, "a b&%");
-        device.write_at(0, b"monday").unwrap();
-        pool.create_snapshot("a b&%", "s").unwrap();
-        device.write_at(0, b"broken").unwrap();
-        let snapshot = pool.open("a b&%", Some("s"), Access::ReadWrite).unwrap();
-        assert_holds(&snapshot, 0, b"monday");
-        assert_refused(snapshot.write_at(0, b"x"), ErrorKind::ReadOnly, "read-only");
-        pool.roll_back("a b&%", "s").unwrap();
-        assert_holds(&device, 0, b"monday");
-
-        pool.create_clone("a b&%", "s", "c").unwrap();
-        assert_eq!(pool.volume("c").unwrap().origin.unwrap().to_string(), "a b&%@s");
-        let names: Vec<_> = pool.volumes().unwrap().into_iter().map(|it| it.name).collect();
-        assert_eq!(names, ["a b&%", "c", "v"]);
-        assert_eq!(pool.snapshots("a b&%").unwrap()[0].size_bytes, MIB);
-        assert_eq!(pool.info().unwrap().snapshots, 1);
-
-        assert_refused(pool.create("c", MIB), ErrorKind::AlreadyExists, "\"c\"");
-        assert_refused(pool.create("x?y", MIB), ErrorKind::InvalidInput, "x?y");
-        assert_refused(pool.open("x", None, Access::ReadOnly), ErrorKind::NotFound, "\"x\"");
-        assert_refused(pool.resize("c", 512), ErrorKind::PermissionDenied, "resize");
-        assert_refused(pool.remove("a b&%"), ErrorKind::Busy, "a b&%");
-        drop((device, snapshot));
-        pool.remove_snapshot("a b&%", "s").unwrap();
-        ["a b&%", "c"].iter().for_each(|name| pool.remove(name).unwrap());
-        assert!(!rig.path("c.sock").exists());
+        pool.remove("a b&%").unwrap();
+        assert!(!rig.path("a b&%.sock").exists());
     }
 }
 

@@ -1,71 +1,9 @@
-//! Names, sizes and devices that are refused, each with its cause.
+//! Devices and URIs that are refused, each with its cause.
 
-use blkring::ErrorKind::{
-    AlreadyExists, InvalidInput, NotFound, PermissionDenied, ReadOnly, Unsupported,
-};
-use blkring::volume::{self, Access};
+use blkring::ErrorKind::{AlreadyExists, InvalidInput, NotFound, ReadOnly, Unsupported};
+use blkring::volume;
 
 use crate::*;
-
-#[test]
-fn names() {
-    let pool = new_pool(&ram(4 * MIB), CLUSTER);
-    pool.create("v", MIB).unwrap();
-    pool.create_snapshot("v", "s").unwrap();
-    let (long, long_in_bytes) = ("x".repeat(256), "é".repeat(128));
-    let reserved = ["a/b", "a@b", "a?b", "a\0b", "a\nb", "\u{7f}", "\u{85}"]
-        .map(|name| (name, "reserved character"));
-    for (name, cause) in [("", "empty"), (&long, "too long"), (&long_in_bytes, "too long")]
-        .into_iter()
-        .chain(reserved)
-    {
-        assert_refused(pool.create(name, MIB), InvalidInput, cause);
-        assert_refused(pool.create_snapshot("v", name), InvalidInput, cause);
-        assert_refused(pool.create_clone("v", "s", name), InvalidInput, cause);
-        assert_refused(pool.remove(name), InvalidInput, cause);
-    }
-    for name in [&long[1..], "ünï côde", "..", "-", "a:b%c&d"] {
-        pool.create(name, MIB).unwrap();
-        assert_eq!(pool.volume(name).unwrap().name, name);
-    }
-    assert_refused(pool.create("v", MIB), AlreadyExists, "\"v\": a volume of that name");
-    assert_refused(pool.create_clone("v", "s", "v"), AlreadyExists, "a volume of that name");
-    assert_refused(
-        pool.create_snapshot("v", "s"),
-        AlreadyExists,
-        "\"v@s\": a snapshot of that name",
-    );
-    assert_refused(pool.snapshots("s"), NotFound, "\"s\": no such volume");
-    assert_refused(pool.roll_back("v", "t"), NotFound, "\"v@t\": no such snapshot");
-    assert_refused(pool.open("w", Some("s"), Access::ReadOnly), NotFound, "no such volume");
-}
-
-#[test]
-fn sizes() {
-    let pool = new_pool(&ram(4 * MIB), CLUSTER);
-    pool.create("v", MIB).unwrap();
-    for (size_bytes, cause) in [(0, "zero"), (1000, "multiple of 512"), (u64::MAX, "too large")] {
-        assert_refused(pool.create("w", size_bytes), InvalidInput, cause);
-    }
-    assert_refused(pool.resize("v", MIB - 512), PermissionDenied, "cannot shrink");
-    assert_refused(pool.resize("v", (1 << 60) + 512), InvalidInput, "1 EiB");
-    pool.resize("v", MIB).unwrap();
-    assert_eq!(pool.volumes().unwrap().len(), 1);
-}
-
-#[test]
-fn snapshots_and_read_only_volumes_refuse_writes() {
-    let pool = new_pool(&ram(4 * MIB), CLUSTER);
-    pool.create("v", MIB).unwrap();
-    pool.create_snapshot("v", "s").unwrap();
-    for (snapshot, access) in [(Some("s"), Access::ReadWrite), (None, Access::ReadOnly)] {
-        assert_refused(
-            pool.open("v", snapshot, access).unwrap().write_at(0, &[1; 512]),
-            ReadOnly,
-            "read-only",
-        );
-    }
-}
 
 #[test]
 fn formatting() {

@@ -8,7 +8,7 @@ use blkring::ErrorKind::{AlreadyExists, Busy, Corrupt, InvalidInput, NotFound, R
 use blkring::volume;
 use tempfile::TempDir;
 
-use crate::queues::{conforms, pool_on_one_queue, snapshots_under_load};
+use crate::queues::{pool_on_one_queue, snapshots_under_load};
 use crate::*;
 
 /// A new pool in a directory of its own.

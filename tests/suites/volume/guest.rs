@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use blkring::volume;
 use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
 
-use crate::queues::{conforms, snapshots_under_load};
+use crate::queues::snapshots_under_load;
 use crate::*;
 
 fn on_vfio() {

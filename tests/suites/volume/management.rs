@@ -1,9 +1,7 @@
 //! Volumes, snapshots and clones, and the space that they take and give back.
 
-use std::time::UNIX_EPOCH;
-
 use blkring::volume::{self, Pool};
-use blkring::{ErrorKind, Extent, Flags, Request};
+use blkring::{Extent, Flags, Request};
 
 use crate::*;
 
@@ -11,8 +9,28 @@ fn data_clusters(pool: &dyn Pool) -> u64 {
     pool.info().unwrap().data_bytes / CLUSTER
 }
 
-fn snapshot_names(pool: &dyn Pool, volume: &str) -> Vec<String> {
-    pool.snapshots(volume).unwrap().into_iter().map(|snapshot| snapshot.name).collect()
+#[test]
+fn the_management_suite_passes_and_gives_all_space_back() {
+    let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
+    let empty = pool.info().unwrap();
+    blkring_tests::management::run(pool);
+    assert_eq!((empty.size_bytes, pool.info().unwrap()), (16 * MIB, empty));
+}
+
+#[test]
+fn listings_outlast_reopening() {
+    let disk = ram(16 * MIB);
+    let pool = new_pool(&disk, CLUSTER);
+    pool.create("v", MIB).unwrap();
+    ["z", "gone", "a"].iter().for_each(|name| pool.create_snapshot("v", name).unwrap());
+    pool.create_clone("v", "gone", "orphan").unwrap();
+    pool.create_clone("v", "a", "child").unwrap();
+    pool.remove_snapshot("v", "gone").unwrap();
+    pool.create_snapshot("v", "gone").unwrap();
+    let listings = |pool: Arc<dyn Pool>| {
+        (pool.info().unwrap(), pool.volumes().unwrap(), pool.snapshots("v").unwrap())
+    };
+    assert_eq!(listings(pool), listings(volume::open_device(disk).unwrap()));
 }
 
 #[test]
@@ -37,31 +55,6 @@ fn snapshots_clones_and_rollback_copy_no_data() {
 }
 
 #[test]
-fn listings_have_order_ancestry_and_dates_after_reopening() {
-    let disk = ram(16 * MIB);
-    let pool = new_pool(&disk, CLUSTER);
-    pool.create("v", MIB).unwrap();
-    ["z", "gone", "a"].iter().for_each(|name| pool.create_snapshot("v", name).unwrap());
-    pool.create_clone("v", "gone", "orphan").unwrap();
-    pool.create_clone("v", "a", "child").unwrap();
-    pool.remove_snapshot("v", "gone").unwrap();
-    pool.create_snapshot("v", "gone").unwrap();
-    drop(pool);
-
-    let pool = volume::open_device(disk).unwrap();
-    assert_eq!(snapshot_names(&*pool, "v"), ["z", "a", "gone"]);
-    let volumes = pool.volumes().unwrap();
-    let listed: Vec<_> = volumes
-        .iter()
-        .map(|info| (&*info.name, info.origin.as_ref().map(ToString::to_string)))
-        .collect();
-    assert_eq!(listed, [("child", Some("v@a".into())), ("orphan", None), ("v", None)]);
-    assert!(UNIX_EPOCH.elapsed().unwrap().abs_diff(volumes[0].created).as_secs() < 3600);
-    let info = pool.info().unwrap();
-    assert_eq!((info.volumes, info.snapshots, info.size_bytes), (3, 3, 16 * MIB));
-}
-
-#[test]
 fn snapshots_go_in_any_order_and_give_their_space_back() {
     for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
         let pool = &*new_pool(&ram(4 * MIB), CLUSTER);
@@ -82,57 +75,6 @@ fn snapshots_go_in_any_order_and_give_their_space_back() {
             }
         }
     }
-}
-
-#[test]
-fn rollback_keeps_later_snapshots_and_reaches_open_queues() {
-    let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
-    let device = new_volume(pool, "v", MIB);
-    put(&device, 0, 512, 1);
-    pool.create_snapshot("v", "small").unwrap();
-    assert_refused(device.write_at(MIB, &[2]), ErrorKind::OutOfRange, "beyond the end");
-    let mut queue = device.queue(1).unwrap();
-    let mut write_beyond =
-        || queue.execute(Request::write(MIB, device.buffer(512).unwrap())).unwrap().result;
-
-    pool.resize("v", 2 * MIB).unwrap();
-    assert_eq!((write_beyond(), device.capacity()), (Ok(0), 2 * MIB));
-    put(&device, 0, 2 * MIB, 2);
-    pool.create_snapshot("v", "large").unwrap();
-
-    pool.roll_back("v", "small").unwrap();
-    assert_eq!(
-        (write_beyond().unwrap_err().kind(), device.capacity()),
-        (ErrorKind::OutOfRange, MIB)
-    );
-    assert_holds(&device, 0, 512, 1);
-    pool.resize("v", 2 * MIB).unwrap();
-    assert_holds(&device, 512, 2 * MIB - 512, 0);
-
-    assert_eq!(snapshot_names(pool, "v"), ["small", "large"]);
-    pool.roll_back("v", "large").unwrap();
-    assert_holds(&device, 0, 2 * MIB, 2);
-}
-
-#[test]
-fn removing_a_volume_takes_its_snapshots_and_spares_its_clones() {
-    let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
-    let empty = pool.info().unwrap();
-    let device = new_volume(pool, "v", MIB);
-    put(&device, 0, MIB, 1);
-    pool.create_snapshot("v", "s").unwrap();
-    pool.create_clone("v", "s", "clone").unwrap();
-    assert_refused(pool.remove("v"), ErrorKind::Busy, "is open");
-    let snapshot = open(pool, "v@s");
-    drop(device);
-    assert_refused(pool.remove("v"), ErrorKind::Busy, "is open");
-    assert_refused(pool.remove_snapshot("v", "s"), ErrorKind::Busy, "is open");
-    drop(snapshot);
-
-    pool.remove("v").unwrap();
-    assert_holds(&open(pool, "clone"), 0, MIB, 1);
-    pool.remove("clone").unwrap();
-    assert_eq!(pool.info().unwrap(), empty);
 }
 
 #[test]

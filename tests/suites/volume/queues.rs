@@ -9,7 +9,7 @@ use blkring::devices::{Faults, FaultyDisk, FaultyQueue, RamDisk};
 use blkring::driver::{Driver, Jobs};
 use blkring::{Device, ErrorKind, Limits, Request};
 use blkring_tests::allocations;
-use blkring_tests::conformance::{self, AREA_BYTES, PATIENCE};
+use blkring_tests::conformance::PATIENCE;
 
 use crate::*;
 
@@ -54,19 +54,6 @@ pub(crate) fn pool_on_one_queue(disk: Device) -> Arc<dyn Pool> {
     volume::format_device(&disk, options(None, CLUSTER)).unwrap();
     let backend = Arc::new(OneQueue { inner: disk, is_taken: false.into() });
     volume::open_device(Device::from_backend(backend, false).unwrap()).unwrap()
-}
-
-/// Runs the conformance suite on a new volume, on a clone and on a snapshot.
-pub(crate) fn conforms(pool: &dyn Pool) {
-    let device = new_volume(pool, "conforming", 1 << 40);
-    conformance::run(&device);
-    put(&device, 0, AREA_BYTES, 7);
-    pool.create_snapshot("conforming", "s").unwrap();
-    pool.create_clone("conforming", "s", "conforming clone").unwrap();
-    conformance::random_comparison(&open(pool, "conforming clone"), 2, 300);
-    let snapshot = open(pool, "conforming@s");
-    conformance::read_only(&snapshot);
-    assert_holds(&snapshot, 0, AREA_BYTES, 7);
 }
 
 #[test]
