@@ -99,8 +99,17 @@ fn read_summary(command: &mut Command) -> Result<Sample> {
 
 /// fio with `options` for the engine and the target, batching as much as it can.
 pub fn fio<'a>(options: &'a [&str]) -> Contender<'a> {
+    fio_with_environment(options, &[])
+}
+
+/// Like [`fio`], for an engine that takes its settings from `variables`.
+pub fn fio_with_environment<'a>(
+    options: &'a [&str],
+    variables: &'a [(&str, &str)],
+) -> Contender<'a> {
     let run = move |workload: &Workload| {
         let mut command = pinned(Core::Client, "fio");
+        command.envs(variables.iter().copied());
         command.args([
             "--name=race",
             "--output-format=json",

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
 use crate::Result;
 
 /// Which of the two cores in use a program gets.
@@ -22,9 +24,8 @@ pub enum Core {
 impl Core {
     /// The numbers of the cores, separated by commas.
     pub fn list(self) -> String {
-        let allowed = rustix::thread::sched_getaffinity(None).unwrap_or_default();
-        let cores: Vec<_> =
-            (0..rustix::thread::CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        let allowed = sched_getaffinity(None).unwrap_or_default();
+        let cores: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         let (first, last) = (cores.first().unwrap_or(&0), cores.last().unwrap_or(&0));
         match self {
             Self::Client => format!("{first}"),
@@ -39,6 +40,16 @@ pub fn pinned(core: Core, program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new("taskset");
     command.args(["-c", &core.list()]).arg(program).stdin(Stdio::null());
     command
+}
+
+/// Runs `work` on `core`, where the processes that it starts then stay.
+pub fn on_core<T>(core: Core, work: impl FnOnce() -> T) -> Result<T> {
+    let (before, mut chosen) = (sched_getaffinity(None)?, CpuSet::new());
+    core.list().split(',').flat_map(str::parse).for_each(|cpu| chosen.set(cpu));
+    sched_setaffinity(None, &chosen)?;
+    let outcome = work();
+    sched_setaffinity(None, &before)?;
+    Ok(outcome)
 }
 
 /// A program that was built together with this one.
@@ -84,9 +95,29 @@ pub fn finish(command: &mut Command) -> Result<Finished> {
         errors.rewind().and_then(|()| errors.read_to_string(&mut message))?;
         return Err(format!("{command:?} failed:\n{output}{message}").into());
     }
+    Ok(Finished {
+        output,
+        elapsed,
+        cpu: cpu(&usage),
+        resident_bytes: usage.ru_maxrss as u64 * 1024,
+    })
+}
+
+fn cpu(usage: &libc::rusage) -> Duration {
     let time = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
-    let cpu = time(usage.ru_utime) + time(usage.ru_stime);
-    Ok(Finished { output, elapsed, cpu, resident_bytes: usage.ru_maxrss as u64 * 1024 })
+    time(usage.ru_utime) + time(usage.ru_stime)
+}
+
+/// Runs `work`, and also returns the CPU time of the programs that it ran to their end.
+pub fn cpu_of_children<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
+    // SAFETY: all zeros is a valid `rusage`, and the pointer is valid for the call.
+    let so_far = || unsafe {
+        let mut usage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage);
+        cpu(&usage)
+    };
+    let before = so_far();
+    Ok((work()?, so_far() - before))
 }
 
 /// A server that is ended on drop.

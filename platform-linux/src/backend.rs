@@ -66,6 +66,12 @@ pub trait Backend: Any + Send + Sync {
         None
     }
 
+    /// Whether a transfer must not use memory that another process can change or take away
+    /// meanwhile, because a library checksums it or touches it on threads of its own.
+    fn needs_private_memory(&self) -> bool {
+        false
+    }
+
     /// Further properties, such as "serial". One with a common property's name replaces it.
     fn properties(&self) -> Vec<(&'static str, Value)> {
         Vec::new()

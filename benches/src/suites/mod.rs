@@ -4,6 +4,7 @@ mod file;
 mod instructions;
 mod nbd;
 mod nvme;
+mod rbd;
 mod scaling;
 mod server;
 mod vhost_user;
@@ -26,4 +27,5 @@ pub const SUITES: &[(&str, Suite)] = &[
     ("nbd", nbd::run),
     ("volume", volume::run),
     ("server", server::run),
+    ("rbd", rbd::run),
 ];

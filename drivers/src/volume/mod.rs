@@ -19,7 +19,7 @@ mod queue;
 pub use error::{Damage, OpenError};
 pub use host::{Alarm, Host};
 pub use info::{CheckReport, PoolInfo, SnapshotInfo, SnapshotName, VolumeInfo};
-pub use name::check_name;
+pub use name::{check_name, check_size};
 pub use open::{DEFAULT_CLUSTER_BYTES, check, check_geometry, format};
 pub use pool::{Access, Pool};
 pub use queue::{Volume, VolumeQueue};

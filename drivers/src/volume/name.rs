@@ -22,7 +22,9 @@ pub fn check_name(name: &str) -> Result<(), Error> {
     Err(Error::new(ErrorKind::InvalidInput, broken))
 }
 
-pub(crate) fn check_size(size_bytes: u64) -> Result<(), Error> {
+/// For other homes of volumes, which keep the same rules.
+#[doc(hidden)]
+pub fn check_size(size_bytes: u64) -> Result<(), Error> {
     let broken = if size_bytes == 0 {
         &"the size is zero"
     } else if size_bytes > MAX_VOLUME_BYTES {

@@ -35,6 +35,7 @@ mod object;
 mod operation;
 mod pool;
 mod queue;
+pub(crate) mod rbd;
 mod session;
 mod snapshot;
 mod sys;

@@ -47,6 +47,10 @@ impl Backend for VolumeBackend {
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
         self.volume.host().device.backend().mapper()
     }
+
+    fn needs_private_memory(&self) -> bool {
+        self.volume.host().device.backend().needs_private_memory()
+    }
 }
 
 struct Timer(OwnedFd);

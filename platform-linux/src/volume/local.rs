@@ -8,7 +8,6 @@ use super::device::VolumeBackend;
 use super::host::{Beneath, lock};
 use super::owner::{Place, busy};
 use super::{Access, CheckReport, Pool, PoolInfo, SnapshotInfo, VolumeInfo};
-use crate::backend::Context;
 use crate::{Device, Error, ErrorKind, Result, Uri};
 
 /// A pool that was opened by URI.
@@ -73,14 +72,6 @@ fn explain(error: OpenError) -> Error {
     }
 }
 
-/// A name for a message: quoted, on one line, and cut short if it is absurdly long.
-fn quoted(volume: &str, snapshot: Option<&str>) -> String {
-    let name =
-        snapshot.map_or_else(|| volume.to_owned(), |snapshot| format!("{volume}@{snapshot}"));
-    let shown = &name[..name.floor_char_boundary(80)];
-    format!("{shown:?}{}", if shown.len() < name.len() { "..." } else { "" })
-}
-
 impl LocalPool {
     fn driver(&self) -> MutexGuard<'_, driver::Pool<Beneath>> {
         lock(&self.driver)
@@ -89,7 +80,7 @@ impl LocalPool {
 
 impl Pool for LocalPool {
     fn info(&self) -> Result<PoolInfo> {
-        self.driver().info().context("cannot describe the pool")
+        Ok(self.driver().info()?)
     }
 
     fn volumes(&self) -> Result<Vec<VolumeInfo>> {
@@ -97,61 +88,44 @@ impl Pool for LocalPool {
     }
 
     fn volume(&self, name: &str) -> Result<VolumeInfo> {
-        self.driver().volume(name).context(quoted(name, None))
+        Ok(self.driver().volume(name)?)
     }
 
     fn open(&self, volume: &str, snapshot: Option<&str>, access: Access) -> Result<Device> {
-        let opened = self
-            .driver()
-            .open_volume(volume, snapshot, access)
-            .context(quoted(volume, snapshot))?;
+        let opened = self.driver().open_volume(volume, snapshot, access)?;
         let pool = self.this.upgrade().expect("the caller holds the pool");
         Device::from_backend(Arc::new(VolumeBackend::new(opened, pool)), false)
     }
 
     fn create(&self, name: &str, size_bytes: u64) -> Result<()> {
-        self.driver()
-            .create(name, size_bytes)
-            .context(format_args!("cannot create volume {}", quoted(name, None)))
+        Ok(self.driver().create(name, size_bytes)?)
     }
 
     fn resize(&self, name: &str, size_bytes: u64) -> Result<()> {
-        self.driver()
-            .resize(name, size_bytes)
-            .context(format_args!("cannot resize volume {}", quoted(name, None)))
+        Ok(self.driver().resize(name, size_bytes)?)
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        self.driver()
-            .remove(name)
-            .context(format_args!("cannot remove volume {}", quoted(name, None)))
+        Ok(self.driver().remove(name)?)
     }
 
     fn snapshots(&self, volume: &str) -> Result<Vec<SnapshotInfo>> {
-        self.driver().snapshots(volume).context(quoted(volume, None))
+        Ok(self.driver().snapshots(volume)?)
     }
 
     fn create_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        let result = self.driver().create_snapshot(volume, name);
-        result.context(format_args!("cannot create snapshot {}", quoted(volume, Some(name))))
+        Ok(self.driver().create_snapshot(volume, name)?)
     }
 
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        let result = self.driver().remove_snapshot(volume, name);
-        result.context(format_args!("cannot remove snapshot {}", quoted(volume, Some(name))))
+        Ok(self.driver().remove_snapshot(volume, name)?)
     }
 
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
-        let result = self.driver().roll_back(volume, snapshot);
-        result.context(format_args!("cannot roll back to {}", quoted(volume, Some(snapshot))))
+        Ok(self.driver().roll_back(volume, snapshot)?)
     }
 
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()> {
-        let result = self.driver().create_clone(volume, snapshot, name);
-        result.context(format_args!(
-            "cannot clone {} as {}",
-            quoted(volume, Some(snapshot)),
-            quoted(name, None)
-        ))
+        Ok(self.driver().create_clone(volume, snapshot, name)?)
     }
 }

@@ -20,6 +20,7 @@
 //! # Ok::<(), blkring::Error>(())
 //! ```
 
+mod described;
 mod device;
 mod format;
 mod host;
@@ -33,12 +34,19 @@ pub use blkring_drivers::volume::{
     Access, CheckReport, DEFAULT_CLUSTER_BYTES, Damage, PoolInfo, SnapshotInfo, SnapshotName,
     VolumeInfo, check_name,
 };
+pub(crate) use described::Described;
 pub use format::{FormatOptions, format, format_device};
+#[cfg(feature = "ceph")]
+pub(crate) use host::lock;
 
 use crate::backend::{Backend, Context, Scheme};
 use crate::{Device, Error, ErrorKind, Result, Uri};
 
-pub(crate) const SCHEMES: &[Scheme] = &[Scheme { name: "volume", keys: &["pool"], open: open_uri }];
+pub(crate) const SCHEMES: &[Scheme] = &[
+    Scheme { name: "volume", keys: &["pool"], open: open_uri },
+    #[cfg(feature = "ceph")]
+    crate::ceph::rbd::SCHEME,
+];
 
 /// A home of volumes.
 ///
@@ -130,7 +138,8 @@ pub trait Pool: Send + Sync {
 ///
 /// The process owns the pool until it has dropped this and every volume. Meanwhile it gets the same
 /// pool again from this function and from `volume:` URIs. `server:SOCKET` and `server://HOST:PORT`
-/// name the pool of a running server, which any number of processes can share.
+/// name the pool of a running server, and `rbd:POOL?conf=FILE` one of Ceph (see `docs/rbd.md`). Any
+/// number of processes can share those.
 ///
 /// # Errors
 /// `Busy` if another process owns the pool. Otherwise as [`open_device`].
@@ -140,7 +149,11 @@ pub fn open(pool: impl AsRef<OsStr>) -> Result<Arc<dyn Pool>> {
     if uri.scheme() == crate::server::remote::SCHEME {
         return crate::server::remote::open(&uri).context(format_args!("cannot open pool {uri}"));
     }
-    Ok(local::open(&uri).context(format_args!("cannot open pool {uri}"))?)
+    #[cfg(feature = "ceph")]
+    if crate::ceph::rbd::names_pool(&uri) {
+        return crate::ceph::rbd::open_pool(&uri).context(format_args!("cannot open pool {uri}"));
+    }
+    Ok(Arc::new(Described(local::open(&uri).context(format_args!("cannot open pool {uri}"))?)))
 }
 
 /// Opens the pool on a device that is open already. Keeping other processes away is up to the caller.
@@ -148,7 +161,8 @@ pub fn open(pool: impl AsRef<OsStr>) -> Result<Arc<dyn Pool>> {
 /// # Errors
 /// If the device fails, holds no pool, a damaged one or a newer one, or has its pool open.
 pub fn open_device(device: Device) -> Result<Arc<dyn Pool>> {
-    Ok(local::open_host(host::Beneath::claim(device, None)?).context("cannot open the pool")?)
+    let pool = local::open_host(host::Beneath::claim(device, None)?);
+    Ok(Arc::new(Described(pool.context("cannot open the pool")?)))
 }
 
 /// Verifies every invariant of the pool on the device that a path or a [`Uri`] names, which it

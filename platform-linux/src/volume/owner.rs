@@ -56,7 +56,7 @@ impl Place {
             scheme => {
                 let resolve =
                     |path: &Path| path.canonicalize().unwrap_or_else(|_| PathBuf::from(path));
-                let keys = ["socket", "nsid", "pool"]
+                let keys = ["socket", "nsid", "pool", "conf"]
                     .map(|key| Path::new(uri.get(key).unwrap_or_default()));
                 let parts = [uri.path()].into_iter().chain(keys).map(resolve);
                 let digests = parts

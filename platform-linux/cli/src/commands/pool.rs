@@ -48,7 +48,8 @@ pub(crate) enum PoolCommand {
 
 #[derive(clap::Args)]
 pub(crate) struct PoolArgument {
-    /// The pool's device, as a path or a URI, or its server: server:SOCKET, server://HOST:PORT
+    /// The pool's device, as a path or a URI; its server, as server:SOCKET or server://HOST:PORT;
+    /// or rbd:POOL?conf=FILE
     #[arg(value_hint = ValueHint::FilePath)]
     pool: OsString,
 }

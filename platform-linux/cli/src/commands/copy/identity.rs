@@ -13,6 +13,7 @@ use rustix::fs::{major, minor};
 use crate::devices;
 use crate::failure::refusal;
 
+const CEPH_CONF: &str = "/etc/ceph/ceph.conf";
 const NBD_PORT: u16 = 10809;
 /// Loop devices and pools can be stacked, but not without end.
 const MAX_LAYERS: usize = 8;
@@ -27,7 +28,7 @@ enum Step {
     Disk(PathBuf),
     Pci(PciAddress),
     Server(Vec<SocketAddr>),
-    /// A partition, a namespace, an export or a volume.
+    /// A partition, a namespace, an export, a Ceph pool or a volume.
     Part(OsString),
 }
 
@@ -75,6 +76,7 @@ fn way_to(uri: &Uri, device: Option<&Device>, layers: usize) -> Option<Vec<Step>
         "nvme-pci" => (pci()?, namespace()?),
         "nvme-vfio-user" => (way_to_path(uri.path(), layers)?, namespace()?),
         "nbd" | "nbds" | "nbd+unix" | "nbds+unix" => way_to_export(uri)?,
+        "rbd" => return way_to_image(uri),
         "volume" => {
             let pool = Uri::parse(uri.get("pool")?).ok()?;
             (way_to(&pool, None, layers.checked_sub(1)?)?, uri.path().into())
@@ -93,6 +95,14 @@ fn way_to_export(uri: &Uri) -> Option<(Vec<Step>, OsString)> {
     let host = if server.is_empty() { "localhost" } else { server.trim_matches(['[', ']']) };
     let addresses = server.to_socket_addrs().or_else(|_| (host, NBD_PORT).to_socket_addrs());
     Some((vec![Step::Server(addresses.ok()?.collect())], export.into()))
+}
+
+/// A cluster is known by its configuration file.
+fn way_to_image(uri: &Uri) -> Option<Vec<Step>> {
+    let named = uri.get("conf").map(OsString::from).or_else(|| std::env::var_os("CEPH_CONF"));
+    let mut way = way_to_path(Path::new(&named.unwrap_or(CEPH_CONF.into())), 0)?;
+    way.extend(uri.path().iter().map(|part| Step::Part(part.into())));
+    Some(way)
 }
 
 fn way_to_path(path: &Path, layers: usize) -> Option<Vec<Step>> {

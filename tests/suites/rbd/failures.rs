@@ -1,0 +1,108 @@
+//! OSDs that die, and clients that stand still.
+
+use std::io::Write;
+use std::process::Stdio;
+
+use blkring_tests::ceph::Daemons;
+use blkring_tests::conformance::{buffer_with, complete, next_completion};
+use blkring_tests::programs::freeze;
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::*;
+
+#[test]
+#[ignore = "needs Ceph"]
+fn killing_one_of_three_osds_loses_no_write() {
+    const LEN: usize = 16 << 10;
+    const WRITES: u64 = 1024;
+    // Neighbours lie in different objects, so that every OSD leads some of the writes in flight.
+    let offset = |number: u64| number % 64 * OBJECT + number / 64 * LEN as u64;
+    let mut ceph = Ceph::start(Daemons { osds: 3, ..Daemons::default() });
+    let pool = volume::open(uri(&ceph, "test") + "&timeout=120").unwrap();
+    eventually(|| tool(&ceph, "ceph osd stat").contains("3 up"));
+    let device = new_volume(&*pool, "v", 64 * OBJECT);
+    let mut queue = device.queue(32).unwrap();
+    for number in 0..WRITES {
+        if queue.outstanding() == queue.depth() {
+            assert_eq!(next_completion(&mut queue).result, Ok(0));
+        }
+        let data = buffer_with(&device, &pattern(number, LEN));
+        queue.submit(Request::write(offset(number), data)).unwrap();
+        if number == WRITES / 2 {
+            queue.poll();
+            ceph.kill_osd(1);
+        }
+    }
+    (0..queue.outstanding()).for_each(|_| assert_eq!(next_completion(&mut queue).result, Ok(0)));
+    assert!(tool(&ceph, "ceph osd stat").contains("2 up"));
+
+    let reader = blkring::open(uri(&ceph, "test/v")).unwrap();
+    for number in 0..WRITES {
+        conformance::assert_holds(&reader, offset(number), &pattern(number, LEN));
+    }
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn without_osds_everything_times_out_and_buffers_return() {
+    let mut ceph = Ceph::start(Daemons::default());
+    let pool = volume::open(uri(&ceph, "test") + "&timeout=2").unwrap();
+    // On a busy machine, even the living OSD may be that slow.
+    let mut device = None;
+    eventually(|| {
+        let _ = pool.create("v", MIB);
+        device = pool.open("v", None, Access::ReadWrite).ok();
+        device.as_ref().is_some_and(|device| device.write_at(0, &[1]).is_ok())
+    });
+    let device = device.unwrap();
+    ceph.kill_osd(0);
+
+    let [mut queue, mut dropped] = [(); 2].map(|()| device.queue(2).unwrap());
+    for queue in [&mut queue, &mut dropped] {
+        queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
+        queue.submit(Request::write(0, device.buffer(4096).unwrap())).unwrap();
+        queue.poll();
+    }
+    assert!(dropped.close());
+    for _ in 0..2 {
+        let completion = next_completion(&mut queue);
+        assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
+        assert!(completion.into_buffer().is_some());
+    }
+    assert_refused(pool.volumes(), ErrorKind::TimedOut, "cannot list");
+    assert_refused(pool.open("v", None, Access::ReadWrite), ErrorKind::TimedOut, "\"v\"");
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_request_that_librbd_keeps_loses_its_buffer_and_the_queue_recovers() {
+    let (pool, image) = (common_pool(), uri(Ceph::shared(), "test/locked"));
+    let reader = new_volume(&*pool, "locked", 64 * MIB);
+    let mut command = blkring();
+    command.args(["write", &image, "--offset", "0"]).stdin(Stdio::piped());
+    let mut owner = Process(command.spawn().unwrap());
+    owner.0.stdin.as_ref().unwrap().write_all(&vec![1; 8 * MIB as usize]).unwrap();
+    eventually(|| management::get(&reader, 0, 1) == [1]);
+    freeze(Pid::from_child(&owner.0));
+
+    let device = blkring::open(image + "&timeout=2").unwrap();
+    let write = |offset| Request::write(offset, buffer_with(&device, &[2; 512]));
+    let [mut queue, mut dropped] = [(); 2].map(|()| device.queue(1).unwrap());
+    dropped.submit(write(16 * MIB)).unwrap();
+    dropped.poll();
+    let has_let_go = std::thread::spawn(|| dropped.close());
+    for has_buffer in [false, true] {
+        let completion = complete(&mut queue, write(16 * MIB));
+        assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
+        assert_eq!(completion.into_buffer().is_some(), has_buffer);
+    }
+    assert!(!has_let_go.join().unwrap());
+
+    kill_process(Pid::from_child(&owner.0), Signal::CONT).unwrap();
+    drop(owner.0.stdin.take());
+    owner.0.wait().unwrap();
+    eventually(|| complete(&mut queue, write(32 * MIB)).result.is_ok());
+    assert_holds(&reader, 32 * MIB, 512, 2);
+    drop((queue, device, reader));
+    eventually(|| pool.remove("locked").is_ok());
+}

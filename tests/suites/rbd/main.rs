@@ -1,0 +1,78 @@
+//! RBD on a real cluster: as a device, as a home of volumes, and beneath the programs.
+
+mod bad_input;
+mod failures;
+mod images;
+mod pools;
+mod programs;
+
+use std::process::Command;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use blkring::volume::{self, Access, Pool};
+use blkring::{Device, ErrorKind, Request};
+use blkring_tests::ceph::Ceph;
+use blkring_tests::conformance::{self, PATIENCE, pattern};
+use blkring_tests::management::{self, assert_holds, assert_refused, new_volume, open, put};
+use blkring_tests::programs::{Process, output_of};
+use serde_json::Value;
+
+const MIB: u64 = 1 << 20;
+const OBJECT: u64 = 4 * MIB;
+
+/// `path` is `POOL` or `POOL/IMAGE`.
+fn uri(ceph: &Ceph, path: &str) -> String {
+    format!("rbd:{path}?conf={}", ceph.conf().display())
+}
+
+/// The pool `test`, in which each test uses names of its own.
+fn common_pool() -> Arc<dyn Pool> {
+    volume::open(uri(Ceph::shared(), "test")).unwrap()
+}
+
+/// Makes a pool for one test, and returns its URI.
+fn own_pool(name: &str) -> String {
+    Ceph::shared().create_pool(name);
+    uri(Ceph::shared(), name)
+}
+
+/// Runs one of Ceph's tools, with arguments that have no spaces.
+#[track_caller]
+fn tool(ceph: &Ceph, line: &str) -> String {
+    let (program, arguments) = line.split_once(' ').unwrap();
+    output_of(ceph.tool(program).args(arguments.split(' ')))
+}
+
+#[track_caller]
+fn rbd(arguments: &str) -> String {
+    tool(Ceph::shared(), &format!("rbd {arguments}"))
+}
+
+#[track_caller]
+fn rbd_json(arguments: &str) -> Value {
+    serde_json::from_str(&rbd(&format!("{arguments} --format=json"))).unwrap()
+}
+
+fn blkring() -> Command {
+    Command::new(blkring_tests::programs::blkring())
+}
+
+/// The offsets and lengths of a device's data.
+fn data_of(device: &Device) -> Vec<(u64, u64)> {
+    let (mut data, mut offset) = (Vec::new(), 0);
+    for extent in device.extents(0, device.capacity()).map(Result::unwrap) {
+        data.extend(extent.allocated.then_some((offset, extent.len)));
+        offset += extent.len;
+    }
+    data
+}
+
+#[track_caller]
+fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "it never happened");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}

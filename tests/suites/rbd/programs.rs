@@ -1,0 +1,138 @@
+//! The command line, the server and the C libraries, on a cluster.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::Stdio;
+
+use blkring_tests::c_library::{Prefix, converse};
+
+use crate::*;
+
+/// Runs `blkring`, with arguments that have no spaces.
+#[track_caller]
+fn run(arguments: &str) -> String {
+    output_of(blkring().args(arguments.split(' ')))
+}
+
+#[track_caller]
+fn json(arguments: &str) -> Value {
+    serde_json::from_str(&run(&format!("{arguments} --json"))).unwrap()
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn the_commands_take_a_volume_through_its_life() {
+    let pool = own_pool("commands");
+    run(&format!("volume create {pool} db 1G"));
+    let device = blkring::open(format!("volume:db?pool={pool}")).unwrap();
+    device.write_at(0, b"old").unwrap();
+    run(&format!("snapshot create {pool} db monday"));
+    device.write_at(0, b"new").unwrap();
+    run(&format!("snapshot create {pool} db tuesday"));
+    run(&format!("volume clone {pool} db@tuesday fork"));
+    run(&format!("volume resize {pool} fork 2G"));
+    run(&format!("snapshot rollback {pool} db monday"));
+    let read = |name| run(&format!("read volume:{name}?pool={pool} --offset 0 --length 3"));
+    assert_eq!(["db", "db@tuesday", "fork"].map(read), ["old", "new", "new"]);
+
+    let fork = &json(&format!("volume list {pool}"))[1];
+    assert_eq!((&fork["size"], &fork["origin"]), (&(2u64 << 30).into(), &"db@tuesday".into()));
+    assert_eq!(json(&format!("snapshot list {pool} db"))[1]["name"], "tuesday");
+    run(&format!("snapshot remove {pool} db monday"));
+    let info = json(&format!("pool info {pool}"));
+    assert_eq!([&info["volumes"], &info["snapshots"]], [2, 1]);
+
+    let refusal = blkring().args(["volume", "remove", &pool, "db"]).output().unwrap();
+    assert!(String::from_utf8(refusal.stderr).unwrap().contains("is open"));
+    drop(device);
+    run(&format!("volume remove {pool} db"));
+    assert_eq!(rbd("ls commands"), "fork\n");
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_copy_to_ceph_and_back_keeps_holes() {
+    let directory = tempfile::tempdir().unwrap();
+    let (local, size_bytes) = (directory.path().join("pool").display().to_string(), 1 << 30);
+    let pieces = [(64 << 10, 128 << 10), (OBJECT * 100 - MIB, 2 * MIB), (size_bytes - MIB, MIB)];
+    run(&format!("pool format {local} --size 64M"));
+    let device = new_volume(&*volume::open(&local).unwrap(), "there", size_bytes);
+    pieces.iter().for_each(|&(at, len)| device.write_at(at, &pattern(at, len as usize)).unwrap());
+    drop(device);
+    run(&format!("volume create {local} back 1G"));
+    let image = new_volume(&*common_pool(), "copied", size_bytes);
+    put(&image, 50 * OBJECT, 512, 1);
+
+    let [as_volume, as_image] = [
+        format!("volume:copied?pool={}", uri(Ceph::shared(), "test")),
+        uri(Ceph::shared(), "test/copied"),
+    ];
+    run(&format!("copy volume:there?pool={local} {as_volume}"));
+    assert_eq!(data_of(&image), [(0, OBJECT), (99 * OBJECT, 2 * OBJECT), (255 * OBJECT, OBJECT)]);
+    run(&format!("copy {as_image} volume:back?pool={local}"));
+    let back = open(&*volume::open(&local).unwrap(), "back");
+    assert_eq!(data_of(&back), pieces);
+    for (offset, len) in pieces {
+        conformance::assert_holds(&back, offset, &pattern(offset, len as usize));
+    }
+
+    let refusal = blkring().args(["copy", &as_image, &as_volume]).output().unwrap();
+    assert!(String::from_utf8(refusal.stderr).unwrap().contains("is the same device"));
+}
+
+/// Starts `blkring serve` in `directory`, and returns its URI as a pool.
+fn serve(pool: &str, directory: &Path) -> (Process, String) {
+    let mut command = blkring();
+    command.args(["serve", "--pool", pool, "--vhost-user"]).arg(directory);
+    command.arg("--socket").arg(directory.join("s")).stdout(Stdio::piped());
+    let mut server = Process(command.spawn().unwrap());
+    let uri = BufReader::new(server.0.stdout.take().unwrap()).lines().next();
+    (server, uri.expect("the server did not start").unwrap())
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_server_manages_the_pool_and_serves_it_both_ways() {
+    let directory = tempfile::tempdir().unwrap();
+    let (_server, served) = serve(&own_pool("served"), directory.path());
+    let pool = volume::open(&served).unwrap();
+    management::run(&*pool);
+
+    pool.create("v", 8 * MIB).unwrap();
+    let directory = directory.path().display();
+    let uris = [format!("nbd+unix:///v?socket={directory}/s"), format!("vhost-user:{directory}/v.sock")];
+    for (uri, byte) in uris.iter().zip(1..) {
+        let device = blkring::open(uri).unwrap();
+        conformance::random_comparison(&device, byte.into(), 200);
+        put(&device, 0, 8 * MIB, byte);
+        assert_holds(&blkring::open(crate::uri(Ceph::shared(), "served/v")).unwrap(), 0, 8 * MIB, byte);
+    }
+}
+
+#[test]
+#[ignore = "needs Ceph and a C compiler"]
+fn libblkio_keeps_its_manual_with_the_uri_driver() {
+    let (prefix, image) = (Prefix::install("blkio"), uri(Ceph::shared(), "test/blkio"));
+    common_pool().create("blkio", 8 * MIB).unwrap();
+    for name in ["properties", "regions", "requests", "queues"] {
+        let program = prefix.compile(&format!("suites/libblkio/{name}.c"), "blkio");
+        output_of(Command::new(program).args(["uri", &image]));
+    }
+}
+
+#[test]
+#[ignore = "needs Ceph and a C compiler"]
+fn libovsvolumedriver_keeps_its_manual_with_the_pool_transport() {
+    let (prefix, uri) = (Prefix::install("ovs"), own_pool("ovs"));
+    let pool = volume::open(&uri).unwrap();
+    for name in ["snapshots", "aio"] {
+        let program = prefix.compile(&format!("suites/ovs/{name}.c"), "ovsvolumedriver");
+        converse(Command::new(program).args(["pool", &uri, "0"]), |question| {
+            match question.split(' ').collect::<Vec<_>>()[..] {
+                ["clone", name, snapshot, new] => pool.create_clone(name, snapshot, new).unwrap(),
+                _ => panic!("the program asks for {question:?}"),
+            }
+        });
+        pool.volumes().unwrap().iter().for_each(|volume| pool.remove(&volume.name).unwrap());
+    }
+}
