@@ -42,7 +42,8 @@ fn names_and_sizes() {
     assert_refused(pool.resize("there", 1 << 60), InvalidInput, "too large");
 
     let pool = volume::open(uri(Ceph::shared(), "test") + "&read-only=on").unwrap();
-    for change in [pool.create("new", MIB), pool.create_snapshot("there", "s"), pool.remove("there")]
+    for change in
+        [pool.create("new", MIB), pool.create_snapshot("there", "s"), pool.remove("there")]
     {
         assert_refused(change, ReadOnly, "read-only");
     }
@@ -72,7 +73,9 @@ fn a_user_needs_its_key_and_may_only_read() {
     let (ceph, directory) = (Ceph::shared(), tempfile::tempdir().unwrap());
     put(&new_volume(&*common_pool(), "guarded", MIB), 0, MIB, 1);
     let caps = ["mon", "profile rbd", "osd", "profile rbd-read-only"];
-    let key = output_of(ceph.tool("ceph").args(["auth", "get-or-create-key", "client.reader"]).args(caps));
+    let key = output_of(
+        ceph.tool("ceph").args(["auth", "get-or-create-key", "client.reader"]).args(caps),
+    );
     let open_with = |key: &str, keys: &str| {
         let conf = tempfile::NamedTempFile::new_in(&directory).unwrap();
         let common = std::fs::read_to_string(ceph.conf()).unwrap();

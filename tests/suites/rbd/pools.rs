@@ -1,5 +1,7 @@
 //! Volume management on RBD, cross-checked with the `rbd` tool.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use blkring_tests::ceph::Daemons;
 use serde_json::json;
 
@@ -9,7 +11,10 @@ use crate::*;
 #[ignore = "needs Ceph"]
 fn the_management_suite_passes_and_leaves_nothing_behind() {
     management::run(&*volume::open(own_pool("managed")).unwrap());
-    assert_eq!([rbd_json("ls managed"), rbd_json("trash ls --all managed")], [json!([]), json!([])]);
+    assert_eq!(
+        [rbd_json("ls managed"), rbd_json("trash ls --all managed")],
+        [json!([]), json!([])]
+    );
 }
 
 #[test]
@@ -47,19 +52,25 @@ fn a_name_that_is_used_again_leads_to_the_new_image() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn snapshots_and_rollback_need_no_poll_of_a_busy_queue() {
+fn snapshots_and_rollback_fail_no_write() {
     let pool = common_pool();
-    let device = new_volume(&*pool, "busy", MIB);
+    let device = new_volume(&*pool, "busy", 16 * OBJECT);
     put(&device, 0, 4096, 1);
-    let mut queue = device.queue(32).unwrap();
-    for (buffer, block) in device.buffers(32, 4096).unwrap().into_iter().zip(1..) {
-        queue.submit(Request::write(block * 4096, buffer)).unwrap();
-    }
-    queue.poll();
-    pool.create_snapshot("busy", "s").unwrap();
-    put(&device, 0, 4096, 2);
-    pool.roll_back("busy", "s").unwrap();
-    (0..32).for_each(|_| assert_eq!(conformance::next_completion(&mut queue).result, Ok(0)));
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            for object in (1..16).cycle().take_while(|_| !is_done.load(Relaxed)) {
+                put(&device, object * OBJECT, 4096, 3);
+            }
+        });
+        let outcome = ["a", "b", "c"].iter().try_for_each(|name| {
+            pool.create_snapshot("busy", name)?;
+            device.write_at(0, &[2; 4096])?;
+            pool.roll_back("busy", name)
+        });
+        is_done.store(true, Relaxed);
+        outcome.unwrap();
+    });
     assert_holds(&device, 0, 4096, 1);
 }
 

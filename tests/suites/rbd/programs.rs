@@ -100,12 +100,18 @@ fn a_server_manages_the_pool_and_serves_it_both_ways() {
 
     pool.create("v", 8 * MIB).unwrap();
     let directory = directory.path().display();
-    let uris = [format!("nbd+unix:///v?socket={directory}/s"), format!("vhost-user:{directory}/v.sock")];
+    let uris =
+        [format!("nbd+unix:///v?socket={directory}/s"), format!("vhost-user:{directory}/v.sock")];
     for (uri, byte) in uris.iter().zip(1..) {
         let device = blkring::open(uri).unwrap();
         conformance::random_comparison(&device, byte.into(), 200);
         put(&device, 0, 8 * MIB, byte);
-        assert_holds(&blkring::open(crate::uri(Ceph::shared(), "served/v")).unwrap(), 0, 8 * MIB, byte);
+        assert_holds(
+            &blkring::open(crate::uri(Ceph::shared(), "served/v")).unwrap(),
+            0,
+            8 * MIB,
+            byte,
+        );
     }
 }
 

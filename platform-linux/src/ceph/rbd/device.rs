@@ -28,9 +28,14 @@ type Key = (String, Option<String>);
 pub(super) struct Registry(Mutex<BTreeMap<Key, Weak<Watched>>>);
 
 impl Registry {
-    pub(super) fn has(&self, image: &Image, snapshot: &str) -> Result<bool> {
-        let key = (image.identity()?, Some(snapshot.into()));
-        Ok(lock(&self.0).get(&key).is_some_and(|open| open.strong_count() != 0))
+    /// The handle of the devices of `image`, or of one of its snapshots.
+    pub(super) fn find(
+        &self,
+        image: &Image,
+        snapshot: Option<&str>,
+    ) -> Result<Option<Arc<Watched>>> {
+        let key = (image.identity()?, snapshot.map(Into::into));
+        Ok(lock(&self.0).get(&key).and_then(Weak::upgrade))
     }
 
     /// The handle that is there already, or else `new`.

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use super::client::Client;
 use super::sys::{
-    ImageInfo, LinkedImageSpec, RBD_SNAP_NAMESPACE_TYPE_USER, Rbd, SnapInfo, SnapSpec, Watcher,
+    ImageInfo, LinkedImageSpec, RBD_LOCK_MODE_EXCLUSIVE, RBD_SNAP_NAMESPACE_TYPE_USER, Rbd,
+    SnapInfo, SnapSpec, Watcher,
 };
 use crate::ceph::ffi::{c_string, check, copy_string, growing, growing_string};
 use crate::ceph::sys::Handle;
@@ -151,6 +152,16 @@ impl Image {
             }
         }
         Ok(snapshots)
+    }
+
+    /// Takes the image's lock from whoever has it. Until this is closed, their writes fail.
+    pub(super) fn lock(&self) -> Result<()> {
+        // SAFETY: the image is open.
+        match check(unsafe { self.rbd.rbd_lock_acquire(self.raw, RBD_LOCK_MODE_EXCLUSIVE) }) {
+            // It has no lock.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
+            outcome => Ok(outcome.map(drop)?),
+        }
     }
 
     /// Fails with `InvalidInput` if the image is larger.

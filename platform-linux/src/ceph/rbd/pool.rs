@@ -147,14 +147,23 @@ impl Pool for RbdPool {
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()> {
         let image = self.to_change(volume)?;
         check_unprotected(&image, name)?;
-        if self.client.devices.has(&image, name)? {
+        if self.client.devices.find(&image, Some(name))?.is_some() {
             return Err(Error::new(ErrorKind::Busy, "the snapshot is open"));
         }
         image.remove_snapshot(name)
     }
 
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
-        self.to_change(volume)?.roll_back(snapshot)
+        let image = self.to_change(volume)?;
+        // Through the handle that they use, our own devices' writes wait instead of failing. That
+        // works unless another client has the lock, or asks for it meanwhile.
+        let ours = self.client.devices.find(&image, None)?;
+        if ours.is_some_and(|ours| ours.image.roll_back(snapshot).is_ok()) {
+            return Ok(());
+        }
+        self.look_at(volume, Some(snapshot))?;
+        image.lock()?;
+        image.roll_back(snapshot)
     }
 
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()> {

@@ -19,6 +19,7 @@ library! {
     pub(super) table Rbd from "librbd.so.1" in "librbd1" like "rbd/librbd.h";
 
     const RBD_IMAGE_OPTION_CLONE_FORMAT: c_int = 12;
+    const RBD_LOCK_MODE_EXCLUSIVE: c_uint = 0;
     const RBD_SNAP_NAMESPACE_TYPE_USER: c_uint = 0;
     const RBD_WRITE_ZEROES_FLAG_THICK_PROVISION: c_int = 1;
 
@@ -68,6 +69,7 @@ library! {
     fn rbd_snap_spec_cleanup(snapshot: *mut SnapSpec);
     fn rbd_watchers_list(image: Handle, watchers: *mut Watcher, count: *mut usize) -> c_int;
     fn rbd_watchers_list_cleanup(watchers: *mut Watcher, count: usize);
+    fn rbd_lock_acquire(image: Handle, mode: c_uint) -> c_int;
     fn rbd_update_watch(
         image: Handle, watch: *mut u64, callback: OnUpdate, argument: *mut c_void,
     ) -> c_int;
