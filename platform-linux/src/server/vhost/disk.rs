@@ -98,8 +98,13 @@ impl<'a> Disk<'a> {
         };
         let mut serial = [0; SERIAL_BYTES];
         serial.iter_mut().zip(name.bytes()).for_each(|(to, byte)| *to = byte);
+        let mut limits = device.limits();
+        if device.backend().needs_private_memory() {
+            // None of the client's memory is in it, so all data is copied.
+            limits.domain = Domain::unique();
+        }
         Self {
-            limits: device.limits(),
+            limits,
             engine: Engine::new(shared, device),
             slots: (0..DEPTH).map(slot).collect(),
             free_slots: (0..DEPTH).rev().collect(),
@@ -180,7 +185,7 @@ impl<'a> Disk<'a> {
         let offset = sector.get().checked_mul(SECTOR_BYTES.into())?;
         let end = offset.checked_add(len)?;
         if end > limits.capacity {
-            *limits = device.limits();
+            limits.capacity = device.capacity();
         }
         (end <= limits.capacity).then_some(offset)
     }
