@@ -100,6 +100,8 @@ const SCHEMES: &[&[backend::Scheme]] = &[
     volume::SCHEMES,
     #[cfg(feature = "server")]
     server::remote::SCHEMES,
+    #[cfg(feature = "ceph")]
+    ceph::rbd::SCHEMES,
 ];
 
 /// Opens the device that a path or a URI names. [`Uri`] has the syntax, and adds keys to either.

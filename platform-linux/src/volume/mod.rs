@@ -42,11 +42,7 @@ pub(crate) use host::lock;
 use crate::backend::{Backend, Context, Scheme};
 use crate::{Device, Error, ErrorKind, Result, Uri};
 
-pub(crate) const SCHEMES: &[Scheme] = &[
-    Scheme { name: "volume", keys: &["pool"], open: open_uri },
-    #[cfg(feature = "ceph")]
-    crate::ceph::rbd::SCHEME,
-];
+pub(crate) const SCHEMES: &[Scheme] = &[Scheme { name: "volume", keys: &["pool"], open: open_uri }];
 
 /// A home of volumes.
 ///

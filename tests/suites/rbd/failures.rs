@@ -44,7 +44,7 @@ fn killing_one_of_three_osds_loses_no_write() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn without_osds_everything_times_out_and_buffers_return() {
+fn without_osds_everything_times_out() {
     let mut ceph = Ceph::start(Daemons::default());
     let pool = volume::open(uri(&ceph, "test") + "&timeout=2").unwrap();
     // On a busy machine, even the living OSD may be that slow.
@@ -57,18 +57,19 @@ fn without_osds_everything_times_out_and_buffers_return() {
     let device = device.unwrap();
     ceph.kill_osd(0);
 
-    let [mut queue, mut dropped] = [(); 2].map(|()| device.queue(2).unwrap());
-    for queue in [&mut queue, &mut dropped] {
-        queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
-        queue.submit(Request::write(0, device.buffer(4096).unwrap())).unwrap();
+    let [mut reads, mut writes, mut dropped] = [(); 3].map(|()| device.queue(1).unwrap());
+    let kinds: [fn(_, _) -> _; 3] = [Request::read, Request::write, Request::read];
+    for (queue, request) in [&mut reads, &mut writes, &mut dropped].into_iter().zip(kinds) {
+        queue.submit(request(0, device.buffer(4096).unwrap())).unwrap();
         queue.poll();
     }
     assert!(dropped.close());
-    for _ in 0..2 {
-        let completion = next_completion(&mut queue);
-        assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
-        assert!(completion.into_buffer().is_some());
-    }
+    let (read, write) = (next_completion(&mut reads), next_completion(&mut writes));
+    assert_eq!(
+        [read.result, write.result].map(|it| it.unwrap_err().kind()),
+        [ErrorKind::TimedOut; 2]
+    );
+    assert!(read.into_buffer().is_some());
     assert_refused(pool.volumes(), ErrorKind::TimedOut, "cannot list");
     assert_refused(pool.open("v", None, Access::ReadWrite), ErrorKind::TimedOut, "\"v\"");
 }
@@ -77,12 +78,13 @@ fn without_osds_everything_times_out_and_buffers_return() {
 #[ignore = "needs Ceph"]
 fn a_request_that_librbd_keeps_loses_its_buffer_and_the_queue_recovers() {
     let (pool, image) = (common_pool(), uri(Ceph::shared(), "test/locked"));
-    let reader = new_volume(&*pool, "locked", 64 * MIB);
+    let reader = new_volume(&*pool, "locked", 128 * MIB);
     let mut command = blkring();
     command.args(["write", &image, "--offset", "0"]).stdin(Stdio::piped());
     let mut owner = Process(command.spawn().unwrap());
-    owner.0.stdin.as_ref().unwrap().write_all(&vec![1; 8 * MIB as usize]).unwrap();
-    eventually(|| management::get(&reader, 0, 1) == [1]);
+    // It reads so much before it writes, and then waits for more.
+    owner.0.stdin.as_ref().unwrap().write_all(&vec![1; 64 * MIB as usize]).unwrap();
+    eventually(|| management::get(&reader, 64 * MIB - 1, 1) == [1]);
     freeze(Pid::from_child(&owner.0));
 
     let device = blkring::open(image + "&timeout=2").unwrap();

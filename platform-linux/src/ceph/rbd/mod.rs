@@ -20,12 +20,13 @@ use crate::backend::{Backend, Scheme};
 use crate::volume::{Access, Described, Pool};
 use crate::{Error, ErrorKind, Result, Uri};
 
+const SCHEME: &str = "rbd";
 const KEYS: &[&str] = &["conf", "id", "timeout"];
-pub(crate) const SCHEME: Scheme = Scheme { name: "rbd", keys: KEYS, open: open_image };
+pub(crate) const SCHEMES: &[Scheme] = &[Scheme { name: SCHEME, keys: KEYS, open: open_image }];
 
 /// Whether `uri` is `rbd:POOL`. With an image it names a device, which may hold a pool of ours.
 pub(crate) fn names_pool(uri: &Uri) -> bool {
-    uri.scheme() == SCHEME.name && path(uri).is_ok_and(|(_, image)| image.is_empty())
+    uri.scheme() == SCHEME && path(uri).is_ok_and(|(_, image)| image.is_empty())
 }
 
 pub(crate) fn open_pool(uri: &Uri) -> Result<Arc<dyn Pool>> {

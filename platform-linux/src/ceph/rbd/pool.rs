@@ -80,7 +80,10 @@ fn check_unprotected(image: &Image, snapshot: &str) -> Result<()> {
 impl Pool for RbdPool {
     fn info(&self) -> Result<PoolInfo> {
         let counts = self.each_volume(|name| Ok(self.look_at(name, None)?.snapshots()?.len()))?;
-        let mut info = PoolInfo::default();
+        let (pool, mut info) = (&self.client.pool, PoolInfo::default());
+        let cluster = pool.cluster().usage()?;
+        (info.size_bytes, info.free_bytes) = (cluster.total_bytes, cluster.available_bytes);
+        info.data_bytes = pool.usage()?.used_bytes;
         (info.format_version, info.cluster_bytes) = (IMAGE_FORMAT, self.client.object_bytes()?);
         (info.volumes, info.snapshots) = (counts.len() as u64, counts.iter().sum::<usize>() as u64);
         Ok(info)
