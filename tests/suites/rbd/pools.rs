@@ -78,6 +78,7 @@ fn snapshots_and_rollback_fail_no_write() {
 #[ignore = "needs Ceph"]
 fn use_is_reported_and_a_full_pool_refuses_writes() {
     let ceph = Ceph::start(Daemons { manager: true, ..Daemons::default() });
+    tool(&ceph, "rbd pool init test");
     let pool = volume::open(uri(&ceph, "test")).unwrap();
     let device = new_volume(&*pool, "v", 4 * OBJECT);
     put(&device, 0, 2 * OBJECT, 1);
@@ -87,10 +88,12 @@ fn use_is_reported_and_a_full_pool_refuses_writes() {
     assert!(info.data_bytes < 3 * OBJECT && (1..info.size_bytes).contains(&info.free_bytes));
     assert_eq!((info.cluster_bytes, info.volumes), (OBJECT, 1));
 
-    let write = || device.write_at(2 * OBJECT, &[2; 512]);
-    eventually(|| write().is_err());
-    assert_eq!(write().unwrap_err().kind(), ErrorKind::NoSpace);
-    assert_holds(&device, 0, 2 * OBJECT, 1);
+    let mut offsets = 2 * OBJECT..;
+    let mut append = || device.write_at(offsets.next().unwrap(), &[2]);
+    eventually(|| append().is_err());
+    assert_eq!(append().unwrap_err().kind(), ErrorKind::NoSpace);
+    put(&device, 0, OBJECT, 3);
+    assert_holds(&device, OBJECT, OBJECT, 1);
     drop(device);
     pool.remove("v").unwrap();
 }
