@@ -78,7 +78,6 @@ fn snapshots_and_rollback_fail_no_write() {
 #[ignore = "needs Ceph"]
 fn use_is_reported_and_a_full_pool_refuses_writes() {
     let ceph = Ceph::start(Daemons { manager: true, ..Daemons::default() });
-    tool(&ceph, "rbd pool init test");
     let pool = volume::open(uri(&ceph, "test")).unwrap();
     let device = new_volume(&*pool, "v", 4 * OBJECT);
     put(&device, 0, 2 * OBJECT, 1);

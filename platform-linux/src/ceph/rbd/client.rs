@@ -22,6 +22,9 @@ const OPTIONS: [(&str, &str); 3] = [
     ("rbd_move_parent_to_trash_on_remove", "true"),
 ];
 
+/// The object whose map lists the images in the trash.
+const TRASH: &str = "rbd_trash";
+
 /// Clones of this format outlive their snapshot.
 const CLONE_FORMAT: u64 = 2;
 
@@ -114,6 +117,8 @@ impl Client {
         check(unsafe {
             self.rbd.rbd_create(self.pool.raw, name.as_ptr(), size_bytes, &mut default_order)
         })?;
+        // Removal passes through RBD's trash, which a pool that has become full could not make.
+        let _ = self.pool.object(TRASH).and_then(|trash| trash.append(&[]));
         Ok(())
     }
 
