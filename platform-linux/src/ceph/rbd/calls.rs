@@ -77,13 +77,16 @@ unsafe extern "C" fn on_completion(completion: Handle, call: *mut c_void) {
     call.mailbox.post((call.tag, check(result as i64).map(|count| Answer::Done(count as u64))));
 }
 
+/// The way to the thread that asks questions, and the thread.
+type Asker = (Sender<(Tag, Question)>, JoinHandle<()>);
+
 pub(super) struct Calls {
     pub(super) watched: Arc<Watched>,
     mailbox: Arc<Mailbox>,
     letters: Receiver<Letter>,
     /// How many letters are still to be taken.
     pending: usize,
-    asker: Option<(Sender<(Tag, Question)>, JoinHandle<()>)>,
+    asker: Option<Asker>,
 }
 
 impl Calls {
@@ -162,7 +165,7 @@ impl Calls {
         Ok(())
     }
 
-    fn start_asker(&self) -> io::Result<(Sender<(Tag, Question)>, JoinHandle<()>)> {
+    fn start_asker(&self) -> io::Result<Asker> {
         let (watched, mailbox) = (self.watched.clone(), self.mailbox.clone());
         let answer = move |question| match question {
             Question::Extents(range) => watched.image.extents(range).map(Answer::Extents),
