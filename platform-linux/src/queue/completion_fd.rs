@@ -5,20 +5,17 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
-use rustix::time::{
-    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
-    timerfd_settime,
-};
+use rustix::time::Timespec;
 
 use super::waker::MOST_WAKERS;
-use super::{TICK, Waker, event_fd, signal};
+use super::{TICK, Timer, Waker, event_fd, signal};
 use crate::Result;
 
 #[derive(Debug)]
 pub(super) struct CompletionFd {
     epoll: OwnedFd,
     nudge: OwnedFd,
-    timer: OwnedFd,
+    timer: Timer,
     is_timer_armed: bool,
     watched: Vec<Waker>,
 }
@@ -31,12 +28,12 @@ impl CompletionFd {
         let this = Self {
             epoll: epoll::create(CreateFlags::CLOEXEC)?,
             nudge: event_fd()?,
-            timer: timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?,
+            timer: Timer::new()?,
             is_timer_armed: false,
             watched: Vec::with_capacity(MOST_WAKERS),
         };
         this.add(&Waker::counter(&this.nudge), OTHER)?;
-        this.add(&Waker::counter(&this.timer), TIMER)?;
+        this.add(&this.timer.waker(), TIMER)?;
         Ok(this)
     }
 
@@ -80,10 +77,8 @@ impl CompletionFd {
     /// Makes the descriptor readable within one tick.
     pub(super) fn arm_timer(&mut self) {
         if !self.is_timer_armed {
-            let it_value = Timespec::try_from(TICK).unwrap_or_default();
-            let once = Itimerspec { it_interval: Timespec::default(), it_value };
-            self.is_timer_armed =
-                timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &once).is_ok();
+            self.timer.set(TICK);
+            self.is_timer_armed = true;
         }
     }
 }

@@ -3,6 +3,7 @@
 mod completion_fd;
 mod futures;
 mod link;
+mod timer;
 mod waker;
 
 use std::fmt;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use completion_fd::CompletionFd;
 pub use futures::{AsyncQueue, Pending};
 pub use link::Link;
+pub(crate) use timer::Timer;
 use waker::Sleeper;
 pub use waker::{Waker, event_fd, signal};
 

@@ -1,19 +1,15 @@
 //! An open volume as a backend like any other.
 
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use blkring_drivers::volume::{Alarm, Volume, VolumeQueue};
-use rustix::time::{
-    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
-    timerfd_settime,
-};
 
 use super::host::Beneath;
 use super::local::LocalPool;
-use crate::backend::{Backend, Channel, Context, Mapper, QueueOptions, Waker};
+use crate::backend::{Backend, Channel, Mapper, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs};
+use crate::queue::Timer;
 use crate::raw::Segment;
 use crate::{Limits, RequestError, Result};
 
@@ -53,29 +49,13 @@ impl Backend for VolumeBackend {
     }
 }
 
-struct Timer(OwnedFd);
-
-impl Timer {
-    fn new() -> Result<Self> {
-        let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
-        timerfd_create(TimerfdClockId::Monotonic, flags).map(Self).context("cannot make a timer")
-    }
-
-    fn set(&self, nanoseconds: i32) {
-        let it_value = Timespec { tv_sec: 0, tv_nsec: nanoseconds.into() };
-        let once = Itimerspec { it_interval: Timespec::default(), it_value };
-        // It fails only on bad arguments.
-        let _ = timerfd_settime(&self.0, TimerfdTimerFlags::empty(), &once);
-    }
-}
-
 impl Alarm for Timer {
     fn ring(&self) {
-        self.set(1);
+        self.set(Duration::from_nanos(1));
     }
 
     fn ring_soon(&self) {
-        self.set(200_000);
+        self.set(Duration::from_micros(200));
     }
 }
 
@@ -87,7 +67,7 @@ struct VolumeChannel {
 
 impl Channel for VolumeChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.extend(self.timer.as_ref().map(|timer| Waker::counter(&timer.0)));
+        wakers.extend(self.timer.as_ref().map(|timer| timer.waker()));
         self.queue.with_device(|link| link.channel.wakers(wakers));
     }
 

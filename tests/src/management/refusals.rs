@@ -63,6 +63,7 @@ pub(super) fn sizes(pool: &dyn Pool) {
         assert_refused(pool.create("w", size_bytes), InvalidInput, cause);
     }
     assert_refused(pool.resize("v", MIB - 512), PermissionDenied, "cannot shrink");
+    assert_eq!(pool.resize("v", MIB - 512).map_err(|error| error.errno()), Err(libc::EPERM));
     assert_refused(pool.resize("v", (1 << 60) + 512), InvalidInput, "1 EiB");
     pool.resize("v", MIB).unwrap();
     assert_eq!(pool.volumes().unwrap().len(), 1);
