@@ -4,6 +4,7 @@ mod file;
 mod instructions;
 mod nbd;
 mod nvme;
+mod rados;
 mod rbd;
 mod scaling;
 mod server;
@@ -27,5 +28,6 @@ pub const SUITES: &[(&str, Suite)] = &[
     ("nbd", nbd::run),
     ("volume", volume::run),
     ("server", server::run),
+    ("rados", rados::run),
     ("rbd", rbd::run),
 ];

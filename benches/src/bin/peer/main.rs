@@ -4,6 +4,7 @@ mod bare;
 mod libblkio;
 mod libnbd;
 mod meter;
+mod rados;
 
 use blkring_benches::Result;
 use blkring_benches::workload::Workload;
@@ -19,12 +20,14 @@ enum Library {
     BlkioVhostUser,
     /// The system's libnbd.
     Libnbd,
+    /// blkring's own queue of Ceph objects, which `blkring bench` does not reach.
+    Rados,
 }
 
 #[derive(Parser)]
 struct Options {
     library: Library,
-    /// A file, a socket or an NBD URI.
+    /// A file, a socket, an NBD URI or a Ceph configuration.
     target: String,
     /// Open the file with O_DIRECT.
     #[arg(long)]
@@ -42,6 +45,7 @@ fn main() -> Result<()> {
             libblkio::run("virtio-blk-vhost-user", &target, false, &workload)
         }
         Library::Libnbd => libnbd::run(&target, &workload),
+        Library::Rados => rados::run(&target, &workload),
     };
     println!("{}", summary?);
     Ok(())

@@ -1,0 +1,64 @@
+//! The queue of Ceph objects and `rados bench`, on one OSD in memory.
+
+use std::time::Duration;
+
+use blkring_tests::ceph::{Ceph, Daemons};
+
+use crate::Result;
+use crate::contender::{Contender, Sample, peer};
+use crate::process::{Core, Finished, finish, is_installed, on_core, pinned};
+use crate::session::{Bound, Session};
+use crate::workload::Workload;
+
+const PEER: &str = "rados bench";
+
+pub(super) fn run(session: &mut Session) -> Result<()> {
+    let start = || on_core(Core::Server, || Ceph::start(Daemons::default()));
+    let ceph = is_installed("ceph-osd").then(start).transpose()?;
+    let conf = ceph.as_ref().map(|ceph| ceph.conf().display().to_string()).unwrap_or_default();
+    if ceph.is_some() {
+        // It reads only objects that it has written itself.
+        rados(&conf, "bench 60 write -b 4096 --max-objects 1000 --no-cleanup")?;
+    }
+
+    let arguments = ["rados", &conf];
+    let contenders = [peer("blkring", &arguments), Contender::new(PEER, |it| bench(&conf, it))]
+        .map(|contender| contender.needs("ceph-osd"));
+    // It runs for whole seconds.
+    let time = Duration::from_secs_f64(session.time.as_secs_f64().ceil().max(1.0));
+    for (write, depth) in [(false, 1), (false, 32), (true, 1), (true, 32)] {
+        let workload = Workload { write, time, ..session.reads(depth) };
+        let race = session.race("RADOS", &workload, &contenders)?;
+        session.outpace(&race, PEER, 0.95);
+        let name = format!("RADOS, {}: CPU time over {PEER}", race.workload);
+        session.target(name, Bound::AtMost(1.0), race.ratio(PEER, "cpu-ns"));
+    }
+    Ok(())
+}
+
+fn rados(conf: &str, words: &str) -> Result<Finished> {
+    let mut command = pinned(Core::Client, "rados");
+    finish(command.args(["--conf", conf, "--pool=test"]).args(words.split(' ')))
+}
+
+/// Runs `rados bench` without the work that we do not do: hints, verifying and cleaning up.
+fn bench(conf: &str, workload: &Workload) -> Result<Sample> {
+    let mode = if workload.write {
+        format!("write -b {} --namespace=written --no-cleanup", workload.block_bytes)
+    } else {
+        "rand".to_owned()
+    };
+    let (seconds, depth) = (workload.time.as_secs(), workload.depth);
+    let run = rados(conf, &format!("bench {seconds} {mode} -t {depth} --no-hints --no-verify"))?;
+    let figure = |label: &str| -> Result<f64> {
+        let value = run.output.lines().find_map(|line| line.strip_prefix(label));
+        Ok(value.ok_or_else(|| format!("no {label:?} in {}", run.output))?.trim().parse()?)
+    };
+    let count = figure(if workload.write { "Total writes made:" } else { "Total reads made:" })?;
+    // Our figure leaves out starting and connecting too.
+    let cpu = run.cpu.saturating_sub(rados(conf, "stat benchmark_last_metadata")?.cpu);
+    Ok(Sample::from([
+        ("iops", count / figure("Total time run:")?),
+        ("cpu-ns", cpu.as_nanos() as f64 / count),
+    ]))
+}
