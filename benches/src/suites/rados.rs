@@ -12,10 +12,16 @@ use crate::workload::Workload;
 
 const PEER: &str = "rados bench";
 
-pub(super) fn run(session: &mut Session) -> Result<()> {
+/// Starts a cluster if Ceph is installed, and returns the path of its configuration.
+pub(super) fn cluster() -> Result<(Option<Ceph>, String)> {
     let start = || on_core(Core::Server, || Ceph::start(Daemons::default()));
     let ceph = is_installed("ceph-osd").then(start).transpose()?;
     let conf = ceph.as_ref().map(|ceph| ceph.conf().display().to_string()).unwrap_or_default();
+    Ok((ceph, conf))
+}
+
+pub(super) fn run(session: &mut Session) -> Result<()> {
+    let (ceph, conf) = cluster()?;
     if ceph.is_some() {
         // It reads only objects that it has written itself.
         rados(&conf, "bench 60 write -b 4096 --max-objects 1000 --no-cleanup")?;

@@ -3,20 +3,17 @@
 use std::time::Duration;
 
 use blkring::volume::{self, Access};
-use blkring_tests::ceph::{Ceph, Daemons};
 
 use crate::Result;
 use crate::contender::{Contender, blkring, fio_with_environment};
-use crate::process::{Core, cpu_of_children, is_installed, on_core};
+use crate::process::{Core, cpu_of_children};
 use crate::session::{Bound, Session};
 use crate::workload::Workload;
 
 const IMAGE_BYTES: usize = 64 << 20;
 
 pub(super) fn run(session: &mut Session) -> Result<()> {
-    let start = || on_core(Core::Server, || Ceph::start(Daemons::default()));
-    let ceph = is_installed("ceph-osd").then(start).transpose()?;
-    let conf = ceph.as_ref().map(|ceph| ceph.conf().display().to_string()).unwrap_or_default();
+    let (ceph, conf) = super::rados::cluster()?;
     if ceph.is_some() {
         let pool = volume::open(format!("rbd:test?conf={conf}"))?;
         pool.create("race", IMAGE_BYTES as u64)?;

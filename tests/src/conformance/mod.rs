@@ -8,7 +8,7 @@ mod refusals;
 mod transfers;
 mod waiting;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use blkring::devices::Random;
 use blkring::{Buffer, Completion, Device, Queue, Request, RequestError};
@@ -123,4 +123,14 @@ pub fn assert_holds(device: &Device, offset: u64, expected: &[u8]) {
     let mut found = vec![0xEE; expected.len()];
     device.read_at(offset, &mut found).unwrap();
     assert_same(&found, expected, format_args!("{} bytes at {offset}", expected.len()));
+}
+
+/// Waits until a condition `holds`, and panics if that takes longer than [`PATIENCE`].
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < PATIENCE, "it never happened");
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }

@@ -9,7 +9,7 @@ use blkring_tests::conformance::PATIENCE;
 use blkring_tests::programs::output_of;
 use serde_json::{Value, json};
 
-use crate::{assert_fails, eventually, is_readable};
+use crate::{assert_refused, eventually, is_readable};
 
 /// Runs the `ceph` tool on the shared cluster.
 fn ceph(words: &str) -> Value {
@@ -36,18 +36,18 @@ fn pools_come_and_go() {
         assert!(bystander.pools().unwrap().iter().any(|listed| listed == name));
     }
 
-    assert_fails(cluster.create_pool(&name, None), AlreadyExists, &name);
-    assert_fails(cluster.create_pool("unruly", Some(99)), NotFound, "unruly");
-    assert_fails(cluster.create_pool("", None), InvalidInput, "empty");
+    assert_refused(cluster.create_pool(&name, None), AlreadyExists, &name);
+    assert_refused(cluster.create_pool("unruly", Some(99)), NotFound, "unruly");
+    assert_refused(cluster.create_pool("", None), InvalidInput, "empty");
     let pool = bystander.pool(&name).unwrap();
     cluster.remove_pool(&name).unwrap();
     assert!(!output_of(Ceph::shared().tool("rados").arg("lspools")).contains(&name));
     assert!(!bystander.pools().unwrap().contains(&name));
-    assert_fails(bystander.pool(&name), NotFound, &name);
-    assert_fails(bystander.pool_name(pool.id()), NotFound, "cannot find");
-    assert_fails(bystander.remove_pool(&name), NotFound, &name);
-    assert_fails(pool.object("any").unwrap().write_full(b"x"), NotFound, "any");
-    assert_fails(pool.objects().and_then(Iterator::collect::<Result<Vec<_>, _>>), NotFound, "");
+    assert_refused(bystander.pool(&name), NotFound, &name);
+    assert_refused(bystander.pool_name(pool.id()), NotFound, "cannot find");
+    assert_refused(bystander.remove_pool(&name), NotFound, &name);
+    assert_refused(pool.object("any").unwrap().write_full(b"x"), NotFound, "any");
+    assert_refused(pool.objects().and_then(Iterator::collect::<Result<Vec<_>, _>>), NotFound, "");
 }
 
 #[test]
@@ -106,13 +106,13 @@ fn each_kind_of_daemon_takes_commands() {
     assert_eq!(ceph("config-key get input"), json!([1, 2]));
 
     let get = json!({ "prefix": "osd pool get", "pool": "absent", "var": "size" });
-    assert_fails(send(Target::Monitors, get, b""), NotFound, "'absent'");
-    assert_fails(cluster.command(Target::Monitors, "{", b""), InvalidInput, "Monitors");
+    assert_refused(send(Target::Monitors, get, b""), NotFound, "'absent'");
+    assert_refused(cluster.command(Target::Monitors, "{", b""), InvalidInput, "Monitors");
     let version = || json!({ "prefix": "version" });
-    assert_fails(send(Target::Monitor("z"), version(), b""), NotFound, "\"z\"");
-    assert_fails(send(Target::Osd(7), version(), b""), NotFound, "Osd(7)");
-    assert_fails(send(Target::Osd(u32::MAX), version(), b""), InvalidInput, "Osd");
-    assert_fails(send(Target::PlacementGroup("x"), version(), b""), InvalidInput, "\"x\"");
+    assert_refused(send(Target::Monitor("z"), version(), b""), NotFound, "\"z\"");
+    assert_refused(send(Target::Osd(7), version(), b""), NotFound, "Osd(7)");
+    assert_refused(send(Target::Osd(u32::MAX), version(), b""), InvalidInput, "Osd");
+    assert_refused(send(Target::PlacementGroup("x"), version(), b""), InvalidInput, "\"x\"");
 }
 
 #[test]

@@ -10,7 +10,7 @@ use blkring::ceph::{Cluster, Config};
 use blkring_tests::ceph::Ceph;
 use blkring_tests::programs::output_of;
 
-use crate::assert_fails;
+use crate::assert_refused;
 
 fn for_the_cluster(id: &str) -> Config {
     let mut config = Config::new(id).unwrap();
@@ -99,20 +99,24 @@ fn bad_configuration_is_explained() {
     let directory = tempfile::tempdir().unwrap();
     let file = directory.path().join("ceph.conf");
     let mut config = Config::new("admin").unwrap();
-    assert_fails(config.read_file(&file), NotFound, file.to_str().unwrap());
+    assert_refused(config.read_file(&file), NotFound, file.to_str().unwrap());
     assert!(config.read_file(directory.path()).unwrap_err().to_string().contains("a directory"));
     fs::write(&file, "[global\n").unwrap();
-    assert_fails(config.read_file(&file), InvalidInput, "cannot read the Ceph configuration");
+    assert_refused(config.read_file(&file), InvalidInput, "cannot read the Ceph configuration");
 
-    assert_fails(config.set("colour", "red"), NotFound, "no option \"colour\"");
-    assert_fails(config.get("colour"), NotFound, "no option \"colour\"");
-    assert_fails(config.set("rados_osd_op_timeout", "soon"), InvalidInput, "rados_osd_op_timeout");
-    assert_fails(config.parse_args(["--rados-osd-op-timeout=soon"]), InvalidInput, "arguments");
-    assert_fails(Config::with_name("ceph", "admin"), InvalidInput, "\"admin\"");
+    assert_refused(config.set("colour", "red"), NotFound, "no option \"colour\"");
+    assert_refused(config.get("colour"), NotFound, "no option \"colour\"");
+    assert_refused(
+        config.set("rados_osd_op_timeout", "soon"),
+        InvalidInput,
+        "rados_osd_op_timeout",
+    );
+    assert_refused(config.parse_args(["--rados-osd-op-timeout=soon"]), InvalidInput, "arguments");
+    assert_refused(Config::with_name("ceph", "admin"), InvalidInput, "\"admin\"");
     // Left to librados, these would end the process.
-    assert_fails(config.parse_args(["-m"]), InvalidInput, "-m lacks a value");
-    assert_fails(config.parse_args(["--keyring"]), InvalidInput, "--keyring lacks a value");
-    assert_fails(config.parse_args(["--show-conf"]), InvalidInput, "--show-conf");
+    assert_refused(config.parse_args(["-m"]), InvalidInput, "-m lacks a value");
+    assert_refused(config.parse_args(["--keyring"]), InvalidInput, "--keyring lacks a value");
+    assert_refused(config.parse_args(["--show-conf"]), InvalidInput, "--show-conf");
 }
 
 #[test]
@@ -129,7 +133,7 @@ fn a_nul_is_refused_in_any_setting() {
         config.set("a\0", ""),
         config.set("key", "a\0"),
     ];
-    results.into_iter().for_each(|result| assert_fails(result, InvalidInput, "contains a NUL"));
+    results.into_iter().for_each(|result| assert_refused(result, InvalidInput, "contains a NUL"));
 }
 
 #[test]
@@ -139,7 +143,7 @@ fn no_configuration_is_refused_without_a_search() {
     for option in ["mon_host", "mon_host_override", "monmap", "mon_dns_srv_name"] {
         assert_eq!(config.get(option).unwrap(), "", "unset CEPH_ARGS");
     }
-    assert_fails(config.connect(), InvalidInput, "no Ceph monitor is configured");
+    assert_refused(config.connect(), InvalidInput, "no Ceph monitor is configured");
 }
 
 #[test]
@@ -149,7 +153,7 @@ fn a_wrong_or_missing_key_is_explained() {
     for id in ["admin", "nobody"] {
         let mut config = for_the_cluster(id);
         config.set("key", key.trim()).unwrap();
-        assert_fails(config.connect(), PermissionDenied, &format!("one that client.{id} has"));
+        assert_refused(config.connect(), PermissionDenied, &format!("one that client.{id} has"));
     }
     let mut config = for_the_cluster("admin");
     config.set("keyring", "/dev/null/absent").unwrap();
@@ -165,5 +169,5 @@ fn a_silent_monitor_times_out() {
     let mut config = for_the_cluster("admin");
     config.set("mon_host", &address).unwrap();
     config.set_timeout(Duration::from_secs(1)).unwrap();
-    assert_fails(config.connect(), TimedOut, &address);
+    assert_refused(config.connect(), TimedOut, &address);
 }

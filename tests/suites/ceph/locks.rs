@@ -6,7 +6,7 @@ use blkring::ErrorKind::{AlreadyExists, Busy, InvalidInput, NotFound};
 use blkring::ceph::Lock;
 use serde_json::Value;
 
-use crate::{Place, assert_fails, eventually};
+use crate::{Place, assert_refused, eventually};
 
 /// What the tool says of the lock `lock` on the object `data`.
 fn info(place: &Place) -> Value {
@@ -19,12 +19,12 @@ fn an_exclusive_lock_has_one_holder() {
     let (place, rival) = (Place::namespace("exclusive"), Place::namespace("exclusive"));
     let (ours, theirs) = (place.object("data"), rival.object("data"));
     let lock = Lock::exclusive("lock", "cookie").description("words");
-    assert_fails(ours.lock_state("lock"), NotFound, "\"data\"");
+    assert_refused(ours.lock_state("lock"), NotFound, "\"data\"");
     ours.lock(&lock).unwrap();
-    assert_fails(ours.lock(&lock), AlreadyExists, "cannot lock");
-    assert_fails(theirs.lock(&lock), Busy, "cannot lock");
-    assert_fails(theirs.lock(&Lock::shared("lock", "", "")), Busy, "cannot lock");
-    assert_fails(theirs.unlock(&lock), NotFound, "cannot unlock");
+    assert_refused(ours.lock(&lock), AlreadyExists, "cannot lock");
+    assert_refused(theirs.lock(&lock), Busy, "cannot lock");
+    assert_refused(theirs.lock(&Lock::shared("lock", "", "")), Busy, "cannot lock");
+    assert_refused(theirs.unlock(&lock), NotFound, "cannot unlock");
 
     let (state, info) = (theirs.lock_state("lock").unwrap(), info(&place));
     let ([holder], listed) = (&state.holders[..], &info["lockers"][0]) else { panic!("{state:?}") };
@@ -33,10 +33,10 @@ fn an_exclusive_lock_has_one_holder() {
     assert!(listed["name"] == holder.client && listed["cookie"] == holder.cookie);
     assert!(holder.address.ends_with(listed["addr"].as_str().unwrap()));
 
-    assert_fails(theirs.break_lock("lock", "nobody", "cookie"), InvalidInput, "cannot break");
-    assert_fails(theirs.break_lock("lock", &holder.client, "other"), NotFound, "cannot break");
+    assert_refused(theirs.break_lock("lock", "nobody", "cookie"), InvalidInput, "cannot break");
+    assert_refused(theirs.break_lock("lock", &holder.client, "other"), NotFound, "cannot break");
     theirs.break_lock("lock", &holder.client, &holder.cookie).unwrap();
-    assert_fails(ours.renew_lock(&lock), NotFound, "cannot renew");
+    assert_refused(ours.renew_lock(&lock), NotFound, "cannot renew");
     theirs.lock(&lock).unwrap();
     theirs.unlock(&lock).unwrap();
     assert_eq!(ours.lock_state("lock").unwrap().holders, []);
@@ -52,8 +52,8 @@ fn a_shared_lock_has_all_holders_with_its_tag() {
     for cookie in ["", &long] {
         object.lock(&Lock::shared("lock", cookie, "tag")).unwrap();
     }
-    assert_fails(object.lock(&Lock::shared("lock", "late", "other")), Busy, "cannot lock");
-    assert_fails(object.lock(&Lock::exclusive("lock", "late")), Busy, "cannot lock");
+    assert_refused(object.lock(&Lock::shared("lock", "late", "other")), Busy, "cannot lock");
+    assert_refused(object.lock(&Lock::exclusive("lock", "late")), Busy, "cannot lock");
 
     let state = object.lock_state("lock").unwrap();
     let mut cookies = Vec::from_iter(state.holders.iter().map(|holder| &*holder.cookie));
@@ -78,6 +78,6 @@ fn a_lock_expires_unless_renewed() {
     assert!(first < expiry());
     object.renew_lock(&lease(Duration::ZERO)).unwrap();
     eventually(|| object.lock_state("lock").unwrap().holders.is_empty());
-    assert_fails(object.renew_lock(&lease(Duration::MAX)), NotFound, "cannot renew");
+    assert_refused(object.renew_lock(&lease(Duration::MAX)), NotFound, "cannot renew");
     object.lock(&Lock::exclusive("lock", "next")).unwrap();
 }

@@ -12,15 +12,14 @@ mod snapshots;
 mod watching;
 
 use std::ffi::OsStr;
-use std::fmt::Debug;
 use std::io::Write;
 use std::os::fd::BorrowedFd;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use blkring::ErrorKind;
 use blkring::ceph::{Object, Pool};
 use blkring_tests::ceph::Ceph;
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::eventually;
+use blkring_tests::management::assert_refused;
 use blkring_tests::programs::output_of;
 use rustix::event::{PollFd, PollFlags, poll};
 
@@ -77,23 +76,6 @@ fn contents(object: &Object<'_>) -> Vec<u8> {
     let mut data = vec![0; object.stat().unwrap().size as usize];
     assert_eq!(object.read(0, &mut data).unwrap(), data.len());
     data
-}
-
-/// Asserts that `result` is an error of `kind` whose message has `words`.
-#[track_caller]
-fn assert_fails(result: blkring::Result<impl Debug>, kind: ErrorKind, words: &str) {
-    let error = result.unwrap_err();
-    assert!(error.kind() == kind && error.to_string().contains(words), "{error:?}");
-}
-
-/// Waits until `condition` holds.
-#[track_caller]
-fn eventually(mut condition: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !condition() {
-        assert!(start.elapsed() < PATIENCE, "it never happened");
-        std::thread::sleep(Duration::from_millis(50));
-    }
 }
 
 fn is_readable(fd: BorrowedFd<'_>, timeout: Duration) -> bool {

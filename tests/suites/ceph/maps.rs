@@ -6,7 +6,7 @@ use std::thread;
 use blkring::ErrorKind::{Aborted, AlreadyExists, InvalidInput, NotFound, Unsupported};
 use blkring::ceph::Update;
 
-use crate::{Place, assert_fails, contents};
+use crate::{Place, assert_refused, contents};
 
 fn map<const N: usize>(entries: [(&str, &str); N]) -> BTreeMap<Vec<u8>, Vec<u8>> {
     entries.map(|(key, value)| (key.into(), value.into())).into()
@@ -17,8 +17,8 @@ fn map<const N: usize>(entries: [(&str, &str); N]) -> BTreeMap<Vec<u8>, Vec<u8>>
 fn entries_pass_both_ways() {
     let place = Place::namespace("maps");
     let object = place.object("map");
-    assert_fails(object.map(), NotFound, "\"map\"");
-    assert_fails(object.map_value("b"), NotFound, "\"map\"");
+    assert_refused(object.map(), NotFound, "\"map\"");
+    assert_refused(object.map_value("b"), NotFound, "\"map\"");
     let first = Update::new().clear().set("b", "2").set("a", "").set("c", "3").remove("c");
     object.update(&first.write_full("header")).unwrap();
     assert_eq!(place.rados(&["listomapkeys", "map"]), "a\nb\n");
@@ -34,7 +34,7 @@ fn entries_pass_both_ways() {
 
     object.update(&Update::new().set("lost", "").clear().set("only\0", "\0")).unwrap();
     assert_eq!(object.map().unwrap(), map([("only\0", "\0")]));
-    assert_fails(object.update(&Update::new().set("", "x")), InvalidInput, "empty");
+    assert_refused(object.update(&Update::new().set("", "x")), InvalidInput, "empty");
 }
 
 #[test]
@@ -42,19 +42,23 @@ fn entries_pass_both_ways() {
 fn a_failed_condition_changes_nothing() {
     let place = Place::namespace("conditions");
     let object = place.object("map");
-    assert_fails(object.update(&Update::new().if_version(1)), Aborted, "another version");
+    assert_refused(object.update(&Update::new().if_version(1)), Aborted, "another version");
     object.update(&Update::new().if_version(0).if_absent("empty").set("empty", "")).unwrap();
     let version = object.stat().unwrap().version;
 
     let change = || Update::new().clear().set("new", "1").write_full("new");
-    assert_fails(object.update(&change().if_absent("empty")), AlreadyExists, "has the key");
+    assert_refused(object.update(&change().if_absent("empty")), AlreadyExists, "has the key");
     for wrong in [0, version + 1] {
-        assert_fails(object.update(&change().if_version(wrong)), Aborted, "another version");
-        assert_fails(object.update(&change().if_version(wrong).if_absent("x")), Aborted, "version");
+        assert_refused(object.update(&change().if_version(wrong)), Aborted, "another version");
+        assert_refused(
+            object.update(&change().if_version(wrong).if_absent("x")),
+            Aborted,
+            "version",
+        );
     }
     assert_eq!((object.map().unwrap(), contents(&object)), (map([("empty", "")]), vec![]));
     object.update(&change().if_version(version).if_absent("new")).unwrap();
-    assert_fails(object.update(&change().if_version(version)), Aborted, "another version");
+    assert_refused(object.update(&change().if_version(version)), Aborted, "another version");
     assert_eq!(object.map().unwrap(), map([("new", "1")]));
 }
 
@@ -96,5 +100,5 @@ fn a_map_of_many_pages_is_read_as_of_one_moment() {
         }
     });
     fill(|number| format!("same\0{number}"), 0);
-    assert_fails(object.map(), Unsupported, "NUL");
+    assert_refused(object.map(), Unsupported, "NUL");
 }

@@ -11,7 +11,7 @@ use blkring::ErrorKind::{
 use blkring::ceph::{Listing, Lock, Request, Target};
 use blkring_tests::conformance::{PATIENCE, pattern};
 
-use crate::{Place, assert_fails, contents};
+use crate::{Place, assert_refused, contents};
 
 #[test]
 #[ignore = "needs Ceph"]
@@ -35,13 +35,13 @@ fn the_tool_sees_each_change() {
 
     object.remove().unwrap();
     assert_eq!(place.rados(&["ls"]), "");
-    assert_fails(object.remove(), NotFound, "cannot remove the object \"data\"");
-    assert_fails(object.stat(), NotFound, "\"data\"");
-    assert_fails(object.read(0, &mut [0]), NotFound, "\"data\"");
-    assert_fails(object.read(0, &mut []), NotFound, "\"data\"");
-    assert_fails(object.write(1 << 40, b"x"), TooLarge, "\"data\"");
-    assert_fails(object.write(u64::MAX, b"xy"), TooLarge, "\"data\"");
-    assert_fails(object.write_full(&vec![0; 1 << 31]), TooLarge, "2 GiB");
+    assert_refused(object.remove(), NotFound, "cannot remove the object \"data\"");
+    assert_refused(object.stat(), NotFound, "\"data\"");
+    assert_refused(object.read(0, &mut [0]), NotFound, "\"data\"");
+    assert_refused(object.read(0, &mut []), NotFound, "\"data\"");
+    assert_refused(object.write(1 << 40, b"x"), TooLarge, "\"data\"");
+    assert_refused(object.write(u64::MAX, b"xy"), TooLarge, "\"data\"");
+    assert_refused(object.write_full(&vec![0; 1 << 31]), TooLarge, "2 GiB");
 }
 
 #[test]
@@ -76,8 +76,8 @@ fn a_range_is_copied_even_onto_itself() {
         assert!(contents(&source) == data);
     }
     let version = copy.stat().unwrap().version;
-    assert_fails(copy.copy_from(0, &source, 1, 9_000_000), OutOfRange, "\"source\"");
-    assert_fails(copy.copy_from(u64::MAX, &source, 0, 2), Overflow, "overflows");
+    assert_refused(copy.copy_from(0, &source, 1, 9_000_000), OutOfRange, "\"source\"");
+    assert_refused(copy.copy_from(u64::MAX, &source, 0, 2), Overflow, "overflows");
     assert_eq!(copy.stat().unwrap().version, version);
 }
 
@@ -86,8 +86,8 @@ fn a_range_is_copied_even_onto_itself() {
 fn attributes_pass_both_ways() {
     let (place, long) = (Place::namespace("attributes"), "long".repeat(5000));
     let object = place.object("data");
-    assert_fails(object.xattr("ours"), NotFound, "\"data\"");
-    assert_fails(object.xattrs(), NotFound, "\"data\"");
+    assert_refused(object.xattr("ours"), NotFound, "\"data\"");
+    assert_refused(object.xattrs(), NotFound, "\"data\"");
     object.set_xattr("ours", b"a\0b").unwrap();
     object.set_xattr("empty", b"").unwrap();
     assert_eq!(place.rados(&["getxattr", "data", "ours"]), "a\0b");
@@ -126,7 +126,7 @@ fn a_listing_has_every_object_of_its_namespace() {
     let get = ["--namespace=aside", "--object-locator", "key", "get", "keyed", "-"];
     assert_eq!(place.rados(&get), "found");
     aside.set_locator("").unwrap();
-    assert_fails(aside.object("keyed").unwrap().stat(), NotFound, "keyed");
+    assert_refused(aside.object("keyed").unwrap().stat(), NotFound, "keyed");
 
     let lines = |listing: Listing| -> BTreeSet<String> {
         let fields = listing.map(Result::unwrap).map(|it| [it.namespace, it.name, it.locator]);
@@ -156,14 +156,14 @@ fn a_class_method_reads_or_writes() {
     let object = place.object("data");
     object.call("hello", "record_hello", b"you").unwrap();
     assert_eq!(place.get("data"), b"Hello, you!");
-    assert_fails(object.call("hello", "record_hello", b""), AlreadyExists, "hello.record_hello");
+    assert_refused(object.call("hello", "record_hello", b""), AlreadyExists, "hello.record_hello");
     let long = pattern(3, 1000);
     object.write_full(&long).unwrap();
     let output = object.call("hello", "replay", b"").unwrap();
     assert!(output.data == long && output.code == 0);
-    assert_fails(object.call("hello", "absent", b""), Unsupported, "hello.absent");
-    assert_fails(object.call("absent", "replay", b""), Unsupported, "absent.replay");
-    assert_fails(object.call(&"x".repeat(256), "replay", b""), InvalidInput, "255");
+    assert_refused(object.call("hello", "absent", b""), Unsupported, "hello.absent");
+    assert_refused(object.call("absent", "replay", b""), Unsupported, "absent.replay");
+    assert_refused(object.call(&"x".repeat(256), "replay", b""), InvalidInput, "255");
 }
 
 #[test]
@@ -199,8 +199,8 @@ fn a_nul_is_refused_in_any_name() {
         object.lock_state(NAME).map(drop),
     ];
     for result in results {
-        assert_fails(result, InvalidInput, r#""a\0b" contains a NUL"#);
+        assert_refused(result, InvalidInput, r#""a\0b" contains a NUL"#);
     }
-    assert_fails(pool.object(""), InvalidInput, "empty");
+    assert_refused(pool.object(""), InvalidInput, "empty");
     assert_eq!(pool.objects().unwrap().count(), 0);
 }

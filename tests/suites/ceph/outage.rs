@@ -9,10 +9,10 @@ use blkring::ceph::{Config, Lock, Request, Target, Update};
 use blkring_tests::ceph::{Ceph, Daemons};
 use blkring_tests::conformance::PATIENCE;
 
-use crate::assert_fails;
+use crate::assert_refused;
 
 fn times_out(result: blkring::Result<impl Debug>) {
-    assert_fails(result, TimedOut, "timed out");
+    assert_refused(result, TimedOut, "timed out");
 }
 
 #[test]

@@ -7,7 +7,7 @@ use blkring::ceph::{Completion, Full, Queue, Request};
 use blkring::{Buffer, MAX_DEPTH};
 use blkring_tests::conformance::{PATIENCE, pattern};
 
-use crate::{Place, assert_fails, is_readable};
+use crate::{Place, assert_refused, is_readable};
 
 fn buffer(place: &Place, bytes: &[u8]) -> Buffer {
     let mut buffer = place.pool.buffers(1, bytes.len()).unwrap().remove(0);
@@ -81,14 +81,14 @@ fn a_failed_request_gives_its_buffer_back() {
             (Request::write_full("", kept()), InvalidInput, "empty"),
         ] {
             let completion = run(request);
-            assert_fails(completion.result.map_err(Into::into), kind, words);
+            assert_refused(completion.result.map_err(Into::into), kind, words);
             assert_eq!(&*completion.into_buffer().unwrap(), b"kept");
         }
         let missing = run(Request::stat("absent"));
         assert_eq!((missing.result.unwrap_err().kind(), missing.stat()), (NotFound, None));
     }
     for depth in [0, MAX_DEPTH + 1] {
-        assert_fails(place.pool.queue(depth), InvalidInput, "depth");
+        assert_refused(place.pool.queue(depth), InvalidInput, "depth");
     }
 }
 

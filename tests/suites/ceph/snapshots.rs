@@ -7,7 +7,7 @@ use blkring::ceph::{Request, SnapshotId};
 use blkring_tests::conformance::PATIENCE;
 use serde_json::{Value, json};
 
-use crate::{Place, assert_fails, contents};
+use crate::{Place, assert_refused, contents};
 
 #[test]
 #[ignore = "needs Ceph"]
@@ -28,7 +28,7 @@ fn a_pool_snapshot_is_read_and_rolled_back_to() {
     let mut past = place.pool.try_clone().unwrap();
     past.set_read_snapshot(Some(ours.id));
     assert_eq!(contents(&past.object("data").unwrap()), b"first");
-    assert_fails(past.object("data").unwrap().append(b"x"), ReadOnly, "\"data\"");
+    assert_refused(past.object("data").unwrap().append(b"x"), ReadOnly, "\"data\"");
     let (mut queue, mut buffers) = (past.queue(2).unwrap(), past.buffers(2, 9).unwrap());
     queue.submit(Request::append("data", buffers.remove(0))).unwrap();
     queue.submit(Request::read("data", 0, buffers.remove(0))).unwrap();
@@ -41,13 +41,13 @@ fn a_pool_snapshot_is_read_and_rolled_back_to() {
     object.rollback(ours.id).unwrap();
     later.rollback(ours.id).unwrap();
     assert_eq!(place.get("data"), b"first");
-    assert_fails(later.stat(), NotFound, "later");
+    assert_refused(later.stat(), NotFound, "later");
 
-    assert_fails(place.pool.create_snapshot("ours"), AlreadyExists, "\"ours\"");
-    assert_fails(place.pool.allocate_snapshot(), InvalidInput, "either");
+    assert_refused(place.pool.create_snapshot("ours"), AlreadyExists, "\"ours\"");
+    assert_refused(place.pool.allocate_snapshot(), InvalidInput, "either");
     place.pool.remove_snapshot("ours").unwrap();
-    assert_fails(place.pool.remove_snapshot("ours"), NotFound, "\"ours\"");
-    assert_fails(place.pool.snapshot("ours"), NotFound, "\"ours\"");
+    assert_refused(place.pool.remove_snapshot("ours"), NotFound, "\"ours\"");
+    assert_refused(place.pool.snapshot("ours"), NotFound, "\"ours\"");
     assert_eq!(place.pool.snapshots().unwrap(), [theirs]);
 }
 
@@ -76,11 +76,11 @@ fn self_managed_snapshots_keep_what_is_overwritten() {
     place.pool.release_snapshot(ids[1]).unwrap();
     crate::eventually(|| clones(&place) == [json!(ids[0].0), json!("head")]);
 
-    assert_fails(place.pool.create_snapshot("any"), InvalidInput, "either");
+    assert_refused(place.pool.create_snapshot("any"), InvalidInput, "either");
     let [newer, older, zero, huge] = [ids[0], ids[1], SnapshotId(0), SnapshotId(u64::MAX)];
     for (newest, ids) in
         [(newer, &[older, newer][..]), (older, &[newer]), (newer, &[zero]), (huge, &[])]
     {
-        assert_fails(place.pool.set_write_snapshots(newest, ids), InvalidInput, "newest");
+        assert_refused(place.pool.set_write_snapshots(newest, ids), InvalidInput, "newest");
     }
 }

@@ -7,7 +7,7 @@ use blkring::ErrorKind::{Gone, NotFound};
 use blkring::ceph::Reply;
 use blkring_tests::conformance::{PATIENCE, pattern};
 
-use crate::{Place, assert_fails, is_readable};
+use crate::{Place, assert_refused, is_readable};
 
 /// The answers, sorted.
 fn payloads(replies: Vec<Reply>) -> Vec<Option<Vec<u8>>> {
@@ -21,8 +21,8 @@ fn payloads(replies: Vec<Reply>) -> Vec<Option<Vec<u8>>> {
 fn every_watch_answers_or_is_named() {
     let (place, sender) = (Place::namespace("answers"), Place::namespace("answers"));
     let (object, payload) = (place.object("bell"), pattern(1, 100_000));
-    assert_fails(object.watch(None), NotFound, "cannot watch the object \"bell\"");
-    assert_fails(object.notify(b"", PATIENCE), NotFound, "\"bell\"");
+    assert_refused(object.watch(None), NotFound, "cannot watch the object \"bell\"");
+    assert_refused(object.notify(b"", PATIENCE), NotFound, "\"bell\"");
     object.write_full(b"").unwrap();
     assert_eq!(object.notify(b"", PATIENCE).unwrap(), []);
 
@@ -80,6 +80,6 @@ fn removing_the_object_breaks_its_watch() {
     let mut watch = object.watch(None).unwrap();
     object.remove().unwrap();
     for _ in 0..2 {
-        assert_fails(watch.receive(PATIENCE), Gone, "make a new watch");
+        assert_refused(watch.receive(PATIENCE), Gone, "make a new watch");
     }
 }

@@ -8,12 +8,11 @@ mod programs;
 
 use std::process::Command;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use blkring::volume::{self, Access, Pool};
 use blkring::{Device, ErrorKind, Request};
 use blkring_tests::ceph::Ceph;
-use blkring_tests::conformance::{self, PATIENCE, pattern};
+use blkring_tests::conformance::{self, eventually, pattern};
 use blkring_tests::management::{self, assert_holds, assert_refused, new_volume, open, put};
 use blkring_tests::programs::{Process, output_of};
 use serde_json::Value;
@@ -66,13 +65,4 @@ fn data_of(device: &Device) -> Vec<(u64, u64)> {
         offset += extent.len;
     }
     data
-}
-
-#[track_caller]
-fn eventually(mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "it never happened");
-        std::thread::sleep(Duration::from_millis(50));
-    }
 }

@@ -12,12 +12,12 @@ mod pools;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use blkring::server::{Config, Server};
 use blkring::volume::{self, Access, FormatOptions, Pool};
 use blkring::{Device, ErrorKind};
-use blkring_tests::conformance::{assert_holds, pattern};
+use blkring_tests::conformance::{assert_holds, eventually, pattern};
 use blkring_tests::management::{assert_refused, open};
 use tempfile::TempDir;
 
@@ -96,13 +96,4 @@ impl Rig {
 fn round_trip(device: &Device, seed: u64) {
     device.write_at(4096, &pattern(seed, 8192)).unwrap();
     assert_holds(device, 4096, &pattern(seed, 8192));
-}
-
-#[track_caller]
-fn eventually(mut holds: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !holds() {
-        assert!(start.elapsed() < PATIENCE, "it never happened");
-        std::thread::sleep(Duration::from_millis(10));
-    }
 }
