@@ -68,7 +68,8 @@ struct Traffic<'a, 'q, D: Driver> {
     queue: &'a mut Queue<'q, D>,
     device: &'a dyn Device,
     host_memory: Arena,
-    in_flight: BTreeMap<u64, Command>,
+    /// Each request, and the size that the device claimed when it was submitted.
+    in_flight: BTreeMap<u64, (Command, u64)>,
     successes: usize,
 }
 
@@ -77,7 +78,7 @@ impl<D: Driver> Traffic<'_, '_, D> {
         let request = self.request(input).user_data(id);
         let command = request.command();
         if self.queue.submit(request).is_ok() {
-            self.in_flight.insert(id, command);
+            self.in_flight.insert(id, (command, self.queue.limits().capacity));
         }
     }
 
@@ -132,8 +133,10 @@ impl<D: Driver> Traffic<'_, '_, D> {
     fn poll(&mut self) {
         self.queue.poll();
         while let Some(completion) = self.queue.pop() {
-            let command = self.in_flight.remove(&completion.user_data).expect("one completion");
+            let (command, capacity) =
+                self.in_flight.remove(&completion.user_data).expect("one completion");
             match completion.result {
+                Ok(_) if capacity != self.queue.limits().capacity => {}
                 Ok(_) => self.check(command, &completion),
                 Err(error) => assert_ne!(error.to_string(), ""),
             }
