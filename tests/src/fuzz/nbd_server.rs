@@ -22,7 +22,8 @@ const SUCCESSES: [&[u8]; 2] = [b"\x67\x44\x66\x98\0\0\0\0", b"\x66\x8e\x33\xef\0
 pub(super) fn run(bytes: &[u8]) -> usize {
     let disk = blkring::open("mem:?size=2M").unwrap();
     let mut options = FormatOptions::default();
-    options.cluster_bytes = 4096;
+    // Looking for data that formatting would destroy takes longer than all the rest.
+    (options.cluster_bytes, options.force) = (4096, true);
     volume::format_device(&disk, options).unwrap();
     let pool = volume::open_device(disk.clone()).unwrap();
     pool.create("v", VOLUME_BYTES).and_then(|()| pool.create_snapshot("v", "s")).unwrap();
