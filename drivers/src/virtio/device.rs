@@ -78,7 +78,13 @@ impl<T: Transport, H: Hal> Device<T, H> {
             (AtomicU32::new(0), SpinMutex::new(Control::new(&terms, generation)));
         let mut device = Self { transport, hal, config, terms, zeroes, epoch, control };
         device.control.get_mut().start(&device.transport, &device.hal, &terms)?;
-        device.terms = device.inquire()?;
+        let commands = Commands::new(&device.hal, &terms, 1)?;
+        let inquired = device.inquire(&commands);
+        // After an error, a request may still be in flight.
+        if inquired.is_ok() || device.stop() {
+            commands.free();
+        }
+        device.terms = inquired?;
         Ok(device)
     }
 
@@ -140,20 +146,31 @@ impl<T: Transport, H: Hal> Device<T, H> {
     }
 
     /// Completes the terms with what takes a request to find out.
-    fn inquire(&self) -> Result<Terms, Error> {
-        let commands = Commands::new(&self.hal, &self.terms, 1)?;
+    fn inquire(&self, commands: &Commands) -> Result<Terms, Error> {
         let (index, mut link) = self.claim()?;
         let (Self { transport, hal, .. }, mut terms) = (self, self.terms);
         let (doorbell, timeout) = (link.doorbell, self.config.timeout);
         with_ring!(&mut link.ring, |ring| {
-            let mut inquiry =
-                Inquiry { ring, commands: &commands, transport, doorbell, hal, timeout };
+            let mut inquiry = Inquiry { ring, commands, transport, doorbell, hal, timeout };
             terms.info.serial = inquiry.serial()?;
             inquiry.survey_zones(&mut terms.limits)?;
         });
         self.release(index, Some(link));
-        commands.free();
         Ok(terms)
+    }
+
+    /// Resets the device for good, and returns whether it has let go of its memory in time.
+    fn stop(&mut self) -> bool {
+        let control = self.control.get_mut();
+        // A reset that is under way has had its time, or some of it.
+        let since = match control.phase {
+            Phase::Resetting { since } => since,
+            _ => self.hal.now(),
+        };
+        control.phase = Phase::Resetting { since };
+        let _ = self.transport.set_status(Status::empty());
+        let left = self.config.timeout.saturating_sub(self.hal.now().saturating_sub(since));
+        wait_for(&self.hal, left, || has_let_go(self.transport.status()).then_some(())).is_some()
     }
 
     fn lock(&self) -> SpinMutexGuard<'_, Control> {
@@ -307,17 +324,8 @@ impl<T: Transport, H: Hal> Device<T, H> {
 
 impl<T: Transport, H: Hal> Drop for Device<T, H> {
     fn drop(&mut self) {
-        let control = self.control.get_mut();
-        // A reset that is under way has had its time, or some of it.
-        let since = match control.phase {
-            Phase::Resetting { since } => since,
-            _ => self.hal.now(),
-        };
-        let _ = self.transport.set_status(Status::empty());
-        let left = self.config.timeout.saturating_sub(self.hal.now().saturating_sub(since));
-        if wait_for(&self.hal, left, || has_let_go(self.transport.status()).then_some(())).is_some()
-        {
-            control.free_rings();
+        if self.stop() {
+            self.control.get_mut().free_rings();
             // SAFETY: the field is not used again.
             unsafe { ManuallyDrop::take(&mut self.zeroes) }.free();
         }

@@ -24,7 +24,12 @@ pub(super) fn run(bytes: &[u8]) -> usize {
     let (liar, model) = (Liar::little_endian(input, &topics), model(input));
     model.lock().disk.liar = liar;
     let target = Target { model, hal: HeapHal::default() };
+    let successes = drive(&target, input);
+    target.hal.assert_no_leak();
+    successes
+}
 
+fn drive(target: &Target, input: &mut Input<'_>) -> usize {
     let mut config = Config::default();
     (config.queue_size, config.queues) = (input.pick(&[16, 4, 64]), input.pick(&[1, 2]));
     config.timeout = Clock::TIMEOUT;
@@ -35,7 +40,7 @@ pub(super) fn run(bytes: &[u8]) -> usize {
     _ = (device.write_cache(), device.info().serial());
     let mut slots = [const { Slot::new() }; 8];
     let queue = device.queue(&mut slots[..input.pick(&[8, 1, 3])]);
-    queue.map_or(0, |mut queue| traffic::run(&mut queue, &target, input))
+    queue.map_or(0, |mut queue| traffic::run(&mut queue, target, input))
 }
 
 /// The model panics at a request beyond its limits, so it has none and only claims some.

@@ -14,6 +14,8 @@ pub struct HeapHal(Arc<Shared>);
 
 struct Shared {
     arena: Arena,
+    /// Every region holds it too.
+    mapper: Arc<Identity>,
     now_ms: AtomicU64,
 }
 
@@ -37,11 +39,20 @@ unsafe impl Mapper for Identity {
 
 impl Default for HeapHal {
     fn default() -> Self {
-        Self(Arc::new(Shared { arena: Arena::new(Some(Arc::new(Identity))), now_ms: 0.into() }))
+        let mapper = Arc::new(Identity);
+        Self(Arc::new(Shared { arena: Arena::new(Some(mapper.clone())), mapper, now_ms: 0.into() }))
     }
 }
 
 impl HeapHal {
+    /// Panics unless this is the last clone, and all of its memory has been freed.
+    #[track_caller]
+    pub fn assert_no_leak(self) {
+        let mapper = Arc::downgrade(&self.0.mapper);
+        drop(self);
+        assert_eq!(mapper.strong_count(), 0, "DMA memory has leaked");
+    }
+
     /// Moves the clock on.
     pub fn advance(&self, time: Duration) {
         self.0.now_ms.fetch_add(time.as_millis() as u64, Ordering::Relaxed);

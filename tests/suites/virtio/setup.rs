@@ -17,8 +17,10 @@ use crate::rig::{Rig, kind, new_device, run};
 fn assert_refused(prepare: impl FnOnce(&mut State), config: Config, kind: ErrorKind, words: &str) {
     let model = Model::new(Geometry { is_null: true, ..Default::default() });
     prepare(&mut model.lock());
-    let error = new_device(model, HeapHal::default(), config).unwrap_err();
+    let hal = HeapHal::default();
+    let error = new_device(model, hal.clone(), config).unwrap_err();
     assert!(error.kind() == kind && error.message().contains(words), "{error:?}");
+    hal.assert_no_leak();
 }
 
 fn patch(offset: usize, bytes: &[u8]) -> impl FnOnce(&mut State) {
