@@ -84,9 +84,9 @@ impl Clients {
     fn wait_while(
         &self,
         timeout: Duration,
-        holds: impl Fn(&Record) -> bool,
+        holds: impl Fn((&u64, &Record)) -> bool,
     ) -> MutexGuard<'_, Table> {
-        let any = |table: &mut Table| table.records.values().any(&holds);
+        let any = |table: &mut Table| table.records.iter().any(&holds);
         let waited = self.departure.wait_timeout_while(lock(&self.table), timeout, any);
         waited.unwrap_or_else(PoisonError::into_inner).0
     }
@@ -94,11 +94,6 @@ impl Clients {
     /// Returns whether every connection has ended.
     pub(super) fn wait_until_empty(&self, timeout: Duration) -> bool {
         self.wait_while(timeout, |_| true).records.is_empty()
-    }
-
-    /// Waits until the clients that have hung up no longer hold `volume` or its snapshots open.
-    pub(super) fn settle(&self, volume: &str) {
-        drop(self.wait_while(SETTLE_TIMEOUT, |record| record.uses(volume) && record.has_left()));
     }
 
     /// Tells the clients of `volume` that its size may have changed.
@@ -121,14 +116,26 @@ impl Seat<'_> {
         self.socket.as_fd()
     }
 
+    /// Waits until the other clients that have hung up no longer hold `volume` or its snapshots
+    /// open, and returns whether they have let go in time.
+    pub(super) fn settle(&self, volume: &str) -> bool {
+        let is_leaving = |(id, record): (&u64, &Record)| {
+            *id != self.id && record.uses(volume) && record.has_left()
+        };
+        !self.clients.wait_while(SETTLE_TIMEOUT, is_leaving).records.iter().any(is_leaving)
+    }
+
     /// Records the use of `volume`. With `writer`, no other client may write it meanwhile.
     pub(super) fn claim(&self, volume: &str, writer: Option<Peer>) -> Result<()> {
-        let is_rival = |record: &Record| {
-            record.uses(volume) && writer.zip(record.writer).is_some_and(|(us, them)| !us.is(them))
+        let is_rival = |(id, record): (&u64, &Record)| {
+            *id != self.id
+                && record.uses(volume)
+                && writer.zip(record.writer).is_some_and(|(us, them)| !us.is(them))
         };
         let mut table =
-            self.clients.wait_while(SETTLE_TIMEOUT, |record| is_rival(record) && record.has_left());
-        if let Some(rival) = table.records.values().find(|it| is_rival(it)).and_then(|it| it.writer)
+            self.clients.wait_while(SETTLE_TIMEOUT, |it| is_rival(it) && it.1.has_left());
+        if let Some(rival) =
+            table.records.iter().find(|it| is_rival(*it)).and_then(|it| it.1.writer)
         {
             let message = format!("{volume:?} is busy: {rival} has it open for writing");
             return Err(Error::new(ErrorKind::Busy, message));
@@ -150,5 +157,21 @@ impl Drop for Seat<'_> {
     fn drop(&mut self) {
         lock(&self.clients.table).records.remove(&self.id);
         self.clients.departure.notify_all();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+
+    use super::*;
+
+    #[test]
+    fn a_client_that_has_said_all_it_will_does_not_wait_for_itself() {
+        let (clients, (ours, theirs)) = (Clients::default(), UnixStream::pair().unwrap());
+        let seat = clients.admit(&ours.into()).unwrap();
+        seat.claim("v", None).unwrap();
+        shutdown(&theirs, Shutdown::Write).unwrap();
+        assert!(seat.settle("v"));
     }
 }

@@ -78,14 +78,16 @@ pub(super) fn answer(
         verb::ATTACH if can_attach => {
             Answer::Attached(exports.take(&wish()?, seat)?, wish()?.volume)
         }
-        _ => change(shared, exports.pool()?, &call).map(|()| Answer::Records(Vec::new()))?,
+        _ => change(shared, seat, exports.pool()?, &call).map(|()| Answer::Records(Vec::new()))?,
     })
 }
 
-fn change(shared: &Shared, pool: &dyn Pool, call: &Call) -> Result<()> {
+fn change(shared: &Shared, seat: &Seat<'_>, pool: &dyn Pool, call: &Call) -> Result<()> {
     let Call { verb, subject: volume, snapshot, new_name, size_bytes } = call;
     // What a client did before it left comes before this call.
-    shared.clients.settle(volume);
+    if !seat.settle(volume) {
+        log::warn!("a client that has left still has requests on {volume:?}");
+    }
     match &**verb {
         verb::CREATE => pool.create(volume, *size_bytes),
         verb::RESIZE => pool.resize(volume, *size_bytes),
