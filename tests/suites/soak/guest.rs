@@ -37,7 +37,7 @@ impl Subject for NvmePci {
     }
 
     fn disturb(&mut self, device: &Device, round: usize) {
-        if round % 4 == 0 {
+        if round.is_multiple_of(4) {
             Controller::of(device).unwrap().reset().unwrap();
         }
     }

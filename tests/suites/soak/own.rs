@@ -89,7 +89,8 @@ impl Subject for File {
     }
 
     fn disturb(&mut self, _: &Device, round: usize) {
-        let current = Some(if round % 2 == 0 { DISK_BYTES / 8 * 7 + 1 } else { DISK_BYTES });
+        let current =
+            Some(if round.is_multiple_of(2) { DISK_BYTES / 8 * 7 + 1 } else { DISK_BYTES });
         setrlimit(Resource::Fsize, Rlimit { current, ..getrlimit(Resource::Fsize) }).unwrap();
     }
 }
@@ -114,7 +115,7 @@ impl Subject for Nvme {
     }
 
     fn disturb(&mut self, device: &Device, round: usize) {
-        if round % 4 == 0 {
+        if round.is_multiple_of(4) {
             return blkring::nvme::Controller::of(device).unwrap().reset().unwrap();
         }
         let faults = &mut self.0.lock().faults;
@@ -164,7 +165,7 @@ impl Subject for Volume {
     fn disturb(&mut self, _: &Device, round: usize) {
         self.disk.fail_one_in(30, 0);
         let pool = self.pool.as_ref().unwrap();
-        if round % 4 == 0 {
+        if round.is_multiple_of(4) {
             match pool.snapshots("v").unwrap().first() {
                 Some(snapshot) => pool.remove_snapshot("v", &snapshot.name).unwrap(),
                 None => pool.create_snapshot("v", "s").unwrap(),

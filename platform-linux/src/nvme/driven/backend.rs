@@ -14,7 +14,7 @@ use crate::memory::Host;
 use crate::{Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys that [`open`] reads.
-pub const KEYS: &[&str] = &["nsid", "timeout", "sgl", "shadow-doorbells"];
+pub(crate) const KEYS: &[&str] = &["nsid", "timeout", "sgl", "shadow-doorbells"];
 
 /// A short `timeout` is meant for I/O. Setting up a queue may take a healthy controller longer.
 const MIN_ADMIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -34,11 +34,11 @@ pub(super) struct Shared {
 
 /// Finds a controller again, for as long as anything keeps it open.
 #[derive(Default)]
-pub struct Recall(Weak<Shared>);
+pub(crate) struct Recall(Weak<Shared>);
 
 impl Recall {
     /// Whether there is a controller to find.
-    pub fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         self.0.strong_count() != 0
     }
 }
@@ -53,7 +53,7 @@ pub fn open<T: Transport>(
 }
 
 /// Like [`open`], but shares the controller of an earlier call with `recall` if it is still open.
-pub fn open_or_join<T: Transport>(
+pub(crate) fn open_or_join<T: Transport>(
     uri: &Uri,
     recall: &mut Recall,
     connect: impl FnOnce() -> Result<T>,

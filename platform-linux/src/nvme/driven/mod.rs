@@ -6,7 +6,8 @@ mod controller;
 mod transport;
 
 #[doc(hidden)]
-pub use backend::{KEYS, Recall, open, open_or_join};
+pub use backend::open;
+pub(crate) use backend::{KEYS, Recall, open_or_join};
 pub use controller::Controller;
 #[doc(hidden)]
 pub use transport::Transport;
