@@ -24,6 +24,16 @@ fn incomplete_uris() {
 }
 
 #[test]
+fn a_library_that_cannot_be_loaded_names_its_package() {
+    let directory = tempfile::tempdir().unwrap();
+    std::fs::write(directory.path().join("librbd.so.1"), "").unwrap();
+    let mut command = blkring();
+    command.args(["info", "rbd:pool/image?conf=absent"]).env("LD_LIBRARY_PATH", directory.path());
+    let message = String::from_utf8(command.output().unwrap().stderr).unwrap();
+    assert!(message.contains("install the package librbd1"), "{message}");
+}
+
+#[test]
 #[ignore = "needs Ceph"]
 fn names_and_sizes() {
     let pool = common_pool();
