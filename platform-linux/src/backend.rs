@@ -15,7 +15,7 @@ use rustix::time::{ClockId, clock_gettime};
 use crate::driver::{Driver, Jobs};
 pub use crate::error::Context;
 pub use crate::memory::{Arena, Mapped, Mapper, Pages, Span, allocate, page_size};
-pub use crate::queue::{Link, Waker, event_fd, signal};
+pub use crate::queue::{Link, Peace, Waker, event_fd, signal};
 use crate::{Limits, RequestError, Result, Uri, Value};
 
 /// How long a request may take unless the URI's `timeout` says otherwise.

@@ -3,6 +3,7 @@
 mod completion_fd;
 mod futures;
 mod link;
+mod peace;
 mod timer;
 mod waker;
 
@@ -13,6 +14,7 @@ use std::time::Duration;
 use completion_fd::CompletionFd;
 pub use futures::{AsyncQueue, Pending};
 pub use link::Link;
+pub use peace::Peace;
 pub(crate) use timer::Timer;
 use waker::Sleeper;
 pub use waker::{Waker, event_fd, signal};

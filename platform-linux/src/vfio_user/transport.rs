@@ -103,6 +103,10 @@ unsafe impl Transport for VfioUser {
         "nvme-vfio-user"
     }
 
+    fn peace_ns(&self) -> u64 {
+        32
+    }
+
     fn domain(&self) -> Domain {
         self.session.domain
     }

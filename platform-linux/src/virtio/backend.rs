@@ -20,8 +20,8 @@ pub(crate) struct Wiring {
     /// With none, waiting spins.
     pub wakers: Box<dyn Fn(u16) -> Result<Vec<Waker>> + Send + Sync>,
     pub gate: Option<Arc<Gate>>,
-    /// Whether the device is known to be another CPU, which each look at the ring robs of a cache line.
-    pub is_software: bool,
+    /// For [`Peace::new`](crate::backend::Peace::new).
+    pub peace_ns: u64,
 }
 
 struct Virtio<T: Transport> {

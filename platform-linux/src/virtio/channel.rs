@@ -2,22 +2,15 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Device, QueueDriver, Transport};
 
 use super::Wiring;
 use crate::Limits;
-use crate::backend::{Channel, Waker, now};
+use crate::backend::{Channel, Peace, Waker};
 use crate::driver::{Driver, Jobs};
 use crate::raw::Segment;
-
-/// A software device that has at least so many requests is left in peace between two looks, for
-/// a time that grows with their number. It then finishes several before it loses its cache lines.
-const BUSY_REQUESTS: u16 = 8;
-const PEACE_NS_PER_REQUEST: u64 = 64;
-const MAX_PEACE_NS: u64 = 2048;
 
 type SharedDriver<T, H> = QueueDriver<T, H, Arc<Device<T, H>>>;
 
@@ -28,13 +21,13 @@ pub(super) struct Virtqueue<T: Transport, H: Hal> {
     wiring: Arc<Wiring>,
     wakers: Vec<Waker>,
     notifies: bool,
-    /// Until then, a poll with nothing to send does not look at the ring.
-    next_look: Option<Duration>,
+    peace: Peace,
 }
 
 impl<T: Transport, H: Hal> Virtqueue<T, H> {
     pub(super) fn new(driver: SharedDriver<T, H>, wakers: Vec<Waker>, wiring: Arc<Wiring>) -> Self {
-        Self { driver, wiring, wakers, notifies: false, next_look: None }
+        let peace = Peace::new(wiring.peace_ns);
+        Self { driver, wiring, wakers, notifies: false, peace }
     }
 
     /// Calls `work` on the driver, unless its memory map is being replaced. Returns whether it did.
@@ -57,17 +50,14 @@ unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        if !jobs.has_staged() && self.next_look.is_some_and(|time| now() < time) {
+        if self.peace.holds(jobs) {
             return;
         }
         let has_polled = self.pass(|driver| driver.poll(jobs));
         if !has_polled || self.notifies && self.wakers.is_empty() {
             jobs.poll_again();
         }
-        let requests = self.driver.occupied();
-        let needs_peace = requests >= BUSY_REQUESTS && self.wiring.is_software && !self.notifies;
-        let peace_ns = MAX_PEACE_NS.min(u64::from(requests) * PEACE_NS_PER_REQUEST);
-        self.next_look = needs_peace.then(|| now() + Duration::from_nanos(peace_ns));
+        self.peace.renew(self.driver.occupied().into());
     }
 
     fn depth(&self) -> usize {
@@ -80,7 +70,8 @@ unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
     }
 
     fn set_notifications(&mut self, on: bool) {
-        (self.notifies, self.next_look) = (on, None);
+        self.notifies = on;
+        self.peace.set_notifications(on);
         self.driver.set_notifications(on);
     }
 

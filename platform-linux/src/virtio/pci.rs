@@ -38,7 +38,7 @@ pub(super) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         mapper: function.mapper(),
         wakers: Box::new(move |queue| interrupts.wakers(queue)),
         gate: None,
-        is_software: false,
+        peace_ns: 0,
     };
     // SAFETY: the function is open only once, and goes through the IOMMU that the HAL maps for.
     unsafe { start(transport.with_msix(vectors), function.hal(), &options, wiring) }

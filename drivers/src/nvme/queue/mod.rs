@@ -52,6 +52,12 @@ pub struct IoQueue<'c, B: Bus, H: Hal> {
 }
 
 impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
+    /// How many commands the controller has.
+    #[inline]
+    pub fn occupied(&self) -> usize {
+        self.capacity - self.room
+    }
+
     /// Turns staged jobs into commands, and rings once for all of them.
     #[inline(always)]
     fn submit(&mut self, jobs: &mut Jobs) {

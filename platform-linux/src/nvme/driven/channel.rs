@@ -7,7 +7,7 @@ use blkring_drivers::nvme::{IoQueue, Namespace};
 
 use super::backend::Shared;
 use super::transport::Registers;
-use crate::backend::{Channel, QueueOptions, Waker, event_fd};
+use crate::backend::{Channel, Peace, QueueOptions, Waker, event_fd};
 use crate::driver::{Driver, Jobs};
 use crate::memory::Host;
 use crate::raw::Segment;
@@ -58,6 +58,7 @@ pub(super) struct NvmeChannel {
     interrupt: Option<Interrupt>,
     /// Whether the caller would sleep although no interrupt will wake it.
     must_spin: bool,
+    peace: Peace,
     _shared: Arc<Shared>,
 }
 
@@ -73,7 +74,8 @@ impl NvmeChannel {
         let controller = unsafe { &(*Arc::as_ptr(&shared)).controller };
         let queue = controller.queue(namespace, options.depth, vector);
         let queue = queue.map_err(|error| controller.hal().explain(error))?;
-        Ok(Self { queue, interrupt, must_spin: false, _shared: shared })
+        let peace = Peace::new(shared.transport.peace_ns());
+        Ok(Self { queue, interrupt, must_spin: false, peace, _shared: shared })
     }
 }
 
@@ -87,7 +89,10 @@ unsafe impl Driver for NvmeChannel {
         if self.must_spin {
             jobs.poll_again();
         }
-        self.queue.poll(jobs);
+        if !self.peace.holds(jobs) {
+            self.queue.poll(jobs);
+            self.peace.renew(self.queue.occupied());
+        }
     }
 
     fn depth(&self) -> usize {
@@ -100,6 +105,7 @@ unsafe impl Driver for NvmeChannel {
 
     fn set_notifications(&mut self, on: bool) {
         self.must_spin = on && self.interrupt.is_none();
+        self.peace.set_notifications(on);
     }
 
     fn zeroes(&self) -> Segment<'_> {

@@ -18,6 +18,11 @@ pub unsafe trait Transport: Bus + Send + Sync + 'static {
     /// The name that [`Device::driver`](crate::Device::driver) gives.
     fn driver(&self) -> &'static str;
 
+    /// For [`Peace::new`](crate::backend::Peace::new).
+    fn peace_ns(&self) -> u64 {
+        0
+    }
+
     /// The domain of the memory that the controller can reach.
     fn domain(&self) -> Domain;
 

@@ -60,7 +60,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         mapper: memory,
         wakers: Box::new(wakers),
         gate,
-        is_software: true,
+        peace_ns: 64,
     };
     // SAFETY: the HAL maps its memory through this session, which nothing else has.
     unsafe { start(transport, hal, &options, wiring) }

@@ -40,13 +40,8 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     };
     let wakers = Box::new(move |queue| Ok(vec![Waker::counter(&events.of(queue)?.call)]));
     let (hal, gate) = (memory.hal(), memory.gate());
-    let wiring = Wiring {
-        driver: "virtio-blk-vhost-vdpa",
-        mapper: memory,
-        wakers,
-        gate,
-        is_software: false,
-    };
+    let wiring =
+        Wiring { driver: "virtio-blk-vhost-vdpa", mapper: memory, wakers, gate, peace_ns: 0 };
     // SAFETY: the HAL maps its memory through this node, which has one owner.
     unsafe { start(transport, hal, &options, wiring) }
 }
