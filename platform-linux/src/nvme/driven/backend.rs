@@ -38,6 +38,7 @@ pub(crate) struct Recall(Weak<Shared>);
 
 impl Recall {
     /// Whether there is a controller to find.
+    #[cfg(feature = "nvme-vfio-user")]
     pub(crate) fn is_open(&self) -> bool {
         self.0.strong_count() != 0
     }
