@@ -28,7 +28,7 @@ fn backends_that_need_only_rust() {
 }
 
 #[test]
-#[ignore = "needs nbdkit, QEMU and the guest's kernel; run tests/run"]
+#[ignore = "needs nbdkit, Ceph, QEMU and the guest's kernel; run tests/run"]
 fn backends_that_need_other_programs() {
     side_by_side(if blkring_tests::guest::inside() { guest::SOAKS } else { outside::SOAKS });
 }

@@ -1,17 +1,20 @@
 //! The backends that talk to programs written elsewhere.
 
 use blkring::Device;
+use blkring_tests::ceph::{Ceph, Daemons};
 use blkring_tests::nbd::{Listen, Server};
+use blkring_tests::programs::output_of;
 use blkring_tests::virtio_model::Daemon;
 use tempfile::NamedTempFile;
 
-use crate::load::BAD_SECTOR;
+use crate::load::{BAD_SECTOR, DISK_BYTES};
 use crate::own::image;
 use crate::{Soaks, Subject, guest, soak};
 
 pub(crate) const SOAKS: Soaks = &[
     ("nbd", || soak(Nbd::new())),
     ("vhost-user", || soak(VhostUser { daemon: None, image: image() })),
+    ("rbd", || soak(Rbd::new())),
     ("guest", guest::boot),
 ];
 
@@ -65,5 +68,33 @@ impl Subject for VhostUser {
 
     fn crash(&mut self) {
         self.daemon = None;
+    }
+}
+
+/// An image whose OSD is declared down now and then, so that requests wait and are sent again.
+struct Rbd(Ceph);
+
+impl Rbd {
+    fn new() -> Self {
+        let this = Self(Ceph::start(Daemons::default()));
+        blkring::volume::open(this.uri("test")).unwrap().create("soak", DISK_BYTES).unwrap();
+        this
+    }
+
+    fn uri(&self, path: &str) -> String {
+        format!("rbd:{path}?conf={}&timeout=120", self.0.conf().display())
+    }
+}
+
+impl Subject for Rbd {
+    fn open(&mut self) -> Device {
+        self.uri("test/soak").open()
+    }
+
+    fn disturb(&mut self, _: &Device, round: usize) {
+        // It takes seconds, and an OSD gives up after five in ten minutes.
+        if round == 21 || round == 101 {
+            output_of(self.0.tool("ceph").args(["osd", "down", "0"]));
+        }
     }
 }
