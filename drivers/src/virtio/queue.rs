@@ -54,13 +54,14 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
     pub unsafe fn with_handle(device: D, depth: usize) -> Result<Self, Error> {
         let depth = depth.min(device.info().max_depth.into()) as u16;
         let (index, link) = device.claim()?;
-        let requests = match Requests::new(&device.hal, &device.terms, depth) {
+        let mut requests = match Requests::new(&device.hal, &device.terms, depth) {
             Ok(requests) => requests,
             Err(error) => {
                 device.release(index, Some(link));
                 return Err(error);
             }
         };
+        requests.zones.capacity = device.limits().capacity;
         with_ring!(&link.ring, |ring| requests.commands.prepare(ring, depth));
         Ok(Self {
             link: Some(link),
@@ -152,7 +153,10 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
 // parts. The zeros belong to the device, which outlives the queue and never writes them.
 unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for QueueDriver<T, H, D> {
     fn limits(&self) -> Limits {
-        self.device.limits()
+        // The size against which answers are checked, even if the device has another by now.
+        let mut limits = self.device.terms.limits;
+        limits.capacity = self.requests.zones.capacity;
+        limits
     }
 
     #[inline]

@@ -125,6 +125,15 @@ fn exaggerated_answers_stay_inside_the_zone_and_the_buffer() {
 }
 
 #[test]
+fn a_new_queue_reports_no_zone_beyond_the_size_that_it_knows() {
+    let rig = Rig::with(geometry(512, 10), Config::default());
+    rig.model.lock().resize(4 * ZONE);
+    let mut queue = rig.queue(1);
+    assert_eq!(queue.limits().capacity, 4 * ZONE);
+    assert_eq!(run(&mut queue, Request::zone_report(0, rig.buffer(4096))).zones().count(), 4);
+}
+
+#[test]
 fn a_device_without_zones_says_so() {
     let rig = Rig::new(Config::default());
     let error = run(&mut rig.queue(1), Request::zone(ZoneAction::Reset, 0)).result.unwrap_err();
