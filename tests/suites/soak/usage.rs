@@ -2,9 +2,10 @@
 
 use std::fs;
 
-/// Each measure's name, and how much it may grow: allocators keep caches, and threads linger.
+/// Each measure's name, and how much it may grow: allocators keep caches, and threads linger. A
+/// device's rings hold on to its first region, so it has one more once that is used up.
 const MEASURES: [(&str, u64); 5] = [
-    ("descriptors", 0),
+    ("descriptors", 2),
     ("threads", 2),
     ("mappings", 12),
     ("heap KiB", 256),
