@@ -2,7 +2,7 @@
 
 use core::marker::PhantomData;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering, fence};
+use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::{Buffer, Segment};
 use crate::{Error, ErrorKind};
@@ -77,12 +77,12 @@ impl RegionHeader {
         // SAFETY: the caller's reference keeps the header alive until the count drops.
         let (references, on_release) =
             unsafe { (&this.as_ref().references, this.as_ref().on_release) };
-        if references.fetch_sub(1, Ordering::Release) == 1 {
-            fence(Ordering::Acquire);
-            if let Some(release) = on_release {
-                // SAFETY: that was the last reference, as `Region::from_raw` was promised.
-                unsafe { release(this) };
-            }
+        // Not with a fence, which ThreadSanitizer does not follow.
+        if references.fetch_sub(1, Ordering::AcqRel) == 1
+            && let Some(release) = on_release
+        {
+            // SAFETY: that was the last reference, as `Region::from_raw` was promised.
+            unsafe { release(this) };
         }
     }
 }
