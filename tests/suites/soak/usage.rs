@@ -19,6 +19,8 @@ impl Usage {
     pub(crate) const MAX: Self = Self([u64::MAX; _]);
 
     pub(crate) fn now() -> Self {
+        // SAFETY: it gives the kernel only pages that are free, which would count as resident.
+        unsafe { libc::malloc_trim(0) };
         let entries = |directory| fs::read_dir(directory).unwrap().count();
         let text = |path| fs::read_to_string(path).unwrap();
         // Memory that is shared with a device fills slowly, and counts among the mappings.
