@@ -1,17 +1,16 @@
 //! The backends that need a kernel of their own, all in one guest. Each disk has a bad sector.
 
-use blkring::Device;
-use blkring::nvme::Controller;
 use blkring_tests::guest::{self, Guest, SLOTS};
 use blkring_tests::virtio_model::Daemon;
 
 use crate::load::{BAD_SECTOR, DISK_BYTES};
 use crate::outside::damaged;
 use crate::own::image;
-use crate::{SECONDS_VARIABLE, Soaks, Subject, seconds, soak};
+use crate::{SECONDS_VARIABLE, Soaks, seconds, soak};
 
 pub(crate) const SOAKS: Soaks = &[
-    ("nvme-pci", || soak(NvmePci)),
+    // No resets: QEMU 7.2 crashes now and then if one meets this load.
+    ("nvme-pci", || soak(format!("nvme-pci:{}", SLOTS[0]))),
     ("virtio-pci", || soak(format!("virtio-pci:{}", SLOTS[1]))),
     ("nvme-uring", || soak("nvme-uring:/dev/ng0n1".to_owned())),
     ("vhost-vdpa", vdpa),
@@ -27,20 +26,6 @@ pub(crate) fn boot() {
     guest.to_vfio(&SLOTS[..2].join(" ")).setup("load vduse; load vhost_vdpa");
     guest.setup("load nvme; until [ -e /dev/ng0n1 ]; do sleep 0.1; done");
     guest.setup(&format!("export {SECONDS_VARIABLE}={}", seconds())).run_this_test();
-}
-
-struct NvmePci;
-
-impl Subject for NvmePci {
-    fn open(&mut self) -> Device {
-        format!("nvme-pci:{}", SLOTS[0]).open()
-    }
-
-    fn disturb(&mut self, device: &Device, round: usize) {
-        if round.is_multiple_of(4) {
-            Controller::of(device).unwrap().reset().unwrap();
-        }
-    }
 }
 
 fn vdpa() {

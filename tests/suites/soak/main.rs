@@ -19,8 +19,8 @@ use usage::Usage;
 const SECONDS_VARIABLE: &str = "SOAK_SECONDS";
 /// Names the one soak that a process is to run.
 const ROLE_VARIABLE: &str = "SOAK_ROLE";
-/// However short the time, there are enough to compare early ones with late ones.
-const MIN_ROUNDS: usize = 8;
+/// The faults come in cycles, so only what is held at the end of each can be compared.
+const CYCLE_ROUNDS: usize = 4;
 
 #[test]
 fn backends_that_need_only_rust() {
@@ -83,7 +83,7 @@ fn soak(mut subject: impl Subject) {
     drop(device);
     phase("reopened", &mut load, |load, round| {
         let device = subject.open();
-        if round % 4 == 3 {
+        if round % CYCLE_ROUNDS == CYCLE_ROUNDS - 1 {
             load.round(&device, || subject.crash());
             load.forget_unflushed();
         } else {
@@ -94,24 +94,25 @@ fn soak(mut subject: impl Subject) {
 
 fn phase(name: &str, load: &mut Load, mut round: impl FnMut(&mut Load, usize)) {
     let (start, length) = (Instant::now(), Duration::from_secs(seconds()) / 2);
-    let mut least = [Usage::MAX; 4];
     let mut rounds = 0;
-    loop {
-        let by_time = (4 * start.elapsed().as_millis() / length.as_millis().max(1)) as usize;
-        let Some(least) = least.get_mut(by_time.min(4 * rounds / MIN_ROUNDS)) else { break };
-        let began = Instant::now();
-        round(load, rounds);
-        rounds += 1;
-        // Leaves the processors to the other soaks, and lets a server clear up.
-        let rest = (2 * began.elapsed()).min(length / 16);
-        std::thread::sleep(rest.max(Duration::from_millis(20)));
-        *least = least.min(Usage::now());
-    }
-    // The first quarter warms up. One long round may have stepped over another.
-    let mut warm = least[1..].iter().filter(|&&usage| usage != Usage::MAX);
-    let (early, late) = (warm.next().unwrap(), warm.next_back().expect("a later quarter"));
+    // The first quarter warms up.
+    let [_, early, _, late] = [1, 2, 3, 4].map(|quarter| {
+        let mut least = Usage::MAX;
+        while least == Usage::MAX || start.elapsed() < length * quarter / 4 {
+            for _ in 0..CYCLE_ROUNDS {
+                let began = Instant::now();
+                round(load, rounds);
+                rounds += 1;
+                // Leaves the processors to the other soaks, and lets a server clear up.
+                let rest = (2 * began.elapsed()).min(length / 16);
+                std::thread::sleep(rest.max(Duration::from_millis(20)));
+            }
+            least = least.min(Usage::now());
+        }
+        least
+    });
     let tally = load.take_tally();
-    println!("{name}: {:.0?}, {rounds} rounds, {tally}; {}", start.elapsed(), early.beside(late));
+    println!("{name}: {:.0?}, {rounds} rounds, {tally}; {}", start.elapsed(), early.beside(&late));
     tally.assert_worthwhile();
-    early.assert_flat_until(late);
+    early.assert_flat_until(&late);
 }
