@@ -15,7 +15,7 @@ use crate::backend::Context;
 use crate::{Error, ErrorKind, Result};
 
 /// Where our defaults differ from Ceph's. Any other source of configuration overrides them.
-const DEFAULTS: [[&str; 2]; 6] = [
+const DEFAULTS: [[&str; 2]; 7] = [
     // A little less than the 30 s within which connecting fails.
     ["--default-client-mount-timeout", "25"],
     ["--default-rados-mon-op-timeout", "30"],
@@ -25,6 +25,8 @@ const DEFAULTS: [[&str; 2]; 6] = [
     // A queue's depth is the limit. Reaching one of these would make its `poll` block.
     ["--default-objecter-inflight-ops", "0"],
     ["--default-objecter-inflight-op-bytes", "0"],
+    // Our callbacks only post a message, so a second thread would only add wake-ups.
+    ["--default-librados-thread-count", "1"],
 ];
 
 const TIMEOUTS: [&str; 3] =

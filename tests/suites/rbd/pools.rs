@@ -96,3 +96,19 @@ fn use_is_reported_and_a_full_pool_refuses_writes() {
     drop(device);
     pool.remove("v").unwrap();
 }
+
+/// Each listing opens and closes the image at every snapshot, which can abort librbd.
+#[test]
+#[ignore = "needs Ceph"]
+fn images_may_be_closed_the_moment_they_are_open() {
+    let pool = common_pool();
+    pool.create("fleeting", MIB).unwrap();
+    pool.create_snapshot("fleeting", "s").unwrap();
+    std::thread::scope(|scope| {
+        for _ in 0..8 {
+            scope.spawn(|| {
+                (0..25).for_each(|_| assert_eq!(pool.snapshots("fleeting").unwrap().len(), 1));
+            });
+        }
+    });
+}

@@ -13,7 +13,10 @@ use crate::ceph::{Config, Pool};
 use crate::volume::lock;
 use crate::{Result, Uri};
 
-const OPTIONS: [(&str, &str); 3] = [
+const OPTIONS: [(&str, &str); 4] = [
+    // With two, Ceph 16 aborts now and then: one thread is still ending an image's opening when
+    // the other has closed it.
+    ("librados_thread_count", "1"),
     // The cache copies all data, and would hide the writes of other clients.
     ("rbd_cache", "false"),
     // librbd then sends the caller's memory, and completes a write only when it has let go of it.
