@@ -26,8 +26,12 @@ impl Namespace {
     #[inline]
     pub fn decode_append(&self, append: Command, lba: u64) -> Result<u64, Error> {
         let offset = lba << self.block_shift;
-        let end = offset.wrapping_sub(append.offset).saturating_add(append.len);
-        if end <= self.zone_bytes { Ok(offset) } else { Err(BAD_APPEND) }
+        let position = offset.wrapping_sub(append.offset);
+        if position.cast_signed() < 0 {
+            core::hint::cold_path();
+            return Err(BAD_APPEND);
+        }
+        if position + append.len <= self.zone_bytes { Ok(offset) } else { Err(BAD_APPEND) }
     }
 
     /// Turns the controller's report of the zones from `start` into [`Zone`] records, in place,
