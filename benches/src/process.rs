@@ -72,8 +72,6 @@ pub struct Finished {
     pub elapsed: Duration,
     /// User and system time.
     pub cpu: Duration,
-    /// The peak of its resident memory.
-    pub resident_bytes: u64,
 }
 
 /// Runs `command` to its end. It is an error unless it succeeds.
@@ -95,12 +93,7 @@ pub fn finish(command: &mut Command) -> Result<Finished> {
         errors.rewind().and_then(|()| errors.read_to_string(&mut message))?;
         return Err(format!("{command:?} failed:\n{output}{message}").into());
     }
-    Ok(Finished {
-        output,
-        elapsed,
-        cpu: cpu(&usage),
-        resident_bytes: usage.ru_maxrss as u64 * 1024,
-    })
+    Ok(Finished { output, elapsed, cpu: cpu(&usage) })
 }
 
 fn cpu(usage: &libc::rusage) -> Duration {

@@ -21,7 +21,7 @@ struct Options {
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     runs: u8,
     /// How long each run lasts.
-    #[arg(long, default_value = "500ms", value_parser = blkring::parse_duration)]
+    #[arg(long, default_value = "300ms", value_parser = blkring::parse_duration)]
     time: Duration,
     /// Skip the workloads that have no target.
     #[arg(long)]
@@ -56,7 +56,8 @@ fn run(options: &Options) -> Result<()> {
     }
     outcome?;
     options.check.as_ref().map_or(Ok(()), |path| {
-        check_instructions(&results, &serde_json::from_slice(&std::fs::read(path)?)?)
+        let recorded = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()));
+        check_instructions(&results, &serde_json::from_slice(&recorded?)?)
     })
 }
 
