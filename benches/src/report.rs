@@ -93,6 +93,18 @@ pub fn to_json(session: &Session) -> Value {
     })
 }
 
+/// Adds to `results` the targets and races of `old` that it has not measured again.
+pub fn keep_others(results: &mut Value, old: &Value) {
+    for list in ["targets", "races"] {
+        let is_same =
+            |a: &Value, b: &Value| ["name", "path", "workload"].iter().all(|k| a[k] == b[k]);
+        let Some(items) = results[list].as_array_mut() else { continue };
+        let mut others = old[list].as_array().cloned().unwrap_or_default();
+        others.retain(|other| !items.iter().any(|item| is_same(item, other)));
+        items.extend(others);
+    }
+}
+
 /// The results as text with one line for each target and each race, which compares well.
 pub fn to_text(results: &Value) -> String {
     let entry = |(key, value): (&String, &Value)| match value.as_array() {
@@ -104,4 +116,18 @@ pub fn to_text(results: &Value) -> String {
     };
     let entries: Vec<_> = results.as_object().into_iter().flatten().map(entry).collect();
     format!("{{\n{}\n}}\n", entries.join(",\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_update_replaces_only_what_it_measured() {
+        let race =
+            |workload: &str, runs: u8| json!({ "path": "a", "workload": workload, "runs": runs });
+        let mut results = json!({ "targets": [], "races": [race("b", 2)] });
+        keep_others(&mut results, &json!({ "races": [race("b", 1), race("c", 1)] }));
+        assert_eq!(results["races"], json!([race("b", 2), race("c", 1)]));
+    }
 }

@@ -1,6 +1,6 @@
 //! The program behind `benches/run`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -29,6 +29,9 @@ struct Options {
     /// Where the results go.
     #[arg(long, default_value = "target/benchmarks.json")]
     json: PathBuf,
+    /// Keep the results in that file that this run does not replace.
+    #[arg(long)]
+    update: bool,
     /// Also draw a chart, as SVG.
     #[arg(long)]
     chart: Option<PathBuf>,
@@ -48,17 +51,22 @@ fn run(options: &Options) -> Result<()> {
         .filter(|(name, _)| is_chosen(name))
         .try_for_each(|(_, suite)| suite(&mut session));
     report::print_targets(&session);
-    let results = report::to_json(&session);
+    let mut results = report::to_json(&session);
+    if options.update {
+        report::keep_others(&mut results, &read_results(&options.json)?);
+    }
     std::fs::create_dir_all(options.json.parent().ok_or("--json needs a file name")?)?;
     std::fs::write(&options.json, report::to_text(&results))?;
     if let Some(path) = &options.chart {
         std::fs::write(path, chart::draw(&results)?)?;
     }
     outcome?;
-    options.check.as_ref().map_or(Ok(()), |path| {
-        let recorded = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()));
-        check_instructions(&results, &serde_json::from_slice(&recorded?)?)
-    })
+    options.check.as_ref().map_or(Ok(()), |path| check_instructions(&results, &read_results(path)?))
+}
+
+fn read_results(path: &Path) -> Result<serde_json::Value> {
+    let text = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+    Ok(serde_json::from_slice(&text)?)
 }
 
 fn main() -> ExitCode {
