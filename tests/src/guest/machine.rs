@@ -101,6 +101,19 @@ impl Guest {
         self.setup(&format!("to-vfio {address}"))
     }
 
+    /// Waits for the `count` namespaces of the kernel's NVMe controller, which it numbers in the
+    /// order it finds them, and links /dev/blockN and /dev/genericN to the one whose id is N.
+    pub fn link_namespaces(&mut self, count: u32) -> &mut Self {
+        self.setup(&format!(
+            "for n in $(seq {count}); do
+               until [ -e /dev/ng0n$n ] && [ -e /dev/nvme0n$n ]; do sleep 0.1; done
+               id=$(cat /sys/block/nvme0n$n/nsid)
+               ln -s nvme0n$n /dev/block$id
+               ln -s ng0n$n /dev/generic$id
+             done"
+        ))
+    }
+
     /// Sets what answers [`ask_host`](super::ask_host), and `ask-host WORD...` in a script.
     pub fn on_question(
         &mut self,

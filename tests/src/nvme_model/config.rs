@@ -167,6 +167,8 @@ pub struct Seen {
     pub resets: u64,
     /// Shutdown notifications.
     pub shutdowns: u64,
+    /// Whether a vfio-user client has turned MSI-X on, and not off again.
+    pub msix_is_on: bool,
     /// Abort commands.
     pub aborts: u64,
     /// I/O commands fetched.

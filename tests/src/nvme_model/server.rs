@@ -157,6 +157,7 @@ impl ServerBackend for Session<'_> {
     fn region_write(&mut self, region: u32, offset: u64, data: &[u8]) -> io::Result<()> {
         if region != 0 {
             self.config_space[offset as usize..][..data.len()].copy_from_slice(data);
+            self.model.lock().seen.msix_is_on = self.config_space[MSIX_CAPABILITY + 3] & 0x80 != 0;
             return Ok(());
         }
         let mut controller = self.model.lock();

@@ -20,15 +20,6 @@ const BAD_BLOCK: u64 = 12 * MIB;
 const BLOCK: &str = "file:/dev/block1?direct=on";
 const PASSTHROUGH: &str = "nvme-uring:/dev/generic2";
 
-/// The kernel numbers namespaces in the order it finds them, which varies.
-const NAME_BY_NSID: &str = r#"
-for n in 1 2 3; do
-  until [ -e /dev/ng0n$n ] && [ -e /dev/nvme0n$n ]; do sleep 0.1; done
-  id=$(cat /sys/block/nvme0n$n/nsid)
-  ln -s nvme0n$n "/dev/block$id"
-  ln -s ng0n$n "/dev/generic$id"
-done"#;
-
 #[test]
 #[ignore = "needs QEMU and a guest kernel; run tests/run"]
 fn the_kernels_devices_work() {
@@ -62,7 +53,7 @@ fn the_kernels_devices_work() {
     guest.setup(
         "load null_blk gb=1 zoned=1 zone_size=8 zone_capacity=6 zone_nr_conv=1 memory_backed=1",
     );
-    guest.setup(NAME_BY_NSID);
+    guest.link_namespaces(3);
     guest.run_this_test();
     for image in [block, passthrough] {
         assert_same(&image.read(SIGNED, MIB as usize), &signature(), image.name());

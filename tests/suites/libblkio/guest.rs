@@ -23,7 +23,7 @@ fn the_manual_holds_in_the_guest() {
     guest.virtio_blk(&virtio, "num-queues=2,queue-size=1024");
     guest.nvme("", &[(&kernel, ""), (&kernel_zones, ZONED)]);
     guest.to_vfio(&SLOTS[..2].join(" ")).setup("load vduse; load vhost_vdpa");
-    guest.setup("load nvme poll_queues=1; until [ -e /dev/ng0n2 ]; do sleep 0.1; done");
+    guest.setup("load nvme poll_queues=1").link_namespaces(2);
     guest.run_this_test();
 }
 
@@ -32,13 +32,13 @@ fn run_common(arguments: &str) {
 }
 
 fn block_device() {
-    run_common("io_uring /dev/nvme0n1 direct true");
-    guest::shell("./zones io_uring /dev/nvme0n2");
+    run_common("io_uring /dev/block1 direct true");
+    guest::shell("./zones io_uring /dev/block2");
 }
 
 fn nvme_io_uring() {
-    run_common("nvme-io_uring /dev/ng0n1");
-    guest::shell("./zones nvme-io_uring /dev/ng0n2");
+    run_common("nvme-io_uring /dev/generic1");
+    guest::shell("./zones nvme-io_uring /dev/generic2");
 }
 
 fn nvme_pci() {

@@ -16,9 +16,12 @@ fn conforms(config: Config) -> u64 {
     let device = blkring::open(server.uri()).unwrap();
     assert_eq!(device.driver(), "nvme-vfio-user");
     conformance::run(&device);
+    assert!(model.lock().seen.msix_is_on);
     drop(device);
+    // This server closes the socket a moment before it unmaps the memory.
+    conformance::eventually(|| model.lock().mapped_regions() == 0);
     let model = model.lock();
-    assert_eq!((model.seen.shutdowns, model.mapped_regions()), (1, 0));
+    assert_eq!((model.seen.shutdowns, model.seen.msix_is_on), (1, false));
     model.seen.sq_doorbells
 }
 

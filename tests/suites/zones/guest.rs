@@ -57,7 +57,7 @@ fn real_devices_follow_the_rules() {
         let namespaces: Vec<_> = owned.iter().map(|(image, text)| (image, text.as_str())).collect();
         guest.nvme(CONTROLLER, &namespaces);
     }
-    guest.to_vfio(SLOTS[0]).setup("load nvme").setup(
+    guest.to_vfio(SLOTS[0]).setup("load nvme").link_namespaces(2).setup(
         "load null_blk memory_backed=1 gb=1 zoned=1 zone_size=4 zone_capacity=3 zone_nr_conv=2 \
          zone_max_open=3 zone_max_active=5",
     );
@@ -69,9 +69,7 @@ fn over_vfio(namespace: Namespace) -> Device {
 }
 
 fn over_passthrough(namespace: Namespace) -> Device {
-    let path = format!("/dev/ng0n{}", namespace as u32);
-    guest::shell(&format!("timeout 120 sh -c 'until [ -e {path} ]; do sleep 0.1; done'"));
-    blkring::open(format!("nvme-uring:{path}")).unwrap()
+    blkring::open(format!("nvme-uring:/dev/generic{}", namespace as u32)).unwrap()
 }
 
 fn null_blk() -> Device {
