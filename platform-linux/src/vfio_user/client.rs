@@ -31,6 +31,8 @@ mod pci {
 
 pub(super) struct Client {
     pub(super) connection: Connection,
+    /// Where MSI-X is turned on, once it has been.
+    msix_control: Option<u64>,
 }
 
 /// A BAR, and how much of it may be mapped.
@@ -52,7 +54,7 @@ impl Client {
             _ => error,
         })?;
         match reply.get::<Version>(0)?.major {
-            0 => Ok(Self { connection }),
+            0 => Ok(Self { connection, msix_control: None }),
             _ => Err(malformed("its protocol version is not 0")),
         }
     }
@@ -98,12 +100,20 @@ impl Client {
             }
             let [id, next] = self.read::<[u8; 2]>(CONFIG, at.into())?;
             if id == pci::MSIX_ID {
-                self.set_config_bits(u64::from(at) + 2, pci::MSIX_ENABLE)?;
+                let control = *self.msix_control.insert(u64::from(at) + 2);
+                self.set_config_bits(control, pci::MSIX_ENABLE)?;
                 return self.count_vectors();
             }
             at = next;
         }
         Ok(0)
+    }
+
+    /// SPDK keeps MSI-X on for its next client, and fails one that routes no vector.
+    pub(super) fn disable_msix(&mut self) -> Result<()> {
+        let Some(control) = self.msix_control.take() else { return Ok(()) };
+        let old: u16 = self.read(CONFIG, control)?;
+        self.write(CONFIG, control, old & !pci::MSIX_ENABLE.to_le())
     }
 
     pub(super) fn set_vector(&mut self, vector: u32, eventfd: BorrowedFd<'_>) -> Result<()> {

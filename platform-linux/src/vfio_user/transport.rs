@@ -69,7 +69,10 @@ impl VfioUser {
 impl Drop for VfioUser {
     /// A server takes one client at a time, and a buffer that lives on must not keep it busy.
     fn drop(&mut self) {
-        self.session.client().connection.hang_up();
+        let mut client = self.session.client();
+        // It fails only if the server is gone or broken.
+        _ = client.disable_msix();
+        client.connection.hang_up();
     }
 }
 
