@@ -153,9 +153,8 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
         let name = format!("{PATH}, {}: p99 over {PEER}", race.workload);
         session.target(name, Bound::AtMost(1.0), race.ratio(PEER, "p99-ns"));
     }
-    session.matrix(PATH, &contenders)?;
 
-    let contenders = [
+    let starters = [
         footprint("blkring", "iops", |workload| {
             let mut command = pinned(Core::Client, sibling("blkring"));
             command.args(bench_arguments(&uri, workload)).arg("--poll");
@@ -163,8 +162,8 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
         }),
         footprint(PEER, "Launching workers", |workload| spdk.perf(workload)),
     ];
-    let (workload, contenders) = (session.reads(1), contenders.map(present));
-    let race = session.race_named(PATH, "start-up", &workload, &contenders, session.runs)?;
+    let (workload, starters) = (session.reads(1), starters.map(present));
+    let race = session.race_named(PATH, "start-up", &workload, &starters, session.runs)?;
     for (name, figure) in
         [("time to the first read", "elapsed-ms"), ("resident memory", "resident-bytes")]
     {
@@ -174,5 +173,5 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
             race.ratio(PEER, figure),
         );
     }
-    Ok(())
+    session.matrix(PATH, &contenders)
 }
