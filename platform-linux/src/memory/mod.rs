@@ -87,15 +87,49 @@ impl Arena {
         {
             return Ok(buffer);
         }
-        let needed = len.saturating_add(alignment.saturating_sub(page_size()));
         let is_scarce = self.mapper.as_ref().is_some_and(|mapper| mapper.rules().max_mappings < 64);
+        // SPDK's target, which is such a device, forgets a ring at the very start of a region when
+        // the region that happens to lie before it is unmapped.
+        let gap = if is_scarce { page_size() } else { 0 };
+        let needed = len.saturating_add(gap + alignment.saturating_sub(page_size()));
         let usual = if is_scarce { Self::SCARCE_REGION_BYTES } else { Self::REGION_BYTES };
         let mut region = allocate(self.mapper.clone(), needed.max(usual))?;
+        drop(region.take_aligned(gap, 1)?);
         let buffer = region.take_aligned(len, alignment)?;
         // Keeping a large region for its last bytes would keep all of it from being freed.
         if needed < usual {
             *current = Some(region);
         }
         Ok(buffer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Scarce;
+
+    // SAFETY: no device is given the addresses.
+    unsafe impl Mapper for Scarce {
+        fn rules(&self) -> MemoryRules {
+            MemoryRules { max_mappings: 16, ..MemoryRules::default() }
+        }
+
+        unsafe fn map(&self, _: Span<'_>) -> Result<Mapped> {
+            Ok(Mapped { domain: crate::Domain::unique(), dma_address: 0, key: 0 })
+        }
+
+        unsafe fn unmap(&self, _: Span<'_>, _: Mapped) -> Result<()> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn no_ring_starts_a_region_that_spdk_may_map() {
+        for len in [4096, Arena::SCARCE_REGION_BYTES] {
+            let buffer = Arena::new(Some(Arc::new(Scarce))).take(len, 4096).unwrap();
+            assert_eq!(buffer.segment().dma_address(), page_size() as u64);
+        }
     }
 }
