@@ -22,6 +22,10 @@ type Batch = Cursor<Sqe<Payload>>;
 
 const RECORD_BYTES: usize = Zone::RECORD_BYTES;
 
+/// Some drives fetch 256 ranges for a discard, however few it has, and only the page of its data is
+/// mapped for them. So a job's area is at least that page.
+const MIN_AREA_IOVECS: u32 = (256 * size_of::<DsmRange>() / size_of::<libc::iovec>()) as u32;
+
 /// In an entry's user data, above the tag: it named a registered buffer.
 const WAS_FIXED: u64 = 1 << 16;
 
@@ -51,7 +55,7 @@ impl Codec {
             registered,
             ready: Vec::with_capacity(depth),
             order: limits.zones.map(|zones| ZoneOrder::new(zones.size, depth)),
-            scratch: Scratch::new(depth, limits.max_segments)?,
+            scratch: Scratch::new(depth, limits.max_segments.max(MIN_AREA_IOVECS))?,
         })
     }
 

@@ -146,6 +146,8 @@ pub struct Faults {
     pub next_result: Option<u64>,
     /// Zone reports claim this many zones.
     pub reported_zones: Option<u64>,
+    /// Dataset Management fetches 256 ranges, however few the command has.
+    pub fetches_all_ranges: bool,
     /// With shadow doorbells, the controller asks not to be rung.
     pub polls_shadow: bool,
     /// The platform cannot cut the controller off from memory.

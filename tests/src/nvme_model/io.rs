@@ -108,9 +108,10 @@ impl Controller {
 
     fn deallocate(&mut self, index: usize, command: &Command) -> Result<(), Failure> {
         let count = usize::from(command.cdw10.get() as u8) + 1;
-        let data = self.receive_data(command, count * size_of::<DsmRange>())?;
+        let fetched = if self.faults.fetches_all_ranges { 256 } else { count };
+        let data = self.receive_data(command, fetched * size_of::<DsmRange>())?;
         let namespace = &mut self.namespaces[index];
-        for range in <[DsmRange]>::ref_from_bytes(&data).expect("whole ranges") {
+        for range in &<[DsmRange]>::ref_from_bytes(&data).expect("whole ranges")[..count] {
             let range = namespace.range(range.lba.get(), range.blocks.get())?;
             if command.cdw11.get() & io::DEALLOCATE != 0 {
                 namespace.bytes[range].fill(0);

@@ -129,6 +129,17 @@ fn flags_and_ranges_reach_the_controller() {
 }
 
 #[test]
+fn a_drive_that_fetches_256_ranges_for_every_discard_stays_in_mapped_memory() {
+    let rig = Rig::default();
+    rig.model.lock().faults.fetches_all_ranges = true;
+    rig.model.lock().disk()[..9 * 512].fill(1);
+    let mut queue = rig.queue(9);
+    (0..9).for_each(|block| queue.submit(Request::discard(block * 512, 512)).unwrap());
+    (0..9).for_each(|_| assert_eq!(rig.next(&mut queue).result, Ok(0)));
+    assert_same(&rig.model.lock().disk()[..9 * 512], &[0; 9 * 512], "the medium");
+}
+
+#[test]
 fn blocks_beyond_32_bits_are_addressed() {
     let rig = Rig::new(with_namespace(NamespaceConfig { blocks: 1 << 40, ..Default::default() }));
     let mut queue = rig.queue(1);

@@ -114,9 +114,16 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     }
 
     fn scratch_bytes(&self, limits: &Limits) -> usize {
+        if self.config.sgls {
+            return MIN_SCRATCH_BYTES;
+        }
+        // Some drives without SGLs (Phison E12) fetch 256 ranges for a discard, however few it has.
+        // From the middle of a page, they would go on at the address in the unused second PRP.
+        if limits.max_discard != 0 && !limits.read_only {
+            return MAX_SCRATCH_BYTES;
+        }
         let pages = (limits.max_transfer as usize).div_ceil(self.page_bytes());
-        let list_bytes = if self.config.sgls { 0 } else { pages * size_of::<u64>() };
-        list_bytes.next_power_of_two().max(MIN_SCRATCH_BYTES)
+        (pages * size_of::<u64>()).next_power_of_two().max(MIN_SCRATCH_BYTES)
     }
 }
 
