@@ -129,6 +129,8 @@ pub struct Faults {
     pub never_resets: bool,
     /// CSTS.CFS is set and no work is done, until the next reset.
     pub fatal: bool,
+    /// CSTS.CFS is set for so many further reads, whether or not there is a reset.
+    pub fatal_for_reads: u32,
     /// Enabling the controller sets `fatal`.
     pub fatal_on_enable: bool,
     /// Every register reads as this, writes are lost and no work is done.

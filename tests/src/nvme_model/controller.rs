@@ -85,8 +85,10 @@ impl Controller {
             0x68 => u32::from(config.crwmt) | 1 << 16,
             registers::VS => config.version,
             registers::CSTS => {
+                let lingers = self.faults.fatal_for_reads > 0;
+                self.faults.fatal_for_reads -= u32::from(lingers);
                 flag(self.ready, csts::RDY)
-                    | flag(self.faults.fatal, csts::CFS)
+                    | flag(self.faults.fatal || lingers, csts::CFS)
                     | flag(self.shut_down, csts::SHST_COMPLETE)
             }
             _ => self.register(offset),
@@ -140,6 +142,9 @@ impl Controller {
     }
 
     fn configure(&mut self, old: u32, new: u32) {
+        if old & cc::EN != 0 && (old ^ new) & !(cc::EN | 3 << 14) != 0 {
+            self.violation("the configuration was changed while enabled".into());
+        }
         match (old & cc::EN != 0, new & cc::EN != 0) {
             (false, true) => self.enable(new),
             (true, false) if !self.faults.never_resets => self.reset(),

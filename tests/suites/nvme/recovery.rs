@@ -144,6 +144,22 @@ fn a_fatal_status_is_noticed_early_and_mended_by_a_reset() {
 }
 
 #[test]
+fn a_fatal_status_that_is_slow_to_clear_is_waited_for() {
+    let rig = Rig::default();
+    let mut queue = rig.queue(4);
+    rig.model.lock().faults.fatal_for_reads = 10;
+    rig.controller.reset().unwrap();
+    rig.read_many(&mut queue, 8);
+
+    // One that never clears is the cause, and the controller has let go all the same.
+    rig.stall(&mut queue, rig.read(0));
+    rig.model.lock().faults.fatal_for_reads = u32::MAX;
+    let error = rig.next(&mut queue).result.unwrap_err();
+    assert_eq!(error.message(), "the controller reports a fatal status");
+    assert!(!rig.model.lock().seen.isolated);
+}
+
+#[test]
 fn a_command_that_kills_the_controller_is_not_repeated_for_ever() {
     let rig = Rig::default();
     let mut queue = rig.queue(4);

@@ -79,14 +79,20 @@ impl<B: Bus> Registers<B> {
 
     /// Resets the controller. Once this succeeds, it has no queues and touches no memory.
     pub(super) fn disable(&self, hal: &impl Hal) -> Result<(), Error> {
-        if self.bus.read(CC)? & cc::EN != 0 {
+        let configuration = self.bus.read(CC)?;
+        let mut busy = csts::RDY;
+        if configuration & cc::EN != 0 {
             // Disabling one that is still on its way to being ready is undefined.
             let settled = |status| status & (csts::RDY | csts::CFS) != 0;
             self.wait(hal, self.ready_timeout, settled)?;
-            self.bus.write(CC, 0)?;
+            // So is changing the page size or an entry size while it is enabled.
+            self.bus.write(CC, configuration & !(cc::EN | cc::SHN))?;
+            // A fatal status that has yet to clear would pass for a new one.
+            busy |= csts::CFS;
         }
-        let stopped = |status| status & csts::RDY == 0;
-        self.wait(hal, self.ready_timeout, stopped)?.map(drop).ok_or(NEVER_RESET)
+        let status = self.wait(hal, self.ready_timeout, |status| status & busy == 0)?;
+        let has_stopped = status.is_some() || self.status()? & csts::RDY == 0;
+        if has_stopped { Ok(()) } else { Err(NEVER_RESET) }
     }
 
     pub(super) fn enable(&self, hal: &impl Hal, admin: &Rings) -> Result<(), Error> {

@@ -77,6 +77,8 @@ pub mod cc {
     pub const CSS_ALL: u32 = 6 << 4;
     /// Where the memory page size goes, as a power of two above 4 KiB.
     pub const MPS_SHIFT: u32 = 7;
+    /// Shutdown Notification.
+    pub const SHN: u32 = 3 << 14;
     /// Asks for a normal shutdown.
     pub const SHN_NORMAL: u32 = 1 << 14;
     /// Submission entries of 64 bytes (IOSQES) and completion entries of 16 (IOCQES).
