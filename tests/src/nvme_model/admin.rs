@@ -158,6 +158,7 @@ impl Controller {
         data.sn.copy_from_slice(format!("{:20}", "0001").as_bytes());
         data.mn.copy_from_slice(format!("{:40}", "blkring model").as_bytes());
         data.mdts = self.config.mdts;
+        data.rtd3e = self.config.rtd3e.into();
         data.ver = self.config.version.into();
         data.oacs = (oacs::DOORBELL_BUFFER * u16::from(self.config.shadow_doorbells)).into();
         data.nn = self.highest_nsid().into();

@@ -15,6 +15,8 @@ pub struct Config {
     pub mpsmin: u8,
     /// CRTO.CRWMT; 0 for a controller without that register.
     pub crwmt: u16,
+    /// RTD3E, in microseconds.
+    pub rtd3e: u32,
     /// MDTS.
     pub mdts: u8,
     /// ZASL.
@@ -53,6 +55,7 @@ impl Default for Config {
             dstrd: 0,
             mpsmin: 0,
             crwmt: 0,
+            rtd3e: 0,
             mdts: 5,
             zasl: 0,
             wzsl: 0,
@@ -127,6 +130,8 @@ pub struct Faults {
     pub never_ready: bool,
     /// Clearing CC.EN has no effect.
     pub never_resets: bool,
+    /// A shutdown is never reported complete.
+    pub never_shuts_down: bool,
     /// CSTS.CFS is set and no work is done, until the next reset.
     pub fatal: bool,
     /// CSTS.CFS is set for so many further reads, whether or not there is a reset.

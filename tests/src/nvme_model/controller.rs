@@ -126,7 +126,7 @@ impl Controller {
 
     pub(super) fn is_working(&self) -> bool {
         let stopped = self.faults.fatal || self.faults.gone.is_some() || self.seen.isolated;
-        self.ready && !stopped
+        self.ready && !self.shut_down && !stopped
     }
 
     fn doorbell_rang(&mut self, offset: usize) {
@@ -152,7 +152,7 @@ impl Controller {
         }
         if new & !old & cc::SHN_NORMAL != 0 {
             self.seen.shutdowns += 1;
-            self.shut_down = true;
+            self.shut_down = !self.faults.never_shuts_down;
             if self.io_queues() > 0 {
                 self.violation("shutdown before the I/O queues were deleted".into());
             }
@@ -196,7 +196,8 @@ impl Controller {
         let bases = self.sqs.values().map(|sq| sq.base);
         let mut bases = bases.chain(self.cqs.values().map(|cq| cq.base));
         let orphaned = bases.any(|base| self.memory.word(base).is_err());
-        if orphaned && self.faults.gone.is_none() && !self.seen.isolated {
+        let is_at_rest = self.shut_down && self.io_queues() == 0 && self.shadow.is_none();
+        if orphaned && !is_at_rest && self.faults.gone.is_none() && !self.seen.isolated {
             self.violation("the memory of a live queue was unmapped".into());
         }
     }

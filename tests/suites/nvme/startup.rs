@@ -54,6 +54,38 @@ fn the_end_is_a_shutdown_after_which_all_memory_is_free() {
 }
 
 #[test]
+fn no_reset_undoes_a_shutdown_unless_the_controller_could_still_reach_memory() {
+    for (shadow_doorbells, resets) in [(false, 0), (true, 1)] {
+        let Rig { controller, model } = Rig::new(Config { shadow_doorbells, ..Config::default() });
+        controller.shutdown().unwrap();
+        assert_eq!(model.lock().seen.resets, resets);
+        let rig = Rig { controller: model.controller(Default::default()).unwrap(), model };
+        rig.read_many(&mut rig.queue(4), 4);
+    }
+
+    let rig = Rig::default();
+    std::mem::forget(rig.queue(4));
+    rig.controller.shutdown().unwrap();
+    let mut model = rig.model.lock();
+    assert_eq!(model.seen.resets, 1);
+    let violations = std::mem::take(&mut model.seen.violations);
+    assert_eq!(violations, ["shutdown before the I/O queues were deleted"]);
+}
+
+#[test]
+fn a_shutdown_is_given_the_time_that_the_controller_names() {
+    for (rtd3e, seconds) in [(0, 5), (90_000_000, 90), (u32::MAX, 900)] {
+        let model = Checked::new(Config { rtd3e, ..Config::default() });
+        model.lock().faults.never_shuts_down = true;
+        let hal = ModelHal::new(&model);
+        // SAFETY: the HAL maps its memory for this model.
+        let controller = unsafe { Controller::new(Model::clone(&model), &hal, Default::default()) };
+        assert_eq!(kind(controller.unwrap().shutdown()), Some(ErrorKind::TimedOut));
+        assert_eq!((hal.now().as_secs(), model.lock().seen.resets), (seconds, 1));
+    }
+}
+
+#[test]
 fn never_ready_is_bounded_by_the_controllers_own_timeout() {
     let (error, waited, model) =
         refusal(Config::default(), Faults { never_ready: true, ..Faults::default() });

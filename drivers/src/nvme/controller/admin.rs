@@ -187,9 +187,15 @@ impl<B: Bus, H: Hal> Admin<'_, B, H> {
 
     pub(super) fn shut_down(&mut self) -> Result<(), Error> {
         self.usable()?;
-        let Controller { registers, hal, shutdown_timeout, .. } = self.controller;
+        let Controller { registers, hal, config, shutdown_timeout, .. } = self.controller;
         let result = registers.shut_down(hal, *shutdown_timeout);
-        self.give_up(SHUT_DOWN);
+        // After a reset it may no longer be ready to lose power (Base 3.6.1). So it gets one only
+        // if it could still reach memory: through a queue that was forgotten, or shadow doorbells.
+        if result.is_ok() && self.queue.ids.are_all_free() && !config.shadow_doorbells {
+            self.record(Failure { error: SHUT_DOWN, has_let_go: true });
+        } else {
+            self.give_up(SHUT_DOWN);
+        }
         result
     }
 
@@ -254,7 +260,11 @@ impl<B: Bus, H: Hal> Admin<'_, B, H> {
             Ok(()) => true,
             Err(why) => registers.bus.isolate() || why == VANISHED,
         };
-        self.queue.failure = Some(Failure { error, has_let_go });
+        self.record(Failure { error, has_let_go });
+    }
+
+    fn record(&mut self, failure: Failure) {
+        self.queue.failure = Some(failure);
         self.next_epoch();
     }
 }

@@ -13,7 +13,7 @@ use admin::AdminQueue;
 pub(super) use admin::{Admin, Failure};
 use blkring_core::raw::Segment;
 use blkring_core::{Buffer, Domain, Error};
-use registers::Registers;
+use registers::{MAX_WAIT, Registers};
 use spin::mutex::SpinMutex;
 
 use super::Bus;
@@ -85,7 +85,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         let page_bytes = this.registers.capabilities.min_page_bytes();
         this.max_transfer_bytes = size_limit(identity.mdts, page_bytes).unwrap_or(u64::MAX);
         this.shutdown_timeout = Duration::from_micros(identity.rtd3e.get().into())
-            .clamp(this.shutdown_timeout, Duration::from_secs(60));
+            .clamp(this.shutdown_timeout, MAX_WAIT);
         this.config.sgls &= identity.has_sgls();
         this.config.shadow_doorbells &= identity.oacs.get() & oacs::DOORBELL_BUFFER != 0;
         let shadow_doorbells = this.lock().prepare_for_queues()?;

@@ -19,6 +19,12 @@ pub(super) struct QueueIds {
     highest: usize,
 }
 
+impl QueueIds {
+    pub(super) fn are_all_free(&self) -> bool {
+        self.taken.iter().all(|&word| word == 0)
+    }
+}
+
 impl<B: Bus, H: Hal> Admin<'_, B, H> {
     /// Asks for queues and offers shadow doorbells. Returns whether those were accepted.
     pub(super) fn prepare_for_queues(&mut self) -> Result<bool, Error> {

@@ -23,8 +23,8 @@ const NEVER_SHUT_DOWN: Error =
 
 /// The largest page that the driver sets aside for each ring.
 const MAX_PAGE_BYTES: u32 = 1 << 16;
-/// CRTO can name nine hours, which nobody would tell from a hang.
-const MAX_READY_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+/// CRTO can name nine hours and RTD3E one, which nobody would tell from a hang.
+pub(super) const MAX_WAIT: Duration = Duration::from_secs(15 * 60);
 
 pub(in crate::nvme) struct Registers<B> {
     pub(in crate::nvme) bus: B,
@@ -41,7 +41,7 @@ impl<B: Bus> Registers<B> {
         if capabilities.has_ready_timeouts() {
             // It should never be the shorter one, but on some drives it is.
             let with_media = TIMEOUT_UNIT * (bus.read(CRTO)? & 0xffff);
-            ready_timeout = with_media.clamp(ready_timeout, MAX_READY_TIMEOUT);
+            ready_timeout = with_media.clamp(ready_timeout, MAX_WAIT);
         }
         let this = Self { version: bus.read(VS)?, bus, capabilities, ready_timeout };
         let refuse = |kind, detail| Err(Error::new(kind, detail));
