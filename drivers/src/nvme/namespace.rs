@@ -4,8 +4,8 @@ use blkring_core::{Domain, Error, ErrorKind, Limits, ZoneLimits};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::spec::{
-    Command, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, IdentifyNvmController, cns,
-    csi, io, oncs, version, zns,
+    Command, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, IdentifyNvmController, admin,
+    cns, csi, io, oncs, version, zns,
 };
 
 const INACTIVE: Error =
@@ -168,7 +168,10 @@ impl Namespace {
         zones.max_open = data.mor_z.get().wrapping_add(1);
         zones.max_active = data.mar_z.get().wrapping_add(1);
         let zasl = size_limit(controller.zasl, page_bytes).unwrap_or(u64::MAX);
-        zones.max_append = zasl.min(limits.max_transfer.into()) as u32;
+        // A ZASL of 0 says nothing of whether there is an append.
+        if controller.zasl != 0 || !lacks_append(admin)? {
+            zones.max_append = zasl.min(limits.max_transfer.into()) as u32;
+        }
         zones.sequential_from = 0;
         zones.reads_cross = data.ozcs.get() & 1 != 0;
         limits.zones = Some(zones);
@@ -233,4 +236,23 @@ fn has_zones(admin: &mut Admin, nsid: u32) -> Result<bool, Error> {
     let data: Option<zns::IdentifyNamespace> =
         optional(fetch(admin, cns::COMMAND_SET_NAMESPACE, csi::ZONED, nsid))?;
     Ok(data.is_some_and(|data| data.lbafe.iter().any(|format| format.zsze != 0)))
+}
+
+/// Whether the log Commands Supported and Effects lists the zone commands without the optional
+/// Zone Append (ZNS 2.2.1). Linux keeps that log from a user without privileges.
+fn lacks_append(admin: &mut Admin) -> Result<bool, Error> {
+    const LOG_EFFECTS: u32 = 0x05;
+    const FIRST_IO_ENTRY: usize = 256;
+    let mut log = [[0_u8; 4]; 1024];
+    let dwords_z = log.len() as u32 - 1;
+    let command = Command {
+        cdw14: (u32::from(csi::ZONED) << 24).into(),
+        ..Command::new(admin::GET_LOG_PAGE, 0).with_dwords(dwords_z << 16 | LOG_EFFECTS, 0)
+    };
+    let is_read = match optional(admin(command, log.as_flattened_mut())) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => false,
+        answer => answer?.is_some(),
+    };
+    let lists = |opcode: u8| log[FIRST_IO_ENTRY + usize::from(opcode)][0] & 1 != 0;
+    Ok(is_read && lists(io::ZONE_SEND) && !lists(io::ZONE_APPEND))
 }

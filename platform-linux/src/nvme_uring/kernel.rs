@@ -93,7 +93,7 @@ pub(super) fn namespace_id(fd: &OwnedFd) -> Result<u32, RequestError> {
     answer(unsafe { libc::ioctl(fd.as_raw_fd(), NVME_IOCTL_ID as _, 0) }).map(|id| id as u32)
 }
 
-/// Runs an Identify command, which fills `data`.
+/// Runs an Identify or a Get Log Page command, which fills `data`.
 pub(super) fn identify(
     fd: &OwnedFd,
     command: Command,

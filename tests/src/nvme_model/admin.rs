@@ -13,6 +13,8 @@ use crate::fuzz::Topic;
 
 /// Not the first, so that a driver that assumes the first is found out.
 const FORMAT_INDEX: usize = 2;
+/// The log page Commands Supported and Effects.
+const LOG_EFFECTS: u16 = 5;
 
 impl Controller {
     pub(super) fn execute_admin(&mut self, command: &Command) -> Result<u64, Failure> {
@@ -27,6 +29,11 @@ impl Controller {
             }
             admin::GET_LOG_PAGE if u32::from(qid) == admin::LOG_HEALTH => {
                 let mut data = self.health().as_bytes().to_vec();
+                data.resize(4 * (usize::from(argument) + 1), 0);
+                self.send_data(command, &data)?;
+            }
+            admin::GET_LOG_PAGE if qid == LOG_EFFECTS && self.config.version >= 0x2_0000 => {
+                let mut data = self.zone_commands((command.cdw14.get() >> 24) as u8);
                 data.resize(4 * (usize::from(argument) + 1), 0);
                 self.send_data(command, &data)?;
             }
@@ -106,6 +113,15 @@ impl Controller {
         log.temperature_kelvin = 310.into();
         log.available_spare_percent = 100;
         log.host_read_commands = self.namespaces.iter().map(|each| each.reads).sum::<u128>().into();
+        log
+    }
+
+    /// The log of supported commands, with only those of zones in it.
+    fn zone_commands(&self, command_set: u8) -> Vec<u8> {
+        let mut log = vec![0; 4096];
+        for (opcode, is_there) in [(0x79, true), (0x7a, true), (0x7d, self.config.append)] {
+            log[1024 + 4 * opcode] = u8::from(is_there && command_set == csi::ZONED);
+        }
         log
     }
 

@@ -21,6 +21,8 @@ pub struct Config {
     pub mdts: u8,
     /// ZASL.
     pub zasl: u8,
+    /// Whether it has Zone Append.
+    pub append: bool,
     /// WZSL.
     pub wzsl: u8,
     /// DMRSL.
@@ -58,6 +60,7 @@ impl Default for Config {
             rtd3e: 0,
             mdts: 5,
             zasl: 0,
+            append: true,
             wzsl: 0,
             dmrsl: 0,
             oncs: oncs::DATASET_MANAGEMENT | oncs::WRITE_ZEROES,

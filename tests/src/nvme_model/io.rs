@@ -73,7 +73,9 @@ impl Controller {
             {
                 self.deallocate(index, command)?
             }
-            io::ZONE_APPEND if is_zoned => result = self.write(index, Op::Append, command)?,
+            io::ZONE_APPEND if is_zoned && self.config.append => {
+                result = self.write(index, Op::Append, command)?
+            }
             io::ZONE_SEND if is_zoned => self.namespaces[index].manage_zones(command)?,
             io::ZONE_RECEIVE if is_zoned => {
                 let mut report =

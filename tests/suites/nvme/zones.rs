@@ -3,7 +3,7 @@
 use blkring::zone::{ZoneAction, ZoneState};
 use blkring::{ErrorKind, Request, RequestError};
 use blkring_drivers::nvme::Namespace;
-use blkring_drivers::nvme::spec::Command;
+use blkring_drivers::nvme::spec::{Command, version};
 use blkring_tests::conformance::outcome;
 use blkring_tests::nvme_model::{Config, NamespaceConfig, ZoneConfig};
 
@@ -71,6 +71,19 @@ fn an_append_above_its_limit_is_refused_and_not_split() {
 }
 
 #[test]
+fn append_is_offered_only_where_the_controller_has_it() {
+    for (append, max_append, refusal) in
+        [(true, 128 << 10, None), (false, 0, Some(ErrorKind::Unsupported))]
+    {
+        let rig = Rig::new(Config { append, zasl: 0, version: version(2, 0), ..twelve_zones() });
+        let mut queue = rig.queue(1);
+        assert_eq!(queue.limits().zones.unwrap().max_append, max_append);
+        assert_eq!(kind(rig.run(&mut queue, Request::append(0, rig.buffer(4096))).result), refusal);
+        assert_eq!(rig.model.lock().seen.io_commands, u64::from(append));
+    }
+}
+
+#[test]
 fn a_torn_completion_counts_only_once_its_phase_has_arrived() {
     let rig = Rig::new(Config { mqes: 2, ..twelve_zones() });
     let mut queue = rig.queue(1);
@@ -91,7 +104,8 @@ fn a_torn_completion_counts_only_once_its_phase_has_arrived() {
 
 #[test]
 fn zones_are_found_with_what_linux_tells_a_user_without_privileges() {
-    for (config, zone_size) in [(twelve_zones(), Some(ZONE)), (Config::default(), None)] {
+    let zoned = Config { zasl: 0, ..twelve_zones() };
+    for (config, expected) in [(zoned, Some((ZONE, 128 << 10))), (Config::default(), None)] {
         let rig = Rig::new(config);
         let kernel = |command: Command, data: &mut [u8]| match command.cdw10.get() {
             // SAFETY: Identify fills `data` and changes nothing.
@@ -99,7 +113,7 @@ fn zones_are_found_with_what_linux_tells_a_user_without_privileges() {
             _ => Err(RequestError::from_errno(libc::EACCES)),
         };
         let limits = Namespace::identify(1, 4096, kernel).unwrap().limits();
-        assert_eq!(limits.zones.map(|zones| zones.size), zone_size);
+        assert_eq!(limits.zones.map(|zones| (zones.size, zones.max_append)), expected);
     }
 }
 
