@@ -12,15 +12,23 @@ impl Status {
     pub fn check(self) -> Result<(), Error> {
         let kind = match self {
             Self::SUCCESS => return Ok(()),
-            Self::INVALID_OPCODE => ErrorKind::Unsupported,
+            Self::INVALID_OPCODE | Self::INVALID_COMMAND_SET => ErrorKind::Unsupported,
             Self::INVALID_FIELD => ErrorKind::InvalidInput,
-            Self::ABORT_REQUESTED | Self::ABORTED_BY_SQ_DELETION => ErrorKind::Aborted,
+            Self::ABORT_REQUESTED
+            | Self::ABORTED_BY_SQ_DELETION
+            | Self::ABORTED_BY_POWER_LOSS
+            | Self::ABORTED_BY_PREEMPT => ErrorKind::Aborted,
             Self::INVALID_NAMESPACE => ErrorKind::NotFound,
             Self::WRITE_PROTECTED | Self::READ_ONLY_RANGE => ErrorKind::ReadOnly,
             Self::LBA_OUT_OF_RANGE => ErrorKind::OutOfRange,
             Self::CAPACITY_EXCEEDED => ErrorKind::NoSpace,
-            Self::NAMESPACE_NOT_READY => ErrorKind::Busy,
-            Self::RESERVATION_CONFLICT | Self::ACCESS_DENIED => ErrorKind::PermissionDenied,
+            Self::NAMESPACE_NOT_READY | Self::FORMAT_IN_PROGRESS | Self::SANITIZE_IN_PROGRESS => {
+                ErrorKind::Busy
+            }
+            Self::RESERVATION_CONFLICT
+            | Self::ACCESS_DENIED
+            | Self::OPERATION_DENIED
+            | Self::LOCKED_DOWN => ErrorKind::PermissionDenied,
             Self::ZONE_BOUNDARY => ErrorKind::ZoneBoundary,
             Self::ZONE_FULL => ErrorKind::ZoneFull,
             Self::ZONE_READ_ONLY => ErrorKind::ZoneReadOnly,

@@ -197,6 +197,13 @@ fn an_error_keeps_the_controllers_status() {
         (0x081, ErrorKind::NoSpace),
         (0x020, ErrorKind::ReadOnly),
         (0x007, ErrorKind::Aborted),
+        (0x005, ErrorKind::Aborted),
+        (0x01b, ErrorKind::Aborted),
+        (0x01d, ErrorKind::Busy),
+        (0x084, ErrorKind::Busy),
+        (0x015, ErrorKind::PermissionDenied),
+        (0x023, ErrorKind::PermissionDenied),
+        (0x12c, ErrorKind::Unsupported),
         (0x7ff, ErrorKind::Io),
     ];
     for (code, expected) in cases {
