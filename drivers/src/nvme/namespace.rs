@@ -93,11 +93,13 @@ impl Namespace {
         limits.read_only = data.nsattr & 1 != 0;
         // PRPs and SGLs both address dwords.
         limits.buffer_alignment = 4;
-        if data.nsfeat & 1 << 4 != 0 {
-            let bytes = |blocks_z: u16| (u32::from(blocks_z) + 1).saturating_mul(1 << block_shift);
+        let bytes = |blocks_z: u16| (u32::from(blocks_z) + 1).saturating_mul(1 << block_shift);
+        if data.nsfeat & 0b11 << 4 != 0 {
             limits.optimal_alignment =
                 1 << bytes(data.npwg_z.get()).trailing_zeros().max(block_shift);
             limits.optimal_size = if data.nows_z == 0 { 0 } else { bytes(data.nows_z.get()) };
+        }
+        if data.nsfeat & 1 << 4 != 0 {
             limits.discard_alignment = bytes(data.npdg_z.get());
         }
         // Unless deallocated blocks read as zeros, asking for them gains nothing and risks data.

@@ -189,7 +189,8 @@ fn identify_namespace(config: &NamespaceConfig) -> Vec<u8> {
     let mut data = IdentifyNamespace::new_zeroed();
     (data.nsze, data.ncap) = (config.blocks.into(), config.blocks.into());
     (data.nlbaf_z, data.flbas) = (FORMAT_INDEX as u8, FORMAT_INDEX as u8);
-    data.dlfeat = config.dlfeat;
+    (data.nsfeat, data.dlfeat) = (config.nsfeat, config.dlfeat);
+    (data.npwg_z, data.npdg_z, data.nows_z) = (7.into(), 15.into(), 31.into());
     data.nsattr = config.read_only.into();
     data.lbaf[0].lbads = 9;
     data.lbaf[FORMAT_INDEX].lbads = config.lbads;

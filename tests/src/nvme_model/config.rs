@@ -88,6 +88,8 @@ pub struct NamespaceConfig {
     pub lbads: u8,
     /// Bytes of metadata per block.
     pub metadata_bytes: u16,
+    /// NSFEAT. NPWG is always 8 blocks, NPDG 16 and NOWS 32.
+    pub nsfeat: u8,
     /// DLFEAT.
     pub dlfeat: u8,
     /// Whether it is write protected.
@@ -103,6 +105,7 @@ impl Default for NamespaceConfig {
             blocks: 1 << 17,
             lbads: 9,
             metadata_bytes: 0,
+            nsfeat: 0,
             // Deallocated blocks read as zeroes, and Write Zeroes can deallocate.
             dlfeat: 0b1001,
             read_only: false,

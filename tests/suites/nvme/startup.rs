@@ -231,6 +231,18 @@ fn the_block_size_is_that_of_the_format_in_use() {
 }
 
 #[test]
+fn preferred_sizes_count_only_where_the_namespace_says_that_they_are_valid() {
+    let all = (4096, 16 << 10, 8192);
+    let cases = [(0, (512, 0, 512)), (0x10, all), (0x20, (4096, 16 << 10, 512)), (0x30, all)];
+    for (nsfeat, expected) in cases {
+        let rig = Rig::new(with_namespace(NamespaceConfig { nsfeat, ..Default::default() }));
+        let limits = rig.controller.namespace(1).unwrap().limits();
+        let found = (limits.optimal_alignment, limits.optimal_size, limits.discard_alignment);
+        assert_eq!(found, expected, "NSFEAT {nsfeat:#x}");
+    }
+}
+
+#[test]
 fn formats_that_cannot_be_used_are_refused_by_name() {
     let cases = [
         (NamespaceConfig { metadata_bytes: 8, ..Default::default() }, "has metadata"),

@@ -124,7 +124,7 @@ pub struct IdentifyNamespace {
     /// Blocks that can be allocated at once.
     pub ncap: U64,
     _at_16: [u8; 8],
-    /// Features. Bit 4: `npwg_z` to `nows_z` are valid.
+    /// Features. Bit 4: `npwg_z` to `nows_z` are valid. Bit 5: they are, `npdg_z` aside.
     pub nsfeat: u8,
     /// Number of LBA formats.
     pub nlbaf_z: u8,
