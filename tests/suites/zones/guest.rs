@@ -3,6 +3,7 @@
 use blkring::zone::{ZoneAction, ZoneState};
 use blkring::{Device, ErrorKind, Request};
 use blkring_tests::checks;
+use blkring_tests::conformance::next_completion;
 use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
 use blkring_tests::zoned::{self, Controller, Probe};
 
@@ -35,6 +36,7 @@ fn real_devices_follow_the_rules() {
             vfio_runs_the_example,
             passthrough_conforms,
             passthrough_agrees_with_the_table,
+            passthrough_starts_each_discard_range_on_a_page,
             null_blk_conforms,
             null_blk_closes_a_zone_to_open_all,
             null_blk_departs_from_zns_as_documented,
@@ -61,6 +63,7 @@ fn real_devices_follow_the_rules() {
         "load null_blk memory_backed=1 gb=1 zoned=1 zone_size=4 zone_capacity=3 zone_nr_conv=2 \
          zone_max_open=3 zone_max_active=5",
     );
+    guest.qemu_arguments(["-D", "trace", "-trace", "pci_nvme_map_prp"]);
     guest.run_this_test();
 }
 
@@ -122,6 +125,16 @@ fn passthrough_conforms() {
 
 fn passthrough_agrees_with_the_table() {
     agrees_with_the_table(&over_passthrough(Namespace::Small));
+}
+
+/// Some drives fetch the whole page.
+fn passthrough_starts_each_discard_range_on_a_page() {
+    let mut queue = over_passthrough(Namespace::Small).queue(4).unwrap();
+    (0..4).for_each(|block| queue.submit(Request::discard(block * 4096, 4096)).unwrap());
+    (0..4).for_each(|_| assert_eq!(next_completion(&mut queue).result, Ok(0)));
+    let trace = std::fs::read_to_string("/share/trace").unwrap();
+    let ranges: Vec<_> = trace.lines().filter(|line| line.contains(" len 16 prp1 ")).collect();
+    assert!(ranges.len() >= 4 && ranges.iter().all(|line| line.contains("000 prp2")), "{ranges:?}");
 }
 
 fn null_blk_conforms() {
