@@ -93,6 +93,12 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
             && self.link.as_ref().is_none_or(|link| link.epoch == self.device.epoch())
     }
 
+    /// Whether the device has had its time to confirm a reset, and has not.
+    fn is_reset_overdue(&self) -> bool {
+        let ended = self.link.as_ref().filter(|link| link.epoch != self.device.epoch());
+        ended.is_some_and(|link| matches!(self.device.release_of(link.epoch).0, Release::Overdue))
+    }
+
     #[cold]
     fn fail(&mut self, jobs: &mut Jobs, cause: Error) {
         if let Some(link) = &self.link {
@@ -226,6 +232,9 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
             jobs.fail_staged(ErrorKind::Aborted.into());
             self.poll(jobs);
             self.tick(jobs);
+            if self.is_reset_overdue() {
+                break;
+            }
             self.device.hal.pause();
         }
         jobs.fail_staged(ErrorKind::Aborted.into());
