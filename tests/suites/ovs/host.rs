@@ -22,6 +22,8 @@ pub(crate) enum Transport {
     Pool,
     /// "pool" on a device that can be stopped and killed.
     PoolOnNbd,
+    /// What "shm" does, but through "pool", whose URI can have a short time-out.
+    ImpatientShm,
 }
 
 pub(crate) struct Host {
@@ -81,6 +83,7 @@ impl Host {
             Transport::Shm => ("shm", self.address.ip().to_string()),
             Transport::Tcp => ("tcp", self.address.ip().to_string()),
             Transport::Pool | Transport::PoolOnNbd => ("pool", self.pool_uri()),
+            Transport::ImpatientShm => ("pool", self.pool_uri() + "?timeout=1s"),
         };
         // The default port is asked for as 0.
         let port = Some(self.address.port()).filter(|port| *port != blkring::server::DEFAULT_PORT);
@@ -94,7 +97,9 @@ impl Host {
 
     fn pool_uri(&self) -> String {
         match self.transport {
-            Transport::Shm | Transport::Tcp => format!("server:{}", self.socket().display()),
+            Transport::Shm | Transport::ImpatientShm | Transport::Tcp => {
+                format!("server:{}", self.socket().display())
+            }
             Transport::Pool => self.device.clone(),
             Transport::PoolOnNbd => format!("nbd+unix:///?socket={}", self.socket().display()),
         }

@@ -62,6 +62,13 @@ fn a_hundred_kills_lose_nothing_and_with_ha_fail_nothing() {
 
 #[test]
 #[ignore = "needs a C compiler; run tests/run"]
+fn a_frozen_server_fails_requests_and_loses_its_hold_on_their_memory() {
+    let prefix = Prefix::install("ovs");
+    Host::new(Transport::ImpatientShm).run(Command::new(build(&prefix, "frozen")));
+}
+
+#[test]
+#[ignore = "needs a C compiler; run tests/run"]
 fn a_static_program_finds_the_default_port() {
     let (prefix, mut host) = (Prefix::install("ovs"), Host::new(Transport::Tcp));
     host.address.set_port(21321);

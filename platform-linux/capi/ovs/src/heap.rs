@@ -1,19 +1,23 @@
 //! Memory that a server can share. It comes in a few large chunks, because a device takes only so
 //! many mappings, and it outlives any one connection.
 
-use std::ptr::NonNull;
+use std::ptr::{self, NonNull};
 use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
 
 use blkring::MemoryRules;
 use blkring::backend::Pages;
+use rustix::mm::{MapFlags, MremapFlags, ProtFlags, mmap, mremap_fixed, munmap};
 
-use crate::call::lock;
+use crate::call::{Result, given, lock};
 
 const MIN_BLOCK_BYTES: usize = 4096;
 const MAX_BLOCK_BYTES: usize = 1 << 30;
 const FIRST_CHUNK_BYTES: usize = 16 << 20;
 /// Chunks double up to this size, unless one block needs more.
 const LAST_CHUNK_BYTES: usize = 256 << 20;
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub(crate) struct Heap(Mutex<State>);
@@ -57,6 +61,41 @@ impl Heap {
             span.len.checked_sub(skip).is_some_and(|room| len <= room)
         };
         lock(&self.0).chunks.iter().find(holds).cloned()
+    }
+
+    /// Parts the chunks from a device that will not let go of them. They keep their addresses and
+    /// contents, but the first store to a page now makes a copy of it that the device cannot reach.
+    /// This waits if the kernel is short of memory.
+    ///
+    /// # Safety
+    /// It is called once at most, and no device is given any of the heap afterwards.
+    pub(crate) unsafe fn withdraw(&self) {
+        let chunks = lock(&self.0).chunks.clone();
+        for chunk in chunks {
+            // SAFETY: the caller's promise.
+            while unsafe { make_private(&chunk) }.is_err() {
+                thread::sleep(SHORTAGE_PAUSE);
+            }
+        }
+    }
+}
+
+/// The new mapping is made aside, because `MAP_FIXED` may leave a hole when it fails.
+///
+/// # Safety
+/// The chunk is still mapped shared.
+unsafe fn make_private(chunk: &Pages) -> Result<()> {
+    let span = chunk.span();
+    let ((file, offset), len) = (given(span.file)?, span.len);
+    let (access, flags) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::PRIVATE);
+    // SAFETY: both mappings show the same file, and one replaces the other in a single step. So a
+    // thread that uses the chunk meanwhile loses no store.
+    unsafe {
+        let private =
+            mmap(ptr::null_mut(), len, access, flags | MapFlags::NORESERVE, file, offset)?;
+        let moved =
+            mremap_fixed(private, len, len, MremapFlags::MAYMOVE, span.start.as_ptr().cast());
+        moved.map(drop).inspect_err(|_| _ = munmap(private, len))
     }
 }
 

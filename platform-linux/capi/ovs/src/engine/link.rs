@@ -72,6 +72,14 @@ impl Link {
         limits.request_alignment.max(limits.buffer_alignment) as usize
     }
 
+    /// Whether the device keeps requests through a time-out and a reset, in memory that can be
+    /// [withdrawn](Heap::withdraw). One that uses the program's own memory must be waited for.
+    pub(super) fn is_stuck(&mut self) -> bool {
+        self.queue.core().abandonment().is_some()
+            && self.queue.outstanding() != 0
+            && self.queue.limits().domain != Domain::HOST
+    }
+
     /// Returns whether the device has let go of the requests' memory. If not, ours is leaked.
     pub(super) fn close(self) -> bool {
         let has_let_go = self.queue.close();

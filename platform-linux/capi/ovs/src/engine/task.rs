@@ -58,7 +58,7 @@ impl Task {
         self.result.get().copied()
     }
 
-    /// There is no deadline: the memory cannot be handed back while the device may touch it.
+    /// The deadline is the worker's: only it knows when the memory can be handed back.
     pub(crate) fn wait(&self) -> Result<usize> {
         self.latch.wait(Duration::MAX);
         self.result().unwrap_or(Err(Errno::IO))

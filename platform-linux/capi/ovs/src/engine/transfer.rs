@@ -1,8 +1,10 @@
 //! A task as a series of aligned requests, one at a time.
 
+use std::mem;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use blkring::backend::page_size;
 use blkring::raw::Segment;
 use blkring::{ErrorKind, Flags, Op, Request};
 
@@ -82,6 +84,18 @@ impl Transfer {
         (self.done_bytes < self.task.len).then(|| self.begin(link)).transpose()
     }
 
+    /// Keeps a late answer out of the program's sight, once the heap has been withdrawn.
+    pub(super) fn shield(&mut self) {
+        if let Some(bounce) = self.bounce.take() {
+            return mem::forget(bounce);
+        }
+        let len = if self.task.op == Op::Read { self.task.len } else { 0 };
+        for at in (0..len).step_by(page_size()).chain(len.checked_sub(1)) {
+            // SAFETY: the byte is the read's, which has not ended. The store copies its page.
+            unsafe { self.task.memory.add(at).write_volatile(0) };
+        }
+    }
+
     fn write_through(&mut self, bounce: Bounce, link: &Link) -> Request {
         // SAFETY: both have `step_bytes` from there on, and the device does not have the bounce.
         unsafe { bounce.inner().copy_from(self.cursor(), self.step_bytes) };
@@ -104,6 +118,6 @@ impl Bounce {
 fn request(op: Op, offset: u64, memory: Segment<'_>, link: &Link) -> Request {
     let flags = if op == Op::Write { link.write_flags } else { Flags::empty() };
     // SAFETY: the memory is the task's or its bounce. The worker keeps both until it has taken the
-    // completion or the queue has let go of them, and leaks them otherwise.
+    // completion or the queue has let go of them, and withdraws or leaks them otherwise.
     unsafe { Request::raw(op, offset, memory) }.flags(flags)
 }

@@ -20,6 +20,8 @@ pub(super) struct Worker {
     shared: Arc<Shared>,
     target: Target,
     link: Option<Link>,
+    /// A device has kept requests. They may yet land on newer ones, so no link follows.
+    has_given_up: bool,
     block_bytes: usize,
     /// A request's user data is its index here.
     slots: Vec<Option<Transfer>>,
@@ -41,6 +43,7 @@ impl Worker {
             target,
             block_bytes: link.block_bytes(),
             link: Some(link),
+            has_given_up: false,
             slots: (0..depth).map(|_| None).collect(),
             free: (0..depth).rev().collect(),
             fresh: Vec::new(),
@@ -56,7 +59,9 @@ impl Worker {
                 self.reconnect();
             }
             let has_progressed = self.drive();
-            if !self.stranded.is_empty() && self.is_link_drained() {
+            if self.link.as_mut().is_some_and(Link::is_stuck) {
+                self.give_up();
+            } else if !self.stranded.is_empty() && self.is_link_drained() {
                 self.link = None;
                 self.fresh.append(&mut self.stranded);
             } else if !has_progressed && self.ended.is_empty() {
@@ -173,7 +178,20 @@ impl Worker {
         }
     }
 
+    fn give_up(&mut self) {
+        self.has_given_up = true;
+        if self.link.take().is_some_and(|link| !link.close()) {
+            // SAFETY: that was the last link of the only volume that the heap's context can open.
+            unsafe { self.target.heap.withdraw() };
+            self.slots.iter_mut().flatten().for_each(Transfer::shield);
+        }
+        self.fail_everything();
+    }
+
     fn reconnect(&mut self) {
+        if self.has_given_up {
+            return self.fail_everything();
+        }
         let deadline = now() + RECONNECT_TIMEOUT;
         loop {
             let link = self.target.connect().ok();
@@ -191,6 +209,7 @@ impl Worker {
     /// Only for when there is no link.
     fn fail_everything(&mut self) {
         self.fresh.clear();
+        self.stranded.clear();
         (0..self.slots.len()).for_each(|slot| self.end(slot, Err(Errno::IO)));
         lock(&self.shared.state).waiting.drain(..).for_each(|task| task.end(Err(Errno::IO)));
     }
