@@ -96,6 +96,23 @@ fn a_broken_protocol_fails_all_that_is_in_flight_and_all_that_follows() {
 }
 
 #[test]
+fn an_extended_header_must_repeat_the_offset_of_its_request() {
+    // Data that is right in itself, the end of a reply, and an error.
+    let replies: [Reply; 3] = [
+        |read| read.chunk(1, &[&8192u64.to_be_bytes()[..], &[1; 4096]].concat(), true),
+        |read| read.status(0),
+        |read| read.status(5),
+    ];
+    for reply in replies {
+        let script = Script::serve(Offer::new(Framing::Extended), move |peer| {
+            let request = peer.request();
+            peer.send(&reply(&Received { offset: 8192 + (1 << 32), ..request }));
+        });
+        assert_fails(open(&script.uri()).read_at(8192, &mut [0; 4096]), "another offset");
+    }
+}
+
+#[test]
 fn a_reply_that_comes_twice_does_not_end_the_next_request() {
     let script = Script::serve(Offer::new(Framing::Simple), |peer| {
         let first = peer.answer(0);

@@ -134,7 +134,12 @@ impl Decoder {
         let slot = Table::find(slots, cookie)?;
         let (is_last, body) = match reply {
             Reply::Simple(status) => (true, Some(self.begin_simple(status, slot)?)),
-            Reply::Chunk(chunk) => {
+            Reply::Chunk(_, Some(offset)) if offset != slot.request.offset => {
+                return Err(violation(
+                    &"the NBD server's reply has another offset than the request",
+                ));
+            }
+            Reply::Chunk(chunk, _) => {
                 (chunk.is_last, self.begin_chunk(chunk, &mut rest, slot, owner)?)
             }
         };

@@ -56,7 +56,8 @@ pub(super) struct Chunk {
 
 pub(super) enum Reply {
     Simple(Status),
-    Chunk(Chunk),
+    /// An extended header also repeats the request's offset.
+    Chunk(Chunk, Option<u64>),
 }
 
 /// Takes a `T` off the front of `input`, unless some of it has yet to arrive.
@@ -71,14 +72,15 @@ pub(super) fn take<T: FromBytes>(input: &mut &[u8]) -> Option<T> {
 #[inline]
 pub(super) fn decode(input: &mut &[u8], framing: Framing) -> Result<Option<(u64, Reply)>, Error> {
     let Ok((magic, _)) = U32::read_from_prefix(input) else { return Ok(None) };
-    let chunk = |kind, flags: u16, payload_bytes| {
-        Reply::Chunk(Chunk { kind, is_last: flags & REPLY_FLAG_DONE != 0, payload_bytes })
+    let chunk = |kind, flags: u16, payload_bytes, offset| {
+        Reply::Chunk(Chunk { kind, is_last: flags & REPLY_FLAG_DONE != 0, payload_bytes }, offset)
     };
     Ok(match (magic.get(), framing) {
         (STRUCTURED_REPLY_MAGIC, Framing::Structured) => take::<StructuredReply>(input)
-            .map(|h| (h.cookie.get(), chunk(h.chunk, h.flags.get(), h.length.get().into()))),
-        (EXTENDED_REPLY_MAGIC, Framing::Extended) => take::<ExtendedReply>(input)
-            .map(|h| (h.cookie.get(), chunk(h.chunk, h.flags.get(), h.length.get()))),
+            .map(|h| (h.cookie.get(), chunk(h.chunk, h.flags.get(), h.length.get().into(), None))),
+        (EXTENDED_REPLY_MAGIC, Framing::Extended) => take::<ExtendedReply>(input).map(|h| {
+            (h.cookie.get(), chunk(h.chunk, h.flags.get(), h.length.get(), Some(h.offset.get())))
+        }),
         (SIMPLE_REPLY_MAGIC, Framing::Simple | Framing::Structured) => {
             take::<SimpleReply>(input).map(|h| (h.cookie.get(), Reply::Simple(h.status)))
         }
