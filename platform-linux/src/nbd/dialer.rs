@@ -55,7 +55,7 @@ pub(crate) fn negotiate(uri: &crate::Uri) -> Result<Transport> {
     options.preferences.structured_replies = false;
     let endpoint = super::uri::apply(uri, &mut options)?;
     let mut dialer = Dialer::new(Route::new(Some(&endpoint), &options)?, &options, None)?;
-    dialer.run(Dialer::step)?;
+    dialer.run(Dialer::step).inspect_err(|_| dialer.take_leave())?;
     Ok(dialer.transport)
 }
 

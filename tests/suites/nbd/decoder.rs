@@ -7,9 +7,9 @@ use blkring::{ErrorKind, RequestError};
 use blkring_drivers::nbd::wire::{CommandFlags, CommandType};
 use blkring_drivers::nbd::{
     Connection, Export, Framing, Handshake, Owner, Pause, Preferences, Request, Slot, StatusExtent,
-    Stream,
+    Stream, TlsMode,
 };
-use blkring_tests::nbd::script::{Offer, Received};
+use blkring_tests::nbd::script::{Offer, Received, option_reply};
 
 use crate::FRAMINGS;
 
@@ -305,5 +305,18 @@ fn handshakes_cut_or_mutated_give_a_usable_export_or_an_error() {
         for export in (0..3000).flat_map(|_| negotiate(&mutate(&bytes, &mut random), 0)) {
             export.limits().checked().unwrap();
         }
+    }
+}
+
+#[test]
+fn a_handshake_that_is_refused_required_tls_can_only_abort() {
+    let mut preferences = Preferences::default();
+    preferences.tls = TlsMode::Require;
+    for reply in 1..12 {
+        let (mut handshake, mut tape) = (Handshake::new(preferences), Tape::default());
+        tape.load(&[Offer::greeting(), option_reply(5, 1 << 31 | reply, b"")].concat(), 0);
+        let refusal = (0..100).find_map(|_| handshake.exchange(&mut tape, |_| {}).err()).unwrap();
+        let attempts = [handshake.go(b"", &[]), handshake.info(b""), handshake.list()];
+        assert_eq!((attempts, handshake.abort()), ([Err(refusal); 3], Ok(())));
     }
 }

@@ -126,6 +126,21 @@ fn a_client_that_is_refused_aborts() {
 }
 
 #[test]
+fn a_management_call_ends_with_an_abort() {
+    // An answer without a record, and a server that is not ours.
+    for (reply, words) in [(1, "is empty"), (1 << 31 | 1, "not blkring's")] {
+        let script = Script::run(move |door| {
+            let mut peer = door.accept();
+            peer.greet();
+            let option = peer.option();
+            peer.send(&option_reply(option, reply, b""));
+            assert_eq!((peer.option(), peer.rest()), (ABORT, Vec::new()));
+        });
+        assert_fails(blkring::volume::open(format!("server:{}", script.socket().display())), words);
+    }
+}
+
+#[test]
 fn a_server_without_the_fixed_newstyle_is_sent_no_other_option() {
     let script = Script::run(|door| {
         let mut peer = door.accept();

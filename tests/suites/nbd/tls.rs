@@ -99,15 +99,22 @@ fn secure(script: &Script) -> String {
 }
 
 #[test]
-fn nothing_follows_a_refusal_of_tls() {
-    let script = Script::run(|door| {
-        let mut peer = door.accept();
-        peer.greet();
-        assert_eq!(peer.option(), 5);
-        peer.send(&option_reply(5, 0x8000_0002, b""));
-        assert_eq!(peer.rest(), b"");
-    });
-    assert_fails(blkring::open(secure(&script)), "TLS is required");
+fn only_an_abort_follows_a_refusal_of_tls() {
+    for (reply, words) in [(1, "TLS is required"), (2, "TLS is required"), (7, "shutting down")] {
+        let script = Script::run(move |door| {
+            for _ in 0..3 {
+                let mut peer = door.accept();
+                peer.greet();
+                assert_eq!(peer.option(), 5);
+                peer.send(&option_reply(5, 1 << 31 | reply, b""));
+                assert_eq!((peer.option(), peer.rest()), (2, Vec::new()));
+            }
+        });
+        let uri = secure(&script);
+        assert_fails(blkring::open(&uri), words);
+        assert_fails(list_exports(&Uri::parse(&uri).unwrap()), words);
+        assert_fails(Handle::new().connect_uri(&uri), words);
+    }
 }
 
 #[test]

@@ -130,6 +130,8 @@ pub struct Handshake {
     export: Export,
     /// Whether `export` has a size and flags.
     described: bool,
+    /// Why nothing is left to do but to abort.
+    dead_end: Option<Error>,
 }
 
 impl Handshake {
@@ -146,6 +148,7 @@ impl Handshake {
             has_queried: false,
             export: Export::UNKNOWN,
             described: false,
+            dead_end: None,
         };
         handshake.expect(Expect::Greeting, size_of::<super::wire::Greeting>());
         handshake
@@ -169,8 +172,9 @@ impl Handshake {
     ///
     /// # Errors
     /// If the server refused an option, the handshake is back at [`Pause::Negotiating`], and a
-    /// client that gives up must [`abort`](Self::abort). If the server broke the protocol or lacks
-    /// the TLS that is required, the handshake is at [`Pause::Closed`].
+    /// client that gives up must [`abort`](Self::abort). Nothing else is allowed once the server has
+    /// refused the TLS that is required, or is shutting down. If it broke the protocol, or is too
+    /// old for that TLS, the handshake is at [`Pause::Closed`].
     pub fn advance(&mut self, bytes: usize, mut notify: impl FnMut(Notice)) -> Result<(), Error> {
         self.done_bytes = self.done_bytes.saturating_add(bytes).min(self.message.len());
         // A payload may be empty, so one message can complete the next.

@@ -28,7 +28,7 @@ impl Handshake {
     /// 4,096 bytes, or is not empty for an oldstyle server; there are more than 8 contexts or 1 KiB
     /// of their names.
     pub fn go(&mut self, name: &[u8], contexts: &[&[u8]]) -> Result<(), Error> {
-        self.check_negotiating()?;
+        self.check_may_go_on()?;
         let Some(flags) = self.flags else {
             if !name.is_empty() {
                 let detail = &"an oldstyle NBD server has no export names";
@@ -90,8 +90,13 @@ impl Handshake {
         negotiating.then_some(()).ok_or(Error::new(ErrorKind::InvalidInput, detail))
     }
 
-    fn check_options_work(&self) -> Result<(), Error> {
+    fn check_may_go_on(&self) -> Result<(), Error> {
         self.check_negotiating()?;
+        self.dead_end.map_or(Ok(()), Err)
+    }
+
+    fn check_options_work(&self) -> Result<(), Error> {
+        self.check_may_go_on()?;
         let detail = &"the NBD server is too old to describe its exports";
         let fixed = self.agreed(HandshakeFlags::FIXED_NEWSTYLE);
         fixed.then_some(()).ok_or(Error::new(ErrorKind::Unsupported, detail))

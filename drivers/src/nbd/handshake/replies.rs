@@ -148,12 +148,13 @@ impl Handshake {
     ) -> Result<(), Error> {
         let predates_go =
             reply == OptionReplyType::ERR_UNSUP && self.export.framing != Framing::Extended;
-        if option == OptionType::STARTTLS {
-            self.allow_plain_text()?;
-        }
+        self.dead_end = match (option, reply) {
+            (_, OptionReplyType::ERR_SHUTDOWN) => Some(from_refusal(reply)),
+            (OptionType::STARTTLS, _) => self.allow_plain_text().err(),
+            _ => None,
+        };
         match option {
-            // All that is left to do then is to abort.
-            _ if reply == OptionReplyType::ERR_SHUTDOWN => return self.refused(reply, notify),
+            _ if self.dead_end.is_some() => return self.refused(reply, notify),
             OptionType::STARTTLS => self.ask_for_framing(),
             OptionType::EXTENDED_HEADERS => self.send_option(OptionType::STRUCTURED_REPLY),
             OptionType::STRUCTURED_REPLY => self.agree_on(Framing::Simple),
@@ -175,7 +176,7 @@ impl Handshake {
         notify(Notice::Refusal(&self.message));
         self.described = false;
         self.pause(Pause::Negotiating);
-        Err(from_refusal(reply))
+        Err(self.dead_end.unwrap_or(from_refusal(reply)))
     }
 
     /// Takes one of the replies that come before an option's acknowledgement.

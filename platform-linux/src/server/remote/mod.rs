@@ -80,8 +80,7 @@ impl RemotePool {
         let mut claim = self.route.connect()?;
         let size_bytes = only(self.route.call_on(&mut claim, &about_export(verb::CLAIM, &wish))?)?;
         let device = self.route.nbd(&Wish { unbounded: true, ..wish.clone() }.to_string()).open();
-        // Unlike closing, this is seen even if a child process has inherited the socket.
-        claim.finish_sending();
+        route::take_leave(&mut claim);
         let (route, call) = (self.route.impatient(), about_export(verb::SIZE, &wish));
         growing::wrap(&device?, size_bytes, move || only(route.call(&call)?))
     }

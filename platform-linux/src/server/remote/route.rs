@@ -4,8 +4,9 @@ use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
+use blkring_drivers::nbd::Stream;
 use blkring_drivers::nbd::wire::{
-    OPTION_MAGIC, OPTION_REPLY_MAGIC, OptionHeader, OptionReplyHeader, OptionReplyType,
+    OPTION_MAGIC, OPTION_REPLY_MAGIC, OptionHeader, OptionReplyHeader, OptionReplyType, OptionType,
 };
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use zerocopy::IntoBytes;
@@ -95,14 +96,20 @@ impl Route {
     }
 
     pub(super) fn call<T: Field>(&self, call: &Call) -> Result<Vec<T>> {
-        self.call_on(&mut self.connect()?, call)
+        let mut transport = self.connect()?;
+        self.call_on(&mut transport, call).inspect(|_| take_leave(&mut transport))
     }
 
+    /// A failure ends the connection.
     pub(super) fn call_on<T: Field>(
         &self,
         transport: &mut Transport,
         call: &Call,
     ) -> Result<Vec<T>> {
+        self.converse(transport, call).inspect_err(|_| take_leave(transport))
+    }
+
+    fn converse<T: Field>(&self, transport: &mut Transport, call: &Call) -> Result<Vec<T>> {
         let mut exchange = Exchange { transport, patience: Patience::new(self.timeout, None) };
         let (data, option) = (encode(call), management::OPTION);
         let header =
@@ -136,4 +143,14 @@ impl Route {
             }
         }
     }
+}
+
+/// Aborts the handshake, as a client that leaves must. It does not wait. Unlike closing, this is
+/// seen even if a child process has inherited the socket.
+pub(super) fn take_leave(transport: &mut Transport) {
+    let abort =
+        OptionHeader { magic: OPTION_MAGIC.into(), option: OptionType::ABORT, length: 0.into() };
+    // If this fails, the server is gone already.
+    let _ = transport.send(&[abort.as_bytes()]);
+    transport.finish_sending();
 }
