@@ -127,8 +127,10 @@ fn a_client_that_is_refused_aborts() {
 
 #[test]
 fn a_management_call_ends_with_an_abort() {
-    // An answer without a record, and a server that is not ours.
-    for (reply, words) in [(1, "is empty"), (1 << 31 | 1, "not blkring's")] {
+    // An answer without a record, a server that is not ours, and one that is stopping.
+    for (reply, words) in
+        [(1, "is empty"), (1 << 31 | 1, "not blkring's"), (1 << 31 | 7, "shutting down")]
+    {
         let script = Script::run(move |door| {
             let mut peer = door.accept();
             peer.greet();

@@ -26,7 +26,7 @@ impl Raw {
         Self(stream)
     }
 
-    fn greeted(socket: &Path) -> Self {
+    pub(crate) fn greeted(socket: &Path) -> Self {
         let mut this = Self::connect(socket);
         assert_eq!(&this.take(18), b"NBDMAGICIHAVEOPT\0\x03");
         this.send(&3u32.to_be_bytes());
@@ -52,7 +52,7 @@ impl Raw {
         bytes
     }
 
-    fn option(&mut self, option: u32, data: &[u8]) {
+    pub(crate) fn option(&mut self, option: u32, data: &[u8]) {
         self.send(
             &[b"IHAVEOPT", &option.to_be_bytes()[..], &(data.len() as u32).to_be_bytes(), data]
                 .concat(),
@@ -60,7 +60,7 @@ impl Raw {
     }
 
     /// The type of the last reply to an option.
-    fn verdict(&mut self) -> u32 {
+    pub(crate) fn verdict(&mut self) -> u32 {
         self.last_reply().0
     }
 

@@ -66,8 +66,9 @@ struct Handshake<'a> {
     replies: Vec<u8>,
 }
 
-fn patience(shared: &Shared) -> Patience<'_> {
-    Patience::new(HANDSHAKE_TIMEOUT, Some(shared.stop_event.as_fd()))
+/// Stopping does not cut options short: the server refuses them until the client aborts.
+fn option_patience() -> Patience<'static> {
+    Patience::new(HANDSHAKE_TIMEOUT, None)
 }
 
 pub(super) fn run(
@@ -76,12 +77,15 @@ pub(super) fn run(
     transport: &mut Transport,
     is_unix: bool,
 ) -> Result<Outcome> {
-    let mut exchange = Exchange { transport, patience: patience(shared) };
+    let for_options = option_patience();
+    let patience = Patience::new(HANDSHAKE_TIMEOUT, Some(shared.stop_event.as_fd()));
+    let mut exchange = Exchange { transport, patience };
     let greeting = Greeting { magic: GREETING_MAGIC.into(), style: OPTION_MAGIC.into() };
     exchange.send(&[greeting.as_bytes(), &HandshakeFlags::all().bits().to_be_bytes()].concat())?;
     let flags = u16::try_from(exchange.receive::<U32>()?.get()).ok();
     let flags = flags.and_then(HandshakeFlags::from_bits);
     let flags = flags.ok_or_else(|| violation("it does not speak NBD"))?;
+    exchange.patience = for_options;
     let mut handshake = Handshake {
         shared,
         seat,
@@ -109,9 +113,6 @@ impl Handshake<'_> {
         }
         let payload = self.exchange.receive_payload(header.length.get())?;
         self.option = header.option;
-        if self.shared.is_stopping() && self.option != OptionType::ABORT {
-            return self.turn_away();
-        }
         if self.option == OptionType::EXPORT_NAME {
             return self.export_name(&payload).map(Some);
         }
@@ -126,15 +127,6 @@ impl Handshake<'_> {
             (self.structured_replies, self.context_export) = (false, None);
         }
         Ok(answer.unwrap_or(None))
-    }
-
-    /// Ends the handshake of a server that is stopping.
-    fn turn_away(&mut self) -> Result<Option<Outcome>> {
-        if self.option != OptionType::EXPORT_NAME {
-            self.reply(Reply::ERR_SHUTDOWN, &[]);
-            self.exchange.send(&self.replies)?;
-        }
-        Ok(Some(Outcome::Abort))
     }
 
     fn reply(&mut self, reply: Reply, parts: &[&[u8]]) {
@@ -164,6 +156,7 @@ impl Handshake<'_> {
             option if option != OptionType::STARTTLS && self.needs_tls() => {
                 return refuse(Reply::ERR_TLS_REQD, "the server requires TLS");
             }
+            _ if self.shared.is_stopping() => return refuse(Reply::ERR_SHUTDOWN, ""),
             OptionType::STARTTLS | OptionType::LIST | OptionType::STRUCTURED_REPLY
                 if !payload.is_empty() =>
             {
@@ -216,6 +209,9 @@ impl Handshake<'_> {
     fn export_name(&mut self, name: &[u8]) -> Result<Outcome> {
         if self.needs_tls() {
             return Err(Error::new(ErrorKind::PermissionDenied, "it does not use TLS"));
+        }
+        if self.shared.is_stopping() {
+            return Ok(Outcome::Abort);
         }
         let wish = Wish::parse(name)?;
         let device = self.shared.exports.take(&wish, self.seat)?;
@@ -276,7 +272,7 @@ impl Handshake<'_> {
         let can_attach = self.is_unix && !self.has_tls();
         let answer = management::answer(self.shared, self.seat, call, can_attach);
         // The time that the pool took is not the client's.
-        self.exchange.patience = patience(self.shared);
+        self.exchange.patience = option_patience();
         match answer {
             Ok(management::Answer::Records(records)) => {
                 records.iter().for_each(|record| self.reply(management::RECORD, &[record]));

@@ -15,6 +15,7 @@ use super::outbox::Outbox;
 use super::{Terms, status_of};
 use crate::backend::now;
 use crate::nbd::transport::Transport;
+use crate::patience::Patience;
 use crate::server::engine::{DEPTH, Engine, RETRY};
 use crate::server::{Shared, buffers, violation};
 use crate::{Buffer, Completion, Device, Error, ErrorKind, Flags, Request, Result};
@@ -26,7 +27,7 @@ const HEADER_BYTES: usize = size_of::<CompactRequest>();
 const EXTENT_BYTES: usize = 16 << 10;
 /// How long a client may leave a payload unfinished, or its replies unread.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a stopping server waits for a client to take its replies.
+/// How long a stopping server waits for a client to take its replies, and then its refusals.
 const PARTING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A request whose header has been read and whose buffer has been found.
@@ -52,8 +53,10 @@ struct Session<'a> {
     outbox: Outbox,
     /// Whether the last attempt to start a request found no memory.
     lacks_memory: bool,
-    /// No more requests are taken.
+    /// No more requests are started.
     is_closing: bool,
+    /// The client has disconnected, or sends no more.
+    has_left: bool,
     parting_deadline: Option<Duration>,
 }
 
@@ -77,6 +80,7 @@ pub(super) fn run(
         outbox: Outbox::new(terms.structured_replies),
         lacks_memory: false,
         is_closing: false,
+        has_left: false,
         parting_deadline: None,
     };
     while !session.is_over()? {
@@ -85,7 +89,18 @@ pub(super) fn run(
             session.sleep(quiet)?;
         }
     }
-    Ok(())
+    session.refuse_the_rest()
+}
+
+/// A request's header, if all of it has arrived, and what follows.
+#[inline]
+fn split_header(unread: &[u8]) -> Result<Option<(CompactRequest, &[u8])>> {
+    match CompactRequest::read_from_prefix(unread).ok() {
+        Some((header, _)) if header.magic != REQUEST_MAGIC => {
+            Err(violation("it sent something other than an NBD request"))
+        }
+        parts => Ok(parts),
+    }
 }
 
 impl Session<'_> {
@@ -140,7 +155,7 @@ impl Session<'_> {
         };
         let room = payload.len();
         let Ok(bytes) = self.transport.receive(payload, &mut self.inbox[self.unread.end..]) else {
-            self.is_closing = true;
+            (self.is_closing, self.has_left) = (true, true);
             return true;
         };
         if let Some(arrival) = &mut self.arrival {
@@ -171,11 +186,9 @@ impl Session<'_> {
 
     #[inline]
     fn next_arrival(&mut self) -> Result<Option<Arrival>> {
-        let unread = &self.inbox[self.unread.clone()];
-        let Ok((header, rest)) = CompactRequest::read_from_prefix(unread) else { return Ok(None) };
-        if header.magic != REQUEST_MAGIC {
-            return Err(violation("it sent something other than an NBD request"));
-        }
+        let Some((header, rest)) = split_header(&self.inbox[self.unread.clone()])? else {
+            return Ok(None);
+        };
         let len = header.length.get() as usize;
         let buffer_len = match header.command {
             CommandType::READ | CommandType::WRITE if len <= buffers::MAX_BYTES => Some(len),
@@ -184,7 +197,7 @@ impl Session<'_> {
             }
             CommandType::BLOCK_STATUS => Some(EXTENT_BYTES),
             CommandType::DISC => {
-                self.is_closing = true;
+                (self.is_closing, self.has_left) = (true, true);
                 return Ok(None);
             }
             _ => None,
@@ -301,6 +314,55 @@ impl Session<'_> {
                     Err(error) => self.outbox.failure(cookie, status_of(header, error)),
                 }
             }
+        }
+    }
+
+    /// "Terminating the transmission phase": a stopping server answers what it has not started with
+    /// ESHUTDOWN. That comes after all other replies, since a client leaves when it hears it.
+    #[cold]
+    fn refuse_the_rest(&mut self) -> Result<()> {
+        let patience = Patience::new(PARTING_TIMEOUT, None);
+        let mut due = self.arrival.take().map(|it| (it.header.cookie.get(), it.missing.len()));
+        while !self.has_left {
+            patience.left()?;
+            self.refuse_unread(&mut due)?;
+            while self.has_output() {
+                if !self.outbox.send(self.transport, &mut self.engine)? && self.has_output() {
+                    patience.wait(self.transport.socket.as_fd(), PollFlags::OUT)?;
+                }
+            }
+            if !self.has_left && !self.receive() {
+                if due.is_none() && self.unread.is_empty() {
+                    break;
+                }
+                patience.wait(self.transport.socket.as_fd(), PollFlags::IN)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `due` is the cookie of a request whose header is gone, and how much of its payload is not.
+    fn refuse_unread(&mut self, due: &mut Option<(u64, usize)>) -> Result<()> {
+        loop {
+            if let Some((cookie, missing_bytes)) = due.take() {
+                let skipped = missing_bytes.min(self.unread.len());
+                self.unread.start += skipped;
+                if skipped < missing_bytes {
+                    *due = Some((cookie, missing_bytes - skipped));
+                    return Ok(());
+                }
+                self.outbox.failure(cookie, Status::ESHUTDOWN);
+            }
+            let Some((header, _)) = split_header(&self.inbox[self.unread.clone()])? else {
+                return Ok(());
+            };
+            if header.command == CommandType::DISC {
+                self.has_left = true;
+                return Ok(());
+            }
+            let len = if header.command == CommandType::WRITE { header.length.get() } else { 0 };
+            *due = Some((header.cookie.get(), len as usize));
+            self.unread.start += HEADER_BYTES;
         }
     }
 

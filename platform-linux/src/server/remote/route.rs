@@ -134,6 +134,9 @@ impl Route {
                     let message = "the server requires TLS; add ?tls-certificates=DIR";
                     return Err(Error::new(ErrorKind::PermissionDenied, message));
                 }
+                OptionReplyType::ERR_SHUTDOWN => {
+                    return Err(Error::new(ErrorKind::Gone, "the server is shutting down"));
+                }
                 _ => {
                     return Err(Error::new(
                         ErrorKind::Unsupported,
