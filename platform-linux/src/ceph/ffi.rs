@@ -5,10 +5,13 @@ use std::ptr;
 use std::time::{Duration, SystemTime};
 
 use super::sys::{Rados, Text};
-use crate::{Error, ErrorKind, RequestError, Result};
+use crate::{Error, ErrorKind, RequestError, Result, Status};
 
 /// No answer is longer. It ends the growing of a buffer that is never found large enough.
 const LONGEST_ANSWER: usize = 1 << 30;
+
+/// Ceph's answer to a client that it has shut out.
+pub(super) const EBLOCKLISTED: i32 = libc::ESHUTDOWN;
 
 /// `text` for C. An error speaks of it as `what`, such as "pool name".
 pub(super) fn c_string(what: &str, text: impl AsRef<[u8]>) -> Result<CString> {
@@ -22,7 +25,16 @@ pub(super) fn c_string(what: &str, text: impl AsRef<[u8]>) -> Result<CString> {
 #[inline]
 pub(super) fn check(result: impl Into<i64>) -> Result<usize, RequestError> {
     let result = result.into();
-    usize::try_from(result).map_err(|_| RequestError::from_errno(result.unsigned_abs() as i32))
+    usize::try_from(result).map_err(|_| failure(result.unsigned_abs() as i32))
+}
+
+#[cold]
+fn failure(errno: i32) -> RequestError {
+    if errno != EBLOCKLISTED {
+        return RequestError::from_errno(errno);
+    }
+    let detail = &"the Ceph cluster has blocklisted this connection; only a new one can work";
+    RequestError::new(ErrorKind::Gone, detail).with_status(Status::Errno(EBLOCKLISTED as u16))
 }
 
 /// Calls `fill` with ever larger zeroed buffers, until it no longer fails with ERANGE.

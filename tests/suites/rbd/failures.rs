@@ -1,4 +1,4 @@
-//! OSDs that die, and clients that stand still.
+//! OSDs that die, and clients that stand still or are shut out.
 
 use std::io::Write;
 use std::process::Stdio;
@@ -107,4 +107,35 @@ fn a_request_that_librbd_keeps_loses_its_buffer_and_the_queue_recovers() {
     assert_holds(&reader, 32 * MIB, 512, 2);
     drop((queue, device, reader));
     eventually(|| pool.remove("locked").is_ok());
+}
+
+/// Blocklists the connection that has `image` open, and waits until `device` has noticed.
+fn blocklist(image: &str, device: &Device) {
+    let status = rbd_json(&format!("status {image}"));
+    let address = status["watchers"][0]["address"].as_str().unwrap();
+    tool(Ceph::shared(), &format!("ceph osd blocklist add {address}"));
+    eventually(|| device.write_at(0, &[1]).is_err());
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_blocklisted_device_fails_and_opening_again_works() {
+    let pool = volume::open(own_pool("fenced")).unwrap();
+    let first = new_volume(&*pool, "first", MIB);
+    put(&first, 0, 512, 1);
+    pool.create("second", MIB).unwrap();
+    blocklist("fenced/first", &first);
+    assert_refused(first.write_at(0, &[2]), ErrorKind::Gone, "blocklisted");
+    assert_refused(first.read_at(0, &mut [0]), ErrorKind::Gone, "blocklisted");
+
+    // By its URI, and then through a pool that has been open all along.
+    let second = blkring::open(uri(Ceph::shared(), "fenced/second")).unwrap();
+    put(&second, 0, 512, 1);
+    blocklist("fenced/second", &second);
+    for name in ["first", "second"] {
+        let again = open(&*pool, name);
+        put(&again, 512, 512, 3);
+        assert_holds(&again, 0, 512, 1);
+    }
+    assert_refused(second.write_at(0, &[2]), ErrorKind::Gone, "blocklisted");
 }

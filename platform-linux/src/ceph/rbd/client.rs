@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::device::Registry;
 use super::sys::{ImageSpec, RBD_IMAGE_OPTION_CLONE_FORMAT, Rbd};
-use crate::ceph::ffi::{c_string, check, copy_string, growing};
+use crate::ceph::ffi::{EBLOCKLISTED, c_string, check, copy_string, growing};
 use crate::ceph::{Config, Pool};
 use crate::volume::lock;
 use crate::{Result, Uri};
@@ -32,7 +32,7 @@ const TRASH: &str = "rbd_trash";
 const CLONE_FORMAT: u64 = 2;
 
 /// All that a URI says about a connection.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 struct Address {
     conf: Option<PathBuf>,
     id: OsString,
@@ -51,15 +51,42 @@ pub(super) struct Client {
     address: Address,
 }
 
-impl Client {
-    /// The process's connection for `uri`, which is made if there is none.
-    pub(super) fn of(uri: &Uri, pool: &str) -> Result<Arc<Self>> {
+/// The connection for a URI. One that the cluster has blocklisted stays dead, and is replaced here.
+pub(super) struct Line(Mutex<Arc<Client>>);
+
+impl Line {
+    pub(super) fn of(uri: &Uri, pool: &str) -> Result<Self> {
         let address = Address {
             conf: uri.get("conf").map(|path| std::path::absolute(path).unwrap_or(path.into())),
             id: uri.get("id").unwrap_or("admin".as_ref()).into(),
             pool: pool.into(),
             timeout: uri.get("timeout").map(|_| uri.timeout()).transpose()?,
         };
+        Ok(Self(Mutex::new(Client::at(address)?)))
+    }
+
+    pub(super) fn client(&self) -> Arc<Client> {
+        lock(&self.0).clone()
+    }
+
+    /// Runs a step that needs nothing open, and again on a new connection if this is blocklisted.
+    pub(super) fn attempt<T>(&self, step: impl Fn(&Arc<Client>) -> Result<T>) -> Result<T> {
+        let old = self.client();
+        match step(&old) {
+            Err(error) if error.errno() == EBLOCKLISTED => {
+                lock(&CLIENTS).retain(|client| client.as_ptr() != Arc::as_ptr(&old));
+                let new = Client::at(old.address.clone())?;
+                *lock(&self.0) = new.clone();
+                step(&new)
+            }
+            outcome => outcome,
+        }
+    }
+}
+
+impl Client {
+    /// The process's connection for `address`, which is made if there is none.
+    fn at(address: Address) -> Result<Arc<Self>> {
         // The list is not held while a connection is made or ends, either of which may take long.
         let known = lock(&CLIENTS).clone();
         if let Some(client) =

@@ -13,7 +13,7 @@ mod sys;
 
 use std::sync::Arc;
 
-use client::Client;
+use client::Line;
 use pool::RbdPool;
 
 use crate::backend::{Backend, Scheme};
@@ -32,7 +32,7 @@ pub(crate) fn names_pool(uri: &Uri) -> bool {
 pub(crate) fn open_pool(uri: &Uri) -> Result<Arc<dyn Pool>> {
     uri.check_keys(KEYS)?;
     let read_only = uri.read_only()?;
-    Ok(Arc::new(Described(Arc::new(RbdPool::new(Client::of(uri, path(uri)?.0)?, read_only)))))
+    Ok(Arc::new(Described(Arc::new(RbdPool::new(Line::of(uri, path(uri)?.0)?, read_only)))))
 }
 
 fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
@@ -44,7 +44,7 @@ fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
         ));
     }
     let access = if uri.read_only()? { Access::ReadOnly } else { Access::ReadWrite };
-    device::open(&Client::of(uri, pool)?, image, snapshot, access)
+    Line::of(uri, pool)?.attempt(|client| device::open(client, image, snapshot, access))
 }
 
 /// The pool's name, and what follows it.

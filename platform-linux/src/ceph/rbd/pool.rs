@@ -1,10 +1,8 @@
 //! A Ceph pool as a home of volumes. A volume is an image and nothing more.
 
-use std::sync::Arc;
-
 use blkring_drivers::volume::check_size;
 
-use super::client::Client;
+use super::client::Line;
 use super::device;
 use super::image::{Image, Role};
 use crate::volume::{Access, Pool, PoolInfo, SnapshotInfo, VolumeInfo, check_name};
@@ -14,17 +12,17 @@ use crate::{Device, Error, ErrorKind, Result};
 const IMAGE_FORMAT: u32 = 2;
 
 pub(super) struct RbdPool {
-    client: Arc<Client>,
+    line: Line,
     read_only: bool,
 }
 
 impl RbdPool {
-    pub(super) fn new(client: Arc<Client>, read_only: bool) -> Self {
-        Self { client, read_only }
+    pub(super) fn new(line: Line, read_only: bool) -> Self {
+        Self { line, read_only }
     }
 
     fn look_at(&self, volume: &str, snapshot: Option<&str>) -> Result<Image> {
-        Image::open(&self.client, volume, snapshot, Role::Onlooker)
+        self.line.attempt(|client| Image::open(client, volume, snapshot, Role::Onlooker))
     }
 
     fn check_writable(&self) -> Result<()> {
@@ -36,12 +34,12 @@ impl RbdPool {
 
     fn to_change(&self, volume: &str) -> Result<Image> {
         self.check_writable()?;
-        Image::open(&self.client, volume, None, Role::User)
+        self.line.attempt(|client| Image::open(client, volume, None, Role::User))
     }
 
     /// Describes each volume, by name. An image whose name no volume may have is none.
     fn each_volume<T>(&self, describe: impl Fn(&str) -> Result<T>) -> Result<Vec<T>> {
-        let mut names = self.client.image_names()?;
+        let mut names = self.line.attempt(|client| client.image_names())?;
         names.retain(|name| check_name(name).is_ok());
         names.sort_unstable();
         still_there(names.iter().map(|name| describe(name)))
@@ -80,11 +78,12 @@ fn check_unprotected(image: &Image, snapshot: &str) -> Result<()> {
 impl Pool for RbdPool {
     fn info(&self) -> Result<PoolInfo> {
         let counts = self.each_volume(|name| Ok(self.look_at(name, None)?.snapshots()?.len()))?;
-        let (pool, mut info) = (&self.client.pool, PoolInfo::default());
+        let client = self.line.client();
+        let (pool, mut info) = (&client.pool, PoolInfo::default());
         let cluster = pool.cluster().usage()?;
         (info.size_bytes, info.free_bytes) = (cluster.total_bytes, cluster.available_bytes);
         info.data_bytes = pool.usage()?.used_bytes;
-        (info.format_version, info.cluster_bytes) = (IMAGE_FORMAT, self.client.object_bytes()?);
+        (info.format_version, info.cluster_bytes) = (IMAGE_FORMAT, client.object_bytes()?);
         (info.volumes, info.snapshots) = (counts.len() as u64, counts.iter().sum::<usize>() as u64);
         Ok(info)
     }
@@ -102,13 +101,15 @@ impl Pool for RbdPool {
 
     fn open(&self, volume: &str, snapshot: Option<&str>, access: Access) -> Result<Device> {
         let access = if self.read_only { Access::ReadOnly } else { access };
-        Device::from_backend(device::open(&self.client, volume, snapshot, access)?, false)
+        let backend = self.line.attempt(|client| device::open(client, volume, snapshot, access))?;
+        Device::from_backend(backend, false)
     }
 
     fn create(&self, name: &str, size_bytes: u64) -> Result<()> {
         check_size(size_bytes)?;
         self.check_writable()?;
-        self.client.create(name, size_bytes).map_err(|error| explain(error, "volume"))
+        let outcome = self.line.attempt(|client| client.create(name, size_bytes));
+        outcome.map_err(|error| explain(error, "volume"))
     }
 
     fn resize(&self, name: &str, size_bytes: u64) -> Result<()> {
@@ -133,7 +134,7 @@ impl Pool for RbdPool {
         let image = self.to_change(name)?;
         snapshots.iter().try_for_each(|snapshot| image.remove_snapshot(&snapshot.name))?;
         drop(image);
-        self.client.remove(name)
+        self.line.client().remove(name)
     }
 
     fn snapshots(&self, volume: &str) -> Result<Vec<SnapshotInfo>> {
@@ -150,7 +151,7 @@ impl Pool for RbdPool {
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()> {
         let image = self.to_change(volume)?;
         check_unprotected(&image, name)?;
-        if self.client.devices.find(&image, Some(name))?.is_some() {
+        if image.client.devices.find(&image, Some(name))?.is_some() {
             return Err(Error::new(ErrorKind::Busy, "the snapshot is open"));
         }
         image.remove_snapshot(name)
@@ -160,7 +161,7 @@ impl Pool for RbdPool {
         let image = self.to_change(volume)?;
         // Through the handle that they use, our own devices' writes wait instead of failing. That
         // works unless another client has the lock, or asks for it meanwhile.
-        let ours = self.client.devices.find(&image, None)?;
+        let ours = image.client.devices.find(&image, None)?;
         if ours.is_some_and(|ours| ours.image.roll_back(snapshot).is_ok()) {
             return Ok(());
         }
@@ -173,7 +174,7 @@ impl Pool for RbdPool {
         self.check_writable()?;
         // It says which of the two is missing.
         self.look_at(volume, Some(snapshot))?;
-        let outcome = self.client.create_clone(volume, snapshot, name);
+        let outcome = self.line.client().create_clone(volume, snapshot, name);
         outcome.map_err(|error| explain(error, "volume"))
     }
 }
