@@ -99,6 +99,9 @@ fn a_server_manages_the_pool_and_serves_it_both_ways() {
     management::run(&*pool);
 
     pool.create("v", 8 * MIB).unwrap();
+    // The server's own tests show that it copies for such a device.
+    let image = blkring::open(uri(Ceph::shared(), "served/v")).unwrap();
+    assert!(image.backend().needs_private_memory());
     let directory = directory.path().display();
     let uris =
         [format!("nbd+unix:///v?socket={directory}/s"), format!("vhost-user:{directory}/v.sock")];

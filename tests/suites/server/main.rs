@@ -3,6 +3,7 @@
 mod access;
 mod bad_nbd;
 mod bad_vhost;
+mod copies;
 mod daemon;
 mod endings;
 mod guest;
