@@ -70,7 +70,8 @@ impl Uri {
     /// Reads a URI, or the path of a file or block device.
     ///
     /// # Errors
-    /// If it has an unknown scheme and is not the name of a file.
+    /// If it is empty, is a `file:` URI with no path or with a host, or has an unknown scheme and
+    /// is not the name of a file.
     pub fn parse(text: impl AsRef<OsStr>) -> Result<Self> {
         syntax::parse(text.as_ref().as_bytes(), false)
     }
@@ -78,7 +79,7 @@ impl Uri {
     /// Like [`parse`](Self::parse), for what may be a file that is yet to be made.
     ///
     /// # Errors
-    /// If it looks like a URI with a misspelt scheme.
+    /// As `parse`, but for an unknown scheme only if it looks like a misspelt URI.
     pub fn parse_destination(text: impl AsRef<OsStr>) -> Result<Self> {
         syntax::parse(text.as_ref().as_bytes(), true)
     }

@@ -14,7 +14,7 @@ pub(super) fn parse(text: &[u8], may_be_new: bool) -> Result<Uri> {
     }
     let Some((name, rest)) = split_scheme(text) else { return Ok(plain_path(text)) };
     if name == "file" {
-        return Ok(file_uri(rest));
+        return file_uri(rest);
     }
     if let Some(scheme) = schemes().find(|scheme| scheme.name == name) {
         let (body, query) = split_at(rest, rest.iter().position(|&byte| byte == b'?'));
@@ -52,10 +52,12 @@ fn exists(path: &[u8]) -> bool {
 }
 
 /// A file name may hold `?`. What follows the last one is a query only if the whole names no file,
-/// and it sets a value or is the name of a switch.
+/// and it sets a value or has the name of a switch.
 fn split_file_query(text: &[u8]) -> (&[u8], &[u8]) {
     let (path, query) = split_at(text, text.iter().rposition(|&byte| byte == b'?'));
-    let is_query = query.contains(&b'=') || [READ_ONLY.as_bytes(), b"direct"].contains(&query);
+    let switches = crate::file::SCHEMES.iter().flat_map(|file| file.keys).chain([&READ_ONLY]);
+    let is_query = query.contains(&b'=')
+        || pairs(query).iter().any(|(key, _)| switches.clone().any(|name| name == key));
     if is_query && !exists(text) { (path, query) } else { (text, &[]) }
 }
 
@@ -64,15 +66,21 @@ fn plain_path(text: &[u8]) -> Uri {
     Uri::from_parts("file", path.to_vec(), OsString::from_vec(path.to_vec()), pairs(query))
 }
 
-fn file_uri(rest: &[u8]) -> Uri {
+fn file_uri(rest: &[u8]) -> Result<Uri> {
     let hosts: [&[u8]; 2] = [b"//localhost/", b"///"];
     let host = hosts.into_iter().find(|host| rest.starts_with(host));
     let mut uri = plain_path(host.map_or(rest, |host| &rest[host.len() - 1..]));
+    // As a path, the `//disk.img` of `file://disk.img` would be in the root directory.
+    if uri.body.is_empty() || (host.is_none() && rest.starts_with(b"//")) {
+        let text = OsStr::from_bytes(rest).display();
+        let message = format!("file:{text} has no local path; write file:NAME or file:///PATH");
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
     // People seldom escape the `%` of a real file name.
     if !exists(&uri.body) {
         uri.path = decode(&uri.body).into();
     }
-    uri
+    Ok(uri)
 }
 
 fn decode(text: &[u8]) -> OsString {

@@ -71,6 +71,26 @@ fn odd_file_names_are_taken_as_they_are() {
 }
 
 #[test]
+fn any_switch_of_a_file_may_stand_alone() {
+    for query in ["can-grow", "pin", "io-uring", "Direct", "read-only&direct"] {
+        let uri = Uri::parse_destination(format!("new.img?{query}")).unwrap();
+        assert_eq!(uri.path(), Path::new("new.img"), "{query}");
+    }
+    assert_eq!(Uri::parse("this?that&more").unwrap().path(), Path::new("this?that&more"));
+}
+
+#[test]
+fn a_file_uri_needs_a_path_on_this_machine() {
+    for text in ["file:", "file:?direct=on", "file://disk.img", "file://host/disk.img"] {
+        let message = Uri::parse_destination(text).unwrap_err().to_string();
+        assert!(message.ends_with("write file:NAME or file:///PATH"), "{message}");
+    }
+    for text in ["file:/disk", "file:///disk", "file://localhost/disk"] {
+        assert_eq!(Uri::parse(text).unwrap().path(), Path::new("/disk"));
+    }
+}
+
+#[test]
 fn a_new_file_may_have_a_colon_unless_it_looks_like_a_uri() {
     assert_eq!(Uri::parse_destination("backup:2.img").unwrap().path(), Path::new("backup:2.img"));
     for text in ["mme:?size=1M", "http://host/disk"] {
