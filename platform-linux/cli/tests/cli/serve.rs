@@ -53,6 +53,26 @@ fn a_device_is_served_over_tcp_and_vhost_user() {
 }
 
 #[test]
+fn a_served_volume_is_not_copied_onto_itself() {
+    let output = Shell::new().ok(&format!(
+        r#"{START}
+        blkring pool format pool --size 16M >/dev/null
+        blkring volume create pool v 1M; blkring volume create pool w 1M
+        export BLKRING_SOCKET=s
+        start --pool pool --listen 127.0.0.1:0
+        refused() {{ blkring copy "$1" "$2" --offset 512 2>&1 | grep -c 'onto itself' || true; }}
+        refused "volume:v?pool=$uri" "volume:v?pool=$uri/"
+        refused "volume:v?pool=$uri" "nbd:${{uri#server:}}/v"
+        refused "nbd:${{uri#server:}}/v%3Fread-only" "nbd:${{uri#server:}}/v"
+        blkring copy "volume:v?pool=$uri" "volume:w?pool=$uri"
+        kill $server; wait $server; rm ready
+        start --pool pool
+        refused 'volume:v?pool=server:' 'volume:v?pool=server:s'"#
+    ));
+    assert_eq!(output, "1\n1\n1\n1\n");
+}
+
+#[test]
 fn wrong_calls_name_their_cause() {
     let shell = Shell::new();
     shell.ends_with(2, "blkring serve --socket s", "--pool");

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use blkring::vfio::PciAddress;
-use blkring::{Device, Result, Uri, parse_size};
+use blkring::{Device, Result, Uri, parse_size, server};
 use rustix::fs::{major, minor};
 
 use crate::devices;
@@ -77,6 +77,7 @@ fn way_to(uri: &Uri, device: Option<&Device>, layers: usize) -> Option<Vec<Step>
         "nvme-vfio-user" => (way_to_path(uri.path(), layers)?, namespace()?),
         "nbd" | "nbds" | "nbd+unix" | "nbds+unix" => way_to_export(uri)?,
         "rbd" => return way_to_image(uri),
+        "server" => return way_to_server(uri),
         "volume" => {
             let pool = Uri::parse(uri.get("pool")?).ok()?;
             (way_to(&pool, None, layers.checked_sub(1)?)?, uri.path().into())
@@ -89,12 +90,27 @@ fn way_to(uri: &Uri, device: Option<&Device>, layers: usize) -> Option<Vec<Step>
 
 fn way_to_export(uri: &Uri) -> Option<(Vec<Step>, OsString)> {
     let (server, export) = devices::nbd_parts(uri);
+    // How blkring's server is asked for a volume without taking it.
+    let export = export.strip_suffix("?read-only").unwrap_or(&export);
     if uri.scheme().ends_with("+unix") {
         return Some((way_to_path(Path::new(uri.get("socket")?), 0)?, export.into()));
     }
-    let host = if server.is_empty() { "localhost" } else { server.trim_matches(['[', ']']) };
-    let addresses = server.to_socket_addrs().or_else(|_| (host, NBD_PORT).to_socket_addrs());
-    Some((vec![Step::Server(addresses.ok()?.collect())], export.into()))
+    Some((way_to_host(&server, NBD_PORT)?, export.into()))
+}
+
+fn way_to_server(uri: &Uri) -> Option<Vec<Step>> {
+    let text = uri.path().to_string_lossy();
+    match text.strip_prefix("//").filter(|rest| !rest.starts_with('/')) {
+        Some(authority) => way_to_host(authority.trim_end_matches('/'), server::DEFAULT_PORT),
+        None if text.is_empty() => way_to_path(&server::default_socket(), 0),
+        None => way_to_path(uri.path(), 0),
+    }
+}
+
+fn way_to_host(authority: &str, default_port: u16) -> Option<Vec<Step>> {
+    let host = if authority.is_empty() { "localhost" } else { authority.trim_matches(['[', ']']) };
+    let addresses = authority.to_socket_addrs().or_else(|_| (host, default_port).to_socket_addrs());
+    Some(vec![Step::Server(addresses.ok()?.collect())])
 }
 
 /// A cluster is known by its configuration file.
