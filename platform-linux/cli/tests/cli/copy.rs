@@ -119,6 +119,8 @@ fn a_failed_copy_leaves_no_file() {
     shell.fails("blkring copy source nowhere/", "No such file");
     shell.fails("blkring copy source ndb://localhost", "\"nbd\"");
     shell.fails("blkring copy source .", "directory");
+    shell.fails("blkring copy source -", "blkring read");
+    shell.fails("blkring copy - new", "blkring write");
     // This one would never end.
     shell.run("timeout -s KILL 0.3 blkring copy null:?size=1T new");
     assert_eq!(shell.names(), ["empty", "source"]);

@@ -78,6 +78,11 @@ enum Holes {
 
 impl Copy {
     pub(super) fn run(self) -> Outcome {
+        // A file of that name would leave a pipe empty, with no error.
+        if self.src == "-" || self.dst == "-" {
+            let remedy = "use `blkring read` or `blkring write`, or ./- for a file of that name";
+            return Err(refusal("copy takes no standard input or output").hint(remedy).into());
+        }
         let (from, to) = (Uri::parse(&self.src)?, Uri::parse_destination(&self.dst)?);
         identity::check_distinct(&from, &to)?;
         let source = devices::open_read_only(&from)?;
