@@ -3,6 +3,7 @@
 mod commands;
 mod devices;
 mod failure;
+mod identity;
 mod logger;
 mod output;
 

@@ -5,11 +5,11 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileTypeExt;
 
-use blkring::{Context, Device, Error, ErrorKind, Result, parse_size};
+use blkring::{Context, Device, Error, ErrorKind, Result, Uri, parse_size};
 
 use super::Target;
-use crate::devices;
 use crate::failure::Outcome;
+use crate::{devices, identity};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 /// How much of a pipe is read before anything is written, to learn whether all of it fits.
@@ -27,9 +27,16 @@ pub(crate) struct Write {
 
 impl Write {
     pub(super) fn run(self) -> Outcome {
-        let device = devices::for_writing(&self.target.uri)?;
+        let uri = Uri::parse(&self.target.uri)?;
+        let device = devices::open_writable(&uri)?;
         let known_len = input_len();
-        devices::check_range(&device, "write", self.offset, known_len.unwrap_or(0))?;
+        let len = known_len.unwrap_or(0);
+        devices::check_range(&device, "write", self.offset, len)?;
+        check_zones(&device, self.offset, len)?;
+        if known_len.is_some() {
+            // It would read what it has written, and a file that can grow would never end.
+            identity::check_distinct(&Uri::new("file", "/dev/stdin"), &uri)?;
+        }
         let first_chunk = if known_len.is_some() { CHUNK_BYTES } else { LOOK_AHEAD_BYTES };
         let written = self.copy_input(&device, first_chunk);
         let flushed = device.flush();
@@ -49,13 +56,40 @@ impl Write {
             if chunk.len() as u64 > room {
                 return Err(too_long(device, offset - self.offset));
             }
-            device.write_at(offset, &chunk)?;
+            write_chunk(device, offset, &chunk)?;
             if (chunk.len() as u64) < limit {
                 return Ok(());
             }
             (offset, wanted) = (offset + limit, CHUNK_BYTES);
         }
     }
+}
+
+/// Cuts a range where zones meet, which no one write may pass. Gives offsets and lengths.
+fn by_zone(device: &Device, offset: u64, len: u64) -> impl Iterator<Item = (u64, u64)> {
+    let zone_bytes = device.limits().zones.map_or(u64::MAX, |zones| zones.size);
+    let piece = move |start: u64| {
+        let left = offset + len - start;
+        (left != 0).then(|| (start, left.min(zone_bytes - start % zone_bytes)))
+    };
+    std::iter::successors(piece(offset), move |(start, len)| piece(start + len))
+}
+
+/// Refuses a range that passes a zone's capacity, before any write pointer has moved.
+fn check_zones(device: &Device, offset: u64, len: u64) -> Result<()> {
+    let Some(zones) = device.limits().zones else { return Ok(()) };
+    if by_zone(device, offset, len).any(|(start, len)| zones.is_overrun_by(start, len)) {
+        let error = Error::from(ErrorKind::ZoneBoundary);
+        return Err(error.context(format_args!("cannot write {len} bytes at {offset}")));
+    }
+    Ok(())
+}
+
+fn write_chunk(device: &Device, offset: u64, chunk: &[u8]) -> Result<()> {
+    check_zones(device, offset, chunk.len() as u64)?;
+    by_zone(device, offset, chunk.len() as u64).try_for_each(|(start, len)| {
+        device.write_at(start, &chunk[(start - offset) as usize..][..len as usize])
+    })
 }
 
 fn too_long(device: &Device, written: u64) -> Error {

@@ -60,3 +60,22 @@ fn a_file_grows_only_if_asked_to() {
     shell.ok("printf cde | blkring write disk?can-grow=on --offset 1");
     assert_eq!(shell.get("disk"), b"acde");
 }
+
+#[test]
+fn a_device_is_not_its_own_input() {
+    let shell = Shell::new();
+    shell.put("disk", b"ab");
+    shell.fails("blkring write disk?can-grow=on --offset 1 <disk", "onto itself");
+    assert_eq!(shell.get("disk"), b"ab");
+}
+
+#[test]
+fn a_write_goes_on_in_the_next_zone_unless_there_is_a_gap() {
+    let shell = Shell::new();
+    shell.put("input", &noise(1, 2 * MIB));
+    for feed in ["<input", "cat input |"] {
+        shell.ok(&format!("{feed} blkring write 'mem:?zone-size=192k' --offset 192k"));
+        let line = format!("{feed} blkring write 'mem:?zone-size=2M&zone-capacity=1M' --offset 0");
+        shell.fails(&line, "2097152 bytes at 0: beyond the zone's capacity");
+    }
+}

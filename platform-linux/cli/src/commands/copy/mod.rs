@@ -4,7 +4,6 @@
 //! Positions count from the start of the destination.
 
 mod destination;
-mod identity;
 mod pipeline;
 mod plan;
 mod queues;
@@ -20,7 +19,7 @@ use clap::ValueHint;
 use indicatif::ProgressBar;
 
 use crate::failure::{Outcome, refusal};
-use crate::{devices, output};
+use crate::{devices, identity, output};
 use destination::Destination;
 use pipeline::Pipeline;
 use plan::Plan;

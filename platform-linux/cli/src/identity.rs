@@ -32,12 +32,12 @@ enum Step {
     Part(OsString),
 }
 
-pub(super) fn check_distinct(from: &Uri, to: &Uri) -> Result<()> {
+pub(crate) fn check_distinct(from: &Uri, to: &Uri) -> Result<()> {
     compare((from, None), (to, None))
 }
 
 /// Once they are open, it is known which namespace a URI without `nsid` means.
-pub(super) fn check_distinct_devices(from: (&Uri, &Device), to: (&Uri, &Device)) -> Result<()> {
+pub(crate) fn check_distinct_devices(from: (&Uri, &Device), to: (&Uri, &Device)) -> Result<()> {
     compare((from.0, Some(from.1)), (to.0, Some(to.1)))
 }
 
