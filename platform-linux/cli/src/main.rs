@@ -20,7 +20,12 @@ A URI is the path of a file or block device, or one of:
   file:PATH?direct=on      mem:?size=1G             null:?size=1G
   nvme-pci:0000:01:00.0    nvme-vfio-user:SOCKET    nvme-uring:/dev/ng0n1
   virtio-pci:0000:02:00.0  vhost-user:SOCKET        vhost-vdpa:/dev/vhost-vdpa-0
-  nbd://HOST/EXPORT        nbd+unix:///?socket=S    volume:NAME?pool=URI
+  nbd://HOST/EXPORT        nbd+unix:///?socket=S    volume:NAME?pool=POOL
+  nbds://HOST/EXPORT       nbds+unix:///?socket=S   rbd:POOL/IMAGE?conf=FILE
+Each takes read-only=on. Quote one that has ? or &.
+
+A POOL is the URI of a formatted device, or one of:
+  server:SOCKET            server://HOST:PORT       rbd:POOL?conf=FILE
 
 Sizes are bytes: 4096, 4k, 1.5G or 0x1000. Every unit is a power of 1024.
 The exit status is 0, 1 for a failure, or 2 for a wrong call.";

@@ -27,7 +27,10 @@ fn a_wrong_call_is_one_line_and_status_2() {
 #[test]
 fn help_and_version_succeed() {
     let shell = Shell::new();
-    assert!(shell.ok("blkring --help").contains("nvme-pci:"));
+    let help = shell.ok("blkring --help");
+    for form in ["nvme-pci:", "nbds://", "rbd:POOL/IMAGE", "server:SOCKET"] {
+        assert!(help.contains(form), "{form}");
+    }
     assert!(shell.ok("blkring bench --help").contains("--no-latency"));
     assert_eq!(
         shell.ok("blkring --version").trim(),
