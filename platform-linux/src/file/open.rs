@@ -48,7 +48,11 @@ fn is_block_device(status: &fs::Stat) -> Result<bool> {
         FileType::BlockDevice => return Ok(true),
         FileType::Directory => "a directory",
         FileType::Fifo => "a pipe",
-        FileType::Socket => "a socket",
+        FileType::Socket => {
+            let forms = "vhost-user:PATH, nbd+unix:///?socket=PATH or, for a pool, server:PATH";
+            let message = format!("it is a socket; name its protocol, as in {forms}");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
         FileType::CharacterDevice => "a character device",
         _ => "of an unknown type",
     };

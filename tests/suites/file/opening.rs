@@ -18,7 +18,7 @@ fn what_is_not_storage_is_refused_by_name() {
     for (path, cause) in [
         (directory.path(), "it is a directory"),
         (&pipe, "it is a pipe"),
-        (&socket, "it is a socket"),
+        (&socket, "it is a socket; name its protocol"),
         ("/dev/null".as_ref(), "it is a character device"),
         (&directory.path().join("missing"), "No such file"),
     ] {

@@ -79,6 +79,9 @@ fn wrong_calls_name_their_cause() {
     shell.fails("blkring serve 'mem:?size=1M' --socket s --tls-certificates .", "ca-cert.pem");
     shell.fails("blkring serve 'mem:?size=8M&zone-size=1M' --socket s", "zoned");
     shell.fails("blkring volume list server:s", "cannot connect");
+    let idle = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let line = format!("blkring volume list server://{}/db", idle.local_addr().unwrap());
+    shell.fails(&line, "nothing follows HOST:PORT");
 }
 
 #[test]

@@ -45,6 +45,12 @@ impl Route {
         let mut pairs: Vec<(_, OsString)> = KEYS[1..].iter().filter_map(given).collect();
         let body = String::from_utf8_lossy(uri.body());
         let authority = body.strip_prefix("//").filter(|rest| !rest.starts_with('/'));
+        let authority = authority.map(|it| it.trim_end_matches('/'));
+        if authority.is_some_and(|it| it.contains('/')) {
+            return Err(invalid(
+                "nothing follows HOST:PORT; a volume is volume:NAME?pool=server:...",
+            ));
+        }
         if authority.is_none() {
             let socket = if body.is_empty() { default_socket() } else { uri.path().into() };
             pairs.push(("socket", std::path::absolute(&socket).unwrap_or(socket).into()));
@@ -65,7 +71,7 @@ impl Route {
         })?;
         Ok(Self {
             scheme,
-            authority: authority.map(|it| with_port(it.trim_end_matches('/'))).unwrap_or_default(),
+            authority: authority.map(with_port).unwrap_or_default(),
             pairs,
             timeout: uri.timeout()?,
             uses_vhost_user: uses_vhost_user.unwrap_or(can_use_vhost_user),
