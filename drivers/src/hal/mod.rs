@@ -27,6 +27,8 @@ pub enum Direction {
 ///   barriers alone. Where DMA is not coherent, that means mapping it uncached.
 /// - For other buffers, the two cache hooks make that so.
 /// - No method unwinds: a driver would then free memory that the device has been given.
+/// - The drivers give the hooks only memory of a transfer, but safe code can make a [`Segment`] of
+///   any address. A HAL whose hooks could do harm there goes only to drivers.
 pub unsafe trait Hal {
     /// Whether DMA is coherent with the caches. If so, drivers may skip the two cache hooks.
     const COHERENT: bool = true;

@@ -35,7 +35,8 @@ struct Shared {
 
 impl Device {
     /// A device whose queues run the drivers that `new_driver` makes, such as those of a
-    /// [`FaultyDisk`](crate::devices::FaultyDisk). Waiting on them spins.
+    /// [`FaultyDisk`](crate::devices::FaultyDisk). Waiting on them spins. `new_driver` is also called
+    /// once here, for the [`limits`](Self::limits), which then stay as they are.
     ///
     /// # Errors
     /// If the driver's limits are impossible.

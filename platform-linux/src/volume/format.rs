@@ -34,7 +34,7 @@ impl Default for FormatOptions {
     }
 }
 
-/// Makes an empty pool on the device that a path or a [`Uri`] names. A missing file is made, sparse.
+/// Makes an empty pool on the device that a path or a URI names. A missing file is made, sparse.
 ///
 /// # Errors
 /// `Busy` if the device is in use, even with `force`. Otherwise as [`format_device`].

@@ -130,7 +130,7 @@ pub trait Pool: Send + Sync {
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()>;
 }
 
-/// Opens the pool on the device that a path or a [`Uri`] names: for writing, if that is allowed.
+/// Opens the pool on the device that a path or a URI names: for writing, if that is allowed.
 ///
 /// The process owns the pool until it has dropped this and every volume. Meanwhile it gets the same
 /// pool again from this function and from `volume:` URIs. `server:SOCKET` and `server://HOST:PORT`
@@ -161,7 +161,7 @@ pub fn open_device(device: Device) -> Result<Arc<dyn Pool>> {
     Ok(Arc::new(Described(pool.context("cannot open the pool")?)))
 }
 
-/// Verifies every invariant of the pool on the device that a path or a [`Uri`] names, which it
+/// Verifies every invariant of the pool on the device that a path or a URI names, which it
 /// opens read-only. Damage is in the report, and is not an error.
 ///
 /// # Errors
