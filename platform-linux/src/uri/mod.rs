@@ -174,7 +174,11 @@ impl Uri {
             Some((key, _)) => {
                 let message =
                     format!("unknown key {key:?}; the nearest is {:?}", nearest(key, known()).0);
-                Err(Error::new(ErrorKind::InvalidInput, message))
+                let error = Error::new(ErrorKind::InvalidInput, message);
+                Err(match keys.contains(&"pool") {
+                    true => error.hint("in the pool's own URI, write ? before a key and %26 for &"),
+                    false => error,
+                })
             }
         }
     }

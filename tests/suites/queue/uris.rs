@@ -27,6 +27,11 @@ fn a_misspelt_scheme_or_key_names_the_nearest() {
 }
 
 #[test]
+fn a_key_that_may_be_the_pools_is_explained() {
+    assert!(refusal("volume:db?pool=mem:?size=1M&zone-size=64k").contains("%26"));
+}
+
+#[test]
 fn a_wrong_value_is_named_with_its_key() {
     assert_eq!(
         refusal("mem:?size=big"),
