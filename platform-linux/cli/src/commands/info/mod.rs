@@ -66,10 +66,21 @@ fn json(value: &Value) -> serde_json::Value {
 
 fn text(name: &str, value: &Value) -> String {
     const SIZES: [&str; 6] = ["capacity", "alignment", "size", "len", "transfer", "bytes"];
+    // A queue's size counts entries.
+    let is_bytes = SIZES.iter().any(|end| name.ends_with(end)) && !name.ends_with("queue-size");
     match value {
-        Value::Number(bytes) if SIZES.iter().any(|ending| name.ends_with(ending)) => {
-            units::exact_size(*bytes)
-        }
+        Value::Number(bytes) if is_bytes => units::exact_size(*bytes),
         other => other.to_string(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_bytes_get_a_unit() {
+        let shown = ["zone_size", "max-queue-size"].map(|name| text(name, &Value::Number(1024)));
+        assert_eq!(shown, ["1024 (1 KiB)", "1024"]);
     }
 }
