@@ -23,6 +23,8 @@ const STATUS: u64 = 0x3100;
 const DATA: u64 = 0x4000;
 const END: u64 = 0x10000;
 
+const PROTOCOL_FEATURES: u64 = 1 << 30;
+
 const NEXT: u16 = 1;
 const WRITE: u16 = 2;
 const INDIRECT: u16 = 4;
@@ -40,12 +42,18 @@ struct Front {
 }
 
 impl Front {
-    /// Sets up one ring of eight entries.
+    /// Without the protocol features, so its ring needs no enabling.
     fn new(rig: &Rig) -> Self {
+        Self::with_features(rig, 0)
+    }
+
+    /// Sets up one ring of eight entries.
+    fn with_features(rig: &Rig, features: u64) -> Self {
         let memory = File::from(memfd_create("front", MemfdFlags::CLOEXEC).unwrap());
         memory.set_len(END).unwrap();
         let mut this =
             Self { raw: Raw::connect(&rig.path("v.sock")), memory, kick: event_fd().unwrap() };
+        this.tell(2, &[features], &[]);
         this.tell(5, &[1, 0, END, 0, 0], &[this.memory.as_fd()]);
         this.tell(8, &[8 << 32], &[]);
         this.tell(9, &[0, 0, USED, AVAILABLE, 0], &[]);
@@ -234,6 +242,40 @@ fn rare_requests_leave_the_ring_running() {
         front.settle();
         (0..3).for_each(|_| assert_eq!(front.run(&GOOD_READ, 0, 0), 0));
     }
+}
+
+#[test]
+fn with_the_protocol_features_a_ring_waits_to_be_enabled() {
+    let rig = Rig::new();
+    let mut front = Front::with_features(&rig, PROTOCOL_FEATURES);
+    front.offer(&GOOD_READ, 1);
+    front.settle();
+    // Stopping the ring ends what the server has taken from it, and says how much that is.
+    front.tell(11, &[0], &[]);
+    assert_eq!(front.raw.take(20)[12..], [0; 8]);
+
+    // A stopped ring remembers that it is enabled, and the features do not disable it.
+    front.tell(18, &[1 << 32], &[]);
+    front.tell(2, &[PROTOCOL_FEATURES], &[]);
+    front.tell(12, &[0], &[front.kick.as_fd()]);
+    eventually(|| front.get(USED + 2) == [1, 0]);
+}
+
+#[test]
+fn requests_that_end_before_the_call_is_set_are_announced() {
+    let rig = Rig::new();
+    let mut front = Front::new(&rig);
+    let is_announced = |front: &mut Front| {
+        let call = event_fd().unwrap();
+        front.tell(13, &[0], &[call.as_fd()]);
+        front.settle();
+        rustix::io::read(&call, &mut [0; 8]).is_ok()
+    };
+    assert_eq!(front.run(&GOOD_READ, 0, 0), 0);
+    assert!(is_announced(&mut front));
+    front.tell(11, &[0], &[]);
+    front.raw.take(20);
+    assert!(!is_announced(&mut front), "a stopped ring is silent");
 }
 
 #[test]

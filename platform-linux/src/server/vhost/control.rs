@@ -102,7 +102,8 @@ impl Session<'_> {
             Request::SetFeatures => {
                 let bits = message.at(0)?;
                 if bits & HAS_PROTOCOL_FEATURES == 0 {
-                    self.rings.iter_mut().for_each(|ring| ring.is_disabled = false);
+                    self.rings.iter_mut().for_each(|ring| ring.is_enabled = true);
+                    self.enables_new_rings = true;
                 }
                 self.features = Features::from_bits_truncate(bits) & self.disk.features();
                 self.disk.writes_through = !self.features.contains(Features::FLUSH);
@@ -132,7 +133,7 @@ impl Session<'_> {
             }
             Request::SetVringEnable => {
                 let [index, on]: [u32; 2] = message.at(0)?;
-                self.drained_ring(index)?.is_disabled = on == 0;
+                self.drained_ring(index)?.is_enabled = on != 0;
             }
             Request::SetVringKick => {
                 let number: u64 = message.at(0)?;
@@ -144,7 +145,7 @@ impl Session<'_> {
             }
             Request::SetVringCall => {
                 let index = (message.at::<u64>(0)? & RING_INDEX_MASK) as u32;
-                self.ring(index)?.call = message.fds.pop().map(checked_event).transpose()?;
+                self.ring(index)?.set_call(message.fds.pop().map(checked_event).transpose()?);
             }
             // There is no owner to record, and no error to signal: a faulty client is dropped.
             _ => {}
@@ -173,7 +174,8 @@ impl Session<'_> {
         if index >= MAX_RINGS.into() {
             return Err(violation(format_args!("there is no ring {index}")));
         }
-        self.rings.resize_with(self.rings.len().max(index as usize + 1), Ring::default);
+        let count = self.rings.len().max(index as usize + 1);
+        self.rings.resize_with(count, || Ring::new(self.enables_new_rings));
         Ok(&mut self.rings[index as usize])
     }
 
@@ -183,7 +185,7 @@ impl Session<'_> {
         self.ring(index)
     }
 
-    /// A ring runs for as long as it has a kick.
+    /// A ring is started for as long as it has a kick.
     fn set_kick(&mut self, index: u32, kick: Option<Kick>) -> Result<()> {
         if let Some(Kick::Event(old)) = self.drained_ring(index)?.kick.take() {
             // The client holds the same file open, so closing it would not end the watch.

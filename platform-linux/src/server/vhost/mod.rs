@@ -54,6 +54,8 @@ struct Session<'a> {
     /// Dropped before `memory`: it ends the requests that point there.
     disk: Disk<'a>,
     rings: Vec<Ring>,
+    /// A client that has declined the protocol features, as QEMU before 7.2 does, enables none.
+    enables_new_rings: bool,
     /// The ring that goes first in the next turn.
     first_ring: usize,
     memory: Memory,
@@ -84,6 +86,7 @@ pub(super) fn serve(
         memory: Memory::new(device.clone()),
         disk: Disk::new(shared, device, name, dialect),
         rings: Vec::new(),
+        enables_new_rings: false,
         first_ring: 0,
         features: Features::empty(),
         protocol: Protocol::empty(),

@@ -86,9 +86,8 @@ pub(super) struct Ring {
     /// Of the descriptors, the used ring and the available ring.
     pub(super) addresses: Option<[u64; 3]>,
     pub(super) kick: Option<Kick>,
-    pub(super) call: Option<OwnedFd>,
-    /// The protocol has a ring disabled at first, but QEMU before 7.2 never enables one.
-    pub(super) is_disabled: bool,
+    pub(super) is_enabled: bool,
+    call: Option<OwnedFd>,
     size: u16,
     view: Option<View>,
     next_available: u16,
@@ -99,6 +98,16 @@ pub(super) struct Ring {
 }
 
 impl Ring {
+    pub(super) fn new(is_enabled: bool) -> Self {
+        Self { is_enabled, ..Self::default() }
+    }
+
+    /// A ring runs without waiting for its first kick, so requests may have ended unannounced.
+    pub(super) fn set_call(&mut self, call: Option<OwnedFd>) {
+        self.call = call;
+        self.call.iter().filter(|_| self.view.is_some()).for_each(notify);
+    }
+
     pub(super) fn set_size(&mut self, size: u32) -> Result<()> {
         if !size.is_power_of_two() || size > MAX_SIZE {
             return Err(violation(format_args!("a ring cannot have {size} entries")));
@@ -117,7 +126,7 @@ impl Ring {
 
     /// Finds the ring again, after any change. One that is not all in memory stands still.
     pub(super) fn locate(&mut self, memory: &Memory, features: Features) {
-        let runs = self.kick.is_some() && !self.is_disabled && self.size != 0;
+        let runs = self.kick.is_some() && self.is_enabled && self.size != 0;
         let view = self.addresses.filter(|_| runs);
         let view =
             view.and_then(|addresses| View::new(memory, addresses, self.size.into(), features));
