@@ -41,6 +41,10 @@ impl Container {
     fn open(id: u32) -> Result<Self> {
         let system = System::new();
         let container = open_node(Path::new("/dev/vfio/vfio"))?;
+        if !ioctl::has_type_1(&container).context("cannot query VFIO")? {
+            let error = Error::new(ErrorKind::Unsupported, "VFIO has no type 1 IOMMU interface");
+            return Err(error.hint("run `sudo modprobe vfio_iommu_type1`"));
+        }
         let group = open_node(&system.group_path(id)).map_err(|error| {
             system.user_of_group(id).map_or(error, |user| Error::new(ErrorKind::Busy, user))
         })?;

@@ -131,7 +131,8 @@ impl Function {
     fn map_bar(&self, index: u8) -> io::Result<Mmap> {
         let info = ioctl::region_info(&self.file, index.into())?;
         if info.size == 0 || info.flags & VFIO_REGION_INFO_FLAG_MMAP == 0 {
-            return Err(io::Error::new(io::ErrorKind::Unsupported, "it is not a memory BAR"));
+            let cause = "it is not a memory BAR, or shares its page with another";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
         }
         let len = usize::try_from(info.size).map_err(io::Error::other)?;
         Ok(Mmap::shared(&self.file, info.offset, len)?)

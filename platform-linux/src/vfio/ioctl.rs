@@ -11,9 +11,12 @@ use rustix::ioctl::opcode;
 use vfio_bindings::bindings::vfio::*;
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::backend::page_size;
+
 /// Offsets from `VFIO_BASE`.
 #[derive(Clone, Copy)]
 enum Call {
+    CheckExtension = 1,
     SetIommu = 2,
     GroupSetContainer = 4,
     GroupGetDeviceFd = 6,
@@ -38,13 +41,20 @@ unsafe fn call<T>(file: &File, call: Call, argument: *const T) -> io::Result<u32
     u32::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
+/// The IOMMU interface, as an argument that is a plain number.
+const TYPE_1: *const () = ptr::without_provenance(VFIO_TYPE1v2_IOMMU as usize);
+
+pub(super) fn has_type_1(container: &File) -> io::Result<bool> {
+    // SAFETY: the call takes a plain number.
+    unsafe { call(container, Call::CheckExtension, TYPE_1) }.map(|answer| answer != 0)
+}
+
 /// Puts a group into an empty container, and gives that an IOMMU.
 pub(super) fn attach(container: &File, group: &File) -> io::Result<()> {
-    let kind = ptr::without_provenance::<()>(VFIO_TYPE1v2_IOMMU as usize);
     // SAFETY: the first call reads a file descriptor, and the second takes a plain number.
     unsafe {
         call(group, Call::GroupSetContainer, &container.as_raw_fd())?;
-        call(container, Call::SetIommu, kind).map(drop)
+        call(container, Call::SetIommu, TYPE_1).map(drop)
     }
 }
 
@@ -107,13 +117,15 @@ fn parse_iommu_info(reply: &[u8]) -> Option<IommuInfo> {
     fn field<T: FromBytes>(bytes: &[u8], offset: usize) -> Option<T> {
         Some(T::read_from_prefix(bytes.get(offset..)?).ok()?.0)
     }
-    let needed_bytes: u32 = field(reply, 0)?;
-    let page_sizes: u64 = field(reply, 8)?;
+    let [needed_bytes, flags]: [u32; 2] = field(reply, 0)?;
+    let has = |flag: u32| flags & flag != 0;
+    let page_sizes =
+        if has(VFIO_IOMMU_INFO_PGSIZES) { field(reply, 8)? } else { page_size() as u64 };
     let mut info = IommuInfo {
         page_bytes: 1_u64.checked_shl(page_sizes.trailing_zeros())?,
         valid_ranges: Vec::new(),
     };
-    let mut offset = field::<u32>(reply, 16)? as usize;
+    let mut offset = if has(VFIO_IOMMU_INFO_CAPS) { field::<u32>(reply, 16)? as usize } else { 0 };
     while offset != 0 {
         if u32::from(field::<u16>(reply, offset)?) == VFIO_IOMMU_TYPE1_INFO_CAP_IOVA_RANGE {
             for index in 0..field::<u32>(reply, offset + 8)? as usize {
@@ -152,4 +164,22 @@ pub(super) fn unmap(container: &File, iova: u64, size: u64) -> io::Result<u64> {
     // SAFETY: the call writes at most `argsz` bytes.
     unsafe { call(container, Call::IommuUnmapDma, &raw mut request) }?;
     Ok(request.size)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_field_of_the_iommus_description_counts_only_with_its_flag() {
+        let parse = |flags: u32| {
+            let (head, capability) = ([56, flags], [24, 0, 0x1_0001, 0, 1, 0u32]);
+            let parts = [head.as_bytes(), (1u64 << 30).as_bytes(), capability.as_bytes()];
+            let reply = [&parts.concat(), [5u64, 9].as_bytes()].concat();
+            parse_iommu_info(&reply).map(|info| (info.page_bytes, info.valid_ranges))
+        };
+        let both = VFIO_IOMMU_INFO_PGSIZES | VFIO_IOMMU_INFO_CAPS;
+        assert_eq!(parse(both), Some((1 << 30, vec![5..=9])));
+        assert_eq!(parse(0), Some((page_size() as u64, vec![])));
+    }
 }

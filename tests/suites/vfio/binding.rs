@@ -30,6 +30,7 @@ fn devices_move_between_the_kernel_and_vfio() {
             a_shared_group_is_explained_and_usable,
             another_process_is_named,
             a_user_needs_permission_and_locked_memory,
+            a_missing_iommu_interface_is_named,
         ];
     }
     let mut guest = Guest::new();
@@ -191,4 +192,11 @@ fn a_user_needs_permission_and_locked_memory() {
         device.write_at(4096, b"nobody").unwrap();
         assert_holds(&device, 4096, b"nobody");
     });
+}
+
+fn a_missing_iommu_interface_is_named() {
+    bind(BLANK, Contents::Any).unwrap();
+    shell("rmmod vfio_iommu_type1");
+    assert_fails(try_open(BLANK, ""), "run `sudo modprobe vfio_iommu_type1`");
+    shell("load vfio_iommu_type1");
 }
