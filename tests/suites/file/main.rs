@@ -3,6 +3,7 @@
 mod confined;
 mod ends;
 mod kernel;
+mod older;
 mod opening;
 mod rings;
 mod space;
