@@ -4,6 +4,7 @@
 //! domain, and requests on it name plain addresses.
 
 use std::os::fd::{AsFd, OwnedFd};
+use std::path::Path;
 use std::ptr;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,6 +14,7 @@ use rustix::thread::{CapabilitySet, capabilities};
 
 use super::abi::{self, Table, Update};
 use crate::backend::{Mapped, Mapper, Span};
+use crate::memory::namespace::is_in_user_namespace;
 use crate::{Domain, MemoryRules, Result};
 
 const MAX_REGIONS: usize = 256;
@@ -23,8 +25,9 @@ static PINNED_BYTES: AtomicU64 = AtomicU64::new(0);
 /// Takes `len` bytes from half of the memlock limit. The rest is left for the rings themselves,
 /// which recent kernels count too, and for the program.
 fn reserve(len: usize) -> bool {
-    let is_exempt =
-        capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
+    let is_exempt = capabilities(None)
+        .is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK))
+        && !is_in_user_namespace(Path::new("/proc/self"));
     let limit = getrlimit(Resource::Memlock).current.filter(|_| !is_exempt).unwrap_or(u64::MAX);
     let add = |pinned: u64| pinned.checked_add(len as u64).filter(|total| *total <= limit / 2);
     PINNED_BYTES.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add).is_ok()

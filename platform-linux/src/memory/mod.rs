@@ -12,6 +12,8 @@ mod host;
 pub(crate) mod iova;
 mod mapping;
 mod mmap;
+#[cfg(any(feature = "io-uring", feature = "vfio"))]
+pub(crate) mod namespace;
 mod pages;
 
 use std::mem::ManuallyDrop;

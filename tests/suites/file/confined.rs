@@ -78,6 +78,10 @@ fn limit_locked_memory(bytes: u64) {
     let mut sets = capabilities(None).unwrap();
     sets.effective.remove(CapabilitySet::IPC_LOCK);
     set_capabilities(None, sets).unwrap();
+    lower_memlock_limit(bytes);
+}
+
+fn lower_memlock_limit(bytes: u64) {
     let allowed = rustix::process::getrlimit(Resource::Memlock).maximum;
     limit(Resource::Memlock, allowed.map_or(bytes, |allowed| allowed.min(bytes)));
 }
@@ -105,6 +109,17 @@ fn memory_beyond_the_memlock_limit_is_used_unregistered() {
             assert_eq!((read.result, read.bytes()), (Ok(0), Some(&data[..8192])));
         }
     }
+}
+
+#[test]
+#[ignore = "needs user namespaces; run tests/run"]
+fn the_root_of_a_user_namespace_leaves_locked_memory_for_its_rings() {
+    let None = in_a_child(&["unshare", "--user", "--map-root-user"]) else { return };
+    lower_memlock_limit(8 << 20);
+    let device = Scratch::sparse(AREA_BYTES).open("");
+    let _queue = device.queue(4).unwrap();
+    let _regions = [1 << 20; 8].map(|len| device.region(len).unwrap());
+    assert!(pinned_kib() <= 4096, "{} KiB are pinned", pinned_kib());
 }
 
 #[test]

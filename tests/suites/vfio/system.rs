@@ -176,6 +176,8 @@ fn doctor_finds_nothing_wrong_with_a_sound_machine() {
     machine.add(DISK, NVME, "vfio-pci", Some(7));
     machine.add("0000:00:1d.0", BRIDGE, "pcieport", Some(7));
     machine.add(OTHER, NETWORK, "", Some(7));
+    machine.add("0000:01:00.2", NETWORK, "mlx5_vfio_pci", Some(7));
+    machine.add("0000:01:00.3", NETWORK, "xe-vfio-pci", Some(7));
     machine.add("0000:05:00.0", NVME, "nvme", Some(9));
     let findings = machine.system().doctor(None).unwrap();
     assert_eq!(findings.len(), 6, "{findings:?}");
@@ -190,9 +192,48 @@ fn doctor_says_why_the_iommu_is_off() {
     assert!(absent.severity == Severity::Problem && absent.summary.contains("firmware"));
     machine.write("sys/firmware/acpi/tables/DMAR", "");
     assert!(finding(&machine, Check::Iommu).remedy.unwrap().contains("&intel_iommu=on "));
-    machine.write("proc/cmdline", "quiet intel_iommu=off\n");
-    let remedy = finding(&machine, Check::Iommu).remedy.unwrap();
-    assert!(remedy.contains("s/intel_iommu=off/intel_iommu=on/"), "{remedy}");
+}
+
+#[test]
+fn doctor_blames_only_the_options_that_keep_the_iommu_off() {
+    for (table, options, edit) in [
+        ("DMAR", "amd_iommu=off intel_iommu=off", Some(r"s/\bintel_iommu=off/intel_iommu=on/")),
+        ("DMAR", "quiet intel_iommu=on,sm_on", None),
+        ("IVRS", "iommu=off amd_iommu=off", Some(r"s/\bamd_iommu=off//; s/\biommu=off//")),
+        ("IVRS", "quiet intel_iommu=off", None),
+    ] {
+        let machine = Machine::new();
+        machine.add(DISK, NVME, "nvme", None);
+        machine.write(&format!("sys/firmware/acpi/tables/{table}"), "");
+        machine.write("proc/cmdline", options);
+        let found = finding(&machine, Check::Iommu);
+        assert_eq!(found.remedy.as_ref().and_then(|remedy| remedy.split('\'').nth(1)), edit);
+        assert_eq!(found.summary.contains("dmesg"), edit.is_none(), "{found}");
+    }
+}
+
+#[test]
+fn doctor_does_not_take_no_iommu_mode_for_an_iommu() {
+    let machine = Machine::new();
+    machine.add(DISK, NVME, "vfio-pci", Some(0));
+    machine.write("sys/kernel/iommu_groups/0/name", "vfio-noiommu\n");
+    assert_eq!(machine.system().device(at(DISK)).unwrap().iommu_group, None);
+    assert!(finding(&machine, Check::Iommu).summary.contains("off or absent"));
+}
+
+#[test]
+fn doctor_offers_no_command_that_would_not_help() {
+    let machine = Machine::new();
+    machine.add(DISK, BRIDGE, "pcieport", Some(7));
+    let bridge = finding(&machine, Check::Driver);
+    assert!(bridge.summary.contains("is a bridge") && bridge.remedy.is_none(), "{bridge}");
+
+    let machine = Machine::new();
+    machine.add(DISK, NVME, "vfio-pci", Some(7));
+    std::fs::remove_file(machine.path("dev/vfio/7")).unwrap();
+    machine.link("dev/vfio/7", "dev/vfio/7");
+    let node = finding(&machine, Check::Permission);
+    assert!(node.summary.contains("symbolic links") && node.remedy.is_none(), "{node}");
 }
 
 #[test]
@@ -217,5 +258,8 @@ fn doctor_warns_of_a_small_memlock_limit_unless_it_does_not_apply() {
     assert!(small.severity == Severity::Warning && small.summary.contains("64 KiB"));
     assert!(small.remedy.unwrap().contains("--memlock"));
     machine.write("proc/self/status", "CapEff:\t0000000000004000\n");
+    machine.write("proc/self/uid_map", "         0          0 4294967295\n");
     assert_eq!(finding(&machine, Check::Memlock).severity, Severity::Fine);
+    machine.write("proc/self/uid_map", "         0       1000          1\n");
+    assert_eq!(finding(&machine, Check::Memlock).severity, Severity::Warning);
 }

@@ -5,12 +5,12 @@ use std::fmt;
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 use rustix::io::Errno;
 
-use super::{DeviceKind, PciDevice, System, VFIO_DRIVER, names_in, read};
+use super::{DeviceKind, IOMMU_GROUPS, PciDevice, System, VFIO_DRIVER, names_in, read};
 use crate::vfio::PciAddress;
 use crate::{Error, ErrorKind, Result};
 
 /// Drivers that do no DMA of their own, and so may stay in a group that VFIO uses.
-const HARMLESS_DRIVERS: [&str; 3] = [VFIO_DRIVER, "pci-stub", "pcieport"];
+const HARMLESS_DRIVERS: [&str; 2] = ["pci-stub", "pcieport"];
 
 /// One result of [`System::doctor`]. It prints as one line, remedy included.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -134,7 +134,8 @@ impl System {
     }
 
     fn check_iommu(&self) -> Finding {
-        match names_in(&self.path("sys/kernel/iommu_groups")).len() {
+        let groups = names_in(&self.path(IOMMU_GROUPS));
+        match groups.iter().filter_map(|name| self.real_group(name)).count() {
             0 => self.missing_iommu(),
             groups => Finding::fine(Check::Iommu, format!("the IOMMU is on, with {groups} groups")),
         }
@@ -143,26 +144,28 @@ impl System {
     /// The firmware's tables tell an IOMMU that Linux leaves off from one that it cannot see.
     pub(super) fn missing_iommu(&self) -> Finding {
         let has_table = |name| self.path("sys/firmware/acpi/tables").join(name).exists();
-        let option = if has_table("DMAR") {
-            "intel_iommu=on"
+        // AMD's needs no option to be on.
+        let (off, on) = if has_table("DMAR") {
+            ("intel_iommu=off", "intel_iommu=on")
         } else if has_table("IVRS") {
-            "amd_iommu=force_enable"
+            ("amd_iommu=off", "")
         } else {
             let summary = "the IOMMU is off or absent: turn on VT-d, AMD-Vi or the SMMU in the \
                            firmware, or give the virtual machine an IOMMU";
             return Finding::obstacle(Check::Iommu, summary);
         };
         let command_line = read(&self.path("proc/cmdline")).unwrap_or_default();
-        let veto = command_line.split(' ').find(|word| word.ends_with("iommu=off"));
-        let (summary, edit) = match veto {
-            Some(veto) => (
-                format!("the IOMMU is off, because Linux was started with {veto}"),
-                format!("s/{veto}/{option}/"),
-            ),
-            None => (
-                format!("the IOMMU is off, because Linux was started without {option}"),
-                format!("s/^GRUB_CMDLINE_LINUX=\"/&{option} /"),
-            ),
+        let has = |option: &str| command_line.split([' ', ',']).any(|word| word == option);
+        let vetoes: Vec<_> = [off, "iommu=off"].into_iter().filter(|veto| has(veto)).collect();
+        let (cause, edit) = if !vetoes.is_empty() {
+            let edits: Vec<_> = vetoes.iter().map(|veto| format!(r"s/\b{veto}/{on}/")).collect();
+            (format!("with {}", vetoes.join(" and ")), edits.join("; "))
+        } else if !on.is_empty() && !has(on) {
+            (format!("without {on}"), format!("s/^GRUB_CMDLINE_LINUX=\"/&{on} /"))
+        } else {
+            let summary = "the IOMMU is off, though the firmware has one and Linux may use it; \
+                           see `dmesg`";
+            return Finding::obstacle(Check::Iommu, summary);
         };
         let apply = if self.path("boot/grub2").exists() {
             "grub2-mkconfig -o /boot/grub2/grub.cfg"
@@ -170,7 +173,10 @@ impl System {
             "update-grub"
         };
         let remedy = format!("sudo sed -i '{edit}' /etc/default/grub && sudo {apply}");
-        Finding::problem(Check::Iommu, summary + " (a change needs a reboot)", &remedy)
+        let summary = format!(
+            "the IOMMU is off, because Linux was started {cause} (a change needs a reboot)"
+        );
+        Finding::problem(Check::Iommu, summary, &remedy)
     }
 
     fn check_module(&self) -> Finding {
@@ -196,12 +202,13 @@ impl System {
     }
 
     fn check_group(&self, device: &PciDevice, group: u32) -> Finding {
-        let members = self.path(format!("sys/kernel/iommu_groups/{group}/devices"));
+        let members = self.path(format!("{IOMMU_GROUPS}/{group}/devices"));
         let (mut blockers, mut remedies) = (Vec::new(), Vec::new());
         for member in self.devices_in(&members) {
             let Some(driver) = member.driver.as_deref() else { continue };
-            // Variant drivers, such as mlx5_vfio_pci, are VFIO too.
-            let harmless = HARMLESS_DRIVERS.contains(&driver) || driver.ends_with("vfio_pci");
+            // Variant drivers, such as mlx5_vfio_pci and xe-vfio-pci, are VFIO too.
+            let harmless = HARMLESS_DRIVERS.contains(&driver)
+                || driver.replace('_', "-").ends_with(VFIO_DRIVER);
             if member.address != device.address && !harmless {
                 blockers.push(format!("{} (driver {driver})", member.address));
                 remedies.push(release_command(&member));
@@ -227,10 +234,15 @@ impl System {
                     let summary = format!("{name} is missing; a container must be given it");
                     return Finding::obstacle(Check::Permission, summary);
                 }
-                Err(_) => {
+                Err(Errno::ACCESS) => {
                     let summary = format!("this user may not open {name}");
                     let remedy = format!("sudo chown $USER {name}");
                     return Finding::problem(Check::Permission, summary, &remedy);
+                }
+                // Such as a cgroup's ban on the device, which holds for any owner.
+                Err(errno) => {
+                    let summary = format!("cannot open {name}: {}", Error::from(errno));
+                    return Finding::obstacle(Check::Permission, summary);
                 }
             }
         }
@@ -247,6 +259,10 @@ fn check_driver(device: &PciDevice) -> Finding {
     let summary = match device.driver.as_deref() {
         Some(VFIO_DRIVER) => {
             return Finding::fine(Check::Driver, format!("{address} is bound to vfio-pci"));
+        }
+        _ if device.kind == DeviceKind::Bridge => {
+            let summary = format!("{address} is a bridge, which vfio-pci does not take");
+            return Finding::obstacle(Check::Driver, summary);
         }
         Some(driver) => format!("{address} is bound to {driver}, not to vfio-pci"),
         None => format!("{address} is not bound to vfio-pci"),

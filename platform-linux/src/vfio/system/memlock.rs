@@ -2,6 +2,7 @@
 
 use super::doctor::{Check, Finding, Severity};
 use super::{System, read};
+use crate::memory::namespace::is_in_user_namespace;
 
 const CAP_IPC_LOCK: u32 = 14;
 /// Enough for a few deep queues of large requests.
@@ -10,10 +11,7 @@ const RAISE: &str = "sudo prlimit --memlock=unlimited --pid $$";
 
 impl System {
     pub(super) fn check_memlock(&self) -> Finding {
-        let capabilities = self.process_field("status", "CapEff:");
-        let capabilities = capabilities.and_then(|bits| u64::from_str_radix(&bits, 16).ok());
-        let exempt = capabilities.is_some_and(|bits| bits >> CAP_IPC_LOCK & 1 == 1);
-        let Some(limit_bytes) = self.memlock_limit_bytes().filter(|_| !exempt) else {
+        let Some(limit_bytes) = self.memlock_limit_bytes() else {
             return Finding::fine(Check::Memlock, "locked memory is not limited");
         };
         let summary = format!(
@@ -38,9 +36,13 @@ impl System {
         (needed_kib > allowed_kib).then(|| Finding::problem(Check::Memlock, summary, RAISE))
     }
 
-    /// None if it is unlimited.
+    /// None if it is unlimited, or does not apply to this process.
     fn memlock_limit_bytes(&self) -> Option<u64> {
-        self.process_field("limits", "Max locked memory")?.parse().ok()
+        let capabilities = self.process_field("status", "CapEff:");
+        let capabilities = capabilities.and_then(|bits| u64::from_str_radix(&bits, 16).ok());
+        let is_exempt = capabilities.is_some_and(|bits| bits >> CAP_IPC_LOCK & 1 == 1)
+            && !is_in_user_namespace(&self.path("proc/self"));
+        self.process_field("limits", "Max locked memory").filter(|_| !is_exempt)?.parse().ok()
     }
 
     /// The first word after a label in one of this process's files in /proc.

@@ -16,6 +16,7 @@ use crate::backend::Context;
 use crate::{Error, ErrorKind, Result};
 
 const VFIO_DRIVER: &str = "vfio-pci";
+const IOMMU_GROUPS: &str = "sys/kernel/iommu_groups";
 const PCI_DEVICES: &str = "sys/bus/pci/devices";
 
 /// Lists, binds and diagnoses a machine's PCI devices.
@@ -155,10 +156,17 @@ impl System {
             vendor_id,
             device_id,
             driver: link_name(&directory.join("driver")),
-            iommu_group: link_name(&directory.join("iommu_group")).and_then(|id| id.parse().ok()),
+            iommu_group: link_name(&directory.join("iommu_group"))
+                .and_then(|id| self.real_group(&id)),
             numa_node: read(&directory.join("numa_node")).and_then(|node| node.parse().ok()),
             disks: self.disks_under(&directory.canonicalize().ok()?),
         })
+    }
+
+    /// The number of a group, unless no-IOMMU mode has made it up for a device that has none.
+    fn real_group(&self, id: &str) -> Option<u32> {
+        let name = read(&self.path(IOMMU_GROUPS).join(id).join("name"));
+        id.parse().ok().filter(|_| name.as_deref() != Some("vfio-noiommu"))
     }
 
     fn devices_in(&self, directory: &Path) -> Vec<PciDevice> {
