@@ -180,6 +180,7 @@ fn empty_volumes(count: usize) -> Result<Value> {
 /// with reading one that has a single snapshot.
 fn snapshots() -> Result<Value> {
     const SIZE: u64 = 100 * GIB;
+    const TURNS: usize = 101;
     let ((_, pool), mut random) = (new_pool()?, Random::new(1));
     let mut any_block = move || random.below(SIZE / BLOCK as u64) * BLOCK as u64;
     let [shallow, deep] =
@@ -191,18 +192,20 @@ fn snapshots() -> Result<Value> {
         times.push(timed(|| pool.create_snapshot("deep", &number.to_string()))?.1);
     }
     times.sort_unstable();
-    let mut best = [0; 2];
-    for _ in 0..5 {
-        for (device, best) in [&shallow, &deep].into_iter().zip(&mut best) {
-            *best = rate(device, (Request::read, BLOCK), DEPTH, (0..500_000).map(|_| any_block()))?
-                .max(*best);
+    // Many short turns, so that the machine's noise falls on both alike.
+    let mut rates = [Vec::new(), Vec::new()];
+    for _ in 0..TURNS {
+        for (device, rates) in [&shallow, &deep].into_iter().zip(&mut rates) {
+            let offsets = (0..50_000).map(|_| any_block());
+            rates.push(rate(device, (Request::read, BLOCK), DEPTH, offsets)?);
         }
     }
+    let [through_one, through_all] = rates.map(|mut rates| *rates.select_nth_unstable(TURNS / 2).1);
     Ok(json!({
         "mapped-bytes": SIZE,
         "create-ms": { "p50": milliseconds(times[500]), "max": milliseconds(times[999]) },
-        "read-iops-through-1": best[0],
-        "read-iops-through-1000": best[1],
+        "read-iops-through-1": through_one,
+        "read-iops-through-1000": through_all,
     }))
 }
 
