@@ -114,7 +114,7 @@ fn blocklist(image: &str, device: &Device) {
     let status = rbd_json(&format!("status {image}"));
     let address = status["watchers"][0]["address"].as_str().unwrap();
     tool(Ceph::shared(), &format!("ceph osd blocklist add {address}"));
-    eventually(|| device.write_at(0, &[1]).is_err());
+    eventually(|| device.read_at(0, &mut [0]).is_err());
 }
 
 #[test]

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::calls::{Answer, Calls, Letter, Question};
 use super::device::Watched;
 use crate::backend::{Channel, DEFAULT_TIMEOUT, Waker, now};
+use crate::ceph::ffi::EBLOCKLISTED;
 use crate::driver::{Driver, Job, Jobs, Tag, Watchdog};
 use crate::{Command, ErrorKind, Extent, Flags, Limits, Op, RequestError, Result};
 
@@ -54,6 +55,9 @@ impl RbdChannel {
 
     fn start(&mut self, job: &Job<'_>, capacity: u64) -> Result<(), RequestError> {
         let Command { op, offset, len, flags, .. } = job.command();
+        if let Some(error) = self.calls.watched.image.client.blocklisting.get() {
+            return Err(*error);
+        }
         let changes = self.calls.watched.changes();
         if changes != self.changes {
             self.calls.ask(job.tag(), Question::Size)?;
@@ -84,6 +88,11 @@ impl RbdChannel {
                 jobs.set_capacity(size_bytes);
                 self.changes = changes;
             }
+        }
+        if let Err(error) = answer
+            && error.errno() == EBLOCKLISTED
+        {
+            _ = self.calls.watched.image.client.blocklisting.set(error);
         }
         let Some(mut job) = jobs.get(tag) else { return };
         let Command { op, len, .. } = job.command();

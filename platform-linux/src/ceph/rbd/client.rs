@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::ptr;
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
 use super::device::Registry;
@@ -11,7 +11,7 @@ use super::sys::{ImageSpec, RBD_IMAGE_OPTION_CLONE_FORMAT, Rbd};
 use crate::ceph::ffi::{EBLOCKLISTED, c_string, check, copy_string, growing};
 use crate::ceph::{Config, Pool};
 use crate::volume::lock;
-use crate::{Result, Uri};
+use crate::{RequestError, Result, Uri};
 
 const OPTIONS: [(&str, &str); 4] = [
     // With two, Ceph 16 aborts now and then: one thread is still ending an image's opening when
@@ -48,6 +48,9 @@ pub(super) struct Client {
     /// How long librados allows one operation. Zero is no limit.
     pub(super) timeout: Duration,
     pub(super) devices: Registry,
+    /// Set once a request has been refused for it. librbd would keep later writes for ever, waiting
+    /// for a lock that it cannot get.
+    pub(super) blocklisting: OnceLock<RequestError>,
     address: Address,
 }
 
@@ -114,7 +117,8 @@ impl Client {
         // SAFETY: nothing else has the context yet. A full pool now fails writes, not stalls them.
         unsafe { rbd.rados_set_pool_full_try(pool.raw) };
         let timeout = Duration::from_secs(number(&pool, "rados_osd_op_timeout")?);
-        Ok(Self { rbd, pool, timeout, devices: Registry::default(), address })
+        let (devices, blocklisting) = (Registry::default(), OnceLock::new());
+        Ok(Self { rbd, pool, timeout, devices, blocklisting, address })
     }
 
     pub(super) fn pool_name(&self) -> &str {
