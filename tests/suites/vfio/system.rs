@@ -253,13 +253,13 @@ fn doctor_names_what_blocks_a_group() {
 #[test]
 fn doctor_warns_of_a_small_memlock_limit_unless_it_does_not_apply() {
     let machine = machine_with_disk();
-    machine.write("proc/self/limits", "Max locked memory   65536   65536   bytes\n");
+    machine.write("proc/thread-self/limits", "Max locked memory   65536   65536   bytes\n");
     let small = finding(&machine, Check::Memlock);
     assert!(small.severity == Severity::Warning && small.summary.contains("64 KiB"));
     assert!(small.remedy.unwrap().contains("--memlock"));
-    machine.write("proc/self/status", "CapEff:\t0000000000004000\n");
-    machine.write("proc/self/uid_map", "         0          0 4294967295\n");
+    machine.write("proc/thread-self/status", "CapEff:\t0000000000004000\n");
+    machine.write("proc/thread-self/uid_map", "         0          0 4294967295\n");
     assert_eq!(finding(&machine, Check::Memlock).severity, Severity::Fine);
-    machine.write("proc/self/uid_map", "         0       1000          1\n");
+    machine.write("proc/thread-self/uid_map", "         0       1000          1\n");
     assert_eq!(finding(&machine, Check::Memlock).severity, Severity::Warning);
 }

@@ -41,13 +41,13 @@ impl System {
         let capabilities = self.process_field("status", "CapEff:");
         let capabilities = capabilities.and_then(|bits| u64::from_str_radix(&bits, 16).ok());
         let is_exempt = capabilities.is_some_and(|bits| bits >> CAP_IPC_LOCK & 1 == 1)
-            && !is_in_user_namespace(&self.path("proc/self"));
+            && !is_in_user_namespace(&self.path("proc/thread-self"));
         self.process_field("limits", "Max locked memory").filter(|_| !is_exempt)?.parse().ok()
     }
 
-    /// The first word after a label in one of this process's files in /proc.
+    /// The first word after a label in one of this thread's files in /proc.
     fn process_field(&self, file: &str, label: &str) -> Option<String> {
-        let text = read(&self.path("proc/self").join(file))?;
+        let text = read(&self.path("proc/thread-self").join(file))?;
         let rest = text.lines().find_map(|line| line.strip_prefix(label))?;
         rest.split_whitespace().next().map(str::to_owned)
     }
