@@ -74,16 +74,19 @@ impl Line {
 
     /// Runs a step that needs nothing open, and again on a new connection if this is blocklisted.
     pub(super) fn attempt<T>(&self, step: impl Fn(&Arc<Client>) -> Result<T>) -> Result<T> {
-        let old = self.client();
-        match step(&old) {
-            Err(error) if error.errno() == EBLOCKLISTED => {
-                lock(&CLIENTS).retain(|client| client.as_ptr() != Arc::as_ptr(&old));
-                let new = Client::at(old.address.clone())?;
-                *lock(&self.0) = new.clone();
-                step(&new)
+        // The first replacement may be another URI's connection, which is dead as well.
+        for _ in 0..2 {
+            let old = self.client();
+            match step(&old) {
+                Err(error) if error.errno() == EBLOCKLISTED => {
+                    lock(&CLIENTS).retain(|client| client.as_ptr() != Arc::as_ptr(&old));
+                    let new = Client::at(old.address.clone())?;
+                    *lock(&self.0) = new;
+                }
+                outcome => return outcome,
             }
-            outcome => outcome,
         }
+        step(&self.client())
     }
 }
 
