@@ -1,8 +1,10 @@
 //! This kernel's io_uring, made to refuse what older ones do not know.
 
+use std::fs::File;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::fs::FileExt;
 use std::sync::mpsc;
-use std::{mem, ptr, thread};
+use std::{mem, thread};
 
 use blkring_tests::conformance::{self, AREA_BYTES};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -44,12 +46,12 @@ fn intercept() -> OwnedFd {
 }
 
 impl Linux {
-    /// # Safety
-    /// The call is one of the two, and its thread is waiting for the answer.
-    unsafe fn knows(&self, call: libc::seccomp_data) -> bool {
-        // SAFETY: the argument points to a structure that starts with such words.
-        let word = |argument: usize, index: usize| unsafe {
-            ptr::with_exposed_provenance::<u32>(call.args[argument] as usize).add(index).read()
+    fn knows(&self, call: libc::seccomp_data) -> bool {
+        // The caller may have been interrupted meanwhile, and its structure be gone.
+        let word = |argument: usize, index: u64| {
+            let (memory, mut bytes) = (File::open("/proc/self/mem").unwrap(), [0; 4]);
+            _ = memory.read_exact_at(&mut bytes, call.args[argument] + 4 * index);
+            u32::from_ne_bytes(bytes)
         };
         match (call.nr.into(), u64::from(call.args[1] as u32)) {
             (libc::SYS_io_uring_setup, _) => word(1, 2) >> self.setup_flags == 0,
