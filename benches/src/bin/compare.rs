@@ -17,7 +17,7 @@ struct Options {
     /// What to measure; everything by default.
     #[arg(value_parser = PossibleValuesParser::new(SUITES.iter().map(|(name, _)| name)))]
     suites: Vec<String>,
-    /// How often each contender runs in a race; three times that where a rate has a target.
+    /// How often each contender runs in a race; three times that where a rate or a copy has a target.
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     runs: u8,
     /// How long each run lasts.

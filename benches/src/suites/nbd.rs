@@ -2,7 +2,6 @@
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::process::Command;
 
 use crate::Result;
 use crate::contender::{Contender, Sample, bench_arguments, blkring, peer};
@@ -28,11 +27,11 @@ fn with_peers<const N: usize>(contenders: [Contender<'_>; N]) -> [Contender<'_>;
 pub(super) fn run(session: &mut Session) -> Result<()> {
     requests(session)?;
     let dense = session.dense_file("dense", 512)?;
-    copy(session, "512 MiB of data", &dense)?;
+    copy(session, "512 MiB of data", &dense, 512)?;
     let sparse = std::fs::File::create(session.path("sparse"))?;
     sparse.set_len(16 << 30)?;
     (0..256).try_for_each(|index| sparse.write_all_at(&[0xA5; 1 << 20], index << 26))?;
-    copy(session, "256 MiB of data in 16 GiB", &session.path("sparse").to_string_lossy())
+    copy(session, "256 MiB of data in 16 GiB", &session.path("sparse").to_string_lossy(), 256)
 }
 
 fn requests(session: &mut Session) -> Result<()> {
@@ -98,23 +97,27 @@ fn system_calls(
     Ok(Sample::from([("calls", total / workload.count.unwrap_or(1) as f64)]))
 }
 
-fn copy(session: &mut Session, what: &str, image: &str) -> Result<()> {
+/// Copies `image` to a new file. `dd` only writes as much data, to show what the disk allows.
+fn copy(session: &mut Session, what: &str, image: &str, data_mebibytes: usize) -> Result<()> {
     let (_server, uri) = nbdkit(session, &["file", image])?;
-    let destination = session.path("copy");
-    let time = |command: &mut Command| {
+    let destination = session.path("copy").display().to_string();
+    let (output, count) = (format!("of={destination}"), format!("count={}", data_mebibytes / 4));
+    let time = |program: &Path, arguments: &[&str]| {
         let _ = std::fs::remove_file(&destination);
-        let finished = finish(command.arg(&uri).arg(&destination))?;
+        let finished = finish(pinned(Core::Both, program).args(arguments))?;
         Ok(Sample::from([
             ("elapsed-ms", finished.elapsed.as_secs_f64() * 1e3),
             ("cpu-ms", finished.cpu.as_secs_f64() * 1e3),
         ]))
     };
+    let only_write = ["if=/dev/zero", &output, "bs=4M", &count, "oflag=direct", "conv=fsync"];
     let contenders = with_peers([
-        Contender::new("blkring", |_| time(pinned(Core::Both, sibling("blkring")).arg("copy"))),
-        Contender::new("nbdcopy", |_| time(pinned(Core::Both, "nbdcopy").arg("--flush"))),
+        Contender::new("blkring", |_| time(&sibling("blkring"), &["copy", &uri, &destination])),
+        Contender::new("nbdcopy", |_| time("nbdcopy".as_ref(), &["--flush", &uri, &destination])),
+        Contender::new("dd", |_| time("dd".as_ref(), &only_write)),
     ]);
-    let race =
-        session.race_named("NBD to a file", what, &session.reads(1), &contenders, session.runs)?;
+    let (workload, runs) = (session.reads(1), 3 * session.runs);
+    let race = session.race_named("NBD to a file", what, &workload, &contenders, runs)?;
     session.target(
         format!("Copy of {what}: time over nbdcopy"),
         Bound::AtMost(1.0),
