@@ -154,15 +154,19 @@ impl Session {
         Ok(())
     }
 
-    /// Runs the contenders in turn, again and again, so that noise falls on all alike. A verdict
-    /// may hang on a few percent, so there are three times the usual runs.
+    /// How often each contender runs where a verdict may hang on a few percent.
+    pub fn verdict_runs(&self) -> usize {
+        3 * self.runs
+    }
+
+    /// Runs the contenders in turn, again and again, so that noise falls on all alike.
     pub fn race(
         &mut self,
         path: &str,
         workload: &Workload,
         contenders: &[Contender<'_>],
     ) -> Result<Race> {
-        self.race_named(path, &workload.to_string(), workload, contenders, 3 * self.runs)
+        self.race_named(path, &workload.to_string(), workload, contenders, self.verdict_runs())
     }
 
     /// Like [`race`](Self::race), under a name and for a number of runs of the caller's.

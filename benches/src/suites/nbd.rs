@@ -116,7 +116,7 @@ fn copy(session: &mut Session, what: &str, image: &str, data_mebibytes: usize) -
         Contender::new("nbdcopy", |_| time("nbdcopy".as_ref(), &["--flush", &uri, &destination])),
         Contender::new("dd", |_| time("dd".as_ref(), &only_write)),
     ]);
-    let (workload, runs) = (session.reads(1), 3 * session.runs);
+    let (workload, runs) = (session.reads(1), session.verdict_runs());
     let race = session.race_named("NBD to a file", what, &workload, &contenders, runs)?;
     session.target(
         format!("Copy of {what}: time over nbdcopy"),
