@@ -9,11 +9,12 @@ use core::mem::offset_of;
 
 use blkring_core::{Error, ErrorKind};
 
-use super::memory::{APART_BYTES, Array, Dma, Plain, Shared};
+use super::memory::{APART_BYTES, Array, Dma, Plain};
 use super::negotiate::Terms;
 use super::ring::{PLAIN_CHAIN, Part, Ring};
-use super::spec::block::{Header, Range, SECTOR_SHIFT, kind};
-use super::spec::ring::{Descriptor, flag};
+use super::spec::VolatileLe;
+use super::spec::block::{DiscardWriteZeroes, RequestHeader, SECTOR_SHIFT, request_type};
+use super::spec::ring::{Descriptor, desc_flags};
 use crate::hal::Hal;
 
 /// What the status is until the device writes it.
@@ -23,7 +24,7 @@ pub(super) const NO_STATUS: u8 = 0xff;
 pub(super) const APPEND_TRAILER_BYTES: u32 = 9;
 
 /// The header of a zone report, or one of its descriptors.
-pub(super) type Record = [Shared<u64>; 8];
+pub(super) type Record = [VolatileLe<u64>; 8];
 
 /// The records of the report with which a queue looks through all zones.
 pub(super) const PAGE_RECORDS: usize = 64;
@@ -32,12 +33,12 @@ pub(super) const PAGE_BYTES: u32 = (PAGE_RECORDS * size_of::<Record>()) as u32;
 /// The two cache lines of one id. Only an append touches the second.
 #[repr(C)]
 struct Lines {
-    header: Header,
+    header: RequestHeader,
     table: [Descriptor; PLAIN_CHAIN as usize],
     /// An append ends with more than a status, and so has a table of its own.
-    append_sector: Shared<u64>,
+    append_sector: VolatileLe<u64>,
     /// In the low byte.
-    append_status: Shared<u64>,
+    append_status: VolatileLe<u64>,
     append_table: [Descriptor; PLAIN_CHAIN as usize],
 }
 
@@ -46,10 +47,10 @@ struct Lines {
 pub(super) struct Scratch {
     /// A report of one zone, the header of a longer one, or the serial number.
     pub report: [Record; 2],
-    range: Range,
+    range: DiscardWriteZeroes,
 }
 
-// SAFETY: every field is made of `Shared` integers.
+// SAFETY: every field is made of `VolatileLe` integers.
 unsafe impl Plain for Lines {}
 // SAFETY: as for `Lines`.
 unsafe impl Plain for Scratch {}
@@ -104,7 +105,7 @@ impl Commands {
                 [(plain, self.status_part::<R>(id)), (append, self.append_part(id))]
             {
                 self.header_part(id).store(&table[0], R::table_control(0, 0, false));
-                last.store(&table[2], R::table_control(flag::WRITE, 2, true));
+                last.store(&table[2], R::table_control(desc_flags::WRITE, 2, true));
             }
         }
     }
@@ -116,18 +117,18 @@ impl Commands {
 
     #[inline]
     fn header_part(&self, id: u16) -> Part {
-        Part::readable(self.lines.address(id), size_of::<Header>() as u32)
+        Part::readable(self.lines.address(id), size_of::<RequestHeader>() as u32)
     }
 
     #[inline]
     pub(super) fn set_header(&self, id: u16, kind: u32, offset_bytes: u64) {
         let header = &self.lines.at(id).header;
-        header.kind.set(kind);
+        header.request_type.set(kind);
         header.sector.set(offset_bytes >> SECTOR_SHIFT);
     }
 
     pub(super) fn kind(&self, id: u16) -> u32 {
-        self.lines.at(id).header.kind.get()
+        self.lines.at(id).header.request_type.get()
     }
 
     /// The usual last part of a chain. Adding the chain clears it.
@@ -145,7 +146,7 @@ impl Commands {
 
     #[inline]
     fn clear_status<R: Ring>(&self, id: u16) {
-        self.lines.at(id).table[2].control.set(R::table_control(flag::WRITE, 2, true));
+        self.lines.at(id).table[2].control.set(R::table_control(desc_flags::WRITE, 2, true));
     }
 
     /// The last part of an append, cleared.
@@ -169,7 +170,7 @@ impl Commands {
         range.num_sectors.set((len >> SECTOR_SHIFT) as u32);
         range.flags.set(flags);
         let offset = offset_of!(Scratch, range) as u64;
-        Part::readable(self.scratch.address(id) + offset, size_of::<Range>() as u32)
+        Part::readable(self.scratch.address(id) + offset, size_of::<DiscardWriteZeroes>() as u32)
     }
 
     pub(super) fn scratch(&self, id: u16) -> &Scratch {
@@ -197,7 +198,7 @@ impl Commands {
         data: Part,
     ) -> bool {
         self.set_header(id, kind, offset);
-        let (table, table_offset, last) = if kind == kind::ZONE_APPEND {
+        let (table, table_offset, last) = if kind == request_type::ZONE_APPEND {
             (&self.lines.at(id).append_table, offset_of!(Lines, append_table), self.append_part(id))
         } else {
             self.clear_status::<R>(id);

@@ -7,7 +7,7 @@ use blkring_core::{Error, ErrorKind, Limits};
 
 use super::commands::{Commands, NO_STATUS, WRONG_ID, read_record};
 use super::ring::{Part, Ring};
-use super::spec::block::{SERIAL_BYTES, kind, status};
+use super::spec::block::{SERIAL_BYTES, request_type, status};
 use super::transport::Transport;
 use super::zones::Zones;
 use crate::hal::{Hal, wait_for};
@@ -26,7 +26,7 @@ impl<R: Ring, T: Transport, H: Hal> Inquiry<'_, R, T, H> {
     /// All zeros from a device that has none.
     pub(super) fn serial(&mut self) -> Result<[u8; SERIAL_BYTES], Error> {
         let answer = self.commands.report_part(0, SERIAL_BYTES as u32);
-        let is_valid = self.ask(kind::GET_ID, 0, answer)? == status::OK;
+        let is_valid = self.ask(request_type::GET_ID, 0, answer)? == status::OK;
         let bytes = read_record(&self.commands.scratch(0).report[0]);
         Ok(core::array::from_fn(|index| if is_valid { bytes[index] } else { 0 }))
     }
@@ -37,7 +37,7 @@ impl<R: Ring, T: Transport, H: Hal> Inquiry<'_, R, T, H> {
         let Some(surveyed) = &mut limits.zones else { return Ok(()) };
         let (mut next, mut sequential_from, mut max_capacity) = (0, 0, 0);
         while next < capacity {
-            if self.ask(kind::ZONE_REPORT, next, self.commands.page_part())? != status::OK {
+            if self.ask(request_type::ZONE_REPORT, next, self.commands.page_part())? != status::OK {
                 return Err(Error::new(ErrorKind::Io, &"the device does not report its zones"));
             }
             for zone in zones.in_page(next, &self.commands.page)? {

@@ -4,10 +4,9 @@ use blkring_core::{Error, ErrorKind, Limits, ZoneLimits};
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::spec::Features;
-use super::spec::block::{self, SECTOR_SHIFT, model};
+use super::spec::block::{self, SECTOR_BYTES, SECTOR_SHIFT, model};
 use super::transport::Transport;
 
-const SECTOR_BYTES: u32 = 1 << SECTOR_SHIFT;
 const MAX_BLOCK_BYTES: u32 = 1 << 16;
 
 const fn broken(detail: &'static &'static str) -> Error {
@@ -21,7 +20,7 @@ pub(super) fn read_config(
 ) -> Result<block::Config, Error> {
     const ATTEMPTS: usize = 16;
     // A device may refuse to be read beyond its last field.
-    let len = block::fields(features).last().map_or(0, |field| field.end);
+    let len = block::config_fields(features).last().map_or(0, |field| field.end);
     let mut previous = None;
     for _ in 0..ATTEMPTS {
         let generation = transport.config_generation();

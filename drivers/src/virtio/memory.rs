@@ -1,49 +1,36 @@
 //! Memory that the driver shares with the device. No index can lead outside it.
 
-use core::cell::UnsafeCell;
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
 use blkring_core::{Buffer, Error};
 
+use super::spec::VolatileLe;
+use super::spec::ring::{Descriptor, RingHeader, UsedElement};
 use crate::hal::Hal;
 
 /// Parts that different sides write are kept this far apart. CPUs fetch cache lines in pairs.
 pub(super) const APART_BYTES: usize = 128;
 
-/// A little-endian integer that the device may read or write at any time.
-#[repr(transparent)]
-pub(crate) struct Shared<T>(UnsafeCell<T>);
-
 /// A type that can lie in shared memory.
 ///
 /// # Safety
-/// It consists of [`Shared`] integers, so that any bytes are valid and may change at any time.
+/// It consists of [`VolatileLe`] integers, so that any bytes are valid and may change at any time.
 pub(super) unsafe trait Plain {}
 
-macro_rules! shared {
-    ($($word:ty),*) => {$(
-        // SAFETY: it is one such integer.
-        unsafe impl Plain for Shared<$word> {}
-
-        impl Shared<$word> {
-            #[inline]
-            pub(super) fn get(&self) -> $word {
-                // SAFETY: the cell is valid and aligned, and any value is one of the type.
-                <$word>::from_le(unsafe { self.0.get().read_volatile() })
-            }
-
-            #[inline]
-            pub(super) fn set(&self, value: $word) {
-                // SAFETY: the cell is valid and aligned, and only one thread has it.
-                unsafe { self.0.get().write_volatile(value.to_le()) }
-            }
-        }
-    )*};
-}
-shared!(u16, u32, u64);
-
+// SAFETY: the type is a single `VolatileLe` integer.
+unsafe impl Plain for VolatileLe<u16> {}
+// SAFETY: the type is a single `VolatileLe` integer.
+unsafe impl Plain for VolatileLe<u32> {}
+// SAFETY: the type is a single `VolatileLe` integer.
+unsafe impl Plain for VolatileLe<u64> {}
+// SAFETY: every field is a `VolatileLe` integer.
+unsafe impl Plain for Descriptor {}
+// SAFETY: every field is a `VolatileLe` integer.
+unsafe impl Plain for RingHeader {}
+// SAFETY: every field is a `VolatileLe` integer.
+unsafe impl Plain for UsedElement {}
 // SAFETY: every element is `Plain`.
 unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
 

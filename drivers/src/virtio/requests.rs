@@ -10,7 +10,7 @@ use super::commands::{APPEND_TRAILER_BYTES, Commands, NO_STATUS, PAGE_BYTES, WRO
 use super::negotiate::Terms;
 use super::ring::{Part, Ring, Used};
 use super::spec::Features;
-use super::spec::block::{UNMAP, ZONE_REPORT_HEADER_BYTES, kind, status};
+use super::spec::block::{WRITE_ZEROES_FLAG_UNMAP, ZONE_REPORT_HEADER_BYTES, request_type, status};
 use super::zones::{Step, Sweep, Zones, action_kind};
 use crate::hal::{Direction, Hal};
 
@@ -33,9 +33,17 @@ fn start_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
         let Some(address) = job.plain_address() else { return Some(id) };
         let (from, to) = (Part::readable(address, len as u32), Part::writable(address, len as u32));
         let is_added = match op {
-            Op::Read => commands.add_plain::<R, IS_INDIRECT>(ring, (id, kind::IN, offset), to),
-            Op::Write => commands.add_plain::<R, IS_INDIRECT>(ring, (id, kind::OUT, offset), from),
-            _ => commands.add_plain::<R, IS_INDIRECT>(ring, (id, kind::ZONE_APPEND, offset), from),
+            Op::Read => {
+                commands.add_plain::<R, IS_INDIRECT>(ring, (id, request_type::IN, offset), to)
+            }
+            Op::Write => {
+                commands.add_plain::<R, IS_INDIRECT>(ring, (id, request_type::OUT, offset), from)
+            }
+            _ => commands.add_plain::<R, IS_INDIRECT>(
+                ring,
+                (id, request_type::ZONE_APPEND, offset),
+                from,
+            ),
         };
         if !is_added {
             job.put_back();
@@ -118,18 +126,21 @@ impl Requests {
         let commands = &self.commands;
         let range = |flags| Some(commands.range_part(id, offset, len, flags));
         let (kind, first) = match op {
-            Op::Read => (kind::IN, None),
-            Op::Write => (kind::OUT, None),
-            Op::Append => (kind::ZONE_APPEND, None),
-            Op::Flush => (kind::FLUSH, None),
-            Op::Discard => (kind::DISCARD, range(0)),
-            Op::WriteZeroes if flags.contains(Flags::NO_UNMAP) => (kind::WRITE_ZEROES, range(0)),
-            Op::WriteZeroes => (kind::WRITE_ZEROES, range(UNMAP)),
-            Op::ZoneReport => {
-                (kind::ZONE_REPORT, Some(commands.report_part(id, ZONE_REPORT_HEADER_BYTES)))
+            Op::Read => (request_type::IN, None),
+            Op::Write => (request_type::OUT, None),
+            Op::Append => (request_type::ZONE_APPEND, None),
+            Op::Flush => (request_type::FLUSH, None),
+            Op::Discard => (request_type::DISCARD, range(0)),
+            Op::WriteZeroes if flags.contains(Flags::NO_UNMAP) => {
+                (request_type::WRITE_ZEROES, range(0))
             }
+            Op::WriteZeroes => (request_type::WRITE_ZEROES, range(WRITE_ZEROES_FLAG_UNMAP)),
+            Op::ZoneReport => (
+                request_type::ZONE_REPORT,
+                Some(commands.report_part(id, ZONE_REPORT_HEADER_BYTES)),
+            ),
             Op::Zone(action) => (action_kind(action), None),
-            Op::AllZones(ZoneAction::Reset) => (kind::ZONE_RESET_ALL, None),
+            Op::AllZones(ZoneAction::Reset) => (request_type::ZONE_RESET_ALL, None),
             Op::AllZones(action) => {
                 let sweep = self.sweep.get_or_insert(Sweep::new(id, action, &self.zones));
                 if sweep.id != id {
@@ -139,7 +150,7 @@ impl Requests {
                 match sweep.step() {
                     Step::Report { from } => {
                         offset = from;
-                        (kind::ZONE_REPORT, Some(commands.page_part()))
+                        (request_type::ZONE_REPORT, Some(commands.page_part()))
                     }
                     Step::Act { zone_start } => {
                         offset = zone_start;
@@ -208,7 +219,8 @@ impl Requests {
         let Some(mut job) = jobs.at(used.id as usize) else { return Err(WRONG_ID) };
         let id = used.id as u16;
         let (command, commands) = (job.command(), &self.commands);
-        let is_diagnosis = commands.kind(id) == kind::ZONE_REPORT && is_diagnosed(command.op);
+        let is_diagnosis =
+            commands.kind(id) == request_type::ZONE_REPORT && is_diagnosed(command.op);
         let status = match command.op {
             Op::Append if !is_diagnosis => commands.append_answer(id).1,
             _ => commands.status::<R>(id),
@@ -223,7 +235,7 @@ impl Requests {
             status::OK => self.value(id, &mut job),
             // One status stands for many causes. The zone's state tells them apart.
             status::ZONE_INVALID_CMD if self.zones.exist() && is_diagnosed(command.op) => {
-                let request = (id, kind::ZONE_REPORT, self.zones.start_of(command.offset));
+                let request = (id, request_type::ZONE_REPORT, self.zones.start_of(command.offset));
                 let report = commands.report_part(id, 2 * ZONE_REPORT_HEADER_BYTES);
                 if commands.add_question(ring, request, report) {
                     jobs.poll_again();

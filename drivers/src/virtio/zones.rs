@@ -5,17 +5,17 @@ use blkring_core::{Command, Error, ErrorKind, Limits, Op, Status};
 
 use super::commands::{PAGE_RECORDS, Record, read_record};
 use super::memory::Array;
-use super::spec::block::{SECTOR_SHIFT, ZoneDescriptor, kind, status};
+use super::spec::block::{SECTOR_SHIFT, ZoneDescriptor, request_type, status};
 
 const BAD_REPORT: Error =
     Error::new(ErrorKind::Protocol, &"the device's zone report is impossible");
 
 pub(super) fn action_kind(action: ZoneAction) -> u32 {
     match action {
-        ZoneAction::Open => kind::ZONE_OPEN,
-        ZoneAction::Close => kind::ZONE_CLOSE,
-        ZoneAction::Finish => kind::ZONE_FINISH,
-        ZoneAction::Reset => kind::ZONE_RESET,
+        ZoneAction::Open => request_type::ZONE_OPEN,
+        ZoneAction::Close => request_type::ZONE_CLOSE,
+        ZoneAction::Finish => request_type::ZONE_FINISH,
+        ZoneAction::Reset => request_type::ZONE_RESET,
     }
 }
 

@@ -10,7 +10,10 @@ pub(super) use split::Split;
 
 use super::memory::{APART_BYTES, View};
 use super::spec::Features;
-use super::spec::ring::{Descriptor, flag};
+use super::spec::ring::{
+    Descriptor, avail_ring_bytes, desc_flags, descriptor_table_bytes, event_suppress,
+    used_ring_bytes,
+};
 use super::transport::RingAddresses;
 
 /// The alignment of a legacy ring and of its used part (2.7.2).
@@ -36,18 +39,18 @@ impl Part {
 
     #[inline]
     pub(super) fn writable(address: u64, len: u32) -> Self {
-        Self { address, len, flags: flag::WRITE }
+        Self { address, len, flags: desc_flags::WRITE }
     }
 
     #[inline]
     fn table(address: u64, count: u16) -> Self {
         let len = u32::from(count) * size_of::<Descriptor>() as u32;
-        Self { address, len, flags: flag::INDIRECT }
+        Self { address, len, flags: desc_flags::INDIRECT }
     }
 
     #[inline]
     pub(super) fn store(self, descriptor: &Descriptor, control: u32) {
-        descriptor.address.set(self.address);
+        descriptor.addr.set(self.address);
         descriptor.len.set(self.len);
         descriptor.control.set(control);
     }
@@ -159,12 +162,12 @@ impl Shape {
     }
 
     fn driver_offset(self) -> usize {
-        size_of::<Descriptor>() * usize::from(self.size)
+        descriptor_table_bytes(self.size.into())
     }
 
     /// A packed ring's driver area is followed by its chain lengths, and so is as long.
     fn device_offset(self) -> usize {
-        let driver_end = self.driver_offset() + 6 + 2 * usize::from(self.size);
+        let driver_end = self.driver_offset() + avail_ring_bytes(self.size.into());
         // Four bytes on, no used element lies across two cache lines or two pages. QEMU 7.2
         // behind an IOMMU writes the second half of such a one to the wrong address.
         let skew = if self.features.contains(Features::VERSION_1) { 4 } else { 0 };
@@ -173,7 +176,11 @@ impl Shape {
 
     /// The memory of one ring.
     pub(super) fn bytes(self) -> usize {
-        let device_bytes = if self.is_packed() { 4 } else { 6 + 8 * usize::from(self.size) };
+        let device_bytes = if self.is_packed() {
+            event_suppress::BYTES
+        } else {
+            used_ring_bytes(self.size.into())
+        };
         (self.device_offset() + device_bytes).next_multiple_of(self.alignment())
     }
 

@@ -9,15 +9,16 @@ use blkring_core::Error;
 
 use super::{Part, Ring, Shape, Used};
 use crate::hal::barrier;
-use crate::virtio::memory::{Array, One, Shared, View};
-use crate::virtio::spec::ring::{Descriptor, event, flag};
+use crate::virtio::memory::{Array, One, View};
+use crate::virtio::spec::VolatileLe;
+use crate::virtio::spec::ring::{Descriptor, desc_flags, event_suppress};
 
 pub(in crate::virtio) struct Packed {
     descriptors: Array<Descriptor>,
-    driver_event: One<Shared<u32>>,
-    device_event: One<Shared<u32>>,
+    driver_event: One<VolatileLe<u32>>,
+    device_event: One<VolatileLe<u32>>,
     /// By id, since the device overwrites the descriptors.
-    chain_lens: Array<Shared<u16>>,
+    chain_lens: Array<VolatileLe<u16>>,
     has_event_index: bool,
     size: u16,
     index_mask: u16,
@@ -31,7 +32,7 @@ pub(in crate::virtio) struct Packed {
     first_control: u32,
 }
 
-const BOTH: u32 = control(0, flag::AVAIL | flag::USED);
+const BOTH: u32 = control(0, desc_flags::AVAIL | desc_flags::USED);
 
 const fn control(id: u16, flags: u16) -> u32 {
     id as u32 | (flags as u32) << 16
@@ -42,13 +43,13 @@ impl Packed {
         let driver_area = memory.skip(shape.driver_offset());
         let flip = if position & shape.size == 0 { 0 } else { BOTH };
         Self {
-            available: control(0, flag::AVAIL) ^ flip,
+            available: control(0, desc_flags::AVAIL) ^ flip,
             used: BOTH ^ flip,
             first_control: 0,
             descriptors: memory.array(shape.size.into()),
             driver_event: driver_area.one(),
             device_event: memory.skip(shape.device_offset()).one(),
-            chain_lens: driver_area.skip(4).array(shape.size.into()),
+            chain_lens: driver_area.skip(event_suppress::BYTES).array(shape.size.into()),
             has_event_index: shape.has_event_index(),
             size: shape.size,
             index_mask: shape.size - 1,
@@ -69,7 +70,7 @@ impl Packed {
     fn add(&mut self, id: u16, part: Part) {
         let descriptor = self.descriptors.at(self.added);
         let word = control(id, part.flags) | self.available;
-        descriptor.address.set(part.address);
+        descriptor.addr.set(part.address);
         descriptor.len.set(part.len);
         if self.added == self.published {
             cold_path();
@@ -105,7 +106,7 @@ impl Ring for Packed {
         }
         self.chain_lens.at(id).set(count);
         for (part, later) in parts.zip((0..count).rev()) {
-            let more = if later == 0 { 0 } else { flag::NEXT };
+            let more = if later == 0 { 0 } else { desc_flags::NEXT };
             self.add(id, Part { flags: part.flags | more, ..part });
         }
         true
@@ -123,11 +124,11 @@ impl Ring for Packed {
         // Otherwise the device could miss the flags while the driver misses its wish.
         barrier::full();
         let wish = self.device_event.get();
-        if wish & event::MASK != event::AT_POSITION {
-            return wish & event::MASK != event::DISABLE;
+        if wish & event_suppress::FLAGS_MASK != event_suppress::DESC {
+            return wish & event_suppress::FLAGS_MASK != event_suppress::DISABLE;
         }
-        let lap = if wish as u16 & event::WRAP == 0 { self.size } else { 0 };
-        let position = (wish as u16 & !event::WRAP).wrapping_add(lap);
+        let lap = if wish as u16 & event_suppress::WRAP == 0 { self.size } else { 0 };
+        let position = (wish as u16 & !event_suppress::WRAP).wrapping_add(lap);
         // The wish names a position only within two laps.
         position.wrapping_sub(old) & (self.size | self.index_mask) < new.wrapping_sub(old)
     }
@@ -158,15 +159,15 @@ impl Ring for Packed {
     }
 
     fn arm(&mut self) -> bool {
-        let wrap = if self.taken & self.size == 0 { event::WRAP } else { 0 };
-        let at_next = event::AT_POSITION | u32::from(self.taken & self.index_mask | wrap);
-        self.driver_event.set(if self.has_event_index { at_next } else { event::ENABLE });
+        let wrap = if self.taken & self.size == 0 { event_suppress::WRAP } else { 0 };
+        let at_next = event_suppress::DESC | u32::from(self.taken & self.index_mask | wrap);
+        self.driver_event.set(if self.has_event_index { at_next } else { event_suppress::ENABLE });
         barrier::full();
         self.used_control().is_some()
     }
 
     fn disarm(&mut self) {
-        self.driver_event.set(event::DISABLE);
+        self.driver_event.set(event_suppress::DISABLE);
     }
 
     #[inline]

@@ -7,17 +7,21 @@ use blkring_core::Error;
 
 use super::{OVERRUN, PLAIN_CHAIN, Part, Ring, Shape, Used};
 use crate::hal::barrier;
-use crate::virtio::memory::{Array, One, Shared, View};
-use crate::virtio::spec::ring::{Descriptor, QUIET, RingHeader, UsedElement, flag, passes};
+use crate::virtio::memory::{Array, One, View};
+use crate::virtio::spec::VolatileLe;
+use crate::virtio::spec::ring::{
+    Descriptor, ENTRIES_OFFSET, NO_INTERRUPT, NO_NOTIFY, RingHeader, UsedElement,
+    avail_event_offset, desc_flags, need_event, used_event_offset,
+};
 
 pub(in crate::virtio) struct Split {
     descriptors: Array<Descriptor>,
     avail: One<RingHeader>,
-    avail_ring: Array<Shared<u16>>,
-    used_event: One<Shared<u16>>,
+    avail_ring: Array<VolatileLe<u16>>,
+    used_event: One<VolatileLe<u16>>,
     used: One<RingHeader>,
     used_ring: Array<UsedElement>,
-    avail_event: One<Shared<u16>>,
+    avail_event: One<VolatileLe<u16>>,
     has_event_index: bool,
     added: u16,
     published: u16,
@@ -42,11 +46,11 @@ impl Split {
         let ring = Self {
             descriptors: memory.array(size),
             avail: avail.one(),
-            avail_ring: avail.skip(4).array(size),
-            used_event: avail.skip(4 + 2 * size).one(),
+            avail_ring: avail.skip(ENTRIES_OFFSET).array(size),
+            used_event: avail.skip(used_event_offset(size)).one(),
             used: used.one(),
-            used_ring: used.skip(4).array(size),
-            avail_event: used.skip(4 + 8 * size).one(),
+            used_ring: used.skip(ENTRIES_OFFSET).array(size),
+            avail_event: used.skip(avail_event_offset(size)).one(),
             has_event_index: shape.has_event_index(),
             added: position,
             published: position,
@@ -78,19 +82,20 @@ impl Ring for Split {
 
     #[inline]
     fn table_control(flags: u16, index: u16, is_last: bool) -> u32 {
-        if is_last { control(flags, 0xff) } else { control(flags | flag::NEXT, index + 1) }
+        if is_last { control(flags, 0xff) } else { control(flags | desc_flags::NEXT, index + 1) }
     }
 
     #[inline]
     fn add_table(&mut self, id: u16, address: u64, count: u16) {
-        Part::table(address, count).store(self.descriptors.at(id), control(flag::INDIRECT, 0));
+        Part::table(address, count)
+            .store(self.descriptors.at(id), control(desc_flags::INDIRECT, 0));
         self.offer(id);
     }
 
     #[inline]
     fn add_plain_table(&mut self, id: u16, address: u64) {
         // A descriptor that is left alone stays in the cache of a device that runs on another CPU.
-        if self.descriptors.at(id).address.get() == address {
+        if self.descriptors.at(id).addr.get() == address {
             return self.offer(id);
         }
         core::hint::cold_path();
@@ -103,7 +108,7 @@ impl Ring for Split {
         self.free_count = left;
         let (mut index, mut next) = (id, self.first_free);
         for (part, later) in parts.zip((0..count).rev()) {
-            let more = if later == 0 { 0 } else { flag::NEXT };
+            let more = if later == 0 { 0 } else { desc_flags::NEXT };
             part.store(self.descriptors.at(index), control(part.flags | more, next));
             self.first_free = next;
             (index, next) = (next, self.after(next));
@@ -120,19 +125,19 @@ impl Ring for Split {
         }
         self.published = new;
         barrier::release();
-        self.avail.index.set(new);
+        self.avail.idx.set(new);
         // Otherwise the device could miss the index while the driver misses its wish (2.7.13.4).
         barrier::full();
         if self.has_event_index {
-            passes(self.avail_event.get(), old, new)
+            need_event(self.avail_event.get(), old, new)
         } else {
-            self.used.flags.get() & QUIET == 0
+            self.used.flags.get() & NO_NOTIFY == 0
         }
     }
 
     #[inline]
     fn look(&mut self) -> Result<bool, Error> {
-        let finished = self.used.index.get();
+        let finished = self.used.idx.get();
         barrier::acquire();
         if finished.wrapping_sub(self.taken) > self.published.wrapping_sub(self.taken) {
             return Err(OVERRUN);
@@ -160,7 +165,7 @@ impl Ring for Split {
         while self.free_count < self.pool_size {
             self.free_count += 1;
             let word = self.descriptors.at(last).control.get();
-            if word as u16 & flag::NEXT == 0 {
+            if word as u16 & desc_flags::NEXT == 0 {
                 break;
             }
             last = (word >> 16) as u16;
@@ -176,7 +181,7 @@ impl Ring for Split {
             self.avail.flags.set(0);
         }
         barrier::full();
-        self.used.index.get() != self.taken
+        self.used.idx.get() != self.taken
     }
 
     fn disarm(&mut self) {
@@ -184,7 +189,7 @@ impl Ring for Split {
             // There is no "never": this is as late as it gets, once in 2^16 requests.
             self.used_event.set(self.taken.wrapping_sub(1));
         } else {
-            self.avail.flags.set(QUIET);
+            self.avail.flags.set(NO_INTERRUPT);
         }
     }
 

@@ -1,20 +1,24 @@
-//! The block device (5.2).
+//! The wire structures of virtio-blk (section 5.2).
 
 use core::mem::offset_of;
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::Features;
-use crate::virtio::memory::{Plain, Shared};
+use super::{Features, VolatileLe};
 
-/// Requests and the configuration count in sectors of 512 bytes, whatever the block size.
+/// Requests and the configuration space count in sectors of 512 bytes, whatever the block size.
 pub const SECTOR_SHIFT: u32 = 9;
 
-/// The length of a serial number, which has no terminator if it fills it.
+/// The size of a sector.
+pub const SECTOR_BYTES: u32 = 1 << SECTOR_SHIFT;
+
+/// `VIRTIO_BLK_ID_BYTES`: the length of the serial number that `GET_ID` returns. A shorter one is
+/// padded with NUL bytes.
 pub const SERIAL_BYTES: usize = 20;
 
-/// `virtio_blk_config` (5.2.4). A field is valid only with its feature.
+/// `virtio_blk_config`, the device's configuration space (section 5.2.4). Each field other than
+/// `capacity` is valid only if the device offers the corresponding feature.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Config {
@@ -47,8 +51,8 @@ pub struct Config {
     pub unused2: [u8; 3],
 }
 
-/// The fields of [`Config`] that the driver reads, in order: each one's offset, the width of the
-/// access that reads it, and the feature without which it does not exist.
+/// The fields of [`Config`] that the driver reads, in ascending order. Each entry has the byte
+/// offset, the access width in bytes, and the feature that the field depends on.
 const FIELDS: &[(usize, usize, Features)] = &[
     (offset_of!(Config, capacity), 4, Features::empty()),
     (offset_of!(Config, capacity) + 4, 4, Features::empty()),
@@ -71,29 +75,32 @@ const FIELDS: &[(usize, usize, Features)] = &[
     (offset_of!(Config, model), 1, Features::ZONED),
 ];
 
-/// The bytes of each access that reads the capacity and the fields of `features`, in order.
-pub(crate) fn fields(features: Features) -> impl Iterator<Item = core::ops::Range<usize>> {
+/// The byte range of each access that is needed to read the capacity and the fields that depend on
+/// `features`, in ascending order.
+pub(crate) fn config_fields(features: Features) -> impl Iterator<Item = core::ops::Range<usize>> {
     let present = FIELDS.iter().filter(move |(.., feature)| features.contains(*feature));
     present.map(|&(offset, width, _)| offset..offset + width)
 }
 
-/// Values of [`Config::model`].
+/// The values of [`Config::model`]: `VIRTIO_BLK_Z_*`.
 pub(crate) mod model {
     pub(crate) const NONE: u8 = 0;
     pub(crate) const HOST_MANAGED: u8 = 1;
     pub(crate) const HOST_AWARE: u8 = 2;
 }
 
-/// The part of `virtio_blk_req` that comes before the data (5.2.6).
+/// The part of `virtio_blk_req` that precedes the data (section 5.2.6). Linux calls it
+/// `virtio_blk_outhdr`.
+#[derive(FromBytes, IntoBytes)]
 #[repr(C)]
-pub(crate) struct Header {
-    pub kind: Shared<u32>,
-    pub reserved: Shared<u32>,
-    pub sector: Shared<u64>,
+pub struct RequestHeader {
+    pub request_type: VolatileLe<u32>,
+    pub reserved: VolatileLe<u32>,
+    pub sector: VolatileLe<u64>,
 }
 
-/// Values of a request's `kind`.
-pub mod kind {
+/// The values of [`RequestHeader::request_type`]: `VIRTIO_BLK_T_*`.
+pub mod request_type {
     pub const IN: u32 = 0;
     pub const OUT: u32 = 1;
     pub const FLUSH: u32 = 4;
@@ -109,7 +116,7 @@ pub mod kind {
     pub const ZONE_RESET_ALL: u32 = 26;
 }
 
-/// Values of the status byte that ends a request.
+/// The values of the status byte that ends a request: `VIRTIO_BLK_S_*`.
 pub mod status {
     pub const OK: u8 = 0;
     pub const IOERR: u8 = 1;
@@ -118,22 +125,25 @@ pub mod status {
     pub const ZONE_UNALIGNED_WP: u8 = 4;
     pub const ZONE_OPEN_RESOURCE: u8 = 5;
     pub const ZONE_ACTIVE_RESOURCE: u8 = 6;
-    /// Not in the specification. blkring's server says it, and only to blkring's own clients.
+    /// An extension for a full pool, which the specification has no status for. blkring's server
+    /// sends it only to blkring's own clients.
     pub const NO_SPACE: u8 = 0x9c;
 }
 
-/// `virtio_blk_discard_write_zeroes`.
+/// `virtio_blk_discard_write_zeroes`: one segment of a discard or write zeroes request.
+#[derive(FromBytes, IntoBytes)]
 #[repr(C)]
-pub(crate) struct Range {
-    pub sector: Shared<u64>,
-    pub num_sectors: Shared<u32>,
-    pub flags: Shared<u32>,
+pub struct DiscardWriteZeroes {
+    pub sector: VolatileLe<u64>,
+    pub num_sectors: VolatileLe<u32>,
+    pub flags: VolatileLe<u32>,
 }
 
-/// In the flags of a range to be zeroed: the device may deallocate it.
-pub const UNMAP: u32 = 1;
+/// In [`DiscardWriteZeroes::flags`] of a write zeroes request: the device may deallocate the range.
+pub const WRITE_ZEROES_FLAG_UNMAP: u32 = 1;
 
-/// The length of `virtio_blk_zone_report` before its descriptors. It starts with their number.
+/// The length of the header of `virtio_blk_zone_report`. Its first field is `nr_zones`, the number
+/// of zone descriptors that follow the header.
 pub(crate) const ZONE_REPORT_HEADER_BYTES: u32 = 64;
 
 /// `virtio_blk_zone_descriptor`.
@@ -148,10 +158,10 @@ pub(crate) struct ZoneDescriptor {
     pub reserved: [u8; 38],
 }
 
-// SAFETY: every field is `Plain`.
-unsafe impl Plain for Range {}
+// Former names, until the vhost-user server has switched over.
+pub use {WRITE_ZEROES_FLAG_UNMAP as UNMAP, request_type as kind};
 
 const _: () = assert!(size_of::<Config>() == 96);
-const _: () = assert!(size_of::<Header>() == 16);
-const _: () = assert!(size_of::<Range>() == 16);
+const _: () = assert!(size_of::<RequestHeader>() == 16);
+const _: () = assert!(size_of::<DiscardWriteZeroes>() == 16);
 const _: () = assert!(size_of::<ZoneDescriptor>() == 64);

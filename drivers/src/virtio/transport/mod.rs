@@ -9,7 +9,7 @@ use blkring_core::{Error, ErrorKind};
 pub use mmio::MmioTransport;
 pub use pci::PciTransport;
 
-use super::spec::block::fields;
+use super::spec::block::config_fields;
 use super::spec::{Features, Status};
 use crate::hal::{Mmio, Register, Word};
 
@@ -108,7 +108,7 @@ fn read_fields(
     bytes: &mut [u8],
     mut read: impl FnMut(usize, usize) -> Option<u32>,
 ) -> Result<(), Error> {
-    for place in fields(features) {
+    for place in config_fields(features) {
         let Some(field) = bytes.get_mut(place.clone()) else { break };
         let value = read(place.start, field.len()).ok_or(SHORT_CONFIG)?;
         field.copy_from_slice(&value.to_le_bytes()[..field.len()]);
