@@ -1,4 +1,4 @@
-//! libFuzzer on the target that `FUZZ_TARGET` names.
+//! Runs libFuzzer on the target that `FUZZ_TARGET` names.
 #![no_main]
 
 use std::sync::LazyLock;

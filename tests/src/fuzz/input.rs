@@ -1,6 +1,7 @@
-//! A fuzzer's bytes as a series of choices.
+//! Decodes a fuzz input as a series of choices.
 
-/// The bytes that have not been used yet. Zeros follow them, and choose what is most ordinary.
+/// The input bytes that have not been consumed. Once they run out, every number is zero, which
+/// selects the most ordinary choice.
 pub(super) struct Input<'a>(pub(super) &'a [u8]);
 
 impl<'a> Input<'a> {
@@ -8,17 +9,17 @@ impl<'a> Input<'a> {
         self.0.is_empty()
     }
 
-    /// Up to `len` bytes.
+    /// Consumes up to `len` bytes.
     pub(super) fn bytes(&mut self, len: usize) -> &'a [u8] {
         self.0.split_off(..len.min(self.0.len())).unwrap_or_default()
     }
 
-    /// A number of `width` bytes.
+    /// Consumes a little-endian number of `width` bytes.
     pub(super) fn number(&mut self, width: usize) -> u64 {
         self.bytes(width).iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte))
     }
 
-    /// A number below `bound`, which is from 1 to 256.
+    /// Consumes a number below `bound`, which must be between 1 and 256.
     pub(super) fn below(&mut self, bound: u64) -> u64 {
         self.number(1) % bound
     }

@@ -1,10 +1,12 @@
-//! The fuzz targets. `tests/fuzz/run` steers them by coverage, and the `fuzz` suite gives them noise.
+//! The fuzz targets. `tests/fuzz/run` runs them under coverage-guided libFuzzer, and the `fuzz`
+//! suite runs them on seeded random inputs.
 //!
-//! Raw bytes would seldom get past a magic number or a checksum. So an input describes a proper
-//! conversation with a model, and a few places where a [`Liar`] changes what the model says.
+//! Random bytes would seldom get past a magic number or a checksum. So an input describes a valid
+//! exchange with a model of the peer, and a few places where a [`Mutator`] corrupts the model's
+//! messages.
 
 mod input;
-mod liar;
+mod mutator;
 mod nbd_client;
 mod nbd_server;
 mod nvme;
@@ -14,9 +16,10 @@ mod uri;
 mod virtio;
 
 use input::Input;
-pub use liar::{Liar, Topic};
+pub use mutator::{MessageKind, MessageKind as Topic, Mutator, Mutator as Liar};
 
-/// Panics at a finding. Returns how many steps succeeded behind the parser, such as requests.
+/// A fuzz target, which panics when it finds a bug. It returns how many operations, such as
+/// requests, got past parsing and succeeded.
 pub type Target = fn(&[u8]) -> usize;
 
 /// Every target, by name.
@@ -32,5 +35,9 @@ pub const TARGETS: [(&str, Target); 6] = [
 /// The target with this name. Panics if there is none.
 pub fn target(name: &str) -> Target {
     let found = TARGETS.into_iter().find(|target| target.0 == name);
-    found.unwrap_or_else(|| panic!("{name:?} is none of {:?}", TARGETS.map(|it| it.0))).1
+    found
+        .unwrap_or_else(|| {
+            panic!("unknown fuzz target {name:?}; the targets are {:?}", TARGETS.map(|it| it.0))
+        })
+        .1
 }

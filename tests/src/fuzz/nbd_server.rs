@@ -1,4 +1,4 @@
-//! The server, with a client that lies in its options, its management calls and its requests.
+//! Fuzzes the NBD server with a client whose options, management calls and requests are corrupted.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::Shutdown;
@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use blkring::server::{Config, Server};
 use blkring::volume::{self, FormatOptions};
 
-use super::{Input, Liar, Topic};
+use super::{Input, MessageKind, Mutator};
 use crate::conformance::PATIENCE;
 
 const VOLUME_BYTES: u64 = 256 << 10;
@@ -16,13 +16,13 @@ const MANAGEMENT: u32 = u32::from_be_bytes(*b"blkr");
 const VERBS: &str = "info volumes volume create resize remove snapshots create-snapshot \
     remove-snapshot roll-back create-clone size claim attach";
 const EXPORTS: [&str; 8] = ["v", "v", "v", "v@s", "new", "v?read-only", "v?client=7&unbounded", ""];
-/// A simple reply without an error, and the last chunk of a structured one.
-const SUCCESSES: [&[u8]; 2] = [b"\x67\x44\x66\x98\0\0\0\0", b"\x66\x8e\x33\xef\0\x01\0"];
+/// The first bytes of a successful simple reply, and of the final chunk of a structured reply.
+const SUCCESS_PREFIXES: [&[u8]; 2] = [b"\x67\x44\x66\x98\0\0\0\0", b"\x66\x8e\x33\xef\0\x01\0"];
 
 pub(super) fn run(bytes: &[u8]) -> usize {
     let disk = blkring::open("mem:?size=2M").unwrap();
     let mut options = FormatOptions::default();
-    // Looking for data that formatting would destroy takes longer than all the rest.
+    // `force` skips the scan for existing data, which would take longer than the rest of the run.
     (options.cluster_bytes, options.force) = (4096, true);
     volume::format_device(&disk, options).unwrap();
     let pool = volume::open_device(disk.clone()).unwrap();
@@ -36,51 +36,55 @@ pub(super) fn run(bytes: &[u8]) -> usize {
     assert!(replies.starts_with(b"NBDMAGICIHAVEOPT"));
     server.stop().unwrap();
     let damage = volume::check_device(&disk).unwrap().damage;
-    assert!(damage.is_empty(), "a client has caused {damage:?}");
-    // Only the start, since a read may bring megabytes.
+    assert!(damage.is_empty(), "a client damaged the pool: {damage:?}");
+    // Only the start is searched, because a read may return megabytes.
     replies
         .windows(8)
         .take(1024)
-        .filter(|it| SUCCESSES.iter().any(|mark| it.starts_with(mark)))
+        .filter(|it| SUCCESS_PREFIXES.iter().any(|prefix| it.starts_with(prefix)))
         .count()
 }
 
-/// Says everything at once, which the socket has room for, and listens until the server hangs up.
+/// Sends the whole script, which fits in the socket buffer, and reads until the server closes the
+/// connection.
 fn exchange(mut socket: UnixStream, script: &[u8]) -> Vec<u8> {
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    // The server need not hear a liar out.
+    // The write may fail, because the server may disconnect at the first corrupt message.
     _ = socket.write_all(script).and_then(|()| socket.shutdown(Shutdown::Write));
     let mut replies = Vec::new();
-    let ending = socket.read_to_end(&mut replies).map_err(|error| error.kind());
-    assert!(matches!(ending, Ok(_) | Err(ErrorKind::ConnectionReset)), "{ending:?}");
+    let result = socket.read_to_end(&mut replies).map_err(|error| error.kind());
+    assert!(matches!(result, Ok(_) | Err(ErrorKind::ConnectionReset)), "{result:?}");
     replies
 }
 
-fn counted(bytes: impl AsRef<[u8]>) -> Vec<u8> {
+fn length_prefixed(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     [&(bytes.as_ref().len() as u32).to_be_bytes(), bytes.as_ref()].concat()
 }
 
 struct Client {
-    liar: Liar,
+    mutator: Mutator,
     script: Vec<u8>,
 }
 
 impl Client {
     fn script(input: &mut Input<'_>) -> Vec<u8> {
-        let liar = Liar::big_endian(input, &[Topic::Setup, Topic::Description, Topic::Traffic]);
-        let mut client = Self { liar, script: Vec::new() };
-        client.say(Topic::Setup, vec![0, 0, 0, input.pick(&[3, 1])]);
+        let mutator = Mutator::big_endian(
+            input,
+            &[MessageKind::Setup, MessageKind::Description, MessageKind::Traffic],
+        );
+        let mut client = Self { mutator, script: Vec::new() };
+        client.append(MessageKind::Setup, vec![0, 0, 0, input.pick(&[3, 1])]);
         let export = input.pick(&EXPORTS);
         for _ in 0..input.below(8) {
-            client.any_option(export, input);
+            client.random_option(export, input);
         }
         if input.one_in(2) {
             client.option(8, Vec::new());
-            client.option(10, contexts(export, "base:allocation"));
+            client.option(10, meta_context_query(export, "base:allocation"));
         }
         match input.one_in(4) {
             true => client.option(1, export.into()),
-            false => client.option(GO, [counted(export), vec![0, 1, 0, 3]].concat()),
+            false => client.option(GO, [length_prefixed(export), vec![0, 1, 0, 3]].concat()),
         }
         for cookie in 0..input.below(12) {
             client.request(cookie, input);
@@ -88,21 +92,24 @@ impl Client {
         client.script
     }
 
-    fn say(&mut self, topic: Topic, mut message: Vec<u8>) {
-        self.liar.edit(topic, &mut message);
+    fn append(&mut self, kind: MessageKind, mut message: Vec<u8>) {
+        self.mutator.edit(kind, &mut message);
         self.script.extend(message);
     }
 
     fn option(&mut self, option: u32, mut data: Vec<u8>) {
-        self.liar.edit(Topic::Description, &mut data);
-        self.say(Topic::Setup, [&b"IHAVEOPT"[..], &option.to_be_bytes(), &counted(data)].concat());
+        self.mutator.edit(MessageKind::Description, &mut data);
+        self.append(
+            MessageKind::Setup,
+            [&b"IHAVEOPT"[..], &option.to_be_bytes(), &length_prefixed(data)].concat(),
+        );
     }
 
-    fn any_option(&mut self, export: &str, input: &mut Input<'_>) {
+    fn random_option(&mut self, export: &str, input: &mut Input<'_>) {
         match input.below(12) {
             0 => self.option(input.pick(&[3, 5, 8, 11]), Vec::new()),
-            1 => self.option(6, [counted(export), vec![0, 0]].concat()),
-            2 => self.option(input.pick(&[9, 10]), contexts(export, "base:")),
+            1 => self.option(6, [length_prefixed(export), vec![0, 0]].concat()),
+            2 => self.option(input.pick(&[9, 10]), meta_context_query(export, "base:")),
             3 => {
                 let len = input.below(40) as usize;
                 self.option(input.pick(&[6, 9, 10, 3, MANAGEMENT, 2]), input.bytes(len).into());
@@ -111,7 +118,7 @@ impl Client {
                 let verb = input.pick(&VERBS.split(' ').collect::<Vec<_>>());
                 let names = [verb, input.pick(&EXPORTS), input.pick(&["s", "t"]), "new"];
                 let size_bytes: u64 = input.pick(&[2 * VOLUME_BYTES, 512, 1 << 60]);
-                let call = [names.map(counted).concat(), size_bytes.to_be_bytes().into()];
+                let call = [names.map(length_prefixed).concat(), size_bytes.to_be_bytes().into()];
                 self.option(MANAGEMENT, call.concat());
             }
         }
@@ -130,11 +137,11 @@ impl Client {
             &offset.to_be_bytes(),
             &len.to_be_bytes(),
         ];
-        self.say(Topic::Traffic, fields.concat());
+        self.append(MessageKind::Traffic, fields.concat());
         self.script.extend(vec![0x5a; if command == 1 { len as usize } else { 0 }]);
     }
 }
 
-fn contexts(export: &str, query: &str) -> Vec<u8> {
-    [counted(export), vec![0, 0, 0, 1], counted(query)].concat()
+fn meta_context_query(export: &str, query: &str) -> Vec<u8> {
+    [length_prefixed(export), vec![0, 0, 0, 1], length_prefixed(query)].concat()
 }

@@ -1,5 +1,7 @@
-//! Requests of every kind on any queue, and what must hold of their completions whatever the
-//! device says.
+//! Submits requests of every kind to a queue, and checks the invariants that their completions must
+//! satisfy however the device behaves.
+
+#![allow(unsafe_code, reason = "implements `Hal` for a wrapper with a fake clock")]
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -17,27 +19,27 @@ use blkring_drivers::hal::Hal;
 
 use super::Input;
 
-/// What a buffer holds before a read.
+/// The byte that fills a buffer before a read, to detect data that was never transferred.
 pub(super) const STALE: u8 = 0xee;
 
 const MAX_STEPS: usize = 48;
 const MAX_TRANSFER_BYTES: u64 = 64 << 10;
-/// Enough for every request to go a byte at a time.
+/// Enough polls for every request to complete even if each poll moves one byte.
 const MAX_POLLS: usize = 10_000_000;
 
-/// The device under a queue, as a target sees it.
+/// The operations that a fuzz target provides on the device behind its queue.
 pub(super) trait Device {
-    /// Memory that it can reach, at a multiple of 4096.
+    /// Allocates a buffer that the device can access, aligned to 4096 bytes.
     fn buffer(&self, len: usize) -> Buffer;
 
-    /// Has something happen to it.
+    /// Injects a fault or an event that the input chooses.
     fn disturb(&self, _: &mut Input<'_>) {}
 
     /// Checks the data of a read that has succeeded.
     fn check_read(&self, _: Command, _data: &[u8]) {}
 }
 
-/// Returns how many requests succeeded.
+/// Runs the steps that `input` describes, and returns how many requests succeeded.
 pub(super) fn run<D: Driver>(
     queue: &mut Queue<'_, D>,
     device: &dyn Device,
@@ -61,14 +63,14 @@ pub(super) fn run<D: Driver>(
         }
         traffic.poll();
     }
-    panic!("these never complete: {:?}", traffic.in_flight);
+    panic!("these requests never completed: {:?}", traffic.in_flight);
 }
 
 struct Traffic<'a, 'q, D: Driver> {
     queue: &'a mut Queue<'q, D>,
     device: &'a dyn Device,
     host_memory: Arena,
-    /// Each request, and the size that the device claimed when it was submitted.
+    /// Each request in flight, and the capacity that the device reported when it was submitted.
     in_flight: BTreeMap<u64, (Command, u64)>,
     successes: usize,
 }
@@ -97,9 +99,9 @@ impl<D: Driver> Traffic<'_, '_, D> {
         let flags = Flags::from_bits_truncate(input.pick(&[0, 0, 0, 0, 0, 1, 2, 4]));
         let request = match input.below(if limits.zones.is_some() { 20 } else { 12 }) {
             0..3 => Request::read(offset, self.buffer(len)),
-            3 => Request::read_vectored(offset, self.pair(len)),
+            3 => Request::read_vectored(offset, self.two_buffers(len)),
             4 => Request::write(offset, self.buffer(len)),
-            5 => Request::write_vectored(offset, self.pair(len)),
+            5 => Request::write_vectored(offset, self.two_buffers(len)),
             6 => Request::flush(),
             7 => Request::discard(offset, len),
             8 => Request::write_zeroes(offset, len),
@@ -123,7 +125,7 @@ impl<D: Driver> Traffic<'_, '_, D> {
         buffer
     }
 
-    fn pair(&self, len: u64) -> BufferList {
+    fn two_buffers(&self, len: u64) -> BufferList {
         let entries = self.host_memory.take(2 * BufferList::ENTRY_BYTES, 64);
         let mut list = BufferList::new(entries.unwrap()).unwrap();
         (0..2).for_each(|_| list.push(self.buffer(len)).unwrap());
@@ -134,7 +136,7 @@ impl<D: Driver> Traffic<'_, '_, D> {
         self.queue.poll();
         while let Some(completion) = self.queue.pop() {
             let (command, capacity) =
-                self.in_flight.remove(&completion.user_data).expect("one completion");
+                self.in_flight.remove(&completion.user_data).expect("a request completed twice");
             match completion.result {
                 Ok(_) if capacity != self.queue.limits().capacity => {}
                 Ok(_) => self.check(command, &completion),
@@ -170,15 +172,16 @@ fn check_zones(command: Command, limits: &Limits, report: &Completion) {
     assert_eq!(report.result == Ok(0), command.offset >= limits.capacity, "{command:?}");
     let mut next = command.offset - command.offset % limits.zones.unwrap().size;
     for zone in report.zones() {
-        let is_sound = zone.start == next
+        let is_valid = zone.start == next
             && zone.capacity <= zone.len
             && (next..=next + zone.capacity).contains(&zone.write_pointer);
         next += zone.len;
-        assert!(is_sound && next <= limits.capacity, "{command:?} reports {zone:?}");
+        assert!(is_valid && next <= limits.capacity, "{command:?} reports {zone:?}");
     }
 }
 
-/// A HAL whose clock moves whenever it is read, so that every wait for a silent device ends.
+/// A HAL whose clock advances on every read, so that waits for an unresponsive device time out
+/// quickly.
 pub(super) struct Hurried<H> {
     hal: H,
     clock: Clock,
@@ -190,7 +193,7 @@ impl<H> Hurried<H> {
     }
 }
 
-// SAFETY: the memory is that of `H`.
+// SAFETY: `domain` and `alloc` forward to `H`, which upholds the trait's contract for its memory.
 unsafe impl<H: Hal> Hal for Hurried<H> {
     fn domain(&self) -> Domain {
         self.hal.domain()
@@ -209,12 +212,12 @@ unsafe impl<H: Hal> Hal for Hurried<H> {
     }
 }
 
-/// A clock that moves whenever it is read.
+/// A fake clock that advances by 100 ms on every read.
 #[derive(Default)]
 pub(super) struct Clock(AtomicU64);
 
 impl Clock {
-    /// Fifty readings.
+    /// A time-out that expires after fifty reads of the clock.
     pub(super) const TIMEOUT: Duration = Duration::from_secs(5);
 
     pub(super) fn now(&self) -> Duration {

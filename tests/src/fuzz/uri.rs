@@ -1,4 +1,4 @@
-//! URIs and the values in them. Nothing that an input names is opened.
+//! Fuzzes the parsers of URIs and of their values. No URI is ever opened.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -12,18 +12,18 @@ const SCHEMES: &str = "nbd:// nbds:// nbd+unix:// nbds+unix:// file: file:// mem
     vhost-user: volume: server:// rbd: NBD: nvme: x";
 const KEYS: &str = "size read-only timeout connect-timeout socket pool tls-certificates \
     tls-hostname tls-verify-peer tls-type tls-psk-file direct";
-const WORDS: &str = "? & = / : @ % . _ [ ] %00 %25 %ff [::1] localhost 0000:01:00.0 0 1 1.5 0x \
+const TOKENS: &str = "? & = / : @ % . _ [ ] %00 %25 %ff [::1] localhost 0000:01:00.0 0 1 1.5 0x \
     65536 18446744073709551615 k KiB E ms µs h on off x509";
 
 pub(super) fn run(bytes: &[u8]) -> usize {
-    let text = text(&mut Input(bytes));
+    let text = build_uri(&mut Input(bytes));
     let text = OsStr::from_bytes(&text);
     let uris = [Uri::parse(text), Uri::parse_destination(text)];
-    uris.into_iter().filter_map(one_line).map(|uri| examine(&uri)).sum()
+    uris.into_iter().filter_map(check_error).map(|uri| check_uri(&uri)).sum()
 }
 
-/// A scheme, and then keys, words and plain bytes.
-fn text(input: &mut Input<'_>) -> Vec<u8> {
+/// Builds a URI from a scheme followed by keys, tokens and raw bytes.
+fn build_uri(input: &mut Input<'_>) -> Vec<u8> {
     let one_of = |list: &'static str, input: &mut Input<'_>| {
         input.pick(&list.split(' ').collect::<Vec<_>>())
     };
@@ -35,7 +35,7 @@ fn text(input: &mut Input<'_>) -> Vec<u8> {
                 text.push(if text.contains(&b'?') { b'&' } else { b'?' });
                 text.extend(one_of(KEYS, input).bytes().chain([b'=']));
             }
-            _ => text.extend(one_of(WORDS, input).bytes()),
+            _ => text.extend(one_of(TOKENS, input).bytes()),
         }
     }
     if input.one_in(4) {
@@ -44,30 +44,31 @@ fn text(input: &mut Input<'_>) -> Vec<u8> {
     text
 }
 
-/// Returns how many values were understood.
-fn examine(uri: &Uri) -> usize {
+/// Runs every value parser on `uri`, and returns how many keys had a valid value.
+fn check_uri(uri: &Uri) -> usize {
     assert!(!uri.to_string().contains(char::is_control), "{uri:?}");
-    one_line(uri.check_keys(&["size", "timeout"]));
-    one_line(uri.timeout());
-    if let Some(endpoint) = one_line(nbd::Options::default().apply(uri)) {
+    check_error(uri.check_keys(&["size", "timeout"]));
+    check_error(uri.timeout());
+    if let Some(endpoint) = check_error(nbd::Options::default().apply(uri)) {
         assert!(!endpoint.to_string().contains(char::is_control), "{endpoint:?}");
     }
-    if let Some(address) = one_line(uri.path().to_string_lossy().parse::<PciAddress>()) {
+    if let Some(address) = check_error(uri.path().to_string_lossy().parse::<PciAddress>()) {
         assert_eq!(address.to_string().parse(), Ok(address));
     }
-    let understood = |key: &&str| {
-        let size = one_line(uri.value(key, parse_size)).flatten();
-        let time = one_line(uri.value(key, parse_duration)).flatten();
+    let is_valid = |key: &&str| {
+        let size = check_error(uri.value(key, parse_size)).flatten();
+        let time = check_error(uri.value(key, parse_duration)).flatten();
         size.inspect(|&size| assert_eq!(parse_size(&size.to_string()), Ok(size)));
         time.inspect(|&time| assert_eq!(parse_duration(&format!("{time:?}")), Ok(time)));
-        one_line(uri.switch(key)).flatten().is_some() || size.is_some() || time.is_some()
+        check_error(uri.switch(key)).flatten().is_some() || size.is_some() || time.is_some()
     };
-    KEYS.split(' ').filter(understood).count()
+    KEYS.split(' ').filter(is_valid).count()
 }
 
-/// The value. A refusal is one line, whatever it quotes.
+/// Returns the value, or asserts that the error message has no control characters, whatever input
+/// it quotes.
 #[track_caller]
-fn one_line<T>(result: blkring::Result<T>) -> Option<T> {
+fn check_error<T>(result: blkring::Result<T>) -> Option<T> {
     let message = result.as_ref().err().map(ToString::to_string).unwrap_or_default();
     assert!(!message.contains(char::is_control), "{message:?}");
     result.ok()

@@ -1,4 +1,4 @@
-//! Who gets in, and who may write.
+//! Access control: socket permissions, TLS client certificates and the single-writer rule.
 
 use std::os::unix::fs::PermissionsExt;
 use std::process::{Command, Stdio};
@@ -10,50 +10,51 @@ use crate::*;
 
 #[test]
 fn sockets_are_private_and_not_taken_over() {
-    let rig = Rig::new();
+    let fixture = TestServer::new();
     for name in ["s", "v.sock"] {
-        assert_eq!(rig.path(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(fixture.path(name).metadata().unwrap().permissions().mode() & 0o777, 0o600);
     }
-    std::fs::write(rig.path("file"), "precious").unwrap();
+    std::fs::write(fixture.path("file"), "precious").unwrap();
     for (name, kind) in [("s", ErrorKind::Busy), ("file", ErrorKind::AlreadyExists)] {
         let mut config = Config::default();
-        config.socket = Some(rig.path(name));
+        config.socket = Some(fixture.path(name));
         assert_refused(
             Server::device(blkring::open("null:?size=1M").unwrap(), &config),
             kind,
             name,
         );
     }
-    rig.assert_serves();
-    rig.server.stop().unwrap();
-    assert_eq!(rig.directory.path().read_dir().unwrap().count(), 1);
+    fixture.assert_serves();
+    fixture.server.stop().unwrap();
+    assert_eq!(fixture.directory.path().read_dir().unwrap().count(), 1);
 }
 
-/// A process that writes `uri` until it is killed.
-fn writer(uri: &str) -> Process {
+/// Starts a process that holds `uri` open for writing until it is killed.
+fn spawn_writer(uri: &str) -> Process {
     let mut command = Command::new(programs::blkring());
     Process(command.args(["write", uri, "--offset", "0"]).stdin(Stdio::piped()).spawn().unwrap())
 }
 
 #[test]
-fn one_client_writes_until_it_dies() {
-    let rig = Rig::new();
-    let (pools, address) = (rig.pools(), rig.server.address().unwrap());
+fn a_writer_excludes_others_until_it_exits() {
+    let fixture = TestServer::new();
+    let (pools, address) = (fixture.pools(), fixture.server.address().unwrap());
     let by_pool = |pool| format!("volume:v?pool={pool}");
     let plain_tcp = format!("nbd://{address}/v");
     for uri in [
-        by_pool(rig.local()),
-        by_pool(rig.remote()),
-        rig.nbd("v"),
+        by_pool(fixture.unix_uri()),
+        by_pool(fixture.tcp_uri()),
+        fixture.nbd_uri("v"),
         plain_tcp.clone(),
-        rig.vhost_user("v"),
+        fixture.vhost_user_uri("v"),
     ] {
-        let mut other = writer(&uri);
-        // Looking takes the volume for a moment, which can turn the writer away.
+        let mut other = spawn_writer(&uri);
+        // The probe below opens the volume for writing for a moment. If that makes the other
+        // process fail with EBUSY, start it again.
         eventually(|| {
             std::thread::sleep(Duration::from_millis(100));
             if other.0.try_wait().unwrap().is_some() {
-                other = writer(&uri);
+                other = spawn_writer(&uri);
             }
             pools[1].open("v", None, Access::ReadWrite).is_err()
         });
@@ -62,7 +63,7 @@ fn one_client_writes_until_it_dies() {
             pool.open("v", None, Access::ReadOnly).unwrap().read_at(0, &mut [0]).unwrap();
         }
         assert!(blkring::open(&plain_tcp).unwrap_err().to_string().contains("EBUSY"));
-        assert!(blkring::open(rig.nbd("v%3Fread-only")).unwrap().limits().read_only);
+        assert!(blkring::open(fixture.nbd_uri("v%3Fread-only")).unwrap().limits().read_only);
         drop(other);
         round_trip(&open(&*pools[0], "v"), 1);
     }
@@ -70,9 +71,10 @@ fn one_client_writes_until_it_dies() {
 
 #[test]
 fn a_shared_volume_has_many_writers() {
-    let rig = Rig::with(|config| config.shared = vec!["v".into()]);
+    let fixture = TestServer::with(|config| config.shared = vec!["v".into()]);
     let clients = [1, 2].map(|id| {
-        blkring::open(format!("nbd://{}/v%3Fclient={id}", rig.server.address().unwrap())).unwrap()
+        blkring::open(format!("nbd://{}/v%3Fclient={id}", fixture.server.address().unwrap()))
+            .unwrap()
     });
     clients[0].write_at(0, b"one").unwrap();
     clients[1].write_at(3, b"two").unwrap();
@@ -84,24 +86,24 @@ fn a_shared_volume_has_many_writers() {
 fn tls_needs_a_client_certificate() {
     let certificates = Certificates::generate();
     let directory = certificates.path();
-    let rig = Rig::with(|config| config.tls_certificates = Some(directory.into()));
-    let secure = format!("{}?tls-certificates={}", rig.remote(), directory.display());
+    let fixture = TestServer::with(|config| config.tls_certificates = Some(directory.into()));
+    let secure = format!("{}?tls-certificates={}", fixture.tcp_uri(), directory.display());
     let pool = volume::open(&secure).unwrap();
     pool.create("w", 64 * MIB).unwrap();
     blkring_tests::conformance::run(&open(&*pool, "w"));
 
-    let address = rig.server.address().unwrap();
+    let address = fixture.server.address().unwrap();
     let uri = format!("nbds://{address}/w?tls-certificates={}", directory.display());
     assert_eq!(output_of(Command::new("nbdinfo").args(["--size", &uri])), "67108864\n");
 
-    assert_refused(volume::open(rig.remote()), ErrorKind::PermissionDenied, "TLS");
+    assert_refused(volume::open(fixture.tcp_uri()), ErrorKind::PermissionDenied, "TLS");
     assert!(blkring::open(format!("nbd://{address}/v")).is_err());
-    let strangers = Certificates::generate();
+    let other_authority = Certificates::generate();
     for name in ["client-cert.pem", "client-key.pem"] {
-        std::fs::copy(strangers.path().join(name), directory.join(name)).unwrap();
+        std::fs::copy(other_authority.path().join(name), directory.join(name)).unwrap();
     }
     assert!(volume::open(&secure).is_err());
     std::fs::remove_file(directory.join("client-cert.pem")).unwrap();
     assert!(volume::open(&secure).is_err());
-    round_trip(&open(&*volume::open(rig.local()).unwrap(), "v"), 1);
+    round_trip(&open(&*volume::open(fixture.unix_uri()).unwrap(), "v"), 1);
 }

@@ -1,4 +1,4 @@
-//! NBD clients that misbehave lose their connection, or their speed, and nobody else does.
+//! A misbehaving NBD client is disconnected or throttled, and other clients are not affected.
 
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
@@ -16,37 +16,38 @@ use crate::*;
 pub(crate) const READ: u16 = 0;
 pub(crate) const WRITE: u16 = 1;
 
-/// A client that sends whatever it is told to.
-pub(crate) struct Raw(pub(crate) UnixStream);
+/// A client that sends raw bytes, so that it can violate the protocol.
+pub(crate) struct RawClient(pub(crate) UnixStream);
 
-impl Raw {
+impl RawClient {
     pub(crate) fn connect(socket: &Path) -> Self {
         let stream = UnixStream::connect(socket).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         Self(stream)
     }
 
-    pub(crate) fn greeted(socket: &Path) -> Self {
+    /// Connects and exchanges handshake flags, so that options can follow.
+    pub(crate) fn after_greeting(socket: &Path) -> Self {
         let mut this = Self::connect(socket);
-        assert_eq!(&this.take(18), b"NBDMAGICIHAVEOPT\0\x03");
+        assert_eq!(&this.receive(18), b"NBDMAGICIHAVEOPT\0\x03");
         this.send(&3u32.to_be_bytes());
         this
     }
 
-    /// Selects `v` in the old way.
-    pub(crate) fn ready(socket: &Path) -> Self {
-        let mut this = Self::greeted(socket);
+    /// Selects `v` with `NBD_OPT_EXPORT_NAME`, which starts the transmission phase.
+    pub(crate) fn in_transmission(socket: &Path) -> Self {
+        let mut this = Self::after_greeting(socket);
         this.option(1, b"v");
-        assert_eq!(this.take(10)[..8], (64 * MIB).to_be_bytes());
+        assert_eq!(this.receive(10)[..8], (64 * MIB).to_be_bytes());
         this
     }
 
-    /// The server may have hung up already.
+    /// Ignores errors, because the server may have closed the connection already.
     pub(crate) fn send(&mut self, bytes: &[u8]) {
         let _ = self.0.write_all(bytes);
     }
 
-    pub(crate) fn take(&mut self, len: usize) -> Vec<u8> {
+    pub(crate) fn receive(&mut self, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; len];
         self.0.read_exact(&mut bytes).unwrap();
         bytes
@@ -59,17 +60,17 @@ impl Raw {
         );
     }
 
-    /// The type of the last reply to an option.
-    pub(crate) fn verdict(&mut self) -> u32 {
+    /// Reads the replies to an option, and returns the type of the final one.
+    pub(crate) fn reply_type(&mut self) -> u32 {
         self.last_reply().0
     }
 
     fn last_reply(&mut self) -> (u32, Vec<u8>) {
         loop {
-            let header = self.take(20);
+            let header = self.receive(20);
             let [kind, len] =
                 [12, 16].map(|at| u32::from_be_bytes(header[at..][..4].try_into().unwrap()));
-            let payload = self.take(len as usize);
+            let payload = self.receive(len as usize);
             if kind == 1 || kind >> 31 == 1 {
                 return (kind, payload);
             }
@@ -80,14 +81,15 @@ impl Raw {
         self.send(&request(command, flags, offset, len));
     }
 
+    /// Reads a simple reply and returns its error code.
     pub(crate) fn status(&mut self) -> i32 {
-        i32::from_be_bytes(self.take(16)[4..8].try_into().unwrap())
+        i32::from_be_bytes(self.receive(16)[4..8].try_into().unwrap())
     }
 
     #[track_caller]
-    pub(crate) fn assert_dropped(mut self) {
-        let ending = io::copy(&mut self.0, &mut io::sink());
-        assert!(ending.is_ok() || ending.unwrap_err().kind() == io::ErrorKind::ConnectionReset);
+    pub(crate) fn assert_disconnected(mut self) {
+        let result = io::copy(&mut self.0, &mut io::sink());
+        assert!(result.is_ok() || result.unwrap_err().kind() == io::ErrorKind::ConnectionReset);
     }
 }
 
@@ -106,45 +108,45 @@ pub(crate) fn request(command: u16, flags: u16, offset: u64, len: u32) -> Vec<u8
 
 #[test]
 fn garbage_ends_the_connection() {
-    let rig = Rig::new();
-    for start in [Raw::connect, Raw::greeted, Raw::ready] {
-        let mut client = start(&rig.path("s"));
+    let fixture = TestServer::new();
+    for start in [RawClient::connect, RawClient::after_greeting, RawClient::in_transmission] {
+        let mut client = start(&fixture.path("s"));
         client.send(&pattern(1, 4096));
-        client.assert_dropped();
+        client.assert_disconnected();
     }
-    let mut client = Raw::greeted(&rig.path("s"));
+    let mut client = RawClient::after_greeting(&fixture.path("s"));
     client.send(b"IHAVEOPT\0\0\0\x07\xff\xff\xff\xff");
-    client.assert_dropped();
-    let mut client = Raw::ready(&rig.path("s"));
+    client.assert_disconnected();
+    let mut client = RawClient::in_transmission(&fixture.path("s"));
     client.request(WRITE, 0, 0, u32::MAX);
-    client.assert_dropped();
-    rig.assert_serves();
-    rig.server.stop().unwrap();
+    client.assert_disconnected();
+    fixture.assert_serves();
+    fixture.server.stop().unwrap();
 }
 
 #[test]
 fn malformed_options_are_refused() {
-    let (rig, mut random) = (Rig::new(), Random::new(1));
+    let (fixture, mut random) = (TestServer::new(), Random::new(1));
     for option in [3, 5, 6, 7, 9, 10, 11, u32::from_be_bytes(*b"blkr")] {
-        let mut client = Raw::greeted(&rig.path("s"));
+        let mut client = RawClient::after_greeting(&fixture.path("s"));
         for len in 1..40 {
             // Mostly zeros, so that lengths often fit.
             let mut data = vec![0; len];
             random.fill(&mut data);
             data.iter_mut().for_each(|byte| *byte = byte.saturating_sub(240));
             client.option(option, &data);
-            let verdict = client.verdict();
-            assert!(verdict != 1 || option > 8, "option {option} took {data:?}");
+            let reply_type = client.reply_type();
+            assert!(reply_type != 1 || option > 8, "option {option} accepted {data:?}");
         }
     }
-    rig.assert_serves();
-    rig.server.stop().unwrap();
+    fixture.assert_serves();
+    fixture.server.stop().unwrap();
 }
 
 #[test]
 fn bad_requests_get_errors() {
-    let rig = Rig::new();
-    let mut client = Raw::ready(&rig.path("s"));
+    let fixture = TestServer::new();
+    let mut client = RawClient::in_transmission(&fixture.path("s"));
     for (command, flags, offset, len, errno) in [
         (READ, 0, 0, 64 << 20, libc::EOVERFLOW),
         (READ, 0, 64 * MIB, 512, libc::EINVAL),
@@ -164,23 +166,23 @@ fn bad_requests_get_errors() {
 
 #[test]
 fn silent_clients_are_dropped() {
-    let rig = Rig::new();
+    let fixture = TestServer::new();
     let silent = [
-        Raw::connect(&rig.path("s")),
-        Raw::greeted(&rig.path("s")),
-        Raw::connect(&rig.path("v.sock")),
+        RawClient::connect(&fixture.path("s")),
+        RawClient::after_greeting(&fixture.path("s")),
+        RawClient::connect(&fixture.path("v.sock")),
     ];
-    let mut halfway = Raw::ready(&rig.path("s"));
-    halfway.request(WRITE, 0, 0, 4096);
-    halfway.send(&[0; 100]);
-    round_trip(&open(&*rig.pools()[0], "v"), 1);
-    silent.into_iter().chain([halfway]).for_each(Raw::assert_dropped);
+    let mut mid_payload = RawClient::in_transmission(&fixture.path("s"));
+    mid_payload.request(WRITE, 0, 0, 4096);
+    mid_payload.send(&[0; 100]);
+    round_trip(&open(&*fixture.pools()[0], "v"), 1);
+    silent.into_iter().chain([mid_payload]).for_each(RawClient::assert_disconnected);
 }
 
 #[test]
-fn a_refusal_is_a_string_whatever_the_name() {
-    let rig = Rig::new();
-    let mut client = Raw::greeted(&rig.path("s"));
+fn an_error_reply_is_a_valid_string_for_any_export_name() {
+    let fixture = TestServer::new();
+    let mut client = RawClient::after_greeting(&fixture.path("s"));
     for name in ["é".repeat(4000), "a\0b".into(), format!("v@{}", "\u{1}".repeat(4000))] {
         client.option(7, &[&(name.len() as u32).to_be_bytes(), name.as_bytes(), &[0, 0]].concat());
         let (kind, message) = client.last_reply();
@@ -191,11 +193,11 @@ fn a_refusal_is_a_string_whatever_the_name() {
 
 #[test]
 fn only_a_fast_zero_is_answered_with_enotsup() {
-    // The device beneath has neither trim nor write zeroes.
+    // The backing device supports neither trim nor write zeroes.
     let offer = Offer { flags: 1, size: 64 * MIB, ..Offer::new(Framing::Simple) };
     let script = Script::serve(offer, |_| {});
-    let rig = Rig::device(blkring::open(script.uri()).unwrap());
-    let mut client = Raw::ready(&rig.path("s"));
+    let fixture = TestServer::device(blkring::open(script.uri()).unwrap());
+    let mut client = RawClient::in_transmission(&fixture.path("s"));
     for (command, flags, errno) in [(4, 0, libc::EINVAL), (6, 1 << 4, libc::ENOTSUP)] {
         client.request(command, flags, 0, 4096);
         assert_eq!(client.status(), errno, "command {command}");
@@ -204,25 +206,26 @@ fn only_a_fast_zero_is_answered_with_enotsup() {
 
 #[test]
 #[ignore = "needs certtool; run tests/run"]
-fn required_tls_comes_before_any_other_refusal() {
+fn tls_required_takes_precedence_over_other_errors() {
     const POLICY: u32 = 1 << 31 | 2;
     const TLS_REQUIRED: u32 = 1 << 31 | 5;
     let certificates = Certificates::generate();
-    let rig = Rig::with(|config| config.tls_certificates = Some(certificates.path().into()));
-    // Without the fixed newstyle, flag 1, there is no TLS to ask for.
-    for (flags, option, data, verdict) in [
+    let fixture =
+        TestServer::with(|config| config.tls_certificates = Some(certificates.path().into()));
+    // A client that does not set `NBD_FLAG_C_FIXED_NEWSTYLE` (bit 0) cannot negotiate TLS.
+    for (flags, option, data, reply_type) in [
         (3u32, 3, &b"x"[..], TLS_REQUIRED),
         (3, 99, b"", TLS_REQUIRED),
         (2, 5, b"", POLICY),
         (2, 3, b"", POLICY),
     ] {
-        let stream = TcpStream::connect(rig.server.address().unwrap()).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        // Reading and writing are the same on any socket.
-        let mut client = Raw(OwnedFd::from(stream).into());
-        client.take(18);
+        let stream = TcpStream::connect(fixture.server.address().unwrap()).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        // `UnixStream` only reads and writes the descriptor here, so it works for a TCP socket too.
+        let mut client = RawClient(OwnedFd::from(stream).into());
+        client.receive(18);
         client.send(&flags.to_be_bytes());
         client.option(option, data);
-        assert_eq!(client.verdict(), verdict, "option {option}");
+        assert_eq!(client.reply_type(), reply_type, "option {option}");
     }
 }

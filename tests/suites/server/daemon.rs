@@ -1,4 +1,4 @@
-//! `blkring serve` as a process, on a pool in a file that has the volume `v`.
+//! Runs `blkring serve` as a child process, on a file-backed pool that has the volume `v`.
 
 use std::io::{BufRead, BufReader};
 use std::path::Path;
@@ -9,8 +9,8 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::*;
 
-/// Makes the pool in a new directory.
-pub(crate) fn home() -> TempDir {
+/// Creates the pool in a new temporary directory.
+pub(crate) fn create_pool() -> TempDir {
     let (directory, mut options) = (tempfile::tempdir().unwrap(), FormatOptions::default());
     options.size_bytes = Some(256 * MIB);
     volume::format(directory.path().join("pool"), options).unwrap();
@@ -25,13 +25,13 @@ pub(crate) struct Daemon {
 }
 
 impl Daemon {
-    pub(crate) fn start(home: &Path) -> Self {
+    pub(crate) fn start(directory: &Path) -> Self {
         let mut command = Command::new(programs::blkring());
         command
             .args(["serve", "--pool", "pool", "--vhost-user", ".", "--socket"])
-            .arg(home.join("s"));
+            .arg(directory.join("s"));
         let mut process =
-            Process(command.current_dir(home).stdout(Stdio::piped()).spawn().unwrap());
+            Process(command.current_dir(directory).stdout(Stdio::piped()).spawn().unwrap());
         let uri = BufReader::new(process.0.stdout.take().unwrap()).lines().next();
         Self { process, uri: uri.expect("the server did not start").unwrap() }
     }
@@ -54,7 +54,7 @@ impl Daemon {
         pages * rustix::param::page_size() as u64
     }
 
-    pub(crate) fn cpu(&self) -> Duration {
+    pub(crate) fn cpu_time(&self) -> Duration {
         let fields = self.proc_file("stat");
         let ticks: u64 =
             fields.split(' ').skip(13).take(2).map(|it| it.parse::<u64>().unwrap()).sum();

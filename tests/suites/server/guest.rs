@@ -1,8 +1,8 @@
-//! Linux under QEMU, as a vhost-user client.
+//! Tests the server with a Linux guest under QEMU as its vhost-user client.
 
 use blkring_tests::guest::Guest;
 
-use crate::daemon::{Daemon, home};
+use crate::daemon::{Daemon, create_pool};
 use crate::*;
 
 const SCRIPT: &str = r#"
@@ -34,10 +34,10 @@ echo end | dd of=/dev/vda bs=1M seek=127 conv=fsync
 #[test]
 #[ignore = "needs QEMU, a guest kernel and e2fsprogs; run tests/run"]
 fn ext4_is_snapshotted_damaged_and_rolled_back() {
-    let home = home();
-    let daemon = Daemon::start(home.path());
+    let directory = create_pool();
+    let daemon = Daemon::start(directory.path());
     let (pool, mut guest) = (daemon.pool(""), Guest::new());
-    let socket = format!("socket,id=volume,path={}/v.sock", home.path().display());
+    let socket = format!("socket,id=volume,path={}/v.sock", directory.path().display());
     guest.qemu_arguments(["-object", "memory-backend-memfd,id=ram,size=512M,share=on"]);
     guest.qemu_arguments(["-machine", "memory-backend=ram", "-chardev", &socket]);
     guest.pci_device("vhost-user-blk-pci,chardev=volume");

@@ -1,15 +1,15 @@
-//! The volume server, with its own clients, outside ones and broken ones.
+//! Tests the server with blkring's clients, third-party clients and misbehaving clients.
 
 mod access;
 mod bad_nbd;
 mod bad_vhost;
-mod copies;
 mod daemon;
-mod endings;
 mod guest;
 mod load;
-mod outside;
 mod pools;
+mod shutdown;
+mod third_party;
+mod zero_copy;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -23,15 +23,16 @@ use blkring_tests::management::{assert_refused, open};
 use tempfile::TempDir;
 
 const MIB: u64 = 1 << 20;
-const PATIENCE: Duration = Duration::from_secs(90);
+const TIMEOUT: Duration = Duration::from_secs(90);
 
-/// A server in this process, on a pool in memory that has the volume `v`.
-struct Rig {
+/// A server that runs in this process, by default on an in-memory pool with the volume `v`. Its
+/// directory holds the Unix socket `s` and the vhost-user sockets.
+struct TestServer {
     server: Server,
     directory: TempDir,
 }
 
-impl Rig {
+impl TestServer {
     fn new() -> Self {
         Self::with(|_| {})
     }
@@ -65,34 +66,37 @@ impl Rig {
         self.directory.path().join(name)
     }
 
-    fn local(&self) -> String {
+    fn unix_uri(&self) -> String {
         format!("server:{}", self.path("s").display())
     }
 
-    fn remote(&self) -> String {
+    fn tcp_uri(&self) -> String {
         format!("server://{}", self.server.address().unwrap())
     }
 
-    /// The pool over vhost-user, NBD on the Unix socket, and NBD over TCP.
+    /// Opens the pool three ways: over vhost-user, over NBD on the Unix socket, and over NBD on
+    /// TCP.
     fn pools(&self) -> [Arc<dyn Pool>; 3] {
-        [self.local(), self.local() + "?transport=nbd", self.remote()]
+        [self.unix_uri(), self.unix_uri() + "?transport=nbd", self.tcp_uri()]
             .map(|uri| volume::open(uri).unwrap())
     }
 
-    fn nbd(&self, export: &str) -> String {
+    fn nbd_uri(&self, export: &str) -> String {
         format!("nbd+unix:///{export}?socket={}", self.path("s").display())
     }
 
-    fn vhost_user(&self, volume: &str) -> String {
+    fn vhost_user_uri(&self, volume: &str) -> String {
         format!("vhost-user:{}.sock", self.path(volume).display())
     }
 
+    /// Asserts that `v` can be written and read over every transport.
     #[track_caller]
     fn assert_serves(&self) {
         self.pools().iter().zip(1..).for_each(|(pool, seed)| round_trip(&open(&**pool, "v"), seed));
     }
 }
 
+/// Writes a pattern and asserts that it reads back.
 #[track_caller]
 fn round_trip(device: &Device, seed: u64) {
     device.write_at(4096, &pattern(seed, 8192)).unwrap();

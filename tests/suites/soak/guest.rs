@@ -1,15 +1,16 @@
-//! The backends that need a kernel of their own, all in one guest. Each disk has a bad sector.
+//! The backends that need VFIO or kernel modules, all run in one QEMU guest. Each disk has a bad
+//! sector.
 
 use blkring_tests::guest::{self, Guest, SLOTS};
 use blkring_tests::virtio_model::Daemon;
 
+use crate::external::blockdev_with_bad_sector;
+use crate::in_process::image;
 use crate::load::{BAD_SECTOR, DISK_BYTES};
-use crate::outside::damaged;
-use crate::own::image;
 use crate::{SECONDS_VARIABLE, Soaks, seconds, soak};
 
 pub(crate) const SOAKS: Soaks = &[
-    // No resets: QEMU 7.2 crashes now and then if one meets this load.
+    // No resets are injected, because QEMU 7.2 sometimes crashes on a reset under this load.
     ("nvme-pci", || soak(format!("nvme-pci:{}", SLOTS[0]))),
     ("virtio-pci", || soak(format!("virtio-pci:{}", SLOTS[1]))),
     ("nvme-uring", || soak("nvme-uring:/dev/ng0n1".to_owned())),
@@ -30,7 +31,7 @@ pub(crate) fn boot() {
 
 fn vdpa() {
     let image = image();
-    let _daemon = Daemon::blockdev_behind_vduse("soak", &damaged(&image));
+    let _daemon = Daemon::blockdev_behind_vduse("soak", &blockdev_with_bad_sector(&image));
     guest::shell("vdpa dev add name soak mgmtdev vduse");
     soak("vhost-vdpa:/dev/vhost-vdpa-0".to_owned());
 }

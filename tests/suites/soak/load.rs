@@ -1,4 +1,4 @@
-//! Random requests that may fail, with every read checked against what must be there.
+//! A random workload whose requests may fail. Every read is checked against a model of the disk.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -8,9 +8,9 @@ use blkring::devices::Random;
 use blkring::{Buffer, Device, Op, Queue, Request};
 use blkring_tests::conformance::{Waiting, assert_same, outcome, pattern};
 
-/// The size of every subject.
+/// The size of every device under test.
 pub(crate) const DISK_BYTES: u64 = 1 << 20;
-/// Where a subject has its bad sector, if it has one.
+/// The number of the bad sector, on devices that have one.
 pub(crate) const BAD_SECTOR: u64 = 1000;
 
 const BLOCK_BYTES: usize = 4096;
@@ -23,7 +23,7 @@ const REQUESTS_PER_ROUND: u64 = 48;
 enum Contents {
     Zeros,
     Pattern(u64),
-    /// Discarded, or a change to it has failed.
+    /// The block was discarded, or a write to it failed or may have been lost in a crash.
     Unknown,
 }
 
@@ -38,19 +38,20 @@ impl Contents {
 }
 
 #[derive(Default)]
-pub(crate) struct Tally {
+pub(crate) struct Stats {
     requests: u64,
     failures: u64,
     verified_blocks: u64,
 }
 
-impl Tally {
-    pub(crate) fn assert_worthwhile(&self) {
+impl Stats {
+    /// Asserts that enough requests succeeded, and enough data was verified, for the run to count.
+    pub(crate) fn assert_enough_coverage(&self) {
         assert!(self.failures < self.requests / 3 && self.verified_blocks > self.requests / 4);
     }
 }
 
-impl fmt::Display for Tally {
+impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { requests, failures, verified_blocks } = self;
         write!(f, "{requests} requests, {failures} failed, {verified_blocks} blocks verified")
@@ -64,28 +65,28 @@ pub(crate) struct Load {
     /// The blocks of each request in flight. No two overlap.
     in_flight: BTreeMap<u64, (Op, Range<usize>)>,
     buffers: Vec<Buffer>,
-    tally: Tally,
+    stats: Stats,
 }
 
 impl Load {
     pub(crate) fn new() -> Self {
-        let (in_flight, buffers, tally) = Default::default();
+        let (in_flight, buffers, stats) = Default::default();
         let (blocks, is_flushed) = ([Contents::Zeros; _], [true; _]);
-        Self { random: Random::new(1), blocks, is_flushed, in_flight, buffers, tally }
+        Self { random: Random::new(1), blocks, is_flushed, in_flight, buffers, stats }
     }
 
-    pub(crate) fn take_tally(&mut self) -> Tally {
-        std::mem::take(&mut self.tally)
+    pub(crate) fn take_stats(&mut self) -> Stats {
+        std::mem::take(&mut self.stats)
     }
 
-    pub(crate) fn forget_unflushed(&mut self) {
+    pub(crate) fn invalidate_unflushed(&mut self) {
         for (contents, _) in self.blocks.iter_mut().zip(self.is_flushed).filter(|it| !it.1) {
             *contents = Contents::Unknown;
         }
     }
 
-    /// Uses a new queue and new buffers, with `fault` in the middle. It ends with a bad request and
-    /// with a read that is dropped in flight.
+    /// Runs one round on a new queue with new buffers, and calls `fault` halfway through. The round
+    /// ends with an out-of-range read, and then drops the queue with a read in flight.
     pub(crate) fn round(&mut self, device: &Device, fault: impl FnOnce()) {
         let mut queue = device.queue(DEPTH).unwrap();
         self.buffers = device.buffers(DEPTH, MAX_BLOCKS * BLOCK_BYTES).unwrap();
@@ -109,7 +110,7 @@ impl Load {
     }
 
     fn buffer(&mut self, bytes: &[u8]) -> Buffer {
-        let mut buffer = self.buffers.pop().expect("every buffer comes back");
+        let mut buffer = self.buffers.pop().expect("a buffer was not returned");
         buffer.set_len(bytes.len());
         buffer.copy_from_slice(bytes);
         buffer
@@ -151,15 +152,16 @@ impl Load {
 
     fn complete(&mut self, queue: &mut Queue, waiting: Waiting) {
         let completion = waiting.next(queue);
-        let (op, range) = self.in_flight.remove(&completion.user_data).expect("one completion");
-        self.tally.requests += 1;
-        self.tally.failures += u64::from(completion.result.is_err());
+        let (op, range) =
+            self.in_flight.remove(&completion.user_data).expect("a request completed twice");
+        self.stats.requests += 1;
+        self.stats.failures += u64::from(completion.result.is_err());
         match (op, completion.result) {
             (Op::Read, Ok(_)) => {
                 for (found, block) in completion.bytes().unwrap().chunks(BLOCK_BYTES).zip(range) {
                     let Some(expected) = self.blocks[block].bytes() else { continue };
                     assert_same(found, &expected, format_args!("block {block}"));
-                    self.tally.verified_blocks += 1;
+                    self.stats.verified_blocks += 1;
                 }
             }
             (Op::Read, Err(_)) | (_, Ok(_)) => {}

@@ -1,11 +1,12 @@
-//! Every backend under a verified load with faults, to show that memory and descriptors stay flat.
+//! Runs every backend under a verified load with injected faults, and checks that memory and
+//! descriptor use do not grow.
 //!
-//! Each runs for `SOAK_SECONDS` in a process of its own, and all at the same time.
+//! Each backend runs for `SOAK_SECONDS` in its own process. The processes run in parallel.
 
+mod external;
 mod guest;
+mod in_process;
 mod load;
-mod outside;
-mod own;
 mod usage;
 
 use std::process::Command;
@@ -17,37 +18,38 @@ use load::Load;
 use usage::Usage;
 
 const SECONDS_VARIABLE: &str = "SOAK_SECONDS";
-/// Names the one soak that a process is to run.
-const ROLE_VARIABLE: &str = "SOAK_ROLE";
-/// The faults come in cycles, so only what is held at the end of each can be compared.
+/// Tells a child process which soak test to run.
+const TARGET_VARIABLE: &str = "SOAK_TARGET";
+/// Faults repeat with this period, so resource use is comparable only at the end of a cycle.
 const CYCLE_ROUNDS: usize = 4;
 
 #[test]
 fn backends_that_need_only_rust() {
-    side_by_side(own::SOAKS);
+    run_in_parallel(in_process::SOAKS);
 }
 
 #[test]
 #[ignore = "needs nbdkit, Ceph, QEMU and the guest's kernel; run tests/run"]
 fn backends_that_need_other_programs() {
-    side_by_side(if blkring_tests::guest::inside() { guest::SOAKS } else { outside::SOAKS });
+    run_in_parallel(if blkring_tests::guest::inside() { guest::SOAKS } else { external::SOAKS });
 }
 
 type Soaks = &'static [(&'static str, fn())];
 
-/// Runs the calling test again for each of `soaks`, which then runs only that one.
-fn side_by_side(soaks: Soaks) {
-    if let Ok(role) = std::env::var(ROLE_VARIABLE) {
-        return soaks.iter().find(|soak| soak.0 == role).unwrap().1();
+/// Re-executes the calling test in one child process for each of `soaks`. In a child, runs the soak
+/// test that `SOAK_TARGET` names.
+fn run_in_parallel(soaks: Soaks) {
+    if let Ok(name) = std::env::var(TARGET_VARIABLE) {
+        return soaks.iter().find(|soak| soak.0 == name).unwrap().1();
     }
     let test = std::thread::current().name().unwrap().to_owned();
-    let run = |role| {
+    let run = |name| {
         let mut command = Command::new(std::env::current_exe().unwrap());
         command.args(["--exact", &test, "--include-ignored", "--nocapture"]);
-        let output = output_of(command.env(ROLE_VARIABLE, role));
+        let output = output_of(command.env(TARGET_VARIABLE, name));
         let figures: Vec<_> = output.lines().filter(|line| line.contains(" rounds, ")).collect();
-        assert!(!figures.is_empty(), "{role} did not run: {output}");
-        figures.iter().for_each(|line| println!("{role}: {line}"));
+        assert!(!figures.is_empty(), "{name} did not run: {output}");
+        figures.iter().for_each(|line| println!("{name}: {line}"));
     };
     std::thread::scope(|scope| soaks.iter().for_each(|soak| _ = scope.spawn(|| run(soak.0))));
 }
@@ -56,63 +58,69 @@ fn seconds() -> u64 {
     std::env::var(SECONDS_VARIABLE).map_or(1, |text| text.parse().expect(SECONDS_VARIABLE))
 }
 
-/// A backend, and the faults that it can be given. Its contents are zeros at first.
-trait Subject {
+/// A backend under test, and the faults that can be injected into it. It starts out zeroed.
+trait Target {
     fn open(&mut self) -> Device;
 
-    /// Causes a fault that the device survives. Requests are in flight.
-    fn disturb(&mut self, _: &Device, _round: usize) {}
+    /// Injects a fault that the device survives. Called while requests are in flight.
+    fn inject_fault(&mut self, _: &Device, _round: usize) {}
 
-    /// Causes one after which it has to be opened again, and which may lose unflushed writes.
+    /// Injects a fault that may lose unflushed writes, and after which the device must be reopened.
     fn crash(&mut self) {}
 }
 
-/// Its only faults are those that the URI's device has of itself.
-impl Subject for String {
+/// A device named by a URI. No faults are injected beyond those that the device already has.
+impl Target for String {
     fn open(&mut self) -> Device {
         blkring::open(&*self).unwrap()
     }
 }
 
-/// Uses one device for half of the time, and a new one in each round for the other half.
-fn soak(mut subject: impl Subject) {
-    let (mut load, device) = (Load::new(), subject.open());
-    phase("one device", &mut load, |load, round| {
-        load.round(&device, || subject.disturb(&device, round));
+/// Keeps one device open for the first half of the time, then reopens it for every round.
+fn soak(mut target: impl Target) {
+    let (mut load, device) = (Load::new(), target.open());
+    run_phase("one device", &mut load, |load, round| {
+        load.round(&device, || target.inject_fault(&device, round));
     });
     drop(device);
-    phase("reopened", &mut load, |load, round| {
-        let device = subject.open();
+    run_phase("reopened", &mut load, |load, round| {
+        let device = target.open();
         if round % CYCLE_ROUNDS == CYCLE_ROUNDS - 1 {
-            load.round(&device, || subject.crash());
-            load.forget_unflushed();
+            load.round(&device, || target.crash());
+            load.invalidate_unflushed();
         } else {
-            load.round(&device, || subject.disturb(&device, round));
+            load.round(&device, || target.inject_fault(&device, round));
         }
     });
 }
 
-fn phase(name: &str, load: &mut Load, mut round: impl FnMut(&mut Load, usize)) {
-    let (start, length) = (Instant::now(), Duration::from_secs(seconds()) / 2);
+/// Runs rounds for half of the time, and compares resource use in the second and last quarters.
+fn run_phase(name: &str, load: &mut Load, mut round: impl FnMut(&mut Load, usize)) {
+    let (start, duration) = (Instant::now(), Duration::from_secs(seconds()) / 2);
     let mut rounds = 0;
-    // The first quarter warms up.
+    // The first quarter is the warm-up.
     let [_, early, _, late] = [1, 2, 3, 4].map(|quarter| {
-        let mut least = Usage::MAX;
-        while least == Usage::MAX || start.elapsed() < length * quarter / 4 {
+        let mut minimum = Usage::MAX;
+        while minimum == Usage::MAX || start.elapsed() < duration * quarter / 4 {
             for _ in 0..CYCLE_ROUNDS {
-                let began = Instant::now();
+                let round_start = Instant::now();
                 round(load, rounds);
                 rounds += 1;
-                // Leaves the processors to the other soaks, and lets a server clear up.
-                let rest = (2 * began.elapsed()).min(length / 16);
-                std::thread::sleep(rest.max(Duration::from_millis(20)));
+                // Sleeping leaves CPU time for the other soak tests, and lets a server free
+                // resources.
+                let pause = (2 * round_start.elapsed()).min(duration / 16);
+                std::thread::sleep(pause.max(Duration::from_millis(20)));
             }
-            least = least.min(Usage::now());
+            minimum = minimum.min(Usage::now());
         }
-        least
+        minimum
     });
-    let tally = load.take_tally();
-    println!("{name}: {:.0?}, {rounds} rounds, {tally}; {}", start.elapsed(), early.beside(&late));
-    tally.assert_worthwhile();
-    early.assert_flat_until(&late);
+    let stats = load.take_stats();
+    println!(
+        "{name}: {:.0?}, {rounds} rounds, {stats}; {}",
+        start.elapsed(),
+        early.describe_change(&late)
+    );
+    stats.assert_enough_coverage();
+    early.assert_no_growth(&late);
 }

@@ -1,5 +1,7 @@
 //! The backends that need nothing outside the workspace.
 
+#![allow(unsafe_code, reason = "ignores SIGXFSZ with `libc::signal`")]
+
 use std::sync::Arc;
 
 use blkring::Device;
@@ -12,7 +14,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::load::DISK_BYTES;
-use crate::{Soaks, Subject, soak};
+use crate::{Soaks, Target, soak};
 
 pub(crate) const SOAKS: Soaks = &[
     ("mem", || soak(blkring::open(format!("mem:?size={DISK_BYTES}")).unwrap())),
@@ -25,14 +27,14 @@ pub(crate) const SOAKS: Soaks = &[
     ("server over NBD", || soak(Volume::new(Some("?transport=nbd")))),
 ];
 
-/// For a backend whose contents go with it.
-impl Subject for Device {
+/// For an in-memory backend, whose contents would be lost if it were opened again by URI.
+impl Target for Device {
     fn open(&mut self) -> Device {
         Device::from_backend(self.backend().clone(), false).unwrap()
     }
 }
 
-/// Fails and reorders requests, and loses power.
+/// A simulated disk that fails and reorders requests, and loses power.
 struct Faulty(Arc<FaultyDisk<Vec<u8>>>);
 
 impl Faulty {
@@ -48,7 +50,7 @@ impl Faulty {
     }
 }
 
-impl Subject for Faulty {
+impl Target for Faulty {
     fn open(&mut self) -> Device {
         self.0.power_on();
         self.fail_one_in(0, 0);
@@ -56,7 +58,7 @@ impl Subject for Faulty {
         Device::from_driver(move || FaultyQueue::new(disk.clone())).unwrap()
     }
 
-    fn disturb(&mut self, _: &Device, _: usize) {
+    fn inject_fault(&mut self, _: &Device, _: usize) {
         self.fail_one_in(30, 30);
     }
 
@@ -65,37 +67,39 @@ impl Subject for Faulty {
     }
 }
 
-/// A file full of zeros.
+/// Creates a temporary file that reads as zeros.
 pub(crate) fn image() -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
     file.as_file().set_len(DISK_BYTES).unwrap();
     file
 }
 
-/// The kernel refuses writes to its end in every other round.
+/// A file and its URI keys. In every other round, `RLIMIT_FSIZE` makes writes to its last eighth
+/// fail.
 struct File(NamedTempFile, &'static str);
 
 impl File {
     fn new(keys: &'static str) -> Self {
-        // SAFETY: ignoring a signal runs no code.
+        // SAFETY: `SIG_IGN` installs no handler, so no code runs in signal context.
         unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
         Self(image(), keys)
     }
 }
 
-impl Subject for File {
+impl Target for File {
     fn open(&mut self) -> Device {
         format!("{}{}", self.0.path().display(), self.1).open()
     }
 
-    fn disturb(&mut self, _: &Device, round: usize) {
+    fn inject_fault(&mut self, _: &Device, round: usize) {
         let current =
             Some(if round.is_multiple_of(2) { DISK_BYTES / 8 * 7 + 1 } else { DISK_BYTES });
         setrlimit(Resource::Fsize, Rlimit { current, ..getrlimit(Resource::Fsize) }).unwrap();
     }
 }
 
-/// Errors, resets, a fatal status, and commands that are lost until an abort or a reset.
+/// An NVMe controller model. Its faults are error statuses, resets, a controller fatal status, and
+/// commands that do not complete until an abort or a reset.
 struct Nvme(Model, nvme_model::Server);
 
 impl Nvme {
@@ -108,18 +112,18 @@ impl Nvme {
     }
 }
 
-impl Subject for Nvme {
+impl Target for Nvme {
     fn open(&mut self) -> Device {
         self.0.assert_no_violations();
         (self.1.uri() + "?timeout=5s").open()
     }
 
-    fn disturb(&mut self, device: &Device, round: usize) {
+    fn inject_fault(&mut self, device: &Device, round: usize) {
         if round.is_multiple_of(4) {
             return blkring::nvme::Controller::of(device).unwrap().reset().unwrap();
         }
         let faults = &mut self.0.lock().faults;
-        // The first two take seconds, so only a long soak gets to them.
+        // Recovery from the first two faults takes seconds, so only a long run reaches them.
         match round % 400 {
             101 | 301 => faults.fatal = true,
             201 | 397 => (faults.hold_io, faults.abort_works) = (1, round % 400 == 201),
@@ -128,10 +132,10 @@ impl Subject for Nvme {
     }
 }
 
-/// A volume whose snapshots come and go, on a disk that fails reads and loses power.
+/// A volume whose snapshots are created and removed, on a disk that fails reads and loses power.
 struct Volume {
     disk: Faulty,
-    /// The keys of the server's URI, if there is to be a server.
+    /// The query string of the `server:` URI, or `None` to use the pool without a server.
     keys: Option<&'static str>,
     pool: Option<Arc<dyn Pool>>,
     server: Option<Server>,
@@ -156,13 +160,13 @@ impl Volume {
     }
 }
 
-impl Subject for Volume {
+impl Target for Volume {
     fn open(&mut self) -> Device {
         let pool = self.pool.take().unwrap_or_else(|| self.open_pool());
         self.pool.insert(pool).open("v", None, Access::ReadWrite).unwrap()
     }
 
-    fn disturb(&mut self, _: &Device, round: usize) {
+    fn inject_fault(&mut self, _: &Device, round: usize) {
         self.disk.fail_one_in(30, 0);
         let pool = self.pool.as_ref().unwrap();
         if round.is_multiple_of(4) {

@@ -1,4 +1,4 @@
-//! The backends that talk to programs written elsewhere.
+//! The backends that talk to third-party servers: nbdkit, qemu-storage-daemon and Ceph.
 
 use blkring::Device;
 use blkring_tests::ceph::{Ceph, Daemons};
@@ -7,9 +7,9 @@ use blkring_tests::programs::output_of;
 use blkring_tests::virtio_model::Daemon;
 use tempfile::NamedTempFile;
 
+use crate::in_process::image;
 use crate::load::{BAD_SECTOR, DISK_BYTES};
-use crate::own::image;
-use crate::{Soaks, Subject, guest, soak};
+use crate::{Soaks, Target, guest, soak};
 
 pub(crate) const SOAKS: Soaks = &[
     ("nbd", || soak(Nbd::new())),
@@ -18,7 +18,7 @@ pub(crate) const SOAKS: Soaks = &[
     ("guest", guest::boot),
 ];
 
-/// An nbdkit that fails requests, and is killed and started again under a client that reconnects.
+/// An nbdkit that fails 2% of requests, and is killed and restarted while the client reconnects.
 struct Nbd(Server, NamedTempFile);
 
 impl Nbd {
@@ -33,20 +33,21 @@ impl Nbd {
     }
 }
 
-impl Subject for Nbd {
+impl Target for Nbd {
     fn open(&mut self) -> Device {
         self.0.uri_with("nbd", "", &["reconnect=on"]).open()
     }
 
-    fn disturb(&mut self, _: &Device, round: usize) {
+    fn inject_fault(&mut self, _: &Device, round: usize) {
         if round % 8 == 1 {
             self.0.restart("nbdkit", &Self::arguments(&self.1));
         }
     }
 }
 
-/// What qemu-storage-daemon needs to serve `image` with a sector that cannot be read.
-pub(crate) fn damaged(image: &NamedTempFile) -> String {
+/// The `--blockdev` options with which qemu-storage-daemon serves `image` with an unreadable
+/// sector.
+pub(crate) fn blockdev_with_bad_sector(image: &NamedTempFile) -> String {
     format!(
         "raw,file.driver=blkdebug,file.image.driver=file,file.image.filename={},\
          file.inject-error.0.event=read_aio,file.inject-error.0.sector={BAD_SECTOR}",
@@ -60,9 +61,9 @@ struct VhostUser {
     image: NamedTempFile,
 }
 
-impl Subject for VhostUser {
+impl Target for VhostUser {
     fn open(&mut self) -> Device {
-        let start = || Daemon::with_blockdev(&damaged(&self.image), "");
+        let start = || Daemon::with_blockdev(&blockdev_with_bad_sector(&self.image), "");
         self.daemon.get_or_insert_with(start).uri("").open()
     }
 
@@ -71,7 +72,7 @@ impl Subject for VhostUser {
     }
 }
 
-/// An image whose OSD is declared down now and then, so that requests wait and are sent again.
+/// An RBD image whose OSD is marked down at times, so that requests are delayed and resent.
 struct Rbd(Ceph);
 
 impl Rbd {
@@ -86,13 +87,14 @@ impl Rbd {
     }
 }
 
-impl Subject for Rbd {
+impl Target for Rbd {
     fn open(&mut self) -> Device {
         self.uri("test/soak").open()
     }
 
-    fn disturb(&mut self, _: &Device, round: usize) {
-        // It takes seconds, and an OSD gives up after five in ten minutes.
+    fn inject_fault(&mut self, _: &Device, round: usize) {
+        // Recovery takes seconds, and an OSD exits if it is marked down more than five times in ten
+        // minutes, so this is rare.
         if round == 21 || round == 101 {
             output_of(self.0.tool("ceph").args(["osd", "down", "0"]));
         }

@@ -1,4 +1,6 @@
-//! Whose memory the device gets when the client speaks vhost-user.
+//! Checks when a vhost-user client's memory goes straight to the device, and when it is copied.
+
+#![allow(unsafe_code, reason = "implements `Driver` for a test device")]
 
 use std::sync::Mutex;
 
@@ -8,25 +10,25 @@ use blkring::{Limits, Op};
 
 use crate::*;
 
-/// A device that moves no data, and notes for each transfer whether its memory is shared.
+/// A device that moves no data, and records whether each transfer uses a shared mapping.
 #[derive(Clone)]
-struct Witness {
+struct RecordingDevice {
     needs_private_memory: bool,
-    seen: Arc<Mutex<Vec<bool>>>,
+    was_shared: Arc<Mutex<Vec<bool>>>,
 }
 
 fn is_shared(address: usize) -> bool {
     let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
-    let holds = |line: &&str| {
-        let mut ends = line.split(['-', ' ']).map(|it| usize::from_str_radix(it, 16).unwrap());
-        (ends.next().unwrap()..ends.next().unwrap()).contains(&address)
+    let contains = |line: &&str| {
+        let mut bounds = line.split(['-', ' ']).map(|it| usize::from_str_radix(it, 16).unwrap());
+        (bounds.next().unwrap()..bounds.next().unwrap()).contains(&address)
     };
-    maps.lines().find(holds).unwrap().contains(" rw-s ")
+    maps.lines().find(contains).unwrap().contains(" rw-s ")
 }
 
-impl Backend for Witness {
+impl Backend for RecordingDevice {
     fn driver(&self) -> &'static str {
-        "witness"
+        "recorder"
     }
 
     fn limits(&self) -> Limits {
@@ -42,8 +44,9 @@ impl Backend for Witness {
     }
 }
 
-// SAFETY: it touches no memory, and ends each job at once.
-unsafe impl Driver for Witness {
+// SAFETY: the driver never accesses a job's memory, and finishes each job in the `poll` that starts
+// it.
+unsafe impl Driver for RecordingDevice {
     fn limits(&self) -> Limits {
         Limits::new(MIB, 512)
     }
@@ -52,7 +55,7 @@ unsafe impl Driver for Witness {
         while let Some(job) = jobs.start() {
             if matches!(job.command().op, Op::Read | Op::Write) {
                 let shared = job.segments().any(|part| is_shared(part.as_ptr().addr()));
-                self.seen.lock().unwrap().push(shared);
+                self.was_shared.lock().unwrap().push(shared);
             }
             job.finish(Ok(0));
         }
@@ -63,18 +66,19 @@ unsafe impl Driver for Witness {
     }
 }
 
-impl Channel for Witness {
+impl Channel for RecordingDevice {
     fn wakers(&self, _: &mut Vec<Waker>) {}
 }
 
 #[test]
 fn data_is_copied_only_for_a_device_that_needs_private_memory() {
     for needs_private_memory in [false, true] {
-        let witness = Arc::new(Witness { needs_private_memory, seen: Arc::default() });
-        let rig = Rig::device(Device::from_backend(witness.clone(), false).unwrap());
-        let client = blkring::open(rig.vhost_user("disk")).unwrap();
+        let recorder =
+            Arc::new(RecordingDevice { needs_private_memory, was_shared: Arc::default() });
+        let fixture = TestServer::device(Device::from_backend(recorder.clone(), false).unwrap());
+        let client = blkring::open(fixture.vhost_user_uri("disk")).unwrap();
         client.write_at(0, &[1; 4096]).unwrap();
         client.read_at(0, &mut [0; 4096]).unwrap();
-        assert_eq!(*witness.seen.lock().unwrap(), [!needs_private_memory; 2]);
+        assert_eq!(*recorder.was_shared.lock().unwrap(), [!needs_private_memory; 2]);
     }
 }
