@@ -1,4 +1,5 @@
-//! The host's side of a running guest: its console, its questions and QMP.
+//! The host's side of a running guest: relays its console, answers its `ask_host` calls and speaks
+//! QMP to QEMU.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
@@ -10,7 +11,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{ANSWER, QMP_PREFIX, QUESTION, collect, post};
+use super::{ANSWER_FILE, QMP_PREFIX, QUESTION_FILE, take_message, write_message};
 
 pub(super) const QMP_SOCKET: &str = "qmp";
 const QMP_TIMEOUT: Duration = Duration::from_secs(120);
@@ -22,7 +23,7 @@ pub(super) type Handler = Box<dyn FnMut(&mut Host, &str) -> String>;
 pub struct Outcome {
     /// The script's exit status, [`Self::IOMMU_FAULT`] or [`Self::TIMED_OUT`].
     pub status: i32,
-    /// All that the guest and QEMU printed.
+    /// Everything that the guest and QEMU printed.
     pub console: String,
 }
 
@@ -36,13 +37,15 @@ impl Outcome {
         match self.status {
             0 => None,
             Self::IOMMU_FAULT => Some("the IOMMU logged a fault".into()),
-            Self::TIMED_OUT => Some("time ran out".into()),
+            Self::TIMED_OUT => {
+                Some("the script did not end within GUEST_SECONDS (600 by default)".into())
+            }
             status => Some(format!("the script ended with status {status}")),
         }
     }
 }
 
-/// What a handler of the guest's questions can do to the running machine.
+/// Control of the running QEMU, passed to the handler of [`ask_host`](super::ask_host).
 pub struct Host {
     socket: PathBuf,
     monitor: Option<BufReader<UnixStream>>,
@@ -80,9 +83,9 @@ fn execute(monitor: &mut BufReader<UnixStream>, command: &str, arguments: &Value
     let call = json!({"execute": command, "arguments": arguments}).to_string();
     let sent = monitor.get_mut().write_all(call.as_bytes());
     sent.expect("cannot write to QEMU's monitor");
-    // The greeting and events come between the replies.
+    // Skip QMP's greeting and asynchronous events, which arrive between replies.
     for line in monitor.lines() {
-        let line = line.expect("QEMU's monitor does not answer");
+        let line = line.expect("no reply from QEMU's monitor within 120 s");
         let mut message: Value = serde_json::from_str(&line).expect("QMP is JSON");
         assert!(message.get("error").is_none(), "{call} failed: {line}");
         if let Some(result) = message.get_mut("return") {
@@ -92,21 +95,23 @@ fn execute(monitor: &mut BufReader<UnixStream>, command: &str, arguments: &Value
     panic!("QEMU ended during {call}");
 }
 
-/// Runs the guest to its end, answering its questions.
+/// Runs the guest until it exits, and answers its `ask_host` calls meanwhile.
 pub(super) fn supervise(mut command: Command, directory: &Path, handler: &mut Handler) -> Outcome {
     let (output, input) = std::io::pipe().expect("cannot make a pipe");
     command.stdin(Stdio::null());
     command.stderr(input.try_clone().unwrap()).stdout(input);
     let mut child = command.spawn().expect("cannot start tests/testbed/guest");
-    // The command holds the pipe's writing ends.
+    // `command` holds the write ends of the pipe, which would keep the reader from seeing EOF.
     drop(command);
-    let console = thread::spawn(move || relay(output));
+    let console = thread::spawn(move || relay_console(output));
 
     let mut host = Host { socket: directory.join(QMP_SOCKET), monitor: None };
     let served = catch_unwind(AssertUnwindSafe(|| {
         while !console.is_finished() {
-            match collect(&directory.join(QUESTION)) {
-                Some(question) => post(&directory.join(ANSWER), &host.answer(&question, handler)),
+            match take_message(&directory.join(QUESTION_FILE)) {
+                Some(question) => {
+                    write_message(&directory.join(ANSWER_FILE), &host.answer(&question, handler))
+                }
                 None => thread::sleep(Duration::from_millis(20)),
             }
         }
@@ -124,7 +129,7 @@ pub(super) fn supervise(mut command: Command, directory: &Path, handler: &mut Ha
 }
 
 /// Prints the console as it comes, so that it shows with `--nocapture` and when a test fails.
-fn relay(output: impl Read) -> String {
+fn relay_console(output: impl Read) -> String {
     let mut console = String::new();
     for line in BufReader::new(output).split(b'\n').map_while(Result::ok) {
         let line = String::from_utf8_lossy(&line);

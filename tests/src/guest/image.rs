@@ -66,7 +66,7 @@ impl Image {
             .expect("cannot write the image");
     }
 
-    /// The space that the file takes, holes excluded.
+    /// The disk space allocated to the file, which excludes its holes.
     pub fn allocated_bytes(&self) -> u64 {
         self.path.metadata().expect("the image is gone").blocks() * 512
     }

@@ -1,4 +1,4 @@
-//! What a test's guest half can call.
+//! Helpers for the part of a test that runs inside the guest.
 
 use std::panic::catch_unwind;
 use std::path::Path;
@@ -8,7 +8,10 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use super::{ANSWER, CHECKS_VARIABLE, INSIDE_VARIABLE, QMP_PREFIX, QUESTION, SHARE, collect, post};
+use super::{
+    ANSWER_FILE, CHECKS_VARIABLE, INSIDE_VARIABLE, QMP_PREFIX, QUESTION_FILE, SHARE, take_message,
+    write_message,
+};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(300);
 
@@ -61,31 +64,31 @@ fn shell_command(lines: &str) -> Command {
     command
 }
 
-/// Waits while the host's [handler](super::Guest::on_question) runs, and returns its answer.
+/// Passes `question` to the host's [handler](super::Guest::on_question), and waits for its answer.
 pub fn ask_host(question: &str) -> String {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     assert!(inside(), "only the guest can ask the host");
-    let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
+    let _guard = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let share = Path::new(SHARE);
-    post(&share.join(QUESTION), question);
+    write_message(&share.join(QUESTION_FILE), question);
     let deadline = Instant::now() + ANSWER_TIMEOUT;
     while Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(20));
-        if let Some(answer) = collect(&share.join(ANSWER)) {
+        if let Some(answer) = take_message(&share.join(ANSWER_FILE)) {
             return answer;
         }
     }
-    panic!("the host did not answer {question:?}");
+    panic!("timed out after {ANSWER_TIMEOUT:?} waiting for the host to answer {question:?}");
 }
 
-/// Has the host run a QMP command, and returns its result.
+/// Runs a QMP command through the host, and returns its result.
 pub fn qmp(command: &str, arguments: &Value) -> Value {
     let answer = ask_host(&format!("{QMP_PREFIX}{command} {arguments}"));
     serde_json::from_str(&answer).expect("QMP is JSON")
 }
 
-/// Throttles the named image to a standstill, or lets it go again. The first request after a
-/// stall begins still passes; those behind it wait.
+/// Throttles the named image so hard that its I/O stalls, or removes the throttle. QEMU lets the
+/// first request after the start of a stall through, and holds back the following ones.
 pub fn stall(image_name: &str, stalled: bool) {
     let limits = json!({
         "device": image_name, "bps": if stalled { 45 } else { 0 },

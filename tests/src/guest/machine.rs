@@ -1,4 +1,4 @@
-//! Describing a guest and starting it.
+//! Configures a guest and boots it.
 
 use std::path::Path;
 use std::process::Command;
@@ -28,7 +28,8 @@ impl Default for Guest {
 }
 
 impl Guest {
-    /// A guest with two processors, 512 MiB of memory and no disk. A later `-m` or `-smp` wins.
+    /// A guest with two processors, 512 MiB of memory and no disk. Pass `-m` or `-smp` to
+    /// [`Self::qemu_arguments`] to override that.
     pub fn new() -> Self {
         let directory = tempfile::Builder::new().prefix("blkring-guest-").tempdir();
         Self {
@@ -36,7 +37,9 @@ impl Guest {
             arguments: Vec::new(),
             setup: String::new(),
             slots_used: 0,
-            handler: Box::new(|_, question| panic!("nothing on the host answers {question:?}")),
+            handler: Box::new(|_, question| {
+                panic!("the test set no handler for ask_host({question:?})")
+            }),
         }
     }
 
@@ -96,13 +99,14 @@ impl Guest {
         self
     }
 
-    /// Hands a device to vfio-pci during set-up.
+    /// Binds devices, given as addresses separated by spaces, to vfio-pci during set-up.
     pub fn to_vfio(&mut self, address: &str) -> &mut Self {
         self.setup(&format!("to-vfio {address}"))
     }
 
-    /// Waits for the `count` namespaces of the kernel's NVMe controller, which it numbers in the
-    /// order it finds them, and links /dev/blockN and /dev/genericN to the one whose id is N.
+    /// Waits until the kernel has found `count` namespaces on its first NVMe controller. The kernel
+    /// numbers them in order of discovery, so this links /dev/blockN and /dev/genericN to the nodes
+    /// of the namespace whose NSID is N.
     pub fn link_namespaces(&mut self, count: u32) -> &mut Self {
         self.setup(&format!(
             "for n in $(seq {count}); do
@@ -114,7 +118,7 @@ impl Guest {
         ))
     }
 
-    /// Sets what answers [`ask_host`](super::ask_host), and `ask-host WORD...` in a script.
+    /// Sets the handler for [`ask_host`](super::ask_host), and for `ask-host WORD...` in a script.
     pub fn on_question(
         &mut self,
         handler: impl FnMut(&mut Host, &str) -> String + 'static,
@@ -138,7 +142,7 @@ impl Guest {
     /// Boots the guest and runs the calling test in it, where [`inside`](super::inside) is true.
     ///
     /// # Panics
-    /// As [`Self::run_script`] does.
+    /// If the test fails or does not run, the IOMMU logs a fault, or the guest does not end in time.
     pub fn run_this_test(&mut self) -> String {
         let program = std::env::current_exe().expect("cannot find the test binary");
         let thread = std::thread::current();
@@ -154,7 +158,7 @@ impl Guest {
         console
     }
 
-    /// Boots the guest and runs a script that may fail.
+    /// Boots the guest, runs a script and returns its outcome, whether or not it failed.
     pub fn try_script(&mut self, script: &str) -> Outcome {
         let text = format!("export {INSIDE_VARIABLE}=1\n{}{script}\n", self.setup);
         std::fs::write(self.directory().join(SCRIPT), text).expect("cannot write the script");

@@ -1,7 +1,8 @@
 //! A Linux guest with an IOMMU, for tests that need VFIO or the kernel's block devices.
 //!
-//! One test function holds both halves. On the host it builds a [`Guest`] and calls
-//! [`Guest::run_this_test`], which boots it and runs the same function again inside:
+//! One test function holds the code for both the host and the guest. On the host it builds a
+//! [`Guest`] and calls [`Guest::run_this_test`], which boots the guest and runs the same function
+//! again inside it:
 //!
 //! ```no_run
 //! use blkring_tests::guest::{self, Guest, SLOTS};
@@ -17,7 +18,7 @@
 //! assert_eq!(disk.read(0, 5), b"hello");
 //! ```
 //!
-//! A boot costs seconds, so run many [`checks`] in each. In the guest the host's files are
+//! A boot takes seconds, so run many [`checks`] in each. In the guest the host's files are
 //! read-only under their own paths, and [`Guest::directory`] is `/share`, the working directory.
 //! `GUEST_CHECKS=WORD` runs only the checks whose names contain the word.
 
@@ -31,7 +32,8 @@ pub use image::Image;
 pub use inside::{ask_host, checks, inside, qmp, shell, shell_output, stall};
 pub use machine::Guest;
 
-/// The PCI addresses of the devices, in the order they are attached. Each is an IOMMU group.
+/// The PCI addresses of the devices, in the order they are attached. Each slot has its own IOMMU
+/// group.
 pub const SLOTS: [&str; 8] = [
     "0000:01:00.0",
     "0000:02:00.0",
@@ -56,21 +58,23 @@ const SHARE: &str = "/share";
 const INSIDE_VARIABLE: &str = "BLKRING_GUEST";
 const CHECKS_VARIABLE: &str = "GUEST_CHECKS";
 
-/// The two halves talk through these files in the shared directory.
-const QUESTION: &str = "question";
-const ANSWER: &str = "answer";
-/// Starts a question that is a QMP command.
+/// The guest calls the host by creating this file in the shared directory, as does the `ask-host`
+/// script.
+const QUESTION_FILE: &str = "question";
+/// The host replies by creating this file.
+const ANSWER_FILE: &str = "answer";
+/// A question with this prefix is a QMP command, which the harness runs itself.
 const QMP_PREFIX: &str = "qmp ";
 
-/// Writes a file so that the other half never sees a part of it.
-fn post(path: &std::path::Path, text: &str) {
+/// Creates a message file by renaming it into place, so that the reader never sees it half written.
+fn write_message(path: &std::path::Path, text: &str) {
     let draft = path.with_extension("draft");
     std::fs::write(&draft, text).expect("cannot write to the shared directory");
     std::fs::rename(&draft, path).expect("cannot rename in the shared directory");
 }
 
-/// Reads and removes a file that the other half has posted.
-fn collect(path: &std::path::Path) -> Option<String> {
+/// Reads and removes a message file, if it exists.
+fn take_message(path: &std::path::Path) -> Option<String> {
     let text = std::fs::read_to_string(path).ok()?;
     std::fs::remove_file(path).expect("cannot remove from the shared directory");
     Some(text)

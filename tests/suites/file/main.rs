@@ -1,12 +1,12 @@
-//! Files, the kernel's block devices, and NVMe passthrough.
+//! Tests of the `file:` backend on regular files and block devices, and of `nvme-uring:`.
 
-mod confined;
-mod ends;
-mod kernel;
-mod older;
+mod block_devices;
+mod end_of_file;
+mod holes;
+mod io_uring;
+mod old_kernels;
 mod opening;
-mod rings;
-mod space;
+mod restricted;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -20,20 +20,20 @@ use tempfile::NamedTempFile;
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
 
-/// Each engine, through the page cache and past it.
+/// URI keys for io_uring and for the `pread` fallback, each with buffered and with direct I/O.
 const MODES: [&str; 4] = ["direct=off", "direct=on", "io-uring=off", "io-uring=off&direct=on"];
 
-/// A file on the disk that holds the build, since /tmp may have no O_DIRECT.
-struct Scratch(NamedTempFile);
+/// A temporary file in the build directory, because /tmp may not support O_DIRECT.
+struct TestFile(NamedTempFile);
 
-impl Scratch {
+impl TestFile {
     fn sparse(len: u64) -> Self {
         let file = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         file.as_file().set_len(len).unwrap();
         Self(file)
     }
 
-    fn holding(bytes: &[u8]) -> Self {
+    fn with_contents(bytes: &[u8]) -> Self {
         let this = Self::sparse(0);
         this.file().write_all_at(bytes, 0).unwrap();
         this
@@ -57,32 +57,32 @@ fn uri(path: impl AsRef<Path>, keys: &str) -> Uri {
     pairs.fold(Uri::new("file", path.as_ref()), |uri, (key, value)| uri.with(key, value))
 }
 
-fn conforms(keys: &str) {
-    let scratch = Scratch::sparse(2 * AREA_BYTES);
-    let device = scratch.open(keys);
+fn run_conformance(keys: &str) {
+    let test_file = TestFile::sparse(2 * AREA_BYTES);
+    let device = test_file.open(keys);
     conformance::run(&device);
-    conformance::assert_holds(&device, 0, &scratch.contents());
-    conformance::read_only(&scratch.open(&format!("{keys}&read-only=on")));
+    conformance::assert_holds(&device, 0, &test_file.contents());
+    conformance::read_only(&test_file.open(&format!("{keys}&read-only=on")));
 }
 
 #[test]
 fn a_buffered_file_conforms() {
-    conforms("direct=off");
+    run_conformance("direct=off");
 }
 
 #[test]
 fn a_direct_file_conforms() {
-    conforms("direct=on");
+    run_conformance("direct=on");
 }
 
 #[test]
 fn a_file_conforms_without_registered_buffers() {
-    conforms("pin=off");
+    run_conformance("pin=off");
 }
 
 #[test]
 fn a_direct_file_conforms_without_io_uring() {
-    conforms("io-uring=off&direct=on");
+    run_conformance("io-uring=off&direct=on");
 }
 
 #[test]

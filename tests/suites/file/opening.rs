@@ -1,4 +1,4 @@
-//! What can be opened, and what is refused.
+//! Which paths and descriptors can be opened, and the errors for those that cannot.
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -7,10 +7,10 @@ use blkring::{ErrorKind, Uri, Value};
 use blkring_tests::conformance::{self, assert_holds, pattern};
 use rustix::fs::{CWD, Mode, mkfifoat};
 
-use crate::{Scratch, uri};
+use crate::{TestFile, uri};
 
 #[test]
-fn what_is_not_storage_is_refused_by_name() {
+fn other_file_types_are_refused_and_named() {
     let directory = tempfile::tempdir().unwrap();
     let (pipe, socket) = (directory.path().join("pipe"), directory.path().join("socket"));
     mkfifoat(CWD, &pipe, Mode::RUSR | Mode::WUSR).unwrap();
@@ -34,46 +34,46 @@ fn what_is_not_storage_is_refused_by_name() {
 
 #[test]
 fn nvme_uring_refuses_what_is_not_a_namespace() {
-    let scratch = Scratch::sparse(4096);
-    for path in [scratch.0.path(), "/dev/null".as_ref()] {
+    let test_file = TestFile::sparse(4096);
+    for path in [test_file.0.path(), "/dev/null".as_ref()] {
         let error = Uri::new("nvme-uring", path).open().unwrap_err();
         assert!(error.to_string().ends_with("such as /dev/ng0n1"), "{error}");
     }
 }
 
 #[test]
-fn a_descriptor_brings_its_own_flags() {
+fn a_descriptors_open_flags_are_honoured() {
     let data = pattern(1, 8 << 20);
-    let scratch = Scratch::holding(&data);
+    let test_file = TestFile::with_contents(&data);
     let flags = libc::O_DIRECT | libc::O_NONBLOCK;
-    let file = File::options().read(true).custom_flags(flags).open(scratch.0.path()).unwrap();
+    let file = File::options().read(true).custom_flags(flags).open(test_file.0.path()).unwrap();
     let device = Uri::from_fd("file", file.into()).open().unwrap();
     assert_eq!(device.property("direct"), Some(Value::Bool(true)));
     assert_holds(&device, 0, &data);
     conformance::read_only(&device);
 
-    let appending = File::options().read(true).append(true).open(scratch.0.path()).unwrap();
+    let appending = File::options().read(true).append(true).open(test_file.0.path()).unwrap();
     let error = Uri::from_fd("file", appending.into()).open().unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidInput);
 }
 
 #[test]
-fn the_direct_alignment_is_the_finest_that_the_kernel_takes() {
-    let scratch = Scratch::holding(&pattern(2, 1 << 20));
-    let device = scratch.open("direct=on");
+fn the_direct_alignment_is_the_smallest_that_the_kernel_accepts() {
+    let test_file = TestFile::with_contents(&pattern(2, 1 << 20));
+    let device = test_file.open("direct=on");
     let alignment = device.limits().request_alignment as usize;
-    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(scratch.0.path());
+    let file = File::options().read(true).custom_flags(libc::O_DIRECT).open(test_file.0.path());
     let (file, mut buffer) = (file.unwrap(), device.buffer(1 << 16).unwrap());
-    let mut takes = |unit: usize| file.read_at(&mut buffer[unit..][..unit], unit as u64).is_ok();
-    assert!(takes(alignment));
-    // Some file systems take anything, by going through the page cache after all.
-    assert!(!takes(alignment / 2) || takes(1), "{alignment} is coarser than it need be");
-    assert_eq!(scratch.open("").limits().request_alignment, 1);
+    let mut accepts = |unit: usize| file.read_at(&mut buffer[unit..][..unit], unit as u64).is_ok();
+    assert!(accepts(alignment));
+    // Some file systems accept any alignment, because they fall back to buffered I/O.
+    assert!(!accepts(alignment / 2) || accepts(1), "{alignment} is larger than necessary");
+    assert_eq!(test_file.open("").limits().request_alignment, 1);
 }
 
 #[test]
-fn the_fallback_says_that_it_is_one() {
-    let device = Scratch::sparse(0).open("io-uring=off");
+fn the_fallback_reports_its_driver_name_and_reason() {
+    let device = TestFile::sparse(0).open("io-uring=off");
     assert_eq!(device.driver(), "pread");
     assert_eq!(device.property("fallback"), Some("io-uring=off was given".into()));
     assert!(!device.supports_poll_queues());

@@ -12,10 +12,10 @@ use rustix::process::{Resource, Rlimit, Uid, getrlimit, setrlimit};
 use crate::{assert_fails, open, try_open};
 
 const BLANK: &str = SLOTS[0];
-/// An ext4 file system on a multipath namespace.
+/// A controller whose multipath namespace holds an ext4 file system.
 const FORMATTED: &str = SLOTS[1];
-/// Two functions of one device, and so of one IOMMU group.
-const TWINS: [&str; 2] = [SLOTS[2], "0000:03:00.1"];
+/// Two functions of one device, which therefore share an IOMMU group.
+const SAME_GROUP: [&str; 2] = [SLOTS[2], "0000:03:00.1"];
 const VIRTIO: &str = SLOTS[3];
 
 #[test]
@@ -24,11 +24,11 @@ fn devices_move_between_the_kernel_and_vfio() {
     if guest::inside() {
         return checks![
             list_shows_the_kernels_disks,
-            opening_names_what_is_wrong,
-            bind_spares_data_and_users,
+            open_errors_name_their_cause,
+            bind_refuses_disks_with_data_or_users,
             the_kernel_sees_what_was_written,
             a_shared_group_is_explained_and_usable,
-            another_process_is_named,
+            a_process_that_holds_the_group_is_named,
             a_user_needs_permission_and_locked_memory,
             a_missing_iommu_interface_is_named,
         ];
@@ -51,43 +51,43 @@ fn devices_move_between_the_kernel_and_vfio() {
     assert_eq!(right.read(0, 8192), pattern(3, 8192));
 }
 
-fn at(address: &str) -> PciAddress {
+fn pci(address: &str) -> PciAddress {
     address.parse().unwrap()
 }
 
 fn bind(address: &str, contents: Contents) -> blkring::Result<bool> {
-    Ok(System::new().bind(at(address), contents)?.device.is_bound())
+    Ok(System::new().bind(pci(address), contents)?.device.is_bound())
 }
 
-/// The kernel's block device, once it has made one.
+/// Waits for the kernel to create the function's block device, and returns its path.
 fn disk_of(address: &str) -> String {
     for _ in 0..2400 {
-        let disks = System::new().device(at(address)).unwrap().disks;
+        let disks = System::new().device(pci(address)).unwrap().disks;
         let node = disks.first().map(|disk| format!("/dev/{disk}"));
         match node.filter(|node| File::open(node).is_ok()) {
             Some(node) => return node,
             None => std::thread::sleep(std::time::Duration::from_millis(50)),
         }
     }
-    panic!("the kernel shows no disk on {address}");
+    panic!("timed out after 120 s waiting for a block device on {address}");
 }
 
 fn problems(address: &str) -> Vec<Check> {
-    let findings = System::new().doctor(Some(at(address))).unwrap();
+    let findings = System::new().doctor(Some(pci(address))).unwrap();
     findings.iter().filter(|f| f.severity == Severity::Problem).map(|f| f.check).collect()
 }
 
 fn list_shows_the_kernels_disks() {
     let devices = System::new().list().unwrap();
     let addresses: Vec<_> = devices.iter().map(|device| device.address).collect();
-    assert_eq!(addresses, [BLANK, FORMATTED, TWINS[0], TWINS[1], VIRTIO].map(at));
+    assert_eq!(addresses, [BLANK, FORMATTED, SAME_GROUP[0], SAME_GROUP[1], VIRTIO].map(pci));
     assert!(devices.iter().all(|device| device.disks.len() == 1 && !device.is_bound()));
     assert_eq!((devices[4].kind, &*devices[4].disks[0]), (DeviceKind::VirtioBlk, "vda"));
     assert_eq!(devices[2].iommu_group, devices[3].iommu_group);
-    assert_eq!(at("/sys/block/vda"), at(VIRTIO));
+    assert_eq!(pci("/sys/block/vda"), pci(VIRTIO));
 }
 
-fn opening_names_what_is_wrong() {
+fn open_errors_name_their_cause() {
     assert_fails(try_open(BLANK, ""), "bound to nvme, not to vfio-pci; run `sudo blkring bind");
     assert_fails(try_open(VIRTIO, ""), "use virtio-pci:0000:04:00.0");
     assert_fails(try_open("0a:00.0", ""), "there is no PCI device 0000:0a:00.0");
@@ -95,7 +95,7 @@ fn opening_names_what_is_wrong() {
     assert_eq!(problems(BLANK), [Check::Driver]);
 }
 
-fn bind_spares_data_and_users() {
+fn bind_refuses_disks_with_data_or_users() {
     let disk = disk_of(FORMATTED);
     assert_fails(bind(FORMATTED, Contents::MustBeBlank), "holds an ext4 file system");
     shell(&format!("mkdir /mounted; mount -t ext4 {disk} /mounted"));
@@ -114,15 +114,15 @@ fn bind_spares_data_and_users() {
 
 fn the_kernel_sees_what_was_written() {
     for (address, driver) in [(BLANK, "nvme"), (VIRTIO, "virtio-pci")] {
-        let bound = System::new().bind(at(address), Contents::MustBeBlank).unwrap();
+        let bound = System::new().bind(pci(address), Contents::MustBeBlank).unwrap();
         assert_eq!(bound.previous_driver.as_deref(), Some(driver));
         assert!(bind(address, Contents::MustBeBlank).unwrap(), "binding twice is harmless");
         assert_eq!(problems(address), []);
         let device = blkring::open(bound.device.uri().unwrap()).unwrap();
         device.write_at(0, b"from user space").unwrap();
-        assert_fails(System::new().unbind(at(address)), "is open in process");
+        assert_fails(System::new().unbind(pci(address)), "is open in process");
         drop(device);
-        let unbound = System::new().unbind(at(address)).unwrap();
+        let unbound = System::new().unbind(pci(address)).unwrap();
         assert_eq!(unbound.device.driver.as_deref(), Some(driver));
         assert_eq!(shell_output(&format!("head -c 15 {}", disk_of(address))), "from user space");
         assert_fails(bind(address, Contents::MustBeBlank), "holds data");
@@ -130,22 +130,22 @@ fn the_kernel_sees_what_was_written() {
 }
 
 fn a_shared_group_is_explained_and_usable() {
-    assert!(bind(TWINS[0], Contents::MustBeBlank).unwrap());
-    assert_eq!(problems(TWINS[0]), [Check::Group]);
-    let error = assert_fails(try_open(TWINS[0], ""), "is not viable");
+    assert!(bind(SAME_GROUP[0], Contents::MustBeBlank).unwrap());
+    assert_eq!(problems(SAME_GROUP[0]), [Check::Group]);
+    let error = assert_fails(try_open(SAME_GROUP[0], ""), "is not viable");
     assert!(error.to_string().contains("0000:03:00.1 (driver nvme)"), "{error}");
 
-    assert!(bind(TWINS[1], Contents::MustBeBlank).unwrap());
-    let [left, right] = TWINS.map(|address| open(address, ""));
+    assert!(bind(SAME_GROUP[1], Contents::MustBeBlank).unwrap());
+    let [left, right] = SAME_GROUP.map(|address| open(address, ""));
     let buffer = blkring_tests::conformance::buffer_with(&left, &pattern(3, 8192));
     drop(left);
     right.execute(blkring::Request::write(0, buffer)).unwrap().result.unwrap();
-    assert_holds(&open(TWINS[0], ""), 0, &[0; 512]);
+    assert_holds(&open(SAME_GROUP[0], ""), 0, &[0; 512]);
 }
 
-fn another_process_is_named() {
+fn a_process_that_holds_the_group_is_named() {
     bind(BLANK, Contents::Any).unwrap();
-    let group = System::new().device(at(BLANK)).unwrap().iommu_group.unwrap();
+    let group = System::new().device(pci(BLANK)).unwrap().iommu_group.unwrap();
     let node = File::open(format!("/dev/vfio/{group}")).unwrap();
     let mut other = std::process::Command::new("sleep").arg("600").stdin(node).spawn().unwrap();
     let (opened, found) = (try_open(BLANK, ""), problems(BLANK));
@@ -154,7 +154,7 @@ fn another_process_is_named() {
     assert_eq!((error.kind(), found), (ErrorKind::Busy, vec![Check::InUse]));
 }
 
-/// Linux keeps credentials for each thread.
+/// Runs `work` on a thread with the uid of `nobody`. Linux keeps credentials per thread.
 fn as_nobody(work: impl FnOnce() + Send) {
     std::thread::scope(|scope| {
         scope.spawn(|| {
@@ -170,9 +170,9 @@ fn a_user_needs_permission_and_locked_memory() {
     shell("chmod 666 /dev/vfio/vfio");
     as_nobody(|| {
         assert_fails(try_open(BLANK, ""), "run `sudo chown $USER /dev/vfio/");
-        assert_fails(System::new().unbind(at(BLANK)), "run this as root");
+        assert_fails(System::new().unbind(pci(BLANK)), "run this as root");
     });
-    let findings = System::new().doctor(Some(at(BLANK))).unwrap();
+    let findings = System::new().doctor(Some(pci(BLANK))).unwrap();
     assert!(findings.iter().all(|finding| finding.severity == Severity::Fine), "{findings:?}");
     shell("chown 65534 /dev/vfio/[0-9]*");
 

@@ -1,4 +1,4 @@
-//! A tree that looks like a machine's /sys, /proc and /dev.
+//! A temporary directory tree that imitates a machine's /sys, /proc and /dev.
 
 use std::fs;
 use std::os::unix::fs::{FileExt, symlink};
@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use blkring::vfio::System;
 use tempfile::TempDir;
 
-/// Class, vendor and device.
+/// The class code, vendor id and device id, as sysfs prints them.
 pub(crate) type Ids = [&'static str; 3];
 pub(crate) const NVME: Ids = ["0x010802", "0x144d", "0xa808"];
 pub(crate) const VIRTIO_BLK: Ids = ["0x010000", "0x1af4", "0x1042"];
@@ -43,14 +43,14 @@ impl Machine {
     }
 
     pub(crate) fn write(&self, relative: &str, text: &str) {
-        fs::write(self.prepare(relative), text).unwrap();
+        fs::write(self.create_parents(relative), text).unwrap();
     }
 
     pub(crate) fn link(&self, relative: &str, target: &str) {
-        symlink(self.path(target), self.prepare(relative)).unwrap();
+        symlink(self.path(target), self.create_parents(relative)).unwrap();
     }
 
-    fn prepare(&self, relative: &str) -> PathBuf {
+    fn create_parents(&self, relative: &str) -> PathBuf {
         let path = self.path(relative);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
         path
@@ -92,6 +92,7 @@ impl Machine {
         node.unwrap().write_all_at(data, offset_bytes).unwrap();
     }
 
+    /// Makes the file appear to be open in process 4242, named postgres.
     pub(crate) fn open_in_process(&self, relative: &str) {
         self.write("proc/4242/comm", "postgres\n");
         self.link("proc/4242/fd/7", relative);

@@ -1,4 +1,7 @@
-//! The guest harness itself: its two halves talk, and it notices a stray DMA.
+//! Tests the guest harness: the guest can ask the host, and a DMA to an unmapped address fails the
+//! run.
+
+#![allow(unsafe_code, reason = "submits a raw request for an unmapped DMA address")]
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::NonNull;
@@ -15,11 +18,12 @@ fn a_stray_dma_fails_the_test() {
         assert_eq!(guest::shell_output("ask-host a b"), "a b back");
         assert_eq!(guest::qmp("query-status", &json!({}))["running"], true);
         let device = crate::open(SLOTS[0], "");
-        let nowhere = NonNull::<u8>::dangling().with_addr(0x4000_0000.try_into().unwrap());
+        let unmapped = NonNull::<u8>::dangling().with_addr(0x4000_0000.try_into().unwrap());
         let header = RegionHeader::new(device.limits().domain, 0);
-        // SAFETY: the CPU does not touch the segment, and the IOMMU keeps the device from it.
+        // SAFETY: the CPU never dereferences the segment, and the IOMMU blocks the device's access
+        // because nothing is mapped at its address.
         _ = device
-            .execute(unsafe { Request::raw(Op::Read, 0, Segment::new(nowhere, 512, &header)) });
+            .execute(unsafe { Request::raw(Op::Read, 0, Segment::new(unmapped, 512, &header)) });
         return device.write_at(0, guest::ask_host("ping").as_bytes()).unwrap();
     }
     let mut guest = Guest::new();

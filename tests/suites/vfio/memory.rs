@@ -1,5 +1,7 @@
 //! Checks of DMA memory and bus mastering, which run in the NVMe guest.
 
+#![allow(unsafe_code, reason = "calls the raw mapping interface, which is unsafe")]
+
 use std::process::{Command, Stdio};
 use std::ptr::NonNull;
 
@@ -11,19 +13,19 @@ use blkring_tests::guest::{shell, shell_output};
 use crate::nvme::{MAIN, SMALL};
 use crate::{assert_fails, is_bus_master, open};
 
-/// Tells a second process of the test what to do in place of the checks.
-const ROLE: &str = "VFIO_TEST_ROLE";
+/// Set in a child process of the test. Its value names what the child does instead of the checks.
+const CHILD_ACTION_VARIABLE: &str = "VFIO_TEST_CHILD_ACTION";
 
 fn free_huge_pages() -> u32 {
     shell_output("awk '/HugePages_Free/ {print $2}' /proc/meminfo").parse().unwrap()
 }
 
 fn map(device: &Device, span: Span<'_>) -> Mapping {
-    // SAFETY: each caller drops the mapping before the pages.
+    // SAFETY: every caller drops the mapping before it frees the pages.
     unsafe { device.map(NonNull::slice_from_raw_parts(span.start, span.len), None) }.unwrap()
 }
 
-pub(crate) fn huge_pages_are_used_but_not_needed() {
+pub(crate) fn huge_pages_are_used_but_not_required() {
     let device = open(MAIN, "");
     for (reserved, left) in [(0, 0), (3, 1)] {
         shell(&format!("echo {reserved} >/proc/sys/vm/nr_hugepages"));
@@ -36,8 +38,9 @@ pub(crate) fn huge_pages_are_used_but_not_needed() {
     assert_eq!(free_huge_pages(), 3);
 }
 
-/// The same memory is mapped again and again, until the addresses have passed 4 GiB.
-pub(crate) fn addresses_step_over_the_interrupt_window() {
+/// Maps the same memory repeatedly until the IOVAs pass 4 GiB. None may fall in x86's MSI range,
+/// 0xfee00000 to 0xfeefffff.
+pub(crate) fn iovas_avoid_the_msi_range() {
     const BYTES: usize = 32 << 20;
     shell("echo 16 >/proc/sys/vm/nr_hugepages");
     let device = open(MAIN, "");
@@ -61,7 +64,7 @@ pub(crate) fn addresses_step_over_the_interrupt_window() {
 
 pub(crate) fn buffers_share_mappings() {
     const LIMIT: &str = "/sys/module/vfio_iommu_type1/parameters/dma_entry_limit";
-    // The limit is copied when the container is made.
+    // The kernel reads this parameter when it sets up a container's IOMMU.
     shell(&format!("echo 32 >{LIMIT}"));
     let device = open(MAIN, "");
     shell(&format!("echo 65535 >{LIMIT}"));
@@ -72,16 +75,16 @@ pub(crate) fn buffers_share_mappings() {
     (0..100).for_each(|_| drop(device.region(4096).unwrap()));
 }
 
-pub(crate) fn an_unmap_of_nothing_is_an_error() {
+pub(crate) fn unmapping_an_unmapped_iova_is_an_error() {
     let device = open(MAIN, "");
     let mapper = device.backend().mapper().unwrap();
     let pages = Pages::new(8192, &mapper.rules()).unwrap();
-    // SAFETY: the pages are unmapped below, and nothing is sent there meanwhile.
+    // SAFETY: the pages are unmapped below, before they are freed.
     let mapped = unsafe { mapper.map(pages.span()) }.unwrap();
     let elsewhere = Mapped { dma_address: 1 << 36, ..mapped };
-    // SAFETY: nothing is mapped there, which is all that this mapper relies on.
+    // SAFETY: nothing is mapped at that IOVA, so the call cannot remove a mapping that is in use.
     assert_fails(unsafe { mapper.unmap(pages.span(), elsewhere) }, "unmapped 0 of 8192 bytes");
-    // SAFETY: it was mapped above, and never used.
+    // SAFETY: `map` returned `mapped` for this span, and no request has used it.
     unsafe { mapper.unmap(pages.span(), mapped) }.unwrap();
 }
 
@@ -96,11 +99,11 @@ pub(crate) fn buffers_stay_with_their_group_and_outlive_their_device() {
     assert_holds(&device, 0, &[7; 512]);
 }
 
-/// Plays the role that this process was started for, if any.
-pub(crate) fn play_role() -> bool {
-    let Ok(role) = std::env::var(ROLE) else { return false };
+/// In a child process, performs the action that it was started for and returns true.
+pub(crate) fn run_child_action() -> bool {
+    let Ok(action) = std::env::var(CHILD_ACTION_VARIABLE) else { return false };
     let device = open(MAIN, "");
-    if role == "die" {
+    if action == "abort" {
         let mut queue = device.poll_queue(32).unwrap();
         for buffer in device.buffers(32, 64 << 10).unwrap() {
             queue.submit(Request::read(0, buffer)).unwrap();
@@ -111,9 +114,10 @@ pub(crate) fn play_role() -> bool {
     true
 }
 
-fn run_role(role: &str, wrapper: &[&str]) -> std::process::Output {
+/// Runs this test binary again, under the command `wrapper`, to perform `action`.
+fn run_child(action: &str, wrapper: &[&str]) -> std::process::Output {
     let mut command = Command::new("env");
-    command.args(wrapper).args(std::env::args()).env(ROLE, role);
+    command.args(wrapper).args(std::env::args()).env(CHILD_ACTION_VARIABLE, action);
     command.stdout(Stdio::null()).output().unwrap()
 }
 
@@ -123,16 +127,17 @@ pub(crate) fn bus_mastering_ends_before_memory_is_unmapped() {
     assert!(is_bus_master(MAIN));
     drop(device);
 
-    let output = run_role("close", &["strace", "-fxx", "-e", "trace=pwrite64,ioctl"]);
+    let output = run_child("close", &["strace", "-fxx", "-e", "trace=pwrite64,ioctl"]);
     let calls = String::from_utf8(output.stderr).unwrap();
-    // The command register with memory space on, the interrupt pin off and bus mastering off.
+    // The write to the command register that leaves Memory Space and Interrupt Disable set, and
+    // clears Bus Master Enable.
     let cleared = calls.rfind(r#""\x03\x05", 2"#).or(calls.rfind(r#""\x02\x04", 2"#));
     let unmapped = calls.find("VFIO_IOMMU_UNMAP_DMA");
     assert!(cleared.is_some() && cleared < unmapped, "{calls}");
 }
 
 pub(crate) fn a_process_that_dies_leaves_the_device_usable() {
-    assert_eq!(run_role("die", &[]).status.code(), None, "it did not end by a signal");
+    assert_eq!(run_child("abort", &[]).status.code(), None, "the child was not killed by a signal");
     let device = open(MAIN, "");
     device.write_at(0, b"alive").unwrap();
     assert_holds(&device, 0, b"alive");

@@ -1,4 +1,4 @@
-//! Addresses, `list`, `bind`, `unbind` and `doctor`, on machines made of plain files.
+//! Address parsing, `list`, `bind`, `unbind` and `doctor`, against a fake sysfs.
 
 use blkring::ErrorKind;
 use blkring::vfio::{Check, Contents, DeviceKind, Finding, PciAddress, Severity};
@@ -8,7 +8,7 @@ use crate::fake_sysfs::{BRIDGE, DISK_BYTES, Machine, NETWORK, NVME, VIRTIO_BLK};
 const DISK: &str = "0000:01:00.0";
 const OTHER: &str = "0000:01:00.1";
 
-fn at(address: &str) -> PciAddress {
+fn pci(address: &str) -> PciAddress {
     address.parse().unwrap()
 }
 
@@ -25,7 +25,7 @@ fn machine_with_disk() -> Machine {
 
 #[track_caller]
 fn assert_refused(machine: &Machine, address: &str, contents: Contents, cause: &str) -> ErrorKind {
-    let error = machine.system().bind(at(address), contents).unwrap_err();
+    let error = machine.system().bind(pci(address), contents).unwrap_err();
     let message = error.to_string();
     assert!(message.contains(cause) && !message.contains('\n'), "{message}");
     assert_eq!(machine.read(&format!("sys/bus/pci/devices/{address}/driver_override")), "(null)\n");
@@ -35,13 +35,13 @@ fn assert_refused(machine: &Machine, address: &str, contents: Contents, cause: &
 
 #[track_caller]
 fn finding(machine: &Machine, check: Check) -> Finding {
-    let findings = machine.system().doctor(Some(at(DISK))).unwrap();
+    let findings = machine.system().doctor(Some(pci(DISK))).unwrap();
     findings.into_iter().find(|finding| finding.check == check).unwrap()
 }
 
 #[test]
-fn addresses_parse_as_people_type_them() {
-    for (typed, meant) in [
+fn addresses_parse_in_every_accepted_form() {
+    for (text, expected) in [
         ("0000:01:00.0", DISK),
         ("01:00.0", DISK),
         ("1:0.0", DISK),
@@ -50,10 +50,10 @@ fn addresses_parse_as_people_type_them() {
         ("/sys/bus/pci/devices/0000:01:00.0/", DISK),
         ("/sys/devices/pci0000:00/0000:00:1c.0/0000:01:00.0", DISK),
     ] {
-        assert_eq!(at(typed).to_string(), meant);
+        assert_eq!(pci(text).to_string(), expected);
     }
     let machine = machine_with_disk();
-    assert_eq!(at(machine.path("sys/block/nvme0n1").to_str().unwrap()), at(DISK));
+    assert_eq!(pci(machine.path("sys/block/nvme0n1").to_str().unwrap()), pci(DISK));
     for wrong in ["", "nvme0", "01:00", "01:20.0", "01:00.8", "100:00.0", "+1:00.0", "0:0:0:0.0"] {
         let error = wrong.parse::<PciAddress>().unwrap_err();
         assert!(error.to_string().contains("not a PCI address"), "{wrong}: {error}");
@@ -96,7 +96,7 @@ fn bind_refuses_a_device_in_use_even_by_force() {
 }
 
 #[test]
-fn bind_sees_through_nvme_multipath() {
+fn bind_finds_the_mounts_of_a_multipath_namespace() {
     let machine = Machine::new();
     let controller = machine.add(DISK, NVME, "nvme", Some(7)) + "/nvme/nvme3";
     machine.add_disk(&controller, "nvme1c3n2");
@@ -129,7 +129,7 @@ fn bind_refuses_what_it_cannot_inspect() {
 }
 
 #[test]
-fn bind_refuses_what_vfio_cannot_take() {
+fn bind_refuses_devices_that_are_unsuitable_for_vfio() {
     let machine = machine_with_disk();
     machine.add("0000:00:1d.0", BRIDGE, "pcieport", Some(1));
     assert_refused(&machine, "0000:00:1d.0", Contents::Any, "bridge");
@@ -144,15 +144,15 @@ fn bind_refuses_what_vfio_cannot_take() {
 
     std::fs::remove_dir_all(machine.path("sys/bus/pci/drivers/vfio-pci")).unwrap();
     assert_refused(&machine, DISK, Contents::Any, "sudo modprobe vfio-pci");
-    let missing = machine.system().bind(at("09:00.0"), Contents::Any).unwrap_err();
+    let missing = machine.system().bind(pci("09:00.0"), Contents::Any).unwrap_err();
     assert_eq!(missing.kind(), ErrorKind::NotFound);
 }
 
 #[test]
-fn bind_gives_the_device_back_if_vfio_does_not_take_it() {
-    // Plain files take the writes and do nothing, as if vfio-pci's probe had failed.
+fn bind_restores_the_driver_if_the_vfio_probe_fails() {
+    // The fake sysfs accepts the writes and binds nothing, as if vfio-pci's probe had failed.
     let machine = machine_with_disk();
-    let error = machine.system().bind(at(DISK), Contents::MustBeBlank).unwrap_err();
+    let error = machine.system().bind(pci(DISK), Contents::MustBeBlank).unwrap_err();
     assert!(error.to_string().contains("vfio-pci refused it"), "{error}");
     assert_eq!(machine.read(&format!("sys/bus/pci/devices/{DISK}/driver_override")), "\n");
     assert_eq!(machine.read("sys/bus/pci/drivers_probe").trim(), DISK);
@@ -161,17 +161,17 @@ fn bind_gives_the_device_back_if_vfio_does_not_take_it() {
 #[test]
 fn unbind_leaves_other_drivers_and_running_programs_alone() {
     let machine = machine_with_disk();
-    let unchanged = machine.system().unbind(at(DISK)).unwrap();
+    let unchanged = machine.system().unbind(pci(DISK)).unwrap();
     assert_eq!(unchanged.previous_driver, unchanged.device.driver);
     machine.add(OTHER, NVME, "vfio-pci", Some(8));
     machine.open_in_process("dev/vfio/8");
-    let error = machine.system().unbind(at(OTHER)).unwrap_err();
+    let error = machine.system().unbind(pci(OTHER)).unwrap_err();
     assert!(error.to_string().contains("process 4242"), "{error}");
     assert_eq!(machine.read("sys/bus/pci/drivers_probe"), "");
 }
 
 #[test]
-fn doctor_finds_nothing_wrong_with_a_sound_machine() {
+fn doctor_finds_nothing_wrong_with_a_correct_set_up() {
     let machine = Machine::new();
     machine.add(DISK, NVME, "vfio-pci", Some(7));
     machine.add("0000:00:1d.0", BRIDGE, "pcieport", Some(7));
@@ -195,7 +195,7 @@ fn doctor_says_why_the_iommu_is_off() {
 }
 
 #[test]
-fn doctor_blames_only_the_options_that_keep_the_iommu_off() {
+fn doctor_names_only_the_options_that_keep_the_iommu_off() {
     for (table, options, edit) in [
         ("DMAR", "amd_iommu=off intel_iommu=off", Some(r"s/\bintel_iommu=off/intel_iommu=on/")),
         ("DMAR", "quiet intel_iommu=on,sm_on", None),
@@ -213,11 +213,11 @@ fn doctor_blames_only_the_options_that_keep_the_iommu_off() {
 }
 
 #[test]
-fn doctor_does_not_take_no_iommu_mode_for_an_iommu() {
+fn doctor_does_not_mistake_no_iommu_mode_for_an_iommu() {
     let machine = Machine::new();
     machine.add(DISK, NVME, "vfio-pci", Some(0));
     machine.write("sys/kernel/iommu_groups/0/name", "vfio-noiommu\n");
-    assert_eq!(machine.system().device(at(DISK)).unwrap().iommu_group, None);
+    assert_eq!(machine.system().device(pci(DISK)).unwrap().iommu_group, None);
     assert!(finding(&machine, Check::Iommu).summary.contains("off or absent"));
 }
 

@@ -1,5 +1,7 @@
 //! Namespaces, queues, interrupts and admin commands.
 
+#![allow(unsafe_code, reason = "sends raw admin and I/O commands")]
+
 use std::time::Duration;
 
 use blkring::nvme::spec::{Command, admin, io};
@@ -11,7 +13,7 @@ use blkring_tests::guest::{self, shell_output};
 use super::{MAIN, SMALL, STALLING, Trace};
 use crate::{assert_fails, open, try_open};
 
-pub(super) fn namespaces_are_found_and_refused() {
+pub(super) fn namespaces_are_selected_or_refused() {
     assert_eq!(open(SMALL, "").property("nsid"), Some(2_u64.into()), "the first active one");
     assert_fails(try_open(MAIN, "?nsid=3"), "metadata");
     assert_fails(try_open(MAIN, "?nsid=4"), "namespace 4");
@@ -27,8 +29,9 @@ pub(super) fn namespaces_are_found_and_refused() {
     sibling.flush().unwrap();
 }
 
-/// There are more queues than interrupts, and every way of waiting must work on each.
-pub(super) fn queues_come_and_go() {
+/// The controller has more queues than MSI-X vectors, and every way of waiting must work on each
+/// queue.
+pub(super) fn queues_are_created_and_deleted() {
     let device = open(SMALL, "");
     let mut trace = Trace::start();
     assert_eq!(device.max_queues(), 6);
@@ -56,7 +59,7 @@ fn interrupts_of(address: &str) -> u64 {
     shell_output(&format!("awk '{program}' /proc/interrupts")).parse().unwrap()
 }
 
-pub(super) fn interrupts_wake_a_sleeper() {
+pub(super) fn interrupts_wake_a_waiting_thread() {
     let device = open(STALLING, "");
     let read = || Request::read(0, device.buffer(4096).unwrap());
     outcome(&mut device.poll_queue(1).unwrap(), read()).unwrap();
@@ -87,7 +90,8 @@ pub(super) fn health_and_raw_commands() {
     assert_eq!(after.host_write_commands, before.host_write_commands + 1);
 
     let mut page = [0; 4096];
-    // SAFETY: Identify writes only its page, and the controller refuses the other command.
+    // SAFETY: Identify writes only the 4096 bytes of `page`, and the controller rejects the unknown
+    // opcode without transferring data.
     let (identified, unknown) = unsafe {
         let identify = Command::new(admin::IDENTIFY, 0).with_dwords(1, 0);
         (
@@ -100,7 +104,7 @@ pub(super) fn health_and_raw_commands() {
     assert_eq!(unknown.unwrap_err().status(), Some(Status::Nvme(1)));
 
     let two_blocks = Command { cdw12: 1.into(), ..Command::new(io::READ, 1).with_lba(8) };
-    // SAFETY: the command outlives the request, and reads as much as the buffer holds.
+    // SAFETY: the command outlives the request, and its two blocks fit in the buffer.
     let request = unsafe { passthrough(&two_blocks, Some(device.buffer(1024).unwrap())) };
     let completion = complete(&mut device.queue(1).unwrap(), request);
     completion.result.unwrap();

@@ -1,4 +1,4 @@
-//! Data gets to the disk and back.
+//! Data transfers: conformance, PRPs and SGLs, and what reaches the image on the host.
 
 use blkring::nvme::Controller;
 use blkring::{Flags, Request};
@@ -13,7 +13,7 @@ use crate::open;
 
 const MIB: usize = 1 << 20;
 
-fn conforms(address: &str, keys: &str, block_bytes: u32) {
+fn run_conformance(address: &str, keys: &str, block_bytes: u32) {
     let mut trace = Trace::start();
     let device = open(address, keys);
     assert_eq!((device.capacity(), device.limits().request_alignment), (DISK_BYTES, block_bytes));
@@ -22,47 +22,53 @@ fn conforms(address: &str, keys: &str, block_bytes: u32) {
 }
 
 pub(super) fn conforms_with_512_byte_blocks_and_sgls() {
-    conforms(MAIN, "", 512);
+    run_conformance(MAIN, "", 512);
 }
 
 pub(super) fn conforms_with_4096_byte_blocks_and_prps() {
-    conforms(MAIN, "?nsid=2&sgl=off&shadow-doorbells=off", 4096);
+    run_conformance(MAIN, "?nsid=2&sgl=off&shadow-doorbells=off", 4096);
     conformance::read_only(&open(MAIN, "?nsid=2&read-only=on"));
 }
 
 pub(super) fn conforms_on_a_small_controller() {
-    conforms(SMALL, "?sgl=off", 512);
+    run_conformance(SMALL, "?sgl=off", 512);
     assert_eq!(open(SMALL, "").limits().max_transfer, 16 << 10);
 }
 
-/// The lengths lie around those at which a PRP entry, a list and a second list are needed.
+/// The lengths are close to those at which a second PRP entry, a PRP list and a second list page
+/// become necessary.
 pub(super) fn long_transfers_use_prps_or_sgls_as_asked() {
     for (keys, uses_sgls) in [("?sgl=off", false), ("?sgl=on", true)] {
         let mut trace = Trace::start();
         let device = open(MAIN, keys);
         let mut queue = device.poll_queue(4).unwrap();
         for len in [4096, 8192, 8704, 2 * MIB, 2 * MIB + 4096, 3 * MIB] {
-            for skew in [0, 3584] {
-                let data = pattern((len + skew) as u64, len);
-                let mut buffer = device.buffer(skew + len).unwrap().split_off(skew);
+            for page_offset in [0, 3584] {
+                let data = pattern((len + page_offset) as u64, len);
+                let mut buffer = device.buffer(page_offset + len).unwrap().split_off(page_offset);
                 buffer.copy_from_slice(&data);
                 let mut buffer = queue.execute(Request::write(512, buffer)).unwrap().into_buffer();
                 buffer.as_mut().unwrap().fill(0);
                 let read = queue.execute(Request::read(512, buffer.unwrap())).unwrap();
                 read.result.unwrap();
-                assert_same(read.bytes().unwrap(), &data, format_args!("{keys}, {len} at {skew}"));
+                assert_same(
+                    read.bytes().unwrap(),
+                    &data,
+                    format_args!("{keys}, {len} at {page_offset}"),
+                );
             }
         }
         assert_eq!(trace.events().contains("pci_nvme_map_sgl"), uses_sgls);
     }
 }
 
-pub(super) fn prepare_witness(image: &Image) {
+pub(super) fn prepare_host_checked_image(image: &Image) {
     image.write(0, &pattern(100, DISK_BYTES as usize));
 }
 
-/// A driver that misplaced both its writes and its reads would still agree with itself.
-pub(super) fn the_host_sees_what_was_done() {
+/// Reading back through the driver would not reveal an offset error that affects reads and writes
+/// alike, so the host checks the image afterwards.
+pub(super) fn writes_reach_the_hosts_image() {
     let device = open(MAIN, "?nsid=7");
     assert_holds(&device, 0, &pattern(100, DISK_BYTES as usize));
     let mut queue = device.queue(4).unwrap();
@@ -84,7 +90,7 @@ pub(super) fn the_host_sees_what_was_done() {
     assert!(trace.events().contains("pci_nvme_flush_ns nsid 0x7"));
 }
 
-pub(super) fn check_witness(image: &Image) {
+pub(super) fn verify_host_checked_image(image: &Image) {
     let mut expected = pattern(100, DISK_BYTES as usize);
     let mut put = |at: usize, bytes: &[u8]| expected[at..][..bytes.len()].copy_from_slice(bytes);
     (0..3).for_each(|index| put(index << 18 | 512, &pattern(index as u64, 100 << 10)));
@@ -96,7 +102,7 @@ pub(super) fn check_witness(image: &Image) {
     assert!(image.allocated_bytes() < DISK_BYTES - MIB as u64, "the discard left no hole");
 }
 
-pub(super) fn devices_and_namespaces_run_side_by_side() {
+pub(super) fn devices_and_namespaces_run_concurrently() {
     let first = open(MAIN, "");
     let second = Controller::of(&first).unwrap().open(2).unwrap();
     let devices = [first, second, open(SMALL, "")];

@@ -1,4 +1,4 @@
-//! The faults that QEMU can produce.
+//! Error handling, for the faults that QEMU can inject.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -26,13 +26,14 @@ pub(super) fn media_errors_fail_only_their_request() {
         let expected = (ErrorKind::Media, Some(UNRECOVERED_READ_ERROR));
         assert_eq!(failure, (completion.user_data == bad).then_some(expected));
     }
-    // Only one of the commands that this is split into fails.
+    // This write is split into several commands, of which only one fails.
     let write = Request::write(0, device.buffer(2 << 20).unwrap());
     assert_eq!(outcome(&mut queue, write).unwrap_err().status(), Some(WRITE_FAULT));
     assert_eq!(device.read_at(bad + 7, &mut [0]).unwrap_err().kind(), ErrorKind::Media);
 }
 
-/// Stalls the disk, and leaves `count` reads in flight behind the one that still passes.
+/// Stalls the disk and leaves `count` reads in flight. QEMU's throttle lets the first request
+/// through, so one extra read goes ahead of them.
 fn stall_reads(device: &Device, queue: &mut Queue, count: usize) {
     guest::stall("stalling", true);
     outcome(queue, Request::read(0, device.buffer(64 << 10).unwrap())).unwrap();
@@ -42,10 +43,11 @@ fn stall_reads(device: &Device, queue: &mut Queue, count: usize) {
     queue.poll();
 }
 
-/// QEMU answers an Abort without aborting anything, so the driver has to go on to a reset.
+/// QEMU completes an Abort command without aborting anything, so the driver must escalate to a
+/// controller reset.
 pub(super) fn a_stall_leads_to_abort_and_reset() {
     let device = open(STALLING, "?timeout=2s");
-    let (mut queue, mut bystander) = (device.queue(4).unwrap(), device.queue(4).unwrap());
+    let (mut queue, mut other_queue) = (device.queue(4).unwrap(), device.queue(4).unwrap());
     for (waiting, seed) in [(Waiting::Block, 1), (Waiting::CompletionFd, 2)] {
         let mut trace = Trace::start();
         stall_reads(&device, &mut queue, 1);
@@ -56,9 +58,9 @@ pub(super) fn a_stall_leads_to_abort_and_reset() {
         assert!(aborted.is_some() && aborted < reset, "{events}");
         assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
 
-        let mut buffer = completion.into_buffer().expect("the buffer comes back after the reset");
+        let mut buffer = completion.into_buffer().expect("the buffer is returned after the reset");
         buffer.copy_from_slice(&pattern(seed, 4096));
-        outcome(&mut bystander, Request::write(8192, buffer)).unwrap();
+        outcome(&mut other_queue, Request::write(8192, buffer)).unwrap();
         outcome(&mut queue, Request::flush()).unwrap();
         assert_holds(&device, 8192, &pattern(seed, 4096));
     }
@@ -81,8 +83,9 @@ pub(super) fn a_reset_under_load_loses_nothing() {
     }
 }
 
-/// With its memory space turned off behind VFIO's back, the controller's registers read as zeros.
-pub(super) fn a_vanished_controller_fails_everything() {
+/// Clears Memory Space Enable through sysfs, without VFIO's knowledge. The controller's registers
+/// then read as zeros.
+pub(super) fn an_unresponsive_controller_fails_every_request() {
     let device = open(STALLING, "");
     let mut queue = device.queue(4).unwrap();
     stall_reads(&device, &mut queue, 3);
@@ -101,5 +104,8 @@ pub(super) fn a_vanished_controller_fails_everything() {
     drop((queue, device));
     open(STALLING, "").flush().unwrap();
     let is_untouched = |buffer: &blkring::Buffer| buffer.iter().all(|byte| *byte == 0xAA);
-    assert!(buffers.iter().all(is_untouched), "a read landed after its buffer had come back");
+    assert!(
+        buffers.iter().all(is_untouched),
+        "the device wrote to a buffer after it had been returned"
+    );
 }

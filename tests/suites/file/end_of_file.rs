@@ -1,25 +1,25 @@
-//! The end of a file: short transfers, odd lengths, growing and shrinking.
+//! Behaviour at the end of a file: short transfers, unaligned lengths, growing and shrinking.
 
 use blkring::{ErrorKind, Flags, Request};
 use blkring_tests::conformance::{
     assert_holds, assert_same, buffer_with, complete, outcome, pattern,
 };
 
-use crate::{MODES, Scratch};
+use crate::{MODES, TestFile};
 
 #[test]
 fn a_buffered_file_may_have_any_length() {
     for keys in ["direct=off", "io-uring=off"] {
         for len in [0, 1, 511, 4097] {
-            let (scratch, data) = (Scratch::sparse(len), pattern(len, len as usize));
-            let device = scratch.open(keys);
+            let (test_file, data) = (TestFile::sparse(len), pattern(len, len as usize));
+            let device = test_file.open(keys);
             assert_eq!(device.capacity(), len);
             device.write_at(0, &data).unwrap();
             assert_holds(&device, 0, &data);
             let beyond = Request::write(len, buffer_with(&device, b"x"));
             let error = device.execute(beyond).unwrap().result.unwrap_err();
             assert_eq!(error.kind(), ErrorKind::OutOfRange);
-            assert_eq!(scratch.contents(), data);
+            assert_eq!(test_file.contents(), data);
         }
     }
 }
@@ -28,7 +28,7 @@ fn a_buffered_file_may_have_any_length() {
 fn the_last_block_of_a_direct_file_is_padded_with_zeros() {
     for keys in ["direct=on", "direct=on&io-uring=off"] {
         let mut data = pattern(1, 8192 + 100);
-        let device = Scratch::holding(&data).open(keys);
+        let device = TestFile::with_contents(&data).open(keys);
         data.resize(data.len().next_multiple_of(device.limits().request_alignment as usize), 0);
         let buffer = buffer_with(&device, &vec![0xEE; data.len()]);
         let read = device.execute(Request::read(0, buffer)).unwrap();
@@ -41,7 +41,7 @@ fn the_last_block_of_a_direct_file_is_padded_with_zeros() {
 fn a_short_read_is_filled_with_zeros_if_the_file_can_grow() {
     for keys in MODES {
         let mut data = pattern(2, 5000);
-        let device = Scratch::holding(&data).open(&format!("{keys}&can-grow=on"));
+        let device = TestFile::with_contents(&data).open(&format!("{keys}&can-grow=on"));
         data.resize(3 * 4096, 0);
         let stale = || buffer_with(&device, &[0xEE; 4096]);
         let mut list = device.buffer_list(3).unwrap();
@@ -62,29 +62,29 @@ fn a_short_read_is_filled_with_zeros_if_the_file_can_grow() {
 #[test]
 fn writes_and_zeroes_grow_a_file_that_can_grow() {
     for keys in MODES {
-        let scratch = Scratch::sparse(0);
-        let device = scratch.open(&format!("{keys}&can-grow=on"));
+        let test_file = TestFile::sparse(0);
+        let device = test_file.open(&format!("{keys}&can-grow=on"));
         device.write_at(8192, &[7; 4096]).unwrap();
         assert_eq!(device.capacity(), 12288);
         device.write_zeroes(12288, 4096, Flags::empty()).unwrap();
         device.discard(1 << 20, 4096).unwrap();
-        assert_eq!(scratch.contents(), [[0; 4096], [0; 4096], [7; 4096], [0; 4096]].concat());
+        assert_eq!(test_file.contents(), [[0; 4096], [0; 4096], [7; 4096], [0; 4096]].concat());
     }
 }
 
 #[test]
 fn a_queue_follows_the_size_of_its_file() {
     for keys in MODES {
-        let scratch = Scratch::sparse(8192);
-        let device = scratch.open(keys);
+        let test_file = TestFile::sparse(8192);
+        let device = test_file.open(keys);
         let mut queue = device.queue(1).unwrap();
         let read = |offset, len| Request::read(offset, device.buffer(len).unwrap());
-        scratch.file().set_len(16384).unwrap();
+        test_file.file().set_len(16384).unwrap();
         assert_eq!(device.capacity(), 16384);
         assert_eq!(outcome(&mut queue, read(8192, 8192)), Ok(0));
 
-        // The kernel reports this read as a success of 5000 bytes.
-        scratch.file().set_len(5000).unwrap();
+        // The kernel completes this read successfully, with only 5000 bytes.
+        test_file.file().set_len(5000).unwrap();
         let short = complete(&mut queue, read(0, 16384));
         assert_eq!(short.result.unwrap_err().kind(), ErrorKind::OutOfRange, "{keys}");
         assert_eq!(queue.limits().capacity, 5000);

@@ -1,4 +1,7 @@
-//! Processes with less than the usual: no io_uring, little locked memory, a limit on file size.
+//! Processes that run under a restriction: a seccomp filter that denies io_uring, a low memlock
+//! limit, or a file size limit.
+
+#![allow(unsafe_code, reason = "installs a seccomp filter and ignores a signal through libc")]
 
 use std::process::Command;
 
@@ -7,13 +10,13 @@ use blkring_tests::conformance::{self, AREA_BYTES, assert_holds, buffer_with, co
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_no_new_privs};
 
-use crate::{MODES, Scratch, uri};
+use crate::{MODES, TestFile, uri};
 
-const CHILD_VARIABLE: &str = "BLKRING_CONFINED";
+const CHILD_VARIABLE: &str = "BLKRING_RESTRICTED_CHILD";
 
-/// Runs the calling test again in a process of its own, behind `wrapper`, and returns that
-/// process's standard error. In that process it returns `None`.
-fn in_a_child(wrapper: &[&str]) -> Option<String> {
+/// Runs the calling test again in a child process, under the command `wrapper`, and returns the
+/// child's standard error. In the child it returns `None`, and the test goes on to its body.
+fn rerun_in_child(wrapper: &[&str]) -> Option<String> {
     if std::env::var_os(CHILD_VARIABLE).is_some() {
         return None;
     }
@@ -29,51 +32,52 @@ fn in_a_child(wrapper: &[&str]) -> Option<String> {
     Some(err)
 }
 
-fn limit(resource: Resource, bytes: u64) {
+fn set_limit(resource: Resource, bytes: u64) {
     setrlimit(resource, Rlimit { current: Some(bytes), maximum: Some(bytes) }).unwrap();
 }
 
-/// Has a system call fail with `EPERM`, as a container's seccomp profile does.
-fn forbid(call: libc::c_long) {
+/// Makes a system call fail with `EPERM`, as a container's seccomp profile does.
+fn deny_syscall(call: libc::c_long) {
     use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let step = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut steps = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ, 1, call as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    let instruction = |code: u32, jf, k| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut filter = [
+        instruction(BPF_LD | BPF_W | BPF_ABS, 0, 0),
+        instruction(BPF_JMP | BPF_JEQ, 1, call as u32),
+        instruction(BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
+        instruction(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
     ];
-    let program = libc::sock_fprog { len: steps.len() as u16, filter: steps.as_mut_ptr() };
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
     set_no_new_privs(true).unwrap();
-    // SAFETY: the program is valid, and the kernel copies it.
+    // SAFETY: `program` points to `filter`, which outlives the call, and the kernel copies both.
     let status = unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) };
     assert_eq!(status, 0);
 }
 
 #[test]
 fn a_file_conforms_where_io_uring_is_forbidden() {
-    let None = in_a_child(&[]) else { return };
-    forbid(libc::SYS_io_uring_setup);
-    let scratch = Scratch::sparse(AREA_BYTES);
-    let device = scratch.open("");
+    let None = rerun_in_child(&[]) else { return };
+    deny_syscall(libc::SYS_io_uring_setup);
+    let test_file = TestFile::sparse(AREA_BYTES);
+    let device = test_file.open("");
     assert_eq!(device.driver(), "pread");
     let reason = "io_uring is not available: Operation not permitted";
     assert_eq!(device.property("fallback"), Some(reason.into()));
     conformance::run(&device);
-    let error = uri(scratch.0.path(), "io-uring=on").open().unwrap_err();
+    let error = uri(test_file.0.path(), "io-uring=on").open().unwrap_err();
     assert!(error.to_string().ends_with(reason), "{error}");
 }
 
 #[test]
 fn requests_complete_when_a_ring_is_forbidden_later() {
-    let None = in_a_child(&[]) else { return };
-    let device = Scratch::sparse(AREA_BYTES).open("");
+    let None = rerun_in_child(&[]) else { return };
+    let device = TestFile::sparse(AREA_BYTES).open("");
     device.write_at(0, b"before").unwrap();
-    forbid(libc::SYS_io_uring_enter);
+    deny_syscall(libc::SYS_io_uring_enter);
     device.write_at(6, b" and after").unwrap();
     assert_holds(&device, 0, b"before and after");
 }
 
+/// Lowers the memlock limit, and drops the capability that would exempt this thread from it.
 fn limit_locked_memory(bytes: u64) {
     let mut sets = capabilities(None).unwrap();
     sets.effective.remove(CapabilitySet::IPC_LOCK);
@@ -83,7 +87,7 @@ fn limit_locked_memory(bytes: u64) {
 
 fn lower_memlock_limit(bytes: u64) {
     let allowed = rustix::process::getrlimit(Resource::Memlock).maximum;
-    limit(Resource::Memlock, allowed.map_or(bytes, |allowed| allowed.min(bytes)));
+    set_limit(Resource::Memlock, allowed.map_or(bytes, |allowed| allowed.min(bytes)));
 }
 
 fn pinned_kib() -> u64 {
@@ -94,10 +98,10 @@ fn pinned_kib() -> u64 {
 
 #[test]
 fn memory_beyond_the_memlock_limit_is_used_unregistered() {
-    let None = in_a_child(&[]) else { return };
+    let None = rerun_in_child(&[]) else { return };
     limit_locked_memory(8 << 20);
     let data = pattern(1, 1 << 20);
-    let device = Scratch::holding(&data).open("direct=on");
+    let device = TestFile::with_contents(&data).open("direct=on");
     let mut queues = vec![device.queue(4).unwrap()];
     let sizes = [1 << 20; 12].into_iter().chain([64 << 20]);
     let mut regions: Vec<_> = sizes.map(|len| device.region(len).unwrap()).collect();
@@ -114,9 +118,9 @@ fn memory_beyond_the_memlock_limit_is_used_unregistered() {
 #[test]
 #[ignore = "needs user namespaces; run tests/run"]
 fn the_root_of_a_user_namespace_leaves_locked_memory_for_its_rings() {
-    let None = in_a_child(&["unshare", "--user", "--map-root-user"]) else { return };
+    let None = rerun_in_child(&["unshare", "--user", "--map-root-user"]) else { return };
     lower_memlock_limit(8 << 20);
-    let device = Scratch::sparse(AREA_BYTES).open("");
+    let device = TestFile::sparse(AREA_BYTES).open("");
     let _queue = device.queue(4).unwrap();
     let _regions = [1 << 20; 8].map(|len| device.region(len).unwrap());
     assert!(pinned_kib() <= 4096, "{} KiB are pinned", pinned_kib());
@@ -124,39 +128,39 @@ fn the_root_of_a_user_namespace_leaves_locked_memory_for_its_rings() {
 
 #[test]
 fn a_file_conforms_with_no_locked_memory_at_all() {
-    let None = in_a_child(&[]) else { return };
+    let None = rerun_in_child(&[]) else { return };
     limit_locked_memory(0);
-    conformance::run(&Scratch::sparse(AREA_BYTES).open(""));
+    conformance::run(&TestFile::sparse(AREA_BYTES).open(""));
 }
 
 #[test]
 fn a_short_write_is_not_a_success() {
-    let None = in_a_child(&[]) else { return };
-    let scratches = MODES.map(|_| Scratch::sparse(16384));
-    // SAFETY: ignoring a signal runs no code.
+    let None = rerun_in_child(&[]) else { return };
+    let test_files = MODES.map(|_| TestFile::sparse(16384));
+    // SAFETY: `SIG_IGN` installs no handler, so no code runs in signal context.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
-    limit(Resource::Fsize, 8192);
-    for (keys, scratch) in MODES.into_iter().zip(scratches) {
-        let device = scratch.open(keys);
+    set_limit(Resource::Fsize, 8192);
+    for (keys, test_file) in MODES.into_iter().zip(test_files) {
+        let device = test_file.open(keys);
         let write = device.execute(Request::write(4096, buffer_with(&device, &[7; 8192]))).unwrap();
-        // Only the second attempt, for the rest, can have met the limit.
+        // The first write is short. Only the retry of the remainder can have returned EFBIG.
         let error = write.result.unwrap_err();
         assert_eq!((error.kind(), error.errno()), (ErrorKind::TooLarge, libc::EFBIG), "{keys}");
-        assert_eq!(scratch.contents(), [[0; 4096], [7; 4096], [0; 4096], [0; 4096]].concat());
+        assert_eq!(test_file.contents(), [[0; 4096], [7; 4096], [0; 4096], [0; 4096]].concat());
     }
 }
 
 #[test]
 #[ignore = "needs strace, io_uring and the right to lock memory; run tests/run"]
 fn a_batch_takes_one_system_call_on_registered_memory() {
-    if let Some(trace) = in_a_child(&["strace", "-f"]) {
+    if let Some(trace) = rerun_in_child(&["strace", "-f"]) {
         let calls: Vec<_> = trace.split("getppid(").nth(1).unwrap().lines().skip(1).collect();
-        // The last line is the start of the closing mark's.
+        // Two `getppid` calls mark the measured rounds. The last line is the start of the second.
         let calls = &calls[..calls.len() - 1];
         assert_eq!(calls.len(), 10, "{calls:#?}");
         return assert!(calls.iter().all(|call| call.contains("io_uring_enter(")), "{calls:#?}");
     }
-    let device = Scratch::holding(&pattern(1, 4096)).open("io-uring=on");
+    let device = TestFile::with_contents(&pattern(1, 4096)).open("io-uring=on");
     let (mut queue, mut buffers) = (device.queue(32).unwrap(), device.buffers(32, 4096).unwrap());
     assert_eq!(pinned_kib(), 128);
     for round in 0..11 {
@@ -165,7 +169,7 @@ fn a_batch_takes_one_system_call_on_registered_memory() {
         assert!(queue.poll() && queue.poll());
         buffers.extend(std::iter::from_fn(|| queue.pop()?.into_buffer()));
         if round % 10 == 0 {
-            let _mark = rustix::process::getppid();
+            let _marker = rustix::process::getppid();
         }
     }
     drop(buffers);
