@@ -1,4 +1,4 @@
-//! Why a pool cannot be opened.
+//! The errors of opening or checking a pool.
 
 use alloc::string::String;
 use core::fmt;
@@ -7,13 +7,13 @@ use blkring_core::{Error, ErrorKind};
 
 use super::meta::layout::VERSION;
 
-/// A broken invariant of the format, and where it was found.
+/// A violated invariant of the on-disk format (metadata corruption), and where it was found.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Damage {
-    /// What is damaged, such as `the map of "db@monday"`.
+    /// The name of the damaged structure, such as `the map of "db@monday"`.
     pub part: String,
-    /// The device offset of the metadata block in question.
+    /// The device offset of the damaged metadata block.
     pub offset_bytes: u64,
     /// What is wrong with it.
     pub fault: &'static str,
@@ -31,7 +31,7 @@ impl fmt::Display for Damage {
 pub enum OpenError {
     /// The device failed, or cannot hold a pool.
     Device(Error),
-    /// The device holds something else.
+    /// The device has no pool superblock.
     NotAPool,
     /// The pool has a later version of the format.
     NewerVersion(u32),
@@ -44,12 +44,12 @@ pub enum OpenError {
         /// The size of the device.
         device_bytes: u64,
     },
-    /// The first damage found.
+    /// The metadata is corrupt. This is the first damage that was found.
     Damaged(Damage),
 }
 
 impl OpenError {
-    /// The cause, in the terms that all devices share.
+    /// The generic error kind that corresponds to this error.
     pub fn kind(&self) -> ErrorKind {
         match self {
             Self::Device(error) => error.kind(),

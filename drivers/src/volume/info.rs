@@ -1,6 +1,7 @@
-//! What a pool tells about itself. Sizes are bytes, and times count from 1970.
+//! Descriptions of pools, volumes and snapshots. Sizes are in bytes, and times count from the Unix
+//! epoch.
 //!
-//! Other homes of volumes fill in the same types, starting from their defaults.
+//! Other kinds of pool, such as Ceph's, fill in the same types, starting from their defaults.
 
 use alloc::string::String;
 use alloc::vec::Vec;
@@ -12,7 +13,7 @@ use super::meta::Metadata;
 use super::meta::catalog::{NO_VOLUME, Record};
 use super::meta::layout::{BLOCK_BYTES, VERSION};
 
-/// The size and use of a pool.
+/// The size and space usage of a pool.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PoolInfo {
@@ -22,11 +23,11 @@ pub struct PoolInfo {
     pub size_bytes: u64,
     /// The unit in which space is allocated, shared and freed.
     pub cluster_bytes: u64,
-    /// What the data of all volumes and snapshots takes. Shared clusters count once.
+    /// The space used by the data of all volumes and snapshots. Shared clusters count once.
     pub data_bytes: u64,
-    /// What their maps and records take.
+    /// The space used by their maps and by the catalog.
     pub metadata_bytes: u64,
-    /// What writes can still take. The header and the reserve for a full pool are left out.
+    /// The space available to new writes. It excludes the header and the metadata reserve.
     pub free_bytes: u64,
     /// How many volumes there are, clones included.
     pub volumes: u64,
@@ -34,33 +35,33 @@ pub struct PoolInfo {
     pub snapshots: u64,
 }
 
-/// One volume.
+/// The description of a volume.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct VolumeInfo {
-    /// Its name.
+    /// The volume's name.
     pub name: String,
-    /// Its size.
+    /// The volume's virtual size.
     pub size_bytes: u64,
-    /// How much of it has clusters, shared or not.
+    /// How much of the volume is mapped to clusters, shared or not.
     pub allocated_bytes: u64,
-    /// When it was made.
+    /// The time of creation.
     pub created: Duration,
-    /// The snapshot that it is a clone of, for as long as that exists.
+    /// For a clone, the snapshot that it was made from. `None` once that snapshot is removed.
     pub origin: Option<SnapshotName>,
 }
 
-/// One snapshot of a volume.
+/// The description of a snapshot.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SnapshotInfo {
-    /// Its name, without the volume's.
+    /// The snapshot's name, without the volume's.
     pub name: String,
-    /// The size that the volume had.
+    /// The volume's size when the snapshot was taken.
     pub size_bytes: u64,
-    /// How much of it has clusters, shared or not.
+    /// How much of the snapshot is mapped to clusters, shared or not.
     pub allocated_bytes: u64,
-    /// When it was taken.
+    /// The time of creation.
     pub created: Duration,
 }
 
@@ -83,12 +84,12 @@ impl fmt::Display for SnapshotName {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct CheckReport {
-    /// The broken invariants, up to 100. The pool opens only if there is none.
+    /// The violated invariants, up to 100. The pool can be opened only if there are none.
     pub damage: Vec<Damage>,
-    /// Damage that loses nothing and that the next commit mends: one bad copy of the superblock.
-    /// A power cut can leave that.
+    /// Damage that loses no data and that the next commit repairs: one bad copy of the superblock,
+    /// which a power cut can leave behind.
     pub warnings: Vec<Damage>,
-    /// The pool, without its damaged parts.
+    /// The pool's size and usage, not counting its damaged parts.
     pub info: PoolInfo,
 }
 
@@ -111,20 +112,20 @@ impl Metadata {
     pub(super) fn volume_info(&self, record: &Record) -> VolumeInfo {
         let SnapshotInfo { name, size_bytes, allocated_bytes, created } =
             self.snapshot_info(record);
-        let origin = self.catalog.with_id(record.label.origin_id).and_then(|snapshot| {
-            let volume = self.catalog.with_id(snapshot.label.volume_id)?.label.name.clone();
-            Some(SnapshotName { volume, snapshot: snapshot.label.name.clone() })
+        let origin = self.catalog.by_id(record.attrs.origin_id).and_then(|snapshot| {
+            let volume = self.catalog.by_id(snapshot.attrs.volume_id)?.attrs.name.clone();
+            Some(SnapshotName { volume, snapshot: snapshot.attrs.name.clone() })
         });
         VolumeInfo { name, size_bytes, allocated_bytes, created, origin }
     }
 
-    pub(super) fn snapshot_info(&self, Record { label, image, .. }: &Record) -> SnapshotInfo {
+    pub(super) fn snapshot_info(&self, Record { attrs, image, .. }: &Record) -> SnapshotInfo {
         let mapped_bytes = image.map.mapped_clusters() << self.space.geometry.cluster_shift;
         SnapshotInfo {
-            name: label.name.clone(),
-            size_bytes: label.size_bytes,
-            allocated_bytes: mapped_bytes.min(label.size_bytes),
-            created: Duration::from_secs(label.created_seconds),
+            name: attrs.name.clone(),
+            size_bytes: attrs.size_bytes,
+            allocated_bytes: mapped_bytes.min(attrs.size_bytes),
+            created: Duration::from_secs(attrs.created_seconds),
         }
     }
 }

@@ -1,10 +1,12 @@
-//! Thin volumes with snapshots and clones, stacked on the queues of any other driver.
+//! Thin-provisioned volumes with snapshots and clones, stacked on the queues of any other driver.
 //!
-//! A [`Host`] supplies the device. [`format()`] makes a pool on it, and a [`Pool`] manages that. Its
-//! calls wait for the device. A [`Volume`] makes [`VolumeQueue`]s, which are ordinary drivers and
-//! never wait. `docs/volume-format.md` specifies the format and argues that it is crash-safe.
+//! A [`Host`] supplies the backing device. [`format()`] creates a pool on it, and a [`Pool`]
+//! manages the volumes and snapshots, with calls that block. A [`Volume`] creates [`VolumeQueue`]s,
+//! which are ordinary drivers and never block. `docs/volume-format.md` specifies the on-disk format
+//! and explains why it is crash-safe.
 //!
-//! `meta` is the metadata in memory, and does no I/O. `io` carries out requests and commits.
+//! The `meta` module holds the metadata in memory and does no I/O. The `io` module executes
+//! requests and commits.
 
 mod error;
 mod host;

@@ -1,4 +1,4 @@
-//! The rules for names and sizes.
+//! Validation of the names and sizes of volumes.
 
 use blkring_core::{Error, ErrorKind};
 
@@ -10,7 +10,7 @@ use super::meta::layout::{MAX_VOLUME_BYTES, SECTOR_BYTES};
 /// # Errors
 /// [`ErrorKind::InvalidInput`], naming the rule that is broken.
 pub fn check_name(name: &str) -> Result<(), Error> {
-    let broken = if name.is_empty() {
+    let violation = if name.is_empty() {
         &"the name is empty"
     } else if name.len() > 255 {
         &"the name is too long: the limit is 255 bytes"
@@ -19,13 +19,13 @@ pub fn check_name(name: &str) -> Result<(), Error> {
     } else {
         return Ok(());
     };
-    Err(Error::new(ErrorKind::InvalidInput, broken))
+    Err(Error::new(ErrorKind::InvalidInput, violation))
 }
 
-/// For other homes of volumes, which keep the same rules.
+/// Checks the size of a volume. It is exported so that other kinds of pool apply the same rules.
 #[doc(hidden)]
 pub fn check_size(size_bytes: u64) -> Result<(), Error> {
-    let broken = if size_bytes == 0 {
+    let violation = if size_bytes == 0 {
         &"the size is zero"
     } else if size_bytes > MAX_VOLUME_BYTES {
         &"the size is too large: the limit is 1 EiB"
@@ -34,5 +34,5 @@ pub fn check_size(size_bytes: u64) -> Result<(), Error> {
     } else {
         return Ok(());
     };
-    Err(Error::new(ErrorKind::InvalidInput, broken))
+    Err(Error::new(ErrorKind::InvalidInput, violation))
 }

@@ -1,5 +1,7 @@
 //! An open volume or snapshot, and the driver of its queues.
 
+#![allow(unsafe_code, reason = "implements `Driver`, and exposes the backing queue's driver")]
+
 use alloc::sync::Arc;
 use core::sync::atomic::Ordering;
 use core::time::Duration;
@@ -10,15 +12,16 @@ use blkring_core::raw::Segment;
 use blkring_core::{Buffer, Error, Limits, MAX_DEPTH};
 
 use super::io::Shared;
-use super::io::port::Port;
+use super::io::queue_handle::QueueHandle;
 use super::meta::catalog::Image;
 use super::meta::layout::{BLOCK_BYTES, MAX_VOLUME_BYTES};
 use super::{Alarm, Host};
 
-/// How long a queue that is being dropped waits for its requests, and then for its commit.
+/// How long a queue that is being dropped waits for its requests, and then again for its commit.
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
-/// No count of resizes, so that one comparison in each poll looks for both.
-const STRANDED: u64 = u64::MAX;
+/// A value that no `u32` resize count equals. A single comparison in each poll thus detects both a
+/// resize and a failed device.
+const DEVICE_FAILED: u64 = u64::MAX;
 
 /// An open volume or snapshot. It cannot be removed while this or one of its queues exists.
 pub struct Volume<H: Host> {
@@ -40,12 +43,13 @@ impl<H: Host> fmt::Debug for Volume<H> {
 }
 
 impl<H: Host> Volume<H> {
-    /// Its limits, with its size as it is now. Buffers follow the rules of the device beneath.
+    /// The volume's limits, with its current size. Buffers follow the backing device's rules.
     pub fn limits(&self) -> Limits {
         let (device, cluster_bytes) = (&self.shared.device, self.shared.geometry.cluster_bytes());
-        // Requests are cut at clusters, and each part of a buffer must still be aligned.
+        // Requests are split at cluster boundaries, and each part of a buffer must still be
+        // aligned.
         let alignment = device.request_alignment.max(device.buffer_alignment);
-        let size_bytes = self.shared.state().metadata.catalog.get(self.image.slot).label.size_bytes;
+        let size_bytes = self.shared.state().metadata.catalog.get(self.image.slot).attrs.size_bytes;
         let mut limits = Limits::new(size_bytes & !u64::from(alignment - 1), alignment);
         limits.read_only = self.read_only;
         limits.buffer_alignment = device.buffer_alignment;
@@ -60,11 +64,13 @@ impl<H: Host> Volume<H> {
         limits
     }
 
-    /// The driver for a queue of up to `depth` slots. An owner who sleeps between polls gives an
-    /// `alarm`, and also wakes when the [device beneath](VolumeQueue::with_device) asks.
+    /// Creates the driver for a queue of up to `depth` slots. A caller that sleeps between polls
+    /// must pass an `alarm`, and must also wake on the notifications of the [backing
+    /// device](VolumeQueue::with_device).
     ///
     /// # Errors
-    /// If the host has no memory, or fails to open a queue for a reason other than `Busy`.
+    /// The host's error, if it cannot allocate memory, or fails to open a queue for a reason other
+    /// than `Busy`.
     pub fn queue(
         &self,
         depth: usize,
@@ -72,14 +78,14 @@ impl<H: Host> Volume<H> {
     ) -> Result<VolumeQueue<H>, Error> {
         let mut zeroes = self.shared.host.alloc(BLOCK_BYTES)?;
         zeroes.fill(0);
-        let port = Port::open(
+        let handle = QueueHandle::open(
             self.shared.clone(),
             depth.min(MAX_DEPTH) as u16,
             self.image.clone(),
             alarm,
         )?;
-        let resizes = self.image.resizes.load(Ordering::Acquire).into();
-        Ok(VolumeQueue { port, resizes, zeroes, volume: self.clone() })
+        let resize_count = self.image.resize_count.load(Ordering::Acquire).into();
+        Ok(VolumeQueue { handle, resize_count, zeroes, volume: self.clone() })
     }
 
     /// The platform that the pool was opened with.
@@ -90,11 +96,11 @@ impl<H: Host> Volume<H> {
 
 /// The driver of one queue of a [`Volume`].
 ///
-/// Dropping its queue lets the requests in flight end, and commits the volume's changes.
+/// Dropping its queue waits for the requests in flight, and commits the volume's metadata changes.
 pub struct VolumeQueue<H: Host> {
-    port: Port<H>,
-    /// The image's count of resizes when its size was last read, or [`STRANDED`].
-    resizes: u64,
+    handle: QueueHandle<H>,
+    /// The image's resize count when its size was last read, or [`DEVICE_FAILED`].
+    resize_count: u64,
     zeroes: Buffer,
     volume: Volume<H>,
 }
@@ -106,60 +112,64 @@ impl<H: Host> fmt::Debug for VolumeQueue<H> {
 }
 
 impl<H: Host> VolumeQueue<H> {
-    /// Looks at the driver of the device's queue beneath this one, such as for its interrupt.
-    pub fn with_device<R>(&self, look: impl FnOnce(&H::Driver) -> R) -> R {
-        self.port.with_device(look)
+    /// Calls `inspect` with the driver of the backing queue, for example to get its interrupt.
+    pub fn with_device<R>(&self, inspect: impl FnOnce(&H::Driver) -> R) -> R {
+        self.handle.with_device(inspect)
     }
 
-    /// Lets `sleep` wait in the device's own way, if its next completion is all that this queue
-    /// waits for. Otherwise returns `None`, and the caller must listen for the [`Alarm`] too.
+    /// Calls `sleep` to block in the backing driver's own wait, if this queue is waiting only for
+    /// that driver's next completion. Otherwise returns `None`, and the caller must wait for the
+    /// [`Alarm`] too.
     ///
     /// # Safety
-    /// As for [`Queue::drive`](blkring_core::Queue::drive).
+    /// `sleep` must keep the contract of [`Driver`], and must neither move nor replace the driver,
+    /// as [`Queue::drive`](blkring_core::Queue::drive) requires.
     pub unsafe fn sleep_on_device<R>(
         &mut self,
         sleep: impl FnOnce(&mut H::Driver, &mut Jobs) -> R,
     ) -> Option<R> {
-        // SAFETY: the caller's promise.
-        self.port.with_waiting_queue(|queue| unsafe { queue.drive(sleep) })
+        // SAFETY: this function requires of `sleep` what `drive` does: it keeps the `Driver`
+        // contract and leaves the driver in place.
+        self.handle.with_queue_if_waiting(|queue| unsafe { queue.drive(sleep) })
     }
 }
 
-// SAFETY: a job's memory goes to the device only in commands that complete before the job is ended,
-// and is written only for reads and extents. `stop` is true only if all those have completed.
-// Nothing writes `zeroes`.
+// SAFETY: a job's memory is passed to the backing device only in commands that complete before the
+// job is finished, and is written only for reads and extent queries. `stop` returns true only if
+// all those commands have completed. `zeroes` is never written after it is cleared, and is leaked
+// if `stop` returns false.
 unsafe impl<H: Host> Driver for VolumeQueue<H> {
     fn limits(&self) -> Limits {
         self.volume.limits()
     }
 
     fn depth(&self) -> usize {
-        self.port.depth()
+        self.handle.depth()
     }
 
     #[inline]
     fn poll(&mut self, jobs: &mut Jobs) {
-        let resizes = u64::from(self.volume.image.resizes.load(Ordering::Acquire));
-        if resizes != self.resizes {
-            if self.resizes == STRANDED {
-                return self.port.poll_stranded(jobs);
+        let resize_count = u64::from(self.volume.image.resize_count.load(Ordering::Acquire));
+        if resize_count != self.resize_count {
+            if self.resize_count == DEVICE_FAILED {
+                return self.handle.poll_failed(jobs);
             }
-            self.resizes = resizes;
+            self.resize_count = resize_count;
             jobs.set_capacity(self.limits().capacity);
         }
-        self.port.poll(&self.volume.image, jobs);
+        self.handle.poll(&self.volume.image, jobs);
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {
-        self.port.tick(jobs);
-        if self.port.shared.stranding().is_some() {
-            self.resizes = STRANDED;
-            self.port.poll_stranded(jobs);
+        self.handle.tick(jobs);
+        if self.handle.shared.device_failure().is_some() {
+            self.resize_count = DEVICE_FAILED;
+            self.handle.poll_failed(jobs);
         }
     }
 
     fn set_notifications(&mut self, on: bool) {
-        self.port.set_notifications(on);
+        self.handle.set_notifications(on);
     }
 
     fn capacity(&mut self) -> Option<u64> {
@@ -171,11 +181,12 @@ unsafe impl<H: Host> Driver for VolumeQueue<H> {
     }
 
     fn stop(&mut self, jobs: &mut Jobs) -> bool {
-        let has_let_go = self.port.finish(&self.volume.image, jobs, STOP_TIMEOUT);
-        if !has_let_go {
-            // Any part keeps the whole region, which the device may still read.
+        let is_quiesced = self.handle.stop(&self.volume.image, jobs, STOP_TIMEOUT);
+        if !is_quiesced {
+            // The device may still read the zeroes. Leaking any part of a buffer keeps its whole
+            // region allocated.
             mem::forget(self.zeroes.split_off(0));
         }
-        has_let_go
+        is_quiesced
     }
 }

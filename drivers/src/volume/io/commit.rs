@@ -1,35 +1,37 @@
-//! Making changes durable: "Commit in order" of `docs/volume-format.md`.
+//! The state machine that makes metadata changes durable. It implements the rule "Commit in order"
+//! of `docs/volume-format.md`.
 //!
-//! A pool has one commit under way at most. The first task that needs it starts it on its lane.
+//! A pool has at most one commit in progress. The first task that needs a commit starts it on its
+//! own backing queue.
 
 use alloc::boxed::Box;
 use alloc::collections::VecDeque;
 
 use blkring_core::{Error, Request};
 
-use super::lane::{Flight, Lane};
+use super::backing_queue::{BackingQueue, InFlight};
 use super::release::Release;
-use super::task::Wait;
-use super::{Shared, State};
+use super::task::CommitWait;
+use super::{PoolState, Shared};
 use crate::volume::Host;
-use crate::volume::meta::Sealed;
+use crate::volume::meta::SerializedCommit;
 use crate::volume::meta::layout::{BLOCK_BYTES, Block, BlockWrite};
 use crate::volume::meta::retired::Retired;
 
-/// Each stage begins when all commands of the one before have succeeded.
+/// The stages of a commit. Each begins when all commands of the previous one have succeeded.
 #[derive(Clone, Copy)]
 enum Stage {
     Metadata,
     FirstFlush,
-    FirstCopy,
+    FirstSuperblock,
     SecondFlush,
-    SecondCopy,
+    SecondSuperblock,
 }
 
 pub(super) struct Commit {
     generation: u64,
     stage: Stage,
-    /// The writes of this stage that are not yet sent, in the order of their blocks.
+    /// The writes of this stage that have not been submitted yet, sorted by block number.
     unsent: VecDeque<BlockWrite>,
     superblock: Box<Block>,
     write_order: [u64; 2],
@@ -39,8 +41,8 @@ pub(super) struct Commit {
 }
 
 impl Commit {
-    /// One of its commands has completed.
-    pub(super) fn note(&mut self, result: Result<(), Error>) {
+    /// Records the completion of one of the commit's commands.
+    pub(super) fn complete_command(&mut self, result: Result<(), Error>) {
         self.in_flight -= 1;
         self.result = self.result.and(result);
     }
@@ -51,17 +53,18 @@ impl Commit {
     }
 }
 
-impl State {
-    /// The commit that a task should see through because so much has changed, if any.
-    pub(super) fn due_commit(&self) -> Option<Wait> {
+impl PoolState {
+    /// If enough changes have accumulated to force a commit, returns the wait for it.
+    pub(super) fn due_commit(&self) -> Option<CommitWait> {
         self.metadata
             .is_commit_due()
-            .then_some(Wait { generation: self.metadata.generation, for_release: false })
+            .then_some(CommitWait { generation: self.metadata.generation, for_release: false })
     }
 
     fn begin_commit(&mut self) -> Commit {
-        let Sealed { generation, writes, superblock, retired } = self.metadata.seal();
-        self.committing = true;
+        let SerializedCommit { generation, writes, superblock, retired } =
+            self.metadata.serialize();
+        self.is_committing = true;
         self.unreleased.insert(generation);
         Commit {
             generation,
@@ -76,27 +79,34 @@ impl State {
     }
 }
 
-impl<H: Host> Lane<H> {
-    /// Whether a task's wait is over. If its commit has not begun and can, begins it.
-    pub(super) fn is_over(&mut self, shared: &Shared<H>, wait: &mut Wait) -> Result<bool, Error> {
+impl<H: Host> BackingQueue<H> {
+    /// Returns whether a task's wait for a commit is over. Starts that commit if it has not begun
+    /// and no other is in progress.
+    pub(super) fn poll_commit_wait(
+        &mut self,
+        shared: &Shared<H>,
+        wait: &mut CommitWait,
+    ) -> Result<bool, Error> {
         let mut state = shared.state();
         let unreleased = state.unreleased.first().filter(|&&first| first <= wait.generation);
-        let is_durable = state.durable >= wait.generation;
-        // Even on a failed pool, a task stays for as long as its own lane has work for it.
-        let is_local = self.commit.is_some() || !self.releases.is_empty();
-        if !(wait.for_release && is_local) {
+        let is_durable = state.durable_generation >= wait.generation;
+        // Even after a fatal error, a task that waits for the release keeps waiting while this
+        // queue has a commit or a release in progress, so that the queue is polled until they end.
+        let has_local_work = self.commit.is_some() || !self.releases.is_empty();
+        if !(wait.for_release && has_local_work) {
             state.check_health()?;
         }
         if is_durable && !(wait.for_release && unreleased.is_some()) {
             return state.check_health().map(|()| true);
         }
-        if !is_durable && !state.committing && state.failure.is_none() {
+        if !is_durable && !state.is_committing && state.fatal_error.is_none() {
             self.commit = Some(state.begin_commit());
-            // Someone must keep polling this lane until all that was begun here has ended.
+            // This queue must be polled until the commit and its release have both finished, so the
+            // task that started the commit waits for both.
             wait.for_release = true;
             self.runnable = true;
-        } else if !is_local {
-            self.needs_help = true;
+        } else if !has_local_work {
+            self.waits_for_others = true;
         }
         Ok(false)
     }
@@ -106,19 +116,21 @@ impl<H: Host> Lane<H> {
         if commit.result.is_err() {
             commit.unsent.clear();
         }
-        if commit.in_flight == 0 && commit.unsent.is_empty() && self.has_room() {
-            // A flush that failed on another lane may have lost this commit's data, and been the
-            // only one to hear of it.
+        if commit.in_flight == 0 && commit.unsent.is_empty() && self.has_free_slot() {
+            // A flush that failed on another queue may have lost this commit's data. The device may
+            // report such an error only once, so this commit's own flushes can still succeed.
             commit.result = commit.result.and(shared.state().check_health());
             match (commit.result, commit.stage) {
-                (Err(_), _) | (_, Stage::SecondCopy) => return self.end_commit(shared, commit),
+                (Err(_), _) | (_, Stage::SecondSuperblock) => {
+                    return self.end_commit(shared, commit);
+                }
                 (_, Stage::Metadata) => self.flush(&mut commit, Stage::FirstFlush),
-                (_, Stage::FirstFlush) => commit.write_superblock(Stage::FirstCopy, 0),
-                (_, Stage::FirstCopy) => self.flush(&mut commit, Stage::SecondFlush),
-                (_, Stage::SecondFlush) => commit.write_superblock(Stage::SecondCopy, 1),
+                (_, Stage::FirstFlush) => commit.write_superblock(Stage::FirstSuperblock, 0),
+                (_, Stage::FirstSuperblock) => self.flush(&mut commit, Stage::SecondFlush),
+                (_, Stage::SecondFlush) => commit.write_superblock(Stage::SecondSuperblock, 1),
             }
         }
-        while !commit.unsent.is_empty() && self.has_room() && self.has_buffer() {
+        while !commit.unsent.is_empty() && self.has_free_slot() && self.has_buffer() {
             self.write_adjacent(&mut commit);
         }
         self.commit = Some(commit);
@@ -127,10 +139,10 @@ impl<H: Host> Lane<H> {
     fn flush(&mut self, commit: &mut Commit, stage: Stage) {
         commit.stage = stage;
         commit.in_flight += 1;
-        self.send(Request::flush(), Flight::Commit);
+        self.send(Request::flush(), InFlight::Commit);
     }
 
-    /// Sends the next unsent block, with those that follow it on the device.
+    /// Submits the next unsent block, merged into one write with those that are contiguous to it.
     fn write_adjacent(&mut self, commit: &mut Commit) {
         let (mut buffer, first) = (self.take_buffer(), commit.unsent[0].0);
         let mut len = 0;
@@ -144,7 +156,7 @@ impl<H: Host> Lane<H> {
         }
         buffer.set_len(len);
         commit.in_flight += 1;
-        self.send(Request::write(first * BLOCK_BYTES as u64, buffer), Flight::Commit);
+        self.send(Request::write(first * BLOCK_BYTES as u64, buffer), InFlight::Commit);
     }
 
     fn end_commit(
@@ -153,14 +165,14 @@ impl<H: Host> Lane<H> {
         Commit { generation, retired, result, .. }: Commit,
     ) {
         let mut state = shared.state();
-        state.committing = false;
+        state.is_committing = false;
         self.runnable = true;
         if let Err(error) = result {
-            state.failure.get_or_insert(error);
+            state.fatal_error.get_or_insert(error);
             state.unreleased.remove(&generation);
             state.abandoned.push(retired);
         } else {
-            state.durable = generation;
+            state.durable_generation = generation;
             let epoch = retired.is_visible_to_io().then(|| shared.begin_epoch());
             self.releases.push_back(Release::new(generation, retired, epoch));
         }

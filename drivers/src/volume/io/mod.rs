@@ -1,21 +1,26 @@
-//! Carrying out requests and commits.
+//! The I/O path: executes the requests of volumes, and commits.
 //!
-//! A *lane* is one queue of the device with the work in progress on it. A *port* is one user of a
-//! lane: a volume's queue, or the pool's management. Each port has its own lane while the device
-//! has queues, so the lane's lock is not contended.
+//! A [`BackingQueue`](backing_queue::BackingQueue) is one queue of the backing device with the work
+//! in progress on it. A [`QueueHandle`](queue_handle::QueueHandle) is one user of a backing queue:
+//! either a volume's queue or the pool's management. As long as the device has enough queues, each
+//! handle gets its own, so the backing queue's lock is not contended.
 //!
-//! The lock is there so that nobody depends on a queue being polled. Whoever waits for the work of
-//! another lane polls that lane too, and leaves the results at their ports.
+//! That lock exists so that progress never depends on a particular thread polling. A thread that
+//! waits for work on another backing queue polls that queue too, and leaves the results there for
+//! their handles to collect.
 //!
-//! The pool's lock guards the metadata. It is taken after a lane's, is never held across I/O, and
-//! is not needed to read, or to overwrite an unshared cluster.
+//! The pool's lock guards the metadata. It is taken after a backing queue's lock, is never held
+//! across I/O, and is not needed to read, or to overwrite an unshared cluster.
+//!
+//! *Epochs* provide grace periods, as in RCU. A snapshot or a release begins a new epoch, and waits
+//! until every backing queue has seen it and has completed its earlier commands.
 
-mod berth;
+mod allocate;
+mod backing_queue;
 mod commit;
-mod fill;
-mod intake;
-mod lane;
-pub(super) mod port;
+mod dispatch;
+mod handle_state;
+pub(super) mod queue_handle;
 mod release;
 mod task;
 mod transfer;
@@ -30,56 +35,61 @@ use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use super::Host;
 use super::meta::Metadata;
-use super::meta::counts::Counts;
 use super::meta::layout::Geometry;
+use super::meta::refcounts::RefCounts;
 use super::meta::retired::Retired;
-use lane::SharedLane;
+use backing_queue::SharedBackingQueue;
 
-/// How often a change waits for space that others then take, before it calls the pool full.
-pub(super) const MAX_RECLAIMS: u8 = 64;
+/// How many times a change waits for freed space, only to see others allocate it, before it fails
+/// with `NoSpace`.
+pub(super) const MAX_RECLAIM_WAITS: u8 = 64;
 
-/// All that the users of one pool share.
+/// The state that all users of one pool share.
 pub(super) struct Shared<H: Host> {
-    /// The limits of the device beneath.
+    /// The limits of the backing device.
     pub(super) device: Limits,
     pub(super) geometry: Geometry,
-    counts: Arc<Counts>,
-    /// Rises whenever someone needs to know that all earlier I/O has ended.
+    refcounts: Arc<RefCounts>,
+    /// The current epoch. It is incremented to start a grace period.
     epoch: AtomicU32,
-    /// Set once the device has kept a command's memory. That command may never complete, so
-    /// nobody waits for anything from then on.
-    is_stranded: AtomicBool,
-    lanes: SpinMutex<Vec<Arc<SharedLane<H>>>>,
-    state: SpinMutex<State>,
-    /// Last, so that the device outlives its queues.
+    /// Set once the device has failed without giving up the memory of a command. That command may
+    /// never complete, so all waits in the pool are abandoned from then on.
+    has_device_failed: AtomicBool,
+    backing_queues: SpinMutex<Vec<Arc<SharedBackingQueue<H>>>>,
+    state: SpinMutex<PoolState>,
+    /// Declared last, so that the device is dropped after its queues.
     pub(super) host: H,
 }
 
-/// What the pool's lock guards.
-pub(super) struct State {
+/// The state that the pool's lock guards.
+pub(super) struct PoolState {
     pub(super) metadata: Metadata,
-    /// The last commit that is durable.
-    durable: u64,
-    committing: bool,
+    /// The generation of the last durable commit.
+    durable_generation: u64,
+    is_committing: bool,
     /// The block numbers of the superblock's copies, in the order for the next commit.
     write_order: [u64; 2],
-    /// The commits, durable or under way, that have not yet released what they retired.
+    /// The generations of the commits, durable or in progress, that have not yet released what they
+    /// retired.
     unreleased: BTreeSet<u64>,
-    /// The clusters being copied, by catalog slot and index, and the lane that copies each.
-    filling: BTreeMap<(usize, u64), usize>,
-    /// Why nothing more can be committed.
-    failure: Option<Error>,
-    /// What a failed commit retired. It can never be released.
+    /// The clusters with a copy-on-write in progress, keyed by catalog slot and index. The value is
+    /// the id of the backing queue that does the copy.
+    cow_in_progress: BTreeMap<(usize, u64), usize>,
+    /// The first error after which nothing more may be allocated or committed.
+    fatal_error: Option<Error>,
+    /// The references that failed commits retired. They can never be released, because the last
+    /// durable commit may still refer to them.
     abandoned: Vec<Retired>,
 }
 
-impl State {
+impl PoolState {
+    /// Returns the pool's fatal error, if it has had one.
     pub(super) fn check_health(&self) -> Result<(), Error> {
-        self.failure.map_or(Ok(()), Err)
+        self.fatal_error.map_or(Ok(()), Err)
     }
 
-    /// The commit to wait for to get back all space that is no longer used, if there is any.
-    pub(super) fn reclaimable(&self) -> Option<u64> {
+    /// The commit after whose release all space freed so far is reusable. `None` if it already is.
+    pub(super) fn reclaim_generation(&self) -> Option<u64> {
         if self.metadata.space.retired.is_empty() {
             self.unreleased.last().copied()
         } else {
@@ -89,44 +99,44 @@ impl State {
 }
 
 impl<H: Host> Shared<H> {
-    /// `queue` becomes the first lane.
+    /// Creates the shared state, with `queue` as the first backing queue.
     pub(super) fn new(
         host: H,
         queue: Queue<'static, H::Driver>,
         metadata: Metadata,
         write_order: [u64; 2],
     ) -> Result<Arc<Self>, Error> {
-        let (geometry, counts) = (metadata.space.geometry, metadata.space.counts.clone());
-        let state = SpinMutex::new(State {
-            durable: metadata.latest_generation(),
+        let (geometry, refcounts) = (metadata.space.geometry, metadata.space.refcounts.clone());
+        let state = SpinMutex::new(PoolState {
+            durable_generation: metadata.latest_generation(),
             metadata,
-            committing: false,
+            is_committing: false,
             write_order,
             unreleased: BTreeSet::new(),
-            filling: BTreeMap::new(),
-            failure: None,
+            cow_in_progress: BTreeMap::new(),
+            fatal_error: None,
             abandoned: Vec::new(),
         });
-        let (device, lanes) = (*queue.limits(), SpinMutex::new(Vec::new()));
+        let (device, backing_queues) = (*queue.limits(), SpinMutex::new(Vec::new()));
         let shared = Self {
             device,
             geometry,
-            counts,
+            refcounts,
             epoch: AtomicU32::new(0),
-            is_stranded: AtomicBool::new(false),
-            lanes,
+            has_device_failed: AtomicBool::new(false),
+            backing_queues,
             state,
             host,
         };
-        shared.add_lane(queue)?;
+        shared.add_backing_queue(queue)?;
         Ok(Arc::new(shared))
     }
 
-    pub(super) fn state(&self) -> SpinMutexGuard<'_, State> {
+    pub(super) fn state(&self) -> SpinMutexGuard<'_, PoolState> {
         self.lock(&self.state)
     }
 
-    /// Takes a lock that is only ever held briefly, giving way if its holder has lost the CPU.
+    /// Takes a spin lock, and backs off through the host in case the holder has been preempted.
     fn lock<'a, T>(&self, mutex: &'a SpinMutex<T>) -> SpinMutexGuard<'a, T> {
         let mut pauses = 0;
         loop {
@@ -138,65 +148,72 @@ impl<H: Host> Shared<H> {
         }
     }
 
-    /// After a failed flush or commit nobody knows what the device holds, so nothing more is
-    /// committed. The last durable commit stays intact.
+    /// Stops all further commits. After a failed flush or commit, or a write that timed out, the
+    /// contents of the device are unknown. The last durable commit stays intact.
     #[cold]
-    fn fail(&self, error: Error) {
-        self.state().failure.get_or_insert(error);
+    fn set_fatal_error(&self, error: Error) {
+        self.state().fatal_error.get_or_insert(error);
     }
 
-    /// Strands the pool if the device has kept memory of `queue`.
-    fn watch(&self, queue: &Queue<'static, H::Driver>) {
+    /// Marks the device as failed if `queue` has had to abandon the memory of a command.
+    fn detect_device_failure(&self, queue: &Queue<'static, H::Driver>) {
         if let Some(error) = queue.abandonment() {
-            self.fail(error);
-            self.is_stranded.store(true, Ordering::Release);
+            self.set_fatal_error(error);
+            self.has_device_failed.store(true, Ordering::Release);
         }
     }
 
-    /// Why the pool is stranded, if it is.
-    pub(super) fn stranding(&self) -> Option<Error> {
-        self.is_stranded.load(Ordering::Acquire).then(|| self.state().failure)?
+    /// The pool's fatal error, if the device has been marked as failed.
+    pub(super) fn device_failure(&self) -> Option<Error> {
+        self.has_device_failed.load(Ordering::Acquire).then(|| self.state().fatal_error)?
     }
 
-    /// Starts an epoch. Every poll that sees it also sees all that the caller did before.
+    /// Begins a new epoch and returns it. A poll that sees the new epoch also sees every change
+    /// that the caller made before this call.
     pub(super) fn begin_epoch(&self) -> u32 {
         self.epoch.fetch_add(1, Ordering::AcqRel).wrapping_add(1)
     }
 
-    /// Whether all lookups and I/O from before `epoch` have ended.
+    /// Whether all lookups and I/O from before `epoch` have finished.
     pub(super) fn has_drained(&self, epoch: u32) -> bool {
-        self.lock(&self.lanes).iter().all(|lane| lane.has_drained(epoch))
+        self.lock(&self.backing_queues).iter().all(|backing| backing.has_drained(epoch))
     }
 
-    fn add_lane(&self, queue: Queue<'static, H::Driver>) -> Result<Arc<SharedLane<H>>, Error> {
-        // The answer to a stranger's request could end a job whose memory the device still has.
+    fn add_backing_queue(
+        &self,
+        queue: Queue<'static, H::Driver>,
+    ) -> Result<Arc<SharedBackingQueue<H>>, Error> {
+        // The completion of a request that the pool did not submit could be mistaken for one of its
+        // own, and finish a job whose memory the device is still using.
         if queue.outstanding() != 0 {
             return Err(Error::new(ErrorKind::InvalidInput, &"the host's queue is not idle"));
         }
         let buffer_bytes = (self.geometry.cluster_bytes() as usize).max(64 << 10);
-        let buffers = cut_buffers(&self.host, ((1 << 20) / buffer_bytes).max(2), buffer_bytes)?;
-        let mut lanes = self.lock(&self.lanes);
-        let lane = SharedLane::new(queue, buffers, self.epoch.load(Ordering::Acquire));
-        lanes.push(lane.clone());
-        Ok(lane)
+        let buffers = alloc_buffers(&self.host, ((1 << 20) / buffer_bytes).max(2), buffer_bytes)?;
+        let mut backing_queues = self.lock(&self.backing_queues);
+        let backing = SharedBackingQueue::new(queue, buffers, self.epoch.load(Ordering::Acquire));
+        backing_queues.push(backing.clone());
+        Ok(backing)
     }
 
-    /// Polls the lanes other than `own` that nobody is polling.
-    fn help(&self, own: &Arc<SharedLane<H>>) {
+    /// Polls each backing queue other than `own`, unless another thread holds its lock.
+    fn poll_other_queues(&self, own: &Arc<SharedBackingQueue<H>>) {
         for position in 0.. {
-            let Some(other) = self.lock(&self.lanes).get(position).cloned() else { return };
+            let Some(other) = self.lock(&self.backing_queues).get(position).cloned() else {
+                return;
+            };
             if !Arc::ptr_eq(&other, own)
-                && let Some(mut lane) = other.lane.try_lock()
+                && let Some(mut backing) = other.inner.try_lock()
             {
-                lane.advance(self, None);
-                self.watch(&lane.queue);
+                backing.advance(self, None);
+                self.detect_device_failure(&backing.queue);
             }
         }
     }
 }
 
-/// `count` buffers of `len` bytes from one allocation.
-pub(super) fn cut_buffers(
+/// Allocates `count` buffers of `len` bytes each, as parts of one allocation.
+pub(super) fn alloc_buffers(
     host: &impl Host,
     count: usize,
     len: usize,

@@ -1,4 +1,7 @@
-//! Getting space back after a commit: "Release late" of `docs/volume-format.md`.
+//! Frees the space that a commit retired, once the commit is durable and earlier I/O has drained.
+//! It implements the rule "Release late" of `docs/volume-format.md`.
+
+#![allow(unsafe_code, reason = "frees retired map nodes after their grace period")]
 
 use alloc::vec::Vec;
 use core::ops::Range;
@@ -6,32 +9,35 @@ use core::ops::Range;
 use blkring_core::Request;
 
 use super::Shared;
-use super::lane::{Flight, Lane};
+use super::backing_queue::{BackingQueue, InFlight};
 use crate::volume::Host;
 use crate::volume::meta::retired::Retired;
 
-const TRIMS_AT_ONCE: usize = 8;
+const MAX_DISCARDS_IN_FLIGHT: usize = 8;
 
-/// What one durable commit retired.
+/// The progress of releasing what one durable commit retired.
 pub(super) struct Release {
     generation: u64,
     retired: Retired,
-    /// The epoch before which I/O may be using it. `None` once all that has ended.
+    /// The epoch that must drain before anything is released. `None` once it has drained, or if no
+    /// I/O can be using what was retired.
     epoch: Option<u32>,
-    /// Clusters without a reference, which the device is told to forget before they are free.
+    /// Clusters that have lost their last reference. They are discarded on the backing device
+    /// before they become free.
     unused: Vec<Range<u32>>,
-    trims_in_flight: usize,
+    discards_in_flight: usize,
 }
 
 impl Release {
     pub(super) fn new(generation: u64, retired: Retired, epoch: Option<u32>) -> Self {
-        Self { generation, retired, epoch, unused: Vec::new(), trims_in_flight: 0 }
+        Self { generation, retired, epoch, unused: Vec::new(), discards_in_flight: 0 }
     }
 
     fn release_some<H: Host>(&mut self, shared: &Shared<H>) {
         let mut unused = Vec::new();
         let mut state = shared.state();
-        // SAFETY: the epoch has drained, or nothing was retired that a walk could see.
+        // SAFETY: `continue_release` calls this only when `epoch` is `None`. Either the epoch has
+        // drained, so that all earlier lookups have finished, or no node or cluster was retired.
         unsafe { self.retired.release_some(&mut state.metadata.space, &mut unused) };
         if shared.device.max_discard == 0 {
             unused.drain(..).for_each(|cluster| state.metadata.space.free(cluster));
@@ -43,28 +49,31 @@ impl Release {
     }
 }
 
-impl<H: Host> Lane<H> {
+impl<H: Host> BackingQueue<H> {
     pub(super) fn continue_release(&mut self, shared: &Shared<H>) {
         let Some(mut release) = self.releases.pop_front() else { return };
         release.epoch = release.epoch.filter(|&epoch| !shared.has_drained(epoch));
         if release.epoch.is_some() {
-            self.needs_help = true;
+            self.waits_for_others = true;
             return self.releases.push_front(release);
         }
         if release.unused.is_empty() && !release.retired.is_empty() {
             release.release_some(shared);
             self.runnable = true;
         }
-        while release.trims_in_flight < TRIMS_AT_ONCE
-            && self.has_room()
+        while release.discards_in_flight < MAX_DISCARDS_IN_FLIGHT
+            && self.has_free_slot()
             && let Some(clusters) = release.unused.pop()
         {
             let [offset, len] =
                 [clusters.start, clusters.len() as u32].map(|count| shared.geometry.bytes(count));
-            release.trims_in_flight += 1;
-            self.send(Request::discard(offset, len), Flight::Trim(clusters));
+            release.discards_in_flight += 1;
+            self.send(Request::discard(offset, len), InFlight::Discard(clusters));
         }
-        if release.retired.is_empty() && release.unused.is_empty() && release.trims_in_flight == 0 {
+        if release.retired.is_empty()
+            && release.unused.is_empty()
+            && release.discards_in_flight == 0
+        {
             shared.state().unreleased.remove(&release.generation);
             self.runnable = true;
         } else {
@@ -72,10 +81,11 @@ impl<H: Host> Lane<H> {
         }
     }
 
-    /// Whether the device took the hint makes no difference to the pool.
-    pub(super) fn end_trim(&mut self, shared: &Shared<H>, clusters: Range<u32>) {
+    /// Frees the clusters of a completed discard. A discard is only a hint, so its result is
+    /// ignored.
+    pub(super) fn complete_discard(&mut self, shared: &Shared<H>, clusters: Range<u32>) {
         let mut state = shared.state();
         clusters.for_each(|cluster| state.metadata.space.free(cluster));
-        self.releases.front_mut().expect("a release outlasts its trims").trims_in_flight -= 1;
+        self.releases.front_mut().expect("a release outlives its discards").discards_in_flight -= 1;
     }
 }

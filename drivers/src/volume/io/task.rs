@@ -1,4 +1,6 @@
-//! What is left to do of a request.
+//! Tasks: the unfinished parts of jobs that take the slow path.
+
+#![allow(unsafe_code, reason = "tasks refer to their job's memory without a lifetime")]
 
 use alloc::vec::Vec;
 use core::{mem, slice};
@@ -7,62 +9,73 @@ use blkring_core::driver::Job;
 use blkring_core::raw::Segment;
 use blkring_core::{Op, Request};
 
-/// Whom a result is for: a port of the lane, and the index of one of its jobs.
+/// Identifies a job: a handle of the backing queue, and the job's index in that handle's queue.
 #[derive(Clone, Copy)]
-pub(super) struct Owner {
-    pub(super) port: u32,
-    pub(super) job: u16,
+pub(super) struct JobId {
+    pub(super) handle_id: u32,
+    pub(super) index: u16,
 }
 
+/// The operation that a task performs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Work {
     Read,
     Write,
-    /// Writes zeros, and keeps or takes the space for them.
-    Clear,
-    /// Unmaps whole clusters and writes zeros over the rest.
-    Zero,
-    /// Unmaps whole clusters.
+    /// Writes zeros as data, allocating clusters where necessary.
+    WriteZeroes,
+    /// Unmaps whole clusters, and writes zeros to the partial clusters at either end if they are
+    /// mapped.
+    UnmapOrZero,
+    /// Unmaps whole clusters, and leaves partial ones unchanged.
     Discard,
     /// Flushes the device.
     Flush,
-    /// Nothing, once its wait is over.
-    Nothing,
+    /// Only waits for a commit.
+    WaitOnly,
 }
 
 /// A commit that a task waits for.
 #[derive(Clone, Copy)]
-pub(super) struct Wait {
+pub(super) struct CommitWait {
     pub(super) generation: u64,
-    /// Whether to wait not only until it is durable, but until its space is back.
+    /// Whether to wait, beyond the commit being durable, until the space that it freed is reusable.
     pub(super) for_release: bool,
 }
 
-/// A range of one request. It has at most one command at the device, and splits to have more.
+/// A byte range of one job. A task has at most one command at the device, so a job is split into
+/// several tasks to have more.
 pub(super) struct Task {
-    pub(super) owner: Owner,
+    pub(super) job_id: JobId,
     pub(super) work: Work,
     pub(super) offset: u64,
     pub(super) len: u64,
-    pub(super) memory: Memory,
-    pub(super) wait: Option<Wait>,
-    /// How often it has waited for space since it last made progress.
-    pub(super) reclaims: u8,
+    pub(super) memory: JobMemory,
+    pub(super) wait: Option<CommitWait>,
+    /// How many times it has waited for freed space since it last made progress.
+    pub(super) reclaim_waits: u8,
 }
 
-/// What a task leaves to do after one step.
+/// The outcome of one step of a task.
 pub(super) enum Step {
-    /// Another step, at once.
-    Again(Task),
-    /// Another step, in the next poll.
-    Stall(Task),
-    /// Nothing: it has ended, or is at the device.
-    Gone,
+    /// The task can take another step at once.
+    Continue(Task),
+    /// The task must wait until the next poll.
+    Defer(Task),
+    /// The task has ended, or now belongs to a command at the device.
+    Consumed,
 }
 
 impl Task {
-    pub(super) fn new(owner: Owner, work: Work) -> Self {
-        Self { owner, work, offset: 0, len: 0, memory: Memory::None, wait: None, reclaims: 0 }
+    pub(super) fn new(job_id: JobId, work: Work) -> Self {
+        Self {
+            job_id,
+            work,
+            offset: 0,
+            len: 0,
+            memory: JobMemory::None,
+            wait: None,
+            reclaim_waits: 0,
+        }
     }
 
     /// Keeps the first `len` bytes, and returns a task for the rest.
@@ -73,28 +86,31 @@ impl Task {
             offset: self.offset + len,
             len: rest_len,
             memory,
-            ..Self::new(self.owner, self.work)
+            ..Self::new(self.job_id, self.work)
         }
     }
 
-    /// Drops the first `len` bytes, which are done.
+    /// Advances past the first `len` bytes, which are done.
     pub(super) fn skip(&mut self, len: u64) {
         *self = self.split_off(len);
     }
 }
 
-/// The caller's memory. Its job stays in flight, and so owns it, until all the job's tasks end.
-pub(super) enum Memory {
+/// A task's part of its job's data buffer. The job stays in flight, and so owns the memory, until
+/// all of its tasks have ended.
+pub(super) enum JobMemory {
     None,
     One(Segment<'static>),
     Several(Vec<Segment<'static>>),
 }
 
-impl Memory {
+impl JobMemory {
     /// # Safety
-    /// `job` is not ended while the result, or a part of it, exists or is at the device.
-    pub(super) unsafe fn of(job: &Job<'_>) -> Self {
-        // SAFETY: the caller's promise keeps the regions alive.
+    /// `job` must not be finished while the result, or any part split from it, exists or is in use
+    /// by the device.
+    pub(super) unsafe fn from_job(job: &Job<'_>) -> Self {
+        // SAFETY: the job keeps the segments' regions alive, and the caller keeps the job in flight
+        // for as long as the segments are used.
         let detach = |segment: Segment<'_>| unsafe { segment.detach() };
         match job.contiguous() {
             Some(segment) => Self::One(detach(segment)),
@@ -130,26 +146,33 @@ impl Memory {
     }
 
     /// # Safety
-    /// It is the memory of a read, and is not at the device.
-    pub(super) unsafe fn clear(&self) {
-        // SAFETY: the job owns it, a read's memory is writable, and tasks do not overlap.
+    /// This must be the memory of a read, and no command at the device may be using it.
+    pub(super) unsafe fn fill_zeros(&self) {
+        // SAFETY: the job owns the memory, and a read's memory is writable. Neither the device nor
+        // another task accesses it, because the tasks of a job do not overlap.
         self.segments().iter().for_each(|segment| unsafe { segment.as_mut_slice() }.fill(0));
     }
 
     /// Copies a write's data to `target`, or zeros if there is no data.
     pub(super) fn copy_to(&self, mut target: &mut [u8]) {
         for segment in self.segments() {
-            let part = target.split_off_mut(..segment.len()).expect("the target is as long");
-            // SAFETY: the job owns it, and nothing writes the memory of a write.
+            let part =
+                target.split_off_mut(..segment.len()).expect("the target is as long as the task");
+            // SAFETY: the job owns the memory, and nothing modifies a write's data while the job is
+            // in flight.
             part.copy_from_slice(unsafe { segment.as_slice() });
         }
         target.fill(0);
     }
 
+    /// Builds a request that transfers this memory at the device offset `offset`.
+    ///
     /// # Safety
-    /// `op` is the job's own, and `self` is kept, unchanged, until the request completes.
+    /// `op` must be the job's own read or write, and `self` must be kept unchanged until the
+    /// request completes.
     pub(super) unsafe fn request(&self, op: Op, offset: u64) -> Request {
-        // SAFETY: the job owns the memory, and the caller keeps the array, which is on the heap.
+        // SAFETY: the job owns the memory until its tasks have ended. The caller keeps `self`, and
+        // the segment array is on the heap, so it stays in place when the task is moved.
         unsafe {
             match self {
                 Self::One(segment) => Request::raw(op, offset, *segment),

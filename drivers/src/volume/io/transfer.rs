@@ -1,53 +1,76 @@
-//! The steps of a task: reads, overwrites in place, and unmapping.
+//! Executes the steps of a task: reads, in-place overwrites and unmapping.
+
+#![allow(
+    unsafe_code,
+    reason = "passes a job's memory to the backing queue, and zeroes it for holes"
+)]
 
 use core::ops::Range;
 use core::sync::atomic::Ordering;
 
 use blkring_core::{Error, ErrorKind, Op, Request};
 
-use super::lane::{Flight, Lane};
-use super::task::{Step, Task, Wait, Work};
-use super::{MAX_RECLAIMS, Shared, State};
+use super::backing_queue::{BackingQueue, InFlight};
+use super::task::{CommitWait, Step, Task, Work};
+use super::{MAX_RECLAIM_WAITS, PoolState, Shared};
 use crate::volume::Host;
 use crate::volume::meta::catalog::Image;
 use crate::volume::meta::map::Mapping;
 
-/// The most zeros that one step puts in a read's memory.
+/// The most bytes of a hole that a read zero-fills in one step, which bounds the time of a poll.
 const MAX_HOLE_BYTES: u64 = 1 << 20;
 
-/// A stretch of the device.
+/// A contiguous byte range of the backing device.
 #[derive(Clone, Copy)]
-pub(super) struct Run {
+pub(super) struct DeviceRange {
     pub(super) offset: u64,
     pub(super) len: u64,
 }
 
 impl<H: Host> Shared<H> {
-    /// Where the start of a range can be read, if it is mapped.
+    /// Translates the start of a range for reading. `None` if its first cluster is not mapped.
     #[inline]
-    pub(super) fn readable(&self, image: &Image, offset: u64, len: u64) -> Option<Run> {
-        self.run(offset, len, |index| image.map.cluster(index))
+    pub(super) fn resolve_read(&self, image: &Image, offset: u64, len: u64) -> Option<DeviceRange> {
+        self.contiguous_range(offset, len, |index| image.map.cluster(index))
     }
 
-    /// Where the start of a range can be overwritten in place, if it can.
+    /// Translates the start of a range for an in-place overwrite. `None` if its first cluster is
+    /// unmapped or shared, or if a snapshot is being taken.
     #[inline]
-    pub(super) fn writable(&self, image: &Image, offset: u64, len: u64) -> Option<Run> {
-        if image.frozen.load(Ordering::Acquire) {
+    pub(super) fn resolve_overwrite(
+        &self,
+        image: &Image,
+        offset: u64,
+        len: u64,
+    ) -> Option<DeviceRange> {
+        if image.is_frozen.load(Ordering::Acquire) {
             return None;
         }
-        self.run(offset, len, |index| image.map.unshared_cluster(index, &self.counts))
+        self.contiguous_range(offset, len, |index| {
+            image.map.unshared_cluster(index, &self.refcounts)
+        })
     }
 
-    /// As much of a range as lies in adjacent clusters.
+    /// The longest prefix of a range that `lookup` maps to physically contiguous clusters.
     #[inline(always)]
-    fn run(&self, offset: u64, len: u64, find: impl Fn(u64) -> Option<u32>) -> Option<Run> {
-        let (mut index, within) = self.locate(offset);
-        let first = find(index)?;
-        let (mut last, mut reach) = (first, self.geometry.cluster_bytes() - within);
-        while reach < len && find(index + 1) == Some(last + 1) {
-            (index, last, reach) = (index + 1, last + 1, reach + self.geometry.cluster_bytes());
+    fn contiguous_range(
+        &self,
+        offset: u64,
+        len: u64,
+        lookup: impl Fn(u64) -> Option<u32>,
+    ) -> Option<DeviceRange> {
+        let (mut index, offset_in_cluster) = self.locate(offset);
+        let first = lookup(index)?;
+        let (mut last, mut contiguous_bytes) =
+            (first, self.geometry.cluster_bytes() - offset_in_cluster);
+        while contiguous_bytes < len && lookup(index + 1) == Some(last + 1) {
+            (index, last, contiguous_bytes) =
+                (index + 1, last + 1, contiguous_bytes + self.geometry.cluster_bytes());
         }
-        Some(Run { offset: self.geometry.bytes(first) + within, len: len.min(reach) })
+        Some(DeviceRange {
+            offset: self.geometry.bytes(first) + offset_in_cluster,
+            len: len.min(contiguous_bytes),
+        })
     }
 
     /// The index of the cluster that holds `offset`, and the offset within it.
@@ -57,7 +80,7 @@ impl<H: Host> Shared<H> {
     }
 
     /// Whether the start of a range is mapped, and for how many bytes that is known to hold.
-    pub(super) fn status(&self, image: &Image, offset: u64, len: u64) -> (bool, u64) {
+    pub(super) fn block_status(&self, image: &Image, offset: u64, len: u64) -> (bool, u64) {
         let (index, _) = self.locate(offset);
         let (mapped, end) = match image.map.get(index) {
             Mapping::Cluster(_) => (true, index + 1),
@@ -67,131 +90,146 @@ impl<H: Host> Shared<H> {
     }
 }
 
-impl<H: Host> Lane<H> {
-    /// Takes one step, which may send one command. There must be room for that.
+impl<H: Host> BackingQueue<H> {
+    /// Runs one step of a task, which submits at most one command. A queue slot must be free.
     pub(super) fn step(&mut self, shared: &Shared<H>, mut task: Task) -> Step {
         if let Some(wait) = &mut task.wait {
-            match self.is_over(shared, wait) {
+            match self.poll_commit_wait(shared, wait) {
                 Ok(true) => task.wait = None,
-                Ok(false) => return Step::Stall(task),
-                Err(error) => return self.end(task, Err(error)),
+                Ok(false) => return Step::Defer(task),
+                Err(error) => return self.end_task(task, Err(error)),
             }
         }
         if task.work == Work::Flush {
-            self.send(Request::flush(), Flight::Last(task));
-            return Step::Gone;
+            self.send(Request::flush(), InFlight::Task(task));
+            return Step::Consumed;
         }
         if task.len == 0 {
-            return self.end(task, Ok(()));
+            return self.end_task(task, Ok(()));
         }
-        let image = self.image(task.owner);
+        let image = self.image(task.job_id);
         match task.work {
             Work::Read => self.read(shared, &image, task),
-            Work::Zero | Work::Discard => self.unmap(shared, &image, task),
+            Work::UnmapOrZero | Work::Discard => self.unmap(shared, &image, task),
             _ => self.write(shared, &image, task),
         }
     }
 
     fn read(&mut self, shared: &Shared<H>, image: &Image, mut task: Task) -> Step {
-        if let Some(run) = shared.readable(image, task.offset, task.len) {
-            return self.transfer(Op::Read, run, task);
+        if let Some(target) = shared.resolve_read(image, task.offset, task.len) {
+            return self.transfer(Op::Read, target, task);
         }
-        // A write on another queue may have mapped it since the lookup above.
-        if let (false, len) = shared.status(image, task.offset, task.len.min(MAX_HOLE_BYTES)) {
+        // Check again that it is a hole: a write on another queue may have mapped it since the
+        // lookup above.
+        if let (false, len) = shared.block_status(image, task.offset, task.len.min(MAX_HOLE_BYTES))
+        {
             let rest = task.split_off(len);
-            // SAFETY: it is a read, and a task that takes a step has nothing at the device.
-            unsafe { task.memory.clear() };
+            // SAFETY: the task is a read, and a task that is taking a step has no command at the
+            // device.
+            unsafe { task.memory.fill_zeros() };
             task = rest;
             if len == MAX_HOLE_BYTES {
                 self.runnable = true;
-                return Step::Stall(task);
+                return Step::Defer(task);
             }
         }
-        Step::Again(task)
+        Step::Continue(task)
     }
 
     fn write(&mut self, shared: &Shared<H>, image: &Image, mut task: Task) -> Step {
         let has_data = task.work == Work::Write;
-        let most = if has_data { task.len } else { task.len.min(shared.geometry.cluster_bytes()) };
-        let Some(run) = shared.writable(image, task.offset, most) else {
-            return self.begin_fill(shared, image, task);
+        let max_len =
+            if has_data { task.len } else { task.len.min(shared.geometry.cluster_bytes()) };
+        let Some(target) = shared.resolve_overwrite(image, task.offset, max_len) else {
+            return self.begin_allocation(shared, image, task);
         };
         if has_data {
-            return self.transfer(Op::Write, run, task);
+            return self.transfer(Op::Write, target, task);
         }
         if !self.has_buffer() {
-            return Step::Stall(task);
+            return Step::Defer(task);
         }
         let mut zeros = self.take_buffer();
-        zeros.set_len(run.len as usize);
+        zeros.set_len(target.len as usize);
         zeros.fill(0);
-        self.fork(&mut task, run.len);
-        self.send(Request::write(run.offset, zeros), Flight::Last(task));
-        Step::Gone
+        self.split_task(&mut task, target.len);
+        self.send(Request::write(target.offset, zeros), InFlight::Task(task));
+        Step::Consumed
     }
 
-    fn transfer(&mut self, op: Op, run: Run, mut task: Task) -> Step {
-        self.fork(&mut task, run.len);
-        // SAFETY: `op` is the job's, and the flight keeps the task until the command completes.
-        let request = unsafe { task.memory.request(op, run.offset) };
-        self.send(request, Flight::Last(task));
-        Step::Gone
+    fn transfer(&mut self, op: Op, target: DeviceRange, mut task: Task) -> Step {
+        self.split_task(&mut task, target.len);
+        // SAFETY: `op` is the job's own. `InFlight` keeps the task, and so its memory, until the
+        // command completes.
+        let request = unsafe { task.memory.request(op, target.offset) };
+        self.send(request, InFlight::Task(task));
+        Step::Consumed
     }
 
     fn unmap(&mut self, shared: &Shared<H>, image: &Image, mut task: Task) -> Step {
         let mut state = shared.state();
-        let (index, within) = shared.locate(task.offset);
-        let size_bytes = state.metadata.catalog.get(image.slot).label.size_bytes;
+        let (index, offset_in_cluster) = shared.locate(task.offset);
+        let size_bytes = state.metadata.catalog.get(image.slot).attrs.size_bytes;
         // The last cluster counts as whole even if the volume ends inside it.
         let end = task.offset + task.len;
-        let whole = index..if end >= size_bytes { u64::MAX } else { shared.locate(end).0 };
-        if within == 0 && !whole.is_empty() {
-            return self.unmap_clusters(shared, &mut state, image, whole, task);
+        let whole_clusters = index..if end >= size_bytes { u64::MAX } else { shared.locate(end).0 };
+        if offset_in_cluster == 0 && !whole_clusters.is_empty() {
+            return self.unmap_clusters(shared, &mut state, image, whole_clusters, task);
         }
         drop(state);
-        let len = task.len.min(shared.geometry.cluster_bytes() - within);
-        if task.work == Work::Zero && image.map.cluster(index).is_some() {
-            self.fork(&mut task, len);
-            task.work = Work::Clear;
+        let len = task.len.min(shared.geometry.cluster_bytes() - offset_in_cluster);
+        if task.work == Work::UnmapOrZero && image.map.cluster(index).is_some() {
+            self.split_task(&mut task, len);
+            task.work = Work::WriteZeroes;
         } else {
             task.skip(len);
         }
-        Step::Again(task)
+        Step::Continue(task)
     }
 
     fn unmap_clusters(
         &mut self,
         shared: &Shared<H>,
-        state: &mut State,
+        state: &mut PoolState,
         image: &Image,
-        whole: Range<u64>,
+        whole_clusters: Range<u64>,
         mut task: Task,
     ) -> Step {
-        let cut = image.map.first_cut(&whole);
-        if let Err(error) = state.check_health().and_then(|()| state.metadata.unmap(image, &cut)) {
-            // Only a cut in a shared part of the map can lack space for good. Discard is a hint,
-            // and a snapshot or clone would have kept those clusters anyway.
-            let is_hopeless = error.kind() == ErrorKind::NoSpace && state.reclaimable().is_none();
-            if !(task.work == Work::Discard && is_hopeless && state.failure.is_none()) {
-                return self.reclaim_or_end(state, task, error);
+        let step = image.map.first_unmap_step(&whole_clusters);
+        if let Err(error) = state.check_health().and_then(|()| state.metadata.unmap(image, &step)) {
+            // Only an unmap in a shared part of the map can run out of space with none to reclaim.
+            // A discard then skips the range: it is only a hint, and a snapshot or a clone would
+            // have kept those clusters allocated anyway.
+            let is_out_of_space =
+                error.kind() == ErrorKind::NoSpace && state.reclaim_generation().is_none();
+            if !(task.work == Work::Discard && is_out_of_space && state.fatal_error.is_none()) {
+                return self.wait_for_space_or_fail(state, task, error);
             }
         }
-        let end = cut.range.end.min(whole.end).saturating_mul(shared.geometry.cluster_bytes());
+        let end =
+            step.range.end.min(whole_clusters.end).saturating_mul(shared.geometry.cluster_bytes());
         task.skip(task.len.min(end - task.offset));
         task.wait = state.due_commit();
-        Step::Again(task)
+        Step::Continue(task)
     }
 
-    /// Has a task that found the pool full wait for the space that is on its way back, if any.
-    pub(super) fn reclaim_or_end(&mut self, state: &State, mut task: Task, error: Error) -> Step {
+    /// Handles a failed allocation or metadata change. If the pool is full but freed space is
+    /// waiting for a commit, the task waits for that space and retries. Otherwise it ends with
+    /// `error`.
+    pub(super) fn wait_for_space_or_fail(
+        &mut self,
+        state: &PoolState,
+        mut task: Task,
+        error: Error,
+    ) -> Step {
         let may_wait = error.kind() == ErrorKind::NoSpace
-            && state.failure.is_none()
-            && task.reclaims < MAX_RECLAIMS;
-        let Some(generation) = state.reclaimable().filter(|_| may_wait) else {
-            return self.end(task, Err(error));
+            && state.fatal_error.is_none()
+            && task.reclaim_waits < MAX_RECLAIM_WAITS;
+        let Some(generation) = state.reclaim_generation().filter(|_| may_wait) else {
+            return self.end_task(task, Err(error));
         };
-        task.reclaims += 1;
-        task.wait = Some(Wait { generation, for_release: true });
-        Step::Again(task)
+        task.reclaim_waits += 1;
+        task.wait = Some(CommitWait { generation, for_release: true });
+        Step::Continue(task)
     }
 }

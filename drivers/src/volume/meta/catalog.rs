@@ -1,4 +1,4 @@
-//! The records of volumes and snapshots, and the blocks that store them.
+//! The catalog: one record for each volume and snapshot, and the tree of blocks that stores them.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -11,10 +11,11 @@ use core::{mem, str};
 use blkring_core::{Error, ErrorKind};
 
 use super::layout::{
-    Block, BlockWrite, CATALOG_LEVEL, INDEX_ENTRIES, Index, PAGE_RECORDS, Page, Pointer, RawRecord,
+    Block, BlockPointer, BlockWrite, CATALOG_LEVEL, CatalogPage, INDEX_ENTRIES, Index,
+    PAGE_RECORDS, RawRecord,
 };
 use super::map::Map;
-use super::space::Space;
+use super::space::SpaceMap;
 use crate::volume::name::{check_name, check_size};
 
 const MAX_RECORDS: usize = PAGE_RECORDS * INDEX_ENTRIES.pow(CATALOG_LEVEL as u32);
@@ -22,21 +23,21 @@ const MAX_RECORDS: usize = PAGE_RECORDS * INDEX_ENTRIES.pow(CATALOG_LEVEL as u32
 /// The `volume_id` of a record that is itself a volume.
 pub(crate) const NO_VOLUME: u64 = 0;
 
-/// The part of a record that queues use without the pool's lock. Whoever else holds it has the
-/// record open.
+/// The part of a record that queues use without the pool's lock. Any `Arc` reference to it besides
+/// the catalog's means that the volume or snapshot is open.
 pub(crate) struct Image {
-    /// The record's place in the catalog.
+    /// The record's position in the catalog.
     pub(crate) slot: usize,
     pub(crate) map: Map,
-    /// Set while a snapshot waits for overwrites in flight to end. No new one may start.
-    pub(crate) frozen: AtomicBool,
-    /// Changes whenever the size does.
-    pub(crate) resizes: AtomicU32,
+    /// Set while a snapshot waits for in-place overwrites to drain. No new write may start.
+    pub(crate) is_frozen: AtomicBool,
+    /// Incremented on every resize or rollback, so that queues know to read the size again.
+    pub(crate) resize_count: AtomicU32,
 }
 
-/// What a record says, apart from its map.
+/// The fields of a record, apart from its map.
 #[derive(Clone, Default)]
-pub(crate) struct Label {
+pub(crate) struct Attributes {
     pub(crate) id: u64,
     pub(crate) volume_id: u64,
     pub(crate) origin_id: u64,
@@ -45,7 +46,7 @@ pub(crate) struct Label {
     pub(crate) name: String,
 }
 
-impl Label {
+impl Attributes {
     pub(super) fn decode(raw: &RawRecord) -> Result<Self, &'static str> {
         let name =
             str::from_utf8(&raw.name[..raw.name_len.into()]).map_err(|_| "a name is not UTF-8")?;
@@ -60,7 +61,7 @@ impl Label {
         })
     }
 
-    fn encode(&self, map: Pointer, raw: &mut RawRecord) {
+    fn encode(&self, map: BlockPointer, raw: &mut RawRecord) {
         raw.id.set(self.id);
         raw.volume_id.set(self.volume_id);
         raw.origin_id.set(self.origin_id);
@@ -73,9 +74,9 @@ impl Label {
 }
 
 pub(crate) struct Record {
-    pub(crate) label: Label,
+    pub(crate) attrs: Attributes,
     pub(crate) image: Arc<Image>,
-    /// The commit that has, or will have, the last change to it.
+    /// The generation of the commit that contains, or will contain, the record's last change.
     pub(crate) generation: u64,
 }
 
@@ -85,12 +86,13 @@ type Position = (u8, usize);
 #[derive(Default)]
 pub(crate) struct Catalog {
     records: BTreeMap<usize, Record>,
-    /// No slot before this one is free.
+    /// No slot below this one is free.
     search_from: usize,
     by_name: BTreeMap<(u64, String), usize>,
     by_id: BTreeMap<u64, usize>,
-    pub(super) blocks: BTreeMap<Position, Pointer>,
-    /// The blocks that have changed, and where each will be written.
+    /// The pointer to each clean catalog block.
+    pub(super) blocks: BTreeMap<Position, BlockPointer>,
+    /// The blocks that have changed, each with the block number that it will be written to.
     dirty: BTreeMap<Position, u64>,
 }
 
@@ -99,16 +101,17 @@ impl Catalog {
         &self.records[&slot]
     }
 
-    pub(crate) fn with_id(&self, id: u64) -> Option<&Record> {
+    pub(crate) fn by_id(&self, id: u64) -> Option<&Record> {
         self.by_id.get(&id).map(|&slot| self.get(slot))
     }
 
-    /// A snapshot of the volume `volume_id`, or a volume if that is [`NO_VOLUME`].
-    pub(crate) fn named(&self, volume_id: u64, name: &str) -> Option<&Record> {
+    /// Finds a snapshot of the volume `volume_id`, or a volume if that is [`NO_VOLUME`].
+    pub(crate) fn by_name(&self, volume_id: u64, name: &str) -> Option<&Record> {
         self.by_name.get(&(volume_id, name.into())).map(|&slot| self.get(slot))
     }
 
-    /// The snapshots of the volume `volume_id`, or all volumes if that is [`NO_VOLUME`], by name.
+    /// The snapshots of the volume `volume_id`, or all volumes if that is [`NO_VOLUME`], sorted by
+    /// name.
     pub(crate) fn members(&self, volume_id: u64) -> impl Iterator<Item = &Record> {
         let members =
             self.by_name.range((volume_id, String::new())..(volume_id + 1, String::new()));
@@ -128,33 +131,35 @@ impl Catalog {
         ))
     }
 
-    pub(super) fn insert(&mut self, slot: usize, label: Label, map: Map) {
-        self.by_name.insert((label.volume_id, label.name.clone()), slot);
-        self.by_id.insert(label.id, slot);
-        let image = Arc::new(Image { slot, map, frozen: false.into(), resizes: 0.into() });
-        self.records.insert(slot, Record { label, image, generation: 0 });
+    pub(super) fn insert(&mut self, slot: usize, attrs: Attributes, map: Map) {
+        self.by_name.insert((attrs.volume_id, attrs.name.clone()), slot);
+        self.by_id.insert(attrs.id, slot);
+        let image = Arc::new(Image { slot, map, is_frozen: false.into(), resize_count: 0.into() });
+        self.records.insert(slot, Record { attrs, image, generation: 0 });
     }
 
-    /// Forgets a record that has been [changed](Self::change) to have an empty map.
+    /// Removes a record. The caller has already [marked it dirty](Self::mark_dirty) and emptied its
+    /// map.
     pub(super) fn remove(&mut self, slot: usize) {
-        let Record { label, .. } = self.records.remove(&slot).expect("the slot is in use");
-        self.by_id.remove(&label.id);
-        self.by_name.remove(&(label.volume_id, label.name));
+        let Record { attrs, .. } = self.records.remove(&slot).expect("the slot is in use");
+        self.by_id.remove(&attrs.id);
+        self.by_name.remove(&(attrs.volume_id, attrs.name));
         self.search_from = self.search_from.min(slot);
     }
 
-    /// A record that the commit `generation` is to write again.
-    pub(super) fn change(
+    /// Returns a record for modification. On its first change in the commit `generation`, the
+    /// catalog blocks on the path to it get new locations, and their old ones are retired.
+    pub(super) fn mark_dirty(
         &mut self,
         slot: usize,
         generation: u64,
-        space: &mut Space,
+        space: &mut SpaceMap,
     ) -> &mut Record {
         let record = self.records.get_mut(&slot).expect("the slot is in use");
         if mem::replace(&mut record.generation, generation) != generation {
             for level in 0..=CATALOG_LEVEL {
                 let position = (level, slot / PAGE_RECORDS / INDEX_ENTRIES.pow(level.into()));
-                self.dirty.entry(position).or_insert_with(|| space.take_block());
+                self.dirty.entry(position).or_insert_with(|| space.alloc_block());
                 space
                     .retired
                     .blocks
@@ -168,9 +173,15 @@ impl Catalog {
         !self.dirty.is_empty()
     }
 
-    /// Adds all that has changed to `writes`, and returns the pointer to the catalog.
-    pub(super) fn seal(&mut self, space: &mut Space, writes: &mut Vec<BlockWrite>) -> Pointer {
-        // Lower levels sort first, so each block's children are sealed before it is.
+    /// Encodes all dirty catalog and map blocks into `writes`, and returns the pointer to the
+    /// catalog's root.
+    pub(super) fn serialize(
+        &mut self,
+        space: &mut SpaceMap,
+        writes: &mut Vec<BlockWrite>,
+    ) -> BlockPointer {
+        // Lower levels sort first, so each block's children have their checksums before it is
+        // encoded.
         for ((level, position), block) in mem::take(&mut self.dirty) {
             let contents = match level {
                 0 => self.encode_page(position, writes),
@@ -179,7 +190,7 @@ impl Catalog {
             if *contents == [0; _] {
                 space.free_block(block);
             } else {
-                self.blocks.insert((level, position), Pointer::new(block, level, &contents));
+                self.blocks.insert((level, position), BlockPointer::new(block, level, &contents));
                 writes.push((block, contents));
             }
         }
@@ -188,11 +199,11 @@ impl Catalog {
 
     fn encode_page(&self, position: usize, writes: &mut Vec<BlockWrite>) -> Box<Block> {
         let mut contents: Box<Block> = Box::new([0; _]);
-        let page: &mut Page = zerocopy::transmute_mut!(&mut *contents);
+        let page: &mut CatalogPage = zerocopy::transmute_mut!(&mut *contents);
         for (slot, record) in
             self.records.range(position * PAGE_RECORDS..(position + 1) * PAGE_RECORDS)
         {
-            record.label.encode(record.image.map.seal(writes), &mut page[slot % PAGE_RECORDS]);
+            record.attrs.encode(record.image.map.serialize(writes), &mut page[slot % PAGE_RECORDS]);
         }
         contents
     }

@@ -1,4 +1,4 @@
-//! What is on the device, byte for byte. `docs/volume-format.md` is the specification.
+//! The on-disk structures. `docs/volume-format.md` is their specification.
 
 use alloc::boxed::Box;
 
@@ -8,7 +8,8 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 pub(crate) const VERSION: u32 = 1;
 pub(crate) const MAGIC: [u8; 8] = *b"BLKRPOOL";
 pub(crate) const BLOCK_BYTES: usize = 4096;
-/// Far enough apart that no device writes both as one physical unit.
+/// The block numbers of the superblock's two copies. They are far enough apart that no device
+/// writes both as one physical unit, so a torn write cannot damage both.
 pub(crate) const SUPERBLOCK_BLOCKS: [u64; 2] = [0, 16];
 pub(crate) const HEADER_BYTES: u64 = 128 << 10;
 pub(crate) const LEAF_ENTRIES: usize = 1024;
@@ -21,24 +22,25 @@ pub(crate) const MAX_VOLUME_BYTES: u64 = 1 << 60;
 
 pub(crate) type Block = [u8; BLOCK_BYTES];
 pub(crate) type Leaf = [U32; LEAF_ENTRIES];
-pub(crate) type Index = [Pointer; INDEX_ENTRIES];
-pub(crate) type Page = [RawRecord; PAGE_RECORDS];
+pub(crate) type Index = [BlockPointer; INDEX_ENTRIES];
+pub(crate) type CatalogPage = [RawRecord; PAGE_RECORDS];
 
 /// A metadata block and the block number it is to be written at.
 pub(crate) type BlockWrite = (u64, Box<Block>);
 
+/// An on-disk reference to a metadata block, with that block's checksum and tree level.
 #[derive(
     Clone, Copy, Debug, Default, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout,
 )]
 #[repr(C)]
-pub(crate) struct Pointer {
+pub(crate) struct BlockPointer {
     pub(crate) block: U64,
     pub(crate) checksum: U32,
     pub(crate) level: u8,
     reserved: [u8; 3],
 }
 
-impl Pointer {
+impl BlockPointer {
     pub(crate) fn new(block: u64, level: u8, contents: &Block) -> Self {
         let checksum = crc32fast::hash(contents).into();
         Self { block: block.into(), checksum, level, reserved: [0; 3] }
@@ -65,7 +67,7 @@ pub(crate) struct Superblock {
     pub(crate) cluster_bytes: U32,
     pub(crate) clusters: U32,
     pub(crate) next_id: U64,
-    pub(crate) catalog: Pointer,
+    pub(crate) catalog: BlockPointer,
     reserved: [u8; 4024],
 }
 
@@ -74,7 +76,7 @@ impl Superblock {
         geometry: Geometry,
         generation: u64,
         next_id: u64,
-        catalog: Pointer,
+        catalog: BlockPointer,
     ) -> Box<Block> {
         let mut superblock = Self {
             magic: MAGIC,
@@ -90,7 +92,8 @@ impl Superblock {
         Box::new(zerocopy::transmute!(superblock))
     }
 
-    pub(crate) fn is_whole(&self) -> bool {
+    /// Whether the magic number and the checksum are correct.
+    pub(crate) fn is_intact(&self) -> bool {
         let blank = Self { checksum: U32::ZERO, ..self.clone() };
         self.magic == MAGIC && self.checksum == crc32fast::hash(blank.as_bytes())
     }
@@ -104,7 +107,7 @@ pub(crate) struct RawRecord {
     pub(crate) origin_id: U64,
     pub(crate) size_bytes: U64,
     pub(crate) created_seconds: U64,
-    pub(crate) map: Pointer,
+    pub(crate) map: BlockPointer,
     pub(crate) name_len: u8,
     reserved: [u8; 199],
     pub(crate) name: [u8; 256],
@@ -114,7 +117,7 @@ const _: () = {
     assert!(size_of::<Superblock>() == BLOCK_BYTES);
     assert!(size_of::<Leaf>() == BLOCK_BYTES);
     assert!(size_of::<Index>() == BLOCK_BYTES);
-    assert!(size_of::<Page>() == BLOCK_BYTES);
+    assert!(size_of::<CatalogPage>() == BLOCK_BYTES);
 };
 
 /// How a pool is divided into clusters.
@@ -125,7 +128,7 @@ pub(crate) struct Geometry {
 }
 
 impl Geometry {
-    /// `None` if the format does not allow the cluster size.
+    /// The base-2 logarithm of a cluster size, or `None` if the format does not allow that size.
     pub(crate) fn cluster_shift(cluster_bytes: u64) -> Option<u32> {
         let allowed =
             cluster_bytes.is_power_of_two() && (4 << 10..=4 << 20).contains(&cluster_bytes);
@@ -155,7 +158,7 @@ impl Geometry {
     }
 
     /// Whether a cluster is inside the pool and outside its header.
-    pub(crate) fn holds(self, cluster: u64) -> bool {
+    pub(crate) fn is_allocatable(self, cluster: u64) -> bool {
         (u64::from(self.header_clusters())..u64::from(self.clusters)).contains(&cluster)
     }
 }

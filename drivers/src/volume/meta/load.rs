@@ -1,4 +1,4 @@
-//! Reading all metadata from the device, and verifying every invariant on the way.
+//! Loads all metadata from the device, and verifies every invariant of the format.
 
 use alloc::boxed::Box;
 use alloc::collections::BTreeMap;
@@ -12,31 +12,32 @@ use core::sync::atomic::AtomicU32;
 use blkring_core::Error;
 
 use super::Metadata;
-use super::catalog::{Catalog, Label, NO_VOLUME};
+use super::catalog::{Attributes, Catalog, NO_VOLUME};
 use super::layout::{
-    BLOCK_BYTES, Block, CATALOG_LEVEL, INDEX_ENTRIES, Index, Leaf, MAX_MAP_LEVEL, PAGE_RECORDS,
-    Page, Pointer, RawRecord,
+    BLOCK_BYTES, Block, BlockPointer, CATALOG_LEVEL, CatalogPage, INDEX_ENTRIES, Index, Leaf,
+    MAX_MAP_LEVEL, PAGE_RECORDS, RawRecord,
 };
 use super::map::Map;
-use super::node::{Entries, Link, Node};
-use super::space::Space;
-use super::superblocks::Current;
+use super::node::{Entries, Node, NodePointer};
+use super::space::SpaceMap;
+use super::superblocks::CurrentSuperblock;
 use crate::volume::Damage;
 
-/// After this much damage, nothing more is read.
+/// Loading stops after this many errors.
 const MAX_DAMAGE: usize = 100;
 
-/// Reads blocks by number, several at once.
+/// Reads a batch of metadata blocks by block number.
 pub(crate) type ReadBlocks<'a> = &'a mut dyn FnMut(&[u64]) -> Result<Vec<Box<Block>>, Error>;
 
-/// The metadata without its damaged parts, and those. Only undamaged metadata may be used.
+/// Returns the metadata, without its damaged parts, and the list of damage. The metadata may be
+/// used for I/O only if that list is empty.
 pub(crate) fn load(
-    current: &Current,
+    current: &CurrentSuperblock,
     read: ReadBlocks<'_>,
 ) -> Result<(Metadata, Vec<Damage>), Error> {
     let mut loader = Loader {
         read,
-        space: Space::new(current.geometry),
+        space: SpaceMap::new(current.geometry),
         catalog: Catalog::default(),
         nodes: BTreeMap::new(),
         records: Vec::new(),
@@ -51,22 +52,23 @@ pub(crate) fn load(
     Ok((Metadata { space, catalog, generation, next_id }, damage))
 }
 
-/// A record whose map is not read yet.
-struct Found {
+/// A catalog record whose map has not been loaded yet.
+struct PendingRecord {
     slot: usize,
     page_block: u64,
-    label: Label,
-    map: Pointer,
+    attrs: Attributes,
+    map: BlockPointer,
 }
 
 struct Loader<'a> {
     read: ReadBlocks<'a>,
-    space: Space,
+    space: SpaceMap,
     catalog: Catalog,
-    /// The map blocks met so far, so that a shared one is read once. `None` if it is damaged.
+    /// The map nodes seen so far, by block number, so that a shared node is read only once. `None`
+    /// if the node is damaged or is still being loaded.
     nodes: BTreeMap<u64, Option<Arc<Node>>>,
-    records: Vec<Found>,
-    /// What is being read, for naming damage.
+    records: Vec<PendingRecord>,
+    /// The name of the structure being loaded, for [`Damage::part`].
     part: String,
     damage: Vec<Damage>,
 }
@@ -79,10 +81,11 @@ impl Loader<'_> {
         }
     }
 
-    /// Reads what `pointers` lead to, and gives each sound block with its pointer's position.
-    fn fetch(
+    /// Reads the blocks that `pointers` refer to, and reports those that fail verification. Returns
+    /// each of the others with the index of its pointer.
+    fn read_verified(
         &mut self,
-        pointers: &[Pointer],
+        pointers: &[BlockPointer],
         level: u8,
     ) -> Result<Vec<(usize, Box<Block>)>, Error> {
         let mut wanted = Vec::new();
@@ -90,13 +93,13 @@ impl Loader<'_> {
             if pointer.is_empty() || self.damage.len() >= MAX_DAMAGE {
                 continue;
             }
-            let in_place = pointer.level == level && level <= MAX_MAP_LEVEL;
             let block = pointer.block.get();
-            match if in_place {
+            let claimed = if pointer.level == level && level <= MAX_MAP_LEVEL {
                 self.space.claim_block(block)
             } else {
                 Err("the block has the wrong level")
-            } {
+            };
+            match claimed {
                 Ok(()) => wanted.push(entry),
                 Err(fault) => self.report(block, fault),
             }
@@ -104,28 +107,28 @@ impl Loader<'_> {
         let contents = (self.read)(
             &wanted.iter().map(|&entry| pointers[entry].block.get()).collect::<Vec<_>>(),
         )?;
-        let (sound, unsound): (Vec<_>, Vec<_>) = wanted
+        let (intact, corrupt): (Vec<_>, Vec<_>) = wanted
             .into_iter()
             .zip(contents)
             .partition(|(entry, contents)| pointers[*entry].matches(contents));
-        for (entry, _) in unsound {
+        for (entry, _) in corrupt {
             self.report(pointers[entry].block.get(), "the checksum is wrong");
         }
-        Ok(sound)
+        Ok(intact)
     }
 
     fn load_catalog(
         &mut self,
-        pointers: &[Pointer],
+        pointers: &[BlockPointer],
         level: u8,
         first_position: usize,
     ) -> Result<(), Error> {
-        for (entry, contents) in self.fetch(pointers, level)? {
+        for (entry, contents) in self.read_verified(pointers, level)? {
             let position = first_position + entry;
             self.catalog.blocks.insert((level, position), pointers[entry]);
             if level == 0 {
-                let page: &Page = zerocopy::transmute_ref!(&*contents);
-                self.note_records(page, position * PAGE_RECORDS, pointers[entry].block.get());
+                let page: &CatalogPage = zerocopy::transmute_ref!(&*contents);
+                self.collect_records(page, position * PAGE_RECORDS, pointers[entry].block.get());
             } else {
                 let index: &Index = zerocopy::transmute_ref!(&*contents);
                 self.load_catalog(index, level - 1, position * INDEX_ENTRIES)?;
@@ -134,73 +137,76 @@ impl Loader<'_> {
         Ok(())
     }
 
-    fn note_records(&mut self, page: &[RawRecord], first_slot: usize, page_block: u64) {
+    fn collect_records(&mut self, page: &[RawRecord], first_slot: usize, page_block: u64) {
         for (slot, raw) in (first_slot..).zip(page).filter(|(_, raw)| raw.id != 0) {
-            match Label::decode(raw) {
-                Ok(label) => self.records.push(Found { slot, page_block, label, map: raw.map }),
+            match Attributes::decode(raw) {
+                Ok(attrs) => {
+                    self.records.push(PendingRecord { slot, page_block, attrs, map: raw.map })
+                }
                 Err(fault) => self.report(page_block, fault),
             }
         }
     }
 
-    /// Goes in the order of creation, so that what a record refers to is known before it.
+    /// Loads the records in order of creation, so that a record's volume and origin are already in
+    /// the catalog when it is verified.
     fn load_records(&mut self, next_id: u64) -> Result<(), Error> {
         let mut records = core::mem::take(&mut self.records);
-        records.sort_unstable_by_key(|found| found.label.id);
-        for Found { slot, page_block, label, map } in records {
-            let name = match self.catalog.with_id(label.volume_id) {
-                Some(volume) => format!("{}@{}", volume.label.name, label.name),
-                None => label.name.clone(),
+        records.sort_unstable_by_key(|found| found.attrs.id);
+        for PendingRecord { slot, page_block, attrs, map } in records {
+            let name = match self.catalog.by_id(attrs.volume_id) {
+                Some(volume) => format!("{}@{}", volume.attrs.name, attrs.name),
+                None => attrs.name.clone(),
             };
             self.part = format!("the record of {name:?}");
-            if let Some(fault) = self.conflict(&label, next_id) {
+            if let Some(fault) = self.conflict(&attrs, next_id) {
                 self.report(page_block, fault);
                 continue;
             }
             self.part = format!("the map of {name:?}");
             let root = self.load_nodes(&[map], map.level)?.pop().flatten();
-            let loaded = Map { root: Link::new(root) };
-            let clusters = label.size_bytes.div_ceil(self.space.geometry.cluster_bytes());
+            let loaded = Map { root: NodePointer::new(root) };
+            let clusters = attrs.size_bytes.div_ceil(self.space.geometry.cluster_bytes());
             if loaded.last_index().is_some_and(|last| last >= clusters) {
                 self.report(map.block.get(), "it maps a cluster beyond the volume's size");
             }
-            self.catalog.insert(slot, label, loaded);
+            self.catalog.insert(slot, attrs, loaded);
         }
         Ok(())
     }
 
-    fn conflict(&self, label: &Label, next_id: u64) -> Option<&'static str> {
+    fn conflict(&self, attrs: &Attributes, next_id: u64) -> Option<&'static str> {
         let is_volume =
-            |id| self.catalog.with_id(id).is_some_and(|record| record.label.volume_id == NO_VOLUME);
-        if label.id >= next_id || self.catalog.with_id(label.id).is_some() {
+            |id| self.catalog.by_id(id).is_some_and(|record| record.attrs.volume_id == NO_VOLUME);
+        if attrs.id >= next_id || self.catalog.by_id(attrs.id).is_some() {
             Some("its id is not unique")
-        } else if label.volume_id != NO_VOLUME && !is_volume(label.volume_id) {
+        } else if attrs.volume_id != NO_VOLUME && !is_volume(attrs.volume_id) {
             Some("it is a snapshot of no volume")
-        } else if label.origin_id >= label.id || is_volume(label.origin_id) {
+        } else if attrs.origin_id >= attrs.id || is_volume(attrs.origin_id) {
             Some("its origin is not an earlier snapshot")
-        } else if self.catalog.named(label.volume_id, &label.name).is_some() {
+        } else if self.catalog.by_name(attrs.volume_id, &attrs.name).is_some() {
             Some("its name is not unique")
         } else {
             None
         }
     }
 
-    /// The node that each pointer leads to.
+    /// Loads the map node that each pointer refers to, with its subtree.
     fn load_nodes(
         &mut self,
-        pointers: &[Pointer],
+        pointers: &[BlockPointer],
         level: u8,
     ) -> Result<Vec<Option<Arc<Node>>>, Error> {
-        let mut unread = Vec::new();
+        let mut to_read = Vec::new();
         for pointer in pointers.iter().filter(|pointer| !pointer.is_empty()) {
             self.nodes.entry(pointer.block.get()).or_insert_with(|| {
-                unread.push(*pointer);
+                to_read.push(*pointer);
                 None
             });
         }
-        for (entry, contents) in self.fetch(&unread, level)? {
-            let node = self.decode_node(unread[entry], &contents)?;
-            self.nodes.insert(unread[entry].block.get(), node);
+        for (entry, contents) in self.read_verified(&to_read, level)? {
+            let node = self.decode_node(to_read[entry], &contents)?;
+            self.nodes.insert(to_read[entry].block.get(), node);
         }
         let mut nodes = vec![None; pointers.len()];
         for (pointer, found) in
@@ -209,9 +215,10 @@ impl Loader<'_> {
             *found = self.nodes[&pointer.block.get()].clone();
             let agrees = |node: &mut Arc<Node>| {
                 [node.level, pointer.level] == [level; 2]
-                    && node.status().pointer.checksum == pointer.checksum
+                    && node.state().pointer.checksum == pointer.checksum
             };
-            // A block that is absent with no damage reported is still being read: it is above us.
+            // A node that is missing although no damage has been reported is still being loaded. It
+            // is an ancestor of this pointer, so the map has a cycle.
             if found.take_if(|node| !agrees(node)).is_some()
                 || (found.is_none() && self.damage.is_empty())
             {
@@ -223,7 +230,7 @@ impl Loader<'_> {
 
     fn decode_node(
         &mut self,
-        pointer: Pointer,
+        pointer: BlockPointer,
         contents: &Block,
     ) -> Result<Option<Arc<Node>>, Error> {
         let node = if pointer.level == 0 {
@@ -239,20 +246,24 @@ impl Loader<'_> {
             let index: &Index = zerocopy::transmute_ref!(contents);
             index_node(pointer, self.load_nodes(index, pointer.level - 1)?)
         };
-        if node.status().mapped == 0 && self.damage.is_empty() {
+        if node.state().mapped == 0 && self.damage.is_empty() {
             self.report(pointer.block.get(), "the block maps nothing");
         }
         Ok(Some(node))
     }
 }
 
-// These two keep their 4 KiB values out of the frames of the recursion above.
+// These two functions are not inlined, so that their 4 KiB arrays stay out of the stack frames of
+// the recursion above.
 #[inline(never)]
-fn leaf_node(pointer: Pointer, leaf: &Leaf) -> Arc<Node> {
-    Node::stored(pointer, Entries::Leaf(array::from_fn(|i| AtomicU32::new(leaf[i].get()))))
+fn leaf_node(pointer: BlockPointer, leaf: &Leaf) -> Arc<Node> {
+    Node::from_disk(pointer, Entries::Leaf(array::from_fn(|i| AtomicU32::new(leaf[i].get()))))
 }
 
 #[inline(never)]
-fn index_node(pointer: Pointer, mut children: Vec<Option<Arc<Node>>>) -> Arc<Node> {
-    Node::stored(pointer, Entries::Index(array::from_fn(|i| Link::new(children[i].take()))))
+fn index_node(pointer: BlockPointer, mut children: Vec<Option<Arc<Node>>>) -> Arc<Node> {
+    Node::from_disk(
+        pointer,
+        Entries::Index(array::from_fn(|i| NodePointer::new(children[i].take()))),
+    )
 }

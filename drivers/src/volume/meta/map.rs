@@ -1,15 +1,17 @@
-//! The map from a volume's clusters to the pool's: a radix tree that copies what it shares before
-//! changing it. An `index` counts clusters of the volume, a `cluster` those of the pool.
+//! The map from a volume's virtual clusters to the pool's physical ones. It is a copy-on-write
+//! radix tree: a shared node is copied before it is changed.
+//!
+//! Throughout this driver, an `index` numbers a virtual cluster and a `cluster` a physical one.
 
 use alloc::vec::Vec;
 use core::ops::Range;
 use core::sync::atomic::Ordering;
 
-use super::counts::Counts;
-use super::layout::{BlockWrite, INDEX_ENTRIES, LEAF_ENTRIES, Pointer};
-use super::node::{Entries, Link, Node};
+use super::layout::{BlockPointer, BlockWrite, INDEX_ENTRIES, LEAF_ENTRIES};
+use super::node::{Entries, Node, NodePointer};
+use super::refcounts::RefCounts;
 use super::retired::Retired;
-use super::space::Space;
+use super::space::SpaceMap;
 
 /// How many clusters a node of `level` spans.
 #[inline]
@@ -22,35 +24,37 @@ const fn span_bits(level: u8) -> u32 {
     LEAF_ENTRIES.ilog2() + INDEX_ENTRIES.ilog2() * level as u32
 }
 
-/// The entry for `index` in an index node of `level`.
+/// The entry that leads to `index` in an index node of `level`.
 #[inline]
-const fn child(level: u8, index: u64) -> usize {
+const fn child_slot(level: u8, index: u64) -> usize {
     (index >> span_bits(level - 1)) as usize % INDEX_ENTRIES
 }
 
-/// What a map has at an index.
+/// The result of looking up an index.
 #[derive(Clone, Copy)]
 pub(crate) enum Mapping {
     Cluster(u32),
-    /// Nothing is mapped from there to the index `end`, at least.
+    /// Nothing is mapped from that index up to `end`, and possibly beyond.
     Hole {
         end: u64,
     },
 }
 
-/// The largest subtree, or the single cluster, that starts a range to be unmapped.
-pub(crate) struct Cut {
-    /// The indexes it spans.
+/// One step of unmapping a range: the largest whole subtree, the single cluster or the hole at the
+/// start of the range.
+pub(crate) struct UnmapStep {
+    /// The indexes that it spans.
     pub(crate) range: Range<u64>,
     pub(crate) is_hole: bool,
-    /// Whether cutting it off means copying a shared node above it.
-    pub(crate) copies: bool,
+    /// Whether unmapping it requires copying a shared node above it.
+    pub(crate) needs_copy: bool,
 }
 
-/// Reading needs a lane's lock or the pool's. Changing needs the pool's, which `&mut Space` proves.
+/// Lookups require either a backing queue's lock or the pool's lock. Changes require the pool's
+/// lock, which their `&mut SpaceMap` or `&mut Retired` argument proves to be held.
 #[derive(Default)]
 pub(crate) struct Map {
-    pub(super) root: Link,
+    pub(super) root: NodePointer,
 }
 
 impl Map {
@@ -61,8 +65,8 @@ impl Map {
         };
         loop {
             match &node.entries {
-                Entries::Index(links) => match links[child(node.level, index)].get() {
-                    Some(below) => node = below,
+                Entries::Index(children) => match children[child_slot(node.level, index)].get() {
+                    Some(child) => node = child,
                     None => return Mapping::Hole { end: (index | (span(node.level - 1) - 1)) + 1 },
                 },
                 Entries::Leaf(clusters) => {
@@ -83,19 +87,20 @@ impl Map {
         }
     }
 
-    /// The cluster at `index`, if no other path leads to it and it may be overwritten.
+    /// The cluster at `index`, if neither it nor any node on the path to it is shared. Only such a
+    /// cluster may be overwritten in place.
     #[inline]
-    pub(crate) fn unshared_cluster(&self, index: u64, counts: &Counts) -> Option<u32> {
+    pub(crate) fn unshared_cluster(&self, index: u64, refcounts: &RefCounts) -> Option<u32> {
         let (mut node, mut shared) =
             self.root.get_with_sharing().filter(|(root, _)| index < span(root.level))?;
         while !shared {
             match &node.entries {
-                Entries::Index(links) => {
-                    (node, shared) = links[child(node.level, index)].get_with_sharing()?
+                Entries::Index(children) => {
+                    (node, shared) = children[child_slot(node.level, index)].get_with_sharing()?
                 }
                 Entries::Leaf(clusters) => {
                     let cluster = clusters[index as usize % LEAF_ENTRIES].load(Ordering::Acquire);
-                    return (cluster != 0 && counts.get(cluster) == 1).then_some(cluster);
+                    return (cluster != 0 && refcounts.get(cluster) == 1).then_some(cluster);
                 }
             }
         }
@@ -103,7 +108,7 @@ impl Map {
     }
 
     pub(crate) fn mapped_clusters(&self) -> u64 {
-        self.root.get().map_or(0, |root| root.status().mapped)
+        self.root.get().map_or(0, |root| root.state().mapped)
     }
 
     /// The highest index that is mapped.
@@ -111,10 +116,10 @@ impl Map {
         let (mut node, mut index) = (self.root.get()?, 0);
         loop {
             match &node.entries {
-                Entries::Index(links) => {
-                    let entry = links.iter().rposition(|link| link.get().is_some())?;
+                Entries::Index(children) => {
+                    let entry = children.iter().rposition(|node_ptr| node_ptr.get().is_some())?;
                     index += entry as u64 * span(node.level - 1);
-                    node = links[entry].get()?;
+                    node = children[entry].get()?;
                 }
                 Entries::Leaf(clusters) => {
                     let entry = clusters
@@ -126,60 +131,65 @@ impl Map {
         }
     }
 
-    /// A second map of the same clusters.
+    /// Returns a new map that shares this map's whole tree.
     pub(super) fn share(&self) -> Self {
-        Self { root: Link::new(self.root.share()) }
+        Self { root: NodePointer::new(self.root.share()) }
     }
 
-    /// Makes this map the same as `other`.
+    /// Replaces this map's tree with a shared reference to that of `other`.
     pub(super) fn assign(&self, other: &Self, retired: &mut Retired) {
         self.root.replace(other.root.share(), retired);
     }
 
     /// Maps `index` to `cluster`, taking over the caller's reference to it.
-    pub(super) fn set(&self, index: u64, cluster: u32, space: &mut Space) {
+    pub(super) fn set(&self, index: u64, cluster: u32, space: &mut SpaceMap) {
         while self.root.get().is_some_and(|root| index >= span(root.level)) {
             self.root.add_level(space);
         }
         let lowest_level = || (0..).take_while(|&level| index >= span(level)).count() as u8;
         let level = self.root.get().map_or_else(lowest_level, |root| root.level);
-        set_below(&self.root, level, index, cluster, space);
+        set_in_subtree(&self.root, level, index, cluster, space);
     }
 
-    /// The first step of unmapping `range`.
-    pub(crate) fn first_cut(&self, range: &Range<u64>) -> Cut {
+    /// Finds the first step of unmapping `range`, and changes nothing.
+    pub(crate) fn first_unmap_step(&self, range: &Range<u64>) -> UnmapStep {
         let start = range.start;
-        let (mut link, mut copies) = (&self.root, false);
-        let spanned = self.root.get().is_some_and(|root| start < span(root.level));
-        while let Some((node, shared)) = link.get_with_sharing().filter(|_| spanned) {
+        let (mut node_ptr, mut needs_copy) = (&self.root, false);
+        let is_in_tree = self.root.get().is_some_and(|root| start < span(root.level));
+        while let Some((node, shared)) = node_ptr.get_with_sharing().filter(|_| is_in_tree) {
             let span = span(node.level);
             if start.is_multiple_of(span) && range.end - start >= span {
-                return Cut { range: start..start + span, is_hole: false, copies };
+                return UnmapStep { range: start..start + span, is_hole: false, needs_copy };
             }
-            copies |= shared;
+            needs_copy |= shared;
             match &node.entries {
-                Entries::Index(links) => link = &links[child(node.level, start)],
+                Entries::Index(children) => node_ptr = &children[child_slot(node.level, start)],
                 Entries::Leaf(_) => break,
             }
         }
         match self.get(start) {
-            Mapping::Cluster(_) => Cut { range: start..start + 1, is_hole: false, copies },
-            Mapping::Hole { end } => Cut { range: start..end, is_hole: true, copies: false },
+            Mapping::Cluster(_) => {
+                UnmapStep { range: start..start + 1, is_hole: false, needs_copy }
+            }
+            Mapping::Hole { end } => {
+                UnmapStep { range: start..end, is_hole: true, needs_copy: false }
+            }
         }
     }
 
-    pub(super) fn unmap(&self, cut: &Cut, space: &mut Space) {
-        unmap_below(&self.root, &cut.range, space);
+    pub(super) fn unmap(&self, step: &UnmapStep, space: &mut SpaceMap) {
+        unmap_in_subtree(&self.root, &step.range, space);
     }
 
-    pub(super) fn seal(&self, writes: &mut Vec<BlockWrite>) -> Pointer {
-        self.root.get().map(|root| root.seal(writes)).unwrap_or_default()
+    pub(super) fn serialize(&self, writes: &mut Vec<BlockWrite>) -> BlockPointer {
+        self.root.get().map(|root| root.serialize(writes)).unwrap_or_default()
     }
 }
 
-/// The node behind `link`, made, copied or moved so that it may change.
-fn own<'a>(link: &'a Link, level: u8, space: &mut Space) -> &'a Node {
-    let new = match link.get_with_sharing() {
+/// Returns the node at `node_ptr`, ready to be modified. A missing node is created, a shared one is
+/// copied, and a clean one is assigned a new block.
+fn make_mutable<'a>(node_ptr: &'a NodePointer, level: u8, space: &mut SpaceMap) -> &'a Node {
+    let new = match node_ptr.get_with_sharing() {
         None => Node::empty(level, space),
         Some((node, true)) => node.copy(space),
         Some((node, false)) => {
@@ -187,16 +197,22 @@ fn own<'a>(link: &'a Link, level: u8, space: &mut Space) -> &'a Node {
             return node;
         }
     };
-    link.replace(Some(new), &mut space.retired);
-    link.get().expect("it was just linked")
+    node_ptr.replace(Some(new), &mut space.retired);
+    node_ptr.get().expect("the node was just stored")
 }
 
-/// Returns how many more clusters are mapped.
-fn set_below(link: &Link, level: u8, index: u64, cluster: u32, space: &mut Space) -> u64 {
-    let node = own(link, level, space);
+/// Returns the increase in the number of mapped clusters: 0 or 1.
+fn set_in_subtree(
+    node_ptr: &NodePointer,
+    level: u8,
+    index: u64,
+    cluster: u32,
+    space: &mut SpaceMap,
+) -> u64 {
+    let node = make_mutable(node_ptr, level, space);
     let added = match &node.entries {
-        Entries::Index(links) => {
-            set_below(&links[child(level, index)], level - 1, index, cluster, space)
+        Entries::Index(children) => {
+            set_in_subtree(&children[child_slot(level, index)], level - 1, index, cluster, space)
         }
         Entries::Leaf(clusters) => {
             match clusters[index as usize % LEAF_ENTRIES].swap(cluster, Ordering::AcqRel) {
@@ -208,21 +224,23 @@ fn set_below(link: &Link, level: u8, index: u64, cluster: u32, space: &mut Space
             }
         }
     };
-    node.status().mapped += added;
+    node.state().mapped += added;
     added
 }
 
-/// Returns how many fewer clusters are mapped. `range` is that of a [`Cut`] that is no hole.
-fn unmap_below(link: &Link, range: &Range<u64>, space: &mut Space) -> u64 {
-    let node = link.get().expect("a cut leads to something mapped");
-    let before = node.status().mapped;
+/// Returns the number of clusters unmapped. `range` comes from an [`UnmapStep`] that is not a hole.
+fn unmap_in_subtree(node_ptr: &NodePointer, range: &Range<u64>, space: &mut SpaceMap) -> u64 {
+    let node = node_ptr.get().expect("an unmap step covers mapped clusters");
+    let before = node.state().mapped;
     if range.end - range.start == span(node.level) {
-        link.replace(None, &mut space.retired);
+        node_ptr.replace(None, &mut space.retired);
         return before;
     }
-    let node = own(link, node.level, space);
+    let node = make_mutable(node_ptr, node.level, space);
     let removed = match &node.entries {
-        Entries::Index(links) => unmap_below(&links[child(node.level, range.start)], range, space),
+        Entries::Index(children) => {
+            unmap_in_subtree(&children[child_slot(node.level, range.start)], range, space)
+        }
         Entries::Leaf(clusters) => {
             space
                 .retired
@@ -231,9 +249,9 @@ fn unmap_below(link: &Link, range: &Range<u64>, space: &mut Space) -> u64 {
             1
         }
     };
-    node.status().mapped -= removed;
+    node.state().mapped -= removed;
     if removed == before {
-        link.replace(None, &mut space.retired);
+        node_ptr.replace(None, &mut space.retired);
     }
     removed
 }

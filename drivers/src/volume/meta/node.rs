@@ -1,8 +1,13 @@
-//! The blocks of a map, in memory.
+//! The in-memory nodes of a map. Each corresponds to one metadata block.
 //!
-//! Nodes change only under the pool's lock, and queues walk them without it. That is sound because
-//! a [`Link`] never drops its node when it changes: it hands it to [`Retired`], which keeps it until
-//! every earlier walk has ended. A node's `Arc` count is its reference count in the format's sense.
+//! Nodes change only under the pool's lock, and queues look them up without it, in the manner of
+//! RCU. That is sound because a [`NodePointer`] never drops the node that it replaces. It hands the
+//! reference to [`Retired`], which keeps it until every earlier lookup has finished.
+//!
+//! A node's `Arc` count is also the reference count of its block: a node with more than one
+//! reference is shared, and must be copied before it is changed.
+
+#![allow(unsafe_code, reason = "lock-free lookups follow `Arc`s stored as atomic pointers")]
 
 use alloc::boxed::Box;
 use alloc::sync::Arc;
@@ -13,22 +18,23 @@ use core::{array, ptr};
 
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-use super::layout::{Block, BlockWrite, INDEX_ENTRIES, Index, LEAF_ENTRIES, Leaf, Pointer};
+use super::layout::{Block, BlockPointer, BlockWrite, INDEX_ENTRIES, Index, LEAF_ENTRIES, Leaf};
 use super::retired::Retired;
-use super::space::Space;
+use super::space::SpaceMap;
 
-/// One reference to a node, or none.
+/// A nullable atomic pointer that owns one `Arc` reference to a node.
 #[derive(Default)]
-pub(super) struct Link(AtomicPtr<Node>);
+pub(super) struct NodePointer(AtomicPtr<Node>);
 
-impl Link {
+impl NodePointer {
     pub(super) fn new(node: Option<Arc<Node>>) -> Self {
         Self(AtomicPtr::new(node.map_or(ptr::null_mut(), |node| Arc::into_raw(node).cast_mut())))
     }
 
     #[inline]
     pub(super) fn get(&self) -> Option<&Node> {
-        // SAFETY: the pointer is a reference of an `Arc`, which outlives this walk (see the module).
+        // SAFETY: a non-null pointer owns an `Arc` reference. If it is replaced meanwhile,
+        // `Retired` keeps that reference until this lookup has finished.
         unsafe { self.0.load(Ordering::Acquire).as_ref() }
     }
 
@@ -38,11 +44,11 @@ impl Link {
         let node = self.borrow_arc()?;
         let shared = Arc::strong_count(&node) > 1;
         fence(Ordering::Acquire);
-        // SAFETY: as in `get`.
+        // SAFETY: as in `get`, this pointer or `Retired` keeps the node alive for the lookup.
         Some((unsafe { &*Arc::as_ptr(&node) }, shared))
     }
 
-    /// A further reference to the node.
+    /// Returns a new reference to the node.
     pub(super) fn share(&self) -> Option<Arc<Node>> {
         self.borrow_arc().map(|node| Arc::clone(&node))
     }
@@ -51,32 +57,34 @@ impl Link {
         retired.nodes.extend(self.swap(node));
     }
 
-    /// Puts a new index between this link and its node.
-    pub(super) fn add_level(&self, space: &mut Space) {
-        let child = self.share().expect("only a root that exists is outgrown");
+    /// Grows the tree by one level: inserts a new index node between this pointer and its node.
+    pub(super) fn add_level(&self, space: &mut SpaceMap) {
+        let child = self.share().expect("only a non-empty map gains a level");
         let parent = Node::empty(child.level + 1, space);
-        parent.status().mapped = child.status().mapped;
+        parent.state().mapped = child.state().mapped;
         parent.children()[0].swap(Some(child));
-        // The parent keeps the child alive for walks, so this reference need not be retired.
+        // The new parent keeps the child alive for concurrent lookups, so the old reference can be
+        // dropped at once and need not be retired.
         self.swap(Some(parent));
     }
 
     fn swap(&self, node: Option<Arc<Node>>) -> Option<Arc<Node>> {
         let mut new = ManuallyDrop::new(Self::new(node));
         let old = self.0.swap(*new.0.get_mut(), Ordering::AcqRel);
-        // SAFETY: it came from `Arc::into_raw`, and the swap took the link's reference.
+        // SAFETY: `old` came from `Arc::into_raw`, and the swap moved its reference out of `self`.
         (!old.is_null()).then(|| unsafe { Arc::from_raw(old) })
     }
 
     #[inline]
     fn borrow_arc(&self) -> Option<ManuallyDrop<Arc<Node>>> {
         let node = self.0.load(Ordering::Acquire);
-        // SAFETY: it came from `Arc::into_raw`, is alive as in `get`, and is not dropped.
+        // SAFETY: `node` came from `Arc::into_raw`, and this pointer or `Retired` keeps it alive.
+        // `ManuallyDrop` leaves the reference count unchanged.
         (!node.is_null()).then(|| ManuallyDrop::new(unsafe { Arc::from_raw(node) }))
     }
 }
 
-impl Drop for Link {
+impl Drop for NodePointer {
     fn drop(&mut self) {
         self.swap(None);
     }
@@ -85,47 +93,48 @@ impl Drop for Link {
 #[expect(clippy::large_enum_variant, reason = "a box would cost each lookup a cache miss")]
 pub(super) enum Entries {
     Leaf([AtomicU32; LEAF_ENTRIES]),
-    Index([Link; INDEX_ENTRIES]),
+    Index([NodePointer; INDEX_ENTRIES]),
 }
 
-/// What only the holder of the pool's lock looks at.
-pub(super) struct Status {
-    /// Where the node is, or will be written. The checksum is stale while it is dirty.
-    pub(super) pointer: Pointer,
+/// The fields of a node that are accessed only under the pool's lock.
+pub(super) struct NodeState {
+    /// The block that holds the node, or that it will be written to. The checksum is stale while
+    /// the node is dirty.
+    pub(super) pointer: BlockPointer,
     pub(super) dirty: bool,
-    /// The clusters mapped at or below the node.
+    /// The number of clusters mapped in the node's subtree.
     pub(super) mapped: u64,
 }
 
 pub(super) struct Node {
     pub(super) level: u8,
     pub(super) entries: Entries,
-    status: SpinMutex<Status>,
+    state: SpinMutex<NodeState>,
 }
 
 impl Node {
-    /// A node that was read from `pointer`.
-    pub(super) fn stored(pointer: Pointer, entries: Entries) -> Arc<Self> {
+    /// Creates a clean node that was read from `pointer`.
+    pub(super) fn from_disk(pointer: BlockPointer, entries: Entries) -> Arc<Self> {
         let mapped = match &entries {
             Entries::Leaf(clusters) => mapped_clusters(clusters).count() as u64,
-            Entries::Index(links) => {
-                links.iter().filter_map(Link::get).map(|child| child.status().mapped).sum()
+            Entries::Index(children) => {
+                children.iter().filter_map(NodePointer::get).map(|child| child.state().mapped).sum()
             }
         };
-        let status = SpinMutex::new(Status { pointer, dirty: false, mapped });
-        Arc::new(Self { level: pointer.level, entries, status })
+        let state = SpinMutex::new(NodeState { pointer, dirty: false, mapped });
+        Arc::new(Self { level: pointer.level, entries, state })
     }
 
-    pub(super) fn empty(level: u8, space: &mut Space) -> Arc<Self> {
+    pub(super) fn empty(level: u8, space: &mut SpaceMap) -> Arc<Self> {
         let entries = match level {
             0 => Entries::Leaf([const { AtomicU32::new(0) }; LEAF_ENTRIES]),
-            _ => Entries::Index(array::from_fn(|_| Link::default())),
+            _ => Entries::Index(array::from_fn(|_| NodePointer::default())),
         };
-        Self::unwritten(level, entries, 0, space)
+        Self::new_dirty(level, entries, 0, space)
     }
 
-    /// A node with the same entries, each of which gains a reference.
-    pub(super) fn copy(&self, space: &mut Space) -> Arc<Self> {
+    /// Copies the node. Each cluster or child that it refers to gains a reference.
+    pub(super) fn copy(&self, space: &mut SpaceMap) -> Arc<Self> {
         let entries = match &self.entries {
             Entries::Leaf(clusters) => {
                 mapped_clusters(clusters).for_each(|cluster| space.add_reference(cluster));
@@ -133,37 +142,38 @@ impl Node {
                     AtomicU32::new(clusters[i].load(Ordering::Relaxed))
                 }))
             }
-            Entries::Index(links) => {
-                Entries::Index(array::from_fn(|i| Link::new(links[i].share())))
+            Entries::Index(children) => {
+                Entries::Index(array::from_fn(|i| NodePointer::new(children[i].share())))
             }
         };
-        Self::unwritten(self.level, entries, self.status().mapped, space)
+        Self::new_dirty(self.level, entries, self.state().mapped, space)
     }
 
-    fn unwritten(level: u8, entries: Entries, mapped: u64, space: &mut Space) -> Arc<Self> {
-        let mut pointer = Pointer::default();
-        pointer.block = space.take_block().into();
+    fn new_dirty(level: u8, entries: Entries, mapped: u64, space: &mut SpaceMap) -> Arc<Self> {
+        let mut pointer = BlockPointer::default();
+        pointer.block = space.alloc_block().into();
         Arc::new(Self {
             level,
             entries,
-            status: SpinMutex::new(Status { pointer, dirty: true, mapped }),
+            state: SpinMutex::new(NodeState { pointer, dirty: true, mapped }),
         })
     }
 
-    /// Moves the node to a new block before it changes, since a commit holds the old one.
-    pub(super) fn make_dirty(&self, space: &mut Space) {
-        let mut status = self.status();
-        if !status.dirty {
-            space.retired.blocks.push(status.pointer.block.get());
-            status.pointer.block = space.take_block().into();
-            status.dirty = true;
+    /// Assigns a clean node a new block before it changes, because an earlier commit still refers
+    /// to the old block.
+    pub(super) fn make_dirty(&self, space: &mut SpaceMap) {
+        let mut state = self.state();
+        if !state.dirty {
+            space.retired.blocks.push(state.pointer.block.get());
+            state.pointer.block = space.alloc_block().into();
+            state.dirty = true;
         }
     }
 
-    /// Adds this node and those below it to `writes`, if they are dirty.
-    pub(super) fn seal(&self, writes: &mut Vec<BlockWrite>) -> Pointer {
-        let mut status = self.status();
-        if status.dirty {
+    /// Encodes the dirty nodes of this subtree into `writes`, and returns the pointer to this node.
+    pub(super) fn serialize(&self, writes: &mut Vec<BlockWrite>) -> BlockPointer {
+        let mut state = self.state();
+        if state.dirty {
             let mut contents: Box<Block> = Box::new([0; _]);
             match &self.entries {
                 Entries::Leaf(clusters) => {
@@ -172,35 +182,37 @@ impl Node {
                         .zip(clusters)
                         .for_each(|(to, from)| to.set(from.load(Ordering::Relaxed)));
                 }
-                Entries::Index(links) => {
+                Entries::Index(children) => {
                     let index: &mut Index = zerocopy::transmute_mut!(&mut *contents);
-                    for (to, from) in index.iter_mut().zip(links) {
-                        *to = from.get().map(|child| child.seal(writes)).unwrap_or_default();
+                    for (to, from) in index.iter_mut().zip(children) {
+                        *to = from.get().map(|child| child.serialize(writes)).unwrap_or_default();
                     }
                 }
             }
-            let block = status.pointer.block.get();
-            (status.pointer, status.dirty) = (Pointer::new(block, self.level, &contents), false);
+            let block = state.pointer.block.get();
+            (state.pointer, state.dirty) = (BlockPointer::new(block, self.level, &contents), false);
             writes.push((block, contents));
         }
-        status.pointer
+        state.pointer
     }
 
     pub(super) fn retire_entries(&self, retired: &mut Retired) {
         match &self.entries {
             Entries::Leaf(clusters) => retired.clusters.extend(mapped_clusters(clusters)),
-            Entries::Index(links) => links.iter().for_each(|link| link.replace(None, retired)),
+            Entries::Index(children) => {
+                children.iter().for_each(|child| child.replace(None, retired))
+            }
         }
     }
 
-    pub(super) fn status(&self) -> SpinMutexGuard<'_, Status> {
-        self.status.lock()
+    pub(super) fn state(&self) -> SpinMutexGuard<'_, NodeState> {
+        self.state.lock()
     }
 
-    fn children(&self) -> &[Link] {
+    fn children(&self) -> &[NodePointer] {
         match &self.entries {
             Entries::Leaf(_) => &[],
-            Entries::Index(links) => links,
+            Entries::Index(children) => children,
         }
     }
 }

@@ -1,18 +1,18 @@
-//! Making the first superblock, and choosing between the two copies.
+//! Creating the initial superblock, and choosing the current one of the two copies.
 
 use alloc::boxed::Box;
 
 use blkring_core::{Error, ErrorKind};
 
 use super::layout::{
-    BLOCK_BYTES, Block, Geometry, MAGIC, Pointer, SUPERBLOCK_BLOCKS, Superblock, VERSION,
+    BLOCK_BYTES, Block, BlockPointer, Geometry, MAGIC, SUPERBLOCK_BLOCKS, Superblock, VERSION,
 };
 use crate::volume::{Damage, OpenError};
 
 const MAX_COUNTER: u64 = (1 << 63) - 1;
 
-/// The superblock of an empty pool.
-pub(crate) fn first(size_bytes: u64, cluster_bytes: u64) -> Result<Box<Block>, Error> {
+/// Encodes the superblock of an empty pool.
+pub(crate) fn initial(size_bytes: u64, cluster_bytes: u64) -> Result<Box<Block>, Error> {
     let invalid = |detail| Error::new(ErrorKind::InvalidInput, detail);
     let cluster_shift = Geometry::cluster_shift(cluster_bytes)
         .ok_or(invalid(&"the cluster size must be a power of two from 4 KiB to 4 MiB"))?;
@@ -23,26 +23,30 @@ pub(crate) fn first(size_bytes: u64, cluster_bytes: u64) -> Result<Box<Block>, E
     if size_bytes < 1 << 20 || clusters < 8 {
         return Err(invalid(&"too small for a pool, which needs at least 1 MiB and 8 clusters"));
     }
-    Ok(Superblock::encode(geometry, 1, 1, Pointer::default()))
+    Ok(Superblock::encode(geometry, 1, 1, BlockPointer::default()))
 }
 
-/// The superblock that is the pool.
-pub(crate) struct Current {
+/// The newest intact copy of the superblock, which defines the pool's state.
+pub(crate) struct CurrentSuperblock {
     pub(crate) superblock: Superblock,
     pub(crate) geometry: Geometry,
-    /// The block numbers of the two copies, the current one last: the order for a commit.
+    /// The block numbers of the two copies, in the order in which a commit writes them. The current
+    /// copy is last, so that it stays intact until the other one is durable.
     pub(crate) write_order: [u64; 2],
-    /// What is wrong with the other copy, if it is not whole.
-    pub(crate) spare_damage: Option<Damage>,
+    /// What is wrong with the other copy, if it is not intact.
+    pub(crate) other_copy_damage: Option<Damage>,
 }
 
-pub(crate) fn choose(copies: [&Block; 2], device_bytes: u64) -> Result<Current, OpenError> {
+pub(crate) fn choose(
+    copies: [&Block; 2],
+    device_bytes: u64,
+) -> Result<CurrentSuperblock, OpenError> {
     let copies: [&Superblock; 2] = copies.map(|copy| zerocopy::transmute_ref!(copy));
-    let whole = || (0..2).filter(|&copy| copies[copy].is_whole());
+    let intact = || (0..2).filter(|&copy| copies[copy].is_intact());
     let current =
-        whole().max_by_key(|&copy| (copies[copy].version.get(), copies[copy].generation.get()));
-    let Some(current) = current else { return Err(explain_absence(copies)) };
-    let (superblock, spare) = (copies[current].clone(), 1 - current);
+        intact().max_by_key(|&copy| (copies[copy].version.get(), copies[copy].generation.get()));
+    let Some(current) = current else { return Err(no_superblock_error(copies)) };
+    let (superblock, other) = (copies[current].clone(), 1 - current);
     if superblock.version > VERSION {
         return Err(OpenError::NewerVersion(superblock.version.get()));
     }
@@ -55,9 +59,10 @@ pub(crate) fn choose(copies: [&Block; 2], device_bytes: u64) -> Result<Current, 
     if pool_bytes > device_bytes {
         return Err(OpenError::Truncated { pool_bytes, device_bytes });
     }
-    let spare_damage = (!copies[spare].is_whole()).then(|| damage(spare, "the checksum is wrong"));
-    let write_order = [spare, current].map(|copy| SUPERBLOCK_BLOCKS[copy]);
-    Ok(Current { superblock, geometry, write_order, spare_damage })
+    let other_copy_damage =
+        (!copies[other].is_intact()).then(|| damage(other, "the checksum is wrong"));
+    let write_order = [other, current].map(|copy| SUPERBLOCK_BLOCKS[copy]);
+    Ok(CurrentSuperblock { superblock, geometry, write_order, other_copy_damage })
 }
 
 fn geometry(superblock: &Superblock) -> Option<Geometry> {
@@ -70,7 +75,7 @@ fn geometry(superblock: &Superblock) -> Option<Geometry> {
     valid.then_some(geometry)
 }
 
-fn explain_absence(copies: [&Superblock; 2]) -> OpenError {
+fn no_superblock_error(copies: [&Superblock; 2]) -> OpenError {
     match copies.iter().position(|copy| copy.magic == MAGIC) {
         None => OpenError::NotAPool,
         Some(copy)
