@@ -1,4 +1,4 @@
-/* Makes a volume, writes to it, and undoes a second write with a snapshot.
+/* Creates a volume, writes to it, and undoes a second write with a snapshot.
  * usage: hello [TRANSPORT HOST PORT] */
 #include <err.h>
 #include <openvstorage/volumedriver.h>
@@ -14,7 +14,7 @@ int main(int argc, char **argv)
     ovs_ctx_attr_destroy(attr);
 
     if (ovs_create_volume(ctx, "hello", 1 << 30) < 0 || ovs_ctx_init(ctx, "hello", O_RDWR) < 0)
-        err(1, "cannot make the volume");
+        err(1, "cannot create the volume");
     if (ovs_write(ctx, "hello", 5, 0) < 0 || ovs_snapshot_create(ctx, "hello", "good", 0) < 0)
         err(1, "cannot save the text");
     if (ovs_write(ctx, "oops!", 5, 0) < 0 || ovs_snapshot_rollback(ctx, "hello", "good") < 0)

@@ -1,4 +1,6 @@
-//! Asynchronous requests, from submitting to finishing.
+//! The asynchronous request calls, from submission to `ovs_aio_finish`.
+
+#![allow(unsafe_code, reason = "exports C functions, and reads the caller's control blocks")]
 
 use std::collections::HashMap;
 use std::ffi::c_int;
@@ -7,92 +9,103 @@ use std::sync::{Arc, Mutex};
 
 use blkring::Op;
 
-use crate::call::{Errno, Result, given, guard, lock, status};
-use crate::completion::{Completion, Handle};
+use crate::completion::{Completion, CompletionPtr};
 use crate::context::Context;
-use crate::engine::{Caller, Cancelled, Task};
+use crate::engine::{CancelOutcome, Mode, Task};
+use crate::ffi::{Errno, Result, ffi_call, ffi_status, lock, required};
 use crate::io::ControlBlock;
 use crate::latch::deadline;
 
-/// The requests that have not been finished, by the address of their control block. So a block
-/// that was never submitted is refused, whatever it holds.
+/// The requests that have been submitted and not yet finished, keyed by the address of their
+/// control block. A control block that was never submitted is therefore rejected, whatever it
+/// contains.
 #[derive(Default)]
-pub(crate) struct Ledger(Mutex<HashMap<usize, Entry>>);
+pub(crate) struct RequestTable(Mutex<HashMap<usize, TrackedRequest>>);
 
-struct Entry {
+struct TrackedRequest {
     task: Arc<Task>,
     is_returned: bool,
 }
 
-type Block = *const ControlBlock;
+type ControlBlockPtr = *const ControlBlock;
 
-fn find(context: Option<&Context>, block: Block) -> Result<Arc<Task>> {
-    given(lock(&given(context)?.ledger.0).get(&block.addr()).map(|entry| entry.task.clone()))
+fn find(context: Option<&Context>, control_block: ControlBlockPtr) -> Result<Arc<Task>> {
+    required(
+        lock(&required(context)?.requests.0)
+            .get(&control_block.addr())
+            .map(|entry| entry.task.clone()),
+    )
 }
 
 fn submit(
     context: Option<&Context>,
     op: Op,
-    block: Block,
+    control_block: ControlBlockPtr,
     completion: Option<Arc<Completion>>,
 ) -> Result<()> {
     let context = context.ok_or(Errno::BADF)?;
     let volume = context.volume_for(op)?;
-    // SAFETY: C passes a control block, or NULL.
-    let task = given(unsafe { block.as_ref() })?.task(volume, op, Caller::GoesOn(completion))?;
+    // SAFETY: `volumedriver.h` requires the argument to be NULL or to point to a valid `ovs_aiocb`,
+    // whose first fields have the layout of `ControlBlock`.
+    let task =
+        required(unsafe { control_block.as_ref() })?.task(volume, op, Mode::Async(completion))?;
     // Held across the submission, because the callback may look the request up at once.
-    let mut ledger = lock(&context.ledger.0);
+    let mut requests = lock(&context.requests.0);
     volume.engine.submit(&task)?;
-    ledger.insert(block.addr(), Entry { task, is_returned: false });
+    requests.insert(control_block.addr(), TrackedRequest { task, is_returned: false });
     Ok(())
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_read(context: Option<&Context>, block: Block) -> c_int {
-    status(|| submit(context, Op::Read, block, None))
+extern "C" fn ovs_aio_read(context: Option<&Context>, control_block: ControlBlockPtr) -> c_int {
+    ffi_status(|| submit(context, Op::Read, control_block, None))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_write(context: Option<&Context>, block: Block) -> c_int {
-    status(|| submit(context, Op::Write, block, None))
+extern "C" fn ovs_aio_write(context: Option<&Context>, control_block: ControlBlockPtr) -> c_int {
+    ffi_status(|| submit(context, Op::Write, control_block, None))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_readcb(context: Option<&Context>, block: Block, completion: Handle) -> c_int {
-    status(|| submit(context, Op::Read, block, completion.get()))
+extern "C" fn ovs_aio_readcb(
+    context: Option<&Context>,
+    control_block: ControlBlockPtr,
+    completion: CompletionPtr,
+) -> c_int {
+    ffi_status(|| submit(context, Op::Read, control_block, completion.get()))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_aio_writecb(
     context: Option<&Context>,
-    block: Block,
-    completion: Handle,
+    control_block: ControlBlockPtr,
+    completion: CompletionPtr,
 ) -> c_int {
-    status(|| submit(context, Op::Write, block, completion.get()))
+    ffi_status(|| submit(context, Op::Write, control_block, completion.get()))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_flushcb(context: Option<&Context>, completion: Handle) -> c_int {
-    status(|| {
+extern "C" fn ovs_aio_flushcb(context: Option<&Context>, completion: CompletionPtr) -> c_int {
+    ffi_status(|| {
         let volume = context.ok_or(Errno::BADF)?.volume_for(Op::Flush)?;
-        let caller = Caller::GoesOn(completion.get());
-        volume.engine.submit(&ControlBlock::EMPTY.task(volume, Op::Flush, caller)?)
+        let mode = Mode::Async(completion.get());
+        volume.engine.submit(&ControlBlock::EMPTY.task(volume, Op::Flush, mode)?)
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_error(context: Option<&Context>, block: Block) -> c_int {
-    guard(-1, || {
-        let result = find(context, block)?.result().unwrap_or(Err(Errno::INPROGRESS));
+extern "C" fn ovs_aio_error(context: Option<&Context>, control_block: ControlBlockPtr) -> c_int {
+    ffi_call(-1, || {
+        let result = find(context, control_block)?.result().unwrap_or(Err(Errno::INPROGRESS));
         Ok(result.err().map_or(0, Errno::raw_os_error))
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_return(context: Option<&Context>, block: Block) -> isize {
-    guard(-1, || {
-        let mut ledger = lock(&given(context)?.ledger.0);
-        let entry = given(ledger.get_mut(&block.addr()))?;
+extern "C" fn ovs_aio_return(context: Option<&Context>, control_block: ControlBlockPtr) -> isize {
+    ffi_call(-1, || {
+        let mut requests = lock(&required(context)?.requests.0);
+        let entry = required(requests.get_mut(&control_block.addr()))?;
         let result = entry.task.result().ok_or(Errno::INPROGRESS)?;
         if mem::replace(&mut entry.is_returned, true) {
             return Err(Errno::INVAL);
@@ -102,11 +115,13 @@ extern "C" fn ovs_aio_return(context: Option<&Context>, block: Block) -> isize {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_finish(context: Option<&Context>, block: Block) -> c_int {
-    status(|| {
-        let mut ledger = lock(&given(context)?.ledger.0);
-        given(ledger.get(&block.addr()).filter(|entry| entry.task.result().is_some()))?;
-        ledger.remove(&block.addr());
+extern "C" fn ovs_aio_finish(context: Option<&Context>, control_block: ControlBlockPtr) -> c_int {
+    ffi_status(|| {
+        let mut requests = lock(&required(context)?.requests.0);
+        required(
+            requests.get(&control_block.addr()).filter(|entry| entry.task.result().is_some()),
+        )?;
+        requests.remove(&control_block.addr());
         Ok(())
     })
 }
@@ -114,21 +129,22 @@ extern "C" fn ovs_aio_finish(context: Option<&Context>, block: Block) -> c_int {
 #[unsafe(no_mangle)]
 extern "C" fn ovs_aio_suspend(
     context: Option<&Context>,
-    block: Block,
+    control_block: ControlBlockPtr,
     timeout: Option<&libc::timespec>,
 ) -> c_int {
-    status(|| find(context, block)?.latch.wait_interruptible(deadline(timeout)?))
+    ffi_status(|| find(context, control_block)?.latch.wait_interruptible(deadline(timeout)?))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_aio_cancel(context: Option<&Context>, block: Block) -> c_int {
-    guard(-1, || {
+extern "C" fn ovs_aio_cancel(context: Option<&Context>, control_block: ControlBlockPtr) -> c_int {
+    ffi_call(-1, || {
         let volume = context.and_then(|context| context.volume.get()).ok_or(Errno::BADF)?;
-        let only = (!block.is_null()).then(|| find(context, block).map_err(|_| Errno::BADF));
+        let only = (!control_block.is_null())
+            .then(|| find(context, control_block).map_err(|_| Errno::BADF));
         Ok(match volume.engine.cancel(only.transpose()?.as_ref()) {
-            Cancelled::All => libc::AIO_CANCELED,
-            Cancelled::NotAll => libc::AIO_NOTCANCELED,
-            Cancelled::NothingLeft => libc::AIO_ALLDONE,
+            CancelOutcome::All => libc::AIO_CANCELED,
+            CancelOutcome::NotAll => libc::AIO_NOTCANCELED,
+            CancelOutcome::AllDone => libc::AIO_ALLDONE,
         })
     })
 }

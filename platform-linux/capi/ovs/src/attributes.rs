@@ -1,4 +1,6 @@
-//! Context attributes: which pool, and how to talk to it.
+//! Context attributes: which pool to use, and over which transport.
+
+#![allow(unsafe_code, reason = "exports C functions with `no_mangle`")]
 
 use std::env;
 use std::ffi::{OsStr, OsString, c_int};
@@ -9,8 +11,8 @@ use blkring::MAX_DEPTH;
 use blkring::server::DEFAULT_PORT;
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 
-use crate::call::{Errno, Result, Text, given, guard, status};
 use crate::engine::{RECONNECT_TIMEOUT, Recovery};
+use crate::ffi::{CStrArg, Errno, Result, ffi_call, ffi_status, required};
 
 const DEFAULT_DEPTH: usize = 256;
 
@@ -39,9 +41,9 @@ impl Attributes {
                     let directory = percent_encode(directory.as_bytes(), NON_ALPHANUMERIC);
                     format!("tls-certificates={directory}")
                 });
-                let patience = format!("reconnect-timeout={}s", RECONNECT_TIMEOUT.as_secs());
+                let reconnect = format!("reconnect-timeout={}s", RECONNECT_TIMEOUT.as_secs());
                 let keys: Vec<_> =
-                    tls.into_iter().chain(self.wants_ha.then_some(patience)).collect();
+                    tls.into_iter().chain(self.wants_ha.then_some(reconnect)).collect();
                 format!("server://{host}:{port}?{}", keys.join("&")).into()
             }
             Transport::Pool(uri) => uri.clone(),
@@ -64,14 +66,14 @@ impl Attributes {
     }
 }
 
-/// `host` as a URI has it.
+/// Validates a host name or address and formats it for a URI, with IPv6 addresses in brackets.
 fn uri_host(host: &[u8]) -> Result<String> {
-    let host = given(str::from_utf8(host).ok())?;
+    let host = required(str::from_utf8(host).ok())?;
     if let Ok(address) = host.trim_matches(['[', ']']).parse::<Ipv6Addr>() {
         return Ok(format!("[{address}]"));
     }
     let is_name = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
-    given(is_name.then(|| host.to_owned()))
+    required(is_name.then(|| host.to_owned()))
 }
 
 #[unsafe(no_mangle)]
@@ -85,23 +87,23 @@ extern "C" fn ovs_ctx_attr_new() -> Box<Attributes> {
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_ctx_attr_destroy(attributes: Option<Box<Attributes>>) -> c_int {
-    guard(libc::EINVAL, || given(attributes).map(|_| 0))
+    ffi_call(libc::EINVAL, || required(attributes).map(|_| 0))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_ctx_attr_set_transport(
     attributes: Option<&mut Attributes>,
-    transport: Text,
-    host: Text,
+    transport: CStrArg,
+    host: CStrArg,
     port: c_int,
 ) -> c_int {
-    let host = || given(host.bytes().filter(|host| !host.is_empty()));
-    status(|| {
-        given(attributes)?.transport = match transport.bytes() {
+    let host = || required(host.bytes().filter(|host| !host.is_empty()));
+    ffi_status(|| {
+        required(attributes)?.transport = match transport.bytes() {
             None | Some(b"shm") => Transport::Shm,
             Some(b"tcp") => Transport::Tcp {
                 host: uri_host(host()?)?,
-                port: if port == 0 { DEFAULT_PORT } else { given(port.try_into().ok())? },
+                port: if port == 0 { DEFAULT_PORT } else { required(port.try_into().ok())? },
             },
             Some(b"pool") => Transport::Pool(OsStr::from_bytes(host()?).into()),
             Some(_) => return Err(Errno::INVAL),
@@ -115,14 +117,14 @@ extern "C" fn ovs_ctx_attr_set_network_qdepth(
     attributes: Option<&mut Attributes>,
     depth: u64,
 ) -> c_int {
-    status(|| {
-        given(attributes)?.network_depth =
-            given((depth != 0).then_some(depth.min(MAX_DEPTH as u64) as usize))?;
+    ffi_status(|| {
+        required(attributes)?.network_depth =
+            required((depth != 0).then_some(depth.min(MAX_DEPTH as u64) as usize))?;
         Ok(())
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_ctx_attr_enable_ha(attributes: Option<&mut Attributes>) -> c_int {
-    status(|| given(attributes).map(|attributes| attributes.wants_ha = true))
+    ffi_status(|| required(attributes).map(|attributes| attributes.wants_ha = true))
 }

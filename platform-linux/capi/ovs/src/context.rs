@@ -1,4 +1,6 @@
-//! Contexts, and the volume that one has open.
+//! Contexts, and the volume that a context has open.
+
+#![allow(unsafe_code, reason = "exports C functions, and frees a context that C owned")]
 
 use std::ffi::c_int;
 use std::ptr::NonNull;
@@ -8,22 +10,22 @@ use std::sync::{Arc, OnceLock};
 use blkring::Op;
 use blkring::volume::{Access, VolumeInfo};
 
-use crate::aio::Ledger;
+use crate::aio::RequestTable;
 use crate::attributes::Attributes;
 use crate::buffers::Buffers;
-use crate::call::{Errno, Result, Text, given, guard, status};
 use crate::engine::{Engine, Target};
+use crate::ffi::{CStrArg, Errno, Result, ffi_call, ffi_status, required};
 use crate::heap::Heap;
-use crate::snapshots::Snapshotter;
-use crate::source::Source;
+use crate::pool::LazyPool;
+use crate::snapshots::OverdueSnapshots;
 
 /// `ovs_ctx_t`.
 pub(crate) struct Context {
     attributes: Attributes,
-    pub(crate) source: Arc<Source>,
+    pub(crate) pool: Arc<LazyPool>,
     pub(crate) volume: OnceLock<Volume>,
-    pub(crate) ledger: Ledger,
-    pub(crate) snapshotter: Snapshotter,
+    pub(crate) requests: RequestTable,
+    pub(crate) overdue_snapshots: OverdueSnapshots,
     pub(crate) buffers: Buffers,
     pub(crate) heap: Arc<Heap>,
 }
@@ -32,7 +34,7 @@ pub(crate) struct Context {
 pub(crate) struct Volume {
     pub(crate) name: String,
     pub(crate) engine: Engine,
-    source: Arc<Source>,
+    pool: Arc<LazyPool>,
     mode: c_int,
     size_bytes: AtomicU64,
 }
@@ -40,12 +42,12 @@ pub(crate) struct Volume {
 impl Context {
     /// The open volume, if its access mode allows `op`.
     pub(crate) fn volume_for(&self, op: Op) -> Result<&Volume> {
-        let barred = if op == Op::Read { libc::O_WRONLY } else { libc::O_RDONLY };
-        self.volume.get().filter(|volume| volume.mode != barred).ok_or(Errno::BADF)
+        let forbidden_mode = if op == Op::Read { libc::O_WRONLY } else { libc::O_RDONLY };
+        self.volume.get().filter(|volume| volume.mode != forbidden_mode).ok_or(Errno::BADF)
     }
 
-    /// Notes the new size of a volume, if it is the open one.
-    pub(crate) fn resized(&self, name: &str, size_bytes: u64) {
+    /// Updates the cached size, if `name` is the open volume.
+    pub(crate) fn set_cached_size(&self, name: &str, size_bytes: u64) {
         if let Some(volume) = self.volume.get().filter(|volume| volume.name == name) {
             volume.size_bytes.store(size_bytes, Relaxed);
         }
@@ -58,23 +60,23 @@ impl Context {
             _ => return Err(Errno::INVAL),
         };
         let target = Target {
-            source: self.source.clone(),
+            pool: self.pool.clone(),
             heap: self.heap.clone(),
             volume: name.to_owned(),
             access,
             depth: self.attributes.depth(),
             recovery: self.attributes.recovery(),
         };
-        let link = target.connect().map_err(|errno| match errno {
+        let connection = target.connect().map_err(|errno| match errno {
             Errno::NOENT | Errno::PERM | Errno::ROFS | Errno::ACCESS => Errno::ACCESS,
             Errno::BUSY => Errno::BUSY,
             _ => Errno::IO,
         })?;
         Ok(Volume {
             name: name.to_owned(),
-            size_bytes: link.queue.limits().capacity.into(),
-            engine: Engine::start(target, link)?,
-            source: self.source.clone(),
+            size_bytes: connection.queue.limits().capacity.into(),
+            engine: Engine::start(target, connection)?,
+            pool: self.pool.clone(),
             mode,
         })
     }
@@ -82,13 +84,13 @@ impl Context {
 
 impl Volume {
     pub(crate) fn info(&self) -> Result<VolumeInfo> {
-        let info = self.source.ask(|pool| pool.volume(&self.name)).map_err(|_| Errno::IO)?;
+        let info = self.pool.call(|pool| pool.volume(&self.name)).map_err(|_| Errno::IO)?;
         self.size_bytes.store(info.size_bytes, Relaxed);
         Ok(info)
     }
 
-    /// The size, for a request that ends at `end`. Another client may have grown the volume, so
-    /// the pool is asked before a request is cut short or refused.
+    /// The volume's size, for checking a request that ends at `end`. Another client may have grown
+    /// the volume, so the cached size is refreshed before a request is truncated or rejected.
     pub(crate) fn size_for(&self, end: u64) -> u64 {
         let known = self.size_bytes.load(Relaxed);
         if end <= known { known } else { self.info().map_or(known, |info| info.size_bytes) }
@@ -97,14 +99,14 @@ impl Volume {
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_ctx_new(attributes: Option<&Attributes>) -> Option<Box<Context>> {
-    guard(None, || {
-        let attributes = given(attributes)?.clone();
+    ffi_call(None, || {
+        let attributes = required(attributes)?.clone();
         Ok(Some(Box::new(Context {
-            source: Arc::new(Source::new(attributes.pool_uri())),
+            pool: Arc::new(LazyPool::new(attributes.pool_uri())),
             attributes,
             volume: OnceLock::new(),
-            ledger: Ledger::default(),
-            snapshotter: Snapshotter::default(),
+            requests: RequestTable::default(),
+            overdue_snapshots: OverdueSnapshots::default(),
             buffers: Buffers::default(),
             heap: Arc::default(),
         })))
@@ -112,9 +114,9 @@ extern "C" fn ovs_ctx_new(attributes: Option<&Attributes>) -> Option<Box<Context
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_ctx_init(context: Option<&Context>, name: Text, flags: c_int) -> c_int {
-    status(|| {
-        let context = given(context.filter(|context| context.volume.get().is_none()))?;
+extern "C" fn ovs_ctx_init(context: Option<&Context>, name: CStrArg, flags: c_int) -> c_int {
+    ffi_status(|| {
+        let context = required(context.filter(|context| context.volume.get().is_none()))?;
         let volume = context.open(name.name()?, flags & libc::O_ACCMODE)?;
         context.volume.set(volume).map_err(|_| Errno::INVAL)
     })
@@ -122,13 +124,15 @@ extern "C" fn ovs_ctx_init(context: Option<&Context>, name: Text, flags: c_int) 
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_ctx_destroy(context: Option<NonNull<Context>>) -> c_int {
-    status(|| {
-        let context = given(context)?;
-        // SAFETY: C passes a live context. It is only shared here, as the last callbacks use it.
+    ffi_status(|| {
+        let context = required(context)?;
+        // SAFETY: the C caller passes a live context from `ovs_ctx_new`. Only a shared reference is
+        // made here, because pending callbacks may still use the context.
         if let Some(volume) = unsafe { context.as_ref() }.volume.get() {
             volume.engine.close();
         }
-        // SAFETY: `ovs_ctx_new` made this box, and nothing uses it any more.
+        // SAFETY: the pointer came from the `Box` that `ovs_ctx_new` returned. `close` has waited
+        // for the requests and callbacks, so nothing uses the context any more.
         drop(unsafe { Box::from_raw(context.as_ptr()) });
         Ok(())
     })

@@ -1,51 +1,61 @@
-//! Making, growing, listing and removing volumes.
+//! The calls that create, grow, list, describe and remove volumes.
+
+#![allow(unsafe_code, reason = "exports C functions, and fills the caller's buffers")]
 
 use std::ffi::c_int;
 use std::mem::{self, MaybeUninit};
 
 use blkring::Op;
 
-use crate::call::{Errno, Result, Text, given, guard, status};
 use crate::context::Context;
+use crate::ffi::{CStrArg, Errno, Result, ffi_call, ffi_status, required};
 
 /// The unit of `st_blocks`, and of sizes on a device that needs no alignment.
 const STAT_BLOCK_BYTES: u64 = 512;
 
-fn fitted<T: TryFrom<u64>>(number: u64) -> Result<T> {
+fn to_c_integer<T: TryFrom<u64>>(number: u64) -> Result<T> {
     number.try_into().map_err(|_| Errno::OVERFLOW)
 }
 
 fn resize(context: &Context, name: &str, size_bytes: u64) -> Result<()> {
-    context.source.ask(|pool| pool.resize(name, size_bytes))?;
-    context.resized(name, size_bytes);
+    context.pool.call(|pool| pool.resize(name, size_bytes))?;
+    context.set_cached_size(name, size_bytes);
     Ok(())
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_create_volume(context: Option<&Context>, name: Text, size_bytes: u64) -> c_int {
-    status(|| {
+extern "C" fn ovs_create_volume(
+    context: Option<&Context>,
+    name: CStrArg,
+    size_bytes: u64,
+) -> c_int {
+    ffi_status(|| {
         let name = name.name()?;
-        given(context)?.source.ask(|pool| pool.create(name, size_bytes))
+        required(context)?.pool.call(|pool| pool.create(name, size_bytes))
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_remove_volume(context: Option<&Context>, name: Text) -> c_int {
-    status(|| {
+extern "C" fn ovs_remove_volume(context: Option<&Context>, name: CStrArg) -> c_int {
+    ffi_status(|| {
         let name = name.name()?;
-        given(context)?.source.ask(|pool| pool.remove(name))
+        required(context)?.pool.call(|pool| pool.remove(name))
     })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn ovs_truncate_volume(context: Option<&Context>, name: Text, size_bytes: u64) -> c_int {
-    status(|| resize(given(context)?, name.name()?, size_bytes))
+extern "C" fn ovs_truncate_volume(
+    context: Option<&Context>,
+    name: CStrArg,
+    size_bytes: u64,
+) -> c_int {
+    ffi_status(|| resize(required(context)?, name.name()?, size_bytes))
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_truncate(context: Option<&Context>, size_bytes: u64) -> c_int {
-    status(|| {
-        let context = given(context)?;
+    ffi_status(|| {
+        let context = required(context)?;
         resize(context, &context.volume_for(Op::Write)?.name, size_bytes)
     })
 }
@@ -54,35 +64,38 @@ extern "C" fn ovs_truncate(context: Option<&Context>, size_bytes: u64) -> c_int 
 extern "C" fn ovs_list_volumes(
     context: Option<&Context>,
     names: *mut u8,
-    room: Option<&mut usize>,
+    capacity_bytes: Option<&mut usize>,
 ) -> c_int {
-    guard(-1, || {
-        let room = given(room.filter(|room| **room == 0 || !names.is_null()))?;
-        let volumes = given(context)?.source.ask(|pool| pool.volumes())?;
+    ffi_call(-1, || {
+        let capacity_bytes = required(
+            capacity_bytes.filter(|capacity_bytes| **capacity_bytes == 0 || !names.is_null()),
+        )?;
+        let volumes = required(context)?.pool.call(|pool| pool.volumes())?;
         let list: String = volumes.iter().flat_map(|volume| [&*volume.name, "\0"]).collect();
-        if list.len() > *room {
-            *room = list.len();
+        if list.len() > *capacity_bytes {
+            *capacity_bytes = list.len();
             return Err(Errno::RANGE);
         }
-        // SAFETY: C says that `names` has `room` bytes.
+        // SAFETY: the C caller guarantees that `names` has `capacity_bytes` bytes, and the list is
+        // no longer than that. `names` is NULL only if the list is empty.
         unsafe { names.copy_from(list.as_ptr(), list.len()) };
-        fitted(list.len() as u64)
+        to_c_integer(list.len() as u64)
     })
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn ovs_stat(
     context: Option<&Context>,
-    answer: Option<&mut MaybeUninit<libc::stat>>,
+    stat: Option<&mut MaybeUninit<libc::stat>>,
 ) -> c_int {
-    status(|| {
-        let (volume, answer) = (given(given(context)?.volume.get())?, given(answer)?);
+    ffi_status(|| {
+        let (volume, stat) = (required(required(context)?.volume.get())?, required(stat)?);
         let info = volume.info()?;
-        // SAFETY: the structure has only integers.
-        let answer = answer.write(unsafe { mem::zeroed() });
-        answer.st_size = fitted(info.size_bytes)?;
-        answer.st_blocks = fitted(info.allocated_bytes.div_ceil(STAT_BLOCK_BYTES))?;
-        answer.st_blksize = fitted(STAT_BLOCK_BYTES.max(volume.engine.block_bytes as u64))?;
+        // SAFETY: `struct stat` has only integer fields, so all zeros is a valid value.
+        let stat = stat.write(unsafe { mem::zeroed() });
+        stat.st_size = to_c_integer(info.size_bytes)?;
+        stat.st_blocks = to_c_integer(info.allocated_bytes.div_ceil(STAT_BLOCK_BYTES))?;
+        stat.st_blksize = to_c_integer(STAT_BLOCK_BYTES.max(volume.engine.block_bytes as u64))?;
         Ok(())
     })
 }

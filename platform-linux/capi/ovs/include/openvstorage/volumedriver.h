@@ -1,7 +1,7 @@
 /* blkring's thin volumes, with the C interface of libovsvolumedriver.
  *
  * Unless it says otherwise, a call returns -1 or NULL on failure and sets errno. Any call that
- * reaches the pool can fail with EIO, and a bad argument is EINVAL. Any thread may make any call.
+ * accesses the pool can fail with EIO, and a bad argument is EINVAL. Any thread may make any call.
  * blkring's docs/libovsvolumedriver.md is the manual.
  *
  * SPDX-License-Identifier: MIT OR Apache-2.0
@@ -38,7 +38,7 @@ typedef struct ovs_snapshot_info {
     uint64_t size;
 } ovs_snapshot_info_t;
 
-/* Its address names the request until ovs_aio_finish(). */
+/* The control block's address identifies the request until ovs_aio_finish(). */
 struct ovs_aiocb {
     void *aio_buf;
     off_t aio_offset;
@@ -46,7 +46,7 @@ struct ovs_aiocb {
     ovs_aio_request *request_; /* Reserved for the library. */
 };
 
-/* Attributes. A context takes a copy. */
+/* Attributes. A context copies them when it is created. */
 
 ovs_ctx_attr_t *ovs_ctx_attr_new(void);
 /* Returns 0 or EINVAL. */
@@ -57,14 +57,15 @@ int ovs_ctx_attr_set_transport(ovs_ctx_attr_t *attr, const char *transport, cons
                                int port);
 /* How many requests "tcp" keeps in flight; 256 by default. */
 int ovs_ctx_attr_set_network_qdepth(ovs_ctx_attr_t *attr, const uint64_t qdepth);
-/* Requests outlast a restart of the server. For that, each write is durable when it ends. */
+/* High availability: requests survive a restart of the server. To make that safe, each write is
+ * durable when it completes. */
 int ovs_ctx_attr_enable_ha(ovs_ctx_attr_t *attr);
 
 /* Contexts. Managing volumes and snapshots needs no ovs_ctx_init(). */
 
 ovs_ctx_t *ovs_ctx_new(const ovs_ctx_attr_t *attr);
-/* Opens a volume O_RDONLY, O_WRONLY or O_RDWR. EACCES: it is missing or cannot be opened so.
- * EBUSY: another process writes it, or owns the pool. */
+/* Opens a volume O_RDONLY, O_WRONLY or O_RDWR. EACCES: it is missing or cannot be opened in that
+ * mode. EBUSY: another process has it open for writing, or owns the pool. */
 int ovs_ctx_init(ovs_ctx_t *ctx, const char *volname, int oflag);
 /* Waits for the requests and their callbacks, and frees the context's buffers. */
 int ovs_ctx_destroy(ovs_ctx_t *ctx);
@@ -79,7 +80,8 @@ int ovs_remove_volume(ovs_ctx_t *ctx, const char *volname);
 int ovs_truncate_volume(ovs_ctx_t *ctx, const char *volname, uint64_t length);
 /* The same for the open volume. EBADF: none is open for writing. */
 int ovs_truncate(ovs_ctx_t *ctx, uint64_t length);
-/* Stores "a\0b\0" and returns its length. ERANGE: *size is too small, and is set to that length. */
+/* Stores the names, as in "a\0b\0", and returns their total length. ERANGE: *size is too small,
+ * and is set to that length. */
 int ovs_list_volumes(ovs_ctx_t *ctx, char *names, size_t *size);
 /* Sets st_size, st_blksize and st_blocks for the open volume, and zeroes the rest. */
 int ovs_stat(ovs_ctx_t *ctx, struct stat *buf);
@@ -87,7 +89,7 @@ int ovs_stat(ovs_ctx_t *ctx, struct stat *buf);
 /* Snapshots. A missing volume or snapshot is ENOENT. */
 
 /* A positive timeout is in seconds, after which the call fails with ETIMEDOUT. EEXIST, ENOSPC.
- * EBUSY: the pool has yet to answer for a snapshot that timed out. */
+ * EBUSY: an earlier snapshot of the volume timed out, and the pool has not replied yet. */
 int ovs_snapshot_create(ovs_ctx_t *ctx, const char *volname, const char *snapname,
                         const int64_t timeout);
 /* Removes the later snapshots too. ENOTEMPTY: one of those has a clone. */
@@ -100,35 +102,37 @@ int ovs_snapshot_list(ovs_ctx_t *ctx, const char *volname, ovs_snapshot_info_t *
                       int *max_snaps);
 /* Frees the names in the array that ovs_snapshot_list() filled, but not the array. */
 void ovs_snapshot_list_free(ovs_snapshot_info_t *snap_list);
-/* Returns 1 if the snapshot is durable, and 0 if the pool has yet to answer for it. */
+/* Returns 1 if the snapshot is durable, and 0 if it timed out and the pool has not replied yet. */
 int ovs_snapshot_is_synced(ovs_ctx_t *ctx, const char *volname, const char *snapname);
 
 /* I/O, at any alignment. EBADF: no volume is open, or its access mode forbids the request. */
 
 /* A read is short at the end of the volume. */
 ssize_t ovs_read(ovs_ctx_t *ctx, void *buf, size_t nbytes, off_t offset);
-/* EFBIG: it would pass the end, and nothing is written. ENOSPC: the pool is full. */
+/* EFBIG: it would extend past the end, and nothing is written. ENOSPC: the pool is full. */
 ssize_t ovs_write(ovs_ctx_t *ctx, const void *buf, size_t nbytes, off_t offset);
 /* Waits for all earlier requests, fails if one of those does, and makes every write durable.
  * EINVAL: the volume is open O_RDONLY. */
 int ovs_flush(ovs_ctx_t *ctx);
 
-/* Asynchronous I/O. The buffer is the library's until the request ends. A timeout is an interval,
- * or a time of day from 10^9 seconds on; NULL is none. */
+/* Asynchronous I/O. The program must keep the buffer valid, and not touch it, until the request
+ * completes. A timeout is relative, or from 10^9 seconds on an absolute time since the Unix
+ * epoch. NULL means no timeout. */
 
 /* EAGAIN: too many requests are waiting. */
 int ovs_aio_read(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp);
 int ovs_aio_write(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp);
 /* Returns 0, EINPROGRESS or the request's errno. */
 int ovs_aio_error(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp);
-/* Returns, once, what ovs_read() or ovs_write() would have. */
+/* Returns what ovs_read() or ovs_write() would have. It may be called once for each request. */
 ssize_t ovs_aio_return(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp);
-/* Forgets a request that has ended. */
+/* Releases the library's state for a request that has completed. */
 int ovs_aio_finish(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp);
-/* Waits for the request to end. EAGAIN: the timeout passed. EINTR: a signal handler ran. */
+/* Waits for the request to complete. EAGAIN: the timeout passed. EINTR: a signal handler ran. */
 int ovs_aio_suspend(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp, const struct timespec *timeout);
-/* Ends the request, or all for NULL, with ECANCELED if it has not been sent. Returns AIO_CANCELED,
- * AIO_NOTCANCELED or AIO_ALLDONE. EBADF: the context or the request is unknown. */
+/* Cancels the request, or all requests for NULL. Those that have not been sent fail with
+ * ECANCELED. Returns AIO_CANCELED, AIO_NOTCANCELED or AIO_ALLDONE. EBADF: the context or the
+ * request is unknown. */
 int ovs_aio_cancel(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp);
 
 /* Completions. A context's callbacks run on one thread of the library's, in the order in which
@@ -138,18 +142,18 @@ ovs_completion_t *ovs_aio_create_completion(ovs_callback_t complete_cb, void *ar
 int ovs_aio_readcb(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp, ovs_completion_t *completion);
 int ovs_aio_writecb(ovs_ctx_t *ctx, struct ovs_aiocb *ovs_aiocbp, ovs_completion_t *completion);
 int ovs_aio_flushcb(ovs_ctx_t *ctx, ovs_completion_t *completion);
-/* The request's result, from the start of its callback on. Before that it is EINPROGRESS. */
+/* Returns the request's result, once its callback has started. EINPROGRESS: it has not. */
 ssize_t ovs_aio_return_completion(ovs_completion_t *completion);
 /* Waits until the callback has returned or the completion is signalled. EINTR: the timeout passed. */
 int ovs_aio_wait_completion(ovs_completion_t *completion, const struct timespec *timeout);
 /* Returns 0 or EINVAL. */
 int ovs_aio_signal_completion(ovs_completion_t *completion);
-/* Allowed at any time. A callback that is due still runs. */
+/* Allowed at any time. A pending callback still runs. */
 int ovs_aio_release_completion(ovs_completion_t *completion);
 
-/* Buffers that the server shares on "shm", so that aligned I/O on them copies nothing. */
+/* Buffers that are shared with the server on "shm", so that aligned I/O on them is zero-copy. */
 
-/* At most 1 GiB, at a multiple of 4096. ENOMEM. */
+/* At most 1 GiB, aligned to 4096 bytes. ENOMEM. */
 ovs_buffer_t *ovs_allocate(ovs_ctx_t *ctx, size_t size);
 void *ovs_buffer_data(ovs_buffer_t *buffer);
 size_t ovs_buffer_size(ovs_buffer_t *buffer);

@@ -1,4 +1,6 @@
-//! One connection to a volume: its queue, and the memory that it can reach.
+//! One connection to a volume: its queue, and the memory that is mapped for it.
+
+#![allow(unsafe_code, reason = "maps the library's heap for the device")]
 
 use std::mem;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
@@ -11,25 +13,26 @@ use blkring::raw::Segment;
 use blkring::volume::Access;
 use blkring::{Device, Domain, ErrorKind, Flags, Mapping, Queue};
 
-use crate::call::Result;
+use crate::ffi::Result;
 use crate::heap::Heap;
-use crate::source::Source;
+use crate::pool::LazyPool;
 
 pub(crate) const RECONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Who replaces a lost connection.
+/// Which layer reconnects after the connection is lost.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Recovery {
     None,
-    /// NBD does it by itself, and sees to it that no old write lands on a new one.
+    /// The NBD client reconnects by itself, and keeps old writes from overwriting newer ones.
     ByDevice,
-    /// vhost-user cannot. Its requests fail only once the server has let go of them.
+    /// The worker reconnects, because the vhost-user client cannot. Resending is safe, because
+    /// requests fail only once the old server has stopped executing them.
     ByWorker,
 }
 
-/// All that it takes to connect, and to connect again.
+/// The parameters for connecting, and for reconnecting.
 pub(crate) struct Target {
-    pub(crate) source: Arc<Source>,
+    pub(crate) pool: Arc<LazyPool>,
     pub(crate) heap: Arc<Heap>,
     pub(crate) volume: String,
     pub(crate) access: Access,
@@ -37,8 +40,8 @@ pub(crate) struct Target {
     pub(crate) recovery: Recovery,
 }
 
-// The fields are dropped in this order: the device lets go of memory before that is unmapped.
-pub(crate) struct Link {
+// The fields are dropped in this order, so the queue stops before its memory is unmapped.
+pub(crate) struct Connection {
     pub(crate) queue: Queue,
     completion_fd: RawFd,
     mappings: Vec<(Box<Mapping>, Arc<Pages>)>,
@@ -48,55 +51,59 @@ pub(crate) struct Link {
 }
 
 impl Target {
-    pub(crate) fn connect(&self) -> Result<Link> {
-        self.source.ask(|pool| {
+    pub(crate) fn connect(&self) -> Result<Connection> {
+        self.pool.call(|pool| {
             let device = pool.open(&self.volume, None, self.access)?;
             if self.access == Access::ReadWrite && device.limits().read_only {
                 return Err(ErrorKind::ReadOnly.into());
             }
             let mut queue = device.queue(self.depth)?;
             let completion_fd = queue.completion_fd()?.as_raw_fd();
-            // A server that dies forgets what was not flushed. To carry on regardless is safe only
-            // if no write has been acknowledged before it was durable.
+            // A server that dies loses unflushed writes. Continuing on a new server without an
+            // error is therefore safe only if every acknowledged write was durable.
             let write_flags =
                 if self.recovery == Recovery::None { Flags::empty() } else { Flags::FUA };
             let (mappings, heap) = (Vec::new(), self.heap.clone());
-            Ok(Link { queue, completion_fd, mappings, device, heap, write_flags })
+            Ok(Connection { queue, completion_fd, mappings, device, heap, write_flags })
         })
     }
 }
 
-impl Link {
+impl Connection {
     pub(super) fn block_bytes(&self) -> usize {
         let limits = self.queue.limits();
         limits.request_alignment.max(limits.buffer_alignment) as usize
     }
 
-    /// Whether the device keeps requests through a time-out and a reset, in memory that can be
-    /// [withdrawn](Heap::withdraw). One that uses the program's own memory must be waited for.
+    /// Whether the device still holds requests after a time-out and a reset, in memory that can be
+    /// [unshared](Heap::unshare). A device that uses the program's memory directly never counts as
+    /// stuck, because there is no alternative to waiting for it.
     pub(super) fn is_stuck(&mut self) -> bool {
         self.queue.core().abandonment().is_some()
             && self.queue.outstanding() != 0
             && self.queue.limits().domain != Domain::HOST
     }
 
-    /// Returns whether the device has let go of the requests' memory. If not, ours is leaked.
+    /// Closes the queue, and returns whether the device has stopped using the requests' memory. If
+    /// it has not, the mappings are leaked.
     pub(super) fn close(self) -> bool {
-        let has_let_go = self.queue.close();
-        if !has_let_go {
+        let is_quiesced = self.queue.close();
+        if !is_quiesced {
             mem::forget(self.mappings);
         }
-        has_let_go
+        is_quiesced
     }
 
     pub(super) fn completion_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the queue keeps it open, and is never replaced.
+        // SAFETY: the descriptor belongs to `self.queue`, which is never replaced and so keeps it
+        // open for as long as `self` is borrowed.
         unsafe { BorrowedFd::borrow_raw(self.completion_fd) }
     }
 
-    /// The `len` bytes at `start`, if the device can use them in place. The segment is valid for
-    /// as long as this link.
-    pub(super) fn reach(
+    /// A segment for the `len` bytes at `start`, or `None` if the device cannot use that memory
+    /// directly. A heap chunk is mapped on first use. The segment is valid for as long as this
+    /// connection exists.
+    pub(super) fn segment_for(
         &mut self,
         start: NonNull<u8>,
         len: u32,
@@ -113,12 +120,13 @@ impl Link {
         {
             let span = chunk.span();
             let memory = NonNull::slice_from_raw_parts(span.start, span.len);
-            // SAFETY: the chunk is kept beside its mapping, and both outlast the queue's requests.
+            // SAFETY: `mappings` holds a reference to the chunk next to its mapping, and both are
+            // dropped only after the queue, or are leaked.
             let mapping = unsafe { self.device.map(memory, span.file) };
             self.mappings.push((Box::new(mapping.map_err(|error| error.kind())?), chunk));
         }
-        // SAFETY: a mapping is boxed, and stays as long as the link. No transfer takes a segment
-        // from one link to the next.
+        // SAFETY: each mapping is boxed, so it does not move, and it lives as long as the
+        // connection. A transfer gets new segments when it restarts on another connection.
         Ok(self.mapped(start, len).map(|segment| unsafe { segment.detach() }))
     }
 

@@ -1,7 +1,8 @@
-//! The two threads behind an open volume. One drives its queue, so that requests end without the
-//! program's help. The other runs callbacks, so that those may block and make any call.
+//! The two threads behind an open volume. The worker polls the volume's queue, so that requests
+//! complete without further calls from the program. The other thread runs the callbacks, so that
+//! they may block and call back into the library.
 
-mod link;
+mod connection;
 mod task;
 mod transfer;
 mod worker;
@@ -15,12 +16,12 @@ use std::thread::JoinHandle;
 
 use blkring::Op;
 use blkring::backend::{event_fd, signal};
-use link::Link;
-pub(crate) use link::{RECONNECT_TIMEOUT, Recovery, Target};
-pub(crate) use task::{Caller, Task};
+use connection::Connection;
+pub(crate) use connection::{RECONNECT_TIMEOUT, Recovery, Target};
+pub(crate) use task::{Mode, Task};
 use worker::Worker;
 
-use crate::call::{Errno, Result, lock, spawn};
+use crate::ffi::{Errno, Result, lock, spawn};
 
 /// How many asynchronous requests may wait to be sent, or for their callback.
 const MAX_BACKLOG: usize = 65_536;
@@ -39,40 +40,41 @@ struct Shared {
 
 #[derive(Default)]
 struct State {
-    /// Not sent yet, oldest first.
+    /// Tasks that have not been handed to the worker yet, oldest first.
     waiting: VecDeque<Arc<Task>>,
     /// Tasks with a completion, in the order in which their callbacks are to run.
     callbacks: VecDeque<Arc<Task>>,
-    /// How many asynchronous tasks the worker has.
+    /// How many asynchronous tasks the worker has taken and not yet ended.
     sent: usize,
-    /// Whether the worker has looked at this since it was last woken.
+    /// Set by the worker whenever it has read this state, so that a batch of submissions signals
+    /// its eventfd only once.
     needs_waking: bool,
     is_closing: bool,
 }
 
-/// What became of the requests that were to be cancelled.
-pub(crate) enum Cancelled {
+/// The result of a cancellation: `AIO_CANCELED`, `AIO_NOTCANCELED` or `AIO_ALLDONE`.
+pub(crate) enum CancelOutcome {
     All,
     NotAll,
-    NothingLeft,
+    AllDone,
 }
 
 impl Engine {
-    pub(crate) fn start(target: Target, link: Link) -> Result<Self> {
+    pub(crate) fn start(target: Target, connection: Connection) -> Result<Self> {
         let shared = Arc::new(Shared {
             state: Mutex::default(),
             wake_worker: event_fd().map_err(|_| Errno::IO)?,
             wake_callbacks: Condvar::new(),
         });
-        let block_bytes = link.block_bytes();
+        let block_bytes = connection.block_bytes();
         let engine = Self { block_bytes, shared: shared.clone(), threads: Mutex::default() };
-        let worker = Worker::new(shared.clone(), target, link);
+        let worker = Worker::new(shared.clone(), target, connection);
         lock(&engine.threads).push(spawn("ovs-io", || worker.run())?);
         lock(&engine.threads).push(spawn("ovs-callbacks", move || shared.run_callbacks())?);
         Ok(engine)
     }
 
-    /// A task that has ended already only has its callback run.
+    /// Queues a task for the worker. If the task has already ended, only its callback is queued.
     pub(crate) fn submit(&self, task: &Arc<Task>) -> Result<()> {
         let mut state = lock(&self.shared.state);
         if state.is_closing {
@@ -82,7 +84,7 @@ impl Engine {
             return Err(Errno::AGAIN);
         }
         if let Some(completion) = task.completion() {
-            completion.expect();
+            completion.add_request();
             state.callbacks.push_back(task.clone());
         }
         if task.result().is_none() {
@@ -92,39 +94,44 @@ impl Engine {
         Ok(())
     }
 
-    /// Cancels one asynchronous task, or all, as far as they have not been sent.
-    pub(crate) fn cancel(&self, only: Option<&Arc<Task>>) -> Cancelled {
+    /// Cancels one asynchronous task, or all of them. Tasks that the worker has taken cannot be
+    /// cancelled.
+    pub(crate) fn cancel(&self, only: Option<&Arc<Task>>) -> CancelOutcome {
         let mut state = lock(&self.shared.state);
         let before = state.waiting.len();
         state.waiting.retain(|task| {
-            let is_meant = only.map_or(task.is_asynchronous(), |only| Arc::ptr_eq(only, task));
-            if is_meant {
+            let is_selected = only.map_or(task.is_asynchronous(), |only| Arc::ptr_eq(only, task));
+            if is_selected {
                 task.end(Err(Errno::CANCELED));
             }
-            !is_meant
+            !is_selected
         });
         let has_cancelled = state.waiting.len() < before;
         if has_cancelled {
-            // Their callbacks must not wait for the stalled request that they were stuck behind.
+            // Move their callbacks to the front, so that they do not wait for an earlier request
+            // that may be stalled.
             let goes_later = |task: &Arc<Task>| task.result() != Some(Err(Errno::CANCELED));
             state.callbacks.make_contiguous().sort_by_key(goes_later);
             self.shared.wake(&mut state);
         }
         match (only.map_or(state.sent != 0, |task| task.result().is_none()), has_cancelled) {
-            (true, _) => Cancelled::NotAll,
-            (false, true) => Cancelled::All,
-            (false, false) => Cancelled::NothingLeft,
+            (true, _) => CancelOutcome::NotAll,
+            (false, true) => CancelOutcome::All,
+            (false, false) => CancelOutcome::AllDone,
         }
     }
 
-    /// Waits for every task and callback, and closes the volume. A callback cannot wait for itself.
+    /// Waits for every task and callback, and closes the volume. When called from a callback, it
+    /// does not wait for the callback thread.
     pub(crate) fn close(&self) {
         let mut state = lock(&self.shared.state);
         state.is_closing = true;
         self.shared.wake(&mut state);
         drop(state);
         let threads = mem::take(&mut *lock(&self.threads));
-        // SAFETY: it has no conditions. Rust's own call would leave an allocation in a C thread.
+        // `thread::current` would leave an allocation behind in a thread that C created.
+        #[allow(unsafe_code, reason = "calls `pthread_self`")]
+        // SAFETY: `pthread_self` has no preconditions.
         let this_thread = unsafe { libc::pthread_self() };
         for thread in threads.into_iter().filter(|it| it.as_pthread_t() != this_thread) {
             let _ = thread.join();
@@ -169,12 +176,13 @@ impl Shared {
 }
 
 impl State {
-    /// Ends a task that the worker had. The next flush, if it has been asked for, shares a failure.
+    /// Ends a task that the worker had taken. If it failed and a flush is waiting, that flush will
+    /// fail too.
     fn end_sent(&mut self, task: &Task, result: Result<usize>) {
         if let Err(errno) = result
             && let Some(flush) = self.waiting.iter().find(|task| task.op == Op::Flush)
         {
-            let _ = flush.earlier_failure.set(errno);
+            let _ = flush.earlier_error.set(errno);
         }
         self.sent -= usize::from(task.is_asynchronous());
         task.end(result);

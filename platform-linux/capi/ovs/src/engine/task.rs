@@ -1,4 +1,6 @@
-//! One request of the program's.
+//! One I/O request from the program.
+
+#![allow(unsafe_code, reason = "a task carries the C caller's buffer pointer between threads")]
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -6,14 +8,14 @@ use std::time::Duration;
 
 use blkring::Op;
 
-use crate::call::{Errno, Result};
 use crate::completion::Completion;
+use crate::ffi::{Errno, Result};
 use crate::latch::Latch;
 
-/// What the caller does once it has submitted a task.
-pub(crate) enum Caller {
-    Waits,
-    GoesOn(Option<Arc<Completion>>),
+/// Whether the caller blocks until the task ends. An asynchronous task may have a completion.
+pub(crate) enum Mode {
+    Sync,
+    Async(Option<Arc<Completion>>),
 }
 
 /// A read or a write at any alignment, or a flush.
@@ -22,56 +24,52 @@ pub(crate) struct Task {
     pub(super) offset: u64,
     pub(super) memory: *mut u8,
     pub(super) len: usize,
-    caller: Caller,
+    mode: Mode,
     /// For a flush: the first failure among the tasks that it waits for.
-    pub(super) earlier_failure: OnceLock<Errno>,
+    pub(super) earlier_error: OnceLock<Errno>,
     result: OnceLock<Result<usize>>,
     pub(crate) latch: Latch,
 }
 
-// SAFETY: only the worker follows the pointer, as `new` allows.
+// SAFETY: only the worker dereferences `memory`, and the caller of `new` guarantees that it stays
+// valid until the task has ended.
 unsafe impl Send for Task {}
-// SAFETY: as for `Send`.
+// SAFETY: other threads never dereference `memory`, and the other fields are `Sync`.
 unsafe impl Sync for Task {}
 
 impl Task {
     /// # Safety
-    /// The `len` bytes at `memory` are the task's until it has ended, and writable for a read.
-    pub(crate) unsafe fn new(
-        op: Op,
-        offset: u64,
-        memory: *mut u8,
-        len: usize,
-        caller: Caller,
-    ) -> Self {
-        let (earlier_failure, result, latch) = Default::default();
-        Self { op, offset, memory, len, caller, earlier_failure, result, latch }
+    /// The `len` bytes at `memory` must stay valid until the task has ended, and nothing else may
+    /// modify them meanwhile. For a read they must be writable, and nothing else may read them.
+    pub(crate) unsafe fn new(op: Op, offset: u64, memory: *mut u8, len: usize, mode: Mode) -> Self {
+        let (earlier_error, result, latch) = Default::default();
+        Self { op, offset, memory, len, mode, earlier_error, result, latch }
     }
 
     pub(crate) fn end(&self, result: Result<usize>) {
-        let _ =
-            self.result.set(result.and(self.earlier_failure.get().map_or(result, |it| Err(*it))));
-        self.latch.open();
+        let _ = self.result.set(result.and(self.earlier_error.get().map_or(result, |it| Err(*it))));
+        self.latch.set();
     }
 
     pub(crate) fn result(&self) -> Option<Result<usize>> {
         self.result.get().copied()
     }
 
-    /// The deadline is the worker's: only it knows when the memory can be handed back.
+    /// Blocks until the task ends. There is no time-out here, because only the worker knows when
+    /// the device has stopped using the memory.
     pub(crate) fn wait(&self) -> Result<usize> {
         self.latch.wait(Duration::MAX);
         self.result().unwrap_or(Err(Errno::IO))
     }
 
     pub(super) fn is_asynchronous(&self) -> bool {
-        matches!(self.caller, Caller::GoesOn(_))
+        matches!(self.mode, Mode::Async(_))
     }
 
     pub(super) fn completion(&self) -> Option<&Arc<Completion>> {
-        match &self.caller {
-            Caller::Waits => None,
-            Caller::GoesOn(completion) => completion.as_ref(),
+        match &self.mode {
+            Mode::Sync => None,
+            Mode::Async(completion) => completion.as_ref(),
         }
     }
 
@@ -79,13 +77,13 @@ impl Task {
         (self.offset | self.len as u64) & (block_bytes as u64 - 1) == 0
     }
 
-    /// Whether it reads a block in order to write a part of it.
-    pub(super) fn patches(&self, block_bytes: usize) -> bool {
+    /// Whether it is a write to part of a block, which needs a read-modify-write (RMW).
+    pub(super) fn needs_rmw(&self, block_bytes: usize) -> bool {
         self.op == Op::Write && !self.is_aligned(block_bytes)
     }
 
-    /// The whole blocks that it touches, in bytes.
-    pub(super) fn cover(&self, block_bytes: usize) -> Range<u64> {
+    /// The task's byte range, rounded out to whole blocks.
+    pub(super) fn block_range(&self, block_bytes: usize) -> Range<u64> {
         let mask = block_bytes as u64 - 1;
         self.offset & !mask..(self.offset + self.len as u64 + mask) & !mask
     }

@@ -1,4 +1,6 @@
-//! The thread that sends tasks in order, reaps them, and replaces a lost connection.
+//! The worker thread, which submits tasks in order, reaps their completions, and reconnects.
+
+#![allow(unsafe_code, reason = "unshares the heap from a device that cannot be stopped")]
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,61 +11,62 @@ use blkring::{ErrorKind, Op, Request};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::transfer::Transfer;
-use super::{Link, RECONNECT_TIMEOUT, Recovery, Shared, Target, Task};
-use crate::call::{Errno, Result, lock};
+use super::{Connection, RECONNECT_TIMEOUT, Recovery, Shared, Target, Task};
+use crate::ffi::{Errno, Result, lock};
 
-const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
-/// A task that is in flight whenever the server dies may be the reason.
-const MAX_LOSSES: u32 = 4;
+const RECONNECT_INTERVAL: Duration = Duration::from_millis(50);
+/// Limits retries, because a task that is in flight every time the server dies may be the cause.
+const MAX_CONNECTIONS_PER_TASK: u32 = 4;
 
 pub(super) struct Worker {
     shared: Arc<Shared>,
     target: Target,
-    link: Option<Link>,
-    /// A device has kept requests. They may yet land on newer ones, so no link follows.
+    connection: Option<Connection>,
+    /// Set once a device has failed to give up its requests. They could still overwrite newer data,
+    /// so the worker never reconnects after that.
     has_given_up: bool,
     block_bytes: usize,
     /// A request's user data is its index here.
     slots: Vec<Option<Transfer>>,
     free: Vec<usize>,
-    /// Slots whose transfer has yet to begin on this link.
-    fresh: Vec<usize>,
-    /// Slots whose transfer has found the link dead, and waits for the next.
-    stranded: Vec<usize>,
-    /// How many of the transfers patch a block.
-    patching: usize,
+    /// Slots whose transfer has not been started on this connection.
+    to_start: Vec<usize>,
+    /// Slots whose transfer failed because the connection was lost, and waits for a new one.
+    awaiting_reconnect: Vec<usize>,
+    /// How many of the transfers need a read-modify-write.
+    rmw_count: usize,
     ended: Vec<(Arc<Task>, Result<usize>)>,
 }
 
 impl Worker {
-    pub(super) fn new(shared: Arc<Shared>, target: Target, link: Link) -> Self {
-        let depth = link.queue.depth();
+    pub(super) fn new(shared: Arc<Shared>, target: Target, connection: Connection) -> Self {
+        let depth = connection.queue.depth();
         Self {
             shared,
             target,
-            block_bytes: link.block_bytes(),
-            link: Some(link),
+            block_bytes: connection.block_bytes(),
+            connection: Some(connection),
             has_given_up: false,
             slots: (0..depth).map(|_| None).collect(),
             free: (0..depth).rev().collect(),
-            fresh: Vec::new(),
-            stranded: Vec::new(),
-            patching: 0,
+            to_start: Vec::new(),
+            awaiting_reconnect: Vec::new(),
+            rmw_count: 0,
             ended: Vec::new(),
         }
     }
 
     pub(super) fn run(mut self) {
-        while self.exchange() {
-            if self.link.is_none() && !self.is_idle() {
+        while self.exchange_tasks() {
+            if self.connection.is_none() && !self.is_idle() {
                 self.reconnect();
             }
-            let has_progressed = self.drive();
-            if self.link.as_mut().is_some_and(Link::is_stuck) {
+            let has_progressed = self.submit_and_reap();
+            if self.connection.as_mut().is_some_and(Connection::is_stuck) {
                 self.give_up();
-            } else if !self.stranded.is_empty() && self.is_link_drained() {
-                self.link = None;
-                self.fresh.append(&mut self.stranded);
+            } else if !self.awaiting_reconnect.is_empty() && self.is_connection_drained() {
+                self.connection = None;
+                self.to_start.append(&mut self.awaiting_reconnect);
             } else if !has_progressed && self.ended.is_empty() {
                 self.sleep();
             }
@@ -74,12 +77,13 @@ impl Worker {
         self.free.len() == self.slots.len()
     }
 
-    fn is_link_drained(&self) -> bool {
-        self.link.as_ref().is_none_or(|link| link.queue.outstanding() == 0)
+    fn is_connection_drained(&self) -> bool {
+        self.connection.as_ref().is_none_or(|connection| connection.queue.outstanding() == 0)
     }
 
-    /// Hands back the tasks that have ended and takes new ones. Returns whether to go on.
-    fn exchange(&mut self) -> bool {
+    /// Publishes the results of ended tasks and takes new ones. Returns false once the engine is
+    /// closing and the worker is idle.
+    fn exchange_tasks(&mut self) -> bool {
         let shared = self.shared.clone();
         let mut state = lock(&shared.state);
         for (task, result) in self.ended.drain(..) {
@@ -90,43 +94,48 @@ impl Worker {
             && let Some(task) = state.waiting.pop_front_if(|task| self.may_send(task))
         {
             state.sent += usize::from(task.is_asynchronous());
-            self.patching += usize::from(task.patches(self.block_bytes));
+            self.rmw_count += usize::from(task.needs_rmw(self.block_bytes));
             self.slots[slot] = Some(Transfer::new(task));
-            self.fresh.extend(self.free.pop());
+            self.to_start.extend(self.free.pop());
         }
         state.needs_waking = true;
         !(state.is_closing && self.is_idle())
     }
 
-    /// A flush follows all earlier tasks. A patch would undo any other write to its blocks.
+    /// Whether a task may start now. A flush waits for all earlier tasks. While a read-modify-write
+    /// is involved, overlapping writes are serialised, because it would write back stale data over
+    /// the other write.
     fn may_send(&self, task: &Task) -> bool {
-        let patches = task.patches(self.block_bytes);
+        let needs_rmw = task.needs_rmw(self.block_bytes);
         match task.op {
             Op::Flush => self.is_idle(),
-            Op::Write if patches || self.patching != 0 => {
-                let ours = task.cover(self.block_bytes);
+            Op::Write if needs_rmw || self.rmw_count != 0 => {
+                let ours = task.block_range(self.block_bytes);
                 let others = self.slots.iter().flatten().map(|transfer| &transfer.task);
                 others
                     .filter(|other| other.op == Op::Write)
-                    .map(|other| other.cover(self.block_bytes))
+                    .map(|other| other.block_range(self.block_bytes))
                     .all(|theirs| theirs.end <= ours.start || ours.end <= theirs.start)
             }
             _ => true,
         }
     }
 
-    /// Sends and reaps once. Returns whether anything completed.
-    fn drive(&mut self) -> bool {
-        let mut fresh = mem::take(&mut self.fresh);
-        for slot in fresh.drain(..) {
-            self.step(slot, |transfer, link| transfer.begin(link).map(Some));
+    /// Starts new transfers and polls the queue once. Returns whether any request completed.
+    fn submit_and_reap(&mut self) -> bool {
+        let mut to_start = mem::take(&mut self.to_start);
+        for slot in to_start.drain(..) {
+            self.step(slot, |transfer, connection| transfer.begin(connection).map(Some));
         }
-        self.fresh = fresh;
-        let has_completions = self.link.as_mut().is_some_and(|link| link.queue.poll());
-        while let Some(completion) = self.link.as_mut().and_then(|link| link.queue.pop()) {
+        self.to_start = to_start;
+        let has_completions =
+            self.connection.as_mut().is_some_and(|connection| connection.queue.poll());
+        while let Some(completion) =
+            self.connection.as_mut().and_then(|connection| connection.queue.pop())
+        {
             let result = completion.result.map_err(|error| error.kind());
-            self.step(completion.user_data as usize, |transfer, link| {
-                result.and_then(|_| transfer.advance(link))
+            self.step(completion.user_data as usize, |transfer, connection| {
+                result.and_then(|_| transfer.advance(connection))
             });
         }
         has_completions
@@ -136,20 +145,23 @@ impl Worker {
     fn step(
         &mut self,
         slot: usize,
-        next: impl FnOnce(&mut Transfer, &mut Link) -> Result<Option<Request>, ErrorKind>,
+        next: impl FnOnce(&mut Transfer, &mut Connection) -> Result<Option<Request>, ErrorKind>,
     ) {
-        let (Some(transfer), Some(link)) = (&mut self.slots[slot], &mut self.link) else { return };
-        let may_retry =
-            self.target.recovery == Recovery::ByWorker && transfer.losses + 1 < MAX_LOSSES;
-        let result = match next(transfer, link) {
-            Ok(Some(request)) => match link.queue.submit(request.user_data(slot as u64)) {
+        let (Some(transfer), Some(connection)) = (&mut self.slots[slot], &mut self.connection)
+        else {
+            return;
+        };
+        let may_retry = self.target.recovery == Recovery::ByWorker
+            && transfer.lost_connections + 1 < MAX_CONNECTIONS_PER_TASK;
+        let result = match next(transfer, connection) {
+            Ok(Some(request)) => match connection.queue.submit(request.user_data(slot as u64)) {
                 Ok(()) => return,
                 Err(_) => Err(Errno::IO),
             },
             Ok(None) => Ok(transfer.task.len),
             Err(ErrorKind::Gone | ErrorKind::TimedOut) if may_retry => {
-                transfer.losses += 1;
-                return self.stranded.push(slot);
+                transfer.lost_connections += 1;
+                return self.awaiting_reconnect.push(slot);
             }
             Err(ErrorKind::NoSpace) => Err(Errno::NOSPC),
             Err(ErrorKind::OutOfMemory) => Err(Errno::NOBUFS),
@@ -160,7 +172,7 @@ impl Worker {
 
     fn end(&mut self, slot: usize, result: Result<usize>) {
         if let Some(Transfer { task, .. }) = self.slots[slot].take() {
-            self.patching -= usize::from(task.patches(self.block_bytes));
+            self.rmw_count -= usize::from(task.needs_rmw(self.block_bytes));
             self.free.push(slot);
             self.ended.push((task, result));
         }
@@ -168,10 +180,10 @@ impl Worker {
 
     fn sleep(&self) {
         let mut fds = [(); 2].map(|()| PollFd::new(&self.shared.wake_worker, PollFlags::IN));
-        if let Some(link) = &self.link {
-            fds[1] = PollFd::from_borrowed_fd(link.completion_fd(), PollFlags::IN);
+        if let Some(connection) = &self.connection {
+            fds[1] = PollFd::from_borrowed_fd(connection.completion_fd(), PollFlags::IN);
         }
-        // Whatever ended the sleep, a turn does no harm.
+        // Errors are ignored: after an early wake-up the loop just runs once more.
         let _ = poll(&mut fds, None);
         if !fds[0].revents().is_empty() {
             let _ = rustix::io::read(&self.shared.wake_worker, &mut [0; 8]);
@@ -180,49 +192,53 @@ impl Worker {
 
     fn give_up(&mut self) {
         self.has_given_up = true;
-        if self.link.take().is_some_and(|link| !link.close()) {
-            // SAFETY: that was the last link of the only volume that the heap's context can open.
-            unsafe { self.target.heap.withdraw() };
-            self.slots.iter_mut().flatten().for_each(Transfer::shield);
+        if self.connection.take().is_some_and(|connection| !connection.close()) {
+            // SAFETY: a context opens only one volume, and `has_given_up` keeps its worker from
+            // reconnecting. So this runs only once, and no device is given the heap afterwards.
+            unsafe { self.target.heap.unshare() };
+            self.slots.iter_mut().flatten().for_each(Transfer::isolate_from_device);
         }
-        self.fail_everything();
+        self.fail_all();
     }
 
     fn reconnect(&mut self) {
         if self.has_given_up {
-            return self.fail_everything();
+            return self.fail_all();
         }
         let deadline = now() + RECONNECT_TIMEOUT;
         loop {
-            let link = self.target.connect().ok();
-            self.link = link.filter(|link| link.block_bytes() == self.block_bytes);
-            if self.link.is_some() {
+            let connection = self.target.connect().ok();
+            self.connection =
+                connection.filter(|connection| connection.block_bytes() == self.block_bytes);
+            if self.connection.is_some() {
                 return;
             }
             if now() >= deadline || lock(&self.shared.state).is_closing {
-                return self.fail_everything();
+                return self.fail_all();
             }
-            thread::sleep(RECONNECT_PAUSE);
+            thread::sleep(RECONNECT_INTERVAL);
         }
     }
 
-    /// Only for when there is no link.
-    fn fail_everything(&mut self) {
-        self.fresh.clear();
-        self.stranded.clear();
+    /// Fails all started and waiting tasks with `EIO`. There must be no connection, so that no
+    /// device is using their memory.
+    fn fail_all(&mut self) {
+        self.to_start.clear();
+        self.awaiting_reconnect.clear();
         (0..self.slots.len()).for_each(|slot| self.end(slot, Err(Errno::IO)));
         lock(&self.shared.state).waiting.drain(..).for_each(|task| task.end(Err(Errno::IO)));
     }
 }
 
 impl Drop for Worker {
-    /// After a panic, no caller is left waiting, unless the device still has its memory.
+    /// Ends all tasks, so that no caller is left waiting if the worker has panicked. Tasks whose
+    /// memory the device may still use are never ended.
     fn drop(&mut self) {
-        if self.link.take().is_some_and(|link| !link.close()) {
+        if self.connection.take().is_some_and(|connection| !connection.close()) {
             self.slots.iter_mut().for_each(|slot| mem::forget(slot.take()));
         }
         lock(&self.shared.state).is_closing = true;
-        self.fail_everything();
-        self.exchange();
+        self.fail_all();
+        self.exchange_tasks();
     }
 }
