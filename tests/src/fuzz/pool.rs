@@ -1,4 +1,5 @@
-//! A pool whose metadata is forged behind right checksums: checked, opened, used and checked again.
+//! Fuzzes a pool whose metadata is corrupted but has valid checksums. The pool is checked, opened,
+//! used and checked again.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::LazyLock;
@@ -20,33 +21,34 @@ static BLOCKS: LazyLock<BTreeMap<u64, Block>> = LazyLock::new(|| {
     blocks.filter(|(_, block)| *block != [0; BLOCK_BYTES]).collect()
 });
 
-/// Knows the format from `docs/volume-format.md`.
-struct Forger {
+/// Mutates the fixture's metadata, following the layout in `docs/volume-format.md`.
+struct Corrupter {
     blocks: BTreeMap<u64, Block>,
     visited: BTreeSet<u64>,
     liar: Liar,
 }
 
-impl Forger {
-    fn forge(liar: Liar) -> Device {
-        let mut forger = Self { blocks: BLOCKS.clone(), visited: BTreeSet::new(), liar };
+impl Corrupter {
+    fn build_disk(liar: Liar) -> Device {
+        let mut corrupter = Self { blocks: BLOCKS.clone(), visited: BTreeSet::new(), liar };
         let mut superblock = BLOCKS[&0];
-        forger.liar.edit(Topic::Setup, &mut superblock[..72]);
-        forger.follow(&mut superblock[56..72], true);
+        corrupter.liar.edit(Topic::Setup, &mut superblock[..72]);
+        corrupter.mutate_tree(&mut superblock[56..72], true);
         superblock[12..16].fill(0);
         let checksum = crc32fast::hash(&superblock);
         superblock[12..16].copy_from_slice(&checksum.to_le_bytes());
-        forger.blocks.extend([(0, superblock), (16, superblock)]);
+        corrupter.blocks.extend([(0, superblock), (16, superblock)]);
 
         let disk = blkring::open(format!("mem:?size={}", FIXTURE.len())).unwrap();
-        for (number, block) in &forger.blocks {
+        for (number, block) in &corrupter.blocks {
             disk.write_at(number * BLOCK_BYTES as u64, block).unwrap();
         }
         disk
     }
 
-    /// Lets the liar at all that is under `pointer`, and then makes its checksum right.
-    fn follow(&mut self, pointer: &mut [u8], is_catalog: bool) {
+    /// Mutates the block that `pointer` refers to and its subtree, and then recomputes the checksum
+    /// in the pointer.
+    fn mutate_tree(&mut self, pointer: &mut [u8], is_catalog: bool) {
         let number = u64::from_le_bytes(*pointer.first_chunk().unwrap());
         if number == 0 {
             return;
@@ -55,11 +57,11 @@ impl Forger {
         if self.blocks.contains_key(&number) && self.visited.insert(number) {
             if pointer[12] > 0 {
                 self.liar.edit(Topic::Traffic, &mut block);
-                block.chunks_mut(16).for_each(|child| self.follow(child, is_catalog));
+                block.chunks_mut(16).for_each(|child| self.mutate_tree(child, is_catalog));
             } else if is_catalog {
                 for record in block.chunks_mut(512) {
                     self.liar.edit(Topic::Description, &mut record[..272]);
-                    self.follow(&mut record[40..56], false);
+                    self.mutate_tree(&mut record[40..56], false);
                 }
             } else {
                 self.liar.edit(Topic::Report, &mut block);
@@ -73,22 +75,25 @@ impl Forger {
 pub(super) fn run(bytes: &[u8]) -> usize {
     let input = &mut Input(bytes);
     let topics = [Topic::Setup, Topic::Description, Topic::Traffic, Topic::Report];
-    let disk = Forger::forge(Liar::little_endian(input, &topics));
+    let disk = Corrupter::build_disk(Liar::little_endian(input, &topics));
     let damage = volume::check_device(&disk).map(|report| report.damage);
-    let is_sound = damage.as_ref().is_ok_and(Vec::is_empty);
+    let is_consistent = damage.as_ref().is_ok_and(Vec::is_empty);
     let pool = match volume::open_device(disk.clone()) {
         Ok(pool) => pool,
         Err(error) => {
-            assert!(!is_sound || error.kind() == ErrorKind::Unsupported, "checked, yet {error}");
+            assert!(
+                !is_consistent || error.kind() == ErrorKind::Unsupported,
+                "the check passed, but opening failed: {error}"
+            );
             damage.iter().flatten().for_each(|damage| assert_ne!(damage.to_string(), ""));
             return 0;
         }
     };
-    assert!(is_sound, "it opens in spite of {damage:?}");
+    assert!(is_consistent, "the pool opened in spite of {damage:?}");
     let successes = (0..4).map(|_| step(&*pool, input).unwrap_or(0)).sum();
     drop(pool);
     let damage = volume::check_device(&disk).unwrap().damage;
-    assert!(damage.is_empty(), "using a sound pool has led to {damage:?}");
+    assert!(damage.is_empty(), "using a consistent pool caused {damage:?}");
     successes
 }
 
@@ -121,7 +126,7 @@ fn use_volume(device: &Device, input: &mut Input<'_>) -> Result<usize> {
     Ok(traffic::run(queue.core(), device, &mut Input(input.bytes(80))))
 }
 
-/// However the forged maps share their clusters, a write shows in one place only.
+/// Checks that a write changes only its own volume, however the corrupted maps share clusters.
 fn overwrite(pool: &dyn Pool, name: &str, input: &mut Input<'_>) -> Result<()> {
     const WATCHED_BYTES: u64 = 4 * BLOCK_BYTES as u64;
     let mut watched = Vec::new();

@@ -1,4 +1,4 @@
-//! Volumes, snapshots and clones, from their making to their removal.
+//! Volumes, snapshots and clones, from creation to removal.
 
 use std::time::UNIX_EPOCH;
 
@@ -54,7 +54,7 @@ pub(super) fn snapshots_and_clones_are_independent(pool: &dyn Pool) {
     assert_holds(&device, 0, MIB, 3);
 }
 
-pub(super) fn growth_and_rollback_reach_open_queues(pool: &dyn Pool) {
+pub(super) fn open_queues_see_growth_and_rollback(pool: &dyn Pool) {
     let device = new_volume(pool, "v", MIB);
     put(&device, 0, 512, 1);
     pool.create_snapshot("v", "small").unwrap();
@@ -72,7 +72,8 @@ pub(super) fn growth_and_rollback_reach_open_queues(pool: &dyn Pool) {
 
     pool.roll_back("v", "small").unwrap();
     let refusal = write_across_the_end().unwrap_err();
-    // A server may refuse it before its client has heard of the size, and cannot say why.
+    // A server may refuse the write before its client has learnt the new size, and the protocol
+    // cannot convey the reason.
     let is_served = ["virtio-blk-vhost-user", "nbd"].contains(&device.driver());
     assert!(refusal == ErrorKind::OutOfRange || is_served, "{refusal:?}");
     assert_eq!(device.capacity(), MIB);
@@ -85,8 +86,9 @@ pub(super) fn growth_and_rollback_reach_open_queues(pool: &dyn Pool) {
     assert_holds(&device, 0, 2 * MIB, 2);
 }
 
-/// A copy trusts the extents, and would lose what they call zero.
-pub(super) fn rollback_uncovers_the_origin_of_a_clone(pool: &dyn Pool) {
+/// The extents are checked too, because a copy trusts them and would skip data that they report as
+/// zero.
+pub(super) fn rollback_of_a_clone_restores_its_origins_data(pool: &dyn Pool) {
     put(&new_volume(pool, "v", MIB), 0, MIB, 1);
     pool.create_snapshot("v", "s").unwrap();
     pool.create_clone("v", "s", "clone").unwrap();
@@ -99,7 +101,7 @@ pub(super) fn rollback_uncovers_the_origin_of_a_clone(pool: &dyn Pool) {
     assert!(clone.extents(0, MIB).all(|extent| !extent.unwrap().zero));
 }
 
-pub(super) fn removal_takes_snapshots_and_spares_clones(pool: &dyn Pool) {
+pub(super) fn removal_deletes_snapshots_and_keeps_clones(pool: &dyn Pool) {
     let device = new_volume(pool, "v", MIB);
     put(&device, 0, MIB, 1);
     pool.create_snapshot("v", "s").unwrap();

@@ -1,6 +1,6 @@
-//! One suite for every home of volumes, written against [`Pool`] alone.
+//! The management tests for every kind of pool, written against [`Pool`] alone.
 
-mod life;
+mod lifecycle;
 mod refusals;
 
 use blkring::volume::{Access, Pool};
@@ -13,15 +13,15 @@ const MIB: u64 = 1 << 20;
 type Check = (&'static str, fn(&dyn Pool));
 
 const CHECKS: &[Check] = checks![
-    life::listings,
-    life::snapshots_and_clones_are_independent,
-    life::growth_and_rollback_reach_open_queues,
-    life::rollback_uncovers_the_origin_of_a_clone,
-    life::removal_takes_snapshots_and_spares_clones,
+    lifecycle::listings,
+    lifecycle::snapshots_and_clones_are_independent,
+    lifecycle::open_queues_see_growth_and_rollback,
+    lifecycle::rollback_of_a_clone_restores_its_origins_data,
+    lifecycle::removal_deletes_snapshots_and_keeps_clones,
     refusals::names,
     refusals::taken_and_missing_names,
     refusals::sizes,
-    refusals::writes_to_what_is_read_only,
+    refusals::writes_to_read_only_devices,
 ];
 
 /// Runs every check on an empty pool, which it leaves empty, and panics at the first that fails.
@@ -55,7 +55,7 @@ pub fn open(pool: &dyn Pool, name: &str) -> Device {
     pool.open(volume.unwrap_or(name), snapshot, Access::ReadWrite).unwrap()
 }
 
-/// Makes a volume and opens it.
+/// Creates a volume and opens it.
 #[track_caller]
 pub fn new_volume(pool: &dyn Pool, name: &str, size_bytes: u64) -> Device {
     pool.create(name, size_bytes).unwrap();
@@ -68,7 +68,7 @@ pub fn put(device: &Device, offset: u64, len: u64, byte: u8) {
     device.write_at(offset, &vec![byte; len as usize]).unwrap();
 }
 
-/// What a range holds.
+/// Reads a range.
 #[track_caller]
 pub fn get(device: &Device, offset: u64, len: u64) -> Vec<u8> {
     let mut bytes = vec![0xee; len as usize];
@@ -81,16 +81,16 @@ pub fn get(device: &Device, offset: u64, len: u64) -> Vec<u8> {
 pub fn assert_holds(device: &Device, offset: u64, len: u64, byte: u8) {
     let wrong =
         get(device, offset, len).into_iter().zip(offset..).find(|(found, _)| *found != byte);
-    assert_eq!(wrong, None, "a byte, and its offset, where {byte} should be");
+    assert_eq!(wrong, None, "found (byte, offset) in a range that should hold {byte}");
 }
 
-/// Panics unless `result` is an error of `kind`, on one line that has `words`.
+/// Panics unless `result` is an error of `kind` whose message is one line and contains `expected`.
 #[track_caller]
-pub fn assert_refused<T>(result: blkring::Result<T>, kind: ErrorKind, words: &str) {
-    let Err(error) = result else { panic!("it was not refused with {words:?}") };
+pub fn assert_refused<T>(result: blkring::Result<T>, kind: ErrorKind, expected: &str) {
+    let Err(error) = result else { panic!("it succeeded, but should fail with {expected:?}") };
     let message = error.to_string();
     assert!(
-        error.kind() == kind && message.contains(words) && !message.contains('\n'),
+        error.kind() == kind && message.contains(expected) && !message.contains('\n'),
         "{error:?}"
     );
 }

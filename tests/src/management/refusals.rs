@@ -1,17 +1,17 @@
-//! Names, sizes and writes that are refused, each with its cause.
+//! Names, sizes and writes that must be refused, each with an error that names the cause.
 
 use blkring::ErrorKind::{AlreadyExists, InvalidInput, NotFound, PermissionDenied, ReadOnly};
 use blkring::volume::{Access, Pool};
 
 use super::{MIB, assert_refused};
 
-fn make_volume_and_snapshot(pool: &dyn Pool) {
+fn create_volume_and_snapshot(pool: &dyn Pool) {
     pool.create("v", MIB).unwrap();
     pool.create_snapshot("v", "s").unwrap();
 }
 
 pub(super) fn names(pool: &dyn Pool) {
-    make_volume_and_snapshot(pool);
+    create_volume_and_snapshot(pool);
     let (long, long_in_bytes) = ("x".repeat(256), "é".repeat(128));
     let reserved = ["a/b", "a@b", "a?b", "a\0b", "a\nb", "\u{7f}", "\u{85}"]
         .map(|name| (name, "reserved character"));
@@ -32,7 +32,7 @@ pub(super) fn names(pool: &dyn Pool) {
 }
 
 pub(super) fn taken_and_missing_names(pool: &dyn Pool) {
-    make_volume_and_snapshot(pool);
+    create_volume_and_snapshot(pool);
     assert_refused(pool.create("v", MIB), AlreadyExists, "\"v\": a volume of that name");
     assert_refused(pool.create_clone("v", "s", "v"), AlreadyExists, "a volume of that name");
     let again = pool.create_snapshot("v", "s");
@@ -69,8 +69,8 @@ pub(super) fn sizes(pool: &dyn Pool) {
     assert_eq!(pool.volumes().unwrap().len(), 1);
 }
 
-pub(super) fn writes_to_what_is_read_only(pool: &dyn Pool) {
-    make_volume_and_snapshot(pool);
+pub(super) fn writes_to_read_only_devices(pool: &dyn Pool) {
+    create_volume_and_snapshot(pool);
     for (snapshot, access) in [(Some("s"), Access::ReadWrite), (None, Access::ReadOnly)] {
         let device = pool.open("v", snapshot, access).unwrap();
         assert_refused(device.write_at(0, &[1; 512]), ReadOnly, "read-only");

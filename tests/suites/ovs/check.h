@@ -1,4 +1,5 @@
-/* What the C tests share. Each takes a transport, a host and a port, and has an empty pool. */
+/* Helpers for the C tests. Each test takes a transport, a host and a port as arguments, and
+ * starts with an empty pool. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <openvstorage/volumedriver.h>
@@ -19,11 +20,12 @@
     } while (0)
 
 #define OK(call) CHECK((call) == 0)
-#define GIVES(call, value, error) CHECK((errno = 0, (call) == (value) && errno == (error)))
-#define FAILS(call, error) GIVES(call, -1, error)
+#define RETURNS(call, value, error) CHECK((errno = 0, (call) == (value) && errno == (error)))
+#define FAILS(call, error) RETURNS(call, -1, error)
 
-/* Has the Rust half do something, and waits until that is done. */
-#define ASK(...)                                                                         \
+/* Sends a command, such as "kill", to the Rust test harness, and waits until it has been
+ * executed. */
+#define COMMAND(...)                                                                     \
     do {                                                                                 \
         printf(__VA_ARGS__);                                                             \
         CHECK(puts("") >= 0 && fflush(stdout) == 0 && getchar() == '\n');                \
@@ -31,11 +33,11 @@
 
 #define BLOCK 4096
 #define MIB (1 << 20)
-#define MOMENT (&(struct timespec){.tv_nsec = 20 * 1000 * 1000})
+#define SHORT_TIMEOUT (&(struct timespec){.tv_nsec = 20 * 1000 * 1000})
 
 static char **arguments;
 
-static inline void begin(int argc, char **argv)
+static inline void init_test(int argc, char **argv)
 {
     CHECK(argc == 4);
     arguments = argv;
@@ -55,8 +57,8 @@ static inline ovs_ctx_attr_t *attributes_for(const char *transport)
     return attr;
 }
 
-/* Uses up the attributes. */
-static inline ovs_ctx_t *context_with(ovs_ctx_attr_t *attr)
+/* Creates a context, and destroys the attributes. */
+static inline ovs_ctx_t *context_from(ovs_ctx_attr_t *attr)
 {
     ovs_ctx_t *ctx = ovs_ctx_new(attr);
     CHECK(ctx != NULL);
@@ -66,17 +68,17 @@ static inline ovs_ctx_t *context_with(ovs_ctx_attr_t *attr)
 
 static inline ovs_ctx_t *context(void)
 {
-    return context_with(attributes_for(arguments[1]));
+    return context_from(attributes_for(arguments[1]));
 }
 
-static inline ovs_ctx_t *opened(const char *name, int mode)
+static inline ovs_ctx_t *open_volume(const char *name, int mode)
 {
     ovs_ctx_t *ctx = context();
     OK(ovs_ctx_init(ctx, name, mode));
     return ctx;
 }
 
-static inline ovs_ctx_t *created(const char *name, uint64_t size)
+static inline ovs_ctx_t *create_and_open(const char *name, uint64_t size)
 {
     ovs_ctx_t *ctx = context();
     OK(ovs_create_volume(ctx, name, size));
@@ -96,14 +98,14 @@ static inline void put(ovs_ctx_t *ctx, off_t offset, const char *text)
     CHECK(ovs_write(ctx, text, strlen(text), offset) == (ssize_t)strlen(text));
 }
 
-static inline bool holds(ovs_ctx_t *ctx, off_t offset, const char *text)
+static inline bool reads_back(ovs_ctx_t *ctx, off_t offset, const char *text)
 {
     char found[64] = "";
     return ovs_read(ctx, found, strlen(text), offset) >= 0 && strcmp(found, text) == 0;
 }
 
 /* Waits for a request and finishes it. Returns its result, or its errno negated. */
-static inline ssize_t outcome(ovs_ctx_t *ctx, struct ovs_aiocb *request)
+static inline ssize_t wait_result(ovs_ctx_t *ctx, struct ovs_aiocb *request)
 {
     OK(ovs_aio_suspend(ctx, request, NULL));
     int error = ovs_aio_error(ctx, request);
@@ -114,7 +116,7 @@ static inline ssize_t outcome(ovs_ctx_t *ctx, struct ovs_aiocb *request)
 }
 
 /* A callback that counts its calls in an atomic_int, if it has one. */
-static inline void count(ovs_completion_t *completion, void *calls)
+static inline void count_calls(ovs_completion_t *completion, void *calls)
 {
     CHECK(completion != NULL);
     if (calls != NULL)

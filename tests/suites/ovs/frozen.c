@@ -1,15 +1,16 @@
-/* A server that shares the program's memory, stands still beyond the time-out, and then goes on. */
+/* A server that shares the program's memory is stopped for longer than the time-out, and is then
+ * resumed. */
 #include "check.h"
 
-enum { WRITTEN, READ, BYSTANDER = READ + 3, BLOCKS };
+enum { WRITTEN, READ, UNUSED = READ + 3, BLOCKS };
 
 static bool is_all(const char *bytes, size_t len, char byte)
 {
     return bytes[0] == byte && memcmp(bytes, bytes + 1, len - 1) == 0;
 }
 
-/* On a busy machine even a running server may miss so short a time-out. */
-static ovs_ctx_t *prepared(char (**shared)[BLOCK])
+/* Retries, because on a busy machine even a running server may miss the short time-out. */
+static ovs_ctx_t *open_with_shared_buffer(char (**shared)[BLOCK])
 {
     for (;; usleep(10000)) {
         ovs_ctx_t *ctx = context();
@@ -23,8 +24,8 @@ static ovs_ctx_t *prepared(char (**shared)[BLOCK])
     }
 }
 
-/* The first byte of the volume. */
-static char stored(void)
+/* Reads the first byte of the volume in a new context, retrying until that works. */
+static char first_stored_byte(void)
 {
     char byte = 0;
     for (; byte == 0; usleep(10000)) {
@@ -38,29 +39,29 @@ static char stored(void)
 
 int main(int argc, char **argv)
 {
-    begin(argc, argv);
+    init_test(argc, argv);
     char (*shared)[BLOCK], own[BLOCK];
-    ovs_ctx_t *ctx = prepared(&shared);
+    ovs_ctx_t *ctx = open_with_shared_buffer(&shared);
     memset(shared, 'w', BLOCKS * BLOCK);
 
-    ASK("stop");
-    /* The first straddles pages, and the second goes through a buffer of the library's. */
+    COMMAND("stop");
+    /* The first read straddles pages, and the second goes through the library's bounce buffer. */
     struct ovs_aiocb direct = {shared[READ] + BLOCK / 2, BLOCK, 2 * BLOCK, NULL};
     struct ovs_aiocb copied = {own, BLOCK, BLOCK, NULL};
     OK(ovs_aio_read(ctx, &direct));
     OK(ovs_aio_read(ctx, &copied));
     FAILS(ovs_write(ctx, shared[WRITTEN], BLOCK, 0), EIO);
-    CHECK(outcome(ctx, &direct) == -EIO && outcome(ctx, &copied) == -EIO);
+    CHECK(wait_result(ctx, &direct) == -EIO && wait_result(ctx, &copied) == -EIO);
     FAILS(ovs_flush(ctx), EIO);
-    CHECK(is_all(shared[BYSTANDER], BLOCK, 'w'));
+    CHECK(is_all(shared[UNUSED], BLOCK, 'w'));
 
-    char before[BYSTANDER - READ][BLOCK], *fresh = ovs_buffer_data(ovs_allocate(ctx, BLOCK));
+    char before[UNUSED - READ][BLOCK], *fresh = ovs_buffer_data(ovs_allocate(ctx, BLOCK));
     memcpy(before, shared[READ], sizeof before);
     memset(shared[WRITTEN], 'n', BLOCK);
-    ASK("resume");
-    /* Another writer gets the volume only when the old requests have ended. */
-    ASK("hold v");
-    CHECK(stored() != 'n');
+    COMMAND("resume");
+    /* Another writer can open the volume only after the old requests have finished. */
+    COMMAND("hold v");
+    CHECK(first_stored_byte() != 'n');
     CHECK(memcmp(before, shared[READ], sizeof before) == 0 && is_all(fresh, BLOCK, 0));
     FAILS(ovs_read(ctx, own, BLOCK, 0), EIO);
     OK(ovs_ctx_destroy(ctx));

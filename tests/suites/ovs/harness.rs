@@ -1,4 +1,5 @@
-//! The pool and the server that a C program finds, and what it may ask to have done to them.
+//! Sets up the pool and the server for a C test program, and executes the program's commands, such
+//! as stopping or killing the server.
 
 use std::io::{BufRead, BufReader};
 use std::net::{Ipv4Addr, SocketAddrV4};
@@ -22,11 +23,11 @@ pub(crate) enum Transport {
     Pool,
     /// "pool" on a device that can be stopped and killed.
     PoolOnNbd,
-    /// What "shm" does, but through "pool", whose URI can have a short time-out.
-    ImpatientShm,
+    /// The same path as "shm", but selected through "pool", whose URI can set a short time-out.
+    ShmShortTimeout,
 }
 
-pub(crate) struct Host {
+pub(crate) struct Harness {
     server: Option<Process>,
     /// A volume that this process has open for writing.
     held: Option<Device>,
@@ -39,15 +40,16 @@ pub(crate) struct Host {
     directory: TempDir,
 }
 
-/// A loopback address of one test's own, so that its port stays free while the server is down.
+/// A loopback address that no other test uses, so that its port stays free while the server is
+/// down.
 fn own_address() -> Ipv4Addr {
     static TAKEN: AtomicU8 = AtomicU8::new(0);
     let [_, _, high, low] = std::process::id().to_be_bytes();
     Ipv4Addr::new(127, 1 + TAKEN.fetch_add(1, Relaxed), high, low)
 }
 
-impl Host {
-    /// An empty pool. Its server starts with the program.
+impl Harness {
+    /// Creates an empty pool. Its server is started when a program is run.
     pub(crate) fn new(transport: Transport) -> Self {
         let file = NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         file.as_file().set_len(POOL_BYTES).unwrap();
@@ -64,17 +66,18 @@ impl Host {
         }
     }
 
-    /// The pool then takes only whole blocks, and the library must do the aligning.
+    /// Opens the pool with `O_DIRECT`. It then accepts only aligned I/O, so the library must do the
+    /// aligning.
     pub(crate) fn direct(self) -> Self {
         Self { device: format!("file:{}?direct=on", self.device), ..self }
     }
 
-    /// Runs `program` to its end, and does what it asks.
+    /// Runs `program` to completion, and executes its commands.
     pub(crate) fn run(&mut self, mut program: Command) {
-        converse(self.prepare(&mut program), |question| self.answer(question));
+        converse(self.prepare(&mut program), |request| self.handle_request(request));
     }
 
-    /// Starts the server, and tells `program` the way.
+    /// Starts the server, and gives `program` the arguments and environment that lead to it.
     pub(crate) fn prepare<'a>(&mut self, program: &'a mut Command) -> &'a mut Command {
         if self.transport != Transport::Pool && self.server.is_none() {
             self.start();
@@ -83,9 +86,9 @@ impl Host {
             Transport::Shm => ("shm", self.address.ip().to_string()),
             Transport::Tcp => ("tcp", self.address.ip().to_string()),
             Transport::Pool | Transport::PoolOnNbd => ("pool", self.pool_uri()),
-            Transport::ImpatientShm => ("pool", self.pool_uri() + "?timeout=1s"),
+            Transport::ShmShortTimeout => ("pool", self.pool_uri() + "?timeout=1s"),
         };
-        // The default port is asked for as 0.
+        // Port 0 selects the default port.
         let port = Some(self.address.port()).filter(|port| *port != blkring::server::DEFAULT_PORT);
         program.args([transport, &host, &port.unwrap_or(0).to_string()]);
         program.env("BLKRING_SOCKET", self.socket()).current_dir(self.directory.path())
@@ -97,7 +100,7 @@ impl Host {
 
     fn pool_uri(&self) -> String {
         match self.transport {
-            Transport::Shm | Transport::ImpatientShm | Transport::Tcp => {
+            Transport::Shm | Transport::ShmShortTimeout | Transport::Tcp => {
                 format!("server:{}", self.socket().display())
             }
             Transport::Pool => self.device.clone(),
@@ -117,10 +120,10 @@ impl Host {
         self.server = Some(server);
     }
 
-    fn answer(&mut self, question: &str) {
+    fn handle_request(&mut self, request: &str) {
         let pool = || volume::open(self.pool_uri()).unwrap();
         let server = || Pid::from_child(&self.server.as_ref().unwrap().0);
-        match question.split(' ').collect::<Vec<_>>()[..] {
+        match request.split(' ').collect::<Vec<_>>()[..] {
             ["start"] => self.start(),
             ["stop"] => freeze(server()),
             ["resume"] => kill_process(server(), Signal::CONT).unwrap(),
@@ -129,7 +132,7 @@ impl Host {
             ["hold", name] => self.held = Some(pool().open(name, None, Access::ReadWrite).unwrap()),
             ["release"] => self.held = None,
             ["clone", name, snapshot, new] => pool().create_clone(name, snapshot, new).unwrap(),
-            _ => panic!("the program asks for {question:?}"),
+            _ => panic!("unknown request from the program: {request:?}"),
         }
     }
 }

@@ -9,10 +9,11 @@ static char model[SIZE], plain[SIZE + BLOCK] __attribute__((aligned(BLOCK)));
 
 static void access_modes(void)
 {
-    ovs_ctx_t *closed = context(), *reader = opened("v", O_RDONLY), *writer = opened("v", O_WRONLY);
+    ovs_ctx_t *closed = context();
+    ovs_ctx_t *reader = open_volume("v", O_RDONLY), *writer = open_volume("v", O_WRONLY);
     ovs_ctx_t *unreadable[] = {NULL, closed, writer}, *unwritable[] = {NULL, closed, reader};
     struct ovs_aiocb request = {.aio_buf = plain, .aio_nbytes = 1};
-    ovs_completion_t *completion = ovs_aio_create_completion(count, NULL);
+    ovs_completion_t *completion = ovs_aio_create_completion(count_calls, NULL);
     for (int i = 0; i < 3; i++) {
         FAILS(ovs_read(unreadable[i], plain, 1, 0), EBADF);
         FAILS(ovs_aio_read(unreadable[i], &request), EBADF);
@@ -26,11 +27,11 @@ static void access_modes(void)
     OK(ovs_aio_release_completion(completion));
     put(writer, 5, "a part of a block");
     OK(ovs_flush(writer));
-    CHECK(holds(reader, 5, "a part of a block"));
+    CHECK(reads_back(reader, 5, "a part of a block"));
     OK(ovs_ctx_destroy(closed) || ovs_ctx_destroy(reader) || ovs_ctx_destroy(writer));
 }
 
-static void ends(ovs_ctx_t *ctx)
+static void io_at_the_end(ovs_ctx_t *ctx)
 {
     put(ctx, SIZE - 3, "end");
     FAILS(ovs_write(ctx, "over", 4, SIZE - 3), EFBIG);
@@ -51,14 +52,14 @@ static void ends(ovs_ctx_t *ctx)
 
 static void buffers(ovs_ctx_t *ctx)
 {
-    GIVES(ovs_allocate(NULL, 1), NULL, EINVAL);
-    GIVES(ovs_allocate(ctx, SIZE_MAX), NULL, ENOMEM);
-    GIVES(ovs_buffer_data(NULL), NULL, EINVAL);
-    GIVES(ovs_buffer_size(NULL), (size_t)-1, EINVAL);
+    RETURNS(ovs_allocate(NULL, 1), NULL, EINVAL);
+    RETURNS(ovs_allocate(ctx, SIZE_MAX), NULL, ENOMEM);
+    RETURNS(ovs_buffer_data(NULL), NULL, EINVAL);
+    RETURNS(ovs_buffer_size(NULL), (size_t)-1, EINVAL);
     FAILS(ovs_deallocate(ctx, NULL), EFAULT);
     FAILS(ovs_deallocate(ctx, (ovs_buffer_t *)plain), EFAULT);
 
-    /* There are more of them than a server takes memory regions. */
+    /* More buffers than the server accepts memory regions. */
     ovs_buffer_t *many[300];
     for (size_t i = 0; i < 300; i++) {
         many[i] = ovs_allocate(ctx, BLOCK + i * i);
@@ -72,23 +73,23 @@ static void buffers(ovs_ctx_t *ctx)
     FAILS(ovs_deallocate(NULL, many[0]), EINVAL);
     for (int i = 0; i < 300; i++) {
         char *data = ovs_buffer_data(many[i]);
-        CHECK(atoi(data) == i && holds(ctx, i * BLOCK, data));
+        CHECK(atoi(data) == i && reads_back(ctx, i * BLOCK, data));
         OK(ovs_deallocate(ctx, many[i]));
     }
     FAILS(ovs_deallocate(ctx, many[0]), EFAULT);
-    /* The context frees what is left. */
+    /* Destroying a context frees its remaining buffers. */
     OK(ovs_buffer_size(ovs_allocate(other, 0)));
     OK(ovs_ctx_destroy(other));
 }
 
-/* Shared memory takes a descriptor, and a part of a block takes shared memory. */
+/* Shared memory needs a file descriptor, and a partial block needs a shared bounce buffer. */
 static void no_memory(void)
 {
-    ovs_ctx_t *ctx = opened("v", O_RDWR);
+    ovs_ctx_t *ctx = open_volume("v", O_RDWR);
     struct rlimit limit;
     OK(getrlimit(RLIMIT_NOFILE, &limit));
     OK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){3, limit.rlim_max}));
-    GIVES(ovs_allocate(ctx, 1), NULL, ENOMEM);
+    RETURNS(ovs_allocate(ctx, 1), NULL, ENOMEM);
     FAILS(ovs_read(ctx, plain, 1, 0), ENOBUFS);
     OK(setrlimit(RLIMIT_NOFILE, &limit));
     CHECK(ovs_read(ctx, plain, 1, 0) == 1);
@@ -136,19 +137,19 @@ static void threads_share_a_block(ovs_ctx_t *ctx)
         OK(pthread_create(&threads[i], NULL, write_own_bytes, ctx));
     for (int i = 0; i < THREADS; i++)
         OK(pthread_join(threads[i], NULL));
-    CHECK(holds(ctx, 0, "abcdabcdabcdabcdabcdabcdabcdabcd"));
+    CHECK(reads_back(ctx, 0, "abcdabcdabcdabcdabcdabcdabcdabcd"));
 }
 
 static void a_full_pool(void)
 {
-    ovs_ctx_t *ctx = created("large", 1 << 30);
+    ovs_ctx_t *ctx = create_and_open("large", 1 << 30);
     off_t offset = 0;
     while (ovs_write(ctx, plain, MIB, offset) == MIB)
         offset += MIB;
     CHECK(errno == ENOSPC && offset != 0);
     struct ovs_aiocb request = {.aio_buf = plain, .aio_nbytes = MIB, .aio_offset = offset};
     OK(ovs_aio_write(ctx, &request));
-    CHECK(outcome(ctx, &request) == -ENOSPC);
+    CHECK(wait_result(ctx, &request) == -ENOSPC);
 
     char name[32] = "";
     for (int i = 0; sprintf(name, "%d", i), ovs_create_volume(ctx, name, MIB) == 0; i++)
@@ -161,10 +162,10 @@ static void a_full_pool(void)
 
 int main(int argc, char **argv)
 {
-    begin(argc, argv);
-    ovs_ctx_t *ctx = created("v", SIZE);
+    init_test(argc, argv);
+    ovs_ctx_t *ctx = create_and_open("v", SIZE);
     access_modes();
-    ends(ctx);
+    io_at_the_end(ctx);
     buffers(ctx);
     no_memory();
     any_alignment(ctx);

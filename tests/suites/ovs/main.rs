@@ -1,6 +1,6 @@
 //! libovsvolumedriver.so.1, through C programs that are built against the installed library.
 
-mod host;
+mod harness;
 mod sharing;
 
 use std::collections::BTreeSet;
@@ -10,7 +10,7 @@ use std::process::Command;
 
 use blkring_tests::c_library::{Prefix, output_of, under_valgrind};
 use blkring_tests::nbd::Certificates;
-use host::{Host, Transport};
+use harness::{Harness, Transport};
 
 const PACKAGE: &str = "ovsvolumedriver";
 const EXAMPLE: &str = "../platform-linux/capi/ovs/examples/hello.c";
@@ -21,75 +21,77 @@ fn build(prefix: &Prefix, name: &str) -> PathBuf {
     prefix.compile(&format!("suites/ovs/{name}.c"), PACKAGE)
 }
 
-/// `stalling` is the same transport with a server that can be stopped.
-fn the_manual_holds(transport: Transport, stalling: Transport) {
+/// Runs the C tests on `transport`. `stalling` is the same transport with a server that can be
+/// stopped.
+fn check_documented_behaviour(transport: Transport, stalling: Transport) {
     let prefix = Prefix::install("ovs");
     let [volumes, snapshots, io, aio] = COMMON.map(|name| build(&prefix, name));
     for program in [&volumes, &snapshots, &aio] {
-        Host::new(transport).run(under_valgrind(program));
+        Harness::new(transport).run(under_valgrind(program));
     }
-    Host::new(transport).direct().run(under_valgrind(&io));
-    Host::new(stalling).run(under_valgrind(&build(&prefix, "stalls")));
+    Harness::new(transport).direct().run(under_valgrind(&io));
+    Harness::new(stalling).run(under_valgrind(&build(&prefix, "stalls")));
     // valgrind runs one thread at a time, and would take long over the backlog.
-    Host::new(transport).direct().run(Command::new(aio));
-    Host::new(stalling).run(Command::new(build(&prefix, "backlog")));
+    Harness::new(transport).direct().run(Command::new(aio));
+    Harness::new(stalling).run(Command::new(build(&prefix, "backlog")));
 }
 
 #[test]
 #[ignore = "needs a C compiler and valgrind; run tests/run"]
-fn the_manual_holds_on_shm() {
-    the_manual_holds(Transport::Shm, Transport::Shm);
+fn documented_behaviour_on_shm() {
+    check_documented_behaviour(Transport::Shm, Transport::Shm);
 }
 
 #[test]
 #[ignore = "needs a C compiler and valgrind; run tests/run"]
-fn the_manual_holds_on_tcp() {
-    the_manual_holds(Transport::Tcp, Transport::Tcp);
+fn documented_behaviour_on_tcp() {
+    check_documented_behaviour(Transport::Tcp, Transport::Tcp);
 }
 
 #[test]
 #[ignore = "needs a C compiler and valgrind; run tests/run"]
-fn the_manual_holds_on_a_pool() {
-    the_manual_holds(Transport::Pool, Transport::PoolOnNbd);
+fn documented_behaviour_on_a_pool() {
+    check_documented_behaviour(Transport::Pool, Transport::PoolOnNbd);
 }
 
 #[test]
 #[ignore = "needs a C compiler; run tests/run"]
 fn a_hundred_kills_lose_nothing_and_with_ha_fail_nothing() {
     let prefix = Prefix::install("ovs");
-    Host::new(Transport::Tcp).run(Command::new(build(&prefix, "kills")));
+    Harness::new(Transport::Tcp).run(Command::new(build(&prefix, "kills")));
 }
 
 #[test]
 #[ignore = "needs a C compiler; run tests/run"]
-fn a_frozen_server_fails_requests_and_loses_its_hold_on_their_memory() {
+fn a_frozen_server_fails_requests_and_cannot_change_their_memory_later() {
     let prefix = Prefix::install("ovs");
-    Host::new(Transport::ImpatientShm).run(Command::new(build(&prefix, "frozen")));
+    Harness::new(Transport::ShmShortTimeout).run(Command::new(build(&prefix, "frozen")));
 }
 
 #[test]
 #[ignore = "needs a C compiler; run tests/run"]
 fn a_static_program_finds_the_default_port() {
-    let (prefix, mut host) = (Prefix::install("ovs"), Host::new(Transport::Tcp));
-    host.address.set_port(21321);
+    let (prefix, mut harness) = (Prefix::install("ovs"), Harness::new(Transport::Tcp));
+    harness.address.set_port(21321);
     let mut hello = Command::new(prefix.compile_static(EXAMPLE, PACKAGE));
-    assert_eq!(output_of(host.prepare(&mut hello)), "hello\n");
+    assert_eq!(output_of(harness.prepare(&mut hello)), "hello\n");
 }
 
 #[test]
 #[ignore = "needs a C compiler and certtool; run tests/run"]
 fn tcp_uses_tls_when_it_has_certificates() {
     let (prefix, certificates) = (Prefix::install("ovs"), Certificates::generate());
-    let (hello, mut host) = (prefix.compile(EXAMPLE, PACKAGE), Host::new(Transport::Tcp));
-    host.address.set_ip(Ipv4Addr::LOCALHOST);
-    host.server_options.push(format!("--tls-certificates={}", certificates.path().display()));
+    let (hello, mut harness) = (prefix.compile(EXAMPLE, PACKAGE), Harness::new(Transport::Tcp));
+    harness.address.set_ip(Ipv4Addr::LOCALHOST);
+    harness.server_options.push(format!("--tls-certificates={}", certificates.path().display()));
 
-    let refused = host.prepare(Command::new(&hello).env("BLKRING_LOG", "warn")).output().unwrap();
-    let complaint = String::from_utf8_lossy(&refused.stderr);
-    assert!(complaint.contains("requires TLS") && complaint.contains("denied"), "{complaint}");
+    let refused =
+        harness.prepare(Command::new(&hello).env("BLKRING_LOG", "warn")).output().unwrap();
+    let stderr = String::from_utf8_lossy(&refused.stderr);
+    assert!(stderr.contains("requires TLS") && stderr.contains("denied"), "{stderr}");
     let mut program = Command::new(hello);
     program.env("BLKRING_TLS_CERTIFICATES", certificates.path());
-    assert_eq!(output_of(host.prepare(&mut program)), "hello\n");
+    assert_eq!(output_of(harness.prepare(&mut program)), "hello\n");
 }
 
 #[test]

@@ -1,4 +1,6 @@
-//! On "shm", the server's device is given the very pages that `ovs_allocate` returned.
+//! On "shm", the server's device is given the same pages that `ovs_allocate` returned.
+
+#![allow(unsafe_code, reason = "a test driver implements `Driver`")]
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -16,15 +18,15 @@ use crate::*;
 const TRANSFER_BYTES: usize = 3 * 4096;
 const DISK_BYTES: usize = 8 << 20;
 
-/// A disk that notes the address of the last such transfer.
+/// A disk that records the buffer address of the last transfer of that length.
 #[derive(Clone)]
-struct Spy {
+struct AddressRecorder {
     disk: RamDisk<Arc<[AtomicUsize]>>,
     seen: Arc<AtomicUsize>,
 }
 
-// SAFETY: it follows no address, and leaves each job to the disk.
-unsafe impl Driver for Spy {
+// SAFETY: it never dereferences a job's memory, and passes every job unchanged to the disk.
+unsafe impl Driver for AddressRecorder {
     fn limits(&self) -> Limits {
         self.disk.limits()
     }
@@ -65,9 +67,9 @@ fn hex(text: &str) -> usize {
 fn allocated_buffers_reach_the_device_without_a_copy() {
     let prefix = Prefix::install("ovs");
     let words = (0..DISK_BYTES / size_of::<usize>()).map(|_| AtomicUsize::new(0));
-    let spy = Spy { disk: RamDisk::new(words.collect()), seen: Arc::default() };
-    let seen = spy.seen.clone();
-    let disk = Device::from_driver(move || spy.clone()).unwrap();
+    let recorder = AddressRecorder { disk: RamDisk::new(words.collect()), seen: Arc::default() };
+    let seen = recorder.seen.clone();
+    let disk = Device::from_driver(move || recorder.clone()).unwrap();
     volume::format_device(&disk, FormatOptions::default()).unwrap();
     let (pool, mut config) = (volume::open_device(disk).unwrap(), Config::default());
     pool.create("v", 1 << 20).unwrap();
@@ -77,13 +79,13 @@ fn allocated_buffers_reach_the_device_without_a_copy() {
     let mut program = Command::new(build(&prefix, "sharing"));
     program.args(["shm", "", "0"]).env("BLKRING_SOCKET", server.socket().unwrap());
     let mut answers = 0;
-    converse(&mut program, |question| {
-        let [expectation, process, address] = question.split(' ').collect::<Vec<_>>()[..] else {
-            panic!("the program asks for {question:?}");
+    converse(&mut program, |request| {
+        let [expectation, process, address] = request.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("unknown request from the program: {request:?}");
         };
         let ours = backing("self", seen.swap(0, Relaxed));
         assert!(ours.is_some(), "the server used memory of its own");
-        assert_eq!(ours == backing(process, hex(address)), expectation == "shared", "{question}");
+        assert_eq!(ours == backing(process, hex(address)), expectation == "shared", "{request}");
         answers += 1;
     });
     assert_eq!(answers, 12);

@@ -1,4 +1,4 @@
-/* A server that stands still, and then dies. For "pool", it serves the device under the pool. */
+/* A server that is stopped, and later killed. For "pool", it serves the pool's backing device. */
 #include "check.h"
 #include <signal.h>
 
@@ -9,8 +9,10 @@ static ovs_ctx_t *ctx;
 static char data[BLOCK] __attribute__((aligned(BLOCK))), text[BLOCK] = "cancelled";
 static struct ovs_aiocb requests[256];
 
-/* Submits a request that stays in flight. Only a cancel can tell whether it has been sent. */
-static void send(int (*submit)(ovs_ctx_t *, struct ovs_aiocb *), struct ovs_aiocb *request)
+/* Submits a request that stays in flight. Only a failed cancellation shows that it has been
+ * sent. */
+static void submit_until_sent(int (*submit)(ovs_ctx_t *, struct ovs_aiocb *),
+                              struct ovs_aiocb *request)
 {
     for (int pause = 1000;; pause *= 2) {
         OK(submit(ctx, request));
@@ -18,7 +20,8 @@ static void send(int (*submit)(ovs_ctx_t *, struct ovs_aiocb *), struct ovs_aioc
         int answer = ovs_aio_cancel(ctx, request);
         if (answer == AIO_NOTCANCELED)
             return;
-        CHECK(answer == AIO_CANCELED && outcome(ctx, request) == -ECANCELED && pause < 30000000);
+        CHECK(answer == AIO_CANCELED && wait_result(ctx, request) == -ECANCELED);
+        CHECK(pause < 30000000);
     }
 }
 
@@ -27,62 +30,62 @@ static void ignore(int signal)
     (void)signal;
 }
 
-static void waits_end(struct ovs_aiocb *request)
+static void waits_time_out_or_are_interrupted(struct ovs_aiocb *request)
 {
     CHECK(ovs_aio_error(ctx, request) == EINPROGRESS);
     FAILS(ovs_aio_return(ctx, request), EINPROGRESS);
     FAILS(ovs_aio_finish(ctx, request), EINVAL);
     FAILS(ovs_aio_suspend(ctx, request, &(struct timespec){0}), EAGAIN);
-    FAILS(ovs_aio_suspend(ctx, request, MOMENT), EAGAIN);
+    FAILS(ovs_aio_suspend(ctx, request, SHORT_TIMEOUT), EAGAIN);
     FAILS(ovs_aio_suspend(ctx, request, &(struct timespec){.tv_sec = time(NULL)}), EAGAIN);
 
     timer_t timer;
     signal(SIGUSR1, ignore);
     struct sigevent event = {.sigev_notify = SIGEV_SIGNAL, .sigev_signo = SIGUSR1};
     OK(timer_create(CLOCK_MONOTONIC, &event, &timer));
-    OK(timer_settime(timer, 0, &(struct itimerspec){*MOMENT, *MOMENT}, NULL));
+    OK(timer_settime(timer, 0, &(struct itimerspec){*SHORT_TIMEOUT, *SHORT_TIMEOUT}, NULL));
     FAILS(ovs_aio_suspend(ctx, request, NULL), EINTR);
     OK(timer_delete(timer));
     signal(SIGUSR1, SIG_IGN);
 }
 
-static void what_exceeds_the_depth_can_be_cancelled(void)
+static void requests_beyond_the_depth_can_be_cancelled(void)
 {
-    ASK("stop");
+    COMMAND("stop");
     for (int i = 0; i < DEPTH; i++) {
         requests[i] = (struct ovs_aiocb){.aio_buf = data, .aio_nbytes = BLOCK, .aio_offset = i * BLOCK};
         if (i < DEPTH - 1)
             OK(ovs_aio_write(ctx, &requests[i]));
     }
-    send(ovs_aio_write, &requests[DEPTH - 1]);
+    submit_until_sent(ovs_aio_write, &requests[DEPTH - 1]);
 
     atomic_int calls = 0;
-    ovs_completion_t *completion = ovs_aio_create_completion(count, &calls);
+    ovs_completion_t *completion = ovs_aio_create_completion(count_calls, &calls);
     struct ovs_aiocb one = {.aio_buf = text, .aio_nbytes = BLOCK, .aio_offset = MIB}, two = one;
     OK(ovs_aio_writecb(ctx, &one, completion));
     OK(ovs_aio_write(ctx, &two));
-    waits_end(&requests[0]);
-    FAILS(ovs_aio_wait_completion(completion, MOMENT), EINTR);
+    waits_time_out_or_are_interrupted(&requests[0]);
+    FAILS(ovs_aio_wait_completion(completion, SHORT_TIMEOUT), EINTR);
     CHECK(ovs_aio_cancel(ctx, &one) == AIO_CANCELED && ovs_aio_error(ctx, &two) == EINPROGRESS);
     OK(ovs_aio_wait_completion(completion, NULL));
     FAILS(ovs_aio_return_completion(completion), ECANCELED);
-    CHECK(calls == 1 && outcome(ctx, &one) == -ECANCELED);
-    CHECK(ovs_aio_cancel(ctx, NULL) == AIO_NOTCANCELED && outcome(ctx, &two) == -ECANCELED);
+    CHECK(calls == 1 && wait_result(ctx, &one) == -ECANCELED);
+    CHECK(ovs_aio_cancel(ctx, NULL) == AIO_NOTCANCELED && wait_result(ctx, &two) == -ECANCELED);
     OK(ovs_aio_release_completion(completion));
 
-    ASK("resume");
+    COMMAND("resume");
     for (int i = 0; i < DEPTH; i++)
-        CHECK(outcome(ctx, &requests[i]) == BLOCK);
-    CHECK(holds(ctx, MIB, "untouched"));
+        CHECK(wait_result(ctx, &requests[i]) == BLOCK);
+    CHECK(reads_back(ctx, MIB, "untouched"));
 }
 
 static void a_snapshot_that_times_out_is_not_kept(void)
 {
-    ASK("stop");
+    COMMAND("stop");
     FAILS(ovs_snapshot_create(ctx, "v", "late", 1), ETIMEDOUT);
     FAILS(ovs_snapshot_create(ctx, "v", "next", 0), EBUSY);
     OK(ovs_snapshot_is_synced(ctx, "v", "late"));
-    ASK("resume");
+    COMMAND("resume");
     while (ovs_snapshot_is_synced(ctx, "v", "late") == 0)
         usleep(10000);
     FAILS(ovs_snapshot_is_synced(ctx, "v", "late"), ENOENT);
@@ -92,12 +95,12 @@ static void a_snapshot_that_times_out_is_not_kept(void)
 static void everything_fails_once_the_server_is_dead(void)
 {
     OK(ovs_create_volume(ctx, "other", MIB));
-    ASK("stop");
-    send(ovs_aio_read, &requests[0]);
-    ovs_completion_t *flushed = ovs_aio_create_completion(count, NULL);
+    COMMAND("stop");
+    submit_until_sent(ovs_aio_read, &requests[0]);
+    ovs_completion_t *flushed = ovs_aio_create_completion(count_calls, NULL);
     OK(ovs_aio_flushcb(ctx, flushed));
-    ASK("kill");
-    CHECK(outcome(ctx, &requests[0]) == -EIO);
+    COMMAND("kill");
+    CHECK(wait_result(ctx, &requests[0]) == -EIO);
     OK(ovs_aio_wait_completion(flushed, NULL));
     FAILS(ovs_aio_return_completion(flushed), EIO);
     OK(ovs_aio_release_completion(flushed));
@@ -106,7 +109,7 @@ static void everything_fails_once_the_server_is_dead(void)
     FAILS(ovs_write(ctx, data, BLOCK, 0), EIO);
     FAILS(ovs_flush(ctx), EIO);
     FAILS(ovs_truncate(ctx, 8 * MIB), EIO);
-    /* An open pool of the process's own answers this from memory. */
+    /* A pool that the process owns answers this from memory. */
     if (!is_transport("pool"))
         FAILS(ovs_stat(ctx, &(struct stat){0}), EIO);
     OK(ovs_ctx_destroy(ctx));
@@ -123,17 +126,17 @@ static void everything_fails_once_the_server_is_dead(void)
     FAILS(ovs_snapshot_is_synced(ctx, "v", "next"), EIO);
     FAILS(ovs_snapshot_list(ctx, "v", NULL, &(int){0}), EIO);
 
-    ASK("start");
+    COMMAND("start");
     OK(ovs_ctx_init(ctx, "v", O_RDWR));
-    CHECK(holds(ctx, MIB, "untouched"));
+    CHECK(reads_back(ctx, MIB, "untouched"));
 }
 
 int main(int argc, char **argv)
 {
-    begin(argc, argv);
+    init_test(argc, argv);
     ovs_ctx_attr_t *attr = attributes_for(argv[1]);
     OK(ovs_ctx_attr_set_network_qdepth(attr, NETWORK_DEPTH));
-    ctx = context_with(attr);
+    ctx = context_from(attr);
     OK(ovs_create_volume(ctx, "v", 4 * MIB));
     OK(ovs_ctx_init(ctx, "v", O_RDWR));
     for (off_t offset = 0; offset < MIB; offset += 16 * BLOCK)
@@ -141,7 +144,7 @@ int main(int argc, char **argv)
     put(ctx, MIB, "untouched");
     OK(ovs_flush(ctx));
 
-    what_exceeds_the_depth_can_be_cancelled();
+    requests_beyond_the_depth_can_be_cancelled();
     a_snapshot_that_times_out_is_not_kept();
     everything_fails_once_the_server_is_dead();
     OK(ovs_ctx_destroy(ctx));

@@ -20,19 +20,20 @@ static void attributes(void)
     OK(ovs_ctx_attr_set_network_qdepth(attr, UINT64_MAX));
     OK(ovs_ctx_attr_enable_ha(attr));
 
-    /* No failure has changed the attributes, and no later change reaches a context. */
+    /* The failed calls have not changed the attributes, and later changes do not affect a
+     * context. */
     ovs_ctx_t *ctx = ovs_ctx_new(attr);
     OK(ovs_ctx_attr_set_transport(attr, "pool", "missing", 0));
-    ovs_ctx_t *lost = context_with(attr);
+    ovs_ctx_t *unreachable_ctx = context_from(attr);
     OK(ovs_create_volume(ctx, "v", MIB));
     OK(ovs_ctx_init(ctx, "v", O_RDWR));
     put(ctx, 0, "kept");
-    FAILS(ovs_ctx_init(lost, "v", O_RDWR), EIO);
-    OK(ovs_ctx_destroy(lost));
+    FAILS(ovs_ctx_init(unreachable_ctx, "v", O_RDWR), EIO);
+    OK(ovs_ctx_destroy(unreachable_ctx));
     OK(ovs_ctx_destroy(ctx));
 
     if (is_transport("shm")) {
-        ovs_ctx_t *defaults[] = {context_with(ovs_ctx_attr_new()), context_with(attributes_for(NULL))};
+        ovs_ctx_t *defaults[] = {context_from(ovs_ctx_attr_new()), context_from(attributes_for(NULL))};
         for (int i = 0; i < 2; i++) {
             FAILS(ovs_create_volume(defaults[i], "v", MIB), EEXIST);
             OK(ovs_ctx_destroy(defaults[i]));
@@ -42,24 +43,24 @@ static void attributes(void)
 
 static void contexts(void)
 {
-    GIVES(ovs_ctx_new(NULL), NULL, EINVAL);
+    RETURNS(ovs_ctx_new(NULL), NULL, EINVAL);
     FAILS(ovs_ctx_destroy(NULL), EINVAL);
     FAILS(ovs_ctx_init(NULL, "v", O_RDWR), EINVAL);
 
-    ASK("hold v");
+    COMMAND("hold v");
     ovs_ctx_t *ctx = context();
     FAILS(ovs_ctx_init(ctx, "v", O_RDWR), EBUSY);
     FAILS(ovs_ctx_init(ctx, "v", O_WRONLY), EBUSY);
     if (!is_transport("pool"))
-        OK(ovs_ctx_destroy(opened("v", O_RDONLY)));
-    ASK("release");
+        OK(ovs_ctx_destroy(open_volume("v", O_RDONLY)));
+    COMMAND("release");
 
     FAILS(ovs_ctx_init(ctx, NULL, O_RDWR), EINVAL);
     FAILS(ovs_ctx_init(ctx, "v", O_WRONLY | O_RDWR), EINVAL);
     FAILS(ovs_ctx_init(ctx, "missing", O_RDWR), EACCES);
     OK(ovs_ctx_init(ctx, "v", O_RDWR | O_CLOEXEC));
     FAILS(ovs_ctx_init(ctx, "v", O_RDWR), EINVAL);
-    CHECK(holds(ctx, 0, "kept"));
+    CHECK(reads_back(ctx, 0, "kept"));
     OK(ovs_ctx_destroy(ctx));
 }
 
@@ -69,11 +70,11 @@ static void a_read_only_pool(void)
     snprintf(uri, sizeof uri, "file:%s?read-only=on", arguments[2]);
     ovs_ctx_attr_t *attr = ovs_ctx_attr_new();
     OK(ovs_ctx_attr_set_transport(attr, "pool", uri, 0));
-    ovs_ctx_t *ctx = context_with(attr);
+    ovs_ctx_t *ctx = context_from(attr);
     FAILS(ovs_create_volume(ctx, "w", MIB), EROFS);
     FAILS(ovs_ctx_init(ctx, "v", O_RDWR), EACCES);
     OK(ovs_ctx_init(ctx, "v", O_RDONLY));
-    CHECK(holds(ctx, 0, "kept"));
+    CHECK(reads_back(ctx, 0, "kept"));
     OK(ovs_ctx_destroy(ctx));
 }
 
@@ -104,7 +105,7 @@ static void creating_listing_and_removing(ovs_ctx_t *ctx)
     FAILS(ovs_list_volumes(ctx, names, &size), ERANGE);
     CHECK(ovs_list_volumes(ctx, names, &size) == 6 && memcmp(names, "a b\0v\0", 6) == 0);
 
-    ovs_ctx_t *user = opened("a b", O_RDONLY);
+    ovs_ctx_t *user = open_volume("a b", O_RDONLY);
     CHECK(size_of(user) == 1LL << 50);
     FAILS(ovs_remove_volume(ctx, "a b"), EBUSY);
     OK(ovs_ctx_destroy(user));
@@ -119,7 +120,7 @@ static void creating_listing_and_removing(ovs_ctx_t *ctx)
 static void sizes(ovs_ctx_t *manager)
 {
     struct stat st;
-    ovs_ctx_t *ctx = created("v", MIB), *reader = opened("v", O_RDONLY);
+    ovs_ctx_t *ctx = create_and_open("v", MIB), *reader = open_volume("v", O_RDONLY);
     FAILS(ovs_stat(NULL, &st), EINVAL);
     FAILS(ovs_stat(manager, &st), EINVAL);
     FAILS(ovs_stat(ctx, NULL), EINVAL);
@@ -139,20 +140,20 @@ static void sizes(ovs_ctx_t *manager)
     FAILS(ovs_truncate_volume(manager, "v", MIB / 2), EPERM);
     OK(ovs_truncate(ctx, MIB));
 
-    /* Growth reaches the open contexts, whoever causes it. */
+    /* Open contexts see growth, whichever context causes it. */
     OK(ovs_truncate(ctx, 2 * MIB));
     put(ctx, 2 * MIB - 3, "end");
-    CHECK(holds(reader, 2 * MIB - 3, "end"));
+    CHECK(reads_back(reader, 2 * MIB - 3, "end"));
     OK(ovs_truncate_volume(manager, "v", 3 * MIB));
     put(ctx, 3 * MIB - 3, "END");
-    CHECK(size_of(reader) == 3 * MIB && holds(reader, 3 * MIB - 3, "END"));
+    CHECK(size_of(reader) == 3 * MIB && reads_back(reader, 3 * MIB - 3, "END"));
     OK(ovs_ctx_destroy(reader));
     OK(ovs_ctx_destroy(ctx));
 }
 
 int main(int argc, char **argv)
 {
-    begin(argc, argv);
+    init_test(argc, argv);
     attributes();
     contexts();
     if (is_transport("pool"))

@@ -1,4 +1,4 @@
-//! Devices and URIs that are refused, each with its cause.
+//! Devices and URIs that must be refused, each with an error that names the cause.
 
 use blkring::ErrorKind::{AlreadyExists, InvalidInput, NotFound, ReadOnly, Unsupported};
 use blkring::volume;
@@ -6,7 +6,7 @@ use blkring::volume;
 use crate::*;
 
 #[test]
-fn formatting() {
+fn formatting_refuses_bad_geometry_and_existing_data() {
     let format = |disk: &Device, size_bytes, cluster| {
         volume::format_device(disk, options(size_bytes, cluster))
     };
@@ -41,23 +41,23 @@ fn formatting() {
         let mut forced = options(None, CLUSTER);
         forced.force = true;
         volume::format_device(&disk, forced).unwrap();
-        assert_sound(&disk);
+        assert_consistent(&disk);
     }
     assert_refused(volume::open_device(ram(512)), InvalidInput, "not a blkring pool");
 }
 
 #[test]
-fn a_device_has_one_pool_open() {
+fn a_device_can_be_opened_as_a_pool_only_once() {
     let disk = ram(4 * MIB);
     let device = new_volume(&*new_pool(&disk, CLUSTER), "v", MIB);
     assert_refused(volume::open_device(disk.clone()), ErrorKind::Busy, "another owner");
     assert_refused(volume::check_device(&disk), ErrorKind::Busy, "another owner");
     drop(device);
-    assert_sound(&disk);
+    assert_consistent(&disk);
 }
 
 #[test]
-fn uris() {
+fn invalid_volume_uris_are_refused() {
     assert_refused(blkring::open("volume:v"), InvalidInput, "add ?pool=");
     assert_refused(blkring::open("volume:v?pol=x"), InvalidInput, "\"pool\"");
     assert_refused(blkring::open("volume:%ff?pool=x"), InvalidInput, "not UTF-8");

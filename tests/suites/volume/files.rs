@@ -1,4 +1,4 @@
-//! Pools in real files, reached by path and by `volume:` URI.
+//! Pools in real files, opened by path and by `volume:` URI.
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
@@ -31,7 +31,8 @@ fn conformance_and_load() {
     }
 }
 
-/// Here every sleeper's completions may be collected by another thread.
+/// All volumes share one backing queue here, so a sleeping thread's completions may be reaped by
+/// another thread.
 #[test]
 fn conformance_and_load_on_one_shared_queue() {
     let file = tempfile::NamedTempFile::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
@@ -95,7 +96,7 @@ fn checking_and_reading_never_write() {
 }
 
 #[test]
-fn formatting_harms_no_file() {
+fn formatting_does_not_damage_existing_files() {
     let (directory, path) = pool_file(4 * MIB);
     let (other, sized) = (directory.path().join("other"), options(Some(8 * MIB), CLUSTER));
     assert_refused(volume::format(&path, sized), AlreadyExists, "holds data");

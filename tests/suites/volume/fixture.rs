@@ -1,4 +1,5 @@
-//! The pool of format 1 that every later version must open. The file is never made again.
+//! A checked-in pool of format version 1, which every later version must open. The file must never
+//! be regenerated.
 
 use blkring::volume::{self, Pool};
 
@@ -6,8 +7,8 @@ use crate::*;
 
 pub(crate) const FORMAT_1: &[u8] = include_bytes!("fixtures/format-1.pool");
 
-/// Far enough out for a map of the greatest depth.
-const FAR: u64 = 1 << 59;
+/// An offset large enough to need a map of the maximum depth.
+const FAR_OFFSET: u64 = 1 << 59;
 
 pub(crate) fn disk_with(image: &[u8]) -> Device {
     let disk = ram(image.len() as u64);
@@ -26,7 +27,7 @@ fn assert_contents(pool: &dyn Pool) {
     assert_eq!(describe("copy"), (MIB, [1, 1, 4, 0]));
     assert_eq!(describe("naïve"), (1 << 60, [0; 4]));
     assert_holds(&open(pool, "disk"), 8 * MIB, 4096, 5);
-    assert_holds(&open(pool, "naïve"), FAR, 4096, 6);
+    assert_holds(&open(pool, "naïve"), FAR_OFFSET, 4096, 6);
     let snapshots: Vec<_> =
         pool.snapshots("disk").unwrap().into_iter().map(|info| info.name).collect();
     assert_eq!(snapshots, ["monday", "friday"]);
@@ -36,7 +37,7 @@ fn assert_contents(pool: &dyn Pool) {
 #[test]
 fn format_1_opens_and_can_be_changed() {
     let disk = disk_with(FORMAT_1);
-    assert_sound(&disk);
+    assert_consistent(&disk);
     let pool = volume::open_device(disk.clone()).unwrap();
     assert_contents(&*pool);
     let info = pool.info().unwrap();

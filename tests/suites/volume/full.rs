@@ -5,7 +5,7 @@ use blkring::{Device, ErrorKind, Flags};
 
 use crate::*;
 
-/// Writes cluster after cluster until the pool is full, and returns how many bytes fitted.
+/// Writes one cluster after another until the pool is full, and returns how many bytes fitted.
 fn fill(device: &Device, byte: u8) -> u64 {
     let cluster = u64::from(device.limits().discard_alignment);
     let write = |index: u64| device.write_at(index * cluster, &vec![byte; cluster as usize]);
@@ -35,7 +35,8 @@ fn loses_nothing_and_can_be_emptied_in_every_way() {
         assert_holds(&device, filled, cluster, 0);
         put(&device, 0, filled, 3);
 
-        // No flush comes between: the write itself must get the space back.
+        // There is no flush between these two, so the write itself must reclaim the discarded
+        // space.
         device.discard(0, cluster).unwrap();
         put(&device, filled, cluster, 4);
         assert_full(&*pool);
@@ -50,12 +51,12 @@ fn loses_nothing_and_can_be_emptied_in_every_way() {
         pool.remove("v").unwrap();
         assert_eq!(pool.info().unwrap().data_bytes, 0);
         drop(pool);
-        assert_sound(&disk);
+        assert_consistent(&disk);
     }
 }
 
 #[test]
-fn a_volume_with_many_snapshots_can_be_removed_from_it() {
+fn a_volume_with_many_snapshots_can_be_removed() {
     let pool = &*new_pool(&ram(2 * MIB), 4096);
     pool.create("v", MIB).unwrap();
     let error = (0..).find_map(|number| pool.create_snapshot("v", &format!("{number}")).err());
@@ -65,9 +66,9 @@ fn a_volume_with_many_snapshots_can_be_removed_from_it() {
     assert_eq!(pool.info().unwrap().metadata_bytes, 0);
 }
 
-/// Each of these discards copies a shared block of the map, until the reserve for that is gone too.
+/// Each of these discards copies a shared map leaf, until the reserve for that is used up too.
 #[test]
-fn discards_under_a_snapshot_cannot_wedge_it() {
+fn discards_under_a_snapshot_leave_space_to_remove_it() {
     let disk = ram(4 * MIB);
     let pool = new_pool(&disk, 4096);
     let device = new_volume(&*pool, "v", 1 << 30);

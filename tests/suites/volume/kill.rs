@@ -1,4 +1,4 @@
-//! A process that writes and takes snapshots in a real file is killed, again and again.
+//! A process that writes and takes snapshots in a pool file is killed repeatedly with SIGKILL.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
@@ -13,31 +13,35 @@ use blkring_tests::conformance::PATIENCE;
 use crate::files::pool_file;
 use crate::*;
 
-/// Set, to the pool's path, in the process that is to be killed.
-const VICTIM: &str = "VOLUME_VICTIM";
+/// The environment variable that gives the child process the pool's path.
+const CHILD_POOL_VARIABLE: &str = "VOLUME_KILL_POOL";
 const KILLS: u64 = 20;
-/// Each has a cluster, and a block of the map, to itself.
-const SPOTS: u64 = 16;
-const SPOT_DISTANCE: u64 = 100 * MIB;
+/// The number of locations that are written. Each has its own cluster and its own map leaf.
+const LOCATIONS: u64 = 16;
+const STRIDE_BYTES: u64 = 100 * MIB;
 
-fn stamps(device: &Device) -> Vec<u64> {
-    let stamp = |spot| {
-        let bytes = get(device, spot * SPOT_DISTANCE, CLUSTER);
-        assert!(bytes[8..].iter().all(|&byte| byte == 0), "spot {spot} has foreign data");
+fn read_rounds(device: &Device) -> Vec<u64> {
+    let round_at = |location| {
+        let bytes = get(device, location * STRIDE_BYTES, CLUSTER);
+        assert!(
+            bytes[8..].iter().all(|&byte| byte == 0),
+            "location {location} has unexpected data"
+        );
         u64::from_le_bytes(bytes[..8].try_into().unwrap())
     };
-    (0..SPOTS).map(stamp).collect()
+    (0..LOCATIONS).map(round_at).collect()
 }
 
-/// Each round stamps every spot with its number, flushes, and may take a snapshot of that name.
+/// Each round writes its number to every location, flushes, and may take a snapshot with that
+/// number as its name.
 fn work_until_killed(pool: &dyn Pool) {
     let device = open(pool, "v");
-    let mut queue = device.queue(SPOTS as usize).unwrap();
-    for round in stamps(&device).into_iter().max().unwrap() + 1.. {
-        for spot in 0..SPOTS {
+    let mut queue = device.queue(LOCATIONS as usize).unwrap();
+    for round in read_rounds(&device).into_iter().max().unwrap() + 1.. {
+        for location in 0..LOCATIONS {
             let mut buffer = device.buffer(4096).unwrap();
             buffer[..8].copy_from_slice(&round.to_le_bytes());
-            queue.submit(Request::write(spot * SPOT_DISTANCE, buffer)).unwrap();
+            queue.submit(Request::write(location * STRIDE_BYTES, buffer)).unwrap();
         }
         while queue.wait(PATIENCE) {
             queue.pop().unwrap().result.unwrap();
@@ -56,42 +60,47 @@ fn work_until_killed(pool: &dyn Pool) {
 
 #[test]
 fn flushed_data_survives_sigkill() {
-    if let Some(path) = env::var_os(VICTIM) {
+    if let Some(path) = env::var_os(CHILD_POOL_VARIABLE) {
         return work_until_killed(&*volume::open(path).unwrap());
     }
     let ((_directory, path), mut random) = (pool_file(64 * MIB), Random::new(1));
-    volume::open(&path).unwrap().create("v", SPOTS * SPOT_DISTANCE).unwrap();
+    volume::open(&path).unwrap().create("v", LOCATIONS * STRIDE_BYTES).unwrap();
     for kill in 0..KILLS {
         let mut command = Command::new(env::current_exe().unwrap());
         command
             .args(["--exact", "kill::flushed_data_survives_sigkill", "--nocapture"])
-            .env(VICTIM, &path);
-        let mut victim = command.stdout(Stdio::piped()).spawn().unwrap();
-        let mut lines = BufReader::new(victim.stdout.take().unwrap()).lines().map(Result::unwrap);
-        let mut said: Vec<_> = lines.find(|line| line.starts_with("flushed")).into_iter().collect();
+            .env(CHILD_POOL_VARIABLE, &path);
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+        let mut output: Vec<_> =
+            lines.find(|line| line.starts_with("flushed")).into_iter().collect();
         let second_owner =
             (kill == 0).then(|| volume::open(&path).err().map(|error| error.errno()));
         thread::sleep(Duration::from_micros(random.below(30_000)));
-        victim.kill().unwrap();
-        assert_eq!(victim.wait().unwrap().code(), None, "it ended by itself");
+        child.kill().unwrap();
+        assert_eq!(child.wait().unwrap().code(), None, "the child exited before it was killed");
         assert!(second_owner.is_none_or(|errno| errno == Some(libc::EBUSY)));
-        said.extend(lines);
-        let last =
-            |word| said.iter().rev().find_map(|line| line.strip_prefix(word)?.parse::<u64>().ok());
+        output.extend(lines);
+        let last = |word| {
+            output.iter().rev().find_map(|line| line.strip_prefix(word)?.parse::<u64>().ok())
+        };
 
         assert_eq!(volume::check(&path).unwrap().damage, []);
         let pool = volume::open(&path).unwrap();
-        let (flushed, found) = (last("flushed ").unwrap(), stamps(&open(&*pool, "v")));
+        let (flushed, found) = (last("flushed ").unwrap(), read_rounds(&open(&*pool, "v")));
         assert!(
-            found.iter().all(|stamp| (flushed..=flushed + 1).contains(stamp)),
+            found.iter().all(|round| (flushed..=flushed + 1).contains(round)),
             "{flushed}: {found:?}"
         );
         let rounds: Vec<u64> =
             pool.snapshots("v").unwrap().iter().map(|info| info.name.parse().unwrap()).collect();
         assert!(last("snapshot ").is_none_or(|round| rounds.contains(&round)));
         for round in &rounds {
-            assert_eq!(stamps(&open(&*pool, &format!("v@{round}"))), [*round; SPOTS as usize]);
+            assert_eq!(
+                read_rounds(&open(&*pool, &format!("v@{round}"))),
+                [*round; LOCATIONS as usize]
+            );
         }
-        assert!(pool.info().unwrap().data_bytes <= (rounds.len() as u64 + 1) * SPOTS * CLUSTER);
+        assert!(pool.info().unwrap().data_bytes <= (rounds.len() as u64 + 1) * LOCATIONS * CLUSTER);
     }
 }

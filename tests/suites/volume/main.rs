@@ -11,7 +11,7 @@ mod management;
 mod queues;
 mod races;
 mod simulation;
-mod wedged;
+mod stuck_device;
 
 use std::sync::Arc;
 
@@ -44,7 +44,7 @@ fn new_pool(disk: &Device, cluster_bytes: u64) -> Arc<dyn Pool> {
 }
 
 #[track_caller]
-fn assert_sound(disk: &Device) {
+fn assert_consistent(disk: &Device) {
     let report = volume::check_device(disk).unwrap();
     assert!(report.damage.is_empty() && report.warnings.is_empty(), "{report:?}");
 }

@@ -1,4 +1,4 @@
-//! Volumes, snapshots and clones, and the space that they take and give back.
+//! Management of volumes, snapshots and clones, and the space that they allocate and free.
 
 use blkring::volume::{self, Pool};
 use blkring::{Extent, Flags, Request};
@@ -10,7 +10,7 @@ fn data_clusters(pool: &dyn Pool) -> u64 {
 }
 
 #[test]
-fn the_management_suite_passes_and_gives_all_space_back() {
+fn the_management_suite_passes_and_leaks_no_space() {
     let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
     let empty = pool.info().unwrap();
     blkring_tests::management::run(pool);
@@ -18,7 +18,7 @@ fn the_management_suite_passes_and_gives_all_space_back() {
 }
 
 #[test]
-fn listings_outlast_reopening() {
+fn listings_survive_reopening() {
     let disk = ram(16 * MIB);
     let pool = new_pool(&disk, CLUSTER);
     pool.create("v", MIB).unwrap();
@@ -55,7 +55,7 @@ fn snapshots_clones_and_rollback_copy_no_data() {
 }
 
 #[test]
-fn snapshots_go_in_any_order_and_give_their_space_back() {
+fn removing_snapshots_in_any_order_frees_their_space() {
     for order in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]] {
         let pool = &*new_pool(&ram(4 * MIB), CLUSTER);
         let device = new_volume(pool, "v", MIB);
@@ -78,7 +78,7 @@ fn snapshots_go_in_any_order_and_give_their_space_back() {
 }
 
 #[test]
-fn discard_and_zeroes_give_space_back() {
+fn discard_and_write_zeroes_free_space() {
     let pool = &*new_pool(&ram(16 * MIB), CLUSTER);
     let device = new_volume(pool, "v", MIB + 512);
     put(&device, 0, MIB + 512, 1);
@@ -136,7 +136,8 @@ fn ten_thousand_volumes_and_a_thousand_snapshots() {
     assert_eq!(get(&open(&*pool, "v@500"), 501 * 4096 - 1, 2), [245, 0]);
 }
 
-/// Enough scattered changes for commits that nobody asked for, and for a release in many steps.
+/// Makes enough scattered changes to force commits without a flush, and a release that takes many
+/// polls.
 #[test]
 fn large_changes() {
     let disk = ram(160 * MIB);
@@ -146,7 +147,7 @@ fn large_changes() {
     let offsets = || (1..=1500).map(|number| number * (1 << 49) + 512);
     offsets().for_each(|offset| put(&device, offset, 512, 2));
     drop((device, pool));
-    assert_sound(&disk);
+    assert_consistent(&disk);
 
     let pool = volume::open_device(disk).unwrap();
     let device = open(&*pool, "v");

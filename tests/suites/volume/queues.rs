@@ -1,5 +1,7 @@
 //! A volume as an ordinary device: conformance, threads, and queues that nobody polls.
 
+#![allow(unsafe_code, reason = "a test driver implements `Driver`")]
+
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -22,7 +24,7 @@ fn slow_disk(size_bytes: u64) -> (Device, Arc<FaultyDisk<Vec<u8>>>) {
     (Device::from_driver(move || FaultyQueue::new(for_queues.clone())).unwrap(), disk)
 }
 
-/// A device that admits to only one queue.
+/// A backend that opens only one queue, and answers `Busy` after that.
 struct OneQueue {
     inner: Device,
     is_taken: AtomicBool,
@@ -61,7 +63,7 @@ fn conformance_in_memory() {
     for cluster_bytes in [4096, CLUSTER, MIB] {
         let disk = ram(64 * MIB);
         conforms(&*new_pool(&disk, cluster_bytes));
-        assert_sound(&disk);
+        assert_consistent(&disk);
     }
 }
 
@@ -74,8 +76,9 @@ fn conformance_in_a_pool_in_a_volume() {
 const WRITERS: u64 = 3;
 const SECTORS: u64 = 64;
 
-/// Counts up in its own sectors, which share clusters with the other writers'.
-fn count_up(device: &Device, writer: u64, completed: &AtomicU64, stop: &AtomicBool) {
+/// Writes the round number to this writer's own sectors, round after round. They share clusters
+/// with the other writers' sectors.
+fn write_rounds(device: &Device, writer: u64, completed: &AtomicU64, stop: &AtomicBool) {
     let mut queue = device.queue(SECTORS as usize).unwrap();
     let mut buffers = device.buffers(SECTORS as usize, 4096).unwrap();
     for round in (1..).take_while(|_| !stop.load(Ordering::Relaxed)) {
@@ -102,7 +105,8 @@ fn rounds(device: &Device) -> Vec<u64> {
     bytes.chunks(4096).map(|sector| u64::from_le_bytes(sector[..8].try_into().unwrap())).collect()
 }
 
-/// Each snapshot has all that was complete before it, and never changes afterwards.
+/// Checks that each snapshot contains every write that completed before it, and never changes
+/// afterwards.
 pub(crate) fn snapshots_under_load(pool: &dyn Pool, count: usize) {
     let device = new_volume(pool, "loaded", MIB);
     let (completed, stop) =
@@ -116,7 +120,7 @@ pub(crate) fn snapshots_under_load(pool: &dyn Pool, count: usize) {
     let taken: blkring::Result<Vec<_>> = thread::scope(|scope| {
         for (completed, writer) in completed.iter().zip(0..) {
             let device = &device;
-            scope.spawn(move || count_up(device, writer, completed, stop));
+            scope.spawn(move || write_rounds(device, writer, completed, stop));
         }
         while progress().contains(&0) {
             thread::yield_now();
@@ -136,7 +140,7 @@ pub(crate) fn snapshots_under_load(pool: &dyn Pool, count: usize) {
 fn snapshots_of_a_volume_that_threads_write() {
     let (disk, _) = slow_disk(32 * MIB);
     snapshots_under_load(&*new_pool(&disk, CLUSTER), 20);
-    assert_sound(&disk);
+    assert_consistent(&disk);
 }
 
 #[test]
@@ -145,24 +149,24 @@ fn nothing_waits_for_a_queue_that_is_not_polled() {
     let pool = new_pool(&disk, CLUSTER);
     let device = new_volume(&*pool, "v", MIB);
     put(&device, 0, CLUSTER, 1);
-    let mut abandoned = device.queue(8).unwrap();
+    let mut unpolled = device.queue(8).unwrap();
     for offset in [0, CLUSTER] {
-        abandoned.submit(Request::write(offset, device.buffer(512).unwrap())).unwrap();
+        unpolled.submit(Request::write(offset, device.buffer(512).unwrap())).unwrap();
     }
-    abandoned.submit(Request::flush()).unwrap();
-    abandoned.poll();
+    unpolled.submit(Request::flush()).unwrap();
+    unpolled.poll();
     put(&device, CLUSTER + 512, 512, 2);
     device.flush().unwrap();
     pool.create_snapshot("v", "s").unwrap();
     for _ in 0..3 {
-        assert!(abandoned.wait(PATIENCE));
-        abandoned.pop().unwrap().result.unwrap();
+        assert!(unpolled.wait(PATIENCE));
+        unpolled.pop().unwrap().result.unwrap();
     }
     assert_eq!(get(&device, CLUSTER + 511, 2), [0, 2]);
 }
 
 #[test]
-fn after_a_failed_commit_reads_go_on_and_nothing_is_acknowledged() {
+fn after_a_failed_commit_reads_work_and_flushes_fail() {
     let (disk, faulty) = slow_disk(8 * MIB);
     let pool = new_pool(&disk, CLUSTER);
     let device = new_volume(&*pool, "v", MIB);
@@ -181,11 +185,11 @@ fn after_a_failed_commit_reads_go_on_and_nothing_is_acknowledged() {
     assert_holds(&open(&*volume::open_device(disk).unwrap(), "v"), 0, 512, 1);
 }
 
-/// A disk that notes the address of each command's memory.
-struct Spy<D>(D, Arc<Mutex<Vec<usize>>>);
+/// A driver that records the buffer address of each command.
+struct AddressRecorder<D>(D, Arc<Mutex<Vec<usize>>>);
 
-// SAFETY: each job goes on to the disk as it came.
-unsafe impl<D: Driver> Driver for Spy<D> {
+// SAFETY: it never dereferences a job's memory, and passes every job unchanged to the inner driver.
+unsafe impl<D: Driver> Driver for AddressRecorder<D> {
     fn limits(&self) -> Limits {
         self.0.limits()
     }
@@ -204,11 +208,12 @@ unsafe impl<D: Driver> Driver for Spy<D> {
 }
 
 #[test]
-fn allocated_space_takes_the_callers_buffer_and_no_allocation() {
+fn io_to_mapped_clusters_neither_copies_nor_allocates() {
     let disk = RamDisk::new((0..MIB / 2).map(|_| 0.into()).collect::<Arc<[_]>>());
     let addresses = Arc::new(Mutex::new(Vec::new()));
     let for_queues = addresses.clone();
-    let disk = Device::from_driver(move || Spy(disk.clone(), for_queues.clone())).unwrap();
+    let disk =
+        Device::from_driver(move || AddressRecorder(disk.clone(), for_queues.clone())).unwrap();
     let device = new_volume(&*new_pool(&disk, CLUSTER), "v", MIB);
     put(&device, 0, MIB, 1);
     let (mut queue, mut buffer) = (device.queue(4).unwrap(), device.buffer(8192).unwrap());

@@ -1,5 +1,7 @@
 //! A device that keeps the memory of a request for longer than the volume expects.
 
+#![allow(unsafe_code, reason = "a test driver implements `Driver`")]
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
@@ -12,42 +14,42 @@ use blkring_tests::conformance::PATIENCE;
 use crate::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Mood {
-    Fine,
-    /// Starts its jobs, panics, and is then slow.
+enum DiskState {
+    Healthy,
+    /// Starts its jobs and panics, and then becomes `Slow`.
     Panics,
-    /// Ends its jobs after so many polls, and is then fine.
+    /// Fails its jobs after this many polls, and then becomes `Healthy`.
     Slow(u32),
     /// Has timed out, and cannot be reset.
-    Wedged,
+    Stuck,
 }
 
 #[derive(Clone)]
-struct Moody(RamDisk<Arc<[AtomicUsize]>>, Arc<Mutex<Mood>>);
+struct StuckDisk(RamDisk<Arc<[AtomicUsize]>>, Arc<Mutex<DiskState>>);
 
-// SAFETY: only the disk's own driver touches memory.
-unsafe impl Driver for Moody {
+// SAFETY: only the inner `RamDisk` touches a job's memory, and it does so within `poll`.
+unsafe impl Driver for StuckDisk {
     fn limits(&self) -> Limits {
         self.0.limits()
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        let mood = *self.1.lock().unwrap();
-        let turn = |next| *self.1.lock().unwrap() = next;
-        while mood != Mood::Fine && jobs.start().is_some() {}
-        match mood {
-            Mood::Fine => self.0.poll(jobs),
+        let state = *self.1.lock().unwrap();
+        let set_state = |next| *self.1.lock().unwrap() = next;
+        while state != DiskState::Healthy && jobs.start().is_some() {}
+        match state {
+            DiskState::Healthy => self.0.poll(jobs),
             _ if jobs.in_flight() == 0 => {}
-            Mood::Panics => {
-                turn(Mood::Slow(10));
+            DiskState::Panics => {
+                set_state(DiskState::Slow(10));
                 panic!("on purpose");
             }
-            Mood::Wedged => jobs.abandon_in_flight(ErrorKind::TimedOut.into()),
-            Mood::Slow(0) => {
-                turn(Mood::Fine);
+            DiskState::Stuck => jobs.abandon_in_flight(ErrorKind::TimedOut.into()),
+            DiskState::Slow(0) => {
+                set_state(DiskState::Healthy);
                 jobs.fail_in_flight(ErrorKind::Aborted.into());
             }
-            Mood::Slow(polls) => turn(Mood::Slow(polls - 1)),
+            DiskState::Slow(polls) => set_state(DiskState::Slow(polls - 1)),
         }
     }
 
@@ -57,34 +59,34 @@ unsafe impl Driver for Moody {
 }
 
 /// A pool with the volume `v`, whose first cluster is mapped.
-fn moody_pool() -> (Arc<dyn Pool>, Device, Arc<Mutex<Mood>>) {
+fn pool_on_stuck_disk() -> (Arc<dyn Pool>, Device, Arc<Mutex<DiskState>>) {
     let words = (0..2 * MIB as usize / size_of::<usize>()).map(|_| AtomicUsize::new(0));
-    let mood = Arc::new(Mutex::new(Mood::Fine));
-    let driver = Moody(RamDisk::new(words.collect()), mood.clone());
+    let state = Arc::new(Mutex::new(DiskState::Healthy));
+    let driver = StuckDisk(RamDisk::new(words.collect()), state.clone());
     let pool = new_pool(&Device::from_driver(move || driver.clone()).unwrap(), CLUSTER);
     let device = new_volume(&*pool, "v", MIB);
     put(&device, 0, CLUSTER, 1);
     device.flush().unwrap();
-    (pool, device, mood)
+    (pool, device, state)
 }
 
 #[test]
 fn a_queue_that_panicked_waits_for_the_device_before_it_frees_a_buffer() {
-    let (_pool, device, mood) = moody_pool();
+    let (_pool, device, state) = pool_on_stuck_disk();
     let mut queue = device.queue(1).unwrap();
     queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
-    *mood.lock().unwrap() = Mood::Panics;
+    *state.lock().unwrap() = DiskState::Panics;
     catch_unwind(AssertUnwindSafe(|| queue.poll())).unwrap_err();
     assert!(queue.close());
-    assert_eq!(*mood.lock().unwrap(), Mood::Fine);
+    assert_eq!(*state.lock().unwrap(), DiskState::Healthy);
 }
 
 #[test]
 fn a_device_that_cannot_be_reset_fails_the_requests_and_keeps_their_buffers() {
-    let (pool, device, mood) = moody_pool();
+    let (pool, device, state) = pool_on_stuck_disk();
     let mut queue = device.queue(1).unwrap();
-    *mood.lock().unwrap() = Mood::Wedged;
-    // Only the first has reached the device.
+    *state.lock().unwrap() = DiskState::Stuck;
+    // Only the first request reaches the device, so only its buffer is leaked.
     for keeps_buffer in [true, false] {
         queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
         assert!(queue.wait(PATIENCE));
@@ -98,10 +100,10 @@ fn a_device_that_cannot_be_reset_fails_the_requests_and_keeps_their_buffers() {
 
 #[test]
 fn management_does_not_wait_for_a_request_that_the_device_keeps() {
-    let (pool, device, mood) = moody_pool();
+    let (pool, device, state) = pool_on_stuck_disk();
     let mut queue = device.queue(1).unwrap();
     queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
-    *mood.lock().unwrap() = Mood::Wedged;
+    *state.lock().unwrap() = DiskState::Stuck;
     assert!(!queue.poll());
     assert_eq!(pool.create_snapshot("v", "s").unwrap_err().kind(), ErrorKind::TimedOut);
 }

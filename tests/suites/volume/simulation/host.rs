@@ -1,4 +1,6 @@
-//! The platform of the simulation: a faulty disk, a few shallow queues, and dirty memory.
+//! The simulation's [`Host`]: a faulty disk, a few shallow queues, and memory that is not zeroed.
+
+#![allow(unsafe_code, reason = "implements `Driver`, and builds regions from raw memory")]
 
 use std::cell::{Cell, RefCell};
 use std::ptr::NonNull;
@@ -16,17 +18,18 @@ const HEADER_BYTES: u64 = 128 << 10;
 
 pub(crate) type Disk = Rc<FaultyDisk<Vec<u8>>>;
 
-/// One of the driver's flushes, which the disk answers without doing it.
+/// One of the driver's flushes, which is acknowledged without being executed, to check that the
+/// simulation notices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum RemovedFlush {
     BeforeSuperblock,
     AfterSuperblock,
-    /// That of a volume whose map has not changed.
+    /// The flush of a volume whose map has not changed.
     WithoutCommit,
     AtOpening,
 }
 
-/// One process's view of the disk.
+/// One simulated process: its access to the disk, and the faults planned for it.
 pub(crate) struct Process {
     pub(crate) disk: Disk,
     pub(crate) removed: Option<RemovedFlush>,
@@ -60,7 +63,7 @@ impl Process {
         self.commands_left.get() != 0 && self.disk.is_powered()
     }
 
-    /// Sends a request to the disk behind the driver's back.
+    /// Sends a request directly to the disk, bypassing the volume driver.
     pub(crate) fn bypass(&self, request: Request) {
         let mut queue = Queue::new(FaultyQueue::new(self.disk.clone()), heap_slots(1)).unwrap();
         drop(queue.execute(request));
@@ -68,12 +71,12 @@ impl Process {
 }
 
 #[derive(Clone)]
-pub(crate) struct Machine(pub(crate) Rc<Process>);
+pub(crate) struct SimulatedHost(pub(crate) Rc<Process>);
 
-impl Host for Machine {
-    type Driver = Cable;
+impl Host for SimulatedHost {
+    type Driver = FaultInjector;
 
-    fn open_queue(&self, depth: usize) -> Result<Queue<'static, Cable>, Error> {
+    fn open_queue(&self, depth: usize) -> Result<Queue<'static, FaultInjector>, Error> {
         let process = self.0.clone();
         if process.queues.get() == process.max_queues {
             return Err(ErrorKind::Busy.into());
@@ -81,14 +84,14 @@ impl Host for Machine {
         process.queues.update(|queues| queues + 1);
         let (disk, slots) =
             (FaultyQueue::new(process.disk.clone()), heap_slots(depth.min(process.max_depth)));
-        Queue::new(Cable { disk, process, superblocks: 0, owes_flush: false }, slots)
+        Queue::new(FaultInjector { disk, process, superblocks: 0, skipped_flush: false }, slots)
     }
 
     fn alloc(&self, len: usize) -> Result<Buffer, Error> {
         Ok(recycled_buffer(len))
     }
 
-    /// Every wait reads the clock, which stands still.
+    /// The clock never advances. Every wait loop reads it, so counting the reads detects a hang.
     fn now(&self) -> Duration {
         self.0.clock_readings.update(|readings| readings + 1);
         assert!(self.0.clock_readings.get() < 1_000_000, "the pool hangs");
@@ -96,16 +99,17 @@ impl Host for Machine {
     }
 }
 
-/// What lies between the driver and the disk: it kills the process, and loses flushes.
-pub(crate) struct Cable {
+/// A driver between the pool and the disk, which simulates a killed process, a torn superblock and
+/// lost flushes.
+pub(crate) struct FaultInjector {
     disk: FaultyQueue<Disk>,
     process: Rc<Process>,
     superblocks: u64,
-    owes_flush: bool,
+    skipped_flush: bool,
 }
 
-impl Cable {
-    /// The answer to a command that does not reach the disk.
+impl FaultInjector {
+    /// Returns the result for a command that must not reach the disk, or `None` to pass it on.
     fn intercept(&mut self, op: Op, offset: u64) -> Option<Result<u64, Error>> {
         let Some(left) = self.process.commands_left.get().checked_sub(1) else {
             return Some(Err(ErrorKind::Gone.into()));
@@ -115,12 +119,14 @@ impl Cable {
             self.superblocks += 1;
             self.process.superblocks_left.update(|left| left.wrapping_sub(1));
             if self.process.superblocks_left.get() == 0 {
-                // The disk tears only between sectors, but a discarded one turns into noise.
+                // The disk tears writes only at sector boundaries. It fills a discarded sector with
+                // noise, though, which stands in for a torn one.
                 self.process.bypass(Request::discard(offset, 512).flags(Flags::FUA));
                 self.process.disk.cut_power();
             }
-            // The flush that was lost was a commit's after all.
-            if std::mem::take(&mut self.owes_flush)
+            // A superblock write shows that the skipped flush belonged to a commit, which
+            // `WithoutCommit` must not remove. So execute it now.
+            if std::mem::take(&mut self.skipped_flush)
                 && self.process.removed == Some(RemovedFlush::WithoutCommit)
             {
                 self.process.bypass(Request::flush());
@@ -131,19 +137,19 @@ impl Cable {
         }
         let is_first = self.process.flushes.replace(1) == 0;
         let is_after_superblock = self.superblocks % 2 == 1;
-        self.owes_flush = match self.process.removed? {
+        self.skipped_flush = match self.process.removed? {
             RemovedFlush::AtOpening => is_first,
             RemovedFlush::AfterSuperblock => is_after_superblock,
             RemovedFlush::BeforeSuperblock | RemovedFlush::WithoutCommit => {
                 !is_first && !is_after_superblock
             }
         };
-        self.owes_flush.then_some(Ok(0))
+        self.skipped_flush.then_some(Ok(0))
     }
 }
 
-// SAFETY: a job either ends untouched or goes to the disk's own driver.
-unsafe impl Driver for Cable {
+// SAFETY: a job is either finished with its memory untouched, or passed to the disk's driver.
+unsafe impl Driver for FaultInjector {
     fn limits(&self) -> Limits {
         self.disk.limits()
     }
@@ -165,7 +171,7 @@ unsafe impl Driver for Cable {
     }
 }
 
-impl Drop for Cable {
+impl Drop for FaultInjector {
     fn drop(&mut self) {
         self.process.queues.update(|queues| queues - 1);
     }
@@ -178,18 +184,19 @@ struct Allocation {
 }
 
 thread_local! {
-    static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+    static FREE_BUFFERS: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Memory with what its last user left in it, which costs no system call and shows a missed fill.
+/// Allocates a buffer that still holds its previous contents. That needs no system call, and
+/// exposes any place where the driver forgets to fill a buffer.
 pub(crate) fn recycled_buffer(len: usize) -> Buffer {
     unsafe fn release(header: NonNull<RegionHeader>) {
         // SAFETY: the header is the first field of the box that was leaked below.
         let allocation = unsafe { Box::from_raw(header.cast::<Allocation>().as_ptr()) };
-        SPARE.with_borrow_mut(|spare| spare.push(allocation.memory));
+        FREE_BUFFERS.with_borrow_mut(|spare| spare.push(allocation.memory));
     }
     let total = len.next_power_of_two() + 4096;
-    let spare = SPARE.with_borrow_mut(|spare| {
+    let spare = FREE_BUFFERS.with_borrow_mut(|spare| {
         spare
             .iter()
             .rposition(|memory| memory.len() == total)
@@ -201,7 +208,8 @@ pub(crate) fn recycled_buffer(len: usize) -> Buffer {
         memory: spare.unwrap_or_else(|| vec![0xdd; total]),
     }));
     let start = NonNull::new(allocation.memory.as_mut_ptr()).unwrap();
-    // SAFETY: the memory is initialised and ours alone, and lives with the header until `release`.
+    // SAFETY: the memory is initialised, only this region uses it, and both it and the header stay
+    // allocated until `release`.
     let mut region = unsafe { Region::from_raw(start, total, NonNull::from(allocation).cast()) };
     region.take_aligned(len, 4096).unwrap()
 }

@@ -1,9 +1,9 @@
 //! Random I/O and management against a model, with the power cut at random moments.
 //!
-//! `VOLUME_CUTS=100000` sets the number of cuts, and `VOLUME_SEED=N` the first seed. A seed is one
-//! pool's life, from formatting to the removal of its last volume, and replays exactly.
+//! `VOLUME_CUTS=100000` sets the number of cuts, and `VOLUME_SEED=N` the first seed. Each seed runs
+//! one pool from formatting to the removal of its last volume, and replays exactly.
 
-mod machine;
+mod host;
 mod management;
 mod model;
 mod session;
@@ -13,67 +13,68 @@ use std::rc::Rc;
 use blkring_core::devices::{Faults, FaultyDisk, Random};
 use blkring_drivers::volume::{Access, Pool, format};
 
-use machine::{Disk, Machine, Process, RemovedFlush};
+use host::{Disk, Process, RemovedFlush, SimulatedHost};
 use model::{Model, Name, SECTOR_BYTES, Windows};
-use session::{Habits, Session, World, read_all};
+use session::{RunState, Session, WorkloadMix, read_all};
 
-const BALLAST: &str = "ballast";
-const CUTS_PER_LIFE: u64 = 25;
+const FILLER: &str = "filler";
+const CUTS_PER_SEED: u64 = 25;
 
-type Verdict = Result<(), String>;
+type CheckResult = Result<(), String>;
 
-/// What a run did, to show that it reached the cases that matter.
+/// Counts of what the simulation did, to show that it reached the cases that matter.
 #[derive(Clone, Copy, Debug, Default)]
-struct Tally {
+struct Stats {
     cuts: u64,
     kills: u64,
     requests: u64,
     calls: u64,
     interrupted_calls: u64,
     full: u64,
-    audits: u64,
+    space_checks: u64,
 }
 
-struct Life {
-    world: World,
+/// The simulation of one pool with one seed, over many crashes.
+struct PoolRun {
+    state: RunState,
     disk: Disk,
     removed: Option<RemovedFlush>,
-    /// The pool must be one of these.
+    /// The possible states of the pool. After reopening, it must match one of them.
     models: Vec<Model>,
 }
 
-impl Life {
-    fn run(seed: u64, removed: Option<RemovedFlush>, tally: &mut Tally) -> Verdict {
+impl PoolRun {
+    fn run(seed: u64, removed: Option<RemovedFlush>, stats: &mut Stats) -> CheckResult {
         let mut random = Random::new(seed);
         let size_bytes = [1 << 20, 1 << 20, 2 << 20][random.below(3) as usize];
         let cluster_bytes = [4096, 4096, 8192, 16384][random.below(4) as usize];
         let disk = Rc::new(FaultyDisk::new(vec![0; FaultyDisk::memory_for(size_bytes)], seed));
         format(
-            &Machine(Rc::new(Process::new(disk.clone()))),
+            &SimulatedHost(Rc::new(Process::new(disk.clone()))),
             size_bytes as u64,
             cluster_bytes as u64,
         )
         .unwrap();
         let windows = Windows { cluster_sectors: cluster_bytes / SECTOR_BYTES };
-        let world = World { random, windows, clock: 0, tally: *tally };
-        let mut life = Self { world, disk, removed, models: vec![Model::new()] };
-        life.add_ballast();
-        while life.world.tally.cuts < tally.cuts + CUTS_PER_LIFE {
-            life.session()?;
+        let state = RunState { random, windows, clock: 0, stats: *stats };
+        let mut run = Self { state, disk, removed, models: vec![Model::new()] };
+        run.add_filler();
+        while run.state.stats.cuts < stats.cuts + CUTS_PER_SEED {
+            run.session()?;
         }
-        *tally = life.world.tally;
-        life.remove_everything()
+        *stats = run.state.stats;
+        run.remove_everything()
     }
 
-    /// In a third of the lives, a volume that the model ignores leaves the others little space.
-    fn add_ballast(&mut self) {
+    /// For a third of the seeds, a volume that the model ignores fills most of the pool.
+    fn add_filler(&mut self) {
         let (mut pool, _) = self.open().unwrap();
-        pool.create(BALLAST, 1 << 30).unwrap();
+        pool.create(FILLER, 1 << 30).unwrap();
         let info = pool.info().unwrap();
-        let spare_bytes = (48 << 10) + info.cluster_bytes * self.world.random.below(24);
-        if self.world.random.one_in(3) {
+        let spare_bytes = (48 << 10) + info.cluster_bytes * self.state.random.below(24);
+        if self.state.random.one_in(3) {
             let driver =
-                pool.open_volume(BALLAST, None, Access::ReadWrite).unwrap().queue(1, None).unwrap();
+                pool.open_volume(FILLER, None, Access::ReadWrite).unwrap().queue(1, None).unwrap();
             let mut queue =
                 blkring_core::Queue::new(driver, blkring::backend::heap_slots(1)).unwrap();
             let request =
@@ -82,34 +83,34 @@ impl Life {
         }
     }
 
-    fn open(&mut self) -> Result<(Pool<Machine>, Rc<Process>), String> {
+    fn open(&mut self) -> Result<(Pool<SimulatedHost>, Rc<Process>), String> {
         let mut process = Process::new(self.disk.clone());
         process.removed = self.removed;
-        process.max_queues = [1, 2, 64, 64][self.world.below(4)];
-        process.max_depth = [1, 3, 32, 32][self.world.below(4)];
+        process.max_queues = [1, 2, 64, 64][self.state.below(4)];
+        process.max_depth = [1, 3, 32, 32][self.state.below(4)];
         let process = Rc::new(process);
-        let pool = Pool::open(Machine(process.clone()), Access::ReadWrite);
+        let pool = Pool::open(SimulatedHost(process.clone()), Access::ReadWrite);
         Ok((pool.map_err(|error| format!("the pool does not open: {error}"))?, process))
     }
 
     /// Opens and verifies the pool, and uses it until the power is cut or the process is killed.
-    fn session(&mut self) -> Verdict {
+    fn session(&mut self) -> CheckResult {
         let (pool, process) = self.open()?;
         let model = self.verify(&pool)?;
         let has_faults = self.plan_faults();
         let is_kill = self.plan_end(&process);
-        let (habits, world) = (Habits::choose(&mut self.world), &mut self.world);
+        let (mix, state) = (WorkloadMix::choose(&mut self.state), &mut self.state);
         let (alternatives, clients) = (Vec::new(), Vec::new());
         let mut session =
-            Session { world, process, habits, model, alternatives, has_faults, clients, pool };
+            Session { state, process, mix, model, alternatives, has_faults, clients, pool };
         session.run()?;
-        // Nothing that the queues do as they are dropped reaches the disk.
+        // Keep the I/O that the queues do as they are dropped from reaching the disk.
         session.process.commands_left.set(0);
         if is_kill {
-            session.world.tally.kills += 1;
+            session.state.stats.kills += 1;
         } else {
             self.disk.cut_power();
-            session.world.tally.cuts += 1;
+            session.state.stats.cuts += 1;
         }
         self.models = std::mem::take(&mut session.alternatives);
         self.models.push(std::mem::take(&mut session.model));
@@ -119,11 +120,11 @@ impl Life {
         Ok(())
     }
 
-    /// Returns whether commands will fail.
+    /// Chooses the disk's faults for a session. Returns whether commands will fail.
     fn plan_faults(&mut self) -> bool {
         let mut faults = Faults::default();
-        faults.delay_polls = [0, 1, 4, 16][self.world.below(4)];
-        let has_faults = self.world.random.one_in(8);
+        faults.delay_polls = [0, 1, 4, 16][self.state.below(4)];
+        let has_faults = self.state.random.one_in(8);
         if has_faults {
             (faults.read_errors, faults.write_errors, faults.flush_errors) = (20, 60, 60);
         }
@@ -131,48 +132,48 @@ impl Life {
         has_faults
     }
 
-    /// Returns whether the process will be killed, with the power staying on.
+    /// Chooses how a session ends. Returns true if the process is killed and the power stays on.
     fn plan_end(&mut self, process: &Process) -> bool {
-        let most_commands = [12, 100, 400][self.world.below(3)];
-        let commands = self.world.random.below(most_commands);
-        let ending = self.world.below(10);
+        let most_commands = [12, 100, 400][self.state.below(3)];
+        let commands = self.state.random.below(most_commands);
+        let ending = self.state.below(10);
         match ending {
             0..2 => process.commands_left.set(commands),
-            2 => process.superblocks_left.set(1 + self.world.random.below(4)),
+            2 => process.superblocks_left.set(1 + self.state.random.below(4)),
             _ => self.disk.cut_power_after(commands),
         }
         ending < 2
     }
 
-    /// The model that the pool agrees with, now certain of what the pool holds.
-    fn verify(&mut self, pool: &Pool<Machine>) -> Result<Model, String> {
+    /// Reads the whole pool, and returns the model that matches it, narrowed to the data found.
+    fn verify(&mut self, pool: &Pool<SimulatedHost>) -> Result<Model, String> {
         let mut found = Vec::new();
-        for volume in pool.volumes().into_iter().filter(|volume| volume.name != BALLAST) {
+        for volume in pool.volumes().into_iter().filter(|volume| volume.name != FILLER) {
             let snapshots = pool.snapshots(&volume.name).unwrap().into_iter();
             let snapshots = snapshots.map(|snapshot| (Some(snapshot.name), snapshot.size_bytes));
             for (snapshot, size_bytes) in [(None, volume.size_bytes)].into_iter().chain(snapshots) {
                 let name = (volume.name.clone(), snapshot);
                 let tokens =
-                    read_all(pool, &name, self.world.windows).map_err(|error| error.to_string())?;
+                    read_all(pool, &name, self.state.windows).map_err(|error| error.to_string())?;
                 found.push((name, size_bytes, tokens));
             }
         }
-        let mut complaints = Vec::new();
+        let mut mismatches = Vec::new();
         for mut model in self.models.drain(..) {
             match compare(&model, &found) {
                 Ok(()) => {
-                    found
-                        .iter()
-                        .for_each(|(name, _, tokens)| model.get_mut(name).unwrap().settle(tokens));
+                    found.iter().for_each(|(name, _, tokens)| {
+                        model.get_mut(name).unwrap().set_known(tokens)
+                    });
                     return Ok(model);
                 }
-                Err(complaint) => complaints.push(complaint),
+                Err(mismatch) => mismatches.push(mismatch),
             }
         }
-        Err(format!("after reopening: {}", complaints.join("; or ")))
+        Err(format!("after reopening: {}", mismatches.join("; or ")))
     }
 
-    fn remove_everything(&mut self) -> Verdict {
+    fn remove_everything(&mut self) -> CheckResult {
         let (mut pool, _) = self.open()?;
         self.verify(&pool)?;
         pool.volumes().iter().for_each(|volume| pool.remove(&volume.name).unwrap());
@@ -186,7 +187,7 @@ impl Life {
 }
 
 /// `found` has each volume, followed by its snapshots in the order that the pool lists them.
-fn compare(model: &Model, found: &[(Name, u64, Vec<u64>)]) -> Verdict {
+fn compare(model: &Model, found: &[(Name, u64, Vec<u64>)]) -> CheckResult {
     let mut expected: Vec<_> = model.iter().collect();
     expected.sort_by_key(|(name, image)| (&name.0, image.created));
     let expected: Vec<_> =
@@ -200,15 +201,15 @@ fn compare(model: &Model, found: &[(Name, u64, Vec<u64>)]) -> Verdict {
     })
 }
 
-fn simulate(first_seed: u64, cuts: u64, removed: Option<RemovedFlush>) -> Result<Tally, String> {
-    let mut tally = Tally::default();
-    for seed in first_seed..first_seed + cuts.div_ceil(CUTS_PER_LIFE) {
-        let life = std::panic::AssertUnwindSafe(|| Life::run(seed, removed, &mut tally));
-        let verdict = std::panic::catch_unwind(life)
-            .unwrap_or_else(|_| panic!("VOLUME_SEED={seed} panicked"));
-        verdict.map_err(|why| format!("VOLUME_SEED={seed}: {why}"))?;
+fn simulate(first_seed: u64, cuts: u64, removed: Option<RemovedFlush>) -> Result<Stats, String> {
+    let mut stats = Stats::default();
+    for seed in first_seed..first_seed + cuts.div_ceil(CUTS_PER_SEED) {
+        let run = std::panic::AssertUnwindSafe(|| PoolRun::run(seed, removed, &mut stats));
+        let result =
+            std::panic::catch_unwind(run).unwrap_or_else(|_| panic!("VOLUME_SEED={seed} panicked"));
+        result.map_err(|why| format!("VOLUME_SEED={seed}: {why}"))?;
     }
-    Ok(tally)
+    Ok(stats)
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -218,11 +219,12 @@ fn setting(name: &str, default: u64) -> u64 {
 #[test]
 fn survives_power_cuts() {
     let cuts = setting("VOLUME_CUTS", 5000);
-    let tally =
+    let stats =
         simulate(setting("VOLUME_SEED", 0), cuts, None).unwrap_or_else(|why| panic!("{why}"));
-    println!("{tally:?}");
-    let counts = [tally.kills, tally.calls, tally.interrupted_calls, tally.full, tally.audits];
-    assert!(tally.cuts >= cuts && counts.iter().all(|count| *count >= cuts / 100), "{tally:?}");
+    println!("{stats:?}");
+    let counts =
+        [stats.kills, stats.calls, stats.interrupted_calls, stats.full, stats.space_checks];
+    assert!(stats.cuts >= cuts && counts.iter().all(|count| *count >= cuts / 100), "{stats:?}");
 }
 
 #[test]

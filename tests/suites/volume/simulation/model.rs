@@ -1,6 +1,7 @@
-//! What each sector of each volume may hold. It knows nothing of clusters, maps or commits.
+//! The reference model: the values that each sector of each volume may hold. It knows nothing of
+//! clusters, maps or commits.
 //!
-//! Every sector that is written gets a token of its own, and zeros are token 0. Time is a counter.
+//! Every sector write stores a unique token, and zeros are token 0. Time is a logical clock.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -8,7 +9,7 @@ use std::ops::Range;
 pub(crate) const SECTOR_BYTES: usize = 512;
 const NEVER: u64 = u64::MAX;
 
-/// A volume's name, and a snapshot's.
+/// A volume's name and, for a snapshot, the snapshot's name.
 pub(crate) type Name = (String, Option<String>);
 pub(crate) type Model = BTreeMap<Name, Image>;
 
@@ -19,14 +20,14 @@ struct Version {
     /// When the request that stores it was submitted, which also identifies that request.
     began: u64,
     ended: u64,
-    /// When a write that began after that had succeeded.
+    /// When the first write that began after this one had ended completed successfully.
     replaced: u64,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Image {
     pub(crate) size_bytes: u64,
-    /// When it was made, which orders snapshots.
+    /// The time of creation, which orders snapshots.
     pub(crate) created: u64,
     /// All writes that had completed by then are durable.
     pub(crate) flushed: u64,
@@ -39,7 +40,8 @@ impl Image {
         Self { size_bytes, created: now, flushed: now, versions: (0..sectors).map(zero).collect() }
     }
 
-    /// A snapshot or clone: it has what was complete at `now`, and may have what was in flight.
+    /// A snapshot or clone. It has the writes that had completed at `now`, and may have those that
+    /// were in flight.
     pub(crate) fn copy(&self, now: u64) -> Self {
         let current = self.versions.iter().filter(|version| version.replaced == NEVER);
         let versions =
@@ -94,7 +96,8 @@ impl Image {
         }
     }
 
-    /// Checks tokens from the sector `first` on, which must not have been replaced by `since`.
+    /// Checks `tokens`, read from sector `first` on. Each must be a version of its sector that had
+    /// not been replaced at the time `since`.
     pub(crate) fn check(&self, first: usize, tokens: &[u64], since: u64) -> Result<(), String> {
         let mut allowed = vec![false; tokens.len()];
         for version in self.versions.iter().filter(|version| version.replaced > since) {
@@ -112,8 +115,8 @@ impl Image {
         ))
     }
 
-    /// The first sectors are now known to hold `tokens` for good, and nothing is in flight.
-    pub(crate) fn settle(&mut self, tokens: &[u64]) {
+    /// Records that the first sectors durably hold `tokens`, and that no write is in flight.
+    pub(crate) fn set_known(&mut self, tokens: &[u64]) {
         let flushed = self.flushed;
         self.versions
             .retain(|version| version.sector >= tokens.len() && version.replaced > flushed);
@@ -129,7 +132,7 @@ pub(crate) fn fill(sector: &mut [u8], token: u64) {
     sector.as_chunks_mut().0.fill(token.to_le_bytes());
 }
 
-/// The token of each sector. One that is not all the same token gives a token that nobody wrote.
+/// The token of each sector. A sector with mixed contents gives a token that is never written.
 pub(crate) fn tokens(bytes: &[u8]) -> impl Iterator<Item = u64> {
     bytes.chunks(SECTOR_BYTES).map(|sector| match sector[8..] == sector[..SECTOR_BYTES - 8] {
         true => u64::from_le_bytes(sector[..8].try_into().unwrap()),

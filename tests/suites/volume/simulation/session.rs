@@ -1,4 +1,5 @@
-//! One process's time with the pool: random requests, checked against the model as they complete.
+//! One process's use of the pool, from opening to a crash: random requests, checked against the
+//! model as they complete.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -8,19 +9,19 @@ use blkring_core::devices::Random;
 use blkring_core::{BufferList, Completion, Error, ErrorKind, Flags, Op, Queue, Request};
 use blkring_drivers::volume::{Access, Pool, VolumeQueue};
 
-use super::machine::{Machine, Process, RemovedFlush, recycled_buffer};
+use super::host::{Process, RemovedFlush, SimulatedHost, recycled_buffer};
 use super::model::{self, Model, Name, SECTOR_BYTES, Windows};
-use super::{Tally, Verdict};
+use super::{CheckResult, Stats};
 
-/// What lasts from one session to the next.
-pub(crate) struct World {
+/// The state that persists from one session to the next.
+pub(crate) struct RunState {
     pub(crate) random: Random,
     pub(crate) windows: Windows,
     pub(crate) clock: u64,
-    pub(crate) tally: Tally,
+    pub(crate) stats: Stats,
 }
 
-impl World {
+impl RunState {
     pub(crate) fn tick(&mut self) -> u64 {
         self.clock += 1;
         self.clock
@@ -31,27 +32,27 @@ impl World {
     }
 }
 
-/// The mix of one session. Rare orders of events need a lopsided one.
-pub(crate) struct Habits {
-    /// In a hundred steps.
+/// The operation mix of one session. It varies widely, because rare races need a skewed mix.
+pub(crate) struct WorkloadMix {
+    /// Management calls per hundred steps.
     calls: usize,
-    /// For eighteen other requests.
+    /// Flushes per eighteen other requests.
     flushes: usize,
-    /// Requests start within so many sectors.
+    /// Requests start within this many sectors of the beginning.
     hot_sectors: usize,
 }
 
-impl Habits {
-    pub(crate) fn choose(world: &mut World) -> Self {
+impl WorkloadMix {
+    pub(crate) fn choose(state: &mut RunState) -> Self {
         Self {
-            calls: [0, 3, 3, 10][world.below(4)],
-            flushes: [0, 2, 2, 8][world.below(4)],
-            hot_sectors: world.windows.cluster_sectors * [1, 3, 12, 12][world.below(4)],
+            calls: [0, 3, 3, 10][state.below(4)],
+            flushes: [0, 2, 2, 8][state.below(4)],
+            hot_sectors: state.windows.cluster_sectors * [1, 3, 12, 12][state.below(4)],
         }
     }
 }
 
-struct Sent {
+struct InFlight {
     op: Op,
     flags: Flags,
     sectors: Range<usize>,
@@ -60,37 +61,37 @@ struct Sent {
 
 pub(crate) struct Client {
     pub(crate) name: Name,
-    queue: Queue<'static, VolumeQueue<Machine>>,
-    sent: Vec<Sent>,
+    queue: Queue<'static, VolumeQueue<SimulatedHost>>,
+    in_flight: Vec<InFlight>,
     /// When its volume was last made smaller.
-    pub(crate) shrunk: u64,
+    pub(crate) shrunk_at: u64,
 }
 
 pub(crate) struct Session<'a> {
-    pub(crate) world: &'a mut World,
+    pub(crate) state: &'a mut RunState,
     pub(crate) process: Rc<Process>,
-    pub(crate) habits: Habits,
+    pub(crate) mix: WorkloadMix,
     pub(crate) model: Model,
-    /// What the model would be if a management call that failed took effect, in part or whole.
+    /// The other possible models, in case a failed management call took effect in part or in full.
     pub(crate) alternatives: Vec<Model>,
     /// Whether the disk fails commands at random.
     pub(crate) has_faults: bool,
     pub(crate) clients: Vec<Client>,
-    pub(crate) pool: Pool<Machine>,
+    pub(crate) pool: Pool<SimulatedHost>,
 }
 
 impl Session<'_> {
-    pub(crate) fn run(&mut self) -> Verdict {
+    pub(crate) fn run(&mut self) -> CheckResult {
         for _ in 0..2000 {
             if !self.process.is_alive() || !self.alternatives.is_empty() {
                 break;
             }
-            let client = self.world.below(self.clients.len());
-            match self.world.below(100) {
+            let client = self.state.below(self.clients.len());
+            match self.state.below(100) {
                 _ if self.model.is_empty() => self.manage()?,
                 choice if choice < 2 || self.clients.is_empty() => self.connect(),
                 2 => self.disconnect(client),
-                choice if choice < 3 + self.habits.calls => self.manage()?,
+                choice if choice < 3 + self.mix.calls => self.manage()?,
                 ..50 => self.submit(client),
                 _ => self.poll(client)?,
             }
@@ -100,22 +101,24 @@ impl Session<'_> {
 
     fn connect(&mut self) {
         let volumes: Vec<_> = self.model.keys().filter(|name| name.1.is_none()).collect();
-        let name = volumes[self.world.below(volumes.len())].clone();
-        let queue = open_queue(&self.pool, &name, 1 + self.world.below(8));
-        self.clients.push(Client { name, queue, sent: Vec::new(), shrunk: 0 });
+        let name = volumes[self.state.below(volumes.len())].clone();
+        let queue = open_queue(&self.pool, &name, 1 + self.state.below(8));
+        self.clients.push(Client { name, queue, in_flight: Vec::new(), shrunk_at: 0 });
     }
 
     /// Drops a queue with its requests in flight.
     pub(crate) fn disconnect(&mut self, client: usize) {
-        let Client { name, queue, sent, .. } = self.clients.swap_remove(client);
+        let Client { name, queue, in_flight, .. } = self.clients.swap_remove(client);
         assert!(queue.close());
-        let (image, now) = (self.model.get_mut(&name).unwrap(), self.world.tick());
-        sent.into_iter().for_each(|sent| image.end_write(sent.sectors, sent.began, now, false));
+        let (image, now) = (self.model.get_mut(&name).unwrap(), self.state.tick());
+        in_flight
+            .into_iter()
+            .for_each(|in_flight| image.end_write(in_flight.sectors, in_flight.began, now, false));
     }
 
     fn submit(&mut self, client: usize) {
         use Op::{Discard, Flush, Read, Write, WriteZeroes};
-        let op = match self.world.below(18 + self.habits.flushes) {
+        let op = match self.state.below(18 + self.mix.flushes) {
             0..10 => Write,
             10..15 => Read,
             15 => Discard,
@@ -123,38 +126,38 @@ impl Session<'_> {
             _ => Flush,
         };
         let mut flags = Flags::empty();
-        flags.set(Flags::FUA, op.modifies() && self.world.random.one_in(16));
-        flags.set(Flags::NO_UNMAP, op == WriteZeroes && self.world.random.one_in(3));
+        flags.set(Flags::FUA, op.modifies() && self.state.random.one_in(16));
+        flags.set(Flags::NO_UNMAP, op == WriteZeroes && self.state.random.one_in(3));
         self.send(client, op, flags);
     }
 
     pub(crate) fn send(&mut self, client: usize, op: Op, flags: Flags) {
-        let Client { name, queue, sent, .. } = &mut self.clients[client];
+        let Client { name, queue, in_flight, .. } = &mut self.clients[client];
         if queue.outstanding() == queue.depth() {
             return;
         }
-        let (world, image) = (&mut *self.world, self.model.get_mut(name).unwrap());
+        let (state, image) = (&mut *self.state, self.model.get_mut(name).unwrap());
         let may_span =
             matches!(op, Op::Discard | Op::WriteZeroes) && !flags.contains(Flags::NO_UNMAP);
         let (sectors, began) =
-            (choose_sectors(world, &self.habits, image.size_bytes, may_span), world.tick());
+            (choose_sectors(state, &self.mix, image.size_bytes, may_span), state.tick());
         let token = |sector: usize| if op == Op::Write { began * 1000 + sector as u64 } else { 0 };
-        let offset = world.windows.offset(sectors.start);
-        let len = world.windows.end(sectors.end) - offset;
+        let offset = state.windows.offset(sectors.start);
+        let len = state.windows.end(sectors.end) - offset;
         let request = match op {
             Op::Flush => Request::flush(),
             Op::Discard => Request::discard(offset, len),
             Op::WriteZeroes => Request::write_zeroes(offset, len),
-            _ => transfer(world, op, offset, sectors.clone().map(token)),
+            _ => transfer(state, op, offset, sectors.clone().map(token)),
         };
         if op.modifies() {
             image.begin_write(sectors.clone(), token, began);
         }
         queue.submit(request.flags(flags).user_data(began)).unwrap();
-        sent.push(Sent { op, flags, sectors, began });
+        in_flight.push(InFlight { op, flags, sectors, began });
     }
 
-    pub(crate) fn poll(&mut self, client: usize) -> Verdict {
+    pub(crate) fn poll(&mut self, client: usize) -> CheckResult {
         self.clients[client].queue.poll();
         while let Some(completion) = self.clients[client].queue.pop() {
             self.complete(client, completion)?;
@@ -163,9 +166,9 @@ impl Session<'_> {
     }
 
     /// Polls one client, and no other, until it has nothing in flight.
-    pub(crate) fn drain(&mut self, client: usize) -> Verdict {
+    pub(crate) fn drain(&mut self, client: usize) -> CheckResult {
         for _ in 0..100_000 {
-            if self.clients[client].sent.is_empty() {
+            if self.clients[client].in_flight.is_empty() {
                 return Ok(());
             }
             self.poll(client)?;
@@ -173,14 +176,15 @@ impl Session<'_> {
         Err("a queue hangs".into())
     }
 
-    fn complete(&mut self, client: usize, completion: Completion) -> Verdict {
+    fn complete(&mut self, client: usize, completion: Completion) -> CheckResult {
         let is_healthy = self.is_healthy();
-        let Client { name, sent, shrunk, .. } = &mut self.clients[client];
-        let position = sent.iter().position(|sent| sent.began == completion.user_data).unwrap();
-        let Sent { op, flags, sectors, began } = sent.swap_remove(position);
+        let Client { name, in_flight, shrunk_at, .. } = &mut self.clients[client];
+        let position =
+            in_flight.iter().position(|in_flight| in_flight.began == completion.user_data).unwrap();
+        let InFlight { op, flags, sectors, began } = in_flight.swap_remove(position);
         let (image, now, result) =
-            (self.model.get_mut(name).unwrap(), self.world.tick(), completion.result);
-        self.world.tally.requests += 1;
+            (self.model.get_mut(name).unwrap(), self.state.tick(), completion.result);
+        self.state.stats.requests += 1;
         if op.modifies() {
             image.end_write(sectors.clone(), began, now, result.is_ok() && op != Op::Discard);
         }
@@ -191,7 +195,7 @@ impl Session<'_> {
                     .check(sectors.start, &tokens, began)
                     .map_err(|why| format!("reading {name:?}: {why}"))?;
             }
-            // The driver has FUA done as a flush that follows the write.
+            // The volume driver has no FUA, so the queue emulates it with a flush after the write.
             Ok(_) if op == Op::Flush || flags.contains(Flags::FUA) => {
                 image.flushed = image.flushed.max(began);
                 if self.process.removed == Some(RemovedFlush::BeforeSuperblock) {
@@ -200,9 +204,9 @@ impl Session<'_> {
             }
             Ok(_) => {}
             Err(ErrorKind::NoSpace) if matches!(op, Op::Write | Op::WriteZeroes) => {
-                self.world.tally.full += 1
+                self.state.stats.full += 1
             }
-            Err(ErrorKind::OutOfRange) if *shrunk > began => {}
+            Err(ErrorKind::OutOfRange) if *shrunk_at > began => {}
             Err(kind) if is_healthy => return Err(format!("{op:?} on {name:?} failed: {kind}")),
             Err(_) => {}
         }
@@ -215,26 +219,26 @@ impl Session<'_> {
 }
 
 fn choose_sectors(
-    world: &mut World,
-    habits: &Habits,
+    state: &mut RunState,
+    mix: &WorkloadMix,
     size_bytes: u64,
     may_span: bool,
 ) -> Range<usize> {
-    let (cluster, window) = (world.windows.cluster_sectors, world.windows.window_sectors());
-    let limit = world.windows.sectors_below(size_bytes);
-    let unit = if world.random.one_in(3) { cluster } else { 1 };
-    let start = world.below(limit.min(habits.hot_sectors)) / unit * unit;
-    let (most, limit) = match world.below(3) {
+    let (cluster, window) = (state.windows.cluster_sectors, state.windows.window_sectors());
+    let limit = state.windows.sectors_below(size_bytes);
+    let unit = if state.random.one_in(3) { cluster } else { 1 };
+    let start = state.below(limit.min(mix.hot_sectors)) / unit * unit;
+    let (most, limit) = match state.below(3) {
         0 if may_span => (limit, limit),
         0 | 1 => (window, limit.min((start / window + 1) * window)),
         _ => (2, limit.min((start / window + 1) * window)),
     };
-    start..limit.min(start + (1 + world.below(most)).next_multiple_of(unit))
+    start..limit.min(start + (1 + state.below(most)).next_multiple_of(unit))
 }
 
 /// A read or a write, of one buffer or of two.
 fn transfer(
-    world: &mut World,
+    state: &mut RunState,
     op: Op,
     offset: u64,
     tokens: impl ExactSizeIterator<Item = u64>,
@@ -247,14 +251,14 @@ fn transfer(
             .zip(tokens)
             .for_each(|(sector, token)| model::fill(sector, token));
     }
-    if sectors == 1 || !world.random.one_in(4) {
+    if sectors == 1 || !state.random.one_in(4) {
         return if op == Op::Write {
             Request::write(offset, buffer)
         } else {
             Request::read(offset, buffer)
         };
     }
-    let tail = buffer.split_off((1 + world.below(sectors - 1)) * SECTOR_BYTES);
+    let tail = buffer.split_off((1 + state.below(sectors - 1)) * SECTOR_BYTES);
     let mut list = BufferList::new(recycled_buffer(2 * BufferList::ENTRY_BYTES)).unwrap();
     [buffer, tail].into_iter().for_each(|part| list.push(part).unwrap());
     if op == Op::Write {
@@ -277,17 +281,17 @@ fn tokens_read(completion: Completion) -> Vec<u64> {
 }
 
 fn open_queue(
-    pool: &Pool<Machine>,
+    pool: &Pool<SimulatedHost>,
     name: &Name,
     depth: usize,
-) -> Queue<'static, VolumeQueue<Machine>> {
+) -> Queue<'static, VolumeQueue<SimulatedHost>> {
     let volume = pool.open_volume(&name.0, name.1.as_deref(), Access::ReadWrite).unwrap();
     Queue::new(volume.queue(depth, None).unwrap(), heap_slots(depth)).unwrap()
 }
 
-/// The token of every sector of a volume or snapshot that the model knows.
+/// Reads the token of every sector that the model covers in a volume or snapshot.
 pub(crate) fn read_all(
-    pool: &Pool<Machine>,
+    pool: &Pool<SimulatedHost>,
     name: &Name,
     windows: Windows,
 ) -> Result<Vec<u64>, Error> {
