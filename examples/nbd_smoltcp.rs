@@ -1,4 +1,4 @@
-//! The NBD client without an operating system's sockets: smoltcp speaks TCP over a tap device.
+//! Runs the NBD client without the operating system's sockets, using smoltcp on a tap device.
 //!
 //! ```text
 //! unshare --user --map-root-user --net sh -c '
@@ -35,7 +35,7 @@ struct Tcp<'a> {
 }
 
 impl<'a> Tcp<'a> {
-    /// Moves packets, and gives the socket.
+    /// Lets smoltcp send and receive packets, and returns the socket.
     fn poll(&mut self) -> &mut tcp::Socket<'a> {
         let now = Instant::from_micros(self.now().as_micros() as i64);
         self.interface.poll(now, &mut self.device, &mut self.sockets);
@@ -64,7 +64,7 @@ impl Stream for Tcp<'_> {
             return Ok(0);
         }
         let received = socket.recv_slice(first).map_err(|_| CLOSED)?;
-        // If the connection has just ended, the next call says so.
+        // If the connection has just closed, the next call reports that.
         Ok(received + socket.recv_slice(second).unwrap_or(0))
     }
 }
@@ -75,7 +75,7 @@ impl Link for Tcp<'_> {
     }
 }
 
-/// No kernel will close the connection for us.
+/// Closes the TCP connection, since there is no kernel to do so when the program exits.
 impl Drop for Tcp<'_> {
     fn drop(&mut self) {
         self.poll().close();
@@ -142,7 +142,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let handle = sockets.add(socket);
 
     let tcp = Tcp { device, interface, sockets, handle, started: std::time::Instant::now() };
-    // A kernel would give a static array.
+    // A kernel would use a static array here.
     let region = Region::from_static(vec![0; 4 * BYTES].leak())?;
     Ok(use_disk(tcp, seed.rotate_left(32), region, options == ["--write"])?)
 }

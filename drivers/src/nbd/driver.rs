@@ -1,4 +1,6 @@
-//! An export behind a queue.
+//! The [`Driver`] that runs a queue's jobs over one NBD connection.
+
+#![allow(unsafe_code, reason = "implements the unsafe `Driver` trait")]
 
 use core::time::Duration;
 
@@ -11,15 +13,15 @@ use super::{Connection, Link, Memory};
 #[derive(Clone, Copy, Debug)]
 enum State {
     Up,
-    /// The link is looking for a new stream, after losing one to this error.
+    /// The stream failed with this error, and the link is establishing a new one.
     Reconnecting(Error),
     Down(Error),
 }
 
-/// The driver for one connection. It reports extents if `base:allocation` was the first context
-/// that the handshake asked for, so ask for no other first.
+/// The driver for one NBD connection. It reports extents only if `base:allocation` was the first
+/// metadata context that the handshake requested.
 ///
-/// Dropping it tells the server, if the stream has room.
+/// Dropping it sends `NBD_CMD_DISC`, if the stream can take that without blocking.
 #[derive(Debug)]
 pub struct NbdDriver<L: Link, M: Memory> {
     link: L,
@@ -30,25 +32,25 @@ pub struct NbdDriver<L: Link, M: Memory> {
 }
 
 impl<L: Link, M: Memory> NbdDriver<L, M> {
-    /// A driver with as many requests in flight as `connection` has slots. A request that the
-    /// server leaves unanswered for `timeout` ends the connection.
+    /// Creates a driver whose queue depth is the number of slots in `connection`. If the server
+    /// leaves a request unanswered for `timeout`, the driver ends the connection.
     pub fn new(link: L, mut connection: Connection<M>, timeout: Duration) -> Self {
-        connection.leave_on_shutdown();
+        connection.disconnect_on_shutdown();
         let max_effect_bytes = jobs::max_effect_bytes(connection.export());
         Self { link, connection, state: State::Up, timeout, max_effect_bytes }
     }
 
-    /// The link.
+    /// The stream and clock that the driver runs on.
     pub fn link(&self) -> &L {
         &self.link
     }
 
-    /// The connection.
+    /// The state of the transmission phase.
     pub fn connection(&self) -> &Connection<M> {
         &self.connection
     }
 
-    /// Why the connection ended for good, if it has. Every request then fails with this.
+    /// The error that ended the connection permanently, if any. Every request then fails with it.
     pub fn failure(&self) -> Option<Error> {
         match self.state {
             State::Down(error) => Some(error),
@@ -56,7 +58,8 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
         }
     }
 
-    /// The half of [`Driver::poll`] that sends, for a platform that will hear of replies anyway.
+    /// Performs only the sending half of [`Driver::poll`]. This saves a receive call on a platform
+    /// that is notified when replies arrive.
     #[inline]
     pub fn send(&mut self, jobs: &mut Jobs) {
         self.exchange(jobs, false);
@@ -69,16 +72,17 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
             State::Reconnecting(cause) => return self.reconnect(jobs, cause),
             State::Down(error) => return jobs.fail_staged(error),
         }
-        let replies_due = self.connection.in_flight() > 0;
+        let expects_replies = self.connection.in_flight() > 0;
         self.start_staged(jobs);
         let mut owner = JobOwner::new(jobs, &mut self.max_effect_bytes);
         let mut outcome = self.connection.send(&mut self.link, &owner);
-        // Also while a send is stuck: the server may not read on until its replies are taken.
-        if replies_due && (receives || outcome.is_err()) {
+        // Receive even if sending made no progress: the server may not read more requests until its
+        // replies have been read.
+        if expects_replies && (receives || outcome.is_err()) {
             outcome = self.connection.receive(&mut self.link, &mut owner).and(outcome);
         }
         if let Err(error) = outcome {
-            self.lose(jobs, error);
+            self.handle_stream_error(jobs, error);
         }
     }
 
@@ -95,28 +99,29 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
     }
 
     #[cold]
-    fn lose(&mut self, jobs: &mut Jobs, cause: Error) {
-        // "Terminating the transmission phase": only a server that breaks a rule is just hung up on.
+    fn handle_stream_error(&mut self, jobs: &mut Jobs, cause: Error) {
+        // "Terminating the transmission phase": the client sends NBD_CMD_DISC first, unless the
+        // server violated the protocol.
         if cause.kind() != ErrorKind::Protocol {
-            self.take_leave();
+            self.disconnect();
         }
         if self.link.lost(self.connection.has_changes_in_doubt()) {
             self.state = State::Reconnecting(cause);
             jobs.poll_again();
         } else {
-            self.go_down(jobs, cause);
+            self.fail_permanently(jobs, cause);
         }
     }
 
-    fn take_leave(&mut self) {
+    fn disconnect(&mut self) {
         if matches!(self.state, State::Up) {
-            // There is nothing to be done about a failure, and nothing is lost by it.
+            // The connection is being abandoned, so a failure to send NBD_CMD_DISC changes nothing.
             let _ = self.connection.disconnect_now(&mut self.link);
         }
     }
 
     #[cold]
-    fn go_down(&mut self, jobs: &mut Jobs, error: Error) {
+    fn fail_permanently(&mut self, jobs: &mut Jobs, error: Error) {
         self.state = State::Down(error);
         self.connection.fail_all(&mut JobOwner::new(jobs, &mut self.max_effect_bytes), error);
         jobs.fail_staged(error);
@@ -131,12 +136,13 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
                 self.state = State::Up;
                 jobs.poll_again();
             }
-            Err(error) => self.go_down(jobs, error),
+            Err(error) => self.fail_permanently(jobs, error),
         }
     }
 }
 
-// SAFETY: only the CPU touches a job's memory, and only through a job in flight.
+// SAFETY: there is no DMA. Only the CPU accesses a job's memory, during a call to this driver, and
+// only after looking the job up among those in flight.
 unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
     fn limits(&self) -> Limits {
         self.connection.export().limits()
@@ -152,15 +158,15 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {
-        let is_late = |this: &mut Self| match this.state {
+        let timeout_error = |this: &mut Self| match this.state {
             State::Up => this.connection.check_time(this.link.now(), this.timeout).err(),
             _ => None,
         };
-        if is_late(self).is_some() {
-            // The reply may have come long ago, and only this side been slow.
+        if timeout_error(self).is_some() {
+            // The reply may be waiting in the stream because this side has not polled for a while.
             self.exchange(jobs, true);
-            if let Some(error) = is_late(self) {
-                self.lose(jobs, error);
+            if let Some(error) = timeout_error(self) {
+                self.handle_stream_error(jobs, error);
             }
         }
     }
@@ -168,9 +174,9 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
     /// Ends the connection only if requests are in flight; an idle driver can serve another queue.
     fn stop(&mut self, jobs: &mut Jobs) -> bool {
         if self.connection.in_flight() > 0 {
-            self.take_leave();
+            self.disconnect();
             let detail = &"an NBD queue was closed with requests in flight";
-            self.go_down(jobs, Error::new(ErrorKind::Aborted, detail));
+            self.fail_permanently(jobs, Error::new(ErrorKind::Aborted, detail));
         }
         true
     }
@@ -178,6 +184,6 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
 
 impl<L: Link, M: Memory> Drop for NbdDriver<L, M> {
     fn drop(&mut self) {
-        self.take_leave();
+        self.disconnect();
     }
 }

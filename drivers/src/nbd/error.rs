@@ -1,4 +1,4 @@
-//! What a server's refusals mean.
+//! Converts NBD error values and option error replies to [`Error`]s.
 
 use blkring_core::{Error, ErrorKind};
 
@@ -9,7 +9,7 @@ pub(super) const fn violation(detail: &'static &'static str) -> Error {
     Error::new(ErrorKind::Protocol, detail)
 }
 
-/// The error for a command that the server failed.
+/// The error for a command whose reply carries the error value `status`.
 #[cold]
 pub(super) fn from_status(status: Status) -> Error {
     use ErrorKind as Kind;
@@ -28,9 +28,9 @@ pub(super) fn from_status(status: Status) -> Error {
     Error::new(kind, detail).with_status(blkring_core::Status::Nbd(number))
 }
 
-/// The error for an option that the server refused.
+/// The error for an option that the server answered with an `NBD_REP_ERR_*` reply.
 #[cold]
-pub(super) fn from_refusal(reply: OptionReplyType) -> Error {
+pub(super) fn from_option_error(reply: OptionReplyType) -> Error {
     use {ErrorKind as Kind, OptionReplyType as Reply};
     let (kind, detail) = match reply {
         Reply::ERR_UNKNOWN => (Kind::NotFound, &"the NBD server has no such export"),

@@ -1,4 +1,4 @@
-//! What a handshake settles.
+//! The properties of an export, as negotiated in the handshake.
 
 use super::wire::{BlockSizeInfo, DEFAULT_MAX_PAYLOAD_BYTES, TransmissionFlags};
 
@@ -7,15 +7,15 @@ pub const MAX_CONTEXTS: usize = 8;
 /// The largest read or write, whatever the server allows.
 pub const MAX_PAYLOAD_BYTES: u32 = 64 << 20;
 
-/// The form of requests and replies.
+/// The negotiated format of request and reply headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Framing {
-    /// 32-bit lengths, and each reply in one piece.
+    /// Compact requests with 32-bit lengths, and simple replies.
     Simple,
-    /// 32-bit lengths, and replies in chunks.
+    /// Compact requests with 32-bit lengths, and structured replies, which consist of chunks.
     Structured,
-    /// 64-bit lengths, and replies in chunks.
+    /// Extended headers: 64-bit lengths, and replies that consist of chunks.
     Extended,
 }
 
@@ -42,7 +42,7 @@ pub struct BlockSizes {
 }
 
 impl BlockSizes {
-    /// The constraints, unless they break the rules under "Size constraints".
+    /// Returns the constraints, or `None` if they violate "Size constraints" in the protocol.
     pub(super) fn checked(info: &BlockSizeInfo) -> Option<Self> {
         let (minimum, preferred) = (info.minimum.get(), info.preferred.get());
         let maximum = info.maximum.get();
@@ -53,7 +53,7 @@ impl BlockSizes {
     }
 }
 
-/// An export, as one connection sees it.
+/// An export's size and capabilities, as negotiated on one connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Export {
@@ -63,12 +63,12 @@ pub struct Export {
     pub flags: TransmissionFlags,
     /// The block size constraints, if the server stated any.
     pub block_sizes: Option<BlockSizes>,
-    /// The form of requests and replies.
+    /// The format of request and reply headers.
     pub framing: Framing,
     pub(super) context_ids: [Option<u32>; MAX_CONTEXTS],
 }
 
-/// Declares a query for each flag.
+/// Declares a method that tests each transmission flag.
 macro_rules! flag_queries {
     ($($(#[$doc:meta])* $name:ident = $flag:ident,)*) => {$(
         $(#[$doc])*
@@ -88,34 +88,34 @@ impl Export {
     };
 
     flag_queries! {
-        /// Whether the export refuses changes.
+        /// Whether the export is read-only.
         is_read_only = READ_ONLY,
-        /// Whether seeks are slow.
+        /// Whether the export behaves like a rotational disk, on which seeks are slow.
         is_rotational = ROTATIONAL,
-        /// Whether the server takes flush commands.
+        /// Whether the server supports `NBD_CMD_FLUSH`.
         can_flush = SEND_FLUSH,
-        /// Whether the server takes the `FUA` flag.
+        /// Whether the server supports `NBD_CMD_FLAG_FUA`.
         can_fua = SEND_FUA,
-        /// Whether the server takes trim commands.
+        /// Whether the server supports `NBD_CMD_TRIM`.
         can_trim = SEND_TRIM,
-        /// Whether the server takes write zeroes commands.
+        /// Whether the server supports `NBD_CMD_WRITE_ZEROES`.
         can_zero = SEND_WRITE_ZEROES,
-        /// Whether the server takes the `FAST_ZERO` flag.
+        /// Whether the server supports `NBD_CMD_FLAG_FAST_ZERO`.
         can_fast_zero = SEND_FAST_ZERO,
-        /// Whether the server takes the `DF` flag.
+        /// Whether the server supports `NBD_CMD_FLAG_DF` (don't fragment).
         can_df = SEND_DF,
-        /// Whether the server takes cache commands.
+        /// Whether the server supports `NBD_CMD_CACHE`.
         can_cache = SEND_CACHE,
-        /// Whether several connections see the same data and share flushes.
+        /// Whether all connections see the same data, and a flush on one covers the others.
         can_multi_conn = CAN_MULTI_CONN,
     }
 
-    /// Whether the server granted the context at `index` among those that were asked for.
+    /// Whether the server selected the metadata context at `index` in the list requested.
     pub fn has_context(&self, index: usize) -> bool {
         self.context_ids.get(index).is_some_and(Option::is_some)
     }
 
-    /// One bit for each context that the server granted.
+    /// One bit for each metadata context that the server selected.
     pub(super) fn context_mask(&self) -> u8 {
         (0..MAX_CONTEXTS).fold(0, |mask, index| mask | u8::from(self.has_context(index)) << index)
     }
@@ -125,16 +125,18 @@ impl Export {
         self.block_sizes.map_or(1, |sizes| sizes.minimum)
     }
 
-    /// The largest read or write that this server is known to take, in bytes.
+    /// The largest read or write that the server is known to accept, in bytes.
     pub fn max_payload_bytes(&self) -> u32 {
         let stated = self.block_sizes.map_or(DEFAULT_MAX_PAYLOAD_BYTES, |sizes| sizes.maximum);
         stated.min(MAX_PAYLOAD_BYTES) & !(self.alignment_bytes() - 1)
     }
 
-    /// Whether requests made for `other` suit this export just as well. NBD gives an export no
-    /// identity, so this is all that a client can check when it connects again.
+    /// Whether this export has the same size, flags, block sizes, framing and metadata contexts as
+    /// `other`. NBD has no unique identifier for an export, so a client that reconnects can check
+    /// nothing more.
     pub fn matches(&self, other: &Self) -> bool {
-        let traits = |e: &Self| (e.size_bytes, e.flags, e.block_sizes, e.framing, e.context_mask());
-        traits(self) == traits(other)
+        let properties =
+            |e: &Self| (e.size_bytes, e.flags, e.block_sizes, e.framing, e.context_mask());
+        properties(self) == properties(other)
     }
 }

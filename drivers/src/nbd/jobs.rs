@@ -1,5 +1,7 @@
 //! Translates between a queue's jobs and NBD's requests.
 
+#![allow(unsafe_code, reason = "borrows the buffers of jobs in flight as byte slices")]
+
 use core::cell::RefCell;
 
 use blkring_core::driver::{Job, Jobs, Tag};
@@ -9,11 +11,12 @@ use blkring_core::{Error, ErrorKind, Extent, Flags, Limits, Op};
 use super::wire::{CommandFlags, CommandType, STATE_HOLE, STATE_ZERO};
 use super::{Export, Framing, Owner, Request, StatusExtent};
 
-/// Where `base:allocation` is among the contexts that the handshake asked for.
+/// The index of `base:allocation` among the metadata contexts that the handshake requested.
 const ALLOCATION: usize = 0;
 
-/// The most to zero, trim or cache in one request. Servers without extended headers may keep
-/// lengths in signed 32-bit numbers. With them, this only bounds the wait for a silent server.
+/// The largest effect length, which is the length of one write zeroes, trim or cache request.
+/// Servers without extended headers may store lengths as signed 32-bit numbers. With extended
+/// headers, the limit only bounds the request's time-out, which grows with its length.
 pub(super) fn max_effect_bytes(export: &Export) -> u64 {
     if export.framing == Framing::Extended { 8 << 30 } else { 1 << 30 }
 }
@@ -40,7 +43,8 @@ impl Export {
     }
 }
 
-/// The request for `job`, or for its start if it is longer than `max_effect_bytes`.
+/// Builds the request for `job`. A write zeroes, discard or prefetch that is longer than
+/// `max_effect_bytes` gets a request for its first part only.
 #[inline]
 pub(super) fn request_for(
     job: &mut Job,
@@ -48,26 +52,27 @@ pub(super) fn request_for(
     max_effect_bytes: u64,
 ) -> Result<Request, Error> {
     let blkring_core::Command { op, flags, offset, len, .. } = job.command();
-    // A queue lets a read reach the end of a last, partial block; a server does not.
-    let inside = len.min(export.size_bytes.saturating_sub(offset));
+    // If the export ends within a block, the queue allows a read of that whole block but the server
+    // does not. Such a read is truncated, and the rest of its buffer is zeroed.
+    let in_bounds = len.min(export.size_bytes.saturating_sub(offset));
     let (command, length) = match op {
-        Op::Read if inside < len => {
+        Op::Read if in_bounds < len => {
             job.bytes_mut().for_each(|bytes| bytes.fill(0));
-            (CommandType::READ, inside)
+            (CommandType::READ, in_bounds)
         }
         Op::Read => (CommandType::READ, len),
         Op::Write => (CommandType::WRITE, len),
         Op::Flush => (CommandType::FLUSH, 0),
         Op::Discard => (CommandType::TRIM, len.min(max_effect_bytes)),
-        Op::Prefetch => (CommandType::CACHE, inside.min(max_effect_bytes)),
+        Op::Prefetch => (CommandType::CACHE, in_bounds.min(max_effect_bytes)),
         Op::WriteZeroes if flags.contains(Flags::NO_FALLBACK) && !export.can_fast_zero() => {
-            let detail = &"the NBD server cannot say whether it zeroes fast";
+            let detail = &"the NBD server does not support fast zeroing";
             return Err(Error::new(ErrorKind::Unsupported, detail));
         }
         Op::WriteZeroes => (CommandType::WRITE_ZEROES, len.min(max_effect_bytes)),
         Op::Extents => {
             let max = if export.framing == Framing::Extended { u64::MAX } else { 1 << 31 };
-            (CommandType::BLOCK_STATUS, inside.min(max))
+            (CommandType::BLOCK_STATUS, in_bounds.min(max))
         }
         _ => return Err(ErrorKind::Unsupported.into()),
     };
@@ -83,10 +88,10 @@ fn records<'a>(job: &'a mut Job) -> &'a mut [[u8; Extent::RECORD_BYTES]] {
     job.records()
 }
 
-/// The jobs of a queue as the owner of requests, each of which has its job's tag as its id.
+/// Implements [`Owner`] for a queue's jobs. The id of each request is the tag of its job.
 pub(super) struct JobOwner<'a> {
     jobs: RefCell<&'a mut Jobs>,
-    /// Lowered if the server turns out to take less.
+    /// Lowered to the maximum payload size if the server rejects a longer request.
     max_effect_bytes: &'a mut u64,
 }
 
@@ -96,7 +101,7 @@ impl<'a> JobOwner<'a> {
         Self { jobs: RefCell::new(jobs), max_effect_bytes }
     }
 
-    /// Ends a zero, trim or cache request, which may have been only the start of its job.
+    /// Completes a write zeroes, trim or cache request, which may cover only part of its job.
     #[cold]
     fn finish_effect(&mut self, id: u16, request: &Request, result: Result<u64, Error>) {
         let jobs = self.jobs.get_mut();
@@ -106,7 +111,7 @@ impl<'a> JobOwner<'a> {
             Ok(_) if request.length < job.command().len && request.length > 0 => {
                 job.advance(request.length);
             }
-            // "Size constraints": a server may refuse an effect beyond its maximum payload.
+            // "Size constraints": a server may reject an effect length above its maximum payload.
             Err(ErrorKind::TooLarge | ErrorKind::InvalidInput)
                 if request.length > max_payload_bytes =>
             {
@@ -128,7 +133,8 @@ fn memory(jobs: &mut Jobs, id: u16, op: Op, mut at: usize) -> Segment<'static> {
     let segment = job.contiguous().or_else(|| {
         job.segments().find(|segment| at.checked_sub(segment.len()).map(|rest| at = rest).is_none())
     });
-    // SAFETY: both callers use the segment only while the job cannot end.
+    // SAFETY: `source` and `destination` tie the segment to a borrow of the `JobOwner`, which holds
+    // the only reference to `Jobs`. The job cannot finish during that borrow.
     unsafe { segment.unwrap_or(Segment::EMPTY).slice(at, usize::MAX).detach() }
 }
 
@@ -136,14 +142,16 @@ impl Owner for JobOwner<'_> {
     #[inline]
     fn source(&self, id: u16, at: usize) -> &[u8] {
         let segment = memory(&mut self.jobs.borrow_mut(), id, Op::Write, at);
-        // SAFETY: the job owns this memory and nothing writes it. Ending the job takes `&mut self`.
+        // SAFETY: the write job owns this memory and nothing modifies it. Finishing the job needs
+        // `&mut self`, so the job outlives the slice.
         unsafe { segment.as_slice() }
     }
 
     #[inline]
     fn destination(&mut self, id: u16, at: usize) -> &mut [u8] {
         let segment = memory(self.jobs.get_mut(), id, Op::Read, at);
-        // SAFETY: a read owns writable memory, which only `self` can reach while it is borrowed.
+        // SAFETY: a read job owns writable memory. The slice borrows `self` mutably, so there is no
+        // other access to that memory and the job cannot finish.
         unsafe { segment.as_mut_slice() }
     }
 

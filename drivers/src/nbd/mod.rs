@@ -1,8 +1,8 @@
 //! A Network Block Device client that needs no operating system and no allocator.
 //!
-//! Give a [`Handshake`] a [`Stream`] until it yields an [`Export`]. An [`NbdDriver`] then puts that
-//! export behind a [`Queue`](blkring_core::Queue); `examples/nbd_smoltcp.rs` shows both steps.
-//! For NBD's commands as they are, use a [`Connection`] and the [`Strict`] checks instead.
+//! Run a [`Handshake`] over a [`Stream`] until it yields an [`Export`]. An [`NbdDriver`] then
+//! serves a [`Queue`](blkring_core::Queue) from that export; `examples/nbd_smoltcp.rs` shows both
+//! steps. To send NBD commands directly, use a [`Connection`] and the [`Strict`] checks instead.
 
 mod driver;
 mod error;

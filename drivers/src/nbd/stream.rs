@@ -1,4 +1,4 @@
-//! What the client needs from its platform.
+//! The byte stream and clock that the platform supplies to the client.
 
 use core::time::Duration;
 
@@ -6,42 +6,47 @@ use blkring_core::{Error, ErrorKind};
 
 use super::Export;
 
-/// The most parts that [`Stream::send`] is given at once.
+/// The most buffers that one call to [`Stream::send`] is given.
 pub const MAX_SEND_PARTS: usize = 64;
 
 /// A reliable byte stream that never blocks, such as a TCP connection.
 pub trait Stream {
-    /// Sends a prefix of `parts`, taken as one run of bytes, and returns its length: 0 if there is
-    /// no room. A count short of the total tells the client not to try again in this poll.
+    /// Sends as much of the concatenation of `parts` as possible, like `writev`, and returns the
+    /// number of bytes sent: 0 if it would block. After a short count, the client does not try
+    /// again in the same poll.
     ///
     /// # Errors
-    /// The stream is broken.
+    /// The stream has failed.
     fn send(&mut self, parts: &[&[u8]]) -> Result<usize, Error>;
 
-    /// Fills `first`, then `second`, and returns the number of bytes: 0 if nothing has arrived.
-    /// A count short of the total promises that the stream holds back nothing it could deliver.
+    /// Receives into `first` and then `second`, like `readv`, and returns the number of bytes: 0 if
+    /// nothing has arrived. A short count must mean that the stream has no more data buffered.
     ///
     /// # Errors
-    /// The stream is broken, or the peer has closed it and every byte has been delivered.
+    /// The stream has failed, or the peer has closed it and every byte has been delivered.
     fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> Result<usize, Error>;
 }
 
-/// The stream under an [`NbdDriver`](super::NbdDriver), with a clock and perhaps a way to replace it.
+/// The transport of an [`NbdDriver`](super::NbdDriver): a stream, a clock and, optionally, a way to
+/// reconnect.
 pub trait Link: Stream {
-    /// The time since any fixed moment. It never goes back.
+    /// The time on a monotonic clock, from any fixed origin.
     fn now(&self) -> Duration;
 
-    /// Hears that the stream is of no more use, and returns whether to try
-    /// [`reconnect`](Self::reconnect). If there are `changes_in_doubt`, the server may still carry
-    /// them out until it has closed its end, so a new stream must not be used before that.
+    /// Called when the driver abandons the stream. Returns whether the driver should call
+    /// [`reconnect`](Self::reconnect).
+    ///
+    /// `changes_in_doubt` means that a write, trim or write zeroes was sent and not answered. The
+    /// server may execute it until it closes its end, so a new stream must not be used before then.
     fn lost(&mut self, _changes_in_doubt: bool) -> bool {
         false
     }
 
-    /// Works on a new stream without blocking, and returns its export once the handshake is over.
+    /// Makes progress on a new stream without blocking. Returns the export once the handshake is
+    /// complete, and `None` until then.
     ///
     /// # Errors
-    /// It has given up.
+    /// The link has given up reconnecting. The driver then fails every request with this error.
     fn reconnect(&mut self) -> Result<Option<Export>, Error> {
         Err(ErrorKind::Gone.into())
     }

@@ -1,4 +1,4 @@
-//! Checks that stop a request which the server would refuse, or worse.
+//! Client-side validation of requests, equivalent to libnbd's strict mode.
 
 use bitflags::bitflags;
 use blkring_core::Error;
@@ -6,7 +6,7 @@ use blkring_core::Error;
 use super::wire::{CommandFlags, CommandType};
 use super::{Export, MAX_PAYLOAD_BYTES, Request};
 
-// Linux's numbers, in the roles that libnbd gives them.
+// Linux errno values. Each check fails with the one that libnbd uses for it.
 const EPERM: i32 = 1;
 const EINVAL: i32 = 22;
 const ENOSPC: i32 = 28;
@@ -17,9 +17,10 @@ bitflags! {
     /// The checks to make before a request is sent. The values are those of libnbd.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Strict: u32 {
-        /// The server supports the command and its flags, and is writable if need be.
+        /// The server supports the command and its flags, and a command that modifies data is not
+        /// sent to a read-only export.
         const COMMANDS = 1 << 0;
-        /// Each flag is one that the command can have.
+        /// Each flag is valid for the command.
         const FLAGS = 1 << 1;
         /// The range lies within the export.
         const BOUNDS = 1 << 2;
@@ -34,7 +35,7 @@ bitflags! {
     }
 }
 
-/// Passes if `holds`; fails with a message and the errno that libnbd gives for it.
+/// Fails with `message` and `errno` unless `holds` is true.
 fn require(holds: bool, errno: i32, message: &'static &'static str) -> Result<(), Error> {
     if holds {
         return Ok(());
@@ -45,22 +46,22 @@ fn require(holds: bool, errno: i32, message: &'static &'static str) -> Result<()
 }
 
 impl Strict {
-    /// Makes these checks on a request to `export`, and returns the request to send.
+    /// Applies these checks to a request for `export`, and returns the request to send.
     ///
     /// # Errors
-    /// A check fails, or, whatever the checks, the request is too long to be sent. The errno is the
-    /// one that libnbd gives.
+    /// An enabled check fails, or the request is too long to be sent, which is always checked. The
+    /// error has the errno that libnbd uses.
     pub fn check(self, export: &Export, mut request: Request) -> Result<Request, Error> {
         if self.contains(Self::AUTO_FLAG) && request.command == CommandType::WRITE {
             request.flags.remove(CommandFlags::PAYLOAD_LEN);
         }
         if self.contains(Self::FLAGS) {
-            let suits = flags_of(request.command).contains(request.flags);
-            require(suits, EINVAL, &"a flag does not apply to this command")?;
+            let are_valid = valid_flags(request.command).contains(request.flags);
+            require(are_valid, EINVAL, &"a flag does not apply to this command")?;
         }
         if self.contains(Self::COMMANDS) {
             check_command(export, request.command)?;
-            check_flags(export, request.flags & flags_of(request.command))?;
+            check_flags(export, request.flags & valid_flags(request.command))?;
         }
         if request.command != CommandType::FLUSH {
             self.check_range(export, &request)?;
@@ -76,9 +77,9 @@ impl Strict {
         }
         if self.contains(Self::BOUNDS) {
             let writes = matches!(command, CommandType::WRITE | CommandType::WRITE_ZEROES);
-            let inside = offset.checked_add(length).is_some_and(|end| end <= export.size_bytes);
+            let in_bounds = offset.checked_add(length).is_some_and(|end| end <= export.size_bytes);
             let errno = if writes { ENOSPC } else { EINVAL };
-            require(inside, errno, &"the request reaches beyond the end of the export")?;
+            require(in_bounds, errno, &"the request reaches beyond the end of the export")?;
         }
         if self.contains(Self::ALIGN) {
             let aligned = (offset | length) & u64::from(export.alignment_bytes() - 1) == 0;
@@ -101,7 +102,7 @@ impl Strict {
     }
 }
 
-fn flags_of(command: CommandType) -> CommandFlags {
+fn valid_flags(command: CommandType) -> CommandFlags {
     match command {
         CommandType::WRITE | CommandType::TRIM => CommandFlags::FUA,
         CommandType::WRITE_ZEROES => {

@@ -1,7 +1,7 @@
 //! The client's side of the handshake, as a state machine that does no I/O.
 //!
-//! It asks for exactly the bytes of the next message, so nothing that a server sends before the
-//! switch to TLS can be mistaken for something that it sent after.
+//! It never reads beyond the end of the next message, so plain text that a server sends before the
+//! switch to TLS cannot be mistaken for data received over TLS.
 
 mod options;
 mod replies;
@@ -12,11 +12,11 @@ use heapless::Vec;
 use super::wire::{HandshakeFlags, MAX_STRING_BYTES, OptionReplyType, OptionType};
 use super::{Export, Stream};
 
-/// The longest message either way: an entry of the export list.
+/// The longest message in either direction, which is an `NBD_REP_SERVER` entry of the export list.
 const MESSAGE_BYTES: usize = 4 + 2 * MAX_STRING_BYTES;
-/// Room for the names of the metadata contexts, each after its 32-bit length.
+/// The space for the names of the metadata contexts, each preceded by its 32-bit length.
 const QUERY_BYTES: usize = 1024;
-/// Keeps [`Handshake::exchange`] short even if a server never stops talking.
+/// Bounds the work of one [`Handshake::exchange`], even if the server never stops sending.
 const STEPS_PER_EXCHANGE: usize = 256;
 
 /// Whether to switch to TLS.
@@ -25,13 +25,13 @@ pub enum TlsMode {
     /// Never.
     #[default]
     Disable,
-    /// If the server can. Whoever controls the network can then force plain text.
+    /// If the server supports it. Whoever controls the network can then force plain text.
     Allow,
-    /// Always; fail if the server cannot.
+    /// Always. The handshake fails if the server does not support it.
     Require,
 }
 
-/// What to ask a server for.
+/// The protocol features to negotiate with a server.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Preferences {
@@ -56,11 +56,11 @@ pub enum Step<'a> {
     Send(&'a [u8]),
     /// Receive into the start of this, then call [`Handshake::advance`].
     Receive(&'a mut [u8]),
-    /// No bytes are due.
+    /// There is nothing to send or receive until the caller acts.
     Pause(Pause),
 }
 
-/// A point at which the handshake waits for its user.
+/// A state in which the handshake waits for its caller rather than for the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Pause {
@@ -75,7 +75,7 @@ pub enum Pause {
     Closed,
 }
 
-/// Text from the server, which should be UTF-8 but need not be.
+/// Informational text from the server. It should be UTF-8, but is not validated.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Notice<'a> {
@@ -86,13 +86,13 @@ pub enum Notice<'a> {
         /// Its description; may be empty.
         description: &'a [u8],
     },
-    /// The description of the export that was asked about.
+    /// The description of the export named in `NBD_OPT_INFO` or `NBD_OPT_GO`.
     Description(&'a [u8]),
-    /// The server's words for the refusal that is about to be returned.
+    /// The message in an error reply to an option. The call then returns the error itself.
     Refusal(&'a [u8]),
 }
 
-/// The message that the server owes.
+/// The message that is expected from the server next.
 #[derive(Clone, Copy, Debug)]
 enum Expect {
     Greeting,
@@ -100,42 +100,43 @@ enum Expect {
     ServerFlags,
     ReplyHeader(OptionType),
     ReplyPayload(OptionType, OptionReplyType),
-    NamedExport,
+    ExportNameReply,
 }
 
 #[derive(Clone, Copy, Debug)]
 enum State {
-    /// Sending the message; the server then answers this option, or nothing after the flags.
+    /// Sending this option, or the client flags if `None`. The flags have no reply.
     Sending(Option<OptionType>),
     Receiving(Expect),
     Paused(Pause),
 }
 
-/// A client's handshake. It holds its own buffers, about 13 KiB, and reads no clock: give up on
-/// it when your deadline passes.
+/// The client's handshake state machine. It contains its own buffers, about 13 KiB. It has no
+/// clock, so the caller must enforce a deadline.
 #[derive(Debug)]
 pub struct Handshake {
     preferences: Preferences,
     state: State,
     /// The message that is being sent or received.
     message: Vec<u8, MESSAGE_BYTES>,
-    /// How much of `message` has been.
+    /// How many bytes of `message` have been sent or received.
     done_bytes: usize,
     /// `None` for an oldstyle server.
     flags: Option<HandshakeFlags>,
     name: Vec<u8, MAX_STRING_BYTES>,
     queries: Vec<u8, QUERY_BYTES>,
-    /// Contexts that were once asked for stay selected until they are replaced.
+    /// Whether any metadata context has been requested. A selection stays in force until the next
+    /// `NBD_OPT_SET_META_CONTEXT`, so that option must then be sent even with an empty list.
     has_queried: bool,
     export: Export,
     /// Whether `export` has a size and flags.
-    described: bool,
-    /// Why nothing is left to do but to abort.
-    dead_end: Option<Error>,
+    has_export_info: bool,
+    /// An error after which the protocol allows no option but `NBD_OPT_ABORT`.
+    fatal_error: Option<Error>,
 }
 
 impl Handshake {
-    /// A handshake that waits for the server's greeting.
+    /// Creates a handshake that waits for the server's greeting.
     pub fn new(preferences: Preferences) -> Self {
         let mut handshake = Self {
             preferences,
@@ -147,14 +148,14 @@ impl Handshake {
             queries: Vec::new(),
             has_queried: false,
             export: Export::UNKNOWN,
-            described: false,
-            dead_end: None,
+            has_export_info: false,
+            fatal_error: None,
         };
         handshake.expect(Expect::Greeting, size_of::<super::wire::Greeting>());
         handshake
     }
 
-    /// Starts again, for another stream.
+    /// Resets the handshake for a new stream.
     pub fn restart(&mut self) {
         *self = Self::new(self.preferences);
     }
@@ -171,10 +172,11 @@ impl Handshake {
     /// Records that `bytes` of the current step were sent or received.
     ///
     /// # Errors
-    /// If the server refused an option, the handshake is back at [`Pause::Negotiating`], and a
-    /// client that gives up must [`abort`](Self::abort). Nothing else is allowed once the server has
-    /// refused the TLS that is required, or is shutting down. If it broke the protocol, or is too
-    /// old for that TLS, the handshake is at [`Pause::Closed`].
+    /// - The server refused an option. The handshake is back at [`Pause::Negotiating`], and a
+    ///   client that gives up must call [`abort`](Self::abort). If the server refused TLS that is
+    ///   required, or is shutting down, nothing but `abort` is allowed.
+    /// - The server violated the protocol, or TLS is required and the server does not use the fixed
+    ///   newstyle handshake. The handshake is at [`Pause::Closed`].
     pub fn advance(&mut self, bytes: usize, mut notify: impl FnMut(Notice)) -> Result<(), Error> {
         self.done_bytes = self.done_bytes.saturating_add(bytes).min(self.message.len());
         // A payload may be empty, so one message can complete the next.
@@ -191,22 +193,23 @@ impl Handshake {
         Ok(())
     }
 
-    /// Takes the steps that `stream` allows now. Returns `None` if more bytes are due.
+    /// Sends and receives as much as `stream` allows without blocking. Returns the state in which
+    /// the handshake has paused, or `None` if it has more to send or receive.
     ///
     /// # Errors
-    /// As for [`advance`](Self::advance). A broken stream closes the handshake.
+    /// The errors of [`advance`](Self::advance), and those of `stream`, which close the handshake.
     pub fn exchange(
         &mut self,
         stream: &mut impl Stream,
         mut notify: impl FnMut(Notice),
     ) -> Result<Option<Pause>, Error> {
         for _ in 0..STEPS_PER_EXCHANGE {
-            let moved = match self.step() {
+            let transferred = match self.step() {
                 Step::Send(bytes) => stream.send(&[bytes]),
-                Step::Receive(room) => stream.receive(room, &mut []),
+                Step::Receive(buffer) => stream.receive(buffer, &mut []),
                 Step::Pause(_) => break,
             };
-            match moved.map_err(|error| self.stream_broke(error))? {
+            match transferred.map_err(|error| self.on_stream_error(error))? {
                 0 => break,
                 bytes => self.advance(bytes, &mut notify)?,
             }
@@ -214,7 +217,7 @@ impl Handshake {
         Ok(self.paused_at())
     }
 
-    /// Where the handshake waits for its user, if it does.
+    /// The state in which the handshake waits for its caller, if it is paused.
     pub fn paused_at(&self) -> Option<Pause> {
         match self.state {
             State::Paused(pause) => Some(pause),
@@ -229,10 +232,10 @@ impl Handshake {
 
     /// The export that the last [`info`](Self::info) or [`go`](Self::go) described.
     pub fn export(&self) -> Option<&Export> {
-        self.described.then_some(&self.export)
+        self.has_export_info.then_some(&self.export)
     }
 
-    /// The form of requests and replies that has been agreed so far.
+    /// The header format that has been negotiated so far.
     pub fn framing(&self) -> super::Framing {
         self.export.framing
     }
@@ -241,7 +244,7 @@ impl Handshake {
         self.state = State::Paused(pause);
     }
 
-    /// `bytes` is at most `MESSAGE_BYTES`.
+    /// Prepares to receive a message of `bytes`, which is at most `MESSAGE_BYTES`.
     fn expect(&mut self, expected: Expect, bytes: usize) {
         self.message.clear();
         self.message.extend(core::iter::repeat_n(0, bytes));

@@ -13,22 +13,23 @@ use crate::nbd::{Framing, MAX_CONTEXTS};
 const INFO_REQUESTS: [InfoType; 2] = [InfoType::BLOCK_SIZE, InfoType::DESCRIPTION];
 
 impl Handshake {
-    /// Goes on after [`Pause::StartTls`]. Does nothing at any other point.
+    /// Resumes the handshake after [`Pause::StartTls`]. Does nothing in any other state.
     pub fn tls_started(&mut self) {
         if self.paused_at() == Some(Pause::StartTls) {
-            self.ask_for_framing();
+            self.negotiate_framing();
         }
     }
 
-    /// Selects the export `name` with those of the metadata `contexts` that it has.
-    /// Leads to [`Pause::Ready`].
+    /// Selects the export `name`, and those of the metadata `contexts` that the server supports
+    /// (`NBD_OPT_GO`, or `NBD_OPT_EXPORT_NAME` on an older server). Leads to [`Pause::Ready`].
     ///
     /// # Errors
-    /// The handshake is not at [`Pause::Negotiating`]; the name is not UTF-8, has a NUL, exceeds
-    /// 4,096 bytes, or is not empty for an oldstyle server; there are more than 8 contexts or 1 KiB
-    /// of their names.
+    /// - The handshake is not at [`Pause::Negotiating`], or may only be aborted.
+    /// - The name is not UTF-8, contains a NUL or exceeds 4,096 bytes.
+    /// - The name is not empty and the server uses the oldstyle handshake.
+    /// - There are more than 8 contexts, or their names exceed 1 KiB.
     pub fn go(&mut self, name: &[u8], contexts: &[&[u8]]) -> Result<(), Error> {
-        self.check_may_go_on()?;
+        self.check_no_fatal_error()?;
         let Some(flags) = self.flags else {
             if !name.is_empty() {
                 let detail = &"an oldstyle NBD server has no export names";
@@ -49,35 +50,38 @@ impl Handshake {
         Ok(())
     }
 
-    /// Asks about the export `name`. Leads back to [`Pause::Negotiating`], with the answer in
-    /// [`export`](Self::export).
+    /// Queries the export `name` (`NBD_OPT_INFO`). Leads back to [`Pause::Negotiating`], with the
+    /// answer in [`export`](Self::export).
     ///
     /// # Errors
-    /// As for [`list`](Self::list), or the name is one that [`go`](Self::go) refuses.
+    /// The errors of [`list`](Self::list), or the name is one that [`go`](Self::go) rejects.
     pub fn info(&mut self, name: &[u8]) -> Result<(), Error> {
-        self.check_options_work()?;
+        self.check_options_supported()?;
         self.set_name(name)?;
         self.send_option(OptionType::INFO);
         Ok(())
     }
 
-    /// Asks for the exports, which arrive as notices. Leads back to [`Pause::Negotiating`].
+    /// Requests the list of exports (`NBD_OPT_LIST`). Each entry arrives as a [`Notice::Listed`].
+    /// Leads back to [`Pause::Negotiating`].
     ///
     /// # Errors
-    /// The handshake is not at [`Pause::Negotiating`], or the server is too old for options.
+    /// The handshake is not at [`Pause::Negotiating`] or may only be aborted, or the server does
+    /// not use the fixed newstyle handshake.
     pub fn list(&mut self) -> Result<(), Error> {
-        self.check_options_work()?;
+        self.check_options_supported()?;
         self.send_option(OptionType::LIST);
         Ok(())
     }
 
-    /// Takes leave of the server. Leads to [`Pause::Closed`].
+    /// Ends the negotiation, with `NBD_OPT_ABORT` if the server supports options. Leads to
+    /// [`Pause::Closed`].
     ///
     /// # Errors
     /// The handshake is not at [`Pause::Negotiating`].
     pub fn abort(&mut self) -> Result<(), Error> {
         self.check_negotiating()?;
-        match self.agreed(HandshakeFlags::FIXED_NEWSTYLE) {
+        match self.has_negotiated(HandshakeFlags::FIXED_NEWSTYLE) {
             true => self.send_option(OptionType::ABORT),
             false => self.pause(Pause::Closed),
         }
@@ -90,23 +94,23 @@ impl Handshake {
         negotiating.then_some(()).ok_or(Error::new(ErrorKind::InvalidInput, detail))
     }
 
-    fn check_may_go_on(&self) -> Result<(), Error> {
+    fn check_no_fatal_error(&self) -> Result<(), Error> {
         self.check_negotiating()?;
-        self.dead_end.map_or(Ok(()), Err)
+        self.fatal_error.map_or(Ok(()), Err)
     }
 
-    fn check_options_work(&self) -> Result<(), Error> {
-        self.check_may_go_on()?;
+    fn check_options_supported(&self) -> Result<(), Error> {
+        self.check_no_fatal_error()?;
         let detail = &"the NBD server is too old to describe its exports";
-        let fixed = self.agreed(HandshakeFlags::FIXED_NEWSTYLE);
+        let fixed = self.has_negotiated(HandshakeFlags::FIXED_NEWSTYLE);
         fixed.then_some(()).ok_or(Error::new(ErrorKind::Unsupported, detail))
     }
 
-    pub(super) fn agreed(&self, flag: HandshakeFlags) -> bool {
+    pub(super) fn has_negotiated(&self, flag: HandshakeFlags) -> bool {
         self.flags.is_some_and(|flags| flags.contains(flag))
     }
 
-    /// Turns to another export, and forgets what is known of the last.
+    /// Sets the export name, and clears what was learned about the previous export.
     fn set_name(&mut self, name: &[u8]) -> Result<(), Error> {
         if name.contains(&0) || str::from_utf8(name).is_err() {
             return Err(Error::new(
@@ -116,7 +120,7 @@ impl Handshake {
         }
         let too_long = Error::new(ErrorKind::TooLarge, &"the export name exceeds 4096 bytes");
         self.name = name.try_into().map_err(|_| too_long)?;
-        self.described = false;
+        self.has_export_info = false;
         self.export.block_sizes = None;
         self.export.context_ids = [None; MAX_CONTEXTS];
         Ok(())
@@ -137,7 +141,7 @@ impl Handshake {
         Ok(())
     }
 
-    /// The names of the contexts that were asked for.
+    /// The names of the metadata contexts that were requested.
     pub(super) fn contexts(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = self.queries.as_slice();
         core::iter::from_fn(move || {
@@ -147,7 +151,7 @@ impl Handshake {
         })
     }
 
-    pub(super) fn ask_for_framing(&mut self) {
+    pub(super) fn negotiate_framing(&mut self) {
         match (self.preferences.structured_replies, self.preferences.extended_headers) {
             (true, true) => self.send_option(OptionType::EXTENDED_HEADERS),
             (true, false) => self.send_option(OptionType::STRUCTURED_REPLY),
@@ -187,18 +191,20 @@ impl Handshake {
         self.state = State::Sending(Some(option));
     }
 
-    /// Goes on once `option`, or the client's flags, have been sent.
+    /// Moves to the next state once `option`, or the client flags if `None`, has been sent.
     pub(super) fn sent(&mut self, option: Option<OptionType>) {
         match option {
-            None if !self.agreed(HandshakeFlags::FIXED_NEWSTYLE) => self.pause(Pause::Negotiating),
-            None if self.preferences.tls == TlsMode::Disable => self.ask_for_framing(),
+            None if !self.has_negotiated(HandshakeFlags::FIXED_NEWSTYLE) => {
+                self.pause(Pause::Negotiating)
+            }
+            None if self.preferences.tls == TlsMode::Disable => self.negotiate_framing(),
             None => self.send_option(OptionType::STARTTLS),
             // Some servers close without acknowledging, so a client need not wait.
             Some(OptionType::ABORT) => self.pause(Pause::Closed),
             Some(OptionType::EXPORT_NAME) => {
-                let padded = !self.agreed(HandshakeFlags::NO_ZEROES);
+                let padded = !self.has_negotiated(HandshakeFlags::NO_ZEROES);
                 let bytes = size_of::<ExportInfo>() + usize::from(padded) * PADDING_BYTES;
-                self.expect(Expect::NamedExport, bytes);
+                self.expect(Expect::ExportNameReply, bytes);
             }
             Some(option) => self.expect_reply(option),
         }

@@ -1,4 +1,4 @@
-//! Moves requests and replies over a stream, in as few calls to it as it can.
+//! Sends requests and receives replies over a stream, batching both to save system calls.
 
 use core::time::Duration;
 
@@ -10,12 +10,12 @@ use super::{Owner, Request, header};
 use crate::nbd::wire::{CommandFlags, CommandType};
 use crate::nbd::{Export, MAX_SEND_PARTS, Stream};
 
-/// The smallest receive buffer. One that holds many replies saves calls to the stream.
+/// The smallest receive buffer allowed. One that holds many replies saves calls to the stream.
 pub const MIN_BUFFER_BYTES: usize = 128;
 
 /// A connection's slots and receive buffer: a pair of arrays, slices, boxes or vectors.
 pub trait Memory {
-    /// The same slots and buffer on every call.
+    /// Returns the slots and the buffer, which must be the same on every call.
     fn parts(&mut self) -> (&mut [Slot], &mut [u8]);
 }
 
@@ -29,25 +29,26 @@ impl<S: AsMut<[Slot]>, B: AsMut<[u8]>> Memory for (S, B) {
 /// The transmission phase of a client. It sends any request that NBD can express; see
 /// [`Strict`](crate::nbd::Strict) for checks, and [`NbdDriver`](crate::nbd::NbdDriver) for a queue.
 ///
-/// After an error from [`send`](Self::send) or [`receive`](Self::receive) the stream is of no more
-/// use, and the requests stay in flight until [`fail_all`](Self::fail_all) or
-/// [`resume`](Self::resume).
+/// After an error from [`send`](Self::send) or [`receive`](Self::receive), the stream must not be
+/// used again. The requests stay in flight until [`fail_all`](Self::fail_all) or
+/// [`resume`](Self::resume) is called.
 #[derive(Debug)]
 pub struct Connection<M> {
     memory: M,
     depth: usize,
     table: Table,
     decoder: Decoder,
-    /// The start of a header, which waits at the start of the buffer for its rest.
-    held_bytes: usize,
-    /// How much of the request to disconnect has gone.
-    farewell_bytes: usize,
-    next_look: Duration,
+    /// The length of an incomplete header that is kept at the start of the receive buffer.
+    partial_header_bytes: usize,
+    /// How many bytes of the `NBD_CMD_DISC` request have been sent.
+    disconnect_sent_bytes: usize,
+    next_timeout_check: Duration,
 }
 
 impl<M: Memory> Connection<M> {
-    /// A connection to `export`. `seed` keys the check that a read's chunks leave no gap: with
-    /// one that it can guess, a hostile server can leave part of a buffer as it was.
+    /// Creates a connection to `export`. `seed` keys the check that the chunks of a read leave no
+    /// gap. It should be random: a hostile server that guesses it can make a read succeed with part
+    /// of its buffer unwritten.
     ///
     /// # Errors
     /// The buffer is smaller than [`MIN_BUFFER_BYTES`].
@@ -65,15 +66,16 @@ impl<M: Memory> Connection<M> {
             depth,
             table,
             decoder,
-            held_bytes: 0,
-            farewell_bytes: 0,
-            next_look: Duration::ZERO,
+            partial_header_bytes: 0,
+            disconnect_sent_bytes: 0,
+            next_timeout_check: Duration::ZERO,
         })
     }
 
-    /// "Terminating the transmission phase": a client that is told ESHUTDOWN disconnects.
-    pub(in crate::nbd) fn leave_on_shutdown(&mut self) {
-        self.decoder.leaves_on_shutdown = true;
+    /// Makes a reply of `NBD_ESHUTDOWN` end the connection, as "Terminating the transmission phase"
+    /// requires of a client.
+    pub(in crate::nbd) fn disconnect_on_shutdown(&mut self) {
+        self.decoder.disconnects_on_shutdown = true;
     }
 
     /// The export.
@@ -81,7 +83,7 @@ impl<M: Memory> Connection<M> {
         &self.decoder.export
     }
 
-    /// How many slots there are.
+    /// The number of slots, which is the most requests that can be in flight.
     pub fn depth(&self) -> usize {
         self.depth
     }
@@ -98,23 +100,25 @@ impl<M: Memory> Connection<M> {
 
     /// Whether a request is partly sent, or a reply partly received.
     pub fn is_mid_message(&self) -> bool {
-        self.table.sent_bytes > 0 || self.held_bytes > 0 || self.decoder.is_mid_chunk()
+        self.table.sent_bytes > 0 || self.partial_header_bytes > 0 || self.decoder.is_mid_chunk()
     }
 
-    /// Puts `request` into the slot at `index`, to be sent. Its owner knows it as `id`.
+    /// Queues `request` for sending in the slot at `index`. Calls to the [`Owner`] identify it by
+    /// `id`.
     ///
     /// # Errors
-    /// The slot is in use or absent; a read or write exceeds 64 MiB; another request reaches
-    /// 4 GiB without extended headers.
+    /// The slot is in use or does not exist, a read or write exceeds 64 MiB, or another request is
+    /// 4 GiB or longer without extended headers.
     #[inline]
     pub fn submit(&mut self, index: u16, id: u16, request: Request) -> Result<(), Error> {
         self.table.insert(self.memory.parts().0, index, id, request)
     }
 
-    /// Sends what the stream has room for: headers and data together, without copying either.
+    /// Sends as many queued requests as the stream accepts. Headers and write data go in one
+    /// vectored send, and neither is copied.
     ///
     /// # Errors
-    /// The stream is broken.
+    /// The stream has failed, or the owner supplied less data than a write's length.
     #[inline]
     pub fn send(&mut self, stream: &mut impl Stream, owner: &impl Owner) -> Result<(), Error> {
         let (slots, _) = self.memory.parts();
@@ -132,10 +136,11 @@ impl<M: Memory> Connection<M> {
         Ok(())
     }
 
-    /// Takes what has arrived, and finishes the requests whose replies are whole.
+    /// Receives what has arrived, and finishes each request whose reply is complete.
     ///
     /// # Errors
-    /// The stream is broken, or the server has broken the protocol.
+    /// The stream has failed, the server has violated the protocol, or the owner supplied a buffer
+    /// shorter than a read's length.
     #[inline]
     pub fn receive(
         &mut self,
@@ -144,39 +149,41 @@ impl<M: Memory> Connection<M> {
     ) -> Result<(), Error> {
         let (slots, buffer) = self.memory.parts();
         loop {
-            // While a large read is due, look ahead only as far as a header, so that its data
-            // goes straight to its place. Otherwise take many replies at once and copy them.
+            // While a large read is in flight, read ahead only far enough for a header, so that the
+            // data can be received directly into the read's buffer. Otherwise receive many replies
+            // in one call and copy their data.
             let end = if self.table.large_reads > 0 { MIN_BUFFER_BYTES } else { buffer.len() };
-            let direct = self.decoder.data_due(slots, owner);
-            let ahead = &mut buffer[self.held_bytes..end];
-            let (direct_room, room) = (direct.len(), direct.len() + ahead.len());
-            let bytes = stream.receive(direct, ahead)?.min(room);
+            let direct = self.decoder.direct_buffer(slots, owner);
+            let ahead = &mut buffer[self.partial_header_bytes..end];
+            let (direct_capacity, capacity) = (direct.len(), direct.len() + ahead.len());
+            let bytes = stream.receive(direct, ahead)?.min(capacity);
             if bytes == 0 {
                 return Ok(());
             }
-            self.decoder.data_arrived(bytes.min(direct_room));
+            self.decoder.advance_direct(bytes.min(direct_capacity));
 
-            let filled = self.held_bytes + bytes.saturating_sub(direct_room);
+            let filled = self.partial_header_bytes + bytes.saturating_sub(direct_capacity);
             let mut input = &buffer[..filled];
             self.decoder.feed(&mut input, &mut self.table, slots, owner)?;
-            self.held_bytes = input.len();
-            buffer.copy_within(filled - self.held_bytes..filled, 0);
-            if bytes < room || self.table.in_flight == 0 {
+            self.partial_header_bytes = input.len();
+            buffer.copy_within(filled - self.partial_header_bytes..filled, 0);
+            if bytes < capacity || self.table.in_flight == 0 {
                 return Ok(());
             }
         }
     }
 
-    /// Tells the server that no more requests will come, once none is in flight. Returns whether
-    /// it has been told; call again until then.
+    /// Sends `NBD_CMD_DISC` once no request is in flight. Returns whether all of it has been sent;
+    /// call this again until it has.
     ///
     /// # Errors
-    /// The stream is broken.
+    /// The stream has failed.
     pub fn disconnect(&mut self, stream: &mut impl Stream) -> Result<bool, Error> {
         Ok(self.table.in_flight == 0 && self.disconnect_now(stream)?)
     }
 
-    /// The same with requests in flight, unless one is partly sent. Nothing may be sent afterwards.
+    /// Like [`disconnect`](Self::disconnect), but does not wait for the requests in flight. It
+    /// sends nothing while a request is partly sent. No request may be sent afterwards.
     pub(in crate::nbd) fn disconnect_now(
         &mut self,
         stream: &mut impl Stream,
@@ -184,54 +191,56 @@ impl<M: Memory> Connection<M> {
         let (command, flags) = (CommandType::DISC, CommandFlags::empty());
         let request = Request { command, flags, offset: 0, length: 0 };
         let bytes = header::encode(&request, 0, self.table.framing);
-        let rest = &bytes[self.farewell_bytes..header::request_bytes(self.table.framing)];
+        let rest = &bytes[self.disconnect_sent_bytes..header::request_bytes(self.table.framing)];
         let sent_bytes = match self.table.sent_bytes {
             0 if !rest.is_empty() => stream.send(&[rest])?.min(rest.len()),
             _ => 0,
         };
-        self.farewell_bytes += sent_bytes;
+        self.disconnect_sent_bytes += sent_bytes;
         Ok(sent_bytes == rest.len())
     }
 
-    /// Fails if a request has been in flight for `timeout` at `now`, by any monotonic clock.
-    /// One that changes or caches data gets as long again for each whole GiB. Its time runs from
-    /// the first call that sees it, so that submitting needs no clock, and only four calls per
-    /// `timeout` look.
+    /// Checks whether a request has been in flight for `timeout`. `now` may come from any monotonic
+    /// clock. A write zeroes, trim or cache gets another `timeout` for each whole GiB.
+    ///
+    /// A request is timed from the first check that sees it, so that submitting need not read the
+    /// clock. The slots are scanned at most four times per `timeout`.
     ///
     /// # Errors
-    /// A request is overdue. Only closing the stream can cancel it.
+    /// A request has timed out. NBD can cancel it only by closing the stream.
     pub fn check_time(&mut self, now: Duration, timeout: Duration) -> Result<(), Error> {
-        if self.table.in_flight == 0 || now < self.next_look {
+        if self.table.in_flight == 0 || now < self.next_timeout_check {
             return Ok(());
         }
         let [now_ns, timeout_ns] = [now, timeout].map(|it| it.as_nanos().try_into().unwrap_or(!0));
-        if !Table::has_overdue(self.memory.parts().0, now_ns, timeout_ns) {
-            self.next_look = now.saturating_add(timeout / 4);
+        if !Table::has_timed_out(self.memory.parts().0, now_ns, timeout_ns) {
+            self.next_timeout_check = now.saturating_add(timeout / 4);
             return Ok(());
         }
-        Err(Error::new(ErrorKind::TimedOut, &"the NBD server did not answer in time"))
+        Err(Error::new(ErrorKind::TimedOut, &"timed out waiting for a reply from the NBD server"))
     }
 
-    /// Whether the server may yet carry out a write, trim or zero that it has not answered.
+    /// Whether a write, trim or write zeroes has been sent, wholly or partly, and not answered. The
+    /// server may still execute such a request.
     pub fn has_changes_in_doubt(&mut self) -> bool {
         self.table.has_changes_in_doubt(self.memory.parts().0)
     }
 
-    /// Finishes every request in flight with `error`. The stream is of no more use.
+    /// Finishes every request in flight with `error`. The stream must not be used again.
     pub fn fail_all(&mut self, owner: &mut impl Owner, error: Error) {
         self.restart(*self.export());
         self.table.fail_all(self.memory.parts().0, owner, error);
     }
 
-    /// Goes on over a new stream, on which the requests in flight are sent again. One that has been
-    /// through this three times ends with `cause`. If a change was acknowledged but not flushed,
-    /// every flush fails from now on.
+    /// Continues on a new stream, and queues the requests in flight to be sent again. A request
+    /// that has already been resent three times fails with `cause`. If a write, trim or write
+    /// zeroes was acknowledged but not flushed, every later flush fails.
     ///
-    /// With [changes in doubt](Self::has_changes_in_doubt), wait first until the server has closed
-    /// the old stream, or it may carry out an old write on top of a newer one.
+    /// If there are [changes in doubt](Self::has_changes_in_doubt), first wait until the server has
+    /// closed the old stream. Otherwise it may execute an old write on top of a newer one.
     ///
     /// # Errors
-    /// `export` does not [match](Export::matches) the old one. Nothing has changed.
+    /// `export` does not [match](Export::matches) the old one. The connection is left unchanged.
     pub fn resume(
         &mut self,
         export: Export,
@@ -239,7 +248,8 @@ impl<M: Memory> Connection<M> {
         cause: Error,
     ) -> Result<(), Error> {
         if !export.matches(self.export()) {
-            let detail = &"the NBD export came back with another size or other capabilities";
+            let detail =
+                &"the NBD export has another size or other capabilities after reconnecting";
             return Err(Error::new(ErrorKind::Gone, detail));
         }
         self.restart(export);
@@ -249,6 +259,6 @@ impl<M: Memory> Connection<M> {
 
     fn restart(&mut self, export: Export) {
         self.decoder.restart(export);
-        (self.held_bytes, self.farewell_bytes) = (0, 0);
+        (self.partial_header_bytes, self.disconnect_sent_bytes) = (0, 0);
     }
 }

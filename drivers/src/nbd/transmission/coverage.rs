@@ -1,16 +1,17 @@
 //! Checks, in constant space, that the chunks of a reply cover a read exactly once.
 //!
-//! Chunks that arrive in order only move a cursor. The others tile the rest of the read exactly
-//! if each one's end is another's start, the two outer edges aside. So a sum of keyed hashes, ends
-//! added and starts subtracted, must cancel down to those two edges. Gaps and overlaps that make up
-//! for each other in length escape this with a chance of about 2^-64.
+//! A chunk that arrives in order only advances a cursor. The other chunks cover the rest of the
+//! read exactly if each one ends where another starts, apart from the two outer boundaries. So the
+//! check keeps a sum of keyed hashes, adding the hash of each end and subtracting that of each
+//! start. The sum must cancel down to the two outer boundaries. A gap and an overlap of equal
+//! length go undetected with a probability of about 2^-64.
 
-/// What has arrived of a read. Positions count from its start.
+/// Which parts of a read have arrived. Positions are byte offsets from the start of the read.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Coverage {
     in_order_bytes: u32,
     scattered_bytes: u32,
-    edges: u64,
+    boundary_sum: u64,
 }
 
 /// The SplitMix64 finaliser.
@@ -21,14 +22,15 @@ fn hash(position: u32, key: u64) -> u64 {
     x ^ (x >> 31)
 }
 
-fn edges(start: u32, end: u32, key: u64) -> u64 {
+fn boundary_hash(start: u32, end: u32, key: u64) -> u64 {
     hash(end, key).wrapping_sub(hash(start, key))
 }
 
 impl Coverage {
-    pub(super) const NONE: Self = Self { in_order_bytes: 0, scattered_bytes: 0, edges: 0 };
+    pub(super) const NONE: Self = Self { in_order_bytes: 0, scattered_bytes: 0, boundary_sum: 0 };
 
-    /// Adds a chunk that lies within a read of `total` bytes. False if it surely overlaps another.
+    /// Adds a chunk that lies within a read of `total` bytes. Returns false if it is certain to
+    /// overlap an earlier chunk.
     #[inline]
     pub(super) fn add(&mut self, start: u32, length: u32, total: u32, key: u64) -> bool {
         let missing = total - self.in_order_bytes - self.scattered_bytes;
@@ -39,7 +41,8 @@ impl Coverage {
             self.in_order_bytes += length;
         } else {
             self.scattered_bytes += length;
-            self.edges = self.edges.wrapping_add(edges(start, start + length, key));
+            self.boundary_sum =
+                self.boundary_sum.wrapping_add(boundary_hash(start, start + length, key));
         }
         true
     }
@@ -48,7 +51,7 @@ impl Coverage {
     pub(super) fn is_exact(&self, total: u32, key: u64) -> bool {
         self.in_order_bytes == total
             || (self.in_order_bytes + self.scattered_bytes == total
-                && self.edges == edges(self.in_order_bytes, total, key))
+                && self.boundary_sum == boundary_hash(self.in_order_bytes, total, key))
     }
 }
 
@@ -56,7 +59,7 @@ impl Coverage {
 mod tests {
     use super::Coverage;
 
-    /// Every sequence of up to four chunks within six bytes, against a count per byte.
+    /// Checks every sequence of up to four chunks within six bytes against a count per byte.
     #[test]
     fn agrees_with_counting_each_byte() {
         const TOTAL: u32 = 6;

@@ -1,14 +1,14 @@
 //! Matches the bytes that a server sends to the requests in flight.
 //!
-//! A fault that leaves the stream in step fails one request; any other is returned, and ends the
-//! connection. Each kind of chunk is limited per request, so the bytes that a server can make the
-//! client take are bounded by what the client asked for.
+//! An error after which the next header can still be found fails only its request. Any other error
+//! is returned, and ends the connection. Each type of chunk is limited per request, so the amount
+//! of data that a server can make the client receive is bounded by what was requested.
 
 use blkring_core::{Error, ErrorKind};
 use zerocopy::big_endian::{U32, U64};
 
 use super::header::{self, Chunk, Reply, take};
-use super::table::{NO_MEMORY, Slot, Table};
+use super::table::{BUFFER_TOO_SHORT, Slot, Table};
 use super::{Owner, StatusExtent};
 use crate::nbd::error::{from_status, violation};
 use crate::nbd::wire::{
@@ -18,27 +18,28 @@ use crate::nbd::{Export, Framing};
 
 /// "Structured reply types": a server sends at most 2^20 extents in a chunk.
 const MAX_EXTENTS: u64 = 1 << 20;
-/// An error chunk with the longest message that it can describe, and an offset.
+/// The payload length of an error chunk with the longest possible message and an offset.
 const MAX_ERROR_BYTES: u64 = (size_of::<ErrorHeader>() + u16::MAX as usize + 8) as u64;
 
 const MALFORMED: Error = violation(&"the NBD server sent a malformed chunk");
-const MISPLACED: Error = violation(&"the NBD server's reply does not suit the request");
+const WRONG_REPLY_TYPE: Error =
+    violation(&"the NBD server's reply type is invalid for the request");
 
 /// The variable part of a reply, after its fixed fields.
 #[derive(Clone, Copy, Debug)]
 enum Body {
     /// The bytes `at..end` of a read.
     Data { at: usize, end: usize },
-    /// `next` has all but the length and state of the next of `count` extents.
+    /// A list of `count` extents. `next` describes the next one, except for its length and state.
     Extents { next: StatusExtent, count: u32 },
-    /// Bytes of no use, such as an error's message.
+    /// Bytes to discard, such as the message of an error chunk.
     Skip { bytes: usize },
 }
 
 const EMPTY: Body = Body::Skip { bytes: 0 };
 
 #[derive(Clone, Copy, Debug)]
-struct Current {
+struct CurrentChunk {
     slot: u16,
     is_last: bool,
     body: Body,
@@ -48,15 +49,15 @@ struct Current {
 pub(super) struct Decoder {
     pub(super) export: Export,
     coverage_key: u64,
-    /// Whether ESHUTDOWN ends the connection, and not just its request.
-    pub(super) leaves_on_shutdown: bool,
+    /// Whether `NBD_ESHUTDOWN` ends the connection rather than only failing its request.
+    pub(super) disconnects_on_shutdown: bool,
     /// `None` between chunks.
-    current: Option<Current>,
+    current: Option<CurrentChunk>,
 }
 
 impl Decoder {
     pub(super) fn new(export: Export, coverage_key: u64) -> Self {
-        Self { export, coverage_key, leaves_on_shutdown: false, current: None }
+        Self { export, coverage_key, disconnects_on_shutdown: false, current: None }
     }
 
     pub(super) fn restart(&mut self, export: Export) {
@@ -67,8 +68,8 @@ impl Decoder {
         self.current.is_some()
     }
 
-    /// Takes what it can off the front of `input`. Less than 64 bytes are left, and none if
-    /// [`data_due`](Self::data_due) then has an answer.
+    /// Decodes as much as possible from the front of `input`. Fewer than 64 bytes remain, and none
+    /// remain if [`direct_buffer`](Self::direct_buffer) then returns a buffer.
     #[inline]
     pub(super) fn feed(
         &mut self,
@@ -91,8 +92,10 @@ impl Decoder {
                 return Ok(());
             }
             if current.is_last {
-                let result = self.verdict(slot);
-                if self.leaves_on_shutdown && result.is_err_and(|it| it.kind() == ErrorKind::Gone) {
+                let result = self.final_result(slot);
+                if self.disconnects_on_shutdown
+                    && result.is_err_and(|it| it.kind() == ErrorKind::Gone)
+                {
                     return result.map(drop);
                 }
                 table.finish(slot, owner, result);
@@ -100,33 +103,40 @@ impl Decoder {
         }
     }
 
-    /// If the next bytes are a read's data: the memory where they belong.
+    /// If the next bytes of the stream are read data, returns the buffer that they belong in.
+    /// Otherwise returns an empty slice.
     #[inline]
-    pub(super) fn data_due<'a>(&self, slots: &[Slot], owner: &'a mut impl Owner) -> &'a mut [u8] {
-        let Some(Current { slot, body: Body::Data { at, end }, .. }) = self.current else {
+    pub(super) fn direct_buffer<'a>(
+        &self,
+        slots: &[Slot],
+        owner: &'a mut impl Owner,
+    ) -> &'a mut [u8] {
+        let Some(CurrentChunk { slot, body: Body::Data { at, end }, .. }) = self.current else {
             return &mut [];
         };
-        let piece = owner.destination(slots[usize::from(slot)].id, at);
-        let bytes = piece.len().min(end - at);
-        &mut piece[..bytes]
+        let segment = owner.destination(slots[usize::from(slot)].id, at);
+        let bytes = segment.len().min(end - at);
+        &mut segment[..bytes]
     }
 
-    /// Records that `bytes` went straight into the memory from [`data_due`](Self::data_due).
+    /// Records that `bytes` were received directly into the buffer from
+    /// [`direct_buffer`](Self::direct_buffer).
     #[inline]
-    pub(super) fn data_arrived(&mut self, bytes: usize) {
-        if let Some(Current { body: Body::Data { at, .. }, .. }) = &mut self.current {
+    pub(super) fn advance_direct(&mut self, bytes: usize) {
+        if let Some(CurrentChunk { body: Body::Data { at, .. }, .. }) = &mut self.current {
             *at += bytes;
         }
     }
 
-    /// Takes a header together with the fixed fields of its payload, or nothing.
+    /// Consumes a header and the fixed fields of its payload. Consumes nothing and returns `None`
+    /// if they have not all arrived.
     #[inline]
     fn begin(
         &self,
         input: &mut &[u8],
         slots: &mut [Slot],
         owner: &mut impl Owner,
-    ) -> Result<Option<Current>, Error> {
+    ) -> Result<Option<CurrentChunk>, Error> {
         let mut rest = *input;
         let Some((cookie, reply)) = header::decode(&mut rest, self.export.framing)? else {
             return Ok(None);
@@ -145,16 +155,16 @@ impl Decoder {
         };
         let Some(body) = body else { return Ok(None) };
         *input = rest;
-        Ok(Some(Current { slot: cookie as u16, is_last, body }))
+        Ok(Some(CurrentChunk { slot: cookie as u16, is_last, body }))
     }
 
     #[inline]
     fn begin_simple(&self, status: Status, slot: &mut Slot) -> Result<Body, Error> {
         match (status, slot.request.command) {
             (Status::OK, CommandType::READ) if self.export.framing == Framing::Simple => self
-                .claim(slot, slot.request.offset, slot.request.length)
+                .record_coverage(slot, slot.request.offset, slot.request.length)
                 .map(|(at, end)| Body::Data { at, end }),
-            (Status::OK, CommandType::READ) => Err(MISPLACED),
+            (Status::OK, CommandType::READ) => Err(WRONG_REPLY_TYPE),
             (Status::OK, _) => Ok(EMPTY),
             _ => {
                 slot.progress.error.get_or_insert(from_status(status));
@@ -174,11 +184,11 @@ impl Decoder {
         let Chunk { kind, is_last, payload_bytes } = chunk;
         match (kind, slot.request.command) {
             (ChunkType::OFFSET_DATA, CommandType::READ) => {
-                // Only a read of nothing may be answered with nothing.
+                // A data chunk may be empty only as the last chunk, which a read of length 0 needs.
                 let length = payload_bytes.checked_sub(size_of::<U64>() as u64);
                 let length = length.filter(|&length| length > 0 || is_last).ok_or(MALFORMED)?;
                 let Some(offset) = take::<U64>(input) else { return Ok(None) };
-                let (at, end) = self.claim(slot, offset.get(), length)?;
+                let (at, end) = self.record_coverage(slot, offset.get(), length)?;
                 Ok(Some(Body::Data { at, end }))
             }
             (ChunkType::NONE, _) if is_last && payload_bytes == 0 => Ok(Some(EMPTY)),
@@ -190,13 +200,18 @@ impl Decoder {
                 self.begin_extents(payload_bytes, input, slot)
             }
             _ if kind.is_error() => begin_error(payload_bytes, input, slot),
-            _ => Err(MISPLACED),
+            _ => Err(WRONG_REPLY_TYPE),
         }
     }
 
-    /// Books a part of a read, and returns its start and end within the read.
+    /// Records that a chunk covers part of a read, and returns its start and end within the read.
     #[inline]
-    fn claim(&self, slot: &mut Slot, offset: u64, length: u64) -> Result<(usize, usize), Error> {
+    fn record_coverage(
+        &self,
+        slot: &mut Slot,
+        offset: u64,
+        length: u64,
+    ) -> Result<(usize, usize), Error> {
         let total = slot.request.length;
         let start = offset.wrapping_sub(slot.request.offset);
         if start > total || length > total - start {
@@ -224,11 +239,12 @@ impl Decoder {
         if hole.length == 0 {
             return Err(MALFORMED);
         }
-        let (mut at, end) = self.claim(slot, hole.offset.get(), hole.length.get().into())?;
+        let (mut at, end) =
+            self.record_coverage(slot, hole.offset.get(), hole.length.get().into())?;
         while at < end {
-            let piece = destination(owner, slot.id, at, end - at)?;
-            piece.fill(0);
-            at += piece.len();
+            let segment = destination(owner, slot.id, at, end - at)?;
+            segment.fill(0);
+            at += segment.len();
         }
         Ok(Some(EMPTY))
     }
@@ -247,7 +263,7 @@ impl Decoder {
         slot: &mut Slot,
     ) -> Result<Option<Body>, Error> {
         let extended = self.export.framing == Framing::Extended;
-        // The fixed fields happen to be half the size of an extent in both forms.
+        // In both formats, the fixed fields are half the size of one extent descriptor.
         let extent_bytes =
             if extended { size_of::<ExtendedExtent>() } else { size_of::<CompactExtent>() } as u64;
         let count = payload_bytes / extent_bytes;
@@ -270,7 +286,7 @@ impl Decoder {
         Ok(Some(Body::Extents { next, count: count as u32 }))
     }
 
-    /// Takes what has arrived of `body`, and returns whether that is all of it.
+    /// Consumes what has arrived of `body`, and returns whether the body is complete.
     #[inline]
     fn take_body(
         &self,
@@ -282,10 +298,10 @@ impl Decoder {
         match body {
             Body::Data { at, end } => {
                 while *at < *end && !input.is_empty() {
-                    let piece = destination(owner, slot.id, *at, input.len().min(*end - *at))?;
+                    let segment = destination(owner, slot.id, *at, input.len().min(*end - *at))?;
                     let data;
-                    (data, *input) = input.split_at(piece.len());
-                    piece.copy_from_slice(data);
+                    (data, *input) = input.split_at(segment.len());
+                    segment.copy_from_slice(data);
                     *at += data.len();
                 }
                 Ok(at == end)
@@ -325,9 +341,9 @@ impl Decoder {
         Ok(true)
     }
 
-    /// The result of a request whose reply is over.
+    /// The result of a request whose last chunk has arrived.
     #[inline]
-    fn verdict(&self, slot: &Slot) -> Result<u64, Error> {
+    fn final_result(&self, slot: &Slot) -> Result<u64, Error> {
         let Slot { request, progress, .. } = slot;
         if let Some(error) = progress.error {
             return Err(error);
@@ -346,7 +362,7 @@ impl Decoder {
     }
 }
 
-/// Between 1 and `bytes` bytes of a read's buffer, from `at`.
+/// Returns at least 1 and at most `bytes` bytes of a read's buffer, starting at `at`.
 #[inline]
 fn destination(
     owner: &mut impl Owner,
@@ -354,10 +370,10 @@ fn destination(
     at: usize,
     bytes: usize,
 ) -> Result<&mut [u8], Error> {
-    let piece = owner.destination(id, at);
-    match piece.len().min(bytes) {
-        0 => Err(NO_MEMORY),
-        bytes => Ok(&mut piece[..bytes]),
+    let segment = owner.destination(id, at);
+    match segment.len().min(bytes) {
+        0 => Err(BUFFER_TOO_SHORT),
+        bytes => Ok(&mut segment[..bytes]),
     }
 }
 
@@ -377,7 +393,8 @@ fn begin_error(
         return Err(MALFORMED);
     }
     let chunks = slot.progress.error_chunks.checked_add(1);
-    slot.progress.error_chunks = chunks.ok_or(violation(&"the NBD server sent endless errors"))?;
+    slot.progress.error_chunks =
+        chunks.ok_or(violation(&"the NBD server sent too many error chunks"))?;
     slot.progress.error.get_or_insert(from_status(header.status));
     Ok(Some(Body::Skip { bytes }))
 }

@@ -1,4 +1,4 @@
-//! Request and reply headers in whichever framing was agreed.
+//! Encodes request headers and decodes reply headers in the negotiated format.
 
 use blkring_core::Error;
 use zerocopy::big_endian::U32;
@@ -16,7 +16,7 @@ use crate::nbd::wire::{
 /// Holds a request header of either size.
 pub(super) type RequestBytes = [u8; size_of::<ExtendedRequest>()];
 
-/// How much of [`RequestBytes`] is used.
+/// How many bytes of [`RequestBytes`] a header in this format occupies.
 pub(super) const fn request_bytes(framing: Framing) -> usize {
     match framing {
         Framing::Extended => size_of::<ExtendedRequest>(),
@@ -24,7 +24,7 @@ pub(super) const fn request_bytes(framing: Framing) -> usize {
     }
 }
 
-/// The request's length is at most `framing.max_length()`.
+/// Encodes the header of `request`, whose length must be at most `framing.max_length()`.
 #[inline]
 pub(super) fn encode(request: &Request, cookie: u64, framing: Framing) -> RequestBytes {
     let Request { command, mut flags, offset, length } = *request;
@@ -60,7 +60,7 @@ pub(super) enum Reply {
     Chunk(Chunk, Option<u64>),
 }
 
-/// Takes a `T` off the front of `input`, unless some of it has yet to arrive.
+/// Consumes a `T` from the front of `input`, or returns `None` if it has not all arrived.
 #[inline]
 pub(super) fn take<T: FromBytes>(input: &mut &[u8]) -> Option<T> {
     let (value, rest) = T::read_from_prefix(input).ok()?;
@@ -68,7 +68,8 @@ pub(super) fn take<T: FromBytes>(input: &mut &[u8]) -> Option<T> {
     Some(value)
 }
 
-/// Takes a reply header and its cookie off the front of `input`, if all of it has arrived.
+/// Consumes a reply header from the front of `input` if it has all arrived, and returns it with its
+/// cookie.
 #[inline]
 pub(super) fn decode(input: &mut &[u8], framing: Framing) -> Result<Option<(u64, Reply)>, Error> {
     let Ok((magic, _)) = U32::read_from_prefix(input) else { return Ok(None) };

@@ -1,7 +1,7 @@
 //! The client's side of the transmission phase.
 //!
-//! `table` holds the requests in flight and what is left to send of them, and `decoder` matches
-//! replies to them; neither does any I/O. `connection` moves their bytes over a stream.
+//! `table` tracks the requests in flight and how much of them has been sent. `decoder` matches
+//! replies to them. Neither does any I/O; `connection` moves their bytes over a stream.
 
 mod connection;
 mod coverage;
@@ -16,14 +16,14 @@ pub use table::Slot;
 
 use super::wire::{CommandFlags, CommandType};
 
-/// A command, as it goes to the server.
+/// An NBD request, without its cookie or payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
-    /// What to do.
+    /// The command type.
     pub command: CommandType,
-    /// How to do it.
+    /// The command flags.
     pub flags: CommandFlags,
-    /// The first byte.
+    /// The offset in the export, in bytes.
     pub offset: u64,
     /// The number of bytes.
     pub length: u64,
@@ -33,11 +33,11 @@ pub struct Request {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct StatusExtent {
-    /// The context's index among those that were asked for.
+    /// The index of the metadata context in the list that was requested.
     pub context: usize,
-    /// Counts the context's extents from 0. Starts again if the request is sent again.
+    /// The extent's position in its context's list, from 0. It restarts if the request is resent.
     pub index: u32,
-    /// How far the extent starts from the request's offset.
+    /// The number of bytes from the request's offset to the start of the extent.
     pub distance: u64,
     /// The number of bytes; never 0. The last extent may reach beyond the request.
     pub length: u64,
@@ -45,19 +45,19 @@ pub struct StatusExtent {
     pub state: u64,
 }
 
-/// Whoever submits requests to a [`Connection`]: it holds their data and takes their results.
-/// Each request is known by the `id` that it was submitted with.
+/// The user of a [`Connection`], which supplies the buffers of requests and receives their results.
+/// Each request is identified by the `id` that it was submitted with.
 pub trait Owner {
-    /// A write's data, from byte `at` to the end of the piece of memory that holds that byte.
+    /// Returns a write's data, from byte `at` to the end of the segment that contains that byte.
     fn source(&self, id: u16, at: usize) -> &[u8];
 
-    /// A read's buffer, from byte `at` to the end of the piece of memory that holds that byte.
+    /// Returns a read's buffer, from byte `at` to the end of the segment that contains that byte.
     fn destination(&mut self, id: u16, at: usize) -> &mut [u8];
 
-    /// Is offered the next extent of a block status request, and returns whether it kept it.
+    /// Receives the next extent of a block status request, and returns whether it was stored.
     fn extent(&mut self, id: u16, extent: StatusExtent) -> bool;
 
-    /// Takes a request's result, whose value is the number of extents kept. The connection has no
-    /// more use for the request's memory.
+    /// Receives a request's result. On success, the value is the number of extents stored. The
+    /// connection does not access the request's memory afterwards.
     fn finish(&mut self, id: u16, request: &Request, result: Result<u64, Error>);
 }

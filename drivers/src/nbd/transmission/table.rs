@@ -1,4 +1,4 @@
-//! The requests in flight, and the line of those that are not wholly sent.
+//! The table of requests in flight, and the send queue of those that are not yet fully sent.
 
 use blkring_core::{Error, ErrorKind};
 
@@ -9,14 +9,14 @@ use crate::nbd::error::violation;
 use crate::nbd::wire::{CommandFlags, CommandType};
 use crate::nbd::{Export, Framing, MAX_PAYLOAD_BYTES};
 
-/// A read of this size is worth a system call of its own to save copying it.
+/// From this size, receiving a read's data with its own system call is cheaper than copying it.
 const LARGE_READ_BYTES: u64 = 32 << 10;
-/// How often a request is sent again before it counts as the cause of the lost connections.
+/// How many times a request is resent before it is assumed to be what breaks the connection.
 const MAX_REPLAYS: u8 = 3;
-/// The low 16 bits of a cookie are the slot's index; the others count requests.
+/// The low 16 bits of a cookie are the slot's index, and the rest are a sequence number.
 const COOKIE_STEP: u64 = 1 << 16;
 
-pub(super) const NO_MEMORY: Error =
+pub(super) const BUFFER_TOO_SHORT: Error =
     Error::new(ErrorKind::InvalidInput, &"a request's memory is shorter than its length");
 const WRITES_LOST: Error = Error::new(
     ErrorKind::Io,
@@ -27,18 +27,18 @@ const WRITES_LOST: Error = Error::new(
 enum Phase {
     Free,
     Sending,
-    Awaited,
+    AwaitingReply,
 }
 
-/// What has arrived of a reply.
+/// How much of a request's reply has arrived.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Progress {
     pub(super) coverage: Coverage,
-    /// The first error that the server gave.
+    /// The first error that the server reported.
     pub(super) error: Option<Error>,
     pub(super) error_chunks: u16,
     pub(super) extents_kept: u32,
-    /// One bit for each context whose extents have come.
+    /// One bit for each metadata context whose extents have arrived.
     pub(super) contexts: u8,
 }
 
@@ -52,19 +52,19 @@ impl Progress {
     };
 }
 
-/// Room for one request in flight.
+/// Storage for the state of one request in flight.
 #[derive(Clone, Copy, Debug)]
 pub struct Slot {
     header: RequestBytes,
     cookie: u64,
     pub(super) request: Request,
     pub(super) progress: Progress,
-    /// For a flush: `Table::changes` when it was submitted.
-    covers: u64,
-    /// When a check for time-outs first saw the request.
-    seen_ns: Option<u64>,
+    /// For a flush: `Table::acked_writes` when it was submitted, which is what it makes durable.
+    covered_writes: u64,
+    /// When a time-out check first saw the request.
+    first_seen_ns: Option<u64>,
     pub(super) id: u16,
-    /// The slot that is sent after this one.
+    /// The next slot in the send queue.
     next: u16,
     replays: u8,
     phase: Phase,
@@ -79,8 +79,8 @@ impl Slot {
             cookie: 0,
             request: Request { command: CommandType::READ, flags, offset: 0, length: 0 },
             progress: Progress::NONE,
-            covers: 0,
-            seen_ns: None,
+            covered_writes: 0,
+            first_seen_ns: None,
             id: 0,
             next: 0,
             replays: 0,
@@ -103,23 +103,24 @@ impl Default for Slot {
     }
 }
 
-/// The books that are kept on the slots.
+/// The counters and the send queue for a connection's slots.
 #[derive(Debug)]
 pub(super) struct Table {
     pub(super) framing: Framing,
     pub(super) in_flight: u32,
     pub(super) large_reads: u32,
-    /// How many slots are linked from `first` to `last`.
+    /// The length of the send queue, which is linked through the slots from `first` to `last`.
     pub(super) unsent: u32,
     first: u16,
     last: u16,
-    /// How much of the first slot's header and payload has gone.
+    /// How many bytes of the first slot's header and payload have been sent.
     pub(super) sent_bytes: usize,
     sequence: u64,
-    /// Counts the acknowledged changes that only a flush makes permanent.
-    changes: u64,
-    /// How many of `changes` a flush has covered.
-    flushed: u64,
+    /// The number of acknowledged writes, trims and write zeroes without FUA. Only a flush makes
+    /// them durable.
+    acked_writes: u64,
+    /// How many of `acked_writes` a completed flush has covered.
+    flushed_writes: u64,
     writes_lost: bool,
 }
 
@@ -134,8 +135,8 @@ impl Table {
             last: 0,
             sent_bytes: 0,
             sequence: 0,
-            changes: 0,
-            flushed: 0,
+            acked_writes: 0,
+            flushed_writes: 0,
             writes_lost: false,
         }
     }
@@ -160,17 +161,18 @@ impl Table {
         self.sequence = self.sequence.wrapping_add(COOKIE_STEP);
         slot.cookie = self.sequence | u64::from(index);
         slot.header = header::encode(&request, slot.cookie, self.framing);
-        (slot.request, slot.id, slot.covers, slot.replays) = (request, id, self.changes, 0);
+        (slot.request, slot.id, slot.covered_writes, slot.replays) =
+            (request, id, self.acked_writes, 0);
         self.in_flight += 1;
         self.large_reads += u32::from(slot.is_large_read());
-        self.line_up(slots, index);
+        self.enqueue(slots, index);
         Ok(())
     }
 
     #[inline]
-    fn line_up(&mut self, slots: &mut [Slot], index: u16) {
+    fn enqueue(&mut self, slots: &mut [Slot], index: u16) {
         let slot = &mut slots[usize::from(index)];
-        (slot.phase, slot.progress, slot.seen_ns) = (Phase::Sending, Progress::NONE, None);
+        (slot.phase, slot.progress, slot.first_seen_ns) = (Phase::Sending, Progress::NONE, None);
         match self.unsent {
             0 => self.first = index,
             _ => slots[usize::from(self.last)].next = index,
@@ -179,7 +181,7 @@ impl Table {
         self.unsent += 1;
     }
 
-    /// Collects as much of what is due to be sent as `parts` has room for.
+    /// Fills `parts` with the unsent headers and payloads, in order, until it is full.
     #[inline]
     pub(super) fn gather<'a, const N: usize>(
         &self,
@@ -196,21 +198,21 @@ impl Table {
             }
             let (mut at, end) = (skip.saturating_sub(header_bytes), slot.payload_bytes());
             while at < end {
-                let piece = owner.source(slot.id, at);
-                if piece.is_empty() {
-                    return Err(NO_MEMORY);
+                let segment = owner.source(slot.id, at);
+                if segment.is_empty() {
+                    return Err(BUFFER_TOO_SHORT);
                 }
-                if parts.push(&piece[..piece.len().min(end - at)]).is_err() {
+                if parts.push(&segment[..segment.len().min(end - at)]).is_err() {
                     return Ok(());
                 }
-                at += piece.len();
+                at += segment.len();
             }
             (index, skip) = (slot.next, 0);
         }
         Ok(())
     }
 
-    /// Records that the first `bytes` of what was gathered have gone.
+    /// Records that the first `bytes` of what [`gather`](Self::gather) returned have been sent.
     #[inline]
     pub(super) fn sent(&mut self, slots: &mut [Slot], bytes: usize) {
         let header_bytes = header::request_bytes(self.framing);
@@ -219,7 +221,7 @@ impl Table {
             let slot = &mut slots[usize::from(self.first)];
             let whole_bytes = header_bytes + slot.payload_bytes();
             let Some(beyond) = self.sent_bytes.checked_sub(whole_bytes) else { break };
-            slot.phase = Phase::Awaited;
+            slot.phase = Phase::AwaitingReply;
             (self.first, self.sent_bytes) = (slot.next, beyond);
             self.unsent -= 1;
         }
@@ -229,15 +231,15 @@ impl Table {
     #[inline]
     pub(super) fn find(slots: &mut [Slot], cookie: u64) -> Result<&mut Slot, Error> {
         match slots.get_mut(usize::from(cookie as u16)).filter(|slot| slot.cookie == cookie) {
-            Some(slot) if slot.phase == Phase::Awaited => Ok(slot),
+            Some(slot) if slot.phase == Phase::AwaitingReply => Ok(slot),
             Some(slot) if slot.phase == Phase::Sending => {
-                Err(violation(&"the NBD server answered a request before it had all of it"))
+                Err(violation(&"the NBD server replied to a request that was still being sent"))
             }
             _ => Err(violation(&"the NBD server sent a reply with an unknown cookie")),
         }
     }
 
-    /// Ends a request that is not in the line to be sent.
+    /// Completes a request, which must not be in the send queue.
     #[inline]
     pub(super) fn finish(
         &mut self,
@@ -249,8 +251,12 @@ impl Table {
         if command != CommandType::READ && result.is_ok() {
             match command {
                 CommandType::FLUSH if self.writes_lost => result = Err(WRITES_LOST),
-                CommandType::FLUSH => self.flushed = self.flushed.max(slot.covers),
-                _ if command.modifies() && !flags.contains(CommandFlags::FUA) => self.changes += 1,
+                CommandType::FLUSH => {
+                    self.flushed_writes = self.flushed_writes.max(slot.covered_writes)
+                }
+                _ if command.modifies() && !flags.contains(CommandFlags::FUA) => {
+                    self.acked_writes += 1
+                }
                 _ => {}
             }
         }
@@ -267,7 +273,8 @@ impl Table {
         }
     }
 
-    /// Lines up every request in flight for a new connection, or ends it with `cause`.
+    /// Queues every request in flight for a new connection. One that has been resent `MAX_REPLAYS`
+    /// times fails with `cause` instead.
     pub(super) fn replay(
         &mut self,
         slots: &mut [Slot],
@@ -275,7 +282,7 @@ impl Table {
         export: &Export,
         cause: Error,
     ) {
-        self.writes_lost |= export.can_flush() && self.flushed != self.changes;
+        self.writes_lost |= export.can_flush() && self.flushed_writes != self.acked_writes;
         (self.unsent, self.sent_bytes) = (0, 0);
         for index in (0..=u16::MAX).take(slots.len()) {
             let slot = &mut slots[usize::from(index)];
@@ -284,25 +291,26 @@ impl Table {
                 _ if slot.replays == MAX_REPLAYS => self.finish(slot, owner, Err(cause)),
                 _ => {
                     slot.replays += 1;
-                    self.line_up(slots, index);
+                    self.enqueue(slots, index);
                 }
             }
         }
     }
 
-    /// Whether the server has some of a request to change the export, and has not answered it.
+    /// Whether a request that modifies the export has been wholly or partly sent, and not answered.
     pub(super) fn has_changes_in_doubt(&self, slots: &[Slot]) -> bool {
         let partly_sent = (self.sent_bytes > 0).then(|| &slots[usize::from(self.first)]);
-        let sent = slots.iter().filter(|slot| slot.phase == Phase::Awaited);
+        let sent = slots.iter().filter(|slot| slot.phase == Phase::AwaitingReply);
         sent.chain(partly_sent).any(|slot| slot.request.command.modifies())
     }
 
-    /// Whether a request has used up its time since this function first saw it.
-    pub(super) fn has_overdue(slots: &mut [Slot], now_ns: u64, timeout_ns: u64) -> bool {
+    /// Whether any request has exceeded its time-out, measured from when this function first saw
+    /// it.
+    pub(super) fn has_timed_out(slots: &mut [Slot], now_ns: u64, timeout_ns: u64) -> bool {
         slots.iter_mut().filter(|slot| slot.phase != Phase::Free).any(|slot| {
             let Request { command, length, .. } = slot.request;
             let gibibytes = if command == CommandType::BLOCK_STATUS { 0 } else { length >> 30 };
-            let waited_ns = now_ns.saturating_sub(*slot.seen_ns.get_or_insert(now_ns));
+            let waited_ns = now_ns.saturating_sub(*slot.first_seen_ns.get_or_insert(now_ns));
             waited_ns >= timeout_ns.saturating_mul(1 + gibibytes)
         })
     }

@@ -12,11 +12,13 @@ pub const OLDSTYLE_MAGIC: u64 = 0x0000_4202_8186_1253;
 pub const OPTION_MAGIC: u64 = u64::from_be_bytes(*b"IHAVEOPT");
 /// Starts each reply to an option.
 pub const OPTION_REPLY_MAGIC: u64 = 0x0003_e889_0455_65a9;
-/// The zeroes that end a handshake without `GO`, unless [`HandshakeFlags::NO_ZEROES`] is agreed.
+/// The length of the zero padding that ends an oldstyle greeting, and that ends the reply to
+/// `EXPORT_NAME` unless [`HandshakeFlags::NO_ZEROES`] was negotiated.
 pub const PADDING_BYTES: usize = 124;
 
 bitflags! {
-    /// What a newstyle server offers in 16 bits, and its client accepts in 32.
+    /// The handshake flags. A newstyle server sends them in 16 bits, and the client answers with
+    /// those that it accepts in 32 bits.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct HandshakeFlags: u16 {
         /// Unknown options get an error reply and do not end the connection.
@@ -56,7 +58,7 @@ bitflags! {
 }
 
 open_enum! {
-    /// What a client asks for during the handshake.
+    /// The option that a client sends during the handshake (`NBD_OPT_*`).
     OptionType(u32, U32) {
         /// Selects an export, with no way to report an error.
         EXPORT_NAME = 1,
@@ -70,13 +72,13 @@ open_enum! {
         INFO = 6,
         /// Describes and selects an export.
         GO = 7,
-        /// Allows replies in chunks.
+        /// Enables structured replies.
         STRUCTURED_REPLY = 8,
         /// Lists metadata contexts.
         LIST_META_CONTEXT = 9,
         /// Selects metadata contexts.
         SET_META_CONTEXT = 10,
-        /// Switches to 64-bit lengths; implies replies in chunks.
+        /// Enables extended headers, with 64-bit lengths. Implies structured replies.
         EXTENDED_HEADERS = 11,
     }
 }
@@ -84,7 +86,8 @@ open_enum! {
 const ERROR_BIT: u32 = 1 << 31;
 
 open_enum! {
-    /// What a reply to an option holds. The payload of an error is a message for people.
+    /// The type of a reply to an option (`NBD_REP_*`). The payload of an error is a human-readable
+    /// message.
     OptionReplyType(u32, U32) {
         /// Success, and the last reply to the option.
         ACK = 1,
@@ -118,20 +121,20 @@ open_enum! {
 }
 
 impl OptionReplyType {
-    /// Whether the reply refuses the option.
+    /// Whether this is an error reply.
     pub const fn is_error(self) -> bool {
         self.get() & ERROR_BIT != 0
     }
 }
 
 open_enum! {
-    /// A fact about an export.
+    /// The type of an `INFO` reply (`NBD_INFO_*`).
     InfoType(u16, U16) {
         /// An [`ExportInfo`].
         EXPORT = 0,
         /// The canonical name.
         NAME = 1,
-        /// A description for people.
+        /// A human-readable description.
         DESCRIPTION = 2,
         /// A [`BlockSizeInfo`].
         BLOCK_SIZE = 3,
@@ -139,7 +142,7 @@ open_enum! {
 }
 
 message! {
-    /// What a server sends first. A newstyle server goes on with 16 bits of [`HandshakeFlags`].
+    /// What a server sends first. A newstyle server follows it with 16 bits of [`HandshakeFlags`].
     Greeting[16] {
         /// [`GREETING_MAGIC`].
         magic: U64,
@@ -161,27 +164,27 @@ message! {
 }
 
 message! {
-    /// Starts an option.
+    /// The header of an option.
     OptionHeader[16] {
         /// [`OPTION_MAGIC`].
         magic: U64,
         /// The option.
         option: OptionType,
-        /// The bytes that follow.
+        /// The length of the payload in bytes.
         length: U32,
     }
 }
 
 message! {
-    /// Starts a reply to an option.
+    /// The header of a reply to an option.
     OptionReplyHeader[20] {
         /// [`OPTION_REPLY_MAGIC`].
         magic: U64,
         /// The option that is answered.
         option: OptionType,
-        /// What follows.
+        /// The reply type.
         reply: OptionReplyType,
-        /// The bytes that follow.
+        /// The length of the payload in bytes.
         length: U32,
     }
 }

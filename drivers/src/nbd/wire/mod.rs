@@ -3,9 +3,10 @@
 //! Names follow `doc/proto.md` of the NBD project, and its `extension-ext-header` branch, without
 //! their `NBD_` prefixes. Every integer is big-endian and no structure has padding.
 //!
-//! This module serves the project's own server and tests. It may change in any release.
+//! This module is public only for blkring's own server and tests. It may change in any release.
 
-/// Declares a big-endian integer with named values, of which a peer may send unnamed ones.
+/// Declares a big-endian integer type with named values. Unlike an enum, it can also hold any other
+/// value that a peer sends.
 macro_rules! open_enum {
     ($(#[$doc:meta])* $name:ident($int:ty, $stored:ty) {
         $($(#[$value_doc:meta])* $value:ident = $number:expr,)*
@@ -71,5 +72,5 @@ pub const DEFAULT_PORT: u16 = 10809;
 pub const MAX_STRING_BYTES: usize = 4096;
 /// The largest payload that is safe to use with a peer that has stated no limit.
 pub const DEFAULT_MAX_PAYLOAD_BYTES: u32 = 32 << 20;
-/// The metadata context that tells holes and zeroes from data.
+/// The metadata context that reports which ranges are holes and which read as zeroes.
 pub const BASE_ALLOCATION: &str = "base:allocation";

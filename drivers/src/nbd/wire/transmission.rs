@@ -16,13 +16,13 @@ pub const STRUCTURED_REPLY_MAGIC: u32 = 0x668e_33ef;
 pub const EXTENDED_REPLY_MAGIC: u32 = 0x6e8a_278c;
 /// Marks the last chunk of a reply.
 pub const REPLY_FLAG_DONE: u16 = 1 << 0;
-/// In `base:allocation`: the extent takes no space.
+/// In `base:allocation`: the extent is not allocated.
 pub const STATE_HOLE: u64 = 1 << 0;
 /// In `base:allocation`: the extent reads as zeroes.
 pub const STATE_ZERO: u64 = 1 << 1;
 
 bitflags! {
-    /// Modifies a command.
+    /// The command flags of a request (`NBD_CMD_FLAG_*`).
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
     pub struct CommandFlags: u16 {
         /// Reply only once the change is on permanent storage.
@@ -41,7 +41,7 @@ bitflags! {
 }
 
 open_enum! {
-    /// What a request does.
+    /// The command type of a request (`NBD_CMD_*`).
     CommandType(u16, U16) {
         /// Reads data.
         READ = 0,
@@ -49,7 +49,7 @@ open_enum! {
         WRITE = 1,
         /// Ends the connection; has no reply.
         DISC = 2,
-        /// Makes the writes that were answered permanent.
+        /// Makes all completed writes durable.
         FLUSH = 3,
         /// Discards data.
         TRIM = 4,
@@ -72,9 +72,9 @@ impl CommandType {
 const ERROR_BIT: u16 = 1 << 15;
 
 open_enum! {
-    /// What a chunk of a reply holds.
+    /// The type of a structured reply chunk (`NBD_REPLY_TYPE_*`).
     ChunkType(u16, U16) {
-        /// Nothing; only as the last chunk.
+        /// No payload. Valid only as the last chunk.
         NONE = 0,
         /// A 64-bit offset, then data.
         OFFSET_DATA = 1,
@@ -99,7 +99,7 @@ impl ChunkType {
 }
 
 open_enum! {
-    /// How a command ended. The numbers are those of Linux's errno on most architectures.
+    /// The error value of a reply. The numbers are those of Linux's errno on most architectures.
     Status(u32, U32) {
         /// Success.
         OK = 0,
@@ -131,9 +131,9 @@ message! {
         flags: U16,
         /// The command.
         command: CommandType,
-        /// Comes back in the reply.
+        /// Identifies the request. The server repeats it in the reply.
         cookie: U64,
-        /// The first byte.
+        /// The offset in the export, in bytes.
         offset: U64,
         /// The number of bytes.
         length: U32,
@@ -149,9 +149,9 @@ message! {
         flags: U16,
         /// The command.
         command: CommandType,
-        /// Comes back in the reply.
+        /// Identifies the request. The server repeats it in the reply.
         cookie: U64,
-        /// The first byte.
+        /// The offset in the export, in bytes.
         offset: U64,
         /// The number of bytes.
         length: U64,
@@ -159,11 +159,11 @@ message! {
 }
 
 message! {
-    /// A whole reply. The data of a successful read follows.
+    /// A simple reply. The data of a successful read follows it.
     SimpleReply[16] {
         /// [`SIMPLE_REPLY_MAGIC`].
         magic: U32,
-        /// How the command ended.
+        /// The error value, or [`Status::OK`].
         status: Status,
         /// The request's cookie.
         cookie: U64,
@@ -171,35 +171,35 @@ message! {
 }
 
 message! {
-    /// Starts a chunk of a structured reply.
+    /// The header of a structured reply chunk.
     StructuredReply[20] {
         /// [`STRUCTURED_REPLY_MAGIC`].
         magic: U32,
         /// [`REPLY_FLAG_DONE`] or 0.
         flags: U16,
-        /// What follows.
+        /// The type of the chunk.
         chunk: ChunkType,
         /// The request's cookie.
         cookie: U64,
-        /// The bytes that follow.
+        /// The length of the payload in bytes.
         length: U32,
     }
 }
 
 message! {
-    /// Starts a chunk of a reply with extended headers.
+    /// The header of a reply chunk when extended headers are in use.
     ExtendedReply[32] {
         /// [`EXTENDED_REPLY_MAGIC`].
         magic: U32,
         /// [`REPLY_FLAG_DONE`] or 0.
         flags: U16,
-        /// What follows.
+        /// The type of the chunk.
         chunk: ChunkType,
         /// The request's cookie.
         cookie: U64,
         /// The request's offset.
         offset: U64,
-        /// The bytes that follow.
+        /// The length of the payload in bytes.
         length: U64,
     }
 }
@@ -207,7 +207,7 @@ message! {
 message! {
     /// A part of a read that is all zeroes.
     Hole[12] {
-        /// The first byte, counted from the start of the export.
+        /// The offset in the export, in bytes.
         offset: U64,
         /// The number of bytes.
         length: U32,
@@ -217,7 +217,7 @@ message! {
 message! {
     /// Starts the payload of an error chunk.
     ErrorHeader[6] {
-        /// What went wrong.
+        /// The error value.
         status: Status,
         /// The length of the message that follows.
         message_length: U16,
