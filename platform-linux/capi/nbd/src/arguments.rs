@@ -1,24 +1,29 @@
-//! Arguments from C. Only C makes values of these types, and the header says what they must hold.
+//! Wrappers for pointer arguments. Only C callers create values of these types, so each holds what
+//! `libnbd.h` requires of that argument.
+
+#![allow(unsafe_code, reason = "reads strings and arrays through pointers from C")]
 
 use std::ffi::{CStr, OsStr, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 
 use crate::error::{Failure, Result};
 
-pub(crate) fn null(name: &str) -> Failure {
+pub(crate) fn null_argument(name: &str) -> Failure {
     Failure::new(libc::EFAULT, format!("{name} cannot be NULL"))
 }
 
 /// A C string, or NULL.
 #[repr(transparent)]
-pub(crate) struct Text(*const c_char);
+pub(crate) struct CStringArg(*const c_char);
 
-impl Text {
+impl CStringArg {
     pub(crate) fn c_str(&self) -> Result<&CStr> {
-        // SAFETY: C passes a string that outlives the call, or NULL.
-        (!self.0.is_null())
-            .then(|| unsafe { CStr::from_ptr(self.0) })
-            .ok_or_else(|| null("a string"))
+        if self.0.is_null() {
+            return Err(null_argument("a string"));
+        }
+        // SAFETY: the pointer is not NULL, so the C interface requires it to point to a
+        // NUL-terminated string that stays valid during the call.
+        Ok(unsafe { CStr::from_ptr(self.0) })
     }
 
     pub(crate) fn os_str(&self) -> Result<&OsStr> {
@@ -32,19 +37,20 @@ impl Text {
 
 /// An array of C strings that ends with NULL.
 #[repr(transparent)]
-pub(crate) struct Texts(*const Text);
+pub(crate) struct CStringArray(*const CStringArg);
 
-impl Texts {
+impl CStringArray {
     pub(crate) fn os_strs(&self) -> Result<Vec<&OsStr>> {
         if self.0.is_null() {
-            return Err(null("argv"));
+            return Err(null_argument("argv"));
         }
-        // SAFETY: C passes an array that outlives the call, and this stops at its last entry.
+        // SAFETY: the C interface requires a NULL-terminated array that stays valid during the
+        // call, and the iteration stops at the NULL entry.
         Ok((0..).map_while(|index| unsafe { &*self.0.add(index) }.os_str().ok()).collect())
     }
 }
 
-/// A callback with its data, which dropping it frees.
+/// A C callback and its user data. Dropping it calls the `free` function.
 #[repr(C)]
 pub(crate) struct Closure<F> {
     pub(crate) callback: F,
@@ -60,9 +66,10 @@ impl<F> Drop for Closure<F> {
     }
 }
 
-pub(crate) type OnCompletion = Closure<Option<extern "C" fn(*mut c_void, &mut c_int) -> c_int>>;
-pub(crate) type OnExport =
+pub(crate) type CompletionCallback =
+    Closure<Option<extern "C" fn(*mut c_void, &mut c_int) -> c_int>>;
+pub(crate) type ListCallback =
     Closure<Option<extern "C" fn(*mut c_void, *const c_char, *const c_char) -> c_int>>;
-pub(crate) type OnExtents = Closure<
+pub(crate) type ExtentCallback = Closure<
     Option<extern "C" fn(*mut c_void, *const c_char, u64, *mut u32, usize, &mut c_int) -> c_int>,
 >;

@@ -1,4 +1,6 @@
-//! `struct nbd_handle`: a handle behind a lock, with the callbacks of its commands.
+//! `struct nbd_handle`: a [`Handle`] behind a mutex, with the callbacks of its commands.
+
+#![allow(unsafe_code, reason = "exports C symbols with `no_mangle`")]
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ffi::{c_char, c_int};
@@ -7,45 +9,47 @@ use std::sync::{Mutex, PoisonError};
 
 use blkring::nbd::{Handle, StatusExtent};
 
-use crate::arguments::{OnCompletion, OnExtents, null};
+use crate::arguments::{CompletionCallback, ExtentCallback, null_argument};
 use crate::connect::Subprocess;
-use crate::error::{Failure, Result, Returned, c_string};
+use crate::error::{Failure, Result, ReturnValue, c_string};
 
-/// The longest extent that the callback's 32 bits can hold, at any alignment.
+/// The longest extent that fits the callback's 32-bit length and is a multiple of every possible
+/// minimum block size.
 const MAX_EXTENT_BYTES: u64 = (1 << 32) - (64 << 10);
 
-pub(crate) struct Shared {
+pub(crate) struct NbdHandle {
     client: Mutex<Client>,
-    /// Outside the lock, for callbacks to use.
+    /// Kept outside the mutex, so that callbacks can use it while the mutex is held.
     private_data: AtomicUsize,
 }
 
-/// Fields are in the order in which libnbd frees them.
+/// The fields are declared, and so dropped, in the order in which libnbd frees them.
 pub(crate) struct Callbacks {
-    /// With the offset of the request.
-    pub(crate) extents: Option<(OnExtents, u64)>,
-    pub(crate) completion: OnCompletion,
+    /// The extent callback of a block status command, and the offset of that command.
+    pub(crate) extents: Option<(ExtentCallback, u64)>,
+    pub(crate) completion: CompletionCallback,
 }
 
 pub(crate) struct Client {
     pub(crate) handle: Handle,
     pub(crate) debug: bool,
-    /// Those of the commands in flight, by cookie.
+    /// The callbacks of the commands in flight, by cookie.
     pub(crate) callbacks: BTreeMap<u64, Callbacks>,
     /// The commands that are complete and have not been retired.
     pub(crate) completed: VecDeque<(u64, Result<()>)>,
-    /// Dropped after `handle`, whose closing tells it to end.
+    /// Declared after `handle`, because closing the handle's socket is what makes the server exit.
     pub(crate) subprocess: Option<Subprocess>,
 }
 
-impl Shared {
-    /// Does the work of the call `name` under the lock, then runs the callbacks that are due.
-    pub(crate) fn call<T: Returned>(
+impl NbdHandle {
+    /// Runs `work` for the C function `name` with the mutex held, then runs the callbacks of
+    /// completed commands. A failure is recorded as this thread's last error.
+    pub(crate) fn call<T: ReturnValue>(
         this: Option<&Self>,
         name: &str,
         work: impl FnOnce(&mut Client) -> Result<T>,
     ) -> T {
-        let outcome = this.ok_or_else(|| null("the handle")).and_then(|this| {
+        let outcome = this.ok_or_else(|| null_argument("the handle")).and_then(|this| {
             let mut client = this.client.lock().unwrap_or_else(PoisonError::into_inner);
             let outcome = work(&mut client);
             client.run_callbacks();
@@ -61,15 +65,16 @@ impl Shared {
     }
 }
 
-/// Lets `callback` see the errno of `result` and replace it. Returns what `callback` does.
-fn consult(result: &mut Result<()>, callback: impl FnOnce(&mut c_int) -> c_int) -> c_int {
+/// Calls `callback` with the errno of `result`, and returns its return value. If that is -1 and the
+/// callback stored a different non-zero errno, `result` becomes that error.
+fn call_with_errno(result: &mut Result<()>, callback: impl FnOnce(&mut c_int) -> c_int) -> c_int {
     let before = result.as_ref().err().map_or(0, |failure| failure.errno);
     let mut errno = before;
-    let answer = callback(&mut errno);
-    if answer == -1 && errno != 0 && errno != before {
+    let returned = callback(&mut errno);
+    if returned == -1 && errno != 0 && errno != before {
         *result = Err(Failure::new(errno, "a callback failed the command"));
     }
-    answer
+    returned
 }
 
 impl Client {
@@ -80,9 +85,10 @@ impl Client {
                 let Some((on_extents, offset)) = &callbacks.extents else { return Ok(()) };
                 self.report_extents(on_extents, *offset, &extents)
             });
-            let OnCompletion { callback, user_data, .. } = callbacks.completion;
-            let answer = callback.map(|call| consult(&mut result, |errno| call(user_data, errno)));
-            if answer != Some(1) {
+            let CompletionCallback { callback, user_data, .. } = callbacks.completion;
+            let returned =
+                callback.map(|call| call_with_errno(&mut result, |errno| call(user_data, errno)));
+            if returned != Some(1) {
                 self.completed.push_back((finished.cookie, result));
             }
         }
@@ -91,11 +97,11 @@ impl Client {
     /// Calls `on_extents` once for each context.
     pub(crate) fn report_extents(
         &self,
-        on_extents: &OnExtents,
+        on_extents: &ExtentCallback,
         offset: u64,
         extents: &[StatusExtent],
     ) -> Result<()> {
-        let call = on_extents.callback.ok_or_else(|| null("the extent callback"))?;
+        let call = on_extents.callback.ok_or_else(|| null_argument("the extent callback"))?;
         let mut result = Ok(());
         for extents in extents.chunk_by(|a, b| a.context == b.context) {
             let mut entries = Vec::new();
@@ -108,7 +114,7 @@ impl Client {
             }
             let name = c_string(self.handle.options().contexts[extents[0].context].as_bytes());
             let (data, count) = (on_extents.user_data, entries.len());
-            consult(&mut result, |errno| {
+            call_with_errno(&mut result, |errno| {
                 call(data, name.as_ptr(), offset, entries.as_mut_ptr(), count, errno)
             });
         }
@@ -117,7 +123,7 @@ impl Client {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn nbd_create() -> Box<Shared> {
+extern "C" fn nbd_create() -> Box<NbdHandle> {
     let mut handle = Handle::new();
     if let Ok(options) = handle.options_mut() {
         options.uri_may_name_files = false;
@@ -129,19 +135,19 @@ extern "C" fn nbd_create() -> Box<Shared> {
         completed: VecDeque::new(),
         subprocess: None,
     };
-    Box::new(Shared { client: Mutex::new(client), private_data: AtomicUsize::new(0) })
+    Box::new(NbdHandle { client: Mutex::new(client), private_data: AtomicUsize::new(0) })
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn nbd_close(_handle: Option<Box<Shared>>) {}
+extern "C" fn nbd_close(_handle: Option<Box<NbdHandle>>) {}
 
 #[unsafe(no_mangle)]
-extern "C" fn nbd_set_private_data(handle: Option<&Shared>, data: usize) -> usize {
+extern "C" fn nbd_set_private_data(handle: Option<&NbdHandle>, data: usize) -> usize {
     handle.map_or(0, |handle| handle.private_data.swap(data, Ordering::AcqRel))
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn nbd_get_private_data(handle: Option<&Shared>) -> usize {
+extern "C" fn nbd_get_private_data(handle: Option<&NbdHandle>) -> usize {
     handle.map_or(0, |handle| handle.private_data.load(Ordering::Acquire))
 }
 

@@ -1,4 +1,6 @@
-//! Connecting, negotiating and leaving.
+//! Connecting, option negotiation and disconnecting.
+
+#![allow(unsafe_code, reason = "exports C symbols, adopts descriptors and calls getaddrinfo")]
 
 use std::ffi::c_int;
 use std::os::fd::{FromRawFd, OwnedFd};
@@ -9,20 +11,20 @@ use std::{io, ptr, thread};
 
 use blkring::nbd::{Endpoint, State};
 
-use crate::arguments::{OnExport, Text, Texts, null};
+use crate::arguments::{CStringArg, CStringArray, ListCallback, null_argument};
 use crate::client::Client;
 use crate::error::{Failure, Result, c_string};
 
 const ABANDON_PENDING: u32 = 1 << 16;
-/// How long a server that the handle started has to end once its socket is closed.
-const SUBPROCESS_GRACE: Duration = Duration::from_secs(30);
+/// How long a server subprocess may take to exit after its socket is closed, before it is killed.
+const SUBPROCESS_EXIT_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A server that talks NBD on its standard input and output.
+/// A server subprocess that speaks NBD on its standard input and output.
 pub(crate) struct Subprocess(Child);
 
 impl Drop for Subprocess {
     fn drop(&mut self) {
-        let deadline = Instant::now() + SUBPROCESS_GRACE;
+        let deadline = Instant::now() + SUBPROCESS_EXIT_TIMEOUT;
         while let Ok(None) = self.0.try_wait() {
             if Instant::now() >= deadline && self.0.kill().is_err() {
                 break;
@@ -38,16 +40,20 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// The number of a port that is given as a number or as the name of a service.
-fn port_number(port: &Text) -> Result<u16> {
+/// Parses a port number, or looks up a service name.
+fn port_number(port: &CStringArg) -> Result<u16> {
     let name = port.utf8()?;
     if name.bytes().all(|byte| byte.is_ascii_digit()) {
-        return name.parse().map_err(|_| Failure::invalid(format!("{name:?} is no port")));
+        return name
+            .parse()
+            .map_err(|_| Failure::invalid(format!("{name:?} is not a port number")));
     }
-    // SAFETY: all zeroes is a valid `addrinfo`.
+    // SAFETY: `addrinfo` contains only integers and raw pointers, for which zero is valid.
     let hints = libc::addrinfo { ai_family: libc::AF_INET, ..unsafe { std::mem::zeroed() } };
     let mut found = ptr::null_mut();
-    // SAFETY: the arguments are valid. Success gives an IPv4 address, read before it is freed.
+    // SAFETY: the service is a C string, and `hints` and `found` are valid for the call. On success
+    // `found` points to an entry whose address is a `sockaddr_in`, because the hints select
+    // AF_INET. The port is read before the entry is freed.
     unsafe {
         if libc::getaddrinfo(ptr::null(), port.c_str()?.as_ptr(), &hints, &mut found) != 0 {
             return Err(Failure::invalid(format!("there is no service {name:?}")));
@@ -59,34 +65,35 @@ fn port_number(port: &Text) -> Result<u16> {
 }
 
 impl Client {
-    fn start_uri(&mut self, uri: &Text) -> Result<&mut Self> {
+    fn start_uri(&mut self, uri: &CStringArg) -> Result<&mut Self> {
         self.handle.start_connect_uri(uri.os_str()?)?;
         Ok(self)
     }
 
-    fn start_tcp(&mut self, host: &Text, port: &Text) -> Result<&mut Self> {
+    fn start_tcp(&mut self, host: &CStringArg, port: &CStringArg) -> Result<&mut Self> {
         let endpoint = Endpoint::Tcp { host: host.utf8()?.into(), port: port_number(port)? };
         self.handle.start_connect(&endpoint)?;
         Ok(self)
     }
 
-    fn start_unix(&mut self, path: &Text) -> Result<&mut Self> {
+    fn start_unix(&mut self, path: &CStringArg) -> Result<&mut Self> {
         self.handle.start_connect(&Endpoint::Unix(path.os_str()?.into()))?;
         Ok(self)
     }
 
     fn start_socket(&mut self, fd: c_int) -> Result<&mut Self> {
         self.handle.require(&[State::Created])?;
-        // SAFETY: this only asks whether the descriptor is open.
+        // SAFETY: F_GETFD accesses no memory, and only fails if the descriptor is not open.
         if unsafe { libc::fcntl(fd, libc::F_GETFD) } < 0 {
             return Err(io::Error::last_os_error().into());
         }
-        // SAFETY: it is open, and the caller gives it up.
+        // SAFETY: `fcntl` showed that the descriptor is open, and `nbd_connect_socket` transfers
+        // its ownership to the handle.
         self.handle.start_on_socket(unsafe { OwnedFd::from_raw_fd(fd) })?;
         Ok(self)
     }
 
-    fn start_command(&mut self, argv: &Texts) -> Result<&mut Self> {
+    fn start_command(&mut self, argv: &CStringArray) -> Result<&mut Self> {
         self.handle.require(&[State::Created])?;
         let argv = argv.os_strs()?;
         let (program, arguments) = argv.split_first().ok_or(Failure::invalid("argv is empty"))?;
@@ -99,46 +106,60 @@ impl Client {
     }
 
     fn finish_connect(&mut self) -> Result<c_int> {
-        done(self.handle.finish_connect())
+        to_status(self.handle.finish_connect())
     }
 }
 
-pub(crate) fn done<T>(outcome: std::result::Result<T, impl Into<Failure>>) -> Result<c_int> {
+/// Converts any success to the C return value 0.
+pub(crate) fn to_status<T>(outcome: std::result::Result<T, impl Into<Failure>>) -> Result<c_int> {
     outcome.map(|_| 0).map_err(Into::into)
 }
 
 fn check_flags(flags: u32, known: u32) -> Result<()> {
-    if flags & !known == 0 { Ok(()) } else { Err(Failure::invalid("no such flag")) }
+    if flags & !known == 0 { Ok(()) } else { Err(Failure::invalid("unknown flag")) }
 }
 
 calls! {
-    fn nbd_aio_connect_uri(client, uri: Text) -> c_int { done(client.start_uri(&uri)) }
-    fn nbd_aio_connect_unix(client, path: Text) -> c_int { done(client.start_unix(&path)) }
-    fn nbd_aio_connect_socket(client, fd: c_int) -> c_int { done(client.start_socket(fd)) }
-    fn nbd_aio_connect_command(client, argv: Texts) -> c_int { done(client.start_command(&argv)) }
+    fn nbd_aio_connect_uri(client, uri: CStringArg) -> c_int { to_status(client.start_uri(&uri)) }
 
-    fn nbd_aio_connect_tcp(client, host: Text, port: Text) -> c_int {
-        done(client.start_tcp(&host, &port))
+    fn nbd_aio_connect_unix(client, path: CStringArg) -> c_int {
+        to_status(client.start_unix(&path))
     }
 
-    fn nbd_connect_uri(client, uri: Text) -> c_int { client.start_uri(&uri)?.finish_connect() }
-    fn nbd_connect_unix(client, path: Text) -> c_int { client.start_unix(&path)?.finish_connect() }
+    fn nbd_aio_connect_socket(client, fd: c_int) -> c_int { to_status(client.start_socket(fd)) }
+
+    fn nbd_aio_connect_command(client, argv: CStringArray) -> c_int {
+        to_status(client.start_command(&argv))
+    }
+
+    fn nbd_aio_connect_tcp(client, host: CStringArg, port: CStringArg) -> c_int {
+        to_status(client.start_tcp(&host, &port))
+    }
+
+    fn nbd_connect_uri(client, uri: CStringArg) -> c_int {
+        client.start_uri(&uri)?.finish_connect()
+    }
+
+    fn nbd_connect_unix(client, path: CStringArg) -> c_int {
+        client.start_unix(&path)?.finish_connect()
+    }
+
     fn nbd_connect_socket(client, fd: c_int) -> c_int { client.start_socket(fd)?.finish_connect() }
 
-    fn nbd_connect_command(client, argv: Texts) -> c_int {
+    fn nbd_connect_command(client, argv: CStringArray) -> c_int {
         client.start_command(&argv)?.finish_connect()
     }
 
-    fn nbd_connect_tcp(client, host: Text, port: Text) -> c_int {
+    fn nbd_connect_tcp(client, host: CStringArg, port: CStringArg) -> c_int {
         client.start_tcp(&host, &port)?.finish_connect()
     }
 
-    fn nbd_opt_info(client) -> c_int { done(client.handle.info()) }
-    fn nbd_opt_go(client) -> c_int { done(client.handle.go()) }
-    fn nbd_opt_abort(client) -> c_int { done(client.handle.abort()) }
+    fn nbd_opt_info(client) -> c_int { to_status(client.handle.info()) }
+    fn nbd_opt_go(client) -> c_int { to_status(client.handle.go()) }
+    fn nbd_opt_abort(client) -> c_int { to_status(client.handle.abort()) }
 
-    fn nbd_opt_list(client, on_export: OnExport) -> c_int {
-        let call = on_export.callback.ok_or_else(|| null("the list callback"))?;
+    fn nbd_opt_list(client, on_export: ListCallback) -> c_int {
+        let call = on_export.callback.ok_or_else(|| null_argument("the list callback"))?;
         let exports = client.handle.list()?;
         for export in &exports {
             let [name, text] = [&export.name, &export.description].map(|s| c_string(s.as_bytes()));
@@ -149,7 +170,7 @@ calls! {
 
     fn nbd_aio_disconnect(client, flags: u32) -> c_int {
         check_flags(flags, 0)?;
-        done(client.handle.start_shutdown())
+        to_status(client.handle.start_shutdown())
     }
 
     fn nbd_shutdown(client, flags: u32) -> c_int {
@@ -157,6 +178,6 @@ calls! {
         if flags & ABANDON_PENDING != 0 {
             client.handle.abandon_pending();
         }
-        done(client.handle.shutdown())
+        to_status(client.handle.shutdown())
     }
 }

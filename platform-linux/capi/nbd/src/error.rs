@@ -1,4 +1,6 @@
-//! The last error of each thread.
+//! The thread-local last error, which `nbd_get_error` and `nbd_get_errno` return.
+
+#![allow(unsafe_code, reason = "exports C symbols with `no_mangle`")]
 
 use std::cell::RefCell;
 use std::ffi::{CString, c_char, c_int};
@@ -7,7 +9,7 @@ use std::ptr;
 use blkring::{ErrorKind, Status};
 
 thread_local! {
-    static LAST: RefCell<Option<(c_int, CString)>> = const { RefCell::new(None) };
+    static LAST_ERROR: RefCell<Option<(c_int, CString)>> = const { RefCell::new(None) };
 }
 
 pub(crate) type Result<T> = std::result::Result<T, Failure>;
@@ -28,11 +30,11 @@ impl Failure {
         Self::new(libc::EINVAL, message)
     }
 
-    /// Makes this the error of the current thread.
+    /// Stores this failure of the C function `call` as the current thread's last error.
     pub(crate) fn record(&self, call: &str) {
         let message = c_string(format!("{call}: {}", self.message).as_bytes());
-        // A thread that is ending has no one left to ask.
-        let _ = LAST.try_with(|last| last.replace(Some((self.errno, message))));
+        // This fails only while the thread is exiting, when nothing can read the error.
+        let _ = LAST_ERROR.try_with(|last| last.replace(Some((self.errno, message))));
     }
 }
 
@@ -49,19 +51,19 @@ impl From<blkring::Error> for Failure {
     }
 }
 
-/// `bytes` as far as their first NUL.
+/// Converts `bytes` to a C string, truncating at the first NUL.
 pub(crate) fn c_string(bytes: &[u8]) -> CString {
     CString::new(bytes.split(|&byte| byte == 0).next().unwrap_or_default()).unwrap_or_default()
 }
 
-/// A return type, with the value that stands for failure.
-pub(crate) trait Returned {
+/// A C return type, and the value of that type that signals failure.
+pub(crate) trait ReturnValue {
     const FAILED: Self;
 }
 
 macro_rules! failure_values {
     ($($type:ty = $value:expr),*) => {$(
-        impl Returned for $type {
+        impl ReturnValue for $type {
             const FAILED: Self = $value;
         }
     )*};
@@ -72,12 +74,12 @@ failure_values!(*const c_char = ptr::null(), *mut c_char = ptr::null_mut());
 
 #[unsafe(no_mangle)]
 extern "C" fn nbd_get_error() -> *const c_char {
-    let message = LAST.try_with(|last| last.borrow().as_ref().map(|(_, text)| text.as_ptr()));
+    let message = LAST_ERROR.try_with(|last| last.borrow().as_ref().map(|(_, text)| text.as_ptr()));
     message.ok().flatten().unwrap_or(ptr::null())
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn nbd_get_errno() -> c_int {
-    let errno = LAST.try_with(|last| last.borrow().as_ref().map(|&(errno, _)| errno));
+    let errno = LAST_ERROR.try_with(|last| last.borrow().as_ref().map(|&(errno, _)| errno));
     errno.ok().flatten().unwrap_or(0)
 }

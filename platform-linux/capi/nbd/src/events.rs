@@ -1,4 +1,6 @@
-//! Polling, event loops, states and the retiring of commands.
+//! Polling, event loop integration, state queries, and retiring completed commands.
+
+#![allow(unsafe_code, reason = "exports C symbols, and borrows a raw descriptor from C")]
 
 use std::ffi::{c_char, c_int};
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -7,7 +9,7 @@ use std::time::Duration;
 use blkring::nbd::State;
 
 use crate::client::Client;
-use crate::connect::done;
+use crate::connect::to_status;
 use crate::error::{Failure, Result};
 
 const DIRECTION_READ: u32 = 1;
@@ -19,9 +21,9 @@ impl Client {
         Ok((self.handle.state() == state).into())
     }
 
-    fn poll(&mut self, also: Option<BorrowedFd>, timeout_ms: c_int) -> Result<c_int> {
+    fn poll(&mut self, extra_fd: Option<BorrowedFd>, timeout_ms: c_int) -> Result<c_int> {
         let timeout = u64::try_from(timeout_ms).ok().map(Duration::from_millis);
-        Ok(self.handle.poll(also, timeout)?.into())
+        Ok(self.handle.poll(extra_fd, timeout)?.into())
     }
 }
 
@@ -29,12 +31,13 @@ calls! {
     fn nbd_poll(client, timeout_ms: c_int) -> c_int { client.poll(None, timeout_ms) }
 
     fn nbd_poll2(client, fd: c_int, timeout_ms: c_int) -> c_int {
-        // SAFETY: the caller keeps the descriptor open during the call.
+        // SAFETY: `fd` is not negative, and the C interface requires it to stay open during the
+        // call, which is as long as it is borrowed.
         client.poll((fd >= 0).then(|| unsafe { BorrowedFd::borrow_raw(fd) }), timeout_ms)
     }
 
-    fn nbd_aio_notify_read(client) -> c_int { done(client.handle.advance()) }
-    fn nbd_aio_notify_write(client) -> c_int { done(client.handle.advance()) }
+    fn nbd_aio_notify_read(client) -> c_int { to_status(client.handle.advance()) }
+    fn nbd_aio_notify_write(client) -> c_int { to_status(client.handle.advance()) }
 
     fn nbd_aio_get_fd(client) -> c_int {
         let fd = client.handle.fd().map(|fd| fd.as_raw_fd());
@@ -80,7 +83,7 @@ calls! {
 
     fn nbd_aio_command_completed(client, cookie: u64) -> c_int {
         if cookie == 0 {
-            return Err(Failure::invalid("0 is no cookie"));
+            return Err(Failure::invalid("0 is not a valid cookie"));
         }
         let index = client.completed.iter().position(|&(completed, _)| completed == cookie);
         let retired = index.and_then(|index| client.completed.remove(index));

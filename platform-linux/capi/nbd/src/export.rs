@@ -1,10 +1,12 @@
-//! What was negotiated.
+//! Queries for the negotiated properties of the export and the connection.
+
+#![allow(unsafe_code, reason = "exports C symbols with `no_mangle`")]
 
 use std::ffi::c_int;
 
 use blkring::nbd::{Framing, TransmissionFlags};
 
-use crate::arguments::Text;
+use crate::arguments::CStringArg;
 use crate::client::Client;
 use crate::error::{Failure, Result};
 
@@ -30,7 +32,7 @@ calls! {
         client.has(TransmissionFlags::BLOCK_STATUS_PAYLOAD)
     }
 
-    fn nbd_can_meta_context(client, name: Text) -> c_int {
+    fn nbd_can_meta_context(client, name: CStringArg) -> c_int {
         let (export, name) = (client.handle.export()?, name.utf8()?);
         let index = client.handle.options().contexts.iter().position(|context| context == name);
         Ok(index.is_some_and(|index| export.has_context(index)).into())
@@ -44,7 +46,8 @@ calls! {
             export.block_sizes.map_or([0; 3], |it| [it.minimum, it.preferred, it.maximum]);
         // In the order of `LIBNBD_SIZE_*`.
         let sizes = [minimum, preferred, maximum, export.max_payload_bytes()];
-        let size = sizes.get(size_type as usize).ok_or_else(|| Failure::invalid("no such size"))?;
+        let size =
+            sizes.get(size_type as usize).ok_or_else(|| Failure::invalid("unknown size type"))?;
         Ok((*size).into())
     }
 

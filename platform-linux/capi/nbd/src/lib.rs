@@ -1,14 +1,16 @@
-//! The C interface of libnbd, on [`blkring::nbd::Handle`]. `include/blkring-nbd/libnbd.h` declares it.
+//! libnbd's C interface, implemented on [`blkring::nbd::Handle`] and declared in
+//! `include/blkring-nbd/libnbd.h`.
 
-/// Exports calls that take a handle. Each body has the locked client and gives a `Result`; a
-/// failure becomes this thread's error and the return type's failure value.
+/// Exports C functions whose first argument is a handle. Each body gets the locked client and
+/// returns a `Result`. A failure is stored as this thread's last error, and the function returns
+/// its type's failure value.
 macro_rules! calls {
     ($(fn $name:ident($client:ident $(, $argument:ident: $type:ty)*) -> $result:ty $body:block)*) => {$(
         #[unsafe(no_mangle)]
         extern "C" fn $name(
-            handle: Option<&crate::client::Shared> $(, $argument: $type)*
+            handle: Option<&crate::client::NbdHandle> $(, $argument: $type)*
         ) -> $result {
-            crate::client::Shared::call(handle, stringify!($name), move |$client| $body)
+            crate::client::NbdHandle::call(handle, stringify!($name), move |$client| $body)
         }
     )*};
 }

@@ -1,10 +1,12 @@
-//! What is set before connecting, and strict mode.
+//! The settings that are made before connecting, and strict mode.
+
+#![allow(unsafe_code, reason = "exports C symbols, and calls strdup")]
 
 use std::ffi::{c_char, c_int};
 
 use blkring::nbd::{Options, State, Strict, TlsMode};
 
-use crate::arguments::Text;
+use crate::arguments::CStringArg;
 use crate::client::Client;
 use crate::error::{Failure, Result, c_string};
 
@@ -12,7 +14,7 @@ use crate::error::{Failure, Result, c_string};
 const TLS_MODES: [TlsMode; 3] = [TlsMode::Disable, TlsMode::Allow, TlsMode::Require];
 
 impl Client {
-    /// Changes a setting that matters from the start of the handshake.
+    /// Changes a setting that is allowed only before the handle starts to connect.
     fn set<T>(&mut self, field: impl FnOnce(&mut Options) -> &mut T, value: T) -> Result<c_int> {
         self.handle.require(&[State::Created])?;
         *field(self.handle.options_mut()?) = value;
@@ -24,7 +26,8 @@ impl Client {
     }
 }
 
-fn short(text: &Text) -> Result<String> {
+/// Copies a name, which the protocol limits to 4,096 bytes.
+fn checked_name(text: &CStringArg) -> Result<String> {
     match text.utf8()? {
         text if text.len() > 4096 => Err(Failure::new(libc::ENAMETOOLONG, "the name is too long")),
         text => Ok(text.into()),
@@ -39,25 +42,26 @@ calls! {
 
     fn nbd_get_debug(client) -> c_int { Ok(client.debug.into()) }
 
-    fn nbd_set_export_name(client, name: Text) -> c_int {
-        client.handle.options_mut()?.export = short(&name)?;
+    fn nbd_set_export_name(client, name: CStringArg) -> c_int {
+        client.handle.options_mut()?.export = checked_name(&name)?;
         Ok(0)
     }
 
     fn nbd_get_export_name(client) -> *mut c_char {
         let name = c_string(client.handle.options().export.as_bytes());
-        // SAFETY: `name` is a C string. The caller frees the copy with C's allocator.
+        // SAFETY: `name` is NUL-terminated and outlives the call. `strdup` is used so that the
+        // caller can release the copy with `free`.
         let copy = unsafe { libc::strdup(name.as_ptr()) };
         if copy.is_null() { Err(Failure::new(libc::ENOMEM, "out of memory")) } else { Ok(copy) }
     }
 
-    fn nbd_add_meta_context(client, name: Text) -> c_int {
-        client.handle.options_mut()?.contexts.push(short(&name)?);
+    fn nbd_add_meta_context(client, name: CStringArg) -> c_int {
+        client.handle.options_mut()?.contexts.push(checked_name(&name)?);
         Ok(0)
     }
 
     fn nbd_set_tls(client, tls: c_int) -> c_int {
-        let mode = TLS_MODES.get(tls as usize).ok_or_else(|| Failure::invalid("no such TLS mode"))?;
+        let mode = TLS_MODES.get(tls as usize).ok_or_else(|| Failure::invalid("unknown TLS mode"))?;
         client.set(|options| &mut options.preferences.tls, *mode)
     }
 
@@ -66,11 +70,11 @@ calls! {
         Ok(TLS_MODES.iter().take_while(|&&other| other != mode).count() as c_int)
     }
 
-    fn nbd_set_tls_certificates(client, directory: Text) -> c_int {
+    fn nbd_set_tls_certificates(client, directory: CStringArg) -> c_int {
         client.set(|options| &mut options.tls_certificates, Some(directory.os_str()?.into()))
     }
 
-    fn nbd_set_tls_hostname(client, name: Text) -> c_int {
+    fn nbd_set_tls_hostname(client, name: CStringArg) -> c_int {
         client.set(|options| &mut options.tls_hostname, Some(name.utf8()?.into()))
     }
 
@@ -107,7 +111,7 @@ calls! {
     }
 
     fn nbd_set_strict_mode(client, flags: u32) -> c_int {
-        let checks = Strict::from_bits(flags).ok_or_else(|| Failure::invalid("no such check"))?;
+        let checks = Strict::from_bits(flags).ok_or_else(|| Failure::invalid("unknown flag"))?;
         client.handle.set_strict(checks);
         Ok(0)
     }

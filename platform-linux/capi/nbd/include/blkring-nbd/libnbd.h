@@ -56,11 +56,11 @@ struct nbd_handle;
 #define LIBNBD_STATE_HOLE 1
 #define LIBNBD_STATE_ZERO 2
 
-/* In each of these, `free` is called once `callback` never will be again, even if the call that
- * took them failed. */
+/* For each callback type, `free` is called once `callback` will not be called again. This happens
+ * even if the function that was given the callback fails. */
 
-/* Hears a command's errno, or 0. Returns 1 to retire the command, 0 to leave that to
- * nbd_aio_command_completed, or -1 to make `*error` its result. */
+/* Called when a command completes, with its errno or 0 in `*error`. Return 1 to retire the command,
+ * 0 to leave that to nbd_aio_command_completed, or -1 to make `*error` its result. */
 typedef struct {
     int (*callback)(void *user_data, int *error);
     void *user_data;
@@ -69,7 +69,8 @@ typedef struct {
 
 #define NBD_NULL_COMPLETION ((nbd_completion_callback){.callback = NULL})
 
-/* Hears the extents of one context: `nr_entries` numbers, a length and a state by turns. */
+/* Called with the extents of one metadata context. `entries` holds `nr_entries` numbers, which are
+ * pairs of a length and a state. */
 typedef struct {
     int (*callback)(void *user_data, const char *metacontext, uint64_t offset, uint32_t *entries,
                     size_t nr_entries, int *error);
@@ -77,7 +78,7 @@ typedef struct {
     void (*free)(void *user_data);
 } nbd_extent_callback;
 
-/* Hears of one export. */
+/* Called once for each export in the server's list. */
 typedef struct {
     int (*callback)(void *user_data, const char *name, const char *description);
     void *user_data;
@@ -98,7 +99,7 @@ const char *nbd_get_version(struct nbd_handle *h);
 int nbd_supports_tls(struct nbd_handle *h);
 int nbd_supports_uri(struct nbd_handle *h);
 
-/* Settings, made before connecting. Free the result of nbd_get_export_name. */
+/* Settings, to be made before connecting. The caller frees the result of nbd_get_export_name. */
 int nbd_set_export_name(struct nbd_handle *h, const char *export_name);
 char *nbd_get_export_name(struct nbd_handle *h);
 int nbd_set_tls(struct nbd_handle *h, int tls);
@@ -116,11 +117,11 @@ int nbd_get_opt_mode(struct nbd_handle *h);
 int nbd_set_uri_allow_local_file(struct nbd_handle *h, bool allow);
 int nbd_add_meta_context(struct nbd_handle *h, const char *name);
 
-/* The checks made before a command is sent: LIBNBD_STRICT_*. All are on at first. */
+/* The checks made before a command is sent: LIBNBD_STRICT_*. All are enabled by default. */
 int nbd_set_strict_mode(struct nbd_handle *h, uint32_t flags);
 uint32_t nbd_get_strict_mode(struct nbd_handle *h);
 
-/* Connecting. The handle takes over `sock`. */
+/* Connecting. The handle takes ownership of `sock`. */
 int nbd_connect_uri(struct nbd_handle *h, const char *uri);
 int nbd_connect_tcp(struct nbd_handle *h, const char *hostname, const char *port);
 int nbd_connect_unix(struct nbd_handle *h, const char *unixsocket);
@@ -157,7 +158,7 @@ int nbd_can_cache(struct nbd_handle *h);
 int nbd_can_block_status_payload(struct nbd_handle *h);
 int nbd_can_meta_context(struct nbd_handle *h, const char *metacontext);
 
-/* Commands that wait for the server's answer. `flags` are LIBNBD_CMD_FLAG_*. */
+/* Commands that block until the server replies. `flags` are LIBNBD_CMD_FLAG_*. */
 int nbd_pread(struct nbd_handle *h, void *buf, size_t count, uint64_t offset, uint32_t flags);
 int nbd_pwrite(struct nbd_handle *h, const void *buf, size_t count, uint64_t offset,
                uint32_t flags);
@@ -190,7 +191,7 @@ int nbd_aio_command_completed(struct nbd_handle *h, uint64_t cookie);
 int64_t nbd_aio_peek_command_completed(struct nbd_handle *h);
 int nbd_aio_in_flight(struct nbd_handle *h);
 
-/* Making progress. `timeout` is in milliseconds, or -1 for none. */
+/* Polling and event loops. `timeout` is in milliseconds, or -1 for no limit. */
 int nbd_poll(struct nbd_handle *h, int timeout);
 int nbd_poll2(struct nbd_handle *h, int fd, int timeout);
 int nbd_aio_get_fd(struct nbd_handle *h);
