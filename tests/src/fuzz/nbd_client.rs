@@ -1,4 +1,4 @@
-//! The NBD client, on a server that lies in its handshake and its replies.
+//! Fuzzes the NBD client with a server that corrupts its handshake messages and replies.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -17,10 +17,10 @@ use super::traffic::{self, Clock, Device, STALE};
 use super::{Input, Liar, Topic};
 use crate::nbd::script::{Offer, Received, option_reply};
 
-/// Every byte of the export that is not in a hole.
+/// The value of every byte of the export that is not in a hole.
 const DATA: u8 = 0x5a;
 
-/// What the server and the checks share.
+/// The state that the server and the checks share.
 struct Target {
     arena: Arena,
     liar: Liar,
@@ -77,7 +77,7 @@ impl Device for Target {
     }
 }
 
-/// Answers each message as soon as it is whole, and moves bytes in pieces of any size.
+/// Answers each message as soon as it is complete, and transfers a random number of bytes per call.
 struct Server<'a> {
     target: &'a Target,
     random: Random,
@@ -85,27 +85,27 @@ struct Server<'a> {
     /// Set once the transmission phase has begun.
     framing: Option<Framing>,
     has_flags: bool,
-    inbox: Vec<u8>,
-    outbox: VecDeque<u8>,
+    received: Vec<u8>,
+    unsent: VecDeque<u8>,
     reconnections_left: u32,
 }
 
 impl<'a> Server<'a> {
     fn new(target: &'a Target, seed: u64) -> Self {
-        let (clock, framing, has_flags, inbox, outbox) = Default::default();
+        let (clock, framing, has_flags, received, unsent) = Default::default();
         let (random, reconnections_left) = (Random::new(seed), seed as u32 % 6);
-        Self { target, random, clock, framing, has_flags, inbox, outbox, reconnections_left }
+        Self { target, random, clock, framing, has_flags, received, unsent, reconnections_left }
     }
 
     fn negotiate(&mut self) -> Result<Export, RequestError> {
         let Target { offer, preferences, style, .. } = *self.target;
-        (self.framing, self.has_flags, self.inbox, self.outbox) = Default::default();
+        (self.framing, self.has_flags, self.received, self.unsent) = Default::default();
         let mut greeting = [b"NBDMAGIC", style].concat();
         if style.len() == 8 {
             let flags = u32::from(offer.flags).to_be_bytes();
             greeting.extend([&offer.size.to_be_bytes()[..], &flags, &[0; 124]].concat());
         }
-        self.say(Topic::Setup, greeting);
+        self.queue_message(Topic::Setup, greeting);
         let (mut handshake, mut has_tls) = (Handshake::new(preferences), false);
         for _ in 0..200 {
             let pause = handshake.exchange(self, |_| {}).unwrap_or(handshake.paused_at());
@@ -126,7 +126,7 @@ impl<'a> Server<'a> {
                 Some(Pause::Ready(export)) => {
                     assert!(has_tls || preferences.tls != TlsMode::Require, "TLS was skipped");
                     self.framing = Some(export.framing);
-                    self.inbox.clear();
+                    self.received.clear();
                     return Ok(export);
                 }
                 Some(_) => break,
@@ -135,21 +135,22 @@ impl<'a> Server<'a> {
         Err(ErrorKind::Gone.into())
     }
 
-    fn say(&mut self, topic: Topic, mut message: Vec<u8>) {
+    fn queue_message(&mut self, topic: Topic, mut message: Vec<u8>) {
         self.target.liar.edit(topic, &mut message);
         if message.contains(&STALE) {
             self.target.has_sent_stale.set(true);
         }
-        self.outbox.extend(message);
+        self.unsent.extend(message);
     }
 
-    /// The number in `width` bytes of the inbox, if they have arrived.
+    /// The big-endian integer of `width` bytes at offset `at` of the received data, if it has
+    /// arrived.
     fn field(&self, at: usize, width: usize) -> Option<usize> {
-        let bytes = self.inbox.get(at..at + width)?;
+        let bytes = self.received.get(at..at + width)?;
         Some(bytes.iter().fold(0, |number, &byte| number << 8 | usize::from(byte)))
     }
 
-    /// Answers the first message of the inbox, if it is whole.
+    /// Answers the first message in the received data, if it is complete.
     fn answer(&mut self) -> Option<()> {
         let len = match self.framing {
             None if !self.has_flags => 4,
@@ -159,8 +160,8 @@ impl<'a> Server<'a> {
                 24 + width + if self.field(6, 2)? == 1 { self.field(24, width)? } else { 0 }
             }
         };
-        let (option, message) = (self.field(8, 4), self.inbox.get(..len)?.to_vec());
-        self.inbox.drain(..len);
+        let (option, message) = (self.field(8, 4), self.received.get(..len)?.to_vec());
+        self.received.drain(..len);
         match self.framing {
             None if !self.has_flags => self.has_flags = true,
             None => self.answer_option(option? as u32),
@@ -184,7 +185,7 @@ impl<'a> Server<'a> {
             }
             _ => offer.answer(option),
         };
-        self.say(Topic::Setup, answer);
+        self.queue_message(Topic::Setup, answer);
     }
 
     fn answer_request(&mut self, request: &Received) {
@@ -207,10 +208,10 @@ impl<'a> Server<'a> {
             _ => vec![request.status(0)],
         };
         for chunk in chunks {
-            // The liar is to hit the fields, not the data.
+            // Corrupt only the start of the chunk, so that mutations hit its fields, not its data.
             let (fields, data) = chunk.split_at(chunk.len().min(96));
-            self.say(Topic::Traffic, fields.to_vec());
-            self.outbox.extend(data);
+            self.queue_message(Topic::Traffic, fields.to_vec());
+            self.unsent.extend(data);
         }
     }
 
@@ -223,7 +224,7 @@ impl Stream for Server<'_> {
     fn send(&mut self, parts: &[&[u8]]) -> Result<usize, RequestError> {
         let bytes = parts.concat();
         let len = bytes.len().min(self.piece_bytes());
-        self.inbox.extend(&bytes[..len]);
+        self.received.extend(&bytes[..len]);
         while self.answer().is_some() {}
         Ok(len)
     }
@@ -231,9 +232,9 @@ impl Stream for Server<'_> {
     fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> Result<usize, RequestError> {
         use std::io::Read;
         let limit = self.piece_bytes() as u64;
-        let mut piece = (&*self.outbox.make_contiguous()).take(limit);
+        let mut piece = (&*self.unsent.make_contiguous()).take(limit);
         let len = piece.read(first).unwrap() + piece.read(second).unwrap();
-        self.outbox.drain(..len);
+        self.unsent.drain(..len);
         Ok(len)
     }
 }

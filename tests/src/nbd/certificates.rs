@@ -13,7 +13,7 @@ const AUTHORITY: &str = "--load-ca-certificate ca-cert.pem --load-ca-privkey ca-
 pub struct Certificates(TempDir);
 
 impl Certificates {
-    /// Makes them with `certtool`.
+    /// Generates the certificates with `certtool`.
     pub fn generate() -> Self {
         let names = "dns_name = localhost\nip_address = 127.0.0.1\nip_address = ::1";
         let this = Self(tempfile::tempdir().unwrap());
@@ -43,7 +43,7 @@ impl Certificates {
             "ca" => "--generate-self-signed".to_owned(),
             _ => format!("--generate-certificate {AUTHORITY}"),
         };
-        // QEMU wants a server's key to be able to encrypt.
+        // QEMU requires a server key that can be used for encryption.
         let kind = if role == "server" { "rsa --bits 2048" } else { "ecdsa" };
         self.certtool(&format!("--generate-privkey --key-type {kind} --outfile {role}-key.pem"));
         self.certtool(&format!(

@@ -1,4 +1,4 @@
-//! NBD servers for tests: real ones, and a scripted one for what those never do.
+//! NBD servers for tests: real ones, and a scripted one for behaviour that they never show.
 
 mod certificates;
 pub mod script;

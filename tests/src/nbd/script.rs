@@ -1,5 +1,5 @@
-//! An NBD server that does what a test tells it to. It spells the protocol out in numbers, so that
-//! it shares no mistake with the client's wire types.
+//! An NBD server whose replies a test scripts. It uses literal protocol numbers rather than the
+//! client's wire types, so that a mistake in those types cannot cancel out.
 
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -16,15 +16,15 @@ use crate::conformance::PATIENCE;
 
 const CONTEXT_ID: u32 = 77;
 
-/// Joins the big-endian forms of some integers.
+/// Concatenates the big-endian encodings of some integers.
 macro_rules! bytes {
     ($($number:expr),*) => { [$(&$number.to_be_bytes()[..]),*].concat() };
 }
 
-/// An export, and how far its server has come in the protocol's history.
+/// The export and the protocol features that a scripted server offers.
 #[derive(Clone, Copy, Debug)]
 pub struct Offer {
-    /// The best framing that the server has.
+    /// The newest header format that the server supports.
     pub framing: Framing,
     /// The size in bytes.
     pub size: u64,
@@ -32,7 +32,7 @@ pub struct Offer {
     pub flags: u16,
     /// The minimum, preferred and maximum block sizes.
     pub block_sizes: Option<[u32; 3]>,
-    /// Whether the server knows `GO`.
+    /// Whether the server supports `NBD_OPT_GO`.
     pub has_go: bool,
 }
 
@@ -47,7 +47,7 @@ impl Offer {
         b"NBDMAGICIHAVEOPT\0\x03".to_vec()
     }
 
-    /// The answer to an option.
+    /// The server's replies to an option.
     pub fn answer(&self, option: u32) -> Vec<u8> {
         let reply = |kind, payload: &[u8]| option_reply(option, kind, payload);
         let ack = reply(1, &[]);
@@ -62,7 +62,7 @@ impl Offer {
                 let export = reply(3, &bytes!(0u16, self.size, self.flags));
                 [export, sizes.unwrap_or_default(), ack].concat()
             }
-            _ => reply(0x8000_0001, b"never heard of it"),
+            _ => reply(0x8000_0001, b"unknown option"),
         }
     }
 }
@@ -72,10 +72,10 @@ pub fn option_reply(option: u32, kind: u32, payload: &[u8]) -> Vec<u8> {
     [&bytes!(0x3_e889_0455_65a9_u64, option, kind, payload.len() as u32), payload].concat()
 }
 
-/// A request as the server received it. Its methods make replies.
+/// A request as the server received it. Its methods encode replies to it.
 #[derive(Clone, Debug)]
 pub struct Received {
-    /// The framing that it came in.
+    /// The format of its header.
     pub framing: Framing,
     /// The command flags.
     pub flags: u16,
@@ -97,15 +97,15 @@ impl Received {
         let (magic, length_bytes) =
             if framing == Framing::Extended { (0x21e4_1c71, 8) } else { (0x2560_9513, 4) };
         let [sent_magic, flags, command, cookie, offset, length] =
-            [4, 2, 2, 8, 8, length_bytes].map(|bytes| number(stream, bytes));
+            [4, 2, 2, 8, 8, length_bytes].map(|bytes| read_integer(stream, bytes));
         assert_eq!(sent_magic, magic);
         assert_eq!(flags & 0x20 != 0, command == 1 && framing == Framing::Extended);
-        let payload = take(stream, if command == 1 { length as usize } else { 0 });
+        let payload = read_bytes(stream, if command == 1 { length as usize } else { 0 });
         let (flags, command) = (flags as u16 & !0x20, command as u16);
         Self { framing, flags, command, cookie, offset, length, payload }
     }
 
-    /// The header of a chunk whose payload is said to be `length` bytes.
+    /// The header of a chunk that claims a payload of `length` bytes.
     pub fn chunk_header(&self, kind: u16, length: u64, is_last: bool) -> Vec<u8> {
         let (flags, cookie) = (u16::from(is_last), self.cookie);
         match self.framing {
@@ -129,7 +129,7 @@ impl Received {
         self.chunk(2, &bytes!(self.offset + distance, length), is_last)
     }
 
-    /// A last chunk with the length and state of each extent.
+    /// A final block status chunk with the length and state of each extent.
     pub fn extents(&self, extents: &[(u64, u32)]) -> Vec<u8> {
         let extended = self.framing == Framing::Extended;
         let mut payload =
@@ -159,17 +159,17 @@ impl Received {
     }
 }
 
-fn take(stream: &mut impl Read, bytes: usize) -> Vec<u8> {
+fn read_bytes(stream: &mut impl Read, bytes: usize) -> Vec<u8> {
     let mut data = vec![0; bytes];
     stream.read_exact(&mut data).expect("the client sends more");
     data
 }
 
-fn number(stream: &mut impl Read, bytes: usize) -> u64 {
-    take(stream, bytes).into_iter().fold(0, |number, byte| number << 8 | u64::from(byte))
+fn read_integer(stream: &mut impl Read, bytes: usize) -> u64 {
+    read_bytes(stream, bytes).into_iter().fold(0, |number, byte| number << 8 | u64::from(byte))
 }
 
-/// The server's end of one connection. Dropping it hangs up.
+/// The server's end of one connection. Dropping it closes the socket.
 #[derive(Debug)]
 pub struct Peer {
     stream: UnixStream,
@@ -177,22 +177,22 @@ pub struct Peer {
 }
 
 impl Peer {
-    /// Sends `bytes`, unless the client has gone.
+    /// Sends `bytes`, and returns false if the client has disconnected.
     pub fn send(&mut self, bytes: &[u8]) -> bool {
         self.stream.write_all(bytes).is_ok()
     }
 
-    /// Sends the greeting and takes the client's flags.
+    /// Sends the greeting and receives the client's flags.
     pub fn greet(&mut self) {
         self.send(&Offer::greeting());
-        assert_eq!(number(&mut self.stream, 4), 3);
+        assert_eq!(read_integer(&mut self.stream, 4), 3);
     }
 
-    /// Takes the next option, and returns its number.
+    /// Receives the next option, and returns its number.
     pub fn option(&mut self) -> u32 {
-        assert_eq!(take(&mut self.stream, 8), b"IHAVEOPT");
-        let [option, length] = [4, 4].map(|bytes| number(&mut self.stream, bytes));
-        take(&mut self.stream, length as usize);
+        assert_eq!(read_bytes(&mut self.stream, 8), b"IHAVEOPT");
+        let [option, length] = [4, 4].map(|bytes| read_integer(&mut self.stream, bytes));
+        read_bytes(&mut self.stream, length as usize);
         option as u32
     }
 
@@ -209,12 +209,12 @@ impl Peer {
         }
     }
 
-    /// Takes the next request.
+    /// Receives the next request.
     pub fn request(&mut self) -> Received {
         Received::read(&mut self.stream, self.framing)
     }
 
-    /// Takes the next request, ends it with `errno` and returns it.
+    /// Receives the next request, replies with `errno`, and returns the request.
     pub fn answer(&mut self, errno: u32) -> Received {
         let request = self.request();
         self.send(&request.status(errno));
@@ -226,8 +226,8 @@ impl Peer {
         self.wait_for(PollFlags::IN);
     }
 
-    /// Waits, without reading, until the client has said that it sends no more.
-    pub fn wait_for_hang_up(&self) {
+    /// Waits, without reading, until the client has shut down its sending side.
+    pub fn wait_for_shutdown(&self) {
         self.wait_for(PollFlags::RDHUP);
     }
 
@@ -237,12 +237,12 @@ impl Peer {
     }
 
     fn wait_for(&self, event: PollFlags) {
-        let patience = PATIENCE.try_into().unwrap();
-        assert_eq!(poll(&mut [PollFd::new(&self.stream, event)], Some(&patience)), Ok(1));
+        let timeout = PATIENCE.try_into().unwrap();
+        assert_eq!(poll(&mut [PollFd::new(&self.stream, event)], Some(&timeout)), Ok(1));
     }
 
-    /// Waits until the client sends no more, and returns what it sent until then.
-    pub fn rest(&mut self) -> Vec<u8> {
+    /// Reads until the client shuts down its sending side, and returns the data.
+    pub fn read_to_end(&mut self) -> Vec<u8> {
         let mut rest = Vec::new();
         let outcome = self.stream.read_to_end(&mut rest).map_err(|error| error.kind());
         assert!(matches!(outcome, Ok(_) | Err(ErrorKind::ConnectionReset)), "{outcome:?}");
@@ -250,11 +250,11 @@ impl Peer {
     }
 }
 
-/// Where a script gets its connections.
+/// The listening socket on which a script accepts connections.
 #[derive(Debug)]
-pub struct Door(UnixListener);
+pub struct Listener(UnixListener);
 
-impl Door {
+impl Listener {
     /// Waits for a client.
     pub fn accept(&self) -> Peer {
         self.accept_within(PATIENCE).expect("a client connects")
@@ -270,8 +270,8 @@ impl Door {
     }
 }
 
-/// A script that runs in a thread. Dropping this waits for it, and fails the test if it failed,
-/// so drop the client first.
+/// A scripted server that runs in a thread. Dropping it joins the thread and fails the test if the
+/// script panicked, so drop the client first.
 #[derive(Debug)]
 pub struct Script {
     thread: Option<JoinHandle<()>>,
@@ -280,19 +280,20 @@ pub struct Script {
 
 impl Script {
     /// Runs a script for any number of connections.
-    pub fn run(script: impl FnOnce(Door) + Send + 'static) -> Self {
+    pub fn run(script: impl FnOnce(Listener) + Send + 'static) -> Self {
         let mut this = Self { thread: None, directory: tempfile::tempdir().unwrap() };
-        let door = Door(UnixListener::bind(this.socket()).unwrap());
-        this.thread = Some(thread::spawn(move || script(door)));
+        let listener = Listener(UnixListener::bind(this.socket()).unwrap());
+        this.thread = Some(thread::spawn(move || script(listener)));
         this
     }
 
-    /// Runs a script for the transmission phase of one connection, then waits for the client to go.
+    /// Runs a script for the transmission phase of one connection, then waits for the client to
+    /// disconnect.
     pub fn serve(offer: Offer, script: impl FnOnce(&mut Peer) + Send + 'static) -> Self {
-        Self::run(move |door| {
-            let mut peer = door.accept().negotiate(offer);
+        Self::run(move |listener| {
+            let mut peer = listener.accept().negotiate(offer);
             script(&mut peer);
-            peer.rest();
+            peer.read_to_end();
         })
     }
 

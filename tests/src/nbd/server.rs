@@ -1,4 +1,6 @@
-//! Starts nbdkit, qemu-nbd and nbd-server, and ends them when the test is over.
+//! Starts nbdkit, qemu-nbd and nbd-server, and kills them when the test ends.
+
+#![allow(unsafe_code, reason = "sets up the child process with `pre_exec`")]
 
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener};
@@ -29,16 +31,16 @@ pub enum Listen {
     Tcp6,
 }
 
-/// A server that takes connections as soon as it exists. Dropping it kills it; if the test has
-/// failed, that prints what the server said.
+/// A server process that accepts connections as soon as it is constructed. Dropping it kills the
+/// process, and prints its log if the test has failed.
 #[derive(Debug)]
 pub struct Server {
     child: Child,
-    /// The process group that `child` left behind, if it turned into a daemon.
+    /// The daemon's process group, if `child` daemonised.
     daemon: Option<Pid>,
     directory: TempDir,
     address: Option<SocketAddr>,
-    /// Held so that clients queue up while the server restarts.
+    /// Kept open so that clients wait in the backlog while the server restarts.
     listener: Option<OwnedFd>,
 }
 
@@ -141,21 +143,21 @@ impl Server {
     /// Kills the server, so that connections break and new ones are refused.
     pub fn kill(&mut self) {
         self.listener = None;
-        self.end();
+        self.kill_processes();
     }
 
     /// Kills the server, and runs `program` on its socket as [`activate`](Self::activate) does.
     pub fn restart(&mut self, program: &str, arguments: &[&str]) {
-        self.end();
+        self.kill_processes();
         let listener = self.listener.as_ref().expect("the server was activated");
         self.child = spawn(&mut activated(listener, program, arguments), &self.directory);
     }
 
-    fn end(&mut self) {
+    fn kill_processes(&mut self) {
         if let Some(daemon) = self.daemon.take() {
             let _ = kill_process_group(daemon, Signal::KILL);
         }
-        // A process that has been reaped no longer reserves its id.
+        // Once the child has been reaped its id may be reused, so it must not be signalled.
         if self.child.try_wait().unwrap().is_none() {
             kill_process_group(Pid::from_child(&self.child), Signal::KILL).unwrap();
             self.child.wait().unwrap();
@@ -165,10 +167,10 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.end();
+        self.kill_processes();
         if thread::panicking() {
             let log = fs::read_to_string(self.directory.path().join("log"));
-            eprintln!("the NBD server said: {}", log.unwrap_or_default());
+            eprintln!("the NBD server's log: {}", log.unwrap_or_default());
         }
     }
 }
@@ -182,22 +184,23 @@ fn activated(listener: &OwnedFd, program: &str, arguments: &[&str]) -> Command {
     command.args(["-c", r#"LISTEN_FDS=1 LISTEN_PID=$$ exec "$@""#, "sh", program]).args(arguments);
     let fd = listener.as_raw_fd();
     let inherit = move || {
-        // SAFETY: these change only the descriptors of the child, before it runs anything.
+        // SAFETY: neither call accesses memory. They run in the child between fork and exec, where
+        // nothing uses whatever `ACTIVATION_FD` referred to before.
         let done = unsafe {
             libc::dup2(fd, ACTIVATION_FD) >= 0 && libc::fcntl(ACTIVATION_FD, libc::F_SETFD, 0) >= 0
         };
         if done { Ok(()) } else { Err(io::Error::last_os_error()) }
     };
-    // SAFETY: the closure makes only system calls.
+    // SAFETY: the closure calls only `dup2` and `fcntl`, which are async-signal-safe.
     unsafe { command.pre_exec(inherit) };
     command
 }
 
-/// Starts `command` in a process group of its own, to die with the test's thread at the latest.
+/// Starts `command` in its own process group. The kernel kills it if the test's thread exits.
 fn spawn(command: &mut Command, directory: &TempDir) -> Child {
     let log = File::options().create(true).append(true).open(directory.path().join("log")).unwrap();
     command.stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log).process_group(0);
-    // SAFETY: the closure makes one system call.
+    // SAFETY: the closure makes one `prctl` call, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
     command.spawn().unwrap_or_else(|error| panic!("{command:?}: {error}"))
 }

@@ -26,13 +26,13 @@ static void freed(void *data)
     ((struct call *)data)->frees++;
 }
 
-static nbd_completion_callback then(struct call *call)
+static nbd_completion_callback completion_for(struct call *call)
 {
     return (nbd_completion_callback){.callback = completed, .user_data = call, .free = freed};
 }
 
-/* One turn of an event loop of the program's own. */
-static void turn(struct nbd_handle *h)
+/* Runs one iteration of an application's own event loop. */
+static void run_event_loop_once(struct nbd_handle *h)
 {
     unsigned direction = nbd_aio_get_direction(h);
     struct pollfd fd = {.fd = nbd_aio_get_fd(h)};
@@ -45,7 +45,7 @@ static void turn(struct nbd_handle *h)
 static void drain(struct nbd_handle *h)
 {
     while (nbd_aio_in_flight(h) > 0)
-        turn(h);
+        run_event_loop_once(h);
 }
 
 static void an_event_loop_from_start_to_end(const char *host, const char *port)
@@ -57,7 +57,7 @@ static void an_event_loop_from_start_to_end(const char *host, const char *port)
     struct nbd_handle *h = nbd_create();
     CHECK(nbd_aio_connect_tcp(h, host, port) == 0);
     while (nbd_aio_is_connecting(h))
-        turn(h);
+        run_event_loop_once(h);
     CHECK(nbd_aio_is_ready(h) && nbd_get_size(h) == 64 << 20);
 
     for (int i = 0; i < COUNT; i++) {
@@ -80,7 +80,7 @@ static void an_event_loop_from_start_to_end(const char *host, const char *port)
     CHECK(nbd_aio_disconnect(h, 0) == 0);
     FAILS(nbd_aio_flush(h, NBD_NULL_COMPLETION, 0), EINVAL);
     while (!nbd_aio_is_closed(h))
-        turn(h);
+        run_event_loop_once(h);
     nbd_close(h);
 }
 
@@ -90,10 +90,10 @@ static void callbacks_decide_how_commands_retire(void)
                                   "error=ENOSPC");
     struct call kept = {.answer = 0}, changed = {.answer = -1, .set_error = EDOM};
     struct call failed = {.answer = 0}, refused = {.answer = 1};
-    int64_t first = nbd_aio_flush(h, then(&kept), 0);
+    int64_t first = nbd_aio_flush(h, completion_for(&kept), 0);
     drain(h);
-    int64_t second = nbd_aio_flush(h, then(&changed), 0);
-    int64_t third = nbd_aio_zero(h, 512, 0, then(&failed), 0);
+    int64_t second = nbd_aio_flush(h, completion_for(&changed), 0);
+    int64_t third = nbd_aio_zero(h, 512, 0, completion_for(&failed), 0);
     drain(h);
     CHECK(kept.calls == 1 && kept.error == 0 && failed.error == ENOSPC);
     CHECK(nbd_aio_peek_command_completed(h) == first);
@@ -102,7 +102,7 @@ static void callbacks_decide_how_commands_retire(void)
     CHECK(nbd_aio_command_completed(h, first) == 1 && nbd_aio_command_completed(h, first) == 0);
     CHECK(kept.frees == 1 && changed.frees == 1 && failed.frees == 1);
 
-    FAILS(nbd_aio_zero(h, 0, 0, then(&refused), 0), EINVAL);
+    FAILS(nbd_aio_zero(h, 0, 0, completion_for(&refused), 0), EINVAL);
     CHECK(refused.calls == 0 && refused.frees == 1);
     CHECK(nbd_poll(h, 1) == 0);
     finish(h);
@@ -122,16 +122,16 @@ static void block_status(void)
 {
     struct nbd_handle *h = NBDKIT("data", "@1048576 1*65536", "size=2M");
     int calls = 0;
-    nbd_extent_callback each = {.callback = check_extents, .user_data = &calls};
+    nbd_extent_callback on_extents = {.callback = check_extents, .user_data = &calls};
     CHECK(nbd_can_meta_context(h, "base:allocation") == 1 && nbd_can_meta_context(h, "x:") == 0);
-    CHECK(nbd_block_status(h, 2 << 20, 0, each, 0) == 0);
-    CHECK(nbd_aio_block_status(h, 2 << 20, 0, each, NBD_NULL_COMPLETION, 0) > 0);
+    CHECK(nbd_block_status(h, 2 << 20, 0, on_extents, 0) == 0);
+    CHECK(nbd_aio_block_status(h, 2 << 20, 0, on_extents, NBD_NULL_COMPLETION, 0) > 0);
     drain(h);
     CHECK(calls == 2);
     finish(h);
 }
 
-static int note_export(void *data, const char *name, const char *description)
+static int append_export_name(void *data, const char *name, const char *description)
 {
     (void)description;
     strcat(data, name);
@@ -145,7 +145,8 @@ static void exports_by_name(void)
     char names[8] = "";
     struct nbd_handle *h = nbd_create();
     CHECK(nbd_set_opt_mode(h, true) == 0 && nbd_connect_command(h, argv) == 0);
-    CHECK(nbd_opt_list(h, (nbd_list_callback){.callback = note_export, .user_data = names}) == 2);
+    nbd_list_callback on_export = {.callback = append_export_name, .user_data = names};
+    CHECK(nbd_opt_list(h, on_export) == 2);
     CHECK(strcmp(names, "ab") == 0 && nbd_set_export_name(h, "c") == 0);
     FAILS(nbd_opt_go(h), ENOENT);
     CHECK(nbd_set_export_name(h, "b") == 0 && nbd_opt_go(h) == 0 && nbd_get_size(h) == 5);
@@ -170,7 +171,7 @@ static void tls(const char *uri, const char *certificates)
     nbd_close(h);
 }
 
-static void *hammer(void *h)
+static void *zero_repeatedly(void *h)
 {
     CHECK(nbd_get_error() == NULL);
     for (int i = 0; i < 100; i++)
@@ -184,7 +185,7 @@ static void threads_share_a_handle_but_not_errors(void)
     pthread_t threads[3];
     FAILS(nbd_zero(h, 0, 0, 0), EINVAL);
     for (int i = 0; i < 3; i++)
-        CHECK(pthread_create(&threads[i], NULL, hammer, h) == 0);
+        CHECK(pthread_create(&threads[i], NULL, zero_repeatedly, h) == 0);
     for (int i = 0; i < 3; i++)
         CHECK(pthread_join(threads[i], NULL) == 0);
     finish(h);

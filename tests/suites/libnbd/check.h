@@ -17,7 +17,7 @@
 
 #define FAILS(call, error) CHECK((call) == -1 && nbd_get_errno() == (error))
 
-/* A handle on an nbdkit of its own, which has these arguments. */
+/* Connects a handle to a new nbdkit subprocess that has these arguments. */
 #define NBDKIT(...) run_nbdkit((char *[]){"nbdkit", "-s", "--exit-with-parent", __VA_ARGS__, NULL})
 
 static inline struct nbd_handle *run_nbdkit(char **argv)

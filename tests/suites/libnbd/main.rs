@@ -14,7 +14,7 @@ const SONAME: &str = "libblkring-nbd.so.0";
 
 #[test]
 #[ignore = "needs nbdkit, libnbd-dev and a C compiler; run tests/run"]
-fn one_test_of_nbd_zero_passes_on_both_libraries() {
+fn the_nbd_zero_test_passes_on_both_libraries() {
     let (prefix, source) = (Prefix::install("nbd"), "suites/libnbd/zero.c");
     for (program, package) in [
         (prefix.compile(source, "libnbd"), "libnbd\n"),
@@ -30,7 +30,7 @@ fn one_test_of_nbd_zero_passes_on_both_libraries() {
 
 #[test]
 #[ignore = "needs nbdkit, libnbd-dev, certtool and a C compiler; run tests/run"]
-fn one_test_of_callbacks_and_event_loops_passes_on_both_libraries() {
+fn the_callback_and_event_loop_test_passes_on_both_libraries() {
     let (prefix, certificates) = (Prefix::install("nbd"), Certificates::generate());
     let directory = format!("--tls-certificates={}", certificates.path().display());
     for package in ["libnbd", OURS] {
@@ -47,8 +47,8 @@ fn one_test_of_callbacks_and_event_loops_passes_on_both_libraries() {
 fn extended_headers_bad_arguments_and_a_lost_server() {
     let prefix = Prefix::install("nbd");
     let program = prefix.compile("suites/libnbd/newer.c", OURS);
-    let script = Script::run(|door| {
-        let mut peer = door.accept().negotiate(Offer::new(Framing::Extended));
+    let script = Script::run(|listener| {
+        let mut peer = listener.accept().negotiate(Offer::new(Framing::Extended));
         let zero = peer.answer(0);
         assert_eq!((zero.command, zero.flags, zero.offset, zero.length), (6, 16, 7, 5 << 32));
         peer.request();
@@ -88,7 +88,7 @@ fn fio_verifies_its_data_on_our_library() {
         assert_eq!(report["jobs"][job][direction]["io_bytes"], 16 << 20, "{direction}");
     }
 
-    // The dynamic linker's own account: each of fio's calls went to our library.
+    // The dynamic linker's log shows that each of fio's libnbd calls was bound to our library.
     let files = fs::read_dir(prefix.path()).unwrap().map(|entry| entry.unwrap().path());
     let log = files.filter(|path| path.with_extension("") == bindings).map(fs::read_to_string);
     let log: String = log.map(Result::unwrap).collect();

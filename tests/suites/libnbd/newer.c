@@ -1,11 +1,11 @@
-/* What libnbd 1.14 lacks or leaves undefined.
- * usage: newer URI, where the server has extended headers, answers one zero, and hangs up at the
- * next request. */
+/* Tests behaviour that libnbd 1.14 lacks or leaves undefined.
+ * usage: newer URI, where the server has extended headers, answers one write zeroes request, and
+ * closes the connection at the next request. */
 #include <unistd.h>
 
 #include "check.h"
 
-static int note_error(void *data, int *error)
+static int store_error(void *data, int *error)
 {
     *(int *)data = *error;
     return 1;
@@ -33,8 +33,8 @@ int main(int argc, char **argv)
     CHECK(write(wake[1], "", 1) == 1 && nbd_poll2(h, wake[0], -1) == 1);
 
     int lost = 0, abandoned = 0;
-    CHECK(nbd_aio_flush(h, (nbd_completion_callback){note_error, &lost, NULL}, 0) > 0);
-    CHECK(nbd_aio_flush(h, (nbd_completion_callback){note_error, &abandoned, NULL}, 0) > 0);
+    CHECK(nbd_aio_flush(h, (nbd_completion_callback){store_error, &lost, NULL}, 0) > 0);
+    CHECK(nbd_aio_flush(h, (nbd_completion_callback){store_error, &abandoned, NULL}, 0) > 0);
     FAILS(nbd_shutdown(h, LIBNBD_SHUTDOWN_ABANDON_PENDING), ENOTCONN);
     CHECK(lost == ENOTCONN && abandoned == ENOTCONN && nbd_aio_is_dead(h));
     nbd_close(h);

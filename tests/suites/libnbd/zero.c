@@ -1,4 +1,4 @@
-/* nbd_zero, line by line of its manual page. Runs unchanged on libnbd and on libblkring-nbd.
+/* Tests each statement of nbd_zero's manual page. Runs unchanged on libnbd and on libblkring-nbd.
  * usage: zero SOCKET LOG, where nbdkit serves 8 GiB of memory on SOCKET and logs to LOG. */
 #include <sys/socket.h>
 #include <unistd.h>
@@ -20,17 +20,17 @@ static struct nbd_handle *connected(void)
     return h;
 }
 
-static bool logged(const char *words)
+static bool logged(const char *needle)
 {
     static char text[1 << 16];
     FILE *log = fopen(log_path, "r");
     CHECK(log != NULL);
     text[fread(text, 1, sizeof text - 1, log)] = '\0';
     fclose(log);
-    return strstr(text, words) != NULL;
+    return strstr(text, needle) != NULL;
 }
 
-static void relax(struct nbd_handle *h, uint32_t check)
+static void disable_check(struct nbd_handle *h, uint32_t check)
 {
     CHECK(nbd_set_strict_mode(h, LIBNBD_STRICT_MASK & ~check) == 0);
 }
@@ -81,7 +81,8 @@ static void four_gib_need_extended_headers(void)
     finish(h);
 }
 
-/* Whether the server, not the library, refused a zero: only then is there a cookie. */
+/* Whether the server rather than the library rejected a zero. Only a request that is sent gets a
+ * cookie. */
 static bool server_refuses(struct nbd_handle *h, uint64_t count, uint64_t offset, uint32_t flags)
 {
     int64_t cookie = nbd_aio_zero(h, count, offset, NBD_NULL_COMPLETION, flags);
@@ -91,7 +92,8 @@ static bool server_refuses(struct nbd_handle *h, uint64_t count, uint64_t offset
     return done == -1;
 }
 
-/* Takes over `h`. */
+/* Checks that the library rejects a zero with `check` enabled, and that the server does with it
+ * disabled. Closes `h`. */
 static void strict_check(struct nbd_handle *h, uint32_t check, uint64_t count, uint64_t offset,
                          uint32_t flags, int error)
 {
@@ -99,7 +101,7 @@ static void strict_check(struct nbd_handle *h, uint32_t check, uint64_t count, u
     FAILS(nbd_zero(h, count, offset, flags), error);
     CHECK(strncmp(nbd_get_error(), "nbd_zero: ", 10) == 0);
     CHECK(!server_refuses(h, count, offset, flags));
-    relax(h, check);
+    disable_check(h, check);
     CHECK(server_refuses(h, count, offset, flags));
     finish(h);
 }
@@ -133,7 +135,7 @@ static void strict_mode(void)
     h = connected();
     CHECK(nbd_get_block_size(h, LIBNBD_SIZE_MINIMUM) == 0);
     FAILS(nbd_set_strict_mode(h, 1u << 31), EINVAL);
-    relax(h, LIBNBD_STRICT_FLAGS);
+    disable_check(h, LIBNBD_STRICT_FLAGS);
     FAILS(nbd_zero(h, 512, 0, 1 << 16), EINVAL);
     finish(h);
 }

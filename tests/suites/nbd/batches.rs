@@ -1,4 +1,4 @@
-//! What a queue asks of its stream, where each call would be a system call.
+//! Counts the calls that a queue makes to its stream. On a socket, each would be a system call.
 
 use std::cell::RefCell;
 use std::collections::VecDeque;
@@ -23,13 +23,13 @@ struct Counts {
 }
 
 /// Answers each read at once, with the pattern of its offset.
-struct Echo<'a> {
+struct PatternServer<'a> {
     framing: Framing,
     replies: VecDeque<u8>,
     counts: &'a RefCell<Counts>,
 }
 
-impl Stream for Echo<'_> {
+impl Stream for PatternServer<'_> {
     fn send(&mut self, parts: &[&[u8]]) -> Result<usize, RequestError> {
         self.counts.borrow_mut().sends += 1;
         let bytes = parts.concat();
@@ -43,7 +43,7 @@ impl Stream for Echo<'_> {
     }
 
     fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> Result<usize, RequestError> {
-        let [direct, buffered] = [first, second].map(|room| self.replies.read(room).unwrap());
+        let [direct, buffered] = [first, second].map(|buffer| self.replies.read(buffer).unwrap());
         let mut counts = self.counts.borrow_mut();
         counts.receives += 1;
         counts.buffered_bytes += buffered;
@@ -51,7 +51,7 @@ impl Stream for Echo<'_> {
     }
 }
 
-impl Link for Echo<'_> {
+impl Link for PatternServer<'_> {
     fn now(&self) -> Duration {
         Duration::ZERO
     }
@@ -61,7 +61,7 @@ fn counts_for_32_reads(framing: Framing, bytes: usize) -> Counts {
     let counts = RefCell::default();
     let export = negotiate(&handshake_bytes(framing), 0).unwrap();
     let connection = Connection::new(export, ([nbd::Slot::new(); 32], vec![0; 256 << 10]), 0);
-    let link = Echo { framing, replies: VecDeque::new(), counts: &counts };
+    let link = PatternServer { framing, replies: VecDeque::new(), counts: &counts };
     let mut slots = [const { Slot::new() }; 32];
     let driver = NbdDriver::new(link, connection.unwrap(), Duration::MAX);
     let mut queue = Queue::new(driver, &mut slots).unwrap();

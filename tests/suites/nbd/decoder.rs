@@ -1,4 +1,5 @@
-//! Seeded property tests of the state machines, with no socket: streams cut everywhere and mutated.
+//! Seeded property tests of the state machines without a socket. The input is split at every
+//! offset, truncated, and mutated.
 
 use std::collections::VecDeque;
 
@@ -13,25 +14,26 @@ use blkring_tests::nbd::script::{Offer, Received, option_reply};
 
 use crate::FRAMINGS;
 
-/// Fills the buffers at first. No read is answered with it.
+/// The initial contents of each buffer. No valid reply contains this byte as data.
 const STALE: u8 = 0xee;
 
-/// Delivers its pieces one call at a time, then reports the end. Sends a few bytes at a time.
+/// A stream that delivers at most one of its pieces per call, then reports a closed connection.
+/// Each send accepts only a few bytes.
 #[derive(Default)]
-struct Tape {
+struct ReplayStream {
     pieces: VecDeque<Vec<u8>>,
     sent: Vec<u8>,
     sends: usize,
 }
 
-impl Tape {
+impl ReplayStream {
     fn load(&mut self, bytes: &[u8], cut: usize) {
         let pieces = [&bytes[..cut], &bytes[cut..]].into_iter().filter(|piece| !piece.is_empty());
         self.pieces = pieces.map(Vec::from).collect();
     }
 }
 
-impl Stream for Tape {
+impl Stream for ReplayStream {
     fn send(&mut self, parts: &[&[u8]]) -> Result<usize, RequestError> {
         let before = self.sent.len();
         self.sent.extend(parts.concat().iter().take(self.sends % 41));
@@ -60,10 +62,11 @@ pub(crate) fn handshake_bytes(framing: Framing) -> Vec<u8> {
 }
 
 pub(crate) fn negotiate(bytes: &[u8], cut: usize) -> Result<Export, RequestError> {
-    let (mut handshake, mut tape) = (Handshake::new(Preferences::default()), Tape::default());
-    tape.load(bytes, cut);
+    let (mut handshake, mut stream) =
+        (Handshake::new(Preferences::default()), ReplayStream::default());
+    stream.load(bytes, cut);
     loop {
-        match handshake.exchange(&mut tape, |_| {})? {
+        match handshake.exchange(&mut stream, |_| {})? {
             Some(Pause::Ready(export)) => return Ok(export),
             Some(_) => handshake.go(b"disk", &[b"base:allocation"])?,
             None => {}
@@ -71,7 +74,7 @@ pub(crate) fn negotiate(bytes: &[u8], cut: usize) -> Result<Export, RequestError
     }
 }
 
-/// What one request holds and comes to.
+/// The buffer and the result of one request.
 #[derive(Clone, Debug, PartialEq)]
 struct Outcome {
     memory: Vec<u8>,
@@ -79,7 +82,7 @@ struct Outcome {
     result: Option<Result<(), ErrorKind>>,
 }
 
-/// Memory comes in pieces of 13 bytes, as that of a vectored request might.
+/// Exposes each buffer in segments of 13 bytes, like a vectored request.
 struct Outcomes(Vec<Outcome>);
 
 fn piece(at: usize, len: usize) -> std::ops::Range<usize> {
@@ -110,8 +113,8 @@ impl Owner for Outcomes {
     }
 }
 
-/// Some requests, valid replies to them, and what those come to.
-struct Scene {
+/// Some requests, valid replies to them, and the expected outcomes.
+struct Scenario {
     export: Export,
     requests: Vec<Request>,
     replies: Vec<u8>,
@@ -168,7 +171,7 @@ fn read_chunks(request: &Received, data: &mut [u8], random: &mut Random) -> Vec<
 
 type SmallConnection = Connection<([Slot; 6], [u8; 200])>;
 
-impl Scene {
+impl Scenario {
     fn new(framing: Framing, random: &mut Random) -> Self {
         use CommandType as Type;
         let kinds = [Type::READ, Type::READ, Type::WRITE, Type::WRITE_ZEROES, Type::BLOCK_STATUS];
@@ -180,53 +183,55 @@ impl Scene {
         };
         let export = negotiate(&handshake_bytes(framing), 0).unwrap();
         let requests = (0..6).map(request).collect();
-        let mut scene = Self { export, requests, replies: Vec::new(), expected: Vec::new() };
+        let mut scenario = Self { export, requests, replies: Vec::new(), expected: Vec::new() };
 
-        let (_, _, tape) = scene.start();
-        let (mut sent, mut replies) = (&tape.sent[..], Vec::new());
-        for request in &scene.requests {
+        let (_, _, stream) = scenario.start();
+        let (mut sent, mut replies) = (&stream.sent[..], Vec::new());
+        for request in &scenario.requests {
             let received = Received::read(&mut sent, framing);
             assert_eq!((received.offset, received.length), (request.offset, request.length));
             assert!(received.payload.iter().all(|&byte| byte == STALE));
             let (chunks, outcome) = answer(&received, random);
             replies.push(chunks.into_iter());
-            scene.expected.push(outcome);
+            scenario.expected.push(outcome);
         }
-        let turns =
+        let order =
             replies.iter().enumerate().flat_map(|(index, chunks)| vec![index; chunks.len()]);
-        let mut turns: Vec<_> = turns.collect();
-        shuffle(&mut turns, random);
-        scene.replies = turns.into_iter().flat_map(|turn| replies[turn].next().unwrap()).collect();
-        scene
+        let mut order: Vec<_> = order.collect();
+        shuffle(&mut order, random);
+        scenario.replies =
+            order.into_iter().flat_map(|index| replies[index].next().unwrap()).collect();
+        scenario
     }
 
     /// A connection that has sent the requests.
-    fn start(&self) -> (SmallConnection, Outcomes, Tape) {
+    fn start(&self) -> (SmallConnection, Outcomes, ReplayStream) {
         let mut connection = Connection::new(self.export, ([Slot::new(); 6], [0; 200]), 9).unwrap();
-        let (mut outcomes, mut tape) = (Outcomes(Vec::new()), Tape::default());
+        let (mut outcomes, mut stream) = (Outcomes(Vec::new()), ReplayStream::default());
         for (index, request) in (0..).zip(&self.requests) {
             connection.submit(index, index, *request).unwrap();
             let memory = vec![STALE; request.length as usize];
             outcomes.0.push(Outcome { memory, extents: Vec::new(), result: None });
         }
         while connection.wants_to_send() {
-            connection.send(&mut tape, &outcomes).unwrap();
+            connection.send(&mut stream, &outcomes).unwrap();
         }
-        (connection, outcomes, tape)
+        (connection, outcomes, stream)
     }
 
     fn play(&self, replies: &[u8], cut: usize) -> Vec<Outcome> {
-        let (mut connection, mut outcomes, mut tape) = self.start();
-        tape.load(replies, cut);
+        let (mut connection, mut outcomes, mut stream) = self.start();
+        stream.load(replies, cut);
         while connection.in_flight() > 0 {
-            if let Err(error) = connection.receive(&mut tape, &mut outcomes) {
+            if let Err(error) = connection.receive(&mut stream, &mut outcomes) {
                 connection.fail_all(&mut outcomes, error);
             }
         }
         outcomes.0
     }
 
-    /// Every request finishes, and no read succeeds with any of its buffer as it was.
+    /// Asserts that every request finishes, and that no read succeeds with stale bytes in its
+    /// buffer.
     fn assert_safe(&self, replies: &[u8], cut: usize) {
         for (request, outcome) in self.requests.iter().zip(self.play(replies, cut)) {
             let is_read = outcome.result.unwrap().is_ok() && request.command == CommandType::READ;
@@ -252,47 +257,51 @@ fn mutate(bytes: &[u8], random: &mut Random) -> Vec<u8> {
     bytes
 }
 
-fn each_scene(seeds: u64, check: impl Fn(&Scene, &mut Random, u64)) {
+fn for_each_scenario(seeds: u64, check: impl Fn(&Scenario, &mut Random, u64)) {
     for (seed, framing) in (0..seeds).zip(FRAMINGS.into_iter().cycle()) {
         let mut random = Random::new(seed);
-        check(&Scene::new(framing, &mut random), &mut random, seed);
+        check(&Scenario::new(framing, &mut random), &mut random, seed);
     }
 }
 
 #[test]
-fn replies_cut_at_any_point_mean_the_same() {
-    each_scene(30, |scene, _, seed| {
-        for cut in 0..scene.replies.len() {
-            assert_eq!(scene.play(&scene.replies, cut), scene.expected, "seed {seed}, cut {cut}");
+fn replies_split_at_any_offset_decode_the_same() {
+    for_each_scenario(30, |scenario, _, seed| {
+        for cut in 0..scenario.replies.len() {
+            assert_eq!(
+                scenario.play(&scenario.replies, cut),
+                scenario.expected,
+                "seed {seed}, cut {cut}"
+            );
         }
     });
 }
 
 #[test]
-fn replies_that_end_at_any_point_fail_what_they_leave_open() {
-    each_scene(12, |scene, _, seed| {
-        for end in 0..scene.replies.len() {
-            let outcomes = scene.play(&scene.replies[..end], 0);
+fn truncated_replies_fail_the_unanswered_requests() {
+    for_each_scenario(12, |scenario, _, seed| {
+        for end in 0..scenario.replies.len() {
+            let outcomes = scenario.play(&scenario.replies[..end], 0);
             let is_open = |outcome: &Outcome| outcome.result == Some(Err(ErrorKind::Gone));
             assert!(outcomes.iter().any(is_open), "seed {seed}, end {end}");
-            let mut pairs = outcomes.iter().zip(&scene.expected);
+            let mut pairs = outcomes.iter().zip(&scenario.expected);
             assert!(pairs.all(|(found, expected)| is_open(found) || found == expected));
         }
     });
 }
 
 #[test]
-fn mutated_replies_do_no_harm() {
-    each_scene(150, |scene, random, _| {
+fn mutated_replies_never_expose_stale_data() {
+    for_each_scenario(150, |scenario, random, _| {
         for _ in 0..200 {
-            let replies = mutate(&scene.replies, random);
-            scene.assert_safe(&replies, random.below(replies.len() as u64) as usize);
+            let replies = mutate(&scenario.replies, random);
+            scenario.assert_safe(&replies, random.below(replies.len() as u64) as usize);
         }
     });
 }
 
 #[test]
-fn handshakes_cut_or_mutated_give_a_usable_export_or_an_error() {
+fn split_or_mutated_handshakes_give_a_usable_export_or_an_error() {
     let mut random = Random::new(1);
     for framing in FRAMINGS {
         let bytes = handshake_bytes(framing);
@@ -313,9 +322,9 @@ fn a_handshake_that_is_refused_required_tls_can_only_abort() {
     let mut preferences = Preferences::default();
     preferences.tls = TlsMode::Require;
     for reply in 1..12 {
-        let (mut handshake, mut tape) = (Handshake::new(preferences), Tape::default());
-        tape.load(&[Offer::greeting(), option_reply(5, 1 << 31 | reply, b"")].concat(), 0);
-        let refusal = (0..100).find_map(|_| handshake.exchange(&mut tape, |_| {}).err()).unwrap();
+        let (mut handshake, mut stream) = (Handshake::new(preferences), ReplayStream::default());
+        stream.load(&[Offer::greeting(), option_reply(5, 1 << 31 | reply, b"")].concat(), 0);
+        let refusal = (0..100).find_map(|_| handshake.exchange(&mut stream, |_| {}).err()).unwrap();
         let attempts = [handshake.go(b"", &[]), handshake.info(b""), handshake.list()];
         assert_eq!((attempts, handshake.abort()), ([Err(refusal); 3], Ok(())));
     }

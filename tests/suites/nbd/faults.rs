@@ -1,4 +1,4 @@
-//! Replies that are odd but legal, and replies that are not.
+//! Replies that are unusual but valid, and replies that violate the protocol.
 
 use blkring::{ErrorKind, Extent, Request};
 use blkring_drivers::nbd::Framing;
@@ -47,7 +47,7 @@ fn missing_data_fails_that_read_alone() {
         |read| read.status(0),
         |read| read.data(0, &[1; 4095], true),
         |read| read.data(1, &[1; 4095], true),
-        // As many bytes as were asked for, but some twice.
+        // The total length is right, but the chunks overlap and leave a gap.
         |read| [read.data(2048, &[1; 2048], false), read.hole(1024, 2048, true)].concat(),
     ];
     for framing in CHUNKED {
@@ -67,7 +67,7 @@ fn missing_data_fails_that_read_alone() {
 }
 
 #[test]
-fn a_broken_protocol_fails_all_that_is_in_flight_and_all_that_follows() {
+fn a_protocol_violation_fails_requests_in_flight_and_later_ones() {
     let cases: [(Reply, &str); 12] = [
         (|r| Received { cookie: r.cookie ^ 1 << 40, ..r.clone() }.status(0), "unknown cookie"),
         (|r| Received { cookie: !0, ..r.clone() }.status(0), "unknown cookie"),
@@ -78,11 +78,13 @@ fn a_broken_protocol_fails_all_that_is_in_flight_and_all_that_follows() {
         (|r| [r.data(0, &[0; 9], false), r.data(8, &[0; 4088], true)].concat(), "overlap"),
         (|r| r.chunk_header(0x8001, 1 << 30, true), "malformed"),
         (|r| r.chunk(0, &[], false), "malformed"),
-        (|r| r.chunk(0x8001, &[0, 0, 0, 5, 0, 0], false).repeat(1 << 16), "endless errors"),
-        (|r| r.extents(&[(512, 0)]), "does not suit"),
+        (|r| r.chunk(0x8001, &[0, 0, 0, 5, 0, 0], false).repeat(1 << 16), "too many error chunks"),
+        (|r| r.extents(&[(512, 0)]), "reply type is invalid"),
         (|_| vec![0xaa; 32], "wrong magic"),
     ];
-    for (framing, (reply, words)) in CHUNKED.into_iter().flat_map(|f| cases.map(|case| (f, case))) {
+    for (framing, (reply, expected_text)) in
+        CHUNKED.into_iter().flat_map(|f| cases.map(|case| (f, case)))
+    {
         let script = Script::serve(Offer::new(framing), move |peer| {
             let [first, _] = [peer.request(), peer.request()];
             peer.send(&reply(&first));
@@ -90,14 +92,14 @@ fn a_broken_protocol_fails_all_that_is_in_flight_and_all_that_follows() {
         let device = open(&script.uri());
         let mut queue = device.queue(2).unwrap();
         (0..2).for_each(|_| queue.submit(read(&device, 8192, 4096)).unwrap());
-        results(&mut queue).into_iter().for_each(|result| assert_fails(result, words));
-        assert_fails(outcome(&mut queue, Request::flush()), words);
+        results(&mut queue).into_iter().for_each(|result| assert_fails(result, expected_text));
+        assert_fails(outcome(&mut queue, Request::flush()), expected_text);
     }
 }
 
 #[test]
 fn an_extended_header_must_repeat_the_offset_of_its_request() {
-    // Data that is right in itself, the end of a reply, and an error.
+    // An otherwise valid data chunk, a final empty chunk, and an error chunk.
     let replies: [Reply; 3] = [
         |read| read.chunk(1, &[&8192u64.to_be_bytes()[..], &[1; 4096]].concat(), true),
         |read| read.status(0),
@@ -113,7 +115,7 @@ fn an_extended_header_must_repeat_the_offset_of_its_request() {
 }
 
 #[test]
-fn a_reply_that_comes_twice_does_not_end_the_next_request() {
+fn a_duplicate_reply_does_not_complete_the_next_request() {
     let script = Script::serve(Offer::new(Framing::Simple), |peer| {
         let first = peer.answer(0);
         peer.request();
@@ -125,18 +127,18 @@ fn a_reply_that_comes_twice_does_not_end_the_next_request() {
 }
 
 #[test]
-fn a_server_that_vanishes_or_falls_silent_mid_reply_fails_the_read() {
+fn a_server_that_closes_or_stalls_mid_reply_fails_the_read() {
     let ends =
         [(true, "&timeout=100s", ErrorKind::Gone), (false, "&timeout=200ms", ErrorKind::TimedOut)];
-    for (framing, (vanishes, timeout, kind)) in
+    for (framing, (closes, timeout, kind)) in
         FRAMINGS.into_iter().flat_map(|f| ends.map(|e| (f, e)))
     {
-        let script = Script::run(move |door| {
-            let mut peer = door.accept().negotiate(Offer::new(framing));
+        let script = Script::run(move |listener| {
+            let mut peer = listener.accept().negotiate(Offer::new(framing));
             let request = peer.request();
             peer.send(&request.all_data(&[1; 4096])[..2000]);
-            if !vanishes {
-                peer.rest();
+            if !closes {
+                peer.read_to_end();
             }
         });
         let device = open(&(script.uri() + timeout + "&connect-timeout=100s"));
@@ -145,7 +147,7 @@ fn a_server_that_vanishes_or_falls_silent_mid_reply_fails_the_read() {
 }
 
 #[test]
-fn extents_are_cut_to_the_request_and_the_buffer() {
+fn extents_are_truncated_to_the_request_and_the_buffer() {
     for framing in CHUNKED {
         let script = Script::serve(Offer::new(framing), |peer| {
             for _ in 0..3 {
@@ -177,23 +179,26 @@ fn extents_are_cut_to_the_request_and_the_buffer() {
 fn a_reply_to_a_write_that_is_still_being_sent_is_refused() {
     let script = Script::serve(Offer::new(Framing::Simple), |peer| {
         let first = peer.answer(0);
-        // The client numbers its requests in the bits above the slot's.
+        // A cookie has a sequence number above its 16-bit slot index, so the next is predictable.
         peer.wait_for_bytes();
         peer.send(&Received { cookie: first.cookie + (1 << 16), ..first }.status(0));
-        peer.wait_for_hang_up();
+        peer.wait_for_shutdown();
     });
     let device = open(&script.uri());
     let mut queue = device.queue(1).unwrap();
     outcome(&mut queue, Request::flush()).unwrap();
     let write = Request::write(0, buffer_with(&device, &pattern(0, 16 << 20)));
-    assert_fails(outcome(&mut queue, write), "before it had all of it");
+    assert_fails(outcome(&mut queue, write), "still being sent");
 }
 
 #[test]
-fn a_silent_server_is_told_that_the_client_leaves() {
+fn a_timeout_sends_a_disconnect_request() {
     let script = Script::serve(Offer::new(Framing::Simple), |peer| {
         assert_eq!([peer.request().command, peer.request().command], [crate::FLUSH, 2]);
-        assert_eq!(peer.rest(), b"");
+        assert_eq!(peer.read_to_end(), b"");
     });
-    assert_fails(open(&(script.uri() + "&timeout=200ms&connect-timeout=100s")).flush(), "in time");
+    assert_fails(
+        open(&(script.uri() + "&timeout=200ms&connect-timeout=100s")).flush(),
+        "timed out waiting for a reply",
+    );
 }

@@ -1,4 +1,4 @@
-//! Awkward limits, errors and delays, from nbdkit's filters.
+//! Block size constraints, errors and delays, produced by nbdkit's filters.
 
 use std::fs;
 
@@ -10,7 +10,7 @@ use crate::{assert_fails, open, read, results};
 
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
-fn block_sizes_are_kept() {
+fn block_size_constraints_are_obeyed() {
     let server = Server::nbdkit(&[
         "--filter=blocksize-policy",
         "memory",
@@ -52,13 +52,14 @@ fn server_errors_fail_one_request_each() {
     let directory = tempfile::tempdir().unwrap();
     let trigger = directory.path().join("trigger");
     let file = format!("error-file={}", trigger.display());
-    for (dialect, name, kind, number) in [
+    for (protocol_option, name, kind, number) in [
         ("--newstyle", "error=EIO", ErrorKind::Io, 5),
         ("--newstyle", "error=ENOSPC", ErrorKind::NoSpace, 28),
         ("--no-sr", "error=EPERM", ErrorKind::PermissionDenied, 1),
         ("--no-sr", "error=ENOMEM", ErrorKind::OutOfMemory, 12),
     ] {
-        let arguments = [dialect, "--filter=error", "memory", "1M", "error-rate=1", name, &file];
+        let arguments =
+            [protocol_option, "--filter=error", "memory", "1M", "error-rate=1", name, &file];
         let server = Server::nbdkit(&arguments);
         let device = open(&server.uri());
         let mut queue = device.queue(1).unwrap();

@@ -1,4 +1,4 @@
-//! The handle from Rust. The libnbd suite has the states and checks that libnbd 1.14 shares.
+//! Tests `Handle` from Rust. The libnbd suite covers the states and checks shared with libnbd 1.14.
 
 use std::time::Duration;
 
@@ -64,9 +64,9 @@ fn each_check_can_be_turned_off_alone() {
         assert_eq!(peer.answer(0).length, 2048);
     });
     let mut handle = connect(&script.uri());
-    for (check, count, offset, flags, words) in cases {
+    for (check, count, offset, flags, expected_text) in cases {
         handle.set_strict(check);
-        assert_fails(handle.zero(count, offset, flags), words);
+        assert_fails(handle.zero(count, offset, flags), expected_text);
         handle.set_strict(!check);
         assert_fails(handle.zero(count, offset, flags), "server rejected");
     }

@@ -24,7 +24,7 @@ const WRITE: u16 = 1;
 const FLUSH: u16 = 3;
 const WRITE_ZEROES: u16 = 6;
 
-/// A sparse file.
+/// Creates a sparse file.
 fn image(bytes: u64) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
     file.as_file().set_len(bytes).unwrap();
@@ -43,7 +43,7 @@ fn read(device: &Device, offset: u64, bytes: usize) -> Request {
     Request::read(offset, device.buffer(bytes).unwrap())
 }
 
-/// The results of all that is outstanding, in the order of their user data.
+/// Waits for every outstanding request, and returns the results ordered by user data.
 fn results(queue: &mut Queue) -> Vec<Result<u64, RequestError>> {
     let mut all: Vec<_> = (0..queue.outstanding()).map(|_| next_completion(queue)).collect();
     all.sort_by_key(|completion| completion.user_data);
@@ -51,7 +51,7 @@ fn results(queue: &mut Queue) -> Vec<Result<u64, RequestError>> {
 }
 
 #[track_caller]
-fn assert_fails<T, E: std::fmt::Display>(result: Result<T, E>, words: &str) {
-    let Err(error) = result else { panic!("success, instead of {words:?}") };
-    assert!(error.to_string().contains(words), "\"{error}\" lacks {words:?}");
+fn assert_fails<T, E: std::fmt::Display>(result: Result<T, E>, expected_text: &str) {
+    let Err(error) = result else { panic!("success, instead of {expected_text:?}") };
+    assert!(error.to_string().contains(expected_text), "\"{error}\" lacks {expected_text:?}");
 }

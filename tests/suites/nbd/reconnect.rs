@@ -1,24 +1,24 @@
-//! What survives a lost connection, and what must not seem to.
+//! Reconnection: which requests survive a lost connection, and which must report an error.
 
 use std::time::Duration;
 
 use blkring::{Flags, Request};
 use blkring_drivers::nbd::Framing;
 use blkring_tests::conformance::{Waiting, assert_holds, buffer_with, outcome};
-use blkring_tests::nbd::script::{Door, Offer, Peer, Script};
+use blkring_tests::nbd::script::{Listener, Offer, Peer, Script};
 use blkring_tests::nbd::{Listen, Server};
 
 use crate::{FLUSH, READ, WRITE, assert_fails, image, open, read};
 
 const RECONNECT: &str = "&reconnect=on&reconnect-timeout=100s&connect-timeout=100s";
 
-fn connect(door: &Door) -> Peer {
-    door.accept().negotiate(Offer::new(Framing::Structured))
+fn connect(listener: &Listener) -> Peer {
+    listener.accept().negotiate(Offer::new(Framing::Structured))
 }
 
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
-fn a_restart_is_survived_only_if_asked_and_unflushed_writes_are_not_forgotten() {
+fn reconnect_survives_a_restart_but_unflushed_writes_fail_later_flushes() {
     for listen in [Listen::Unix, Listen::Tcp] {
         let image = image(1 << 20);
         let plugin = ["file", image.path().to_str().unwrap()];
@@ -44,7 +44,7 @@ fn a_restart_is_survived_only_if_asked_and_unflushed_writes_are_not_forgotten() 
 
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
-fn another_export_or_none_is_the_end() {
+fn reconnecting_fails_if_the_export_changed_or_the_server_is_gone() {
     let mut server = Server::nbdkit(&["memory", "1M"]);
     let device = open(&(server.uri() + RECONNECT));
     server.restart("nbdkit", &["memory", "2M"]);
@@ -59,17 +59,17 @@ fn another_export_or_none_is_the_end() {
 #[test]
 fn requests_in_flight_are_sent_again_however_the_queue_waits() {
     for waiting in [Waiting::Block, Waiting::Poll, Waiting::CompletionFd] {
-        let script = Script::run(|door| {
-            let mut peer = connect(&door);
+        let script = Script::run(|listener| {
+            let mut peer = connect(&listener);
             let request = peer.request();
             peer.send(&request.all_data(&[1; 512])[..100]);
             drop(peer);
-            drop(door.accept());
-            let mut peer = connect(&door);
+            drop(listener.accept());
+            let mut peer = connect(&listener);
             let request = peer.request();
             assert_eq!((request.command, request.offset), (READ, 77));
             peer.send(&request.all_data(&[2; 512]));
-            peer.rest();
+            peer.read_to_end();
         });
         let device = open(&(script.uri() + RECONNECT));
         let mut queue = device.queue(1).unwrap();
@@ -81,18 +81,19 @@ fn requests_in_flight_are_sent_again_however_the_queue_waits() {
 
 #[test]
 fn no_new_connection_is_made_while_the_old_one_may_still_write() {
-    let script = Script::run(|door| {
-        let mut old = connect(&door);
+    let script = Script::run(|listener| {
+        let mut old = connect(&listener);
         let stuck = old.request();
-        // Not a time-out, so that the rest of the script may take as long as it likes.
+        // Break the connection with a protocol error. A short time-out would also do so, but could
+        // then expire in the rest of the script on a slow machine.
         old.send(&[0xaa; 32]);
-        assert_eq!(old.rest(), b"");
-        assert!(door.accept_within(Duration::from_millis(700)).is_none());
+        assert_eq!(old.read_to_end(), b"");
+        assert!(listener.accept_within(Duration::from_millis(700)).is_none());
         old.send(&stuck.status(0));
         drop(old);
-        let mut peer = connect(&door);
+        let mut peer = connect(&listener);
         assert_eq!([peer.answer(0).payload, peer.answer(0).payload], [b"old", b"new"]);
-        peer.rest();
+        peer.read_to_end();
     });
     let device = open(&(script.uri() + RECONNECT));
     device.write_at(0, b"old").unwrap();
@@ -100,12 +101,12 @@ fn no_new_connection_is_made_while_the_old_one_may_still_write() {
 }
 
 #[test]
-fn a_write_that_stays_in_doubt_ends_the_device() {
-    let script = Script::run(|door| {
-        let mut peer = connect(&door);
+fn an_unanswered_write_on_an_unclosed_connection_fails_the_device() {
+    let script = Script::run(|listener| {
+        let mut peer = connect(&listener);
         assert_eq!(peer.request().command, WRITE);
         peer.wait_until_closed();
-        assert!(door.accept_within(Duration::from_millis(1)).is_none());
+        assert!(listener.accept_within(Duration::from_millis(1)).is_none());
     });
     let device = open(&(script.uri() + RECONNECT + "&timeout=200ms&reconnect-timeout=300ms"));
     assert_fails(device.write_at(0, b"old"), "may still be writing");
@@ -115,15 +116,15 @@ fn a_write_that_stays_in_doubt_ends_the_device() {
 #[test]
 fn a_flush_covers_only_the_writes_that_were_acknowledged_before_it() {
     for (flags, is_lost) in [(Flags::empty(), true), (Flags::FUA, false)] {
-        let script = Script::run(|door| {
-            let mut peer = connect(&door);
+        let script = Script::run(|listener| {
+            let mut peer = connect(&listener);
             let [flush, write] = [peer.request(), peer.request()];
             peer.send(&[write.status(0), flush.status(0)].concat());
             peer.request();
             drop(peer);
-            let mut peer = connect(&door);
+            let mut peer = connect(&listener);
             assert_eq!(peer.answer(0).command, FLUSH);
-            peer.rest();
+            peer.read_to_end();
         });
         let device = open(&(script.uri() + RECONNECT));
         let mut queue = device.queue(2).unwrap();
@@ -135,12 +136,12 @@ fn a_flush_covers_only_the_writes_that_were_acknowledged_before_it() {
 }
 
 #[test]
-fn a_server_that_says_it_is_shutting_down_is_left() {
-    let script = Script::run(|door| {
+fn eshutdown_makes_the_client_disconnect() {
+    let script = Script::run(|listener| {
         for errno in [108, 108, 0] {
-            let mut peer = connect(&door);
+            let mut peer = connect(&listener);
             assert_eq!([peer.answer(errno).command, peer.request().command], [WRITE, 2]);
-            peer.rest();
+            peer.read_to_end();
         }
     });
     assert_fails(open(&script.uri()).write_at(0, b"data"), "shutting down");
@@ -148,12 +149,12 @@ fn a_server_that_says_it_is_shutting_down_is_left() {
 }
 
 #[test]
-fn a_request_that_kills_every_connection_is_given_up() {
-    let script = Script::run(|door| {
-        (0..4).for_each(|_| assert_eq!(connect(&door).request().command, READ));
-        let mut peer = connect(&door);
+fn a_request_fails_after_four_lost_connections() {
+    let script = Script::run(|listener| {
+        (0..4).for_each(|_| assert_eq!(connect(&listener).request().command, READ));
+        let mut peer = connect(&listener);
         assert_eq!(peer.answer(0).command, FLUSH);
-        peer.rest();
+        peer.read_to_end();
     });
     let device = open(&(script.uri() + RECONNECT));
     assert_fails(device.read_at(0, &mut [0]), "closed the connection");

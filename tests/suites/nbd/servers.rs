@@ -1,4 +1,4 @@
-//! The conformance suite and the basics, against each server in plain text.
+//! The conformance suite and basic operations against each real server, without TLS.
 
 use std::os::unix::fs::FileExt;
 
@@ -22,15 +22,15 @@ fn nbdkit_conforms_over_unix_and_tcp() {
 
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
-fn nbdkit_conforms_in_each_old_dialect() {
-    for dialect in ["--no-sr", "--mask-handshake=0", "--mask-handshake=2"] {
-        let server = Server::nbdkit(&[dialect, "memory", "16M"]);
+fn nbdkit_conforms_with_each_older_protocol_version() {
+    for protocol_option in ["--no-sr", "--mask-handshake=0", "--mask-handshake=2"] {
+        let server = Server::nbdkit(&[protocol_option, "memory", "16M"]);
         let device = open(&server.uri());
-        assert!(!is_on(&device, "structured-replies"), "{dialect}");
+        assert!(!is_on(&device, "structured-replies"), "{protocol_option}");
         conformance::random_comparison(&device, 2, 300);
     }
 
-    // In this dialect nbdkit 1.32 refuses the flush and zero commands that it has offered.
+    // With the oldstyle handshake, nbdkit 1.32 refuses the flush and zero commands it advertises.
     let server = Server::nbdkit(&["--oldstyle", "memory", "16M"]);
     let (device, data) = (open(&server.uri()), pattern(4, 1 << 20));
     device.write_at(3, &data).unwrap();
@@ -111,7 +111,7 @@ fn exports_are_listed_and_chosen_by_name() {
 
 #[test]
 #[ignore = "needs nbdkit and qemu-nbd; run tests/run"]
-fn extents_tell_holes_from_data() {
+fn extents_distinguish_holes_from_data() {
     let image = image(6 << 30);
     let nbdkit = Server::nbdkit(&["memory", "6G"]);
     for server in [nbdkit, Server::qemu_nbd(image.path(), &[])] {
@@ -126,7 +126,7 @@ fn extents_tell_holes_from_data() {
     }
 }
 
-/// A server with one thread reads no request while it is stuck sending a reply.
+/// A single-threaded server reads no requests while it is blocked sending a reply.
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
 fn a_large_read_then_large_writes_do_not_deadlock() {

@@ -8,7 +8,7 @@ use blkring_tests::programs::{example, output_of};
 
 use crate::image;
 
-/// nbdkit listens before it runs its command, and ends with it.
+/// nbdkit listens before it runs the `--run` command, and exits when that command does.
 const SCRIPT: &str = r#"
     PATH=$PATH:/usr/sbin:/sbin
     ip tuntap add tap0 mode tap

@@ -1,4 +1,6 @@
-//! TLS with each server, and every way in which it must refuse.
+//! TLS with each real server, and the cases in which a connection must be refused.
+
+#![allow(unsafe_code, reason = "calls `Handle::submit` with raw buffers")]
 
 use std::fs;
 use std::time::Duration;
@@ -65,7 +67,7 @@ fn both_sides_are_verified() {
 
     let server = nbdkit(Listen::Unix, &ours, &["data", "1 2 3"]);
     let unverified = format!("{}&tls-verify-peer=0", server.tls_uri("", &theirs));
-    assert!(blkring::open(&unverified).is_err(), "the server knows the client for a stranger");
+    assert!(blkring::open(&unverified).is_err(), "the server must reject an unknown client");
     for file in ["client-cert.pem", "client-key.pem"] {
         fs::copy(ours.path().join(file), theirs.path().join(file)).unwrap();
     }
@@ -81,8 +83,8 @@ fn both_sides_are_verified() {
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
 fn required_tls_never_falls_back() {
-    for dialect in ["--newstyle", "--oldstyle", "--mask-handshake=0"] {
-        let server = Server::nbdkit(&["--tls=off", dialect, "null"]);
+    for protocol_option in ["--newstyle", "--oldstyle", "--mask-handshake=0"] {
+        let server = Server::nbdkit(&["--tls=off", protocol_option, "null"]);
         let uri = server.uri_with("nbds", "", &["tls-verify-peer=0"]);
         assert_fails(blkring::open(uri), "TLS is required");
 
@@ -94,49 +96,52 @@ fn required_tls_never_falls_back() {
     }
 }
 
-fn secure(script: &Script) -> String {
+fn tls_uri(script: &Script) -> String {
     script.uri().replace("nbd+", "nbds+") + "&tls-verify-peer=0"
 }
 
 #[test]
 fn only_an_abort_follows_a_refusal_of_tls() {
-    for (reply, words) in [(1, "TLS is required"), (2, "TLS is required"), (7, "shutting down")] {
-        let script = Script::run(move |door| {
+    for (reply, expected_text) in
+        [(1, "TLS is required"), (2, "TLS is required"), (7, "shutting down")]
+    {
+        let script = Script::run(move |listener| {
             for _ in 0..3 {
-                let mut peer = door.accept();
+                let mut peer = listener.accept();
                 peer.greet();
                 assert_eq!(peer.option(), 5);
                 peer.send(&option_reply(5, 1 << 31 | reply, b""));
-                assert_eq!((peer.option(), peer.rest()), (2, Vec::new()));
+                assert_eq!((peer.option(), peer.read_to_end()), (2, Vec::new()));
             }
         });
-        let uri = secure(&script);
-        assert_fails(blkring::open(&uri), words);
-        assert_fails(list_exports(&Uri::parse(&uri).unwrap()), words);
-        assert_fails(Handle::new().connect_uri(&uri), words);
+        let uri = tls_uri(&script);
+        assert_fails(blkring::open(&uri), expected_text);
+        assert_fails(list_exports(&Uri::parse(&uri).unwrap()), expected_text);
+        assert_fails(Handle::new().connect_uri(&uri), expected_text);
     }
 }
 
 #[test]
-fn plain_text_after_the_switch_is_not_believed() {
-    let script = Script::run(|door| {
-        let mut peer = door.accept();
+fn plain_text_after_starttls_is_rejected() {
+    let script = Script::run(|listener| {
+        let mut peer = listener.accept();
         peer.greet();
         assert_eq!(peer.option(), 5);
         let replies = [11, 10, 7].map(|option| Offer::new(Framing::Extended).answer(option));
         peer.send(&[option_reply(5, 1, b""), replies.concat()].concat());
-        peer.rest();
+        peer.read_to_end();
     });
-    assert_eq!(blkring::open(secure(&script)).unwrap_err().kind(), ErrorKind::Protocol);
+    assert_eq!(blkring::open(tls_uri(&script)).unwrap_err().kind(), ErrorKind::Protocol);
 }
 
-/// A handle's descriptor is the bare socket, so no timer hides a reply that is left behind.
+/// A handle's descriptor is the socket itself, with no timer. A reply that stayed buffered in the
+/// TLS layer would therefore make `poll` time out.
 #[test]
 #[ignore = "needs nbdkit and certtool; run tests/run"]
-fn no_reply_is_left_inside_tls() {
+fn no_reply_stays_buffered_in_the_tls_layer() {
     let certificates = Certificates::generate();
     let server = nbdkit(Listen::Unix, &certificates, &["pattern", "1G"]);
-    // These outlive the handle.
+    // The buffers are declared first so that they outlive the handle.
     let mut buffers: Vec<_> =
         [40_000, 8, 4096].repeat(40).into_iter().map(|n| vec![1; n]).collect();
     let mut handle = Handle::new();
@@ -144,7 +149,8 @@ fn no_reply_is_left_inside_tls() {
     for buffer in &mut buffers {
         let (length, flags) = (buffer.len() as u64, CommandFlags::empty());
         let command = Command { command: CommandType::READ, flags, offset: 256, length };
-        // SAFETY: the buffer is left alone until its read is over.
+        // SAFETY: the buffer has `length` bytes, outlives the handle, and is not accessed until
+        // every read has finished.
         unsafe { handle.submit(command, buffer.as_mut_ptr()) }.unwrap();
     }
     let mut finished = 0;
@@ -153,7 +159,7 @@ fn no_reply_is_left_inside_tls() {
         events.set(PollFlags::OUT, handle.wants_to_send());
         let mut fds = [PollFd::from_borrowed_fd(handle.fd().unwrap(), events)];
         assert_eq!(poll(&mut fds, Some(&PATIENCE.try_into().unwrap())), Ok(1));
-        // Lets replies pile up.
+        // Let several replies accumulate in the socket.
         std::thread::sleep(Duration::from_millis(5));
         handle.advance().unwrap();
         while let Some(read) = handle.pop() {
@@ -166,7 +172,7 @@ fn no_reply_is_left_inside_tls() {
 
 #[test]
 #[ignore = "needs nbdkit and certtool; run tests/run"]
-fn a_long_list_comes_through() {
+fn a_long_export_list_arrives_complete() {
     let certificates = Certificates::generate();
     let names: Vec<_> = (0..300).map(|index| format!("exportname=disk{index}")).collect();
     let mut plugin = vec!["--filter=exportname", "null", "1M", "exportname-list=explicit"];

@@ -11,7 +11,7 @@ use blkring_tests::nbd::script::{Offer, Script};
 use crate::{FLUSH, WRITE, WRITE_ZEROES, image, open};
 
 #[test]
-fn each_flag_has_its_counterpart() {
+fn each_flag_maps_to_its_nbd_command_flag() {
     let cases =
         [(Flags::FUA, 1), (Flags::NO_UNMAP, 2), (Flags::NO_FALLBACK, 16), (Flags::all(), 19)];
     let script = Script::serve(Offer::new(Framing::Simple), move |peer| {
@@ -50,7 +50,7 @@ fn a_server_that_finds_a_zero_too_large_gets_smaller_ones() {
 }
 
 #[test]
-fn what_the_server_lacks_is_made_up_for_or_refused() {
+fn missing_server_features_are_emulated_or_rejected() {
     // Flush and zero, but neither FUA nor fast zero.
     let script = Script::serve(Offer { flags: 0x45, ..Offer::new(Framing::Simple) }, |peer| {
         let sent = [0, 0, 95, 0].map(|errno| peer.answer(errno)).map(|it| (it.command, it.flags));
@@ -75,7 +75,7 @@ fn a_fast_zero_that_would_be_slow_fails_and_changes_nothing() {
 
 #[test]
 #[ignore = "needs nbdkit and qemu-nbd; run tests/run"]
-fn real_servers_zero_5_gib_and_keep_space_if_told() {
+fn real_servers_zero_5_gib_and_keep_space_with_no_unmap() {
     let images = [image(6 << 30), image(6 << 30)];
     let nbdkit = Server::nbdkit(&["file", images[0].path().to_str().unwrap()]);
     let qemu = Server::qemu_nbd(images[1].path(), &["--discard=unmap"]);
