@@ -33,7 +33,7 @@ impl Error {
     }
 
     /// Adds the kernel's errno, as another process reported it.
-    #[cfg(feature = "server")]
+    #[cfg(feature = "remote")]
     pub(crate) fn with_errno(self, errno: u16) -> Self {
         Self { cause: self.cause.with_status(Status::Errno(errno)), ..self }
     }

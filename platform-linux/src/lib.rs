@@ -1,4 +1,26 @@
-//! Polled block I/O on Linux. [`open`] gives a [`Device`] of any backend.
+//! Polled block I/O on Linux. [`open`] returns a [`Device`] of any backend.
+//!
+//! # Layers
+//!
+//! The source has one folder or file for each layer. A layer imports only from those above it in
+//! this table, and a test enforces that.
+//!
+//! | Layer | What belongs there |
+//! |---|---|
+//! | `error` | [`Error`] and [`Context`] |
+//! | `uri` | The syntax of URIs and their values, with no knowledge of any backend |
+//! | `sys` | The operating system: clock, descriptors, signals, sockets and TLS, io_uring, VFIO |
+//! | `wire` | Messages that a client and a server share: vhost-user, vfio-user, management |
+//! | `memory` | Regions, their mappings for devices, and the allocation of DMA addresses |
+//! | `backend` | The traits that a backend implements |
+//! | `queue` | [`Queue`] and [`AsyncQueue`]: polling, sleeping, event loops and futures |
+//! | `device` | [`Device`]: making queues and buffers, and the calls on slices |
+//! | `pool` | The `Pool` trait, for anything that holds volumes |
+//! | `backends` | A folder each for files, memory, NVMe, virtio, NBD, volumes, remote pools and Ceph |
+//! | `server` | Exports and clients, with a front end for each protocol |
+//! | `registry` | The one table of URI schemes, for devices and for pools |
+//!
+//! # Examples
 //!
 //! Simple jobs use plain slices:
 //!
@@ -34,85 +56,70 @@
 
 #[doc(hidden)]
 pub mod backend;
-mod builtin;
+mod backends;
 mod device;
 mod error;
 mod memory;
-#[cfg(any(feature = "nvme-vfio-user", feature = "vhost-user"))]
-mod patience;
+#[cfg(feature = "volume")]
+mod pool;
 mod queue;
-#[cfg(any(feature = "nvme-vfio-user", feature = "vhost-user"))]
-mod stream;
-mod uri;
-
-#[cfg(feature = "ceph")]
-pub mod ceph;
-mod file;
-#[cfg(feature = "io-uring")]
-mod io_uring;
-#[cfg(feature = "nbd")]
-pub mod nbd;
-#[cfg(any(feature = "nvme-pci", feature = "nvme-uring", feature = "nvme-vfio-user"))]
-pub mod nvme;
-#[cfg(feature = "nvme-pci")]
-mod nvme_pci;
-#[cfg(feature = "nvme-uring")]
-mod nvme_uring;
+mod registry;
 #[cfg(feature = "server")]
 pub mod server;
-#[cfg(feature = "vfio")]
-pub mod vfio;
-#[cfg(feature = "nvme-vfio-user")]
-mod vfio_user;
-#[cfg(any(feature = "vhost-user", feature = "vhost-vdpa"))]
-mod vhost;
-#[cfg(any(feature = "virtio-pci", feature = "vhost-user", feature = "vhost-vdpa"))]
-mod virtio;
-#[cfg(feature = "volume")]
-pub mod volume;
+mod sys;
+mod uri;
+mod wire;
 
+pub use backend::Value;
+#[cfg(feature = "ceph")]
+pub use backends::ceph;
+#[cfg(feature = "nbd")]
+pub use backends::nbd;
+#[cfg(any(feature = "nvme-pci", feature = "nvme-uring", feature = "nvme-vfio-user"))]
+pub use backends::nvme;
 pub use blkring_core::{
     Buffer, BufferList, Command, Completion, Domain, Error as RequestError, ErrorKind, Extent,
     Flags, Full, Limits, MAX_DEPTH, Op, Region, Request, Status, ZoneLimits, devices, driver, raw,
     zone,
 };
-pub use device::{Cursor, Device, Value};
+pub use device::{Cursor, Device};
 pub use error::{Context, Error, Result};
 pub use memory::{Mapping, MemoryRules};
 pub use queue::{AsyncQueue, Pending, Queue};
+pub use registry::open;
+#[cfg(feature = "vfio")]
+pub use sys::vfio;
 pub use uri::{Uri, parse_duration, parse_size};
 
-/// The URI schemes of this build.
-const SCHEMES: &[&[backend::Scheme]] = &[
-    file::SCHEMES,
-    builtin::SCHEMES,
-    #[cfg(feature = "nvme-pci")]
-    nvme_pci::SCHEMES,
-    #[cfg(feature = "nvme-uring")]
-    nvme_uring::SCHEMES,
-    #[cfg(feature = "nvme-vfio-user")]
-    vfio_user::SCHEMES,
-    #[cfg(any(feature = "virtio-pci", feature = "vhost-user", feature = "vhost-vdpa"))]
-    virtio::SCHEMES,
-    #[cfg(feature = "nbd")]
-    nbd::SCHEMES,
-    #[cfg(feature = "volume")]
-    volume::SCHEMES,
-    #[cfg(feature = "server")]
-    server::remote::SCHEMES,
-    #[cfg(feature = "ceph")]
-    ceph::rbd::SCHEMES,
-];
-
-/// Opens the device that a path or a URI names. [`Uri`] has the syntax, and adds keys to either.
+/// Thin volumes with snapshots and clones. `docs/volumes.md` is the manual.
 ///
-/// # Errors
-/// If the URI is wrong or the device cannot be opened. The message names the cause.
-pub fn open(uri: impl AsRef<std::ffi::OsStr>) -> Result<Device> {
-    Uri::parse(uri)?.open()
-}
-
-/// For a lock that guards nothing that a panic could leave half changed.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+/// ```
+/// use blkring::volume::{self, Access, FormatOptions};
+///
+/// let disk = blkring::open("mem:?size=64M")?;
+/// volume::format_device(&disk, FormatOptions::default())?;
+/// let pool = volume::open_device(disk)?;
+///
+/// pool.create("db", 1 << 40)?;
+/// let db = pool.open("db", None, Access::ReadWrite)?;
+/// db.write_at(0, b"monday")?;
+/// pool.create_snapshot("db", "before")?;
+/// db.write_at(0, b"broken")?;
+/// pool.roll_back("db", "before")?;
+///
+/// let mut text = [0; 6];
+/// db.read_at(0, &mut text)?;
+/// assert_eq!(&text, b"monday");
+/// # Ok::<(), blkring::Error>(())
+/// ```
+#[cfg(feature = "volume")]
+pub mod volume {
+    pub use crate::backends::volume::{
+        CheckReport, DEFAULT_CLUSTER_BYTES, Damage, FormatOptions, check_device, format_device,
+        open_device,
+    };
+    pub use crate::pool::{
+        Access, Pool, PoolInfo, SnapshotInfo, SnapshotName, VolumeInfo, check_name,
+    };
+    pub use crate::registry::{check_pool as check, format_pool as format, open_pool as open};
 }

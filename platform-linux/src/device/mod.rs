@@ -1,5 +1,6 @@
 //! An open device of any backend: its queues and its memory.
 
+mod busy_poll;
 mod cursor;
 mod properties;
 mod reports;
@@ -10,15 +11,17 @@ use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex};
 
+pub(crate) use busy_poll::busy_poll_backend;
 pub use cursor::Cursor;
-pub use properties::Value;
 use synchronous::Helper;
 
-use crate::backend::{Arena, Backend, Context, Link, QueueOptions, Span, allocate, heap_slots};
+use crate::backend::{Backend, QueueOptions};
 use crate::driver::Driver;
+use crate::memory::{Arena, Span, allocate, heap_slots};
+use crate::queue::BoxedDriver;
 use crate::{
-    Buffer, BufferList, Error, ErrorKind, Limits, MAX_DEPTH, Mapping, MemoryRules, Queue, Region,
-    Result,
+    Buffer, BufferList, Context, Error, ErrorKind, Limits, MAX_DEPTH, Mapping, MemoryRules, Queue,
+    Region, Result,
 };
 
 /// An open device. Clones share it, and it closes when they and its queues are gone.
@@ -43,7 +46,7 @@ impl Device {
     pub fn from_driver<D: Driver + Send + 'static>(
         new_driver: impl Fn() -> D + Send + Sync + 'static,
     ) -> Result<Self> {
-        Self::from_backend(crate::builtin::backend("custom", new_driver), false)
+        Self::from_backend(busy_poll_backend("custom", new_driver), false)
     }
 
     #[doc(hidden)]
@@ -114,7 +117,7 @@ impl Device {
     pub(crate) fn core_queue(
         &self,
         options: QueueOptions,
-    ) -> Result<blkring_core::Queue<'static, Link>> {
+    ) -> Result<blkring_core::Queue<'static, BoxedDriver>> {
         self.new_queue(options).or_else(|error| {
             // The queue of the synchronous calls must not cost the program one of its own.
             let idle = self.0.helper.try_lock().ok().filter(|_| error.kind() == ErrorKind::Busy);
@@ -123,7 +126,10 @@ impl Device {
         })
     }
 
-    fn new_queue(&self, options: QueueOptions) -> Result<blkring_core::Queue<'static, Link>> {
+    fn new_queue(
+        &self,
+        options: QueueOptions,
+    ) -> Result<blkring_core::Queue<'static, BoxedDriver>> {
         let QueueOptions { depth, polled } = options;
         check_depth(depth)?;
         if polled && !self.supports_poll_queues() {
@@ -131,7 +137,7 @@ impl Device {
                 .hint("an ordinary queue can be polled too"));
         }
         let channel = self.0.backend.clone().channel(options).context("cannot make a queue")?;
-        let link = Link { channel, read_only: self.0.read_only };
+        let link = BoxedDriver { channel, read_only: self.0.read_only };
         Ok(blkring_core::Queue::new(link, heap_slots(depth))?)
     }
 

@@ -1,57 +1,15 @@
 //! A device described by name, for `blkring info` and for libblkio, whose names these are.
 
-use std::fmt;
-
 use super::Device;
 use crate::Domain;
-
-/// The value of a property.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Value {
-    /// Yes or no.
-    Bool(bool),
-    /// A count, or a size in bytes.
-    Number(u64),
-    /// A name or a sentence.
-    Text(String),
-}
-
-macro_rules! values {
-    ($($type:ty => $make:expr),* $(,)?) => {$(
-        impl From<$type> for Value {
-            fn from(value: $type) -> Self {
-                ($make)(value)
-            }
-        }
-    )*};
-}
-
-values! {
-    bool => Self::Bool,
-    u64 => Self::Number,
-    u32 => |number: u32| Self::Number(number.into()),
-    usize => |number| Self::Number(number as u64),
-    String => Self::Text,
-    &str => |text: &str| Self::Text(text.to_owned()),
-}
-
-impl fmt::Display for Value {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Bool(value) => value.fmt(f),
-            Self::Number(value) => value.fmt(f),
-            Self::Text(value) => value.fmt(f),
-        }
-    }
-}
+use crate::backend::Value;
 
 impl Device {
     /// Everything known about the device: the values of [`limits`](Self::limits),
     /// [`memory_rules`](Self::memory_rules) and the other accessors, then the backend's own.
     pub fn properties(&self) -> Vec<(&'static str, Value)> {
         let (limits, memory) = (self.limits(), self.memory_rules());
-        let (zones, page) = (limits.zones, crate::backend::page_size() as u32);
+        let (zones, page) = (limits.zones, crate::sys::mmap::page_size() as u32);
         let mut all: Vec<(_, Value)> = vec![
             ("driver", self.driver().into()),
             ("capacity", limits.capacity.into()),

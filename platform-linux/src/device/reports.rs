@@ -3,9 +3,8 @@
 use std::collections::VecDeque;
 
 use super::Device;
-use crate::backend::Context;
 use crate::zone::Zone;
-use crate::{Buffer, Completion, Error, ErrorKind, Extent, Request, Result};
+use crate::{Buffer, Completion, Context, Error, ErrorKind, Extent, Request, Result};
 
 const PAGE_BYTES: usize = 64 << 10;
 

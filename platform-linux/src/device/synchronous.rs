@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::PoisonError;
 
 use super::Device;
-use crate::backend::{Context, QueueOptions};
-use crate::{Buffer, Completion, Error, ErrorKind, Flags, Limits, Queue, Request, Result};
+use crate::backend::QueueOptions;
+use crate::{Buffer, Completion, Context, Error, ErrorKind, Flags, Limits, Queue, Request, Result};
 
 const BOUNCE_BYTES: usize = 256 << 10;
 

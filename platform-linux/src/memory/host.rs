@@ -6,7 +6,7 @@ use std::time::Duration;
 use blkring_drivers::hal::Hal;
 
 use super::{Arena, Mapper};
-use crate::backend::now;
+use crate::sys::clock::now;
 use crate::{Buffer, Domain, Error, RequestError};
 
 /// Memory for one device, and the clock.

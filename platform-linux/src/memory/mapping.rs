@@ -5,8 +5,8 @@ use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::page_size;
 use crate::raw::{RegionHeader, Segment};
+use crate::sys::mmap::page_size;
 use crate::{Domain, Error, ErrorKind, Result};
 
 /// What a device asks of the memory that is mapped for it.

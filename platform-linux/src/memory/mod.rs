@@ -11,10 +11,8 @@ mod host;
 #[cfg(any(feature = "vfio", feature = "vhost-user", feature = "vhost-vdpa"))]
 pub(crate) mod iova;
 mod mapping;
-mod mmap;
-#[cfg(any(feature = "io-uring", feature = "vfio"))]
-pub(crate) mod namespace;
 mod pages;
+mod slots;
 
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
@@ -29,10 +27,11 @@ use std::sync::{Arc, Mutex, PoisonError};
 ))]
 pub(crate) use host::Host;
 pub use mapping::{Mapped, Mapper, Mapping, MemoryRules, Span};
-pub(crate) use mmap::Mmap;
-pub use pages::{Pages, page_size};
+pub use pages::Pages;
+pub use slots::heap_slots;
 
 use crate::raw::RegionHeader;
+use crate::sys::mmap::page_size;
 use crate::{Buffer, Region, Result};
 
 /// What a region owns. The header comes first, so that a pointer to it leads back here.

@@ -5,16 +5,12 @@ use std::os::fd::{AsFd, OwnedFd};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create};
 use rustix::mm::{Advice, madvise};
 
-use super::{MemoryRules, Mmap, Span};
-use crate::backend::Context;
-use crate::{ErrorKind, Result};
+use super::{MemoryRules, Span};
+use crate::sys::mmap::Mmap;
+use crate::sys::mmap::page_size;
+use crate::{Context, ErrorKind, Result};
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-
-/// The size of an ordinary page.
-pub fn page_size() -> usize {
-    rustix::param::page_size()
-}
 
 /// Zeroed pages, returned to the kernel on drop.
 #[derive(Debug)]

@@ -7,9 +7,12 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::time::Timespec;
 
-use super::waker::MOST_WAKERS;
-use super::{TICK, Timer, Waker, event_fd, signal};
+use super::TICK;
+use super::sleeper::MOST_WAKERS;
 use crate::Result;
+use crate::backend::Waker;
+use crate::sys::eventfd::{event_fd, signal};
+use crate::sys::timer::Timer;
 
 #[derive(Debug)]
 pub(super) struct CompletionFd {
@@ -33,7 +36,7 @@ impl CompletionFd {
             watched: Vec::with_capacity(MOST_WAKERS),
         };
         this.add(&Waker::counter(&this.nudge), OTHER)?;
-        this.add(&this.timer.waker(), TIMER)?;
+        this.add(&Waker::counter(&this.timer), TIMER)?;
         Ok(this)
     }
 

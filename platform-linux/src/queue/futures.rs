@@ -11,9 +11,11 @@ use std::thread::{self, JoinHandle};
 
 use rustix::event::{PollFd, PollFlags, poll};
 
-use super::{Queue, event_fd, signal};
-use crate::backend::with_signals_blocked;
-use crate::{Completion, Error, ErrorKind, Full, Request, Result, lock};
+use super::Queue;
+use crate::sys::eventfd::{event_fd, signal};
+use crate::sys::signals::with_signals_blocked;
+use crate::sys::sync::lock;
+use crate::{Completion, Error, ErrorKind, Full, Request, Result};
 
 /// A queue that tasks share, on any executor. Clones use the same queue.
 ///

@@ -1,26 +1,21 @@
 //! The queue on Linux, with its three ways of waiting.
 
+mod boxed_driver;
 mod completion_fd;
 mod futures;
-mod link;
-mod peace;
-mod timer;
-mod waker;
+mod sleeper;
 
 use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
+pub(crate) use boxed_driver::BoxedDriver;
 use completion_fd::CompletionFd;
 pub use futures::{AsyncQueue, Pending};
-pub use link::Link;
-pub use peace::Peace;
-pub(crate) use timer::Timer;
-use waker::Sleeper;
-pub use waker::{Waker, event_fd, signal};
+use sleeper::Sleeper;
 
-use crate::backend::{Context, now};
-use crate::{Completion, Error, ErrorKind, Full, Limits, Request, RequestError, Result};
+use crate::sys::clock::now;
+use crate::{Completion, Context, Error, ErrorKind, Full, Limits, Request, RequestError, Result};
 
 /// The longest sleep between two looks for time-outs and vanished devices.
 const TICK: Duration = Duration::from_millis(200);
@@ -38,7 +33,7 @@ const SPIN_BEFORE_YIELDING: Duration = Duration::from_micros(50);
 /// Each accepted request completes exactly once. The queue keeps its device open, and may be
 /// dropped with requests in flight.
 pub struct Queue {
-    inner: blkring_core::Queue<'static, Link>,
+    inner: blkring_core::Queue<'static, BoxedDriver>,
     is_polled: bool,
     announces: bool,
     completion_fd: Option<CompletionFd>,
@@ -46,7 +41,7 @@ pub struct Queue {
 }
 
 impl Queue {
-    pub(crate) fn new(inner: blkring_core::Queue<'static, Link>, is_polled: bool) -> Self {
+    pub(crate) fn new(inner: blkring_core::Queue<'static, BoxedDriver>, is_polled: bool) -> Self {
         Self { inner, is_polled, announces: false, completion_fd: None, sleeper: Sleeper::new() }
     }
 
@@ -176,7 +171,7 @@ impl Queue {
     /// The queue without the waiting, for a C library that announces completions in its own way.
     /// A wait that sleeps leaves its notifications off.
     #[doc(hidden)]
-    pub fn core(&mut self) -> &mut blkring_core::Queue<'static, Link> {
+    pub fn core(&mut self) -> &mut blkring_core::Queue<'static, BoxedDriver> {
         &mut self.inner
     }
 

@@ -8,9 +8,10 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags};
 use rustix::net::{Shutdown, shutdown};
 
+use super::frontends::vhost_user;
 use super::peer::Peer;
-use super::{lock, vhost};
-use crate::patience::sleep_on;
+use crate::sys::deadline::sleep_on;
+use crate::sys::sync::lock;
 use crate::{Error, ErrorKind, Result};
 
 const MAX_CONNECTIONS: usize = 1024;
@@ -100,7 +101,7 @@ impl Clients {
     pub(super) fn announce(&self, volume: &str) {
         let table = lock(&self.table);
         let users = table.records.values().filter(|record| record.uses(volume));
-        users.filter_map(|record| record.notices.as_deref()).for_each(vhost::announce_change);
+        users.filter_map(|record| record.notices.as_deref()).for_each(vhost_user::announce_change);
     }
 }
 

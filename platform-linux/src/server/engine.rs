@@ -8,8 +8,9 @@ use rustix::event::{PollFd, PollFlags};
 
 use super::Shared;
 use super::buffers::Buffers;
-use crate::backend::{DEFAULT_TIMEOUT, now};
-use crate::patience::sleep_on;
+use crate::sys::clock::now;
+use crate::sys::deadline::sleep_on;
+use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Buffer, Completion, Device, ErrorKind, Queue, Request, Result};
 
 /// The most requests that one connection has in flight.

@@ -1,63 +1,17 @@
 //! What is served, and the names by which clients ask for it.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::sync::{Arc, Mutex};
 
 use super::clients::Seat;
-use super::lock;
 use super::peer::Peer;
-use crate::backend::Context;
-use crate::volume::{Access, Pool};
-use crate::{Device, Error, ErrorKind, Result};
+use crate::pool::{Access, Pool};
+use crate::sys::sync::lock;
+use crate::wire::management::ExportName;
+use crate::{Context, Device, Error, ErrorKind, Result};
 
 /// What a device is called when it is served by itself.
 const DEVICE_NAME: &str = "disk";
-
-/// An export name: `VOLUME[@SNAPSHOT][?OPTION&...]`. No volume has `@` or `?` in its name.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Wish {
-    pub(super) volume: String,
-    pub(super) snapshot: Option<String>,
-    pub(super) read_only: bool,
-    /// The same for all connections of one client.
-    pub(super) client: Option<u64>,
-    /// Asks NBD to state the largest size, since it cannot change one. The client keeps track.
-    pub(super) unbounded: bool,
-}
-
-impl Wish {
-    pub(super) fn parse(name: &[u8]) -> Result<Self> {
-        let invalid = |message: &dyn fmt::Display| Error::new(ErrorKind::InvalidInput, message);
-        let name = str::from_utf8(name).map_err(|_| invalid(&"the export name is not UTF-8"))?;
-        let (name, options) = name.split_once('?').unwrap_or((name, ""));
-        let (volume, snapshot) =
-            name.split_once('@').map_or((name, None), |(volume, it)| (volume, Some(it.into())));
-        let mut wish = Self { volume: volume.into(), snapshot, ..Self::default() };
-        for option in options.split('&').filter(|option| !option.is_empty()) {
-            match (option, option.strip_prefix("client=").and_then(|id| id.parse().ok())) {
-                ("read-only" | "read-only=on", _) => wish.read_only = true,
-                ("unbounded", _) => wish.unbounded = true,
-                (_, Some(id)) => wish.client = Some(id),
-                _ => return Err(invalid(&format_args!("unknown export option {option:.40?}"))),
-            }
-        }
-        Ok(wish)
-    }
-}
-
-impl fmt::Display for Wish {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let snapshot = self.snapshot.as_ref().map(|name| format!("@{name}")).unwrap_or_default();
-        let options = [
-            self.read_only.then(|| "read-only".into()),
-            self.client.map(|id| format!("client={id}")),
-            self.unbounded.then(|| "unbounded".into()),
-        ];
-        let options: Vec<String> = options.into_iter().flatten().collect();
-        write!(f, "{}{snapshot}?{}", self.volume, options.join("&"))
-    }
-}
 
 pub(super) enum Source {
     Pool(Arc<dyn Pool>),
@@ -104,7 +58,7 @@ impl Exports {
     }
 
     /// Opens an export, to describe it. Each device has memory of its own for buffers.
-    pub(super) fn open(&self, wish: &Wish) -> Result<Device> {
+    pub(super) fn open(&self, wish: &ExportName) -> Result<Device> {
         match &self.source {
             Source::Device(device) => {
                 let read_only = wish.read_only || device.limits().read_only;
@@ -124,7 +78,7 @@ impl Exports {
     }
 
     /// Opens an export for the client on `seat`, unless another client is writing it.
-    pub(super) fn take(&self, wish: &Wish, seat: &Seat<'_>) -> Result<Device> {
+    pub(super) fn take(&self, wish: &ExportName, seat: &Seat<'_>) -> Result<Device> {
         let device = self.open(wish)?;
         let volume =
             if matches!(self.source, Source::Pool(_)) { &wish.volume } else { DEVICE_NAME };
@@ -144,7 +98,7 @@ impl Exports {
     /// Flushes all that was written, and returns the first failure.
     pub(super) fn flush(&self) -> Result<()> {
         let flush = |volume: String| {
-            let wish = Wish { volume, ..Wish::default() };
+            let wish = ExportName { volume, ..ExportName::default() };
             match self.open(&wish) {
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
                 device => device?.flush().context(format_args!("{:?}", wish.volume)),

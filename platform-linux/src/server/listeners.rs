@@ -16,11 +16,14 @@ use rustix::io::Errno;
 use rustix::net::{SocketFlags, accept_with};
 
 use super::clients::Seat;
-use super::exports::{Exports, Wish};
-use super::{Config, Shared, default_socket, lock, nbd, sockets, vhost};
-use crate::backend::Context;
-use crate::patience::sleep_on;
-use crate::{ErrorKind, Result};
+use super::exports::Exports;
+use super::frontends::{nbd, vhost_user};
+use super::{Config, Shared};
+use crate::sys::deadline::sleep_on;
+use crate::sys::net::listen;
+use crate::sys::sync::lock;
+use crate::wire::management::{ExportName, default_socket};
+use crate::{Context, ErrorKind, Result};
 
 /// How long a listener rests when the process is out of descriptors or memory.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
@@ -68,13 +71,13 @@ impl Listeners {
             table: Mutex::new(None),
         };
         if let Some(authority) = &config.listen {
-            let (socket, address) = sockets::listen_tcp(authority, config)
+            let (socket, address) = listen::listen_tcp(authority, config)
                 .context(format_args!("cannot listen on {authority}"))?;
             this.add(&mut table, Listener { socket, service: Service::NbdTcp, path: None })?;
             this.address = Some(address);
         }
         if let Some(directory) = &config.vhost_user {
-            sockets::make_directory(directory).context(directory.display())?;
+            listen::make_directory(directory).context(directory.display())?;
         }
         match &config.socket {
             Some(path) => this.add_unix(&mut table, path, Service::NbdUnix)?,
@@ -92,13 +95,13 @@ impl Listeners {
     fn add_default(&self, table: &mut Table) -> Result<PathBuf> {
         let path = default_socket();
         if let Some(directory) = path.parent() {
-            sockets::make_directory(directory).context(directory.display())?;
+            listen::make_directory(directory).context(directory.display())?;
         }
         self.add_unix(table, &path, Service::NbdUnix).map(|()| path)
     }
 
     fn add_unix(&self, table: &mut Table, path: &Path, service: Service) -> Result<()> {
-        let socket = sockets::listen_unix(path)
+        let socket = listen::listen_unix(path)
             .context(format_args!("cannot listen on {}", path.display()))?;
         self.add(table, Listener { socket, service, path: Some(path.into()) })
     }
@@ -190,9 +193,16 @@ fn serve(shared: &Shared, seat: &Seat<'_>, socket: OwnedFd, service: Service) ->
         Service::NbdUnix => nbd::serve(shared, seat, socket, true),
         Service::NbdTcp => nbd::serve(shared, seat, socket, false),
         Service::VhostUser { volume } => {
-            let wish = Wish { volume, ..Wish::default() };
+            let wish = ExportName { volume, ..ExportName::default() };
             let device = shared.exports.take(&wish, seat)?;
-            vhost::serve(shared, seat, socket, device, &wish.volume, vhost::Dialect::Standard)
+            vhost_user::serve(
+                shared,
+                seat,
+                socket,
+                device,
+                &wish.volume,
+                vhost_user::Dialect::Standard,
+            )
         }
     }
 }

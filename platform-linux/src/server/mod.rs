@@ -24,14 +24,10 @@ mod buffers;
 mod clients;
 mod engine;
 mod exports;
+mod frontends;
 mod listeners;
 mod management;
-mod nbd;
 mod peer;
-pub(crate) mod remote;
-mod sockets;
-mod tls;
-mod vhost;
 
 use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
@@ -46,32 +42,17 @@ use clients::Clients;
 use exports::{Exports, Source};
 use listeners::Listeners;
 
-use crate::backend::{Context, event_fd, signal, with_signals_blocked};
-use crate::volume::Pool;
-use crate::{Device, Error, ErrorKind, Result, lock};
-
-/// The TCP port of a `server://HOST` URI, or a [`Config::listen`], that names none.
-pub const DEFAULT_PORT: u16 = 21321;
+use crate::pool::Pool;
+use crate::sys::eventfd::{event_fd, signal};
+use crate::sys::net::tls::server::Acceptor;
+use crate::sys::signals::with_signals_blocked;
+pub use crate::wire::management::{DEFAULT_PORT, default_socket};
+use crate::{Context, Device, Error, ErrorKind, Result};
 
 /// How long a client has for its handshake, or for one vhost-user message.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long stopping waits for the device to end the requests in flight.
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// Where a server listens if it is given no address, and where `server:` alone leads.
-///
-/// That is `$BLKRING_SOCKET`, or else `blkring/server.sock` in `/run` for root, and in
-/// `$XDG_RUNTIME_DIR` for other users.
-pub fn default_socket() -> PathBuf {
-    let variable = |name| std::env::var_os(name).filter(|it| !it.is_empty()).map(PathBuf::from);
-    variable("BLKRING_SOCKET").unwrap_or_else(|| {
-        let directory = match rustix::process::geteuid().as_raw() {
-            0 => "/run".into(),
-            user => variable("XDG_RUNTIME_DIR").unwrap_or(format!("/run/user/{user}").into()),
-        };
-        directory.join("blkring/server.sock")
-    })
-}
 
 /// Where a server listens, and whom it lets in. With neither `socket` nor `listen`, it listens on
 /// the [`default_socket`]. Only the owner may use a Unix socket that the server makes.
@@ -98,7 +79,7 @@ struct Shared {
     exports: Exports,
     clients: Clients,
     listeners: Listeners,
-    tls: Option<tls::Acceptor>,
+    tls: Option<Acceptor>,
     budget: Budget,
     /// How many connections wait for one of the device's queues.
     queue_waiters: AtomicUsize,
@@ -143,7 +124,7 @@ impl Server {
 
     fn start(source: Source, config: &Config) -> Result<Self> {
         let shared = Arc::new(Shared {
-            tls: config.tls_certificates.as_deref().map(tls::Acceptor::new).transpose()?,
+            tls: config.tls_certificates.as_deref().map(Acceptor::new).transpose()?,
             exports: Exports::new(source, config.shared.clone()),
             clients: Clients::default(),
             listeners: Listeners::new(config)?,
@@ -204,10 +185,4 @@ impl std::fmt::Debug for Server {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Server({:?}, {:?})", self.socket(), self.address())
     }
-}
-
-/// The error that ends the connection of a peer that breaks its protocol.
-#[cold]
-fn violation(what: impl std::fmt::Display) -> Error {
-    Error::new(ErrorKind::Protocol, what)
 }

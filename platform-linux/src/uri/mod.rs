@@ -11,30 +11,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use syntax::Grammar;
 pub use values::{parse_duration, parse_size};
 
-use crate::backend::{Context, DEFAULT_TIMEOUT, Scheme};
-use crate::{Device, Error, ErrorKind, Result};
+use crate::{Context, Error, ErrorKind, Result};
+
+/// How long a request may take unless the URI's `timeout` key says otherwise.
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 const READ_ONLY: &str = "read-only";
-
-fn schemes() -> impl Iterator<Item = &'static Scheme> {
-    crate::SCHEMES.iter().copied().flatten()
-}
-
-/// For a scheme that this build lacks, the error that names its cargo feature.
-fn left_out(scheme: &str) -> Option<Error> {
-    let feature = match scheme {
-        "nvme-pci" | "nvme-uring" | "nvme-vfio-user" | "virtio-pci" | "vhost-user"
-        | "vhost-vdpa" | "volume" | "server" => scheme,
-        "nbd" | "nbd+unix" => "nbd",
-        "nbds" | "nbds+unix" => "nbd-tls",
-        "rbd" => "ceph",
-        _ => return None,
-    };
-    let message = format!("the scheme {scheme:?} needs blkring's cargo feature {feature:?}");
-    Some(Error::new(ErrorKind::Unsupported, message))
-}
 
 /// The candidate that is the fewest edits from `word`, and how many.
 fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> (&'a str, usize) {
@@ -67,23 +52,6 @@ pub struct Uri {
 }
 
 impl Uri {
-    /// Reads a URI, or the path of a file or block device.
-    ///
-    /// # Errors
-    /// If it is empty, is a `file:` URI with no path or with a host, or has an unknown scheme and
-    /// is not the name of a file.
-    pub fn parse(text: impl AsRef<OsStr>) -> Result<Self> {
-        syntax::parse(text.as_ref().as_bytes(), false)
-    }
-
-    /// Like [`parse`](Self::parse), for what may be a file that is yet to be made.
-    ///
-    /// # Errors
-    /// As `parse`, but for an unknown scheme only if it looks like a misspelt URI.
-    pub fn parse_destination(text: impl AsRef<OsStr>) -> Result<Self> {
-        syntax::parse(text.as_ref().as_bytes(), true)
-    }
-
     /// A URI of `scheme` for a path or an address, which is taken as it is.
     pub fn new(scheme: &str, path: impl AsRef<OsStr>) -> Self {
         Self::from_parts(
@@ -143,22 +111,6 @@ impl Uri {
     /// If its value is neither on nor off.
     pub fn read_only(&self) -> Result<bool> {
         Ok(self.switch(READ_ONLY)?.unwrap_or(false))
-    }
-
-    /// Opens the device.
-    ///
-    /// # Errors
-    /// If a key or a value is wrong, or the device cannot be opened.
-    pub fn open(&self) -> Result<Device> {
-        let open = || {
-            let scheme = schemes().find(|scheme| scheme.name == self.scheme);
-            let unknown = || Error::new(ErrorKind::Unsupported, "there is no such scheme");
-            let scheme = scheme.ok_or_else(|| left_out(&self.scheme).unwrap_or_else(unknown))?;
-            self.check_keys(scheme.keys)?;
-            let read_only = self.read_only()?;
-            Device::from_backend((scheme.open)(self)?, read_only)
-        };
-        open().context(format_args!("cannot open {self}"))
     }
 }
 
@@ -238,20 +190,5 @@ impl fmt::Display for Uri {
             true => write!(f, "{}", c.escape_default()),
             false => write!(f, "{c}"),
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_optional_scheme_names_a_feature_that_exists() {
-        let manifest = include_str!("../../Cargo.toml");
-        for scheme in schemes().filter(|it| !["file", "mem", "null"].contains(&it.name)) {
-            let message = left_out(scheme.name).expect(scheme.name).to_string();
-            let feature = message.rsplit('"').nth(1).unwrap();
-            assert!(manifest.contains(&format!("\n{feature} = [")), "{message}");
-        }
     }
 }

@@ -1,0 +1,98 @@
+//! What a backend implements, and the pieces that backends share.
+//!
+//! This module serves the project's own tests and C libraries. It may change in any release.
+
+mod forward;
+mod value;
+mod waker;
+
+use std::any::Any;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use forward::forward_driver;
+pub use value::Value;
+pub use waker::Waker;
+
+use crate::driver::{Driver, Jobs};
+// A backend outside this crate needs these items of the lower layers too.
+pub use crate::error::Context;
+pub use crate::memory::{Arena, Mapped, Mapper, Pages, Span, allocate, heap_slots};
+pub use crate::sys::clock::now;
+pub use crate::sys::eventfd::{event_fd, signal};
+pub use crate::sys::mmap::page_size;
+pub use crate::sys::signals::with_signals_blocked;
+pub use crate::sys::sync::{ignore_poison, lock};
+use crate::{Limits, RequestError, Result};
+
+/// What is asked of a new queue.
+#[derive(Clone, Copy, Debug)]
+pub struct QueueOptions {
+    /// From 1 to `MAX_DEPTH`. If the device's ring is smaller, the rest wait as staged jobs.
+    pub depth: usize,
+    /// Whether the queue will only ever be polled, and so needs no interrupt.
+    pub polled: bool,
+}
+
+/// An open device.
+pub trait Backend: Any + Send + Sync {
+    /// The driver's name, as libblkio has it where it has one.
+    fn driver(&self) -> &'static str;
+
+    /// The limits, with the size as it is now.
+    fn limits(&self) -> Limits;
+
+    /// Makes a queue. It fails with `Busy` when the device has no more.
+    fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>>;
+
+    /// How many queues can exist at once.
+    fn max_queues(&self) -> usize {
+        i32::MAX as usize
+    }
+
+    /// Whether `channel` takes [`QueueOptions::polled`].
+    fn supports_poll_queues(&self) -> bool {
+        true
+    }
+
+    /// How memory is made known to the device, if it has to be or gains from it.
+    fn mapper(&self) -> Option<Arc<dyn Mapper>> {
+        None
+    }
+
+    /// Whether a transfer must not use memory that another process can change or take away
+    /// meanwhile, because a library checksums it or touches it on threads of its own.
+    fn needs_private_memory(&self) -> bool {
+        false
+    }
+
+    /// Further properties, such as "serial". One with a common property's name replaces it.
+    fn properties(&self) -> Vec<(&'static str, Value)> {
+        Vec::new()
+    }
+}
+
+/// One queue of an open device: a driver, and the means to sleep on it.
+pub trait Channel: Driver + Send {
+    /// Adds the descriptors that become ready when a poll would make progress, while notifications
+    /// are on. Asked again before each sleep, so the set may change.
+    fn wakers(&self, wakers: &mut Vec<Waker>);
+
+    /// An eventfd that is signalled, from now on, whenever a command ends while notifications are
+    /// on. The caller may read it and make it block. `None` if the wakers cannot be had as one.
+    fn event_fd(&self) -> Option<OwnedFd> {
+        None
+    }
+
+    /// Sleeps in a way of the channel's own, at most for `timeout` and with `mask` as the signal
+    /// mask. A signal is `Interrupted`. `None` has the queue sleep on the wakers.
+    fn sleep(
+        &mut self,
+        _jobs: &mut Jobs,
+        _timeout: Duration,
+        _mask: Option<&libc::sigset_t>,
+    ) -> Option<Result<(), RequestError>> {
+        None
+    }
+}

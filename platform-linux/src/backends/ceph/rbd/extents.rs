@@ -1,0 +1,71 @@
+//! Which parts of an image hold data, to the nearest object.
+
+use std::ffi::{c_int, c_void};
+use std::ops::Range;
+use std::ptr;
+
+use super::image::Image;
+use crate::backends::ceph::ffi::check;
+use crate::{Extent, RequestError};
+
+impl Image {
+    /// The extents that cover `range`. What a clone shares with its origin counts as data.
+    pub(super) fn extents(&self, range: Range<u64>) -> Result<Vec<Extent>, RequestError> {
+        // A range that is said not to exist counts too. Some releases say that of an object that
+        // only a snapshot has, even where the origin of a clone shows through.
+        unsafe extern "C" fn note(offset: u64, len: usize, _: c_int, data: *mut c_void) -> c_int {
+            // SAFETY: it is the vector below, and librbd makes one call at a time.
+            let data = unsafe { &mut *data.cast::<Vec<Range<u64>>>() };
+            let end = offset.saturating_add(len as u64);
+            match data.last_mut() {
+                Some(last) if last.end == offset => last.end = end,
+                _ => data.push(offset..end),
+            }
+            0
+        }
+        let mut data = Vec::<Range<u64>>::new();
+        let (len, argument) = (range.end - range.start, (&raw mut data).cast());
+        // SAFETY: the image is open, and librbd is done with the callback when it returns.
+        check(unsafe {
+            self.rbd.rbd_diff_iterate2(
+                self.raw,
+                ptr::null(),
+                range.start,
+                len,
+                1,
+                1,
+                note,
+                argument,
+            )
+        })?;
+        Ok(cover(range, data))
+    }
+
+    pub(super) fn allocated_bytes(&self) -> Result<u64, RequestError> {
+        let extents = self.extents(0..self.info()?.size)?;
+        Ok(extents.iter().filter(|extent| extent.allocated).map(|extent| extent.len).sum())
+    }
+}
+
+/// Cuts `range` into `data`, which may overlap and come in any order, and the holes between.
+fn cover(range: Range<u64>, mut data: Vec<Range<u64>>) -> Vec<Extent> {
+    data.sort_unstable_by_key(|run| run.start);
+    let (mut extents, mut position) = (Vec::<Extent>::new(), range.start);
+    let edges = data.iter().flat_map(|run| [(run.start, false), (run.end, true)]);
+    for (end, allocated) in edges.chain([(range.end, false)]) {
+        let len = end.min(range.end).saturating_sub(position);
+        position += len;
+        match extents.last_mut() {
+            Some(last) if last.allocated == allocated => last.len += len,
+            _ => extents.extend((len != 0).then_some(Extent::new(len, allocated, !allocated))),
+        }
+    }
+    extents
+}
+
+#[test]
+fn data_is_sorted_merged_and_cut_to_the_range() {
+    let extents = cover(10..100, vec![50..60, 0..20, 55..70, 70..80, 52..53, 120..130]);
+    let runs: Vec<_> = extents.iter().map(|extent| (extent.len, extent.allocated)).collect();
+    assert_eq!(runs, [(10, true), (30, false), (30, true), (20, false)]);
+}

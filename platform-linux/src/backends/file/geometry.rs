@@ -1,0 +1,118 @@
+//! The limits of a file or a block device.
+
+use std::os::fd::OwnedFd;
+
+use rustix::fs::{self, AtFlags, StatxFlags};
+
+use super::{ioctl, zones};
+use crate::sys::sysfs::Sysfs;
+use crate::{Context, Limits, Result};
+
+/// The most entries in one `struct iovec` array.
+pub(super) const MAX_SEGMENTS: usize = 1024;
+
+/// The kernel cuts up any range by itself. This bounds the time that one call takes.
+const MAX_RANGE_BYTES: u64 = 1 << 30;
+
+pub(super) struct Geometry {
+    pub(super) limits: Limits,
+    pub(super) is_block_device: bool,
+    pub(super) is_direct: bool,
+    /// Whether the kernel can poll the hardware for completions.
+    pub(super) can_poll: bool,
+    /// The unit in which a block device is zeroed and discarded, even through the page cache.
+    pub(super) sector_bytes: u64,
+    /// Whether a block device has a command for zeroing.
+    pub(super) zeroes_quickly: bool,
+    pub(super) discard_offset: u64,
+}
+
+pub(super) fn size(fd: &OwnedFd, is_block_device: bool) -> rustix::io::Result<u64> {
+    if is_block_device { ioctl::size_bytes(fd) } else { Ok(fs::fstat(fd)?.st_size as u64) }
+}
+
+impl Geometry {
+    pub(super) fn of(fd: &OwnedFd, is_block_device: bool, is_direct: bool) -> Result<Self> {
+        let status = fs::fstat(fd)?;
+        let disk =
+            Sysfs::new("block", if is_block_device { status.st_rdev } else { status.st_dev });
+        let sector_bytes = if is_block_device { fs::ioctl_blksszget(fd)? } else { 1 };
+        let alignment = match (is_direct, is_block_device) {
+            (false, _) => 1,
+            (true, true) => sector_bytes,
+            (true, false) => direct_alignment(fd, &disk),
+        };
+        let mut limits = Limits::new(size(fd, is_block_device)?, alignment);
+        // The kernel may take a finer address, but not a finer length.
+        limits.buffer_alignment = alignment;
+        limits.optimal_alignment = alignment.max(status.st_blksize as u32);
+        limits.discard_alignment = limits.optimal_alignment;
+        limits.max_segments = MAX_SEGMENTS as u32;
+        limits.native_fua = true;
+        (limits.max_write_zeroes, limits.max_discard) = (MAX_RANGE_BYTES, MAX_RANGE_BYTES);
+        limits.max_prefetch = if is_direct { 0 } else { MAX_RANGE_BYTES };
+        limits.extents = !is_block_device;
+        let mut this = Self {
+            limits,
+            is_block_device,
+            is_direct,
+            can_poll: is_direct
+                && (is_block_device || file_system_polls(fd))
+                && disk.number("queue/io_poll") == Some(1),
+            sector_bytes: sector_bytes.into(),
+            zeroes_quickly: false,
+            discard_offset: 0,
+        };
+        if is_block_device {
+            this.add_block_device(fd, &disk)?;
+        }
+        Ok(this)
+    }
+
+    fn add_block_device(&mut self, fd: &OwnedFd, disk: &Sysfs) -> Result<()> {
+        let limits = &mut self.limits;
+        let (sector, physical) = (self.sector_bytes as u32, fs::ioctl_blkpbszget(fd)?);
+        limits.read_only = ioctl::is_read_only(fd);
+        if self.is_direct {
+            limits.optimal_alignment = physical;
+            limits.flush_needed =
+                disk.text("queue/write_cache").as_deref() != Some("write through");
+        }
+        limits.optimal_alignment = limits.optimal_alignment.max(physical).max(sector);
+        let optimal_size = disk.number::<u32>("queue/optimal_io_size");
+        limits.optimal_size =
+            optimal_size.filter(|size| size.is_multiple_of(limits.optimal_alignment)).unwrap_or(0);
+        limits.discard_alignment =
+            disk.number("queue/discard_granularity").unwrap_or(0).max(sector);
+        if disk.number::<u64>("queue/discard_max_bytes") == Some(0) {
+            limits.max_discard = 0;
+        }
+        self.discard_offset = disk.number("discard_alignment").unwrap_or(0);
+        self.zeroes_quickly = disk.number::<u64>("queue/write_zeroes_max_bytes").unwrap_or(0) != 0;
+        limits.zones =
+            zones::limits(fd, disk, limits.capacity).context("cannot report its zones")?;
+        if limits.zones.is_some() {
+            // Zeros go through the same checks as any other write, and a reset is the discard.
+            (limits.max_write_zeroes, limits.max_discard) = (0, 0);
+        }
+        Ok(())
+    }
+}
+
+/// What O_DIRECT asks of a regular file. Linux 6.1 tells, on most file systems.
+fn direct_alignment(fd: &OwnedFd, disk: &Sysfs) -> u32 {
+    const SUITS_ALL: u32 = 4096;
+    let told = fs::statx(fd, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN)
+        .ok()
+        .filter(|status| status.stx_mask & StatxFlags::DIOALIGN.bits() != 0)
+        .map(|status| status.stx_dio_offset_align.max(status.stx_dio_mem_align));
+    told.or_else(|| disk.number("queue/logical_block_size"))
+        .filter(|alignment| alignment.is_power_of_two())
+        .unwrap_or(SUITS_ALL)
+}
+
+fn file_system_polls(fd: &OwnedFd) -> bool {
+    use linux_raw_sys::general::{EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC};
+    fs::fstatfs(fd)
+        .is_ok_and(|system| matches!(system.f_type as u32, EXT4_SUPER_MAGIC | XFS_SUPER_MAGIC))
+}

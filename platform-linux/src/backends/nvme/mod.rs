@@ -1,0 +1,15 @@
+//! What only NVMe has: raw commands on every NVMe backend, and the `Controller` of the two that
+//! this process drives itself, `nvme-pci:` and `nvme-vfio-user:`.
+
+#[cfg(feature = "nvme-pci")]
+pub(crate) mod pci;
+#[cfg(feature = "nvme-uring")]
+pub(crate) mod uring;
+#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+mod userspace;
+#[cfg(feature = "nvme-vfio-user")]
+pub(crate) mod vfio_user;
+
+pub use blkring_drivers::nvme::{passthrough, spec};
+#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+pub use userspace::*;

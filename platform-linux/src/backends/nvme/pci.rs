@@ -1,0 +1,85 @@
+//! `nvme-pci:`, an NVMe controller that is bound to vfio-pci.
+
+use std::collections::BTreeMap;
+use std::os::fd::BorrowedFd;
+use std::sync::{Arc, Mutex, PoisonError};
+
+use blkring_drivers::hal::{Mmio, Register};
+use blkring_drivers::nvme::Bus;
+
+use super::{Recall, Transport};
+use crate::backend::Backend;
+use crate::backends::nvme;
+use crate::memory::Mapper;
+use crate::sys::vfio::{DeviceKind, Function, PciAddress};
+use crate::{Domain, RequestError, Result, Uri};
+
+/// Lets several URIs name namespaces of one controller.
+static CONTROLLERS: Mutex<BTreeMap<PciAddress, Recall>> = Mutex::new(BTreeMap::new());
+
+pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
+    let address: PciAddress = uri.path().to_string_lossy().parse()?;
+    let mut controllers = CONTROLLERS.lock().unwrap_or_else(PoisonError::into_inner);
+    nvme::open_or_join(uri, controllers.entry(address).or_default(), || Pci::open(address))
+}
+
+struct Pci {
+    registers: Mmio,
+    function: Function,
+}
+
+impl Pci {
+    fn open(address: PciAddress) -> Result<Self> {
+        let function = Function::open(address, DeviceKind::Nvme)?;
+        // SAFETY: the window is kept beside the function, and serves only the driver's `Bus`.
+        let registers = unsafe { function.bar(0) }?;
+        Ok(Self { registers, function })
+    }
+}
+
+// SAFETY: the function keeps BAR 0 mapped, and once isolated it cannot reach memory.
+unsafe impl Bus for Pci {
+    fn size(&self) -> usize {
+        self.registers.size()
+    }
+
+    fn read(&self, offset: usize) -> Result<u32, RequestError> {
+        self.registers.read(offset)
+    }
+
+    fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
+        self.registers.write(offset, value)
+    }
+
+    fn map(&self, offset: usize) -> Option<Register<u32>> {
+        self.registers.map(offset)
+    }
+
+    fn isolate(&self) -> bool {
+        self.function.isolate().is_ok()
+    }
+}
+
+// SAFETY: the domain and the mapper are the function's own, VFIO refuses a device whose DMA is not
+// coherent, and a function is open only once.
+unsafe impl Transport for Pci {
+    fn driver(&self) -> &'static str {
+        "nvme-pci"
+    }
+
+    fn domain(&self) -> Domain {
+        self.function.domain()
+    }
+
+    fn mapper(&self) -> Arc<dyn Mapper> {
+        self.function.mapper()
+    }
+
+    fn enable_vectors(&self, wanted: u16) -> Result<u16> {
+        self.function.enable_msix(wanted)
+    }
+
+    fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {
+        self.function.route_msix(vector, Some(eventfd))
+    }
+}

@@ -1,0 +1,172 @@
+//! `nvme-uring:`, NVMe commands sent through the kernel's driver to a namespace's /dev/ngXnY.
+
+mod channel;
+mod codec;
+mod kernel;
+mod order;
+
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+
+use blkring_drivers::nvme::Namespace;
+use blkring_drivers::nvme::spec::{Command, IdentifyController, cns, csi};
+use channel::NvmeRing;
+use rustix::fs::{self, FileType, Mode, OFlags};
+use zerocopy::{FromZeros, IntoBytes};
+
+use crate::backend::{Backend, Channel, QueueOptions};
+use crate::memory::{Mapper, heap_slots};
+use crate::sys::io_uring;
+use crate::sys::io_uring::Buffers;
+use crate::sys::sysfs::Sysfs;
+use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
+
+/// The URI keys of this backend.
+pub(crate) const KEYS: &[&str] = &["timeout", "pin"];
+
+/// The page size that Linux gives every controller.
+const PAGE_BYTES: u32 = 4096;
+
+/// An open namespace.
+#[derive(Clone)]
+struct Target {
+    fd: Arc<OwnedFd>,
+    namespace: Namespace,
+    kernel: KernelLimits,
+    buffers: Arc<Buffers>,
+    timeout_ms: u32,
+}
+
+/// What the kernel's driver allows. It refuses a larger command instead of splitting it.
+#[derive(Clone, Copy)]
+struct KernelLimits {
+    max_transfer: u32,
+    max_segments: u32,
+    can_poll: bool,
+}
+
+impl KernelLimits {
+    fn of(device: fs::Dev) -> Self {
+        let disk = Sysfs::new("char", device).block_twin();
+        let number = |name| disk.as_ref().and_then(|disk| disk.number::<u32>(name));
+        let max_segments = number("queue/max_segments").unwrap_or(33).clamp(2, 1024);
+        let max_transfer = number("queue/max_hw_sectors_kb").unwrap_or(128).saturating_mul(1024);
+        Self {
+            // Each page may be a segment, and a buffer may start within one.
+            max_transfer: max_transfer.min((max_segments - 1) * PAGE_BYTES),
+            max_segments,
+            can_poll: number("queue/io_poll") == Some(1),
+        }
+    }
+}
+
+impl Target {
+    fn limits(&self) -> Limits {
+        let mut limits = self.namespace.limits();
+        limits.max_transfer = limits.max_transfer.min(self.kernel.max_transfer);
+        limits.max_segments = self.kernel.max_segments;
+        // The kernel would copy segments that meet within a page, in a thread that may have exited
+        // by then. The queue splits the request there instead, which it can do only between blocks.
+        limits.buffer_alignment = limits.request_alignment.min(PAGE_BYTES);
+        limits.segment_boundary = PAGE_BYTES;
+        limits
+    }
+
+    /// Learns what only a report of all zones can tell.
+    fn survey_zones(&mut self) -> Result<()> {
+        const REPORT_BYTES: usize = 64 << 10;
+        let driver = NvmeRing::new(self.clone(), QueueOptions { depth: 1, polled: false })?;
+        let mut queue = blkring_core::Queue::new(driver, heap_slots(1))?;
+        let buffer = crate::memory::allocate(None, REPORT_BYTES)?.take(REPORT_BYTES)?;
+        self.namespace.survey_zones(&mut queue, buffer).context("cannot report the zones")
+    }
+}
+
+struct NvmeUring {
+    target: Target,
+    identity: IdentifyController,
+}
+
+fn not_a_namespace() -> Error {
+    let message = "it is not the character device of an NVMe namespace, such as /dev/ng0n1";
+    Error::new(ErrorKind::InvalidInput, message)
+}
+
+fn character_device(status: &fs::Stat) -> Result<fs::Dev> {
+    let is_one = FileType::from_raw_mode(status.st_mode) == FileType::CharacterDevice;
+    is_one.then_some(status.st_rdev).ok_or_else(not_a_namespace)
+}
+
+fn open_device(uri: &Uri) -> Result<OwnedFd> {
+    if let Some(fd) = uri.fd()? {
+        return Ok(fd);
+    }
+    character_device(&fs::stat(uri.path())?)?;
+    let access = if uri.read_only()? { OFlags::RDONLY } else { OFlags::RDWR };
+    // O_NONBLOCK is for a terminal that was named by mistake.
+    let flags = access | OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
+    Ok(fs::open(uri.path(), flags, Mode::empty())?)
+}
+
+pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
+    let timeout_ms = uri.timeout()?.as_millis().clamp(1, u32::MAX.into()) as u32;
+    let pins = uri.switch("pin")?.unwrap_or(true);
+    let fd = open_device(uri)?;
+    let kernel = KernelLimits::of(character_device(&fs::fstat(&fd)?)?);
+    let id = kernel::namespace_id(&fd).map_err(|_| not_a_namespace())?;
+    let flags = fs::fcntl_getfl(&fd)?;
+    fs::fcntl_setfl(&fd, flags - OFlags::NONBLOCK)?;
+    io_uring::probe().context("io_uring is not available")?;
+
+    let mut identity = IdentifyController::new_zeroed();
+    let identify = Command::identify(cns::CONTROLLER, csi::NVM, 0);
+    kernel::identify(&fd, identify, identity.as_mut_bytes()).map_err(|error| {
+        let error = Error::from(error).context("cannot identify the controller");
+        let is_denied = error.kind() == ErrorKind::PermissionDenied;
+        if is_denied { error.hint("before Linux 6.2 that takes CAP_SYS_ADMIN") } else { error }
+    })?;
+    let mut namespace =
+        Namespace::identify(id, PAGE_BYTES, |command, data| kernel::identify(&fd, command, data))?;
+    if !flags.intersects(OFlags::RDWR | OFlags::WRONLY) {
+        namespace.set_read_only();
+    }
+    let buffers = Buffers::new(PAGE_BYTES, pins);
+    let mut target = Target { fd: Arc::new(fd), namespace, kernel, buffers, timeout_ms };
+    if namespace.limits().zones.is_some() {
+        target.survey_zones()?;
+    }
+    Ok(Arc::new(NvmeUring { target, identity }))
+}
+
+impl Backend for NvmeUring {
+    fn driver(&self) -> &'static str {
+        "nvme-io_uring"
+    }
+
+    fn limits(&self) -> Limits {
+        self.target.limits()
+    }
+
+    fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
+        Ok(Box::new(NvmeRing::new(self.target.clone(), options)?))
+    }
+
+    fn supports_poll_queues(&self) -> bool {
+        self.target.kernel.can_poll
+    }
+
+    fn mapper(&self) -> Option<Arc<dyn Mapper>> {
+        Some(self.target.buffers.clone())
+    }
+
+    fn properties(&self) -> Vec<(&'static str, Value)> {
+        let Self { target, identity } = self;
+        vec![
+            ("nsid", target.namespace.id().into()),
+            ("model", identity.model().into()),
+            ("serial", identity.serial().into()),
+            ("firmware", identity.firmware().into()),
+            ("fd", (target.fd.as_raw_fd() as u64).into()),
+        ]
+    }
+}

@@ -1,0 +1,162 @@
+//! The client as a transport for the NVMe driver.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use blkring_drivers::hal::Register;
+use blkring_drivers::nvme::Bus;
+use vfio_bindings::bindings::vfio::VFIO_PCI_BAR0_REGION_INDEX as BAR0;
+
+use super::client::Client;
+use super::doorbells::Doorbells;
+use crate::backends::nvme::Transport;
+use crate::memory::{Mapped, Mapper, Span};
+use crate::sys::eventfd::event_fd;
+use crate::{Context, Domain, Error, ErrorKind, MemoryRules, RequestError, Result};
+
+/// Mass storage, non-volatile memory, NVM Express.
+const NVME_CLASS: u32 = 0x01_08_02;
+/// What SPDK takes, without saying so. Other servers may take more.
+const SURE_MAPPINGS: u64 = 16;
+
+pub(super) struct VfioUser {
+    session: Arc<Session>,
+    bar_bytes: usize,
+    vectors: u32,
+    doorbells: Option<Doorbells>,
+}
+
+/// The connection, which buffers keep too. DMA addresses are the process's own addresses.
+struct Session {
+    client: Mutex<Client>,
+    domain: Domain,
+}
+
+impl Session {
+    fn client(&self) -> MutexGuard<'_, Client> {
+        self.client.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl VfioUser {
+    pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
+        let mut client = Client::connect(path, timeout)?;
+        let class = client.class()?;
+        if class != NVME_CLASS {
+            let message = format!("the server's device is of PCI class {class:06x}, not NVMe");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        let bar = client.bar(BAR0)?;
+        let doorbells = Doorbells::map(&bar)?;
+        client.enable()?;
+        let vectors = client.enable_msix().context("cannot enable the interrupts")?;
+        if vectors > 0 {
+            // The admin queue raises it, and SPDK fails a controller whose vector leads nowhere.
+            // MSI-X may still be on from an earlier client, so this cannot wait.
+            client.set_vector(0, event_fd()?.as_fd()).context("cannot route interrupt 0")?;
+        }
+        let session = Arc::new(Session { client: Mutex::new(client), domain: Domain::unique() });
+        Ok(Self {
+            session,
+            bar_bytes: bar.bytes.try_into().unwrap_or(usize::MAX),
+            vectors,
+            doorbells,
+        })
+    }
+}
+
+impl Drop for VfioUser {
+    /// A server takes one client at a time, and a buffer that lives on must not keep it busy.
+    fn drop(&mut self) {
+        let mut client = self.session.client();
+        // It fails only if the server is gone or broken.
+        _ = client.disable_msix();
+        client.connection.hang_up();
+    }
+}
+
+// SAFETY: the doorbells stay mapped until `self` is dropped. A server that has closed its end has
+// unmapped the client's memory, as the protocol requires, or has died.
+unsafe impl Bus for VfioUser {
+    fn size(&self) -> usize {
+        self.bar_bytes
+    }
+
+    fn read(&self, offset: usize) -> Result<u32, RequestError> {
+        Ok(u32::from_le(self.session.client().read(BAR0, offset as u64)?))
+    }
+
+    fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
+        Ok(self.session.client().write(BAR0, offset as u64, value.to_le())?)
+    }
+
+    fn map(&self, offset: usize) -> Option<Register<u32>> {
+        self.doorbells.as_ref()?.register(offset)
+    }
+
+    fn isolate(&self) -> bool {
+        self.session.client().connection.hang_up()
+    }
+}
+
+// SAFETY: only the session makes buffers of its domain, and it shares their very pages.
+unsafe impl Transport for VfioUser {
+    fn driver(&self) -> &'static str {
+        "nvme-vfio-user"
+    }
+
+    fn peace_ns(&self) -> u64 {
+        32
+    }
+
+    fn domain(&self) -> Domain {
+        self.session.domain
+    }
+
+    fn mapper(&self) -> Arc<dyn Mapper> {
+        self.session.clone()
+    }
+
+    fn enable_vectors(&self, wanted: u16) -> Result<u16> {
+        Ok(self.vectors.min(wanted.into()) as u16)
+    }
+
+    fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {
+        let routed = self.session.client().set_vector(vector.into(), eventfd);
+        routed.context(format_args!("cannot route interrupt {vector}"))
+    }
+}
+
+// SAFETY: the domain is the session's alone, and the server has accepted each mapping.
+unsafe impl Mapper for Session {
+    fn rules(&self) -> MemoryRules {
+        // A server may hand the pages on to a real device.
+        MemoryRules {
+            needs_fd: true,
+            pins: true,
+            max_mappings: SURE_MAPPINGS,
+            ..MemoryRules::default()
+        }
+    }
+
+    unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
+        let (file, file_offset) = span.file.ok_or(ErrorKind::InvalidInput)?;
+        let dma_address = span.start.addr().get() as u64;
+        let mapped = self.client().map(file, file_offset, dma_address, span.len as u64);
+        mapped.map_err(|error| match error.status() {
+            None => error,
+            Some(_) => error
+                .context("the vfio-user server refuses to map memory")
+                .hint("some take only 16 mappings, so make many buffers at once"),
+        })?;
+        Ok(Mapped { domain: self.domain, dma_address, key: 0 })
+    }
+
+    unsafe fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()> {
+        let mut client = self.client();
+        let unmapped = client.unmap(mapped.dma_address, span.len as u64);
+        unmapped.or_else(|error| if client.connection.is_closed() { Ok(()) } else { Err(error) })
+    }
+}

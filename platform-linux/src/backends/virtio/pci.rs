@@ -1,0 +1,65 @@
+//! `virtio-pci:`, a PCI device through VFIO.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::{Arc, OnceLock};
+
+use blkring_drivers::virtio::{Features, PciTransport, Transport};
+
+use super::{Options, Wiring, start};
+use crate::backend::{Backend, Waker};
+use crate::sys::eventfd::event_fd;
+use crate::sys::vfio::{DeviceKind, Function, PciAddress};
+use crate::{Error, ErrorKind, Result, Uri};
+
+pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
+    let options = Options::parse(uri)?;
+    let address: PciAddress = uri.path().to_string_lossy().parse()?;
+    let function = Arc::new(Function::open(address, DeviceKind::VirtioBlk)?);
+    let read_word = |offset: u8| {
+        let mut bytes = [0; 4];
+        function
+            .read_config(offset.into(), &mut bytes)
+            .map_or(u32::MAX, |()| u32::from_le_bytes(bytes))
+    };
+    // SAFETY: the windows go to the driver, whose HAL holds the function.
+    let transport = PciTransport::new(read_word, |index| unsafe { function.bar(index) }.ok())?;
+    if !transport.device_features()?.contains(Features::ACCESS_PLATFORM) {
+        let cause = "the device would bypass the IOMMU: it does not offer VIRTIO_F_ACCESS_PLATFORM";
+        return Err(
+            Error::new(ErrorKind::Unsupported, cause).hint("in QEMU, set iommu_platform=on")
+        );
+    }
+    let vectors = function.enable_msix(options.config.queues + 1)?;
+    let interrupts = Interrupts {
+        function: function.clone(),
+        queues: (1..vectors).map(|_| OnceLock::new()).collect(),
+    };
+    let wiring = Wiring {
+        driver: "virtio-blk-vfio-pci",
+        mapper: function.mapper(),
+        wakers: Box::new(move |queue| interrupts.wakers(queue)),
+        gate: None,
+        peace_ns: 0,
+    };
+    // SAFETY: the function is open only once, and goes through the IOMMU that the HAL maps for.
+    unsafe { start(transport.with_msix(vectors), function.hal(), &options, wiring) }
+}
+
+/// An eventfd for each queue that has been slept on. Vector 0, for the configuration, is left
+/// unrouted: every queue looks at the configuration as it looks for time-outs.
+struct Interrupts {
+    function: Arc<Function>,
+    queues: Box<[OnceLock<OwnedFd>]>,
+}
+
+impl Interrupts {
+    fn wakers(&self, queue: u16) -> Result<Vec<Waker>> {
+        let Some(slot) = self.queues.get(usize::from(queue)) else { return Ok(Vec::new()) };
+        if slot.get().is_none() {
+            let fd = event_fd()?;
+            self.function.route_msix(queue + 1, Some(fd.as_fd()))?;
+            slot.get_or_init(|| fd);
+        }
+        Ok(slot.get().map(Waker::counter).into_iter().collect())
+    }
+}

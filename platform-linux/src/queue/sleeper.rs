@@ -1,0 +1,51 @@
+//! Sleeping in `ppoll` on the descriptors of a channel.
+
+use std::ptr;
+use std::time::Duration;
+
+use crate::RequestError;
+use crate::backend::Waker;
+
+/// More than any channel has. Room for them is made beforehand.
+pub(super) const MOST_WAKERS: usize = 8;
+
+/// Scratch space for sleeping, kept so that no sleep allocates.
+#[derive(Debug)]
+pub(super) struct Sleeper {
+    pub(super) wakers: Vec<Waker>,
+    entries: Vec<libc::pollfd>,
+}
+
+impl Sleeper {
+    pub(super) fn new() -> Self {
+        Self { wakers: Vec::with_capacity(MOST_WAKERS), entries: Vec::with_capacity(MOST_WAKERS) }
+    }
+
+    /// Sleeps until a waker is ready or `timeout` has passed, with `mask` as the signal mask.
+    pub(super) fn sleep(
+        &mut self,
+        timeout: Duration,
+        mask: Option<&libc::sigset_t>,
+    ) -> Result<(), RequestError> {
+        self.entries.clear();
+        self.entries.extend(self.wakers.iter().map(|waker| {
+            let events = libc::POLLIN | if waker.wants_room { libc::POLLOUT } else { 0 };
+            libc::pollfd { fd: waker.fd, events, revents: 0 }
+        }));
+        let timeout =
+            libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos() as _ };
+        let (entries, count) = (self.entries.as_mut_ptr(), self.entries.len() as libc::nfds_t);
+        // SAFETY: every pointer is valid for the call, and `count` is the array's length.
+        if unsafe { libc::ppoll(entries, count, &timeout, mask.map_or(ptr::null(), ptr::from_ref)) }
+            < 0
+        {
+            return Err(crate::Error::from(std::io::Error::last_os_error()).into());
+        }
+        for (waker, entry) in self.wakers.iter().zip(&self.entries) {
+            if waker.is_counter && entry.revents != 0 {
+                let _ = rustix::io::read(waker.borrow(), &mut [0; 8]);
+            }
+        }
+        Ok(())
+    }
+}

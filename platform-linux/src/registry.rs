@@ -1,0 +1,223 @@
+//! The one table of URI schemes, and the functions that open a device or a pool by its URI.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use crate::backend::Backend;
+use crate::backends::file;
+#[cfg(feature = "volume")]
+use crate::backends::volume::{self, CheckReport, FormatOptions};
+#[cfg(feature = "volume")]
+use crate::pool::{Pool, PoolInfo};
+use crate::uri::Grammar;
+use crate::{Context, Device, Error, ErrorKind, Result, Uri};
+
+/// A line of the table. The opener of an optional scheme is compiled only with its cargo feature.
+macro_rules! scheme {
+    ($name:literal => $opener:expr) => {
+        Scheme { name: $name, feature: "", opener: Some($opener) }
+    };
+    ($name:literal if $feature:literal => $opener:expr) => {
+        Scheme {
+            name: $name,
+            feature: $feature,
+            #[cfg(feature = $feature)]
+            opener: Some($opener),
+            #[cfg(not(feature = $feature))]
+            opener: None,
+        }
+    };
+}
+
+#[rustfmt::skip]
+const SCHEMES: &[Scheme] = {
+    use crate::backends::*;
+    &[
+        scheme!("file" => device(file::KEYS, file::open)),
+        scheme!("mem" => device(mem::RAM_KEYS, mem::open_ram)),
+        scheme!("null" => device(mem::NULL_KEYS, mem::open_null)),
+        scheme!("nvme-pci" if "nvme-pci" => device(nvme::KEYS, nvme::pci::open)),
+        scheme!("nvme-uring" if "nvme-uring" => device(nvme::uring::KEYS, nvme::uring::open)),
+        scheme!("nvme-vfio-user" if "nvme-vfio-user" => device(nvme::KEYS, nvme::vfio_user::open)),
+        scheme!("virtio-pci" if "virtio-pci" => device(virtio::options::KEYS, virtio::pci::open)),
+        scheme!("vhost-user" if "vhost-user" =>
+            device(virtio::options::VHOST_USER_KEYS, virtio::vhost_user::open)),
+        scheme!("vhost-vdpa" if "vhost-vdpa" => device(virtio::options::KEYS, virtio::vdpa::open)),
+        scheme!("nbd" if "nbd" => device(nbd::KEYS, nbd::open)),
+        // With NBD but without TLS, these two still parse, and the backend names the missing feature.
+        scheme!("nbds" if "nbd" => device(nbd::KEYS, nbd::open)).needs("nbd-tls"),
+        scheme!("nbd+unix" if "nbd" => device(nbd::KEYS, nbd::open)),
+        scheme!("nbds+unix" if "nbd" => device(nbd::KEYS, nbd::open)).needs("nbd-tls"),
+        scheme!("volume" if "volume" =>
+            device(volume::KEYS, |uri| volume::open(uri, |pool| open_pool(pool)))),
+        scheme!("server" if "remote" => device(remote::KEYS, remote::refuse_device)
+            .pool(|uri| Some(remote::open_pool(uri, Uri::open)))),
+        scheme!("rbd" if "ceph" => device(ceph::rbd::KEYS, ceph::rbd::open_image)
+            .pool(|uri| ceph::rbd::names_pool(uri).then(|| ceph::rbd::open_pool(uri)))),
+    ]
+};
+
+struct Scheme {
+    /// The part of a URI before the colon.
+    name: &'static str,
+    /// The cargo feature to name in the error if this build lacks the scheme.
+    feature: &'static str,
+    /// `None` if this build lacks the scheme.
+    opener: Option<Opener>,
+}
+
+impl Scheme {
+    const fn needs(self, feature: &'static str) -> Self {
+        Self { feature, ..self }
+    }
+}
+
+/// Opens a device. The caller names the URI in an error, and enforces `read-only`.
+type OpenBackend = fn(&Uri) -> Result<Arc<dyn Backend>>;
+
+/// Opens a pool that the backend manages itself. Returns `None` if the URI names a device, which
+/// may then hold a pool in blkring's own format.
+#[cfg(feature = "volume")]
+type OpenPool = fn(&Uri) -> Option<Result<Arc<dyn Pool>>>;
+
+/// How to open the URIs of one scheme.
+#[derive(Clone, Copy)]
+struct Opener {
+    /// The keys that the scheme takes besides `read-only`. Any other is refused before opening.
+    keys: &'static [&'static str],
+    device: OpenBackend,
+    #[cfg(feature = "volume")]
+    pool: OpenPool,
+}
+
+const fn device(keys: &'static [&'static str], device: OpenBackend) -> Opener {
+    Opener {
+        keys,
+        device,
+        #[cfg(feature = "volume")]
+        pool: |_| None,
+    }
+}
+
+#[cfg(any(feature = "remote", feature = "ceph"))]
+impl Opener {
+    const fn pool(self, pool: OpenPool) -> Self {
+        Self { pool, ..self }
+    }
+}
+
+fn find(name: &str) -> Option<&'static Scheme> {
+    SCHEMES.iter().find(|scheme| scheme.name == name)
+}
+
+/// For a scheme that this build lacks, the error that names its cargo feature.
+fn unavailable(name: &str) -> Option<Error> {
+    let feature = find(name).filter(|scheme| scheme.opener.is_none())?.feature;
+    let message = format!("the scheme {name:?} needs blkring's cargo feature {feature:?}");
+    Some(Error::new(ErrorKind::Unsupported, message))
+}
+
+fn parse(text: &OsStr, may_be_new: bool) -> Result<Uri> {
+    let built = SCHEMES.iter().filter(|scheme| scheme.opener.is_some());
+    let schemes: Vec<_> = built.map(|scheme| scheme.name).collect();
+    Grammar { schemes: &schemes, file_keys: file::KEYS, unavailable }.parse(text, may_be_new)
+}
+
+/// The methods that need to know the schemes.
+impl Uri {
+    /// Parses a URI, or the path of a file or block device.
+    ///
+    /// # Errors
+    /// If it is empty, is a `file:` URI with no path or with a host, or has an unknown scheme and
+    /// is not the name of a file.
+    pub fn parse(text: impl AsRef<OsStr>) -> Result<Self> {
+        parse(text.as_ref(), false)
+    }
+
+    /// Like [`parse`](Self::parse), for a name that may be a file that does not exist yet.
+    ///
+    /// # Errors
+    /// As `parse`, except that an unknown scheme is an error only if it looks like a misspelt URI.
+    pub fn parse_destination(text: impl AsRef<OsStr>) -> Result<Self> {
+        parse(text.as_ref(), true)
+    }
+
+    /// Opens the device.
+    ///
+    /// # Errors
+    /// If a key or a value is wrong, or the device cannot be opened.
+    pub fn open(&self) -> Result<Device> {
+        let open = || {
+            let Some(opener) = find(self.scheme()).and_then(|scheme| scheme.opener) else {
+                let unknown = || Error::new(ErrorKind::Unsupported, "there is no such scheme");
+                return Err(unavailable(self.scheme()).unwrap_or_else(unknown));
+            };
+            self.check_keys(opener.keys)?;
+            let read_only = self.read_only()?;
+            Device::from_backend((opener.device)(self)?, read_only)
+        };
+        open().context(format_args!("cannot open {self}"))
+    }
+}
+
+/// Opens the device that a path or a URI names. [`Uri`] describes the syntax.
+///
+/// # Errors
+/// If the URI is wrong or the device cannot be opened. The message names the cause.
+pub fn open(uri: impl AsRef<OsStr>) -> Result<Device> {
+    Uri::parse(uri)?.open()
+}
+
+/// Opens the pool on the device that a path or a URI names, for writing if that is allowed.
+///
+/// The process owns the pool until it has dropped the result and every volume. Until then, this
+/// function and `volume:` URIs return the same pool again. `server:SOCKET` and `server://HOST:PORT`
+/// name the pool of a running server, and `rbd:POOL?conf=FILE` names a Ceph pool (see
+/// `docs/rbd.md`). Any number of processes can share those.
+///
+/// # Errors
+/// `Busy` if another process owns the pool. Otherwise as
+/// [`open_device`](crate::volume::open_device).
+#[cfg(feature = "volume")]
+pub fn open_pool(pool: impl AsRef<OsStr>) -> Result<Arc<dyn Pool>> {
+    let uri = Uri::parse(pool)?;
+    let opener = find(uri.scheme()).and_then(|scheme| scheme.opener);
+    opener
+        .and_then(|opener| (opener.pool)(&uri))
+        .unwrap_or_else(|| volume::open_pool(&uri, Uri::open))
+        .context(format_args!("cannot open pool {uri}"))
+}
+
+/// Verifies every invariant of the pool on the device that a path or a URI names, which it
+/// opens read-only. Damage is listed in the report, and is not an error.
+///
+/// # Errors
+/// `Busy` if the pool is open. Otherwise as [`check_device`](crate::volume::check_device).
+#[cfg(feature = "volume")]
+pub fn check_pool(pool: impl AsRef<OsStr>) -> Result<CheckReport> {
+    let uri = Uri::parse(pool)?.with("read-only", "on");
+    volume::check(&uri, Uri::open).context(format_args!("cannot check pool {uri}"))
+}
+
+/// Makes an empty pool on the device that a path or a URI names. A missing file is made, sparse.
+///
+/// # Errors
+/// `Busy` if the device is in use, even with `force`. Otherwise as
+/// [`format_device`](crate::volume::format_device).
+#[cfg(feature = "volume")]
+pub fn format_pool(device: impl AsRef<OsStr>, options: FormatOptions) -> Result<PoolInfo> {
+    volume::format(&Uri::parse_destination(device)?, options, Uri::open)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_optional_scheme_names_a_feature_that_exists() {
+        let manifest = include_str!("../Cargo.toml");
+        for scheme in SCHEMES.iter().filter(|it| !["file", "mem", "null"].contains(&it.name)) {
+            assert!(manifest.contains(&format!("\n{} = [", scheme.feature)), "{}", scheme.name);
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! Why VFIO would fail, and what mends it.
+
+use std::fmt;
+
+use rustix::fs::{Access, AtFlags, CWD, accessat};
+use rustix::io::Errno;
+
+use super::{DeviceKind, IOMMU_GROUPS, PciDevice, System, VFIO_DRIVER, names_in, read};
+use crate::sys::vfio::PciAddress;
+use crate::{Error, ErrorKind, Result};
+
+/// Drivers that do no DMA of their own, and so may stay in a group that VFIO uses.
+const HARMLESS_DRIVERS: [&str; 2] = ["pci-stub", "pcieport"];
+
+/// One result of [`System::doctor`]. It prints as one line, remedy included.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Finding {
+    /// What was looked at.
+    pub check: Check,
+    /// Whether it stands in the way.
+    pub severity: Severity,
+    /// What was found, in words.
+    pub summary: String,
+    /// The shell command that mends it, where one can.
+    pub remedy: Option<String>,
+}
+
+/// What a [`Finding`] is about. It prints as a short name, such as `iommu`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Check {
+    /// The IOMMU is on.
+    Iommu,
+    /// The kernel has vfio-pci.
+    Module,
+    /// Enough memory may be locked.
+    Memlock,
+    /// The device is bound to vfio-pci.
+    Driver,
+    /// No other driver has a device of the same IOMMU group.
+    Group,
+    /// This user may open the group.
+    Permission,
+    /// No other process has the group open.
+    InUse,
+}
+
+/// How much a [`Finding`] matters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    /// All is well.
+    Fine,
+    /// Some uses will fail.
+    Warning,
+    /// Opening will fail.
+    Problem,
+}
+
+impl Finding {
+    pub(super) fn fine(check: Check, summary: impl Into<String>) -> Self {
+        Self { check, severity: Severity::Fine, summary: summary.into(), remedy: None }
+    }
+
+    pub(super) fn problem(check: Check, summary: impl Into<String>, remedy: &str) -> Self {
+        Self { remedy: Some(remedy.to_owned()), ..Self::obstacle(check, summary) }
+    }
+
+    pub(in crate::sys::vfio) fn into_error(self) -> Error {
+        let kind = match self.check {
+            Check::Iommu | Check::Module => ErrorKind::Unsupported,
+            Check::Memlock => ErrorKind::OutOfMemory,
+            Check::Driver | Check::Group | Check::InUse => ErrorKind::Busy,
+            Check::Permission => ErrorKind::PermissionDenied,
+        };
+        Error::new(kind, self.to_string())
+    }
+
+    /// A problem that no command mends.
+    fn obstacle(check: Check, summary: impl Into<String>) -> Self {
+        Self { severity: Severity::Problem, ..Self::fine(check, summary) }
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.summary)?;
+        self.remedy.iter().try_for_each(|remedy| write!(f, "; run `{remedy}`"))
+    }
+}
+
+impl fmt::Display for Check {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Iommu => "iommu",
+            Self::Module => "module",
+            Self::Memlock => "memlock",
+            Self::Driver => "driver",
+            Self::Group => "group",
+            Self::Permission => "permission",
+            Self::InUse => "in-use",
+        })
+    }
+}
+
+impl System {
+    /// Checks what VFIO needs of the machine and of one device or, given none, of each that is
+    /// bound already. It changes nothing.
+    ///
+    /// # Errors
+    /// If there is no such device.
+    pub fn doctor(&self, address: Option<PciAddress>) -> Result<Vec<Finding>> {
+        let devices = match address {
+            Some(address) => vec![self.device(address)?],
+            None => self.list()?.into_iter().filter(PciDevice::is_bound).collect(),
+        };
+        let mut findings = vec![self.check_iommu(), self.check_module(), self.check_memlock()];
+        for device in &devices {
+            findings.extend(self.check_device(device));
+            let user = device.iommu_group.and_then(|group| self.user_of_group(group));
+            findings.extend(user.map(|user| Finding::obstacle(Check::InUse, user)));
+        }
+        Ok(findings)
+    }
+
+    /// A device's IOMMU group, unless something keeps this process from opening it.
+    pub(in crate::sys::vfio) fn usable_group(&self, device: &PciDevice) -> Result<u32> {
+        let Some(group) = device.iommu_group else {
+            return Err(self.missing_iommu().into_error());
+        };
+        let mut findings = self.check_device(device).into_iter();
+        let problem = findings.find(|finding| finding.severity == Severity::Problem);
+        problem.map_or(Ok(group), |problem| Err(problem.into_error()))
+    }
+
+    fn check_iommu(&self) -> Finding {
+        let groups = names_in(&self.path(IOMMU_GROUPS));
+        match groups.iter().filter_map(|name| self.real_group(name)).count() {
+            0 => self.missing_iommu(),
+            groups => Finding::fine(Check::Iommu, format!("the IOMMU is on, with {groups} groups")),
+        }
+    }
+
+    /// The firmware's tables tell an IOMMU that Linux leaves off from one that it cannot see.
+    pub(super) fn missing_iommu(&self) -> Finding {
+        let has_table = |name| self.path("sys/firmware/acpi/tables").join(name).exists();
+        // AMD's needs no option to be on.
+        let (off, on) = if has_table("DMAR") {
+            ("intel_iommu=off", "intel_iommu=on")
+        } else if has_table("IVRS") {
+            ("amd_iommu=off", "")
+        } else {
+            let summary = "the IOMMU is off or absent: turn on VT-d, AMD-Vi or the SMMU in the \
+                           firmware, or give the virtual machine an IOMMU";
+            return Finding::obstacle(Check::Iommu, summary);
+        };
+        let command_line = read(&self.path("proc/cmdline")).unwrap_or_default();
+        let has = |option: &str| command_line.split([' ', ',']).any(|word| word == option);
+        let vetoes: Vec<_> = [off, "iommu=off"].into_iter().filter(|veto| has(veto)).collect();
+        let (cause, edit) = if !vetoes.is_empty() {
+            let edits: Vec<_> = vetoes.iter().map(|veto| format!(r"s/\b{veto}/{on}/")).collect();
+            (format!("with {}", vetoes.join(" and ")), edits.join("; "))
+        } else if !on.is_empty() && !has(on) {
+            (format!("without {on}"), format!("s/^GRUB_CMDLINE_LINUX=\"/&{on} /"))
+        } else {
+            let summary = "the IOMMU is off, though the firmware has one and Linux may use it; \
+                           see `dmesg`";
+            return Finding::obstacle(Check::Iommu, summary);
+        };
+        let apply = if self.path("boot/grub2").exists() {
+            "grub2-mkconfig -o /boot/grub2/grub.cfg"
+        } else {
+            "update-grub"
+        };
+        let remedy = format!("sudo sed -i '{edit}' /etc/default/grub && sudo {apply}");
+        let summary = format!(
+            "the IOMMU is off, because Linux was started {cause} (a change needs a reboot)"
+        );
+        Finding::problem(Check::Iommu, summary, &remedy)
+    }
+
+    fn check_module(&self) -> Finding {
+        if self.has_vfio() {
+            Finding::fine(Check::Module, "vfio-pci is loaded")
+        } else {
+            missing_module()
+        }
+    }
+
+    fn check_device(&self, device: &PciDevice) -> Vec<Finding> {
+        let mut findings = vec![check_driver(device)];
+        let Some(group) = device.iommu_group else {
+            let summary = format!("{} is in no IOMMU group", device.address);
+            findings.push(Finding::obstacle(Check::Group, summary));
+            return findings;
+        };
+        findings.push(self.check_group(device, group));
+        if device.is_bound() {
+            findings.push(self.check_permission(group));
+        }
+        findings
+    }
+
+    fn check_group(&self, device: &PciDevice, group: u32) -> Finding {
+        let members = self.path(format!("{IOMMU_GROUPS}/{group}/devices"));
+        let (mut blockers, mut remedies) = (Vec::new(), Vec::new());
+        for member in self.devices_in(&members) {
+            let Some(driver) = member.driver.as_deref() else { continue };
+            // Variant drivers, such as mlx5_vfio_pci and xe-vfio-pci, are VFIO too.
+            let harmless = HARMLESS_DRIVERS.contains(&driver)
+                || driver.replace('_', "-").ends_with(VFIO_DRIVER);
+            if member.address != device.address && !harmless {
+                blockers.push(format!("{} (driver {driver})", member.address));
+                remedies.push(release_command(&member));
+            }
+        }
+        if blockers.is_empty() {
+            return Finding::fine(Check::Group, format!("IOMMU group {group} is viable"));
+        }
+        let summary = format!(
+            "IOMMU group {group} is not viable: {} shares it with {}",
+            device.address,
+            blockers.join(", ")
+        );
+        Finding::problem(Check::Group, summary, &remedies.join(" && "))
+    }
+
+    fn check_permission(&self, group: u32) -> Finding {
+        for path in [self.path("dev/vfio/vfio"), self.group_path(group)] {
+            let name = path.display();
+            match accessat(CWD, &path, Access::READ_OK | Access::WRITE_OK, AtFlags::EACCESS) {
+                Ok(()) => {}
+                Err(Errno::NOENT) => {
+                    let summary = format!("{name} is missing; a container must be given it");
+                    return Finding::obstacle(Check::Permission, summary);
+                }
+                Err(Errno::ACCESS) => {
+                    let summary = format!("this user may not open {name}");
+                    let remedy = format!("sudo chown $USER {name}");
+                    return Finding::problem(Check::Permission, summary, &remedy);
+                }
+                // Such as a cgroup's ban on the device, which holds for any owner.
+                Err(errno) => {
+                    let summary = format!("cannot open {name}: {}", Error::from(errno));
+                    return Finding::obstacle(Check::Permission, summary);
+                }
+            }
+        }
+        Finding::fine(Check::Permission, format!("this user may open IOMMU group {group}"))
+    }
+}
+
+pub(super) fn missing_module() -> Finding {
+    Finding::problem(Check::Module, "vfio-pci is not loaded", "sudo modprobe vfio-pci")
+}
+
+fn check_driver(device: &PciDevice) -> Finding {
+    let address = device.address;
+    let summary = match device.driver.as_deref() {
+        Some(VFIO_DRIVER) => {
+            return Finding::fine(Check::Driver, format!("{address} is bound to vfio-pci"));
+        }
+        _ if device.kind == DeviceKind::Bridge => {
+            let summary = format!("{address} is a bridge, which vfio-pci does not take");
+            return Finding::obstacle(Check::Driver, summary);
+        }
+        Some(driver) => format!("{address} is bound to {driver}, not to vfio-pci"),
+        None => format!("{address} is not bound to vfio-pci"),
+    };
+    Finding::problem(Check::Driver, summary, &release_command(device))
+}
+
+/// The command that takes a device from its kernel driver.
+fn release_command(device: &PciDevice) -> String {
+    let address = device.address;
+    match device.kind {
+        DeviceKind::Nvme | DeviceKind::VirtioBlk => format!("sudo blkring bind {address}"),
+        DeviceKind::Other => format!("sudo blkring bind --force {address}"),
+        DeviceKind::Bridge => {
+            format!("echo {address} | sudo tee /sys/bus/pci/devices/{address}/driver/unbind")
+        }
+    }
+}

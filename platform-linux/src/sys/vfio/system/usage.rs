@@ -1,0 +1,132 @@
+//! Whether a device is in use, and whether it holds data.
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use super::{PciDevice, System, names_in, read};
+
+/// Formats keep their labels within this much of a disk's start or end.
+const EDGE_BYTES: u64 = 1 << 20;
+
+/// Offset, magic and name. They only put a name to data: any byte that is set counts.
+const SIGNATURES: &[(usize, &[u8], &str)] = &[
+    (0, b"LUKS\xba\xbe", "a LUKS volume"),
+    (0, b"XFSB", "an XFS file system"),
+    (3, b"NTFS    ", "an NTFS file system"),
+    (512, b"EFI PART", "a GPT partition table"),
+    (512, b"LABELONE", "an LVM physical volume"),
+    (1080, b"\x53\xef", "an ext4 file system"),
+    (4086, b"SWAPSPACE2", "a swap area"),
+    (4096, b"EFI PART", "a GPT partition table"),
+    (4096, b"\xfc\x4e\x2b\xa9", "a member of a RAID array"),
+    (0x1_0040, b"_BHRfS_M", "a Btrfs file system"),
+    (510, b"\x55\xaa", "a partition table or boot sector"),
+];
+
+impl System {
+    /// Says what uses a device that a kernel driver has, if anything does.
+    pub(super) fn user_of(&self, device: &PciDevice) -> Option<String> {
+        let volumes: Vec<_> = device.disks.iter().flat_map(|disk| self.volumes_of(disk)).collect();
+        let mut nodes = self.nvme_nodes(device);
+        nodes.extend(volumes.iter().map(|(name, _)| name.clone()));
+        (volumes.iter().find_map(|(name, directory)| self.claim_on(name, directory)))
+            .or_else(|| nodes.iter().find_map(|name| self.opener_of(&self.node(name))))
+            .or_else(|| device.disks.iter().find_map(|disk| self.hidden_claim_on(disk)))
+            .or_else(|| self.interface_up_on(device))
+    }
+
+    /// A disk and its partitions, each with its directory in sysfs.
+    fn volumes_of(&self, disk: &str) -> Vec<(String, PathBuf)> {
+        let directory = self.path("sys/block").join(disk);
+        let children = names_in(&directory).into_iter();
+        let mut volumes = vec![(disk.to_owned(), directory.clone())];
+        volumes.extend(
+            children
+                .map(|name| (name.clone(), directory.join(name)))
+                .filter(|(_, child)| child.join("partition").exists()),
+        );
+        volumes
+    }
+
+    /// The character devices of an NVMe controller and its namespaces.
+    fn nvme_nodes(&self, device: &PciDevice) -> Vec<String> {
+        let mut nodes = names_in(&self.device_path(device.address).join("nvme"));
+        let namespaces = device.disks.iter().filter_map(|disk| disk.strip_prefix("nvme"));
+        nodes.extend(namespaces.map(|numbers| format!("ng{numbers}")));
+        nodes
+    }
+
+    fn claim_on(&self, name: &str, directory: &Path) -> Option<String> {
+        if let Some(holder) = names_in(&directory.join("holders")).first() {
+            return Some(format!("/dev/{name} is part of /dev/{holder}"));
+        }
+        let node = format!("/dev/{name}");
+        let swaps = read(&self.path("proc/swaps")).unwrap_or_default();
+        if swaps.split_whitespace().any(|word| word == node) {
+            return Some(format!("{node} is active swap space"));
+        }
+        // The number finds a mount whose source has another name, such as /dev/root.
+        let number = read(&directory.join("dev")).unwrap_or_default();
+        read(&self.path("proc/self/mountinfo"))?.lines().find_map(|line| {
+            let fields: Vec<_> = line.split(' ').collect();
+            let point = fields.get(4)?;
+            (fields[2] == number || fields.contains(&&*node))
+                .then(|| format!("{node} is mounted on {}", point.replace("\\040", " ")))
+        })
+    }
+
+    /// An exclusive open fails on whatever the kernel has claimed, in any mount namespace.
+    fn hidden_claim_on(&self, disk: &str) -> Option<String> {
+        let opened = File::options().read(true).custom_flags(libc::O_EXCL).open(self.node(disk));
+        (opened.err()?.kind() == io::ErrorKind::ResourceBusy)
+            .then(|| format!("/dev/{disk} is mounted in a container or claimed by the kernel"))
+    }
+
+    /// Names a process that has a file open, among those that this one may inspect.
+    pub(in crate::sys::vfio) fn opener_of(&self, file: &Path) -> Option<String> {
+        let processes = self.path("proc");
+        let mut ids = names_in(&processes);
+        ids.retain(|id| id.parse::<u32>().is_ok());
+        let id = ids.iter().find(|id| {
+            let descriptors = processes.join(id).join("fd");
+            let is_file = |fd: &String| descriptors.join(fd).read_link().is_ok_and(|to| to == file);
+            names_in(&descriptors).iter().any(is_file)
+        })?;
+        let program = read(&processes.join(id).join("comm")).unwrap_or_default();
+        Some(format!("{} is open in process {id} ({program})", file.display()))
+    }
+
+    /// A network card may share a disk's IOMMU group; taking it could cut the machine off.
+    fn interface_up_on(&self, device: &PciDevice) -> Option<String> {
+        let directory = self.device_path(device.address).canonicalize().ok()?;
+        let interfaces = self.path("sys/class/net");
+        let name = names_in(&interfaces).into_iter().find(|name| {
+            let interface = interfaces.join(name);
+            interface.canonicalize().is_ok_and(|at| at.starts_with(&directory))
+                && read(&interface.join("operstate")).is_some_and(|state| state != "down")
+        })?;
+        Some(format!("the network interface {name} is up"))
+    }
+
+    /// Says what a disk holds, unless both of its ends are blank.
+    pub(super) fn contents_of(&self, disk: &str) -> io::Result<Option<&'static str>> {
+        let mut file = File::open(self.node(disk))?;
+        let size_bytes = file.seek(SeekFrom::End(0))?;
+        let edge_bytes = size_bytes.min(EDGE_BYTES);
+        let [mut head, mut tail] = [0, 0].map(|zero| vec![zero; edge_bytes as usize]);
+        file.read_exact_at(&mut head, 0)?;
+        file.read_exact_at(&mut tail, size_bytes - edge_bytes)?;
+        let known = SIGNATURES.iter().find(|(offset, magic, _)| {
+            head.get(*offset..).is_some_and(|bytes| bytes.starts_with(magic))
+        });
+        // Some flash reads as all ones where nothing was written.
+        let blank = [0, 0xff].iter().any(|fill| head.iter().chain(&tail).all(|byte| byte == fill));
+        Ok((!blank).then(|| known.map_or("data", |(.., name)| name)))
+    }
+
+    pub(super) fn node(&self, name: &str) -> PathBuf {
+        self.path("dev").join(name)
+    }
+}
