@@ -1,4 +1,4 @@
-/* count_blkio FILE DEPTH COUNT: scattered 4 KiB reads through libblkio's C interface on io_uring. */
+/* count_blkio FILE DEPTH COUNT: random 4 KiB reads through libblkio's C interface on io_uring. */
 #include <blkio.h>
 #include <stdio.h>
 #include <stdlib.h>

@@ -5,25 +5,26 @@ use std::fmt::Write;
 use serde_json::Value;
 
 use crate::Result;
-use crate::report::short;
+use crate::report::format_si;
 
 const BAR_LEFT: f64 = 150.0;
 const BAR_WIDTH: f64 = 480.0;
 
-/// An SVG with a group of bars for each race of untimed 4 KiB reads, each group on its own scale.
+/// Draws an SVG with one group of bars for each comparison of 4 KiB reads that has no per-request
+/// timing. Each group has its own scale.
 pub fn draw(results: &Value) -> Result<String> {
     let (mut body, mut y) = (String::new(), 28);
-    for race in results["races"].as_array().ok_or("the JSON has no races")? {
-        let workload = race["workload"].as_str().unwrap_or_default();
-        let contenders = race["contenders"].as_object().into_iter().flatten();
-        let rates: Vec<_> = contenders
-            .filter_map(|(name, figures)| Some((name, figures["iops"]["median"].as_f64()?)))
+    for comparison in results["races"].as_array().ok_or("the JSON has no \"races\" array")? {
+        let workload = comparison["workload"].as_str().unwrap_or_default();
+        let candidates = comparison["contenders"].as_object().into_iter().flatten();
+        let rates: Vec<_> = candidates
+            .filter_map(|(name, metrics)| Some((name, metrics["iops"]["median"].as_f64()?)))
             .collect();
         if !workload.starts_with("4 KiB reads") || workload.ends_with("timed") || rates.len() < 2 {
             continue;
         }
         y += 26;
-        let path = race["path"].as_str().unwrap_or_default();
+        let path = comparison["path"].as_str().unwrap_or_default();
         writeln!(body, r#"<text x="12" y="{y}" font-weight="bold">{path}: {workload}</text>"#)?;
         let best = rates.iter().map(|(_, rate)| *rate).fold(1.0, f64::max);
         for (index, (name, rate)) in rates.into_iter().enumerate() {
@@ -44,7 +45,7 @@ pub fn draw(results: &Value) -> Result<String> {
                 body,
                 r#"<text x="{:.0}" y="{y}">{}</text>"#,
                 BAR_LEFT + width + 6.0,
-                short(rate)
+                format_si(rate)
             )?;
         }
     }

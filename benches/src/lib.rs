@@ -1,12 +1,13 @@
-//! Races blkring against its peers: the same workload on the same device, in alternation.
+//! Benchmarks blkring against its peers. The candidates of a comparison run the same workload on
+//! the same device, in interleaved runs.
 
+pub mod candidate;
 pub mod chart;
-pub mod contender;
 pub mod process;
 pub mod report;
 pub mod session;
 pub mod suites;
 pub mod workload;
 
-/// Any failure ends the run with its message.
+/// The result of any benchmark step. An error ends the run, and its message is printed.
 pub type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;

@@ -1,4 +1,6 @@
-//! Running the programs that are measured, each on its own core.
+//! Starts the programs under test, pins them to cores, and measures their CPU time.
+
+#![allow(unsafe_code, reason = "calls wait4 and getrusage, which std and rustix do not wrap")]
 
 use std::ffi::OsStr;
 use std::io::{Read, Seek};
@@ -10,14 +12,16 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::Result;
 
-/// Which of the two cores in use a program gets.
+const START_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// Which of the benchmark's two cores a program is pinned to.
 #[derive(Clone, Copy, Debug)]
 pub enum Core {
-    /// The one for what is measured.
+    /// The core of the client, which submits the I/O.
     Client,
-    /// The one for the device it talks to.
+    /// The core of the server that provides the device.
     Server,
-    /// Both.
+    /// Both cores.
     Both,
 }
 
@@ -42,7 +46,7 @@ pub fn pinned(core: Core, program: impl AsRef<OsStr>) -> Command {
     command
 }
 
-/// Runs `work` on `core`, where the processes that it starts then stay.
+/// Runs `work` pinned to `core`. Processes that it starts inherit that affinity.
 pub fn on_core<T>(core: Core, work: impl FnOnce() -> T) -> Result<T> {
     let (before, mut chosen) = (sched_getaffinity(None)?, CpuSet::new());
     core.list().split(',').flat_map(str::parse).for_each(|cpu| chosen.set(cpu));
@@ -52,8 +56,8 @@ pub fn on_core<T>(core: Core, work: impl FnOnce() -> T) -> Result<T> {
     Ok(outcome)
 }
 
-/// A program that was built together with this one.
-pub fn sibling(name: &str) -> PathBuf {
+/// The path of the program `name` in the same build directory as this one.
+pub fn built_program(name: &str) -> PathBuf {
     std::env::current_exe().unwrap_or_default().with_file_name(name)
 }
 
@@ -63,20 +67,20 @@ pub fn is_installed(program: &str) -> bool {
     std::env::split_paths(&path).any(|directory| directory.join(program).exists())
 }
 
-/// What a program printed, and what it used.
+/// The output and the resource usage of a program that has exited.
 #[derive(Debug)]
-pub struct Finished {
+pub struct ProcessOutput {
     /// Its standard output.
     pub output: String,
-    /// From start to exit.
+    /// The wall-clock time from start to exit.
     pub elapsed: Duration,
     /// User and system time.
     pub cpu: Duration,
 }
 
-/// Runs `command` to its end. It is an error unless it succeeds.
-#[allow(clippy::zombie_processes, reason = "wait4 reaps it, and gives its resource use")]
-pub fn finish(command: &mut Command) -> Result<Finished> {
+/// Runs `command` until it exits. A non-zero exit status is an error.
+#[allow(clippy::zombie_processes, reason = "wait4 reaps it, and returns its resource usage")]
+pub fn run_to_exit(command: &mut Command) -> Result<ProcessOutput> {
     let mut errors = tempfile::tempfile()?;
     let start = Instant::now();
     let mut child = command.stdout(Stdio::piped()).stderr(errors.try_clone()?).spawn()?;
@@ -93,7 +97,7 @@ pub fn finish(command: &mut Command) -> Result<Finished> {
         errors.rewind().and_then(|()| errors.read_to_string(&mut message))?;
         return Err(format!("{command:?} failed:\n{output}{message}").into());
     }
-    Ok(Finished { output, elapsed, cpu: cpu(&usage) })
+    Ok(ProcessOutput { output, elapsed, cpu: cpu(&usage) })
 }
 
 fn cpu(usage: &libc::rusage) -> Duration {
@@ -101,7 +105,7 @@ fn cpu(usage: &libc::rusage) -> Duration {
     time(usage.ru_utime) + time(usage.ru_stime)
 }
 
-/// Runs `work`, and also returns the CPU time of the programs that it ran to their end.
+/// Runs `work`, and also returns the CPU time of the child processes that it waited for.
 pub fn cpu_of_children<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Duration)> {
     // SAFETY: all zeros is a valid `rusage`, and the pointer is valid for the call.
     let so_far = || unsafe {
@@ -113,23 +117,28 @@ pub fn cpu_of_children<T>(work: impl FnOnce() -> Result<T>) -> Result<(T, Durati
     Ok((work()?, so_far() - before))
 }
 
-/// A server that is ended on drop.
+/// A server process that is killed on drop.
 #[derive(Debug)]
 pub struct Server(Child);
 
 impl Server {
-    /// Starts `command`, and waits until it has made `socket`.
+    /// Starts `command`, and waits until it has created `socket`.
     pub fn start(command: &mut Command, socket: &Path) -> Result<Self> {
         let _ = std::fs::remove_file(socket);
         let mut server = Self(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?);
         let start = Instant::now();
         while !socket.exists() {
-            if server.0.try_wait()?.is_some() || start.elapsed() > Duration::from_secs(30) {
-                return Err(format!("{command:?} did not start").into());
+            if let Some(status) = server.0.try_wait()? {
+                return Err(format!("{command:?} ended during start-up ({status})").into());
+            }
+            if start.elapsed() > START_TIMEOUT {
+                let (seconds, socket) = (START_TIMEOUT.as_secs(), socket.display());
+                let what = format!("{command:?} to create {socket}");
+                return Err(format!("timed out after {seconds} s waiting for {what}").into());
             }
             std::thread::sleep(Duration::from_millis(20));
         }
-        // The socket exists a moment before it is listened on.
+        // The socket file appears at bind(2), shortly before the server calls listen(2).
         std::thread::sleep(Duration::from_millis(200));
         Ok(server)
     }

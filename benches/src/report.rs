@@ -1,11 +1,14 @@
-//! The results as tables and as JSON.
+//! Formats the results as tables and as JSON.
+//!
+//! In the JSON, `races` lists the comparisons, `contenders` holds the candidates of one, and
+//! `verdict` is a target's status.
 
 use serde_json::{Map, Value, json};
 
-use crate::session::{Bound, Figure, Race, Session};
+use crate::session::{Bound, Comparison, Session, Statistics};
 
-/// Three significant digits, with k, M or G.
-pub fn short(value: f64) -> String {
+/// Formats `value` with three significant digits and a suffix of k, M or G.
+pub fn format_si(value: f64) -> String {
     let scales = [(1e9, "G"), (1e6, "M"), (1e3, "k")];
     let (scale, suffix) =
         scales.into_iter().find(|(scale, _)| value >= *scale).unwrap_or((1.0, ""));
@@ -14,17 +17,18 @@ pub fn short(value: f64) -> String {
     format!("{value:.decimals$}{suffix}")
 }
 
-/// Prints each contender's medians, with half the distance from the lowest run to the highest.
-pub fn print_race(race: &Race) {
-    println!("\n{}: {}", race.path, race.workload);
-    let cell = |(name, figure): (&&str, &Figure)| {
-        let spread = 50.0 * (figure.max - figure.min) / figure.median.max(f64::MIN_POSITIVE);
-        format!("{name} {:>6} ±{:<4}", short(figure.median), format!("{spread:.0}%"))
+/// Prints each candidate's medians, each with half the range of its runs as a percentage.
+pub fn print_comparison(comparison: &Comparison) {
+    println!("\n{}: {}", comparison.path, comparison.workload);
+    let cell = |(name, statistics): (&&str, &Statistics)| {
+        let spread =
+            50.0 * (statistics.max - statistics.min) / statistics.median.max(f64::MIN_POSITIVE);
+        format!("{name} {:>6} ±{:<4}", format_si(statistics.median), format!("{spread:.0}%"))
     };
-    for (name, standing) in &race.standings {
-        match standing {
-            Ok(figures) => {
-                println!("  {name:<20}{}", figures.iter().map(cell).collect::<Vec<_>>().join(" "))
+    for (name, result) in &comparison.results {
+        match result {
+            Ok(metrics) => {
+                println!("  {name:<20}{}", metrics.iter().map(cell).collect::<Vec<_>>().join(" "))
             }
             Err(reason) => println!("  {name:<20}absent: {reason}"),
         }
@@ -42,13 +46,8 @@ fn goal(bound: Bound) -> String {
 pub fn print_targets(session: &Session) {
     println!("\n| Target | Goal | Measured | |\n|---|---|---|---|");
     for target in &session.targets {
-        let measured = target.measured.map(short).unwrap_or_default();
-        println!(
-            "| {} | {} | {measured} | {} |",
-            target.name,
-            goal(target.bound),
-            target.verdict()
-        );
+        let measured = target.measured.map(format_si).unwrap_or_default();
+        println!("| {} | {} | {measured} | {} |", target.name, goal(target.bound), target.status());
     }
 }
 
@@ -63,38 +62,47 @@ fn machine() -> Value {
     })
 }
 
-fn race_json(race: &Race) -> Value {
+fn comparison_json(comparison: &Comparison) -> Value {
     let round = |value: f64| (value * 1000.0).round() / 1000.0;
-    let figure = |(name, figure): (&&str, &Figure)| {
-        let Figure { median, min, max } = *figure;
+    let metric = |(name, statistics): (&&str, &Statistics)| {
+        let Statistics { median, min, max } = *statistics;
         (name.to_string(), json!({ "median": round(median), "min": round(min), "max": round(max) }))
     };
-    let contenders = race.standings.iter().map(|(name, standing)| {
-        let figures = match standing {
-            Ok(figures) => Value::Object(figures.iter().map(figure).collect()),
+    let candidates = comparison.results.iter().map(|(name, result)| {
+        let metrics = match result {
+            Ok(metrics) => Value::Object(metrics.iter().map(metric).collect()),
             Err(reason) => json!({ "absent": reason }),
         };
-        (name.to_string(), figures)
+        (name.to_string(), metrics)
     });
-    json!({ "path": race.path, "workload": race.workload, "contenders": contenders.collect::<Map<_, _>>() })
+    json!({
+        "path": comparison.path,
+        "workload": comparison.workload,
+        "contenders": candidates.collect::<Map<_, _>>(),
+    })
 }
 
-/// Everything that was measured.
+/// All results of `session` as JSON.
 pub fn to_json(session: &Session) -> Value {
     let targets = session.targets.iter().map(|target| {
-        json!({ "name": target.name, "goal": goal(target.bound), "measured": target.measured, "verdict": target.verdict() })
+        json!({
+            "name": target.name,
+            "goal": goal(target.bound),
+            "measured": target.measured,
+            "verdict": target.status(),
+        })
     });
     json!({
         "machine": machine(),
         "runs": session.runs,
         "seconds-per-run": session.time.as_secs_f64(),
         "targets": targets.collect::<Vec<_>>(),
-        "races": session.races.iter().map(race_json).collect::<Vec<_>>(),
+        "races": session.comparisons.iter().map(comparison_json).collect::<Vec<_>>(),
     })
 }
 
-/// Adds to `results` the targets and races of `old` that it has not measured again.
-pub fn keep_others(results: &mut Value, old: &Value) {
+/// Adds to `results` the targets and comparisons of `old` that were not measured again.
+pub fn merge_previous(results: &mut Value, old: &Value) {
     for list in ["targets", "races"] {
         let is_same =
             |a: &Value, b: &Value| ["name", "path", "workload"].iter().all(|k| a[k] == b[k]);
@@ -105,7 +113,7 @@ pub fn keep_others(results: &mut Value, old: &Value) {
     }
 }
 
-/// The results as text with one line for each target and each race, which compares well.
+/// Serialises the results with one line for each target and comparison, to keep diffs readable.
 pub fn to_text(results: &Value) -> String {
     let entry = |(key, value): (&String, &Value)| match value.as_array() {
         Some(items) => {
@@ -124,10 +132,10 @@ mod tests {
 
     #[test]
     fn an_update_replaces_only_what_it_measured() {
-        let race =
+        let entry =
             |workload: &str, runs: u8| json!({ "path": "a", "workload": workload, "runs": runs });
-        let mut results = json!({ "targets": [], "races": [race("b", 2)] });
-        keep_others(&mut results, &json!({ "races": [race("b", 1), race("c", 1)] }));
-        assert_eq!(results["races"], json!([race("b", 2), race("c", 1)]));
+        let mut results = json!({ "targets": [], "races": [entry("b", 2)] });
+        merge_previous(&mut results, &json!({ "races": [entry("b", 1), entry("c", 1)] }));
+        assert_eq!(results["races"], json!([entry("b", 2), entry("c", 1)]));
     }
 }

@@ -1,4 +1,4 @@
-//! Runs races and keeps their results.
+//! Runs comparisons, and collects their results and targets.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -6,56 +6,56 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::contender::Contender;
+use crate::candidate::Candidate;
 use crate::workload::Workload;
 use crate::{Result, report};
 
-/// One figure over several runs.
+/// The statistics of one metric over several runs.
 #[derive(Clone, Copy, Debug)]
-pub struct Figure {
-    /// The middle value.
+pub struct Statistics {
+    /// The median.
     pub median: f64,
-    /// The lowest.
+    /// The minimum.
     pub min: f64,
-    /// The highest.
+    /// The maximum.
     pub max: f64,
 }
 
-impl Figure {
+impl Statistics {
     fn of(mut values: Vec<f64>) -> Self {
         values.sort_by(f64::total_cmp);
         Self { median: values[values.len() / 2], min: values[0], max: values[values.len() - 1] }
     }
 }
 
-/// A contender's figures by name, or why it is absent.
-pub type Standing = std::result::Result<BTreeMap<&'static str, Figure>, String>;
+/// A candidate's statistics by metric name, or the reason why it is absent.
+pub type CandidateResult = std::result::Result<BTreeMap<&'static str, Statistics>, String>;
 
-/// How each contender did at one workload on one device.
+/// The results of several candidates for one workload on one device.
 #[derive(Clone, Debug)]
-pub struct Race {
-    /// The device.
+pub struct Comparison {
+    /// The I/O path under test, such as "NVMe over vfio-user".
     pub path: String,
     /// The workload.
     pub workload: String,
-    /// The contenders, in the order given.
-    pub standings: Vec<(&'static str, Standing)>,
+    /// Each candidate's name and result, in the order given.
+    pub results: Vec<(&'static str, CandidateResult)>,
 }
 
-impl Race {
-    /// A contender's median, unless it is absent.
-    pub fn median(&self, contender: &str, figure: &str) -> Option<f64> {
-        let (_, standing) = self.standings.iter().find(|(name, _)| *name == contender)?;
-        Some(standing.as_ref().ok()?.get(figure)?.median)
+impl Comparison {
+    /// The median of `metric` for `candidate`, or `None` if that is absent.
+    pub fn median(&self, candidate: &str, metric: &str) -> Option<f64> {
+        let (_, result) = self.results.iter().find(|(name, _)| *name == candidate)?;
+        Some(result.as_ref().ok()?.get(metric)?.median)
     }
 
-    /// The first contender's median over that of `peer`.
-    pub fn ratio(&self, peer: &str, figure: &str) -> Option<f64> {
-        Some(self.median(self.standings[0].0, figure)? / self.median(peer, figure)?)
+    /// The first candidate's median of `metric`, divided by that of `peer`.
+    pub fn ratio(&self, peer: &str, metric: &str) -> Option<f64> {
+        Some(self.median(self.results[0].0, metric)? / self.median(peer, metric)?)
     }
 }
 
-/// What a figure should be.
+/// The bound that a measurement must satisfy to meet its target.
 #[derive(Clone, Copy, Debug)]
 pub enum Bound {
     /// This or more.
@@ -64,20 +64,20 @@ pub enum Bound {
     AtMost(f64),
 }
 
-/// A goal, and what was measured unless a peer is absent.
+/// A performance goal and the value measured for it.
 #[derive(Clone, Debug)]
 pub struct Target {
     /// What is measured.
     pub name: String,
     /// The goal.
     pub bound: Bound,
-    /// The result.
+    /// The measured value, or `None` if a peer that it needs is absent.
     pub measured: Option<f64>,
 }
 
 impl Target {
-    /// "met", "missed" or "peer absent".
-    pub fn verdict(&self) -> &'static str {
+    /// Returns "met", "missed" or "peer absent".
+    pub fn status(&self) -> &'static str {
         match (self.measured, self.bound) {
             (None, _) => "peer absent",
             (Some(value), Bound::AtLeast(bound)) if value >= bound => "met",
@@ -90,14 +90,14 @@ impl Target {
 /// One run of the benchmarks.
 #[derive(Debug)]
 pub struct Session {
-    /// How often each contender runs in a race.
+    /// How many times each candidate runs in a comparison.
     pub runs: usize,
     /// How long each run lasts.
     pub time: Duration,
     /// Whether to skip the workloads that have no target.
     pub targets_only: bool,
     /// The results so far.
-    pub races: Vec<Race>,
+    pub comparisons: Vec<Comparison>,
     /// The targets so far.
     pub targets: Vec<Target>,
     directory: TempDir,
@@ -107,7 +107,14 @@ impl Session {
     /// A session with a scratch directory in `TMPDIR`.
     pub fn new(runs: usize, time: Duration, targets_only: bool) -> Result<Self> {
         let directory = tempfile::Builder::new().prefix("blkring-bench").tempdir()?;
-        Ok(Self { runs, time, targets_only, races: Vec::new(), targets: Vec::new(), directory })
+        Ok(Self {
+            runs,
+            time,
+            targets_only,
+            comparisons: Vec::new(),
+            targets: Vec::new(),
+            directory,
+        })
     }
 
     /// A path in the scratch directory.
@@ -115,7 +122,7 @@ impl Session {
         self.directory.path().join(name)
     }
 
-    /// Makes a scratch file of `mebibytes` with no holes, and returns its path.
+    /// Creates a fully allocated scratch file of `mebibytes` MiB, and returns its path.
     pub fn dense_file(&self, name: &str, mebibytes: usize) -> Result<String> {
         use std::io::Write;
         let (mut file, mut data) = (std::fs::File::create(self.path(name))?, vec![0; 1 << 20]);
@@ -125,7 +132,7 @@ impl Session {
         Ok(self.path(name).display().to_string())
     }
 
-    /// 4 KiB random reads at `depth`, not timed one by one.
+    /// 4 KiB random reads at queue depth `depth`, without per-request timing.
     pub fn reads(&self, depth: usize) -> Workload {
         Workload {
             write: false,
@@ -137,8 +144,9 @@ impl Session {
         }
     }
 
-    /// Races at every depth, size and direction, with each request timed.
-    pub fn matrix(&mut self, path: &str, contenders: &[Contender<'_>]) -> Result<()> {
+    /// Compares the candidates at every queue depth, block size and direction, with per-request
+    /// timing. Does nothing if `targets_only` is set.
+    pub fn matrix(&mut self, path: &str, candidates: &[Candidate<'_>]) -> Result<()> {
         let shapes = [(false, 4), (true, 4), (false, 128), (true, 128)];
         for (write, kibibytes) in if self.targets_only { &[][..] } else { &shapes } {
             for depth in [1, 32, 128] {
@@ -148,61 +156,63 @@ impl Session {
                     latency: true,
                     ..self.reads(depth)
                 };
-                self.race_named(path, &workload.to_string(), &workload, contenders, self.runs)?;
+                self.compare_named(path, &workload.to_string(), &workload, candidates, self.runs)?;
             }
         }
         Ok(())
     }
 
-    /// How often each contender runs where a verdict may hang on a few percent.
-    pub fn verdict_runs(&self) -> usize {
+    /// The number of runs for a comparison whose target may be met or missed by a few percent.
+    pub fn target_runs(&self) -> usize {
         3 * self.runs
     }
 
-    /// Runs the contenders in turn, again and again, so that noise falls on all alike.
-    pub fn race(
+    /// Runs the candidates round-robin, so that noise affects them all equally.
+    pub fn compare(
         &mut self,
         path: &str,
         workload: &Workload,
-        contenders: &[Contender<'_>],
-    ) -> Result<Race> {
-        self.race_named(path, &workload.to_string(), workload, contenders, self.verdict_runs())
+        candidates: &[Candidate<'_>],
+    ) -> Result<Comparison> {
+        self.compare_named(path, &workload.to_string(), workload, candidates, self.target_runs())
     }
 
-    /// Like [`race`](Self::race), under a name and for a number of runs of the caller's.
-    pub fn race_named(
+    /// Like [`compare`](Self::compare), with an explicit workload name and number of runs.
+    pub fn compare_named(
         &mut self,
         path: &str,
         name: &str,
         workload: &Workload,
-        contenders: &[Contender<'_>],
+        candidates: &[Candidate<'_>],
         runs: usize,
-    ) -> Result<Race> {
-        let mut values = vec![BTreeMap::<_, Vec<f64>>::new(); contenders.len()];
+    ) -> Result<Comparison> {
+        let mut values = vec![BTreeMap::<_, Vec<f64>>::new(); candidates.len()];
         for round in 0..runs {
-            // Each round starts with another contender, so that none always inherits a warm cache.
-            for index in (round..round + contenders.len()).map(|turn| turn % contenders.len()) {
-                let Ok(run) = &contenders[index].run else { continue };
-                for (figure, value) in run(workload)? {
-                    values[index].entry(figure).or_default().push(value);
+            // Each round starts with a different candidate, so that none always inherits a warm
+            // cache.
+            for index in (round..round + candidates.len()).map(|n| n % candidates.len()) {
+                let Ok(run) = &candidates[index].run else { continue };
+                for (metric, value) in run(workload)? {
+                    values[index].entry(metric).or_default().push(value);
                 }
             }
         }
-        let standings = contenders.iter().zip(values).map(|(contender, values)| {
-            let figures = values.into_iter().map(|(figure, values)| (figure, Figure::of(values)));
+        let results = candidates.iter().zip(values).map(|(candidate, values)| {
+            let metrics =
+                values.into_iter().map(|(metric, values)| (metric, Statistics::of(values)));
             (
-                contender.name,
-                contender.run.as_ref().map(|_| figures.collect()).map_err(String::clone),
+                candidate.name,
+                candidate.run.as_ref().map(|_| metrics.collect()).map_err(String::clone),
             )
         });
-        let race = Race {
+        let comparison = Comparison {
             path: path.to_owned(),
             workload: name.to_owned(),
-            standings: standings.collect(),
+            results: results.collect(),
         };
-        report::print_race(&race);
-        self.races.push(race.clone());
-        Ok(race)
+        report::print_comparison(&comparison);
+        self.comparisons.push(comparison.clone());
+        Ok(comparison)
     }
 
     /// Records a target.
@@ -210,9 +220,9 @@ impl Session {
         self.targets.push(Target { name: name.into(), bound, measured });
     }
 
-    /// Records the target that the first contender of `race` has `factor` times the rate of `peer`.
-    pub fn outpace(&mut self, race: &Race, peer: &str, factor: f64) {
-        let name = format!("{}, {}: rate over {peer}", race.path, race.workload);
-        self.target(name, Bound::AtLeast(factor), race.ratio(peer, "iops"));
+    /// Records the target that the first candidate reaches `factor` times the IOPS of `peer`.
+    pub fn add_iops_target(&mut self, comparison: &Comparison, peer: &str, factor: f64) {
+        let name = format!("{}, {}: rate over {peer}", comparison.path, comparison.workload);
+        self.target(name, Bound::AtLeast(factor), comparison.ratio(peer, "iops"));
     }
 }

@@ -1,4 +1,4 @@
-//! What every contender is asked to do.
+//! The workload that every candidate of a comparison runs.
 
 use std::fmt;
 use std::time::Duration;
@@ -27,7 +27,7 @@ pub struct Workload {
 }
 
 impl Workload {
-    /// The name that fio, SPDK and `blkring bench` all have for the pattern.
+    /// The name of the access pattern, which is the same in fio, SPDK and `blkring bench`.
     pub fn pattern(&self) -> &'static str {
         if self.write { "randwrite" } else { "randread" }
     }

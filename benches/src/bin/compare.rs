@@ -1,4 +1,4 @@
-//! The program behind `benches/run`.
+//! The program behind `benches/run`: runs the selected suites and writes the results.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -10,14 +10,14 @@ use blkring_benches::{Result, chart, report};
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
 
-/// Measures blkring beside its peers. Set SPDK_DIR to a built SPDK tree to include SPDK.
+/// Benchmarks blkring against its peers. Set SPDK_DIR to a built SPDK tree to include SPDK.
 #[derive(Parser)]
 #[command(name = "benches/run")]
 struct Options {
-    /// What to measure; everything by default.
+    /// The suites to run; all of them by default.
     #[arg(value_parser = PossibleValuesParser::new(SUITES.iter().map(|(name, _)| name)))]
     suites: Vec<String>,
-    /// How often each contender runs in a race; three times that where a rate or a copy has a target.
+    /// Runs of each candidate in a comparison; tripled where a rate or a copy has a target.
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
     runs: u8,
     /// How long each run lasts.
@@ -26,7 +26,7 @@ struct Options {
     /// Skip the workloads that have no target.
     #[arg(long)]
     targets_only: bool,
-    /// Where the results go.
+    /// The file to write the results to.
     #[arg(long, default_value = "target/benchmarks.json")]
     json: PathBuf,
     /// Keep the results in that file that this run does not replace.
@@ -45,7 +45,7 @@ fn run(options: &Options) -> Result<()> {
     let is_chosen = |name: &str| {
         options.suites.is_empty() || options.suites.iter().any(|chosen| chosen == name)
     };
-    // What was measured before a failure is still worth having.
+    // If a suite fails, the results so far are written before the error is reported.
     let outcome = SUITES
         .iter()
         .filter(|(name, _)| is_chosen(name))
@@ -53,7 +53,7 @@ fn run(options: &Options) -> Result<()> {
     report::print_targets(&session);
     let mut results = report::to_json(&session);
     if options.update {
-        report::keep_others(&mut results, &read_results(&options.json)?);
+        report::merge_previous(&mut results, &read_results(&options.json)?);
     }
     std::fs::create_dir_all(options.json.parent().ok_or("--json needs a file name")?)?;
     std::fs::write(&options.json, report::to_text(&results))?;

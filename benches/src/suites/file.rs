@@ -1,12 +1,12 @@
 //! io_uring on a file, cached and with O_DIRECT.
 
 use crate::Result;
-use crate::contender::{blkring, fio, peer};
+use crate::candidate::{blkring, fio, peer};
 use crate::process::Core;
 use crate::session::Session;
 
 pub(super) fn run(session: &mut Session) -> Result<()> {
-    // Small enough for the CPU's cache, so that memory is not what is measured.
+    // The cached file fits in the CPU's cache, so that memory bandwidth is not the limit.
     measure(session, "io_uring, cached file", 8, false)?;
     measure(session, "io_uring, O_DIRECT", 256, true)
 }
@@ -21,17 +21,17 @@ fn measure(session: &mut Session, name: &str, mebibytes: usize, direct: bool) ->
         (format!("--filename={path}"), format!("--direct={}", u8::from(direct)));
     let fio_options =
         ["--ioengine=io_uring", "--fixedbufs", "--registerfiles", &file, &direct_option];
-    let contenders = [
+    let candidates = [
         blkring(&uri, &[], Core::Client),
         peer("libblkio", &libblkio),
         peer("bare loop", &bare),
         fio(&fio_options),
     ];
     if !direct {
-        let race = session.race(name, &session.reads(1), &contenders)?;
-        session.outpace(&race, "libblkio", 1.15);
+        let comparison = session.compare(name, &session.reads(1), &candidates)?;
+        session.add_iops_target(&comparison, "libblkio", 1.15);
     }
-    let race = session.race(name, &session.reads(32), &contenders)?;
-    session.outpace(&race, "bare loop", 0.97);
-    session.matrix(name, &contenders)
+    let comparison = session.compare(name, &session.reads(32), &candidates)?;
+    session.add_iops_target(&comparison, "bare loop", 0.97);
+    session.matrix(name, &candidates)
 }

@@ -1,4 +1,4 @@
-//! What is measured, a file for each kind of device.
+//! The benchmark suites, with one module for each I/O path.
 
 mod file;
 mod instructions;

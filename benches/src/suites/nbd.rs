@@ -1,11 +1,11 @@
-//! The NBD client and libnbd, on nbdkit.
+//! Compares the NBD client with libnbd and nbdcopy, using nbdkit as the server.
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::Result;
-use crate::contender::{Contender, Sample, bench_arguments, blkring, peer};
-use crate::process::{Core, Server, finish, is_installed, pinned, sibling};
+use crate::candidate::{Candidate, Sample, bench_arguments, blkring, peer};
+use crate::process::{Core, Server, built_program, is_installed, pinned, run_to_exit};
 use crate::session::{Bound, Session};
 use crate::workload::Workload;
 
@@ -19,9 +19,10 @@ pub(super) fn nbdkit(session: &Session, plugin: &[&str]) -> Result<(Option<Serve
     Ok((server, format!("nbd+unix:///?socket={}", socket.display())))
 }
 
-/// nbdcopy comes in a package that depends on libnbd.
-fn with_peers<const N: usize>(contenders: [Contender<'_>; N]) -> [Contender<'_>; N] {
-    contenders.map(|contender| contender.needs("nbdkit").needs("nbdcopy"))
+/// Marks the candidates as absent unless nbdkit and libnbd are installed. nbdcopy stands in for
+/// libnbd, because its package depends on the library.
+fn with_peers<const N: usize>(candidates: [Candidate<'_>; N]) -> [Candidate<'_>; N] {
+    candidates.map(|candidate| candidate.needs("nbdkit").needs("nbdcopy"))
 }
 
 pub(super) fn run(session: &mut Session) -> Result<()> {
@@ -37,10 +38,14 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
 fn requests(session: &mut Session) -> Result<()> {
     let (_server, uri) = nbdkit(session, &["null", "1G"])?;
     let arguments = ["libnbd", &uri];
-    let contenders = with_peers([blkring(&uri, &[], Core::Client), peer("libnbd", &arguments)]);
-    let race = session.race("NBD", &session.reads(32), &contenders)?;
-    session.outpace(&race, "libnbd", 1.2);
-    session.target("NBD: CPU time over libnbd", Bound::AtMost(0.5), race.ratio("libnbd", "cpu-ns"));
+    let candidates = with_peers([blkring(&uri, &[], Core::Client), peer("libnbd", &arguments)]);
+    let comparison = session.compare("NBD", &session.reads(32), &candidates)?;
+    session.add_iops_target(&comparison, "libnbd", 1.2);
+    session.target(
+        "NBD: CPU time over libnbd",
+        Bound::AtMost(0.5),
+        comparison.ratio("libnbd", "cpu-ns"),
+    );
 
     let summary = session.path("strace");
     let ours = |workload: &Workload| {
@@ -54,20 +59,20 @@ fn requests(session: &mut Session) -> Result<()> {
             workload,
         )
     };
-    let contenders =
-        with_peers([Contender::new("blkring", ours), Contender::new("libnbd", theirs)]);
+    let candidates =
+        with_peers([Candidate::new("blkring", ours), Candidate::new("libnbd", theirs)]);
     let workload = Workload { count: Some(20_000), ..session.reads(32) };
-    let race = session.race_named(
+    let comparison = session.compare_named(
         "NBD",
         "system calls at depth 32",
         &workload,
-        &contenders.map(|each| each.needs("strace")),
+        &candidates.map(|each| each.needs("strace")),
         1,
     )?;
     session.target(
         "NBD: system calls per read",
         Bound::AtMost(1.0),
-        race.median("blkring", "calls"),
+        comparison.median("blkring", "calls"),
     );
     Ok(())
 }
@@ -80,11 +85,11 @@ fn system_calls(
     workload: &Workload,
 ) -> Result<Sample> {
     let mut command = pinned(Core::Client, "strace");
-    finish(
+    run_to_exit(
         command
             .args(["-f", "-c", "-U", "calls", "-o"])
             .arg(summary)
-            .arg(sibling(program))
+            .arg(built_program(program))
             .args(arguments),
     )?;
     let summary = std::fs::read_to_string(summary)?;
@@ -97,31 +102,34 @@ fn system_calls(
     Ok(Sample::from([("calls", total / workload.count.unwrap_or(1) as f64)]))
 }
 
-/// Copies `image` to a new file. `dd` only writes as much data, to show what the disk allows.
+/// Times a copy of `image` from nbdkit to a new file. As a baseline for the disk's speed, `dd`
+/// writes the same amount of data without reading any.
 fn copy(session: &mut Session, what: &str, image: &str, data_mebibytes: usize) -> Result<()> {
     let (_server, uri) = nbdkit(session, &["file", image])?;
     let destination = session.path("copy").display().to_string();
     let (output, count) = (format!("of={destination}"), format!("count={}", data_mebibytes / 4));
     let time = |program: &Path, arguments: &[&str]| {
         let _ = std::fs::remove_file(&destination);
-        let finished = finish(pinned(Core::Both, program).args(arguments))?;
+        let finished = run_to_exit(pinned(Core::Both, program).args(arguments))?;
         Ok(Sample::from([
             ("elapsed-ms", finished.elapsed.as_secs_f64() * 1e3),
             ("cpu-ms", finished.cpu.as_secs_f64() * 1e3),
         ]))
     };
     let only_write = ["if=/dev/zero", &output, "bs=4M", &count, "oflag=direct", "conv=fsync"];
-    let contenders = with_peers([
-        Contender::new("blkring", |_| time(&sibling("blkring"), &["copy", &uri, &destination])),
-        Contender::new("nbdcopy", |_| time("nbdcopy".as_ref(), &["--flush", &uri, &destination])),
-        Contender::new("dd", |_| time("dd".as_ref(), &only_write)),
+    let candidates = with_peers([
+        Candidate::new("blkring", |_| {
+            time(&built_program("blkring"), &["copy", &uri, &destination])
+        }),
+        Candidate::new("nbdcopy", |_| time("nbdcopy".as_ref(), &["--flush", &uri, &destination])),
+        Candidate::new("dd", |_| time("dd".as_ref(), &only_write)),
     ]);
-    let (workload, runs) = (session.reads(1), session.verdict_runs());
-    let race = session.race_named("NBD to a file", what, &workload, &contenders, runs)?;
+    let (workload, runs) = (session.reads(1), session.target_runs());
+    let comparison = session.compare_named("NBD to a file", what, &workload, &candidates, runs)?;
     session.target(
         format!("Copy of {what}: time over nbdcopy"),
         Bound::AtMost(1.0),
-        race.ratio("nbdcopy", "elapsed-ms"),
+        comparison.ratio("nbdcopy", "elapsed-ms"),
     );
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The NVMe driver and SPDK's, on SPDK's vfio-user target with a null device.
+//! Compares the NVMe driver with SPDK's, on SPDK's vfio-user target with a null bdev.
 
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use crate::Result;
-use crate::contender::{Contender, Sample, bench_arguments, blkring};
-use crate::process::{Core, Server, finish, pinned, sibling};
+use crate::candidate::{Candidate, Sample, bench_arguments, blkring};
+use crate::process::{Core, Server, built_program, pinned, run_to_exit};
 use crate::session::{Bound, Session};
 use crate::workload::Workload;
 
@@ -48,7 +48,8 @@ impl Spdk {
         )
     }
 
-    /// SPDK pins itself, to the cores that follow `cores_option`.
+    /// A command that runs an SPDK program on `core`. SPDK sets its own affinity, so it is also
+    /// given the core list, through `cores_option`.
     fn command(&self, core: Core, program: &str, cores_option: &str) -> Command {
         let mut command = pinned(core, self.programs.join(program));
         command.args([cores_option, &format!("[{}]", core.list())]);
@@ -58,7 +59,8 @@ impl Spdk {
     fn perf(&self, workload: &Workload) -> Command {
         let mut command = self.command(Core::Client, PEER, "-c");
         let address = format!("trtype:VFIOUSER traddr:{} subnqn:{NQN}", self.directory.display());
-        // With -g its memory is one file, as vfio-user needs. It takes no more than it uses.
+        // `-g` puts its memory in a single file, as vfio-user requires. Without `-s`, it allocates
+        // only the huge pages that it uses.
         command.args(["-r", &address, "-g", "-w", workload.pattern()]);
         command.args(["-q", &workload.depth.to_string(), "-o", &workload.block_bytes.to_string()]);
         command.args(["-t", &workload.time.as_secs().max(1).to_string()]);
@@ -68,14 +70,14 @@ impl Spdk {
     }
 }
 
-fn read_perf(output: &str) -> Result<Sample> {
+fn parse_perf_output(output: &str) -> Result<Sample> {
     let after = |label: &str| -> Result<f64> {
         let line = output.lines().find(|line| line.trim_start().starts_with(label));
         let word = line.and_then(|line| line.split(':').nth(1)?.split_whitespace().next());
         Ok(word.ok_or_else(|| format!("no {label} in {output}"))?.trim_end_matches("us").parse()?)
     };
     let iops = after("Total")?;
-    // It spins throughout.
+    // spdk_nvme_perf busy-polls, so its CPU time equals the elapsed time.
     let mut sample = Sample::from([("iops", iops), ("cpu-ns", 1e9 / iops)]);
     for (name, label) in
         [("p50-ns", "50.00000%"), ("p99-ns", "99.00000%"), ("p99.9-ns", "99.90000%")]
@@ -104,7 +106,8 @@ fn time_to(marker: &str, mut command: Command) -> Result<Duration> {
     Ok(elapsed.ok_or_else(|| format!("{command:?} failed"))?)
 }
 
-/// The most resident memory that `command` is seen with. Linux counts huge pages apart.
+/// The peak resident memory of `command`, sampled every 50 ms. Huge pages are added, because
+/// `VmHWM` excludes them.
 fn peak_bytes(mut command: Command) -> Result<f64> {
     let mut child = command.stdout(Stdio::null()).spawn()?;
     let (status, mut kibibytes) = (format!("{}/status", child.id()), 0.0);
@@ -116,17 +119,18 @@ fn peak_bytes(mut command: Command) -> Result<f64> {
     Ok(kibibytes * 1024.0)
 }
 
-/// What a program costs to start and to hold. It prints `marker` at its first read.
+/// A candidate that measures a program's start-up time and resident memory. `marker` is text that
+/// the program prints at about the time of its first read.
 fn footprint<'a>(
     name: &'static str,
     marker: &'a str,
     command: impl Fn(&Workload) -> Command + 'a,
-) -> Contender<'a> {
-    Contender::new(name, move |workload| {
+) -> Candidate<'a> {
+    Candidate::new(name, move |workload| {
         let one_read = Workload { count: Some(1), ..*workload };
         Ok(Sample::from([
             ("elapsed-ms", time_to(marker, command(&one_read))?.as_secs_f64() * 1e3),
-            ("cpu-ms", finish(&mut command(&one_read))?.cpu.as_secs_f64() * 1e3),
+            ("cpu-ms", run_to_exit(&mut command(&one_read))?.cpu.as_secs_f64() * 1e3),
             ("resident-bytes", peak_bytes(command(workload))?),
         ]))
     })
@@ -138,40 +142,46 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let spdk = Spdk { programs, directory: session.path("spdk") };
     let is_present = root.is_some() && proc_field("meminfo", "HugePages_Free:") > 0.0;
     let _target = is_present.then(|| spdk.start_target()).transpose()?;
-    let absence = if root.is_some() { "SPDK needs huge pages" } else { "SPDK_DIR is not set" };
-    let present = |contender| Contender::only_if(contender, is_present, absence);
+    let absent_reason =
+        if root.is_some() { "SPDK needs huge pages" } else { "SPDK_DIR is not set" };
+    let present = |candidate| Candidate::only_if(candidate, is_present, absent_reason);
     let uri = format!("nvme-vfio-user:{}/cntrl", spdk.directory.display());
 
-    let perf =
-        Contender::new(PEER, |workload| read_perf(&finish(&mut spdk.perf(workload))?.output));
-    let contenders = [blkring(&uri, &["--poll"], Core::Client), perf].map(present);
+    let perf = Candidate::new(PEER, |workload| {
+        parse_perf_output(&run_to_exit(&mut spdk.perf(workload))?.output)
+    });
+    let candidates = [blkring(&uri, &["--poll"], Core::Client), perf].map(present);
     for depth in [1, 32] {
-        let race = session.race(PATH, &session.reads(depth), &contenders)?;
-        session.outpace(&race, PEER, 1.05);
-        let race =
-            session.race(PATH, &Workload { latency: true, ..session.reads(depth) }, &contenders)?;
-        let name = format!("{PATH}, {}: p99 over {PEER}", race.workload);
-        session.target(name, Bound::AtMost(1.0), race.ratio(PEER, "p99-ns"));
+        let comparison = session.compare(PATH, &session.reads(depth), &candidates)?;
+        session.add_iops_target(&comparison, PEER, 1.05);
+        let comparison = session.compare(
+            PATH,
+            &Workload { latency: true, ..session.reads(depth) },
+            &candidates,
+        )?;
+        let name = format!("{PATH}, {}: p99 over {PEER}", comparison.workload);
+        session.target(name, Bound::AtMost(1.0), comparison.ratio(PEER, "p99-ns"));
     }
 
-    let starters = [
+    let startup_candidates = [
         footprint("blkring", "iops", |workload| {
-            let mut command = pinned(Core::Client, sibling("blkring"));
+            let mut command = pinned(Core::Client, built_program("blkring"));
             command.args(bench_arguments(&uri, workload)).arg("--poll");
             command
         }),
         footprint(PEER, "Launching workers", |workload| spdk.perf(workload)),
     ];
-    let (workload, starters) = (session.reads(1), starters.map(present));
-    let race = session.race_named(PATH, "start-up", &workload, &starters, session.runs)?;
-    for (name, figure) in
+    let (workload, startup_candidates) = (session.reads(1), startup_candidates.map(present));
+    let comparison =
+        session.compare_named(PATH, "start-up", &workload, &startup_candidates, session.runs)?;
+    for (name, metric) in
         [("time to the first read", "elapsed-ms"), ("resident memory", "resident-bytes")]
     {
         session.target(
             format!("{PATH}: {name} over {PEER}"),
             Bound::AtMost(0.1),
-            race.ratio(PEER, figure),
+            comparison.ratio(PEER, metric),
         );
     }
-    session.matrix(PATH, &contenders)
+    session.matrix(PATH, &candidates)
 }

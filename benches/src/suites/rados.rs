@@ -1,12 +1,12 @@
-//! The queue of Ceph objects and `rados bench`, on one OSD in memory.
+//! Compares the queue for Ceph objects with `rados bench`, on one OSD with an in-memory store.
 
 use std::time::Duration;
 
 use blkring_tests::ceph::{Ceph, Daemons};
 
 use crate::Result;
-use crate::contender::{Contender, Sample, peer};
-use crate::process::{Core, Finished, finish, is_installed, on_core, pinned};
+use crate::candidate::{Candidate, Sample, peer};
+use crate::process::{Core, ProcessOutput, is_installed, on_core, pinned, run_to_exit};
 use crate::session::{Bound, Session};
 use crate::workload::Workload;
 
@@ -23,31 +23,32 @@ pub(super) fn cluster() -> Result<(Option<Ceph>, String)> {
 pub(super) fn run(session: &mut Session) -> Result<()> {
     let (ceph, conf) = cluster()?;
     if ceph.is_some() {
-        // It reads only objects that it has written itself.
+        // `rados bench` can only read objects that it has written itself.
         rados(&conf, "bench 60 write -b 4096 --max-objects 1000 --no-cleanup")?;
     }
 
     let arguments = ["rados", &conf];
-    let contenders = [peer("blkring", &arguments), Contender::new(PEER, |it| bench(&conf, it))]
-        .map(|contender| contender.needs("ceph-osd"));
-    // It runs for whole seconds.
+    let candidates = [peer("blkring", &arguments), Candidate::new(PEER, |it| bench(&conf, it))]
+        .map(|candidate| candidate.needs("ceph-osd"));
+    // `rados bench` takes its duration in whole seconds.
     let time = Duration::from_secs_f64(session.time.as_secs_f64().ceil().max(1.0));
     for (write, depth) in [(false, 1), (false, 32), (true, 1), (true, 32)] {
         let workload = Workload { write, time, ..session.reads(depth) };
-        let race = session.race("RADOS", &workload, &contenders)?;
-        session.outpace(&race, PEER, 0.95);
-        let name = format!("RADOS, {}: CPU time over {PEER}", race.workload);
-        session.target(name, Bound::AtMost(1.0), race.ratio(PEER, "cpu-ns"));
+        let comparison = session.compare("RADOS", &workload, &candidates)?;
+        session.add_iops_target(&comparison, PEER, 0.95);
+        let name = format!("RADOS, {}: CPU time over {PEER}", comparison.workload);
+        session.target(name, Bound::AtMost(1.0), comparison.ratio(PEER, "cpu-ns"));
     }
     Ok(())
 }
 
-fn rados(conf: &str, words: &str) -> Result<Finished> {
+fn rados(conf: &str, words: &str) -> Result<ProcessOutput> {
     let mut command = pinned(Core::Client, "rados");
-    finish(command.args(["--conf", conf, "--pool=test"]).args(words.split(' ')))
+    run_to_exit(command.args(["--conf", conf, "--pool=test"]).args(words.split(' ')))
 }
 
-/// Runs `rados bench` without the work that we do not do: hints, verifying and cleaning up.
+/// Runs `rados bench` without allocation hints, verification and clean-up, none of which blkring's
+/// loop does.
 fn bench(conf: &str, workload: &Workload) -> Result<Sample> {
     let mode = if workload.write {
         format!("write -b {} --namespace=written --no-cleanup", workload.block_bytes)
@@ -56,15 +57,15 @@ fn bench(conf: &str, workload: &Workload) -> Result<Sample> {
     };
     let (seconds, depth) = (workload.time.as_secs(), workload.depth);
     let run = rados(conf, &format!("bench {seconds} {mode} -t {depth} --no-hints --no-verify"))?;
-    let figure = |label: &str| -> Result<f64> {
+    let metric = |label: &str| -> Result<f64> {
         let value = run.output.lines().find_map(|line| line.strip_prefix(label));
         Ok(value.ok_or_else(|| format!("no {label:?} in {}", run.output))?.trim().parse()?)
     };
-    let count = figure(if workload.write { "Total writes made:" } else { "Total reads made:" })?;
-    // Our figure leaves out starting and connecting too.
+    let count = metric(if workload.write { "Total writes made:" } else { "Total reads made:" })?;
+    // Subtract the CPU time of starting and connecting, which blkring's measurement also excludes.
     let cpu = run.cpu.saturating_sub(rados(conf, "stat benchmark_last_metadata")?.cpu);
     Ok(Sample::from([
-        ("iops", count / figure("Total time run:")?),
+        ("iops", count / metric("Total time run:")?),
         ("cpu-ns", cpu.as_nanos() as f64 / count),
     ]))
 }

@@ -1,7 +1,8 @@
-//! Two queues on two cores against one, and against two processes, which share only the machine.
+//! Measures multi-queue scaling: two queues on two cores against one queue. Two independent
+//! processes show how far the machine itself scales.
 
 use crate::Result;
-use crate::contender::{Contender, Sample, blkring};
+use crate::candidate::{Candidate, Sample, blkring};
 use crate::process::Core;
 use crate::session::Session;
 use crate::workload::Workload;
@@ -21,13 +22,13 @@ fn two_processes(uri: &str, workload: &Workload) -> Result<Sample> {
 
 pub(super) fn run(session: &mut Session) -> Result<()> {
     for (name, uri) in [("null device", "null:"), ("RAM disk", "mem:?size=8M")] {
-        let contenders = [
+        let candidates = [
             blkring(uri, &["--queues=2"], Core::Both).named("two queues"),
             blkring(uri, &[], Core::Client).named("one queue"),
-            Contender::new("two processes", |workload| two_processes(uri, workload)),
+            Candidate::new("two processes", |workload| two_processes(uri, workload)),
         ];
-        let race = session.race(name, &session.reads(32), &contenders)?;
-        session.outpace(&race, "one queue", 1.9);
+        let comparison = session.compare(name, &session.reads(32), &candidates)?;
+        session.add_iops_target(&comparison, "one queue", 1.9);
     }
     Ok(())
 }

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::nbd::nbdkit;
-use super::vhost_user::{start_daemon, start_ours};
+use super::vhost_user::{start_blkring_server, start_daemon};
 use crate::Result;
-use crate::contender::{Contender, blkring, peer};
+use crate::candidate::{Candidate, blkring, peer};
 use crate::process::{Core, Server, is_installed, pinned};
 use crate::session::{Bound, Session};
 
@@ -14,7 +14,7 @@ const IDLE_TIME: Duration = Duration::from_secs(2);
 
 pub(super) fn run(session: &mut Session) -> Result<()> {
     let (socket, directory) = (session.path("served.sock"), session.path("served"));
-    let server = start_ours(&socket, &directory)?;
+    let server = start_blkring_server(&socket, &directory)?;
     nbd(session, &format!("nbd+unix:///?socket={}", socket.display()))?;
     vhost_user(session, &directory.join("disk.sock").to_string_lossy())?;
 
@@ -29,25 +29,25 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
 }
 
 fn nbd(session: &mut Session, ours: &str) -> Result<()> {
-    let (_nbdkit, kit) = nbdkit(session, &["null", "1G"])?;
+    let (_nbdkit, nbdkit_uri) = nbdkit(session, &["null", "1G"])?;
     let socket = session.path("qemu-nbd.sock");
     let mut command = pinned(Core::Server, "qemu-nbd");
     command.args(["--persistent", "--image-opts", "driver=null-co,size=1073741824", "--socket"]);
     command.arg(&socket);
     let _qemu =
         is_installed("qemu-nbd").then(|| Server::start(&mut command, &socket)).transpose()?;
-    let qemu = format!("nbd+unix:///?socket={}", socket.display());
-    let contenders = [
+    let qemu_uri = format!("nbd+unix:///?socket={}", socket.display());
+    let candidates = [
         blkring(ours, &[], Core::Client),
-        blkring(&kit, &[], Core::Client).named("nbdkit").needs("nbdkit"),
-        blkring(&qemu, &[], Core::Client).named("qemu-nbd").needs("qemu-nbd"),
+        blkring(&nbdkit_uri, &[], Core::Client).named("nbdkit").needs("nbdkit"),
+        blkring(&qemu_uri, &[], Core::Client).named("qemu-nbd").needs("qemu-nbd"),
     ];
     let path = "NBD server";
-    session.race(path, &session.reads(1), &contenders)?;
-    let race = session.race(path, &session.reads(32), &contenders)?;
-    session.outpace(&race, "nbdkit", 1.5);
-    session.outpace(&race, "qemu-nbd", 1.5);
-    session.matrix(path, &contenders)
+    session.compare(path, &session.reads(1), &candidates)?;
+    let comparison = session.compare(path, &session.reads(32), &candidates)?;
+    session.add_iops_target(&comparison, "nbdkit", 1.5);
+    session.add_iops_target(&comparison, "qemu-nbd", 1.5);
+    session.matrix(path, &candidates)
 }
 
 fn vhost_user(session: &mut Session, ours: &str) -> Result<()> {
@@ -57,21 +57,21 @@ fn vhost_user(session: &mut Session, ours: &str) -> Result<()> {
     let sockets = [ours, &socket.to_string_lossy()];
     let uris = sockets.map(|socket| format!("vhost-user:{socket}"));
     let arguments = sockets.map(|socket| ["blkio-vhost-user", socket]);
-    let own = uris.each_ref().map(|uri| blkring(uri, &["--poll"], Core::Client));
-    race_daemon(session, "vhost-user server", own)?;
-    let outside = arguments.each_ref().map(|arguments| peer("blkring", arguments));
-    race_daemon(session, "vhost-user server, from libblkio", outside)
+    let from_blkring = uris.each_ref().map(|uri| blkring(uri, &["--poll"], Core::Client));
+    compare_with_daemon(session, "vhost-user server", from_blkring)?;
+    let from_libblkio = arguments.each_ref().map(|arguments| peer("blkring", arguments));
+    compare_with_daemon(session, "vhost-user server, from libblkio", from_libblkio)
 }
 
-fn race_daemon(
+fn compare_with_daemon(
     session: &mut Session,
     path: &str,
-    [ours, theirs]: [Contender<'_>; 2],
+    [ours, theirs]: [Candidate<'_>; 2],
 ) -> Result<()> {
-    let contenders = [ours, theirs.named(DAEMON).needs(DAEMON)];
+    let candidates = [ours, theirs.named(DAEMON).needs(DAEMON)];
     for depth in [1, 32] {
-        let race = session.race(path, &session.reads(depth), &contenders)?;
-        session.outpace(&race, DAEMON, 1.0);
+        let comparison = session.compare(path, &session.reads(depth), &candidates)?;
+        session.add_iops_target(&comparison, DAEMON, 1.0);
     }
     Ok(())
 }

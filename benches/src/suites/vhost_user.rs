@@ -1,15 +1,16 @@
-//! virtio-blk over vhost-user, on the null devices of qemu-storage-daemon and of our server.
+//! Compares the vhost-user client with libblkio's, on null devices that qemu-storage-daemon and
+//! `blkring serve` export.
 
 use std::path::Path;
 
 use crate::Result;
-use crate::contender::{Contender, blkring, peer};
-use crate::process::{Core, Server, is_installed, pinned, sibling};
+use crate::candidate::{Candidate, blkring, peer};
+use crate::process::{Core, Server, built_program, is_installed, pinned};
 use crate::session::Session;
 
 const DAEMON: &str = "qemu-storage-daemon";
 
-/// Exports the block device that `blockdev` describes.
+/// Starts qemu-storage-daemon with a vhost-user export of the device that `blockdev` describes.
 pub(super) fn start_daemon(blockdev: &str, socket: &Path) -> Result<Server> {
     let export = format!(
         "vhost-user-blk,id=e,node-name=n,addr.type=unix,addr.path={},writable=on",
@@ -22,9 +23,10 @@ pub(super) fn start_daemon(blockdev: &str, socket: &Path) -> Result<Server> {
     )
 }
 
-/// Exports a null device over NBD at `socket`, and over vhost-user as `directory`/disk.sock.
-pub(super) fn start_ours(socket: &Path, directory: &Path) -> Result<Server> {
-    let mut command = pinned(Core::Server, sibling("blkring"));
+/// Starts `blkring serve` with a null device, exported over NBD at `socket` and over vhost-user at
+/// `directory`/disk.sock.
+pub(super) fn start_blkring_server(socket: &Path, directory: &Path) -> Result<Server> {
+    let mut command = pinned(Core::Server, built_program("blkring"));
     command.args(["serve", "null:?size=1G", "--socket"]).arg(socket);
     Server::start(command.arg("--vhost-user").arg(directory), socket)
 }
@@ -33,30 +35,31 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let socket = session.path("vhost.sock");
     let start = || start_daemon("null-co,size=1073741824", &socket);
     let daemon = is_installed(DAEMON).then(start).transpose()?;
-    with_clients(&socket, |contenders| {
-        let contenders = contenders.map(|each| each.needs(DAEMON));
-        race(session, "vhost-user", &contenders)?;
-        session.matrix("vhost-user", &contenders)
+    with_clients(&socket, |candidates| {
+        let candidates = candidates.map(|each| each.needs(DAEMON));
+        compare(session, "vhost-user", &candidates)?;
+        session.matrix("vhost-user", &candidates)
     })?;
     drop(daemon);
 
-    // The daemon is slower than either client. This server is fast enough to tell them apart.
-    let _server = start_ours(&socket, &session.path("vhost"))?;
-    with_clients(&session.path("vhost/disk.sock"), |contenders| {
-        race(session, "vhost-user to blkring serve", &contenders)
+    // qemu-storage-daemon is the bottleneck for both clients. `blkring serve` is fast enough to
+    // show a difference between them.
+    let _server = start_blkring_server(&socket, &session.path("vhost"))?;
+    with_clients(&session.path("vhost/disk.sock"), |candidates| {
+        compare(session, "vhost-user to blkring serve", &candidates)
     })
 }
 
-fn with_clients(socket: &Path, work: impl FnOnce([Contender<'_>; 2]) -> Result<()>) -> Result<()> {
+fn with_clients(socket: &Path, work: impl FnOnce([Candidate<'_>; 2]) -> Result<()>) -> Result<()> {
     let (uri, path) = (format!("vhost-user:{}", socket.display()), socket.to_string_lossy());
     let arguments = ["blkio-vhost-user", &path];
     work([blkring(&uri, &["--poll"], Core::Client), peer("libblkio", &arguments)])
 }
 
-fn race(session: &mut Session, path: &str, contenders: &[Contender<'_>]) -> Result<()> {
+fn compare(session: &mut Session, path: &str, candidates: &[Candidate<'_>]) -> Result<()> {
     for depth in [1, 32] {
-        let race = session.race(path, &session.reads(depth), contenders)?;
-        session.outpace(&race, "libblkio", 1.05);
+        let comparison = session.compare(path, &session.reads(depth), candidates)?;
+        session.add_iops_target(&comparison, "libblkio", 1.05);
     }
     Ok(())
 }

@@ -1,23 +1,23 @@
-//! Volumes against the file beneath them, and against qcow2.
+//! Compares volumes with a plain file and with qcow2.
 
 use std::process::Command;
 
 use blkring::volume::DEFAULT_CLUSTER_BYTES;
 
 use crate::Result;
-use crate::contender::{Contender, Sample, blkring, number};
-use crate::process::{Core, finish, pinned, sibling};
+use crate::candidate::{Candidate, Sample, blkring, number};
+use crate::process::{Core, built_program, pinned, run_to_exit};
 use crate::session::{Bound, Session};
 use crate::workload::Workload;
 
 const VOLUME_MEBIBYTES: usize = 256;
 
 fn cli(arguments: &[&str]) -> Result<()> {
-    finish(Command::new(sibling("blkring")).args(arguments)).map(drop)
+    run_to_exit(Command::new(built_program("blkring")).args(arguments)).map(drop)
 }
 
 fn qemu_img(arguments: &[&str]) -> Result<String> {
-    Ok(finish(pinned(Core::Client, "qemu-img").args(arguments))?.output)
+    Ok(run_to_exit(pinned(Core::Client, "qemu-img").args(arguments))?.output)
 }
 
 /// Makes a pool whose volume "v" holds `image`, and returns that volume's URI.
@@ -34,26 +34,29 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let image = session.dense_file("image", VOLUME_MEBIBYTES)?;
     let pool = session.path("pool").display().to_string();
     let uri = filled_volume(&pool, &image)?;
-    // The page cache's speed depends on how a file was written, so the plain file is a pool's too.
-    let twin = session.path("twin").display().to_string();
-    filled_volume(&twin, &image)?;
+    // Page cache performance depends on how a file was written, so the plain file for the
+    // comparison is a second pool file that was filled in the same way.
+    let plain_file = session.path("twin").display().to_string();
+    filled_volume(&plain_file, &image)?;
     let size = [&*format!("--size={VOLUME_MEBIBYTES}M")];
     for (path, keys) in [("volume on a cached file", ""), ("volume with O_DIRECT", "?direct=on")] {
-        let (uri, twin) = (format!("{uri}{keys}"), format!("{twin}{keys}"));
-        let contenders = [
+        let (uri, plain_file) = (format!("{uri}{keys}"), format!("{plain_file}{keys}"));
+        let candidates = [
             blkring(&uri, &[], Core::Client).named("volume"),
-            blkring(&twin, &size, Core::Client).named("plain file"),
+            blkring(&plain_file, &size, Core::Client).named("plain file"),
         ];
         for write in [false, true] {
-            let race = session.race(path, &Workload { write, ..session.reads(32) }, &contenders)?;
-            session.outpace(&race, "plain file", 0.9);
+            let comparison =
+                session.compare(path, &Workload { write, ..session.reads(32) }, &candidates)?;
+            session.add_iops_target(&comparison, "plain file", 0.9);
         }
     }
     first_writes(session, &pool, &image)?;
     scale(session)
 }
 
-/// Writes 4 KiB into each cluster of a new snapshot, 32 at a time, then flushes.
+/// Measures copy-on-write: takes a snapshot, writes 4 KiB to each cluster at queue depth 32, and
+/// flushes.
 fn first_writes(session: &mut Session, pool: &str, image: &str) -> Result<()> {
     let clusters = (VOLUME_MEBIBYTES as u64) << 20 >> DEFAULT_CLUSTER_BYTES.ilog2();
     let rate = |seconds: f64| Ok(Sample::from([("iops", clusters as f64 / seconds)]));
@@ -85,16 +88,16 @@ fn first_writes(session: &mut Session, pool: &str, image: &str) -> Result<()> {
             output.split("Run completed in ").nth(1).and_then(|rest| rest.split(' ').next());
         rate(seconds.ok_or("qemu-img bench gave no time")?.parse()?)
     };
-    let contenders =
-        [Contender::new("volume", ours), Contender::new("qcow2", theirs).needs("qemu-img")];
-    let race = session.race_named(
+    let candidates =
+        [Candidate::new("volume", ours), Candidate::new("qcow2", theirs).needs("qemu-img")];
+    let comparison = session.compare_named(
         "volume",
         "first 4 KiB writes after a snapshot",
         &session.reads(32),
-        &contenders,
+        &candidates,
         session.runs,
     )?;
-    session.outpace(&race, "qcow2", 3.0);
+    session.add_iops_target(&comparison, "qcow2", 3.0);
     Ok(())
 }
 
@@ -118,9 +121,9 @@ fn write_each_cluster(device: &blkring::Device, clusters: u64) -> Result<f64> {
     }
 }
 
-/// The figures of `volume_scale`, which need no peer.
+/// Records the metrics of the `volume_scale` program, which has no peer.
 fn scale(session: &mut Session) -> Result<()> {
-    const FIGURES: [(&str, &str); 11] = [
+    const METRICS: [(&str, &str); 11] = [
         ("snapshot-ms", "/snapshots/create-ms/p50"),
         ("iops-through-1", "/snapshots/read-iops-through-1"),
         ("iops-through-1000", "/snapshots/read-iops-through-1000"),
@@ -135,25 +138,25 @@ fn scale(session: &mut Session) -> Result<()> {
     ];
     let run = |_: &Workload| {
         let json = serde_json::from_str(
-            &finish(&mut pinned(Core::Client, sibling("volume_scale")))?.output,
+            &run_to_exit(&mut pinned(Core::Client, built_program("volume_scale")))?.output,
         )?;
-        FIGURES.into_iter().map(|(name, pointer)| Ok((name, number(&json, pointer)?))).collect()
+        METRICS.into_iter().map(|(name, pointer)| Ok((name, number(&json, pointer)?))).collect()
     };
-    let race = session.race_named(
+    let comparison = session.compare_named(
         "volume",
         "scale",
         &session.reads(32),
-        &[Contender::new("volume", run)],
+        &[Candidate::new("volume", run)],
         1,
     )?;
-    let figure = |name| race.median("volume", name);
+    let metric = |name| comparison.median("volume", name);
     session.target(
         "Snapshot of 100 GiB mapped, without the device's flushes: ms",
         Bound::AtMost(10.0),
-        figure("snapshot-ms"),
+        metric("snapshot-ms"),
     );
-    let ratio = figure("iops-through-1000")
-        .zip(figure("iops-through-1"))
+    let ratio = metric("iops-through-1000")
+        .zip(metric("iops-through-1"))
         .map(|(deep, shallow)| deep / shallow);
     session.target(
         "Reading through 1,000 snapshots: rate over one snapshot",
@@ -163,7 +166,7 @@ fn scale(session: &mut Session) -> Result<()> {
     session.target(
         "Memory of a pool: MiB per TiB mapped",
         Bound::AtMost(256.0),
-        figure("mib-per-tib"),
+        metric("mib-per-tib"),
     );
     Ok(())
 }

@@ -1,4 +1,7 @@
-//! The floor: io_uring with every option that helps and no safety, portability or checks.
+//! The baseline: a minimal io_uring loop with every option that helps throughput, and with no
+//! abstraction, fallbacks or request validation.
+
+#![allow(unsafe_code, reason = "submits raw buffer pointers to io_uring")]
 
 use std::fs::OpenOptions;
 use std::os::fd::AsRawFd;
@@ -22,7 +25,7 @@ pub(crate) fn run(path: &str, direct: bool, workload: &Workload) -> Result<serde
         IoUring::builder().setup_single_issuer().setup_defer_taskrun().build(depth as u32)?;
     ring.submitter().register_files(&[file.as_raw_fd()])?;
     let whole = libc::iovec { iov_base: memory.cast(), iov_len: pages.span().len };
-    // SAFETY: the pages outlive the ring.
+    // SAFETY: `pages` is declared before `ring`, so the buffer stays valid until the ring is gone.
     let is_fixed = unsafe { ring.submitter().register_buffers(&[whole]) }.is_ok();
     let entry = |slot: usize, offset| {
         let (buffer, len) = (memory.wrapping_add(slot * block_bytes), block_bytes as u32);
@@ -43,7 +46,8 @@ pub(crate) fn run(path: &str, direct: bool, workload: &Workload) -> Result<serde
     let (submitter, mut requests, mut completions) = ring.split();
     let mut in_flight = 0;
     for (slot, offset) in (0..depth).map_while(|slot| Some((slot, meter.next_offset()?))) {
-        // SAFETY: the buffer outlives the ring, and only the kernel touches it.
+        // SAFETY: the buffer is part of `pages`, which outlives the ring, and only the kernel
+        // accesses it.
         unsafe { requests.push(&entry(slot, offset))? };
         in_flight += 1;
     }
@@ -52,15 +56,18 @@ pub(crate) fn run(path: &str, direct: bool, workload: &Workload) -> Result<serde
         submitter.submit_and_wait(1)?;
         requests.sync();
         completions.sync();
-        meter.batch();
+        meter.start_batch();
         for completion in &mut completions {
             if completion.result() != block_bytes as i32 {
-                return Err(format!("a request gave {}", completion.result()).into());
+                return Err(
+                    format!("a request completed with result {}", completion.result()).into()
+                );
             }
             let slot = completion.user_data() as usize;
             meter.completed(slot);
             match meter.next_offset() {
-                // SAFETY: as above.
+                // SAFETY: the buffer outlives the ring, and its previous request has just
+                // completed.
                 Some(offset) => unsafe { requests.push(&entry(slot, offset))? },
                 None => in_flight -= 1,
             }

@@ -1,5 +1,7 @@
 //! libblkio, through the `blkio` crate that it is built from.
 
+#![allow(unsafe_code, reason = "reads the completions that `do_io` writes to uninitialised memory")]
+
 use std::mem::MaybeUninit;
 
 use blkio::{Blkio, Blkioq, ReqFlags};
@@ -49,12 +51,12 @@ pub(crate) fn run(
     }
     while in_flight != 0 {
         let count = queue.do_io(&mut completions, 1, None, None)?;
-        meter.batch();
+        meter.start_batch();
         for completion in &completions[..count] {
-            // SAFETY: `do_io` has written the first `count`.
+            // SAFETY: `do_io` has initialised the first `count` completions.
             let completion = unsafe { completion.assume_init_ref() };
             if completion.ret != 0 {
-                return Err(format!("a request gave {}", completion.ret).into());
+                return Err(format!("a request failed with result {}", completion.ret).into());
             }
             meter.completed(completion.user_data);
             match meter.next_offset() {

@@ -1,5 +1,7 @@
 //! The system's libnbd, loaded at run time so that the benchmarks build without it.
 
+#![allow(unsafe_code, reason = "loads libnbd with dlopen and calls its C functions")]
+
 use std::cell::RefCell;
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 
@@ -10,6 +12,7 @@ use crate::meter::Meter;
 
 type Handle = *mut c_void;
 
+/// libnbd's `nbd_completion_callback`, with the slot number as its user data.
 #[repr(C)]
 struct Callback {
     call: unsafe extern "C" fn(slot: usize, error: *mut c_int) -> c_int,
@@ -24,16 +27,19 @@ thread_local! {
 }
 
 unsafe extern "C" fn on_completion(slot: usize, error: *mut c_int) -> c_int {
-    // SAFETY: libnbd passes a valid pointer.
+    // SAFETY: libnbd passes a pointer to the command's errno that is valid during the callback.
     FINISHED.with_borrow_mut(|finished| finished.push((slot, unsafe { *error })));
-    // Retires the command.
+    // Returning 1 tells libnbd to retire the command.
     1
 }
 
+/// Looks up the function `name` in libnbd.
+///
 /// # Safety
-/// `F` is the type of the function `name`.
+/// `F` must be the function pointer type that libnbd.h declares for `name`.
 unsafe fn function<F: Copy>(name: &CStr) -> Result<F> {
-    // SAFETY: the names end in NUL, and a function pointer is the size of an address.
+    // SAFETY: both names are NUL-terminated. The address is not null, and the caller guarantees
+    // that `F` is the matching function pointer type, which has the size of an address.
     unsafe {
         let library = libc::dlopen(c"libnbd.so.0".as_ptr(), libc::RTLD_NOW);
         let address = libc::dlsym(library, name.as_ptr());
@@ -49,10 +55,11 @@ pub(crate) fn run(uri: &str, workload: &Workload) -> Result<serde_json::Value> {
     let Workload { depth, block_bytes, write, .. } = *workload;
     let mut memory = vec![0u8; depth * block_bytes];
     let (memory, uri) = (memory.as_mut_ptr(), CString::new(uri)?);
-    // SAFETY: the types are those of libnbd.h, and each buffer serves one command at a time.
+    // SAFETY: the function types match libnbd.h. Each slot's buffer lies within `memory`, and is
+    // used by one command at a time.
     unsafe {
         let handle = function::<unsafe extern "C" fn() -> Handle>(c"nbd_create")?();
-        // Otherwise it clears each buffer before reading.
+        // By default libnbd zeroes each buffer before a read, which blkring does not do.
         function::<unsafe extern "C" fn(Handle, bool) -> c_int>(c"nbd_set_pread_initialize")?(
             handle, false,
         );
@@ -94,10 +101,10 @@ pub(crate) fn run(uri: &str, workload: &Workload) -> Result<serde_json::Value> {
             if FINISHED.with_borrow(Vec::is_empty) && poll(handle, -1) < 0 {
                 return Err("libnbd lost the connection".into());
             }
-            meter.batch();
+            meter.start_batch();
             while let Some((slot, error)) = FINISHED.with_borrow_mut(Vec::pop) {
                 if error != 0 {
-                    return Err(format!("a request gave errno {error}").into());
+                    return Err(format!("a request failed with errno {error}").into());
                 }
                 meter.completed(slot);
                 idle.push(slot);

@@ -1,4 +1,5 @@
-//! The peers that are libraries, each in the same loop. Prints what `blkring bench --json` does.
+//! Runs one workload through a library that has no benchmark program of its own. Every library gets
+//! the same loop, and the output has the JSON format of `blkring bench --json`.
 
 mod bare;
 mod libblkio;
@@ -16,11 +17,11 @@ enum Library {
     Bare,
     /// The blkio crate's io_uring driver.
     BlkioFile,
-    /// Its vhost-user driver, with a poll queue.
+    /// The blkio crate's vhost-user driver, with a poll queue.
     BlkioVhostUser,
     /// The system's libnbd.
     Libnbd,
-    /// blkring's own queue of Ceph objects, which `blkring bench` does not reach.
+    /// blkring's queue for Ceph objects, which `blkring bench` cannot drive.
     Rados,
 }
 

@@ -1,4 +1,5 @@
-//! What every peer's loop shares: where to read next, when to stop, and what it took.
+//! The part of the benchmark loop that all libraries share: it generates offsets, decides when to
+//! stop, and records throughput, latency and CPU time.
 
 use std::time::{Duration, Instant};
 
@@ -8,19 +9,20 @@ use hdrhistogram::Histogram;
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 
-/// How many requests pass between two looks at the clock when they are not timed.
-const REQUESTS_PER_LOOK: u64 = 256;
+/// How many requests are issued between two checks of the run's time limit.
+const REQUESTS_PER_CLOCK_CHECK: u64 = 256;
 
 pub(crate) struct Meter {
     workload: Workload,
     blocks: u64,
     random: u64,
     issued: u64,
-    next_look: u64,
+    next_clock_check: u64,
     start: Instant,
     start_cpu: Duration,
-    /// The time of the latest batch, and when each slot's request was issued.
+    /// When the latest batch of completions arrived.
     now: Instant,
+    /// When each slot's current request was issued.
     issued_at: Vec<Instant>,
     latency_ns: Histogram<u64>,
 }
@@ -39,7 +41,7 @@ impl Meter {
             blocks,
             random: 1,
             issued: 0,
-            next_look: 0,
+            next_clock_check: 0,
             start,
             start_cpu,
             now: start,
@@ -51,7 +53,7 @@ impl Meter {
     /// The offset of the next request, or `None` when the run is over.
     #[inline]
     pub(crate) fn next_offset(&mut self) -> Option<u64> {
-        if self.issued == self.next_look && self.is_over() {
+        if self.issued == self.next_clock_check && self.is_over() {
             return None;
         }
         self.issued += 1;
@@ -62,23 +64,25 @@ impl Meter {
 
     #[cold]
     fn is_over(&mut self) -> bool {
-        self.next_look = match self.workload.count {
+        self.next_clock_check = match self.workload.count {
             Some(count) => count,
-            None if self.start.elapsed() < self.workload.time => self.issued + REQUESTS_PER_LOOK,
+            None if self.start.elapsed() < self.workload.time => {
+                self.issued + REQUESTS_PER_CLOCK_CHECK
+            }
             None => self.issued,
         };
-        self.next_look == self.issued
+        self.next_clock_check == self.issued
     }
 
-    /// A batch of completions has arrived.
+    /// Records the arrival time of a batch of completions.
     #[inline]
-    pub(crate) fn batch(&mut self) {
+    pub(crate) fn start_batch(&mut self) {
         if self.workload.latency {
             self.now = Instant::now();
         }
     }
 
-    /// The request in `slot` has completed, and any next one there is issued now.
+    /// Records the latency of the request in `slot`. The slot's next request counts as issued now.
     #[inline]
     pub(crate) fn completed(&mut self, slot: usize) {
         if self.workload.latency {

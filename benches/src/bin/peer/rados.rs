@@ -1,4 +1,4 @@
-//! Our own queue of Ceph objects, doing what `rados bench` does.
+//! blkring's queue for Ceph objects, running the workload of `rados bench`.
 
 use std::ffi::OsString;
 use std::time::Duration;
@@ -9,7 +9,7 @@ use blkring_benches::workload::Workload;
 
 use crate::meter::Meter;
 
-/// Reads objects of the pool `test` at random, or writes new ones beside them.
+/// Reads random objects of the pool `test`, or writes new ones in its namespace `written`.
 pub(crate) fn run(conf: &str, workload: &Workload) -> Result<serde_json::Value> {
     let Workload { depth, block_bytes, write, .. } = *workload;
     let mut pool = Cluster::connect(conf, "admin")?.pool("test")?;
@@ -30,7 +30,7 @@ pub(crate) fn run(conf: &str, workload: &Workload) -> Result<serde_json::Value> 
         {
             queue.submit(if write {
                 written += 1;
-                // As long as the names of `rados bench`.
+                // The name has about the length of those that `rados bench` uses.
                 Request::write(
                     format!("benchmark_data_blkring_{client}_object{written}"),
                     0,

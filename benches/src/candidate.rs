@@ -1,4 +1,4 @@
-//! The programs that race, and how each is started and understood.
+//! The programs that are compared: how to run each one, and how to parse its output.
 
 use std::collections::BTreeMap;
 use std::process::Command;
@@ -6,41 +6,41 @@ use std::process::Command;
 use serde_json::Value;
 
 use crate::Result;
-use crate::process::{Core, finish, is_installed, pinned, sibling};
+use crate::process::{Core, built_program, is_installed, pinned, run_to_exit};
 use crate::workload::Workload;
 
-/// What one run measured, by name.
+/// The metrics of one run, by name.
 pub type Sample = BTreeMap<&'static str, f64>;
 
 type Run<'a> = Box<dyn Fn(&Workload) -> Result<Sample> + 'a>;
 
-/// One side of a race.
-pub struct Contender<'a> {
+/// One of the programs or configurations in a comparison.
+pub struct Candidate<'a> {
     /// Its name in the results.
     pub name: &'static str,
     /// How to run it once, or why it is absent.
     pub run: std::result::Result<Run<'a>, String>,
 }
 
-impl<'a> Contender<'a> {
-    /// A contender that `run` measures.
+impl<'a> Candidate<'a> {
+    /// A candidate that is measured by calling `run`.
     pub fn new(name: &'static str, run: impl Fn(&Workload) -> Result<Sample> + 'a) -> Self {
         Self { name, run: Ok(Box::new(run)) }
     }
 
-    /// Makes the contender absent unless `program` is installed.
+    /// Marks the candidate as absent unless `program` is installed.
     #[must_use]
     pub fn needs(self, program: &str) -> Self {
         self.only_if(is_installed(program), &format!("{program} is not installed"))
     }
 
-    /// Makes the contender absent for `reason`, unless it `is_present`.
+    /// Marks the candidate as absent for `reason`, unless `is_present` is true.
     #[must_use]
     pub fn only_if(self, is_present: bool, reason: &str) -> Self {
         if is_present { self } else { Self { run: Err(reason.to_owned()), ..self } }
     }
 
-    /// The same contender under another name.
+    /// The same candidate under another name.
     #[must_use]
     pub fn named(self, name: &'static str) -> Self {
         Self { name, ..self }
@@ -62,24 +62,26 @@ pub fn bench_arguments(uri: &str, workload: &Workload) -> Vec<String> {
 }
 
 /// `blkring bench` on `uri`, with further `options`.
-pub fn blkring<'a>(uri: &'a str, options: &'a [&str], core: Core) -> Contender<'a> {
-    Contender::new("blkring", move |workload| {
+pub fn blkring<'a>(uri: &'a str, options: &'a [&str], core: Core) -> Candidate<'a> {
+    Candidate::new("blkring", move |workload| {
         read_summary(
-            pinned(core, sibling("blkring")).args(bench_arguments(uri, workload)).args(options),
+            pinned(core, built_program("blkring"))
+                .args(bench_arguments(uri, workload))
+                .args(options),
         )
     })
 }
 
-/// One of the loops of the `peer` program.
-pub fn peer<'a>(name: &'static str, arguments: &'a [&str]) -> Contender<'a> {
-    Contender::new(name, move |workload| {
+/// The `peer` program, with `arguments` that select the library and its device.
+pub fn peer<'a>(name: &'static str, arguments: &'a [&str]) -> Candidate<'a> {
+    Candidate::new(name, move |workload| {
         read_summary(
-            pinned(Core::Client, sibling("peer")).args(arguments).args(workload.arguments()),
+            pinned(Core::Client, built_program("peer")).args(arguments).args(workload.arguments()),
         )
     })
 }
 
-/// The number at `pointer`.
+/// The number in `json` at the JSON pointer `pointer`.
 pub fn number(json: &Value, pointer: &str) -> Result<f64> {
     json.pointer(pointer)
         .and_then(Value::as_f64)
@@ -88,7 +90,7 @@ pub fn number(json: &Value, pointer: &str) -> Result<f64> {
 
 /// Runs a program that prints the JSON of `blkring bench`.
 fn read_summary(command: &mut Command) -> Result<Sample> {
-    let json: Value = serde_json::from_str(&finish(command)?.output)?;
+    let json: Value = serde_json::from_str(&run_to_exit(command)?.output)?;
     let cpu_ns = number(&json, "/cpu-seconds")? * 1e9 / number(&json, "/ios")?;
     let mut sample = Sample::from([("iops", number(&json, "/iops")?), ("cpu-ns", cpu_ns)]);
     for (name, key) in [("p50-ns", "p50"), ("p99-ns", "p99"), ("p99.9-ns", "p99.9")] {
@@ -98,7 +100,7 @@ fn read_summary(command: &mut Command) -> Result<Sample> {
 }
 
 /// fio with `options` for the engine and the target, batching as much as it can.
-pub fn fio<'a>(options: &'a [&str]) -> Contender<'a> {
+pub fn fio<'a>(options: &'a [&str]) -> Candidate<'a> {
     fio_with_environment(options, &[])
 }
 
@@ -106,12 +108,12 @@ pub fn fio<'a>(options: &'a [&str]) -> Contender<'a> {
 pub fn fio_with_environment<'a>(
     options: &'a [&str],
     variables: &'a [(&str, &str)],
-) -> Contender<'a> {
+) -> Candidate<'a> {
     let run = move |workload: &Workload| {
         let mut command = pinned(Core::Client, "fio");
         command.envs(variables.iter().copied());
         command.args([
-            "--name=race",
+            "--name=bench",
             "--output-format=json",
             "--thread",
             "--time_based",
@@ -128,19 +130,20 @@ pub fn fio_with_environment<'a>(
         ]);
         command.arg(format!("--runtime={}ms", workload.time.as_millis()));
         command.arg(if workload.latency { "--lat_percentiles=1" } else { "--gtod_reduce=1" });
-        let output = finish(&mut command)?.output;
+        let output = run_to_exit(&mut command)?.output;
         let json: Value = serde_json::from_str(&output[output.find('{').unwrap_or(0)..])?;
         let job = &json["jobs"][0];
-        let side = &job[if workload.write { "write" } else { "read" }];
+        let direction = &job[if workload.write { "write" } else { "read" }];
         let (iops, busy_percent) =
-            (number(side, "/iops")?, number(job, "/usr_cpu")? + number(job, "/sys_cpu")?);
+            (number(direction, "/iops")?, number(job, "/usr_cpu")? + number(job, "/sys_cpu")?);
         let mut sample = Sample::from([("iops", iops), ("cpu-ns", busy_percent * 1e7 / iops)]);
         for (name, key) in
             [("p50-ns", "50.000000"), ("p99-ns", "99.000000"), ("p99.9-ns", "99.900000")]
         {
-            sample.extend(side["lat_ns"]["percentile"][key].as_f64().map(|value| (name, value)));
+            sample
+                .extend(direction["lat_ns"]["percentile"][key].as_f64().map(|value| (name, value)));
         }
         Ok(sample)
     };
-    Contender::new("fio", run).needs("fio")
+    Candidate::new("fio", run).needs("fio")
 }
