@@ -4,7 +4,7 @@
 #   make install [PREFIX=/usr/local] [LIBDIR=DIR] [INCLUDEDIR=DIR] [DESTDIR=DIR]
 #
 # A library is a folder with a crate that builds a static library, its headers under include/,
-# and a library.mk that sets these variables, each after the folder's name and a dot:
+# and a library.mk that sets these variables, each prefixed with the folder's name and a dot:
 #
 #   package      the cargo package
 #   name         the pkg-config name, and the library's name after "lib"
@@ -23,14 +23,15 @@ CARGO_TARGET_DIR ?= ../../target
 
 include $(wildcard */library.mk)
 LIBRARIES ?= $(patsubst %/library.mk,%,$(wildcard */library.mk))
-# What cargo is to build. Whoever has built the whole workspace can select that, and so reuse it.
+# The packages to build. A caller that has built the whole workspace can pass the same selection,
+# so that cargo reuses that build.
 CARGO_FLAGS ?= --locked $(foreach library,$(LIBRARIES),--package $($(library).package))
 
-# What Rust's standard library needs.
+# The system libraries that Rust's standard library links against.
 system_libs = -lpthread -ldl -lm
 built = $(CARGO_TARGET_DIR)/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))
 
-# These take the library from the stem of the rule that uses them.
+# These variables refer to the library named by the stem ($*) of the pattern rule that uses them.
 archive = $(built)/lib$(subst -,_,$($*.package)).a
 soname = lib$($*.name).so.$($*.soversion)
 shared = $(built)/capi/$*.so

@@ -1,4 +1,4 @@
-/* What the C tests share. Each is run as: PROGRAM DRIVER PATH [PROPERTY VALUE]... */
+/* Helpers shared by the C tests. Each test is run as: PROGRAM DRIVER PATH [PROPERTY VALUE]... */
 #define _GNU_SOURCE
 #include <blkio.h>
 #include <errno.h>
@@ -12,14 +12,15 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-enum { BLOCK = 4096, PATIENCE_SECONDS = 120 };
+enum { BLOCK = 4096, TIMEOUT_SECONDS = 120 };
 
 #define EQUAL(actual, expected) equal((actual), (expected), #actual, __FILE__, __LINE__)
 #define CHECK(condition) equal(!!(condition), 1, #condition, __FILE__, __LINE__)
 #define OK(call) EQUAL(call, 0)
-#define FAILS(call, error) (forget_message(), EQUAL(call, -(error)), CHECK(has_new_message()))
-/* Makes one request on q, and expects its completion to have this result. */
-#define GIVES(request, expected) (request, equal(complete(q), (expected), #request, __FILE__, __LINE__))
+#define FAILS(call, error) (set_stale_message(), EQUAL(call, -(error)), CHECK(has_new_message()))
+/* Queues one request on q, waits for its completion, and checks its result. */
+#define COMPLETES_WITH(request, expected) \
+    (request, equal(complete(q), (expected), #request, __FILE__, __LINE__))
 
 static const char *driver, *path;
 static char **extra_properties;
@@ -34,7 +35,8 @@ static inline void equal(int64_t actual, int64_t expected, const char *what, con
     }
 }
 
-static inline void forget_message(void)
+/* Sets a known error message, so that FAILS can tell whether a call has replaced it. */
+static inline void set_stale_message(void)
 {
     struct blkio *b;
     blkio_create("stale", &b);
@@ -49,7 +51,7 @@ static inline void set_up(int argc, char **argv)
 {
     CHECK(argc >= 3 && argc % 2 == 1);
     driver = argv[1], path = argv[2], extra_properties = argv + 3;
-    alarm(5 * PATIENCE_SECONDS);
+    alarm(5 * TIMEOUT_SECONDS);
 }
 
 static inline bool driver_is(const char *start)
@@ -81,8 +83,8 @@ static inline struct blkio *started(void)
     return b;
 }
 
-/* A property of any type but str. */
-static inline uint64_t number(struct blkio *b, const char *name)
+/* Reads a bool, int or uint64 property as a number. */
+static inline uint64_t property(struct blkio *b, const char *name)
 {
     char *text;
     OK(blkio_get_str(b, name, &text));
@@ -96,8 +98,8 @@ static inline const char *depth_property(void)
     return driver_is("virtio") ? "queue-size" : "num-entries";
 }
 
-/* Mapped memory that lasts as long as b. */
-static inline char *memory(struct blkio *b, size_t len)
+/* Allocates and maps a region that lives as long as b. */
+static inline char *mapped_memory(struct blkio *b, size_t len)
 {
     struct blkio_mem_region region;
     OK(blkio_alloc_mem_region(b, &region, len));
@@ -108,20 +110,20 @@ static inline char *memory(struct blkio *b, size_t len)
 static inline int complete(struct blkioq *q)
 {
     struct blkio_completion done;
-    struct timespec patience = {.tv_sec = PATIENCE_SECONDS};
-    EQUAL(blkioq_do_io(q, &done, 1, 1, &patience), 1);
+    struct timespec timeout = {.tv_sec = TIMEOUT_SECONDS};
+    EQUAL(blkioq_do_io(q, &done, 1, 1, &timeout), 1);
     EQUAL(done.error_msg != NULL && *done.error_msg, done.ret < 0);
     return done.ret;
 }
 
-/* Waits as an event loop does. */
+/* Waits for one completion on the completion fd, as an event loop does. */
 static inline struct blkio_completion complete_by_event(struct blkioq *q)
 {
     struct pollfd watched = {.fd = blkioq_get_completion_fd(q), .events = POLLIN};
     struct blkio_completion done;
     for (int count = 0; count != 1;) {
         uint64_t ignored;
-        EQUAL(poll(&watched, 1, PATIENCE_SECONDS * 1000), 1);
+        EQUAL(poll(&watched, 1, TIMEOUT_SECONDS * 1000), 1);
         EQUAL(read(watched.fd, &ignored, sizeof ignored), 8);
         CHECK((count = blkioq_do_io(q, &done, 0, 1, NULL)) >= 0);
     }

@@ -1,4 +1,4 @@
-/* A read-only vhost-user export with 20 queues, which is more than are set up on connecting. */
+/* A read-only vhost-user export with 20 queues, which is more than blkio_connect() sets up. */
 #include "check.h"
 
 int main(int argc, char **argv)
@@ -10,14 +10,14 @@ int main(int argc, char **argv)
 
     b = created();
     OK(blkio_set_bool(b, "read-only", true) || blkio_connect(b));
-    EQUAL(number(b, "max-queues"), 20);
+    EQUAL(property(b, "max-queues"), 20);
     OK(blkio_set_int(b, "num-queues", 0));
     FAILS(blkio_start(b), EINVAL);
     OK(blkio_set_int(b, "num-queues", 20) || blkio_start(b));
-    char *data = memory(b, BLOCK);
+    char *data = mapped_memory(b, BLOCK);
     for (int index = 0; index < 20; index++) {
         struct blkioq *q = blkio_get_queue(b, index);
-        GIVES(blkioq_read(q, 0, data, BLOCK, NULL, 0), 0);
+        COMPLETES_WITH(blkioq_read(q, 0, data, BLOCK, NULL, 0), 0);
     }
     blkio_destroy(&b);
 }

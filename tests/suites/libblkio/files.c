@@ -1,4 +1,4 @@
-/* What only the io_uring driver does, on a regular file. */
+/* Behaviour that is specific to the io_uring driver, on a regular file. */
 #include <linux/filter.h>
 #include <linux/seccomp.h>
 #include <sys/prctl.h>
@@ -13,14 +13,14 @@ static void flags_follow_the_descriptor(void)
     char byte = 0;
     OK(blkio_create(driver, &b) || blkio_set_int(b, "fd", open(path, O_RDONLY)));
     OK(blkio_set_bool(b, "direct", true) || blkio_connect(b) || blkio_start(b));
-    CHECK(number(b, "read-only") && !number(b, "direct"));
+    CHECK(property(b, "read-only") && !property(b, "direct"));
     struct blkioq *q = blkio_get_queue(b, 0);
-    GIVES(blkioq_write(q, 0, &byte, 1, NULL, 0), -EBADF);
-    GIVES(blkioq_read(q, 1, &byte, 1, NULL, 0), 0);
+    COMPLETES_WITH(blkioq_write(q, 0, &byte, 1, NULL, 0), -EBADF);
+    COMPLETES_WITH(blkioq_read(q, 1, &byte, 1, NULL, 0), 0);
     blkio_destroy(&b);
 }
 
-static void a_failed_connect_leaves_the_descriptor(void)
+static void a_failed_connect_keeps_the_descriptor_open(void)
 {
     struct blkio *b;
     int directory = open("/", O_RDONLY);
@@ -30,16 +30,16 @@ static void a_failed_connect_leaves_the_descriptor(void)
     OK(close(directory));
 }
 
-static void a_path_gives_a_descriptor(void)
+static void the_fd_property_refers_to_the_opened_path(void)
 {
     struct blkio *b = connected();
     struct stat named, opened;
-    OK(stat(path, &named) || fstat(number(b, "fd"), &opened));
+    OK(stat(path, &named) || fstat(property(b, "fd"), &opened));
     EQUAL(opened.st_ino, named.st_ino);
     blkio_destroy(&b);
 }
 
-/* As in a container whose seccomp profile leaves io_uring out. */
+/* Forbids io_uring with seccomp, as the default profile of many containers does. */
 static void without_io_uring(void)
 {
     struct sock_filter filter[] = {
@@ -54,7 +54,7 @@ static void without_io_uring(void)
     FAILS(blkio_create(driver, &b), ENOSYS);
     driver = "uri", b = started();
     struct blkioq *q = blkio_get_queue(b, 0);
-    GIVES(blkioq_read(q, 0, memory(b, BLOCK), BLOCK, NULL, 0), 0);
+    COMPLETES_WITH(blkioq_read(q, 0, mapped_memory(b, BLOCK), BLOCK, NULL, 0), 0);
     blkio_destroy(&b);
 }
 
@@ -62,7 +62,7 @@ int main(int argc, char **argv)
 {
     set_up(argc, argv);
     flags_follow_the_descriptor();
-    a_failed_connect_leaves_the_descriptor();
-    a_path_gives_a_descriptor();
+    a_failed_connect_keeps_the_descriptor_open();
+    the_fd_property_refers_to_the_opened_path();
     without_io_uring();
 }

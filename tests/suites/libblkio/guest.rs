@@ -1,4 +1,4 @@
-//! The drivers that need VFIO or the kernel's devices.
+//! The drivers that need VFIO or kernel devices, tested in a QEMU guest.
 
 use blkring_tests::c_library::Prefix;
 use blkring_tests::checks;
@@ -9,7 +9,7 @@ use crate::{COMMON, SIZE, build};
 
 #[test]
 #[ignore = "needs a C compiler, QEMU and the guest's kernel; run tests/run"]
-fn the_manual_holds_in_the_guest() {
+fn the_c_tests_pass_on_the_drivers_that_need_a_guest() {
     if guest::inside() {
         return checks![block_device, nvme_io_uring, nvme_pci, virtio_pci, vhost_vdpa];
     }
@@ -17,9 +17,9 @@ fn the_manual_holds_in_the_guest() {
     for name in COMMON.into_iter().chain(["zones"]) {
         std::fs::copy(build(&prefix, name), guest.directory().join(name)).unwrap();
     }
-    let [kernel, owned, virtio] = ["kernel", "owned", "virtio"].map(|it| guest.image(it, SIZE));
-    let [kernel_zones, owned_zones] = ["zones1", "zones2"].map(|it| guest.image(it, 8 * SIZE));
-    guest.nvme("", &[(&owned, ""), (&owned_zones, ZONED)]);
+    let [kernel, vfio, virtio] = ["kernel", "vfio", "virtio"].map(|it| guest.image(it, SIZE));
+    let [kernel_zones, vfio_zones] = ["zones1", "zones2"].map(|it| guest.image(it, 8 * SIZE));
+    guest.nvme("", &[(&vfio, ""), (&vfio_zones, ZONED)]);
     guest.virtio_blk(&virtio, "num-queues=2,queue-size=1024");
     guest.nvme("", &[(&kernel, ""), (&kernel_zones, ZONED)]);
     guest.to_vfio(&SLOTS[..2].join(" ")).setup("load vduse; load vhost_vdpa");

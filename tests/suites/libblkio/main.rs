@@ -1,4 +1,4 @@
-//! libblkio.so.1, through C programs that are built against the installed header and library.
+//! Tests libblkio.so.1 through C programs that are built against the installed header and library.
 
 mod differential;
 mod guest;
@@ -16,7 +16,7 @@ use rustix::net::sockopt::socket_peercred;
 use rustix::process::{Pid, Signal, kill_process};
 
 const SIZE: u64 = 8 << 20;
-/// The programs that suit every writable device without zones.
+/// The C tests that run on any writable device without zones.
 const COMMON: [&str; 4] = ["properties", "regions", "requests", "queues"];
 const VHOST_USER: &str = "virtio-blk-vhost-user";
 
@@ -32,7 +32,7 @@ fn empty_disk(prefix: &Prefix) -> PathBuf {
 
 #[test]
 #[ignore = "needs a C compiler, valgrind and qemu-storage-daemon; run tests/run"]
-fn the_manual_holds_on_the_host() {
+fn the_c_tests_pass_on_the_host_drivers() {
     let prefix = Prefix::install("blkio");
     let (disk, daemon) = (empty_disk(&prefix), Daemon::with_image(SIZE, "num-queues=2"));
     let server = Server::nbdkit(&["memory", "8M"]);
@@ -46,14 +46,14 @@ fn the_manual_holds_on_the_host() {
         }
     }
     output_of(Command::new(build(&prefix, "files")).arg("io_uring").arg(&disk));
-    // More zones than one command reports.
+    // This device has more zones than one report command returns.
     let zoned = "mem:?size=40M&zone-size=64K&max-open=4";
     output_of(under_valgrind(&build(&prefix, "zones")).args(["uri", zoned]));
 }
 
-/// Runs `command`, and sends the server each signal that it asks for.
+/// Runs `command`, and stops, resumes or kills the server whenever it asks for that.
 fn run_with_stalls(command: &mut Command, server: impl Fn() -> Pid) {
-    converse(command, |question| match question {
+    converse(command, |request| match request {
         "stop" => freeze(server()),
         "resume" => kill_process(server(), Signal::CONT).unwrap(),
         _ => kill_process(server(), Signal::KILL).unwrap(),
@@ -62,7 +62,7 @@ fn run_with_stalls(command: &mut Command, server: impl Fn() -> Pid) {
 
 #[test]
 #[ignore = "needs a C compiler, nbdkit and qemu-storage-daemon; run tests/run"]
-fn waits_end_by_time_signal_or_the_death_of_the_server() {
+fn a_wait_ends_on_timeout_signal_or_server_exit() {
     let prefix = Prefix::install("blkio");
     let program = build(&prefix, "stalls");
     let daemon = Daemon::with_image(SIZE, "");
@@ -77,7 +77,7 @@ fn waits_end_by_time_signal_or_the_death_of_the_server() {
 
 #[test]
 #[ignore = "needs a C compiler and qemu-storage-daemon; run tests/run"]
-fn a_read_only_export_must_be_asked_for() {
+fn a_read_only_export_needs_the_read_only_property() {
     let prefix = Prefix::install("blkio");
     let daemon = Daemon::with_image(SIZE, "writable=off,num-queues=20");
     output_of(Command::new(build(&prefix, "exports")).arg(VHOST_USER).arg(daemon.socket()));

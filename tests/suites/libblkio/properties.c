@@ -9,7 +9,10 @@ _Static_assert(sizeof(struct blkio_zone) == 64 && offsetof(struct blkio_zone, re
 
 enum state { CREATED, CONNECTED, STARTED };
 
-/* Each name follows its type (bool, int, uint64 or str) and w if it can be set, or else r. */
+/*
+ * Each entry is the type (b, i, u or s for bool, int, uint64 or str), the access (w if it can be
+ * set, otherwise r), a colon, and the property's name.
+ */
 static const char *const FROM_CREATE = "br:can-add-queues sr:driver bw:read-only sw:path";
 static const char *const FROM_CONNECT =
     "ur:capacity ir:max-queues iw:num-queues iw:num-poll-queues br:supports-poll-queues "
@@ -75,7 +78,7 @@ static void check_all(struct blkio *b, enum state now)
     check_list(b, driver_is("virtio") ? "iw:queue-size ir:max-queue-size" : "iw:num-entries",
                CONNECTED, now);
     FAILS(blkio_set_int(b, "nonsense", 1), ENOENT);
-    /* How QEMU and fio find out what a driver takes. */
+    /* QEMU and fio rely on ENOENT to find out which properties a driver has. */
     if (!takes_fd())
         FAILS(blkio_set_int(b, "fd", -1), ENOENT);
     if (!driver_is("io_uring"))
@@ -84,16 +87,16 @@ static void check_all(struct blkio *b, enum state now)
 
 static bool divides(struct blkio *b, const char *unit, const char *whole)
 {
-    return number(b, unit) == 0 || number(b, whole) % number(b, unit) == 0;
+    return property(b, unit) == 0 || property(b, whole) % property(b, unit) == 0;
 }
 
 static void defaults_and_relations(struct blkio *b)
 {
-    EQUAL(number(b, "read-only"), 0);
-    EQUAL(number(b, "num-queues"), 1);
-    EQUAL(number(b, "num-poll-queues"), 0);
-    EQUAL(number(b, depth_property()), driver_is("virtio") ? 256 : 128);
-    CHECK(number(b, "capacity") >= 8 << 20 && number(b, "max-segments") >= 1);
+    EQUAL(property(b, "read-only"), 0);
+    EQUAL(property(b, "num-queues"), 1);
+    EQUAL(property(b, "num-poll-queues"), 0);
+    EQUAL(property(b, depth_property()), driver_is("virtio") ? 256 : 128);
+    CHECK(property(b, "capacity") >= 8 << 20 && property(b, "max-segments") >= 1);
     CHECK(divides(b, "buf-alignment", "mem-region-alignment"));
     CHECK(divides(b, "request-alignment", "optimal-io-alignment"));
     CHECK(divides(b, "request-alignment", "discard-alignment"));
@@ -126,7 +129,7 @@ static void states(void)
     blkio_destroy(&b);
 }
 
-static void *fail_elsewhere(void *b)
+static void *fail_on_another_thread(void *b)
 {
     CHECK(*blkio_get_error_msg() == 0);
     FAILS(blkio_set_int(b, "theirs", 1), ENOENT);
@@ -146,7 +149,7 @@ static void messages_and_null(void)
     FAILS(blkio_get_bool(b, "read-only", NULL), EINVAL);
     FAILS(blkio_set_str(b, "path", NULL), EINVAL);
     FAILS(blkio_set_int(b, "ours\xff", 1), ENOENT);
-    OK(pthread_create(&thread, NULL, fail_elsewhere, b) || pthread_join(thread, NULL));
+    OK(pthread_create(&thread, NULL, fail_on_another_thread, b) || pthread_join(thread, NULL));
     CHECK(strstr(blkio_get_error_msg(), "ours"));
     OK(blkio_set_str(b, "path", "/nonexistent/disk"));
     CHECK(blkio_connect(b) < 0 && strstr(blkio_get_error_msg(), "/nonexistent/disk"));
@@ -165,7 +168,7 @@ static void descriptors(void)
     OK(blkio_get_int(b, "fd", &reported));
     EQUAL(reported, fd);
     struct blkioq *q = blkio_get_queue(b, 0);
-    GIVES(blkioq_read(q, 0, memory(b, BLOCK), BLOCK, NULL, 0), 0);
+    COMPLETES_WITH(blkioq_read(q, 0, mapped_memory(b, BLOCK), BLOCK, NULL, 0), 0);
     blkio_destroy(&b);
     EQUAL(fcntl(fd, F_GETFD), -1);
 }

@@ -1,4 +1,4 @@
-/* The ways of waiting, poll queues, and adding and removing queues. */
+/* Blocking, polled and event-driven waits, poll queues, and adding and removing queues. */
 #include "check.h"
 
 static struct blkio *b;
@@ -30,7 +30,7 @@ static void polling(void)
     CHECK(done.user_data == &done && done.ret == 0);
 }
 
-/* More requests than the ring holds, some of several steps, and one refused. */
+/* Queues more requests than the ring holds. Some take several commands, and one is invalid. */
 static void *events(void *unused)
 {
     enum { COUNT = 40 };
@@ -57,14 +57,14 @@ static void completion_fd(void)
     CHECK(fd >= 0 && (fcntl(fd, F_GETFL) & O_NONBLOCK) && fd == blkioq_get_completion_fd(q));
     blkioq_set_completion_fd_enabled(q, true);
     events(NULL);
-    GIVES(blkioq_flush(q, NULL, 0), 0);
+    COMPLETES_WITH(blkioq_flush(q, NULL, 0), 0);
     OK(pthread_create(&thread, NULL, events, NULL) || pthread_join(thread, NULL));
 
-    /* Enabling covers a request that is in flight, and the descriptor may be made to block. */
+    /* Enabling the fd also covers a request already in flight, and it may be set to blocking. */
     OK(fcntl(fd, F_SETFL, 0));
     for (int round = 0; round < 5; round++) {
         blkioq_set_completion_fd_enabled(q, false);
-        GIVES(blkioq_read(q, 0, data, BLOCK, NULL, 0), 0);
+        COMPLETES_WITH(blkioq_read(q, 0, data, BLOCK, NULL, 0), 0);
         blkioq_read(q, 0, data, BLOCK, NULL, 0);
         OK(blkioq_do_io(q, NULL, 0, 0, NULL));
         blkioq_set_completion_fd_enabled(q, true);
@@ -74,7 +74,7 @@ static void completion_fd(void)
         OK(done.ret);
     }
 
-    /* An idle queue falls silent. */
+    /* An idle queue stops signalling its fd. */
     struct pollfd watched = {.fd = fd, .events = POLLIN};
     for (int spurious = 0; poll(&watched, 1, 300) == 1; spurious++) {
         CHECK(spurious < 10 && read(fd, &ignored, sizeof ignored) == 8);
@@ -92,16 +92,16 @@ static void adding_and_removing(void)
     FAILS(blkio_remove_queue(b, 0), ENOENT);
     CHECK(blkio_get_queue(b, 0) == NULL && (q = blkio_get_queue(b, 1)) != NULL);
     polling();
-    if (!number(b, "can-add-queues"))
+    if (!property(b, "can-add-queues"))
         return FAILS(blkio_add_queue(b), ENOTSUP);
     EQUAL(blkio_add_queue(b), 0);
     EQUAL(blkio_add_queue(b), 2);
     q = blkio_get_queue(b, 2);
     polling();
-    EQUAL(blkio_add_poll_queue(b), number(b, "supports-poll-queues") ? 0 : -EINVAL);
+    EQUAL(blkio_add_poll_queue(b), property(b, "supports-poll-queues") ? 0 : -EINVAL);
 }
 
-/* A refused start leaves the instance connected. */
+/* Also checks that a failed blkio_start() leaves the instance connected. */
 static void poll_queues(void)
 {
     struct blkio_completion done;
@@ -113,13 +113,13 @@ static void poll_queues(void)
     OK(blkio_set_int(b, "num-queues", 0));
     if (driver_is("virtio")) {
         FAILS(blkio_set_int(b, "queue-size", 100), EINVAL);
-        OK(blkio_set_int(b, "queue-size", number(b, "max-queue-size") >= 512 ? 512 : 256));
+        OK(blkio_set_int(b, "queue-size", property(b, "max-queue-size") >= 512 ? 512 : 256));
     } else {
         OK(blkio_set_int(b, "num-entries", 32769));
         FAILS(blkio_start(b), EINVAL);
         OK(blkio_set_int(b, "num-entries", 16));
     }
-    if (!number(b, "supports-poll-queues")) {
+    if (!property(b, "supports-poll-queues")) {
         CHECK(driver_is("io_uring") && strncmp(path, "/dev/", 5) != 0);
         FAILS(blkio_start(b), EINVAL);
         OK(blkio_set_int(b, "num-poll-queues", 0) || blkio_start(b));
@@ -127,11 +127,11 @@ static void poll_queues(void)
     }
     OK(blkio_start(b));
     CHECK(blkio_get_queue(b, 0) == NULL && (q = blkio_get_poll_queue(b, 0)) != NULL);
-    data = memory(b, BLOCK);
+    data = mapped_memory(b, BLOCK);
     blkioq_set_completion_fd_enabled(q, true);
     EQUAL(blkioq_get_completion_fd(q), -1);
-    GIVES(blkioq_write(q, 0, data, BLOCK, NULL, 0), 0);
-    GIVES(blkioq_flush(q, NULL, 0), 0);
+    COMPLETES_WITH(blkioq_write(q, 0, data, BLOCK, NULL, 0), 0);
+    COMPLETES_WITH(blkioq_flush(q, NULL, 0), 0);
     polling();
     FAILS(blkioq_do_io_interruptible(q, &done, 0, 1, NULL, &none), ENOTSUP);
     OK(blkio_remove_poll_queue(b, 0));
@@ -143,7 +143,7 @@ int main(int argc, char **argv)
     b = connected();
     OK(blkio_set_int(b, "num-queues", 2) || blkio_set_int(b, depth_property(), 16));
     OK(blkio_start(b));
-    q = blkio_get_queue(b, 0), data = memory(b, BLOCK);
+    q = blkio_get_queue(b, 0), data = mapped_memory(b, BLOCK);
     arguments();
     polling();
     completion_fd();

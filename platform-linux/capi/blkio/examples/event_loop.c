@@ -1,5 +1,5 @@
 /*
- * Prints a device's first block, and waits for it in an event loop.
+ * Prints a device's first block. Waits for the read in an event loop, on the completion fd.
  *
  *   cc event_loop.c -o event_loop $(pkg-config --cflags --libs blkio) && ./event_loop io_uring FILE
  */
@@ -20,7 +20,7 @@ int main(int argc, char **argv)
     blkioq_read(q, 0, region.addr, BLOCK_BYTES, NULL, 0);
     must(blkioq_do_io(q, NULL, 0, 0, NULL));
 
-    /* An event may come with no completion. */
+    /* Wake-ups can be spurious, so repeat until there is a completion. */
     for (int count = 0; count == 0;) {
         uint64_t ignored;
         if (poll(&watched, 1, -1) == 1 && read(watched.fd, &ignored, sizeof ignored) > 0)

@@ -1,4 +1,4 @@
-/* What the three examples share: a started device, and one block of mapped memory. */
+/* Set-up shared by the three examples: a started device, and one block of mapped memory. */
 #include <blkio.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -6,7 +6,7 @@
 
 enum { BLOCK_BYTES = 4096 };
 
-/* Ends the program if a call has failed, and otherwise gives its result. */
+/* Exits with a message if ret is an error, and otherwise returns it. */
 static int must(int ret)
 {
     if (ret < 0) {
@@ -36,7 +36,7 @@ static struct blkio *open_device(int argc, char **argv, struct blkio_mem_region 
     return b;
 }
 
-/* Prints the block that was read, ends the device, and gives the exit status. */
+/* Prints the block that was read, destroys the instance, and returns the exit status. */
 static int finish(struct blkio *b, const struct blkio_completion *done, const void *block)
 {
     if (done->ret == 0)

@@ -1,5 +1,5 @@
 /*
- * Prints a device's first block, and spins until it has been read.
+ * Prints a device's first block. Waits for the read by busy-polling.
  *
  *   cc polling.c -o polling $(pkg-config --cflags --libs blkio) && ./polling io_uring FILE
  */

@@ -2,8 +2,8 @@
 /*
  * The interface of libblkio 1.5, provided by blkring. docs/libblkio.md is the manual.
  *
- * A function that returns int gives a negative errno on failure, and leaves a message for
- * blkio_get_error_msg(). Offsets and lengths are bytes.
+ * A function that returns int returns a negative errno on failure, and sets the message that
+ * blkio_get_error_msg() returns. Offsets and lengths are in bytes.
  */
 #ifndef BLKIO_H
 #define BLKIO_H
@@ -22,18 +22,18 @@ extern "C" {
 
 struct timespec;
 
-/* A device: first created, then connected, then started. Any thread may call on it. */
+/* A device instance: first created, then connected, then started. Its functions are thread-safe. */
 struct blkio;
-/* One of its queues, for one thread at a time. */
+/* A queue of an instance. Only one thread may use it at a time. */
 struct blkioq;
 
 struct blkio_mem_region {
     void *addr;        /* a multiple of "mem-region-alignment" */
-    size_t len;        /* likewise */
-    uint64_t iova;     /* 0 */
-    int64_t fd_offset; /* where addr lies in fd */
+    size_t len;        /* a multiple of "mem-region-alignment" */
+    uint64_t iova;     /* must be 0 */
+    int64_t fd_offset; /* the offset in fd that addr maps */
     int fd;            /* may be -1 unless "needs-mem-region-fd" */
-    uint32_t flags;    /* 0 */
+    uint32_t flags;    /* must be 0 */
 };
 
 struct blkio_completion {
@@ -44,9 +44,9 @@ struct blkio_completion {
 };
 
 enum {
-    BLKIO_REQ_FUA = 1 << 0,        /* writes and zeroes: durable on completion */
-    BLKIO_REQ_NO_UNMAP = 1 << 1,   /* zeroes: the space stays allocated */
-    BLKIO_REQ_NO_FALLBACK = 1 << 2 /* zeroes: -ENOTSUP rather than plain writes */
+    BLKIO_REQ_FUA = 1 << 0,        /* write and write zeroes: durable on completion */
+    BLKIO_REQ_NO_UNMAP = 1 << 1,   /* write zeroes: the space stays allocated */
+    BLKIO_REQ_NO_FALLBACK = 1 << 2 /* write zeroes: -ENOTSUP rather than plain writes */
 };
 
 enum blkio_zone_type {
@@ -76,13 +76,13 @@ struct blkio_zone {
     uint8_t reserved_[29];
 };
 
-/* Why this thread's latest call failed. Valid until another one does. */
+/* The message of this thread's latest failed call. It is valid until another call fails. */
 const char *blkio_get_error_msg(void);
 
 int blkio_create(const char *driver, struct blkio **bp);
 int blkio_connect(struct blkio *b);
 int blkio_start(struct blkio *b);
-/* Ends the queues, unmaps and frees the regions, and sets *bp to NULL. */
+/* Destroys the queues, unmaps and frees the regions, and sets *bp to NULL. */
 void blkio_destroy(struct blkio **bp);
 
 /* The _str calls convert to and from any type. Release the result of blkio_get_str with free(). */
@@ -95,7 +95,7 @@ int blkio_set_int(struct blkio *b, const char *name, int value);
 int blkio_set_uint64(struct blkio *b, const char *name, uint64_t value);
 int blkio_set_str(struct blkio *b, const char *name, const char *value);
 
-/* Regions may come and go while queues run, but not while a request uses them. */
+/* Regions may be mapped and unmapped while queues run, but not while a request uses them. */
 int blkio_alloc_mem_region(struct blkio *b, struct blkio_mem_region *region, size_t len);
 void blkio_free_mem_region(struct blkio *b, const struct blkio_mem_region *region);
 int blkio_map_mem_region(struct blkio *b, const struct blkio_mem_region *region);
@@ -111,8 +111,8 @@ int blkio_remove_queue(struct blkio *b, int index);
 int blkio_remove_poll_queue(struct blkio *b, int index);
 
 /*
- * Requests. Any number may be queued; blkioq_do_io() sends them. Each has one completion, which
- * also reports a bad argument. All memory passed here must stay valid until then.
+ * Requests. Any number may be queued; blkioq_do_io() submits them. Each has one completion, which
+ * also reports an invalid argument. All memory passed here must stay valid until that is returned.
  */
 void blkioq_read(struct blkioq *q, uint64_t start, void *buf, size_t len, void *user_data,
                  uint32_t flags);
@@ -128,7 +128,7 @@ void blkioq_discard(struct blkioq *q, uint64_t start, uint64_t len, void *user_d
                     uint32_t flags);
 void blkioq_flush(struct blkioq *q, void *user_data, uint32_t flags);
 
-/* zones need not lie in a region. */
+/* The zones array need not lie in a mapped region. */
 void blkioq_report_zones(struct blkioq *q, uint64_t offset, struct blkio_zone *zones,
                          uint32_t nr_zones, void *user_data, uint32_t flags);
 void blkioq_open_zone(struct blkioq *q, uint64_t offset, void *user_data, uint32_t flags);
@@ -139,7 +139,7 @@ void blkioq_open_all_zones(struct blkioq *q, void *user_data, uint32_t flags);
 void blkioq_close_all_zones(struct blkioq *q, void *user_data, uint32_t flags);
 void blkioq_finish_all_zones(struct blkioq *q, void *user_data, uint32_t flags);
 void blkioq_reset_all_zones(struct blkioq *q, void *user_data, uint32_t flags);
-/* The same four, as libblkio's manual spells them. */
+/* Aliases of the previous four, under the names in libblkio's manual. */
 void blkioq_open_zone_all(struct blkioq *q, void *user_data, uint32_t flags);
 void blkioq_close_zone_all(struct blkioq *q, void *user_data, uint32_t flags);
 void blkioq_finish_zone_all(struct blkioq *q, void *user_data, uint32_t flags);
@@ -148,16 +148,16 @@ void blkioq_reset_zone_all(struct blkioq *q, void *user_data, uint32_t flags);
 /*
  * EXTENSION: libblkio has no such function.
  *
- * Writes at the write pointer of the zone that starts at zone_start. On success *offset, unless
- * NULL, is where the data landed; it is set by the call that returns the completion, or an
- * earlier one. Takes BLKIO_REQ_FUA.
+ * Writes at the write pointer of the zone that starts at zone_start. On success, the device offset
+ * at which the data was written is stored in *offset, unless offset is NULL. It is stored no later
+ * than the call that returns the completion. Accepts BLKIO_REQ_FUA.
  */
 #define BLKIO_HAS_ZONE_APPEND 1
 void blkioq_zone_append(struct blkioq *q, uint64_t zone_start, const void *buf, size_t len,
                         uint64_t *offset, void *user_data, uint32_t flags);
 
 /*
- * Sends what is queued, and returns from min_completions to max_completions completions. A
+ * Submits the queued requests, and returns from min_completions to max_completions completions. A
  * timeout of NULL waits without limit; any other is reduced by the time that the call took.
  * After -ETIME or -EINTR, the completions that had arrived are kept for the next call.
  */
@@ -168,7 +168,10 @@ int blkioq_do_io_interruptible(struct blkioq *q, struct blkio_completion *comple
                                int min_completions, int max_completions, struct timespec *timeout,
                                const sigset_t *sig);
 
-/* An eventfd that the queue owns, or -1. When it is readable, read 8 bytes, then do I/O. */
+/*
+ * Returns an eventfd that the queue owns, or -1. When it is readable, read 8 bytes from it and then
+ * call blkioq_do_io().
+ */
 int blkioq_get_completion_fd(struct blkioq *q);
 void blkioq_set_completion_fd_enabled(struct blkioq *q, bool enable);
 

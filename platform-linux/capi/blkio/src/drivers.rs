@@ -1,4 +1,6 @@
-//! The drivers by name, and the URI that each makes of its settings.
+//! libblkio's driver names, and the translation of a driver's properties into a blkring URI.
+
+#![allow(unsafe_code, reason = "validates a raw descriptor from C, and probes for io_uring")]
 
 use std::ffi::{OsStr, c_int};
 use std::os::fd::BorrowedFd;
@@ -6,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use blkring::Uri;
 
-use crate::error::{Failure, Result};
+use crate::error::{ApiError, Result};
 use crate::properties::Settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,16 +46,17 @@ impl Driver {
         }
     }
 
-    /// The driver called `name`, if it can work here.
+    /// Looks up the driver called `name`. Fails if it is unknown, or needs io_uring and that is not
+    /// available.
     pub(crate) fn find(name: &str) -> Result<Self> {
         let Some(&driver) = Self::ALL.iter().find(|driver| driver.name() == name) else {
             let names: Vec<_> = Self::ALL.iter().map(|driver| driver.name()).collect();
-            let message = format!("unknown driver {name:?}; there are {}", names.join(", "));
-            return Err(Failure::new(libc::ENOENT, message));
+            let message = format!("unknown driver {name:?}; the drivers are {}", names.join(", "));
+            return Err(ApiError::new(libc::ENOENT, message));
         };
         if matches!(driver, Self::IoUring | Self::NvmeIoUring) && !has_io_uring() {
             let message = "io_uring is not available; the driver \"uri\" opens files without it";
-            return Err(Failure::new(libc::ENOSYS, message));
+            return Err(ApiError::new(libc::ENOSYS, message));
         }
         Ok(driver)
     }
@@ -62,18 +65,20 @@ impl Driver {
         Self::VIRTIO.contains(&self)
     }
 
-    /// What to open. It holds a duplicate of `fd`, so that a failure leaves that with its owner.
+    /// Builds the URI to open. It holds a duplicate of the `fd` property, so that the program still
+    /// owns the original if connecting fails.
     pub(crate) fn uri(self, settings: &Settings) -> Result<Uri> {
         let mut uri = self.target(OsStr::from_bytes(&settings.path), settings.fd)?;
-        // The flags of a file's descriptor overrule the properties.
-        let obeys_settings = self != Self::IoUring || settings.fd == -1;
+        // For a file that is passed by descriptor, its open flags override `direct` and
+        // `read-only`.
+        let uses_open_properties = self != Self::IoUring || settings.fd == -1;
         if self == Self::IoUring {
             uri = uri.with("io-uring", "on").with("can-grow", "on");
         }
-        if settings.direct && obeys_settings {
+        if settings.direct && uses_open_properties {
             uri = uri.with("direct", "on");
         }
-        if settings.read_only && obeys_settings {
+        if settings.read_only && uses_open_properties {
             uri = uri.with("read-only", "on");
         }
         if settings.nsid != 0 {
@@ -85,7 +90,7 @@ impl Driver {
     fn target(self, path: &OsStr, fd: c_int) -> Result<Uri> {
         let scheme = match self {
             _ if path.is_empty() == (fd == -1) => {
-                return Err(Failure::invalid(match fd {
+                return Err(ApiError::invalid(match fd {
                     -1 => "no device is named: set the property \"path\"",
                     _ => "only one of the properties \"path\" and \"fd\" may be set",
                 }));
@@ -106,20 +111,22 @@ impl Driver {
     }
 }
 
-/// A descriptor that C has passed, for the length of the call.
-pub(crate) fn borrow_fd<'call>(fd: c_int) -> Result<BorrowedFd<'call>> {
-    // SAFETY: the command takes no argument, and any number as the descriptor.
+/// Validates a descriptor that C has passed, and borrows it for the duration of the call.
+pub(crate) fn borrow_fd<'args>(fd: c_int) -> Result<BorrowedFd<'args>> {
+    // SAFETY: `F_GETFD` takes no pointer argument, and fails with `EBADF` on an invalid descriptor.
     if unsafe { libc::fcntl(fd, libc::F_GETFD) } < 0 {
-        return Err(Failure::new(libc::EBADF, format!("fd {fd} is not an open descriptor")));
+        return Err(ApiError::new(libc::EBADF, format!("fd {fd} is not an open descriptor")));
     }
-    // SAFETY: it is open, and C keeps it so during the call.
+    // SAFETY: `fcntl` has shown that `fd` is open, and the C caller keeps it open during the call.
     Ok(unsafe { BorrowedFd::borrow_raw(fd) })
 }
 
-/// A kernel that offers io_uring to this process objects only to the size of a ring of nothing.
+/// Probes for io_uring by asking for a ring with no entries. `EINVAL` means that the kernel got as
+/// far as checking the size; any other error means that io_uring is missing or forbidden.
 fn has_io_uring() -> bool {
     let mut parameters = [0u64; 15];
-    // SAFETY: the array is as large as `struct io_uring_params`, and no ring is made.
+    // SAFETY: `parameters` has the 120 bytes of `struct io_uring_params`. The call always fails, so
+    // it leaks no descriptor.
     unsafe { libc::syscall(libc::SYS_io_uring_setup, 0, parameters.as_mut_ptr()) };
     std::io::Error::last_os_error().raw_os_error() == Some(libc::EINVAL)
 }

@@ -1,4 +1,9 @@
-//! `struct blkio`: a device on its way from created to connected to started.
+//! `struct blkio`: a device instance, its queues, and its created, connected and started states.
+
+#![allow(
+    unsafe_code,
+    reason = "takes ownership of a descriptor from C, and frees queues lent to C"
+)]
 
 use std::ffi::c_int;
 use std::fmt::Display;
@@ -8,14 +13,14 @@ use std::ptr::NonNull;
 use blkring::{Device, MAX_DEPTH, Uri, Value};
 
 use crate::drivers::Driver;
-use crate::error::{Failure, Result};
+use crate::error::{ApiError, Result};
 use crate::properties::{MAX_RING_ENTRIES, Settings};
 use crate::queue::Queue;
 use crate::regions::Regions;
 
-/// The most that the virtio driver sets up.
+/// The maximum number of virtqueues that the virtio driver sets up.
 const MAX_VIRTQUEUES: u64 = 128;
-/// Keeps a wild count from using up all memory, on a device that has no limit of its own.
+/// Prevents a huge `num-queues` from exhausting memory on a device that has no queue limit.
 const MAX_QUEUES_AT_START: u64 = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd)]
@@ -27,7 +32,7 @@ pub(crate) enum State {
 
 /// The two kinds of queue, each with its own indices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum QueueKind {
     Regular,
     Poll,
 }
@@ -36,12 +41,13 @@ pub(crate) struct Instance {
     pub(crate) driver: Driver,
     pub(crate) settings: Settings,
     pub(crate) regions: Regions,
-    /// By kind and index. These are leaked boxes, since other threads use them while we are locked.
+    /// The queues, by kind and then index. They are raw pointers from `Box::leak`, because other
+    /// threads use them without holding the instance's lock.
     queues: [Vec<Option<NonNull<Queue>>>; 2],
     is_started: bool,
     connection: Option<(Device, Uri)>,
-    /// The program's descriptor, which is ours once connected.
-    adopted: Option<OwnedFd>,
+    /// The descriptor from the `fd` property, which the instance owns once it is connected.
+    owned_fd: Option<OwnedFd>,
 }
 
 impl Instance {
@@ -53,7 +59,7 @@ impl Instance {
             queues: Default::default(),
             is_started: false,
             connection: None,
-            adopted: None,
+            owned_fd: None,
         }
     }
 
@@ -65,33 +71,34 @@ impl Instance {
         }
     }
 
-    /// Refuses to do `what` before the state `needed`.
-    pub(crate) fn reached(&self, needed: State, what: impl Display) -> Result<()> {
+    /// Fails unless the instance has reached the state `needed`. `what` names the operation for the
+    /// error message.
+    pub(crate) fn require_at_least(&self, needed: State, what: impl Display) -> Result<()> {
         let (errno, call) = match needed {
             _ if self.state() >= needed => return Ok(()),
             State::Started => (libc::EBUSY, "blkio_start"),
             _ => (libc::ENODEV, "blkio_connect"),
         };
-        Err(Failure::new(errno, format!("cannot {what} before {call}()")))
+        Err(ApiError::new(errno, format!("cannot {what} before {call}()")))
     }
 
-    /// Refuses to do `what` in any state but `needed`.
-    pub(crate) fn is_in(&self, needed: State, what: impl Display) -> Result<()> {
+    /// Fails unless the instance is in exactly the state `needed`.
+    pub(crate) fn require_state(&self, needed: State, what: impl Display) -> Result<()> {
         if self.state() <= needed {
-            return self.reached(needed, what);
+            return self.require_at_least(needed, what);
         }
         let call = if needed == State::Created { "blkio_connect" } else { "blkio_start" };
-        Err(Failure::new(libc::EBUSY, format!("cannot {what} after {call}()")))
+        Err(ApiError::new(libc::EBUSY, format!("cannot {what} after {call}()")))
     }
 
-    /// The device, for `what`, which cannot be done before the state `needed`.
+    /// Returns the device for the operation `what`, which requires at least the state `needed`.
     pub(crate) fn device(&self, needed: State, what: &str) -> Result<Device> {
-        self.reached(needed, what)?;
+        self.require_at_least(needed, what)?;
         Ok(self.connection.as_ref().expect("only a created instance has no device").0.clone())
     }
 
-    /// One of the device's own properties as a number, or 0 if it has no such.
-    pub(crate) fn number(&self, name: &str) -> u64 {
+    /// Returns a property of the blkring device as a number, or 0 if it has no such property.
+    pub(crate) fn device_number(&self, name: &str) -> u64 {
         match self.connection.as_ref().and_then(|(device, _)| device.property(name)) {
             Some(Value::Number(number)) => number,
             Some(Value::Bool(on)) => on.into(),
@@ -101,139 +108,145 @@ impl Instance {
 
     pub(crate) fn max_queues(&self) -> u64 {
         if self.driver.is_virtio() {
-            return self.number("device-queues").min(MAX_VIRTQUEUES);
+            return self.device_number("device-queues").min(MAX_VIRTQUEUES);
         }
-        self.number("max-queues")
+        self.device_number("max-queues")
     }
 
     pub(crate) fn connect(&mut self) -> Result<()> {
-        self.is_in(State::Created, "connect")?;
+        self.require_state(State::Created, "connect")?;
         let uri = self.driver.uri(&self.settings)?;
         self.connection = Some((uri.open()?, uri));
         if self.settings.fd != -1 {
-            // SAFETY: it is open, and a successful connect passes its ownership.
-            self.adopted = Some(unsafe { OwnedFd::from_raw_fd(self.settings.fd) });
+            // SAFETY: `Driver::uri` has checked that the descriptor is open, and libblkio's API
+            // transfers its ownership to the instance on a successful connect.
+            self.owned_fd = Some(unsafe { OwnedFd::from_raw_fd(self.settings.fd) });
         } else if matches!(self.driver, Driver::IoUring | Driver::NvmeIoUring) {
-            self.settings.fd = self.number("fd") as c_int;
+            self.settings.fd = self.device_number("fd") as c_int;
         }
         if self.driver.is_virtio() {
-            self.settings.queue_size = self.number("queue-size") as c_int;
+            self.settings.queue_size = self.device_number("queue-size") as c_int;
         } else {
-            self.settings.read_only = self.number("read-only") != 0;
-            self.settings.direct = self.number("direct") != 0;
-            self.settings.nsid = self.number("nsid") as c_int;
+            self.settings.read_only = self.device_number("read-only") != 0;
+            self.settings.direct = self.device_number("direct") != 0;
+            self.settings.nsid = self.device_number("nsid") as c_int;
         }
         Ok(())
     }
 
     pub(crate) fn start(&mut self) -> Result<()> {
-        self.is_in(State::Connected, "start")?;
+        self.require_state(State::Connected, "start")?;
         let Settings { num_queues, num_poll_queues, num_entries, .. } = self.settings;
         let total = num_queues as u64 + num_poll_queues as u64;
-        let most = self.max_queues().min(MAX_QUEUES_AT_START);
-        if total > most {
-            let message = format!("num-queues and num-poll-queues may add up to {most} at most");
-            return Err(Failure::invalid(message));
+        let max = self.max_queues().min(MAX_QUEUES_AT_START);
+        if total > max {
+            let message = format!("num-queues and num-poll-queues may add up to {max} at most");
+            return Err(ApiError::invalid(message));
         }
         if num_entries > MAX_RING_ENTRIES {
-            return Err(Failure::invalid(format!("num-entries is above {MAX_RING_ENTRIES}")));
+            return Err(ApiError::invalid(format!("num-entries is above {MAX_RING_ENTRIES}")));
         }
         if self.driver.is_virtio() {
-            self.fit_virtio(total)?;
+            self.configure_virtqueues(total)?;
         }
         let make = |count, kind| (0..count).map(|_| self.new_queue(kind)).collect::<Result<_>>();
         let queues: [Vec<_>; 2] =
-            [make(num_queues, Kind::Regular)?, make(num_poll_queues, Kind::Poll)?];
-        self.queues = queues.map(|queues| queues.into_iter().map(share).collect());
+            [make(num_queues, QueueKind::Regular)?, make(num_poll_queues, QueueKind::Poll)?];
+        self.queues = queues.map(|queues| queues.into_iter().map(leak_queue).collect());
         self.is_started = true;
         Ok(())
     }
 
-    /// A virtio device gets its rings when it is opened. If they are too few or too small for
-    /// what has been set since, it is opened again.
-    fn fit_virtio(&mut self, queues: u64) -> Result<()> {
-        let (size, max_size) = (self.settings.queue_size as u64, self.number("max-queue-size"));
+    /// Checks the settings against a virtio device. Its virtqueues are allocated when it is opened,
+    /// so it is reopened if the properties set since then need more or larger ones.
+    fn configure_virtqueues(&mut self, queues: u64) -> Result<()> {
+        let (size, max_size) =
+            (self.settings.queue_size as u64, self.device_number("max-queue-size"));
         if queues == 0 {
-            return Err(Failure::invalid("num-queues and num-poll-queues cannot both be 0"));
+            return Err(ApiError::invalid("num-queues and num-poll-queues cannot both be 0"));
         }
         if size > max_size {
-            return Err(Failure::invalid(format!("queue-size is above the device's {max_size}")));
+            return Err(ApiError::invalid(format!("queue-size is above the device's {max_size}")));
         }
-        if self.number("read-only") != 0 && !self.settings.read_only {
+        if self.device_number("read-only") != 0 && !self.settings.read_only {
             let message = "the device is read-only; set the property \"read-only\"";
-            return Err(Failure::new(libc::EROFS, message));
+            return Err(ApiError::new(libc::EROFS, message));
         }
-        let ring_size = self.number("queue-size");
-        if (size > ring_size || queues > self.number("max-queues"))
+        let ring_size = self.device_number("queue-size");
+        if (size > ring_size || queues > self.device_number("max-queues"))
             && let Some((device, uri)) = self.connection.take()
         {
             drop(device);
             let uri = uri.with("queues", queues.to_string());
             let uri = uri.with("queue-size", size.max(ring_size).to_string());
             let device = uri.open().inspect_err(|_| {
-                // The instance is as if newly created, so it must not name a descriptor of ours.
-                (self.adopted, self.settings.fd) = (None, -1);
+                // The instance is back in the created state. Close the descriptor that it owns, and
+                // reset `fd` so that another connect cannot use the stale number.
+                (self.owned_fd, self.settings.fd) = (None, -1);
             })?;
             self.connection = Some((device, uri));
         }
         Ok(())
     }
 
-    fn new_queue(&self, kind: Kind) -> Result<Queue> {
+    fn new_queue(&self, kind: QueueKind) -> Result<Queue> {
         let device = self.device(State::Connected, "make a queue")?;
         let Settings { queue_size, num_entries, .. } = self.settings;
         let entries = if self.driver.is_virtio() { queue_size } else { num_entries };
         let depth = MAX_DEPTH.min(entries as usize);
         let inner = match kind {
-            Kind::Regular => device.queue(depth)?,
-            Kind::Poll if device.supports_poll_queues() => device.poll_queue(depth)?,
-            Kind::Poll => return Err(Failure::invalid("this device has no poll queues")),
+            QueueKind::Regular => device.queue(depth)?,
+            QueueKind::Poll if device.supports_poll_queues() => device.poll_queue(depth)?,
+            QueueKind::Poll => return Err(ApiError::invalid("this device has no poll queues")),
         };
-        Ok(Queue::new(inner, kind, device, self.regions.finder()))
+        Ok(Queue::new(inner, kind, device, self.regions.region_cache()))
     }
 
-    pub(crate) fn queue(&self, kind: Kind, index: c_int) -> Result<NonNull<Queue>> {
-        let place = usize::try_from(index).ok().and_then(|at| self.queues[kind as usize].get(at));
-        let missing = || Failure::new(libc::ENOENT, format!("no such queue has the index {index}"));
-        place.copied().flatten().ok_or_else(missing)
+    pub(crate) fn queue(&self, kind: QueueKind, index: c_int) -> Result<NonNull<Queue>> {
+        let entry = usize::try_from(index).ok().and_then(|at| self.queues[kind as usize].get(at));
+        let missing =
+            || ApiError::new(libc::ENOENT, format!("no such queue has the index {index}"));
+        entry.copied().flatten().ok_or_else(missing)
     }
 
-    /// Gives the new queue the lowest free index.
-    pub(crate) fn add_queue(&mut self, kind: Kind) -> Result<c_int> {
+    /// Adds a queue at the lowest free index, and returns that index.
+    pub(crate) fn add_queue(&mut self, kind: QueueKind) -> Result<c_int> {
         if self.driver.is_virtio() {
-            return Err(Failure::new(libc::ENOTSUP, "this driver cannot add queues"));
+            return Err(ApiError::new(libc::ENOTSUP, "this driver cannot add queues"));
         }
-        self.reached(State::Started, "add a queue")?;
+        self.require_at_least(State::Started, "add a queue")?;
         let queue = self.new_queue(kind)?;
         let queues = &mut self.queues[kind as usize];
         let index = queues.iter().position(Option::is_none).unwrap_or(queues.len());
         queues.resize(queues.len().max(index + 1), None);
-        queues[index] = share(queue);
+        queues[index] = leak_queue(queue);
         Ok(index as c_int)
     }
 
-    pub(crate) fn remove_queue(&mut self, kind: Kind, index: c_int) -> Result<()> {
+    pub(crate) fn remove_queue(&mut self, kind: QueueKind, index: c_int) -> Result<()> {
         let queue = self.queue(kind, index)?;
         self.queues[kind as usize][index as usize] = None;
         self.close(queue);
         Ok(())
     }
 
-    /// Ends a queue that has been taken out of `queues`.
+    /// Closes and frees a queue that has been removed from `queues`.
     fn close(&mut self, queue: NonNull<Queue>) {
-        // SAFETY: `share` leaked the box, and C no longer uses a queue that it removes.
+        // SAFETY: the pointer comes from `Box::leak` in `leak_queue` and is no longer in `queues`,
+        // so it is freed only once. C may not use a queue after removing it or destroying the
+        // instance.
         if !unsafe { Box::from_raw(queue.as_ptr()) }.close() {
-            self.regions.keep_memory_for_ever();
+            self.regions.leak_allocations();
         }
     }
 }
 
-fn share(queue: Queue) -> Option<NonNull<Queue>> {
+fn leak_queue(queue: Queue) -> Option<NonNull<Queue>> {
     Some(Box::leak(Box::new(queue)).into())
 }
 
 impl Drop for Instance {
-    // The queues stop before the fields go, and with them the regions and then the device.
+    // Close the queues first. The fields are then dropped in order: the regions before the device.
     fn drop(&mut self) {
         for queue in std::mem::take(&mut self.queues).into_iter().flatten().flatten() {
             self.close(queue);

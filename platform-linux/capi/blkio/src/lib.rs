@@ -1,6 +1,7 @@
 //! The C interface of libblkio 1.5, on [`blkring::Device`]. `include/blkio.h` declares it.
 //!
-//! Only C calls the exported functions, and the header says what their arguments must hold.
+//! The exported functions are called only from C. The header states the preconditions on their
+//! arguments, on which the `unsafe` code in this crate relies.
 
 mod control;
 mod drivers;

@@ -1,12 +1,13 @@
-//! Every property: its type, the drivers that have it, when it may be set, and where its value is.
+//! The property table: each property's type, the drivers that have it, the state in which it may be
+//! set, and the source of its value.
 
 use std::ffi::c_int;
 
 use crate::drivers::Driver::{self, IoUring, NvmeIoUring, NvmePci, Uri, VhostVdpa};
-use crate::error::{Failure, Result};
+use crate::error::{ApiError, Result};
 use crate::instance::{Instance, State};
 
-/// The largest ring of io_uring and of virtio.
+/// The maximum number of entries in an io_uring submission queue, and in a virtqueue.
 pub(crate) const MAX_RING_ENTRIES: c_int = 32_768;
 
 /// The properties that a program can set.
@@ -93,7 +94,7 @@ impl Type {
     }
 }
 
-/// What an int may be set to, in words and as a test.
+/// The valid values of an int property: a description for error messages, and a predicate.
 #[derive(Clone, Copy)]
 struct Range(&'static str, fn(c_int) -> bool);
 
@@ -104,21 +105,22 @@ const RING_SIZE: Range = Range("a power of two up to 32768", |value| {
     value.count_ones() == 1 && (1..=MAX_RING_ENTRIES).contains(&value)
 });
 
-/// Where a value is. Only the first three can be set.
+/// The source of a property's value. Only the first three, which are fields of [`Settings`], can be
+/// set.
 #[derive(Clone, Copy)]
 enum Source {
-    Switch(fn(&mut Settings) -> &mut bool),
-    Number(fn(&mut Settings) -> &mut c_int, Range),
-    Text(fn(&mut Settings) -> &mut Vec<u8>),
+    BoolSetting(fn(&mut Settings) -> &mut bool),
+    IntSetting(fn(&mut Settings) -> &mut c_int, Range),
+    StrSetting(fn(&mut Settings) -> &mut Vec<u8>),
     OfDriver(Type, fn(Driver) -> Value),
     /// [`blkring::Device::property`] of the same name, or 0 where the device has none.
     Device(Type),
-    /// The same, but 0 for "unspecified" where the device sets no limit of its own.
+    /// Like `Device`, but reports 0, meaning "unspecified", if the device sets no limit of its own.
     Maximum(Type),
     Derived(Type, fn(&Instance) -> u64),
 }
 
-/// A property exists from its `state` on, and can be set only in that state.
+/// One property. It can be read from `state` onwards, and can be set only in `state`.
 pub(crate) struct Property {
     name: &'static str,
     drivers: &'static [Driver],
@@ -135,22 +137,22 @@ const fn connected(name: &'static str, drivers: &'static [Driver], source: Sourc
 }
 
 const PROPERTIES: &[Property] = {
-    use Source::{Derived, Device, Maximum, Number, OfDriver, Switch, Text};
+    use Source::{BoolSetting, Derived, Device, IntSetting, Maximum, OfDriver, StrSetting};
     use Type::{Bool, Int, Str, Uint64};
     const ALL: &[Driver] = Driver::ALL;
     const NOT_VIRTIO: &[Driver] = &[IoUring, NvmeIoUring, NvmePci, Uri];
     &[
         created("can-add-queues", ALL, OfDriver(Bool, |it| Value::Bool(!it.is_virtio()))),
         created("driver", ALL, OfDriver(Str, |it| Value::Str(it.name().into()))),
-        created("read-only", ALL, Switch(|it| &mut it.read_only)),
-        created("path", ALL, Text(|it| &mut it.path)),
-        created("fd", &[IoUring, NvmeIoUring, VhostVdpa], Number(|it| &mut it.fd, ANY)),
-        created("direct", &[IoUring], Switch(|it| &mut it.direct)),
-        created("nsid", &[NvmePci], Number(|it| &mut it.nsid, COUNT)),
-        connected("num-queues", ALL, Number(|it| &mut it.num_queues, COUNT)),
-        connected("num-poll-queues", ALL, Number(|it| &mut it.num_poll_queues, COUNT)),
-        connected("num-entries", NOT_VIRTIO, Number(|it| &mut it.num_entries, POSITIVE)),
-        connected("queue-size", Driver::VIRTIO, Number(|it| &mut it.queue_size, RING_SIZE)),
+        created("read-only", ALL, BoolSetting(|it| &mut it.read_only)),
+        created("path", ALL, StrSetting(|it| &mut it.path)),
+        created("fd", &[IoUring, NvmeIoUring, VhostVdpa], IntSetting(|it| &mut it.fd, ANY)),
+        created("direct", &[IoUring], BoolSetting(|it| &mut it.direct)),
+        created("nsid", &[NvmePci], IntSetting(|it| &mut it.nsid, COUNT)),
+        connected("num-queues", ALL, IntSetting(|it| &mut it.num_queues, COUNT)),
+        connected("num-poll-queues", ALL, IntSetting(|it| &mut it.num_poll_queues, COUNT)),
+        connected("num-entries", NOT_VIRTIO, IntSetting(|it| &mut it.num_entries, POSITIVE)),
+        connected("queue-size", Driver::VIRTIO, IntSetting(|it| &mut it.queue_size, RING_SIZE)),
         connected("max-queue-size", Driver::VIRTIO, Device(Int)),
         connected("capacity", ALL, Device(Uint64)),
         connected("max-queues", ALL, Derived(Int, Instance::max_queues)),
@@ -186,27 +188,29 @@ const PROPERTIES: &[Property] = {
 };
 
 fn maximum(instance: &Instance, name: &str) -> u64 {
-    /// What blkring allows a device that names no limit.
+    /// The limit that blkring reports for a device that has none of its own.
     const UNLIMITED_BYTES: u64 = 1 << 30;
-    Some(instance.number(name)).filter(|&bytes| bytes != UNLIMITED_BYTES).unwrap_or(0)
+    Some(instance.device_number(name)).filter(|&bytes| bytes != UNLIMITED_BYTES).unwrap_or(0)
 }
 
-/// QEMU refuses one that is not a multiple of the request alignment and of the optimal size.
+/// Rounds `max-transfer` down, because QEMU rejects a value that is not a multiple of both the
+/// request alignment and the optimal I/O size.
 fn max_transfer(instance: &Instance) -> u64 {
-    let unit = instance.number("optimal-io-size").max(instance.number("request-alignment"));
-    let most = maximum(instance, "max-transfer").min(c_int::MAX as u64);
-    most - most.checked_rem(unit).unwrap_or(0)
+    let unit =
+        instance.device_number("optimal-io-size").max(instance.device_number("request-alignment"));
+    let max = maximum(instance, "max-transfer").min(c_int::MAX as u64);
+    max - max.checked_rem(unit).unwrap_or(0)
 }
 
 impl Property {
-    /// The property `name` of `driver`, to be accessed as `kind`.
+    /// Looks up the property `name` of `driver`, and checks that it can be accessed as `kind`.
     pub(crate) fn find(driver: Driver, name: &str, kind: Type) -> Result<&'static Self> {
         // libblkio's manual spells the zone properties with `_`, and its code spells all with `-`.
         let is_named = |it: &Self| it.name == name || it.name.replace('_', "-") == name;
         let found = PROPERTIES.iter().find(|it| it.drivers.contains(&driver) && is_named(it));
         let Some(property) = found else {
             let message = format!("the driver {} has no property {name:?}", driver.name());
-            return Err(Failure::new(libc::ENOENT, message));
+            return Err(ApiError::new(libc::ENOENT, message));
         };
         if kind != Type::Str && kind != property.kind() {
             return Err(property.wrong_type(libc::ENOTTY));
@@ -215,27 +219,27 @@ impl Property {
     }
 
     fn kind(&self) -> Type {
-        use Source::{Derived, Device, Maximum, Number, OfDriver, Switch, Text};
+        use Source::{BoolSetting, Derived, Device, IntSetting, Maximum, OfDriver, StrSetting};
         match self.source {
-            Switch(_) => Type::Bool,
-            Number(..) => Type::Int,
-            Text(_) => Type::Str,
+            BoolSetting(_) => Type::Bool,
+            IntSetting(..) => Type::Int,
+            StrSetting(_) => Type::Str,
             OfDriver(kind, _) | Device(kind) | Maximum(kind) | Derived(kind, _) => kind,
         }
     }
 
-    fn wrong_type(&self, errno: c_int) -> Failure {
-        Failure::new(errno, format!("the property {:?} is {}", self.name, self.kind().name()))
+    fn wrong_type(&self, errno: c_int) -> ApiError {
+        ApiError::new(errno, format!("the property {:?} is {}", self.name, self.kind().name()))
     }
 
     pub(crate) fn get(&self, instance: &mut Instance) -> Result<Value> {
-        instance.reached(self.state, format_args!("get {:?}", self.name))?;
+        instance.require_at_least(self.state, format_args!("get {:?}", self.name))?;
         Ok(match self.source {
-            Source::Switch(field) => Value::Bool(*field(&mut instance.settings)),
-            Source::Number(field, _) => Value::Int(*field(&mut instance.settings)),
-            Source::Text(field) => Value::Str(field(&mut instance.settings).clone()),
+            Source::BoolSetting(field) => Value::Bool(*field(&mut instance.settings)),
+            Source::IntSetting(field, _) => Value::Int(*field(&mut instance.settings)),
+            Source::StrSetting(field) => Value::Str(field(&mut instance.settings).clone()),
             Source::OfDriver(_, value) => value(instance.driver),
-            Source::Device(kind) => kind.of_number(instance.number(self.name)),
+            Source::Device(kind) => kind.of_number(instance.device_number(self.name)),
             Source::Maximum(kind) => kind.of_number(maximum(instance, self.name)),
             Source::Derived(kind, number) => kind.of_number(number(instance)),
         })
@@ -249,17 +253,21 @@ impl Property {
             }
             value => value,
         };
-        let in_time = instance.is_in(self.state, format_args!("set {name:?}"));
+        let state_check = instance.require_state(self.state, format_args!("set {name:?}"));
         let settings = &mut instance.settings;
         match (self.source, value) {
-            (Source::Switch(field), Value::Bool(on)) => in_time.map(|()| *field(settings) = on),
-            (Source::Text(field), Value::Str(text)) => in_time.map(|()| *field(settings) = text),
-            (Source::Number(field, Range(range, holds)), Value::Int(number)) => {
-                in_time?;
-                let refusal = || Failure::invalid(format!("{name} must be {range}, not {number}"));
-                holds(number).then(|| *field(settings) = number).ok_or_else(refusal)
+            (Source::BoolSetting(field), Value::Bool(on)) => {
+                state_check.map(|()| *field(settings) = on)
             }
-            _ => Err(Failure::new(libc::EACCES, format!("the property {name:?} is read-only"))),
+            (Source::StrSetting(field), Value::Str(text)) => {
+                state_check.map(|()| *field(settings) = text)
+            }
+            (Source::IntSetting(field, Range(range, is_valid)), Value::Int(number)) => {
+                state_check?;
+                let invalid = || ApiError::invalid(format!("{name} must be {range}, not {number}"));
+                is_valid(number).then(|| *field(settings) = number).ok_or_else(invalid)
+            }
+            _ => Err(ApiError::new(libc::EACCES, format!("the property {name:?} is read-only"))),
         }
     }
 }

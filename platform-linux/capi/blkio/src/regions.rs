@@ -1,7 +1,10 @@
-//! Memory regions, and finding the one that holds a buffer.
+//! Memory regions, and the lookup of the region that contains a buffer.
 //!
-//! Regions come and go while queues run on other threads. Each queue therefore searches a copy of
-//! the table, and takes the lock only to renew it, when a counter says that the table has changed.
+//! Regions are mapped and unmapped while queues run on other threads. Each queue therefore searches
+//! its own copy of the region table, a [`RegionCache`]. It takes the lock only to refresh that
+//! copy, when a generation counter shows that the table has changed.
+
+#![allow(unsafe_code, reason = "maps memory that C owns for DMA, and builds segments in it")]
 
 use std::collections::BTreeMap;
 use std::ffi::c_int;
@@ -16,7 +19,7 @@ use blkring::raw::{RegionHeader, Segment};
 use blkring::{Device, Domain, Mapping};
 
 use crate::drivers::borrow_fd;
-use crate::error::{Failure, Result, lock};
+use crate::error::{ApiError, Result, lock};
 
 /// `struct blkio_mem_region`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,70 +33,77 @@ pub(crate) struct Region {
     flags: u32,
 }
 
-/// Describes what lies between regions. A device that needs regions refuses it.
+/// The header for memory outside every mapped region. A device that needs regions rejects it.
 static UNMAPPED: RegionHeader = RegionHeader::new(Domain::HOST, 0);
 
-/// A stretch of addresses, never with 0 among them, that is one region or lies between two.
+/// An address range that is either one mapped region or the gap between two. It never includes
+/// address 0.
 #[derive(Clone, Copy)]
-struct Window {
+struct AddressRange {
     start: usize,
     len: usize,
-    /// Followed only for a buffer inside the window, which C may not unmap meanwhile.
+    /// Dereferenced only for a buffer inside the range, whose region C may not unmap while the
+    /// request is in flight.
     header: NonNull<RegionHeader>,
 }
 
-// SAFETY: a header is `Sync`.
-unsafe impl Send for Window {}
+// SAFETY: `header` is only used as a shared reference, and `RegionHeader` is `Sync`.
+unsafe impl Send for AddressRange {}
 
-impl Window {
+impl AddressRange {
     const EMPTY: Self = Self { start: 1, len: 0, header: NonNull::from_ref(&UNMAPPED) };
 
-    /// The bytes, if there are some and all lie inside.
+    /// Returns the buffer as a segment, if it is not empty and lies entirely inside this range.
     ///
     /// # Safety
-    /// If they do, the window's region stays mapped while the result is in use.
+    /// If the buffer lies inside, the range's region must stay mapped while the segment is in use.
     #[inline(always)]
     unsafe fn segment(&self, start: *mut u8, len: u32) -> Option<Segment<'static>> {
-        let skipped = start.addr().wrapping_sub(self.start);
-        // One comparison, of the last byte's place. It saturates where it would wrap.
-        if skipped.saturating_add((len as usize).wrapping_sub(1)) >= self.len {
+        let offset = start.addr().wrapping_sub(self.start);
+        // A single comparison of the last byte's offset also rejects an empty buffer and one that
+        // starts below the range: both wrap to a huge value, and the addition saturates.
+        if offset.saturating_add((len as usize).wrapping_sub(1)) >= self.len {
             return None;
         }
-        // SAFETY: no address of a window is 0, and the rest is the caller's promise.
+        // SAFETY: `start` is inside the range, which never includes address 0. The caller keeps the
+        // region mapped, so its header stays alive.
         Some(unsafe { Segment::new(NonNull::new_unchecked(start), len, self.header.as_ref()) })
     }
 }
 
-/// What the segments of `mapping`, which begins at `start`, say about their memory.
+/// Builds a header with the domain, DMA offset and key of `mapping`, which begins at `start`.
 fn header_of(mapping: &Mapping, start: NonNull<u8>) -> RegionHeader {
     let first = mapping.segment(start, 0).expect("a mapping holds its own start");
     let dma_offset = first.dma_address().wrapping_sub(start.addr().get() as u64);
     RegionHeader::new(first.domain(), dma_offset).with_key(first.key())
 }
 
+/// The region table that an instance shares with its queues.
 #[derive(Default)]
-struct Table {
-    changes: AtomicU64,
+struct RegionTable {
+    generation: AtomicU64,
     /// The mapped regions, by address.
-    windows: Mutex<Vec<Window>>,
+    ranges: Mutex<Vec<AddressRange>>,
 }
 
-impl Table {
-    fn change(&self, edit: impl FnOnce(&mut Vec<Window>)) {
-        let mut windows = lock(&self.windows);
-        edit(&mut windows);
-        // C orders a mapping before its use on another thread, and the lock orders the rest.
-        self.changes.fetch_add(1, Ordering::Relaxed);
+impl RegionTable {
+    fn update(&self, edit: impl FnOnce(&mut Vec<AddressRange>)) {
+        let mut ranges = lock(&self.ranges);
+        edit(&mut ranges);
+        // Relaxed is enough: the C program must itself order mapping a region before using it on
+        // another thread, and the lock orders access to the table.
+        self.generation.fetch_add(1, Ordering::Relaxed);
     }
 }
 
-/// The regions of one instance, each under its address.
+/// The memory regions of one instance, keyed by start address.
 #[derive(Default)]
 pub(crate) struct Regions {
-    table: Arc<Table>,
+    table: Arc<RegionTable>,
     mapped: BTreeMap<usize, (Region, Mapping, Arc<RegionHeader>)>,
     allocated: BTreeMap<usize, (Region, Pages)>,
-    /// Whether a device may still touch memory that it was given.
+    /// Set if closing a queue or unmapping a region failed. The device may then still access the
+    /// memory, so allocated regions are leaked instead of freed.
     must_leak: bool,
 }
 
@@ -101,25 +111,31 @@ fn check_multiple(name: &str, value: usize, alignment: usize) -> Result<()> {
     if value != 0 && value.is_multiple_of(alignment) {
         return Ok(());
     }
-    Err(Failure::invalid(format!(
+    Err(ApiError::invalid(format!(
         "a region's {name} must be a non-zero multiple of mem-region-alignment, {alignment}; \
          this is {value:#x}"
     )))
 }
 
 impl Regions {
-    pub(crate) fn finder(&self) -> Finder {
-        Finder { latest: Window::EMPTY, changes: 0, table: self.table.clone(), copy: vec![] }
+    pub(crate) fn region_cache(&self) -> RegionCache {
+        RegionCache {
+            latest: AddressRange::EMPTY,
+            generation: 0,
+            table: self.table.clone(),
+            ranges: vec![],
+        }
     }
 
-    pub(crate) fn keep_memory_for_ever(&mut self) {
+    pub(crate) fn leak_allocations(&mut self) {
         self.must_leak = true;
     }
 
     pub(crate) fn allocate(&mut self, device: &Device, len: usize) -> Result<Region> {
         let mut rules = device.memory_rules();
         check_multiple("len", len, rules.alignment)?;
-        // Every region has a descriptor, and ordinary pages so that it has the length asked for.
+        // Always back the region with a descriptor. Avoid huge pages, so that it has exactly the
+        // requested length.
         (rules.needs_fd, rules.pins) = (true, false);
         let pages = Pages::new(len, &rules)?;
         let span = pages.span();
@@ -148,37 +164,38 @@ impl Regions {
         let (rules, start, len) = (device.memory_rules(), region.addr.addr(), region.len);
         check_multiple("addr", start, rules.alignment)?;
         check_multiple("len", len, rules.alignment)?;
-        self.check_place(region)?;
+        self.check_placement(region)?;
         if self.mapped.len() as u64 >= rules.max_mappings {
-            let message = format!("all of max-mem-regions, {}, are mapped", rules.max_mappings);
-            return Err(Failure::new(libc::ENOSPC, message));
+            let message = format!("the limit of {} max-mem-regions is reached", rules.max_mappings);
+            return Err(ApiError::new(libc::ENOSPC, message));
         }
         let file = match u64::try_from(region.fd_offset) {
             _ if !rules.needs_fd || region.fd == -1 => None,
             Ok(offset) => Some((borrow_fd(region.fd)?, offset)),
-            Err(_) => return Err(Failure::invalid("a region's fd_offset cannot be negative")),
+            Err(_) => return Err(ApiError::invalid("a region's fd_offset cannot be negative")),
         };
         let memory = NonNull::new(region.addr).expect("the address has been checked");
-        // SAFETY: C keeps the memory until it unmaps the region, and uses it no more after that.
+        // SAFETY: the C API requires the memory to stay valid until the region is unmapped, and no
+        // request to use the region after that.
         let mapping = unsafe { device.map(NonNull::slice_from_raw_parts(memory, len), file)? };
         let header = Arc::new(header_of(&mapping, memory));
-        let window = Window { start, len, header: NonNull::from(&*header) };
+        let range = AddressRange { start, len, header: NonNull::from(&*header) };
         self.mapped.insert(start, (*region, mapping, header));
-        self.table.change(|all| all.insert(all.partition_point(|it| it.start < start), window));
+        self.table.update(|all| all.insert(all.partition_point(|it| it.start < start), range));
         Ok(())
     }
 
-    fn check_place(&self, region: &Region) -> Result<()> {
+    fn check_placement(&self, region: &Region) -> Result<()> {
         let start = region.addr.addr();
         if region.iova != 0 || region.flags != 0 {
-            return Err(Failure::invalid("a region's iova and flags must be 0"));
+            return Err(ApiError::invalid("a region's iova and flags must be 0"));
         }
         let Some(end) = start.checked_add(region.len) else {
-            return Err(Failure::invalid("the region passes the end of the address space"));
+            return Err(ApiError::invalid("the region passes the end of the address space"));
         };
         match self.mapped.range(..end).next_back() {
             Some((other, (known, ..))) if other + known.len > start => {
-                Err(Failure::invalid(format!("the region overlaps the one mapped at {other:#x}")))
+                Err(ApiError::invalid(format!("the region overlaps the one mapped at {other:#x}")))
             }
             _ => Ok(()),
         }
@@ -187,7 +204,7 @@ impl Regions {
     pub(crate) fn unmap(&mut self, region: &Region) {
         let start = region.addr.addr();
         if self.mapped.get(&start).is_some_and(|(known, ..)| known == region) {
-            self.table.change(|all| all.retain(|window| window.start != start));
+            self.table.update(|all| all.retain(|range| range.start != start));
             let removed = self.mapped.remove(&start);
             self.must_leak |= removed.is_some_and(|(_, mapping, _)| mapping.unmap().is_err());
         }
@@ -205,52 +222,65 @@ impl Drop for Regions {
     }
 }
 
-/// One queue's view of the regions.
-pub(crate) struct Finder {
-    /// Where the last buffer was.
-    latest: Window,
-    changes: u64,
-    table: Arc<Table>,
-    copy: Vec<Window>,
+/// One queue's copy of the region table, with the result of its latest lookup.
+pub(crate) struct RegionCache {
+    /// The range that contained the previous buffer.
+    latest: AddressRange,
+    generation: u64,
+    table: Arc<RegionTable>,
+    ranges: Vec<AddressRange>,
 }
 
-impl Finder {
-    /// The bytes as part of their region, if that is where the last buffer was.
+impl RegionCache {
+    /// Returns the buffer as a segment if it lies in the same range as the previous one, and the
+    /// region table has not changed since.
     ///
     /// # Safety
-    /// The region stays mapped while the result is in use.
+    /// The buffer's region must stay mapped while the segment is in use.
     #[inline(always)]
-    pub(crate) unsafe fn near(&self, start: *mut u8, len: u32) -> Option<Segment<'static>> {
-        // SAFETY: the caller's promise.
+    pub(crate) unsafe fn lookup_cached(
+        &self,
+        start: *mut u8,
+        len: u32,
+    ) -> Option<Segment<'static>> {
+        // SAFETY: the generation is current, so `latest` is still mapped, and the caller keeps it
+        // mapped while the segment is in use.
         if self.is_current() { unsafe { self.latest.segment(start, len) } } else { None }
     }
 
-    /// The bytes as part of their region, or as ordinary memory if no one region holds them all.
+    /// Returns the buffer as a segment of its region, or of ordinary host memory if no single
+    /// region contains all of it.
     ///
     /// # Safety
-    /// As for [`near`](Self::near).
+    /// The buffer's region must stay mapped while the segment is in use.
     pub(crate) unsafe fn find(&mut self, start: NonNull<u8>, len: u32) -> Segment<'static> {
-        self.seek(start.addr().get());
-        // SAFETY: the caller's promise.
+        self.select_range(start.addr().get());
+        // SAFETY: `select_range` has just taken `latest` from the current table, and the caller
+        // keeps the region mapped while the segment is in use.
         unsafe { self.latest.segment(start.as_ptr(), len) }.unwrap_or(Segment::host(start, len))
     }
 
     #[inline(always)]
     fn is_current(&self) -> bool {
-        self.table.changes.load(Ordering::Relaxed) == self.changes
+        self.table.generation.load(Ordering::Relaxed) == self.generation
     }
 
-    fn seek(&mut self, address: usize) {
+    /// Refreshes the copy if it is stale, and sets `latest` to the range that contains `address`.
+    fn select_range(&mut self, address: usize) {
         if !self.is_current() {
-            let windows = lock(&self.table.windows);
-            self.copy.clone_from(&windows);
-            self.changes = self.table.changes.load(Ordering::Relaxed);
+            let ranges = lock(&self.table.ranges);
+            self.ranges.clone_from(&ranges);
+            self.generation = self.table.generation.load(Ordering::Relaxed);
         }
         let (below, above) =
-            self.copy.split_at(self.copy.partition_point(|it| it.start <= address));
-        let before = below.last().copied().unwrap_or(Window::EMPTY);
+            self.ranges.split_at(self.ranges.partition_point(|it| it.start <= address));
+        let before = below.last().copied().unwrap_or(AddressRange::EMPTY);
         let start = before.start + before.len;
         let len = above.first().map_or(usize::MAX, |next| next.start) - start;
-        self.latest = if address < start { before } else { Window { start, len, ..Window::EMPTY } };
+        self.latest = if address < start {
+            before
+        } else {
+            AddressRange { start, len, ..AddressRange::EMPTY }
+        };
     }
 }

@@ -1,4 +1,7 @@
-//! The functions that take a `struct blkioq`.
+//! The exported functions that take a `struct blkioq`: requests, `blkioq_do_io` and the completion
+//! fd.
+
+#![allow(unsafe_code, reason = "exports C symbols, and uses the buffers and arrays that C passes")]
 
 use std::ffi::{c_int, c_void};
 use std::mem::MaybeUninit;
@@ -9,12 +12,13 @@ use blkring::Op;
 use blkring::zone::ZoneAction;
 use libc::{iovec, sigset_t, timespec};
 
-use crate::error::{Failure, Result, guard, required};
-use crate::queue::{Call, Completion, Memory, Queue, Record};
+use crate::error::{ApiError, Result, guard, required};
+use crate::queue::{Completion, Memory, Queue, RequestArgs, ZoneRecord};
 
 type Handle<'a> = Option<&'a mut Queue>;
 
-/// Keeps a panic from C. The queue may have lost a request, so it fails from then on.
+/// Runs `body` on the queue, and keeps a panic from unwinding into C. A panic may have lost a
+/// request, so it marks the queue as broken.
 #[inline(always)]
 fn on_queue(q: Handle<'_>, body: impl FnOnce(&mut Queue) -> Result<c_int>) -> c_int {
     struct BreakOnDrop<'a>(&'a mut Queue);
@@ -24,95 +28,104 @@ fn on_queue(q: Handle<'_>, body: impl FnOnce(&mut Queue) -> Result<c_int>) -> c_
         }
     }
     guard(|| {
-        let watch = BreakOnDrop(required(q, "the queue")?);
-        let outcome = body(watch.0);
-        std::mem::forget(watch);
+        let panic_guard = BreakOnDrop(required(q, "the queue")?);
+        let outcome = body(panic_guard.0);
+        std::mem::forget(panic_guard);
         outcome
     })
 }
 
-/// Exports requests. Each names the arguments between the queue and the user data, and then
-/// gives the operation, the offset and the memory.
+/// Defines the exported request functions. Each entry lists the C arguments between the queue and
+/// the user data, and after `=>` the operation, the offset and the memory.
 macro_rules! requests {
-    ($($name:ident($($argument:ident: $type:ty),*) => $op:expr, $at:expr, $memory:expr;)*) => {$(
+    ($($name:ident($($argument:ident: $type:ty),*) => $op:expr, $offset:expr, $memory:expr;)*) => {$(
         #[unsafe(no_mangle)]
         extern "C" fn $name(mut q: Handle<'_>, $($argument: $type,)* data: *mut c_void, flags: u32) {
             #[inline(always)]
-            fn call($($argument: $type,)* data: *mut c_void, flags: u32) -> Call {
+            fn args($($argument: $type,)* data: *mut c_void, flags: u32) -> RequestArgs {
                 use {Memory::*, Op::*};
                 let user_data = data.expose_provenance() as u64;
-                Call { op: $op, offset: $at, memory: $memory, user_data, flags }
+                RequestArgs { op: $op, offset: $offset, memory: $memory, user_data, flags }
             }
-            // With the same signature, so that getting here is a jump and needs no stack frame.
+            // The slow path has the same signature, so that the fast path reaches it by a tail call
+            // and needs no stack frame.
             #[inline(never)]
-            extern "C" fn general(q: Handle<'_>, $($argument: $type,)* data: *mut c_void, flags: u32) {
+            extern "C" fn slow_path(
+                q: Handle<'_>, $($argument: $type,)* data: *mut c_void, flags: u32
+            ) {
                 on_queue(q, |queue| {
-                    // SAFETY: C keeps a request's memory valid and mapped, and leaves it alone,
-                    // until the completion has been returned.
-                    unsafe { queue.enqueue(call($($argument,)* data, flags)) };
+                    // SAFETY: the C API requires a request's memory to stay valid, mapped and
+                    // untouched until the completion has been returned.
+                    unsafe { queue.enqueue(args($($argument,)* data, flags)) };
                     Ok(0)
                 });
             }
             if let Some(queue) = &mut q
-                // SAFETY: as above.
-                && unsafe { queue.try_plain(call($($argument,)* data, flags)) }
+                // SAFETY: as in `slow_path`, the C API guarantees the request's memory.
+                && unsafe { queue.try_submit_fast(args($($argument,)* data, flags)) }
             {
                 return;
             }
-            general(q, $($argument,)* data, flags);
+            slow_path(q, $($argument,)* data, flags);
         }
     )*};
 }
 
 requests! {
-    blkioq_read(at: u64, buf: *mut u8, len: usize) => Read, at, Single(buf, len);
-    blkioq_write(at: u64, buf: *mut u8, len: usize) => Write, at, Single(buf, len);
-    blkioq_readv(at: u64, list: *const iovec, count: c_int) => Read, at, Vector(list, count);
-    blkioq_writev(at: u64, list: *const iovec, count: c_int) => Write, at, Vector(list, count);
-    blkioq_write_zeroes(at: u64, len: u64) => WriteZeroes, at, Absent(len);
-    blkioq_discard(at: u64, len: u64) => Discard, at, Absent(len);
-    blkioq_flush() => Flush, 0, Absent(0);
-    blkioq_report_zones(at: u64, zones: *mut Record, room: u32) => ZoneReport, at, Zones(zones, room);
-    blkioq_zone_append(at: u64, buf: *mut u8, len: usize, landed: Option<NonNull<u64>>)
-        => Append, at, Appended(buf, len, landed);
-    blkioq_open_zone(at: u64) => Zone(ZoneAction::Open), at, Absent(0);
-    blkioq_close_zone(at: u64) => Zone(ZoneAction::Close), at, Absent(0);
-    blkioq_finish_zone(at: u64) => Zone(ZoneAction::Finish), at, Absent(0);
-    blkioq_reset_zone(at: u64) => Zone(ZoneAction::Reset), at, Absent(0);
-    blkioq_open_all_zones() => AllZones(ZoneAction::Open), 0, Absent(0);
-    blkioq_close_all_zones() => AllZones(ZoneAction::Close), 0, Absent(0);
-    blkioq_finish_all_zones() => AllZones(ZoneAction::Finish), 0, Absent(0);
-    blkioq_reset_all_zones() => AllZones(ZoneAction::Reset), 0, Absent(0);
-    blkioq_open_zone_all() => AllZones(ZoneAction::Open), 0, Absent(0);
-    blkioq_close_zone_all() => AllZones(ZoneAction::Close), 0, Absent(0);
-    blkioq_finish_zone_all() => AllZones(ZoneAction::Finish), 0, Absent(0);
-    blkioq_reset_zone_all() => AllZones(ZoneAction::Reset), 0, Absent(0);
+    blkioq_read(offset: u64, buf: *mut u8, len: usize) => Read, offset, Single(buf, len);
+    blkioq_write(offset: u64, buf: *mut u8, len: usize) => Write, offset, Single(buf, len);
+    blkioq_readv(offset: u64, list: *const iovec, count: c_int)
+        => Read, offset, Vector(list, count);
+    blkioq_writev(offset: u64, list: *const iovec, count: c_int)
+        => Write, offset, Vector(list, count);
+    blkioq_write_zeroes(offset: u64, len: u64) => WriteZeroes, offset, NoBuffer(len);
+    blkioq_discard(offset: u64, len: u64) => Discard, offset, NoBuffer(len);
+    blkioq_flush() => Flush, 0, NoBuffer(0);
+    blkioq_report_zones(offset: u64, zones: *mut ZoneRecord, count: u32)
+        => ZoneReport, offset, Zones(zones, count);
+    blkioq_zone_append(offset: u64, buf: *mut u8, len: usize, offset_out: Option<NonNull<u64>>)
+        => Append, offset, ZoneAppend(buf, len, offset_out);
+    blkioq_open_zone(offset: u64) => Zone(ZoneAction::Open), offset, NoBuffer(0);
+    blkioq_close_zone(offset: u64) => Zone(ZoneAction::Close), offset, NoBuffer(0);
+    blkioq_finish_zone(offset: u64) => Zone(ZoneAction::Finish), offset, NoBuffer(0);
+    blkioq_reset_zone(offset: u64) => Zone(ZoneAction::Reset), offset, NoBuffer(0);
+    blkioq_open_all_zones() => AllZones(ZoneAction::Open), 0, NoBuffer(0);
+    blkioq_close_all_zones() => AllZones(ZoneAction::Close), 0, NoBuffer(0);
+    blkioq_finish_all_zones() => AllZones(ZoneAction::Finish), 0, NoBuffer(0);
+    blkioq_reset_all_zones() => AllZones(ZoneAction::Reset), 0, NoBuffer(0);
+    blkioq_open_zone_all() => AllZones(ZoneAction::Open), 0, NoBuffer(0);
+    blkioq_close_zone_all() => AllZones(ZoneAction::Close), 0, NoBuffer(0);
+    blkioq_finish_zone_all() => AllZones(ZoneAction::Finish), 0, NoBuffer(0);
+    blkioq_reset_zone_all() => AllZones(ZoneAction::Reset), 0, NoBuffer(0);
 }
 
 /// An array of completions for the library to fill, or NULL.
 #[repr(transparent)]
-struct Array(Option<NonNull<MaybeUninit<Completion>>>);
+struct CompletionArray(Option<NonNull<MaybeUninit<Completion>>>);
 
 #[inline(always)]
 fn do_io(
     queue: &mut Queue,
-    array: Array,
+    array: CompletionArray,
     (min, max): (c_int, c_int),
     timeout: Option<&mut timespec>,
     mask: Option<&sigset_t>,
 ) -> Result<c_int> {
     if !(0..=max).contains(&min) {
-        return Err(Failure::invalid("min_completions must be from 0 to max_completions"));
+        return Err(ApiError::invalid("min_completions must be from 0 to max_completions"));
     }
     let first = if max == 0 { NonNull::dangling() } else { required(array.0, "completions")? };
-    // SAFETY: C passes room for `max` completions.
+    // SAFETY: the C API requires an array of `max` completions, and a dangling pointer is valid for
+    // an empty slice.
     let out = unsafe { NonNull::slice_from_raw_parts(first, max as usize).as_mut() };
     let limit = timeout.as_deref().map(duration).transpose()?.map(|it| (Instant::now(), it));
-    let left = || limit.map_or(Duration::MAX, |(start, it)| it.saturating_sub(start.elapsed()));
-    let outcome = queue.do_io(out, min as usize, left, mask);
+    let remaining =
+        || limit.map_or(Duration::MAX, |(start, it)| it.saturating_sub(start.elapsed()));
+    let outcome = queue.do_io(out, min as usize, remaining, mask);
     if let Some(timeout) = timeout {
-        let left = left();
-        (timeout.tv_sec, timeout.tv_nsec) = (left.as_secs() as _, left.subsec_nanos() as _);
+        let remaining = remaining();
+        (timeout.tv_sec, timeout.tv_nsec) =
+            (remaining.as_secs() as _, remaining.subsec_nanos() as _);
     }
     outcome.map(|count| count as c_int)
 }
@@ -120,14 +133,14 @@ fn do_io(
 fn duration(time: &timespec) -> Result<Duration> {
     match (time.tv_sec.try_into(), time.tv_nsec.try_into()) {
         (Ok(seconds), Ok(nanoseconds @ ..1_000_000_000)) => Ok(Duration::new(seconds, nanoseconds)),
-        _ => Err(Failure::invalid("the timeout is negative, or its tv_nsec is a second or more")),
+        _ => Err(ApiError::invalid("the timeout is negative, or its tv_nsec is a second or more")),
     }
 }
 
 #[unsafe(no_mangle)]
 extern "C" fn blkioq_do_io(
     q: Handle<'_>,
-    array: Array,
+    array: CompletionArray,
     min: c_int,
     max: c_int,
     timeout: Option<&mut timespec>,
@@ -138,7 +151,7 @@ extern "C" fn blkioq_do_io(
 #[unsafe(no_mangle)]
 extern "C" fn blkioq_do_io_interruptible(
     q: Handle<'_>,
-    array: Array,
+    array: CompletionArray,
     min: c_int,
     max: c_int,
     timeout: Option<&mut timespec>,
@@ -150,7 +163,8 @@ extern "C" fn blkioq_do_io_interruptible(
 
 fn current_signal_mask() -> sigset_t {
     let mut mask = MaybeUninit::zeroed();
-    // SAFETY: all zeros is a set, and without a new set the call only reports the current one.
+    // SAFETY: all zeros is a valid `sigset_t`. With a NULL new set, `pthread_sigmask` only writes
+    // the current mask to it.
     unsafe {
         libc::pthread_sigmask(libc::SIG_BLOCK, ptr::null(), mask.as_mut_ptr());
         mask.assume_init()

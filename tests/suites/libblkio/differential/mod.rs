@@ -1,5 +1,5 @@
-//! The same seeded calls on the `blkio` crate and on our library give the same answers, but for
-//! the differences that docs/libblkio.md lists.
+//! A differential test: the same seeded calls on the `blkio` crate and on blkring's libblkio.so.1
+//! must give the same results, except for the differences that docs/libblkio.md lists.
 
 mod ours;
 mod theirs;
@@ -17,7 +17,7 @@ const REGION_BYTES: usize = 64 << 10;
 const SEEDS: u64 = 25;
 
 /// A value as text, or a negative errno.
-type Answer = Result<String, i32>;
+type CallResult = Result<String, i32>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Type {
@@ -48,7 +48,7 @@ struct Request {
 }
 
 impl Request {
-    /// The buffer's two halves, the second first.
+    /// An iovec array of the buffer's two halves, in reverse order.
     fn halves(&self, buffer: *mut u8) -> [libc::iovec; 2] {
         let iov_len = self.len / 2;
         [iov_len, 0].map(|at| libc::iovec { iov_base: buffer.wrapping_add(at).cast(), iov_len })
@@ -58,25 +58,26 @@ impl Request {
 #[derive(Clone, Debug)]
 enum Call {
     Get(&'static str, Type),
-    /// A number, which becomes the type or, for a string, its digits.
+    /// Sets a property to a number, converted to the given type. A string gets its decimal digits.
     Set(&'static str, Type, i32),
     SetText(&'static str, String),
     Connect,
     Start,
     AddQueue,
-    /// A wait for one more completion than there are requests.
-    WaitForNothing,
+    /// Waits for one completion with no request outstanding.
+    WaitWithNoRequests,
 }
 
-/// One implementation of libblkio, with one instance.
+/// One instance of an implementation of libblkio.
 trait Library {
-    fn call(&mut self, call: &Call) -> Answer;
+    fn call(&mut self, call: &Call) -> CallResult;
     /// Allocates and maps a region of `REGION_BYTES`.
     fn region(&mut self) -> *mut u8;
-    /// Carries out a request on the first queue, and gives its `ret`.
+    /// Executes a request on the first queue, and returns the `ret` of its completion.
     ///
     /// # Safety
-    /// `buffer` is the region.
+    /// `buffer` must be the start of the region that [`region`](Self::region) returned.
+    #[allow(unsafe_code, reason = "the request is given a raw buffer pointer")]
     unsafe fn execute(&mut self, request: Request, buffer: *mut u8) -> i32;
 }
 
@@ -88,7 +89,7 @@ const FROM_CONNECT: &str = "capacity max-queues num-queues num-poll-queues suppo
     may-pin-mem-regions mem-region-alignment optimal-buf-alignment supports-fua-natively \
     max-segment-len max-transfer";
 
-/// The properties whose values differ on purpose.
+/// Whether the two implementations intentionally report different values for this property.
 fn differs(driver: &str, name: &str) -> bool {
     let names = match driver {
         VHOST_USER => "flush-needed max-mem-regions mem-region-alignment optimal-buf-alignment",
@@ -144,7 +145,7 @@ struct Pair<'a> {
 }
 
 impl Pair<'_> {
-    fn call(&mut self, call: &Call) -> Answer {
+    fn call(&mut self, call: &Call) -> CallResult {
         let [ours, theirs] = self.sides.each_mut().map(|side| side.call(call));
         let is_intended = match *call {
             Call::Get(name, _) if !self.is_connected => {
@@ -163,7 +164,8 @@ impl Pair<'_> {
     fn configure(&mut self, random: &mut Random) {
         for _ in 0..300 {
             let call = random_call(random);
-            // There must be a regular queue, and the crate hangs on a ring too small for a request.
+            // The I/O phase needs a regular queue, and the crate hangs on a virtqueue that is too
+            // small for one request.
             if matches!(call, Call::Start) && self.is_connected {
                 let _ = self.call(&Call::Set("num-queues", Type::Int, 1));
                 let _ = self.call(&Call::Set("queue-size", Type::Int, 64));
@@ -180,19 +182,21 @@ impl Pair<'_> {
         }
     }
 
+    #[allow(unsafe_code, reason = "fills and reads the libraries' memory regions")]
     fn transfer(&mut self, random: &mut Random) {
         let is_writable = self.call(&Call::Get("read-only", Type::Bool)) == Ok("false".into());
         let regions = self.sides.each_mut().map(|side| side.region());
         for _ in 0..60 {
             let (request, mut data) = (random_request(random, is_writable), vec![0; REGION_BYTES]);
             random.fill(&mut data);
-            // SAFETY: each region has that length, and is lent only during `execute`.
+            // SAFETY: each region is `REGION_BYTES` long, and its library accesses it only during
+            // `execute`, which waits for the completion.
             let [ours, theirs] = [0, 1].map(|side| unsafe {
                 regions[side].copy_from(data.as_ptr(), REGION_BYTES);
                 let ret = self.sides[side].execute(request, regions[side]);
                 (ret, (ret == 0).then(|| std::slice::from_raw_parts(regions[side], REGION_BYTES)))
             });
-            // Most file systems refuse the way in which the crate discards.
+            // Most file systems do not support the fallocate mode with which the crate discards.
             let is_intended = request.op == Op::Discard
                 && theirs.0 == -libc::ENOTSUP
                 && ours.0 == if is_writable { 0 } else { -libc::EBADF };
@@ -200,7 +204,7 @@ impl Pair<'_> {
                 self.mismatches.push(format!("{request:?}: ours {}, theirs {}", ours.0, theirs.0));
             }
         }
-        assert_eq!(self.call(&Call::WaitForNothing), Err(-libc::EINVAL));
+        assert_eq!(self.call(&Call::WaitWithNoRequests), Err(-libc::EINVAL));
         assert!(self.call(&Call::Get("capacity", Type::Uint64)).is_ok());
     }
 }

@@ -1,11 +1,14 @@
-//! The installed library, loaded at run time. Completions are read as the `blkio` crate's own type.
+//! blkring's installed libblkio.so.1, loaded at run time. Completions are read as the `blkio`
+//! crate's type, which also checks their layout.
+
+#![allow(unsafe_code, reason = "loads the library with dlopen and calls its C functions")]
 
 use std::ffi::{CStr, CString, c_char, c_int, c_void};
 use std::mem::{MaybeUninit, transmute};
 use std::path::Path;
 use std::ptr::null_mut;
 
-use super::{Answer, Call, Library, Op, REGION_BYTES, Request, Type};
+use super::{Call, CallResult, Library, Op, REGION_BYTES, Request, Type};
 
 type Pointer = *mut c_void;
 
@@ -18,7 +21,8 @@ pub(super) struct Ours {
 macro_rules! c {
     ($this:expr, $name:ident($($argument:expr => $type:ty),*) -> $result:ty) => {{
         let name = CString::new(stringify!($name)).unwrap();
-        // SAFETY: the types are those of the header, and each pointer outlives its use.
+        // SAFETY: each use of the macro gives the types that blkio.h declares, and passes pointers
+        // that stay valid for as long as the library uses them.
         unsafe {
             let symbol = libc::dlsym($this.library, name.as_ptr());
             assert!(!symbol.is_null(), "{name:?}");
@@ -27,7 +31,7 @@ macro_rules! c {
     }};
 }
 
-/// A call on the instance.
+/// Calls a function whose first argument is the instance.
 macro_rules! blkio {
     ($this:expr, $name:ident $(, $argument:expr => $type:ty)*) => {
         c!($this, $name($this.instance => Pointer $(, $argument => $type)*) -> c_int)
@@ -38,7 +42,8 @@ impl Ours {
     pub(super) fn new(library: &Path, driver: &str) -> Self {
         let [path, driver] =
             [library.to_str().unwrap(), driver].map(|it| CString::new(it).unwrap());
-        // SAFETY: the path is a C string, and the library is never unloaded.
+        // SAFETY: `path` is NUL-terminated. The library is never unloaded, so its functions stay
+        // valid.
         let library = unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_NOW) };
         assert!(!library.is_null());
         let mut this = Self { library, instance: null_mut() };
@@ -49,7 +54,7 @@ impl Ours {
         this
     }
 
-    fn get(&self, name: &str, kind: Type) -> Answer {
+    fn get(&self, name: &str, kind: Type) -> CallResult {
         let name = CString::new(name).unwrap();
         macro_rules! get {
             ($function:ident, $value:expr, $to_text:expr) => {{
@@ -63,7 +68,7 @@ impl Ours {
             Type::Bool => get!(blkio_get_bool, false, bool::to_string),
             Type::Int => get!(blkio_get_int, 0, c_int::to_string),
             Type::Uint64 => get!(blkio_get_uint64, 0, u64::to_string),
-            Type::Str => get!(blkio_get_str, null_mut::<c_char>(), take),
+            Type::Str => get!(blkio_get_str, null_mut::<c_char>(), take_string),
         }
     }
 
@@ -90,9 +95,9 @@ impl Ours {
     }
 }
 
-/// Frees a string from the library, and gives its text.
-fn take(&string: &*mut c_char) -> String {
-    // SAFETY: it is a C string from `malloc`, and ours.
+/// Copies a string that `blkio_get_str` returned, and frees it.
+fn take_string(&string: &*mut c_char) -> String {
+    // SAFETY: `blkio_get_str` returns a NUL-terminated string from `malloc` that the caller owns.
     unsafe {
         let text = CStr::from_ptr(string).to_string_lossy().into_owned();
         libc::free(string.cast());
@@ -101,7 +106,7 @@ fn take(&string: &*mut c_char) -> String {
 }
 
 impl Library for Ours {
-    fn call(&mut self, call: &Call) -> Answer {
+    fn call(&mut self, call: &Call) -> CallResult {
         let ret = match *call {
             Call::Get(name, kind) => return self.get(name, kind),
             Call::Set(name, kind, number) => self.set(name, kind, number, &number.to_string()),
@@ -109,7 +114,7 @@ impl Library for Ours {
             Call::Connect => blkio!(self, blkio_connect),
             Call::Start => blkio!(self, blkio_start),
             Call::AddQueue => blkio!(self, blkio_add_queue),
-            Call::WaitForNothing => self.wait(&mut MaybeUninit::uninit()),
+            Call::WaitWithNoRequests => self.wait(&mut MaybeUninit::uninit()),
         };
         if ret < 0 { Err(ret) } else { Ok(String::new()) }
     }
@@ -148,7 +153,7 @@ impl Library for Ours {
         }
         let mut done = MaybeUninit::uninit();
         assert_eq!(self.wait(&mut done), 1);
-        // SAFETY: the wait has written it.
+        // SAFETY: `blkioq_do_io` returned 1, so it has initialised the completion.
         unsafe { done.assume_init_ref() }.ret
     }
 }

@@ -1,11 +1,13 @@
 //! The `blkio` crate, which libblkio wraps.
 
+#![allow(unsafe_code, reason = "passes raw buffers and unchecked flags to the blkio crate")]
+
 use std::mem::MaybeUninit;
 
 use blkio::{Blkio, Blkioq, ReqFlags};
 use blkring_tests::conformance::PATIENCE;
 
-use super::{Answer, Call, Library, Op, REGION_BYTES, Request, Type};
+use super::{Call, CallResult, Library, Op, REGION_BYTES, Request, Type};
 
 pub(super) struct Theirs {
     queues: Vec<Blkioq>,
@@ -17,7 +19,7 @@ impl Theirs {
         Self { queues: Vec::new(), instance: Blkio::new(driver).unwrap() }
     }
 
-    fn act(&mut self, call: &Call) -> blkio::Result<String> {
+    fn try_call(&mut self, call: &Call) -> blkio::Result<String> {
         let b = &mut self.instance;
         match *call {
             Call::Get(name, Type::Bool) => return Ok(b.get_bool(name)?.to_string()),
@@ -32,7 +34,7 @@ impl Theirs {
             Call::Connect => b.connect()?,
             Call::Start => self.queues = b.start()?.queues,
             Call::AddQueue => self.queues.push(b.add_queue(false)?),
-            Call::WaitForNothing => {
+            Call::WaitWithNoRequests => {
                 self.queues[0].do_io(&mut [MaybeUninit::uninit()], 1, None, None)?;
             }
         }
@@ -41,8 +43,8 @@ impl Theirs {
 }
 
 impl Library for Theirs {
-    fn call(&mut self, call: &Call) -> Answer {
-        self.act(call).map_err(|error| -error.errno().raw_os_error())
+    fn call(&mut self, call: &Call) -> CallResult {
+        self.try_call(call).map_err(|error| -error.errno().raw_os_error())
     }
 
     fn region(&mut self) -> *mut u8 {
@@ -54,7 +56,8 @@ impl Library for Theirs {
     unsafe fn execute(&mut self, request: Request, buffer: *mut u8) -> i32 {
         let Request { op, offset, len, flags } = request;
         let (q, halves) = (&mut self.queues[0], request.halves(buffer));
-        // SAFETY: the crate checks for unknown bits itself.
+        // SAFETY: unknown bits are intended here, and the crate validates the flags of each
+        // request.
         let flags = unsafe { ReqFlags::from_bits_unchecked(flags) };
         let list = halves.as_ptr().cast();
         match op {
@@ -69,7 +72,7 @@ impl Library for Theirs {
         }
         let mut done = [MaybeUninit::uninit()];
         assert_eq!(q.do_io(&mut done, 1, Some(&mut { PATIENCE }), None).unwrap(), 1);
-        // SAFETY: `do_io` has written it.
+        // SAFETY: `do_io` returned 1, so it has initialised the completion.
         unsafe { done[0].assume_init_ref() }.ret
     }
 }

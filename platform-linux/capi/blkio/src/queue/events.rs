@@ -1,9 +1,12 @@
-//! The completion fd: an eventfd that the program reads, and may make blocking.
+//! The completion fd: an eventfd that the program reads, and may switch to blocking mode.
 //!
-//! Where the kernel or the device can signal an eventfd, the program gets that very one, and an
-//! event costs nothing extra. A thread then only signals it once a tick, so that the
-//! program calls in and a time-out or a dead device is noticed. Other backends have
-//! [`blkring::Queue::completion_fd`], which cannot be read; there the thread relays each event.
+//! If the kernel or the device can signal an eventfd, the program is given that eventfd, so a
+//! completion costs nothing extra. A helper thread also signals it every [`TICK`] while requests
+//! are in flight, so that the program calls `blkioq_do_io`, which detects time-outs and dead
+//! devices.
+//!
+//! Other backends only have [`blkring::Queue::completion_fd`], which can be polled but not read.
+//! For those, the helper thread waits on it and relays each event to an eventfd.
 
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -18,18 +21,20 @@ use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::event::{PollFd, PollFlags, poll};
 
 const TICK: Duration = Duration::from_millis(200);
-const ONCE: EventFlags = EventFlags::IN.union(EventFlags::ONESHOT);
-const NAME: EventData = EventData::new_u64(0);
+const READABLE_ONESHOT: EventFlags = EventFlags::IN.union(EventFlags::ONESHOT);
+/// The user data of every epoll entry. The thread does not need to know which one is ready.
+const EPOLL_DATA: EventData = EventData::new_u64(0);
 
+/// The state that a queue shares with its helper thread.
 struct Shared {
     fd: OwnedFd,
     /// Signalled to end the thread.
     stop: OwnedFd,
-    /// What the thread relays, unless the device signals `fd` itself.
-    watch: Option<OwnedFd>,
+    /// The epoll set whose events the thread relays, or `None` if the device signals `fd` itself.
+    relay_epoll: Option<OwnedFd>,
     is_stopped: AtomicBool,
-    /// Whether the program waits for a request in flight.
-    is_awaited: AtomicBool,
+    /// Whether the program is waiting for a request in flight, and so needs periodic wake-ups.
+    has_in_flight: AtomicBool,
 }
 
 impl Shared {
@@ -41,41 +46,42 @@ impl Shared {
             if self.is_stopped.load(Ordering::Acquire) {
                 return;
             }
-            if self.is_awaited.load(Ordering::Relaxed) {
+            if self.has_in_flight.load(Ordering::Relaxed) {
                 signal(&self.fd);
             }
         }
     }
 
-    fn relay(&self, watch: &OwnedFd) {
-        let mut events = [Event { flags: EventFlags::IN, data: NAME }];
+    fn relay(&self, relay_epoll: &OwnedFd) {
+        let mut events = [Event { flags: EventFlags::IN, data: EPOLL_DATA }];
         while !self.is_stopped.load(Ordering::Acquire) {
-            let _ = epoll::wait(watch, &mut events[..], None);
+            let _ = epoll::wait(relay_epoll, &mut events[..], None);
             signal(&self.fd);
         }
     }
 }
 
-pub(super) struct Events {
+/// A queue's completion eventfd and its helper thread.
+pub(super) struct CompletionNotifier {
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
     is_enabled: bool,
 }
 
-impl Events {
-    /// Events that are not yet enabled.
+impl CompletionNotifier {
+    /// Creates the eventfd and starts the thread. Notifications start out disabled.
     pub(super) fn new(queue: &mut Queue) -> blkring::Result<Self> {
         let stop = event_fd()?;
-        let (fd, watch) = match queue.core().driver().channel.event_fd() {
+        let (fd, relay_epoll) = match queue.core().driver().channel.event_fd() {
             Some(fd) => (fd, None),
-            None => (event_fd()?, Some(watch(queue, &stop)?)),
+            None => (event_fd()?, Some(create_relay_epoll(queue, &stop)?)),
         };
-        let (is_stopped, is_awaited) = (false.into(), false.into());
-        let shared = Arc::new(Shared { fd, stop, watch, is_stopped, is_awaited });
-        let theirs = shared.clone();
-        let work = move || match &theirs.watch {
-            Some(watch) => theirs.relay(watch),
-            None => theirs.tick(),
+        let (is_stopped, has_in_flight) = (false.into(), false.into());
+        let shared = Arc::new(Shared { fd, stop, relay_epoll, is_stopped, has_in_flight });
+        let thread_shared = shared.clone();
+        let work = move || match &thread_shared.relay_epoll {
+            Some(relay_epoll) => thread_shared.relay(relay_epoll),
+            None => thread_shared.tick(),
         };
         let builder = thread::Builder::new().name("blkio-events".into());
         let thread =
@@ -92,37 +98,40 @@ impl Events {
             return;
         }
         self.is_enabled = on;
-        if self.shared.watch.is_some() {
+        if self.shared.relay_epoll.is_some() {
             queue.enable_completion_fd(on);
         } else if on {
             self.rearm(queue);
         } else {
             queue.core().set_notifications(false);
-            self.shared.is_awaited.store(false, Ordering::Relaxed);
+            self.shared.has_in_flight.store(false, Ordering::Relaxed);
         }
     }
 
-    /// Turns the device's notifications on if they should be, and collects what they have missed.
+    /// Re-enables the device's notifications if the program wants them, and then polls for
+    /// completions that arrived while they were off.
     pub(super) fn rearm(&mut self, queue: &mut Queue) {
-        if self.shared.watch.is_none() && self.is_enabled {
+        if self.shared.relay_epoll.is_none() && self.is_enabled {
             queue.core().set_notifications(true);
             queue.poll();
         }
     }
 
-    /// Sees to it that the descriptor becomes readable when the queue next needs a call.
-    /// `is_ready` says that completions wait outside the queue.
+    /// Ensures that the eventfd becomes readable when the queue next needs a `blkioq_do_io` call.
+    /// `is_ready` says that completions are already waiting outside `queue`.
     #[inline(never)]
-    pub(super) fn announce(&mut self, queue: &mut Queue, is_ready: bool) {
+    pub(super) fn schedule_wakeup(&mut self, queue: &mut Queue, is_ready: bool) {
         if !self.is_enabled {
             return;
         }
-        let is_awaited = queue.outstanding() != 0;
-        self.shared.is_awaited.store(is_awaited, Ordering::Relaxed);
-        match (&self.shared.watch, &self.thread) {
-            _ if !is_awaited => {}
-            (Some(watch), _) => {
-                let _ = queue.completion_fd().map(|fd| epoll::modify(watch, fd, NAME, ONCE));
+        let has_in_flight = queue.outstanding() != 0;
+        self.shared.has_in_flight.store(has_in_flight, Ordering::Relaxed);
+        match (&self.shared.relay_epoll, &self.thread) {
+            _ if !has_in_flight => {}
+            (Some(relay_epoll), _) => {
+                let _ = queue
+                    .completion_fd()
+                    .map(|fd| epoll::modify(relay_epoll, fd, EPOLL_DATA, READABLE_ONESHOT));
             }
             (None, thread) => {
                 queue.core().tick();
@@ -130,22 +139,22 @@ impl Events {
             }
         }
         let core = queue.core();
-        if is_ready || core.has_completions() || (is_awaited && core.is_runnable()) {
+        if is_ready || core.has_completions() || (has_in_flight && core.is_runnable()) {
             signal(&self.shared.fd);
         }
     }
 }
 
-/// An epoll set of `stop` and the queue's own completion fd, which reports once and is then
-/// armed again by [`Events::announce`].
-fn watch(queue: &mut Queue, stop: &OwnedFd) -> blkring::Result<OwnedFd> {
+/// Creates an epoll set of `stop` and the blkring queue's completion fd. The latter is registered
+/// as one-shot, and [`CompletionNotifier::schedule_wakeup`] re-arms it.
+fn create_relay_epoll(queue: &mut Queue, stop: &OwnedFd) -> blkring::Result<OwnedFd> {
     let set = epoll::create(CreateFlags::CLOEXEC)?;
-    epoll::add(&set, stop, NAME, EventFlags::IN)?;
-    epoll::add(&set, queue.completion_fd()?, NAME, ONCE)?;
+    epoll::add(&set, stop, EPOLL_DATA, EventFlags::IN)?;
+    epoll::add(&set, queue.completion_fd()?, EPOLL_DATA, READABLE_ONESHOT)?;
     Ok(set)
 }
 
-impl Drop for Events {
+impl Drop for CompletionNotifier {
     fn drop(&mut self) {
         self.shared.is_stopped.store(true, Ordering::Release);
         signal(&self.shared.stop);
@@ -153,7 +162,7 @@ impl Drop for Events {
             thread.thread().unpark();
             let _ = thread.join();
         }
-        // A device may give the same eventfd to its next queue.
+        // The device may reuse this eventfd for its next queue, so restore non-blocking mode.
         let _ = rustix::io::ioctl_fionbio(&self.shared.fd, true);
     }
 }

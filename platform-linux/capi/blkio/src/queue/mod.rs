@@ -1,11 +1,12 @@
-//! `struct blkioq`: a blkring queue that takes any number of requests.
+//! `struct blkioq`: a blkring queue with an unbounded backlog in front of it.
 //!
-//! A plain read or write goes straight through, with the program's own user data. Any other
-//! request is a [`Call`] that waits in the backlog if need be, and is then translated by [`Notes`].
+//! On the fast path, a read or write of one buffer is submitted directly, with the program's own
+//! user data. Any other request is a [`RequestArgs`] that waits in the backlog if the queue is
+//! full, and is then translated by [`RequestContexts`].
 
-mod call;
+mod args;
+mod context;
 mod events;
-mod notes;
 
 use std::collections::VecDeque;
 use std::ffi::{c_char, c_int, c_void};
@@ -14,16 +15,16 @@ use std::mem::{ManuallyDrop, MaybeUninit};
 use std::ptr;
 use std::time::Duration;
 
+pub(crate) use args::{Memory, RequestArgs, ZoneRecord};
 use blkring::{Device, Request};
-pub(crate) use call::{Call, Memory, Record};
-use events::Events;
-use notes::Notes;
+use context::{NextStep, RequestContexts};
+use events::CompletionNotifier;
 
-use crate::error::{Failure, Refusal, Result};
-use crate::instance::Kind;
-use crate::regions::Finder;
+use crate::error::{ApiError, CompletionError, Result};
+use crate::instance::QueueKind;
+use crate::regions::RegionCache;
 
-type Outcome<T> = std::result::Result<T, Refusal>;
+type Outcome<T> = std::result::Result<T, CompletionError>;
 
 /// `struct blkio_completion`.
 #[derive(Clone, Copy)]
@@ -40,7 +41,7 @@ impl Completion {
     fn new(user_data: u64, outcome: Outcome<c_int>) -> Self {
         let (ret, error_msg) = match outcome {
             Ok(value) => (value, ptr::null()),
-            Err(Refusal(errno, message)) => (-errno, message.as_ptr()),
+            Err(CompletionError(errno, message)) => (-errno, message.as_ptr()),
         };
         let user_data = ptr::with_exposed_provenance_mut(user_data as usize);
         Self { user_data, error_msg, ret, reserved: [0; 12] }
@@ -51,88 +52,107 @@ impl Completion {
 #[repr(align(128))]
 pub(crate) struct Queue {
     inner: blkring::Queue,
-    finder: Finder,
-    /// Empty unless `inner` is full, so requests keep their order with no look at it.
-    backlog: VecDeque<Call>,
-    /// Completions that have left `inner`, or never entered it, and are still to be returned.
+    region_cache: RegionCache,
+    /// Requests that are waiting for a free slot. It is empty unless `inner` is full, so the fast
+    /// path preserves submission order without checking it.
+    backlog: VecDeque<RequestArgs>,
+    /// Completions that are still to be returned to C: those already popped from `inner`, and those
+    /// of requests that were rejected before submission.
     ready: VecDeque<Completion>,
-    notes: Notes,
-    kind: Kind,
-    /// Made when the program first shows an interest in them.
-    events: Option<Events>,
+    contexts: RequestContexts,
+    kind: QueueKind,
+    /// Created when the program first asks for the completion fd or enables it.
+    events: Option<CompletionNotifier>,
+    /// Set after a panic, which may have lost a request. `do_io` fails from then on.
     pub(crate) is_broken: bool,
 }
 
 impl Queue {
-    pub(crate) fn new(inner: blkring::Queue, kind: Kind, device: Device, finder: Finder) -> Self {
-        let (backlog, ready, notes) = (VecDeque::new(), VecDeque::new(), Notes::new(device));
-        Self { inner, finder, backlog, ready, notes, kind, events: None, is_broken: false }
+    pub(crate) fn new(
+        inner: blkring::Queue,
+        kind: QueueKind,
+        device: Device,
+        region_cache: RegionCache,
+    ) -> Self {
+        let (backlog, ready, contexts) =
+            (VecDeque::new(), VecDeque::new(), RequestContexts::new(device));
+        Self { inner, region_cache, backlog, ready, contexts, kind, events: None, is_broken: false }
     }
 
-    /// Returns whether the device has let go of all memory.
+    /// Closes the queue. Returns whether the device is quiesced and so accesses no request's memory
+    /// any more. If it is not, the request contexts are leaked.
     pub(crate) fn close(self) -> bool {
         drop(self.events);
-        let has_let_go = self.inner.close();
-        if !has_let_go {
-            std::mem::forget(self.notes);
+        let is_quiesced = self.inner.close();
+        if !is_quiesced {
+            std::mem::forget(self.contexts);
         }
-        has_let_go
+        is_quiesced
     }
 
-    /// Submits a read or a write of one buffer that lies where the last one did, if there is room.
-    /// It runs outside the guard against panics: nothing that C passes can cause one here.
+    /// The fast path: submits a read or write of one buffer that lies in the cached region, if the
+    /// queue has a free slot. Returns false if the request needs [`enqueue`](Self::enqueue).
+    ///
+    /// This runs outside the panic guard, because no argument from C can make it panic.
     ///
     /// # Safety
-    /// As for [`enqueue`](Self::enqueue).
+    /// The same requirements apply as for [`enqueue`](Self::enqueue).
     #[inline(always)]
-    pub(crate) unsafe fn try_plain(&mut self, call: Call) -> bool {
-        if Notes::is_reserved(call.user_data) {
+    #[allow(unsafe_code, reason = "submits a request on memory that C owns")]
+    pub(crate) unsafe fn try_submit_fast(&mut self, args: RequestArgs) -> bool {
+        if RequestContexts::is_reserved(args.user_data) {
             cold_path();
             return false;
         }
-        // SAFETY: the caller's promise, here and below.
-        if let Some((start, len)) = unsafe { call.plain_buffer() }
-            && let Ok(flags) = call.flags()
+        // SAFETY: the caller guarantees that the request's iovec array is valid.
+        if let Some((start, len)) = unsafe { args.single_buffer() }
+            && let Ok(flags) = args.flags()
             && let Ok(len) = u32::try_from(len)
-            // SAFETY: as above.
-            && let Some(memory) = unsafe { self.finder.near(start, len) }
+            // SAFETY: the caller keeps the buffer's region mapped until the request completes.
+            && let Some(memory) = unsafe { self.region_cache.lookup_cached(start, len) }
         {
-            // SAFETY: as above.
-            let request = unsafe { Request::raw(call.op, call.offset, memory) };
-            return self.inner.submit(request.flags(flags).user_data(call.user_data)).is_ok();
+            // SAFETY: the caller keeps the buffer valid, and does not access it, until the request
+            // completes.
+            let request = unsafe { Request::raw(args.op, args.offset, memory) };
+            return self.inner.submit(request.flags(flags).user_data(args.user_data)).is_ok();
         }
         false
     }
 
-    fn has_room(&self) -> bool {
+    fn has_free_slot(&self) -> bool {
         self.inner.outstanding() < self.inner.depth()
     }
 
-    /// Submits, refuses or holds back any call.
+    /// The slow path: submits any request, completes it with an error if it is invalid, or adds it
+    /// to the backlog if the queue is full.
     ///
     /// # Safety
-    /// All that `call` points to stays valid and mapped, and is left alone, until its completion
-    /// has been returned or the queue is closed.
+    /// All memory that `args` points to must stay valid and mapped, and must not be accessed, until
+    /// its completion has been returned or the queue is closed.
     #[inline(never)]
-    pub(crate) unsafe fn enqueue(&mut self, call: Call) {
-        if !self.has_room() {
-            return self.backlog.push_back(call);
+    #[allow(unsafe_code, reason = "submits a request on memory that C owns")]
+    pub(crate) unsafe fn enqueue(&mut self, args: RequestArgs) {
+        if !self.has_free_slot() {
+            return self.backlog.push_back(args);
         }
-        // SAFETY: the caller's promise.
-        match unsafe { self.notes.request(&call, &mut self.finder) } {
-            Ok(request) => self.inner.submit(request).expect("there is room"),
-            Err(refusal) => self.ready.push_back(Completion::new(call.user_data, Err(refusal))),
+        // SAFETY: the caller keeps the request's memory valid, mapped and untouched until it
+        // completes.
+        match unsafe { self.contexts.request(&args, &mut self.region_cache) } {
+            Ok(request) => self.inner.submit(request).expect("the queue has a free slot"),
+            Err(error) => self.ready.push_back(Completion::new(args.user_data, Err(error))),
         }
     }
 
-    /// Fills at least `min` of `out`, unless the time that is `left` runs out or a signal that
-    /// `mask` lets through arrives.
+    /// Writes at least `min` completions to `out`, and returns their number. Fails if the time that
+    /// `remaining` returns runs out first, or if a signal arrives that `mask` does not block. The
+    /// completions collected so far are then kept for the next call.
     #[inline(always)]
+    #[allow(unsafe_code, reason = "reads back completions from C's uninitialised array")]
     pub(crate) fn do_io(
         &mut self,
         out: &mut [MaybeUninit<Completion>],
         min: usize,
-        left: impl Fn() -> Duration,
+        remaining: impl Fn() -> Duration,
         mask: Option<&libc::sigset_t>,
     ) -> Result<usize> {
         self.check(min, mask.is_some())?;
@@ -140,18 +160,18 @@ impl Queue {
         let mut filled = self.collect(out);
         let mut outcome = Ok(filled);
         while filled < min {
-            if let Err(failure) = self.wait(left(), mask) {
-                // SAFETY: `collect` has written so many.
+            if let Err(error) = self.wait(remaining(), mask) {
+                // SAFETY: `collect` has initialised the first `filled` entries.
                 let taken = out[..filled].iter().map(|it| unsafe { it.assume_init() });
                 taken.rev().for_each(|completion| self.ready.push_front(completion));
-                outcome = Err(failure);
+                outcome = Err(error);
                 break;
             }
             filled += self.collect(&mut out[filled..]);
             outcome = Ok(filled);
         }
         if let Some(events) = &mut self.events {
-            events.announce(&mut self.inner, !self.ready.is_empty());
+            events.schedule_wakeup(&mut self.inner, !self.ready.is_empty());
         }
         outcome
     }
@@ -159,18 +179,19 @@ impl Queue {
     #[inline(always)]
     fn check(&self, min: usize, is_interruptible: bool) -> Result<()> {
         if self.is_broken {
-            return Err(Failure::panicked());
+            return Err(ApiError::panicked());
         }
-        if is_interruptible && self.kind == Kind::Poll {
-            return Err(Failure::new(libc::ENOTSUP, "a poll queue cannot be interrupted"));
+        if is_interruptible && self.kind == QueueKind::Poll {
+            return Err(ApiError::new(libc::ENOTSUP, "a poll queue cannot be interrupted"));
         }
         if min > self.inner.outstanding() + self.backlog.len() + self.ready.len() {
-            return Err(Failure::invalid("min_completions is more than the requests outstanding"));
+            return Err(ApiError::invalid("min_completions is more than the requests outstanding"));
         }
         Ok(())
     }
 
-    /// Takes what has completed, and sends as much of the backlog as that makes room for.
+    /// Moves available completions to `out`, and refills the freed slots from the backlog. Returns
+    /// the number of completions written.
     #[inline(always)]
     fn collect(&mut self, out: &mut [MaybeUninit<Completion>]) -> usize {
         let mut filled = 0;
@@ -181,55 +202,58 @@ impl Queue {
                 out[filled].write(completion);
                 filled += 1;
             }
-            filled += self.pop_plain(&mut out[filled..]);
-            let has_sent = !self.backlog.is_empty() && self.send_backlog();
+            filled += self.pop_fast(&mut out[filled..]);
+            let has_submitted = !self.backlog.is_empty() && self.submit_backlog();
             let has_more = !self.ready.is_empty() || self.inner.core().has_completions();
-            if filled == out.len() || !(has_sent || has_more) {
+            if filled == out.len() || !(has_submitted || has_more) {
                 return filled;
             }
         }
     }
 
-    /// Pops successes that have no note into `out`, up to the first completion of another kind.
+    /// Pops successful completions that have no request context into `out`. Stops at
+    /// the first other completion, which it passes to the slow path.
     #[inline(never)]
-    fn pop_plain(&mut self, out: &mut [MaybeUninit<Completion>]) -> usize {
-        for (filled, place) in out.iter_mut().enumerate() {
-            // No request of ours owns memory, so there is nothing to drop.
+    fn pop_fast(&mut self, out: &mut [MaybeUninit<Completion>]) -> usize {
+        for (filled, destination) in out.iter_mut().enumerate() {
+            // These requests never own their memory, so skipping the drop leaks nothing.
             let Some(done) = self.inner.pop().map(ManuallyDrop::new) else { return filled };
-            if done.result.is_err() || Notes::is_reserved(done.user_data) {
+            if done.result.is_err() || RequestContexts::is_reserved(done.user_data) {
                 cold_path();
-                self.conclude(done.user_data, done.result.map_err(Refusal::from));
+                self.complete(done.user_data, done.result.map_err(CompletionError::from));
                 return filled;
             }
-            place.write(Completion::new(done.user_data, Ok(0)));
+            destination.write(Completion::new(done.user_data, Ok(0)));
         }
         out.len()
     }
 
     #[inline(never)]
-    fn conclude(&mut self, user_data: u64, outcome: Outcome<u64>) {
-        match self.notes.conclude(user_data, outcome) {
-            Ok(completion) => self.ready.push_back(completion),
-            Err(sequel) => {
-                self.inner.submit(sequel).expect("a slot has just been freed");
+    fn complete(&mut self, user_data: u64, outcome: Outcome<u64>) {
+        match self.contexts.complete(user_data, outcome) {
+            NextStep::Complete(completion) => self.ready.push_back(completion),
+            NextStep::Submit(request) => {
+                self.inner.submit(request).expect("a slot has just been freed");
                 self.inner.poll();
             }
         }
     }
 
     #[inline(never)]
-    fn send_backlog(&mut self) -> bool {
-        let had_room = self.has_room();
-        while self.has_room()
-            && let Some(call) = self.backlog.pop_front()
+    #[allow(unsafe_code, reason = "submits requests on memory that C owns")]
+    fn submit_backlog(&mut self) -> bool {
+        let had_free_slot = self.has_free_slot();
+        while self.has_free_slot()
+            && let Some(args) = self.backlog.pop_front()
         {
-            // SAFETY: promised when the call was first enqueued.
-            unsafe { self.enqueue(call) };
+            // SAFETY: only `enqueue` adds to the backlog, and its caller guaranteed that the
+            // request's memory stays valid until the completion is returned.
+            unsafe { self.enqueue(args) };
         }
-        if had_room {
+        if had_free_slot {
             self.inner.poll();
         }
-        had_room
+        had_free_slot
     }
 
     #[inline(never)]
@@ -243,28 +267,31 @@ impl Queue {
         }
         match outcome {
             Ok(true) => Ok(()),
-            Ok(false) => Err(Failure::new(libc::ETIME, "the timeout has expired")),
-            Err(error) => Err(Failure::new(error.errno(), error.message())),
+            Ok(false) => Err(ApiError::new(
+                libc::ETIME,
+                "the timeout expired before min_completions requests completed",
+            )),
+            Err(error) => Err(ApiError::new(error.errno(), error.message())),
         }
     }
 
-    /// Events start out enabled: libblkio's io_uring driver always signals, and a program may
-    /// have come to rely on that.
+    /// Returns the completion fd, which is created with notifications enabled. libblkio's io_uring
+    /// driver always signals it, and programs may rely on that.
     pub(crate) fn completion_fd(&mut self) -> Result<c_int> {
         if self.events.is_none() {
             self.enable_events(true)?;
         }
-        let missing = || Failure::new(libc::ENOTSUP, "a poll queue has no completion fd");
-        self.events.as_ref().map(Events::fd).ok_or_else(missing)
+        let missing = || ApiError::new(libc::ENOTSUP, "a poll queue has no completion fd");
+        self.events.as_ref().map(CompletionNotifier::fd).ok_or_else(missing)
     }
 
     pub(crate) fn enable_events(&mut self, on: bool) -> Result<()> {
-        if on && self.events.is_none() && self.kind == Kind::Regular {
-            self.events = Some(Events::new(&mut self.inner)?);
+        if on && self.events.is_none() && self.kind == QueueKind::Regular {
+            self.events = Some(CompletionNotifier::new(&mut self.inner)?);
         }
         if let Some(events) = &mut self.events {
             events.enable(&mut self.inner, on);
-            events.announce(&mut self.inner, !self.ready.is_empty());
+            events.schedule_wakeup(&mut self.inner, !self.ready.is_empty());
         }
         Ok(())
     }
