@@ -1,4 +1,4 @@
-//! Writes an object to Ceph, appends to eight more all at once, and prints how long each took.
+//! Writes an object to Ceph, appends to eight more concurrently, and prints each append's latency.
 //!
 //! `cargo run --example ceph_objects -- POOL [--mon-host ADDRESS ...]`
 
@@ -22,7 +22,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         buffer.copy_from_slice(b"bar");
         queue.submit(Request::append(format!("foo{number}"), buffer).user_data(number))?;
     }
-    // The first wait sends them all. A completion means that every replica has the data on disk.
+    // The first `wait` submits all the requests. A completion means that every replica has the data
+    // on disk.
     let start = Instant::now();
     while queue.wait(Duration::MAX) {
         while let Some(completion) = queue.pop() {

@@ -11,14 +11,15 @@ use blkring::ceph::{Cluster, Pool};
 
 use crate::programs::output_of;
 
-/// What a cluster consists of, besides its monitor.
+/// The daemons of a cluster, in addition to its monitor.
 #[derive(Clone, Copy, Debug)]
 pub struct Daemons {
     /// How many OSDs there are. Each has a replica of every object.
     pub osds: usize,
     /// Whether there is a manager, without which all statistics are zero.
     pub manager: bool,
-    /// Whether the OSDs use BlueStore on files, and so keep their data when killed, or memory.
+    /// Whether the OSDs use BlueStore on files, which keeps their data when they are killed.
+    /// Otherwise they use the in-memory store.
     pub bluestore: bool,
 }
 
@@ -28,11 +29,11 @@ impl Default for Daemons {
     }
 }
 
-/// A running cluster. It ends when this is dropped, or when the process ends in any way.
+/// A running cluster. It is shut down when this is dropped, or when the process exits in any way.
 #[derive(Debug)]
 pub struct Ceph {
     script: Child,
-    answers: BufReader<ChildStdout>,
+    replies: BufReader<ChildStdout>,
     directory: PathBuf,
 }
 
@@ -43,9 +44,9 @@ impl Ceph {
         SHARED.get_or_init(|| Self::start(Daemons::default()))
     }
 
-    /// Starts a cluster of the caller's own.
+    /// Starts a separate cluster for the caller.
     pub fn start(daemons: Daemons) -> Self {
-        // Only the name is wanted: the script makes the directory, and removes it.
+        // Only a unique name is needed: the script creates and removes the directory.
         let directory = tempfile::tempdir().unwrap().path().with_extension("ceph");
         let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
         let mut script = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/testbed/ceph"))
@@ -56,17 +57,17 @@ impl Ceph {
             .env("STORE", if daemons.bluestore { "bluestore" } else { "memstore" })
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
-            // It must survive a signal to our group, to clean up.
+            // A separate process group lets the script survive a signal to ours and clean up.
             .process_group(0)
             .spawn()
             .unwrap();
-        let answers = BufReader::new(script.stdout.take().unwrap());
-        let mut ceph = Self { script, answers, directory };
-        ceph.await_ready();
+        let replies = BufReader::new(script.stdout.take().unwrap());
+        let mut ceph = Self { script, replies, directory };
+        ceph.wait_until_ready();
         ceph
     }
 
-    /// The configuration file for clients. It leads to the key of the user `admin`.
+    /// The configuration file for clients. It names the keyring of the user `admin`.
     pub fn conf(&self) -> PathBuf {
         self.directory.join("ceph.conf")
     }
@@ -76,7 +77,7 @@ impl Ceph {
         Cluster::connect(self.conf(), "admin").unwrap()
     }
 
-    /// Makes a pool of one placement group, for a test that wants one to itself.
+    /// Creates a pool with one placement group, for a test that needs a pool to itself.
     pub fn create_pool(&self, name: &str) -> Pool {
         output_of(self.tool("ceph").args(["osd", "pool", "create", name, "1"]));
         self.connect().pool(name).unwrap()
@@ -91,34 +92,34 @@ impl Ceph {
 
     /// Kills the monitor with SIGKILL.
     pub fn kill_monitor(&mut self) {
-        self.order("kill-monitor");
+        self.send_command("kill-monitor");
     }
 
-    /// Kills an OSD with SIGKILL. They count from 0.
+    /// Kills an OSD with SIGKILL. IDs start at 0.
     pub fn kill_osd(&mut self, id: usize) {
-        self.order(&format!("kill-osd {id}"));
+        self.send_command(&format!("kill-osd {id}"));
     }
 
     /// Starts an OSD that was killed, and does not wait for it to join. Needs BlueStore.
     pub fn start_osd(&mut self, id: usize) {
-        self.order(&format!("start-osd {id}"));
+        self.send_command(&format!("start-osd {id}"));
     }
 
-    fn order(&mut self, line: &str) {
+    fn send_command(&mut self, line: &str) {
         writeln!(self.script.stdin.as_ref().unwrap(), "{line}").unwrap();
-        self.await_ready();
+        self.wait_until_ready();
     }
 
-    fn await_ready(&mut self) {
-        let mut answer = String::new();
-        self.answers.read_line(&mut answer).unwrap();
-        assert_eq!(answer, "ready\n", "the Ceph cluster failed; its logs are on standard error");
+    fn wait_until_ready(&mut self) {
+        let mut reply = String::new();
+        self.replies.read_line(&mut reply).unwrap();
+        assert_eq!(reply, "ready\n", "the Ceph cluster failed; its logs are on standard error");
     }
 }
 
 impl Drop for Ceph {
     fn drop(&mut self) {
-        // This closes the script's input first.
+        // `wait` first closes the script's standard input, which tells it to shut down.
         self.script.wait().unwrap();
     }
 }

@@ -1,4 +1,4 @@
-//! Pools, statistics, commands and the log.
+//! Pool management, usage statistics, commands and the cluster log.
 
 use std::time::{Duration, SystemTime};
 
@@ -12,15 +12,16 @@ use serde_json::{Value, json};
 use crate::{assert_refused, eventually, is_readable};
 
 /// Runs the `ceph` tool on the shared cluster.
-fn ceph(words: &str) -> Value {
-    let output = output_of(Ceph::shared().tool("ceph").arg("--format=json").args(words.split(' ')));
+fn ceph(arguments: &str) -> Value {
+    let output =
+        output_of(Ceph::shared().tool("ceph").arg("--format=json").args(arguments.split(' ')));
     serde_json::from_str(&output).unwrap_or_default()
 }
 
 #[test]
 #[ignore = "needs Ceph"]
-fn pools_come_and_go() {
-    let (cluster, bystander) = (Ceph::shared().connect(), Ceph::shared().connect());
+fn pools_are_created_listed_and_removed() {
+    let (cluster, other_client) = (Ceph::shared().connect(), Ceph::shared().connect());
     let name = "a-long-name-".repeat(20);
     ceph("osd crush rule create-replicated second default osd");
     cluster.create_pool(&name, Some(1)).unwrap();
@@ -29,23 +30,23 @@ fn pools_come_and_go() {
     let listed = ceph("osd pool ls detail");
     for (name, rule) in [(&*name, 1), ("by-default", 0)] {
         let theirs = listed.as_array().unwrap().iter().find(|it| it["pool_name"] == name).unwrap();
-        let id = bystander.pool_id(name).unwrap();
+        let id = other_client.pool_id(name).unwrap();
         assert_eq!((&theirs["pool_id"], &theirs["crush_rule"]), (&json!(id), &json!(rule)));
-        assert_eq!(bystander.pool_name(id).unwrap(), name);
-        assert_eq!(bystander.pool(name).unwrap().id(), id);
-        assert!(bystander.pools().unwrap().iter().any(|listed| listed == name));
+        assert_eq!(other_client.pool_name(id).unwrap(), name);
+        assert_eq!(other_client.pool(name).unwrap().id(), id);
+        assert!(other_client.pools().unwrap().iter().any(|listed| listed == name));
     }
 
     assert_refused(cluster.create_pool(&name, None), AlreadyExists, &name);
-    assert_refused(cluster.create_pool("unruly", Some(99)), NotFound, "unruly");
+    assert_refused(cluster.create_pool("bad-rule", Some(99)), NotFound, "bad-rule");
     assert_refused(cluster.create_pool("", None), InvalidInput, "empty");
-    let pool = bystander.pool(&name).unwrap();
+    let pool = other_client.pool(&name).unwrap();
     cluster.remove_pool(&name).unwrap();
     assert!(!output_of(Ceph::shared().tool("rados").arg("lspools")).contains(&name));
-    assert!(!bystander.pools().unwrap().contains(&name));
-    assert_refused(bystander.pool(&name), NotFound, &name);
-    assert_refused(bystander.pool_name(pool.id()), NotFound, "cannot find");
-    assert_refused(bystander.remove_pool(&name), NotFound, &name);
+    assert!(!other_client.pools().unwrap().contains(&name));
+    assert_refused(other_client.pool(&name), NotFound, &name);
+    assert_refused(other_client.pool_name(pool.id()), NotFound, "cannot find");
+    assert_refused(other_client.remove_pool(&name), NotFound, &name);
     assert_refused(pool.object("any").unwrap().write_full(b"x"), NotFound, "any");
     assert_refused(pool.objects().and_then(Iterator::collect::<Result<Vec<_>, _>>), NotFound, "");
 }
@@ -90,13 +91,13 @@ fn a_manager_supplies_statistics() {
 fn each_kind_of_daemon_takes_commands() {
     let cluster = Ceph::shared().connect();
     let send = |target, command: Value, input| cluster.command(target, &command.to_string(), input);
-    let ask = |target, prefix: &str| -> Value {
+    let query_json = |target, prefix: &str| -> Value {
         let output = send(target, json!({ "prefix": prefix, "format": "json" }), b"").unwrap();
         serde_json::from_slice(&output.data).unwrap()
     };
-    assert_eq!(ask(Target::Monitors, "fsid")["fsid"], cluster.fsid().unwrap());
-    assert_eq!(ask(Target::Monitor("a"), "mon_status")["name"], "a");
-    assert_eq!(ask(Target::Osd(0), "version"), ceph("tell osd.0 version"));
+    assert_eq!(query_json(Target::Monitors, "fsid")["fsid"], cluster.fsid().unwrap());
+    assert_eq!(query_json(Target::Monitor("a"), "mon_status")["name"], "a");
+    assert_eq!(query_json(Target::Osd(0), "version"), ceph("tell osd.0 version"));
     let query = json!({ "prefix": "pg", "cmd": "query", "pgid": "1.3" });
     let output = send(Target::PlacementGroup("1.3"), query, b"").unwrap();
     assert_eq!(serde_json::from_slice::<Value>(&output.data).unwrap()["info"]["pgid"], "1.3");
@@ -122,20 +123,20 @@ fn each_log_gets_the_entries_of_its_level() {
     let [mut all, mut warnings] =
         [LogLevel::Info, LogLevel::Warning].map(|it| cluster.log(it).unwrap());
     let start = SystemTime::now();
-    ceph("log a-remark");
-    let alarm = json!({ "prefix": "log", "logtext": ["an-alarm"], "level": "warn" });
-    cluster.command(Target::Monitors, &alarm.to_string(), b"").unwrap();
+    ceph("log an-info-message");
+    let warning = json!({ "prefix": "log", "logtext": ["a-warning"], "level": "warn" });
+    cluster.command(Target::Monitors, &warning.to_string(), b"").unwrap();
     drop(cluster);
 
     assert!(is_readable(all.ready_fd().unwrap(), PATIENCE));
     let mut entries = std::iter::from_fn(|| all.receive(PATIENCE));
-    let remark = entries.find(|entry| entry.message == "a-remark").unwrap();
-    assert_eq!((remark.level, &*remark.source), (LogLevel::Info, "client.admin"));
-    assert_eq!(remark.channel, "cluster");
-    assert!((start - Duration::from_secs(1)..SystemTime::now()).contains(&remark.time));
+    let info_entry = entries.find(|entry| entry.message == "an-info-message").unwrap();
+    assert_eq!((info_entry.level, &*info_entry.source), (LogLevel::Info, "client.admin"));
+    assert_eq!(info_entry.channel, "cluster");
+    assert!((start - Duration::from_secs(1)..SystemTime::now()).contains(&info_entry.time));
 
     let entries = std::iter::from_fn(|| warnings.receive(PATIENCE));
     let mut entries =
         entries.inspect(|entry| assert!(entry.level >= LogLevel::Warning, "{entry:?}"));
-    assert!(entries.any(|entry| entry.message == "an-alarm"));
+    assert!(entries.any(|entry| entry.message == "a-warning"));
 }

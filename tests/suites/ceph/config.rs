@@ -12,7 +12,7 @@ use blkring_tests::programs::output_of;
 
 use crate::assert_refused;
 
-fn for_the_cluster(id: &str) -> Config {
+fn shared_cluster_config(id: &str) -> Config {
     let mut config = Config::new(id).unwrap();
     config.read_file(Ceph::shared().conf()).unwrap();
     config
@@ -78,7 +78,7 @@ fn each_environment_variable_is_read() {
 #[test]
 #[ignore = "needs Ceph"]
 fn single_options_and_a_full_name_are_enough() {
-    let known = for_the_cluster("admin");
+    let known = shared_cluster_config("admin");
     let mut config = Config::with_name("other", "client.admin").unwrap();
     for option in ["mon_host", "keyring"] {
         config.set(option, &known.get(option).unwrap()).unwrap();
@@ -113,7 +113,7 @@ fn bad_configuration_is_explained() {
     );
     assert_refused(config.parse_args(["--rados-osd-op-timeout=soon"]), InvalidInput, "arguments");
     assert_refused(Config::with_name("ceph", "admin"), InvalidInput, "\"admin\"");
-    // Left to librados, these would end the process.
+    // librados would exit the process on these arguments.
     assert_refused(config.parse_args(["-m"]), InvalidInput, "-m lacks a value");
     assert_refused(config.parse_args(["--keyring"]), InvalidInput, "--keyring lacks a value");
     assert_refused(config.parse_args(["--show-conf"]), InvalidInput, "--show-conf");
@@ -138,7 +138,7 @@ fn a_nul_is_refused_in_any_setting() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn no_configuration_is_refused_without_a_search() {
+fn connecting_without_monitors_fails_without_a_dns_lookup() {
     let config = Config::new("admin").unwrap();
     for option in ["mon_host", "mon_host_override", "monmap", "mon_dns_srv_name"] {
         assert_eq!(config.get(option).unwrap(), "", "unset CEPH_ARGS");
@@ -151,11 +151,11 @@ fn no_configuration_is_refused_without_a_search() {
 fn a_wrong_or_missing_key_is_explained() {
     let key = output_of(Ceph::shared().tool("ceph-authtool").arg("--gen-print-key"));
     for id in ["admin", "nobody"] {
-        let mut config = for_the_cluster(id);
+        let mut config = shared_cluster_config(id);
         config.set("key", key.trim()).unwrap();
         assert_refused(config.connect(), PermissionDenied, &format!("one that client.{id} has"));
     }
-    let mut config = for_the_cluster("admin");
+    let mut config = shared_cluster_config("admin");
     config.set("keyring", "/dev/null/absent").unwrap();
     let error = config.connect().unwrap_err().to_string();
     assert!(error.contains("a key for client.admin: /dev/null/absent"), "{error}");
@@ -163,10 +163,10 @@ fn a_wrong_or_missing_key_is_explained() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_silent_monitor_times_out() {
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = format!("[v2:{}]", silent.local_addr().unwrap());
-    let mut config = for_the_cluster("admin");
+fn an_unresponsive_monitor_times_out() {
+    let unresponsive = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = format!("[v2:{}]", unresponsive.local_addr().unwrap());
+    let mut config = shared_cluster_config("admin");
     config.set("mon_host", &address).unwrap();
     config.set_timeout(Duration::from_secs(1)).unwrap();
     assert_refused(config.connect(), TimedOut, &address);

@@ -6,18 +6,19 @@ use blkring::ErrorKind::{AlreadyExists, Busy, InvalidInput, NotFound};
 use blkring::ceph::Lock;
 use serde_json::Value;
 
-use crate::{Place, assert_refused, eventually};
+use crate::{Fixture, assert_refused, eventually};
 
-/// What the tool says of the lock `lock` on the object `data`.
-fn info(place: &Place) -> Value {
-    serde_json::from_str(&place.rados(&["lock", "info", "data", "lock"])).unwrap()
+/// What `rados lock info` reports for the lock `lock` on the object `data`.
+fn info(fixture: &Fixture) -> Value {
+    serde_json::from_str(&fixture.rados(&["lock", "info", "data", "lock"])).unwrap()
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn an_exclusive_lock_has_one_holder() {
-    let (place, rival) = (Place::namespace("exclusive"), Place::namespace("exclusive"));
-    let (ours, theirs) = (place.object("data"), rival.object("data"));
+    let (fixture, other_client) =
+        (Fixture::namespace("exclusive"), Fixture::namespace("exclusive"));
+    let (ours, theirs) = (fixture.object("data"), other_client.object("data"));
     let lock = Lock::exclusive("lock", "cookie").description("words");
     assert_refused(ours.lock_state("lock"), NotFound, "\"data\"");
     ours.lock(&lock).unwrap();
@@ -26,10 +27,10 @@ fn an_exclusive_lock_has_one_holder() {
     assert_refused(theirs.lock(&Lock::shared("lock", "", "")), Busy, "cannot lock");
     assert_refused(theirs.unlock(&lock), NotFound, "cannot unlock");
 
-    let (state, info) = (theirs.lock_state("lock").unwrap(), info(&place));
+    let (state, info) = (theirs.lock_state("lock").unwrap(), info(&fixture));
     let ([holder], listed) = (&state.holders[..], &info["lockers"][0]) else { panic!("{state:?}") };
     assert!(state.is_exclusive && info["type"] == "exclusive" && listed["description"] == "words");
-    assert_eq!(holder.client, format!("client.{}", place.pool.cluster().client_id()));
+    assert_eq!(holder.client, format!("client.{}", fixture.pool.cluster().client_id()));
     assert!(listed["name"] == holder.client && listed["cookie"] == holder.cookie);
     assert!(holder.address.ends_with(listed["addr"].as_str().unwrap()));
 
@@ -45,10 +46,10 @@ fn an_exclusive_lock_has_one_holder() {
 #[test]
 #[ignore = "needs Ceph"]
 fn a_shared_lock_has_all_holders_with_its_tag() {
-    let (place, long) = (Place::namespace("shared"), "long".repeat(100));
-    let object = place.object("data");
+    let (fixture, long) = (Fixture::namespace("shared"), "long".repeat(100));
+    let object = fixture.object("data");
     let get = ["lock", "get", "data", "lock", "--lock-type", "shared", "--lock-tag", "tag"];
-    place.rados(&[&get[..], &["--lock-cookie", "theirs"]].concat());
+    fixture.rados(&[&get[..], &["--lock-cookie", "theirs"]].concat());
     for cookie in ["", &long] {
         object.lock(&Lock::shared("lock", cookie, "tag")).unwrap();
     }
@@ -62,16 +63,16 @@ fn a_shared_lock_has_all_holders_with_its_tag() {
         (state.is_exclusive, &*state.tag, cookies),
         (false, "tag", vec!["", &long, "theirs"])
     );
-    assert_eq!(info(&place)["lockers"].as_array().unwrap().len(), 3);
+    assert_eq!(info(&fixture)["lockers"].as_array().unwrap().len(), 3);
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn a_lock_expires_unless_renewed() {
-    let place = Place::namespace("leases");
+    let fixture = Fixture::namespace("leases");
     let (object, lease) =
-        (place.object("data"), |time| Lock::exclusive("lock", "").expires_after(time));
-    let expiry = || info(&place)["lockers"][0]["expiration"].as_str().unwrap().to_owned();
+        (fixture.object("data"), |time| Lock::exclusive("lock", "").expires_after(time));
+    let expiry = || info(&fixture)["lockers"][0]["expiration"].as_str().unwrap().to_owned();
     object.lock(&lease(Duration::from_secs(3600))).unwrap();
     let first = expiry();
     object.renew_lock(&lease(Duration::MAX)).unwrap();

@@ -23,14 +23,15 @@ use blkring_tests::management::assert_refused;
 use blkring_tests::programs::output_of;
 use rustix::event::{PollFd, PollFlags, poll};
 
-/// Where one test keeps its objects, as we and as the `rados` tool reach it.
-struct Place {
+/// The pool or namespace that holds one test's objects, with access through both blkring and the
+/// `rados` tool.
+struct Fixture {
     pool: Pool,
-    /// What leads the tool there.
+    /// The options that select this pool and namespace for `rados`.
     options: Vec<String>,
 }
 
-impl Place {
+impl Fixture {
     /// A namespace of the shared pool.
     fn namespace(name: &str) -> Self {
         let mut pool = Ceph::shared().connect().pool("test").unwrap();
@@ -47,13 +48,13 @@ impl Place {
         self.pool.object(name).unwrap()
     }
 
-    /// Runs the tool, and returns what it printed.
+    /// Runs `rados`, and returns its output.
     #[track_caller]
     fn rados(&self, arguments: &[impl AsRef<OsStr>]) -> String {
         output_of(Ceph::shared().tool("rados").args(&self.options).args(arguments))
     }
 
-    /// An object's data, according to the tool.
+    /// Reads an object with `rados get`.
     #[track_caller]
     fn get(&self, name: &str) -> Vec<u8> {
         let file = tempfile::NamedTempFile::new().unwrap();
@@ -61,7 +62,7 @@ impl Place {
         std::fs::read(file).unwrap()
     }
 
-    /// Has the tool write an object.
+    /// Writes an object with `rados put`.
     #[track_caller]
     fn put(&self, name: impl AsRef<OsStr>, data: &[u8]) {
         let mut file = tempfile::NamedTempFile::new().unwrap();
@@ -70,7 +71,7 @@ impl Place {
     }
 }
 
-/// All of an object's data, according to us.
+/// Reads a whole object through blkring.
 #[track_caller]
 fn contents(object: &Object<'_>) -> Vec<u8> {
     let mut data = vec![0; object.stat().unwrap().size as usize];

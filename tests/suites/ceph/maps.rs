@@ -1,4 +1,4 @@
-//! Maps of keys to values.
+//! Object maps (omap), and atomic updates.
 
 use std::collections::BTreeMap;
 use std::thread;
@@ -6,7 +6,7 @@ use std::thread;
 use blkring::ErrorKind::{Aborted, AlreadyExists, InvalidInput, NotFound, Unsupported};
 use blkring::ceph::Update;
 
-use crate::{Place, assert_refused, contents};
+use crate::{Fixture, assert_refused, contents};
 
 fn map<const N: usize>(entries: [(&str, &str); N]) -> BTreeMap<Vec<u8>, Vec<u8>> {
     entries.map(|(key, value)| (key.into(), value.into())).into()
@@ -14,20 +14,20 @@ fn map<const N: usize>(entries: [(&str, &str); N]) -> BTreeMap<Vec<u8>, Vec<u8>>
 
 #[test]
 #[ignore = "needs Ceph"]
-fn entries_pass_both_ways() {
-    let place = Place::namespace("maps");
-    let object = place.object("map");
+fn omap_entries_interoperate_with_the_rados_tool() {
+    let fixture = Fixture::namespace("maps");
+    let object = fixture.object("map");
     assert_refused(object.map(), NotFound, "\"map\"");
     assert_refused(object.map_value("b"), NotFound, "\"map\"");
     let first = Update::new().clear().set("b", "2").set("a", "").set("c", "3").remove("c");
     object.update(&first.write_full("header")).unwrap();
-    assert_eq!(place.rados(&["listomapkeys", "map"]), "a\nb\n");
-    assert_eq!(place.rados(&["getomapval", "map", "b", "/dev/stdout"]), "2");
-    assert_eq!(place.get("map"), b"header");
+    assert_eq!(fixture.rados(&["listomapkeys", "map"]), "a\nb\n");
+    assert_eq!(fixture.rados(&["getomapval", "map", "b", "/dev/stdout"]), "2");
+    assert_eq!(fixture.get("map"), b"header");
 
-    place.rados(&["setomapval", "map", "d", "4"]);
+    fixture.rados(&["setomapval", "map", "d", "4"]);
     object.update(&Update::new().remove("b").remove("d").set("b", "two").remove("absent")).unwrap();
-    place.rados(&["setomapval", "map", "e", "5"]);
+    fixture.rados(&["setomapval", "map", "e", "5"]);
     assert_eq!(object.map().unwrap(), map([("a", ""), ("b", "two"), ("e", "5")]));
     assert_eq!(object.map_value("a").unwrap(), Some(Vec::new()));
     assert_eq!(object.map_value("d").unwrap(), None);
@@ -40,8 +40,8 @@ fn entries_pass_both_ways() {
 #[test]
 #[ignore = "needs Ceph"]
 fn a_failed_condition_changes_nothing() {
-    let place = Place::namespace("conditions");
-    let object = place.object("map");
+    let fixture = Fixture::namespace("conditions");
+    let object = fixture.object("map");
     assert_refused(object.update(&Update::new().if_version(1)), Aborted, "another version");
     object.update(&Update::new().if_version(0).if_absent("empty").set("empty", "")).unwrap();
     let version = object.stat().unwrap().version;
@@ -65,8 +65,8 @@ fn a_failed_condition_changes_nothing() {
 #[test]
 #[ignore = "needs Ceph"]
 fn of_racing_creators_exactly_one_wins() {
-    let place = Place::namespace("races");
-    let object = place.object("map");
+    let fixture = Fixture::namespace("races");
+    let object = fixture.object("map");
     let wins = |key: &u8| match object.update(&Update::new().if_absent([*key]).set([*key], "")) {
         Err(error) if error.kind() == AlreadyExists => false,
         result => result.map(|()| true).unwrap(),
@@ -81,9 +81,9 @@ fn of_racing_creators_exactly_one_wins() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_map_of_many_pages_is_read_as_of_one_moment() {
-    let place = Place::namespace("pages");
-    let object = place.object("map");
+fn a_map_of_many_pages_is_read_consistently() {
+    let fixture = Fixture::namespace("pages");
+    let object = fixture.object("map");
     let fill = |key: fn(u32) -> String, value: u8| {
         let update = (0..2500).fold(Update::new().clear(), |all, it| all.set(key(it), [value]));
         object.update(&update).unwrap();

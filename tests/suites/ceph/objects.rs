@@ -1,4 +1,4 @@
-//! Data, attributes, listing and class methods.
+//! Object data, extended attributes, listing and class methods.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -11,30 +11,30 @@ use blkring::ErrorKind::{
 use blkring::ceph::{Listing, Lock, Request, Target};
 use blkring_tests::conformance::{PATIENCE, pattern};
 
-use crate::{Place, assert_refused, contents};
+use crate::{Fixture, assert_refused, contents};
 
 #[test]
 #[ignore = "needs Ceph"]
-fn the_tool_sees_each_change() {
-    let (place, start) = (Place::namespace("changes"), SystemTime::now());
-    let object = place.object("data");
+fn the_rados_tool_sees_each_change() {
+    let (fixture, start) = (Fixture::namespace("changes"), SystemTime::now());
+    let object = fixture.object("data");
     object.write(2, b"cd").unwrap();
     object.append(b"efg").unwrap();
-    assert_eq!(place.get("data"), b"\0\0cdefg");
+    assert_eq!(fixture.get("data"), b"\0\0cdefg");
     object.truncate(3).unwrap();
     object.truncate(5).unwrap();
-    assert_eq!(place.get("data"), b"\0\0c\0\0");
-    let before = place.pool.last_version();
+    assert_eq!(fixture.get("data"), b"\0\0c\0\0");
+    let before = fixture.pool.last_version();
     object.write_full(b"xy").unwrap();
-    assert_eq!(place.get("data"), b"xy");
+    assert_eq!(fixture.get("data"), b"xy");
 
-    let (after, stat) = (place.pool.last_version(), object.stat().unwrap());
+    let (after, stat) = (fixture.pool.last_version(), object.stat().unwrap());
     assert!(before < after);
     assert_eq!((stat.size, stat.version), (2, after));
     assert!((start - Duration::from_secs(2)..SystemTime::now()).contains(&stat.modified));
 
     object.remove().unwrap();
-    assert_eq!(place.rados(&["ls"]), "");
+    assert_eq!(fixture.rados(&["ls"]), "");
     assert_refused(object.remove(), NotFound, "cannot remove the object \"data\"");
     assert_refused(object.stat(), NotFound, "\"data\"");
     assert_refused(object.read(0, &mut [0]), NotFound, "\"data\"");
@@ -47,9 +47,9 @@ fn the_tool_sees_each_change() {
 #[test]
 #[ignore = "needs Ceph"]
 fn a_read_stops_at_the_end() {
-    let (place, data) = (Place::namespace("reads"), pattern(1, 5_000_000));
-    place.put("data", &data);
-    let object = place.object("data");
+    let (fixture, data) = (Fixture::namespace("reads"), pattern(1, 5_000_000));
+    fixture.put("data", &data);
+    let object = fixture.object("data");
     assert!(contents(&object) == data);
     let mut buffer = [7; 10];
     assert_eq!(object.read(4_999_996, &mut buffer).unwrap(), 4);
@@ -65,11 +65,11 @@ fn a_read_stops_at_the_end() {
 #[test]
 #[ignore = "needs Ceph"]
 fn a_range_is_copied_even_onto_itself() {
-    let (place, mut data) = (Place::namespace("copies"), pattern(2, 9_000_000));
-    let (source, copy) = (place.object("source"), place.object("copy"));
+    let (fixture, mut data) = (Fixture::namespace("copies"), pattern(2, 9_000_000));
+    let (source, copy) = (fixture.object("source"), fixture.object("copy"));
     source.write_full(&data).unwrap();
     copy.copy_from(3, &source, 10, 8_900_000).unwrap();
-    assert!(place.get("copy") == [&[0; 3], &data[10..8_900_010]].concat());
+    assert!(fixture.get("copy") == [&[0; 3], &data[10..8_900_010]].concat());
     for (to, from) in [(1000, 0), (0, 77)] {
         source.copy_from(to as u64, &source, from as u64, 8_900_000).unwrap();
         data.copy_within(from..from + 8_900_000, to);
@@ -83,15 +83,15 @@ fn a_range_is_copied_even_onto_itself() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn attributes_pass_both_ways() {
-    let (place, long) = (Place::namespace("attributes"), "long".repeat(5000));
-    let object = place.object("data");
+fn xattrs_interoperate_with_the_rados_tool() {
+    let (fixture, long) = (Fixture::namespace("attributes"), "long".repeat(5000));
+    let object = fixture.object("data");
     assert_refused(object.xattr("ours"), NotFound, "\"data\"");
     assert_refused(object.xattrs(), NotFound, "\"data\"");
     object.set_xattr("ours", b"a\0b").unwrap();
     object.set_xattr("empty", b"").unwrap();
-    assert_eq!(place.rados(&["getxattr", "data", "ours"]), "a\0b");
-    place.rados(&["setxattr", "data", "theirs", &long]);
+    assert_eq!(fixture.rados(&["getxattr", "data", "ours"]), "a\0b");
+    fixture.rados(&["setxattr", "data", "theirs", &long]);
 
     let all = [("empty", ""), ("ours", "a\0b"), ("theirs", &long)];
     for (name, value) in all {
@@ -103,59 +103,59 @@ fn attributes_pass_both_ways() {
         object.remove_xattr("ours").unwrap();
     }
     assert_eq!(object.xattr("ours").unwrap(), None);
-    assert_eq!(place.rados(&["listxattr", "data"]), "empty\ntheirs\n");
+    assert_eq!(fixture.rados(&["listxattr", "data"]), "empty\ntheirs\n");
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn a_listing_has_every_object_of_its_namespace() {
-    let place = Place::pool("listed");
-    assert_eq!(place.pool.objects().unwrap().count(), 0);
-    // More than librados fetches at once.
-    let mut queue = place.pool.queue(1100).unwrap();
-    for (buffer, number) in place.pool.buffers(1100, 1).unwrap().into_iter().zip(0..) {
+    let fixture = Fixture::pool("listed");
+    assert_eq!(fixture.pool.objects().unwrap().count(), 0);
+    // More objects than librados fetches in one page.
+    let mut queue = fixture.pool.queue(1100).unwrap();
+    for (buffer, number) in fixture.pool.buffers(1100, 1).unwrap().into_iter().zip(0..) {
         queue.submit(Request::write_full(format!("{number}"), buffer)).unwrap();
     }
     while queue.wait(PATIENCE) {
         queue.pop().unwrap().result.unwrap();
     }
-    let mut aside = place.pool.try_clone().unwrap();
-    aside.set_namespace("aside").unwrap();
-    aside.set_locator("key").unwrap();
-    aside.try_clone().unwrap().object("keyed").unwrap().write_full(b"found").unwrap();
+    let mut other_namespace = fixture.pool.try_clone().unwrap();
+    other_namespace.set_namespace("aside").unwrap();
+    other_namespace.set_locator("key").unwrap();
+    other_namespace.try_clone().unwrap().object("keyed").unwrap().write_full(b"found").unwrap();
     let get = ["--namespace=aside", "--object-locator", "key", "get", "keyed", "-"];
-    assert_eq!(place.rados(&get), "found");
-    aside.set_locator("").unwrap();
-    assert_refused(aside.object("keyed").unwrap().stat(), NotFound, "keyed");
+    assert_eq!(fixture.rados(&get), "found");
+    other_namespace.set_locator("").unwrap();
+    assert_refused(other_namespace.object("keyed").unwrap().stat(), NotFound, "keyed");
 
     let lines = |listing: Listing| -> BTreeSet<String> {
         let fields = listing.map(Result::unwrap).map(|it| [it.namespace, it.name, it.locator]);
         fields.map(|it| it.join("\t".as_ref()).to_str().unwrap().trim().to_owned()).collect()
     };
-    let theirs = |words| place.rados(words).lines().map(|line| line.trim().to_owned()).collect();
-    assert_eq!(lines(place.pool.objects().unwrap()), theirs(&["ls", "-"]));
-    assert_eq!(lines(place.pool.all_objects().unwrap()), theirs(&["ls", "--all"]));
-    assert_eq!(place.pool.all_objects().unwrap().count(), 1101);
-    assert_eq!(lines(aside.objects().unwrap()), ["aside\tkeyed\tkey".into()].into());
+    let theirs = |words| fixture.rados(words).lines().map(|line| line.trim().to_owned()).collect();
+    assert_eq!(lines(fixture.pool.objects().unwrap()), theirs(&["ls", "-"]));
+    assert_eq!(lines(fixture.pool.all_objects().unwrap()), theirs(&["ls", "--all"]));
+    assert_eq!(fixture.pool.all_objects().unwrap().count(), 1101);
+    assert_eq!(lines(other_namespace.objects().unwrap()), ["aside\tkeyed\tkey".into()].into());
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn a_name_need_not_be_utf_8() {
-    let (place, name) = (Place::namespace("bytes"), OsStr::from_bytes(b"caf\xE9 /"));
-    place.put(name, b"found");
-    let listed = place.pool.objects().unwrap().next().unwrap().unwrap();
+    let (fixture, name) = (Fixture::namespace("bytes"), OsStr::from_bytes(b"caf\xE9 /"));
+    fixture.put(name, b"found");
+    let listed = fixture.pool.objects().unwrap().next().unwrap().unwrap();
     assert_eq!(listed.name, name);
-    assert_eq!(contents(&place.pool.object(listed.name).unwrap()), b"found");
+    assert_eq!(contents(&fixture.pool.object(listed.name).unwrap()), b"found");
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn a_class_method_reads_or_writes() {
-    let place = Place::namespace("classes");
-    let object = place.object("data");
+    let fixture = Fixture::namespace("classes");
+    let object = fixture.object("data");
     object.call("hello", "record_hello", b"you").unwrap();
-    assert_eq!(place.get("data"), b"Hello, you!");
+    assert_eq!(fixture.get("data"), b"Hello, you!");
     assert_refused(object.call("hello", "record_hello", b""), AlreadyExists, "hello.record_hello");
     let long = pattern(3, 1000);
     object.write_full(&long).unwrap();
@@ -170,9 +170,9 @@ fn a_class_method_reads_or_writes() {
 #[ignore = "needs Ceph"]
 fn a_nul_is_refused_in_any_name() {
     const NAME: &str = "a\0b";
-    let place = Place::namespace("nul");
-    let (cluster, object) = (place.pool.cluster(), place.object("data"));
-    let mut pool = place.pool.try_clone().unwrap();
+    let fixture = Fixture::namespace("nul");
+    let (cluster, object) = (fixture.pool.cluster(), fixture.object("data"));
+    let mut pool = fixture.pool.try_clone().unwrap();
     let results = [
         cluster.pool(NAME).map(drop),
         cluster.create_pool(NAME, None),

@@ -1,4 +1,4 @@
-//! Nothing waits for ever for a cluster that has gone.
+//! No call blocks indefinitely when the cluster is down.
 
 use std::fmt::Debug;
 use std::thread;
@@ -31,13 +31,13 @@ fn every_call_times_out() {
     let mut watch = object.watch(None).unwrap();
 
     thread::scope(|scope| {
-        // The OSD dies while it waits for the watcher on the sender's behalf.
+        // The OSD is killed while the notify is waiting for the watcher's acknowledgement.
         scope.spawn(|| times_out(object.notify(b"", Duration::from_secs(3))));
         let unanswered = watch.receive(PATIENCE).unwrap().unwrap();
         ceph.kill_osd(0);
         drop(unanswered);
 
-        // Dropping a queue does not depend on a time-out.
+        // Dropping a queue returns even if no time-out is configured.
         let mut queue = unlimited.queue(2).unwrap();
         queue.submit(Request::append("data", pool.buffers(1, 4).unwrap().remove(0))).unwrap();
         queue.submit(Request::flush()).unwrap();

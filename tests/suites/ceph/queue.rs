@@ -7,10 +7,10 @@ use blkring::ceph::{Completion, Full, Queue, Request};
 use blkring::{Buffer, MAX_DEPTH};
 use blkring_tests::conformance::{PATIENCE, pattern};
 
-use crate::{Place, assert_refused, is_readable};
+use crate::{Fixture, assert_refused, is_readable};
 
-fn buffer(place: &Place, bytes: &[u8]) -> Buffer {
-    let mut buffer = place.pool.buffers(1, bytes.len()).unwrap().remove(0);
+fn buffer(fixture: &Fixture, bytes: &[u8]) -> Buffer {
+    let mut buffer = fixture.pool.buffers(1, bytes.len()).unwrap().remove(0);
     buffer.copy_from_slice(bytes);
     buffer
 }
@@ -20,9 +20,10 @@ fn next(queue: &mut Queue) -> Completion {
     queue.pop().unwrap()
 }
 
-/// Runs requests one at a time. Unless it `polls` first, the queue needs no callback for that.
-fn one_by_one(place: &Place, polls: bool) -> impl FnMut(Request) -> Completion {
-    let mut queue = place.pool.queue(1).unwrap();
+/// Returns a function that runs one request at a time. If `polls` is set, it polls before it waits,
+/// which makes the queue use a completion callback. Otherwise the queue needs none.
+fn one_by_one(fixture: &Fixture, polls: bool) -> impl FnMut(Request) -> Completion {
+    let mut queue = fixture.pool.queue(1).unwrap();
     move |request| {
         queue.submit(request).unwrap();
         if polls {
@@ -34,15 +35,15 @@ fn one_by_one(place: &Place, polls: bool) -> impl FnMut(Request) -> Completion {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn each_request_does_its_work() {
-    let place = Place::namespace("requests");
-    for mut run in [false, true].map(|polls| one_by_one(&place, polls)) {
-        assert_eq!(run(Request::write("data", 1, buffer(&place, b"bc"))).result, Ok(0));
-        assert_eq!(run(Request::append("data", buffer(&place, b"de"))).result, Ok(0));
-        assert_eq!(place.get("data"), b"\0bcde");
-        assert_eq!(run(Request::stat("data")).stat(), Some(place.object("data").stat().unwrap()));
+fn each_request_type_works() {
+    let fixture = Fixture::namespace("requests");
+    for mut run in [false, true].map(|polls| one_by_one(&fixture, polls)) {
+        assert_eq!(run(Request::write("data", 1, buffer(&fixture, b"bc"))).result, Ok(0));
+        assert_eq!(run(Request::append("data", buffer(&fixture, b"de"))).result, Ok(0));
+        assert_eq!(fixture.get("data"), b"\0bcde");
+        assert_eq!(run(Request::stat("data")).stat(), Some(fixture.object("data").stat().unwrap()));
 
-        let read = run(Request::read("data", 2, buffer(&place, b".....")).user_data(7));
+        let read = run(Request::read("data", 2, buffer(&fixture, b".....")).user_data(7));
         assert_eq!(
             (read.user_data, read.result, read.bytes(), read.stat()),
             (7, Ok(3), &b"cde"[..], None)
@@ -57,49 +58,49 @@ fn each_request_does_its_work() {
         assert_eq!((beyond.result, beyond.bytes()), (Ok(0), &[][..]));
 
         let (large, device) = (pattern(1, 5_000_000), blkring::open("mem:").unwrap());
-        assert_eq!(run(Request::write_full("data", buffer(&place, &large))).result, Ok(0));
-        assert!(place.get("data") == large);
+        assert_eq!(run(Request::write_full("data", buffer(&fixture, &large))).result, Ok(0));
+        assert!(fixture.get("data") == large);
         assert!(run(Request::read("data", 0, device.buffer(6_000_000).unwrap())).bytes() == large);
-        assert_eq!(run(Request::write_full("data", buffer(&place, b""))).result, Ok(0));
-        assert_eq!(place.get("data"), b"");
+        assert_eq!(run(Request::write_full("data", buffer(&fixture, b""))).result, Ok(0));
+        assert_eq!(fixture.get("data"), b"");
         assert_eq!(run(Request::remove("data")).result, Ok(0));
         assert_eq!(run(Request::flush()).result, Ok(0));
-        assert_eq!(place.rados(&["ls"]), "");
+        assert_eq!(fixture.rados(&["ls"]), "");
     }
 }
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_failed_request_gives_its_buffer_back() {
-    let place = Place::namespace("failures");
-    for mut run in [false, true].map(|polls| one_by_one(&place, polls)) {
-        let kept = || buffer(&place, b"kept");
-        for (request, kind, words) in [
+fn a_failed_request_returns_its_buffer() {
+    let fixture = Fixture::namespace("failures");
+    for mut run in [false, true].map(|polls| one_by_one(&fixture, polls)) {
+        let kept = || buffer(&fixture, b"kept");
+        for (request, kind, message) in [
             (Request::read("absent", 0, kept()), NotFound, ""),
             (Request::write("far", 1 << 40, kept()), TooLarge, ""),
             (Request::append("a\0b", kept()), InvalidInput, "NUL"),
             (Request::write_full("", kept()), InvalidInput, "empty"),
         ] {
             let completion = run(request);
-            assert_refused(completion.result.map_err(Into::into), kind, words);
+            assert_refused(completion.result.map_err(Into::into), kind, message);
             assert_eq!(&*completion.into_buffer().unwrap(), b"kept");
         }
         let missing = run(Request::stat("absent"));
         assert_eq!((missing.result.unwrap_err().kind(), missing.stat()), (NotFound, None));
     }
     for depth in [0, MAX_DEPTH + 1] {
-        assert_refused(place.pool.queue(depth), InvalidInput, "depth");
+        assert_refused(fixture.pool.queue(depth), InvalidInput, "depth");
     }
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn appends_keep_their_order_and_a_flush_follows_them() {
-    let place = Place::namespace("order");
-    let mut queue = place.pool.queue(201).unwrap();
+    let fixture = Fixture::namespace("order");
+    let mut queue = fixture.pool.queue(201).unwrap();
     for number in 0..200 {
         let object = ["even", "odd"][usize::from(number % 2)];
-        queue.submit(Request::append(object, buffer(&place, &[number]))).unwrap();
+        queue.submit(Request::append(object, buffer(&fixture, &[number]))).unwrap();
     }
     queue.submit(Request::flush().user_data(1)).unwrap();
     let Full(refused) = queue.submit(Request::stat("odd")).unwrap_err();
@@ -111,15 +112,15 @@ fn appends_keep_their_order_and_a_flush_follows_them() {
     assert!(!queue.wait(Duration::MAX) && queue.pop().is_none());
     queue.submit(refused).unwrap();
     assert_eq!(next(&mut queue).stat().unwrap().size, 100);
-    assert_eq!(place.get("odd"), Vec::from_iter((1..200).step_by(2)));
+    assert_eq!(fixture.get("odd"), Vec::from_iter((1..200).step_by(2)));
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn each_way_of_waiting_gets_every_completion_once() {
-    let (place, data) = (Place::namespace("waiting"), pattern(2, 300 * 512));
-    place.put("data", &data);
-    let ways: [fn(&mut Queue); 3] = [
+    let (fixture, data) = (Fixture::namespace("waiting"), pattern(2, 300 * 512));
+    fixture.put("data", &data);
+    let wait_methods: [fn(&mut Queue); 3] = [
         |queue| assert!(queue.wait(PATIENCE)),
         |queue| {
             while !queue.poll() {
@@ -131,9 +132,9 @@ fn each_way_of_waiting_gets_every_completion_once() {
             assert!(is_readable(queue.completion_fd().unwrap(), PATIENCE) && queue.poll());
         },
     ];
-    for wait in ways {
+    for wait in wait_methods {
         let (mut queue, mut idle) =
-            (place.pool.queue(8).unwrap(), place.pool.buffers(8, 512).unwrap());
+            (fixture.pool.queue(8).unwrap(), fixture.pool.buffers(8, 512).unwrap());
         let (mut blocks, mut seen) = (0..300, Vec::new());
         while seen.len() < 300 {
             for (buffer, block) in idle.drain(..).zip(&mut blocks) {
@@ -155,24 +156,24 @@ fn each_way_of_waiting_gets_every_completion_once() {
 #[test]
 #[ignore = "needs Ceph"]
 fn a_queue_is_dropped_in_flight_as_the_last_user_of_its_cluster() {
-    let (keeper, data) = (Place::namespace("dropped"), pattern(3, 256 << 10));
-    keeper.object("data").write_full(&data).unwrap();
+    let (observer, data) = (Fixture::namespace("dropped"), pattern(3, 256 << 10));
+    observer.object("data").write_full(&data).unwrap();
     for round in 0..10 {
-        let place = Place::namespace("dropped");
-        let mut queue = place.pool.queue(64).unwrap();
-        for target in place.pool.buffers(16, data.len()).unwrap() {
+        let fixture = Fixture::namespace("dropped");
+        let mut queue = fixture.pool.queue(64).unwrap();
+        for target in fixture.pool.buffers(16, data.len()).unwrap() {
             queue.submit(Request::read("data", 0, target)).unwrap();
-            queue.submit(Request::write_full("data", buffer(&place, &data))).unwrap();
+            queue.submit(Request::write_full("data", buffer(&fixture, &data))).unwrap();
             queue.submit(Request::stat("data")).unwrap();
             queue.submit(Request::flush()).unwrap();
         }
-        drop(place);
+        drop(fixture);
         for _ in 0..round * 5 {
             next(&mut queue).result.unwrap();
         }
         queue.poll();
-        // The buffers' pages are unmapped here, so a late transfer would be a crash.
+        // Dropping the queue unmaps the buffers' pages, so a late transfer would crash.
         std::thread::spawn(|| drop(queue)).join().unwrap();
     }
-    assert!(keeper.get("data") == data);
+    assert!(observer.get("data") == data);
 }

@@ -7,9 +7,9 @@ use blkring::ErrorKind::{Gone, NotFound};
 use blkring::ceph::Reply;
 use blkring_tests::conformance::{PATIENCE, pattern};
 
-use crate::{Place, assert_refused, is_readable};
+use crate::{Fixture, assert_refused, is_readable};
 
-/// The answers, sorted.
+/// The payloads of the replies, sorted.
 fn payloads(replies: Vec<Reply>) -> Vec<Option<Vec<u8>>> {
     let mut payloads = Vec::from_iter(replies.into_iter().map(|reply| reply.payload));
     payloads.sort();
@@ -18,34 +18,34 @@ fn payloads(replies: Vec<Reply>) -> Vec<Option<Vec<u8>>> {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn every_watch_answers_or_is_named() {
-    let (place, sender) = (Place::namespace("answers"), Place::namespace("answers"));
-    let (object, payload) = (place.object("bell"), pattern(1, 100_000));
-    assert_refused(object.watch(None), NotFound, "cannot watch the object \"bell\"");
-    assert_refused(object.notify(b"", PATIENCE), NotFound, "\"bell\"");
+fn notify_reports_each_watchers_reply_or_timeout() {
+    let (fixture, sender) = (Fixture::namespace("answers"), Fixture::namespace("answers"));
+    let (object, payload) = (fixture.object("watched"), pattern(1, 100_000));
+    assert_refused(object.watch(None), NotFound, "cannot watch the object \"watched\"");
+    assert_refused(object.notify(b"", PATIENCE), NotFound, "\"watched\"");
     object.write_full(b"").unwrap();
     assert_eq!(object.notify(b"", PATIENCE).unwrap(), []);
 
     let [mut first, mut second] = [None, Some(PATIENCE)].map(|it| object.watch(it).unwrap());
     assert!(first.receive(Duration::from_millis(1)).unwrap().is_none());
     let replies = thread::scope(|scope| {
-        let sending = scope.spawn(|| sender.object("bell").notify(&payload, PATIENCE));
+        let sending = scope.spawn(|| sender.object("watched").notify(&payload, PATIENCE));
         let notification = first.receive(PATIENCE).unwrap().unwrap();
         assert!(notification.payload() == payload);
         assert_eq!(notification.sender(), sender.pool.cluster().client_id());
-        notification.reply(b"heard").unwrap();
+        notification.reply(b"reply").unwrap();
         assert!(is_readable(second.ready_fd().unwrap(), PATIENCE));
         drop(second.receive(Duration::ZERO).unwrap().unwrap());
         assert!(!is_readable(second.ready_fd().unwrap(), Duration::ZERO));
         sending.join().unwrap().unwrap()
     });
-    assert!(replies.iter().all(|reply| reply.watcher == place.pool.cluster().client_id()));
-    assert_eq!(payloads(replies), [Some(vec![]), Some(b"heard".to_vec())]);
+    assert!(replies.iter().all(|reply| reply.watcher == fixture.pool.cluster().client_id()));
+    assert_eq!(payloads(replies), [Some(vec![]), Some(b"reply".to_vec())]);
 
     drop(second);
     assert_eq!(payloads(object.notify(b"late", Duration::ZERO).unwrap()), [None]);
-    // A notification outlives its watch, and that the pool that it came from.
-    drop(place);
+    // A notification may outlive its watch, and a watch may outlive its pool handle.
+    drop(fixture);
     let late = first.receive(PATIENCE).unwrap().unwrap();
     drop(first);
     assert_eq!(late.payload(), b"late");
@@ -53,29 +53,29 @@ fn every_watch_answers_or_is_named() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn the_tool_notifies_and_sees_the_watch() {
-    let place = Place::namespace("notified");
-    place.put("bell", b"");
-    let mut watch = place.object("bell").watch(None).unwrap();
-    let client = format!("client.{} ", place.pool.cluster().client_id());
-    assert!(place.rados(&["listwatchers", "bell"]).contains(&client));
+fn the_rados_tool_notifies_and_sees_the_watch() {
+    let fixture = Fixture::namespace("notified");
+    fixture.put("watched", b"");
+    let mut watch = fixture.object("watched").watch(None).unwrap();
+    let client = format!("client.{} ", fixture.pool.cluster().client_id());
+    assert!(fixture.rados(&["listwatchers", "watched"]).contains(&client));
     thread::scope(|scope| {
-        let tool = scope.spawn(|| place.rados(&["notify", "bell", "ring"]));
+        let tool = scope.spawn(|| fixture.rados(&["notify", "watched", "ping"]));
         let notification = watch.receive(PATIENCE).unwrap().unwrap();
-        // The tool puts the length in front.
-        assert_eq!(notification.payload(), b"\x04\0\0\0ring");
-        notification.reply(b"heard").unwrap();
-        assert!(tool.join().unwrap().contains("heard"));
+        // `rados notify` prefixes the payload with its length.
+        assert_eq!(notification.payload(), b"\x04\0\0\0ping");
+        notification.reply(b"reply").unwrap();
+        assert!(tool.join().unwrap().contains("reply"));
     });
     drop(watch);
-    assert_eq!(place.rados(&["listwatchers", "bell"]), "");
+    assert_eq!(fixture.rados(&["listwatchers", "watched"]), "");
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn removing_the_object_breaks_its_watch() {
-    let place = Place::namespace("broken");
-    let object = place.object("bell");
+    let fixture = Fixture::namespace("broken");
+    let object = fixture.object("watched");
     object.write_full(b"").unwrap();
     let mut watch = object.watch(None).unwrap();
     object.remove().unwrap();

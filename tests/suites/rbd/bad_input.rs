@@ -1,4 +1,5 @@
-//! URIs, users and clusters that are refused, each with its cause.
+//! Invalid URIs, unauthorised users and unreachable clusters fail with an error that names the
+//! cause.
 
 use std::net::TcpListener;
 
@@ -62,7 +63,7 @@ fn names_and_sizes() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_missing_configuration_and_a_silent_cluster() {
+fn a_missing_configuration_and_an_unresponsive_cluster() {
     let directory = tempfile::tempdir().unwrap();
     let conf = directory.path().join("ceph.conf");
     let open = || blkring::open(format!("rbd:pool/image?timeout=1&conf={}", conf.display()));
@@ -71,8 +72,8 @@ fn a_missing_configuration_and_a_silent_cluster() {
     command.args(["info", "rbd:pool/image"]).env("CEPH_CONF", &conf).env_remove("CEPH_ARGS");
     assert!(String::from_utf8(command.output().unwrap().stderr).unwrap().contains("?conf=FILE"));
 
-    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
-    let monitor = format!("mon_host = v2:{}", silent.local_addr().unwrap());
+    let unresponsive = TcpListener::bind("127.0.0.1:0").unwrap();
+    let monitor = format!("mon_host = v2:{}", unresponsive.local_addr().unwrap());
     std::fs::write(&conf, format!("[global]\n{monitor}\nauth_client_required = none\n")).unwrap();
     assert_refused(open(), TimedOut, "cannot connect");
 }

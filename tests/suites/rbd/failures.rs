@@ -1,4 +1,4 @@
-//! OSDs that die, and clients that stand still or are shut out.
+//! OSD failures, and clients that are frozen or blocklisted.
 
 use std::io::Write;
 use std::process::Stdio;
@@ -15,12 +15,13 @@ use crate::*;
 fn killing_one_of_three_osds_loses_no_write() {
     const LEN: usize = 16 << 10;
     const WRITES: u64 = 1024;
-    // Neighbours lie in different objects, so that every OSD leads some of the writes in flight.
-    let offset = |number: u64| number % 64 * OBJECT + number / 64 * LEN as u64;
+    // Consecutive writes go to different objects, so that every OSD is the primary for some of the
+    // writes in flight.
+    let offset = |number: u64| number % 64 * OBJECT_BYTES + number / 64 * LEN as u64;
     let mut ceph = Ceph::start(Daemons { osds: 3, ..Daemons::default() });
     let pool = volume::open(uri(&ceph, "test") + "&timeout=120").unwrap();
     eventually(|| tool(&ceph, "ceph osd stat").contains("3 up"));
-    let device = new_volume(&*pool, "v", 64 * OBJECT);
+    let device = new_volume(&*pool, "v", 64 * OBJECT_BYTES);
     let mut queue = device.queue(32).unwrap();
     for number in 0..WRITES {
         if queue.outstanding() == queue.depth() {
@@ -47,7 +48,7 @@ fn killing_one_of_three_osds_loses_no_write() {
 fn without_osds_everything_times_out() {
     let mut ceph = Ceph::start(Daemons::default());
     let pool = volume::open(uri(&ceph, "test") + "&timeout=2").unwrap();
-    // On a busy machine, even the living OSD may be that slow.
+    // On a busy machine, even a healthy OSD may take longer than the 2 s time-out, so retry.
     let mut device = None;
     eventually(|| {
         let _ = pool.create("v", MIB);
@@ -76,13 +77,14 @@ fn without_osds_everything_times_out() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_request_that_librbd_keeps_loses_its_buffer_and_the_queue_recovers() {
+fn a_request_stuck_in_librbd_loses_its_buffer_and_the_queue_recovers() {
     let (pool, image) = (common_pool(), uri(Ceph::shared(), "test/locked"));
     let reader = new_volume(&*pool, "locked", 128 * MIB);
     let mut command = blkring();
     command.args(["write", &image, "--offset", "0"]).stdin(Stdio::piped());
     let mut owner = Process(command.spawn().unwrap());
-    // It reads so much before it writes, and then waits for more.
+    // `blkring write` reads this much before it writes. It then waits for more input, and keeps the
+    // image's exclusive lock.
     owner.0.stdin.as_ref().unwrap().write_all(&vec![1; 64 * MIB as usize]).unwrap();
     eventually(|| management::get(&reader, 64 * MIB - 1, 1) == [1]);
     freeze(Pid::from_child(&owner.0));
@@ -92,13 +94,13 @@ fn a_request_that_librbd_keeps_loses_its_buffer_and_the_queue_recovers() {
     let [mut queue, mut dropped] = [(); 2].map(|()| device.queue(1).unwrap());
     dropped.submit(write(16 * MIB)).unwrap();
     dropped.poll();
-    let has_let_go = std::thread::spawn(|| dropped.close());
+    let is_quiesced = std::thread::spawn(|| dropped.close());
     for has_buffer in [false, true] {
         let completion = complete(&mut queue, write(16 * MIB));
         assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
         assert_eq!(completion.into_buffer().is_some(), has_buffer);
     }
-    assert!(!has_let_go.join().unwrap());
+    assert!(!is_quiesced.join().unwrap());
 
     kill_process(Pid::from_child(&owner.0), Signal::CONT).unwrap();
     drop(owner.0.stdin.take());
@@ -120,7 +122,7 @@ fn blocklist(image: &str, device: &Device) {
 #[test]
 #[ignore = "needs Ceph"]
 fn a_blocklisted_device_fails_and_opening_again_works() {
-    let pool = volume::open(own_pool("fenced")).unwrap();
+    let pool = volume::open(private_pool("fenced")).unwrap();
     let first = new_volume(&*pool, "first", MIB);
     put(&first, 0, 512, 1);
     pool.create("second", MIB).unwrap();
@@ -128,7 +130,7 @@ fn a_blocklisted_device_fails_and_opening_again_works() {
     assert_refused(first.write_at(0, &[2]), ErrorKind::Gone, "blocklisted");
     assert_refused(first.read_at(0, &mut [0]), ErrorKind::Gone, "blocklisted");
 
-    // By its URI, and then through a pool that has been open all along.
+    // Reopen by URI, and then through a pool that was opened before the blocklisting.
     let second = blkring::open(uri(Ceph::shared(), "fenced/second")).unwrap();
     put(&second, 0, 512, 1);
     blocklist("fenced/second", &second);

@@ -27,83 +27,85 @@ fn a_striped_image_with_no_object_map_conforms() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_cache_that_the_image_asks_for_keeps_no_buffer() {
+fn an_image_with_rbd_cache_enabled_does_not_retain_buffers() {
     rbd("create test/cached --size=4M");
     rbd("config image set test/cached rbd_cache true");
     let device = open_image("cached");
-    // Until the first flush, the cache writes through.
+    // Until the first flush, librbd's cache is write-through.
     device.flush().unwrap();
     conformance::random_comparison(&device, 3, 300);
 }
 
 #[test]
 #[ignore = "needs Ceph"]
-fn the_tool_and_we_read_what_the_other_wrote() {
+fn image_data_interoperates_with_the_rbd_tool() {
     let directory = tempfile::tempdir().unwrap();
     let [theirs, ours] = ["theirs", "ours"].map(|name| directory.path().join(name));
-    let mut bytes = pattern(1, OBJECT as usize + 1001);
+    let mut bytes = pattern(1, OBJECT_BYTES as usize + 1001);
     std::fs::write(&theirs, &bytes).unwrap();
     rbd(&format!("import {} test/exchanged", theirs.display()));
     rbd("snap create test/exchanged@imported");
 
     let device = open_image("exchanged");
     assert_eq!(device.capacity(), bytes.len() as u64);
-    device.write_at(OBJECT - 3, b"across").unwrap();
+    device.write_at(OBJECT_BYTES - 3, b"across").unwrap();
     device.write_zeroes(7, 100_000, Flags::empty()).unwrap();
-    device.write_zeroes(OBJECT + 9, 992, Flags::NO_UNMAP).unwrap();
+    device.write_zeroes(OBJECT_BYTES + 9, 992, Flags::NO_UNMAP).unwrap();
     conformance::assert_holds(&open_image("exchanged@imported"), 0, &bytes);
 
-    bytes[OBJECT as usize - 3..][..6].copy_from_slice(b"across");
+    bytes[OBJECT_BYTES as usize - 3..][..6].copy_from_slice(b"across");
     bytes[7..][..100_000].fill(0);
-    bytes[OBJECT as usize + 9..].fill(0);
+    bytes[OBJECT_BYTES as usize + 9..].fill(0);
     rbd(&format!("export test/exchanged {}", ours.display()));
     conformance::assert_same(&std::fs::read(ours).unwrap(), &bytes, "the export");
 }
 
 #[test]
 #[ignore = "needs Ceph"]
-fn allocation_is_what_the_tool_reports() {
+fn allocation_matches_rbd_du() {
     let far = 100 << 30;
-    let device = new_volume(&*common_pool(), "sparse", far + OBJECT);
-    put(&device, OBJECT, 4 * OBJECT, 1);
+    let device = new_volume(&*common_pool(), "sparse", far + OBJECT_BYTES);
+    put(&device, OBJECT_BYTES, 4 * OBJECT_BYTES, 1);
     put(&device, far + 5, 1, 2);
-    device.discard(2 * OBJECT, OBJECT).unwrap();
-    device.write_zeroes(3 * OBJECT, OBJECT, Flags::NO_FALLBACK).unwrap();
-    device.write_zeroes(8 * OBJECT, OBJECT, Flags::NO_UNMAP).unwrap();
-    let quickly = device.write_zeroes(OBJECT, OBJECT, Flags::NO_UNMAP | Flags::NO_FALLBACK);
-    assert_refused(quickly, ErrorKind::Unsupported, "only by writing");
+    device.discard(2 * OBJECT_BYTES, OBJECT_BYTES).unwrap();
+    device.write_zeroes(3 * OBJECT_BYTES, OBJECT_BYTES, Flags::NO_FALLBACK).unwrap();
+    device.write_zeroes(8 * OBJECT_BYTES, OBJECT_BYTES, Flags::NO_UNMAP).unwrap();
+    let without_fallback =
+        device.write_zeroes(OBJECT_BYTES, OBJECT_BYTES, Flags::NO_UNMAP | Flags::NO_FALLBACK);
+    assert_refused(without_fallback, ErrorKind::Unsupported, "only by writing");
 
-    let expected = [OBJECT, 4 * OBJECT, 8 * OBJECT, far].map(|offset| (offset, OBJECT));
-    assert_eq!(data_of(&device), expected);
-    assert_eq!(rbd_json("du test/sparse")["images"][0]["used_size"], 4 * OBJECT);
+    let expected = [OBJECT_BYTES, 4 * OBJECT_BYTES, 8 * OBJECT_BYTES, far]
+        .map(|offset| (offset, OBJECT_BYTES));
+    assert_eq!(allocated_extents(&device), expected);
+    assert_eq!(rbd_json("du test/sparse")["images"][0]["used_size"], 4 * OBJECT_BYTES);
 
-    // There is room for two records, and the first starts within an object.
-    let request = Request::extents(OBJECT - 1, 8 * OBJECT, device.buffer(32).unwrap());
+    // The buffer holds only two records, and the range starts in the middle of an object.
+    let request = Request::extents(OBJECT_BYTES - 1, 8 * OBJECT_BYTES, device.buffer(32).unwrap());
     let report = device.execute(request).unwrap();
     let runs: Vec<_> = report.extents().map(|extent| (extent.len, extent.zero)).collect();
-    assert_eq!(runs, [(1, true), (OBJECT, false)]);
+    assert_eq!(runs, [(1, true), (OBJECT_BYTES, false)]);
 }
 
 #[test]
 #[ignore = "needs Ceph"]
 fn another_clients_resizing_reaches_open_queues() {
-    let device = new_volume(&*common_pool(), "resized", OBJECT);
+    let device = new_volume(&*common_pool(), "resized", OBJECT_BYTES);
     let reader = open_image_read_only("resized");
     let mut queue = device.queue(1).unwrap();
     let mut write_across = |offset: u64| {
         let write = Request::write(offset - 512, conformance::buffer_with(&device, &[1; 1024]));
         conformance::outcome(&mut queue, write).map_err(|error| error.kind())
     };
-    assert_eq!(write_across(OBJECT), Err(ErrorKind::OutOfRange));
+    assert_eq!(write_across(OBJECT_BYTES), Err(ErrorKind::OutOfRange));
     rbd("resize test/resized --size=8M");
-    assert_eq!((write_across(OBJECT), reader.capacity()), (Ok(0), 2 * OBJECT));
-    assert_holds(&reader, OBJECT - 512, 1024, 1);
+    assert_eq!((write_across(OBJECT_BYTES), reader.capacity()), (Ok(0), 2 * OBJECT_BYTES));
+    assert_holds(&reader, OBJECT_BYTES - 512, 1024, 1);
     rbd("resize test/resized --size=1M --allow-shrink");
     assert_eq!((write_across(MIB), reader.capacity()), (Err(ErrorKind::OutOfRange), MIB));
     assert_holds(&device, 0, MIB, 0);
 }
 
-/// On a connection of its own, since its URI differs.
+/// Opens an image read-only on a separate connection, which the different URI keys force.
 fn open_image_read_only(name: &str) -> Device {
     let uri = uri(Ceph::shared(), &format!("test/{name}"));
     blkring::open(uri + "&read-only=on&timeout=99").unwrap()
@@ -111,7 +113,7 @@ fn open_image_read_only(name: &str) -> Device {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_queue_dropped_in_flight_lets_go_of_its_memory_and_its_image() {
+fn closing_a_queue_with_requests_in_flight_releases_its_memory_and_image() {
     let pool = common_pool();
     let device = new_volume(&*pool, "dropped", 16 * MIB);
     let mut queue = device.queue(48).unwrap();
@@ -129,7 +131,7 @@ fn a_queue_dropped_in_flight_lets_go_of_its_memory_and_its_image() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn an_image_can_hold_a_pool_of_ours() {
+fn an_image_can_hold_a_blkring_pool() {
     common_pool().create("host", 64 * MIB).unwrap();
     let host = uri(Ceph::shared(), "test/host");
     volume::format(&host, FormatOptions::default()).unwrap();

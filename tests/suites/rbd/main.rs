@@ -1,4 +1,5 @@
-//! RBD on a real cluster: as a device, as a home of volumes, and beneath the programs.
+//! RBD on a real cluster: as a device, as a pool of volumes, and through the command line, the
+//! server and the C libraries.
 
 mod bad_input;
 mod failures;
@@ -18,20 +19,20 @@ use blkring_tests::programs::{Process, output_of};
 use serde_json::Value;
 
 const MIB: u64 = 1 << 20;
-const OBJECT: u64 = 4 * MIB;
+const OBJECT_BYTES: u64 = 4 * MIB;
 
-/// `path` is `POOL` or `POOL/IMAGE`.
+/// The URI of `path`, which is `POOL` or `POOL/IMAGE`.
 fn uri(ceph: &Ceph, path: &str) -> String {
     format!("rbd:{path}?conf={}", ceph.conf().display())
 }
 
-/// The pool `test`, in which each test uses names of its own.
+/// The shared pool `test`, in which each test uses different image names.
 fn common_pool() -> Arc<dyn Pool> {
     volume::open(uri(Ceph::shared(), "test")).unwrap()
 }
 
 /// Makes a pool for one test, and returns its URI.
-fn own_pool(name: &str) -> String {
+fn private_pool(name: &str) -> String {
     Ceph::shared().create_pool(name);
     uri(Ceph::shared(), name)
 }
@@ -57,8 +58,8 @@ fn blkring() -> Command {
     Command::new(blkring_tests::programs::blkring())
 }
 
-/// The offsets and lengths of a device's data.
-fn data_of(device: &Device) -> Vec<(u64, u64)> {
+/// The offset and length of each allocated extent of a device.
+fn allocated_extents(device: &Device) -> Vec<(u64, u64)> {
     let (mut data, mut offset) = (Vec::new(), 0);
     for extent in device.extents(0, device.capacity()).map(Result::unwrap) {
         data.extend(extent.allocated.then_some((offset, extent.len)));

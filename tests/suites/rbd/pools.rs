@@ -10,7 +10,7 @@ use crate::*;
 #[test]
 #[ignore = "needs Ceph"]
 fn the_management_suite_passes_and_leaves_nothing_behind() {
-    management::run(&*volume::open(own_pool("managed")).unwrap());
+    management::run(&*volume::open(private_pool("managed")).unwrap());
     assert_eq!(
         [rbd_json("ls managed"), rbd_json("trash ls --all managed")],
         [json!([]), json!([])]
@@ -19,8 +19,8 @@ fn the_management_suite_passes_and_leaves_nothing_behind() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn the_tool_and_we_see_what_the_other_made() {
-    let pool = volume::open(own_pool("mixed")).unwrap();
+fn volume_management_interoperates_with_the_rbd_tool() {
+    let pool = volume::open(private_pool("mixed")).unwrap();
     pool.create("ours", 8 * MIB).unwrap();
     pool.create_snapshot("ours", "s").unwrap();
     pool.create_clone("ours", "s", "clone").unwrap();
@@ -30,7 +30,7 @@ fn the_tool_and_we_see_what_the_other_made() {
 
     rbd("create mixed/theirs --size=1M");
     rbd("create mixed/no?volume --size=1M");
-    ["loose", "held"].iter().for_each(|name| pool.create_snapshot("theirs", name).unwrap());
+    ["unprotected", "held"].iter().for_each(|name| pool.create_snapshot("theirs", name).unwrap());
     rbd("snap protect mixed/theirs@held");
     let names: Vec<_> = pool.volumes().unwrap().into_iter().map(|volume| volume.name).collect();
     assert_eq!(names, ["clone", "ours", "theirs"]);
@@ -42,7 +42,7 @@ fn the_tool_and_we_see_what_the_other_made() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_name_that_is_used_again_leads_to_the_new_image() {
+fn a_reused_name_opens_the_new_image() {
     let pool = common_pool();
     let old = new_volume(&*pool, "renamed", MIB);
     rbd("rename test/renamed test/elsewhere");
@@ -52,15 +52,15 @@ fn a_name_that_is_used_again_leads_to_the_new_image() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn snapshots_and_rollback_fail_no_write() {
+fn concurrent_writes_survive_snapshots_and_rollbacks() {
     let pool = common_pool();
-    let device = new_volume(&*pool, "busy", 16 * OBJECT);
+    let device = new_volume(&*pool, "busy", 16 * OBJECT_BYTES);
     put(&device, 0, 4096, 1);
     let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for object in (1..16).cycle().take_while(|_| !is_done.load(Relaxed)) {
-                put(&device, object * OBJECT, 4096, 3);
+                put(&device, object * OBJECT_BYTES, 4096, 3);
             }
         });
         let outcome = ["a", "b", "c"].iter().try_for_each(|name| {
@@ -76,38 +76,39 @@ fn snapshots_and_rollback_fail_no_write() {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn use_is_reported_and_a_full_pool_refuses_writes() {
+fn usage_is_reported_and_a_full_pool_refuses_writes() {
     let ceph = Ceph::start(Daemons { manager: true, ..Daemons::default() });
     let pool = volume::open(uri(&ceph, "test")).unwrap();
-    let device = new_volume(&*pool, "v", 4 * OBJECT);
-    put(&device, 0, 2 * OBJECT, 1);
+    let device = new_volume(&*pool, "v", 4 * OBJECT_BYTES);
+    put(&device, 0, 2 * OBJECT_BYTES, 1);
     tool(&ceph, "ceph osd pool set-quota test max_bytes 1M");
-    eventually(|| pool.info().unwrap().data_bytes >= 2 * OBJECT);
+    eventually(|| pool.info().unwrap().data_bytes >= 2 * OBJECT_BYTES);
     let info = pool.info().unwrap();
-    assert!(info.data_bytes < 3 * OBJECT && (1..info.size_bytes).contains(&info.free_bytes));
-    assert_eq!((info.cluster_bytes, info.volumes), (OBJECT, 1));
+    assert!(info.data_bytes < 3 * OBJECT_BYTES && (1..info.size_bytes).contains(&info.free_bytes));
+    assert_eq!((info.cluster_bytes, info.volumes), (OBJECT_BYTES, 1));
 
-    let mut offsets = 2 * OBJECT..;
+    let mut offsets = 2 * OBJECT_BYTES..;
     let mut append = || device.write_at(offsets.next().unwrap(), &[2]);
     eventually(|| append().is_err());
     assert_eq!(append().unwrap_err().kind(), ErrorKind::NoSpace);
-    put(&device, 0, OBJECT, 3);
-    assert_holds(&device, OBJECT, OBJECT, 1);
+    put(&device, 0, OBJECT_BYTES, 3);
+    assert_holds(&device, OBJECT_BYTES, OBJECT_BYTES, 1);
     drop(device);
     pool.remove("v").unwrap();
 }
 
-/// Each listing opens and closes the image at every snapshot, which can abort librbd.
+/// Each listing opens and immediately closes the image at every snapshot. With more than one
+/// librados thread, that can abort librbd.
 #[test]
 #[ignore = "needs Ceph"]
-fn images_may_be_closed_the_moment_they_are_open() {
+fn images_can_be_closed_immediately_after_opening() {
     let pool = common_pool();
-    pool.create("fleeting", MIB).unwrap();
-    pool.create_snapshot("fleeting", "s").unwrap();
+    pool.create("short-lived", MIB).unwrap();
+    pool.create_snapshot("short-lived", "s").unwrap();
     std::thread::scope(|scope| {
         for _ in 0..8 {
             scope.spawn(|| {
-                (0..25).for_each(|_| assert_eq!(pool.snapshots("fleeting").unwrap().len(), 1));
+                (0..25).for_each(|_| assert_eq!(pool.snapshots("short-lived").unwrap().len(), 1));
             });
         }
     });

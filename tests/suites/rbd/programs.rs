@@ -21,8 +21,8 @@ fn json(arguments: &str) -> Value {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn the_commands_take_a_volume_through_its_life() {
-    let pool = own_pool("commands");
+fn the_commands_cover_a_volumes_life_cycle() {
+    let pool = private_pool("commands");
     run(&format!("volume create {pool} db 1G"));
     let device = blkring::open(format!("volume:db?pool={pool}")).unwrap();
     device.write_at(0, b"old").unwrap();
@@ -42,8 +42,8 @@ fn the_commands_take_a_volume_through_its_life() {
     let info = json(&format!("pool info {pool}"));
     assert_eq!([&info["volumes"], &info["snapshots"]], [2, 1]);
 
-    let refusal = blkring().args(["volume", "remove", &pool, "db"]).output().unwrap();
-    assert!(String::from_utf8(refusal.stderr).unwrap().contains("is open"));
+    let failure = blkring().args(["volume", "remove", &pool, "db"]).output().unwrap();
+    assert!(String::from_utf8(failure.stderr).unwrap().contains("is open"));
     drop(device);
     run(&format!("volume remove {pool} db"));
     assert_eq!(rbd("ls commands"), "fork\n");
@@ -54,30 +54,38 @@ fn the_commands_take_a_volume_through_its_life() {
 fn a_copy_to_ceph_and_back_keeps_holes() {
     let directory = tempfile::tempdir().unwrap();
     let (local, size_bytes) = (directory.path().join("pool").display().to_string(), 1 << 30);
-    let pieces = [(64 << 10, 128 << 10), (OBJECT * 100 - MIB, 2 * MIB), (size_bytes - MIB, MIB)];
+    let pieces =
+        [(64 << 10, 128 << 10), (OBJECT_BYTES * 100 - MIB, 2 * MIB), (size_bytes - MIB, MIB)];
     run(&format!("pool format {local} --size 64M"));
     let device = new_volume(&*volume::open(&local).unwrap(), "there", size_bytes);
     pieces.iter().for_each(|&(at, len)| device.write_at(at, &pattern(at, len as usize)).unwrap());
     drop(device);
     run(&format!("volume create {local} back 1G"));
     let image = new_volume(&*common_pool(), "copied", size_bytes);
-    put(&image, 50 * OBJECT, 512, 1);
+    put(&image, 50 * OBJECT_BYTES, 512, 1);
 
     let [as_volume, as_image] = [
         format!("volume:copied?pool={}", uri(Ceph::shared(), "test")),
         uri(Ceph::shared(), "test/copied"),
     ];
     run(&format!("copy volume:there?pool={local} {as_volume}"));
-    assert_eq!(data_of(&image), [(0, OBJECT), (99 * OBJECT, 2 * OBJECT), (255 * OBJECT, OBJECT)]);
+    assert_eq!(
+        allocated_extents(&image),
+        [
+            (0, OBJECT_BYTES),
+            (99 * OBJECT_BYTES, 2 * OBJECT_BYTES),
+            (255 * OBJECT_BYTES, OBJECT_BYTES)
+        ]
+    );
     run(&format!("copy {as_image} volume:back?pool={local}"));
     let back = open(&*volume::open(&local).unwrap(), "back");
-    assert_eq!(data_of(&back), pieces);
+    assert_eq!(allocated_extents(&back), pieces);
     for (offset, len) in pieces {
         conformance::assert_holds(&back, offset, &pattern(offset, len as usize));
     }
 
-    let refusal = blkring().args(["copy", &as_image, &as_volume]).output().unwrap();
-    assert!(String::from_utf8(refusal.stderr).unwrap().contains("is the same device"));
+    let failure = blkring().args(["copy", &as_image, &as_volume]).output().unwrap();
+    assert!(String::from_utf8(failure.stderr).unwrap().contains("is the same device"));
 }
 
 /// Starts `blkring serve` in `directory`, and returns its URI as a pool.
@@ -92,14 +100,14 @@ fn serve(pool: &str, directory: &Path) -> (Process, String) {
 
 #[test]
 #[ignore = "needs Ceph"]
-fn a_server_manages_the_pool_and_serves_it_both_ways() {
+fn a_server_manages_the_pool_and_exports_it_over_nbd_and_vhost_user() {
     let directory = tempfile::tempdir().unwrap();
-    let (_server, served) = serve(&own_pool("served"), directory.path());
+    let (_server, served) = serve(&private_pool("served"), directory.path());
     let pool = volume::open(&served).unwrap();
     management::run(&*pool);
 
     pool.create("v", 8 * MIB).unwrap();
-    // The server's own tests show that it copies for such a device.
+    // The server's tests check that it uses bounce buffers for a device that reports this.
     let image = blkring::open(uri(Ceph::shared(), "served/v")).unwrap();
     assert!(image.backend().needs_private_memory());
     let directory = directory.path().display();
@@ -120,7 +128,7 @@ fn a_server_manages_the_pool_and_serves_it_both_ways() {
 
 #[test]
 #[ignore = "needs Ceph and a C compiler"]
-fn libblkio_keeps_its_manual_with_the_uri_driver() {
+fn the_libblkio_c_tests_pass_with_the_uri_driver() {
     let (prefix, image) = (Prefix::install("blkio"), uri(Ceph::shared(), "test/blkio"));
     common_pool().create("blkio", 8 * MIB).unwrap();
     for name in ["properties", "regions", "requests", "queues"] {
@@ -131,15 +139,15 @@ fn libblkio_keeps_its_manual_with_the_uri_driver() {
 
 #[test]
 #[ignore = "needs Ceph and a C compiler"]
-fn libovsvolumedriver_keeps_its_manual_with_the_pool_transport() {
-    let (prefix, uri) = (Prefix::install("ovs"), own_pool("ovs"));
+fn the_libovsvolumedriver_c_tests_pass_with_the_pool_transport() {
+    let (prefix, uri) = (Prefix::install("ovs"), private_pool("ovs"));
     let pool = volume::open(&uri).unwrap();
     for name in ["snapshots", "aio"] {
         let program = prefix.compile(&format!("suites/ovs/{name}.c"), "ovsvolumedriver");
-        converse(Command::new(program).args(["pool", &uri, "0"]), |question| {
-            match question.split(' ').collect::<Vec<_>>()[..] {
+        converse(Command::new(program).args(["pool", &uri, "0"]), |request| {
+            match request.split(' ').collect::<Vec<_>>()[..] {
                 ["clone", name, snapshot, new] => pool.create_clone(name, snapshot, new).unwrap(),
-                _ => panic!("the program asks for {question:?}"),
+                _ => panic!("the program asks for {request:?}"),
             }
         });
         pool.volumes().unwrap().iter().for_each(|volume| pool.remove(&volume.name).unwrap());
