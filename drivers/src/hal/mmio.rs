@@ -1,10 +1,12 @@
-//! Mapped registers. Offsets often come from the device, so each is checked.
+//! Memory-mapped registers. Offsets often come from the device, so each one is bounds-checked.
+#![allow(unsafe_code, reason = "volatile access to memory-mapped registers")]
 
 use core::ptr::NonNull;
 
 use volatile::VolatilePtr;
 
-/// The width of a register. There is none of 64 bits, which some devices fail to decode.
+/// The integer type of a register. `u64` is left out because some devices cannot decode 64-bit
+/// accesses.
 pub trait Word: Copy + sealed::Endian {}
 
 mod sealed {
@@ -36,16 +38,16 @@ pub struct Mmio {
 
 // SAFETY: registers may be accessed from any CPU, and every access is a single volatile one.
 unsafe impl Send for Mmio {}
-// SAFETY: as for `Send`.
+// SAFETY: every access is a single volatile one, so concurrent accesses do not tear.
 unsafe impl Sync for Mmio {}
 
 impl Mmio {
     /// The `len` bytes at `base`.
     ///
     /// # Safety
-    /// They are one device's registers, mapped uncached for as long as the window, a copy of it or
-    /// a register from it is used. Whoever holds the window can make the device write any memory,
-    /// so it goes only to that device's driver.
+    /// The bytes must be the registers of one device, and must stay mapped uncached for as long as
+    /// the window, a copy of it or a register from it is used. Whoever holds the window can make
+    /// the device write to any memory, so it must be given only to that device's driver.
     pub const unsafe fn new(base: NonNull<u8>, len: usize) -> Self {
         Self { base, len }
     }
@@ -60,7 +62,7 @@ impl Mmio {
         if offset.checked_add(len)? > self.len {
             return None;
         }
-        // SAFETY: the offset is inside the mapping.
+        // SAFETY: the check above keeps the offset inside the mapping.
         Some(Self { base: unsafe { self.base.add(offset) }, len })
     }
 
@@ -75,19 +77,19 @@ impl Mmio {
 #[derive(Clone, Copy, Debug)]
 pub struct Register<W>(NonNull<W>);
 
-// SAFETY: as for `Mmio`.
+// SAFETY: a register may be accessed from any CPU, and every access is a single volatile one.
 unsafe impl<W> Send for Register<W> {}
-// SAFETY: as for `Mmio`.
+// SAFETY: a register may be accessed from any CPU, and every access is a single volatile one.
 unsafe impl<W> Sync for Register<W> {}
 
 impl<W: Word> Register<W> {
-    /// Reads it.
+    /// Reads the register.
     #[inline]
     pub fn read(&self) -> W {
         self.pointer().read().little()
     }
 
-    /// Writes it.
+    /// Writes the register.
     #[inline]
     pub fn write(&self, value: W) {
         self.pointer().write(value.little());
@@ -95,7 +97,8 @@ impl<W: Word> Register<W> {
 
     #[inline]
     fn pointer(&self) -> VolatilePtr<'_, W> {
-        // SAFETY: the address is aligned, inside the window, and mapped as `Mmio::new` was promised.
+        // SAFETY: `Mmio::register` checked that the address is aligned and inside the window, and
+        // the caller of `Mmio::new` keeps the window mapped.
         unsafe { VolatilePtr::new(self.0) }
     }
 }

@@ -1,4 +1,5 @@
-//! What the hardware drivers need from the machine. docs/porting.md shows how to supply it.
+//! The hardware abstraction layer (HAL): what the NVMe and virtio drivers need from the platform.
+//! docs/porting.md shows how to implement it.
 
 pub mod barrier;
 mod mmio;
@@ -21,29 +22,35 @@ pub enum Direction {
 /// DMA memory and time, for one device or for several that share a [`Domain`].
 ///
 /// # Safety
-/// - The device reaches every buffer of [`domain`](Self::domain) at its DMA address, which equals
-///   its CPU address modulo the page size.
-/// - The CPU and the device see each other's writes to memory from [`alloc`](Self::alloc) with
-///   barriers alone. Where DMA is not coherent, that means mapping it uncached.
-/// - For other buffers, the two cache hooks make that so.
-/// - No method unwinds: a driver would then free memory that the device has been given.
-/// - The drivers give the hooks only memory of a transfer, but safe code can make a [`Segment`] of
-///   any address. A HAL whose hooks could do harm there goes only to drivers.
+/// - The device can access every buffer of [`domain`](Self::domain) at the buffer's DMA address,
+///   which equals its CPU address modulo the page size.
+/// - Memory from [`alloc`](Self::alloc) is coherent: barriers are enough for the CPU and the device
+///   to see each other's writes. Where DMA is not coherent, that means mapping it uncached.
+/// - For all other buffers, [`before_dma`](Self::before_dma) and [`after_dma`](Self::after_dma) do
+///   the cache maintenance that makes those writes visible.
+/// - No method unwinds, because a driver would then free memory that the device is using.
+/// - The drivers pass only the memory of a transfer to the two cache hooks, but safe code can make
+///   a [`Segment`] with any address. If the hooks could do harm at an arbitrary address, the HAL
+///   must be given only to drivers.
+#[allow(unsafe_code, reason = "drivers program devices with the DMA addresses that it provides")]
 pub unsafe trait Hal {
     /// Whether DMA is coherent with the caches. If so, drivers may skip the two cache hooks.
     const COHERENT: bool = true;
 
-    /// The domain of the buffers that the device can reach. Not [`Domain::HOST`].
+    /// The DMA address space of the buffers that the device can access. It must not be
+    /// [`Domain::HOST`].
     fn domain(&self) -> Domain;
 
-    /// Memory of that domain for rings and tables, at a multiple of `alignment`, with any contents.
-    /// Called to set up a device or a queue, and for a raw NVMe admin command of over 4 KiB.
+    /// Allocates DMA memory for rings and tables, aligned to `alignment` bytes. It need not be
+    /// zeroed. Drivers call this to set up a device or a queue, and for a raw NVMe admin command of
+    /// over 4 KiB.
     ///
     /// # Errors
-    /// If there is none left.
+    /// `OutOfMemory`, or an error of the implementation's choice, if the memory cannot be
+    /// allocated.
     fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, Error>;
 
-    /// The time since any fixed moment. It never goes back.
+    /// A monotonic clock: the time since any fixed moment.
     fn now(&self) -> Duration;
 
     /// Called while a driver waits for the device, outside the data path. It may yield or sleep.
@@ -51,14 +58,17 @@ pub unsafe trait Hal {
         core::hint::spin_loop();
     }
 
-    /// Called before the device is given `memory`. Writes back its cache lines, and waits for that.
+    /// Called before the device is given `memory`. It must write back (clean) the memory's cache
+    /// lines, and wait for that to complete.
     fn before_dma(&self, _memory: Segment<'_>, _direction: Direction) {}
 
-    /// Called after the device has written `memory`. Invalidates its cache lines, and waits for that.
+    /// Called after the device has written `memory`. It must invalidate the memory's cache lines,
+    /// and wait for that to complete.
     fn after_dma(&self, _memory: Segment<'_>) {}
 }
 
-// SAFETY: every call goes to `H`.
+#[allow(unsafe_code, reason = "forwards an unsafe trait")]
+// SAFETY: every method forwards to `H`, which upholds the contract.
 unsafe impl<H: Hal> Hal for &H {
     const COHERENT: bool = H::COHERENT;
 
@@ -89,8 +99,8 @@ unsafe impl<H: Hal> Hal for &H {
     }
 }
 
-/// Calls `check` until it gives a value or `timeout` has passed. The last call comes after the
-/// deadline, so a caller that was held up does not blame the device.
+/// Calls `check` until it returns a value or `timeout` has passed. The last call is made after the
+/// deadline, so a caller that was descheduled does not report a false time-out.
 #[cfg(any(feature = "nvme", feature = "virtio"))]
 pub(crate) fn wait_for<T>(
     hal: &impl Hal,
@@ -99,9 +109,9 @@ pub(crate) fn wait_for<T>(
 ) -> Option<T> {
     let deadline = hal.now().saturating_add(timeout);
     loop {
-        let is_late = hal.now() >= deadline;
+        let has_expired = hal.now() >= deadline;
         match check() {
-            None if !is_late => hal.pause(),
+            None if !has_expired => hal.pause(),
             outcome => return outcome,
         }
     }

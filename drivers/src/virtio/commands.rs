@@ -1,95 +1,110 @@
-//! The memory of a queue's commands, and the chains that are made of it (5.2.6).
+//! The per-command DMA memory of a queue, and the descriptor chains that point into it (section
+//! 5.2.6).
 //!
-//! A plain read or write touches one cache line: its header, its indirect table, and its status,
-//! which lies in a byte of the table that the device ignores. Where the device is another CPU,
-//! each further line would cost both sides a miss.
+//! A read or write of one segment touches a single cache line here. That line holds the request
+//! header and the indirect table, and the status is stored in a byte of the table that the device
+//! ignores. When the device is a process on another CPU, every further line would cost both sides a
+//! cache miss.
+#![allow(unsafe_code, reason = "declares that the per-command structures may live in DMA memory")]
 
 use core::iter;
 use core::mem::offset_of;
 
 use blkring_core::{Error, ErrorKind};
 
-use super::memory::{APART_BYTES, Array, Dma, Plain};
-use super::negotiate::Terms;
-use super::ring::{PLAIN_CHAIN, Part, Ring};
+use super::memory::{CACHE_LINE_PAIR_BYTES, DeviceShared, DmaMemory, SharedArray};
+use super::negotiate::NegotiatedOptions;
+use super::ring::{BufferElement, MIN_DATA_CHAIN_LEN, Ring};
 use super::spec::VolatileLe;
 use super::spec::block::{DiscardWriteZeroes, RequestHeader, SECTOR_SHIFT, request_type};
 use super::spec::ring::{Descriptor, desc_flags};
 use crate::hal::Hal;
 
-/// What the status is until the device writes it.
+/// The value that the driver puts in the status byte, to detect a device that never writes it.
 pub(super) const NO_STATUS: u8 = 0xff;
 
-/// The length of the sector and status that end an append.
+/// The length of the `append_sector` and `status` fields that end a zone append request.
 pub(super) const APPEND_TRAILER_BYTES: u32 = 9;
 
-/// The header of a zone report, or one of its descriptors.
-pub(super) type Record = [VolatileLe<u64>; 8];
+/// Sixty-four bytes of a zone report: either its header or one zone descriptor.
+pub(super) type ReportRecord = [VolatileLe<u64>; 8];
 
-/// The records of the report with which a queue looks through all zones.
-pub(super) const PAGE_RECORDS: usize = 64;
-pub(super) const PAGE_BYTES: u32 = (PAGE_RECORDS * size_of::<Record>()) as u32;
+/// The number of records, including the header, in the buffer that a queue uses to scan all zones.
+pub(super) const SCAN_RECORDS: usize = 64;
+pub(super) const SCAN_BUFFER_BYTES: u32 = (SCAN_RECORDS * size_of::<ReportRecord>()) as u32;
 
-/// The two cache lines of one id. Only an append touches the second.
+/// The two cache lines that belong to one command ID. Only a zone append touches the second.
 #[repr(C)]
-struct Lines {
+struct CommandSlot {
     header: RequestHeader,
-    table: [Descriptor; PLAIN_CHAIN as usize],
-    /// An append ends with more than a status, and so has a table of its own.
+    table: [Descriptor; MIN_DATA_CHAIN_LEN as usize],
+    /// The device writes this field and the status at the end of a zone append. That is more than
+    /// the one spare byte in `table`, so appends have their own indirect table.
     append_sector: VolatileLe<u64>,
-    /// In the low byte.
+    /// The status of a zone append, in the low byte.
     append_status: VolatileLe<u64>,
-    append_table: [Descriptor; PLAIN_CHAIN as usize],
+    append_table: [Descriptor; MIN_DATA_CHAIN_LEN as usize],
 }
 
-/// What the other commands need.
+/// Per-command memory for requests other than reads, writes and appends.
 #[repr(C)]
 pub(super) struct Scratch {
-    /// A report of one zone, the header of a longer one, or the serial number.
-    pub report: [Record; 2],
+    /// Receives a report of one zone, the header of a longer report, or the serial number.
+    pub report: [ReportRecord; 2],
     range: DiscardWriteZeroes,
 }
 
-// SAFETY: every field is made of `VolatileLe` integers.
-unsafe impl Plain for Lines {}
-// SAFETY: as for `Lines`.
-unsafe impl Plain for Scratch {}
+// SAFETY: every field consists of `VolatileLe` integers.
+unsafe impl DeviceShared for CommandSlot {}
+// SAFETY: every field consists of `VolatileLe` integers.
+unsafe impl DeviceShared for Scratch {}
 
-const _: () = assert!(offset_of!(Lines, append_sector) == 64 && size_of::<Lines>() == APART_BYTES);
+const _: () = assert!(
+    offset_of!(CommandSlot, append_sector) == 64
+        && size_of::<CommandSlot>() == CACHE_LINE_PAIR_BYTES
+);
 
-pub(super) struct Commands {
-    lines: Array<Lines>,
-    scratch: Array<Scratch>,
-    /// For each id, a table of `1 << table_shift` descriptors.
-    tables: Array<Descriptor>,
+/// The headers, status bytes and indirect tables of one queue, indexed by command ID.
+pub(super) struct CommandMemory {
+    slots: SharedArray<CommandSlot>,
+    scratch: SharedArray<Scratch>,
+    /// An indirect table of `1 << table_shift` descriptors for each command ID, for the slow path.
+    tables: SharedArray<Descriptor>,
     table_shift: u32,
-    /// Only a zoned device has more than one record here.
-    pub page: Array<Record>,
+    /// Receives the zone reports that the driver requests for itself. It has [`SCAN_RECORDS`]
+    /// records on a zoned device, and otherwise one.
+    pub scan_buffer: SharedArray<ReportRecord>,
     pub is_indirect: bool,
-    memory: Dma,
+    memory: DmaMemory,
 }
 
-impl Commands {
-    pub(super) fn new(hal: &impl Hal, terms: &Terms, depth: u16) -> Result<Self, Error> {
+impl CommandMemory {
+    pub(super) fn new(
+        hal: &impl Hal,
+        negotiated: &NegotiatedOptions,
+        depth: u16,
+    ) -> Result<Self, Error> {
         let ids = usize::from(depth).next_power_of_two();
-        let is_indirect = terms.shape().is_indirect();
-        let longest = (terms.limits.max_segments as usize + 2).max(4).next_power_of_two();
+        let is_indirect = negotiated.layout().is_indirect();
+        let longest = (negotiated.limits.max_segments as usize + 2).max(4).next_power_of_two();
         let table_len = if is_indirect { longest } else { 1 };
-        let records = if terms.limits.zones.is_some() { PAGE_RECORDS } else { 1 };
+        let records = if negotiated.limits.zones.is_some() { SCAN_RECORDS } else { 1 };
 
-        let page_at = ids * size_of::<Lines>();
-        let scratch_at = page_at + records * size_of::<Record>();
-        let tables_at = scratch_at + ids * size_of::<Scratch>();
+        let scan_buffer_offset = ids * size_of::<CommandSlot>();
+        let scratch_offset = scan_buffer_offset + records * size_of::<ReportRecord>();
+        let tables_offset = scratch_offset + ids * size_of::<Scratch>();
         let len = (ids * table_len).checked_mul(size_of::<Descriptor>());
-        let len = len.and_then(|len| len.checked_add(tables_at)).ok_or(ErrorKind::OutOfMemory)?;
-        let memory = Dma::new(hal, len, APART_BYTES)?;
-        // SAFETY: the arrays and the memory stay together in `self`, which one thread has.
+        let len =
+            len.and_then(|len| len.checked_add(tables_offset)).ok_or(ErrorKind::OutOfMemory)?;
+        let memory = DmaMemory::new(hal, len, CACHE_LINE_PAIR_BYTES)?;
+        // SAFETY: the arrays are stored in `Self` next to the memory, which is freed only by
+        // consuming `Self`. `Self` is not `Sync`, so one thread uses them at a time.
         let view = unsafe { memory.view() };
         let commands = Self {
-            lines: view.array(ids),
-            page: view.skip(page_at).array(records),
-            scratch: view.skip(scratch_at).array(ids),
-            tables: view.skip(tables_at).array(ids * table_len),
+            slots: view.array(ids),
+            scan_buffer: view.skip(scan_buffer_offset).array(records),
+            scratch: view.skip(scratch_offset).array(ids),
+            tables: view.skip(tables_offset).array(ids * table_len),
             table_shift: table_len.ilog2(),
             is_indirect,
             memory,
@@ -97,162 +112,186 @@ impl Commands {
         Ok(commands)
     }
 
-    /// Writes what never changes, for a ring of `R`'s format.
+    /// Fills in the header and status descriptors of each slot's indirect tables, in the format of
+    /// ring type `R`. They are the same for every request.
     pub(super) fn prepare<R: Ring>(&self, _: &R, depth: u16) {
         for id in 0..depth {
-            let (plain, append) = (&self.lines.at(id).table, &self.lines.at(id).append_table);
+            let (transfer, append) = (&self.slots.at(id).table, &self.slots.at(id).append_table);
             for (table, last) in
-                [(plain, self.status_part::<R>(id)), (append, self.append_part(id))]
+                [(transfer, self.status_element::<R>(id)), (append, self.append_element(id))]
             {
-                self.header_part(id).store(&table[0], R::table_control(0, 0, false));
+                self.header_element(id).store(&table[0], R::table_control(0, 0, false));
                 last.store(&table[2], R::table_control(desc_flags::WRITE, 2, true));
             }
         }
     }
 
-    /// Frees the memory, once the device has let go of it.
+    /// Frees the memory. The device must no longer be able to access it.
     pub(super) fn free(self) {
         self.memory.free();
     }
 
     #[inline]
-    fn header_part(&self, id: u16) -> Part {
-        Part::readable(self.lines.address(id), size_of::<RequestHeader>() as u32)
+    fn header_element(&self, id: u16) -> BufferElement {
+        BufferElement::readable(self.slots.address(id), size_of::<RequestHeader>() as u32)
     }
 
     #[inline]
-    pub(super) fn set_header(&self, id: u16, kind: u32, offset_bytes: u64) {
-        let header = &self.lines.at(id).header;
-        header.request_type.set(kind);
+    pub(super) fn set_header(&self, id: u16, request_type: u32, offset_bytes: u64) {
+        let header = &self.slots.at(id).header;
+        header.request_type.set(request_type);
         header.sector.set(offset_bytes >> SECTOR_SHIFT);
     }
 
-    pub(super) fn kind(&self, id: u16) -> u32 {
-        self.lines.at(id).header.request_type.get()
+    pub(super) fn request_type(&self, id: u16) -> u32 {
+        self.slots.at(id).header.request_type.get()
     }
 
-    /// The usual last part of a chain. Adding the chain clears it.
+    /// The element for the status byte, which ends every chain other than a zone append. Adding the
+    /// chain resets the byte to [`NO_STATUS`].
     #[inline]
-    pub(super) fn status_part<R: Ring>(&self, id: u16) -> Part {
-        let offset = offset_of!(Lines, table) + 2 * size_of::<Descriptor>() + R::IGNORED_BYTE;
-        Part::writable(self.lines.address(id) + offset as u64, 1)
+    pub(super) fn status_element<R: Ring>(&self, id: u16) -> BufferElement {
+        let offset = offset_of!(CommandSlot, table) + 2 * size_of::<Descriptor>() + R::IGNORED_BYTE;
+        BufferElement::writable(self.slots.address(id) + offset as u64, 1)
     }
 
     #[inline]
     pub(super) fn status<R: Ring>(&self, id: u16) -> u8 {
         let control_offset = offset_of!(Descriptor, control);
-        self.lines.at(id).table[2].control.get().to_le_bytes()[R::IGNORED_BYTE - control_offset]
+        self.slots.at(id).table[2].control.get().to_le_bytes()[R::IGNORED_BYTE - control_offset]
     }
 
     #[inline]
     fn clear_status<R: Ring>(&self, id: u16) {
-        self.lines.at(id).table[2].control.set(R::table_control(desc_flags::WRITE, 2, true));
+        self.slots.at(id).table[2].control.set(R::table_control(desc_flags::WRITE, 2, true));
     }
 
-    /// The last part of an append, cleared.
+    /// The last element of a zone append. This also resets its status to [`NO_STATUS`].
     #[inline]
-    pub(super) fn append_part(&self, id: u16) -> Part {
-        self.lines.at(id).append_status.set(NO_STATUS.into());
-        let offset = offset_of!(Lines, append_sector) as u64;
-        Part::writable(self.lines.address(id) + offset, APPEND_TRAILER_BYTES)
+    pub(super) fn append_element(&self, id: u16) -> BufferElement {
+        self.slots.at(id).append_status.set(NO_STATUS.into());
+        let offset = offset_of!(CommandSlot, append_sector) as u64;
+        BufferElement::writable(self.slots.address(id) + offset, APPEND_TRAILER_BYTES)
     }
 
-    /// The sector and the status with which the device answered an append.
+    /// The sector and the status that the device wrote for a zone append.
     #[inline]
-    pub(super) fn append_answer(&self, id: u16) -> (u64, u8) {
-        let lines = self.lines.at(id);
-        (lines.append_sector.get(), lines.append_status.get() as u8)
+    pub(super) fn append_result(&self, id: u16) -> (u64, u8) {
+        let slot = self.slots.at(id);
+        (slot.append_sector.get(), slot.append_status.get() as u8)
     }
 
-    pub(super) fn range_part(&self, id: u16, offset: u64, len: u64, flags: u32) -> Part {
+    /// Fills in the segment of a discard or write zeroes request, from an offset and length in
+    /// bytes.
+    pub(super) fn range_element(
+        &self,
+        id: u16,
+        offset: u64,
+        len: u64,
+        flags: u32,
+    ) -> BufferElement {
         let range = &self.scratch.at(id).range;
         range.sector.set(offset >> SECTOR_SHIFT);
         range.num_sectors.set((len >> SECTOR_SHIFT) as u32);
         range.flags.set(flags);
         let offset = offset_of!(Scratch, range) as u64;
-        Part::readable(self.scratch.address(id) + offset, size_of::<DiscardWriteZeroes>() as u32)
+        BufferElement::readable(
+            self.scratch.address(id) + offset,
+            size_of::<DiscardWriteZeroes>() as u32,
+        )
     }
 
     pub(super) fn scratch(&self, id: u16) -> &Scratch {
         self.scratch.at(id)
     }
 
-    /// The first `len` bytes of [`Scratch::report`], with a count of no zones.
-    pub(super) fn report_part(&self, id: u16, len: u32) -> Part {
+    /// The element for the first `len` bytes of [`Scratch::report`]. This also clears `nr_zones`.
+    pub(super) fn report_element(&self, id: u16, len: u32) -> BufferElement {
         self.scratch(id).report[0][0].set(0);
-        Part::writable(self.scratch.address(id), len)
+        BufferElement::writable(self.scratch.address(id), len)
     }
 
-    /// All of [`page`](Self::page) on a zoned device, with a count of no zones.
-    pub(super) fn page_part(&self) -> Part {
-        self.page.at(0usize)[0].set(0);
-        Part::writable(self.page.address(0usize), PAGE_BYTES)
+    /// The element for the whole [`scan_buffer`](Self::scan_buffer) of a zoned device. This also
+    /// clears `nr_zones`.
+    pub(super) fn scan_element(&self) -> BufferElement {
+        self.scan_buffer.at(0usize)[0].set(0);
+        BufferElement::writable(self.scan_buffer.address(0usize), SCAN_BUFFER_BYTES)
     }
 
-    /// Adds a read, a write or an append of one segment. Returns whether there was room.
+    /// Adds a read, write or zone append of one data segment. Returns false if the ring is full.
     #[inline(always)]
-    pub(super) fn add_plain<R: Ring, const IS_INDIRECT: bool>(
+    pub(super) fn add_single_segment<R: Ring, const IS_INDIRECT: bool>(
         &self,
         ring: &mut R,
-        (id, kind, offset): (u16, u32, u64),
-        data: Part,
+        (id, request_type, offset): (u16, u32, u64),
+        data: BufferElement,
     ) -> bool {
-        self.set_header(id, kind, offset);
-        let (table, table_offset, last) = if kind == request_type::ZONE_APPEND {
-            (&self.lines.at(id).append_table, offset_of!(Lines, append_table), self.append_part(id))
+        self.set_header(id, request_type, offset);
+        let (table, table_offset, last) = if request_type == request_type::ZONE_APPEND {
+            (
+                &self.slots.at(id).append_table,
+                offset_of!(CommandSlot, append_table),
+                self.append_element(id),
+            )
         } else {
             self.clear_status::<R>(id);
-            (&self.lines.at(id).table, offset_of!(Lines, table), self.status_part::<R>(id))
+            (&self.slots.at(id).table, offset_of!(CommandSlot, table), self.status_element::<R>(id))
         };
         if !IS_INDIRECT {
-            return ring.add_chain(id, PLAIN_CHAIN, [self.header_part(id), data, last].into_iter());
+            return ring.add_chain(
+                id,
+                MIN_DATA_CHAIN_LEN,
+                [self.header_element(id), data, last].into_iter(),
+            );
         }
         data.store(&table[1], R::table_control(data.flags, 1, false));
-        ring.add_plain_table(id, self.lines.address(id) + table_offset as u64);
+        ring.add_fixed_table(id, self.slots.address(id) + table_offset as u64);
         true
     }
 
-    /// Adds a request of the driver's own, which the device answers in `answer`.
-    pub(super) fn add_question<R: Ring>(
+    /// Adds a request that the driver issues for itself, whose data the device writes to
+    /// `response`. Returns false if the ring is full.
+    pub(super) fn add_internal<R: Ring>(
         &self,
         ring: &mut R,
         request: (u16, u32, u64),
-        answer: Part,
+        response: BufferElement,
     ) -> bool {
-        let (id, kind, offset) = request;
-        self.set_header(id, kind, offset);
-        self.add(ring, id, Some(answer), iter::empty(), self.status_part::<R>(id))
+        let (id, request_type, offset) = request;
+        self.set_header(id, request_type, offset);
+        self.add(ring, id, Some(response), iter::empty(), self.status_element::<R>(id))
     }
 
-    /// Adds the header, `first`, the parts of `data` and `last`. Returns whether there was room.
+    /// Adds a chain that consists of the header, `first`, the elements of `data`, and `last`.
+    /// Returns false if the ring is full.
     pub(super) fn add<R: Ring>(
         &self,
         ring: &mut R,
         id: u16,
-        first: Option<Part>,
-        data: impl Iterator<Item = Part> + Clone,
-        last: Part,
+        first: Option<BufferElement>,
+        data: impl Iterator<Item = BufferElement> + Clone,
+        last: BufferElement,
     ) -> bool {
         self.clear_status::<R>(id);
         let data = first.into_iter().chain(data);
         let count = data.clone().count() as u16 + 2;
-        let parts = iter::once(self.header_part(id)).chain(data).chain([last]);
+        let elements = iter::once(self.header_element(id)).chain(data).chain([last]);
         if !self.is_indirect {
-            return ring.add_chain(id, count, parts);
+            return ring.add_chain(id, count, elements);
         }
         let table = usize::from(id) << self.table_shift;
-        for (part, index) in parts.zip(0..count) {
-            let control = R::table_control(part.flags, index, index + 1 == count);
-            part.store(self.tables.at(table + usize::from(index)), control);
+        for (element, index) in elements.zip(0..count) {
+            let control = R::table_control(element.flags, index, index + 1 == count);
+            element.store(self.tables.at(table + usize::from(index)), control);
         }
         ring.add_table(id, self.tables.address(table), count);
         true
     }
 }
 
-pub(super) fn read_record(record: &Record) -> [u8; 64] {
+pub(super) fn read_record(record: &ReportRecord) -> [u8; 64] {
     zerocopy::transmute!(record.each_ref().map(|word| word.get().to_le_bytes()))
 }
 
-pub(super) const WRONG_ID: Error =
-    Error::new(ErrorKind::Protocol, &"the device finished a request that is not in flight");
+pub(super) const ID_NOT_IN_FLIGHT: Error =
+    Error::new(ErrorKind::Protocol, &"the device completed a request that is not in flight");

@@ -1,4 +1,4 @@
-//! What a program asks of a device, and what it got.
+//! The options for setting up a device, and the values that were negotiated from them.
 
 use core::time::Duration;
 
@@ -7,28 +7,33 @@ use blkring_core::{Error, ErrorKind};
 use super::spec::Features;
 use super::spec::block::SERIAL_BYTES;
 
-/// The most queues that the driver sets up on one device.
+/// The maximum number of queues that the driver sets up on one device.
 pub const MAX_QUEUES: u16 = 128;
 
-/// The shortest ring that holds any request: a zone report has four descriptors.
+/// The smallest queue size that can hold every kind of request. A zone report needs four
+/// descriptors.
 pub(super) const MIN_QUEUE_SIZE: u16 = 4;
 
 /// How to set up a device. Each number is an upper bound, lowered to what the device offers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
-    /// How many queues can exist at once: 1 by default, up to [`MAX_QUEUES`]. Virtio has all
-    /// their rings set up before the first request.
+    /// The number of queues that can exist at once: 1 by default, and up to [`MAX_QUEUES`]. Virtio
+    /// requires all their virtqueues to be set up before the first request.
     pub queues: u16,
-    /// Descriptors in each ring: a power of two from 4 to 32,768, and 256 by default. A queue is
-    /// at most this deep, or a third of it without [`Features::INDIRECT_DESC`].
+    /// The number of descriptors in each virtqueue: a power of two from 4 to 32,768, and 256 by
+    /// default. A queue is at most this deep, or a third as deep without
+    /// [`Features::INDIRECT_DESC`].
     pub queue_size: u16,
-    /// Segments in one command: 14 by default. Each takes 16 bytes for each slot of a queue.
+    /// The maximum number of data segments in one command: 14 by default. Each costs 16 bytes of
+    /// DMA memory for every slot of a queue.
     pub max_segments: u16,
-    /// The features to accept: all by default. Leave out [`Features::RING_PACKED`] to have split
-    /// rings. Those without which the device would be misused are accepted regardless.
+    /// The features to accept if the device offers them: all by default. Leave out
+    /// [`Features::RING_PACKED`] to get split rings. `VERSION_1`, `ACCESS_PLATFORM`,
+    /// `ORDER_PLATFORM`, `RO`, `BLK_SIZE` and `SIZE_MAX` are always accepted, because the driver
+    /// could misuse the device without them.
     pub features: Features,
-    /// Whether to refuse every change, even if the device allows it.
+    /// Whether to refuse requests that modify the device, even if it is writable.
     pub read_only: bool,
     /// How long a command or a reset may take: 30 seconds by default.
     pub timeout: Duration,
@@ -48,10 +53,10 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Checks the bounds, as [`Device::new`](super::Device::new) does.
+    /// Checks that each field is in range, as [`Device::new`](super::Device::new) does.
     ///
     /// # Errors
-    /// `InvalidInput`, naming the field.
+    /// `InvalidInput`, with a message that names the field that is out of range.
     pub fn check(&self) -> Result<(), Error> {
         let detail = if !(1..=MAX_QUEUES).contains(&self.queues) {
             &"the number of queues must be from 1 to 128"
@@ -68,21 +73,21 @@ impl Config {
     }
 }
 
-/// What a device was set up with, beyond its [`Limits`](blkring_core::Limits).
+/// The negotiated parameters of a device that are not part of its [`Limits`](blkring_core::Limits).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Info {
-    /// The features that both sides agreed on.
+    /// The negotiated features.
     pub features: Features,
-    /// How many queues can exist at once.
+    /// The number of queues that can exist at once.
     pub queues: u16,
-    /// How many the device offers.
+    /// The number of queues that the device offers.
     pub max_queues: u16,
-    /// Descriptors in each ring.
+    /// The number of descriptors in each virtqueue.
     pub queue_size: u16,
-    /// How many the device allows.
+    /// The largest queue size that the device allows.
     pub max_queue_size: u16,
-    /// The most requests in one queue.
+    /// The maximum number of requests in flight on one queue.
     pub max_depth: u16,
     /// The offset of the first block that has the optimal alignment.
     pub alignment_offset_bytes: u32,

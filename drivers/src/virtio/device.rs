@@ -1,4 +1,5 @@
-//! One device: setting it up, handing out its queues, and resetting it after a fault.
+//! Initializes a device, hands out its virtqueues, and resets it after a fault.
+#![allow(unsafe_code, reason = "trusts the caller's HAL, and frees DMA memory by hand")]
 
 use core::fmt;
 use core::mem::{ManuallyDrop, offset_of};
@@ -8,90 +9,104 @@ use blkring_core::raw::Segment;
 use blkring_core::{Error, ErrorKind, Limits, Queue, Slots};
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-use super::commands::Commands;
+use super::commands::CommandMemory;
 use super::config::{Config, Info};
-use super::control::{Control, Link, Phase, has_let_go};
-use super::inquiry::Inquiry;
 use super::limits::read_config;
-use super::memory::Dma;
-use super::negotiate::Terms;
+use super::memory::DmaMemory;
+use super::negotiate::NegotiatedOptions;
+use super::probe::Probe;
 use super::queue::QueueDriver;
 use super::ring::{Ring, with_ring};
 use super::spec::block;
 use super::spec::{Features, Status};
+use super::state::{DeviceState, RingLease, RunState, is_quiesced};
 use super::transport::Transport;
 use crate::hal::{Hal, wait_for};
 
-/// How many zeros one command writes, on a device that has no faster way.
-const FILL_BYTES: usize = 32 << 10;
+/// The size of the buffer of zeros that is used to emulate write zeroes on a device that lacks it.
+const ZERO_FILL_BYTES: usize = 32 << 10;
 const WRITEBACK_OFFSET: usize = offset_of!(block::Config, writeback);
 
 /// A running virtio block device. Its queues share no lock on the data path.
 ///
-/// Dropping it resets the device. If that is not confirmed in time, its memory is leaked.
+/// Dropping it resets the device. If the device does not confirm the reset within the time-out, the
+/// DMA memory is leaked, because the device might still write to it.
 pub struct Device<T: Transport, H: Hal> {
     pub(super) transport: T,
     pub(super) hal: H,
     pub(super) config: Config,
-    pub(super) terms: Terms,
-    zeroes: ManuallyDrop<Dma>,
-    /// Counts resets. Written under the lock, and read by every poll.
+    pub(super) negotiated: NegotiatedOptions,
+    zeroes: ManuallyDrop<DmaMemory>,
+    /// The number of resets so far. It is written with `state` locked, and read by every poll.
     epoch: AtomicU32,
-    control: SpinMutex<Control>,
+    state: SpinMutex<DeviceState>,
 }
 
-/// What became of the memory that the device had in an epoch that has ended.
-pub(super) enum Release {
-    Done,
-    Awaited,
-    Overdue,
+/// The progress of the reset that ended an epoch.
+pub(super) enum ResetProgress {
+    /// The reset is complete, so the device no longer accesses that epoch's memory.
+    Confirmed,
+    /// The device has not confirmed the reset yet.
+    Pending,
+    /// The device has not confirmed the reset within the time-out.
+    TimedOut,
 }
 
 impl<T: Transport, H: Hal> Device<T, H> {
     /// Resets the device, whatever state it is in, and starts it.
     ///
     /// # Errors
-    /// If `config` is out of bounds, memory runs out, or the device refuses the driver, describes
-    /// itself impossibly or does not answer in time.
+    /// - `InvalidInput` if a field of `config` is out of range.
+    /// - `Unsupported` if feature negotiation fails, or the device has no usable queue.
+    /// - `Protocol` if the device's configuration or one of its responses is invalid.
+    /// - `Io` if a zoned device fails to report its zones.
+    /// - `TimedOut` if the reset or a request takes longer than [`Config::timeout`].
+    /// - Any error of the transport or of [`Hal::alloc`].
     ///
     /// # Safety
-    /// `hal` describes memory as this device sees it, and nothing else drives the device.
+    /// The DMA addresses that `hal` provides must be valid for this device, and no other driver may
+    /// be using the device.
     pub unsafe fn new(transport: T, hal: H, config: Config) -> Result<Self, Error> {
         config.check()?;
         transport.set_status(Status::empty())?;
         let is_reset =
             || transport.status().map(|status| status.is_empty().then_some(())).transpose();
-        wait_for(&hal, config.timeout, is_reset)
-            .ok_or(Error::new(ErrorKind::TimedOut, &"the device did not finish its reset"))??;
+        wait_for(&hal, config.timeout, is_reset).ok_or(Error::new(
+            ErrorKind::TimedOut,
+            &"timed out waiting for the device to complete its reset",
+        ))??;
 
         let generation = transport.config_generation();
-        let terms = Terms::agree(&transport, &config, hal.domain()).inspect_err(|_| {
-            // The device is told as a courtesy (3.1.1); the first error is the one to report.
-            let _ =
-                transport.status().and_then(|status| transport.set_status(status | Status::FAILED));
-        })?;
-        let block_bytes = terms.limits.request_alignment as usize;
-        let must_fill = terms.limits.max_write_zeroes == 0 && !terms.limits.read_only;
-        let zeroes_bytes = block_bytes.max(if must_fill { FILL_BYTES } else { 4096 });
-        let zeroes = ManuallyDrop::new(Dma::new(&hal, zeroes_bytes, 512)?);
-        let (epoch, control) =
-            (AtomicU32::new(0), SpinMutex::new(Control::new(&terms, generation)));
-        let mut device = Self { transport, hal, config, terms, zeroes, epoch, control };
-        device.control.get_mut().start(&device.transport, &device.hal, &terms)?;
-        let commands = Commands::new(&device.hal, &terms, 1)?;
-        let inquired = device.inquire(&commands);
+        let negotiated = NegotiatedOptions::negotiate(&transport, &config, hal.domain())
+            .inspect_err(|_| {
+                // Tell the device that the driver has given up (section 3.1.1). If that fails too, the
+                // first error is still the one to report.
+                let _ = transport
+                    .status()
+                    .and_then(|status| transport.set_status(status | Status::FAILED));
+            })?;
+        let block_bytes = negotiated.limits.request_alignment as usize;
+        let must_fill = negotiated.limits.max_write_zeroes == 0 && !negotiated.limits.read_only;
+        let zeroes_bytes = block_bytes.max(if must_fill { ZERO_FILL_BYTES } else { 4096 });
+        let zeroes = ManuallyDrop::new(DmaMemory::new(&hal, zeroes_bytes, 512)?);
+        let (epoch, state) =
+            (AtomicU32::new(0), SpinMutex::new(DeviceState::new(&negotiated, generation)));
+        let mut device = Self { transport, hal, config, negotiated, zeroes, epoch, state };
+        device.state.get_mut().start(&device.transport, &device.hal, &negotiated)?;
+        let commands = CommandMemory::new(&device.hal, &negotiated, 1)?;
+        let probed = device.probe(&commands);
         // After an error, a request may still be in flight.
-        if inquired.is_ok() || device.stop() {
+        if probed.is_ok() || device.stop() {
             commands.free();
         }
-        device.terms = inquired?;
+        device.negotiated = probed?;
         Ok(device)
     }
 
-    /// A queue as deep as there are `slots`, up to [`Info::max_depth`].
+    /// Creates a queue with one request for each of `slots`, up to [`Info::max_depth`].
     ///
     /// # Errors
-    /// As [`QueueDriver::new`].
+    /// Those of [`QueueDriver::new`] and [`Queue::new`].
     pub fn queue<'s>(
         &self,
         slots: &'s mut [blkring_core::Slot],
@@ -101,32 +116,33 @@ impl<T: Transport, H: Hal> Device<T, H> {
 
     /// The features, queues and serial number.
     pub fn info(&self) -> &Info {
-        &self.terms.info
+        &self.negotiated.info
     }
 
     /// The limits, with the capacity that the device last announced.
     pub fn limits(&self) -> Limits {
-        let mut limits = self.terms.limits;
-        limits.capacity = self.announced_capacity(&mut self.lock());
+        let mut limits = self.negotiated.limits;
+        limits.capacity = self.current_capacity(&mut self.lock());
         limits
     }
 
     /// Whether the device says that it caches writes.
     ///
     /// # Errors
-    /// If it cannot be asked.
+    /// Any error of the transport, or `Protocol` if the configuration space keeps changing while it
+    /// is read.
     pub fn write_cache(&self) -> Result<bool, Error> {
         if !self.info().features.contains(Features::CONFIG_WCE) {
-            return Ok(self.terms.limits.flush_needed);
+            return Ok(self.negotiated.limits.flush_needed);
         }
-        let _control = self.lock();
+        let _state = self.lock();
         Ok(read_config(&self.transport, Features::CONFIG_WCE)?.writeback != 0)
     }
 
     /// Turns the write cache on or off. Flushes are sent either way.
     ///
     /// # Errors
-    /// `Unsupported` without [`Features::CONFIG_WCE`].
+    /// `Unsupported` without [`Features::CONFIG_WCE`], or any error of the transport.
     pub fn set_write_cache(&self, on: bool) -> Result<(), Error> {
         if !self.info().features.contains(Features::CONFIG_WCE) {
             return Err(Error::new(
@@ -134,49 +150,53 @@ impl<T: Transport, H: Hal> Device<T, H> {
                 &"the device's write cache cannot be switched",
             ));
         }
-        let mut control = self.lock();
+        let mut state = self.lock();
         self.transport.write_config(WRITEBACK_OFFSET, on.into())?;
-        control.write_cache = Some(on);
+        state.write_cache = Some(on);
         Ok(())
     }
 
-    /// Lowers the interrupt line, on MMIO or on PCI without MSI-X. Returns whether it was raised.
+    /// Acknowledges and deasserts the interrupt, on MMIO or on PCI without MSI-X. Returns whether
+    /// it was asserted.
     pub fn acknowledge_interrupt(&self) -> bool {
         self.transport.acknowledge_interrupt()
     }
 
-    /// Completes the terms with what takes a request to find out.
-    fn inquire(&self, commands: &Commands) -> Result<Terms, Error> {
-        let (index, mut link) = self.claim()?;
-        let (Self { transport, hal, .. }, mut terms) = (self, self.terms);
-        let (doorbell, timeout) = (link.doorbell, self.config.timeout);
-        with_ring!(&mut link.ring, |ring| {
-            let mut inquiry = Inquiry { ring, commands, transport, doorbell, hal, timeout };
-            terms.info.serial = inquiry.serial()?;
-            inquiry.survey_zones(&mut terms.limits)?;
+    /// Returns the negotiated options with the serial number and zone limits added. The device
+    /// reports those only in response to requests.
+    fn probe(&self, commands: &CommandMemory) -> Result<NegotiatedOptions, Error> {
+        let (index, mut lease) = self.claim()?;
+        let (Self { transport, hal, .. }, mut negotiated) = (self, self.negotiated);
+        let (doorbell, timeout) = (lease.doorbell, self.config.timeout);
+        with_ring!(&mut lease.ring, |ring| {
+            let mut probe = Probe { ring, commands, transport, doorbell, hal, timeout };
+            negotiated.info.serial = probe.serial()?;
+            probe.scan_zones(&mut negotiated.limits)?;
         });
-        self.release(index, Some(link));
-        Ok(terms)
+        self.release(index, Some(lease));
+        Ok(negotiated)
     }
 
-    /// Resets the device for good, and returns whether it has let go of its memory in time.
+    /// Resets the device for the last time. Returns whether it confirmed the reset within the
+    /// time-out.
     fn stop(&mut self) -> bool {
-        let control = self.control.get_mut();
-        // A reset that is under way has had its time, or some of it.
-        let since = match control.phase {
-            Phase::Resetting { since } => since,
+        let state = self.state.get_mut();
+        // If a reset is already in progress, its time-out keeps running and does not start again.
+        let since = match state.run_state {
+            RunState::Resetting { since } => since,
             _ => self.hal.now(),
         };
-        control.phase = Phase::Resetting { since };
+        state.run_state = RunState::Resetting { since };
         let _ = self.transport.set_status(Status::empty());
-        let left = self.config.timeout.saturating_sub(self.hal.now().saturating_sub(since));
-        wait_for(&self.hal, left, || has_let_go(self.transport.status()).then_some(())).is_some()
+        let remaining = self.config.timeout.saturating_sub(self.hal.now().saturating_sub(since));
+        wait_for(&self.hal, remaining, || is_quiesced(self.transport.status()).then_some(()))
+            .is_some()
     }
 
-    fn lock(&self) -> SpinMutexGuard<'_, Control> {
+    fn lock(&self) -> SpinMutexGuard<'_, DeviceState> {
         loop {
-            match self.control.try_lock() {
-                Some(control) => return control,
+            match self.state.try_lock() {
+                Some(state) => return state,
                 None => self.hal.pause(),
             }
         }
@@ -191,133 +211,142 @@ impl<T: Transport, H: Hal> Device<T, H> {
         self.zeroes.buffer().segment()
     }
 
-    /// Asks for the capacity, which a device may have changed without saying so.
+    /// Reads the capacity from the device, which may have changed it without a notification.
     pub(super) fn capacity(&self) -> u64 {
         self.read_capacity(&mut self.lock())
     }
 
-    fn announced_capacity(&self, control: &mut Control) -> u64 {
+    /// The capacity. The cached value is used if the transport reliably signals configuration
+    /// changes and has signalled none.
+    fn current_capacity(&self, state: &mut DeviceState) -> u64 {
         let is_stale = !self.transport.announces_changes()
-            || self.transport.config_generation() != control.generation;
-        if is_stale { self.read_capacity(control) } else { control.capacity }
+            || self.transport.config_generation() != state.generation;
+        if is_stale { self.read_capacity(state) } else { state.capacity }
     }
 
-    fn read_capacity(&self, control: &mut Control) -> u64 {
+    fn read_capacity(&self, state: &mut DeviceState) -> u64 {
         let generation = self.transport.config_generation();
-        if control.phase == Phase::Running
-            && let Ok(capacity) = self.terms.read_capacity(&self.transport)
+        if state.run_state == RunState::Running
+            && let Ok(capacity) = self.negotiated.read_capacity(&self.transport)
         {
-            (control.capacity, control.generation) = (capacity, generation);
+            (state.capacity, state.generation) = (capacity, generation);
         }
-        control.capacity
+        state.capacity
     }
 
-    /// Takes a ring that no queue owns.
-    pub(super) fn claim(&self) -> Result<(u16, Link<T>), Error> {
-        let mut control = self.lock();
-        self.ensure_running(&mut control)?;
-        let mut rings = (0..).zip(control.idle_rings);
+    /// Claims a free virtqueue, and returns its index and a lease on it.
+    pub(super) fn claim(&self) -> Result<(u16, RingLease<T>), Error> {
+        let mut state = self.lock();
+        self.ensure_running(&mut state)?;
+        let mut rings = (0..).zip(state.free_ring_positions);
         let ring = rings
             .find_map(|(index, position)| Some((index, position?)))
             .ok_or(Error::new(ErrorKind::Busy, &"all of the device's queues are in use"))?;
-        let link = control.link(&self.transport, &self.terms, ring, self.epoch())?;
-        control.idle_rings[usize::from(ring.0)] = None;
-        Ok((ring.0, link))
+        let lease = state.lease(&self.transport, &self.negotiated, ring, self.epoch())?;
+        state.free_ring_positions[usize::from(ring.0)] = None;
+        Ok((ring.0, lease))
     }
 
-    /// Gives the owner of ring `index` its new ring after a reset.
-    pub(super) fn relink(&self, index: u16) -> Result<Link<T>, Error> {
-        let mut control = self.lock();
-        self.ensure_running(&mut control)?;
-        control.link(&self.transport, &self.terms, (index, 0), self.epoch())
+    /// Gives the owner of virtqueue `index` a new lease after a reset, restarting the device if
+    /// needed.
+    pub(super) fn renew_lease(&self, index: u16) -> Result<RingLease<T>, Error> {
+        let mut state = self.lock();
+        self.ensure_running(&mut state)?;
+        state.lease(&self.transport, &self.negotiated, (index, 0), self.epoch())
     }
 
-    pub(super) fn unlink(&self, link: Link<T>) {
-        drop(link);
-        self.lock().links -= 1;
+    /// Drops a lease whose epoch has ended. The caller keeps its claim on the virtqueue's index.
+    pub(super) fn drop_stale_lease(&self, lease: RingLease<T>) {
+        drop(lease);
+        self.lock().lease_count -= 1;
     }
 
-    /// Gives back ring `index`. A link with chains in flight is of an epoch that has ended.
-    pub(super) fn release(&self, index: u16, link: Option<Link<T>>) {
-        let mut control = self.lock();
-        control.links -= u16::from(link.is_some());
-        let current = link.filter(|link| link.epoch == self.epoch());
-        let position = current.map(|link| with_ring!(&link.ring, |ring| ring.position()));
-        control.idle_rings[usize::from(index)] = Some(position.unwrap_or(0));
+    /// Frees virtqueue `index` for another queue. If `lease` still has chains in flight, its epoch
+    /// must have ended.
+    pub(super) fn release(&self, index: u16, lease: Option<RingLease<T>>) {
+        let mut state = self.lock();
+        state.lease_count -= u16::from(lease.is_some());
+        let current = lease.filter(|lease| lease.epoch == self.epoch());
+        let position = current.map(|lease| with_ring!(&lease.ring, |ring| ring.position()));
+        state.free_ring_positions[usize::from(index)] = Some(position.unwrap_or(0));
     }
 
-    fn ensure_running(&self, control: &mut Control) -> Result<(), Error> {
-        match control.advance_reset(&self.transport) {
-            Phase::Running => Ok(()),
-            Phase::Stopped if !control.is_broken => self.restart(control).inspect_err(|error| {
-                control.is_broken = true;
-                self.end_epoch(control, *error);
-            }),
-            _ => Err(control.cause),
+    fn ensure_running(&self, state: &mut DeviceState) -> Result<(), Error> {
+        match state.advance_reset(&self.transport) {
+            RunState::Running => Ok(()),
+            RunState::Stopped if !state.has_restart_failed => {
+                self.restart(state).inspect_err(|error| {
+                    state.has_restart_failed = true;
+                    self.end_epoch(state, *error);
+                })
+            }
+            _ => Err(state.cause),
         }
     }
 
-    fn restart(&self, control: &mut Control) -> Result<(), Error> {
+    fn restart(&self, state: &mut DeviceState) -> Result<(), Error> {
         self.transport.status()?;
-        let terms = Terms::agree(&self.transport, &self.config, self.hal.domain())?;
-        if !self.terms.still_hold(&terms) {
+        let negotiated =
+            NegotiatedOptions::negotiate(&self.transport, &self.config, self.hal.domain())?;
+        if !self.negotiated.is_compatible_with(&negotiated) {
             return Err(Error::new(
                 ErrorKind::Gone,
-                &"the device is a different one after its reset",
+                &"the device's features or limits changed across a reset",
             ));
         }
-        if let Some(on) = control.write_cache {
+        if let Some(on) = state.write_cache {
             self.transport.write_config(WRITEBACK_OFFSET, on.into())?;
         }
-        control.capacity = terms.limits.capacity;
-        control.start(&self.transport, &self.hal, &terms)
+        state.capacity = negotiated.limits.capacity;
+        state.start(&self.transport, &self.hal, &negotiated)
     }
 
-    fn end_epoch(&self, control: &mut Control, cause: Error) {
+    fn end_epoch(&self, state: &mut DeviceState, cause: Error) {
         self.epoch.store(self.epoch().wrapping_add(1), Ordering::Relaxed);
-        control.begin_reset(&self.transport, self.hal.now(), cause);
+        state.begin_reset(&self.transport, self.hal.now(), cause);
     }
 
     /// Resets the device for a fault in `epoch`, unless another queue has done so.
     #[cold]
     pub(super) fn fail(&self, epoch: u32, cause: Error) {
-        let mut control = self.lock();
+        let mut state = self.lock();
         if epoch == self.epoch() {
-            self.end_epoch(&mut control, cause);
+            self.end_epoch(&mut state, cause);
         }
     }
 
-    /// Whether the reset that ended `epoch` is over, and why there was one.
-    pub(super) fn release_of(&self, epoch: u32) -> (Release, Error) {
-        let mut control = self.lock();
-        let release = match control.advance_reset(&self.transport) {
+    /// The progress of the reset that ended `epoch`, and the cause of the latest reset.
+    pub(super) fn reset_progress(&self, epoch: u32) -> (ResetProgress, Error) {
+        let mut state = self.lock();
+        let progress = match state.advance_reset(&self.transport) {
             // A later epoch starts only once this one's reset is over.
-            Phase::Resetting { since } if self.epoch() == epoch.wrapping_add(1) => {
-                let is_late = self.hal.now().saturating_sub(since) >= self.config.timeout;
-                if is_late { Release::Overdue } else { Release::Awaited }
+            RunState::Resetting { since } if self.epoch() == epoch.wrapping_add(1) => {
+                let has_expired = self.hal.now().saturating_sub(since) >= self.config.timeout;
+                if has_expired { ResetProgress::TimedOut } else { ResetProgress::Pending }
             }
-            _ => Release::Done,
+            _ => ResetProgress::Confirmed,
         };
-        (release, control.cause)
+        (progress, state.cause)
     }
 
-    /// Resets a device whose status shows a fault. Returns its capacity, unless the lock is busy.
+    /// Reads the device status, and resets the device if it shows a fault. Returns the capacity if
+    /// the device is healthy, and `None` if it is not or if another thread holds the lock.
     pub(super) fn check_health(&self) -> Option<u64> {
-        let mut control = self.control.try_lock()?;
-        if control.phase != Phase::Running {
+        let mut state = self.state.try_lock()?;
+        if state.run_state != RunState::Running {
             return None;
         }
         let fault = match self.transport.status() {
             Err(error) => error,
             Ok(status) if status.contains(Status::DEVICE_NEEDS_RESET) => {
-                Error::new(ErrorKind::Io, &"the device asked to be reset")
+                Error::new(ErrorKind::Io, &"the device set DEVICE_NEEDS_RESET")
             }
             Ok(status) if !status.contains(Status::DRIVER_OK) => {
-                Error::new(ErrorKind::Io, &"the device stopped by itself")
+                Error::new(ErrorKind::Io, &"the device cleared DRIVER_OK unexpectedly")
             }
-            Ok(_) => return Some(self.announced_capacity(&mut control)),
+            Ok(_) => return Some(self.current_capacity(&mut state)),
         };
-        self.end_epoch(&mut control, fault);
+        self.end_epoch(&mut state, fault);
         None
     }
 }
@@ -325,8 +354,8 @@ impl<T: Transport, H: Hal> Device<T, H> {
 impl<T: Transport, H: Hal> Drop for Device<T, H> {
     fn drop(&mut self) {
         if self.stop() {
-            self.control.get_mut().free_rings();
-            // SAFETY: the field is not used again.
+            self.state.get_mut().free_rings();
+            // SAFETY: this is `drop`, so the field is never used again.
             unsafe { ManuallyDrop::take(&mut self.zeroes) }.free();
         }
     }

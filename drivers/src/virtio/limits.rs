@@ -1,4 +1,4 @@
-//! Reads the device's configuration (5.2.4), and turns it into limits.
+//! Reads the device's configuration space (section 5.2.4), and converts it to [`Limits`].
 
 use blkring_core::{Error, ErrorKind, Limits, ZoneLimits};
 use zerocopy::{FromZeros, IntoBytes};
@@ -9,11 +9,12 @@ use super::transport::Transport;
 
 const MAX_BLOCK_BYTES: u32 = 1 << 16;
 
-const fn broken(detail: &'static &'static str) -> Error {
+const fn protocol_error(detail: &'static &'static str) -> Error {
     Error::new(ErrorKind::Protocol, detail)
 }
 
-/// The capacity and the fields of `features`, all from one moment (2.5.1).
+/// Reads a consistent snapshot of the capacity and of the fields that depend on `features`. A
+/// legacy device has no generation counter, so it is read until two reads agree (section 2.5).
 pub(super) fn read_config(
     transport: &impl Transport,
     features: Features,
@@ -26,47 +27,52 @@ pub(super) fn read_config(
         let generation = transport.config_generation();
         let mut space = block::Config::new_zeroed();
         transport.read_config(features, &mut space.as_mut_bytes()[..len])?;
-        let is_whole = if transport.is_legacy() {
+        let is_consistent = if transport.is_legacy() {
             previous.replace(space) == Some(space)
         } else {
             transport.config_generation() == generation
         };
-        if is_whole {
+        if is_consistent {
             return Ok(space);
         }
     }
-    Err(broken(&"the device's configuration never stops changing"))
+    Err(protocol_error(&"the device's configuration changed during each of 16 attempts to read it"))
 }
 
 pub(super) fn capacity(space: &block::Config, block_bytes: u32) -> Result<u64, Error> {
     let bytes = space.capacity.get().checked_mul(SECTOR_BYTES.into());
     let bytes = bytes.filter(|bytes| i64::try_from(*bytes).is_ok());
-    Ok(bytes.ok_or(broken(&"the device claims 8 EiB or more"))? & !u64::from(block_bytes - 1))
+    Ok(bytes.ok_or(protocol_error(&"the device reports a capacity of 8 EiB or more"))?
+        & !u64::from(block_bytes - 1))
 }
 
 pub(super) fn limits(features: Features, space: &block::Config) -> Result<Limits, Error> {
-    // Devices give 0 for "no limit", whatever the specification says.
-    let stated = |feature, value: u32| (features.contains(feature) && value != 0).then_some(value);
-    let most_bytes = |feature, sectors| match features.contains(feature) {
-        true => u64::from(stated(feature, sectors).unwrap_or(u32::MAX)) << SECTOR_SHIFT,
+    // Real devices report 0 to mean "no limit", even where the specification does not allow it.
+    let reported =
+        |feature, value: u32| (features.contains(feature) && value != 0).then_some(value);
+    let max_bytes = |feature, sectors| match features.contains(feature) {
+        true => u64::from(reported(feature, sectors).unwrap_or(u32::MAX)) << SECTOR_SHIFT,
         false => 0,
     };
-    let block = stated(Features::BLK_SIZE, space.blk_size.get()).unwrap_or(SECTOR_BYTES);
+    let block = reported(Features::BLK_SIZE, space.blk_size.get()).unwrap_or(SECTOR_BYTES);
     if !block.is_power_of_two() || !(SECTOR_BYTES..=MAX_BLOCK_BYTES).contains(&block) {
-        return Err(broken(&"the device's block size is not a power of two from 512 to 65536"));
+        return Err(protocol_error(
+            &"the device's block size is not a power of two from 512 to 65536",
+        ));
     }
     let mut limits = Limits::new(capacity(space, block)?, block);
     limits.read_only = features.contains(Features::RO);
-    // Not the `writeback` field: it can change, and qemu-storage-daemon caches while it says 0.
+    // This ignores the `writeback` field, because that can change at run time, and because
+    // qemu-storage-daemon caches writes even while it reports 0 there.
     limits.flush_needed = features.contains(Features::FLUSH);
-    limits.max_segments = stated(Features::SEG_MAX, space.seg_max.get()).unwrap_or(1);
-    if let Some(size_max) = stated(Features::SIZE_MAX, space.size_max.get()) {
+    limits.max_segments = reported(Features::SEG_MAX, space.seg_max.get()).unwrap_or(1);
+    if let Some(size_max) = reported(Features::SIZE_MAX, space.size_max.get()) {
         limits.max_segment_len = size_max.min(limits.max_segment_len);
     }
-    limits.max_discard = most_bytes(Features::DISCARD, space.max_discard_sectors.get());
+    limits.max_discard = max_bytes(Features::DISCARD, space.max_discard_sectors.get());
     limits.max_write_zeroes =
-        most_bytes(Features::WRITE_ZEROES, space.max_write_zeroes_sectors.get());
-    limits.discard_alignment = stated(Features::DISCARD, space.discard_sector_alignment.get())
+        max_bytes(Features::WRITE_ZEROES, space.max_write_zeroes_sectors.get());
+    limits.discard_alignment = reported(Features::DISCARD, space.discard_sector_alignment.get())
         .and_then(|sectors| sectors.checked_mul(SECTOR_BYTES)?.checked_next_multiple_of(block))
         .unwrap_or(block);
     if features.contains(Features::TOPOLOGY) {
@@ -81,7 +87,7 @@ pub(super) fn limits(features: Features, space: &block::Config) -> Result<Limits
         limits.zones = zone_limits(space, &limits)?;
     }
     if limits.zones.is_some_and(|zones| zones.host_managed) {
-        // Neither is defined for a zone that must be written in order.
+        // Discard and write zeroes are not defined for zones that must be written sequentially.
         (limits.max_discard, limits.max_write_zeroes) = (0, 0);
     }
     Ok(limits)
@@ -100,7 +106,7 @@ fn zone_limits(space: &block::Config, limits: &Limits) -> Result<Option<ZoneLimi
     }
     let size = u64::from(space.zone_sectors.get()) << SECTOR_SHIFT;
     if size == 0 {
-        return Err(broken(&"the device's zones have no size"));
+        return Err(protocol_error(&"the device reports a zone size of 0"));
     }
     let granularity = space.write_granularity.get().max(limits.request_alignment);
     let mut zones = ZoneLimits::new(size, limits.capacity.div_ceil(size), granularity);

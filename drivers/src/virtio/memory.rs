@@ -1,4 +1,7 @@
-//! Memory that the driver shares with the device. No index can lead outside it.
+//! DMA memory that the driver shares with the device, and typed access to it.
+//!
+//! Array indexes are masked, so an index that the device supplies cannot lead out of bounds.
+#![allow(unsafe_code, reason = "makes typed references into DMA memory")]
 
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
@@ -10,42 +13,44 @@ use super::spec::VolatileLe;
 use super::spec::ring::{Descriptor, RingHeader, UsedElement};
 use crate::hal::Hal;
 
-/// Parts that different sides write are kept this far apart. CPUs fetch cache lines in pairs.
-pub(super) const APART_BYTES: usize = 128;
+/// Areas that different sides write are kept this far apart to avoid false sharing. It is two cache
+/// lines because CPUs prefetch lines in pairs.
+pub(super) const CACHE_LINE_PAIR_BYTES: usize = 128;
 
-/// A type that can lie in shared memory.
+/// A type that can be placed in memory that the device accesses concurrently.
 ///
 /// # Safety
-/// It consists of [`VolatileLe`] integers, so that any bytes are valid and may change at any time.
-pub(super) unsafe trait Plain {}
+/// The type must consist only of [`VolatileLe`] integers, so that every bit pattern is valid and
+/// its bytes may change behind a shared reference.
+pub(super) unsafe trait DeviceShared {}
 
 // SAFETY: the type is a single `VolatileLe` integer.
-unsafe impl Plain for VolatileLe<u16> {}
+unsafe impl DeviceShared for VolatileLe<u16> {}
 // SAFETY: the type is a single `VolatileLe` integer.
-unsafe impl Plain for VolatileLe<u32> {}
+unsafe impl DeviceShared for VolatileLe<u32> {}
 // SAFETY: the type is a single `VolatileLe` integer.
-unsafe impl Plain for VolatileLe<u64> {}
+unsafe impl DeviceShared for VolatileLe<u64> {}
 // SAFETY: every field is a `VolatileLe` integer.
-unsafe impl Plain for Descriptor {}
+unsafe impl DeviceShared for Descriptor {}
 // SAFETY: every field is a `VolatileLe` integer.
-unsafe impl Plain for RingHeader {}
+unsafe impl DeviceShared for RingHeader {}
 // SAFETY: every field is a `VolatileLe` integer.
-unsafe impl Plain for UsedElement {}
-// SAFETY: every element is `Plain`.
-unsafe impl<T: Plain, const N: usize> Plain for [T; N] {}
+unsafe impl DeviceShared for UsedElement {}
+// SAFETY: every element is `DeviceShared`.
+unsafe impl<T: DeviceShared, const N: usize> DeviceShared for [T; N] {}
 
-/// Zeroed DMA memory. It is leaked unless it is [freed](Self::free), so that no early return or
-/// panic takes it from under the device.
-pub(super) struct Dma(ManuallyDrop<Buffer>);
+/// Zeroed DMA memory. It is leaked unless it is [freed](Self::free) explicitly, so that an early
+/// return or a panic cannot free memory that the device is still using.
+pub(super) struct DmaMemory(ManuallyDrop<Buffer>);
 
-impl Dma {
+impl DmaMemory {
     pub(super) fn new(hal: &impl Hal, len: usize, alignment: usize) -> Result<Self, Error> {
         let mut dma = Self(ManuallyDrop::new(hal.alloc(len, alignment)?));
         dma.clear();
         Ok(dma)
     }
 
-    /// Zeroes it. Neither the device nor a [`View`] may be in use.
+    /// Zeroes the memory. Neither the device nor a [`DmaView`] may be using it.
     pub(super) fn clear(&mut self) {
         self.0.fill(0);
     }
@@ -54,101 +59,112 @@ impl Dma {
         &self.0
     }
 
-    /// An empty buffer that keeps this memory mapped after it is freed.
-    pub(super) fn hold(&mut self) -> Buffer {
+    /// Returns an empty buffer whose reference keeps the underlying region mapped, even after
+    /// [`free`](Self::free).
+    pub(super) fn keep_alive(&mut self) -> Buffer {
         let len = self.buffer().segment().len();
         self.0.split_off(len)
     }
 
+    /// Returns a view of the whole memory.
+    ///
     /// # Safety
-    /// Nothing that is made from the view is used once the memory is freed and no longer held,
-    /// and each part of it is used by one thread at a time.
-    pub(super) unsafe fn view(&self) -> View {
+    /// Nothing derived from the view may be used after the memory has been freed and every buffer
+    /// from [`keep_alive`](Self::keep_alive) has been dropped. Each byte of the view may be used by
+    /// only one thread at a time.
+    pub(super) unsafe fn view(&self) -> DmaView {
         let memory = self.0.segment();
         let start = NonNull::new(memory.as_ptr()).expect("a buffer is not at address 0");
-        View { start, len: memory.len(), address: memory.dma_address() }
+        DmaView { start, len: memory.len(), address: memory.dma_address() }
     }
 
-    /// Frees memory that the device has let go of.
+    /// Frees the memory. The device must no longer be able to access it.
     pub(super) fn free(self) {
         drop(ManuallyDrop::into_inner(self.0));
     }
 }
 
-/// A stretch of a [`Dma`]. Its methods panic on a layout that does not fit, which no device chooses.
+/// A byte range of a [`DmaMemory`]. Its methods panic if a layout does not fit. The driver computes
+/// all layouts itself, so a device cannot cause that.
 #[derive(Clone, Copy)]
-pub(super) struct View {
+pub(super) struct DmaView {
     start: NonNull<u8>,
     len: usize,
     address: u64,
 }
 
-// SAFETY: promised to `Dma::view`.
-unsafe impl Send for View {}
+// SAFETY: the caller of `DmaMemory::view` guarantees that only one thread uses the memory at a
+// time, and nothing ties it to a particular thread.
+unsafe impl Send for DmaView {}
 
-impl View {
-    /// Where the device finds it.
+impl DmaView {
+    /// The DMA address of the first byte.
     pub(super) fn address(self) -> u64 {
         self.address
     }
 
-    /// What follows the first `offset` bytes.
+    /// The view without its first `offset` bytes.
     pub(super) fn skip(self, offset: usize) -> Self {
         assert!(offset <= self.len);
-        // SAFETY: the offset is inside the memory.
+        // SAFETY: the assertion above keeps the offset within the memory.
         let start = unsafe { self.start.add(offset) };
         Self { start, len: self.len - offset, address: self.address + offset as u64 }
     }
 
-    /// The `T` that it starts with.
-    pub(super) fn one<T: Plain>(self) -> One<T> {
-        One(self.array(1).start)
+    /// The `T` at the start of the view.
+    pub(super) fn one<T: DeviceShared>(self) -> SharedRef<T> {
+        SharedRef(self.array(1).start)
     }
 
-    /// The `count` elements that it starts with: a power of two.
-    pub(super) fn array<T: Plain>(self, count: usize) -> Array<T> {
+    /// The `count` elements at the start of the view. `count` must be a power of two.
+    pub(super) fn array<T: DeviceShared>(self, count: usize) -> SharedArray<T> {
         let start = self.start.cast::<T>();
         assert!(
             count.is_power_of_two() && count <= self.len / size_of::<T>() && start.is_aligned()
         );
-        Array { start, mask: count - 1, address: self.address }
+        SharedArray { start, mask: count - 1, address: self.address }
     }
 }
 
 /// One `T` in shared memory.
-pub(super) struct One<T>(NonNull<T>);
+pub(super) struct SharedRef<T>(NonNull<T>);
 
-// SAFETY: promised to `Dma::view`.
-unsafe impl<T> Send for One<T> {}
+// SAFETY: the caller of `DmaMemory::view` guarantees that only one thread uses the memory at a
+// time, and nothing ties it to a particular thread.
+unsafe impl<T> Send for SharedRef<T> {}
 
-impl<T: Plain> Deref for One<T> {
+impl<T: DeviceShared> Deref for SharedRef<T> {
     type Target = T;
 
     #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: `View::array` checked the place, which lives as `Dma::view` was promised.
+        // SAFETY: `DmaView::array` checked the bounds and alignment, any bytes are a valid `T`, and
+        // the caller of `DmaMemory::view` keeps the memory allocated.
         unsafe { self.0.as_ref() }
     }
 }
 
-/// Elements in shared memory, whose indexes wrap around.
-pub(super) struct Array<T> {
+/// An array in shared memory. Indexes are taken modulo its length, which is a power of two.
+pub(super) struct SharedArray<T> {
     start: NonNull<T>,
     mask: usize,
     address: u64,
 }
 
-// SAFETY: promised to `Dma::view`.
-unsafe impl<T> Send for Array<T> {}
+// SAFETY: the caller of `DmaMemory::view` guarantees that only one thread uses the memory at a
+// time, and nothing ties it to a particular thread.
+unsafe impl<T> Send for SharedArray<T> {}
 
-impl<T: Plain> Array<T> {
+impl<T: DeviceShared> SharedArray<T> {
     #[inline]
     pub(super) fn at(&self, index: impl Into<usize>) -> &T {
-        // SAFETY: as for `One`, and the masked index is below the count.
+        // SAFETY: the masked index is below the count whose bounds and alignment `DmaView::array`
+        // checked. Any bytes are a valid `T`, and the caller of `DmaMemory::view` keeps the memory
+        // allocated.
         unsafe { self.start.add(index.into() & self.mask).as_ref() }
     }
 
-    /// Where the device finds that element.
+    /// The DMA address of the element at `index`.
     #[inline]
     pub(super) fn address(&self, index: impl Into<usize>) -> u64 {
         self.address + ((index.into() & self.mask) * size_of::<T>()) as u64

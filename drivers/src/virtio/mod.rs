@@ -1,4 +1,7 @@
-//! virtio-blk, with split or packed rings, over any [`Transport`]. docs/virtio.md is the manual.
+//! A virtio-blk driver with split and packed virtqueues, over any [`Transport`].
+//!
+//! docs/virtio.md is the manual. Section numbers in this module refer to the virtio 1.2
+//! specification.
 //!
 //! ```no_run
 //! use blkring_core::{Buffer, Error, Request, Slot};
@@ -16,17 +19,17 @@
 
 mod commands;
 mod config;
-mod control;
 mod device;
-mod inquiry;
 mod limits;
 mod memory;
 mod negotiate;
+mod probe;
 mod queue;
 mod requests;
 mod ring;
 #[doc(hidden)]
 pub mod spec;
+mod state;
 mod transport;
 mod zones;
 

@@ -1,48 +1,51 @@
-//! Agrees with a device on features and queues (3.1.1).
+//! Negotiates features and queue sizes with a device (section 3.1.1).
 
 use blkring_core::{Domain, Error, ErrorKind, Limits};
 
 use super::config::{Config, Info, MIN_QUEUE_SIZE};
 use super::limits::{capacity, limits, read_config};
-use super::ring::Shape;
+use super::ring::RingLayout;
 use super::spec::block::model;
 use super::spec::{ANY_LAYOUT, Features, Status};
 use super::transport::Transport;
 
-/// Accepted whenever they are offered.
-const ESSENTIAL: Features = Features::VERSION_1
+/// The features that the driver accepts whenever they are offered, whatever [`Config::features`]
+/// says.
+const ALWAYS_ACCEPTED: Features = Features::VERSION_1
     .union(Features::ACCESS_PLATFORM)
     .union(Features::ORDER_PLATFORM)
     .union(Features::RO)
     .union(Features::BLK_SIZE)
     .union(Features::SIZE_MAX);
 
-/// What driver and device have settled on. A reset must not change it, but for the capacity.
+/// The result of negotiation. Only the capacity may differ when it is repeated after a reset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Terms {
+pub(super) struct NegotiatedOptions {
     pub info: Info,
     pub limits: Limits,
 }
 
-impl Terms {
-    /// Takes a device that has been reset up to the point where its queues are enabled.
-    pub(super) fn agree(
+impl NegotiatedOptions {
+    /// Initializes a device that has just been reset, up to the step before its virtqueues are
+    /// enabled.
+    pub(super) fn negotiate(
         transport: &impl Transport,
         config: &Config,
         domain: Domain,
     ) -> Result<Self, Error> {
-        let features = agree_on_features(transport, config.features)?;
+        let features = negotiate_features(transport, config.features)?;
         let space = read_config(transport, features)?;
         let max_queues =
             if features.contains(Features::MQ) { space.num_queues.get().max(1) } else { 1 };
-        let (queues, max_queue_size) = survey_queues(transport, config.queues.min(max_queues))?;
-        let shape = Shape { size: config.queue_size.min(1 << max_queue_size.ilog2()), features };
+        let (queues, max_queue_size) = probe_queues(transport, config.queues.min(max_queues))?;
+        let layout =
+            RingLayout { size: config.queue_size.min(1 << max_queue_size.ilog2()), features };
 
         let mut limits = limits(features, &space)?;
         limits.domain = domain;
         limits.read_only |= config.read_only;
         // The header and the status take a descriptor each.
-        let max_segments = config.max_segments.min(shape.max_chain() - 2);
+        let max_segments = config.max_segments.min(layout.max_chain_len() - 2);
         limits.max_segments = limits.max_segments.min(max_segments.into());
         let offset_blocks =
             if features.contains(Features::TOPOLOGY) { space.alignment_offset } else { 0 };
@@ -50,17 +53,17 @@ impl Terms {
             features,
             queues,
             max_queues,
-            queue_size: shape.size,
+            queue_size: layout.size,
             max_queue_size,
-            max_depth: shape.max_depth().min(blkring_core::MAX_DEPTH as u16),
+            max_depth: layout.max_depth().min(blkring_core::MAX_DEPTH as u16),
             alignment_offset_bytes: u32::from(offset_blocks) * limits.request_alignment,
             serial: [0; _],
         };
         Ok(Self { info, limits: limits.checked()? })
     }
 
-    pub(super) fn shape(&self) -> Shape {
-        Shape { size: self.info.queue_size, features: self.info.features }
+    pub(super) fn layout(&self) -> RingLayout {
+        RingLayout { size: self.info.queue_size, features: self.info.features }
     }
 
     /// The status that precedes `DRIVER_OK`. A legacy device has no `FEATURES_OK`.
@@ -70,8 +73,9 @@ impl Terms {
         status
     }
 
-    /// Whether queues that were made on these terms can go on under `new` ones.
-    pub(super) fn still_hold(&self, new: &Self) -> bool {
+    /// Whether queues that were created with these options can continue with the `new` ones. The
+    /// capacity is ignored, as are the values that only [`Probe`](super::probe::Probe) fills in.
+    pub(super) fn is_compatible_with(&self, new: &Self) -> bool {
         let mut new = *new;
         (new.limits.capacity, new.info.serial) = (self.limits.capacity, self.info.serial);
         if let (Some(new), Some(old)) = (&mut new.limits.zones, self.limits.zones) {
@@ -80,18 +84,18 @@ impl Terms {
         *self == new
     }
 
-    /// The device's size now.
+    /// Reads the device's current capacity in bytes.
     pub(super) fn read_capacity(&self, transport: &impl Transport) -> Result<u64, Error> {
         capacity(&read_config(transport, Features::empty())?, self.limits.request_alignment)
     }
 }
 
-fn agree_on_features(transport: &impl Transport, wanted: Features) -> Result<Features, Error> {
-    let found = Status::ACKNOWLEDGE | Status::DRIVER;
+fn negotiate_features(transport: &impl Transport, wanted: Features) -> Result<Features, Error> {
+    let driver_status = Status::ACKNOWLEDGE | Status::DRIVER;
     transport.set_status(Status::ACKNOWLEDGE)?;
-    transport.set_status(found)?;
+    transport.set_status(driver_status)?;
     let offered = transport.device_features()?;
-    let mut features = offered & (wanted | ESSENTIAL) & Features::all();
+    let mut features = offered & (wanted | ALWAYS_ACCEPTED) & Features::all();
     if !features.contains(Features::FLUSH) {
         features.remove(Features::CONFIG_WCE);
     }
@@ -110,14 +114,14 @@ fn agree_on_features(transport: &impl Transport, wanted: Features) -> Result<Fea
         let legacy = &"the device is legacy-only: it does not offer VIRTIO_F_VERSION_1";
         return Err(Error::new(ErrorKind::Unsupported, legacy));
     }
-    // 5.2.5.1 forbids discard with host-managed zones.
+    // Section 5.2.5.1 of virtio 1.3 forbids negotiating discard on a host-managed zoned device.
     if features.contains(Features::ZONED | Features::DISCARD)
         && read_config(transport, Features::ZONED)?.model == model::HOST_MANAGED
     {
         features.remove(Features::DISCARD);
     }
     transport.set_driver_features(features)?;
-    transport.set_status(found | Status::FEATURES_OK)?;
+    transport.set_status(driver_status | Status::FEATURES_OK)?;
     if !transport.status()?.contains(Status::FEATURES_OK) {
         let refused = &"the device refused the features that the driver accepted";
         return Err(Error::new(ErrorKind::Unsupported, refused));
@@ -125,15 +129,16 @@ fn agree_on_features(transport: &impl Transport, wanted: Features) -> Result<Fea
     Ok(features)
 }
 
-/// How many of the first `wanted` queues are usable, and the size that all of them allow.
-fn survey_queues(transport: &impl Transport, wanted: u16) -> Result<(u16, u16), Error> {
-    let (mut count, mut least) = (0, u16::MAX);
+/// Returns how many of the first `wanted` virtqueues are usable, and the largest size that all of
+/// those allow.
+fn probe_queues(transport: &impl Transport, wanted: u16) -> Result<(u16, u16), Error> {
+    let (mut count, mut smallest) = (0, u16::MAX);
     while count < wanted {
         let size = transport.max_queue_size(count)?;
         if size < MIN_QUEUE_SIZE {
             break;
         }
-        (count, least) = (count + 1, least.min(size));
+        (count, smallest) = (count + 1, smallest.min(size));
     }
     if count == 0 {
         return Err(Error::new(
@@ -141,5 +146,5 @@ fn survey_queues(transport: &impl Transport, wanted: u16) -> Result<(u16, u16), 
             &"the device has no queue of at least 4 entries",
         ));
     }
-    Ok((count, least))
+    Ok((count, smallest))
 }

@@ -1,4 +1,8 @@
-//! One queue of a device: polling, interrupts, time-outs, and what follows a reset.
+//! The [`Driver`] of one virtqueue: polling, interrupts, time-outs, and recovery after a reset.
+#![allow(
+    unsafe_code,
+    reason = "implements `Driver`, whose contract covers the memory of requests in flight"
+)]
 
 use core::fmt;
 use core::mem::ManuallyDrop;
@@ -9,23 +13,27 @@ use blkring_core::driver::{Driver, Jobs, Watchdog};
 use blkring_core::raw::Segment;
 use blkring_core::{Error, ErrorKind, Limits};
 
-use super::control::Link;
-use super::device::{Device, Release};
+use super::device::{Device, ResetProgress};
 use super::requests::{Requests, after_dma};
 use super::ring::{Ring, with_ring};
+use super::state::RingLease;
 use super::transport::Transport;
 use crate::hal::Hal;
 
-/// How often a queue reads the device's status. In a virtual machine each read is an exit.
+/// How often a queue reads the device status. In a virtual machine, each read causes a VM exit.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(10);
 
-/// The [`Driver`] of one virtqueue. `D` leads to its device: a reference, or an `Arc`.
+const COMMAND_TIMED_OUT: Error =
+    Error::new(ErrorKind::TimedOut, &"timed out waiting for the device to complete a request");
+
+/// The [`Driver`] of one virtqueue. `D` is a pointer to its device, such as a reference or an
+/// `Arc`.
 pub struct QueueDriver<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> {
     device: D,
     /// `None` from the end of a reset until the next request.
-    link: Option<Link<T>>,
+    lease: Option<RingLease<T>>,
     requests: ManuallyDrop<Requests>,
-    notifies: bool,
+    interrupts_enabled: bool,
     index: u16,
     depth: u16,
     watchdog: Watchdog,
@@ -33,12 +41,14 @@ pub struct QueueDriver<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> {
 }
 
 impl<'d, T: Transport, H: Hal> QueueDriver<T, H, &'d Device<T, H>> {
-    /// Takes a free ring of `device`, for up to `depth` requests at once.
+    /// Claims a free virtqueue of `device`, for up to `depth` requests in flight.
     ///
     /// # Errors
-    /// `Busy` if every ring is taken. Also if memory runs out, or the device has failed for good.
+    /// - `Busy` if every virtqueue is in use.
+    /// - The cause of the last reset, if that reset is incomplete or the device failed to restart.
+    /// - Any error of the transport or of [`Hal::alloc`].
     pub fn new(device: &'d Device<T, H>, depth: usize) -> Result<Self, Error> {
-        // SAFETY: a reference always leads to the same device.
+        // SAFETY: a reference always dereferences to the same device.
         unsafe { Self::with_handle(device, depth) }
     }
 }
@@ -47,26 +57,26 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
     /// Like [`new`](QueueDriver::new), for a queue that shares the ownership of its device.
     ///
     /// # Errors
-    /// As [`new`](QueueDriver::new).
+    /// Those of [`new`](QueueDriver::new).
     ///
     /// # Safety
-    /// `device` always leads to the same device, as an `Rc` or an `Arc` does.
+    /// `device` must always dereference to the same device, as an `Rc` or an `Arc` does.
     pub unsafe fn with_handle(device: D, depth: usize) -> Result<Self, Error> {
         let depth = depth.min(device.info().max_depth.into()) as u16;
-        let (index, link) = device.claim()?;
-        let mut requests = match Requests::new(&device.hal, &device.terms, depth) {
+        let (index, lease) = device.claim()?;
+        let mut requests = match Requests::new(&device.hal, &device.negotiated, depth) {
             Ok(requests) => requests,
             Err(error) => {
-                device.release(index, Some(link));
+                device.release(index, Some(lease));
                 return Err(error);
             }
         };
         requests.zones.capacity = device.limits().capacity;
-        with_ring!(&link.ring, |ring| requests.commands.prepare(ring, depth));
+        with_ring!(&lease.ring, |ring| requests.commands.prepare(ring, depth));
         Ok(Self {
-            link: Some(link),
+            lease: Some(lease),
             requests: ManuallyDrop::new(requests),
-            notifies: false,
+            interrupts_enabled: false,
             index,
             depth,
             watchdog: Watchdog::new(device.config.timeout),
@@ -75,47 +85,51 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
         })
     }
 
-    /// The number of its virtqueue, which decides its interrupt vector.
+    /// The index of its virtqueue, which determines its interrupt vector.
     pub fn index(&self) -> u16 {
         self.index
     }
 
-    /// How many entries of its ring the device has: one for each command, but for direct chains
-    /// in a packed ring.
+    /// The number of ring entries that the device currently owns. Each command takes one, except
+    /// that in a packed ring without indirect descriptors it takes one for each descriptor.
     #[inline]
     pub fn occupied(&self) -> u16 {
-        self.link.as_ref().map_or(0, |link| with_ring!(&link.ring, |ring| ring.occupied()))
+        self.lease.as_ref().map_or(0, |lease| with_ring!(&lease.ring, |ring| ring.occupied()))
     }
 
-    /// Whether the device has nothing of this queue. After a fault only a finished reset says so.
+    /// Whether the device can no longer access this queue's memory. After a fault, that is true
+    /// only once the reset has been confirmed and the stale lease dropped.
     fn is_idle(&self) -> bool {
         self.occupied() == 0
-            && self.link.as_ref().is_none_or(|link| link.epoch == self.device.epoch())
+            && self.lease.as_ref().is_none_or(|lease| lease.epoch == self.device.epoch())
     }
 
-    /// Whether the device has had its time to confirm a reset, and has not.
+    /// Whether the device has failed to confirm a reset within the time-out.
     fn is_reset_overdue(&self) -> bool {
-        let ended = self.link.as_ref().filter(|link| link.epoch != self.device.epoch());
-        ended.is_some_and(|link| matches!(self.device.release_of(link.epoch).0, Release::Overdue))
+        let stale = self.lease.as_ref().filter(|lease| lease.epoch != self.device.epoch());
+        stale.is_some_and(|lease| {
+            matches!(self.device.reset_progress(lease.epoch).0, ResetProgress::TimedOut)
+        })
     }
 
     #[cold]
     fn fail(&mut self, jobs: &mut Jobs, cause: Error) {
-        if let Some(link) = &self.link {
-            self.device.fail(link.epoch, cause);
+        if let Some(lease) = &self.lease {
+            self.device.fail(lease.epoch, cause);
         }
         self.recover(jobs);
     }
 
-    /// Follows a reset: fails what was in flight, and takes a new ring if there is more to do.
+    /// Recovers from a reset: fails the jobs in flight once it is confirmed, and takes a new lease
+    /// if more jobs are staged.
     #[cold]
     fn recover(&mut self, jobs: &mut Jobs) {
-        if let Some(epoch) = self.link.as_ref().map(|link| link.epoch) {
-            self.requests.sweep = None;
-            match self.device.release_of(epoch) {
-                (Release::Done, cause) => self.fail_in_flight(jobs, cause),
-                (release, cause) => {
-                    if matches!(release, Release::Overdue) {
+        if let Some(epoch) = self.lease.as_ref().map(|lease| lease.epoch) {
+            self.requests.all_zones = None;
+            match self.device.reset_progress(epoch) {
+                (ResetProgress::Confirmed, cause) => self.fail_in_flight(jobs, cause),
+                (progress, cause) => {
+                    if matches!(progress, ResetProgress::TimedOut) {
                         jobs.abandon_in_flight(cause);
                     }
                     return jobs.fail_staged(cause);
@@ -125,9 +139,9 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
         if !jobs.has_staged() {
             return;
         }
-        match self.device.relink(self.index) {
-            Ok(link) => {
-                self.link = Some(link);
+        match self.device.renew_lease(self.index) {
+            Ok(lease) => {
+                self.lease = Some(lease);
                 jobs.poll_again();
             }
             Err(error) => jobs.fail_staged(error),
@@ -141,8 +155,8 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
                 job.finish(Err(cause));
             }
         }
-        if let Some(link) = self.link.take() {
-            self.device.unlink(link);
+        if let Some(lease) = self.lease.take() {
+            self.device.drop_stale_lease(lease);
         }
     }
 
@@ -154,13 +168,15 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
     }
 }
 
-// SAFETY: a job ends when the device has returned its chain and written its status, or after a
-// confirmed reset; otherwise its memory is leaked. Only reads and reports give the device writable
-// parts. The zeros belong to the device, which outlives the queue and never writes them.
+// SAFETY: a job is finished only after the device has returned its chain and written its status, or
+// after a confirmed reset. Otherwise its memory is leaked. A job's buffers are device-writable only
+// for reads and zone reports. The buffer of zeros belongs to the `Device`, which outlives the queue
+// and never writes to it.
 unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for QueueDriver<T, H, D> {
     fn limits(&self) -> Limits {
-        // The size against which answers are checked, even if the device has another by now.
-        let mut limits = self.device.terms.limits;
+        // Report the capacity that responses are checked against, even if the device has been
+        // resized since it was read.
+        let mut limits = self.device.negotiated.limits;
         limits.capacity = self.requests.zones.capacity;
         limits
     }
@@ -168,16 +184,16 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
     #[inline]
     fn poll(&mut self, jobs: &mut Jobs) {
         let device = &*self.device;
-        let Some(link) = self.link.as_mut().filter(|link| link.epoch == device.epoch()) else {
+        let Some(lease) = self.lease.as_mut().filter(|lease| lease.epoch == device.epoch()) else {
             return self.recover(jobs);
         };
-        let outcome = with_ring!(&mut link.ring, |ring| {
+        let outcome = with_ring!(&mut lease.ring, |ring| {
             self.requests.start(ring, &device.hal, jobs);
             if ring.publish() {
-                device.transport.notify(link.doorbell);
+                device.transport.notify(lease.doorbell);
             }
             self.requests.finish(ring, &device.hal, jobs).map(|has_finished| {
-                let has_more = self.notifies && ring.arm();
+                let has_more = self.interrupts_enabled && ring.enable_interrupts();
                 has_more || has_finished && jobs.has_staged()
             })
         });
@@ -200,18 +216,19 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
                 self.set_capacity(jobs, capacity);
             }
         }
-        if self.link.as_ref().is_some_and(|link| link.epoch != self.device.epoch()) {
+        if self.lease.as_ref().is_some_and(|lease| lease.epoch != self.device.epoch()) {
             self.recover(jobs);
         } else if self.watchdog.overdue(now, jobs).is_some() {
-            self.fail(jobs, Error::new(ErrorKind::TimedOut, &"the device did not answer in time"));
+            self.fail(jobs, COMMAND_TIMED_OUT);
         }
     }
 
     fn set_notifications(&mut self, on: bool) {
-        // The poll that follows turns them on, and then looks at the ring once more.
-        self.notifies = on;
-        if let Some(link) = self.link.as_mut().filter(|_| !on) {
-            with_ring!(&mut link.ring, |ring| ring.disarm());
+        // Interrupts are enabled by the next poll, which then checks the used ring once more so
+        // that no completion is missed.
+        self.interrupts_enabled = on;
+        if let Some(lease) = self.lease.as_mut().filter(|_| !on) {
+            with_ring!(&mut lease.ring, |ring| ring.disable_interrupts());
         }
     }
 
@@ -226,8 +243,8 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
 
     fn stop(&mut self, jobs: &mut Jobs) -> bool {
         // The watchdog takes up to one and a half time-outs, and the reset one more.
-        let patience = self.device.config.timeout.saturating_mul(3);
-        let deadline = self.device.hal.now().saturating_add(patience);
+        let stop_timeout = self.device.config.timeout.saturating_mul(3);
+        let deadline = self.device.hal.now().saturating_add(stop_timeout);
         while jobs.in_flight() != 0 && self.device.hal.now() < deadline {
             jobs.fail_staged(ErrorKind::Aborted.into());
             self.poll(jobs);
@@ -239,7 +256,7 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
         }
         jobs.fail_staged(ErrorKind::Aborted.into());
         if !self.is_idle() {
-            self.fail(jobs, Error::new(ErrorKind::TimedOut, &"the device did not answer in time"));
+            self.fail(jobs, COMMAND_TIMED_OUT);
         }
         self.is_idle() && jobs.in_flight() == 0
     }
@@ -248,12 +265,12 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
 impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Drop for QueueDriver<T, H, D> {
     fn drop(&mut self) {
         if self.is_idle() {
-            // SAFETY: the field is not used again.
+            // SAFETY: this is `drop`, so the field is never used again.
             unsafe { ManuallyDrop::take(&mut self.requests) }.commands.free();
-        } else if let Some(link) = &self.link {
-            self.device.fail(link.epoch, ErrorKind::Aborted.into());
+        } else if let Some(lease) = &self.lease {
+            self.device.fail(lease.epoch, ErrorKind::Aborted.into());
         }
-        self.device.release(self.index, self.link.take());
+        self.device.release(self.index, self.lease.take());
     }
 }
 

@@ -1,26 +1,32 @@
-//! Jobs into chains, and used chains into results. A read goes through [`start_plain`] and
-//! [`finish_plain`] alone, which call nothing; [`Requests`] does everything else.
+//! Converts jobs to descriptor chains, and used chains to results.
+//!
+//! A successful read, write or append of one segment goes only through [`start_fast_path`] and
+//! [`finish_fast_path`], which make no calls. [`Requests`] handles everything else.
 
 use blkring_core::driver::{Job, Jobs};
 use blkring_core::raw::Segment;
 use blkring_core::zone::ZoneAction;
 use blkring_core::{Command, Error, ErrorKind, Flags, Op, Status};
 
-use super::commands::{APPEND_TRAILER_BYTES, Commands, NO_STATUS, PAGE_BYTES, WRONG_ID};
-use super::negotiate::Terms;
-use super::ring::{Part, Ring, Used};
+use super::commands::{
+    APPEND_TRAILER_BYTES, CommandMemory, ID_NOT_IN_FLIGHT, NO_STATUS, SCAN_BUFFER_BYTES,
+};
+use super::negotiate::NegotiatedOptions;
+use super::ring::{BufferElement, Ring, Used};
 use super::spec::Features;
 use super::spec::block::{WRITE_ZEROES_FLAG_UNMAP, ZONE_REPORT_HEADER_BYTES, request_type, status};
-use super::zones::{Step, Sweep, Zones, action_kind};
+use super::zones::{AllZonesAction, Step, ZoneGeometry, action_request_type};
 use crate::hal::{Direction, Hal};
 
-/// Adds plain transfers until none is left or the ring is full. Returns the id of a job of any
-/// other kind, which it has started.
-// Not inlined, since only as arguments are the ring and the jobs known not to overlap DMA memory.
+/// Adds single-segment reads, writes and appends until none is staged or the ring is full. On
+/// meeting any other job, it returns that job's ID. The job is then started but not yet in the
+/// ring.
+// Not inlined, because the compiler knows that `ring` and `jobs` do not alias DMA memory only while
+// they are function arguments.
 #[inline(never)]
-fn start_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
+fn start_fast_path<R: Ring, H: Hal, const IS_INDIRECT: bool>(
     ring: &mut R,
-    commands: &Commands,
+    commands: &CommandMemory,
     hal: &H,
     jobs: &mut Jobs,
 ) -> Option<u16> {
@@ -31,18 +37,25 @@ fn start_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
             job.segments().for_each(|segment| hal.before_dma(segment, direction(op)));
         }
         let Some(address) = job.plain_address() else { return Some(id) };
-        let (from, to) = (Part::readable(address, len as u32), Part::writable(address, len as u32));
+        let (source, destination) = (
+            BufferElement::readable(address, len as u32),
+            BufferElement::writable(address, len as u32),
+        );
         let is_added = match op {
-            Op::Read => {
-                commands.add_plain::<R, IS_INDIRECT>(ring, (id, request_type::IN, offset), to)
-            }
-            Op::Write => {
-                commands.add_plain::<R, IS_INDIRECT>(ring, (id, request_type::OUT, offset), from)
-            }
-            _ => commands.add_plain::<R, IS_INDIRECT>(
+            Op::Read => commands.add_single_segment::<R, IS_INDIRECT>(
+                ring,
+                (id, request_type::IN, offset),
+                destination,
+            ),
+            Op::Write => commands.add_single_segment::<R, IS_INDIRECT>(
+                ring,
+                (id, request_type::OUT, offset),
+                source,
+            ),
+            _ => commands.add_single_segment::<R, IS_INDIRECT>(
                 ring,
                 (id, request_type::ZONE_APPEND, offset),
-                from,
+                source,
             ),
         };
         if !is_added {
@@ -52,9 +65,10 @@ fn start_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
     }
 }
 
-/// Ends plain transfers that went well until none is left. Returns any other answer.
+/// Finishes successful single-segment transfers until the used ring is empty. On meeting any other
+/// used element, it returns that element for the slow path.
 #[inline(never)]
-fn finish_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
+fn finish_fast_path<R: Ring, H: Hal, const IS_INDIRECT: bool>(
     ring: &mut R,
     requests: &Requests,
     hal: &H,
@@ -75,32 +89,38 @@ fn finish_plain<R: Ring, H: Hal, const IS_INDIRECT: bool>(
         match command.op {
             Op::Read if used.len == command.len as u32 + 1 && is_ok() => job.finish(Ok(0)),
             Op::Write if used.len == 1 && is_ok() => job.finish(Ok(0)),
-            Op::Append if used.len == APPEND_TRAILER_BYTES => match requests.landed(id, command) {
-                Some(offset) => job.finish(Ok(offset)),
-                None => return Some(used),
-            },
+            Op::Append if used.len == APPEND_TRAILER_BYTES => {
+                match requests.checked_append_offset(id, command) {
+                    Some(offset) => job.finish(Ok(offset)),
+                    None => return Some(used),
+                }
+            }
             _ => return Some(used),
         }
     }
 }
 
-/// The part of a queue that knows the block protocol.
+/// The part of a queue that implements the virtio-blk request format.
 pub(super) struct Requests {
-    pub commands: Commands,
-    pub zones: Zones,
-    /// The one request for all zones that is being carried out zone by zone.
-    pub sweep: Option<Sweep>,
-    /// Legacy devices report lengths at will (2.7.8.1).
+    pub commands: CommandMemory,
+    pub zones: ZoneGeometry,
+    /// The action on all zones that is being emulated zone by zone. Only one runs at a time.
+    pub all_zones: Option<AllZonesAction>,
+    /// Whether to validate used lengths. Legacy devices often report wrong ones (section 2.7.8.1).
     checks_len: bool,
 }
 
 impl Requests {
-    pub(super) fn new(hal: &impl Hal, terms: &Terms, depth: u16) -> Result<Self, Error> {
+    pub(super) fn new(
+        hal: &impl Hal,
+        negotiated: &NegotiatedOptions,
+        depth: u16,
+    ) -> Result<Self, Error> {
         Ok(Self {
-            commands: Commands::new(hal, terms, depth)?,
-            zones: Zones::new(&terms.limits),
-            sweep: None,
-            checks_len: terms.info.features.contains(Features::VERSION_1),
+            commands: CommandMemory::new(hal, negotiated, depth)?,
+            zones: ZoneGeometry::new(&negotiated.limits),
+            all_zones: None,
+            checks_len: negotiated.info.features.contains(Features::VERSION_1),
         })
     }
 
@@ -108,24 +128,25 @@ impl Requests {
     #[inline]
     pub(super) fn start<R: Ring, H: Hal>(&mut self, ring: &mut R, hal: &H, jobs: &mut Jobs) {
         while jobs.has_staged() {
-            let other = match self.commands.is_indirect {
-                true => start_plain::<R, H, true>(ring, &self.commands, hal, jobs),
-                false => start_plain::<R, H, false>(ring, &self.commands, hal, jobs),
+            let slow_path = match self.commands.is_indirect {
+                true => start_fast_path::<R, H, true>(ring, &self.commands, hal, jobs),
+                false => start_fast_path::<R, H, false>(ring, &self.commands, hal, jobs),
             };
-            if !other.is_some_and(|id| self.start_other(ring, jobs, id)) {
+            if !slow_path.is_some_and(|id| self.start_slow_path(ring, jobs, id)) {
                 return;
             }
         }
     }
 
-    /// Returns false if the job has to wait.
+    /// Adds a job that the fast path does not handle. Returns false if the job was put back to
+    /// wait.
     #[cold]
-    fn start_other<R: Ring>(&mut self, ring: &mut R, jobs: &mut Jobs, id: u16) -> bool {
+    fn start_slow_path<R: Ring>(&mut self, ring: &mut R, jobs: &mut Jobs, id: u16) -> bool {
         let Some(job) = jobs.at(id.into()) else { return true };
         let Command { op, flags, mut offset, len, .. } = job.command();
         let commands = &self.commands;
-        let range = |flags| Some(commands.range_part(id, offset, len, flags));
-        let (kind, first) = match op {
+        let range = |flags| Some(commands.range_element(id, offset, len, flags));
+        let (request_type, first) = match op {
             Op::Read => (request_type::IN, None),
             Op::Write => (request_type::OUT, None),
             Op::Append => (request_type::ZONE_APPEND, None),
@@ -137,24 +158,25 @@ impl Requests {
             Op::WriteZeroes => (request_type::WRITE_ZEROES, range(WRITE_ZEROES_FLAG_UNMAP)),
             Op::ZoneReport => (
                 request_type::ZONE_REPORT,
-                Some(commands.report_part(id, ZONE_REPORT_HEADER_BYTES)),
+                Some(commands.report_element(id, ZONE_REPORT_HEADER_BYTES)),
             ),
-            Op::Zone(action) => (action_kind(action), None),
+            Op::Zone(action) => (action_request_type(action), None),
             Op::AllZones(ZoneAction::Reset) => (request_type::ZONE_RESET_ALL, None),
             Op::AllZones(action) => {
-                let sweep = self.sweep.get_or_insert(Sweep::new(id, action, &self.zones));
-                if sweep.id != id {
+                let all_zones =
+                    self.all_zones.get_or_insert(AllZonesAction::new(id, action, &self.zones));
+                if all_zones.id != id {
                     job.put_back();
                     return false;
                 }
-                match sweep.step() {
+                match all_zones.step() {
                     Step::Report { from } => {
                         offset = from;
-                        (request_type::ZONE_REPORT, Some(commands.page_part()))
+                        (request_type::ZONE_REPORT, Some(commands.scan_element()))
                     }
                     Step::Act { zone_start } => {
                         offset = zone_start;
-                        (action_kind(action), None)
+                        (action_request_type(action), None)
                     }
                 }
             }
@@ -163,23 +185,28 @@ impl Requests {
                 return true;
             }
         };
-        // For these two the specification wants sector 0: the range is in the data.
+        // These two requests carry their range in the data, and the specification requires sector 0
+        // in the header.
         let has_range = matches!(op, Op::Discard | Op::WriteZeroes);
-        commands.set_header(id, kind, if has_range { 0 } else { offset });
-        let part = if op.modifies() { readable } else { writable };
-        let last =
-            if op == Op::Append { commands.append_part(id) } else { commands.status_part::<R>(id) };
-        let is_added = commands.add(ring, id, first, job.segments().map(part), last);
+        commands.set_header(id, request_type, if has_range { 0 } else { offset });
+        let to_element = if op.modifies() { readable } else { writable };
+        let last = if op == Op::Append {
+            commands.append_element(id)
+        } else {
+            commands.status_element::<R>(id)
+        };
+        let is_added = commands.add(ring, id, first, job.segments().map(to_element), last);
         if !is_added {
             job.put_back();
         }
         is_added
     }
 
-    /// Ends the jobs that the device is done with. Returns whether there were any.
+    /// Finishes the jobs that the device has completed. Returns whether there were any.
     ///
     /// # Errors
-    /// If the ring can no longer be believed. The device may still touch what is in flight.
+    /// `Protocol` if the used ring is inconsistent. The device may still access the memory of the
+    /// jobs in flight, so the caller must reset it.
     #[inline]
     pub(super) fn finish<R: Ring, H: Hal>(
         &mut self,
@@ -187,72 +214,75 @@ impl Requests {
         hal: &H,
         jobs: &mut Jobs,
     ) -> Result<bool, Error> {
-        if !ring.look()? {
+        if !ring.poll_used()? {
             return Ok(false);
         }
-        // The bound holds even if the device answers each further command at once.
+        // Finishing a job can add a follow-up command, which the device might complete at once. The
+        // bound keeps that from going on for ever.
         for _ in 0..jobs.depth() {
-            let other = match self.commands.is_indirect {
-                true => finish_plain::<R, H, true>(ring, self, hal, jobs),
-                false => finish_plain::<R, H, false>(ring, self, hal, jobs),
+            let slow_path = match self.commands.is_indirect {
+                true => finish_fast_path::<R, H, true>(ring, self, hal, jobs),
+                false => finish_fast_path::<R, H, false>(ring, self, hal, jobs),
             };
-            let Some(used) = other else { break };
-            self.finish_other(ring, jobs, used)?;
+            let Some(used) = slow_path else { break };
+            self.finish_slow_path(ring, jobs, used)?;
         }
         Ok(true)
     }
 
-    /// Where an append landed, if it succeeded and the device names a place inside the zone.
+    /// The byte offset at which an append was written, if it succeeded and the offset that the
+    /// device reported lies inside the zone.
     #[inline]
-    fn landed(&self, id: u16, append: Command) -> Option<u64> {
-        let (sector, status) = self.commands.append_answer(id);
+    fn checked_append_offset(&self, id: u16, append: Command) -> Option<u64> {
+        let (sector, status) = self.commands.append_result(id);
         self.zones.append_offset(append, sector).filter(|_| status == status::OK)
     }
 
     #[cold]
-    fn finish_other<R: Ring>(
+    fn finish_slow_path<R: Ring>(
         &mut self,
         ring: &mut R,
         jobs: &mut Jobs,
         used: Used,
     ) -> Result<(), Error> {
-        let Some(mut job) = jobs.at(used.id as usize) else { return Err(WRONG_ID) };
+        let Some(mut job) = jobs.at(used.id as usize) else { return Err(ID_NOT_IN_FLIGHT) };
         let id = used.id as u16;
         let (command, commands) = (job.command(), &self.commands);
         let is_diagnosis =
-            commands.kind(id) == request_type::ZONE_REPORT && is_diagnosed(command.op);
+            commands.request_type(id) == request_type::ZONE_REPORT && needs_diagnosis(command.op);
         let status = match command.op {
-            Op::Append if !is_diagnosis => commands.append_answer(id).1,
+            Op::Append if !is_diagnosis => commands.append_result(id).1,
             _ => commands.status::<R>(id),
         };
         let result = match status {
-            // The id of an earlier request has come twice, and this one may still be running.
-            NO_STATUS => return Err(WRONG_ID),
+            // The device returned this ID without writing a status. It may have repeated the ID of
+            // an earlier request, so this one may still be running.
+            NO_STATUS => return Err(ID_NOT_IN_FLIGHT),
             _ if is_diagnosis => Err(self.zones.diagnose(command, &commands.scratch(id).report)),
-            status::OK if self.checks_len && !is_plausible(command, used.len) => {
+            status::OK if self.checks_len && !is_valid_used_len(command, used.len) => {
                 Err(Error::new(ErrorKind::Protocol, &"the device reported a wrong length"))
             }
-            status::OK => self.value(id, &mut job),
-            // One status stands for many causes. The zone's state tells them apart.
-            status::ZONE_INVALID_CMD if self.zones.exist() && is_diagnosed(command.op) => {
+            status::OK => self.result_value(id, &mut job),
+            // This status has several causes. Report the zone, because its state tells them apart.
+            status::ZONE_INVALID_CMD if self.zones.is_zoned() && needs_diagnosis(command.op) => {
                 let request = (id, request_type::ZONE_REPORT, self.zones.start_of(command.offset));
-                let report = commands.report_part(id, 2 * ZONE_REPORT_HEADER_BYTES);
-                if commands.add_question(ring, request, report) {
+                let report = commands.report_element(id, 2 * ZONE_REPORT_HEADER_BYTES);
+                if commands.add_internal(ring, request, report) {
                     jobs.poll_again();
                     return Ok(());
                 }
-                Err(failure(status))
+                Err(status_error(status))
             }
-            _ => Err(failure(status)),
+            _ => Err(status_error(status)),
         };
-        let Some(mut sweep) = self.sweep.take_if(|sweep| sweep.id == id) else {
+        let Some(mut all_zones) = self.all_zones.take_if(|all_zones| all_zones.id == id) else {
             job.finish(result);
             return Ok(());
         };
-        match result.and_then(|_| sweep.advance(&self.zones, &self.commands.page)) {
-            // Starting it anew gives each step a time-out of its own.
+        match result.and_then(|_| all_zones.advance(&self.zones, &self.commands.scan_buffer)) {
+            // Restarting the job gives each step a time-out of its own.
             Ok(true) => {
-                self.sweep = Some(sweep);
+                self.all_zones = Some(all_zones);
                 job.put_back();
             }
             outcome => job.finish(outcome.map(|_| 0)),
@@ -260,13 +290,13 @@ impl Requests {
         Ok(())
     }
 
-    /// The value of a job that the device says it has done.
-    fn value(&self, id: u16, job: &mut Job<'_>) -> Result<u64, Error> {
+    /// The result value of a job that the device completed with status `OK`.
+    fn result_value(&self, id: u16, job: &mut Job<'_>) -> Result<u64, Error> {
         let command = job.command();
         match command.op {
-            Op::Append => self.landed(id, command).ok_or(Error::new(
+            Op::Append => self.checked_append_offset(id, command).ok_or(Error::new(
                 ErrorKind::Protocol,
-                &"the device says that an append landed outside its zone",
+                &"the device reported an append position outside the zone",
             )),
             Op::ZoneReport => {
                 let count = self.commands.scratch(id).report[0][0].get();
@@ -278,13 +308,13 @@ impl Requests {
 }
 
 #[inline]
-fn readable(memory: Segment<'_>) -> Part {
-    Part::readable(memory.dma_address(), memory.len() as u32)
+fn readable(memory: Segment<'_>) -> BufferElement {
+    BufferElement::readable(memory.dma_address(), memory.len() as u32)
 }
 
 #[inline]
-fn writable(memory: Segment<'_>) -> Part {
-    Part::writable(memory.dma_address(), memory.len() as u32)
+fn writable(memory: Segment<'_>) -> BufferElement {
+    BufferElement::writable(memory.dma_address(), memory.len() as u32)
 }
 
 fn direction(op: Op) -> Direction {
@@ -299,25 +329,26 @@ pub(super) fn after_dma<H: Hal>(hal: &H, job: &Job<'_>) {
     }
 }
 
-fn is_diagnosed(op: Op) -> bool {
+/// Whether the driver reports the zone to find out why `op` failed with `ZONE_INVALID_CMD`.
+fn needs_diagnosis(op: Op) -> bool {
     matches!(op, Op::Read | Op::Write | Op::Append)
 }
 
-/// Whether a device that did `command` could report `len`. Some leave the status out of the
-/// count, and some count the data of a write.
-fn is_plausible(command: Command, len: u32) -> bool {
-    let (least, most) = match command.op {
+/// Whether `len` is an acceptable used length for a successful `command`. Some devices leave the
+/// status byte out of the count, and some count the data of a write.
+fn is_valid_used_len(command: Command, len: u32) -> bool {
+    let (min, max) = match command.op {
         Op::Read => (command.len, command.len + 1),
         Op::Write => (0, command.len + 1),
         Op::Append => (0, command.len + u64::from(APPEND_TRAILER_BYTES)),
         Op::ZoneReport => (0, command.len + u64::from(ZONE_REPORT_HEADER_BYTES) + 1),
-        Op::AllZones(_) => (0, u64::from(PAGE_BYTES) + 1),
+        Op::AllZones(_) => (0, u64::from(SCAN_BUFFER_BYTES) + 1),
         _ => (0, 1),
     };
-    (least..=most).contains(&len.into())
+    (min..=max).contains(&len.into())
 }
 
-fn failure(status: u8) -> Error {
+fn status_error(status: u8) -> Error {
     let error = match status {
         status::IOERR => ErrorKind::Io.into(),
         status::UNSUPP => ErrorKind::Unsupported.into(),
@@ -326,7 +357,7 @@ fn failure(status: u8) -> Error {
         status::ZONE_OPEN_RESOURCE => ErrorKind::TooManyOpenZones.into(),
         status::ZONE_ACTIVE_RESOURCE => ErrorKind::TooManyActiveZones.into(),
         status::NO_SPACE => ErrorKind::NoSpace.into(),
-        _ => Error::new(ErrorKind::Protocol, &"the device answered with an unknown status"),
+        _ => Error::new(ErrorKind::Protocol, &"the device returned an unknown status"),
     };
     error.with_status(Status::Virtio(status))
 }

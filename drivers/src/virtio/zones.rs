@@ -1,16 +1,17 @@
-//! Zoned devices (5.2.6 of virtio 1.3): reports, causes of failure, and requests for all zones.
+//! Zoned devices (section 5.2.6 of virtio 1.3): decoding zone reports, diagnosing failed requests,
+//! and emulating actions on all zones.
 
 use blkring_core::zone::{Zone, ZoneAction, ZoneState, ZoneType};
 use blkring_core::{Command, Error, ErrorKind, Limits, Op, Status};
 
-use super::commands::{PAGE_RECORDS, Record, read_record};
-use super::memory::Array;
+use super::commands::{ReportRecord, SCAN_RECORDS, read_record};
+use super::memory::SharedArray;
 use super::spec::block::{SECTOR_SHIFT, ZoneDescriptor, request_type, status};
 
 const BAD_REPORT: Error =
-    Error::new(ErrorKind::Protocol, &"the device's zone report is impossible");
+    Error::new(ErrorKind::Protocol, &"the device returned an invalid zone report");
 
-pub(super) fn action_kind(action: ZoneAction) -> u32 {
+pub(super) fn action_request_type(action: ZoneAction) -> u32 {
     match action {
         ZoneAction::Open => request_type::ZONE_OPEN,
         ZoneAction::Close => request_type::ZONE_CLOSE,
@@ -19,21 +20,21 @@ pub(super) fn action_kind(action: ZoneAction) -> u32 {
     }
 }
 
-/// The geometry against which a device's answers are checked.
-pub(super) struct Zones {
-    /// 0 on a device without zones.
+/// The zone geometry against which the device's responses are validated.
+pub(super) struct ZoneGeometry {
+    /// The zone size in bytes, or 0 on a device without zones.
     size: u64,
     max_open: u32,
     pub capacity: u64,
 }
 
-impl Zones {
+impl ZoneGeometry {
     pub(super) fn new(limits: &Limits) -> Self {
         let (size, max_open) = limits.zones.map_or((0, 0), |zones| (zones.size, zones.max_open));
         Self { size, max_open, capacity: limits.capacity }
     }
 
-    pub(super) fn exist(&self) -> bool {
+    pub(super) fn is_zoned(&self) -> bool {
         self.size != 0
     }
 
@@ -41,7 +42,8 @@ impl Zones {
         offset - offset.checked_rem(self.size).unwrap_or(0)
     }
 
-    /// The offset of `sector`, if `append` lies wholly in its zone there.
+    /// Converts the `sector` that the device reported for `append` to a byte offset. Returns `None`
+    /// unless all the data then lies inside the zone.
     #[inline]
     pub(super) fn append_offset(&self, append: Command, sector: u64) -> Option<u64> {
         let offset = sector << SECTOR_SHIFT;
@@ -50,7 +52,8 @@ impl Zones {
             .then_some(offset)
     }
 
-    /// The zone that `record` describes, which must be the one at `start`.
+    /// Decodes a zone descriptor. Returns `None` if it is invalid, or is not for the zone at
+    /// `start`.
     fn decode(&self, start: u64, record: [u8; Zone::RECORD_BYTES]) -> Option<Zone> {
         let descriptor: ZoneDescriptor = zerocopy::transmute!(record);
         let bytes = |sectors: u64| sectors.checked_mul(1 << SECTOR_SHIFT);
@@ -65,52 +68,55 @@ impl Zones {
             | ZoneState::Offline => start + capacity,
             _ => bytes(descriptor.z_wp.get())?,
         };
-        let is_sound = len != 0
+        let is_valid = len != 0
             && bytes(descriptor.z_start.get())? == start
             && (start..=start + capacity).contains(&write_pointer);
         let mut zone = Zone::new(start, len, kind, state);
         (zone.capacity, zone.write_pointer) = (capacity, write_pointer);
-        is_sound.then_some(zone)
+        is_valid.then_some(zone)
     }
 
-    /// How many of the `count` zones that the device claims from `from` on can be in `room` records.
-    fn bounded(&self, from: u64, count: u64, room: usize) -> Result<usize, Error> {
-        let left = self.capacity.saturating_sub(from).div_ceil(self.size.max(1));
-        match count.min(left).min(room as u64) {
+    /// Limits the `count` of zones that the device reported to the zones that exist from offset
+    /// `from` on, and to `max_records`. A report of no zones is an error.
+    fn checked_count(&self, from: u64, count: u64, max_records: usize) -> Result<usize, Error> {
+        let remaining = self.capacity.saturating_sub(from).div_ceil(self.size.max(1));
+        match count.min(remaining).min(max_records as u64) {
             0 => Err(BAD_REPORT),
             count => Ok(count as usize),
         }
     }
 
-    /// Rewrites the descriptors of a report as zone records. Returns their number.
+    /// Converts the descriptors of a report to [`Zone`] records, in place. Returns their number.
     pub(super) fn convert_report(
         &self,
         from: u64,
         count: u64,
         records: &mut [[u8; Zone::RECORD_BYTES]],
     ) -> Result<u64, Error> {
-        let count = self.bounded(from, count, records.len())?;
+        let count = self.checked_count(from, count, records.len())?;
         for (record, index) in records[..count].iter_mut().zip(0..) {
             *record = self.decode(from + index * self.size, *record).ok_or(BAD_REPORT)?.to_record();
         }
         Ok(count as u64)
     }
 
-    /// The zones of a report from `from` on that the driver asked for itself. There is at least one.
-    pub(super) fn in_page(
+    /// Decodes the report in `scan_buffer`, which starts at offset `from`. It yields at least one
+    /// zone.
+    pub(super) fn scanned_zones(
         &self,
         from: u64,
-        page: &Array<Record>,
+        scan_buffer: &SharedArray<ReportRecord>,
     ) -> Result<impl Iterator<Item = Result<Zone, Error>>, Error> {
-        let count = self.bounded(from, page.at(0usize)[0].get(), PAGE_RECORDS - 1)?;
+        let count = self.checked_count(from, scan_buffer.at(0usize)[0].get(), SCAN_RECORDS - 1)?;
         Ok((0..count).map(move |index| {
-            let record = read_record(page.at(index + 1));
+            let record = read_record(scan_buffer.at(index + 1));
             self.decode(from + index as u64 * self.size, record).ok_or(BAD_REPORT)
         }))
     }
 
-    /// Why the device called `command` invalid, by a `report` of its zone made just after.
-    pub(super) fn diagnose(&self, command: Command, report: &[Record; 2]) -> Error {
+    /// Works out why `command` failed with `ZONE_INVALID_CMD`, from a `report` of its zone that was
+    /// requested straight afterwards.
+    pub(super) fn diagnose(&self, command: Command, report: &[ReportRecord; 2]) -> Error {
         let zone = self.decode(self.start_of(command.offset), read_record(&report[1]));
         let writes = matches!(command.op, Op::Write | Op::Append);
         let kind = match zone.filter(|_| report[0][0].get() != 0) {
@@ -127,34 +133,45 @@ impl Zones {
     }
 }
 
-/// The next command of a [`Sweep`].
+/// The next command of an [`AllZonesAction`].
 pub(super) enum Step {
     Report { from: u64 },
     Act { zone_start: u64 },
 }
 
-/// Opens, closes or finishes all zones one by one, since virtio has only "reset all".
-pub(super) struct Sweep {
-    /// The job that it serves.
+/// Opens, closes or finishes all zones one by one, because the only action on all zones that virtio
+/// has is reset.
+pub(super) struct AllZonesAction {
+    /// The ID of the job that requested the action.
     pub id: u16,
     action: ZoneAction,
-    /// The zones that would be open, while a first pass counts them so that a refusal changes nothing.
-    census: Option<u32>,
-    /// The first zone of the latest report.
-    page_start: u64,
+    /// During the first pass of "open all", the number of zones that would end up open. Counting
+    /// first lets the request fail without changing any zone if it would exceed the open zone
+    /// limit.
+    open_count: Option<u32>,
+    /// The offset of the first zone in the latest report.
+    report_start: u64,
     /// A bit for each zone of that report that is still to be acted on.
     pending: u64,
-    /// The first zone not yet reported.
+    /// The offset of the first zone that has not been reported yet.
     next_start: u64,
     zone_size: u64,
 }
 
-const _: () = assert!(PAGE_RECORDS <= u64::BITS as usize);
+const _: () = assert!(SCAN_RECORDS <= u64::BITS as usize);
 
-impl Sweep {
-    pub(super) fn new(id: u16, action: ZoneAction, zones: &Zones) -> Self {
-        let census = (action == ZoneAction::Open && zones.max_open != 0).then_some(0);
-        Self { id, action, census, page_start: 0, pending: 0, next_start: 0, zone_size: zones.size }
+impl AllZonesAction {
+    pub(super) fn new(id: u16, action: ZoneAction, zones: &ZoneGeometry) -> Self {
+        let open_count = (action == ZoneAction::Open && zones.max_open != 0).then_some(0);
+        Self {
+            id,
+            action,
+            open_count,
+            report_start: 0,
+            pending: 0,
+            next_start: 0,
+            zone_size: zones.size,
+        }
     }
 
     pub(super) fn step(&self) -> Step {
@@ -162,19 +179,23 @@ impl Sweep {
             return Step::Report { from: self.next_start };
         }
         let index = u64::from(self.pending.trailing_zeros());
-        Step::Act { zone_start: self.page_start + index * self.zone_size }
+        Step::Act { zone_start: self.report_start + index * self.zone_size }
     }
 
-    /// Notes that the step has succeeded. Returns whether there is another.
-    pub(super) fn advance(&mut self, zones: &Zones, page: &Array<Record>) -> Result<bool, Error> {
+    /// Records that the current step has succeeded. Returns whether there is another.
+    pub(super) fn advance(
+        &mut self,
+        zones: &ZoneGeometry,
+        scan_buffer: &SharedArray<ReportRecord>,
+    ) -> Result<bool, Error> {
         match self.step() {
-            Step::Report { .. } => self.read_page(zones, page)?,
+            Step::Report { .. } => self.read_report(zones, scan_buffer)?,
             Step::Act { .. } => self.pending &= self.pending - 1,
         }
         if self.pending != 0 || self.next_start < zones.capacity {
             return Ok(true);
         }
-        match self.census.take() {
+        match self.open_count.take() {
             Some(open) if open > zones.max_open => Err(ErrorKind::TooManyOpenZones.into()),
             Some(_) => {
                 self.next_start = 0;
@@ -184,13 +205,18 @@ impl Sweep {
         }
     }
 
-    fn read_page(&mut self, zones: &Zones, page: &Array<Record>) -> Result<(), Error> {
-        self.page_start = self.next_start;
-        for (index, zone) in zones.in_page(self.page_start, page)?.enumerate() {
+    fn read_report(
+        &mut self,
+        zones: &ZoneGeometry,
+        scan_buffer: &SharedArray<ReportRecord>,
+    ) -> Result<(), Error> {
+        self.report_start = self.next_start;
+        for (index, zone) in zones.scanned_zones(self.report_start, scan_buffer)?.enumerate() {
             let state = zone?.state;
             let is_selected = self.action.selects(state);
-            match &mut self.census {
-                // The device closes implicitly open zones to make room.
+            match &mut self.open_count {
+                // Other implicitly open zones do not count, because the device closes them as
+                // needed.
                 Some(open) => {
                     *open = open
                         .saturating_add((is_selected || state == ZoneState::ExplicitlyOpen).into());

@@ -1,5 +1,5 @@
-//! Virtqueues. They carry chains of descriptors under ids that the caller chooses, and know
-//! nothing of blocks.
+//! The driver's side of split and packed virtqueues. They carry descriptor chains under IDs that
+//! the caller chooses, and know nothing about block requests.
 
 mod packed;
 mod split;
@@ -8,7 +8,7 @@ use blkring_core::{Error, ErrorKind};
 pub(super) use packed::Packed;
 pub(super) use split::Split;
 
-use super::memory::{APART_BYTES, View};
+use super::memory::{CACHE_LINE_PAIR_BYTES, DmaView};
 use super::spec::Features;
 use super::spec::ring::{
     Descriptor, avail_ring_bytes, desc_flags, descriptor_table_bytes, event_suppress,
@@ -16,22 +16,22 @@ use super::spec::ring::{
 };
 use super::transport::RingAddresses;
 
-/// The alignment of a legacy ring and of its used part (2.7.2).
+/// The alignment of a legacy virtqueue's descriptor table and used ring (section 2.7.2).
 pub(super) const LEGACY_PAGE_BYTES: usize = 4096;
 
-/// The fewest descriptors that a request with data takes: header, data, status.
-pub(super) const PLAIN_CHAIN: u16 = 3;
+/// The length of the shortest chain that carries data: header, one data segment, and status.
+pub(super) const MIN_DATA_CHAIN_LEN: u16 = 3;
 
-/// One buffer of a chain.
+/// A physically contiguous piece of a request, which one descriptor describes.
 #[derive(Clone, Copy)]
-pub(super) struct Part {
+pub(super) struct BufferElement {
     pub address: u64,
     pub len: u32,
-    /// Those of its descriptor that do not depend on its place in the ring.
+    /// The descriptor flags that do not depend on the element's position in the chain or the ring.
     pub flags: u16,
 }
 
-impl Part {
+impl BufferElement {
     #[inline]
     pub(super) fn readable(address: u64, len: u32) -> Self {
         Self { address, len, flags: 0 }
@@ -56,56 +56,71 @@ impl Part {
     }
 }
 
-/// A chain that the device is done with, in its own words.
+/// A used buffer, as the device reported it. Neither field has been validated.
 #[derive(Clone, Copy)]
 pub(super) struct Used {
     pub id: u32,
-    /// How many bytes it wrote.
+    /// The number of bytes that the device wrote.
     pub len: u32,
 }
 
-/// What the two formats have in common. Ids are below [`Shape::max_depth`].
+/// The operations that split and packed rings share. IDs are below [`RingLayout::max_depth`].
 pub(super) trait Ring {
-    /// A byte of the last descriptor of an indirect table that the device ignores.
+    /// The offset of a byte that the device ignores in the last descriptor of an indirect table:
+    /// the low byte of `next` in a split ring, and of `id` in a packed ring.
     const IGNORED_BYTE: usize;
 
-    /// The control word of entry `index` of an indirect table. The ignored byte is all ones.
+    /// The [`Descriptor::control`] word for entry `index` of an indirect table. In the last entry,
+    /// the ignored byte is set to 0xff.
     fn table_control(flags: u16, index: u16, is_last: bool) -> u32;
 
-    /// Adds the indirect table of `count` descriptors at `address`. There is always room.
+    /// Adds the indirect table of `count` descriptors at `address`. This cannot fail, because the
+    /// ring has a descriptor for every ID.
     fn add_table(&mut self, id: u16, address: u64, count: u16);
 
-    /// The same, for a table of [`PLAIN_CHAIN`] descriptors at an address that no other table has.
+    /// Like [`add_table`](Self::add_table), for a table that always has [`MIN_DATA_CHAIN_LEN`]
+    /// descriptors. No table of another length may use the same address.
     #[inline]
-    fn add_plain_table(&mut self, id: u16, address: u64) {
-        self.add_table(id, address, PLAIN_CHAIN);
+    fn add_fixed_table(&mut self, id: u16, address: u64) {
+        self.add_table(id, address, MIN_DATA_CHAIN_LEN);
     }
 
-    /// Adds the `count` `parts` as a direct chain, if there is room. `count` is at least 2.
-    fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool;
+    /// Adds `count` `elements` as a direct chain, where `count` is at least 2. Returns false if
+    /// there are too few free descriptors.
+    fn add_chain(
+        &mut self,
+        id: u16,
+        count: u16,
+        elements: impl Iterator<Item = BufferElement>,
+    ) -> bool;
 
-    /// Shows the device what was added. Returns whether it must be notified.
+    /// Makes the chains added so far available to the device. Returns whether it must be notified.
     fn publish(&mut self) -> bool;
 
-    /// Whether the device has finished a chain.
-    fn look(&mut self) -> Result<bool, Error>;
+    /// Checks whether there are used buffers. Fails if the used index is ahead of the available
+    /// one.
+    fn poll_used(&mut self) -> Result<bool, Error>;
 
-    /// Takes the next finished chain, at least up to those that [`look`](Self::look) saw.
+    /// Takes the next used buffer. It yields at least those that [`poll_used`](Self::poll_used)
+    /// saw.
     fn next_used(&mut self) -> Option<Used>;
 
-    /// Frees the descriptors of the direct chain just taken, once its id is known to be in flight.
+    /// Frees the descriptors of the direct chain that was just taken. The caller must have checked
+    /// that `id` is in flight.
     fn free_chain(&mut self, id: u16);
 
-    /// Asks for an interrupt at the next finished chain. Returns whether one is there already.
-    fn arm(&mut self) -> bool;
+    /// Requests an interrupt for the next used buffer. Returns whether one is already waiting, in
+    /// which case there may be no interrupt for it.
+    fn enable_interrupts(&mut self) -> bool;
 
-    /// Asks for no interrupts.
-    fn disarm(&mut self);
+    /// Asks the device to suppress interrupts.
+    fn disable_interrupts(&mut self);
 
-    /// How many entries have been added and not taken back.
+    /// The number of ring entries that have been added and not yet taken back.
     fn occupied(&self) -> u16;
 
-    /// How many entries have been added, modulo 2^16: all the state of an idle ring.
+    /// The number of entries ever added, modulo 2^16. This is all the state that is needed to
+    /// resume an idle ring.
     fn position(&self) -> u16;
 }
 
@@ -126,15 +141,16 @@ macro_rules! with_ring {
 }
 pub(super) use with_ring;
 
-/// The size and format of a device's rings, and where their three areas lie.
+/// The size and format of a device's virtqueues, and the offsets of their descriptor area, driver
+/// area and device area.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Shape {
+pub(super) struct RingLayout {
     /// A power of two, at least 4.
     pub size: u16,
     pub features: Features,
 }
 
-impl Shape {
+impl RingLayout {
     pub(super) fn is_indirect(self) -> bool {
         self.features.contains(Features::INDIRECT_DESC)
     }
@@ -147,34 +163,41 @@ impl Shape {
         self.features.contains(Features::EVENT_IDX)
     }
 
-    /// The most chains in flight.
+    /// The maximum number of chains in flight.
     pub(super) fn max_depth(self) -> u16 {
-        if self.is_indirect() { self.size } else { self.size / PLAIN_CHAIN }
+        if self.is_indirect() { self.size } else { self.size / MIN_DATA_CHAIN_LEN }
     }
 
-    /// The most descriptors in a chain. Each id of a direct split ring keeps one for itself.
-    pub(super) fn max_chain(self) -> u16 {
+    /// The maximum number of descriptors in a chain. Without indirect descriptors, a split ring
+    /// reserves one head descriptor for each ID, which other chains cannot use.
+    pub(super) fn max_chain_len(self) -> u16 {
         if self.is_indirect() { self.size } else { self.size - self.max_depth() + 1 }
     }
 
     pub(super) fn alignment(self) -> usize {
-        if self.features.contains(Features::VERSION_1) { APART_BYTES } else { LEGACY_PAGE_BYTES }
+        if self.features.contains(Features::VERSION_1) {
+            CACHE_LINE_PAIR_BYTES
+        } else {
+            LEGACY_PAGE_BYTES
+        }
     }
 
     fn driver_offset(self) -> usize {
         descriptor_table_bytes(self.size.into())
     }
 
-    /// A packed ring's driver area is followed by its chain lengths, and so is as long.
+    /// The offset of the device area. A packed ring stores its chain lengths after its driver area,
+    /// and so reserves as much space as a split ring's available ring takes.
     fn device_offset(self) -> usize {
         let driver_end = self.driver_offset() + avail_ring_bytes(self.size.into());
-        // Four bytes on, no used element lies across two cache lines or two pages. QEMU 7.2
-        // behind an IOMMU writes the second half of such a one to the wrong address.
+        // Starting the used ring four bytes later aligns its elements to 8 bytes, so that none
+        // straddles a cache line or a page. Behind an IOMMU, QEMU 7.2 writes the second half of an
+        // element that straddles a page to the wrong address.
         let skew = if self.features.contains(Features::VERSION_1) { 4 } else { 0 };
         driver_end.next_multiple_of(self.alignment()) + skew
     }
 
-    /// The memory of one ring.
+    /// The size of one virtqueue's memory.
     pub(super) fn bytes(self) -> usize {
         let device_bytes = if self.is_packed() {
             event_suppress::BYTES
@@ -184,7 +207,7 @@ impl Shape {
         (self.device_offset() + device_bytes).next_multiple_of(self.alignment())
     }
 
-    pub(super) fn addresses(self, memory: View) -> RingAddresses {
+    pub(super) fn addresses(self, memory: DmaView) -> RingAddresses {
         RingAddresses {
             size: self.size,
             descriptors: memory.address(),
@@ -193,17 +216,17 @@ impl Shape {
         }
     }
 
-    /// Takes over the idle ring in `memory` at `position`, with interrupts off.
-    pub(super) fn attach(self, memory: View, position: u16) -> AnyRing {
+    /// Resumes the idle ring in `memory` at `position`, with interrupts disabled.
+    pub(super) fn attach(self, memory: DmaView, position: u16) -> AnyRing {
         let mut any = if self.is_packed() {
             AnyRing::Packed(Packed::new(self, memory, position))
         } else {
             AnyRing::Split(Split::new(self, memory, position))
         };
-        with_ring!(&mut any, |ring| ring.disarm());
+        with_ring!(&mut any, |ring| ring.disable_interrupts());
         any
     }
 }
 
-const OVERRUN: Error =
-    Error::new(ErrorKind::Protocol, &"the device finished more requests than it was given");
+const USED_INDEX_OVERRUN: Error =
+    Error::new(ErrorKind::Protocol, &"the device completed more requests than were submitted");

@@ -1,87 +1,90 @@
-//! The packed ring (2.8).
+//! The driver's side of a packed virtqueue (section 2.8).
 //!
-//! Positions count up freely. The size is a power of two, so their low bits are the index and
-//! the next bit is the inverse of the wrap counter.
+//! Positions are free-running 16-bit counters. The queue size is a power of two, so a position's
+//! low bits are the descriptor index, and the next bit is the inverse of the wrap counter.
 
 use core::hint::cold_path;
 
 use blkring_core::Error;
 
-use super::{Part, Ring, Shape, Used};
+use super::{BufferElement, Ring, RingLayout, Used};
 use crate::hal::barrier;
-use crate::virtio::memory::{Array, One, View};
+use crate::virtio::memory::{DmaView, SharedArray, SharedRef};
 use crate::virtio::spec::VolatileLe;
 use crate::virtio::spec::ring::{Descriptor, desc_flags, event_suppress};
 
 pub(in crate::virtio) struct Packed {
-    descriptors: Array<Descriptor>,
-    driver_event: One<VolatileLe<u32>>,
-    device_event: One<VolatileLe<u32>>,
-    /// By id, since the device overwrites the descriptors.
-    chain_lens: Array<VolatileLe<u16>>,
+    descriptors: SharedArray<Descriptor>,
+    driver_event: SharedRef<VolatileLe<u32>>,
+    device_event: SharedRef<VolatileLe<u32>>,
+    /// The length of each direct chain, by ID. It is kept here because the device overwrites the
+    /// descriptors.
+    chain_lens: SharedArray<VolatileLe<u16>>,
     has_event_index: bool,
     size: u16,
     index_mask: u16,
-    added: u16,
-    published: u16,
-    taken: u16,
-    /// The flags that mark a descriptor at `added` as available, and one at `taken` as used.
-    available: u32,
-    used: u32,
-    /// The control word of the descriptor at `published`. It shows the device a whole batch at once.
-    first_control: u32,
+    avail_idx: u16,
+    published_idx: u16,
+    last_used_idx: u16,
+    /// The flags that mark the descriptor at `avail_idx` as available.
+    avail_flags: u32,
+    /// The flags that mark the descriptor at `last_used_idx` as used.
+    used_flags: u32,
+    /// The control word of the descriptor at `published_idx`. `publish` writes it last, which makes
+    /// the whole batch available at once.
+    batch_head_control: u32,
 }
 
-const BOTH: u32 = control(0, desc_flags::AVAIL | desc_flags::USED);
+const AVAIL_AND_USED: u32 = control(0, desc_flags::AVAIL | desc_flags::USED);
 
 const fn control(id: u16, flags: u16) -> u32 {
     id as u32 | (flags as u32) << 16
 }
 
 impl Packed {
-    pub(super) fn new(shape: Shape, memory: View, position: u16) -> Self {
-        let driver_area = memory.skip(shape.driver_offset());
-        let flip = if position & shape.size == 0 { 0 } else { BOTH };
+    pub(super) fn new(layout: RingLayout, memory: DmaView, position: u16) -> Self {
+        let driver_area = memory.skip(layout.driver_offset());
+        let flip = if position & layout.size == 0 { 0 } else { AVAIL_AND_USED };
         Self {
-            available: control(0, desc_flags::AVAIL) ^ flip,
-            used: BOTH ^ flip,
-            first_control: 0,
-            descriptors: memory.array(shape.size.into()),
+            avail_flags: control(0, desc_flags::AVAIL) ^ flip,
+            used_flags: AVAIL_AND_USED ^ flip,
+            batch_head_control: 0,
+            descriptors: memory.array(layout.size.into()),
             driver_event: driver_area.one(),
-            device_event: memory.skip(shape.device_offset()).one(),
-            chain_lens: driver_area.skip(event_suppress::BYTES).array(shape.size.into()),
-            has_event_index: shape.has_event_index(),
-            size: shape.size,
-            index_mask: shape.size - 1,
-            added: position,
-            published: position,
-            taken: position,
+            device_event: memory.skip(layout.device_offset()).one(),
+            chain_lens: driver_area.skip(event_suppress::BYTES).array(layout.size.into()),
+            has_event_index: layout.has_event_index(),
+            size: layout.size,
+            index_mask: layout.size - 1,
+            avail_idx: position,
+            published_idx: position,
+            last_used_idx: position,
         }
     }
 
-    /// The control word of the next descriptor to take, if the device has written it.
+    /// The control word of the descriptor at `last_used_idx`, if the device has marked it as used.
     #[inline]
     fn used_control(&self) -> Option<u32> {
-        let word = self.descriptors.at(self.taken).control.get();
-        (word & BOTH == self.used).then_some(word)
+        let word = self.descriptors.at(self.last_used_idx).control.get();
+        (word & AVAIL_AND_USED == self.used_flags).then_some(word)
     }
 
     #[inline(always)]
-    fn add(&mut self, id: u16, part: Part) {
-        let descriptor = self.descriptors.at(self.added);
-        let word = control(id, part.flags) | self.available;
-        descriptor.addr.set(part.address);
-        descriptor.len.set(part.len);
-        if self.added == self.published {
+    fn add(&mut self, id: u16, element: BufferElement) {
+        let descriptor = self.descriptors.at(self.avail_idx);
+        let word = control(id, element.flags) | self.avail_flags;
+        descriptor.addr.set(element.address);
+        descriptor.len.set(element.len);
+        if self.avail_idx == self.published_idx {
             cold_path();
-            self.first_control = word;
+            self.batch_head_control = word;
         } else {
             descriptor.control.set(word);
         }
-        self.added = self.added.wrapping_add(1);
-        if self.added & self.index_mask == 0 {
+        self.avail_idx = self.avail_idx.wrapping_add(1);
+        if self.avail_idx & self.index_mask == 0 {
             cold_path();
-            self.available ^= BOTH;
+            self.avail_flags ^= AVAIL_AND_USED;
         }
     }
 }
@@ -96,56 +99,64 @@ impl Ring for Packed {
 
     #[inline]
     fn add_table(&mut self, id: u16, address: u64, count: u16) {
-        self.add(id, Part::table(address, count));
+        self.add(id, BufferElement::table(address, count));
     }
 
     #[inline(always)]
-    fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool {
+    fn add_chain(
+        &mut self,
+        id: u16,
+        count: u16,
+        elements: impl Iterator<Item = BufferElement>,
+    ) -> bool {
         if count > self.size.saturating_sub(self.occupied()) {
             return false;
         }
         self.chain_lens.at(id).set(count);
-        for (part, later) in parts.zip((0..count).rev()) {
-            let more = if later == 0 { 0 } else { desc_flags::NEXT };
-            self.add(id, Part { flags: part.flags | more, ..part });
+        for (element, remaining) in elements.zip((0..count).rev()) {
+            let next_flag = if remaining == 0 { 0 } else { desc_flags::NEXT };
+            self.add(id, BufferElement { flags: element.flags | next_flag, ..element });
         }
         true
     }
 
     #[inline]
     fn publish(&mut self) -> bool {
-        let (old, new) = (self.published, self.added);
+        let (old, new) = (self.published_idx, self.avail_idx);
         if old == new {
             return false;
         }
-        self.published = new;
+        self.published_idx = new;
         barrier::release();
-        self.descriptors.at(old).control.set(self.first_control);
-        // Otherwise the device could miss the flags while the driver misses its wish.
+        self.descriptors.at(old).control.set(self.batch_head_control);
+        // Order the store above before the load of the event suppression structure. Otherwise the
+        // device could miss the new descriptors while the driver misses its request for a
+        // notification.
         barrier::full();
-        let wish = self.device_event.get();
-        if wish & event_suppress::FLAGS_MASK != event_suppress::DESC {
-            return wish & event_suppress::FLAGS_MASK != event_suppress::DISABLE;
+        let suppression = self.device_event.get();
+        if suppression & event_suppress::FLAGS_MASK != event_suppress::DESC {
+            return suppression & event_suppress::FLAGS_MASK != event_suppress::DISABLE;
         }
-        let lap = if wish as u16 & event_suppress::WRAP == 0 { self.size } else { 0 };
-        let position = (wish as u16 & !event_suppress::WRAP).wrapping_add(lap);
-        // The wish names a position only within two laps.
+        let wrap_offset =
+            if suppression as u16 & event_suppress::WRAP == 0 { self.size } else { 0 };
+        let position = (suppression as u16 & !event_suppress::WRAP).wrapping_add(wrap_offset);
+        // An offset and a wrap counter identify a position only modulo twice the queue size.
         position.wrapping_sub(old) & (self.size | self.index_mask) < new.wrapping_sub(old)
     }
 
     #[inline]
-    fn look(&mut self) -> Result<bool, Error> {
+    fn poll_used(&mut self) -> Result<bool, Error> {
         Ok(self.used_control().is_some())
     }
 
     #[inline]
     fn next_used(&mut self) -> Option<Used> {
-        let descriptor = self.descriptors.at(self.taken);
+        let descriptor = self.descriptors.at(self.last_used_idx);
         let word = self.used_control()?;
-        self.taken = self.taken.wrapping_add(1);
-        if self.taken & self.index_mask == 0 {
+        self.last_used_idx = self.last_used_idx.wrapping_add(1);
+        if self.last_used_idx & self.index_mask == 0 {
             cold_path();
-            self.used ^= BOTH;
+            self.used_flags ^= AVAIL_AND_USED;
         }
         barrier::acquire();
         Some(Used { id: word & 0xffff, len: descriptor.len.get() })
@@ -153,29 +164,29 @@ impl Ring for Packed {
 
     #[inline]
     fn free_chain(&mut self, id: u16) {
-        let rest = self.chain_lens.at(id).get().wrapping_sub(1);
-        self.taken = self.taken.wrapping_add(rest.min(self.occupied()));
-        self.used = if self.taken & self.size == 0 { BOTH } else { 0 };
+        let tail_len = self.chain_lens.at(id).get().wrapping_sub(1);
+        self.last_used_idx = self.last_used_idx.wrapping_add(tail_len.min(self.occupied()));
+        self.used_flags = if self.last_used_idx & self.size == 0 { AVAIL_AND_USED } else { 0 };
     }
 
-    fn arm(&mut self) -> bool {
-        let wrap = if self.taken & self.size == 0 { event_suppress::WRAP } else { 0 };
-        let at_next = event_suppress::DESC | u32::from(self.taken & self.index_mask | wrap);
+    fn enable_interrupts(&mut self) -> bool {
+        let wrap = if self.last_used_idx & self.size == 0 { event_suppress::WRAP } else { 0 };
+        let at_next = event_suppress::DESC | u32::from(self.last_used_idx & self.index_mask | wrap);
         self.driver_event.set(if self.has_event_index { at_next } else { event_suppress::ENABLE });
         barrier::full();
         self.used_control().is_some()
     }
 
-    fn disarm(&mut self) {
+    fn disable_interrupts(&mut self) {
         self.driver_event.set(event_suppress::DISABLE);
     }
 
     #[inline]
     fn occupied(&self) -> u16 {
-        self.added.wrapping_sub(self.taken)
+        self.avail_idx.wrapping_sub(self.last_used_idx)
     }
 
     fn position(&self) -> u16 {
-        self.added
+        self.avail_idx
     }
 }

@@ -1,13 +1,13 @@
-//! The split ring (2.7).
+//! The driver's side of a split virtqueue (section 2.7).
 //!
-//! A chain starts at the descriptor whose index is its id. The rest of a direct chain comes from
-//! a free list of the descriptors that no id names.
+//! The head of a chain is the descriptor whose index equals the chain's ID. The other descriptors
+//! of a direct chain come from a free list, which holds the descriptors beyond the highest ID.
 
 use blkring_core::Error;
 
-use super::{OVERRUN, PLAIN_CHAIN, Part, Ring, Shape, Used};
+use super::{BufferElement, MIN_DATA_CHAIN_LEN, Ring, RingLayout, USED_INDEX_OVERRUN, Used};
 use crate::hal::barrier;
-use crate::virtio::memory::{Array, One, View};
+use crate::virtio::memory::{DmaView, SharedArray, SharedRef};
 use crate::virtio::spec::VolatileLe;
 use crate::virtio::spec::ring::{
     Descriptor, ENTRIES_OFFSET, NO_INTERRUPT, NO_NOTIFY, RingHeader, UsedElement,
@@ -15,18 +15,22 @@ use crate::virtio::spec::ring::{
 };
 
 pub(in crate::virtio) struct Split {
-    descriptors: Array<Descriptor>,
-    avail: One<RingHeader>,
-    avail_ring: Array<VolatileLe<u16>>,
-    used_event: One<VolatileLe<u16>>,
-    used: One<RingHeader>,
-    used_ring: Array<UsedElement>,
-    avail_event: One<VolatileLe<u16>>,
+    descriptors: SharedArray<Descriptor>,
+    avail: SharedRef<RingHeader>,
+    avail_ring: SharedArray<VolatileLe<u16>>,
+    used_event: SharedRef<VolatileLe<u16>>,
+    used: SharedRef<RingHeader>,
+    used_ring: SharedArray<UsedElement>,
+    avail_event: SharedRef<VolatileLe<u16>>,
     has_event_index: bool,
-    added: u16,
-    published: u16,
-    finished: u16,
-    taken: u16,
+    /// The available index including the chains that have not been published yet.
+    avail_idx: u16,
+    /// The available index that the device has been shown.
+    published_idx: u16,
+    /// The device's used index, as `poll_used` last read it.
+    seen_used_idx: u16,
+    /// The index of the next used element to take.
+    last_used_idx: u16,
     first_free: u16,
     free_count: u16,
     /// `free_count` when nothing is in flight.
@@ -38,11 +42,11 @@ fn control(flags: u16, next: u16) -> u32 {
 }
 
 impl Split {
-    pub(super) fn new(shape: Shape, memory: View, position: u16) -> Self {
-        let size = usize::from(shape.size);
+    pub(super) fn new(layout: RingLayout, memory: DmaView, position: u16) -> Self {
+        let size = usize::from(layout.size);
         let (avail, used) =
-            (memory.skip(shape.driver_offset()), memory.skip(shape.device_offset()));
-        let pool_size = shape.size - shape.max_depth();
+            (memory.skip(layout.driver_offset()), memory.skip(layout.device_offset()));
+        let pool_size = layout.size - layout.max_depth();
         let ring = Self {
             descriptors: memory.array(size),
             avail: avail.one(),
@@ -51,29 +55,30 @@ impl Split {
             used: used.one(),
             used_ring: used.skip(ENTRIES_OFFSET).array(size),
             avail_event: used.skip(avail_event_offset(size)).one(),
-            has_event_index: shape.has_event_index(),
-            added: position,
-            published: position,
-            finished: position,
-            taken: position,
-            first_free: shape.max_depth(),
+            has_event_index: layout.has_event_index(),
+            avail_idx: position,
+            published_idx: position,
+            seen_used_idx: position,
+            last_used_idx: position,
+            first_free: layout.max_depth(),
             free_count: pool_size,
             pool_size,
         };
-        for index in 0..shape.size {
-            Part::readable(u64::MAX, 0).store(ring.descriptors.at(index), control(0, index + 1));
+        for index in 0..layout.size {
+            BufferElement::readable(u64::MAX, 0)
+                .store(ring.descriptors.at(index), control(0, index + 1));
         }
         ring
     }
 
-    fn after(&self, index: u16) -> u16 {
+    fn next_of(&self, index: u16) -> u16 {
         (self.descriptors.at(index).control.get() >> 16) as u16
     }
 
     #[inline]
-    fn offer(&mut self, id: u16) {
-        self.avail_ring.at(self.added).set(id);
-        self.added = self.added.wrapping_add(1);
+    fn push_avail(&mut self, id: u16) {
+        self.avail_ring.at(self.avail_idx).set(id);
+        self.avail_idx = self.avail_idx.wrapping_add(1);
     }
 }
 
@@ -87,46 +92,54 @@ impl Ring for Split {
 
     #[inline]
     fn add_table(&mut self, id: u16, address: u64, count: u16) {
-        Part::table(address, count)
+        BufferElement::table(address, count)
             .store(self.descriptors.at(id), control(desc_flags::INDIRECT, 0));
-        self.offer(id);
+        self.push_avail(id);
     }
 
     #[inline]
-    fn add_plain_table(&mut self, id: u16, address: u64) {
-        // A descriptor that is left alone stays in the cache of a device that runs on another CPU.
+    fn add_fixed_table(&mut self, id: u16, address: u64) {
+        // Skip the store if the descriptor already points at this table. The cache line then stays
+        // valid for a device that runs on another CPU.
         if self.descriptors.at(id).addr.get() == address {
-            return self.offer(id);
+            return self.push_avail(id);
         }
         core::hint::cold_path();
-        self.add_table(id, address, PLAIN_CHAIN);
+        self.add_table(id, address, MIN_DATA_CHAIN_LEN);
     }
 
     #[inline(always)]
-    fn add_chain(&mut self, id: u16, count: u16, parts: impl Iterator<Item = Part>) -> bool {
-        let Some(left) = self.free_count.checked_sub(count - 1) else { return false };
-        self.free_count = left;
+    fn add_chain(
+        &mut self,
+        id: u16,
+        count: u16,
+        elements: impl Iterator<Item = BufferElement>,
+    ) -> bool {
+        let Some(free_count) = self.free_count.checked_sub(count - 1) else { return false };
+        self.free_count = free_count;
         let (mut index, mut next) = (id, self.first_free);
-        for (part, later) in parts.zip((0..count).rev()) {
-            let more = if later == 0 { 0 } else { desc_flags::NEXT };
-            part.store(self.descriptors.at(index), control(part.flags | more, next));
+        for (element, remaining) in elements.zip((0..count).rev()) {
+            let next_flag = if remaining == 0 { 0 } else { desc_flags::NEXT };
+            element.store(self.descriptors.at(index), control(element.flags | next_flag, next));
             self.first_free = next;
-            (index, next) = (next, self.after(next));
+            (index, next) = (next, self.next_of(next));
         }
-        self.offer(id);
+        self.push_avail(id);
         true
     }
 
     #[inline]
     fn publish(&mut self) -> bool {
-        let (old, new) = (self.published, self.added);
+        let (old, new) = (self.published_idx, self.avail_idx);
         if old == new {
             return false;
         }
-        self.published = new;
+        self.published_idx = new;
         barrier::release();
         self.avail.idx.set(new);
-        // Otherwise the device could miss the index while the driver misses its wish (2.7.13.4).
+        // Order the store above before the load of `avail_event` or the flags. Otherwise the device
+        // could miss the new index while the driver misses its request for a notification (section
+        // 2.7.13.4).
         barrier::full();
         if self.has_event_index {
             need_event(self.avail_event.get(), old, new)
@@ -136,30 +149,32 @@ impl Ring for Split {
     }
 
     #[inline]
-    fn look(&mut self) -> Result<bool, Error> {
-        let finished = self.used.idx.get();
+    fn poll_used(&mut self) -> Result<bool, Error> {
+        let seen_used_idx = self.used.idx.get();
         barrier::acquire();
-        if finished.wrapping_sub(self.taken) > self.published.wrapping_sub(self.taken) {
-            return Err(OVERRUN);
+        if seen_used_idx.wrapping_sub(self.last_used_idx)
+            > self.published_idx.wrapping_sub(self.last_used_idx)
+        {
+            return Err(USED_INDEX_OVERRUN);
         }
-        self.finished = finished;
-        Ok(finished != self.taken)
+        self.seen_used_idx = seen_used_idx;
+        Ok(seen_used_idx != self.last_used_idx)
     }
 
     #[inline]
     fn next_used(&mut self) -> Option<Used> {
-        if self.taken == self.finished {
+        if self.last_used_idx == self.seen_used_idx {
             return None;
         }
-        let element = self.used_ring.at(self.taken);
+        let element = self.used_ring.at(self.last_used_idx);
         let used = Used { id: element.id.get(), len: element.len.get() };
-        self.taken = self.taken.wrapping_add(1);
+        self.last_used_idx = self.last_used_idx.wrapping_add(1);
         Some(used)
     }
 
     #[inline]
     fn free_chain(&mut self, id: u16) {
-        let first = self.after(id);
+        let first = self.next_of(id);
         let mut last = first;
         // The count bounds the walk even if the device has overwritten the links.
         while self.free_count < self.pool_size {
@@ -174,20 +189,21 @@ impl Ring for Split {
         self.first_free = first;
     }
 
-    fn arm(&mut self) -> bool {
+    fn enable_interrupts(&mut self) -> bool {
         if self.has_event_index {
-            self.used_event.set(self.taken);
+            self.used_event.set(self.last_used_idx);
         } else {
             self.avail.flags.set(0);
         }
         barrier::full();
-        self.used.idx.get() != self.taken
+        self.used.idx.get() != self.last_used_idx
     }
 
-    fn disarm(&mut self) {
+    fn disable_interrupts(&mut self) {
         if self.has_event_index {
-            // There is no "never": this is as late as it gets, once in 2^16 requests.
-            self.used_event.set(self.taken.wrapping_sub(1));
+            // An event index cannot disable interrupts altogether. The index just passed is the
+            // furthest away, and causes one interrupt in 2^16 requests.
+            self.used_event.set(self.last_used_idx.wrapping_sub(1));
         } else {
             self.avail.flags.set(NO_INTERRUPT);
         }
@@ -195,10 +211,10 @@ impl Ring for Split {
 
     #[inline]
     fn occupied(&self) -> u16 {
-        self.added.wrapping_sub(self.taken)
+        self.avail_idx.wrapping_sub(self.last_used_idx)
     }
 
     fn position(&self) -> u16 {
-        self.added
+        self.avail_idx
     }
 }

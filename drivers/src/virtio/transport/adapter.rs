@@ -1,11 +1,12 @@
-//! The way in for a kernel that has a transport of the virtio-drivers crate.
+//! Lets a kernel use this driver over a transport from the virtio-drivers crate.
+#![allow(unsafe_code, reason = "implements `Transport`, whose contract covers the device's DMA")]
 
 use blkring_core::Error;
 use spin::mutex::SpinMutex;
 use virtio_drivers::transport::{self as foreign, DeviceStatus, DeviceType};
 
 use super::{
-    NOT_A_BLOCK_DEVICE, RingAddresses, SHORT_CONFIG, Transport, decode_status, legacy_page,
+    NOT_A_BLOCK_DEVICE, RingAddresses, SHORT_CONFIG, Transport, decode_status, legacy_pfn,
     read_fields,
 };
 use crate::virtio::ring::LEGACY_PAGE_BYTES;
@@ -13,9 +14,9 @@ use crate::virtio::spec::{Features, Status};
 
 /// Any [`virtio_drivers::transport::Transport`] as a [`Transport`].
 ///
-/// That trait notifies through `&mut self`, so here the queues share a spin lock for it, which
-/// an interrupt handler must not take. [`PciTransport`](super::PciTransport) and
-/// [`MmioTransport`](super::MmioTransport) need none.
+/// That trait's `notify` takes `&mut self`, so all queues share a spin lock around the transport.
+/// An interrupt handler must not take that lock. [`PciTransport`](super::PciTransport) and
+/// [`MmioTransport`](super::MmioTransport) need no lock.
 #[derive(Debug)]
 pub struct Adapter<T>(SpinMutex<T>);
 
@@ -23,11 +24,11 @@ impl<T: foreign::Transport> Adapter<T> {
     /// Takes over `transport`.
     ///
     /// # Errors
-    /// If its device is not a block device.
+    /// `Unsupported` if the device is not a block device.
     ///
     /// # Safety
-    /// `transport` passes each call to one virtio device, and reports its status truthfully.
-    /// The transports of virtio-drivers do.
+    /// `transport` must pass each call to the same virtio device, and must report that device's
+    /// real status. The transports in virtio-drivers do.
     pub unsafe fn new(transport: T) -> Result<Self, Error> {
         match transport.device_type() {
             DeviceType::Block => Ok(Self(SpinMutex::new(transport))),
@@ -36,12 +37,14 @@ impl<T: foreign::Transport> Adapter<T> {
     }
 }
 
-// SAFETY: promised to `new`.
+// SAFETY: the caller of `new` guarantees that the status is that of a real virtio device, which
+// reports status 0 only once its reset is complete (section 2.4.1).
 unsafe impl<T: foreign::Transport> Transport for Adapter<T> {
     type Doorbell = u16;
 
     fn status(&self) -> Result<Status, Error> {
-        // Its PCI transport drops the bits that it does not know, so all ones arrive as this.
+        // The PCI transport of virtio-drivers drops unknown status bits, so a removed device, which
+        // reads as all ones, shows up as all the known bits.
         let status = self.0.lock().get_status();
         decode_status(if status.is_all() { u8::MAX } else { status.bits() as u8 })
     }
@@ -88,7 +91,7 @@ unsafe impl<T: foreign::Transport> Transport for Adapter<T> {
     unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), Error> {
         let mut transport = self.0.lock();
         if transport.requires_legacy_layout() {
-            legacy_page(ring)?;
+            legacy_pfn(ring)?;
             transport.set_guest_page_size(LEGACY_PAGE_BYTES as u32);
         }
         let RingAddresses { size, descriptors, driver_area, device_area } = *ring;

@@ -1,15 +1,16 @@
-//! Virtio over MMIO (4.2), modern or legacy. QEMU's is legacy unless told otherwise.
+//! The MMIO transport (section 4.2), modern or legacy. QEMU provides the legacy one by default.
+#![allow(unsafe_code, reason = "implements `Transport`, whose contract covers the device's DMA")]
 
 use blkring_core::{Error, ErrorKind};
 
-use super::{NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status, legacy_page};
+use super::{NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status, legacy_pfn};
 use crate::hal::{Mmio, Register};
 use crate::virtio::ring::LEGACY_PAGE_BYTES;
 use crate::virtio::spec::{BLOCK_DEVICE_ID, Features, Status};
 
 const MAGIC: u32 = u32::from_le_bytes(*b"virt");
 
-// The registers (4.2.2 and 4.2.4).
+// Register offsets (sections 4.2.2 and 4.2.4).
 const MAGIC_VALUE: usize = 0x00;
 const VERSION: usize = 0x04;
 const DEVICE_ID: usize = 0x08;
@@ -34,7 +35,8 @@ const QUEUE_DEVICE: usize = 0xa0;
 const CONFIG_GENERATION: usize = 0xfc;
 const CONFIG: usize = 0x100;
 
-/// A used buffer, and a change of configuration. No other bit may be acknowledged (4.2.2.2).
+/// The interrupt status bits for a used buffer and for a configuration change. No other bit may be
+/// acknowledged (section 4.2.2.2).
 const INTERRUPT_CAUSES: u32 = 0b11;
 
 /// A virtio block device in a window of memory-mapped registers.
@@ -46,19 +48,25 @@ pub struct MmioTransport {
 }
 
 impl MmioTransport {
-    /// Checks what is in `window`, which includes the configuration: 0x200 bytes in QEMU.
-    /// It writes nothing, so it can be used to probe.
+    /// Checks that `window` holds a virtio block device. The window must include the configuration
+    /// space, which makes it 0x200 bytes in QEMU. Nothing is written, so this can be used to probe.
     ///
     /// # Errors
-    /// `NotFound` if there is no device, and `Unsupported` for one of another type or version.
+    /// - `InvalidInput` if the window is too small for the registers.
+    /// - `Protocol` if the window is misaligned.
+    /// - `NotFound` if there is no device.
+    /// - `Unsupported` for a device of another type or version.
     pub fn new(window: Mmio) -> Result<Self, Error> {
-        let too_small =
-            Error::new(ErrorKind::InvalidInput, &"the window ends within the registers");
+        let too_small = Error::new(
+            ErrorKind::InvalidInput,
+            &"the window is too small for the virtio registers",
+        );
         let config =
             window.window(CONFIG, window.size().saturating_sub(CONFIG)).ok_or(too_small)?;
         let registers = Registers(window);
         let absent = Error::new(ErrorKind::NotFound, &"there is no virtio device in the window");
-        // Each register is read only if those before it have shown that it exists (4.2.3.1.1).
+        // Each register is read only after the earlier ones have shown that it exists (section
+        // 4.2.3.1.1).
         if registers.read::<u32>(MAGIC_VALUE)? != MAGIC {
             return Err(absent);
         }
@@ -75,8 +83,8 @@ impl MmioTransport {
     }
 }
 
-// SAFETY: 2.4.1 has the device show status 0 only once its reset is complete, and registers that
-// read as all ones have no device behind them.
+// SAFETY: section 2.4.1 requires the device to report status 0 only once its reset is complete.
+// `Gone` is returned only for registers that read as all ones, which have no device behind them.
 unsafe impl Transport for MmioTransport {
     type Doorbell = (Register<u32>, u32);
 
@@ -124,7 +132,7 @@ unsafe impl Transport for MmioTransport {
         if self.is_legacy {
             registers.write(GUEST_PAGE_SIZE, LEGACY_PAGE_BYTES as u32)?;
             registers.write(QUEUE_ALIGN, LEGACY_PAGE_BYTES as u32)?;
-            return registers.write(QUEUE_PFN, legacy_page(ring)?);
+            return registers.write(QUEUE_PFN, legacy_pfn(ring)?);
         }
         registers.write_address(QUEUE_DESC, ring.descriptors)?;
         registers.write_address(QUEUE_DRIVER, ring.driver_area)?;

@@ -1,4 +1,5 @@
-//! How the driver reaches a device's status, features, configuration and doorbells (4).
+//! Transports: how the driver reaches a device's status, features, configuration space and
+//! doorbells (section 4).
 
 mod adapter;
 mod mmio;
@@ -13,7 +14,7 @@ use super::spec::block::config_fields;
 use super::spec::{Features, Status};
 use crate::hal::{Mmio, Register, Word};
 
-/// Where the device finds one ring.
+/// The size and DMA addresses of one virtqueue.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RingAddresses {
@@ -21,30 +22,33 @@ pub struct RingAddresses {
     pub size: u16,
     /// The DMA address of the descriptors.
     pub descriptors: u64,
-    /// The DMA address of the available ring, or of the driver's event suppression.
+    /// The DMA address of the available ring, or of a packed ring's driver event suppression
+    /// structure.
     pub driver_area: u64,
-    /// The DMA address of the used ring, or of the device's event suppression.
+    /// The DMA address of the used ring, or of a packed ring's device event suppression structure.
     pub device_area: u64,
 }
 
-/// The way to one virtio block device.
+/// Access to one virtio block device. Section numbers refer to the virtio 1.2 specification.
 ///
-/// The driver makes one call at a time, except that any thread may call [`notify`](Self::notify)
-/// or [`acknowledge_interrupt`](Self::acknowledge_interrupt) at any time. No call may wait
-/// without a deadline. An error says that the device could not be reached, or refused.
+/// The driver makes one call at a time, except that any thread may call [`notify`](Self::notify) or
+/// [`acknowledge_interrupt`](Self::acknowledge_interrupt) at any time. No call may wait without a
+/// deadline. An error means that the device could not be reached, or refused the operation.
 ///
 /// # Safety
-/// The device touches only the memory that its enabled rings lead to. Once
-/// [`status`](Self::status) is empty or fails with [`ErrorKind::Gone`], it touches none of it again.
+/// The device must access only its enabled virtqueues and the buffers that they describe. Once
+/// [`status`](Self::status) is empty or fails with [`ErrorKind::Gone`], the device must never
+/// access any of that memory again.
 #[allow(clippy::missing_errors_doc)]
+#[allow(unsafe_code, reason = "the driver frees DMA memory on the strength of `status`")]
 pub unsafe trait Transport {
-    /// What [`notify`](Self::notify) needs, worked out beforehand.
+    /// What [`notify`](Self::notify) needs for one queue, computed in advance to keep it fast.
     type Doorbell: Copy;
 
     /// Reads the device status.
     fn status(&self) -> Result<Status, Error>;
 
-    /// Writes the device status. The empty one starts a reset, which may end later.
+    /// Writes the device status. An empty status starts a reset, which may complete later.
     fn set_status(&self, status: Status) -> Result<(), Error>;
 
     /// Whether this is a legacy interface, with no `VERSION_1` and a fixed ring layout.
@@ -55,42 +59,45 @@ pub unsafe trait Transport {
     /// The features that the device offers.
     fn device_features(&self) -> Result<Features, Error>;
 
-    /// Tells the device which of them the driver accepts.
+    /// Tells the device which features the driver accepts.
     fn set_driver_features(&self, features: Features) -> Result<(), Error>;
 
-    /// A number that changes when the configuration does.
+    /// The configuration generation: a number that changes whenever the configuration space does.
     fn config_generation(&self) -> u32;
 
-    /// Whether that number shows a change before the configuration is read, which virtio does not
-    /// promise (4.1.4.3.1). If not, the driver reads the capacity whenever it checks the status.
+    /// Whether the generation changes as soon as the configuration does. Virtio allows a device to
+    /// delay that until the changed field is read (section 4.1.4.3.1). If this is false, the driver
+    /// reads the capacity whenever it checks the status.
     fn announces_changes(&self) -> bool {
         false
     }
 
-    /// Fills `bytes` from the start of the block device's configuration. Only the capacity and the
-    /// fields of `features` are needed; the registers of other fields must not be read (2.5.1).
+    /// Fills `bytes` from the start of the configuration space. Only the capacity and the fields
+    /// that depend on `features` are needed. The registers of other fields must not be read
+    /// (section 2.5.1).
     fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error>;
 
-    /// Writes a field of one byte in the configuration.
+    /// Writes a one-byte field of the configuration space.
     fn write_config(&self, offset: usize, value: u8) -> Result<(), Error>;
 
-    /// The most descriptors that `queue` can have, or 0 if there is no such queue.
+    /// The maximum size of virtqueue `queue`, or 0 if it does not exist.
     fn max_queue_size(&self, queue: u16) -> Result<u16, Error>;
 
-    /// Gives the device the zeroed ring of `queue`.
+    /// Sets up and enables virtqueue `queue` on the zeroed memory at `ring`.
     ///
     /// # Safety
-    /// Until the device is reset, the ring stays mapped, has the format that the features say, and
-    /// leads only to memory that the device may touch.
+    /// Until the device is reset, the ring must stay mapped, must have the negotiated format, and
+    /// must describe only memory that the device is allowed to access.
     unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), Error>;
 
     /// The doorbell of an enabled queue.
     fn doorbell(&self, queue: u16) -> Result<Self::Doorbell, Error>;
 
-    /// Tells the device to look at a queue. This is the only call on the data path.
+    /// Sends an available buffer notification (a kick). This is the only call on the data path.
     fn notify(&self, doorbell: Self::Doorbell);
 
-    /// Lowers the device's interrupt line, where it has one. Returns whether it was raised.
+    /// Acknowledges and deasserts the device's interrupt line, if it has one. Returns whether it
+    /// was asserted.
     fn acknowledge_interrupt(&self) -> bool {
         false
     }
@@ -102,21 +109,22 @@ const GONE: Error = Error::new(ErrorKind::Gone, &"the device is gone: it reads a
 const SHORT_CONFIG: Error =
     Error::new(ErrorKind::Protocol, &"the device's configuration is too short for its features");
 
-/// Fills `bytes` by calling `read` with the offset and width of each field, as 4.1.3.1 demands.
+/// Fills `bytes` by calling `read` with the offset and width of each field. Section 4.1.3.1
+/// requires each field to be accessed at its natural width.
 fn read_fields(
     features: Features,
     bytes: &mut [u8],
     mut read: impl FnMut(usize, usize) -> Option<u32>,
 ) -> Result<(), Error> {
-    for place in config_fields(features) {
-        let Some(field) = bytes.get_mut(place.clone()) else { break };
-        let value = read(place.start, field.len()).ok_or(SHORT_CONFIG)?;
+    for range in config_fields(features) {
+        let Some(field) = bytes.get_mut(range.clone()) else { break };
+        let value = read(range.start, field.len()).ok_or(SHORT_CONFIG)?;
         field.copy_from_slice(&value.to_le_bytes()[..field.len()]);
     }
     Ok(())
 }
 
-/// A window of registers, each of which may turn out to be missing.
+/// A register window whose size the device chose, so that any access may fail as out of bounds.
 #[derive(Clone, Copy, Debug)]
 struct Registers(Mmio);
 
@@ -139,7 +147,7 @@ impl Registers {
         self.write(offset + 4, (address >> 32) as u32)
     }
 
-    /// Reads the two words that `select` switches between.
+    /// Reads 64 feature bits through the 32-bit register `word`, choosing each half with `select`.
     fn read_features(&self, select: usize, word: usize) -> Result<Features, Error> {
         let half = |index: u32| self.write(select, index).and_then(|()| self.read::<u32>(word));
         Ok(Features::from_bits_retain(u64::from(half(0)?) | u64::from(half(1)?) << 32))
@@ -165,8 +173,8 @@ fn decode_status(byte: u8) -> Result<Status, Error> {
     if byte == u8::MAX { Err(GONE) } else { Ok(Status::from_bits_retain(byte)) }
 }
 
-/// The page number by which a legacy interface knows a ring.
-fn legacy_page(ring: &RingAddresses) -> Result<u32, Error> {
+/// The page frame number that identifies a virtqueue on a legacy interface.
+fn legacy_pfn(ring: &RingAddresses) -> Result<u32, Error> {
     let out_of_reach = &"a legacy device cannot reach a ring above 16 TiB";
     u32::try_from(ring.descriptors / super::ring::LEGACY_PAGE_BYTES as u64)
         .map_err(|_| Error::new(ErrorKind::Unsupported, out_of_reach))

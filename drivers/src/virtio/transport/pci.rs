@@ -1,4 +1,5 @@
-//! Modern virtio over PCI (4.1).
+//! The modern PCI transport (section 4.1).
+#![allow(unsafe_code, reason = "implements `Transport`, whose contract covers the device's DMA")]
 
 use blkring_core::{Error, ErrorKind};
 
@@ -6,14 +7,15 @@ use super::{GONE, NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decod
 use crate::hal::{Mmio, Register};
 use crate::virtio::spec::{Features, Status};
 
-/// Vendor and device, as the first word of the configuration space has them.
+/// The vendor ID and device ID, as they appear in the first word of PCI configuration space.
 const MODERN_ID: u32 = 0x1042_1af4;
 const TRANSITIONAL_ID: u32 = 0x1001_1af4;
 
 const STATUS_HAS_CAPABILITIES: u32 = 1 << 20;
 const FIRST_CAPABILITY: u8 = 0x34;
 const VENDOR_CAPABILITY: u8 = 9;
-/// As many as fit in the configuration space. The bound ends a list that loops.
+/// The number of capabilities that fit in PCI configuration space. This bounds the walk of a list
+/// that loops.
 const MAX_CAPABILITIES: usize = 48;
 
 /// Values of `cfg_type` in `virtio_pci_cap`.
@@ -22,7 +24,7 @@ const NOTIFY_CFG: u8 = 2;
 const ISR_CFG: u8 = 3;
 const DEVICE_CFG: u8 = 4;
 
-// `virtio_pci_common_cfg` (4.1.4.3).
+// Field offsets in `virtio_pci_common_cfg` (section 4.1.4.3).
 const DEVICE_FEATURE_SELECT: usize = 0;
 const DEVICE_FEATURE: usize = 4;
 const DRIVER_FEATURE_SELECT: usize = 8;
@@ -52,13 +54,16 @@ pub struct PciTransport {
 }
 
 impl PciTransport {
-    /// Finds the device's registers. The caller has turned on memory decoding and bus mastering.
+    /// Finds the device's registers. The caller must have enabled memory decoding and bus
+    /// mastering.
     ///
     /// `read_word` reads 32 bits of the function's configuration space at a byte offset, and
     /// `map_bar` gives the whole of a memory BAR by its index.
     ///
     /// # Errors
-    /// If this is not a virtio block device, is a legacy-only one, or has registers outside its BARs.
+    /// - `Unsupported` if the function is not a virtio block device, or is a legacy-only one.
+    /// - `Protocol` if a register block is missing or lies outside its BAR.
+    /// - `Gone` if the configuration space reads as all ones.
     pub fn new(
         mut read_word: impl FnMut(u8) -> u32,
         mut map_bar: impl FnMut(u8) -> Option<Mmio>,
@@ -73,10 +78,10 @@ impl PciTransport {
                 &"the device is legacy-only; virtio 1.0 is needed (in QEMU, disable-modern=off)";
             return Err(Error::new(ErrorKind::Unsupported, legacy));
         }
-        // The first that can be mapped is the one to use (4.1.4.1).
-        let mut find = |kind| {
+        // Use the first capability of each type that can be mapped (section 4.1.4.1).
+        let mut find = |cfg_type| {
             let missing = &"one of the device's register blocks is missing or outside its BAR";
-            capabilities(&mut read_word, kind)
+            capabilities(&mut read_word, cfg_type)
                 .find_map(|[bar, offset, len, extra]| {
                     let window = map_bar(bar as u8)?.window(offset as usize, len as usize)?;
                     Some((Registers(window), extra))
@@ -88,9 +93,9 @@ impl PciTransport {
         Ok(Self { common, notify, notify_multiplier, isr, config, vectors: 0 })
     }
 
-    /// Uses MSI-X, which the caller has enabled with this many vectors: 0 for changes of
-    /// configuration and `n + 1` for queue `n`. There are no more queues than vectors for them.
-    /// Fewer than two turn it off again.
+    /// Uses MSI-X, which the caller has enabled with `vectors` vectors. Vector 0 signals
+    /// configuration changes, and vector `n + 1` signals queue `n`, so the device gets at most
+    /// `vectors - 1` queues. With fewer than two vectors, MSI-X is not used.
     #[must_use]
     pub fn with_msix(self, vectors: u16) -> Self {
         Self { vectors: if vectors < 2 { 0 } else { vectors }, ..self }
@@ -108,25 +113,29 @@ impl PciTransport {
     }
 }
 
-/// The BAR, offset, length and next word of each virtio capability of one type.
-fn capabilities(read_word: &mut impl FnMut(u8) -> u32, kind: u8) -> impl Iterator<Item = [u32; 4]> {
+/// Yields the BAR, offset and length of each virtio capability of type `cfg_type`. The fourth word
+/// is `notify_off_multiplier` for a notification capability, and otherwise 0.
+fn capabilities(
+    read_word: &mut impl FnMut(u8) -> u32,
+    cfg_type: u8,
+) -> impl Iterator<Item = [u32; 4]> {
     let has_list = read_word(4) & STATUS_HAS_CAPABILITIES != 0;
     let mut next = if has_list { read_word(FIRST_CAPABILITY) as u8 } else { 0 };
-    let needed_bytes = if kind == NOTIFY_CFG { 20 } else { 16 };
+    let needed_bytes = if cfg_type == NOTIFY_CFG { 20 } else { 16 };
     let step = move |_| {
         let at = Some(next & !3).filter(|at| *at >= 0x40)?;
-        let [id, link, len, found] = read_word(at).to_le_bytes();
-        next = link;
+        let [id, cap_next, len, found_type] = read_word(at).to_le_bytes();
+        next = cap_next;
         let fits = len >= needed_bytes && at.checked_add(needed_bytes - 1).is_some();
         let mut word = |offset| if offset < needed_bytes { read_word(at + offset) } else { 0 };
-        let wanted = id == VENDOR_CAPABILITY && found == kind && fits;
+        let wanted = id == VENDOR_CAPABILITY && found_type == cfg_type && fits;
         Some(wanted.then(|| [word(4) & 0xff, word(8), word(12), word(16)]))
     };
     (0..MAX_CAPABILITIES).map_while(step).flatten().filter(|[bar, ..]| *bar < 6)
 }
 
-// SAFETY: 4.1.4.3.1 has the device show status 0 only once its reset is complete, and a function
-// that reads as all ones has left the bus.
+// SAFETY: section 4.1.4.3.1 requires the device to report status 0 only once its reset is complete.
+// `Gone` is returned only for a function that reads as all ones, which has left the bus.
 unsafe impl Transport for PciTransport {
     type Doorbell = (Register<u16>, u16);
 
@@ -182,8 +191,8 @@ unsafe impl Transport for PciTransport {
 
     fn doorbell(&self, queue: u16) -> Result<Self::Doorbell, Error> {
         self.common.write(QUEUE_SELECT, queue)?;
-        let step = usize::from(self.common.read::<u16>(QUEUE_NOTIFY_OFF)?);
-        Ok((self.notify.at(step.saturating_mul(self.notify_multiplier as usize))?, queue))
+        let notify_off = usize::from(self.common.read::<u16>(QUEUE_NOTIFY_OFF)?);
+        Ok((self.notify.at(notify_off.saturating_mul(self.notify_multiplier as usize))?, queue))
     }
 
     #[inline]

@@ -1,0 +1,157 @@
+//! The state that a device's queues share outside the data path: which virtqueues are in use, and
+//! the progress of a reset.
+//!
+//! An epoch is the time between two resets. A fault on any queue resets the whole device, which
+//! ends the epoch. Each queue fails its requests in flight once the device has confirmed the reset.
+//! The next request starts the device again.
+#![allow(unsafe_code, reason = "hands ring memory to the device and to the queues")]
+
+use core::time::Duration;
+
+use blkring_core::{Buffer, Error, ErrorKind};
+
+use super::config::MAX_QUEUES;
+use super::memory::{DmaMemory, DmaView};
+use super::negotiate::NegotiatedOptions;
+use super::ring::AnyRing;
+use super::spec::Status;
+use super::transport::Transport;
+use crate::hal::{Hal, barrier};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum RunState {
+    Running,
+    /// A reset was requested at time `since`. The device may still be accessing memory.
+    Resetting {
+        since: Duration,
+    },
+    /// The reset is complete, and the device can be started again.
+    Stopped,
+}
+
+/// A queue's exclusive use of one virtqueue, valid for one epoch. It keeps the ring's memory
+/// allocated.
+pub(super) struct RingLease<T: Transport> {
+    pub ring: AnyRing,
+    pub doorbell: T::Doorbell,
+    pub epoch: u32,
+    _memory: Buffer,
+}
+
+pub(super) struct DeviceState {
+    pub run_state: RunState,
+    /// Why the device last stopped.
+    pub cause: Error,
+    /// Set if the device failed to restart after a reset. The driver makes no second attempt.
+    pub has_restart_failed: bool,
+    pub capacity: u64,
+    /// The configuration generation at which `capacity` was read.
+    pub generation: u32,
+    /// The write cache setting that the program chose, which is restored after a reset.
+    pub write_cache: Option<bool>,
+    /// For each virtqueue that no queue is using, the position at which its next user continues.
+    pub free_ring_positions: [Option<u16>; MAX_QUEUES as usize],
+    /// The number of [`RingLease`]s that exist, including those of earlier epochs.
+    pub lease_count: u16,
+    rings: Option<DmaMemory>,
+}
+
+impl DeviceState {
+    pub(super) fn new(negotiated: &NegotiatedOptions, generation: u32) -> Self {
+        Self {
+            run_state: RunState::Stopped,
+            cause: ErrorKind::Aborted.into(),
+            has_restart_failed: false,
+            capacity: negotiated.limits.capacity,
+            generation,
+            write_cache: None,
+            free_ring_positions: core::array::from_fn(|index| {
+                (index < negotiated.info.queues.into()).then_some(0)
+            }),
+            lease_count: 0,
+            rings: None,
+        }
+    }
+
+    /// Enables the virtqueues of a device that has completed feature negotiation, and sets
+    /// `DRIVER_OK`.
+    pub(super) fn start(
+        &mut self,
+        transport: &impl Transport,
+        hal: &impl Hal,
+        negotiated: &NegotiatedOptions,
+    ) -> Result<(), Error> {
+        let layout = negotiated.layout();
+        match &mut self.rings {
+            Some(rings) if self.lease_count == 0 => rings.clear(),
+            // A queue on another thread may not have noticed the reset yet, and may still write to
+            // its old ring. So allocate new rings instead of reusing the memory.
+            _ => {
+                self.free_rings();
+                let len = layout.bytes() * usize::from(negotiated.info.queues);
+                self.rings = Some(DmaMemory::new(hal, len, layout.alignment())?);
+            }
+        }
+        self.free_ring_positions.iter_mut().flatten().for_each(|position| *position = 0);
+        barrier::release();
+        for index in 0..negotiated.info.queues {
+            let addresses = layout.addresses(self.ring_memory(negotiated, index).0);
+            // SAFETY: the rings are zeroed, have the negotiated layout, and are freed only after a
+            // confirmed reset. Only this driver fills them, with memory of requests in flight.
+            unsafe { transport.enable_queue(index, &addresses)? };
+        }
+        transport.set_status(negotiated.status() | Status::DRIVER_OK)?;
+        self.run_state = RunState::Running;
+        Ok(())
+    }
+
+    /// Leases out virtqueue `index` of a running device. The caller must have claimed that index,
+    /// and must hold no other lease on it.
+    pub(super) fn lease<T: Transport>(
+        &mut self,
+        transport: &T,
+        negotiated: &NegotiatedOptions,
+        (index, position): (u16, u16),
+        epoch: u32,
+    ) -> Result<RingLease<T>, Error> {
+        let doorbell = transport.doorbell(index)?;
+        let (view, _memory) = self.ring_memory(negotiated, index);
+        self.lease_count += 1;
+        Ok(RingLease { ring: negotiated.layout().attach(view, position), doorbell, epoch, _memory })
+    }
+
+    fn ring_memory(&mut self, negotiated: &NegotiatedOptions, index: u16) -> (DmaView, Buffer) {
+        let rings = self.rings.as_mut().expect("a device that starts has rings");
+        // SAFETY: the view is returned with a reference that keeps the memory allocated, and only
+        // the one queue that has claimed `index` accesses memory through it.
+        let view = unsafe { rings.view() };
+        (view.skip(negotiated.layout().bytes() * usize::from(index)), rings.keep_alive())
+    }
+
+    /// Frees the rings. The device must no longer be able to access them.
+    pub(super) fn free_rings(&mut self) {
+        if let Some(rings) = self.rings.take() {
+            rings.free();
+        }
+    }
+
+    pub(super) fn begin_reset(&mut self, transport: &impl Transport, now: Duration, cause: Error) {
+        (self.run_state, self.cause) = (RunState::Resetting { since: now }, cause);
+        // If this fails, the status says whether the device is gone or still running.
+        let _ = transport.set_status(Status::empty());
+    }
+
+    /// Checks whether a reset in progress has completed, and returns the resulting state.
+    pub(super) fn advance_reset(&mut self, transport: &impl Transport) -> RunState {
+        if matches!(self.run_state, RunState::Resetting { .. }) && is_quiesced(transport.status()) {
+            barrier::acquire();
+            self.run_state = RunState::Stopped;
+        }
+        self.run_state
+    }
+}
+
+/// Whether `status` shows that the device accesses no memory any more, because it is reset or gone.
+pub(super) fn is_quiesced(status: Result<Status, Error>) -> bool {
+    status.map_or_else(|error| error.kind() == ErrorKind::Gone, |status| status.is_empty())
+}
