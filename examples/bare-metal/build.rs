@@ -1,4 +1,4 @@
-//! Links the kernel at the address where QEMU's machine has its memory.
+//! Links the kernel at the address where the QEMU machine's RAM is.
 
 use std::env;
 

@@ -9,7 +9,7 @@ SECTIONS {
     .data : { *(.data .data.* .sdata .sdata.* .got) }
     .bss : { *(.bss .bss.* .sbss .sbss.*) }
     .stack (NOLOAD) : ALIGN(16) { . += 128K; STACK_TOP = .; }
-    /* On a large page of its own, which the ARM stub maps uncached. */
+    /* The rings get their own 2 MiB page, which the ARM boot stub maps uncached. */
     .rings LOAD_ADDRESS + 2M (NOLOAD) : { *(.rings) }
     /DISCARD/ : { *(.eh_frame .eh_frame_hdr) }
 }

@@ -1,12 +1,16 @@
-//! `count_virtio DRIVER N [read|write|append]`: N transfers of 4 KiB on the virtio-blk model, for
-//! counting instructions. Reads, the default, go to random places.
+//! `count_virtio DRIVER N [read|write|append]` runs N transfers of 4 KiB on the virtio-blk model,
+//! for counting instructions. Reads, the default, go to random offsets.
 //!
 //! `split` and `packed` run at depth 32, and `split-direct` and `packed-direct` do so without
-//! indirect tables. `virtio-drivers` is that crate's `VirtIOBlk`, which only reads here. Its ring
-//! of 16 holds five requests unless it may allocate a table for each.
+//! indirect tables. `virtio-drivers` is that crate's `VirtIOBlk`, which is measured only for reads.
+//! Its ring has 16 descriptors, and so holds five requests without indirect tables.
 //!
 //! All the model's work is inside `device_work`. The cost of one I/O is the difference between
 //! two runs under callgrind, less that function, divided by the difference in N.
+#![allow(
+    unsafe_code,
+    reason = "starts both drivers on the device model, and implements the HAL of virtio-drivers"
+)]
 
 use std::alloc::{Layout, alloc_zeroed};
 use std::process::ExitCode;
@@ -16,7 +20,7 @@ use blkring_benches::Result;
 use blkring_core::{Buffer, Request, Slot};
 use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Config, Device, Features};
-use blkring_tests::virtio_model::{Geometry, HeapHal, Model, Zoning, feature};
+use blkring_tests::virtio_model::{Geometry, HeapHal, Model, ZoneGeometry, feature};
 use virtio_drivers::device::blk::{BlkReq, BlkResp, VirtIOBlk};
 use virtio_drivers::{BufferDirection, PAGE_SIZE, PhysAddr};
 
@@ -24,7 +28,7 @@ const DEPTH: usize = 32;
 const BLOCK_BYTES: u64 = 4096;
 const BLOCKS: u64 = 1 << 18;
 
-const ONE_ZONE: Zoning = Zoning {
+const ONE_ZONE: ZoneGeometry = ZoneGeometry {
     size: BLOCKS * BLOCK_BYTES,
     capacity: BLOCKS * BLOCK_BYTES,
     conventional: 0,
@@ -44,15 +48,15 @@ fn main() -> ExitCode {
         _ => None,
     };
     let count = argument(1).and_then(|count| count.parse().ok());
-    // A generator of few instructions, since it is counted too.
+    // The generator is kept to a few instructions, because they are counted too.
     let mut state = 1u64;
-    let mut anywhere = move || {
+    let mut random_offset = move || {
         state = state.wrapping_mul(0xd134_2543_de82_ef95);
         (state >> (u64::BITS - BLOCKS.ilog2())) * BLOCK_BYTES
     };
     let outcome = match (declined, count, argument(2).unwrap_or("read")) {
         (Some(declined), Some(count), "read") => {
-            run(declined, count, None, |buffer| Request::read(anywhere(), buffer))
+            run(declined, count, None, |buffer| Request::read(random_offset(), buffer))
         }
         (Some(declined), Some(count), "write") => {
             run(declined, count, None, |buffer| Request::write(0, buffer))
@@ -61,7 +65,7 @@ fn main() -> ExitCode {
             run(declined, count, Some(ONE_ZONE), |buffer| Request::append(0, buffer))
         }
         (None, Some(count), "read") if argument(0) == Some("virtio-drivers") => {
-            run_peer(count, anywhere)
+            run_virtio_drivers(count, random_offset)
         }
         _ => {
             eprintln!("usage: count_virtio split|packed[-direct] N [read|write|append]");
@@ -74,24 +78,25 @@ fn main() -> ExitCode {
         .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }
 
-fn geometry(zoning: Option<Zoning>) -> Geometry {
-    Geometry { capacity: BLOCKS * BLOCK_BYTES, zoning, is_null: true, ..Default::default() }
+fn geometry(zone_geometry: Option<ZoneGeometry>) -> Geometry {
+    Geometry { capacity: BLOCKS * BLOCK_BYTES, zone_geometry, is_null: true, ..Default::default() }
 }
 
 #[inline(never)]
 fn run(
     declined: Features,
     count: u64,
-    zoning: Option<Zoning>,
+    zone_geometry: Option<ZoneGeometry>,
     mut request: impl FnMut(Buffer) -> Request,
 ) -> Result<()> {
     let (model, hal, mut config) =
-        (Model::new(geometry(zoning)), HeapHal::default(), Config::default());
+        (Model::new(geometry(zone_geometry)), HeapHal::default(), Config::default());
     config.features -= declined;
-    // SAFETY: the model takes DMA addresses for the process's own, as the HAL makes them.
+    // SAFETY: the model treats DMA addresses as pointers in this process, which is what the HAL
+    // provides, and no other driver has the model.
     let device = unsafe { Device::new(model.clone(), hal.clone(), config) }?;
-    model.work_on_request_only();
-    let before = model.lock().seen.requests;
+    model.set_manual_processing();
+    let before = model.lock().observed.requests;
     let mut slots = [const { Slot::new() }; DEPTH];
     let mut queue = device.queue(&mut slots)?;
 
@@ -114,25 +119,25 @@ fn run(
         }
         device_work(&model);
     }
-    assert_eq!(model.lock().seen.requests - before, count);
+    assert_eq!(model.lock().observed.requests - before, count);
     Ok(())
 }
 
-/// What `VirtIOBlk` has its caller keep for each request.
-struct PeerRequest {
+/// The memory that the caller of `VirtIOBlk` must keep alive for each request.
+struct BlkRequest {
     header: BlkReq,
     data: Box<[u8]>,
     status: BlkResp,
 }
 
 #[inline(never)]
-fn run_peer(count: u64, mut anywhere: impl FnMut() -> u64) -> Result<()> {
+fn run_virtio_drivers(count: u64, mut random_offset: impl FnMut() -> u64) -> Result<()> {
     let mut direct = geometry(None);
     direct.features &= !feature::INDIRECT;
     let model = Model::new(direct);
-    model.work_on_request_only();
-    let mut disk = VirtIOBlk::<PeerHal, _>::new(model.clone())?;
-    let new_request = |_| PeerRequest {
+    model.set_manual_processing();
+    let mut disk = VirtIOBlk::<IdentityHal, _>::new(model.clone())?;
+    let new_request = |_| BlkRequest {
         header: BlkReq::default(),
         data: vec![0; BLOCK_BYTES as usize].into(),
         status: BlkResp::default(),
@@ -146,30 +151,33 @@ fn run_peer(count: u64, mut anywhere: impl FnMut() -> u64) -> Result<()> {
         while unsent > 0
             && let Some(index) = idle.pop()
         {
-            let PeerRequest { header, data, status } = &mut requests[index];
-            // SAFETY: the request is left alone until it has completed.
-            let token =
-                unsafe { disk.read_blocks_nb(anywhere() as usize / 512, header, data, status)? };
+            let BlkRequest { header, data, status } = &mut requests[index];
+            // SAFETY: the header, data and status are not accessed again until the request has
+            // completed.
+            let token = unsafe {
+                disk.read_blocks_nb(random_offset() as usize / 512, header, data, status)?
+            };
             (owners[usize::from(token)], unsent) = (index, unsent - 1);
         }
         device_work(&model);
         while let Some(token) = disk.peek_used() {
             let index = owners[usize::from(token)];
-            let PeerRequest { header, data, status } = &mut requests[index];
-            // SAFETY: these are the buffers that the token was given for.
+            let BlkRequest { header, data, status } = &mut requests[index];
+            // SAFETY: these are the buffers that were passed to the call that returned `token`.
             unsafe { disk.complete_read_blocks(token, header, data, status)? };
             idle.push(index);
         }
     }
-    assert_eq!(model.lock().seen.requests, count);
+    assert_eq!(model.lock().observed.requests, count);
     Ok(())
 }
 
-/// DMA addresses are the process's own, and nothing is ever freed.
-struct PeerHal;
+/// A HAL whose DMA addresses are virtual addresses. It never frees memory.
+struct IdentityHal;
 
-// SAFETY: the pages are new, aligned and zeroed, and the model follows addresses as pointers.
-unsafe impl virtio_drivers::Hal for PeerHal {
+// SAFETY: the pages are newly allocated, aligned and zeroed, and the model treats DMA addresses as
+// pointers.
+unsafe impl virtio_drivers::Hal for IdentityHal {
     fn dma_alloc(pages: usize, _: BufferDirection) -> (PhysAddr, NonNull<u8>) {
         let layout =
             Layout::from_size_align(pages.max(1) * PAGE_SIZE, PAGE_SIZE).expect("a few pages");
@@ -195,5 +203,5 @@ unsafe impl virtio_drivers::Hal for PeerHal {
 
 #[inline(never)]
 fn device_work(model: &Model) {
-    model.work();
+    model.process_queues();
 }

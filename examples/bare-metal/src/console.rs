@@ -1,4 +1,4 @@
-//! Printing, and the end.
+//! Serial console output, shutdown, and the panic handler.
 
 use core::fmt::{self, Write};
 use core::panic::PanicInfo;
@@ -22,7 +22,7 @@ pub fn print_line(text: fmt::Arguments) {
     _ = writeln!(Serial, "{text}");
 }
 
-/// Ends QEMU, whose exit status is zero on success.
+/// Exits QEMU, with status zero on success.
 pub fn halt(success: bool) -> ! {
     arch::power_off(success);
     loop {

@@ -8,7 +8,7 @@ pub const REQUEST_BYTES: usize = 16 << 10;
 const TOTAL_BYTES: u64 = 1 << 20;
 
 pub struct Exercise {
-    /// The buffers that no request has at the moment.
+    /// The buffers that are not in use by a request.
     idle: heapless::Vec<Buffer, DEPTH>,
     disks_passed: usize,
 }
@@ -26,12 +26,12 @@ impl Exercise {
 
     /// Writes a pattern, flushes it, reads it back and compares.
     pub fn run(&mut self, queue: &mut Queue<'_, impl Driver>) -> Result<(), Error> {
-        self.sweep(queue, |offset, mut buffer| {
+        self.run_pass(queue, |offset, mut buffer| {
             buffer.iter_mut().zip(pattern(offset)).for_each(|(byte, value)| *byte = value);
             Request::write(offset, buffer)
         })?;
         queue.execute(Request::flush())?.result?;
-        self.sweep(queue, |offset, mut buffer| {
+        self.run_pass(queue, |offset, mut buffer| {
             buffer.fill(0);
             Request::read(offset, buffer)
         })?;
@@ -41,8 +41,9 @@ impl Exercise {
         Ok(())
     }
 
-    /// Keeps the queue full until a request for each offset has completed with the pattern in it.
-    fn sweep(
+    /// Issues one request for each offset, keeping the queue full. Checks that each buffer holds
+    /// the pattern when its request completes.
+    fn run_pass(
         &mut self,
         queue: &mut Queue<'_, impl Driver>,
         request: fn(u64, Buffer) -> Request,
@@ -57,14 +58,18 @@ impl Exercise {
                 queue.submit(request(offset, buffer).user_data(offset))?;
                 offset += REQUEST_BYTES as u64;
             }
-            // One doorbell for the whole batch. A disk that stays silent ends in a time-out.
+            // Polling rings the doorbell once for the whole batch. If the disk never responds, the
+            // requests fail with a time-out.
             queue.poll();
             while let Some(completion) = queue.pop() {
                 completion.result?;
                 let mut pairs =
                     completion.bytes().into_iter().flatten().zip(pattern(completion.user_data));
                 if pairs.any(|(byte, value)| *byte != value) {
-                    return Err(Error::new(ErrorKind::Corrupt, &"the disk gave back other data"));
+                    return Err(Error::new(
+                        ErrorKind::Corrupt,
+                        &"the data read back differs from the data written",
+                    ));
                 }
                 // ...and comes back in its completion.
                 self.idle.extend(completion.into_buffer());
@@ -74,7 +79,7 @@ impl Exercise {
     }
 }
 
-/// The bytes from `offset` on, where every eight hold the complement of their own offset.
+/// The test pattern from `offset` on: each 8-byte word holds the complement of its own offset.
 fn pattern(offset: u64) -> impl Iterator<Item = u8> {
     (offset..).step_by(8).flat_map(|word_offset| (!word_offset).to_le_bytes())
 }

@@ -1,4 +1,5 @@
-//! The port: all that blkring asks of a kernel. docs/porting.md has the contract.
+//! The HAL: everything that blkring needs from a kernel. docs/porting.md gives the contract.
+#![allow(unsafe_code, reason = "turns static memory into DMA regions, and implements `Hal`")]
 
 use core::cell::{Cell, RefCell};
 use core::ptr::{self, NonNull};
@@ -26,8 +27,8 @@ struct Pages<const BYTES: usize>([u8; BYTES]);
 static mut RINGS: Pages<RING_BYTES> = Pages([0; _]);
 static mut DATA: Pages<DATA_BYTES> = Pages([0; _]);
 
-// Memory is mapped to itself, so a DMA address is the CPU's address plus zero. The headers hold
-// atomic counts, which need cached memory.
+// Memory is identity-mapped, so the offset from CPU address to DMA address is zero. The headers
+// hold atomic reference counts, which must be in cached memory.
 static RINGS_HEADER: RegionHeader = RegionHeader::new(Domain::PHYSICAL, 0);
 static DATA_HEADER: RegionHeader = RegionHeader::new(Domain::PHYSICAL, 0);
 
@@ -37,12 +38,13 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// The machine, and the memory for data buffers.
+    /// Returns the HAL, and the memory for data buffers.
     ///
     /// # Safety
-    /// Call it once.
+    /// It must be called only once, because it takes ownership of the static memory.
     pub unsafe fn new() -> (Self, Region) {
-        // SAFETY: only this call uses the statics, and devices see them at their own addresses.
+        // SAFETY: this function runs once and nothing else uses the statics. Their DMA addresses
+        // equal their CPU addresses, as the headers say.
         let (rings, data) = unsafe {
             let rings = NonNull::new_unchecked(&raw mut RINGS.0).cast();
             let data = NonNull::new_unchecked(&raw mut DATA.0).cast();
@@ -54,7 +56,8 @@ impl Machine {
         (Self { rings: RefCell::new(rings), unreported_bytes: Cell::new(0) }, data)
     }
 
-    /// Prints what the last driver took: DMA memory, and `state_bytes` and the slots on the stack.
+    /// Prints the memory that the last driver used: the DMA memory allocated since the previous
+    /// report, and `state_bytes` plus the slots on the stack.
     pub fn report_memory(&self, state_bytes: usize) {
         let state_bytes = state_bytes + DEPTH * size_of::<blkring_core::Slot>();
         let dma_bytes = self.unreported_bytes.take();
@@ -64,8 +67,8 @@ impl Machine {
     }
 }
 
-// SAFETY: there is no IOMMU and memory is mapped to itself. DMA is coherent except on ARM, where
-// the rings are uncached and the hooks look after the rest.
+// SAFETY: there is no IOMMU, and memory is identity-mapped. DMA is coherent except on ARM, where
+// the rings are uncached and the two hooks do the cache maintenance for data buffers.
 unsafe impl Hal for Machine {
     const COHERENT: bool = !cfg!(target_arch = "aarch64");
 
@@ -82,13 +85,14 @@ unsafe impl Hal for Machine {
         Duration::from_nanos(arch::now_ns())
     }
 
-    // Also before a read: a dirty line that is evicted later would overwrite what the device wrote.
+    // This is needed before a read too, because a dirty line that is evicted later would overwrite
+    // what the device wrote.
     #[cfg(target_arch = "aarch64")]
     fn before_dma(&self, memory: Segment<'_>, _direction: Direction) {
         arch::flush_cache(memory.as_ptr(), memory.len());
     }
 
-    // The CPU may have fetched lines ahead while the device was writing.
+    // The CPU may have prefetched stale lines while the device was writing.
     #[cfg(target_arch = "aarch64")]
     fn after_dma(&self, memory: Segment<'_>) {
         arch::flush_cache(memory.as_ptr(), memory.len());
@@ -98,9 +102,10 @@ unsafe impl Hal for Machine {
 /// The registers at a physical address, which the boot stub has mapped uncached.
 ///
 /// # Safety
-/// They are one device's, and go only to its driver.
+/// The range must be the registers of one device, and the result must be given only to its driver.
 pub unsafe fn registers(address: usize, len: usize) -> Mmio {
     let base = NonNull::new(ptr::with_exposed_provenance_mut(address));
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that these are one device's registers and that only its driver
+    // gets them. The boot stub's mapping is permanent.
     unsafe { Mmio::new(base.expect("no registers are at address 0"), len) }
 }

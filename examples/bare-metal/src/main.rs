@@ -24,6 +24,7 @@ use exercise::{DEPTH, Exercise};
 use machine::Machine;
 
 /// The boot stub calls this once, with a stack.
+#[allow(unsafe_code, reason = "the boot stub calls it by its unmangled name")]
 #[unsafe(no_mangle)]
 extern "C" fn kernel_main() -> ! {
     match exercise_all_disks() {
@@ -37,12 +38,13 @@ extern "C" fn kernel_main() -> ! {
     console::halt(false)
 }
 
+#[allow(unsafe_code, reason = "takes ownership of the machine's memory and device registers")]
 fn exercise_all_disks() -> Result<usize, Error> {
-    // SAFETY: this runs once.
+    // SAFETY: `kernel_main` calls this function only once.
     let (machine, data_memory) = unsafe { Machine::new() };
     let mut exercise = Exercise::new(data_memory)?;
 
-    // SAFETY: this runs once, and nothing else in the kernel uses PCI.
+    // SAFETY: this function runs only once, and nothing else in the kernel uses PCI.
     for function in unsafe { pci::disks() } {
         let function = function?;
         println!("{:?} at PCI {}", function.kind, function.address);
@@ -60,7 +62,8 @@ fn exercise_all_disks() -> Result<usize, Error> {
         }
     }
 
-    // There is no bus to scan for virtio-mmio: the machine has a row of slots, most of them empty.
+    // virtio-mmio has no bus to enumerate. The machine has a fixed range of slots, most of them
+    // empty, so probe each one.
     #[cfg(feature = "virtio")]
     for address in arch::VIRTIO_MMIO.step_by(arch::VIRTIO_MMIO_BYTES) {
         // SAFETY: the slot is one device's registers, and only its driver gets them.
@@ -74,12 +77,13 @@ fn exercise_all_disks() -> Result<usize, Error> {
 }
 
 #[cfg(feature = "nvme")]
+#[allow(unsafe_code, reason = "vouches that the HAL's addresses are valid for the controller")]
 fn run_nvme(
     bar0: blkring_drivers::hal::Mmio,
     machine: &Machine,
     exercise: &mut Exercise,
 ) -> Result<(), Error> {
-    // SAFETY: no IOMMU stands between the controller and the machine's memory.
+    // SAFETY: there is no IOMMU, so the HAL's physical addresses are valid for the controller.
     let controller = unsafe { nvme::Controller::new(bar0, machine, nvme::Config::default()) }?;
     for id in controller.namespaces() {
         let namespace = controller.namespace(id?)?;
@@ -92,12 +96,14 @@ fn run_nvme(
 }
 
 #[cfg(feature = "virtio")]
+#[allow(unsafe_code, reason = "vouches that the HAL's addresses are valid for the device")]
 fn run_virtio(
     transport: impl virtio::Transport,
     machine: &Machine,
     exercise: &mut Exercise,
 ) -> Result<(), Error> {
-    // SAFETY: every device of this machine sees physical addresses, and has one driver.
+    // SAFETY: there is no IOMMU, so the HAL's physical addresses are valid for the device. No other
+    // driver has the device.
     let device = unsafe { virtio::Device::new(transport, machine, virtio::Config::default()) }?;
     let mut slots = [const { Slot::new() }; DEPTH];
     let mut queue = device.queue(&mut slots)?;

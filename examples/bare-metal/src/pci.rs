@@ -1,4 +1,9 @@
-//! Finds the disks on PCI bus 0. Two of the machines have no firmware, so it assigns the BARs too.
+//! Finds the disks on PCI bus 0. It also assigns their BARs, because the ARM and RISC-V machines
+//! boot without firmware.
+#![allow(
+    unsafe_code,
+    reason = "accesses PCI configuration space, and makes register windows from BARs"
+)]
 
 use blkring_core::{Error, ErrorKind};
 use blkring_drivers::hal::Mmio;
@@ -17,7 +22,7 @@ pub enum Kind {
     VirtioBlk,
 }
 
-/// A PCI function with its registers and its DMA turned on.
+/// A PCI function with memory decoding and bus mastering enabled.
 pub struct Function {
     pub kind: Kind,
     pub address: DeviceFunction,
@@ -34,11 +39,13 @@ impl Function {
     }
 }
 
+/// Enumerates the disks, and enables each one.
+///
 /// # Safety
-/// Call it once: it moves the BARs, and gives them away.
+/// It must be called only once, because it reassigns the BARs and hands out their registers.
 pub unsafe fn disks() -> impl Iterator<Item = Result<Function, Error>> {
     let mut root = PciRoot::new(configuration_space());
-    let mut free = arch::PCI_WINDOW;
+    let mut free = arch::PCI_MMIO_WINDOW;
     root.enumerate_bus(0).filter_map(move |(address, info)| {
         let kind = kind_of(&info)?;
         Some(enable(&mut root, address, &mut free).map(|bars| Function { kind, address, bars }))
@@ -47,7 +54,7 @@ pub unsafe fn disks() -> impl Iterator<Item = Result<Function, Error>> {
 
 fn configuration_space() -> MmioCam<'static> {
     // SAFETY: the boot stub has mapped the machine's configuration space, and there is one thread.
-    unsafe { MmioCam::new(arch::PCI_CONFIG as *mut u8, Cam::Ecam) }
+    unsafe { MmioCam::new(arch::PCI_ECAM_BASE as *mut u8, Cam::Ecam) }
 }
 
 fn kind_of(info: &DeviceFunctionInfo) -> Option<Kind> {
@@ -58,7 +65,7 @@ fn kind_of(info: &DeviceFunctionInfo) -> Option<Kind> {
     }
 }
 
-/// Gives each memory BAR an address from `free`, then turns the function on.
+/// Assigns each memory BAR an address from `free`, and then enables the function.
 fn enable(
     root: &mut PciRoot<MmioCam>,
     function: DeviceFunction,
@@ -74,7 +81,8 @@ fn enable(
             MemoryBarType::Width64 => root.set_bar_64(function, index, start),
             _ => root.set_bar_32(function, index, start as u32),
         }
-        // SAFETY: these addresses now lead to this function, and no other is given them.
+        // SAFETY: the range was just assigned to this BAR and removed from `free`, so it belongs to
+        // this function alone.
         windows[usize::from(index)] = Some(unsafe { machine::registers(start as _, size as _) });
     }
     root.set_command(function, Command::MEMORY_SPACE | Command::BUS_MASTER);

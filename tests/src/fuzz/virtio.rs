@@ -1,5 +1,6 @@
-//! The virtio-blk driver, on a device that lies in its configuration, its rings, its statuses and
-//! its zone reports.
+//! Fuzzes the virtio-blk driver with a device that corrupts its configuration space, its rings, its
+//! statuses and its zone reports.
+#![allow(unsafe_code, reason = "starts the driver on the device model")]
 
 use blkring::Buffer;
 use blkring_core::Slot;
@@ -8,7 +9,7 @@ use blkring_drivers::virtio::{self, Config};
 
 use super::traffic::{self, Clock, Device, Hurried};
 use super::{Input, Liar, Topic};
-use crate::virtio_model::{Fault, Geometry, HeapHal, Model, Zoning, feature};
+use crate::virtio_model::{Fault, Geometry, HeapHal, Model, ZoneGeometry, feature};
 
 const ZONE_BYTES: u64 = 16 << 10;
 const NEEDS_RESET: u8 = 64;
@@ -34,7 +35,8 @@ fn drive(target: &Target, input: &mut Input<'_>) -> usize {
     (config.queue_size, config.queues) = (input.pick(&[16, 4, 64]), input.pick(&[1, 2]));
     config.timeout = Clock::TIMEOUT;
     let hal = Hurried::new(target.hal.clone());
-    // SAFETY: the model takes DMA addresses for the process's own, as the HAL makes them.
+    // SAFETY: the model treats DMA addresses as pointers in this process, which is what the HAL
+    // provides, and no other driver has the model.
     let device = unsafe { virtio::Device::new(target.model.clone(), hal, config) };
     let Ok(device) = device else { return 0 };
     _ = (device.write_cache(), device.info().serial());
@@ -43,10 +45,11 @@ fn drive(target: &Target, input: &mut Input<'_>) -> usize {
     queue.map_or(0, |mut queue| traffic::run(&mut queue, target, input))
 }
 
-/// The model panics at a request beyond its limits, so it has none and only claims some.
+/// Builds the model. It would panic at a request beyond its limits, which a corrupted configuration
+/// can cause. So it gets no real limits, and only reports some in its configuration space.
 fn model(input: &mut Input<'_>) -> Model {
     use feature::*;
-    let zoning = Zoning {
+    let zone_geometry = ZoneGeometry {
         size: ZONE_BYTES,
         capacity: input.pick(&[ZONE_BYTES, ZONE_BYTES / 2]),
         conventional: input.pick(&[0, 2]),
@@ -61,9 +64,9 @@ fn model(input: &mut Input<'_>) -> Model {
         capacity: input.pick(&[10 * ZONE_BYTES, 70 * ZONE_BYTES - 4096]),
         size_max: u32::MAX,
         seg_max: u32::MAX,
-        max_range: u32::MAX,
+        max_range_bytes: u32::MAX,
         max_queue_size: input.pick(&[1024, 8]),
-        zoning: input.one_in(2).then_some(zoning),
+        zone_geometry: input.one_in(2).then_some(zone_geometry),
         ..Geometry::default()
     });
     let (size_max, seg_max, block) = (8, 12, 20);
@@ -84,10 +87,10 @@ impl Device for Target {
         match choice {
             0 => state.faults.push_back(Fault::Status(value as u8 % 8)),
             1 => state.faults.push_back(Fault::Length(value as u32)),
-            2 => state.faults.push_back(Fault::Early),
-            3 => state.reverses ^= true,
+            2 => state.faults.push_back(Fault::NoStatus),
+            3 => state.completes_in_reverse ^= true,
             4 => state.is_stalled ^= true,
-            5 => state.is_restless ^= true,
+            5 => state.has_unstable_generation ^= true,
             6 => state.generation += 1,
             _ if state.status != 0 => state.status |= NEEDS_RESET,
             _ => {}

@@ -75,8 +75,14 @@ impl Daemon {
         let (mut daemon, start) = (Self { child, directory }, Instant::now());
         // It writes this file once its exports are ready.
         while !daemon.directory.path().join("pid").exists() {
-            assert!(daemon.child.try_wait().unwrap().is_none(), "qemu-storage-daemon has ended");
-            assert!(start.elapsed() < PATIENCE, "qemu-storage-daemon does not start");
+            assert!(
+                daemon.child.try_wait().unwrap().is_none(),
+                "qemu-storage-daemon exited during start-up"
+            );
+            assert!(
+                start.elapsed() < PATIENCE,
+                "timed out waiting for qemu-storage-daemon to start"
+            );
             std::thread::sleep(Duration::from_millis(5));
         }
         daemon
@@ -92,17 +98,17 @@ impl Daemon {
         uri(&self.socket(), keys)
     }
 
-    /// The raw image.
+    /// The path of the raw image.
     pub fn image(&self) -> PathBuf {
         self.directory.path().join("image")
     }
 
-    /// Sends it a signal.
+    /// Sends the daemon a signal.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
-    /// Changes the size of its disk.
+    /// Resizes the exported disk through QMP.
     pub fn resize(&self, size_bytes: u64) {
         let mut monitor = UnixStream::connect(self.directory.path().join("qmp")).unwrap();
         monitor.set_read_timeout(Some(PATIENCE)).unwrap();

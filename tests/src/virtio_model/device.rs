@@ -1,4 +1,4 @@
-//! The device around the disk: its status, its queues, and the ways it can misbehave.
+//! The virtio device that holds the disk: its status, its virtqueues, and fault injection.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -15,39 +15,39 @@ use crate::fuzz::Topic;
 const DRIVER_OK: u8 = 4;
 const FEATURES_OK: u8 = 8;
 
-/// A wrong answer to one request.
+/// A fault to inject into the completion of one request.
 #[derive(Clone, Copy, Debug)]
 pub enum Fault {
-    /// None: the request is answered properly.
+    /// The request completes normally.
     None,
-    /// It comes back under this id.
+    /// The used element carries this ID.
     Id(u32),
-    /// It comes back with this length.
+    /// The used element carries this length.
     Length(u32),
-    /// It comes back twice.
+    /// The request is put in the used ring twice.
     Twice,
-    /// It comes back before it has been carried out.
-    Early,
-    /// It ends with this status.
+    /// The request is put in the used ring without its status having been written.
+    NoStatus,
+    /// The request completes with this status.
     Status(u8),
-    /// The split ring's index moves on by this much more.
-    Jump(u16),
+    /// The split ring's used index advances by this many extra entries.
+    SkipUsed(u16),
 }
 
-/// What the driver has done.
+/// What the device has observed so far.
 #[derive(Clone, Debug, Default)]
-pub struct Seen {
-    /// How many requests the device has answered.
+pub struct Observed {
+    /// The number of requests that the device has completed.
     pub requests: u64,
-    /// How many interrupts it has raised.
+    /// The number of interrupts that it has raised.
     pub interrupts: u64,
-    /// How many resets have ended.
+    /// The number of resets that have completed.
     pub resets: u64,
     /// The features that the driver accepted.
     pub features: u64,
 }
 
-/// Everything about the device that a test may look at or change.
+/// The device state that a test may inspect or change.
 pub struct State {
     /// The disk.
     pub disk: Disk,
@@ -55,26 +55,27 @@ pub struct State {
     pub status: u8,
     /// The configuration generation.
     pub generation: u32,
-    /// Whether the generation changes with every look at it.
-    pub is_restless: bool,
+    /// Whether the configuration generation changes every time it is read.
+    pub has_unstable_generation: bool,
     /// Whether it clears `FEATURES_OK`.
     pub refuses_features: bool,
-    /// Whether it takes requests and leaves them unanswered.
+    /// Whether it fetches requests but never completes them.
     pub is_stalled: bool,
-    /// Whether it answers the requests that it has in reverse order.
-    pub reverses: bool,
-    /// How many looks at the status a reset takes. Until then the device goes on working.
+    /// Whether it completes each batch of requests in reverse order.
+    pub completes_in_reverse: bool,
+    /// The number of status reads that a reset takes. The device keeps working until then.
     pub reset_delay: u64,
-    /// The next answers.
+    /// The faults to inject into the next completions, in order.
     pub faults: VecDeque<Fault>,
-    /// What the driver has done.
-    pub seen: Seen,
+    /// What the device has observed so far.
+    pub observed: Observed,
     pub(super) memory: Memory,
     pub(super) rings: Vec<Option<Ring>>,
     is_resetting: bool,
-    /// It follows no ring that it has spoilt, so it takes no request until the next reset.
-    has_spoilt_rings: bool,
-    taken: Vec<(usize, Chain)>,
+    /// Set once the model has corrupted a ring. It could not parse that ring safely, so it fetches
+    /// no more requests until the next reset.
+    has_corrupt_rings: bool,
+    in_flight: Vec<(usize, Chain)>,
 }
 
 /// The device. Clones share it.
@@ -84,46 +85,47 @@ pub struct Model(Arc<Shared>);
 struct Shared {
     state: Mutex<State>,
     is_manual: AtomicBool,
-    /// A bit for each queue that has been notified and not looked at since.
+    /// A bit for each queue that has been notified since it was last processed.
     kicked: AtomicU64,
     kicks: AtomicU64,
 }
 
 impl Model {
-    /// A device that works as soon as it is notified.
+    /// A device that processes a queue as soon as it is notified.
     pub fn new(geometry: Geometry) -> Self {
         let state = State {
             disk: Disk::new(geometry),
             status: 0,
             generation: 0,
-            is_restless: false,
+            has_unstable_generation: false,
             refuses_features: false,
             is_stalled: false,
-            reverses: false,
+            completes_in_reverse: false,
             reset_delay: 0,
             faults: VecDeque::new(),
-            seen: Seen::default(),
+            observed: Observed::default(),
             memory: Memory::default(),
             rings: vec![None; geometry.queues.into()],
             is_resetting: false,
-            has_spoilt_rings: false,
-            taken: Vec::new(),
+            has_corrupt_rings: false,
+            in_flight: Vec::new(),
         };
         let (is_manual, kicked, kicks) = Default::default();
         Self(Arc::new(Shared { state: Mutex::new(state), is_manual, kicked, kicks }))
     }
 
-    /// The state.
+    /// Locks the device state.
     pub fn lock(&self) -> MutexGuard<'_, State> {
         self.0.state.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
     }
 
-    /// From now on the device works only in [`work`](Self::work).
-    pub fn work_on_request_only(&self) {
+    /// From now on, the device processes its queues only in
+    /// [`process_queues`](Self::process_queues).
+    pub fn set_manual_processing(&self) {
         self.0.is_manual.store(true, Ordering::Relaxed);
     }
 
-    /// How often the driver has notified it.
+    /// The number of notifications that the driver has sent.
     pub fn kicks(&self) -> u64 {
         self.0.kicks.load(Ordering::Relaxed)
     }
@@ -133,16 +135,16 @@ impl Model {
         self.0.kicked.fetch_or(1 << queue, Ordering::Relaxed);
         self.0.kicks.fetch_add(1, Ordering::Relaxed);
         if !self.0.is_manual.load(Ordering::Relaxed) {
-            self.work();
+            self.process_queues();
         }
     }
 
-    /// Takes the requests of the queues that were notified, and of no others, so that a lost
-    /// notification shows. Then answers. Returns a bit for each queue that wants an interrupt.
-    pub fn work(&self) -> u64 {
+    /// Fetches and completes requests. Only queues that were notified are read, so that a lost
+    /// notification makes a test fail. Returns a bit for each queue that needs an interrupt.
+    pub fn process_queues(&self) -> u64 {
         let mut state = self.lock();
-        state.take(self.0.kicked.swap(0, Ordering::Relaxed));
-        state.answer()
+        state.fetch_requests(self.0.kicked.swap(0, Ordering::Relaxed));
+        state.complete_all()
     }
 }
 
@@ -172,15 +174,15 @@ impl State {
 
     pub(super) fn reset(&mut self) {
         (self.status, self.is_resetting, self.disk.writeback) = (0, false, 1);
-        self.has_spoilt_rings = false;
+        self.has_corrupt_rings = false;
         self.rings.fill(None);
-        self.taken.clear();
-        self.seen.resets += 1;
+        self.in_flight.clear();
+        self.observed.resets += 1;
     }
 
-    pub(super) fn accept(&mut self, features: u64) {
+    pub(super) fn set_driver_features(&mut self, features: u64) {
         assert_eq!(features & !self.disk.geometry.features, 0, "a feature was not offered");
-        self.seen.features = features;
+        self.observed.features = features;
     }
 
     /// Panics if the driver may not read the configuration at `offset`.
@@ -200,12 +202,12 @@ impl State {
         };
         let offered = self.disk.geometry.features;
         assert_eq!(needed & !offered, 0, "the field at {offset} does not exist");
-        let is_settled = self.status & FEATURES_OK != 0 || offered & feature::VERSION_1 == 0;
-        assert!(offset != 32 || is_settled, "writeback is read before FEATURES_OK");
+        let is_negotiated = self.status & FEATURES_OK != 0 || offered & feature::VERSION_1 == 0;
+        assert!(offset != 32 || is_negotiated, "writeback is read before FEATURES_OK");
     }
 
     pub(super) fn enable(&mut self, queue: u16, ring: Ring) {
-        let is_legacy = self.seen.features & feature::VERSION_1 == 0;
+        let is_legacy = self.observed.features & feature::VERSION_1 == 0;
         assert!(self.status & DRIVER_OK == 0 && (is_legacy || self.status & FEATURES_OK != 0));
         assert!(ring.size.is_power_of_two() && ring.size <= self.disk.geometry.max_queue_size);
         if is_legacy {
@@ -213,23 +215,23 @@ impl State {
             assert!(start.is_multiple_of(4096) && avail.0 == start + u64::from(len));
             assert_eq!(used, (avail.0 + u64::from(avail.1)).next_multiple_of(4096));
         }
-        self.rings[usize::from(queue)] = Some(Ring { features: self.seen.features, ..ring });
+        self.rings[usize::from(queue)] = Some(Ring { features: self.observed.features, ..ring });
     }
 
-    /// Changes the size of the disk, and says so.
+    /// Resizes the disk, and increments the configuration generation.
     pub fn resize(&mut self, capacity: u64) {
         self.disk.geometry.capacity = capacity;
         self.disk.bytes.resize(capacity as usize, 0);
         self.generation += 1;
     }
 
-    /// How many requests it has taken and not answered.
-    pub fn unanswered(&self) -> usize {
-        self.taken.len()
+    /// The number of requests that the device has fetched and not completed.
+    pub fn in_flight(&self) -> usize {
+        self.in_flight.len()
     }
 
     /// Overwrites a few bytes of each ring.
-    pub fn scribble(&mut self, random: &mut Random) {
+    pub fn corrupt_rings(&mut self, random: &mut Random) {
         for area in self.rings.iter().flatten().flat_map(Ring::areas) {
             for _ in 0..random.below(4) {
                 let byte = random.next_u64() as u8 & if random.one_in(2) { 0x83 } else { 0xff };
@@ -238,70 +240,76 @@ impl State {
         }
     }
 
-    /// Lets the liar at the area in which `queue` returns its requests.
-    fn spoil(&mut self, queue: usize) {
+    /// Lets the fuzzer modify the area where `queue` returns used buffers: the used ring, or a
+    /// packed ring's descriptors.
+    fn corrupt_used_ring(&mut self, queue: usize) {
         let Some(ring) = self.rings[queue].filter(|_| self.disk.liar.may_lie()) else { return };
         let area = [ring.areas()[if ring.features & feature::PACKED == 0 { 2 } else { 0 }]];
         let mut bytes = self.memory.gather(&area);
         if self.disk.liar.edit(Topic::Traffic, &mut bytes) {
             self.memory.scatter(&area, 0, &bytes);
-            self.has_spoilt_rings = true;
+            self.has_corrupt_rings = true;
         }
     }
 
-    fn take(&mut self, kicked: u64) {
-        if self.has_spoilt_rings {
+    fn fetch_requests(&mut self, kicked: u64) {
+        if self.has_corrupt_rings {
             return;
         }
         for (queue, ring) in self.rings.iter_mut().enumerate() {
             let Some(ring) = ring.as_mut().filter(|_| kicked >> queue & 1 != 0) else { continue };
-            while let Some(chain) = ring.take(&self.memory) {
-                let is_same =
-                    |(other, taken): &(usize, Chain)| *other == queue && taken.id == chain.id;
-                assert!(!self.taken.iter().any(is_same), "id {} is in flight twice", chain.id);
-                self.taken.push((queue, chain));
+            while let Some(chain) = ring.pop_available(&self.memory) {
+                let is_same = |(other_queue, other): &(usize, Chain)| {
+                    *other_queue == queue && other.id == chain.id
+                };
+                assert!(!self.in_flight.iter().any(is_same), "id {} is in flight twice", chain.id);
+                self.in_flight.push((queue, chain));
             }
         }
     }
 
-    fn answer(&mut self) -> u64 {
+    fn complete_all(&mut self) -> u64 {
         if self.is_stalled {
             return 0;
         }
-        let mut taken = std::mem::take(&mut self.taken);
-        if self.reverses {
-            taken.reverse();
+        let mut in_flight = std::mem::take(&mut self.in_flight);
+        if self.completes_in_reverse {
+            in_flight.reverse();
         }
         let mut interrupts = 0;
-        for (queue, chain) in taken {
-            interrupts |= u64::from(self.answer_one(queue, &chain)) << queue;
-            self.spoil(queue);
+        for (queue, chain) in in_flight {
+            interrupts |= u64::from(self.complete(queue, &chain)) << queue;
+            self.corrupt_used_ring(queue);
         }
-        self.seen.interrupts += u64::from(interrupts.count_ones());
+        self.observed.interrupts += u64::from(interrupts.count_ones());
         interrupts
     }
 
-    fn answer_one(&mut self, queue: usize, chain: &Chain) -> bool {
-        self.seen.requests += 1;
+    fn complete(&mut self, queue: usize, chain: &Chain) -> bool {
+        self.observed.requests += 1;
         let fault = self.faults.pop_front().unwrap_or(Fault::None);
-        let (status, room) = self.disk.execute(&self.memory, chain);
+        let (status, writable_bytes) = self.disk.execute(&self.memory, chain);
         match fault {
-            Fault::Early => {}
+            Fault::NoStatus => {}
             Fault::Status(status) => {
-                self.memory.scatter(&chain.writable, room as usize - 1, &[status])
+                self.memory.scatter(&chain.writable, writable_bytes as usize - 1, &[status])
             }
-            _ => self.memory.scatter(&chain.writable, room as usize - 1, &[status]),
+            _ => self.memory.scatter(&chain.writable, writable_bytes as usize - 1, &[status]),
         }
         let ring = self.rings[queue].as_mut().unwrap();
-        let mut give_back = |id, span, len| ring.give_back(&self.memory, id, span, len);
+        let mut push_used =
+            |id, ring_entries, len| ring.push_used(&self.memory, id, ring_entries, len);
         match fault {
-            Fault::Id(id) => give_back(id, chain.span, room),
-            Fault::Length(len) => give_back(chain.id, chain.span, len),
+            Fault::Id(id) => push_used(id, chain.ring_entries, writable_bytes),
+            Fault::Length(len) => push_used(chain.id, chain.ring_entries, len),
             Fault::Twice => {
-                give_back(chain.id, chain.span, room) | give_back(chain.id, chain.span, room)
+                push_used(chain.id, chain.ring_entries, writable_bytes)
+                    | push_used(chain.id, chain.ring_entries, writable_bytes)
             }
-            Fault::Jump(more) => give_back(chain.id, chain.span + more, room),
-            _ => give_back(chain.id, chain.span, room),
+            Fault::SkipUsed(extra) => {
+                push_used(chain.id, chain.ring_entries + extra, writable_bytes)
+            }
+            _ => push_used(chain.id, chain.ring_entries, writable_bytes),
         }
     }
 }

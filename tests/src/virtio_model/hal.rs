@@ -1,4 +1,8 @@
 //! A HAL for the model in the same process.
+#![allow(
+    unsafe_code,
+    reason = "implements `Hal` and `Mapper` for memory that the model accesses by pointer"
+)]
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -8,27 +12,28 @@ use blkring::backend::{Arena, Mapped, Mapper, Span};
 use blkring::{Buffer, Domain, MemoryRules, RequestError};
 use blkring_drivers::hal::Hal;
 
-/// Memory whose DMA addresses are its own, and a clock that moves only when it is told to.
+/// Provides memory whose DMA address equals its virtual address, and a simulated clock. The clock
+/// moves only in [`advance`](Self::advance) and when the driver pauses.
 #[derive(Clone)]
 pub struct HeapHal(Arc<Shared>);
 
 struct Shared {
     arena: Arena,
-    /// Every region holds it too.
+    /// Every region also holds a reference, which is how leaks are detected.
     mapper: Arc<Identity>,
     now_ms: AtomicU64,
 }
 
 struct Identity;
 
-// SAFETY: the model takes DMA addresses for the process's own.
+// SAFETY: the model treats a DMA address as a pointer in this process, which is what `map` returns.
 unsafe impl Mapper for Identity {
     fn rules(&self) -> MemoryRules {
         MemoryRules::default()
     }
 
-    unsafe fn map(&self, span: Span<'_>) -> blkring::Result<Mapped> {
-        let dma_address = span.start.as_ptr().expose_provenance() as u64;
+    unsafe fn map(&self, ring_entries: Span<'_>) -> blkring::Result<Mapped> {
+        let dma_address = ring_entries.start.as_ptr().expose_provenance() as u64;
         Ok(Mapped { domain: Domain::PHYSICAL, dma_address, key: 0 })
     }
 
@@ -53,19 +58,20 @@ impl HeapHal {
         assert_eq!(mapper.strong_count(), 0, "DMA memory has leaked");
     }
 
-    /// Moves the clock on.
+    /// Advances the clock.
     pub fn advance(&self, time: Duration) {
         self.0.now_ms.fetch_add(time.as_millis() as u64, Ordering::Relaxed);
     }
 }
 
-// SAFETY: the model follows a DMA address as a pointer, on the same CPU.
+// SAFETY: the model runs in this process and treats a DMA address as a pointer, so it can reach
+// every buffer and is cache-coherent.
 unsafe impl Hal for HeapHal {
     fn domain(&self) -> Domain {
         Domain::PHYSICAL
     }
 
-    /// The memory is not zeroed, since a driver may not count on that.
+    /// Fills the memory with a pattern, to catch a driver that relies on it being zeroed.
     fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
         let mut buffer = self.0.arena.take(len, alignment)?;
         buffer.fill(0x81);

@@ -1,4 +1,5 @@
-//! The driver's memory, as the model reaches it.
+//! The model's DMA access to the driver's memory.
+#![allow(unsafe_code, reason = "the model does DMA through raw pointers into the driver's memory")]
 
 use std::os::fd::OwnedFd;
 use std::ptr;
@@ -14,12 +15,14 @@ struct Region {
 
 impl Drop for Region {
     fn drop(&mut self) {
-        // SAFETY: the mapping is the region's own.
+        // SAFETY: `Memory::add` created this mapping for the region, and no pointer into it
+        // outlives a call on `Memory`.
         unsafe { munmap(self.start as *mut _, self.len as usize) }.unwrap();
     }
 }
 
-/// Without regions, a DMA address is an address in this process.
+/// The regions that a vhost-user front end has shared. With `None`, a DMA address is a pointer in
+/// this process.
 #[derive(Default)]
 pub(super) struct Memory(Option<Vec<Region>>);
 
@@ -30,7 +33,7 @@ impl Memory {
 
     pub(super) fn add(&mut self, address: u64, len: u64, file: &OwnedFd, offset: u64) {
         let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: the kernel picks the address.
+        // SAFETY: the kernel picks the address, so no existing mapping is replaced.
         let start =
             unsafe { mmap(ptr::null_mut(), len as usize, access, MapFlags::SHARED, file, offset) };
         self.0.get_or_insert_default().push(Region {
@@ -58,36 +61,37 @@ impl Memory {
     pub(super) fn get<T: FromBytes>(&self, address: u64) -> T {
         let pointer = self.pointer(address, size_of::<T>()).cast::<T>();
         assert!(pointer.is_aligned(), "{address:#x} is misaligned");
-        // SAFETY: the driver has given the device this memory, which is what the tests check.
+        // SAFETY: the address comes from the driver, which must keep the memory valid while the
+        // device has it. That is the property under test.
         unsafe { pointer.read_volatile() }
     }
 
     pub(super) fn set<T: IntoBytes>(&self, address: u64, value: T) {
         let pointer = self.pointer(address, size_of::<T>()).cast::<T>();
         assert!(pointer.is_aligned(), "{address:#x} is misaligned");
-        // SAFETY: as in `get`.
+        // SAFETY: the driver must keep memory valid while the device has it, as in `get`.
         unsafe { pointer.write_volatile(value) }
     }
 
-    pub(super) fn gather(&self, parts: &[(u64, u32)]) -> Vec<u8> {
+    pub(super) fn gather(&self, buffers: &[(u64, u32)]) -> Vec<u8> {
         let mut bytes = Vec::new();
-        for &(address, len) in parts {
+        for &(address, len) in buffers {
             let len = len as usize;
-            // SAFETY: as in `get`.
+            // SAFETY: the driver must keep memory valid while the device has it, as in `get`.
             bytes.extend(unsafe { std::slice::from_raw_parts(self.pointer(address, len), len) });
         }
         bytes
     }
 
-    /// Writes `bytes` over `parts`, from `skip` bytes into them.
-    pub(super) fn scatter(&self, parts: &[(u64, u32)], mut skip: usize, mut bytes: &[u8]) {
-        for &(address, len) in parts {
+    /// Writes `bytes` over `buffers`, from `skip` bytes into them.
+    pub(super) fn scatter(&self, buffers: &[(u64, u32)], mut skip: usize, mut bytes: &[u8]) {
+        for &(address, len) in buffers {
             let skipped = skip.min(len as usize);
-            let (now, later) = bytes.split_at(bytes.len().min(len as usize - skipped));
-            let target = self.pointer(address + skipped as u64, now.len());
-            // SAFETY: as in `get`.
-            unsafe { ptr::copy_nonoverlapping(now.as_ptr(), target, now.len()) };
-            (skip, bytes) = (skip - skipped, later);
+            let (chunk, rest) = bytes.split_at(bytes.len().min(len as usize - skipped));
+            let target = self.pointer(address + skipped as u64, chunk.len());
+            // SAFETY: the driver must keep memory valid while the device has it, as in `get`.
+            unsafe { ptr::copy_nonoverlapping(chunk.as_ptr(), target, chunk.len()) };
+            (skip, bytes) = (skip - skipped, rest);
         }
     }
 }

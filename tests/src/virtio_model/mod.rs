@@ -1,8 +1,9 @@
-//! A virtio block device in software, for the faults that real ones will not produce on demand,
-//! and [`Daemon`], which runs a real one.
+//! A software model of a virtio block device, for injecting faults that real devices do not produce
+//! on demand. [`Daemon`] runs a real device, qemu-storage-daemon.
 //!
-//! The model shares no definition with the driver, and panics where the driver breaks a rule. It
-//! is reached in the same process, as a transport, or through vhost-user with a [`Backend`].
+//! The model deliberately shares no definitions with the driver, so that a mistake in one is not
+//! hidden by the same mistake in the other. It panics when the driver violates the specification.
+//! The driver reaches it either directly as a transport, or over vhost-user through a [`Backend`].
 
 mod daemon;
 mod device;
@@ -14,10 +15,10 @@ mod transport;
 mod vhost_user;
 
 pub use daemon::Daemon;
-pub use device::{Fault, Model, Seen, State};
-pub use disk::{Disk, Geometry, Zoning};
+pub use device::{Fault, Model, Observed, State};
+pub use disk::{Disk, Geometry, ZoneGeometry};
 pub use hal::HeapHal;
-pub use vhost_user::{Backend, Manners};
+pub use vhost_user::{Backend, BackendOptions};
 
 /// Feature bits.
 pub mod feature {

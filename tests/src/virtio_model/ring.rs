@@ -15,8 +15,9 @@ const USED: u16 = 1 << 15;
 #[derive(Clone, Default)]
 pub(super) struct Chain {
     pub id: u32,
-    /// How many descriptors of the ring it takes.
-    pub span: u16,
+    /// The number of ring positions that it occupies. This is 1 except for a direct chain in a
+    /// packed ring.
+    pub ring_entries: u16,
     pub readable: Vec<(u64, u32)>,
     pub writable: Vec<(u64, u32)>,
 }
@@ -27,7 +28,7 @@ struct Descriptor {
     len: u32,
     flags: u16,
     /// The next descriptor of a split ring, or the id in a packed one.
-    link: u16,
+    next_or_id: u16,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -37,9 +38,10 @@ pub(super) struct Ring {
     pub driver_area: u64,
     pub device_area: u64,
     pub features: u64,
-    /// How many entries have been taken and returned. Unlike the driver's, they never wrap.
-    pub taken: u64,
-    pub returned: u64,
+    /// The number of entries that have been fetched, and of those marked as used. Unlike the
+    /// driver's indexes, these never wrap.
+    pub avail_count: u64,
+    pub used_count: u64,
 }
 
 impl Ring {
@@ -63,15 +65,15 @@ impl Ring {
     fn descriptor(&self, memory: &Memory, table: u64, index: u64) -> Descriptor {
         let at = table + 16 * index;
         let (third, fourth) = (memory.get(at + 12), memory.get(at + 14));
-        let (flags, link) =
+        let (flags, next_or_id) =
             if self.has(feature::PACKED) { (fourth, third) } else { (third, fourth) };
-        Descriptor { address: memory.get(at), len: memory.get(at + 8), flags, link }
+        Descriptor { address: memory.get(at), len: memory.get(at + 8), flags, next_or_id }
     }
 
-    /// The next request. If there is none, asks to be notified of it.
-    pub(super) fn take(&mut self, memory: &Memory) -> Option<Chain> {
+    /// Fetches the next request. If there is none, enables notifications for it.
+    pub(super) fn pop_available(&mut self, memory: &Memory) -> Option<Chain> {
         if !self.has_request(memory) {
-            self.ask_for_kick(memory);
+            self.enable_kicks(memory);
             fence(Ordering::SeqCst);
             if !self.has_request(memory) {
                 return None;
@@ -82,20 +84,23 @@ impl Ring {
         if self.has(feature::PACKED) {
             self.walk_packed(memory, &mut chain);
         } else {
-            let head: u16 = memory.get(self.driver_area + 4 + 2 * self.slot(self.taken));
-            (chain.id, chain.span) = (head.into(), 1);
+            let head: u16 = memory.get(self.driver_area + 4 + 2 * self.slot(self.avail_count));
+            (chain.id, chain.ring_entries) = (head.into(), 1);
             self.walk_split(memory, (self.descriptors, self.size), head, &mut chain);
         }
-        self.taken += u64::from(chain.span);
-        assert!(self.taken - self.returned <= self.size.into(), "the driver has overrun the ring");
+        self.avail_count += u64::from(chain.ring_entries);
+        assert!(
+            self.avail_count - self.used_count <= self.size.into(),
+            "the driver has overrun the ring"
+        );
         Some(chain)
     }
 
     fn has_request(&self, memory: &Memory) -> bool {
         if self.has(feature::PACKED) {
-            return self.is_available(memory, self.taken);
+            return self.is_available(memory, self.avail_count);
         }
-        memory.get::<u16>(self.driver_area + 2) != self.taken as u16
+        memory.get::<u16>(self.driver_area + 2) != self.avail_count as u16
     }
 
     fn is_available(&self, memory: &Memory, position: u64) -> bool {
@@ -103,13 +108,13 @@ impl Ring {
         flags & (AVAIL | USED) == if self.wrap(position) { AVAIL } else { USED }
     }
 
-    fn ask_for_kick(&self, memory: &Memory) {
+    fn enable_kicks(&self, memory: &Memory) {
         match (self.has(feature::PACKED), self.has(feature::EVENT_IDX)) {
             (true, true) => {
-                memory.set(self.device_area, u32::from(self.off_wrap(self.taken)) | 2 << 16)
+                memory.set(self.device_area, u32::from(self.off_wrap(self.avail_count)) | 2 << 16)
             }
             (false, true) => {
-                memory.set(self.device_area + 4 + 8 * u64::from(self.size), self.taken as u16)
+                memory.set(self.device_area + 4 + 8 * u64::from(self.size), self.avail_count as u16)
             }
             _ => {}
         }
@@ -134,16 +139,16 @@ impl Ring {
             if descriptor.flags & NEXT == 0 {
                 return;
             }
-            index = descriptor.link;
+            index = descriptor.next_or_id;
         }
     }
 
     fn walk_packed(&self, memory: &Memory, chain: &mut Chain) {
         loop {
-            let position = self.taken + u64::from(chain.span);
+            let position = self.avail_count + u64::from(chain.ring_entries);
             assert!(self.is_available(memory, position), "a chain is only partly available");
             let descriptor = self.descriptor(memory, self.descriptors, self.slot(position));
-            (chain.id, chain.span) = (descriptor.link.into(), chain.span + 1);
+            (chain.id, chain.ring_entries) = (descriptor.next_or_id.into(), chain.ring_entries + 1);
             if descriptor.flags & INDIRECT == 0 {
                 self.add(descriptor, chain);
             } else {
@@ -177,10 +182,16 @@ impl Ring {
         chain.readable.push((address, len));
     }
 
-    /// Returns a chain. The result is whether the driver wants an interrupt for it.
-    pub(super) fn give_back(&mut self, memory: &Memory, id: u32, span: u16, len: u32) -> bool {
-        let (position, slot) = (self.returned, self.slot(self.returned));
-        self.returned += u64::from(span);
+    /// Marks a chain as used. Returns whether the driver wants an interrupt for it.
+    pub(super) fn push_used(
+        &mut self,
+        memory: &Memory,
+        id: u32,
+        ring_entries: u16,
+        len: u32,
+    ) -> bool {
+        let (position, slot) = (self.used_count, self.slot(self.used_count));
+        self.used_count += u64::from(ring_entries);
         if self.has(feature::PACKED) {
             let flags = WRITE | if self.wrap(position) { AVAIL | USED } else { 0 };
             memory.set(self.descriptors + 16 * slot + 8, len);
@@ -189,15 +200,15 @@ impl Ring {
         } else {
             memory.set(self.device_area + 4 + 8 * slot, [id, len]);
             fence(Ordering::Release);
-            memory.set(self.device_area + 2, self.returned as u16);
+            memory.set(self.device_area + 2, self.used_count as u16);
         }
         fence(Ordering::SeqCst);
         match (self.has(feature::PACKED), self.has(feature::EVENT_IDX)) {
             (true, has_event_index) => match memory.get::<u32>(self.driver_area) {
-                wish if wish >> 16 == 2 => {
-                    has_event_index && wish as u16 == self.off_wrap(position)
+                suppression if suppression >> 16 == 2 => {
+                    has_event_index && suppression as u16 == self.off_wrap(position)
                 }
-                wish => wish >> 16 == 0,
+                suppression => suppression >> 16 == 0,
             },
             (false, true) => {
                 memory.get::<u16>(self.driver_area + 4 + 2 * u64::from(self.size))

@@ -1,4 +1,5 @@
-//! The model as a transport of the driver's, and as one of the virtio-drivers crate.
+//! Implements blkring's `Transport` and the virtio-drivers crate's `Transport` for the model.
+#![allow(unsafe_code, reason = "implements `Transport`, whose contract covers the device's DMA")]
 
 use blkring_core::{Error, ErrorKind};
 use blkring_drivers::virtio::{Features, RingAddresses, Status, Transport};
@@ -11,7 +12,7 @@ use super::{Model, feature};
 impl Model {
     fn generation(&self) -> u32 {
         let mut state = self.lock();
-        state.generation += u32::from(state.is_restless);
+        state.generation += u32::from(state.has_unstable_generation);
         state.generation
     }
 
@@ -26,13 +27,13 @@ impl Model {
     }
 
     fn set_writeback(&self, offset: usize, value: u8) {
-        assert_eq!(offset, 32, "that field is read-only");
+        assert_eq!(offset, 32, "only the writeback field is writable");
         self.lock().disk.writeback = value;
     }
 }
 
-// SAFETY: the model forgets its rings and requests when a reset ends. A test that makes it vanish
-// does not let it work afterwards.
+// SAFETY: the model drops its rings and requests when a reset completes. A test that simulates
+// removal, by setting the status to all ones, does not let the model process queues afterwards.
 unsafe impl Transport for Model {
     type Doorbell = u16;
 
@@ -53,7 +54,7 @@ unsafe impl Transport for Model {
     }
 
     fn set_driver_features(&self, features: Features) -> Result<(), Error> {
-        self.lock().accept(features.bits());
+        self.lock().set_driver_features(features.bits());
         Ok(())
     }
 
@@ -101,7 +102,7 @@ impl foreign::Transport for Model {
     }
 
     fn write_driver_features(&mut self, features: u64) {
-        self.lock().accept(features);
+        self.lock().set_driver_features(features);
     }
 
     fn max_queue_size(&mut self, queue: u16) -> u32 {

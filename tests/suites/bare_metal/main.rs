@@ -13,7 +13,7 @@ const DISK_BYTES: usize = 16 << 20;
 const WRITTEN_BYTES: usize = 1 << 20;
 const FILLER: u8 = 0x5a;
 
-/// Two disks full of filler.
+/// The two disk images, initially filled with [`FILLER`].
 struct Disks(TempDir);
 
 impl Disks {
@@ -29,7 +29,7 @@ impl Disks {
         self.0.path().join(name)
     }
 
-    /// Returns whether QEMU reported success, and the console.
+    /// Boots the kernel. Returns whether QEMU reported success, and the console output.
     fn boot(&self, arch: &str, qemu_arguments: &str) -> (bool, String) {
         let output = Command::new("timeout")
             .args(["900", &format!("{ROOT}/examples/bare-metal/run"), arch])
@@ -44,7 +44,8 @@ impl Disks {
     }
 }
 
-/// What the kernel leaves: every eight bytes of the first MiB hold their offset's complement.
+/// The image that the kernel should leave: each 8-byte word of the first MiB holds the complement
+/// of its offset.
 fn expected_image() -> Vec<u8> {
     let offsets = (0..WRITTEN_BYTES as u64).step_by(8);
     let mut image: Vec<_> = offsets.flat_map(|offset| (!offset).to_le_bytes()).collect();
@@ -52,48 +53,51 @@ fn expected_image() -> Vec<u8> {
     image
 }
 
-fn boots(arch: &str, virtio_bus: &str) {
-    // A second NVMe controller and a packed ring on PCI join the two usual disks.
+fn assert_boots(arch: &str, virtio_bus: &str) {
+    // Add a second NVMe controller and a PCI virtio device with packed rings to the two default
+    // disks.
     let disks = Disks::new();
-    let mut more = String::new();
+    let mut extra_arguments = String::new();
     for (name, device) in [
         ("large", "nvme,serial=2,logical_block_size=4096,physical_block_size=4096"),
         ("packed", "virtio-blk-pci,disable-legacy=on,packed=on"),
     ] {
         let path = disks.path(name);
         fs::copy(disks.path(IMAGES[0]), &path).unwrap();
-        more += &format!(" -drive if=none,id={name},format=raw,file={}", path.display());
-        more += &format!(" -device {device},drive={name}");
+        extra_arguments += &format!(" -drive if=none,id={name},format=raw,file={}", path.display());
+        extra_arguments += &format!(" -device {device},drive={name}");
     }
-    let (passed, console) = disks.boot(arch, &more);
+    let (passed, console) = disks.boot(arch, &extra_arguments);
     assert!(passed && console.contains("PASSED: 4 disks"));
     assert!(console.contains(&format!("VirtioBlk at {virtio_bus}")));
     for image in IMAGES.into_iter().chain(["large", "packed"]) {
         assert_same(&fs::read(disks.path(image)).unwrap(), &expected_image(), image);
     }
 
-    // The verdict must be able to go the other way: this disk forgets what it is given.
-    let forgetful = "-blockdev null-co,node-name=n,read-zeroes=on -device nvme,serial=2,drive=n";
-    let (passed, console) = disks.boot(arch, forgetful);
-    assert!(!passed && console.contains("FAILED: the disk gave back other data"));
+    // Check that the kernel can also fail, with a disk that discards writes and reads as zeros.
+    let null_disk = "-blockdev null-co,node-name=n,read-zeroes=on -device nvme,serial=2,drive=n";
+    let (passed, console) = disks.boot(arch, null_disk);
+    assert!(
+        !passed && console.contains("FAILED: the data read back differs from the data written")
+    );
 }
 
 #[test]
 #[ignore = "needs QEMU and a cross compiler; run tests/run"]
 fn x86_64_boots() {
-    boots("x86_64", "PCI");
+    assert_boots("x86_64", "PCI");
 }
 
 #[test]
 #[ignore = "needs QEMU and a cross compiler; run tests/run"]
 fn aarch64_boots() {
-    boots("aarch64", "MMIO");
+    assert_boots("aarch64", "MMIO");
 }
 
 #[test]
 #[ignore = "needs QEMU and a cross compiler; run tests/run"]
 fn riscv64_boots() {
-    boots("riscv64", "MMIO");
+    assert_boots("riscv64", "MMIO");
 }
 
 /// This target has 32-bit pointers and no `AtomicU64`.

@@ -1,4 +1,4 @@
-//! `vhost-user:` on qemu-storage-daemon.
+//! Tests `vhost-user:` against qemu-storage-daemon.
 
 use std::time::{Duration, Instant};
 
@@ -7,21 +7,22 @@ use blkring_tests::conformance::{self, PATIENCE, Waiting, next_completion, outco
 use blkring_tests::virtio_model::Daemon;
 use rustix::process::Signal;
 
-use crate::load::{map_under_load, open_as_asked, past_the_wrap};
+use crate::workloads::{map_under_load, open_and_check_options, run_past_index_wrap};
 
-const SIZE: u64 = 8 << 20;
-/// Its requests take a day.
+const DISK_BYTES: u64 = 8 << 20;
+/// A block device on which every request takes a day.
 const STALLED: &str = "null-co,size=8388608,latency-ns=86400000000000";
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn conforms_at_every_size() {
-    let daemons = [512, 4096]
-        .map(|block| Daemon::with_image(SIZE, &format!("logical-block-size={block},num-queues=2")));
+fn conforms_at_every_queue_size() {
+    let daemons = [512, 4096].map(|block| {
+        Daemon::with_image(DISK_BYTES, &format!("logical-block-size={block},num-queues=2"))
+    });
     let others = ["", "&indirect=off", "&event-idx=off", "&mem-slots=off"];
     for exponent in 2..=10 {
         let keys = format!("queue-size={}{}", 1 << exponent, others[exponent / 2 % 4]);
-        let device = open_as_asked(&daemons[exponent % 2].uri(&keys));
+        let device = open_and_check_options(&daemons[exponent % 2].uri(&keys));
         assert_eq!(device.limits().request_alignment, [512, 4096][exponent % 2]);
         conformance::run(&device);
     }
@@ -31,18 +32,18 @@ fn conforms_at_every_size() {
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
 fn data_and_holes_reach_the_image() {
     use std::os::unix::fs::MetadataExt;
-    let daemon = Daemon::with_image(SIZE, "logical-block-size=4096");
+    let daemon = Daemon::with_image(DISK_BYTES, "logical-block-size=4096");
     let (device, data) = (blkring::open(daemon.uri("")).unwrap(), pattern(1, 2 << 20));
     device.write_at(3 * 4096, &data).and_then(|()| device.flush()).unwrap();
     assert!(std::fs::read(daemon.image()).unwrap()[3 * 4096..][..data.len()] == data);
-    device.discard(0, SIZE).unwrap();
+    device.discard(0, DISK_BYTES).unwrap();
     assert!(daemon.image().metadata().unwrap().blocks() < 64);
 }
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
 fn properties_agree_with_libblkio() {
-    let daemon = Daemon::with_image(SIZE, "logical-block-size=4096,num-queues=3");
+    let daemon = Daemon::with_image(DISK_BYTES, "logical-block-size=4096,num-queues=3");
     let device = blkring::open(daemon.uri("write-cache=on")).unwrap();
     let ours = device.properties();
     assert_eq!(device.property("serial"), Some("vhost_user_blk".into()));
@@ -63,21 +64,21 @@ fn properties_agree_with_libblkio() {
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
 fn a_read_only_export_conforms() {
-    let daemon = Daemon::with_image(SIZE, "writable=off");
+    let daemon = Daemon::with_image(DISK_BYTES, "writable=off");
     conformance::read_only(&blkring::open(daemon.uri("")).unwrap());
 }
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn a_split_ring_passes_the_wrap() {
-    let daemon = Daemon::with_image(SIZE, "");
-    past_the_wrap(&open_as_asked(&daemon.uri("event-idx=on")));
+fn a_split_ring_survives_index_wraparound() {
+    let daemon = Daemon::with_image(DISK_BYTES, "");
+    run_past_index_wrap(&open_and_check_options(&daemon.uri("event-idx=on")));
 }
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn regions_come_and_go_under_load() {
-    let daemon = Daemon::with_image(SIZE, "num-queues=2");
+fn regions_are_mapped_and_unmapped_under_load() {
+    let daemon = Daemon::with_image(DISK_BYTES, "num-queues=2");
     for keys in ["mem-slots=on", "mem-slots=off"] {
         map_under_load(&blkring::open(daemon.uri(keys)).unwrap(), 60);
     }
@@ -85,19 +86,20 @@ fn regions_come_and_go_under_load() {
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn a_disk_that_grows_is_followed() {
-    let daemon = Daemon::with_image(SIZE, "");
+fn the_capacity_follows_a_resize() {
+    let daemon = Daemon::with_image(DISK_BYTES, "");
     let device = blkring::open(daemon.uri("")).unwrap();
     let mut queue = device.queue(1).unwrap();
-    daemon.resize(2 * SIZE);
-    assert_eq!(device.capacity(), 2 * SIZE);
-    assert_eq!(outcome(&mut queue, Request::read(SIZE, device.buffer(512).unwrap())), Ok(0));
+    daemon.resize(2 * DISK_BYTES);
+    assert_eq!(device.capacity(), 2 * DISK_BYTES);
+    assert_eq!(outcome(&mut queue, Request::read(DISK_BYTES, device.buffer(512).unwrap())), Ok(0));
 }
 
-/// The time-out is an hour, so only noticing the death can end the requests.
+/// The time-out is an hour, so the requests can fail only because the driver notices that the
+/// backend has died.
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn a_killed_backend_fails_what_is_in_flight_in_every_way_of_waiting() {
+fn a_killed_backend_fails_requests_in_flight_in_every_wait_mode() {
     let daemon = Daemon::with_blockdev(STALLED, "num-queues=3");
     let device = blkring::open(daemon.uri("timeout=3600s")).unwrap();
     let (all_sent, device) = (&std::sync::Barrier::new(4), &device);
@@ -136,7 +138,7 @@ fn a_killed_backend_fails_what_is_in_flight_in_every_way_of_waiting() {
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn a_backend_that_never_finishes_never_gives_the_buffer_back() {
+fn the_buffer_is_leaked_if_the_backend_never_completes() {
     let daemon = Daemon::with_blockdev(STALLED, "");
     let device = blkring::open(daemon.uri("timeout=2s")).unwrap();
     let mut queue = device.queue(1).unwrap();
@@ -148,8 +150,8 @@ fn a_backend_that_never_finishes_never_gives_the_buffer_back() {
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn a_second_client_is_told_of_the_first() {
-    let daemon = Daemon::with_image(SIZE, "");
+fn a_second_client_gets_a_hint_about_the_first() {
+    let daemon = Daemon::with_image(DISK_BYTES, "");
     let first = blkring::open(daemon.uri("")).unwrap();
     let error = blkring::open(daemon.uri("timeout=200ms")).unwrap_err();
     assert!(error.to_string().contains("another client"), "{error}");

@@ -1,15 +1,16 @@
-//! virtio-blk: on the model in this process, over vhost-user, and in the guest.
+//! Tests of the virtio-blk driver: against the model in this process, over vhost-user, and in a
+//! guest.
 
 mod daemon;
+mod faulty_device;
+mod fixture;
 mod guest;
-mod hostile;
-mod load;
 mod model_backend;
 mod recovery;
 mod registers;
-mod rig;
 mod rings;
 mod setup;
+mod workloads;
 mod zoned;
 
 #[global_allocator]

@@ -1,4 +1,5 @@
-//! `vhost-user:` on the model, which needs no system package.
+//! Tests `vhost-user:` against the model, which needs no system package.
+#![allow(unsafe_code, reason = "maps caller-owned memory with `Device::map`")]
 
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixListener;
@@ -6,40 +7,40 @@ use std::os::unix::net::UnixListener;
 use blkring::backend::Pages;
 use blkring::{ErrorKind, Request};
 use blkring_tests::conformance::{self, next_completion};
-use blkring_tests::virtio_model::{Backend, Geometry, Manners, Model};
+use blkring_tests::virtio_model::{Backend, BackendOptions, Geometry, Model};
 
-use crate::load::{map_under_load, open_as_asked, past_the_wrap};
+use crate::workloads::{map_under_load, open_and_check_options, run_past_index_wrap};
 
 #[track_caller]
-fn assert_refused(uri: &str, kind: ErrorKind, words: &str) {
+fn assert_refused(uri: &str, kind: ErrorKind, message: &str) {
     let error = blkring::open(uri).unwrap_err();
-    assert!(error.kind() == kind && error.to_string().contains(words), "{uri}: {error:?}");
+    assert!(error.kind() == kind && error.to_string().contains(message), "{uri}: {error:?}");
 }
 
 #[test]
-fn conforms_in_every_format() {
-    for (block, manners, keys) in [
-        (512, Manners::FULL, "ring=packed&queue-size=4"),
-        (4096, Manners::FULL, "ring=packed&queue-size=1024&event-idx=off"),
-        (512, Manners::FULL, "ring=packed&queue-size=16&indirect=off"),
-        (4096, Manners::MINIMAL, "ring=split&queue-size=64"),
+fn conforms_with_every_ring_format() {
+    for (block, options, keys) in [
+        (512, BackendOptions::FULL, "ring=packed&queue-size=4"),
+        (4096, BackendOptions::FULL, "ring=packed&queue-size=1024&event-idx=off"),
+        (512, BackendOptions::FULL, "ring=packed&queue-size=16&indirect=off"),
+        (4096, BackendOptions::MINIMAL, "ring=split&queue-size=64"),
     ] {
         let backend =
-            Backend::start(&Model::new(Geometry { block, ..Default::default() }), manners);
-        conformance::run(&open_as_asked(&backend.uri(keys)));
+            Backend::start(&Model::new(Geometry { block, ..Default::default() }), options);
+        conformance::run(&open_and_check_options(&backend.uri(keys)));
     }
 }
 
 #[test]
-fn a_packed_ring_passes_the_wrap() {
-    let backend = Backend::start(&Model::new(Geometry::default()), Manners::FULL);
-    past_the_wrap(&open_as_asked(&backend.uri("ring=packed")));
+fn a_packed_ring_survives_index_wraparound() {
+    let backend = Backend::start(&Model::new(Geometry::default()), BackendOptions::FULL);
+    run_past_index_wrap(&open_and_check_options(&backend.uri("ring=packed")));
 }
 
-/// The backend panics if its table is replaced while it has requests.
+/// The backend panics if its memory table is replaced while it has requests in flight.
 #[test]
 fn a_backend_with_only_a_memory_table_takes_eight_regions() {
-    let backend = Backend::start(&Model::new(Geometry::default()), Manners::MINIMAL);
+    let backend = Backend::start(&Model::new(Geometry::default()), BackendOptions::MINIMAL);
     let device = blkring::open(backend.uri("ring=split")).unwrap();
     let regions: Vec<_> = (0..7).map(|_| device.region(4096).unwrap()).collect();
     let error = device.region(4096).unwrap_err();
@@ -51,7 +52,7 @@ fn a_backend_with_only_a_memory_table_takes_eight_regions() {
 
 #[test]
 fn memory_must_lie_inside_its_file() {
-    let backend = Backend::start(&Model::new(Geometry::default()), Manners::FULL);
+    let backend = Backend::start(&Model::new(Geometry::default()), BackendOptions::FULL);
     let device = blkring::open(backend.uri("")).unwrap();
     let pages = Pages::new(8192, &device.memory_rules()).unwrap();
     let span = pages.span();
@@ -59,7 +60,7 @@ fn memory_must_lie_inside_its_file() {
         (std::ptr::NonNull::slice_from_raw_parts(span.start, span.len), span.file.unwrap());
     for file in [None, Some((file.as_fd(), 4096)), Some((file.as_fd(), 1)), Some((file, u64::MAX))]
     {
-        // SAFETY: the pages outlive the attempt.
+        // SAFETY: `pages` outlives the call, and no mapping results because the call fails.
         let refusal = unsafe { device.map(memory, file) }.unwrap_err();
         assert_eq!(refusal.kind(), ErrorKind::InvalidInput);
     }
@@ -67,14 +68,15 @@ fn memory_must_lie_inside_its_file() {
 }
 
 #[test]
-fn a_backend_that_is_late_keeps_the_buffer_until_it_hangs_up() {
+fn a_timed_out_buffer_is_held_until_the_backend_disconnects() {
     let model = Model::new(Geometry::default());
-    let backend = Backend::start(&model, Manners::FULL);
+    let backend = Backend::start(&model, BackendOptions::FULL);
     let device = blkring::open(backend.uri("timeout=3s")).unwrap();
     let mut queue = device.queue(1).unwrap();
     queue.submit(Request::read(0, device.buffer(512).unwrap())).unwrap();
     model.lock().is_stalled = true;
-    // Once the driver has hung up, the device can no longer be asked anything.
+    // After the time-out the driver disconnects, and can then no longer read the configuration
+    // space.
     while device.property("write-cache").is_some() {
         assert!(!queue.wait(std::time::Duration::from_millis(20)));
     }
@@ -88,8 +90,8 @@ fn a_backend_that_is_late_keeps_the_buffer_until_it_hangs_up() {
 }
 
 #[test]
-fn buffers_do_not_keep_the_backend_from_its_next_client() {
-    let backend = Backend::start(&Model::new(Geometry::default()), Manners::FULL);
+fn live_buffers_do_not_keep_the_connection_open() {
+    let backend = Backend::start(&Model::new(Geometry::default()), BackendOptions::FULL);
     let old = blkring::open(backend.uri("")).unwrap().buffer(512).unwrap();
     let device = blkring::open(backend.uri("")).unwrap();
     let result = device.execute(Request::write(0, old)).unwrap().result;
@@ -97,12 +99,11 @@ fn buffers_do_not_keep_the_backend_from_its_next_client() {
 }
 
 #[test]
-fn a_backend_with_bad_manners_is_refused() {
-    const fn bytes<const N: usize>(words: &'static [u32; N]) -> &'static [u8] {
-        // SAFETY: integers have no padding.
-        unsafe { std::slice::from_raw_parts(words.as_ptr().cast(), 4 * N) }
+fn malformed_replies_and_refusals_fail_the_open() {
+    fn bytes(words: &'static [u32]) -> &'static [u8] {
+        zerocopy::IntoBytes::as_bytes(words)
     }
-    for (garbles, kind, words) in [
+    for (reply_override, kind, message) in [
         ((1, bytes(&[2, 5, 8, 0, 0])), ErrorKind::Protocol, "not the one asked for"),
         ((1, bytes(&[1, 1, 8, 0, 0])), ErrorKind::Protocol, "not the one asked for"),
         ((1, bytes(&[1, 5, u32::MAX])), ErrorKind::Protocol, "not the one asked for"),
@@ -112,11 +113,12 @@ fn a_backend_with_bad_manners_is_refused() {
         ((37, bytes(&[37, 5, 8, 1, 0])), ErrorKind::Io, "refused"),
         ((12, bytes(&[12, 5, 8, 1, 0])), ErrorKind::Io, "refused"),
     ] {
-        let manners = Manners { garbles: Some(garbles), ..Manners::FULL };
+        let options =
+            BackendOptions { reply_override: Some(reply_override), ..BackendOptions::FULL };
         assert_refused(
-            &Backend::start(&Model::new(Geometry::default()), manners).uri(""),
+            &Backend::start(&Model::new(Geometry::default()), options).uri(""),
             kind,
-            words,
+            message,
         );
     }
 }
@@ -126,10 +128,11 @@ fn every_exchange_has_a_deadline() {
     let silent_at =
         [1, 15, 17, 36, 3, 2, 24, 37, 8, 10, 9, 13, 12, 18].map(|request| (request, &[][..]));
     std::thread::scope(|scope| {
-        for garbles in silent_at.into_iter().chain([(24, &[24, 0, 0, 0, 5][..])]) {
+        for reply_override in silent_at.into_iter().chain([(24, &[24, 0, 0, 0, 5][..])]) {
             scope.spawn(move || {
-                let manners = Manners { garbles: Some(garbles), ..Manners::FULL };
-                let backend = Backend::start(&Model::new(Geometry::default()), manners);
+                let options =
+                    BackendOptions { reply_override: Some(reply_override), ..BackendOptions::FULL };
+                let backend = Backend::start(&Model::new(Geometry::default()), options);
                 assert_refused(&backend.uri("timeout=300ms"), ErrorKind::TimedOut, "in time");
             });
         }
@@ -137,7 +140,7 @@ fn every_exchange_has_a_deadline() {
 }
 
 #[test]
-fn bad_uris_are_refused_by_name() {
+fn bad_uris_are_refused_with_the_reason() {
     use ErrorKind::{Gone, InvalidInput, NotFound, Unsupported};
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("nothing");
@@ -157,6 +160,6 @@ fn bad_uris_are_refused_by_name() {
 
     let mut split_only = Geometry::default();
     split_only.features &= !blkring_tests::virtio_model::feature::PACKED;
-    let backend = Backend::start(&Model::new(split_only), Manners::FULL);
+    let backend = Backend::start(&Model::new(split_only), BackendOptions::FULL);
     assert_refused(&backend.uri("ring=packed"), Unsupported, "packed");
 }

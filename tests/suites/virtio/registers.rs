@@ -1,4 +1,5 @@
-//! Finding a device on PCI and MMIO, with plain memory standing in for its registers.
+//! Tests device discovery on PCI and MMIO, with ordinary memory standing in for the registers.
+#![allow(unsafe_code, reason = "wraps ordinary memory as a register window")]
 
 use std::ptr::NonNull;
 
@@ -8,12 +9,13 @@ use blkring_drivers::virtio::{Config, MmioTransport, PciTransport, Transport};
 use blkring_tests::conformance::pattern;
 use blkring_tests::virtio_model::HeapHal;
 
-use crate::rig::new_device;
+use crate::fixture::new_device;
 
 fn window(words: Vec<u32>) -> Mmio {
     let words = words.leak();
     let len = size_of_val(words);
-    // SAFETY: the memory is leaked, and no device is behind it.
+    // SAFETY: the memory is leaked, so it stays valid. No device is behind it, so no DMA can
+    // result.
     unsafe { Mmio::new(NonNull::from(words).cast(), len) }
 }
 
@@ -35,15 +37,15 @@ fn probe(space: [u32; 64], bar: Mmio) -> Result<PciTransport, RequestError> {
 }
 
 #[track_caller]
-fn assert_refused(change: impl FnOnce(&mut [u32; 64]), kind: ErrorKind, words: &str) {
+fn assert_refused(change: impl FnOnce(&mut [u32; 64]), kind: ErrorKind, message: &str) {
     let mut space = modern();
     change(&mut space);
     let error = probe(space, window(vec![0; 0x100])).unwrap_err();
-    assert!(error.kind() == kind && error.message().contains(words), "{error:?}");
+    assert!(error.kind() == kind && error.message().contains(message), "{error:?}");
 }
 
 #[test]
-fn a_legacy_only_pci_device_is_refused_by_name() {
+fn a_legacy_only_pci_device_is_refused_with_the_reason() {
     let legacy = |space: &mut [u32; 64]| (space[0], space[0x40 / 4]) = (0x1001_1af4, 0x11);
     assert_refused(legacy, ErrorKind::Unsupported, "legacy-only");
 }
@@ -90,7 +92,7 @@ fn no_configuration_space_makes_the_driver_panic() {
 }
 
 #[test]
-fn mmio_probing_tells_what_is_in_a_window() {
+fn mmio_probing_identifies_the_device() {
     let probe = |start: [u32; 3], words: usize| {
         let registers = start.into_iter().chain(std::iter::repeat(0)).take(words).collect();
         MmioTransport::new(window(registers)).map(|it| it.is_legacy()).map_err(|error| error.kind())

@@ -1,4 +1,8 @@
-//! Starting a device: features, limits, and devices that cannot be used.
+//! Tests device initialization: feature negotiation, limits, and devices that cannot be used.
+#![allow(
+    unsafe_code,
+    reason = "implements a `Hal` over low memory, and wraps the model in an `Adapter`"
+)]
 
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -11,15 +15,20 @@ use blkring_tests::conformance::pattern;
 use blkring_tests::virtio_model::{Fault, Geometry, HeapHal, Model, State, feature};
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 
-use crate::rig::{Rig, kind, new_device, run};
+use crate::fixture::{Fixture, kind, new_device, run};
 
 #[track_caller]
-fn assert_refused(prepare: impl FnOnce(&mut State), config: Config, kind: ErrorKind, words: &str) {
+fn assert_refused(
+    prepare: impl FnOnce(&mut State),
+    config: Config,
+    kind: ErrorKind,
+    message: &str,
+) {
     let model = Model::new(Geometry { is_null: true, ..Default::default() });
     prepare(&mut model.lock());
     let hal = HeapHal::default();
     let error = new_device(model, hal.clone(), config).unwrap_err();
-    assert!(error.kind() == kind && error.message().contains(words), "{error:?}");
+    assert!(error.kind() == kind && error.message().contains(message), "{error:?}");
     hal.assert_no_leak();
 }
 
@@ -31,8 +40,8 @@ fn patch(offset: usize, bytes: &[u8]) -> impl FnOnce(&mut State) {
 fn limits_follow_the_configuration() {
     let mut config = Config::default();
     (config.queues, config.queue_size, config.max_segments) = (9, 2048, 99);
-    let rig = Rig::with(Geometry { max_queue_size: 1000, ..Default::default() }, config);
-    let (info, limits) = (rig.device.info(), rig.device.limits());
+    let fixture = Fixture::with(Geometry { max_queue_size: 1000, ..Default::default() }, config);
+    let (info, limits) = (fixture.device.info(), fixture.device.limits());
     assert_eq!((info.queues, info.max_queues, info.queue_size, info.max_depth), (2, 2, 512, 512));
     assert_eq!(info.serial(), b"model-0123456789abcd");
     assert_eq!((limits.max_segments, limits.max_segment_len), (30, 64 << 10));
@@ -49,16 +58,16 @@ fn a_device_with_no_optional_feature_works() {
         size_max: u32::MAX,
         ..Default::default()
     };
-    let rig = Rig::with(bare, Config::default());
-    let mut queue = rig.queue(256);
+    let fixture = Fixture::with(bare, Config::default());
+    let mut queue = fixture.queue(256);
     assert_eq!((queue.depth(), queue.limits().max_segments), (85, 1));
-    rig.assert_works(&mut queue);
+    fixture.assert_works(&mut queue);
     assert_eq!(kind(&run(&mut queue, Request::discard(0, 512))), Err(ErrorKind::Unsupported));
     assert_eq!(kind(&run(&mut queue, Request::write_zeroes(0, 100 << 10))), Ok(0));
     assert_eq!(kind(&run(&mut queue, Request::flush())), Ok(0));
-    assert!(rig.model.lock().disk.bytes.iter().all(|byte| *byte == 0));
-    assert!(rig.model.lock().disk.log[1..].iter().all(|(kind, _)| *kind <= 1));
-    assert_eq!(rig.device.set_write_cache(false).unwrap_err().kind(), ErrorKind::Unsupported);
+    assert!(fixture.model.lock().disk.bytes.iter().all(|byte| *byte == 0));
+    assert!(fixture.model.lock().disk.log[1..].iter().all(|(kind, _)| *kind <= 1));
+    assert_eq!(fixture.device.set_write_cache(false).unwrap_err().kind(), ErrorKind::Unsupported);
 }
 
 #[test]
@@ -67,10 +76,13 @@ fn access_platform_and_read_only_cannot_be_declined() {
     config.features = Features::empty();
     let mut geometry = Geometry::default();
     geometry.features |= feature::RO | 1 << 40;
-    let rig = Rig::with(geometry, config);
+    let fixture = Fixture::with(geometry, config);
     let essential = feature::VERSION_1 | feature::ACCESS_PLATFORM | feature::RO;
-    assert_eq!(rig.model.lock().seen.features, essential | feature::BLK_SIZE | feature::SIZE_MAX);
-    let write = run(&mut rig.queue(1), Request::write(0, rig.buffer(512)));
+    assert_eq!(
+        fixture.model.lock().observed.features,
+        essential | feature::BLK_SIZE | feature::SIZE_MAX
+    );
+    let write = run(&mut fixture.queue(1), Request::write(0, fixture.buffer(512)));
     assert_eq!(kind(&write), Err(ErrorKind::ReadOnly));
 }
 
@@ -81,13 +93,13 @@ fn a_running_device_is_reset_first_and_waited_for() {
     model.lock().status = 15;
     model.lock().reset_delay = 20;
     let device = new_device(model.clone(), HeapHal::default(), Config::default()).unwrap();
-    assert_eq!(model.lock().seen.resets, 1);
+    assert_eq!(model.lock().observed.resets, 1);
     drop(device);
     assert_eq!(model.lock().status, 0);
 }
 
 #[test]
-fn unusable_devices_are_refused_by_name() {
+fn unusable_devices_are_refused_with_the_reason() {
     use ErrorKind::{Gone, Protocol, TimedOut, Unsupported};
     let config = Config::default();
     let never_resets = |state: &mut State| (state.status, state.reset_delay) = (15, u64::MAX);
@@ -101,8 +113,18 @@ fn unusable_devices_are_refused_by_name() {
     );
     assert_refused(|state| state.disk.geometry.features = 0, config, Unsupported, "legacy-only");
     assert_refused(|state| state.disk.geometry.max_queue_size = 3, config, Unsupported, "no queue");
-    assert_refused(|state| state.is_restless = true, config, Protocol, "never stops changing");
-    assert_refused(|state| state.is_stalled = true, config, TimedOut, "does not answer");
+    assert_refused(
+        |state| state.has_unstable_generation = true,
+        config,
+        Protocol,
+        "changed during each of 16 attempts",
+    );
+    assert_refused(
+        |state| state.is_stalled = true,
+        config,
+        TimedOut,
+        "complete its first requests",
+    );
     assert_refused(|state| state.faults.push_back(Fault::Id(1)), config, Protocol, "not in flight");
     assert_refused(patch(0, &[0xff; 8]), config, Protocol, "8 EiB");
     assert_refused(patch(8, &[1, 0, 0, 0]), config, Protocol, "less than one block");
@@ -112,11 +134,11 @@ fn unusable_devices_are_refused_by_name() {
 }
 
 #[test]
-fn bad_configurations_are_refused_by_name() {
-    let refused = |change: fn(&mut Config), words| {
+fn bad_configurations_are_refused_with_the_reason() {
+    let refused = |change: fn(&mut Config), message| {
         let mut config = Config::default();
         change(&mut config);
-        assert_refused(|_| {}, config, ErrorKind::InvalidInput, words);
+        assert_refused(|_| {}, config, ErrorKind::InvalidInput, message);
     };
     refused(|config| config.queues = 0, "number of queues");
     refused(|config| config.queues = 129, "number of queues");
@@ -159,15 +181,15 @@ fn a_device_need_not_have_a_serial_number() {
 fn there_are_as_many_queues_as_were_set_up() {
     let mut config = Config::default();
     config.queues = 2;
-    let rig = Rig::new(config);
-    let (first, mut second) = (rig.queue(1), rig.queue(1));
-    assert_eq!(QueueDriver::new(&rig.device, 1).unwrap_err().kind(), ErrorKind::Busy);
+    let fixture = Fixture::new(config);
+    let (first, mut second) = (fixture.queue(1), fixture.queue(1));
+    assert_eq!(QueueDriver::new(&fixture.device, 1).unwrap_err().kind(), ErrorKind::Busy);
     drop(first);
-    assert_eq!((rig.queue(1).driver().index(), second.driver().index()), (0, 1));
-    rig.assert_works(&mut second);
+    assert_eq!((fixture.queue(1).driver().index(), second.driver().index()), (0, 1));
+    fixture.assert_works(&mut second);
 }
 
-/// Memory low enough for a legacy device's 32-bit page numbers.
+/// A HAL whose addresses are low enough for a legacy device's 32-bit page frame numbers.
 struct LowHal(RefCell<Region>);
 
 impl LowHal {
@@ -186,7 +208,8 @@ impl LowHal {
     }
 }
 
-// SAFETY: the model follows a DMA address as a pointer, on the same CPU.
+// SAFETY: the model runs in this process and treats a DMA address as a pointer, so it can reach
+// every buffer and is cache-coherent.
 unsafe impl Hal for LowHal {
     fn domain(&self) -> Domain {
         Domain::PHYSICAL
@@ -202,7 +225,7 @@ unsafe impl Hal for LowHal {
 }
 
 #[test]
-fn a_transport_of_virtio_drivers_serves_whether_modern_or_legacy() {
+fn the_adapter_works_with_modern_and_legacy_transports() {
     for mask in [u64::MAX, u32::MAX.into()] {
         let mut geometry = Geometry::default();
         geometry.features &= mask;
@@ -210,7 +233,7 @@ fn a_transport_of_virtio_drivers_serves_whether_modern_or_legacy() {
             geometry.features |= feature::ANY_LAYOUT;
         }
         let (model, hal) = (Model::new(geometry), LowHal::new());
-        // SAFETY: the model is one device, and truthful.
+        // SAFETY: the model is a single device, and reports its real status.
         let transport = unsafe { Adapter::new(model.clone()) }.unwrap();
         let device = new_device(transport, &hal, Config::default()).unwrap();
         assert_eq!(device.info().features.bits(), geometry.features);
@@ -232,7 +255,7 @@ fn only_the_fields_of_offered_features_are_read() {
     for feature in [0, feature::MQ, feature::WRITE_ZEROES, feature::ZONED | feature::DISCARD] {
         let model =
             Model::new(Geometry { features: feature::VERSION_1 | feature, ..Default::default() });
-        // SAFETY: the model is one device, and truthful.
+        // SAFETY: the model is a single device, and reports its real status.
         let transport = unsafe { Adapter::new(model) }.unwrap();
         let device = new_device(transport, HeapHal::default(), Config::default()).unwrap();
         assert_eq!(device.info().features.bits(), feature::VERSION_1 | feature);

@@ -8,11 +8,11 @@ _start:
     msr mair_el1, x0
     ldr x0, =0x803520               // 32-bit addresses, 4 KiB granule, cached table walks
     msr tcr_el1, x0
-    ldr x0, =gigabytes
+    ldr x0, =level1_table
     msr ttbr0_el1, x0
     isb
     mrs x0, sctlr_el1
-    mov x1, #0x1005                 // The MMU and both caches
+    mov x1, #0x1005                 // Enable the MMU and both caches.
     orr x0, x0, x1
     msr sctlr_el1, x0
     isb
@@ -21,11 +21,12 @@ _start:
     b kernel_main
 
 .section .data.boot, "aw"
-// Mapped to themselves: a gigabyte of registers, then 2 MiB each of nothing, kernel and rings.
+// An identity mapping. The first GiB is device memory. RAM follows in 2 MiB blocks: one unmapped,
+// one cached for the kernel, and one uncached for the rings.
 .balign 4096
-gigabytes:
-    .quad 0x0060000000000401, memory + 3, 0, 0
+level1_table:
+    .quad 0x0060000000000401, level2_table + 3, 0, 0
 .balign 4096
-memory:
+level2_table:
     .quad 0, 0x40200705, 0x0060000040400609
     .fill 509, 8, 0

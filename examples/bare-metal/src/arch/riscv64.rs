@@ -1,13 +1,17 @@
-//! QEMU's `virt` machine for RISC-V. Its devices see the caches; a board whose devices do not
-//! needs `cbo.clean` and `cbo.flush` where the ARM port has `dc`.
+//! QEMU's `virt` machine for RISC-V. Its DMA is cache-coherent. A board with non-coherent DMA needs
+//! `cbo.clean` and `cbo.flush` where the ARM port uses `dc`.
+#![allow(
+    unsafe_code,
+    reason = "boot code, and the registers of the UART, the timer and the test device"
+)]
 
 use core::arch::global_asm;
 use core::ops::Range;
 
 global_asm!(include_str!("riscv64.s"));
 
-pub const PCI_CONFIG: usize = 0x3000_0000;
-pub const PCI_WINDOW: Range<u64> = 0x4000_0000..0x8000_0000;
+pub const PCI_ECAM_BASE: usize = 0x3000_0000;
+pub const PCI_MMIO_WINDOW: Range<u64> = 0x4000_0000..0x8000_0000;
 pub const VIRTIO_MMIO: Range<usize> = 0x1000_1000..0x1000_9000;
 pub const VIRTIO_MMIO_BYTES: usize = 0x1000;
 
@@ -17,16 +21,16 @@ const TIMER_TICK_NS: u64 = 100;
 const TEST_FINISHER: *mut u32 = 0x10_0000 as _;
 
 pub fn put_byte(byte: u8) {
-    // SAFETY: the machine has its UART here.
+    // SAFETY: this is the address of the machine's UART, and paging is off.
     unsafe { UART.write_volatile(byte) }
 }
 
 pub fn now_ns() -> u64 {
-    // SAFETY: the machine has its timer here.
+    // SAFETY: this is the address of the machine's `mtime` register, and paging is off.
     unsafe { TIMER.read_volatile() * TIMER_TICK_NS }
 }
 
 pub fn power_off(success: bool) {
-    // SAFETY: the machine has this device here, and a write ends it.
+    // SAFETY: this is the address of the machine's test device, and writing to it exits QEMU.
     unsafe { TEST_FINISHER.write_volatile(if success { 0x5555 } else { 0x1_3333 }) }
 }

@@ -9,7 +9,7 @@
 .code32
 .global _start
 _start:
-    mov $page_map, %eax
+    mov $pml4, %eax
     mov %eax, %cr3
     mov $0x20, %eax                 # CR4.PAE
     mov %eax, %cr4
@@ -19,7 +19,7 @@ _start:
     wrmsr
     mov $0x80000011, %eax           # CR0.PG, ET and PE
     mov %eax, %cr0
-    lgdt descriptors
+    lgdt gdt
     ljmp $8, $long_mode
 
 .code64
@@ -30,24 +30,25 @@ long_mode:
     call kernel_main
 
 .section .data.boot, "aw"
-# The first 4 GiB, mapped to themselves. The upper half holds registers, and is not cached.
+# An identity mapping of the first 4 GiB. The upper half holds device registers, and is uncached.
 .balign 4096
-page_map:
-    .quad gigabytes + 3
+pml4:
+    .quad pdpt + 3
 .balign 4096
-gigabytes:
-    .quad pages + 3, pages + 0x1003, pages + 0x2003, pages + 0x3003
+pdpt:
+    .quad page_directories + 3, page_directories + 0x1003, page_directories + 0x2003, page_directories + 0x3003
 .balign 4096
-pages:
+page_directories:
     .set page, 0
     .rept 2048
     .quad (page << 21) + 0x83 + (page >> 10) * 0x18
     .set page, page + 1
     .endr
 
-# The unused first descriptor holds the table's own size and address; the second is 64-bit code.
-descriptors:
+# The GDT. Its unused null descriptor doubles as the operand of lgdt. The second descriptor is the
+# 64-bit code segment.
+gdt:
     .word 15
-    .long descriptors
+    .long gdt
     .word 0
     .quad 0x00af9b000000ffff

@@ -1,4 +1,5 @@
-//! The driver on the model, in one thread and with a clock that the test moves.
+//! The fixture that runs the driver against the model, in one thread and with a simulated clock.
+#![allow(unsafe_code, reason = "starts the driver on the device model")]
 
 use blkring::backend::heap_slots;
 use blkring::{Buffer, Completion, ErrorKind, Request, RequestError};
@@ -10,7 +11,7 @@ use blkring_tests::virtio_model::{Geometry, HeapHal, Model};
 pub(crate) type Queue<'d> =
     blkring_core::Queue<'static, QueueDriver<Model, HeapHal, &'d Device<Model, HeapHal>>>;
 
-pub(crate) struct Rig {
+pub(crate) struct Fixture {
     pub device: Device<Model, HeapHal>,
     pub model: Model,
     pub hal: HeapHal,
@@ -21,12 +22,13 @@ pub(crate) fn new_device<T: Transport, H: Hal>(
     hal: H,
     config: Config,
 ) -> Result<Device<T, H>, RequestError> {
-    // SAFETY: this suite's models take DMA addresses for the process's own, as its HALs make them.
+    // SAFETY: the model treats DMA addresses as pointers in this process, which is what this
+    // suite's HALs provide. Each test gives a device to only one driver.
     unsafe { Device::new(transport, hal, config) }
 }
 
-/// Split and packed, with and without indirect tables and event indexes.
-pub(crate) fn formats() -> impl Iterator<Item = Config> {
+/// All eight combinations of ring format, indirect descriptors and event indexes.
+pub(crate) fn ring_configs() -> impl Iterator<Item = Config> {
     (0..8).map(|bits| {
         let mut config = Config::default();
         config.queues = 2;
@@ -38,7 +40,7 @@ pub(crate) fn formats() -> impl Iterator<Item = Config> {
     })
 }
 
-impl Rig {
+impl Fixture {
     pub(crate) fn new(config: Config) -> Self {
         Self::with(Geometry { capacity: 1 << 20, ..Default::default() }, config)
     }
@@ -68,7 +70,7 @@ impl Rig {
         queue.poll();
     }
 
-    /// Panics unless `queue` stores data and finds it again.
+    /// Panics unless `queue` can write data and read it back.
     #[track_caller]
     pub(crate) fn assert_works(&self, queue: &mut Queue<'_>) {
         let (data, mut buffer) = (pattern(self.model.kicks(), 4096), self.buffer(4096));
@@ -80,7 +82,8 @@ impl Rig {
     }
 }
 
-/// Every completion, of a queue whose device answers at once or has been reset.
+/// Polls until every request has completed, and returns the completions. The device must complete
+/// requests at once, or have been reset.
 #[track_caller]
 pub(crate) fn drain(queue: &mut Queue<'_>) -> Vec<Completion> {
     let mut completions = Vec::new();

@@ -5,8 +5,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use blkring::{Device, Queue, Request, Value};
 use blkring_tests::conformance::{Waiting, assert_same, buffer_with, next_completion, pattern};
 
-/// Opens `uri`, and checks that the driver took the size and format that it asks for.
-pub(crate) fn open_as_asked(uri: &str) -> Device {
+/// Opens `uri`, and checks that the driver uses the queue size and ring features that the URI asks
+/// for.
+pub(crate) fn open_and_check_options(uri: &str) -> Device {
     eprintln!("{uri}");
     let (device, uri) = (blkring::open(uri).unwrap(), blkring::Uri::parse(uri).unwrap());
     for key in ["queue-size", "ring", "indirect", "event-idx"] {
@@ -21,12 +22,13 @@ pub(crate) fn open_as_asked(uri: &str) -> Device {
     device
 }
 
-/// Reads and checks blocks for as long as `goes_on` says, in batches of changing size.
+/// Reads and verifies blocks, in batches of varying size, while `should_continue` returns true for
+/// the number of reads sent so far.
 pub(crate) fn read_while(
     device: &Device,
     queue: &mut Queue,
     waiting: Waiting,
-    mut goes_on: impl FnMut(u64) -> bool,
+    mut should_continue: impl FnMut(u64) -> bool,
 ) {
     const BLOCKS: u64 = 61;
     let len = device.limits().request_alignment as usize;
@@ -34,7 +36,7 @@ pub(crate) fn read_while(
     queue.submit(Request::write(0, buffer_with(device, &data))).unwrap();
     next_completion(queue).result.unwrap();
     let (mut idle, mut sent) = (device.buffers(queue.depth(), len).unwrap(), 0);
-    while goes_on(sent) {
+    while should_continue(sent) {
         let batch = idle.len() - sent as usize % 7 % idle.len();
         for buffer in idle.drain(..batch) {
             let block = sent % BLOCKS;
@@ -54,8 +56,9 @@ pub(crate) fn read_while(
     }
 }
 
-/// Takes one ring past the wrap of its 16-bit indexes, asleep whenever the device is behind.
-pub(crate) fn past_the_wrap(device: &Device) {
+/// Sends enough reads to wrap a ring's 16-bit indexes. It blocks whenever it has to wait, so a lost
+/// notification makes it fail.
+pub(crate) fn run_past_index_wrap(device: &Device) {
     read_while(device, &mut device.queue(128).unwrap(), Waiting::Block, |sent| sent < 66_000);
 }
 
