@@ -1,4 +1,4 @@
-//! How a request ended.
+//! The completion of a request.
 
 use core::fmt;
 
@@ -13,8 +13,9 @@ use crate::{Error, ErrorKind, Extent};
 pub struct Completion {
     /// The number given to [`Request::user_data`](crate::Request::user_data).
     pub user_data: u64,
-    /// The offset at which an append landed, the number of records of a zone report or an
-    /// extents request, and otherwise 0. A transfer succeeds whole or fails.
+    /// For an append, the offset at which the data was written. For a zone report or an extents
+    /// request, the number of records. Otherwise 0. There are no short transfers: a read or a write
+    /// succeeds in full or fails.
     pub result: Result<u64, Error>,
     pub(crate) payload: Payload,
 }
@@ -28,7 +29,7 @@ impl Completion {
     /// The buffer of a request that has succeeded.
     ///
     /// # Errors
-    /// The request's own, in which case the buffer is dropped; [`into_buffer`](Self::into_buffer)
+    /// The request's error, in which case the buffer is dropped; [`into_buffer`](Self::into_buffer)
     /// keeps it. `InvalidInput` if the request did not have a single buffer.
     #[inline]
     pub fn try_into_buffer(self) -> Result<Buffer, Error> {

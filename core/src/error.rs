@@ -42,13 +42,13 @@ kinds! {
     Aborted = 125, "aborted";
     Interrupted = 4, "interrupted by a signal";
     Gone = 19, "the device is gone";
-    Protocol = 71, "the device broke its protocol";
+    Protocol = 71, "the device violated its protocol";
     Corrupt = 117, "stored metadata is damaged";
     OutOfMemory = 12, "out of memory";
     Busy = 16, "busy";
     NotFound = 2, "not found";
     AlreadyExists = 17, "already exists";
-    NotEmpty = 39, "something depends on it";
+    NotEmpty = 39, "not empty, or other objects depend on it";
     PermissionDenied = 1, "permission denied";
     OffWritePointer = 22, "the write does not start at the zone's write pointer";
     ZoneBoundary = 22, "beyond the zone's capacity";
@@ -106,7 +106,8 @@ pub enum Status {
 }
 
 impl Status {
-    /// Never zero, which stands for no status.
+    /// Packs the status into a number that is never zero, because zero means that there is no
+    /// status.
     const fn pack(self) -> u32 {
         match self {
             Self::Nvme(code) => 1 << 16 | code as u32,
@@ -186,7 +187,8 @@ impl Error {
         }
     }
 
-    /// The operating system's errno if it gave one, or else the nearest to the kind. Positive.
+    /// The operating system's errno if there is one, or else the errno closest to the kind. It is
+    /// positive.
     pub const fn errno(&self) -> i32 {
         match self.status() {
             Some(Status::Errno(errno)) => errno as i32,
@@ -216,7 +218,8 @@ impl fmt::Debug for Error {
 
 impl core::error::Error for Error {}
 
-/// With the nearest kind. [`downcast`](std::io::Error::downcast) gives the original back.
+/// Converts to the closest `io::ErrorKind`. [`downcast`](std::io::Error::downcast) returns the
+/// original error.
 #[cfg(feature = "std")]
 impl From<Error> for std::io::Error {
     fn from(error: Error) -> Self {

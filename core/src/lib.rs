@@ -1,7 +1,7 @@
 //! Request and completion queues for polled block I/O. No `std`, no `alloc`, no threads, no clock.
 //!
-//! A [`Queue`] joins a [`Driver`](driver::Driver) to a fixed table of [`Slot`]s. A [`Request`] takes
-//! its [`Buffer`] with it, and the [`Completion`] gives it back.
+//! A [`Queue`] connects a [`Driver`](driver::Driver) to a fixed table of [`Slot`]s. A [`Request`]
+//! takes ownership of its [`Buffer`], and the [`Completion`] returns it.
 //!
 //! ```
 //! use blkring_core::devices::NullDevice;
@@ -29,10 +29,10 @@ mod completion;
 pub mod devices;
 mod error;
 mod extent;
-mod layers;
 mod limits;
 mod queue;
 mod request;
+mod submission;
 pub mod zone;
 
 pub use buffer::{Buffer, BufferList, Domain, Region};
@@ -43,12 +43,12 @@ pub use limits::{Limits, ZoneLimits};
 pub use queue::{Full, MAX_DEPTH, Queue, Slot, Slots};
 pub use request::{Command, Flags, Op, Request};
 
-/// What a driver implements, and what it is given to work with.
+/// The trait that a driver implements, and the types through which it receives commands.
 pub mod driver {
     pub use crate::queue::{Driver, Job, Jobs, Tag, Watchdog};
 }
 
-/// Memory without ownership, for drivers and for programs with their own allocator.
+/// Unowned views of memory, for drivers and for programs with their own allocator.
 pub mod raw {
     pub use crate::buffer::{RegionHeader, Segment, Segments};
 }

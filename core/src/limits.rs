@@ -4,8 +4,8 @@ use crate::{Domain, Error, ErrorKind};
 
 /// The geometry and abilities of a device.
 ///
-/// A program must keep the alignments. The maximums bind only drivers: the queue splits a
-/// larger request.
+/// A program must respect the alignments. It may ignore the maximums, which apply only to what a
+/// driver receives: the queue splits a larger request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
@@ -19,7 +19,7 @@ pub struct Limits {
     pub request_alignment: u32,
     /// The address and the length of each buffer are multiples of this power of two.
     pub buffer_alignment: u32,
-    /// The alignment below which the device must read in order to write.
+    /// The physical block size. The device handles a smaller write by read-modify-write.
     pub optimal_alignment: u32,
     /// The size at which the device is fastest, or 0 if it names none.
     pub optimal_size: u32,
@@ -31,24 +31,26 @@ pub struct Limits {
     pub max_segments: u32,
     /// The longest segment.
     pub max_segment_len: u32,
-    /// Two segments of one command may meet only where the first ends, and the second starts, at
-    /// a multiple of this power of two. The page size for NVMe's PRP lists; otherwise 1.
+    /// Two segments can share a command only if the first ends, and the second starts, at a
+    /// multiple of this power of two (Linux's `virt_boundary`). It is the page size for NVMe's PRP
+    /// lists, and otherwise 1.
     pub segment_boundary: u32,
     /// Whether completed writes can be lost until a flush.
     pub flush_needed: bool,
     /// Whether the device honours FUA on writes and appends. If not, a flush follows them.
     pub native_fua: bool,
-    /// Whether it does on write zeroes and discard.
+    /// Whether the device honours FUA on write zeroes and discard.
     pub native_fua_zeroes: bool,
     /// The most that one command zeroes, or 0 if zeros have to be written.
     pub max_write_zeroes: u64,
     /// The most that one command discards, or 0 if discard is not supported.
     pub max_discard: u64,
-    /// The unit in which a discard frees space. Others are accepted.
+    /// The granularity at which a discard frees space. A discard that is not aligned to it is still
+    /// accepted.
     pub discard_alignment: u32,
     /// The most that one command prefetches, or 0 if that does nothing.
     pub max_prefetch: u64,
-    /// Whether the device knows its holes. If not, every extent is reported as data.
+    /// Whether the device reports allocation status. If not, every extent is reported as data.
     pub extents: bool,
     /// The zones, if it has any.
     pub zones: Option<ZoneLimits>,
@@ -86,12 +88,12 @@ impl Limits {
     /// The same limits with every maximum rounded down to its alignment.
     ///
     /// # Errors
-    /// If no request could keep them. They may come from a device, which is not trusted.
+    /// If no request could satisfy the limits. They may come from a device, which is not trusted.
     pub fn checked(mut self) -> Result<Self, Error> {
-        let refuse = |detail| Err(Error::new(ErrorKind::Protocol, detail));
+        let invalid = |detail| Err(Error::new(ErrorKind::Protocol, detail));
         let alignments = [self.request_alignment, self.buffer_alignment, self.segment_boundary];
         if !alignments.into_iter().all(u32::is_power_of_two) {
-            return refuse(&"the device's block size or alignment is not a power of two");
+            return invalid(&"the device's block size or alignment is not a power of two");
         }
         let block = self.request_alignment;
         let unit = block.max(self.buffer_alignment);
@@ -102,15 +104,15 @@ impl Limits {
         }
         let most_by_segments = u64::from(self.max_segment_len) * u64::from(self.max_segments);
         if self.max_transfer == 0 || most_by_segments < unit.into() {
-            return refuse(&"the device's largest transfer is less than one block");
+            return invalid(&"the device's largest transfer is less than one block");
         }
         if self.capacity > i64::MAX as u64 {
-            return refuse(&"the device claims 8 EiB or more");
+            return invalid(&"the device claims 8 EiB or more");
         }
         if let Some(zones) = &mut self.zones {
             zones.max_append = zones.max_append.min(self.max_transfer) & !(block - 1);
             if zones.size == 0 || !zones.size.is_multiple_of(block.into()) {
-                return refuse(&"the device's zone size is not a multiple of its block size");
+                return invalid(&"the device's zone size is not a multiple of its block size");
             }
         }
         Ok(self)
@@ -121,7 +123,7 @@ impl Limits {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ZoneLimits {
-    /// The distance between zones. The last zone may be shorter.
+    /// The zone size. The last zone may be shorter.
     pub size: u64,
     /// How many zones there are.
     pub count: u64,
@@ -161,8 +163,9 @@ impl ZoneLimits {
         }
     }
 
-    /// Whether a write is sure to pass the capacity of a sequential zone. Whoever cuts a write into
-    /// pieces asks first, or those that fit would move the write pointer.
+    /// Whether a write is certain to exceed the capacity of a sequential zone. Code that splits a
+    /// write checks this first. Otherwise the pieces that fit would advance the write pointer
+    /// before the request failed.
     pub fn is_overrun_by(&self, offset: u64, len: u64) -> bool {
         let skipped = offset.checked_rem(self.size).unwrap_or(0);
         len != 0

@@ -1,4 +1,4 @@
-//! What can be asked of a device. Offsets and lengths are bytes.
+//! Requests and their operations. Offsets and lengths are in bytes.
 
 use core::fmt;
 
@@ -17,7 +17,7 @@ pub enum Op {
     Append,
     /// Makes completed writes durable.
     Flush,
-    /// Lets the device forget a range.
+    /// Deallocates a range (TRIM, or UNMAP).
     Discard,
     /// Makes a range read as zeros.
     WriteZeroes,
@@ -31,7 +31,7 @@ pub enum Op {
     Zone(ZoneAction),
     /// Changes the state of every zone that allows it.
     AllZones(ZoneAction),
-    /// A command in the driver's own terms.
+    /// A command that is specific to one driver, such as a raw NVMe command.
     Passthrough,
 }
 
@@ -73,7 +73,8 @@ pub struct Command {
 impl Command {
     pub(crate) const FLUSH: Self = Self::new(Op::Flush, 0, 0);
 
-    /// A command with no flags, such as to ask a [`ZoneTable`](crate::zone::ZoneTable) about.
+    /// A command with no flags, for example to check against a
+    /// [`ZoneTable`](crate::zone::ZoneTable).
     #[inline]
     pub const fn new(op: Op, offset: u64, len: u64) -> Self {
         Self { op, flags: Flags::empty(), offset, len }
@@ -190,8 +191,9 @@ impl Request {
     /// [`Queue::close`](crate::Queue::close) returns true, or else for ever. `op` is one of
     /// those four.
     #[inline]
+    #[allow(unsafe_code, reason = "the caller manages the memory")]
     pub unsafe fn raw(op: Op, offset: u64, memory: Segment<'_>) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the memory outlives the request.
         Self::transfer(op, offset, unsafe { Payload::raw(memory) })
     }
 
@@ -199,8 +201,9 @@ impl Request {
     ///
     /// # Safety
     /// As for [`raw`](Self::raw), and the array itself stays valid and unchanged as long.
+    #[allow(unsafe_code, reason = "the caller manages the memory")]
     pub unsafe fn raw_vectored(op: Op, offset: u64, memory: &[Segment<'_>]) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the memory outlives the request.
         Self::transfer(op, offset, unsafe { Payload::raw_list(memory) })
     }
 
@@ -209,6 +212,7 @@ impl Request {
     ///
     /// # Safety
     /// The request is submitted to the kind of driver it was made for, and keeps that driver's rules.
+    #[allow(unsafe_code, reason = "the command is not validated")]
     pub unsafe fn passthrough(words: [u64; 2], buffer: Option<Buffer>) -> Self {
         let command = Command::new(Op::Passthrough, words[0], words[1]);
         Self { command, payload: buffer.map_or(Payload::NONE, Payload::from), user_data: 0 }
@@ -221,7 +225,7 @@ impl Request {
         self
     }
 
-    /// Sets that number and returns the old one, for a layer that needs it for itself.
+    /// Sets the user data and returns the old value, for a wrapper that needs the field for itself.
     #[inline]
     pub fn replace_user_data(&mut self, user_data: u64) -> u64 {
         core::mem::replace(&mut self.user_data, user_data)
@@ -240,12 +244,12 @@ impl Request {
         self.command
     }
 
-    /// Gives up the request for its buffer, if it has a single one.
+    /// Consumes the request and returns its buffer, if it has a single one.
     pub fn into_buffer(self) -> Option<Buffer> {
         self.payload.into_buffer()
     }
 
-    /// Gives up the request for its buffers, if it is vectored.
+    /// Consumes the request and returns its buffers, if it is vectored.
     pub fn into_buffers(self) -> Option<BufferList> {
         self.payload.into_list()
     }

@@ -1,6 +1,9 @@
-//! Attempts on the buffer promise. They use only the heap, so that Miri can judge them:
+//! Tries to break the rule that safe code cannot free or reuse memory that a device may access. The
+//! tests use only the heap, so that Miri can run them:
 //!
 //! `MIRIFLAGS=-Zmiri-ignore-leaks cargo +nightly miri test -p blkring-core --test promise`
+
+#![allow(unsafe_code, reason = "plays the part of a device and of an allocator")]
 
 use std::alloc::{Layout, alloc_zeroed, dealloc};
 use std::cell::Cell;
@@ -23,21 +26,22 @@ const MEMORY: Layout = Layout::new::<[u64; 256]>();
 struct Owner {
     header: RegionHeader,
     memory: *mut u8,
-    _life: Arc<()>,
+    _liveness: Arc<()>,
 }
 
-/// A buffer with a region to itself, and a reference that dies when that is freed.
+/// A buffer with a region to itself, and a weak reference that shows when the region is freed.
 fn watched(len: usize, domain: Domain) -> (Buffer, Weak<()>) {
     unsafe fn release(header: NonNull<RegionHeader>) {
         // SAFETY: both were allocated below, and the region's last buffer is gone.
         unsafe { dealloc(Box::from_raw(header.cast::<Owner>().as_ptr()).memory, MEMORY) }
     }
-    let (life, header) = (Arc::new(()), RegionHeader::new(domain, 0).on_release(release));
-    let watch = Arc::downgrade(&life);
+    let (liveness, header) = (Arc::new(()), RegionHeader::new(domain, 0).on_release(release));
+    let watch = Arc::downgrade(&liveness);
     // SAFETY: the memory is new and zeroed, and lives with the header until `release`.
     let mut region = unsafe {
         let memory = alloc_zeroed(MEMORY);
-        let owner = NonNull::from(Box::leak(Box::new(Owner { header, memory, _life: life })));
+        let owner =
+            NonNull::from(Box::leak(Box::new(Owner { header, memory, _liveness: liveness })));
         Region::from_raw(NonNull::new(memory).unwrap(), MEMORY.size(), owner.cast())
     };
     (region.take_aligned(len, 8).unwrap(), watch)
@@ -55,14 +59,14 @@ fn list(buffers: impl IntoIterator<Item = Buffer>) -> BufferList {
 
 /// Takes every job, keeps the address of its memory as a device would, and never answers.
 #[derive(Default)]
-struct Hoarder<'a> {
+struct StalledDriver<'a> {
     target: Option<&'a Cell<*mut u8>>,
     panics: bool,
-    lets_go: bool,
+    quiesces: bool,
 }
 
 // SAFETY: a test writes through `target` only while the job's memory is the device's.
-unsafe impl Driver for Hoarder<'_> {
+unsafe impl Driver for StalledDriver<'_> {
     fn limits(&self) -> Limits {
         Limits::new(1 << 20, 512)
     }
@@ -81,13 +85,13 @@ unsafe impl Driver for Hoarder<'_> {
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
         assert!(!self.panics || thread::panicking(), "a faulty driver");
-        self.lets_go
+        self.quiesces
     }
 }
 
 #[test]
 fn memory_that_a_device_keeps_is_never_freed() {
-    type Ending = fn(Queue<'_, Hoarder<'_>>);
+    type Ending = fn(Queue<'_, StalledDriver<'_>>);
     let endings: [(bool, Ending); 5] = [
         (false, |mut queue| _ = queue.poll()),
         (true, |mut queue| _ = queue.poll()),
@@ -108,7 +112,7 @@ fn memory_that_a_device_keeps_is_never_freed() {
     for ((panics, end), is_vectored) in endings.into_iter().flat_map(|it| [(it, false), (it, true)])
     {
         let (target, mut slots) = (Cell::default(), [const { Slot::new() }; 2]);
-        let driver = Hoarder { target: Some(&target), panics, lets_go: false };
+        let driver = StalledDriver { target: Some(&target), panics, quiesces: false };
         let (mut queue, (memory, watch)) =
             (Queue::new(driver, &mut slots).unwrap(), watched(512, Domain::HOST));
         let request = match is_vectored {
@@ -119,12 +123,12 @@ fn memory_that_a_device_keeps_is_never_freed() {
         assert_eq!(catch_unwind(AssertUnwindSafe(|| end(queue))).is_err(), panics);
 
         // A new queue in the same slots must not find the old one's buffer there.
-        let mut queue = Queue::new(Hoarder::default(), &mut slots).unwrap();
+        let mut queue = Queue::new(StalledDriver::default(), &mut slots).unwrap();
         assert!(queue.pop().is_none());
         (0..2).for_each(|_| queue.submit(Request::flush()).unwrap());
         drop(queue);
         assert_eq!(watch.strong_count(), 1);
-        // SAFETY: the device has not let go of it.
+        // SAFETY: the queue has leaked the memory, as the assertion above shows.
         unsafe { target.get().write_bytes(1, 512) };
     }
 }
@@ -133,7 +137,8 @@ fn memory_that_a_device_keeps_is_never_freed() {
 fn a_queue_that_stops_frees_its_buffers_wherever_they_are() {
     let mut slots = [const { Slot::new() }; 3];
     let mut queue =
-        Queue::new(Hoarder { lets_go: true, ..Hoarder::default() }, &mut slots).unwrap();
+        Queue::new(StalledDriver { quiesces: true, ..StalledDriver::default() }, &mut slots)
+            .unwrap();
     let [in_flight, staged, refused, spare] = [(); 4].map(|()| watched(512, Domain::HOST));
     queue.submit(Request::read_vectored(0, list([in_flight.0]))).unwrap();
     queue.poll();
@@ -146,9 +151,9 @@ fn a_queue_that_stops_frees_its_buffers_wherever_they_are() {
 
 #[test]
 fn another_devices_buffer_comes_back_unseen_even_from_inside_a_list() {
-    struct Fenced(Buffer);
+    struct DmaDriver(Buffer);
     // SAFETY: it touches no memory, and its zeros are a buffer of its own.
-    unsafe impl Driver for Fenced {
+    unsafe impl Driver for DmaDriver {
         fn limits(&self) -> Limits {
             let mut limits = Limits::new(1 << 20, 512);
             limits.domain = self.0.segment().domain();
@@ -168,7 +173,7 @@ fn another_devices_buffer_comes_back_unseen_even_from_inside_a_list() {
         }
     }
     let (own, mut slots) = (Domain::unique(), [Slot::new()]);
-    let mut queue = Queue::new(Fenced(watched(512, own).0), &mut slots).unwrap();
+    let mut queue = Queue::new(DmaDriver(watched(512, own).0), &mut slots).unwrap();
     for other in [Domain::HOST, Domain::unique()] {
         let [alone, ours, theirs] = [other, own, other].map(|domain| watched(512, domain).0);
         let single = queue.execute(Request::read(0, alone)).unwrap();

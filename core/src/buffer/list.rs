@@ -1,5 +1,10 @@
 //! Several buffers for one vectored request.
 
+#![allow(
+    unsafe_code,
+    reason = "stores buffers in the memory of another buffer, as there is no allocator"
+)]
+
 use core::ops::Deref;
 use core::{fmt, slice};
 
@@ -25,11 +30,14 @@ impl BufferList {
         if storage.segment().domain() != Domain::HOST {
             return Err(Error::new(
                 ErrorKind::InvalidInput,
-                &"a list needs memory of the host domain",
+                &"a buffer list cannot be stored in memory that is mapped for a device",
             ));
         }
         if !storage.as_ptr().cast::<Buffer>().is_aligned() {
-            return Err(Error::new(ErrorKind::Misaligned, &"a list needs pointer-aligned memory"));
+            return Err(Error::new(
+                ErrorKind::Misaligned,
+                &"a buffer list needs pointer-aligned memory",
+            ));
         }
         storage.set_len(0);
         Ok(Self { storage })
@@ -74,12 +82,12 @@ impl BufferList {
     }
 }
 
-/// The segments that lie in `storage`.
+/// Views `storage` as an array of segments.
 ///
 /// # Safety
 /// `storage` is an array of segments, or of buffers, which have the same layout, valid for `'a`.
 pub(super) unsafe fn segments_in<'a>(storage: Segment<'a>) -> &'a [Segment<'a>] {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `storage` holds segments that are valid for `'a`.
     unsafe { slice::from_raw_parts(storage.as_ptr().cast(), storage.len() / size_of::<Segment>()) }
 }
 

@@ -10,11 +10,11 @@ use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut};
 
 pub use list::BufferList;
-pub(crate) use payload::{Data, Payload};
+pub(crate) use payload::{Payload, RawPayload};
 pub use region::{Domain, Region, RegionHeader};
 pub use segment::{Segment, Segments};
 
-/// Bytes that a device can reach, owned by one holder at a time. Shorter than 4 GiB.
+/// Memory that a device can access, with a single owner. It is shorter than 4 GiB.
 ///
 /// A buffer moves into a [`Request`](crate::Request) and comes back in its
 /// [`Completion`](crate::Completion), so no safe program can touch it in between.
@@ -52,7 +52,7 @@ impl Buffer {
         Self(tail)
     }
 
-    /// Where the bytes are, for the CPU and for the device.
+    /// The buffer's CPU address, DMA address and length.
     #[inline]
     pub fn segment(&self) -> Segment<'_> {
         self.0
@@ -69,6 +69,7 @@ impl Deref for Buffer {
     type Target = [u8];
 
     #[inline]
+    #[allow(unsafe_code, reason = "dereferences the pointer that the buffer owns")]
     fn deref(&self) -> &[u8] {
         // SAFETY: the buffer owns these initialised bytes and holds their region.
         unsafe { self.0.as_slice() }
@@ -77,6 +78,7 @@ impl Deref for Buffer {
 
 impl DerefMut for Buffer {
     #[inline]
+    #[allow(unsafe_code, reason = "dereferences the pointer that the buffer owns")]
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `deref`, and `self` is borrowed exclusively.
         unsafe { self.0.as_mut_slice() }
@@ -85,6 +87,7 @@ impl DerefMut for Buffer {
 
 impl Drop for Buffer {
     #[inline]
+    #[allow(unsafe_code, reason = "releases a reference count")]
     fn drop(&mut self) {
         // SAFETY: each buffer holds one reference to its region, and this is its last use.
         unsafe { RegionHeader::release(self.0.region) }

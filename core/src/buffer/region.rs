@@ -1,4 +1,6 @@
-//! Regions: stretches of memory that are mapped once and counted by reference.
+//! Regions: ranges of memory that are mapped once and reference counted.
+
+#![allow(unsafe_code, reason = "carves buffers out of raw memory and counts references to it")]
 
 use core::marker::PhantomData;
 use core::ptr::NonNull;
@@ -7,7 +9,8 @@ use core::sync::atomic::{AtomicUsize, Ordering};
 use super::{Buffer, Segment};
 use crate::{Error, ErrorKind};
 
-/// A space of DMA addresses. A device that does DMA takes only buffers of its own domain.
+/// A DMA address space, such as an IOMMU domain. A device that does DMA accepts only buffers of its
+/// own domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Domain(pub(crate) usize);
 
@@ -17,7 +20,7 @@ impl Domain {
     /// Physical addresses, on a machine whose devices all see the same ones.
     pub const PHYSICAL: Self = Self(1);
 
-    /// A domain unlike every other.
+    /// Creates a domain that differs from every other.
     ///
     /// # Panics
     /// After `usize::MAX` calls.
@@ -28,7 +31,8 @@ impl Domain {
     }
 }
 
-/// What all buffers of a region share. It lives where no device is told to write.
+/// The mapping and the reference count that all buffers of a region share. It is stored outside the
+/// memory that is handed to devices.
 #[derive(Debug)]
 pub struct RegionHeader {
     /// A byte's DMA address minus its CPU address, wrapping.
@@ -39,7 +43,7 @@ pub struct RegionHeader {
     on_release: Option<unsafe fn(NonNull<Self>)>,
 }
 
-/// Stands for all memory that belongs to no region.
+/// The header for ordinary memory that belongs to no region.
 pub(super) static HOST_MEMORY: RegionHeader = RegionHeader::new(Domain::HOST, 0);
 
 impl RegionHeader {
@@ -56,8 +60,8 @@ impl RegionHeader {
         self
     }
 
-    /// Has `release` called with this header, on any thread, once the [`Region`] and all its
-    /// buffers are dropped.
+    /// Sets the function that is called with this header, on any thread, once the [`Region`] and
+    /// all its buffers have been dropped.
     #[must_use]
     pub const fn on_release(mut self, release: unsafe fn(NonNull<Self>)) -> Self {
         self.on_release = Some(release);
@@ -65,7 +69,8 @@ impl RegionHeader {
     }
 
     pub(super) fn acquire(&self) {
-        // Forgetting empty buffers could otherwise wrap the count around to a use after free.
+        // The addition is checked. Otherwise leaking empty buffers with `mem::forget` could wrap
+        // the count around, and cause a use after free.
         let add = |count: usize| count.checked_add(1);
         let counted = self.references.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
         counted.expect("too many buffers of one region");
@@ -77,11 +82,13 @@ impl RegionHeader {
         // SAFETY: the caller's reference keeps the header alive until the count drops.
         let (references, on_release) =
             unsafe { (&this.as_ref().references, this.as_ref().on_release) };
-        // Not with a fence, which ThreadSanitizer does not follow.
+        // `AcqRel` is used in place of `Release` and a fence, because ThreadSanitizer does not
+        // understand fences.
         if references.fetch_sub(1, Ordering::AcqRel) == 1
             && let Some(release) = on_release
         {
-            // SAFETY: that was the last reference, as `Region::from_raw` was promised.
+            // SAFETY: that was the last reference, and the caller of `Region::from_raw` guaranteed
+            // that the release function may be called then.
             unsafe { release(this) };
         }
     }

@@ -1,4 +1,6 @@
-//! Views of memory that own nothing.
+//! Unowned views of memory, like the entries of a scatter-gather list.
+
+#![allow(unsafe_code, reason = "turns raw pointers into slices")]
 
 use core::marker::PhantomData;
 use core::ptr::NonNull;
@@ -100,7 +102,7 @@ impl<'a> Segment<'a> {
     /// They are initialised, and nothing writes them, while the result lives.
     #[inline]
     pub unsafe fn as_slice(&self) -> &'a [u8] {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the bytes are initialised and not written meanwhile.
         unsafe { slice::from_raw_parts(self.as_ptr(), self.len()) }
     }
 
@@ -110,7 +112,7 @@ impl<'a> Segment<'a> {
     /// They are initialised and writable, and nothing else touches them, while the result lives.
     #[inline]
     pub unsafe fn as_mut_slice(&self) -> &'a mut [u8] {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees exclusive access to initialised, writable bytes.
         unsafe { slice::from_raw_parts_mut(self.as_ptr(), self.len()) }
     }
 

@@ -15,7 +15,7 @@ pub use zoned_ram::{ZonedRamDisk, ZonedRamQueue};
 
 use crate::Limits;
 
-/// The limits of a device with nothing to flush, which zeroes and discards any range at once.
+/// The limits of a device in memory: it needs no flush, and zeroes or discards up to 1 GiB at once.
 const fn volatile_limits(capacity: u64, block_size: u32) -> Limits {
     Limits {
         flush_needed: false,

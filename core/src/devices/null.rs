@@ -1,5 +1,7 @@
 //! The device that does nothing.
 
+#![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
+
 use crate::Limits;
 use crate::driver::{Driver, Jobs};
 
@@ -16,7 +18,7 @@ impl NullDevice {
     }
 }
 
-// SAFETY: it touches no memory.
+// SAFETY: the driver never accesses a job's memory.
 unsafe impl Driver for NullDevice {
     fn limits(&self) -> Limits {
         super::volatile_limits(self.capacity, 512)

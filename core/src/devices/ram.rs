@@ -1,5 +1,7 @@
 //! A disk in memory.
 
+#![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
+
 use core::ops::Deref;
 use core::sync::atomic::AtomicUsize;
 
@@ -21,7 +23,7 @@ impl<M: Deref<Target = [AtomicUsize]>> RamDisk<M> {
     }
 }
 
-// SAFETY: it touches a job's memory only through the job.
+// SAFETY: the driver accesses a job's memory only with the CPU, and only during `poll`.
 unsafe impl<M: Deref<Target = [AtomicUsize]>> Driver for RamDisk<M> {
     fn limits(&self) -> Limits {
         let capacity = size_of_val(&*self.memory) as u64 & !511;

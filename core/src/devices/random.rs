@@ -1,16 +1,17 @@
-//! Repeatable chance.
+//! A seeded pseudo-random number generator.
 
-/// A small seeded generator (SplitMix64), so that a failing run can be replayed. Not for secrets.
+/// A small pseudo-random number generator (SplitMix64). It is seeded so that a failing run can be
+/// replayed, and is not fit for cryptography.
 #[derive(Clone, Debug)]
 pub struct Random(u64);
 
 impl Random {
-    /// The same seed gives the same numbers.
+    /// Creates a generator. The same seed gives the same sequence.
     pub const fn new(seed: u64) -> Self {
         Self(seed)
     }
 
-    /// Any number.
+    /// The next 64 random bits.
     #[inline]
     pub fn next_u64(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
@@ -30,7 +31,7 @@ impl Random {
         times != 0 && self.below(times.into()) == 0
     }
 
-    /// Fills `bytes`.
+    /// Fills `bytes` with random data.
     pub fn fill(&mut self, bytes: &mut [u8]) {
         let (words, rest) = bytes.as_chunks_mut();
         words.fill_with(|| self.next_u64().to_le_bytes());

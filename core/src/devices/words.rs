@@ -1,4 +1,5 @@
-//! Storage as atomic words, so that queues on several threads share it without a lock or a race.
+//! Stores a disk's data as atomic words, so that queues on several threads share it without a lock
+//! or a data race.
 //!
 //! Requests that overlap in flight may mix, word by word, as they may on a real device.
 
@@ -37,7 +38,8 @@ pub(super) fn write(mut words: &[AtomicUsize], job: &Job<'_>) {
     }
 }
 
-/// Leaves words that are zero alone, so that untouched pages stay unallocated.
+/// Zeroes `words`. A word that is zero already is not written, so that untouched pages stay
+/// unallocated.
 pub(super) fn zero(words: &[AtomicUsize]) {
     for word in words.iter().filter(|word| word.load(Relaxed) != 0) {
         word.store(0, Relaxed);

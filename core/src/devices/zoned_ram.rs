@@ -1,5 +1,7 @@
 //! A zoned disk in memory.
 
+#![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
+
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::AtomicUsize;
 
@@ -45,8 +47,8 @@ impl<M: Deref<Target = [AtomicUsize]>, S: DerefMut<Target = [ZoneSlot]>> ZonedRa
         Ok(Self { memory, limits, table })
     }
 
-    /// Changes a zone behind the program's back, as a device does that takes a worn zone offline
-    /// or makes it read-only. Its data stays as it is.
+    /// Changes a zone without a command from the program, as a device does when it takes a worn
+    /// zone offline or makes it read-only. The zone's data stays as it is.
     ///
     /// # Errors
     /// As [`ZoneTable::load`].
@@ -116,7 +118,8 @@ fn check_geometry(zones: &ZoneLimits, capacity: u64) -> Result<(), Error> {
     Err(Error::new(ErrorKind::InvalidInput, detail))
 }
 
-/// One queue of a [`ZonedRamDisk`], which `D` is a reference or an `Arc` to. Queues take turns.
+/// One queue of a [`ZonedRamDisk`]. `D` is a reference to the disk, or an `Arc` of it. A lock lets
+/// one queue run at a time.
 #[derive(Clone, Debug)]
 pub struct ZonedRamQueue<D> {
     disk: D,
@@ -129,7 +132,7 @@ impl<D> ZonedRamQueue<D> {
     }
 }
 
-// SAFETY: it touches a job's memory only through the job.
+// SAFETY: the driver accesses a job's memory only with the CPU, and only during `poll`.
 unsafe impl<D, M, S> Driver for ZonedRamQueue<D>
 where
     D: Deref<Target = ZonedRamDisk<M, S>>,

@@ -1,5 +1,7 @@
 //! The one trait that a backend implements.
 
+#![allow(unsafe_code, reason = "declares the unsafe trait Driver")]
+
 use core::ptr::NonNull;
 
 use super::{Jobs, MAX_DEPTH};
@@ -8,9 +10,9 @@ use crate::buffer::Segment;
 
 /// One queue of a device.
 ///
-/// A driver sees only commands that keep its [`Limits`]: aligned, in range, not empty, small
-/// enough, and with no flag or optional operation that it did not declare. It answers an operation
-/// that it does not know with `Unsupported`.
+/// A driver receives only commands that respect its [`Limits`]: they are aligned, in range, not
+/// empty and small enough, and have no flag or optional operation that the driver did not declare.
+/// It completes an operation that it does not know with `Unsupported`.
 ///
 /// # Safety
 /// - The device touches a job's memory only between [`Jobs::start`] and the call that ends the
@@ -33,12 +35,12 @@ pub unsafe trait Driver {
         MAX_DEPTH
     }
 
-    /// Looks for what no completion announces: time-outs, a vanished device, a new size.
-    /// Called after every 32nd poll, and after each sleep.
+    /// Does the periodic checks for events that produce no completion: time-outs, device removal
+    /// and a change of size. It is called after every 32nd poll, and after each sleep.
     fn tick(&mut self, _jobs: &mut Jobs) {}
 
-    /// Asks the device to announce completions, by interrupt or the like, or to stop doing so.
-    /// Off at first. The caller polls again after turning it on and before sleeping.
+    /// Enables or disables completion interrupts, or the transport's equivalent. They start
+    /// disabled. After enabling them, the caller polls once more before it sleeps.
     fn set_notifications(&mut self, _on: bool) {}
 
     /// The size now, if it can change. Asked before a request is refused as out of range.
@@ -46,8 +48,8 @@ pub unsafe trait Driver {
         None
     }
 
-    /// Zeros that the device can reach, for write zeroes without the command: at least one block.
-    /// A driver whose domain is not `HOST` must supply its own.
+    /// At least one block of zeros that the device can read. The queue writes from it to emulate
+    /// write zeroes. A driver whose domain is not `HOST` must supply its own.
     fn zeroes(&self) -> Segment<'_> {
         #[repr(align(4096))]
         struct Zeroes([u8; 1 << 16]);
@@ -55,7 +57,7 @@ pub unsafe trait Driver {
         Segment::host(NonNull::from(&ZEROES.0).cast(), ZEROES.0.len() as u32)
     }
 
-    /// Ends the queue, within a deadline. Returns whether the device has let go of the memory of
-    /// every job still in flight. If not, that memory is leaked.
+    /// Stops the queue, within a deadline. Returns true if the device is quiesced, so that it will
+    /// not access the memory of any job that is still in flight. Otherwise that memory is leaked.
     fn stop(&mut self, jobs: &mut Jobs) -> bool;
 }

@@ -1,16 +1,22 @@
 //! The driver's view of a queue: jobs to start, and jobs to finish.
 
+#![allow(
+    unsafe_code,
+    reason = "gives drivers access to the slots and to the memory of their commands"
+)]
+
 use core::hint::assert_unchecked;
 use core::ptr::NonNull;
 
 use super::ring::Ring;
 use super::slot::{IDLE, Slot, SlotRef, Stage, UNSEEN};
-use crate::buffer::{Data, Segment, Segments};
-use crate::layers::Gate;
+use crate::buffer::{RawPayload, Segment, Segments};
+use crate::submission::FastPathCheck;
 use crate::{Command, Error, Limits, Op};
 
-/// Names a job in flight, in 16 bits that are never all ones. The low bits are its slot's index
-/// and the rest count the slot's uses, so that a stale tag does not match the slot's next job.
+/// A 16-bit identifier of a job in flight, for use as a command id. It is never 0xffff. The low
+/// bits are the slot's index and the rest are a generation count, so that a stale tag does not
+/// match the slot's next job.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Tag(pub u16);
 
@@ -24,15 +30,16 @@ pub struct Jobs {
     index_mask: u32,
     /// What each use of a slot adds to its tag: the lowest bit above the index.
     tag_step: u16,
-    pub(super) gate: Gate,
+    pub(super) fast_path: FastPathCheck,
     pub(super) runnable: bool,
     pub(super) limits: Limits,
     pub(super) zeroes: Segment<'static>,
-    /// A write to a zoned device that takes several commands. Later changes wait in `held`.
+    /// A split write to a zoned device that is in progress. Later modifying requests wait in
+    /// `held`, so that they cannot overtake its pieces.
     pub(super) barrier: Option<SlotRef>,
-    /// Only its staged part is used.
+    /// The requests that wait for `barrier`. Only the staged part of this ring is used.
     pub(super) held: Ring,
-    /// Why the driver first abandoned a job.
+    /// The error of the first call of `abandon_in_flight` that found a job in flight.
     pub(super) abandonment: Option<Error>,
 }
 
@@ -47,10 +54,10 @@ impl Jobs {
             table,
             index_mask: tag_step - 1,
             tag_step: tag_step as u16,
-            gate: Gate::new(&limits, false),
+            fast_path: FastPathCheck::new(&limits, false),
             runnable: false,
             limits,
-            // SAFETY: the caller's promise.
+            // SAFETY: the caller guarantees that `zeroes` outlives the result.
             zeroes: unsafe { zeroes.detach() },
             barrier: None,
             held: Ring::default(),
@@ -60,7 +67,7 @@ impl Jobs {
 
     #[inline]
     pub(super) fn slot(&self, index: usize) -> Option<SlotRef> {
-        // SAFETY: promised to `new`.
+        // SAFETY: the caller of `new` guaranteed that the table outlives `self`.
         unsafe { SlotRef::at(self.table, index) }
     }
 
@@ -109,13 +116,15 @@ impl Jobs {
         Some(Job { jobs: self, slot, tag: slot.tag.get() })
     }
 
-    /// Like [`get`](Self::get) without its checks, for answers that are trusted, as a kernel's are.
+    /// Looks up a job by its cookie, without the checks of [`get`](Self::get). It is for
+    /// completions from a trusted source, such as the kernel.
     ///
     /// # Safety
     /// `ticket` is the [`Job::ticket`] of a job of this queue that is still in flight.
     #[inline]
     pub unsafe fn redeem(&mut self, ticket: u64) -> Job<'_> {
-        // SAFETY: the caller's promise, and the table lives as long as `self`.
+        // SAFETY: the caller guarantees that `ticket` is the address of a slot of this table, which
+        // lives as long as `self`.
         let slot = unsafe { SlotRef::from_address(ticket as usize) };
         Job { jobs: self, slot, tag: slot.tag.get() }
     }
@@ -125,7 +134,8 @@ impl Jobs {
         self.slots().filter(|slot| slot.is_in_flight()).count()
     }
 
-    /// Fails every job in flight. The device must have let go of their memory.
+    /// Fails every job in flight. The device must be quiesced, so that it no longer accesses their
+    /// memory.
     pub fn fail_in_flight(&mut self, error: Error) {
         for index in 0..self.depth() {
             if let Some(job) = self.at(index) {
@@ -134,9 +144,10 @@ impl Jobs {
         }
     }
 
-    /// Fails the jobs in flight on a device that will not let go of their memory. Their buffers
-    /// are leaked, and their completions carry none. A job on raw memory stays in flight, since
-    /// its completion would tell the caller that the memory is free.
+    /// Fails the jobs in flight on a device that could not be quiesced, and so may still access
+    /// their memory. Their buffers are leaked, and their completions carry none. A job on raw
+    /// memory stays in flight, because its completion would tell the caller that the memory is
+    /// free.
     pub fn abandon_in_flight(&mut self, error: Error) {
         if self.abandonment.is_none() && self.in_flight() != 0 {
             self.abandonment = Some(error);
@@ -144,10 +155,11 @@ impl Jobs {
         for index in 0..self.depth() {
             let Some(job) = self.at(index) else { continue };
             match job.slot.stage.get() {
-                // These commands have none of the request's memory.
-                Stage::Filling | Stage::Flushing => {}
+                // These commands use the shared zeros or no memory, so the request's buffer is safe
+                // to return.
+                Stage::ZeroFill | Stage::Flushing => {}
                 _ if job.slot.data.get().is_borrowed() => continue,
-                _ => job.slot.data.set(Data::NONE),
+                _ => job.slot.data.set(RawPayload::NONE),
             }
             job.finish(Err(error));
         }
@@ -163,7 +175,7 @@ impl Jobs {
     /// Records that the device's size has changed.
     pub fn set_capacity(&mut self, capacity: u64) {
         self.limits.capacity = capacity.min(i64::MAX as u64);
-        self.gate = Gate::new(&self.limits, self.barrier.is_some());
+        self.fast_path = FastPathCheck::new(&self.limits, self.barrier.is_some());
     }
 
     /// Says that another poll would make progress at once, so that the caller does not sleep.
@@ -182,13 +194,14 @@ pub struct Job<'j> {
 }
 
 impl Job<'_> {
-    /// The name under which [`Jobs::get`] finds the job again.
+    /// The command id by which [`Jobs::get`] finds the job again.
     #[inline]
     pub fn tag(&self) -> Tag {
         self.tag
     }
 
-    /// The name under which [`Jobs::redeem`] finds the job again.
+    /// A 64-bit cookie, such as for io_uring's `user_data`, by which [`Jobs::redeem`] finds the job
+    /// again.
     #[inline]
     pub fn ticket(&self) -> u64 {
         self.slot.address() as u64
@@ -200,8 +213,9 @@ impl Job<'_> {
         (u32::from(self.tag.0) & self.jobs.index_mask) as usize
     }
 
-    /// The memory of a transfer that needed no layer. Unlike [`contiguous`](Self::contiguous), it
-    /// makes no call on any path, but any job may give `None`.
+    /// The memory of a transfer that took the fast path. Unlike [`contiguous`](Self::contiguous),
+    /// this never calls a function, so it needs no stack frame. Any job may return `None`, and the
+    /// driver then uses [`segments`](Self::segments).
     #[inline]
     pub fn plain_segment(&self) -> Option<Segment<'_>> {
         (self.slot.stage.get() == Stage::Direct).then(|| self.slot.data.get().segment())
@@ -229,14 +243,16 @@ impl Job<'_> {
         only
     }
 
-    /// The DMA address of a read, write or append that needed no layer. Its memory is one
-    /// segment as long as the command. This is faster still, but any job may give `None`.
+    /// The DMA address of a read, write or append that took the fast path. Its memory is one
+    /// segment with the command's length. This is the cheapest accessor. Any job may return `None`,
+    /// and the driver then uses [`segments`](Self::segments).
     #[inline]
     pub fn plain_address(&self) -> Option<u64> {
         if self.slot.stage.get() != Stage::Direct {
             return None;
         }
-        // SAFETY: the gate admits nothing else, and the layers stage nothing as direct.
+        // SAFETY: only these operations pass the fast-path check, and the slow path never stages a
+        // command as `Direct`.
         unsafe { assert_unchecked(matches!(self.command().op, Op::Read | Op::Write | Op::Append)) };
         Some(self.slot.data.get().segment().dma_address())
     }
@@ -248,8 +264,8 @@ impl Job<'_> {
 
     /// The command's memory as slices, for a driver that moves data with the CPU.
     pub fn bytes(&self) -> impl Iterator<Item = &[u8]> {
-        // SAFETY: the slot owns the memory, and a driver that lets a device write it meanwhile
-        // answers for that under `Driver`'s contract.
+        // SAFETY: the slot owns the memory. The contract of `Driver` makes the driver responsible
+        // for not letting its device write the memory while these slices are in use.
         self.segments().map(|segment| unsafe { segment.as_slice() })
     }
 
@@ -274,7 +290,7 @@ impl Job<'_> {
             Ok(value) if slot.stage.get() == Stage::Direct => {
                 if value != 0 {
                     slot.result.set(Ok(value));
-                    slot.stage.set(Stage::Settled);
+                    slot.stage.set(Stage::Completed);
                 }
                 jobs.ring.push_done(slot);
             }
@@ -283,8 +299,8 @@ impl Job<'_> {
         }
     }
 
-    /// Ends the job after only its first `len` bytes. The rest is staged as a new command.
-    /// No progress, or more than was asked for, fails the request.
+    /// Ends the job after a short transfer of `len` bytes. The rest is staged as a new command. A
+    /// length of zero, or more than the command's, fails the request.
     pub fn advance(self, len: u64) {
         let Self { jobs, slot, .. } = self.retire();
         jobs.advance(slot, len);
@@ -312,7 +328,7 @@ impl Jobs {
             (Op::Extents | Op::Passthrough, _) => {
                 return self.window(slot, (0, u64::MAX), u32::MAX);
             }
-            (_, Stage::Pieces) => (command.offset - slot.request.get().offset, command.len),
+            (_, Stage::Split) => (command.offset - slot.request.get().offset, command.len),
             _ => (0, command.len),
         };
         self.window(slot, window, self.limits.max_segment_len)

@@ -5,9 +5,9 @@
 
 mod driver;
 mod jobs;
-mod progress;
 mod ring;
 mod slot;
+mod slow_path;
 mod watchdog;
 
 use core::fmt;
@@ -25,7 +25,8 @@ use crate::{Completion, Domain, Error, ErrorKind, Limits, Request};
 /// How many polls pass between two ticks.
 const POLLS_PER_TICK: u32 = 32;
 
-/// Requests on their way to one device. One thread owns it; it has no locks.
+/// A queue of requests to one device, and of their completions. One thread owns it, and it has no
+/// locks.
 ///
 /// Each accepted request completes exactly once. Dropping the queue stops the device first, and
 /// leaks any buffer that the device might still touch.
@@ -39,8 +40,10 @@ pub struct Queue<'a, D: Driver> {
 }
 
 // SAFETY: the queue's pointers lead only to its own slots and to the buffers that they own.
+#[allow(unsafe_code, reason = "the queue holds raw pointers")]
 unsafe impl<D: Driver + Send> Send for Queue<'_, D> {}
 
+#[allow(unsafe_code, reason = "moves payloads in and out of the slot table")]
 impl<'a, D: Driver> Queue<'a, D> {
     /// A queue as deep as there are `slots`, or as the driver allows if that is less.
     ///
@@ -56,7 +59,7 @@ impl<'a, D: Driver> Queue<'a, D> {
         if limits.domain != Domain::HOST && zeroes.domain() != limits.domain {
             return Err(Error::new(
                 ErrorKind::ForeignBuffer,
-                &"the driver has no zeros for its device",
+                &"the driver's zero buffer is not mapped for its device",
             ));
         }
         let table = NonNull::slice_from_raw_parts(slots.table.cast(), depth);
@@ -83,32 +86,32 @@ impl<'a, D: Driver> Queue<'a, D> {
         let Some(slot) = self.jobs.ring.first_free() else { return Err(Full(request)) };
         self.outstanding += 1;
         let Request { command, payload, user_data } = request;
-        let data = payload.into_data();
+        let data = payload.into_raw();
         slot.command.set(command);
         slot.data.set(data);
         slot.user_data.set(user_data);
         slot.stage.set(Stage::Direct);
-        if self.jobs.gate.admits(command, data) {
+        if self.jobs.fast_path.passes(command, data) {
             self.jobs.ring.stage_free(slot);
         } else {
-            self.submit_through_layers(slot);
+            self.submit_slow_path(slot);
         }
         Ok(())
     }
 
     #[cold]
-    fn submit_through_layers(&mut self, slot: SlotRef) {
+    fn submit_slow_path(&mut self, slot: SlotRef) {
         self.jobs.ring.take_free(slot);
-        let mut verdict = self.jobs.check(slot);
-        if verdict.is_err_and(|error| error.kind() == ErrorKind::OutOfRange)
+        let mut checked = self.jobs.check(slot);
+        if checked.is_err_and(|error| error.kind() == ErrorKind::OutOfRange)
             && let Some(capacity) = self.driver.capacity()
         {
             self.jobs.set_capacity(capacity);
-            verdict = self.jobs.check(slot);
+            checked = self.jobs.check(slot);
         }
-        match verdict {
+        match checked {
             Ok(()) => self.jobs.begin(slot),
-            Err(error) => self.jobs.settle(slot, Err(error)),
+            Err(error) => self.jobs.complete(slot, Err(error)),
         }
     }
 
@@ -130,7 +133,7 @@ impl<'a, D: Driver> Queue<'a, D> {
     pub fn pop(&mut self) -> Option<Completion> {
         let slot = self.jobs.ring.free_done()?;
         // SAFETY: `submit` stored it, and the slot is free now, so it is not taken again.
-        let payload = unsafe { Payload::from_data(slot.data.get()) };
+        let payload = unsafe { Payload::from_raw(slot.data.get()) };
         let (user_data, is_direct) = (slot.user_data.get(), slot.stage.get() == Stage::Direct);
         self.outstanding -= 1;
         let result = if is_direct { Ok(0) } else { slot.result.get() };
@@ -156,8 +159,8 @@ impl<'a, D: Driver> Queue<'a, D> {
         }
     }
 
-    /// Has the driver look for time-outs now. Polling does so from time to time; a program that
-    /// sleeps between polls calls this after each sleep and poll.
+    /// Runs the driver's time-out checks now. Polling does so periodically. A program that sleeps
+    /// between polls calls this after each sleep and poll.
     #[cold]
     pub fn tick(&mut self) {
         self.polls_to_tick = POLLS_PER_TICK;
@@ -200,8 +203,8 @@ impl<'a, D: Driver> Queue<'a, D> {
         self.jobs.limits()
     }
 
-    /// The cause, if the device has ever failed to let go of a request's memory. A request on
-    /// [raw](Request::raw) memory may then never complete.
+    /// The error, if the driver has ever given up on a request without being able to quiesce the
+    /// device. A request on [raw](Request::raw) memory may then never complete.
     pub fn abandonment(&self) -> Option<Error> {
         self.jobs.abandonment
     }
@@ -211,7 +214,8 @@ impl<'a, D: Driver> Queue<'a, D> {
         &self.driver
     }
 
-    /// Calls `work` with the driver and its jobs, for ways of waiting that only it knows.
+    /// Calls `work` with the driver and its jobs, for example to sleep in a way that is specific to
+    /// the driver.
     ///
     /// # Safety
     /// `work` keeps the contract of [`Driver`], and neither moves nor replaces the driver.
@@ -220,7 +224,8 @@ impl<'a, D: Driver> Queue<'a, D> {
         work(&mut self.driver, &mut self.jobs)
     }
 
-    /// Like dropping the queue, but returns whether the device has let go of all memory.
+    /// Like dropping the queue, but returns whether the device was quiesced, so that it accesses no
+    /// request's memory any more.
     pub fn close(mut self) -> bool {
         self.stop()
     }
@@ -229,16 +234,16 @@ impl<'a, D: Driver> Queue<'a, D> {
         self.is_stopped = true;
         let aborted = ErrorKind::Aborted.into();
         self.jobs.fail_staged(aborted);
-        let has_let_go = self.driver.stop(&mut self.jobs);
-        if has_let_go {
+        let is_quiesced = self.driver.stop(&mut self.jobs);
+        if is_quiesced {
             self.jobs.fail_in_flight(aborted);
         }
         while let Some(slot) = self.jobs.held.take_staged() {
-            self.jobs.settle(slot, Err(aborted));
+            self.jobs.complete(slot, Err(aborted));
         }
         self.jobs.fail_staged(aborted);
         while self.pop().is_some() {}
-        has_let_go
+        is_quiesced
     }
 }
 
@@ -256,7 +261,7 @@ impl<D: Driver> fmt::Debug for Queue<'_, D> {
     }
 }
 
-/// A request that a queue had no room for.
+/// A request that was not accepted because the queue was full.
 #[derive(Debug)]
 pub struct Full(pub Request);
 

@@ -1,16 +1,18 @@
-//! The ring that slots go round.
+//! The lists of staged, free and done slots, kept as one linked list.
 //!
 //! ```text
 //!   driver <-  staged ... | free ... | done ...  <- driver
 //!              ^ front      ^ free     ^ done   ^ last
 //! ```
 //!
-//! The slots that the driver does not hold form one chain. It takes them from the front and returns
-//! them, in any order, at the back. Submitting and popping each move only a cursor.
+//! The slots that the driver does not hold form one chain. The driver takes slots from the front,
+//! and returns them at the back in any order. Submitting and popping each move only a cursor.
+
+#![allow(unsafe_code, reason = "skips checks for None on the hot path")]
 
 use super::slot::SlotRef;
 
-/// A chain through the slots themselves, so it can neither fill up nor need memory of its own.
+/// An intrusive linked list, so it can neither fill up nor need memory of its own.
 ///
 /// A cursor equals the next when its part is empty, and is `None` at the chain's end.
 #[derive(Debug, Default)]
@@ -27,7 +29,7 @@ pub(super) struct Ring {
 /// The first slot of the part that runs from `start` to `end`.
 #[inline]
 fn first(start: Option<SlotRef>, end: Option<SlotRef>) -> Option<SlotRef> {
-    // As addresses they take one comparison, and as options two.
+    // Comparing addresses takes one instruction, and comparing the options would take two.
     let address = |slot: Option<SlotRef>| slot.map_or(0, SlotRef::address);
     // SAFETY: `end` is never before `start`, so if they differ, `start` is not the chain's end.
     (address(start) != address(end)).then(|| unsafe { start.unwrap_unchecked() })

@@ -1,52 +1,57 @@
 //! The slot table: one fixed place for each request, from submission to completion.
 
+#![allow(
+    unsafe_code,
+    reason = "refers to slots by raw pointer, so that they can form a linked list"
+)]
+
 use core::cell::Cell;
 use core::marker::PhantomData;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
 use super::Tag;
-use crate::buffer::Data;
+use crate::buffer::RawPayload;
 use crate::{Command, Error};
 
 /// The most requests that one queue holds.
 pub const MAX_DEPTH: usize = 32_767;
 
-/// [`Slot::seen_at_ns`] unless the driver holds the slot.
+/// The value of [`Slot::seen_at_ns`] while the slot is not in flight.
 pub(super) const IDLE: u64 = u64::MAX;
 /// [`Slot::seen_at_ns`] of a job that the watchdog has yet to see.
 pub(super) const UNSEEN: u64 = 0;
 
-/// How far a request has come through the layers.
+/// How a request is being carried out, and how far it has come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stage {
-    /// It passed the gate. `request` and `result` are unused, and success is `Ok(0)`.
+    /// It took the fast path. `request` and `result` are unused, and success is `Ok(0)`.
     Direct,
     /// `command` is one piece of the range of `request`.
-    Pieces,
+    Split,
     /// `command` writes zeros over one piece of the range of `request`.
-    Filling,
+    ZeroFill,
     /// `command` is all of `request`, which cannot be split.
     Whole,
     /// `command` is the flush that makes `request` durable, and `result` is its value.
     Flushing,
     /// `result` is final.
-    Settled,
+    Completed,
 }
 
-/// Room for one request. A [`Queue`](crate::Queue) needs one for each request in flight.
-// What a request that passes the gate touches comes first.
+/// The state of one request. A [`Queue`](crate::Queue) needs one for each request in flight.
+// The fields that the fast path uses come first.
 #[derive(Debug)]
 #[repr(C, align(64))]
 pub struct Slot {
     pub(super) next: Cell<Option<SlotRef>>,
-    /// That of its latest job.
+    /// The tag of the slot's latest job.
     pub(super) tag: Cell<Tag>,
     pub(super) stage: Cell<Stage>,
     /// What the driver is to do next.
     pub(super) command: Cell<Command>,
     /// Owned by the slot from submission until the completion is taken.
-    pub(super) data: Cell<Data>,
+    pub(super) data: Cell<RawPayload>,
     pub(super) user_data: Cell<u64>,
     /// When the watchdog first saw `command` in flight, or [`UNSEEN`], or [`IDLE`].
     pub(super) seen_at_ns: Cell<u64>,
@@ -69,7 +74,7 @@ impl Slot {
             tag: Cell::new(Tag(0)),
             stage: Cell::new(Stage::Direct),
             command: Cell::new(Command::FLUSH),
-            data: Cell::new(Data::NONE),
+            data: Cell::new(RawPayload::NONE),
             user_data: Cell::new(0),
             seen_at_ns: Cell::new(IDLE),
             request: Cell::new(Command::FLUSH),
@@ -97,7 +102,7 @@ pub struct Slots<'a> {
     borrow: PhantomData<&'a mut [Slot]>,
 }
 
-// SAFETY: it stands for a `&mut [Slot]` or a `Box<[Slot]>`.
+// SAFETY: it is equivalent to a `&mut [Slot]` or a `Box<[Slot]>`, both of which are `Send`.
 unsafe impl Send for Slots<'_> {}
 
 impl Slots<'static> {
@@ -126,7 +131,8 @@ impl<'a, const N: usize> From<&'a mut [Slot; N]> for Slots<'a> {
 impl Drop for Slots<'_> {
     fn drop(&mut self) {
         if let Some(release) = self.release {
-            // SAFETY: promised to `from_raw`.
+            // SAFETY: the caller of `from_raw` guaranteed that `release` may be called with this
+            // table.
             unsafe { release(self.table) }
         }
     }
@@ -164,7 +170,7 @@ impl Deref for SlotRef {
 
     #[inline]
     fn deref(&self) -> &Slot {
-        // SAFETY: promised to `at`.
+        // SAFETY: the caller of `at` guaranteed that the table stays valid while this is used.
         unsafe { self.0.as_ref() }
     }
 }

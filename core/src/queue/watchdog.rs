@@ -1,4 +1,4 @@
-//! Time-outs that cost the hot path no clock reading.
+//! Detects time-outs without reading a clock on the hot path.
 
 use core::time::Duration;
 
@@ -7,12 +7,13 @@ use super::{Jobs, Tag};
 
 /// Finds jobs that have been in flight too long. A driver asks it from [`tick`](super::Driver::tick).
 ///
-/// It notes the time when it first sees a job, and looks only four times per time-out. So a job is
-/// never reported early, and in a queue that is polled, at most half a time-out late.
+/// It records the time at which it first sees a job, and scans the slots only four times per
+/// time-out period. A job is therefore never reported early, and in a queue that is polled, at most
+/// half a time-out late.
 #[derive(Clone, Copy, Debug)]
 pub struct Watchdog {
     timeout_ns: u64,
-    next_look_ns: u64,
+    next_scan_ns: u64,
 }
 
 fn nanoseconds(time: Duration) -> u64 {
@@ -22,16 +23,16 @@ fn nanoseconds(time: Duration) -> u64 {
 impl Watchdog {
     /// A watchdog that allows each command `timeout`.
     pub fn new(timeout: Duration) -> Self {
-        Self { timeout_ns: nanoseconds(timeout), next_look_ns: 0 }
+        Self { timeout_ns: nanoseconds(timeout), next_scan_ns: 0 }
     }
 
     /// The job that has been in flight longest, if it is overdue at `now` by any monotonic clock.
     pub fn overdue(&mut self, now: Duration, jobs: &Jobs) -> Option<Tag> {
         let now_ns = nanoseconds(now).clamp(UNSEEN + 1, IDLE - 1);
-        if now_ns < self.next_look_ns {
+        if now_ns < self.next_scan_ns {
             return None;
         }
-        self.next_look_ns = now_ns.saturating_add(self.timeout_ns / 4);
+        self.next_scan_ns = now_ns.saturating_add(self.timeout_ns / 4);
         let mut oldest = None;
         let mut longest_ns = self.timeout_ns;
         for slot in jobs.slots().filter(|slot| slot.is_in_flight()) {

@@ -1,6 +1,6 @@
 //! The state machine of one zone, as pure functions from a zone to its successor.
 //!
-//! Whether the device has the resources for that successor is a question for `resources`.
+//! The limits on open and active zones are checked separately, in `resources`.
 
 use super::ZoneState::{
     Closed, Empty, ExplicitlyOpen, Full, ImplicitlyOpen, NoWritePointer, Offline, ReadOnly,

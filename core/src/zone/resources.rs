@@ -1,4 +1,5 @@
-//! The two budgets that zones share. An open zone draws on both, a closed one only on the active.
+//! The limits on open and active zones. An open zone counts against both, and a closed zone only
+//! against the active limit.
 
 use super::ZoneState;
 use crate::{ErrorKind, ZoneLimits};
@@ -41,22 +42,26 @@ impl Resources {
 
     /// Whether a zone in `state` may be opened. Implicitly open zones are no obstacle, since the
     /// device closes one to make room.
-    pub(super) fn admit(&self, limits: &ZoneLimits, state: ZoneState) -> Result<(), ErrorKind> {
+    pub(super) fn check_can_open(
+        &self,
+        limits: &ZoneLimits,
+        state: ZoneState,
+    ) -> Result<(), ErrorKind> {
         match state {
             ZoneState::Empty if exceeds(self.active() + 1, limits.max_active) => {
                 Err(ErrorKind::TooManyActiveZones)
             }
-            ZoneState::Empty | ZoneState::Closed => self.admit_open(limits, 1),
+            ZoneState::Empty | ZoneState::Closed => self.check_open_limit(limits, 1),
             _ => Ok(()),
         }
     }
 
     /// Whether every closed zone may be opened.
-    pub(super) fn admit_all_closed(&self, limits: &ZoneLimits) -> Result<(), ErrorKind> {
-        self.admit_open(limits, self.closed)
+    pub(super) fn check_can_open_all_closed(&self, limits: &ZoneLimits) -> Result<(), ErrorKind> {
+        self.check_open_limit(limits, self.closed)
     }
 
-    fn admit_open(&self, limits: &ZoneLimits, count: u32) -> Result<(), ErrorKind> {
+    fn check_open_limit(&self, limits: &ZoneLimits, count: u32) -> Result<(), ErrorKind> {
         if exceeds(self.explicit + count, limits.max_open) {
             return Err(ErrorKind::TooManyOpenZones);
         }
@@ -64,7 +69,7 @@ impl Resources {
     }
 
     /// Whether a zone has to be closed for `more` others to be open too.
-    pub(super) fn is_crowded(&self, limits: &ZoneLimits, more: u32) -> bool {
+    pub(super) fn exceeds_open_limit(&self, limits: &ZoneLimits, more: u32) -> bool {
         exceeds(self.open() + more, limits.max_open)
     }
 }

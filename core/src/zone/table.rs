@@ -5,14 +5,14 @@ use core::ops::{DerefMut, RangeInclusive};
 use super::resources::Resources;
 use super::{Zone, ZoneAction, ZoneState, ZoneType};
 use crate::buffer::Segments;
-use crate::layers::validate;
+use crate::submission::validate;
 use crate::{Command, Error, ErrorKind, Limits, Op, ZoneLimits};
 
-/// Room for one zone in a [`ZoneTable`].
+/// The storage for one zone in a [`ZoneTable`].
 #[derive(Clone, Copy, Debug)]
 pub struct ZoneSlot {
     zone: Zone,
-    /// Its neighbours in the ring of implicitly open zones, while it is one.
+    /// Its neighbours in the circular list of implicitly open zones, while it is one.
     older: u32,
     newer: u32,
 }
@@ -41,7 +41,7 @@ impl Default for ZoneSlot {
     }
 }
 
-/// Tracks a zoned device, and tells beforehand what it would refuse.
+/// Tracks the state of a zoned device, and predicts which commands it would refuse.
 ///
 /// `S` holds a [`ZoneSlot`] for each zone: a `&mut [ZoneSlot]` or a `Vec<ZoneSlot>`, say. A command
 /// takes constant time for each zone that it touches.
@@ -93,28 +93,28 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
         Ok(Self { slots, count: count as usize, limits, geometry, resources, oldest: None })
     }
 
-    /// Takes over what a report says of one zone, whatever the table held. That is also how to
-    /// follow a change that the device made by itself.
+    /// Replaces one zone's state with what a zone report says. That is also how to follow a change
+    /// that the device made by itself.
     ///
     /// # Errors
     /// `Protocol` if the zone does not fit the device's geometry, or contradicts itself.
     pub fn load(&mut self, mut zone: Zone) -> Result<(), Error> {
-        let refuse = |detail| Err(Error::new(ErrorKind::Protocol, detail));
+        let invalid = |detail| Err(Error::new(ErrorKind::Protocol, detail));
         let known = self.zone(zone.start).map(|known| (known.start, known.len));
         if known != Some((zone.start, zone.len)) || zone.capacity > zone.len {
-            return refuse(&"a reported zone does not fit the device's geometry");
+            return invalid(&"a reported zone does not fit the device's geometry");
         }
         let is_conventional = zone.kind == ZoneType::Conventional;
         if !matches!(zone.state, ZoneState::ReadOnly | ZoneState::Offline)
             && is_conventional != (zone.state == ZoneState::NoWritePointer)
         {
-            return refuse(&"a reported zone's state does not fit its type");
+            return invalid(&"a reported zone's state does not fit its type");
         }
         if !zone.has_pointer() {
             zone.write_pointer = zone.writable_end();
         }
         if !(zone.start..=zone.writable_end()).contains(&zone.write_pointer) {
-            return refuse(&"a reported write pointer lies outside its zone");
+            return invalid(&"a reported write pointer lies outside its zone");
         }
         self.store(self.index_of(zone.start), zone);
         Ok(())
@@ -150,7 +150,7 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
     /// What the device would answer: the offset at which an append would land, and otherwise 0.
     ///
     /// # Errors
-    /// The error that the request would complete with, its memory aside.
+    /// The error that the request would complete with. Its buffers are not checked.
     pub fn check(&self, command: Command) -> Result<u64, Error> {
         let Command { op, offset, len, .. } = command;
         if matches!(op, Op::ZoneReport | Op::Extents | Op::Passthrough) {
@@ -164,18 +164,18 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
                 let zone = self.slots[self.index_of(offset)].zone;
                 self.check_granularity(&zone, len)?;
                 zone.after_append(len)?;
-                self.admit(&zone)?;
+                self.check_can_open(&zone)?;
                 return Ok(zone.write_pointer);
             }
             Op::Zone(action) => {
                 let zone = self.slots[self.index_of(offset)].zone;
                 zone.after(action)?;
                 if action == ZoneAction::Open {
-                    self.admit(&zone)?;
+                    self.check_can_open(&zone)?;
                 }
             }
             Op::AllZones(ZoneAction::Open) if self.geometry.host_managed => {
-                self.resources.admit_all_closed(&self.geometry)?;
+                self.resources.check_can_open_all_closed(&self.geometry)?;
             }
             _ => {}
         }
@@ -195,7 +195,7 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
             Op::Zone(action) => {
                 let index = self.index_of(offset);
                 if action == ZoneAction::Open {
-                    self.make_room_for(index)?;
+                    self.close_zone_to_open(index)?;
                 }
                 self.act(index, action)?;
             }
@@ -230,7 +230,7 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
             self.check_granularity(&first, offset)?;
             self.check_granularity(&first, len)?;
             first.after_write(offset, offset + len)?;
-            return Ok(self.admit(&first)?);
+            return Ok(self.check_can_open(&first)?);
         }
         for ZoneSlot { zone, .. } in touched {
             if zone.kind == ZoneType::SequentialRequired {
@@ -250,18 +250,21 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
         Ok(())
     }
 
-    /// To a sequential-preferred zone, the limits are only advice.
-    fn admit(&self, zone: &Zone) -> Result<(), ErrorKind> {
+    /// Checks the open and active limits. They are only advisory for a sequential-preferred zone.
+    fn check_can_open(&self, zone: &Zone) -> Result<(), ErrorKind> {
         match zone.kind {
-            ZoneType::SequentialRequired => self.resources.admit(&self.geometry, zone.state),
+            ZoneType::SequentialRequired => {
+                self.resources.check_can_open(&self.geometry, zone.state)
+            }
             _ => Ok(()),
         }
     }
 
-    /// A zone that one write fills is open meanwhile, and so needs room like any other.
+    /// Applies a write. Even a zone that one write fills is open meanwhile, so it counts against
+    /// the open limit.
     fn write(&mut self, offset: u64, len: u64) -> Result<(), ErrorKind> {
         for index in self.span(offset, len) {
-            self.make_room_for(index)?;
+            self.close_zone_to_open(index)?;
             self.store(index, after_part_of_write(self.slots[index].zone, offset, len)?);
         }
         Ok(())
@@ -278,14 +281,15 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
                 self.act(index, action)?;
             }
         }
-        // Only now, or a zone that was closed to make room would be opened in its turn.
+        // Zones are closed to meet the open limit only after the loop. Otherwise the loop would
+        // reopen a zone that had just been closed.
         while let Some(victim) = self.victim(0).filter(|_| action == ZoneAction::Open) {
             self.act(victim, ZoneAction::Close)?;
         }
         Ok(())
     }
 
-    fn make_room_for(&mut self, index: usize) -> Result<(), ErrorKind> {
+    fn close_zone_to_open(&mut self, index: usize) -> Result<(), ErrorKind> {
         match (self.slots[index].zone.state, self.victim(1)) {
             (ZoneState::Empty | ZoneState::Closed, Some(victim)) => {
                 self.act(victim, ZoneAction::Close)
@@ -296,11 +300,12 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
 
     /// The zone to close so that `more` others can be open too.
     fn victim(&self, more: u32) -> Option<usize> {
-        let is_crowded = self.resources.is_crowded(&self.geometry, more);
-        self.oldest.filter(|_| is_crowded).map(|index| index as usize)
+        let exceeds_open_limit = self.resources.exceeds_open_limit(&self.geometry, more);
+        self.oldest.filter(|_| exceeds_open_limit).map(|index| index as usize)
     }
 
-    /// Every change goes through here, which keeps the counts and the ring true.
+    /// Stores a zone. Every change goes through here, which keeps the counts and the list of
+    /// implicitly open zones up to date.
     fn store(&mut self, index: usize, zone: Zone) {
         let before = core::mem::replace(&mut self.slots[index].zone, zone).state;
         self.resources.transfer(before, zone.state);
@@ -311,7 +316,8 @@ impl<S: DerefMut<Target = [ZoneSlot]>> ZoneTable<S> {
         }
     }
 
-    /// The ring closes, so the newest zone is the one before the oldest.
+    /// Adds a zone as the newest. The list is circular, so the newest zone is the one before the
+    /// oldest.
     fn link(&mut self, index: u32) {
         let newest = self.oldest.map_or(index, |oldest| self.slots[oldest as usize].older);
         let oldest = *self.oldest.get_or_insert(index);

@@ -1,4 +1,4 @@
-//! A disk that misbehaves on purpose, and the same way again for the same seed.
+//! A disk that injects errors and power cuts, repeatably for a given seed.
 
 mod media;
 
@@ -13,7 +13,7 @@ use crate::{Error, ErrorKind, Flags, Limits, Op};
 
 const NO_POWER: Error = Error::new(ErrorKind::Gone, &"the power was cut");
 
-/// How often a [`FaultyDisk`] misbehaves. The default is never.
+/// How often a [`FaultyDisk`] injects a fault. The default is never.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Faults {
@@ -23,14 +23,15 @@ pub struct Faults {
     pub write_errors: u32,
     /// One flush in this many fails.
     pub flush_errors: u32,
-    /// How many polls a command waits on average. Each waits by chance, so they overtake one another.
+    /// How many polls a command waits on average. Each delay is random, so commands complete out of
+    /// order.
     pub delay_polls: u32,
 }
 
 /// A disk with a write cache, on which to test how a program survives errors and power cuts.
 ///
 /// At a cut, each 512-byte sector written since the last flush keeps any one of the contents it has
-/// had since then, so writes are lost, torn and reordered. A discarded sector reads as noise.
+/// had since then, so writes are lost, torn and reordered. A discarded sector reads as arbitrary data.
 ///
 /// ```
 /// use blkring_core::devices::{FaultyDisk, FaultyQueue};
@@ -52,7 +53,7 @@ struct State<M> {
     memory: M,
     random: Random,
     faults: Faults,
-    /// Counts power cuts. A queue made before one stays dead.
+    /// The number of power cuts so far. A queue that was made before a cut fails from then on.
     epoch: u64,
     is_powered: bool,
     commands_to_cut: Option<u64>,
@@ -75,7 +76,7 @@ impl<M: DerefMut<Target = [u8]>> FaultyDisk<M> {
         Self(SpinMutex::new(state))
     }
 
-    /// Changes how often the disk misbehaves.
+    /// Changes how often the disk injects faults.
     pub fn set_faults(&self, faults: Faults) {
         self.0.lock().faults = faults;
     }
@@ -90,7 +91,7 @@ impl<M: DerefMut<Target = [u8]>> FaultyDisk<M> {
         self.0.lock().commands_to_cut = Some(commands);
     }
 
-    /// Restores the power, for queues made from now on, and calls off a planned cut.
+    /// Restores the power, for queues made from now on, and cancels a planned cut.
     pub fn power_on(&self) {
         let mut state = self.0.lock();
         (state.is_powered, state.commands_to_cut) = (true, None);
@@ -118,7 +119,7 @@ impl<M: DerefMut<Target = [u8]>> State<M> {
             _ => self.faults.write_errors,
         };
         let fails = self.random.one_in(odds) || is_last;
-        let result = self.carry_out(&mut job, fails);
+        let result = self.execute(&mut job, fails);
         if is_last {
             self.cut_power();
             return job.finish(Err(NO_POWER));
@@ -130,7 +131,7 @@ impl<M: DerefMut<Target = [u8]>> State<M> {
         });
     }
 
-    fn carry_out(&mut self, job: &mut Job<'_>, fails: bool) -> Result<u64, Error> {
+    fn execute(&mut self, job: &mut Job<'_>, fails: bool) -> Result<u64, Error> {
         let (command, random) = (job.command(), &mut self.random);
         let mut media = Media::new(&mut self.memory);
         let first = command.offset as usize / SECTOR_BYTES;
@@ -178,7 +179,8 @@ impl<M, R: Deref<Target = FaultyDisk<M>>> FaultyQueue<R> {
     }
 }
 
-// SAFETY: it touches a job's memory only through the job.
+// SAFETY: the driver accesses a job's memory only with the CPU, and only during `poll`.
+#[allow(unsafe_code, reason = "implements the unsafe trait Driver")]
 unsafe impl<M: DerefMut<Target = [u8]>, R: Deref<Target = FaultyDisk<M>>> Driver
     for FaultyQueue<R>
 {

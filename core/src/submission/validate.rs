@@ -4,14 +4,14 @@ use crate::buffer::Segments;
 use crate::zone::Zone;
 use crate::{Command, Domain, Error, ErrorKind, Extent, Flags, Limits, Op, ZoneLimits};
 
-type Verdict = Result<(), Error>;
+type CheckResult = Result<(), Error>;
 
-fn require(holds: bool, kind: ErrorKind, detail: &'static &'static str) -> Verdict {
+fn require(holds: bool, kind: ErrorKind, detail: &'static &'static str) -> CheckResult {
     if holds { Ok(()) } else { Err(Error::new(kind, detail)) }
 }
 
 /// Checks `command` and all of its `memory`.
-pub(crate) fn request(limits: &Limits, command: Command, memory: Segments<'_>) -> Verdict {
+pub(crate) fn request(limits: &Limits, command: Command, memory: Segments<'_>) -> CheckResult {
     support(limits, command)?;
     if limits.read_only && command.op.modifies() {
         return Err(ErrorKind::ReadOnly.into());
@@ -43,7 +43,7 @@ pub(crate) fn request(limits: &Limits, command: Command, memory: Segments<'_>) -
     }
 }
 
-fn support(limits: &Limits, Command { op, flags, .. }: Command) -> Verdict {
+fn support(limits: &Limits, Command { op, flags, .. }: Command) -> CheckResult {
     let allowed = match op {
         Op::WriteZeroes => Flags::all(),
         Op::Write | Op::Append | Op::Discard => Flags::FUA,
@@ -58,7 +58,8 @@ fn support(limits: &Limits, Command { op, flags, .. }: Command) -> Verdict {
     match op {
         Op::ZoneReport | Op::Zone(_) | Op::AllZones(_) => zones(limits).map(drop),
         Op::Append => offered(zones(limits)?.max_append != 0, &"the device offers no append"),
-        // A read-only device may hide what it could do, and being read-only is the better answer.
+        // A read-only device may not advertise discard or write zeroes. `ReadOnly` is then the more
+        // useful error, and the caller returns it.
         _ if limits.read_only => Ok(()),
         Op::Discard => offered(limits.max_discard != 0, &"the device offers no discard"),
         Op::WriteZeroes if flags.contains(Flags::NO_FALLBACK) => {
@@ -72,7 +73,7 @@ fn zones(limits: &Limits) -> Result<&ZoneLimits, Error> {
     limits.zones.as_ref().ok_or(Error::new(ErrorKind::Unsupported, &"the device is not zoned"))
 }
 
-fn zone_start(limits: &Limits, offset: u64) -> Verdict {
+fn zone_start(limits: &Limits, offset: u64) -> CheckResult {
     if offset >= limits.capacity {
         return Err(ErrorKind::OutOfRange.into());
     }
@@ -80,7 +81,7 @@ fn zone_start(limits: &Limits, offset: u64) -> Verdict {
     require(is_start, ErrorKind::Misaligned, &"the offset is not the start of a zone")
 }
 
-fn whole_blocks(limits: &Limits, Command { offset, len, .. }: Command) -> Verdict {
+fn whole_blocks(limits: &Limits, Command { offset, len, .. }: Command) -> CheckResult {
     let block = limits.request_alignment.into();
     require(
         offset.is_multiple_of(block),
@@ -94,7 +95,7 @@ fn whole_blocks(limits: &Limits, Command { offset, len, .. }: Command) -> Verdic
     )
 }
 
-fn range(limits: &Limits, command: Command) -> Verdict {
+fn range(limits: &Limits, command: Command) -> CheckResult {
     let end = command.offset.checked_add(command.len).filter(|end| *end <= i64::MAX as u64);
     let end = end.ok_or(ErrorKind::Overflow)?;
     whole_blocks(limits, command)?;
@@ -109,22 +110,23 @@ fn range(limits: &Limits, command: Command) -> Verdict {
     Ok(())
 }
 
-/// Refuses a write that would fail in a later piece, after earlier ones had moved the pointer.
-pub(crate) fn split_write(zones: &ZoneLimits, Command { offset, len, .. }: Command) -> Verdict {
+/// Refuses a write that would fail in a later piece, after earlier pieces had advanced the write
+/// pointer.
+pub(crate) fn split_write(zones: &ZoneLimits, Command { offset, len, .. }: Command) -> CheckResult {
     if zones.is_overrun_by(offset, len) {
         return Err(ErrorKind::ZoneBoundary.into());
     }
     Ok(())
 }
 
-fn reachable(limits: &Limits, mut memory: Segments<'_>) -> Verdict {
+fn reachable(limits: &Limits, mut memory: Segments<'_>) -> CheckResult {
     if limits.domain == Domain::HOST || memory.all(|segment| segment.domain() == limits.domain) {
         return Ok(());
     }
     Err(ErrorKind::ForeignBuffer.into())
 }
 
-fn aligned(limits: &Limits, value: usize) -> Verdict {
+fn aligned(limits: &Limits, value: usize) -> CheckResult {
     let holds = value.is_multiple_of(limits.buffer_alignment as usize);
     require(
         holds,
@@ -133,12 +135,12 @@ fn aligned(limits: &Limits, value: usize) -> Verdict {
     )
 }
 
-fn buffers(limits: &Limits, mut memory: Segments<'_>) -> Verdict {
+fn buffers(limits: &Limits, mut memory: Segments<'_>) -> CheckResult {
     reachable(limits, memory.clone())?;
     memory.try_for_each(|segment| aligned(limits, segment.as_ptr().addr() | segment.len()))
 }
 
-fn records(mut memory: Segments<'_>, record_bytes: usize) -> Verdict {
+fn records(mut memory: Segments<'_>, record_bytes: usize) -> CheckResult {
     let has_room = memory.next().is_some_and(|first| first.len() >= record_bytes);
     require(has_room, ErrorKind::InvalidInput, &"the buffer is too small for one record")
 }

@@ -1,16 +1,18 @@
-//! The few comparisons that let an ordinary transfer skip every layer.
+//! The few comparisons that let an ordinary read or write skip validation and splitting.
 
-use crate::buffer::Data;
+use crate::buffer::RawPayload;
 use crate::{Command, Domain, Flags, Limits, Op};
 
-/// The limits, arranged for the hot path. It may turn away a good request, never admit a bad one.
+/// The device's limits as precomputed masks and bounds. The check may send a valid request to the
+/// slow path, but never passes an invalid one.
 #[derive(Debug)]
-pub(crate) struct Gate {
-    /// Bits that are clear in a good offset and in a good length. The top one rules out overflow.
+pub(crate) struct FastPathCheck {
+    /// The bits that must be clear in the offset and in the length. The top bit is included, so
+    /// that their sum cannot overflow.
     range_mask: u64,
     zone_start_mask: u64,
     address_mask: usize,
-    /// The device's, or the last one seen if it takes any.
+    /// The device's domain. If the device accepts any domain, this caches that of the last buffer.
     domain: Domain,
     takes_any_domain: bool,
     max_len: u64,
@@ -20,7 +22,7 @@ pub(crate) struct Gate {
     write_flags: Flags,
 }
 
-impl Gate {
+impl FastPathCheck {
     /// With `hold_writes`, no write or append passes.
     pub(crate) fn new(limits: &Limits, hold_writes: bool) -> Self {
         let block_mask = u64::from(limits.request_alignment - 1);
@@ -43,7 +45,7 @@ impl Gate {
     }
 
     #[inline(always)]
-    fn adopts(&mut self, domain: Domain) -> bool {
+    fn accepts_other_domain(&mut self, domain: Domain) -> bool {
         core::hint::cold_path();
         if self.takes_any_domain {
             self.domain = domain;
@@ -51,9 +53,10 @@ impl Gate {
         self.takes_any_domain
     }
 
-    /// The operation and the shape are constants at most call sites, and so cost nothing.
+    /// At most call sites the operation and the payload's kind are constants, so the compiler
+    /// removes the tests on them.
     #[inline(always)]
-    pub(crate) fn admits(&mut self, command: Command, data: Data) -> bool {
+    pub(crate) fn passes(&mut self, command: Command, data: RawPayload) -> bool {
         let Command { op, flags, offset, len } = command;
         let (end, max_len, allowed_flags) = match op {
             Op::Read => (self.read_end, self.max_len, Flags::empty()),
@@ -70,6 +73,6 @@ impl Gate {
             && (offset | len) & self.range_mask == 0
             && offset + len <= end
             && segment.as_ptr().addr() & self.address_mask == 0
-            && (segment.domain() == self.domain || self.adopts(segment.domain()))
+            && (segment.domain() == self.domain || self.accepts_other_domain(segment.domain()))
     }
 }

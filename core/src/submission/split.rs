@@ -3,7 +3,8 @@
 use crate::buffer::Segments;
 use crate::{Command, Error, ErrorKind, Flags, Limits, Op};
 
-/// Whether a flush must follow `request` to keep its FUA flag. `as_op` is how it was carried out.
+/// Whether a flush must follow `request` to emulate its FUA flag. `as_op` is the operation that
+/// carried it out, which is a write if zeroing was emulated.
 pub(crate) fn needs_flush(limits: &Limits, request: Command, as_op: Op) -> bool {
     request.flags.contains(Flags::FUA) && limits.flush_needed && !has_fua(limits, as_op)
 }

@@ -1,12 +1,15 @@
-//! Takes a request that did not pass the gate through the layers, one command after another.
+//! The slow path: validation, splitting, and the emulation of FUA and write zeroes, for a request
+//! that did not pass the fast-path check.
 //!
-//! The pieces of a request share its slot and run in turn. That needs no memory, and keeps them
-//! in order on a zoned device.
+//! The pieces of a split request share its slot and run one after another. That needs no extra
+//! memory, and keeps them in order on a zoned device.
+
+#![allow(unsafe_code, reason = "writes an extent record into the buffer of a request")]
 
 use super::Jobs;
 use super::slot::{SlotRef, Stage};
-use crate::buffer::Data;
-use crate::layers::{Gate, split, validate};
+use crate::buffer::RawPayload;
+use crate::submission::{FastPathCheck, split, validate};
 use crate::zone::Zone;
 use crate::{Command, Error, ErrorKind, Extent, Flags, Op};
 
@@ -40,15 +43,15 @@ impl Jobs {
         slot.request.set(request);
         let limits = &self.limits;
         match request.op {
-            Op::Flush if !limits.flush_needed => self.settle(slot, Ok(0)),
-            Op::Prefetch if limits.max_prefetch == 0 => self.settle(slot, Ok(0)),
-            Op::Extents if request.len == 0 => self.settle(slot, Ok(0)),
+            Op::Flush if !limits.flush_needed => self.complete(slot, Ok(0)),
+            Op::Prefetch if limits.max_prefetch == 0 => self.complete(slot, Ok(0)),
+            Op::Extents if request.len == 0 => self.complete(slot, Ok(0)),
             Op::Extents if !limits.extents => self.report_as_data(slot),
             Op::ZoneReport => self.begin_report(slot),
             Op::WriteZeroes if limits.max_write_zeroes == 0 => self.fill(slot, 0),
             Op::Read | Op::Write | Op::Discard | Op::WriteZeroes | Op::Prefetch => {
-                slot.stage.set(Stage::Pieces);
-                self.go_on(slot, 0);
+                slot.stage.set(Stage::Split);
+                self.stage_next_piece(slot, 0);
             }
             _ => self.stage(slot, Stage::Whole, split::native_flags(limits, request)),
         }
@@ -59,13 +62,13 @@ impl Jobs {
         // SAFETY: the slot owns this buffer, which no device has seen.
         let buffer = unsafe { slot.data.get().segment().as_mut_slice() };
         buffer[..record.len()].copy_from_slice(&record);
-        self.settle(slot, Ok(1));
+        self.complete(slot, Ok(1));
     }
 
     fn begin_report(&mut self, slot: SlotRef) {
         let (request, limits) = (slot.request.get(), &self.limits);
         let Some(zones) = limits.zones.filter(|_| request.offset < limits.capacity) else {
-            return self.settle(slot, Ok(0));
+            return self.complete(slot, Ok(0));
         };
         let len = request.len.min(limits.max_transfer.min(limits.max_segment_len).into());
         let offset = request.offset - request.offset % zones.size;
@@ -73,12 +76,13 @@ impl Jobs {
         self.stage(slot, Stage::Whole, Command { offset, len, ..request });
     }
 
-    /// Writes zeros over the request's range, but for its first `done` bytes.
+    /// Emulates write zeroes with ordinary writes, over the request's range after its first `done`
+    /// bytes.
     fn fill(&mut self, slot: SlotRef, done: u64) {
         // A write zeroes request has no payload to lose.
-        slot.data.set(Data::raw(self.zeroes));
-        slot.stage.set(Stage::Filling);
-        self.go_on(slot, done);
+        slot.data.set(RawPayload::raw(self.zeroes));
+        slot.stage.set(Stage::ZeroFill);
+        self.stage_next_piece(slot, done);
     }
 
     /// The command for `request` once its first `done` bytes are done.
@@ -86,27 +90,28 @@ impl Jobs {
         let mut rest =
             Command { offset: request.offset + done, len: request.len - done, ..request };
         let mut skip = done;
-        if request.op == Op::WriteZeroes && slot.stage.get() == Stage::Filling {
+        if request.op == Op::WriteZeroes && slot.stage.get() == Stage::ZeroFill {
             (rest.op, rest.flags, skip) = (Op::Write, rest.flags & Flags::FUA, 0);
         }
         let memory = self.window(slot, (skip, rest.len), self.limits.max_segment_len);
         split::first_piece(&self.limits, rest, memory)
     }
 
-    /// Stages the next piece, or concludes if there is none.
-    fn go_on(&mut self, slot: SlotRef, done: u64) {
+    /// Stages the next piece of the request, or finishes the request if there is none.
+    fn stage_next_piece(&mut self, slot: SlotRef, done: u64) {
         let request = slot.request.get();
         if done == request.len {
-            return self.conclude(slot, 0);
+            return self.flush_or_complete(slot, 0);
         }
-        match self.piece(slot, request, done).and_then(|piece| self.keep_order(slot, piece)) {
+        match self.piece(slot, request, done).and_then(|piece| self.order_zoned_write(slot, piece))
+        {
             Ok(piece) => self.stage(slot, slot.stage.get(), piece),
-            Err(error) => self.settle(slot, Err(error)),
+            Err(error) => self.complete(slot, Err(error)),
         }
     }
 
     /// On a zoned device, makes later changes wait for a write that needs more than `piece`.
-    fn keep_order(&mut self, slot: SlotRef, piece: Command) -> Result<Command, Error> {
+    fn order_zoned_write(&mut self, slot: SlotRef, piece: Command) -> Result<Command, Error> {
         let request = slot.request.get();
         if let Some(zones) = &self.limits.zones
             && matches!(request.op, Op::Write | Op::WriteZeroes)
@@ -121,11 +126,12 @@ impl Jobs {
 
     fn set_barrier(&mut self, barrier: Option<SlotRef>) {
         self.barrier = barrier;
-        self.gate = Gate::new(&self.limits, barrier.is_some());
+        self.fast_path = FastPathCheck::new(&self.limits, barrier.is_some());
     }
 
-    /// Lets the requests that waited for `slot` go, up to the next write that is split.
-    fn lift_barrier(&mut self, slot: SlotRef) {
+    /// If `slot` is the barrier, starts the requests that waited for it, up to the next split
+    /// write.
+    fn release_barrier(&mut self, slot: SlotRef) {
         if self.barrier == Some(slot) {
             self.set_barrier(None);
             while self.barrier.is_none()
@@ -147,9 +153,9 @@ impl Jobs {
     #[cold]
     pub(super) fn succeed(&mut self, slot: SlotRef, value: u64) {
         match slot.stage.get() {
-            Stage::Pieces | Stage::Filling => self.advance(slot, slot.command.get().len),
-            Stage::Flushing => self.settle(slot, slot.result.get()),
-            _ => self.conclude(slot, value),
+            Stage::Split | Stage::ZeroFill => self.advance(slot, slot.command.get().len),
+            Stage::Flushing => self.complete(slot, slot.result.get()),
+            _ => self.flush_or_complete(slot, value),
         }
     }
 
@@ -159,16 +165,16 @@ impl Jobs {
         let command = slot.command.get();
         if slot.stage.get() == Stage::Direct && command.op != Op::Append {
             slot.request.set(command);
-            slot.stage.set(Stage::Pieces);
+            slot.stage.set(Stage::Split);
         }
-        if !matches!(slot.stage.get(), Stage::Pieces | Stage::Filling)
+        if !matches!(slot.stage.get(), Stage::Split | Stage::ZeroFill)
             || !(1..=command.len).contains(&len)
         {
             let error =
                 Error::new(ErrorKind::Io, &"the device transferred a wrong number of bytes");
-            return self.settle(slot, Err(error));
+            return self.complete(slot, Err(error));
         }
-        self.go_on(slot, command.offset - slot.request.get().offset + len);
+        self.stage_next_piece(slot, command.offset - slot.request.get().offset + len);
     }
 
     /// The command in `slot` has failed.
@@ -181,23 +187,24 @@ impl Jobs {
         {
             return self.fill(slot, command.offset - slot.request.get().offset);
         }
-        self.settle(slot, Err(error));
+        self.complete(slot, Err(error));
     }
 
-    /// The request's own work is done. It may still need a flush.
-    fn conclude(&mut self, slot: SlotRef, value: u64) {
+    /// Completes a request whose commands are all done, or first stages the flush that emulates
+    /// FUA.
+    fn flush_or_complete(&mut self, slot: SlotRef, value: u64) {
         if !split::needs_flush(&self.limits, slot.request.get(), slot.command.get().op) {
-            return self.settle(slot, Ok(value));
+            return self.complete(slot, Ok(value));
         }
         slot.result.set(Ok(value));
         self.stage(slot, Stage::Flushing, Command::FLUSH);
-        self.lift_barrier(slot);
+        self.release_barrier(slot);
     }
 
-    pub(super) fn settle(&mut self, slot: SlotRef, result: Result<u64, Error>) {
+    pub(super) fn complete(&mut self, slot: SlotRef, result: Result<u64, Error>) {
         slot.result.set(result);
-        slot.stage.set(Stage::Settled);
+        slot.stage.set(Stage::Completed);
         self.ring.push_done(slot);
-        self.lift_barrier(slot);
+        self.release_barrier(slot);
     }
 }
