@@ -5,6 +5,8 @@
 //!
 //! `blkring::AsyncQueue` does the work of `drive` for any executor, at the cost of a thread.
 
+#![allow(unsafe_code, reason = "registers a descriptor with tokio")]
+
 use std::collections::HashMap;
 use std::io;
 
@@ -17,17 +19,17 @@ use tokio::sync::{mpsc, oneshot};
 const BLOCK_BYTES: u64 = 4096;
 
 /// A request, and where its completion goes.
-type Order = (Request, oneshot::Sender<Completion>);
+type Submission = (Request, oneshot::Sender<Completion>);
 
 /// Owns the queue, and polls it after each submission and whenever its completion fd is readable.
-async fn drive(mut queue: Queue, mut orders: mpsc::Receiver<Order>) -> io::Result<()> {
+async fn drive(mut queue: Queue, mut submissions: mpsc::Receiver<Submission>) -> io::Result<()> {
     let fd = queue.completion_fd()?.try_clone_to_owned()?;
     // SAFETY: an `OwnedFd` keeps its descriptor open and unchanged.
     let ready = unsafe { AsyncFd::register_with_interest(fd, Interest::READABLE)? };
     let (mut replies, mut next_id) = (HashMap::new(), 0);
     loop {
         tokio::select! {
-            Some((request, reply)) = orders.recv(), if queue.outstanding() < queue.depth() => {
+            Some((request, reply)) = submissions.recv(), if queue.outstanding() < queue.depth() => {
                 next_id += 1;
                 replies.insert(next_id, reply);
                 queue.submit(request.user_data(next_id))?;
@@ -47,13 +49,13 @@ async fn drive(mut queue: Queue, mut orders: mpsc::Receiver<Order>) -> io::Resul
 async fn serve(
     mut client: UnixStream,
     device: Device,
-    orders: mpsc::Sender<Order>,
+    submissions: mpsc::Sender<Submission>,
 ) -> io::Result<()> {
     let mut buffer = device.buffer(BLOCK_BYTES as usize)?;
     while let Ok(block) = client.read_u64().await {
         let (reply, completion) = oneshot::channel();
         let read = Request::read(block.saturating_mul(BLOCK_BYTES), buffer);
-        orders.send((read, reply)).await.map_err(io::Error::other)?;
+        submissions.send((read, reply)).await.map_err(io::Error::other)?;
         buffer = completion.await.map_err(io::Error::other)?.try_into_buffer()?;
         client.write_all(&buffer).await?;
     }
@@ -63,10 +65,10 @@ async fn serve(
 async fn accept(
     listener: UnixListener,
     device: Device,
-    orders: mpsc::Sender<Order>,
+    submissions: mpsc::Sender<Submission>,
 ) -> io::Result<()> {
     loop {
-        let client = serve(listener.accept().await?.0, device.clone(), orders.clone());
+        let client = serve(listener.accept().await?.0, device.clone(), submissions.clone());
         tokio::spawn(async {
             client.await.inspect_err(|error| eprintln!("dropped a client: {error}"))
         });
@@ -79,7 +81,10 @@ async fn main() -> io::Result<()> {
         return Err(io::Error::other("usage: tokio_service URI SOCKET"));
     };
     let device = Uri::parse(uri)?.with("read-only", "on").open()?;
-    let (queue, (orders, inbox)) = (device.queue(64)?, mpsc::channel(64));
-    tokio::try_join!(drive(queue, inbox), accept(UnixListener::bind(socket)?, device, orders))
-        .map(drop)
+    let (queue, (submissions, receiver)) = (device.queue(64)?, mpsc::channel(64));
+    tokio::try_join!(
+        drive(queue, receiver),
+        accept(UnixListener::bind(socket)?, device, submissions)
+    )
+    .map(drop)
 }

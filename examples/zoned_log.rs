@@ -17,7 +17,8 @@ const RECORD_BYTES: usize = 4096;
 pub(crate) struct Log {
     queue: Queue,
     idle: Vec<Buffer>,
-    /// The zones with room, the one in use last. Its pointer counts the appends in flight too.
+    /// The zones with free space; the last is the one in use. Its write pointer includes the
+    /// appends in flight.
     unfilled: Vec<Zone>,
     /// How many records the device has taken, before and since the restart.
     pub(crate) records: u64,
@@ -30,8 +31,8 @@ impl Log {
         let (mut unfilled, mut records) = (Vec::new(), 0);
         for zone in device.zones(0) {
             let zone = zone?;
-            let is_worn = matches!(zone.state, ZoneState::ReadOnly | ZoneState::Offline);
-            if zone.kind != ZoneType::Conventional && !is_worn {
+            let is_unwritable = matches!(zone.state, ZoneState::ReadOnly | ZoneState::Offline);
+            if zone.kind != ZoneType::Conventional && !is_unwritable {
                 records += (zone.write_pointer - zone.start) / RECORD_BYTES as u64;
                 unfilled.extend(has_room(&zone).then_some(zone));
             }
@@ -95,7 +96,7 @@ fn has_room(zone: &Zone) -> bool {
     zone.remaining() >= RECORD_BYTES as u64
 }
 
-/// Two lives of a program, of which the second knows nothing of the first.
+/// Runs the log twice, as if the program restarted. The second run recovers from the device alone.
 pub(crate) fn demonstrate(device: &Device) -> Result<()> {
     for _ in 0..2 {
         let mut log = Log::recover(device)?;

@@ -4,7 +4,7 @@ use std::{fmt, io};
 
 use crate::{ErrorKind, Full, RequestError, Status};
 
-/// The result of anything in this crate but a request.
+/// The result of every call in this crate. A request has a [`RequestError`] instead.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a device could not be opened, set up or used.
@@ -43,7 +43,7 @@ impl Error {
         self.cause.kind()
     }
 
-    /// The kernel's errno if it gave one, or else the nearest to the kind. Positive.
+    /// The kernel's errno if there is one, or else the errno closest to the kind. It is positive.
     pub fn errno(&self) -> i32 {
         self.cause.errno()
     }
@@ -66,7 +66,8 @@ impl From<RequestError> for Error {
     }
 }
 
-/// A message may quote a URI, a path or a peer, none of which is to forge a line or steer a terminal.
+/// Escapes control characters. A message may quote a URI, a path or text from a peer, which must
+/// not be able to forge a log line or send escape sequences to a terminal.
 fn one_line(message: impl fmt::Display) -> String {
     let mut line = String::new();
     for c in message.to_string().chars() {
@@ -75,7 +76,7 @@ fn one_line(message: impl fmt::Display) -> String {
     line
 }
 
-/// The C library's words for `errno`, without std's "(os error 2)".
+/// The text of `strerror` for `errno`, without std's "(os error 2)".
 fn describe(errno: i32) -> String {
     let text = io::Error::from_raw_os_error(errno).to_string();
     text.split(" (os error").next().unwrap_or_default().to_owned()
@@ -142,7 +143,7 @@ impl fmt::Display for Error {
     }
 }
 
-// What `main` prints when it returns the error, so it reads as a sentence too.
+// `main` prints this when it returns the error, so it reads as a sentence too.
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({:?})", self.message, self.kind())
@@ -156,7 +157,7 @@ pub trait Context<T> {
     /// See [`Error::context`]. Pass `format_args!`, which costs nothing on success.
     ///
     /// # Errors
-    /// The result's own, with `what` in front.
+    /// The error of `self`, with `what` in front of its message.
     fn context(self, what: impl fmt::Display) -> Result<T>;
 }
 

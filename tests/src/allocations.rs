@@ -1,5 +1,7 @@
 //! Counts heap allocations, to show that a path makes none.
 
+#![allow(unsafe_code, reason = "implements GlobalAlloc")]
+
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
@@ -14,12 +16,12 @@ pub struct Counting;
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         COUNT.set(COUNT.get() + 1);
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds `GlobalAlloc`'s contract, which is the same for `System`.
         unsafe { System.alloc(layout) }
     }
 
     unsafe fn dealloc(&self, memory: *mut u8, layout: Layout) {
-        // SAFETY: the caller's promise is passed on.
+        // SAFETY: the caller upholds `GlobalAlloc`'s contract, which is the same for `System`.
         unsafe { System.dealloc(memory, layout) }
     }
 }

@@ -19,7 +19,7 @@ pub struct Prefix(TempDir);
 impl Prefix {
     /// Runs `make install` for the library in `folder`, such as `"nbd"`.
     pub fn install(folder: &str) -> Self {
-        // Tests run side by side, and would link the same file.
+        // Tests run in parallel, and would otherwise link the same library at the same time.
         let lock = File::create(profile_directory().join("capi.lock")).unwrap();
         lock.lock().unwrap();
         let prefix = Self(tempfile::tempdir().unwrap());
@@ -85,8 +85,8 @@ pub fn under_valgrind(program: &Path) -> Command {
     command
 }
 
-/// Runs `command`, which must succeed. Each line that it prints goes to `act`, and then an empty
-/// one goes back.
+/// Runs `command`, which must succeed. For each line that it prints, calls `act` and then writes an
+/// empty line to its standard input, so the program can wait for the test to do something.
 pub fn converse(command: &mut Command, mut act: impl FnMut(&str)) {
     let Process(child) =
         &mut Process(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap());

@@ -1,4 +1,4 @@
-//! The workspace's own programs, built as the running test was.
+//! Builds and runs the workspace's own programs, with the same profile as the running test.
 
 use std::path::PathBuf;
 use std::process::{Child, Command};
@@ -24,7 +24,7 @@ pub fn output_of(command: &mut Command) -> String {
     stdout
 }
 
-/// A child that does not outlive its test.
+/// A child process that is killed when this is dropped.
 #[derive(Debug)]
 pub struct Process(pub Child);
 
@@ -35,7 +35,7 @@ impl Drop for Process {
     }
 }
 
-/// Sends SIGSTOP, and waits until every thread of the process stands still.
+/// Sends SIGSTOP, and waits until every thread of the process has stopped.
 pub fn freeze(process: Pid) {
     let has_stopped = || {
         let threads = std::fs::read_dir(format!("/proc/{}/task", process.as_raw_pid())).unwrap();

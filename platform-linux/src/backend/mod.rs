@@ -1,4 +1,5 @@
-//! What a backend implements, and the pieces that backends share.
+//! The traits that a backend implements: [`Backend`] for an open device, and [`Channel`] for each
+//! of its queues. A backend that does DMA also implements [`Mapper`].
 //!
 //! This module serves the project's own tests and C libraries. It may change in any release.
 
@@ -26,7 +27,7 @@ pub use crate::sys::signals::with_signals_blocked;
 pub use crate::sys::sync::{ignore_poison, lock};
 use crate::{Limits, RequestError, Result};
 
-/// What is asked of a new queue.
+/// The parameters of a new queue.
 #[derive(Clone, Copy, Debug)]
 pub struct QueueOptions {
     /// From 1 to `MAX_DEPTH`. If the device's ring is smaller, the rest wait as staged jobs.
@@ -37,7 +38,7 @@ pub struct QueueOptions {
 
 /// An open device.
 pub trait Backend: Any + Send + Sync {
-    /// The driver's name, as libblkio has it where it has one.
+    /// The driver's name. It is libblkio's name for the driver, if libblkio has one.
     fn driver(&self) -> &'static str;
 
     /// The limits, with the size as it is now.
@@ -56,7 +57,8 @@ pub trait Backend: Any + Send + Sync {
         true
     }
 
-    /// How memory is made known to the device, if it has to be or gains from it.
+    /// The mapper that makes memory accessible to the device, if the device needs one or is faster
+    /// with one.
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
         None
     }
@@ -67,7 +69,8 @@ pub trait Backend: Any + Send + Sync {
         false
     }
 
-    /// Further properties, such as "serial". One with a common property's name replaces it.
+    /// The backend's own properties, such as "serial". One that has the name of a common property
+    /// replaces it.
     fn properties(&self) -> Vec<(&'static str, Value)> {
         Vec::new()
     }
@@ -76,17 +79,19 @@ pub trait Backend: Any + Send + Sync {
 /// One queue of an open device: a driver, and the means to sleep on it.
 pub trait Channel: Driver + Send {
     /// Adds the descriptors that become ready when a poll would make progress, while notifications
-    /// are on. Asked again before each sleep, so the set may change.
+    /// are on. The queue calls this before each sleep, so the set may change.
     fn wakers(&self, wakers: &mut Vec<Waker>);
 
-    /// An eventfd that is signalled, from now on, whenever a command ends while notifications are
-    /// on. The caller may read it and make it block. `None` if the wakers cannot be had as one.
+    /// An eventfd that is signalled, from now on, whenever a command completes while notifications
+    /// are on. The caller may read it and make it blocking. Returns `None` if the channel's
+    /// notifications cannot be delivered through a single eventfd.
     fn event_fd(&self) -> Option<OwnedFd> {
         None
     }
 
-    /// Sleeps in a way of the channel's own, at most for `timeout` and with `mask` as the signal
-    /// mask. A signal is `Interrupted`. `None` has the queue sleep on the wakers.
+    /// Sleeps by a mechanism of the channel's own, such as `io_uring_enter`, for at most `timeout`
+    /// and with `mask` as the signal mask. A signal gives `Interrupted`. If this returns `None`,
+    /// the queue sleeps on the descriptors from [`wakers`](Self::wakers).
     fn sleep(
         &mut self,
         _jobs: &mut Jobs,

@@ -1,4 +1,6 @@
-//! The descriptors that announce a channel's progress.
+//! The descriptors on which a queue sleeps until its channel can make progress.
+
+#![allow(unsafe_code, reason = "borrows a descriptor by its number")]
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
@@ -7,29 +9,30 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Waker {
     pub(crate) fd: RawFd,
-    pub(crate) wants_room: bool,
+    pub(crate) wants_writable: bool,
     pub(crate) is_counter: bool,
     epoch: u64,
 }
 
 impl Waker {
-    /// An eventfd that does not block. The queue clears it.
+    /// A non-blocking eventfd or timerfd. The queue reads it to clear it.
     pub fn counter(fd: impl AsFd) -> Self {
         Self { is_counter: true, ..Self::readable(fd) }
     }
 
     /// A descriptor that is readable, or hung up, until the channel has been polled.
     pub fn readable(fd: impl AsFd) -> Self {
-        Self { fd: fd.as_fd().as_raw_fd(), wants_room: false, is_counter: false, epoch: 0 }
+        Self { fd: fd.as_fd().as_raw_fd(), wants_writable: false, is_counter: false, epoch: 0 }
     }
 
     /// Also wakes when the descriptor is writable, if `wanted`.
     #[must_use]
     pub fn or_writable(self, wanted: bool) -> Self {
-        Self { wants_room: wanted, ..self }
+        Self { wants_writable: wanted, ..self }
     }
 
-    /// Tells this descriptor from an earlier one with the same number, as after reconnecting.
+    /// Distinguishes this descriptor from an earlier one with the same number, as after
+    /// reconnecting.
     #[must_use]
     pub fn epoch(self, epoch: u64) -> Self {
         Self { epoch, ..self }

@@ -1,4 +1,6 @@
-//! Any core driver as a backend.
+//! Turns any `Driver` into a backend whose queues busy-poll.
+
+#![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
 
 use std::sync::Arc;
 
@@ -11,16 +13,18 @@ pub(crate) fn busy_poll_backend<D: Driver + Send + 'static>(
     name: &'static str,
     new_driver: impl Fn() -> D + Send + Sync + 'static,
 ) -> Arc<dyn Backend> {
-    Arc::new(Adapter { name, limits: new_driver().limits(), new_driver })
+    Arc::new(BusyPollBackend { name, limits: new_driver().limits(), new_driver })
 }
 
-struct Adapter<F> {
+struct BusyPollBackend<F> {
     name: &'static str,
     limits: Limits,
     new_driver: F,
 }
 
-impl<D: Driver + Send + 'static, F: Fn() -> D + Send + Sync + 'static> Backend for Adapter<F> {
+impl<D: Driver + Send + 'static, F: Fn() -> D + Send + Sync + 'static> Backend
+    for BusyPollBackend<F>
+{
     fn driver(&self) -> &'static str {
         self.name
     }
@@ -34,12 +38,12 @@ impl<D: Driver + Send + 'static, F: Fn() -> D + Send + Sync + 'static> Backend f
     }
 }
 
-/// A driver that has nothing to sleep on, and so always asks to be polled again.
+/// Wraps a driver that has no descriptor to sleep on, and so always asks to be polled again.
 // Aligned so that the channels of two threads never share a cache line.
 #[repr(align(64))]
 struct BusyPollAdapter<D>(D);
 
-// SAFETY: every call goes to the driver.
+// SAFETY: every job goes to the inner driver, which upholds the contract of `Driver` itself.
 unsafe impl<D: Driver> Driver for BusyPollAdapter<D> {
     forward_driver!(0, except poll);
 

@@ -22,14 +22,14 @@ impl Device {
 
 impl Cursor {
     /// How many of `len` bytes lie before the end.
-    fn fitting(&self, len: usize) -> usize {
+    fn clamp_to_end(&self, len: usize) -> usize {
         self.device.capacity().saturating_sub(self.position).min(len as u64) as usize
     }
 }
 
 impl Read for Cursor {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
-        let len = self.fitting(bytes.len());
+        let len = self.clamp_to_end(bytes.len());
         if len != 0 {
             self.device.read_at(self.position, &mut bytes[..len])?;
         }
@@ -40,8 +40,11 @@ impl Read for Cursor {
 
 impl Write for Cursor {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let len =
-            if self.device.limits().can_grow { bytes.len() } else { self.fitting(bytes.len()) };
+        let len = if self.device.limits().can_grow {
+            bytes.len()
+        } else {
+            self.clamp_to_end(bytes.len())
+        };
         match len {
             0 if bytes.is_empty() => {}
             0 => {

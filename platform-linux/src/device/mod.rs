@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex};
 
 pub(crate) use busy_poll::busy_poll_backend;
 pub use cursor::Cursor;
-use synchronous::Helper;
+use synchronous::SyncQueue;
 
 use crate::backend::{Backend, QueueOptions};
 use crate::driver::Driver;
@@ -30,7 +30,7 @@ pub struct Device(Arc<Shared>);
 
 struct Shared {
     /// The queue behind the synchronous calls, made on first use.
-    helper: Mutex<Option<Helper>>,
+    sync_queue: Mutex<Option<SyncQueue>>,
     arena: Arena,
     backend: Arc<dyn Backend>,
     read_only: bool,
@@ -53,7 +53,7 @@ impl Device {
     pub fn from_backend(backend: Arc<dyn Backend>, read_only: bool) -> Result<Self> {
         backend.limits().checked()?;
         let arena = Arena::new(backend.mapper());
-        Ok(Self(Arc::new(Shared { helper: Mutex::new(None), arena, backend, read_only })))
+        Ok(Self(Arc::new(Shared { sync_queue: Mutex::new(None), arena, backend, read_only })))
     }
 
     #[doc(hidden)]
@@ -113,15 +113,17 @@ impl Device {
         Ok(Queue::new(self.core_queue(QueueOptions { depth, polled: true })?, true))
     }
 
-    /// A queue without the waiting, for a backend that is stacked on this device.
+    /// A core queue, with no means of sleeping, for a backend that is stacked on this device.
     pub(crate) fn core_queue(
         &self,
         options: QueueOptions,
     ) -> Result<blkring_core::Queue<'static, BoxedDriver>> {
         self.new_queue(options).or_else(|error| {
-            // The queue of the synchronous calls must not cost the program one of its own.
-            let idle = self.0.helper.try_lock().ok().filter(|_| error.kind() == ErrorKind::Busy);
-            drop(idle.and_then(|mut helper| helper.take()).ok_or(error)?);
+            // If the device is out of queues, close the idle queue of the synchronous calls and try
+            // again.
+            let idle =
+                self.0.sync_queue.try_lock().ok().filter(|_| error.kind() == ErrorKind::Busy);
+            drop(idle.and_then(|mut sync_queue| sync_queue.take()).ok_or(error)?);
             self.new_queue(options)
         })
     }
@@ -137,14 +139,14 @@ impl Device {
                 .hint("an ordinary queue can be polled too"));
         }
         let channel = self.0.backend.clone().channel(options).context("cannot make a queue")?;
-        let link = BoxedDriver { channel, read_only: self.0.read_only };
-        Ok(blkring_core::Queue::new(link, heap_slots(depth))?)
+        let driver = BoxedDriver { channel, read_only: self.0.read_only };
+        Ok(blkring_core::Queue::new(driver, heap_slots(depth))?)
     }
 
     /// A zeroed buffer that the device can reach. Make buffers once and reuse them.
     ///
     /// # Errors
-    /// If memory cannot be had or mapped, or `len` is 4 GiB or more.
+    /// If memory cannot be allocated or mapped, or `len` is 4 GiB or more.
     pub fn buffer(&self, len: usize) -> Result<Buffer> {
         self.0.arena.take(len, self.alignment_for(len))
     }
@@ -162,7 +164,7 @@ impl Device {
         (0..count).map(|_| Ok(region.take_aligned(len, alignment)?)).collect()
     }
 
-    /// A buffer lies in as few pages, and shares as few cache lines, as it can.
+    /// The alignment with which a buffer spans the fewest pages and shares no cache line.
     fn alignment_for(&self, len: usize) -> usize {
         len.clamp(64, 4096).next_power_of_two().max(self.limits().buffer_alignment as usize)
     }
@@ -171,7 +173,7 @@ impl Device {
     /// device gains from them and the machine has some.
     ///
     /// # Errors
-    /// If memory cannot be had or mapped.
+    /// If memory cannot be allocated or mapped.
     pub fn region(&self, len: usize) -> Result<Region> {
         allocate(self.0.backend.mapper(), len)
     }
@@ -179,13 +181,13 @@ impl Device {
     /// An empty list with room for `capacity` buffers, for a vectored request.
     ///
     /// # Errors
-    /// If memory cannot be had.
+    /// If memory cannot be allocated.
     pub fn buffer_list(&self, capacity: usize) -> Result<BufferList> {
         static HOST: std::sync::LazyLock<Arena> = std::sync::LazyLock::new(|| Arena::new(None));
         Ok(BufferList::new(HOST.take(capacity.saturating_mul(BufferList::ENTRY_BYTES), 64)?)?)
     }
 
-    /// What [`map`](Self::map) asks of memory.
+    /// The requirements on memory that is passed to [`map`](Self::map).
     pub fn memory_rules(&self) -> MemoryRules {
         self.0.backend.mapper().map(|mapper| mapper.rules()).unwrap_or_default()
     }
@@ -198,13 +200,14 @@ impl Device {
     ///
     /// # Safety
     /// The memory stays valid until the mapping is dropped, and no request uses it after that.
+    #[allow(unsafe_code, reason = "the caller manages the memory")]
     pub unsafe fn map(
         &self,
         memory: NonNull<[u8]>,
         file: Option<(BorrowedFd<'_>, u64)>,
     ) -> Result<Mapping> {
         let span = Span { start: memory.cast(), len: memory.len(), file };
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the memory stays valid until the mapping is dropped.
         unsafe { Mapping::new(self.0.backend.mapper(), span) }
     }
 }

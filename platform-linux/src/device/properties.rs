@@ -1,4 +1,4 @@
-//! A device described by name, for `blkring info` and for libblkio, whose names these are.
+//! A device's properties by name, for `blkring info` and for libblkio. The names are libblkio's.
 
 use super::Device;
 use crate::Domain;

@@ -12,7 +12,8 @@ impl Device {
     /// Every zone from the one that holds `offset` to the end, in constant memory.
     /// It ends after an error.
     pub fn zones(&self, offset: u64) -> impl Iterator<Item = Result<Zone>> {
-        // An ordinary device is asked too, so that it says that it has no zones.
+        // The request is sent to a device without zones too, so that the caller gets its
+        // `Unsupported` error.
         let end = if self.limits().zones.is_some() { self.capacity() } else { u64::MAX };
         self.paged(offset..end, Request::zone_report, |completion, position, page| {
             page.extend(completion.zones());
@@ -51,7 +52,7 @@ impl Device {
             if next <= position {
                 return Err(Error::new(
                     ErrorKind::Protocol,
-                    "the device's report makes no progress",
+                    "the device's report does not advance past the requested offset",
                 ));
             }
             Ok(next)

@@ -1,22 +1,23 @@
-//! One call, one operation, on plain slices at any offset. Calls from several threads take turns.
+//! Blocking calls on plain slices, at any offset. Calls from several threads are serialised by a
+//! lock.
 
 use std::ops::Range;
-use std::sync::PoisonError;
 
 use super::Device;
 use crate::backend::QueueOptions;
+use crate::sys::sync::lock;
 use crate::{Buffer, Completion, Context, Error, ErrorKind, Flags, Limits, Queue, Request, Result};
 
 const BOUNCE_BYTES: usize = 256 << 10;
 
-/// A queue, and a buffer that the device can reach to copy through.
-pub(super) struct Helper {
+/// The queue of the blocking calls, and a bounce buffer that the device can access.
+pub(super) struct SyncQueue {
     queue: Queue,
     /// Absent while it is in flight.
     bounce: Option<Buffer>,
 }
 
-impl Helper {
+impl SyncQueue {
     /// The first `len` bytes of the bounce buffer.
     fn bytes(&mut self, len: usize) -> &mut [u8] {
         let bounce = self.bounce.as_mut().expect("no transfer is in flight");
@@ -24,7 +25,7 @@ impl Helper {
         bounce
     }
 
-    /// Transfers what `bytes` last gave.
+    /// Reads or writes the bounce buffer, with the length that `bytes` last set.
     fn transfer(&mut self, request: fn(u64, Buffer) -> Request, offset: u64) -> Result<()> {
         let bounce = self.bounce.take().expect("no transfer is in flight");
         let completion = self.queue.execute(request(offset, bounce))?;
@@ -33,15 +34,15 @@ impl Helper {
         Ok(result.map(drop)?)
     }
 
-    fn read(&mut self, step: &Step) -> Result<&mut [u8]> {
-        self.bytes(step.len);
-        self.transfer(Request::read, step.offset)?;
-        Ok(self.bytes(step.len))
+    fn read(&mut self, transfer: &Transfer) -> Result<&mut [u8]> {
+        self.bytes(transfer.len);
+        self.transfer(Request::read, transfer.offset)?;
+        Ok(self.bytes(transfer.len))
     }
 }
 
 /// One aligned transfer, of which the caller's bytes are a part.
-struct Step {
+struct Transfer {
     offset: u64,
     len: usize,
     /// Where the caller's bytes lie in the transfer.
@@ -55,7 +56,7 @@ fn block_bytes(limits: &Limits) -> usize {
 }
 
 /// Cuts a range into transfers. A block that is covered only in part gets one of its own.
-fn steps(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Step> {
+fn transfers(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Transfer> {
     let mut done = 0;
     std::iter::from_fn(move || {
         let (position, left) = (offset + done as u64, len - done);
@@ -64,7 +65,7 @@ fn steps(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Step> {
         let (len, used) = if whole == 0 { (block, left.min(block - skip)) } else { (whole, whole) };
         done += used;
         let (inner, outer) = (skip..skip + used, done - used..done);
-        (used != 0).then_some(Step { offset: position - skip as u64, len, inner, outer })
+        (used != 0).then_some(Transfer { offset: position - skip as u64, len, inner, outer })
     })
 }
 
@@ -79,18 +80,19 @@ fn check_range(limits: &Limits, offset: u64, len: u64) -> Result<()> {
 }
 
 impl Device {
-    fn with_helper<T>(&self, work: impl FnOnce(&mut Helper) -> Result<T>) -> Result<T> {
-        let mut slot = self.0.helper.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut helper = match slot.take() {
-            Some(helper) => helper,
-            None => Helper {
+    fn with_sync_queue<T>(&self, work: impl FnOnce(&mut SyncQueue) -> Result<T>) -> Result<T> {
+        let mut slot = lock(&self.0.sync_queue);
+        let mut sync_queue = match slot.take() {
+            Some(sync_queue) => sync_queue,
+            None => SyncQueue {
                 queue: Queue::new(self.new_queue(QueueOptions { depth: 1, polled: false })?, false),
                 bounce: Some(self.buffer(BOUNCE_BYTES.max(block_bytes(&self.limits())))?),
             },
         };
-        let outcome = work(&mut helper);
-        // A device that cannot be stopped keeps the buffer.
-        *slot = Some(helper).filter(|helper| helper.bounce.is_some());
+        let outcome = work(&mut sync_queue);
+        // If the device could not be quiesced, the bounce buffer was leaked, and the next call
+        // makes a new queue.
+        *slot = Some(sync_queue).filter(|sync_queue| sync_queue.bounce.is_some());
         outcome
     }
 
@@ -99,7 +101,7 @@ impl Device {
     /// # Errors
     /// If no queue can be made. The request's own outcome is in the completion.
     pub fn execute(&self, request: Request) -> Result<Completion> {
-        self.with_helper(|helper| Ok(helper.queue.execute(request)?))
+        self.with_sync_queue(|sync_queue| Ok(sync_queue.queue.execute(request)?))
     }
 
     /// Fills all of `bytes` from `offset`. Neither needs to be aligned.
@@ -108,14 +110,15 @@ impl Device {
     /// If the range passes the end, or the device fails.
     pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
         let (limits, len) = (self.limits(), bytes.len());
-        let read = |helper: &mut Helper| {
+        let read = |sync_queue: &mut SyncQueue| {
             check_range(&limits, offset, len as u64)?;
-            steps(block_bytes(&limits), offset, len).try_for_each(|step| {
-                bytes[step.outer.clone()].copy_from_slice(&helper.read(&step)?[step.inner]);
+            transfers(block_bytes(&limits), offset, len).try_for_each(|transfer| {
+                bytes[transfer.outer.clone()]
+                    .copy_from_slice(&sync_queue.read(&transfer)?[transfer.inner]);
                 Ok(())
             })
         };
-        self.with_helper(read).context(format_args!("cannot read {len} bytes at {offset}"))
+        self.with_sync_queue(read).context(format_args!("cannot read {len} bytes at {offset}"))
     }
 
     /// Stores all of `bytes` at `offset`. Neither needs to be aligned: a block that is covered in
@@ -127,7 +130,7 @@ impl Device {
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
         let (limits, len) = (self.limits(), bytes.len());
         let block = block_bytes(&limits);
-        let write = |helper: &mut Helper| {
+        let write = |sync_queue: &mut SyncQueue| {
             check_range(&limits, offset, len as u64)?;
             if len != 0
                 && (offset + len as u64).next_multiple_of(block as u64) > limits.capacity
@@ -141,14 +144,18 @@ impl Device {
             if limits.zones.is_some_and(|zones| zones.is_overrun_by(offset, len as u64)) {
                 return Err(ErrorKind::ZoneBoundary.into());
             }
-            steps(block, offset, len).try_for_each(|step| {
-                let is_partial = step.inner.len() < step.len;
-                let target = if is_partial { helper.read(&step)? } else { helper.bytes(step.len) };
-                target[step.inner].copy_from_slice(&bytes[step.outer]);
-                helper.transfer(Request::write, step.offset)
+            transfers(block, offset, len).try_for_each(|transfer| {
+                let is_partial = transfer.inner.len() < transfer.len;
+                let target = if is_partial {
+                    sync_queue.read(&transfer)?
+                } else {
+                    sync_queue.bytes(transfer.len)
+                };
+                target[transfer.inner].copy_from_slice(&bytes[transfer.outer]);
+                sync_queue.transfer(Request::write, transfer.offset)
             })
         };
-        self.with_helper(write).context(format_args!("cannot write {len} bytes at {offset}"))
+        self.with_sync_queue(write).context(format_args!("cannot write {len} bytes at {offset}"))
     }
 
     /// Makes every completed write durable.

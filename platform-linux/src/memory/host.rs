@@ -1,4 +1,6 @@
-//! What the NVMe and virtio drivers need from the machine.
+//! The hardware abstraction layer that the NVMe and virtio drivers run on in a Linux process.
+
+#![allow(unsafe_code, reason = "implements the unsafe trait Hal")]
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -7,21 +9,25 @@ use blkring_drivers::hal::Hal;
 
 use super::{Arena, Mapper};
 use crate::sys::clock::now;
+use crate::sys::sync::lock;
 use crate::{Buffer, Domain, Error, RequestError};
 
-/// Memory for one device, and the clock.
+/// Supplies DMA memory for one device, and the clock.
 #[derive(Clone)]
 pub(crate) struct Host {
     domain: Domain,
-    /// First, so that a device is closed before the last of its memory is unmapped.
+    /// Declared before the arena, so that the device is closed before the last of its memory is
+    /// unmapped.
     _device: Option<Arc<dyn Send + Sync>>,
     arena: Arc<Arena>,
-    /// The driver's errors have no room for a message, and this one may name a remedy.
-    last_refusal: Arc<Mutex<Option<Error>>>,
+    /// The last allocation failure. The drivers' errors carry only a static message, and this one
+    /// may name a remedy.
+    last_failure: Arc<Mutex<Option<Error>>>,
 }
 
 impl Host {
-    /// It keeps `device` open, for a driver whose registers do not.
+    /// `device` is kept open for as long as the result, for a driver whose register windows do not
+    /// keep it open.
     ///
     /// # Safety
     /// `mapper` makes buffers of `domain`, which the device sees coherently with the caches.
@@ -31,18 +37,21 @@ impl Host {
         device: Option<Arc<dyn Send + Sync>>,
     ) -> Self {
         let arena = Arc::new(Arena::new(Some(mapper)));
-        Self { domain, _device: device, arena, last_refusal: Arc::default() }
+        Self { domain, _device: device, arena, last_failure: Arc::default() }
     }
 
-    /// An error of the driver's, with the whole story if it began in an allocation.
+    /// Converts an error of the driver. If a failed allocation caused it, returns that failure's
+    /// full message.
     pub(crate) fn explain(&self, error: impl Into<Error>) -> Error {
-        let (error, refusal) = (error.into(), self.last_refusal.lock().ok());
-        let is_cause = |refusal: &Error| RequestError::from(refusal) == RequestError::from(&error);
-        refusal.and_then(|mut last| last.take()).filter(is_cause).unwrap_or(error)
+        let error = error.into();
+        let is_cause = |failure: &Error| RequestError::from(failure) == RequestError::from(&error);
+        lock(&self.last_failure).take().filter(is_cause).unwrap_or(error)
     }
 }
 
-// SAFETY: promised to `new`; whole pages are mapped, so addresses agree within a page.
+// SAFETY: the caller of `new` guaranteed that the buffers belong to the domain and are cache
+// coherent. Whole pages are mapped, so a DMA address and its CPU address have the same offset
+// within a page.
 unsafe impl Hal for Host {
     fn domain(&self) -> Domain {
         self.domain
@@ -50,9 +59,7 @@ unsafe impl Hal for Host {
 
     fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
         self.arena.take(len, alignment).map_err(|error| {
-            if let Ok(mut last) = self.last_refusal.lock() {
-                *last = Some(error.clone());
-            }
+            *lock(&self.last_failure) = Some(error.clone());
             error.into()
         })
     }

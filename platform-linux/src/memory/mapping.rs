@@ -1,4 +1,6 @@
-//! Making memory known to a device.
+//! Mapping memory for a device's DMA.
+
+#![allow(unsafe_code, reason = "maps raw memory for DMA")]
 
 use std::fmt;
 use std::os::fd::BorrowedFd;
@@ -9,7 +11,7 @@ use crate::raw::{RegionHeader, Segment};
 use crate::sys::mmap::page_size;
 use crate::{Domain, Error, ErrorKind, Result};
 
-/// What a device asks of the memory that is mapped for it.
+/// A device's requirements on the memory that is mapped for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MemoryRules {
@@ -48,7 +50,8 @@ pub struct Mapped {
     pub domain: Domain,
     /// Its first byte's address for them.
     pub dma_address: u64,
-    /// Any number of the mapper's, which each segment carries.
+    /// A number that the mapper chooses, such as the index of a registered buffer. Each segment
+    /// carries it.
     pub key: u32,
 }
 
@@ -59,10 +62,10 @@ pub struct Mapped {
 /// Until a span is unmapped, devices of the domain that `map` named reach it at the address and
 /// under the key that it named.
 pub unsafe trait Mapper: Send + Sync {
-    /// What it can map.
+    /// The requirements on the memory that is passed to [`map`](Self::map).
     fn rules(&self) -> MemoryRules;
 
-    /// Maps a span that keeps the rules.
+    /// Maps a span that satisfies the [`rules`](Self::rules).
     ///
     /// # Safety
     /// The memory stays valid until [`unmap`](Self::unmap) has succeeded.
@@ -83,7 +86,7 @@ pub struct Mapping {
     mapped: Option<(Arc<dyn Mapper>, Mapped)>,
 }
 
-// SAFETY: it holds an address that it never follows, and a mapper that is `Send` and `Sync`.
+// SAFETY: it holds an address that it never dereferences, and a mapper that is `Send` and `Sync`.
 unsafe impl Send for Mapping {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Mapping {}
@@ -101,7 +104,7 @@ impl Mapping {
             });
         };
         check(&mapper.rules(), span)?;
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the memory stays valid until it is unmapped.
         let mapped = unsafe { mapper.map(span)? };
         Ok(Self { header: header(span, mapped), span: kept, mapped: Some((mapper, mapped)) })
     }
@@ -118,11 +121,11 @@ impl Mapping {
     /// The mapping must not move until that request has completed.
     #[inline]
     pub fn segment(&self, start: NonNull<u8>, len: u32) -> Option<Segment<'_>> {
-        let room = self
+        let bytes_to_end = self
             .span
             .len
             .checked_sub(start.addr().get().wrapping_sub(self.span.start.addr().get()))?;
-        (len as usize <= room).then(|| Segment::new(start, len, &self.header))
+        (len as usize <= bytes_to_end).then(|| Segment::new(start, len, &self.header))
     }
 
     /// Like dropping the mapping, but says whether that worked.
@@ -135,7 +138,9 @@ impl Mapping {
 
     fn undo(&mut self) -> Result<()> {
         let Some((mapper, mapped)) = self.mapped.take() else { return Ok(()) };
-        // SAFETY: `new` mapped it. A request holds its region, or was promised the mapping.
+        // SAFETY: `new` mapped this span. No request uses it any more: one with a buffer holds a
+        // reference to the region, and the caller of `Request::raw` guaranteed that the mapping
+        // outlives the request.
         unsafe { mapper.unmap(self.span, mapped) }
     }
 }

@@ -1,5 +1,7 @@
 //! Memory from the kernel.
 
+#![allow(unsafe_code, reason = "calls madvise")]
+
 use std::os::fd::{AsFd, OwnedFd};
 
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create};
@@ -23,8 +25,8 @@ pub struct Pages {
 }
 
 impl Pages {
-    /// At least `len` bytes that keep `rules`. Memory that a device pins comes from huge pages
-    /// where there are some, which spares the IOMMU's cache.
+    /// Allocates at least `len` bytes that satisfy `rules`. Memory that a device pins comes from
+    /// huge pages if any are available, which reduces IOTLB misses.
     pub fn new(len: usize, rules: &MemoryRules) -> Result<Self> {
         let is_large = rules.pins && len >= HUGE_PAGE_BYTES;
         if is_large && let Ok(pages) = Self::map(len, rules, true) {
@@ -65,7 +67,8 @@ impl Pages {
     }
 }
 
-/// The seal keeps a process that is sent the file from truncating it under us.
+/// Creates a memfd. It is sealed against shrinking, so that a process that receives it cannot
+/// truncate it and cause a SIGBUS here.
 fn sealed_file(len: usize, huge: bool) -> Result<OwnedFd> {
     let size = if huge { MemfdFlags::HUGETLB | MemfdFlags::HUGE_2MB } else { MemfdFlags::empty() };
     let file = memfd_create("blkring", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING | size)?;

@@ -1,5 +1,7 @@
 //! The request slots of a queue, allocated on the heap.
 
+#![allow(unsafe_code, reason = "hands a leaked box to the core, which has no allocator")]
+
 use std::ptr::NonNull;
 
 use blkring_core::{Slot, Slots};

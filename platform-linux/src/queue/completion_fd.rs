@@ -8,7 +8,7 @@ use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::time::Timespec;
 
 use super::TICK;
-use super::sleeper::MOST_WAKERS;
+use super::sleeper::MAX_WAKERS;
 use crate::Result;
 use crate::backend::Waker;
 use crate::sys::eventfd::{event_fd, signal};
@@ -17,7 +17,7 @@ use crate::sys::timer::Timer;
 #[derive(Debug)]
 pub(super) struct CompletionFd {
     epoll: OwnedFd,
-    nudge: OwnedFd,
+    ready_event: OwnedFd,
     timer: Timer,
     is_timer_armed: bool,
     watched: Vec<Waker>,
@@ -30,25 +30,25 @@ impl CompletionFd {
     pub(super) fn new() -> Result<Self> {
         let this = Self {
             epoll: epoll::create(CreateFlags::CLOEXEC)?,
-            nudge: event_fd()?,
+            ready_event: event_fd()?,
             timer: Timer::new()?,
             is_timer_armed: false,
-            watched: Vec::with_capacity(MOST_WAKERS),
+            watched: Vec::with_capacity(MAX_WAKERS),
         };
-        this.add(&Waker::counter(&this.nudge), OTHER)?;
+        this.add(&Waker::counter(&this.ready_event), OTHER)?;
         this.add(&Waker::counter(&this.timer), TIMER)?;
         Ok(this)
     }
 
     fn add(&self, waker: &Waker, name: u64) -> rustix::io::Result<()> {
         let mut events = EventFlags::IN;
-        events.set(EventFlags::OUT, waker.wants_room);
+        events.set(EventFlags::OUT, waker.wants_writable);
         // Each write to a counter is an edge, so one `epoll_wait` clears them all without a read.
         events.set(EventFlags::ET, waker.is_counter);
         epoll::add(&self.epoll, waker.borrow(), EventData::new_u64(name), events)
     }
 
-    /// Forgets what has been announced. Call it before polling, so that nothing later is lost.
+    /// Clears the descriptor's readiness. Call it before polling, so that no later event is lost.
     pub(super) fn clear(&mut self) {
         let mut events = [MaybeUninit::<Event>::uninit(); 16];
         if let Ok((ready, _)) = epoll::wait(&self.epoll, &mut events, Some(&Timespec::default())) {
@@ -65,7 +65,8 @@ impl CompletionFd {
             let _ = epoll::delete(&self.epoll, old.borrow());
         }
         for waker in wakers {
-            // On failure the next poll tries again, and the timer sees to it that there is one.
+            // On failure the next poll tries again, and the timer ensures that there is a next
+            // poll.
             if self.add(waker, OTHER).is_ok() {
                 self.watched.push(*waker);
             }
@@ -73,8 +74,8 @@ impl CompletionFd {
     }
 
     /// Makes the descriptor readable now.
-    pub(super) fn nudge(&self) {
-        signal(&self.nudge);
+    pub(super) fn set_readable(&self) {
+        signal(&self.ready_event);
     }
 
     /// Makes the descriptor readable within one tick.

@@ -39,7 +39,7 @@ pub struct AsyncQueue(Arc<Handle>);
 #[derive(Debug)]
 struct Handle {
     state: Arc<Mutex<State>>,
-    // After `state`, so that the thread finds it gone.
+    // Dropped after `state`, so that the thread finds the state gone when it wakes, and exits.
     _thread: Option<Thread>,
 }
 
@@ -57,12 +57,13 @@ impl Thread {
         let work = move || {
             let mut fds = [&completion_fd, &*stop_fd].map(|fd| PollFd::new(fd, PollFlags::IN));
             loop {
-                // Whatever ended the sleep, a turn does no harm.
+                // An error needs no handling, because processing the queue is harmless at any time.
                 let _ = poll(&mut fds, None);
                 let Some(state) = state.upgrade() else { return };
-                let woken = lock(&state).turn();
+                let woken = lock(&state).process();
                 for waker in woken {
-                    // One task's waker must not take the thread from all the others.
+                    // A waker that panics must not kill the thread, which all other tasks depend
+                    // on.
                     let _ = catch_unwind(AssertUnwindSafe(|| waker.wake()));
                 }
             }
@@ -89,29 +90,29 @@ impl Drop for Thread {
 #[derive(Debug)]
 struct State {
     queue: Queue,
-    /// A request's user data in the queue is the index of its ticket.
-    tickets: Vec<Ticket>,
-    free_tickets: Vec<usize>,
-    /// What the queue has had no room for, in order.
+    /// A request's user data in the queue is the index of its entry.
+    entries: Vec<Entry>,
+    free_entries: Vec<usize>,
+    /// Requests that wait for a free slot in the queue, in order.
     backlog: VecDeque<Request>,
 }
 
 #[derive(Debug)]
-enum Ticket {
+enum Entry {
     Awaited {
         user_data: u64,
         waker: Waker,
     },
     Done(Completion),
     /// Its future is gone, or it has no request.
-    Unclaimed,
+    Unused,
 }
 
 impl AsyncQueue {
     /// Takes over an idle queue.
     ///
     /// # Errors
-    /// If the queue has requests outstanding, or no thread or descriptor can be had.
+    /// If the queue has requests outstanding, or a thread or a descriptor cannot be created.
     pub fn new(mut queue: Queue) -> Result<Self> {
         if queue.outstanding() != 0 {
             return Err(Error::new(ErrorKind::Busy, "the queue is not idle"));
@@ -120,8 +121,8 @@ impl AsyncQueue {
             if queue.is_polled { None } else { Some(queue.completion_fd()?.try_clone_to_owned()?) };
         let state = State {
             queue,
-            tickets: Vec::new(),
-            free_tickets: Vec::new(),
+            entries: Vec::new(),
+            free_entries: Vec::new(),
             backlog: VecDeque::new(),
         };
         let state = Arc::new(Mutex::new(state));
@@ -131,24 +132,24 @@ impl AsyncQueue {
     }
 
     /// Stages a request, which is sent when any of the queue's futures is next polled. Beyond the
-    /// queue's depth, requests wait their turn.
+    /// queue's depth, requests wait in order.
     pub fn submit(&self, mut request: Request) -> Pending {
         let mut state = lock(&self.0.state);
-        let ticket = state.free_tickets.pop().unwrap_or_else(|| {
-            state.tickets.push(Ticket::Unclaimed);
-            state.tickets.len() - 1
+        let index = state.free_entries.pop().unwrap_or_else(|| {
+            state.entries.push(Entry::Unused);
+            state.entries.len() - 1
         });
-        let user_data = request.replace_user_data(ticket as u64);
-        state.tickets[ticket] = Ticket::Awaited { user_data, waker: Waker::noop().clone() };
+        let user_data = request.replace_user_data(index as u64);
+        state.entries[index] = Entry::Awaited { user_data, waker: Waker::noop().clone() };
         state.backlog.push_back(request);
-        Pending { queue: self.clone(), ticket: Some(ticket) }
+        Pending { queue: self.clone(), index: Some(index) }
     }
 }
 
 impl State {
     /// Sends what fits and collects what is done. Returns the wakers of finished requests, to be
     /// woken without the lock.
-    fn turn(&mut self) -> Vec<Waker> {
+    fn process(&mut self) -> Vec<Waker> {
         let mut woken = Vec::new();
         loop {
             while let Some(request) = self.backlog.pop_front() {
@@ -161,30 +162,31 @@ impl State {
                 return woken;
             }
             while let Some(mut completion) = self.queue.pop() {
-                let ticket = completion.user_data as usize;
-                match mem::replace(&mut self.tickets[ticket], Ticket::Unclaimed) {
-                    Ticket::Awaited { user_data, waker } => {
+                let index = completion.user_data as usize;
+                match mem::replace(&mut self.entries[index], Entry::Unused) {
+                    Entry::Awaited { user_data, waker } => {
                         completion.user_data = user_data;
-                        self.tickets[ticket] = Ticket::Done(completion);
+                        self.entries[index] = Entry::Done(completion);
                         woken.push(waker);
                     }
-                    _ => self.free_tickets.push(ticket),
+                    _ => self.free_entries.push(index),
                 }
             }
         }
     }
 
-    /// Gives up a ticket. One that is still awaited stays in use until its request completes.
-    fn give_up(&mut self, ticket: usize) -> Ticket {
-        let old = mem::replace(&mut self.tickets[ticket], Ticket::Unclaimed);
-        if matches!(old, Ticket::Done(_)) {
-            self.free_tickets.push(ticket);
+    /// Detaches a future from its entry. An entry whose request is still outstanding stays
+    /// allocated until that completes.
+    fn release(&mut self, index: usize) -> Entry {
+        let old = mem::replace(&mut self.entries[index], Entry::Unused);
+        if matches!(old, Entry::Done(_)) {
+            self.free_entries.push(index);
         }
         old
     }
 }
 
-/// The [`Completion`] of a request to an [`AsyncQueue`], in the future.
+/// A future for the [`Completion`] of a request to an [`AsyncQueue`].
 ///
 /// Dropping it is safe but does not cancel the request, whose buffer is freed once the device is
 /// done with it.
@@ -192,22 +194,22 @@ impl State {
 #[must_use = "a request is sent only when a future is polled"]
 pub struct Pending {
     queue: AsyncQueue,
-    ticket: Option<usize>,
+    index: Option<usize>,
 }
 
 impl Future for Pending {
     type Output = Completion;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Completion> {
-        let ticket = self.ticket.expect("the future has already completed");
+        let index = self.index.expect("the future has already completed");
         let mut state = lock(&self.queue.0.state);
-        let is_done = matches!(state.tickets[ticket], Ticket::Done(_));
-        let mut woken = if is_done { Vec::new() } else { state.turn() };
-        let (outcome, stale) = match &mut state.tickets[ticket] {
-            Ticket::Awaited { waker, .. } => {
+        let is_done = matches!(state.entries[index], Entry::Done(_));
+        let mut woken = if is_done { Vec::new() } else { state.process() };
+        let (outcome, stale) = match &mut state.entries[index] {
+            Entry::Awaited { waker, .. } => {
                 (None, Some(mem::replace(waker, context.waker().clone())))
             }
-            _ => (Some(state.give_up(ticket)), None),
+            _ => (Some(state.release(index)), None),
         };
         if outcome.is_none() && state.queue.is_polled {
             woken.push(context.waker().clone());
@@ -216,15 +218,15 @@ impl Future for Pending {
         drop(state);
         drop(stale);
         woken.into_iter().for_each(Waker::wake);
-        let Some(Ticket::Done(completion)) = outcome else { return Poll::Pending };
-        self.ticket = None;
+        let Some(Entry::Done(completion)) = outcome else { return Poll::Pending };
+        self.index = None;
         Poll::Ready(completion)
     }
 }
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        // The ticket's contents are dropped after the lock is released.
-        let _contents = self.ticket.map(|ticket| lock(&self.queue.0.state).give_up(ticket));
+        // The entry's contents are dropped after the lock is released.
+        let _contents = self.index.map(|index| lock(&self.queue.0.state).release(index));
     }
 }

@@ -17,14 +17,16 @@ use sleeper::Sleeper;
 use crate::sys::clock::now;
 use crate::{Completion, Context, Error, ErrorKind, Full, Limits, Request, RequestError, Result};
 
-/// The longest sleep between two looks for time-outs and vanished devices.
+/// The longest sleep between two checks for time-outs and removed devices.
 const TICK: Duration = Duration::from_millis(200);
 
-/// Longer than a device on another core takes. Yielding sooner costs each request a system call,
-/// and on a busy machine a whole time slice.
+/// How long a poll queue spins before it yields the CPU. A device that is emulated on another core
+/// answers sooner than this. Yielding earlier would cost each request a system call, and on a busy
+/// machine a whole time slice.
 const SPIN_BEFORE_YIELDING: Duration = Duration::from_micros(50);
 
-/// Requests on their way to one device. One thread at a time uses it; it has no locks.
+/// A queue of requests to one device, and of their completions. One thread uses it at a time, and
+/// it has no locks.
 ///
 /// [`submit`](Self::submit) stages requests, and [`pop`](Self::pop) takes their completions. In
 /// between, the queue is driven in any of three ways: by [`poll`](Self::poll), by
@@ -35,14 +37,20 @@ const SPIN_BEFORE_YIELDING: Duration = Duration::from_micros(50);
 pub struct Queue {
     inner: blkring_core::Queue<'static, BoxedDriver>,
     is_polled: bool,
-    announces: bool,
+    completion_fd_enabled: bool,
     completion_fd: Option<CompletionFd>,
     sleeper: Sleeper,
 }
 
 impl Queue {
     pub(crate) fn new(inner: blkring_core::Queue<'static, BoxedDriver>, is_polled: bool) -> Self {
-        Self { inner, is_polled, announces: false, completion_fd: None, sleeper: Sleeper::new() }
+        Self {
+            inner,
+            is_polled,
+            completion_fd_enabled: false,
+            completion_fd: None,
+            sleeper: Sleeper::new(),
+        }
     }
 
     /// Stages a request for the next `poll` or `wait`. A bad one is accepted too, and completes
@@ -59,7 +67,7 @@ impl Queue {
     /// Does not wait for the device. Returns whether [`pop`](Self::pop) has something.
     #[inline]
     pub fn poll(&mut self) -> bool {
-        if self.announces { self.poll_and_announce() } else { self.inner.poll() }
+        if self.completion_fd_enabled { self.poll_with_completion_fd() } else { self.inner.poll() }
     }
 
     /// Takes the oldest completion that has been collected.
@@ -134,15 +142,19 @@ impl Queue {
 
     /// Turns the completion fd off, which makes polling as cheap as without one, or on again.
     pub fn enable_completion_fd(&mut self, on: bool) {
-        let Some(fd) = self.completion_fd.as_mut().filter(|_| on != self.announces) else { return };
-        self.announces = on;
+        let Some(fd) = self.completion_fd.as_mut().filter(|_| on != self.completion_fd_enabled)
+        else {
+            return;
+        };
+        self.completion_fd_enabled = on;
         self.inner.set_notifications(on);
         if !on {
             fd.watch(&[]);
             fd.clear();
         } else if self.inner.outstanding() != 0 {
-            // Whatever finished while notifications were off was not announced.
-            fd.nudge();
+            // Requests that finished while notifications were off have not signalled the
+            // descriptor.
+            fd.set_readable();
         }
     }
 
@@ -163,31 +175,32 @@ impl Queue {
         self.inner.limits()
     }
 
-    /// Like dropping the queue, but returns whether the device has let go of all memory.
+    /// Like dropping the queue, but returns whether the device was quiesced, so that it accesses no
+    /// request's memory any more.
     pub fn close(self) -> bool {
         self.inner.close()
     }
 
-    /// The queue without the waiting, for a C library that announces completions in its own way.
-    /// A wait that sleeps leaves its notifications off.
+    /// The inner queue, for a C library that delivers completion events in its own way. Note that
+    /// [`wait`](Self::wait) turns notifications off after it has slept.
     #[doc(hidden)]
     pub fn core(&mut self) -> &mut blkring_core::Queue<'static, BoxedDriver> {
         &mut self.inner
     }
 
     #[inline(never)]
-    fn poll_and_announce(&mut self) -> bool {
+    fn poll_with_completion_fd(&mut self) -> bool {
         if let Some(fd) = &mut self.completion_fd {
             fd.clear();
         }
         self.inner.poll();
         self.inner.tick();
-        self.announce();
+        self.arm_completion_fd();
         self.inner.has_completions()
     }
 
-    /// Sees to it that the completion fd becomes readable when the queue next needs a poll.
-    fn announce(&mut self) {
+    /// Ensures that the completion fd becomes readable when the queue next needs a poll.
+    fn arm_completion_fd(&mut self) {
         self.collect_wakers();
         let Some(fd) = &mut self.completion_fd else { return };
         if self.inner.outstanding() == 0 {
@@ -197,7 +210,7 @@ impl Queue {
         }
         fd.watch(&self.sleeper.wakers);
         if self.inner.has_completions() || self.inner.is_runnable() {
-            fd.nudge();
+            fd.set_readable();
         } else {
             fd.arm_timer();
         }
@@ -221,12 +234,12 @@ impl Queue {
         if self.is_polled {
             return Ok(self.spin_until(deadline));
         }
-        if !self.announces {
+        if !self.completion_fd_enabled {
             self.inner.set_notifications(true);
         }
         let outcome = self.sleep_until(deadline, mask);
-        if self.announces {
-            self.announce();
+        if self.completion_fd_enabled {
+            self.arm_completion_fd();
         } else {
             self.inner.set_notifications(false);
         }
@@ -276,15 +289,17 @@ impl Queue {
         Ok(self.inner.has_completions())
     }
 
+    #[allow(unsafe_code, reason = "gives the channel access to its jobs")]
     fn sleep(
         &mut self,
         timeout: Duration,
         mask: Option<&libc::sigset_t>,
     ) -> Result<(), RequestError> {
-        // SAFETY: the channel's own method keeps its contract as a driver.
-        let own_way =
-            unsafe { self.inner.drive(|link, jobs| link.channel.sleep(jobs, timeout, mask)) };
-        own_way.unwrap_or_else(|| {
+        // SAFETY: `Channel::sleep` is bound by the contract of `Driver`, and the closure neither
+        // moves nor replaces the driver.
+        let channel_sleep =
+            unsafe { self.inner.drive(|boxed, jobs| boxed.channel.sleep(jobs, timeout, mask)) };
+        channel_sleep.unwrap_or_else(|| {
             self.collect_wakers();
             self.sleeper.sleep(timeout, mask)
         })

@@ -1,13 +1,15 @@
 //! Sleeping in `ppoll` on the descriptors of a channel.
 
+#![allow(unsafe_code, reason = "calls ppoll with a signal mask")]
+
 use std::ptr;
 use std::time::Duration;
 
 use crate::RequestError;
 use crate::backend::Waker;
 
-/// More than any channel has. Room for them is made beforehand.
-pub(super) const MOST_WAKERS: usize = 8;
+/// More descriptors than any channel has. The vectors are allocated with this capacity.
+pub(super) const MAX_WAKERS: usize = 8;
 
 /// Scratch space for sleeping, kept so that no sleep allocates.
 #[derive(Debug)]
@@ -18,7 +20,7 @@ pub(super) struct Sleeper {
 
 impl Sleeper {
     pub(super) fn new() -> Self {
-        Self { wakers: Vec::with_capacity(MOST_WAKERS), entries: Vec::with_capacity(MOST_WAKERS) }
+        Self { wakers: Vec::with_capacity(MAX_WAKERS), entries: Vec::with_capacity(MAX_WAKERS) }
     }
 
     /// Sleeps until a waker is ready or `timeout` has passed, with `mask` as the signal mask.
@@ -29,7 +31,7 @@ impl Sleeper {
     ) -> Result<(), RequestError> {
         self.entries.clear();
         self.entries.extend(self.wakers.iter().map(|waker| {
-            let events = libc::POLLIN | if waker.wants_room { libc::POLLOUT } else { 0 };
+            let events = libc::POLLIN | if waker.wants_writable { libc::POLLOUT } else { 0 };
             libc::pollfd { fd: waker.fd, events, revents: 0 }
         }));
         let timeout =

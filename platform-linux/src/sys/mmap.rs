@@ -1,5 +1,7 @@
 //! One `mmap`, and its `munmap`.
 
+#![allow(unsafe_code, reason = "calls mmap and munmap")]
+
 use std::ffi::c_void;
 use std::os::fd::AsFd;
 use std::ptr::{self, NonNull};
@@ -56,17 +58,20 @@ impl Mmap {
     /// The mapping as a device's registers.
     ///
     /// # Safety
-    /// They are that, go only to its driver, and are not used after `self` is dropped.
+    /// The mapping holds a device's registers. The result goes only to that device's driver, and is
+    /// not used after `self` is dropped.
     #[cfg(any(feature = "vfio", feature = "nvme-vfio-user"))]
     pub(crate) unsafe fn registers(&self) -> blkring_drivers::hal::Mmio {
-        // SAFETY: the caller's promise; whoever serves the file maps registers uncached.
+        // SAFETY: the caller guarantees that these are registers and that the mapping outlives the
+        // result. The provider of the file, such as vfio-pci, maps registers uncached.
         unsafe { blkring_drivers::hal::Mmio::new(self.start, self.len) }
     }
 }
 
 impl Drop for Mmap {
     fn drop(&mut self) {
-        // SAFETY: the mapping is ours, and whoever followed its address answers for having stopped.
+        // SAFETY: `self` owns the mapping. Code that dereferences its address must stop before it
+        // is dropped.
         let _ = unsafe { munmap(self.start.as_ptr().cast(), self.len) };
     }
 }

@@ -19,7 +19,7 @@ impl Timer {
         timerfd_create(TimerfdClockId::Monotonic, flags).map(Self).context("cannot make a timer")
     }
 
-    /// Has it go off once, after `delay`, which is not zero.
+    /// Arms the timer to expire once after `delay`, which must not be zero.
     pub(crate) fn set(&self, delay: Duration) {
         let it_value = Timespec::try_from(delay).unwrap_or_default();
         let once = Itimerspec { it_interval: Timespec::default(), it_value };

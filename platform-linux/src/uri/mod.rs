@@ -1,4 +1,4 @@
-//! The names of devices.
+//! The syntax of the URIs that name devices and pools. The registry knows the schemes.
 
 mod syntax;
 mod values;
@@ -21,7 +21,7 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 const READ_ONLY: &str = "read-only";
 
-/// The candidate that is the fewest edits from `word`, and how many.
+/// The candidate with the smallest edit distance from `word`, and that distance.
 fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> (&'a str, usize) {
     let distance = |candidate: &str| match candidate.starts_with(word) {
         true if word.len() >= 3 => 1,
@@ -95,7 +95,7 @@ impl Uri {
         &self.scheme
     }
 
-    /// What stands between the scheme and the keys, with `%` escapes decoded.
+    /// The part between the scheme and the keys, with `%` escapes decoded.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -181,7 +181,8 @@ impl fmt::Display for Uri {
         let mut text =
             if self.scheme == "file" { String::new() } else { format!("{}:", self.scheme) };
         text += &self.path.to_string_lossy();
-        // Left out so that an error names the device as it was typed, whoever added the key.
+        // `read-only` is left out, because callers add it, and an error should name the device as
+        // the user typed it.
         let pairs = self.pairs.iter().filter(|(key, _)| key != READ_ONLY);
         for (index, (key, value)) in pairs.enumerate() {
             text += &format!("{}{key}={}", if index == 0 { '?' } else { '&' }, value.display());

@@ -1,4 +1,4 @@
-//! Tells a URI from a file name, and takes it apart.
+//! Distinguishes a URI from a file name, and splits it into its parts.
 
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -88,7 +88,7 @@ fn split_scheme(text: &[u8]) -> Option<(String, &[u8])> {
     is_scheme.then(|| (name.to_ascii_lowercase(), &text[colon + 1..]))
 }
 
-/// What stands before and after the separator at `position`.
+/// The text before and after the separator at `position`.
 fn split_at(text: &[u8], position: Option<usize>) -> (&[u8], &[u8]) {
     position.map_or((text, &[]), |position| (&text[..position], &text[position + 1..]))
 }

@@ -47,7 +47,7 @@ const CHECKS: &[Check] = checks![
     queues::full_queue,
     queues::threads,
     queues::dropped_in_flight,
-    queues::regions_come_and_go,
+    queues::regions_mapped_during_io,
 ];
 
 /// Runs every check on a writable device that has no zones, and panics at the first that fails.
@@ -130,7 +130,10 @@ pub fn assert_holds(device: &Device, offset: u64, expected: &[u8]) {
 pub fn eventually(mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
-        assert!(start.elapsed() < PATIENCE, "it never happened");
+        assert!(
+            start.elapsed() < PATIENCE,
+            "the condition did not become true within {PATIENCE:?}"
+        );
         std::thread::sleep(Duration::from_millis(20));
     }
 }

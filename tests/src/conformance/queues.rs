@@ -1,8 +1,8 @@
-//! The life of a queue: full, shared out among threads, dropped early.
+//! Queues that are full, move between threads, or are dropped with requests in flight.
 
 use blkring::{Device, Full, Request};
 
-use super::waiting::exchange;
+use super::waiting::write_and_read_back;
 use super::{Waiting, next_completion};
 
 /// A full queue hands the request back, and each accepted one completes once.
@@ -35,20 +35,22 @@ pub(super) fn full_queue(device: &Device) {
 pub(super) fn threads(device: &Device) {
     let mut queues: Vec<_> =
         (0..device.max_queues().min(2)).map(|_| device.queue(8).unwrap()).collect();
-    queues.iter_mut().for_each(|queue| exchange(device, queue, Waiting::Block, 0, 90));
+    queues.iter_mut().for_each(|queue| write_and_read_back(device, queue, Waiting::Block, 0, 90));
     std::thread::scope(|scope| {
         for (index, queue) in (0..).zip(&mut queues) {
             scope.spawn(move || {
                 for (seed, waiting) in (index * 8..).zip(Waiting::ALL) {
-                    exchange(device, queue, waiting, index << 20, seed);
+                    write_and_read_back(device, queue, waiting, index << 20, seed);
                 }
             });
         }
     });
-    queues.iter_mut().for_each(|queue| exchange(device, queue, Waiting::CompletionFd, 0, 91));
+    queues
+        .iter_mut()
+        .for_each(|queue| write_and_read_back(device, queue, Waiting::CompletionFd, 0, 91));
 }
 
-/// The device works on after a queue is dropped with requests staged and in flight.
+/// The device keeps working after a queue is dropped with requests staged and in flight.
 pub(super) fn dropped_in_flight(device: &Device) {
     for _ in 0..3 {
         let mut queue = device.queue(8).unwrap();
@@ -59,11 +61,11 @@ pub(super) fn dropped_in_flight(device: &Device) {
             }
         }
     }
-    exchange(device, &mut device.queue(4).unwrap(), Waiting::Block, 0, 92);
+    write_and_read_back(device, &mut device.queue(4).unwrap(), Waiting::Block, 0, 92);
 }
 
 /// Memory is mapped and unmapped while a request is in flight.
-pub(super) fn regions_come_and_go(device: &Device) {
+pub(super) fn regions_mapped_during_io(device: &Device) {
     let mut queue = device.queue(2).unwrap();
     let mut previous = None;
     for _ in 0..12 {

@@ -17,7 +17,7 @@ pub(super) fn bad_requests(device: &Device) {
     let (head, tail) = (pattern(60, 2 * block), pattern(61, block));
     device.write_at(0, &head).unwrap();
     device.write_at(last, &tail).unwrap();
-    let noise = |len| buffer_with(device, &vec![0xBD; len]);
+    let garbage = |len| buffer_with(device, &vec![0xBD; len]);
     let mut places = vec![
         (u64::MAX - block as u64 + 1, 2 * block, ErrorKind::Overflow),
         (1 << 63, block, ErrorKind::Overflow),
@@ -31,32 +31,32 @@ pub(super) fn bad_requests(device: &Device) {
     }
     let mut queue = device.queue(2).unwrap();
     for (offset, len, kind) in places {
-        assert_refused(&mut queue, Request::write(offset, noise(len)), kind);
+        assert_refused(&mut queue, Request::write(offset, garbage(len)), kind);
         assert_refused(&mut queue, Request::write_zeroes(offset, len as u64), kind);
-        let read = complete(&mut queue, Request::read(offset, noise(len)));
+        let read = complete(&mut queue, Request::read(offset, garbage(len)));
         assert_eq!(read.result.map_err(|error| error.kind()), Err(kind));
         assert_eq!(read.into_buffer().unwrap()[..], vec![0xBD; len]);
     }
     if limits.buffer_alignment > 1 {
         assert_refused(
             &mut queue,
-            Request::write(0, noise(block + 1).split_off(1)),
+            Request::write(0, garbage(block + 1).split_off(1)),
             ErrorKind::Misaligned,
         );
     }
     assert_refused(
         &mut queue,
-        Request::read(0, noise(block)).flags(Flags::FUA),
+        Request::read(0, garbage(block)).flags(Flags::FUA),
         ErrorKind::InvalidInput,
     );
     assert_refused(
         &mut queue,
-        Request::write(0, noise(block)).flags(Flags::NO_UNMAP),
+        Request::write(0, garbage(block)).flags(Flags::NO_UNMAP),
         ErrorKind::InvalidInput,
     );
     for request in [
-        Request::zone_report(0, noise(block)),
-        Request::append(0, noise(block)),
+        Request::zone_report(0, garbage(block)),
+        Request::append(0, garbage(block)),
         Request::zone(ZoneAction::Reset, 0),
         Request::all_zones(ZoneAction::Reset),
     ] {

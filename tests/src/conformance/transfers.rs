@@ -114,7 +114,7 @@ pub(super) fn discard(device: &Device) {
     assert_holds(device, (edge + len) as u64, &data[edge + len..]);
 }
 
-/// The extents cover the range, and whatever they call zero is.
+/// The extents cover the range, and each that is reported as zero holds only zeros.
 pub(super) fn extents(device: &Device) {
     let mut expected = pattern(40, 512 << 10);
     device.write_at(0, &expected).unwrap();

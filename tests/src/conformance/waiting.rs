@@ -38,7 +38,10 @@ impl Waiting {
                 Self::Poll => std::thread::yield_now(),
                 Self::Block => assert!(queue.wait(PATIENCE), "no completion came by blocking"),
                 Self::CompletionFd => {
-                    assert!(becomes_readable(queue, PATIENCE), "the completion fd stayed silent")
+                    assert!(
+                        becomes_readable(queue, PATIENCE),
+                        "the completion fd did not become readable"
+                    )
                 }
             }
         }
@@ -54,7 +57,7 @@ fn becomes_readable(queue: &mut Queue, timeout: Duration) -> bool {
 }
 
 /// Writes a batch and reads it back.
-pub(super) fn exchange(
+pub(super) fn write_and_read_back(
     device: &Device,
     queue: &mut Queue,
     waiting: Waiting,
@@ -85,20 +88,20 @@ pub(super) fn exchange(
     }
 }
 
-/// One queue changes between the ways freely.
+/// One queue can switch between the ways of waiting.
 pub(super) fn each_way(device: &Device) {
     let mut queue = device.queue(8).unwrap();
     for (seed, waiting) in (70..).zip(Waiting::ALL.into_iter().chain(Waiting::ALL)) {
         queue.enable_completion_fd(false);
-        exchange(device, &mut queue, waiting, 0, seed);
+        write_and_read_back(device, &mut queue, waiting, 0, seed);
     }
-    exchange(device, &mut queue, Waiting::Block, 0, 77);
+    write_and_read_back(device, &mut queue, Waiting::Block, 0, 77);
     drop(queue);
     if device.supports_poll_queues() {
         let mut queue = device.poll_queue(8).unwrap();
         assert!(queue.completion_fd().is_err());
-        exchange(device, &mut queue, Waiting::Poll, 0, 78);
-        exchange(device, &mut queue, Waiting::Block, 0, 79);
+        write_and_read_back(device, &mut queue, Waiting::Poll, 0, 78);
+        write_and_read_back(device, &mut queue, Waiting::Block, 0, 79);
     }
 }
 
@@ -106,8 +109,8 @@ pub(super) fn each_way(device: &Device) {
 pub(super) fn idle_queue(device: &Device) {
     let mut queue = device.queue(2).unwrap();
     assert!(!queue.wait(Duration::MAX));
-    exchange(device, &mut queue, Waiting::CompletionFd, 0, 80);
-    let falls_silent =
+    write_and_read_back(device, &mut queue, Waiting::CompletionFd, 0, 80);
+    let becomes_idle =
         (0..10).any(|_| !queue.poll() && !becomes_readable(&mut queue, Duration::from_millis(2)));
-    assert!(falls_silent, "the completion fd of an idle queue stays readable");
+    assert!(becomes_idle, "the completion fd of an idle queue stays readable");
 }

@@ -6,7 +6,7 @@ use blkring::devices::Random;
 use blkring::zone::{Zone, ZoneAction, ZoneSlot, ZoneState, ZoneTable};
 use blkring::{Buffer, Command, Device, ErrorKind, Flags, Op, Request};
 
-use super::{Probe, changed, pattern};
+use super::{ZoneTester, changed, pattern};
 
 const ACTIONS: [ZoneAction; 4] =
     [ZoneAction::Open, ZoneAction::Close, ZoneAction::Finish, ZoneAction::Reset];
@@ -24,41 +24,41 @@ pub enum Controller {
     Qemu,
 }
 
-/// What a run came across, so that a test can tell that it proved something.
+/// Which cases a run exercised, so that a test can assert that it covered them.
 #[derive(Clone, Debug, Default)]
-pub struct Tally {
+pub struct Coverage {
     /// How many requests succeeded.
     pub accepted: u32,
     /// How many were refused, for each reason.
     pub refused: HashMap<ErrorKind, u32>,
     /// How often the device closed a zone to open another.
     pub implicit_closes: u32,
-    /// How often one of the controller's known departures was allowed for.
-    pub departures: u32,
+    /// How often one of the controller's known deviations was allowed for.
+    pub deviations: u32,
 }
 
 /// Sends `count` requests, and compares each result, all data read, and a full report after each.
 /// Zones of a few blocks make for the most transitions.
-pub fn differential(device: &Device, controller: Controller, seed: u64, count: u32) -> Tally {
-    let mut probe = Probe::on_empty_zones(device);
+pub fn differential(device: &Device, controller: Controller, seed: u64, count: u32) -> Coverage {
+    let mut tester = ZoneTester::on_empty_zones(device);
     let mut run = Run {
-        table: probe.table(),
-        spare: Some(probe.data(0, MAX_UNITS * probe.unit)),
-        probe,
+        table: tester.table(),
+        spare: Some(tester.data(0, MAX_UNITS * tester.unit)),
+        tester,
         random: Random::new(seed),
         written: HashMap::new(),
         controller,
-        tally: Tally::default(),
+        coverage: Coverage::default(),
     };
     for step in 0..count {
         let command = run.choose();
         run.compare(command, &format!("seed {seed}, step {step}: {command:?}"));
     }
-    run.tally
+    run.coverage
 }
 
 struct Run {
-    probe: Probe,
+    tester: ZoneTester,
     table: ZoneTable<Vec<ZoneSlot>>,
     random: Random,
     /// The buffer of every transfer, while none is in flight.
@@ -66,12 +66,12 @@ struct Run {
     /// For each unit written since its zone's reset: where its pattern starts, or `None` for zeros.
     written: HashMap<u64, Option<u64>>,
     controller: Controller,
-    tally: Tally,
+    coverage: Coverage,
 }
 
 impl Run {
     fn choose(&mut self) -> Command {
-        let (unit, limits) = (self.probe.unit, self.probe.limits);
+        let (unit, limits) = (self.tester.unit, self.tester.limits);
         let zone = self.choose_zone();
         let random = &mut self.random;
         let len = match zone.remaining() {
@@ -108,34 +108,34 @@ impl Run {
 
     fn compare(&mut self, command: Command, place: &str) {
         let (victim, mark) = (self.table.next_to_close(), self.random.next_u64() >> 8);
-        let is_crowded = self.table.active_count() > self.probe.limits.max_open
-            && self.probe.limits.max_open != 0;
+        let exceeds_open_limit = self.table.active_count() > self.tester.limits.max_open
+            && self.tester.limits.max_open != 0;
         let expected = self.table.apply(command).map_err(|error| error.kind());
         let found = self.send(command, mark);
         let is_qemu = self.controller == Controller::Qemu;
-        if is_qemu && is_crowded && command.op == Op::AllZones(ZoneAction::Open) {
+        if is_qemu && exceeds_open_limit && command.op == Op::AllZones(ZoneAction::Open) {
             assert!(found == expected || found == Err(ErrorKind::TooManyOpenZones), "{place}");
-            self.tally.departures += 1;
+            self.coverage.deviations += 1;
             // However far it got, closing all zones brings the two together again.
             return self.compare(Request::all_zones(ZoneAction::Close).command(), place);
         }
         assert_eq!(found, expected, "{place}");
         match found {
             Ok(value) => self.accept(command, value, mark, place),
-            Err(kind) => *self.tally.refused.entry(kind).or_default() += 1,
+            Err(kind) => *self.coverage.refused.entry(kind).or_default() += 1,
         }
         if let Some(victim) = victim {
             if is_qemu && found == Err(ErrorKind::TooManyActiveZones) {
                 self.table
                     .load(changed(victim, |it| it.state = ZoneState::Closed))
                     .expect("its own zone");
-                self.tally.departures += 1;
+                self.coverage.deviations += 1;
             } else if !matches!(command.op, Op::Zone(ZoneAction::Close) | Op::AllZones(_)) {
                 let state = self.table.zone(victim.start).map(|zone| zone.state);
-                self.tally.implicit_closes += u32::from(state == Some(ZoneState::Closed));
+                self.coverage.implicit_closes += u32::from(state == Some(ZoneState::Closed));
             }
         }
-        assert_eq!(self.probe.report(), self.table.zones(0).collect::<Vec<_>>(), "{place}");
+        assert_eq!(self.tester.report(), self.table.zones(0).collect::<Vec<_>>(), "{place}");
     }
 
     /// Data is the pattern that starts at `mark`.
@@ -156,7 +156,7 @@ impl Run {
             Op::AllZones(action) => Request::all_zones(action),
             _ => unreachable!("{op:?} is never chosen"),
         };
-        let completion = self.probe.run(request.flags(flags));
+        let completion = self.tester.run(request.flags(flags));
         let result = completion.result.map_err(|error| error.kind());
         self.spare = self.spare.take().or(completion.into_buffer());
         result
@@ -164,8 +164,8 @@ impl Run {
 
     /// Notes what a successful request wrote or erased, or checks what it read.
     fn accept(&mut self, command: Command, value: u64, mark: u64, place: &str) {
-        self.tally.accepted += 1;
-        let unit = self.probe.unit;
+        self.coverage.accepted += 1;
+        let unit = self.tester.unit;
         let offset = if command.op == Op::Append { value } else { command.offset };
         for done in (0..command.len).step_by(unit as usize) {
             if command.op != Op::Read {

@@ -11,19 +11,19 @@
 //! are checked where the device has them.
 
 mod differential;
-mod probe;
 mod refusals;
 mod reports;
+mod tester;
 mod transitions;
 mod writes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use blkring::Device;
-pub use differential::{Controller, Tally, differential};
-pub use probe::{Probe, changed, pattern};
+pub use differential::{Controller, Coverage, differential};
+pub use tester::{ZoneTester, changed, pattern};
 
-type Check = (&'static str, fn(&mut Probe));
+type Check = (&'static str, fn(&mut ZoneTester));
 
 macro_rules! named {
     ($($check:path),+ $(,)?) => { &[$((stringify!($check), $check)),+] };
@@ -46,7 +46,7 @@ const CHECKS: &[Check] = named![
     refusals::off_the_pointer,
     refusals::past_the_capacity,
     refusals::in_a_full_zone,
-    refusals::in_a_worn_zone,
+    refusals::in_a_read_only_or_offline_zone,
     refusals::over_the_open_limit,
     refusals::over_the_active_limit,
     refusals::of_a_bad_zone_offset,
@@ -56,7 +56,7 @@ const CHECKS: &[Check] = named![
 /// Runs every check, each on empty zones, and then panics with the names of those that failed.
 pub fn conformance(device: &Device) {
     let fails = |(name, check): &&Check| {
-        let run = || check(&mut Probe::on_empty_zones(device));
+        let run = || check(&mut ZoneTester::on_empty_zones(device));
         catch_unwind(AssertUnwindSafe(run)).inspect_err(|_| eprintln!("{name} failed")).is_err()
     };
     let failed: Vec<_> = CHECKS.iter().filter(fails).map(|(name, _)| name).collect();

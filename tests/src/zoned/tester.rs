@@ -14,7 +14,7 @@ pub fn pattern(first: u64, len: u64) -> Vec<u8> {
 }
 
 /// A zoned device under test. Every method panics if the device does not do as asked.
-pub struct Probe {
+pub struct ZoneTester {
     pub(super) device: Device,
     pub(super) queue: Queue,
     pub(super) limits: ZoneLimits,
@@ -25,7 +25,7 @@ pub struct Probe {
     records: Option<Buffer>,
 }
 
-impl Probe {
+impl ZoneTester {
     /// Leaves the zones as they are.
     pub fn new(device: &Device) -> Self {
         let limits = device.limits();
@@ -42,15 +42,15 @@ impl Probe {
 
     /// Resets all zones first.
     pub fn on_empty_zones(device: &Device) -> Self {
-        let mut probe = Self::new(device);
-        probe.must(Request::all_zones(ZoneAction::Reset));
-        probe.zones = probe.report();
-        probe.zones.retain(|zone| {
+        let mut tester = Self::new(device);
+        tester.run_ok(Request::all_zones(ZoneAction::Reset));
+        tester.zones = tester.report();
+        tester.zones.retain(|zone| {
             (zone.kind, zone.state, zone.len)
-                == (ZoneType::SequentialRequired, ZoneState::Empty, probe.limits.size)
+                == (ZoneType::SequentialRequired, ZoneState::Empty, tester.limits.size)
         });
-        assert!(probe.zones.len() >= 4, "a reset leaves only {} empty zones", probe.zones.len());
-        probe
+        assert!(tester.zones.len() >= 4, "a reset leaves only {} empty zones", tester.zones.len());
+        tester
     }
 
     /// The next completion.
@@ -82,7 +82,7 @@ impl Probe {
 
     /// Carries out a request that has to succeed, and returns its value.
     #[track_caller]
-    pub fn must(&mut self, request: Request) -> u64 {
+    pub fn run_ok(&mut self, request: Request) -> u64 {
         let command = request.command();
         match self.run(request).result {
             Ok(value) => value,
@@ -92,7 +92,7 @@ impl Probe {
 
     /// Asserts that the request fails with `kind` and changes no zone, as a table predicts.
     #[track_caller]
-    pub fn refuses(&mut self, request: Request, kind: ErrorKind) {
+    pub fn assert_refused(&mut self, request: Request, kind: ErrorKind) {
         let (command, table) = (request.command(), self.table());
         let result = self.run(request).result;
         assert_eq!(result.map_err(|error| error.kind()), Err(kind), "{command:?} gave {result:?}");
@@ -116,18 +116,18 @@ impl Probe {
     /// Writes the pattern of `offset` there.
     #[track_caller]
     pub fn write(&mut self, offset: u64, len: u64) {
-        self.must(self.write_request(offset, len));
+        self.run_ok(self.write_request(offset, len));
     }
 
     /// Changes the state of a zone.
     #[track_caller]
     pub fn act(&mut self, action: ZoneAction, zone: Zone) {
-        self.must(Request::zone(action, zone.start));
+        self.run_ok(Request::zone(action, zone.start));
     }
 
     /// Asserts what the device holds at `offset`.
     #[track_caller]
-    pub fn holds(&mut self, offset: u64, expected: &[u8]) {
+    pub fn assert_data(&mut self, offset: u64, expected: &[u8]) {
         let mut buffer = self.device.buffer(expected.len()).expect("memory");
         buffer.fill(0x55);
         let completion = self.run(Request::read(offset, buffer));
@@ -137,7 +137,7 @@ impl Probe {
 
     /// Asserts a zone's state, and how far its write pointer is from its start.
     #[track_caller]
-    pub fn finds(&mut self, zone: Zone, state: ZoneState, written: u64) {
+    pub fn assert_state(&mut self, zone: Zone, state: ZoneState, written: u64) {
         let now = self.page(zone.start)[0];
         let expected =
             changed(zone, |it| (it.state, it.write_pointer) = (state, zone.start + written));
@@ -177,7 +177,7 @@ impl Probe {
 
     /// A write and, where the device has them, an append: each would add `len` bytes to `zone`,
     /// which holds `written`.
-    pub(super) fn additions(&self, zone: Zone, written: u64, len: u64) -> Vec<Request> {
+    pub(super) fn write_and_append(&self, zone: Zone, written: u64, len: u64) -> Vec<Request> {
         let offset = zone.start + written;
         let append = (len <= self.limits.max_append.into())
             .then(|| Request::append(zone.start, self.data(offset, len)));

@@ -5,10 +5,10 @@ use blkring::Request;
 use blkring::zone::ZoneAction::{Close, Finish, Open, Reset};
 use blkring::zone::ZoneState::{Closed, Empty, ExplicitlyOpen, Full, ImplicitlyOpen};
 
-use super::Probe;
+use super::ZoneTester;
 
-pub(super) fn of_one_zone(probe: &mut Probe) {
-    let (zone, unit) = (probe.zones[1], probe.unit);
+pub(super) fn of_one_zone(tester: &mut ZoneTester) {
+    let (zone, unit) = (tester.zones[1], tester.unit);
     let written = (ImplicitlyOpen, unit);
     let (open, closed, full) = ((ExplicitlyOpen, unit), (Closed, unit), (Full, zone.capacity));
     let empty = (Empty, 0);
@@ -24,24 +24,24 @@ pub(super) fn of_one_zone(probe: &mut Probe) {
         (written, &[(Reset, empty)]),
     ];
     for (first, steps) in paths {
-        probe.act(Reset, zone);
+        tester.act(Reset, zone);
         if first == written {
-            probe.write(zone.start, unit);
+            tester.write(zone.start, unit);
         }
-        probe.finds(zone, first.0, first.1);
+        tester.assert_state(zone, first.0, first.1);
         for &(action, (state, written)) in steps {
-            probe.act(action, zone);
-            probe.finds(zone, state, written);
+            tester.act(action, zone);
+            tester.assert_state(zone, state, written);
         }
     }
-    for neighbour in [probe.zones[0], probe.zones[2]] {
-        probe.finds(neighbour, Empty, 0);
+    for neighbour in [tester.zones[0], tester.zones[2]] {
+        tester.assert_state(neighbour, Empty, 0);
     }
 }
 
 /// One zone at a time is active, so that this fits any limit.
-pub(super) fn of_all_zones(probe: &mut Probe) {
-    let [empty, full, active] = [0, 1, 3].map(|index| probe.zones[index]);
+pub(super) fn of_all_zones(tester: &mut ZoneTester) {
+    let [empty, full, active] = [0, 1, 3].map(|index| tester.zones[index]);
     // From implicitly open, explicitly open and closed.
     let outcomes = [
         (Open, [ImplicitlyOpen, ExplicitlyOpen, ExplicitlyOpen]),
@@ -51,41 +51,41 @@ pub(super) fn of_all_zones(probe: &mut Probe) {
     ];
     for (action, states) in outcomes {
         for (preparation, state) in [None, Some(Open), Some(Close)].into_iter().zip(states) {
-            probe.act(Reset, active);
-            probe.act(Finish, full);
-            probe.write(active.start, probe.unit);
-            preparation.into_iter().for_each(|step| probe.act(step, active));
-            probe.must(Request::all_zones(action));
+            tester.act(Reset, active);
+            tester.act(Finish, full);
+            tester.write(active.start, tester.unit);
+            preparation.into_iter().for_each(|step| tester.act(step, active));
+            tester.run_ok(Request::all_zones(action));
             let written = match state {
                 Full => active.capacity,
                 Empty => 0,
-                _ => probe.unit,
+                _ => tester.unit,
             };
-            probe.finds(active, state, written);
-            probe.finds(empty, Empty, 0);
+            tester.assert_state(active, state, written);
+            tester.assert_state(empty, Empty, 0);
             match action {
-                Reset => probe.finds(full, Empty, 0),
-                _ => probe.finds(full, Full, full.capacity),
+                Reset => tester.assert_state(full, Empty, 0),
+                _ => tester.assert_state(full, Full, full.capacity),
             }
         }
     }
 }
 
 /// Which zone it closes is the device's choice.
-pub(super) fn close_a_zone_to_open_another(probe: &mut Probe) {
-    let (max_open, max_active) = (probe.limits.max_open, probe.limits.max_active);
+pub(super) fn close_a_zone_to_open_another(tester: &mut ZoneTester) {
+    let (max_open, max_active) = (tester.limits.max_open, tester.limits.max_active);
     let count =
         if max_open == 0 || max_open == max_active { max_active.max(1) } else { max_open + 1 };
-    let zones = probe.zones[..count as usize].to_vec();
+    let zones = tester.zones[..count as usize].to_vec();
     for zone in &zones {
-        probe.write(zone.start, probe.unit);
+        tester.write(zone.start, tester.unit);
     }
-    let table = probe.table();
+    let table = tester.table();
     let open = if max_open == 0 { count } else { max_open };
     assert_eq!((table.open_count(), table.active_count()), (open, count));
-    probe.finds(zones[zones.len() - 1], ImplicitlyOpen, probe.unit);
+    tester.assert_state(zones[zones.len() - 1], ImplicitlyOpen, tester.unit);
     for zone in zones {
-        probe.write(zone.start + probe.unit, probe.unit);
-        probe.finds(zone, ImplicitlyOpen, 2 * probe.unit);
+        tester.write(zone.start + tester.unit, tester.unit);
+        tester.assert_state(zone, ImplicitlyOpen, 2 * tester.unit);
     }
 }

@@ -1,5 +1,7 @@
 //! No safe program can touch or free memory that a device may still use.
 
+#![allow(unsafe_code, reason = "implements the unsafe trait Mapper")]
+
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -7,14 +9,14 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use blkring::backend::{Mapped, Mapper, Span, allocate};
 use blkring::{Buffer, BufferList, Domain, ErrorKind, Flags, MemoryRules, Region, Request, Result};
 
-use crate::scripted::{Bench, buffer};
+use crate::scripted::{Harness, buffer};
 
 /// Counts the regions that are mapped.
 #[derive(Default)]
-struct Census(AtomicUsize);
+struct CountingMapper(AtomicUsize);
 
-// SAFETY: no device follows its addresses.
-unsafe impl Mapper for Census {
+// SAFETY: no device uses the DMA addresses that it returns.
+unsafe impl Mapper for CountingMapper {
     fn rules(&self) -> MemoryRules {
         MemoryRules::default()
     }
@@ -30,14 +32,14 @@ unsafe impl Mapper for Census {
     }
 }
 
-fn counted(census: &Arc<Census>) -> Buffer {
-    allocate(Some(census.clone()), 4096).unwrap().take(4096).unwrap()
+fn counted(mapper: &Arc<CountingMapper>) -> Buffer {
+    allocate(Some(mapper.clone()), 4096).unwrap().take(4096).unwrap()
 }
 
 #[test]
 fn a_region_is_unmapped_with_its_last_buffer() {
-    let census = Arc::default();
-    let mut head = counted(&census);
+    let mapper = Arc::default();
+    let mut head = counted(&mapper);
     let tail = head.split_off(1024);
     assert_eq!(
         (head.capacity(), tail.len(), tail.segment().dma_address(), tail.segment().key()),
@@ -46,51 +48,51 @@ fn a_region_is_unmapped_with_its_last_buffer() {
     let mut list = BufferList::new(buffer(BufferList::ENTRY_BYTES)).unwrap();
     list.push(tail).unwrap();
     drop(list.push(head).unwrap_err());
-    assert_eq!(census.0.load(SeqCst), 1);
+    assert_eq!(mapper.0.load(SeqCst), 1);
     drop(Request::read_vectored(0, list));
-    assert_eq!(census.0.load(SeqCst), 0);
+    assert_eq!(mapper.0.load(SeqCst), 0);
 }
 
 #[test]
-fn a_dropped_queue_frees_only_what_the_device_has_let_go_of() {
-    for (lets_go, still_mapped) in [(true, 0), (false, 1)] {
-        let (census, mut bench) = (Arc::default(), Bench::new(|_| ()));
-        bench.with(|driver, _| driver.lets_go = lets_go);
-        bench.0.submit(Request::read(0, counted(&census))).unwrap();
-        bench.0.poll();
-        bench.0.submit(Request::read(0, counted(&census))).unwrap();
-        bench.0.submit(Request::read(1, counted(&census))).unwrap();
-        assert_eq!(bench.0.close(), lets_go);
-        assert_eq!(census.0.load(SeqCst), still_mapped);
+fn a_dropped_queue_frees_buffers_only_if_the_device_is_quiesced() {
+    for (quiesces, still_mapped) in [(true, 0), (false, 1)] {
+        let (mapper, mut harness) = (Arc::default(), Harness::new(|_| ()));
+        harness.with(|driver, _| driver.quiesces = quiesces);
+        harness.0.submit(Request::read(0, counted(&mapper))).unwrap();
+        harness.0.poll();
+        harness.0.submit(Request::read(0, counted(&mapper))).unwrap();
+        harness.0.submit(Request::read(1, counted(&mapper))).unwrap();
+        assert_eq!(harness.0.close(), quiesces);
+        assert_eq!(mapper.0.load(SeqCst), still_mapped);
     }
 }
 
 #[test]
 fn a_forgotten_queue_keeps_its_buffers_mapped() {
-    let (census, mut bench) = (Arc::default(), Bench::new(|_| ()));
-    bench.0.submit(Request::read(0, counted(&census))).unwrap();
-    bench.0.poll();
-    std::mem::forget(bench);
-    assert_eq!(census.0.load(SeqCst), 1);
+    let (mapper, mut harness) = (Arc::default(), Harness::new(|_| ()));
+    harness.0.submit(Request::read(0, counted(&mapper))).unwrap();
+    harness.0.poll();
+    std::mem::forget(harness);
+    assert_eq!(mapper.0.load(SeqCst), 1);
 }
 
 #[test]
 fn a_flush_for_fua_that_is_abandoned_completes_with_its_buffer() {
-    let census = Arc::default();
+    let mapper = Arc::default();
     for (request, has_buffer) in
-        [(Request::write(0, counted(&census)), true), (Request::write_zeroes(0, 4096), false)]
+        [(Request::write(0, counted(&mapper)), true), (Request::write_zeroes(0, 4096), false)]
     {
-        let mut bench = Bench::new(|_| ());
-        bench.0.submit(request.flags(Flags::FUA)).unwrap();
-        let write = bench.started()[0];
-        bench.job(write, |job| job.finish(Ok(0)));
-        bench.0.poll();
-        bench.with(|_, jobs| jobs.abandon_in_flight(ErrorKind::TimedOut.into()));
-        let completion = bench.0.pop().expect("the device has none of its memory");
+        let mut harness = Harness::new(|_| ());
+        harness.0.submit(request.flags(Flags::FUA)).unwrap();
+        let write = harness.started()[0];
+        harness.job(write, |job| job.finish(Ok(0)));
+        harness.0.poll();
+        harness.with(|_, jobs| jobs.abandon_in_flight(ErrorKind::TimedOut.into()));
+        let completion = harness.0.pop().expect("the device has none of its memory");
         assert_eq!(completion.result, Err(ErrorKind::TimedOut.into()));
         assert_eq!(completion.into_buffer().is_some(), has_buffer);
     }
-    assert_eq!(census.0.load(SeqCst), 0);
+    assert_eq!(mapper.0.load(SeqCst), 0);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Futures, on the smallest executor there is.
+//! Futures, on a minimal executor.
 
 use std::pin::pin;
 use std::sync::{Arc, mpsc};
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use blkring::{AsyncQueue, ErrorKind, Request};
 use blkring_tests::conformance::{PATIENCE, buffer_with, pattern};
 
-use crate::waiting::Sluggard;
+use crate::waiting::ManualDevice;
 
 struct Unpark(Thread);
 
@@ -60,15 +60,15 @@ fn threads_share_a_queue_beyond_its_depth() {
 
 #[test]
 fn a_future_dropped_in_flight_does_not_disturb_the_next() {
-    let (device, queue) = Sluggard::open(Duration::MAX);
+    let (device, queue) = ManualDevice::open(Duration::MAX);
     let queue = AsyncQueue::new(queue).unwrap();
     let idle = &mut Context::from_waker(Waker::noop());
     assert!(pin!(queue.submit(Request::flush().user_data(1))).poll(idle).is_pending());
     let mut next = Box::pin(queue.submit(Request::flush().user_data(2)));
-    device.answer();
+    device.complete();
     assert!(next.as_mut().poll(idle).is_pending());
     assert!(next.as_mut().poll(idle).is_pending());
-    device.answer();
+    device.complete();
     assert_eq!(block_on(next).user_data, 2);
     drop(queue);
     assert_eq!(Arc::strong_count(&device), 1, "the queue is still open");
@@ -76,24 +76,25 @@ fn a_future_dropped_in_flight_does_not_disturb_the_next() {
 
 #[test]
 fn a_time_out_wakes_the_task() {
-    let queue = AsyncQueue::new(Sluggard::open(Duration::from_millis(10)).1).unwrap();
+    let queue = AsyncQueue::new(ManualDevice::open(Duration::from_millis(10)).1).unwrap();
     assert_eq!(block_on(queue.submit(Request::flush())).result, Err(ErrorKind::TimedOut.into()));
 }
 
 #[test]
 fn a_waker_that_panics_does_not_keep_the_next_task_asleep() {
-    struct Bomb(mpsc::Sender<()>);
-    impl Wake for Bomb {
+    struct PanickingWaker(mpsc::Sender<()>);
+    impl Wake for PanickingWaker {
         fn wake(self: Arc<Self>) {
             self.0.send(()).unwrap();
             panic!("a faulty waker");
         }
     }
-    let queue = AsyncQueue::new(Sluggard::open(Duration::from_millis(10)).1).unwrap();
-    let (sender, has_gone_off) = mpsc::channel();
-    let (mut first, bomb) = (pin!(queue.submit(Request::flush())), Arc::new(Bomb(sender)).into());
-    assert!(first.as_mut().poll(&mut Context::from_waker(&bomb)).is_pending());
-    has_gone_off.recv_timeout(PATIENCE).unwrap();
+    let queue = AsyncQueue::new(ManualDevice::open(Duration::from_millis(10)).1).unwrap();
+    let (sender, was_woken) = mpsc::channel();
+    let (mut first, waker) =
+        (pin!(queue.submit(Request::flush())), Arc::new(PanickingWaker(sender)).into());
+    assert!(first.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
+    was_woken.recv_timeout(PATIENCE).unwrap();
     assert_eq!(block_on(queue.submit(Request::flush())).result, Err(ErrorKind::TimedOut.into()));
     assert_eq!(block_on(first).result, Err(ErrorKind::TimedOut.into()));
 }

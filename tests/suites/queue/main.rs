@@ -3,8 +3,8 @@
 mod buffers;
 mod devices;
 mod futures;
-mod layers;
 mod scripted;
+mod slow_path;
 mod tags;
 mod uris;
 mod waiting;

@@ -1,20 +1,22 @@
 //! A driver that only records, so that a test can play the device.
 
+#![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
+
 use std::collections::VecDeque;
 
 use blkring::backend::{allocate, heap_slots};
 use blkring::driver::{Driver, Job, Jobs, Tag};
 use blkring::{Buffer, Command, Limits, Op, Request, RequestError};
 
-pub(crate) struct Scripted {
+pub(crate) struct ScriptedDriver {
     limits: Limits,
     started: VecDeque<Tag>,
-    pub(crate) lets_go: bool,
+    pub(crate) quiesces: bool,
     pub(crate) capacity: Option<u64>,
 }
 
-// SAFETY: it touches no memory.
-unsafe impl Driver for Scripted {
+// SAFETY: the driver never accesses a job's memory.
+unsafe impl Driver for ScriptedDriver {
     fn limits(&self) -> Limits {
         self.limits
     }
@@ -30,13 +32,13 @@ unsafe impl Driver for Scripted {
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.lets_go
+        self.quiesces
     }
 }
 
-pub(crate) struct Bench(pub(crate) blkring_core::Queue<'static, Scripted>);
+pub(crate) struct Harness(pub(crate) blkring_core::Queue<'static, ScriptedDriver>);
 
-impl Bench {
+impl Harness {
     /// A queue of 8 on a device of 1 MiB in blocks of 512, with the limits that `adjust` sets.
     pub(crate) fn new(adjust: impl FnOnce(&mut Limits)) -> Self {
         Self::try_new(8, adjust).unwrap()
@@ -48,11 +50,12 @@ impl Bench {
     ) -> Result<Self, RequestError> {
         let mut limits = Limits::new(1 << 20, 512);
         adjust(&mut limits);
-        let driver = Scripted { limits, started: VecDeque::new(), lets_go: true, capacity: None };
+        let driver =
+            ScriptedDriver { limits, started: VecDeque::new(), quiesces: true, capacity: None };
         blkring_core::Queue::new(driver, heap_slots(depth)).map(Self)
     }
 
-    pub(crate) fn with<R>(&mut self, work: impl FnOnce(&mut Scripted, &mut Jobs) -> R) -> R {
+    pub(crate) fn with<R>(&mut self, work: impl FnOnce(&mut ScriptedDriver, &mut Jobs) -> R) -> R {
         // SAFETY: the tests touch no job's memory and leave the driver in place.
         unsafe { self.0.drive(work) }
     }
@@ -86,11 +89,11 @@ impl Bench {
     pub(crate) fn run(&mut self, request: Request) -> Vec<(Op, u64, u64)> {
         let (commands, result) = self.run_with(request, |job| job.finish(Ok(0)));
         assert_eq!(result, Ok(0));
-        brief(&commands)
+        summarise(&commands)
     }
 }
 
-pub(crate) fn brief(commands: &[Command]) -> Vec<(Op, u64, u64)> {
+pub(crate) fn summarise(commands: &[Command]) -> Vec<(Op, u64, u64)> {
     commands.iter().map(|command| (command.op, command.offset, command.len)).collect()
 }
 

@@ -1,4 +1,4 @@
-//! What people type.
+//! URIs and file names, right and wrong, as users type them.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;

@@ -1,6 +1,8 @@
 //! Sleeping on a device that answers only when told to, so that a lost wake-up cannot hide behind
 //! a device that is fast.
 
+#![allow(unsafe_code, reason = "implements Driver, and raises a signal")]
+
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
@@ -11,16 +13,16 @@ use blkring::driver::{Driver, Jobs, Watchdog};
 use blkring::{Device, ErrorKind, Limits, Queue, Request, Result};
 use blkring_tests::conformance::Waiting;
 
-pub(crate) struct Sluggard {
+pub(crate) struct ManualDevice {
     interrupt: OwnedFd,
     is_ready: AtomicBool,
     polls: AtomicU32,
     timeout: Duration,
 }
 
-impl Backend for Sluggard {
+impl Backend for ManualDevice {
     fn driver(&self) -> &'static str {
-        "sluggard"
+        "manual"
     }
 
     fn limits(&self) -> Limits {
@@ -28,17 +30,17 @@ impl Backend for Sluggard {
     }
 
     fn channel(self: Arc<Self>, _: QueueOptions) -> Result<Box<dyn Channel>> {
-        Ok(Box::new(SluggardQueue { watchdog: Watchdog::new(self.timeout), device: self }))
+        Ok(Box::new(ManualQueue { watchdog: Watchdog::new(self.timeout), device: self }))
     }
 }
 
-struct SluggardQueue {
-    device: Arc<Sluggard>,
+struct ManualQueue {
+    device: Arc<ManualDevice>,
     watchdog: Watchdog,
 }
 
-// SAFETY: it touches no memory.
-unsafe impl Driver for SluggardQueue {
+// SAFETY: the driver never accesses a job's memory.
+unsafe impl Driver for ManualQueue {
     fn limits(&self) -> Limits {
         self.device.limits()
     }
@@ -62,13 +64,13 @@ unsafe impl Driver for SluggardQueue {
     }
 }
 
-impl Channel for SluggardQueue {
+impl Channel for ManualQueue {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.push(Waker::counter(&self.device.interrupt));
     }
 }
 
-impl Sluggard {
+impl ManualDevice {
     pub(crate) fn open(timeout: Duration) -> (Arc<Self>, Queue) {
         let (interrupt, is_ready, polls) = (event_fd().unwrap(), false.into(), 0.into());
         let device = Arc::new(Self { interrupt, is_ready, polls, timeout });
@@ -76,15 +78,15 @@ impl Sluggard {
     }
 
     /// Completes the request in flight.
-    pub(crate) fn answer(&self) {
+    pub(crate) fn complete(&self) {
         self.is_ready.store(true, SeqCst);
         signal(&self.interrupt);
     }
 }
 
 /// A queue with one request in flight.
-fn stalled(timeout: Duration) -> (Arc<Sluggard>, Queue) {
-    let (device, mut queue) = Sluggard::open(timeout);
+fn stalled(timeout: Duration) -> (Arc<ManualDevice>, Queue) {
+    let (device, mut queue) = ManualDevice::open(timeout);
     queue.submit(Request::flush()).unwrap();
     queue.poll();
     (device, queue)
@@ -107,7 +109,7 @@ fn an_interrupt_makes_the_completion_fd_readable_at_once() {
     queue.completion_fd().unwrap();
     for _ in 0..3 {
         assert!(!queue.poll());
-        device.answer();
+        device.complete();
         let fd = queue.completion_fd().unwrap();
         assert_eq!(poll(&mut [PollFd::new(&fd, PollFlags::IN)], Some(&Timespec::default())), Ok(1));
         assert!(queue.poll() && queue.pop().is_some());

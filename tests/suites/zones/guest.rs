@@ -5,7 +5,7 @@ use blkring::{Device, ErrorKind, Request};
 use blkring_tests::checks;
 use blkring_tests::conformance::next_completion;
 use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
-use blkring_tests::zoned::{self, Controller, Probe};
+use blkring_tests::zoned::{self, Controller, ZoneTester};
 
 use crate::{example, scale};
 
@@ -84,20 +84,20 @@ fn conforms(device: &Device) {
     let zones = limits.zones.unwrap();
     assert_eq!((zones.size, zones.count, zones.max_open, zones.max_active), (1 << 20, ZONES, 3, 5));
     assert_eq!((zones.max_append, limits.max_transfer), (16 << 10, 128 << 10));
-    assert_eq!(Probe::new(device).report()[0].capacity, 768 << 10);
+    assert_eq!(ZoneTester::new(device).report()[0].capacity, 768 << 10);
     zoned::conformance(device);
 }
 
 fn agrees_with_the_table(device: &Device) {
     use ErrorKind::*;
-    let tally = zoned::differential(device, Controller::Qemu, 2024, RANDOM_REQUESTS);
-    println!("{tally:?}");
+    let coverage = zoned::differential(device, Controller::Qemu, 2024, RANDOM_REQUESTS);
+    println!("{coverage:?}");
     let limits = [TooManyOpenZones, TooManyActiveZones, TooLarge];
     for kind in [OffWritePointer, ZoneBoundary, ZoneFull, ZoneTransition].iter().chain(&limits) {
-        assert!(tally.refused.contains_key(kind), "no request met {kind:?}");
+        assert!(coverage.refused.contains_key(kind), "no request met {kind:?}");
     }
-    assert!(tally.accepted > RANDOM_REQUESTS / 3 && tally.implicit_closes > 20);
-    assert!(tally.departures < RANDOM_REQUESTS / 20);
+    assert!(coverage.accepted > RANDOM_REQUESTS / 3 && coverage.implicit_closes > 20);
+    assert!(coverage.deviations < RANDOM_REQUESTS / 20);
 }
 
 fn vfio_conforms() {
@@ -115,7 +115,7 @@ fn vfio_reports_100_000_zones() {
 
 fn vfio_runs_the_example() {
     let device = over_vfio(Namespace::Large);
-    drop(Probe::on_empty_zones(&device));
+    drop(ZoneTester::on_empty_zones(&device));
     example::stores_every_record(&device);
 }
 
@@ -145,24 +145,24 @@ fn null_blk_conforms() {
 }
 
 fn null_blk_closes_a_zone_to_open_all() {
-    let mut probe = Probe::on_empty_zones(&null_blk());
-    probe.report()[2..6].iter().for_each(|zone| probe.write(zone.start, 4096));
-    let mut table = probe.table();
+    let mut tester = ZoneTester::on_empty_zones(&null_blk());
+    tester.report()[2..6].iter().for_each(|zone| tester.write(zone.start, 4096));
+    let mut table = tester.table();
     let open_all = Request::all_zones(ZoneAction::Open);
     table.apply(open_all.command()).unwrap();
-    probe.must(open_all);
-    let after = probe.table();
+    tester.run_ok(open_all);
+    let after = tester.table();
     assert_eq!((after.open_count(), after.active_count()), (table.open_count(), 4));
 }
 
 fn null_blk_departs_from_zns_as_documented() {
-    let mut probe = Probe::on_empty_zones(&null_blk());
-    let zones = probe.report().split_off(2);
-    probe.act(ZoneAction::Open, zones[0]);
-    probe.act(ZoneAction::Close, zones[0]);
-    probe.finds(zones[0], ZoneState::Empty, 0);
+    let mut tester = ZoneTester::on_empty_zones(&null_blk());
+    let zones = tester.report().split_off(2);
+    tester.act(ZoneAction::Open, zones[0]);
+    tester.act(ZoneAction::Close, zones[0]);
+    tester.assert_state(zones[0], ZoneState::Empty, 0);
 
-    zones[..3].iter().for_each(|zone| probe.act(ZoneAction::Open, *zone));
-    let finish = probe.run(Request::zone(ZoneAction::Finish, zones[3].start));
+    zones[..3].iter().for_each(|zone| tester.act(ZoneAction::Open, *zone));
+    let finish = tester.run(Request::zone(ZoneAction::Finish, zones[3].start));
     assert_eq!(finish.result.unwrap_err().kind(), ErrorKind::TooManyOpenZones);
 }

@@ -1,4 +1,7 @@
-//! Split writes and emulated FUA, on a device that takes little at a time and answers out of order.
+//! Split writes and emulated FUA, on a device with a small transfer limit that completes out of
+//! order.
+
+#![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
@@ -7,7 +10,7 @@ use blkring::devices::Random;
 use blkring::driver::{Driver, Job, Jobs, Tag};
 use blkring::zone::{ZoneAction, ZoneSlot, ZoneState, ZoneTable};
 use blkring::{Command, Device, ErrorKind, Flags, Limits, Op, Request, RequestError, ZoneLimits};
-use blkring_tests::zoned::{self, Controller, Probe, pattern};
+use blkring_tests::zoned::{self, Controller, ZoneTester, pattern};
 
 const BLOCK: u64 = 512;
 const ZONE_BYTES: u64 = 256 << 10;
@@ -28,7 +31,7 @@ struct Disk {
     completed: HashSet<u64>,
     durable: HashSet<u64>,
     /// How many completions have overtaken an older command.
-    overtakings: u32,
+    reorderings: u32,
 }
 
 impl Disk {
@@ -68,15 +71,15 @@ struct Pending {
     covers: HashSet<u64>,
 }
 
-struct Shuffler {
+struct ReorderingDriver {
     disk: Arc<Mutex<Disk>>,
     execution: Execution,
     random: Random,
     pending: Vec<Pending>,
 }
 
-// SAFETY: it touches a job's memory only through the job.
-unsafe impl Driver for Shuffler {
+// SAFETY: the driver accesses a job's memory only with the CPU, and only during `poll`.
+unsafe impl Driver for ReorderingDriver {
     fn limits(&self) -> Limits {
         limits()
     }
@@ -100,7 +103,7 @@ unsafe impl Driver for Shuffler {
             disk.completed.extend(blocks(job.command()));
         }
         disk.durable.extend(covers);
-        disk.overtakings += u32::from(position != 0);
+        disk.reorderings += u32::from(position != 0);
         job.finish(result);
     }
 
@@ -119,10 +122,10 @@ fn device(execution: Execution, seed: u64) -> (Device, Arc<Mutex<Disk>>) {
         bytes: vec![0; (ZONE_BYTES * ZONES) as usize],
         completed: HashSet::new(),
         durable: HashSet::new(),
-        overtakings: 0,
+        reorderings: 0,
     }));
     let shared = disk.clone();
-    let new_driver = move || Shuffler {
+    let new_driver = move || ReorderingDriver {
         disk: shared.clone(),
         execution,
         random: Random::new(seed),
@@ -132,23 +135,23 @@ fn device(execution: Execution, seed: u64) -> (Device, Arc<Mutex<Disk>>) {
 }
 
 /// A write or a write zeroes of up to four commands, half of them with FUA, and what it stores.
-fn random_write(probe: &Probe, random: &mut Random, offset: u64) -> (Request, Vec<u8>) {
+fn random_write(tester: &ZoneTester, random: &mut Random, offset: u64) -> (Request, Vec<u8>) {
     let len = (1 + random.below(10)) * BLOCK;
     let flags = if random.one_in(2) { Flags::FUA } else { Flags::empty() };
     if random.one_in(5) {
         return (Request::write_zeroes(offset, len).flags(flags), vec![0; len as usize]);
     }
-    (probe.write_request(offset, len).flags(flags), pattern(offset, len))
+    (tester.write_request(offset, len).flags(flags), pattern(offset, len))
 }
 
 #[test]
-fn the_layers_conform() {
+fn the_slow_path_conforms() {
     let (device, _) = device(Execution::OnArrival, 1);
     zoned::conformance(&device);
 }
 
 #[test]
-fn the_layers_refuse_what_the_table_foresees() {
+fn the_slow_path_refuses_what_the_table_predicts() {
     let (device, _) = device(Execution::OnArrival, 1);
     assert!(zoned::differential(&device, Controller::Exact, 3, 5000).accepted > 1000);
 }
@@ -157,7 +160,7 @@ fn the_layers_refuse_what_the_table_foresees() {
 fn writes_reach_a_zone_in_the_order_of_their_submission() {
     for seed in 0..20 {
         let (device, disk) = device(Execution::OnArrival, seed);
-        let (mut probe, mut random) = (Probe::new(&device), Random::new(!seed));
+        let (mut tester, mut random) = (ZoneTester::new(&device), Random::new(!seed));
         let (mut contents, mut requests) = ([const { Vec::new() }; 3], Vec::new());
         for _ in 0..100 {
             let index = random.below(3);
@@ -165,34 +168,34 @@ fn writes_reach_a_zone_in_the_order_of_their_submission() {
             let offset = index * ZONE_BYTES + content.len() as u64;
             // An append takes its turn too, or the writes behind it would miss the pointer.
             let (request, bytes) = if random.one_in(6) {
-                let data = probe.data(offset, BLOCK);
+                let data = tester.data(offset, BLOCK);
                 (Request::append(index * ZONE_BYTES, data), pattern(offset, BLOCK))
             } else {
-                random_write(&probe, &mut random, offset)
+                random_write(&tester, &mut random, offset)
             };
             requests.push(request);
             content.extend(bytes);
         }
         requests.push(Request::all_zones(ZoneAction::Finish));
-        let results = probe.run_together(requests);
+        let results = tester.run_together(requests);
         assert!(results.iter().all(Result::is_ok), "seed {seed}: {results:?}");
         for (content, index) in contents.iter().zip(0..) {
-            probe.holds(index * ZONE_BYTES, content);
+            tester.assert_data(index * ZONE_BYTES, content);
         }
-        assert!(disk.lock().unwrap().overtakings > 10, "seed {seed} shuffled nothing");
+        assert!(disk.lock().unwrap().reorderings > 10, "seed {seed} shuffled nothing");
     }
 }
 
-/// NVMe promises no order among commands in flight, so the pieces of a write must not be.
+/// NVMe does not order the commands in flight, so only one piece of a write may be in flight.
 #[test]
 fn one_write_for_each_zone_survives_any_order_and_is_durable_if_asked() {
     for seed in 0..20 {
         let (device, disk) = device(Execution::OnCompletion, seed);
-        let (probe, mut random) = (Probe::new(&device), Random::new(!seed));
+        let (tester, mut random) = (ZoneTester::new(&device), Random::new(!seed));
         let mut queue = device.queue(ZONES as usize).unwrap();
         let mut commands = Vec::new();
         let mut submit = |queue: &mut blkring::Queue, commands: &mut Vec<_>, offset| {
-            let (request, _) = random_write(&probe, &mut random, offset);
+            let (request, _) = random_write(&tester, &mut random, offset);
             commands.push(request.command());
             queue.submit(request.user_data(commands.len() as u64 - 1)).unwrap();
         };
@@ -215,12 +218,12 @@ fn one_write_for_each_zone_survives_any_order_and_is_durable_if_asked() {
 #[test]
 fn a_split_write_that_fails_holds_nothing_up() {
     let (device, _) = device(Execution::OnArrival, 1);
-    let mut probe = Probe::new(&device);
-    let zone = probe.report()[0];
+    let mut tester = ZoneTester::new(&device);
+    let zone = tester.report()[0];
     let requests =
         [(BLOCK, 8 * BLOCK), (0, ZONE_BYTES + BLOCK), (0, 8 * BLOCK), (8 * BLOCK, BLOCK)];
-    let requests = requests.map(|(offset, len)| probe.write_request(offset, len));
+    let requests = requests.map(|(offset, len)| tester.write_request(offset, len));
     let expected = [Err(ErrorKind::OffWritePointer), Err(ErrorKind::ZoneBoundary), Ok(0), Ok(0)];
-    assert_eq!(probe.run_together(requests.into()), expected);
-    probe.finds(zone, ZoneState::ImplicitlyOpen, 9 * BLOCK);
+    assert_eq!(tester.run_together(requests.into()), expected);
+    tester.assert_state(zone, ZoneState::ImplicitlyOpen, 9 * BLOCK);
 }

@@ -1,4 +1,6 @@
-//! What many zones cost, counted.
+//! Counts the allocations, commands and slot accesses on a device with many zones.
+
+#![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
 
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
@@ -79,7 +81,7 @@ fn a_report_takes_constant_memory_and_work_in_proportion() {
     assert!(many.bytes < 100_000 * 64 + 2 * many.largest);
 }
 
-/// Counts how often the table reaches for its slots.
+/// Counts how often the table accesses its slots.
 struct Watched<'a>(Vec<ZoneSlot>, &'a Cell<u32>);
 
 impl Deref for Watched<'_> {

@@ -37,13 +37,13 @@ fn table(max_open: u32, max_active: u32, states: &[ZoneState]) -> Table {
     table
 }
 
-/// Also asserts that `check` foresees the outcome, and that a refusal changes nothing.
+/// Also asserts that `check` predicts the outcome, and that a refusal changes nothing.
 fn apply(table: &mut Table, op: Op, offset: u64, len: u64) -> Result<u64, ErrorKind> {
     let command = Command::new(op, offset, len);
-    let (before, foreseen) = (format!("{table:?}"), table.check(command));
-    assert_eq!(table.apply(command), foreseen);
-    assert!(foreseen.is_ok() || format!("{table:?}") == before, "{command:?} left a trace");
-    foreseen.map_err(|error| error.kind())
+    let (before, predicted) = (format!("{table:?}"), table.check(command));
+    assert_eq!(table.apply(command), predicted);
+    assert!(predicted.is_ok() || format!("{table:?}") == before, "{command:?} changed the table");
+    predicted.map_err(|error| error.kind())
 }
 
 fn append(table: &mut Table, index: u64) -> Result<u64, ErrorKind> {
@@ -172,7 +172,7 @@ fn a_write_crosses_conventional_zones_but_not_into_a_sequential_one() {
 }
 
 #[test]
-fn no_command_is_too_wild() {
+fn extreme_offsets_and_lengths_cause_no_panic() {
     let extremes = [0, 1, 512, SIZE * COUNT - 512, SIZE * COUNT, 1 << 63, u64::MAX - 511, u64::MAX];
     let mut table = table(1, 2, &[]);
     for op in [Op::Read, Op::Write, Op::WriteZeroes, Op::Append, Op::Zone(Reset)] {

@@ -1,4 +1,4 @@
-//! `mem:` and `null:`, the devices of the core.
+//! `mem:` and `null:`, the RAM disk and the null device of `blkring-core`.
 
 mod zoned;
 
@@ -60,7 +60,7 @@ pub(crate) fn open_ram(uri: &Uri) -> Result<Arc<dyn Backend>> {
     Ok(busy_poll_backend("mem", move || disk.clone()))
 }
 
-/// Zeroed memory that is taken from the machine only as it is written.
+/// Zeroed anonymous memory, which the kernel allocates only as it is written.
 #[derive(Clone)]
 struct Words {
     pages: Arc<Pages>,
@@ -78,6 +78,7 @@ impl Words {
 impl Deref for Words {
     type Target = [AtomicUsize];
 
+    #[allow(unsafe_code, reason = "views anonymous pages as atomics")]
     fn deref(&self) -> &[AtomicUsize] {
         // SAFETY: the pages are aligned, zeroed, long enough, and only ever used as these atomics.
         unsafe { std::slice::from_raw_parts(self.pages.span().start.as_ptr().cast(), self.count) }

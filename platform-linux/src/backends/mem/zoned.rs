@@ -9,7 +9,7 @@ use crate::devices::{ZonedRamDisk, ZonedRamQueue};
 use crate::zone::ZoneSlot;
 use crate::{Error, ErrorKind, Result, Uri, ZoneLimits};
 
-/// The table takes memory at once, unlike the data: 768 MiB for this many zones.
+/// The zone table is allocated at once, unlike the data. It takes 768 MiB for this many zones.
 const MAX_ZONES: u64 = 1 << 24;
 
 pub(super) fn open(uri: &Uri, disk_bytes: u64, zone_bytes: u64) -> Result<Arc<dyn Backend>> {
