@@ -6,6 +6,8 @@ pub(crate) mod management;
 pub(crate) mod nbd_exchange;
 #[cfg(feature = "nvme-vfio-user")]
 pub(crate) mod vfio_user;
+#[cfg(any(feature = "vhost-user", feature = "vhost-vdpa"))]
+pub(crate) mod vhost;
 #[cfg(feature = "vhost-user")]
 pub(crate) mod vhost_user;
 

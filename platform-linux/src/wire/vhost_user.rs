@@ -1,10 +1,13 @@
-//! The messages of vhost-user, as plain data in the host's byte order.
+//! The messages of the vhost-user protocol, which are in the host's byte order. The front end is
+//! the side that has the virtio driver, and the backend is the side that implements the device.
+//!
+//! The payloads that vhost-user shares with the kernel's vhost ioctls are in [`super::vhost`].
 
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 macro_rules! requests {
     ($($name:ident = $number:literal,)*) => {
-        /// A request of the front end.
+        /// A request from the front end to the backend: `VHOST_USER_*`.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[cfg_attr(not(feature = "server"), allow(dead_code))]
         pub(crate) enum Request {
@@ -48,19 +51,21 @@ requests! {
     RemMemReg = 38,
 }
 
-/// The backend's request that says that the configuration has changed.
-pub(crate) const CONFIG_CHANGE: u32 = 2;
+/// `VHOST_USER_BACKEND_CONFIG_CHANGE_MSG`: the backend's notification that the configuration space
+/// has changed.
+pub(crate) const BACKEND_CONFIG_CHANGE_MSG: u32 = 2;
 
-/// The virtio feature bit that stands for the protocol features.
-pub(crate) const HAS_PROTOCOL_FEATURES: u64 = 1 << 30;
+/// `VHOST_USER_F_PROTOCOL_FEATURES`: the virtio feature bit by which both sides agree to negotiate
+/// [`ProtocolFeatures`].
+pub(crate) const F_PROTOCOL_FEATURES: u64 = 1 << 30;
 
-/// How many regions `SetMemTable` takes.
-pub(crate) const TABLE_REGIONS: usize = 8;
+/// The maximum number of regions in a `SET_MEM_TABLE` request.
+pub(crate) const MAX_MEM_TABLE_REGIONS: usize = 8;
 
 bitflags::bitflags! {
-    /// The protocol features that are used.
+    /// The protocol features that blkring implements: `VHOST_USER_PROTOCOL_F_*`.
     #[derive(Clone, Copy, Debug)]
-    pub(crate) struct Protocol: u64 {
+    pub(crate) struct ProtocolFeatures: u64 {
         const MQ = 1 << 0;
         const REPLY_ACK = 1 << 3;
         const BACKEND_REQ = 1 << 5;
@@ -69,6 +74,7 @@ bitflags::bitflags! {
     }
 }
 
+/// The header of every message. `size` is the length of the payload that follows it.
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub(crate) struct Header {
@@ -84,29 +90,31 @@ impl Header {
     pub(crate) const NEED_REPLY: u32 = 8;
 }
 
-/// A message with `body`.
-pub(crate) fn message(request: u32, flags: u32, body: &[u8]) -> Vec<u8> {
-    let header = Header { request, flags: Header::VERSION | flags, size: body.len() as u32 };
-    [header.as_bytes(), body].concat()
+/// Encodes a message: a header with `flags` and the protocol version, followed by `payload`.
+pub(crate) fn message(request: u32, flags: u32, payload: &[u8]) -> Vec<u8> {
+    let header = Header { request, flags: Header::VERSION | flags, size: payload.len() as u32 };
+    [header.as_bytes(), payload].concat()
 }
 
-/// The length of what precedes the bytes in a body of `GetConfig` or `SetConfig`.
+/// The length of the offset, size and flags fields that start a `GET_CONFIG` or `SET_CONFIG`
+/// payload.
 pub(crate) const CONFIG_HEADER_BYTES: usize = 12;
 
-pub(crate) fn config_body(offset: usize, bytes: &[u8]) -> Vec<u8> {
+/// The payload of a `GET_CONFIG` or `SET_CONFIG` request for `bytes` at `offset`.
+pub(crate) fn config_payload(offset: usize, bytes: &[u8]) -> Vec<u8> {
     [[offset as u32, bytes.len() as u32, 0].as_bytes(), bytes].concat()
 }
 
-/// `VhostUserMemoryRegion`.
+/// `VhostUserMemoryRegion`: one region of shared memory, whose file descriptor is sent with it.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Layout {
-    /// Where descriptors see the region.
+pub(crate) struct MemoryRegion {
+    /// The region's guest physical address. Descriptors use this address space.
     pub guest_address: u64,
     pub len: u64,
-    /// Where the addresses of rings see it.
+    /// The region's virtual address in the front end. `SET_VRING_ADDR` uses this address space.
     pub user_address: u64,
     pub file_offset: u64,
 }
 
-const _: () = assert!(size_of::<Header>() == 12 && size_of::<Layout>() == 32);
+const _: () = assert!(size_of::<Header>() == 12 && size_of::<MemoryRegion>() == 32);

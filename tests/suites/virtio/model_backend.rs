@@ -44,7 +44,7 @@ fn a_backend_with_only_a_memory_table_takes_eight_regions() {
     let device = blkring::open(backend.uri("ring=split")).unwrap();
     let regions: Vec<_> = (0..7).map(|_| device.region(4096).unwrap()).collect();
     let error = device.region(4096).unwrap_err();
-    assert!(error.to_string().contains("takes only 8 memory regions"), "{error}");
+    assert!(error.to_string().contains("supports only 8 memory regions"), "{error}");
     assert_eq!(device.memory_rules().max_mappings, 6);
     drop(regions);
     map_under_load(&device, 40);
@@ -104,11 +104,11 @@ fn malformed_replies_and_refusals_fail_the_open() {
         zerocopy::IntoBytes::as_bytes(words)
     }
     for (reply_override, kind, message) in [
-        ((1, bytes(&[2, 5, 8, 0, 0])), ErrorKind::Protocol, "not the one asked for"),
-        ((1, bytes(&[1, 1, 8, 0, 0])), ErrorKind::Protocol, "not the one asked for"),
-        ((1, bytes(&[1, 5, u32::MAX])), ErrorKind::Protocol, "not the one asked for"),
-        ((1, bytes(&[1, 5, 8, 0, 1])), ErrorKind::Unsupported, "no block device"),
-        ((15, bytes(&[15, 5, 8, 1, 0])), ErrorKind::Unsupported, "no block device"),
+        ((1, bytes(&[2, 5, 8, 0, 0])), ErrorKind::Protocol, "does not match the request"),
+        ((1, bytes(&[1, 1, 8, 0, 0])), ErrorKind::Protocol, "does not match the request"),
+        ((1, bytes(&[1, 5, u32::MAX])), ErrorKind::Protocol, "does not match the request"),
+        ((1, bytes(&[1, 5, 8, 0, 1])), ErrorKind::Unsupported, "not a block device"),
+        ((15, bytes(&[15, 5, 8, 1, 0])), ErrorKind::Unsupported, "not a block device"),
         ((24, bytes(&[24, 5, 0])), ErrorKind::Io, "refused"),
         ((37, bytes(&[37, 5, 8, 1, 0])), ErrorKind::Io, "refused"),
         ((12, bytes(&[12, 5, 8, 1, 0])), ErrorKind::Io, "refused"),
@@ -133,7 +133,11 @@ fn every_exchange_has_a_deadline() {
                 let options =
                     BackendOptions { reply_override: Some(reply_override), ..BackendOptions::FULL };
                 let backend = Backend::start(&Model::new(Geometry::default()), options);
-                assert_refused(&backend.uri("timeout=300ms"), ErrorKind::TimedOut, "in time");
+                assert_refused(
+                    &backend.uri("timeout=300ms"),
+                    ErrorKind::TimedOut,
+                    "timed out waiting for the vhost-user backend",
+                );
             });
         }
     });
@@ -156,7 +160,7 @@ fn bad_uris_are_refused_with_the_reason() {
     drop(UnixListener::bind(&path).unwrap());
     assert_refused(&uri("vhost-user", ""), Gone, "no backend listens");
     std::fs::remove_file(&path).and_then(|()| std::fs::write(&path, b"a plain file")).unwrap();
-    assert_refused(&uri("vhost-vdpa", ""), InvalidInput, "no vhost-vdpa device");
+    assert_refused(&uri("vhost-vdpa", ""), InvalidInput, "not a vhost-vdpa device");
 
     let mut split_only = Geometry::default();
     split_only.features &= !blkring_tests::virtio_model::feature::PACKED;

@@ -1,58 +1,62 @@
-//! The virtio driver as a backend, whatever its transport.
+//! Wraps the virtio driver as a [`Backend`], over any transport.
+#![allow(unsafe_code, reason = "starts the driver, which trusts the HAL's DMA addresses")]
 
 use std::sync::Arc;
 
 use blkring_drivers::virtio::{Device, Features, QueueDriver, Transport};
 
 use super::channel::Virtqueue;
-use super::gate::Gate;
 use super::options::Options;
+use super::quiesce::QuiesceBarrier;
 use crate::backend::{Backend, Channel, QueueOptions, Waker};
 use crate::memory::{Host, Mapper};
 use crate::{Context, Error, ErrorKind, Limits, Result, Value};
 
-/// What Linux adds to a transport.
-pub(crate) struct Wiring {
+/// What a backend needs on Linux besides the driver's [`Transport`].
+pub(super) struct TransportResources {
     /// libblkio's name for the driver.
     pub driver: &'static str,
     pub mapper: Arc<dyn Mapper>,
-    /// Gives the descriptors that wake a virtqueue, which stay open as long as it exists itself.
-    /// With none, waiting spins.
+    /// Returns the file descriptors that wake a thread which waits on the given virtqueue. They
+    /// stay open for as long as this closure exists. If there are none, waiting busy-polls.
     pub wakers: Box<dyn Fn(u16) -> Result<Vec<Waker>> + Send + Sync>,
-    pub gate: Option<Arc<Gate>>,
-    /// For [`PollBackoff::new`](crate::backends::poll_backoff::PollBackoff::new).
-    pub peace_ns: u64,
+    /// Set if the queues must be quiesced while memory is mapped or unmapped.
+    pub barrier: Option<Arc<QuiesceBarrier>>,
+    /// The argument of [`PollBackoff::new`](crate::backends::poll_backoff::PollBackoff::new). Zero
+    /// disables the backoff.
+    pub backoff_ns_per_request: u64,
 }
 
 struct Virtio<T: Transport> {
     device: Arc<Device<T, Host>>,
     hal: Host,
-    wiring: Arc<Wiring>,
+    resources: Arc<TransportResources>,
 }
 
 /// Starts the device behind `transport`.
 ///
 /// # Safety
-/// As for [`Device::new`].
-pub(crate) unsafe fn start<T>(
+/// The DMA addresses that `hal` provides must be valid for the device, and no other driver may be
+/// using the device.
+pub(super) unsafe fn start<T>(
     transport: T,
     hal: Host,
     options: &Options,
-    wiring: Wiring,
+    resources: TransportResources,
 ) -> Result<Arc<dyn Backend>>
 where
     T: Transport<Doorbell: Send> + Send + Sync + 'static,
 {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that `hal` is valid for this device, which has no other driver.
     let device = unsafe { Device::new(transport, hal.clone(), options.config) };
-    let device = Arc::new(device.map_err(|error| hal.explain(error))?);
+    let device = Arc::new(device.map_err(|error| options.add_timeout_hint(hal.explain(error)))?);
     if options.needs_packed && !device.info().features.contains(Features::RING_PACKED) {
         return Err(Error::new(ErrorKind::Unsupported, "the device does not offer packed rings"));
     }
     if let Some(on) = options.write_cache {
         device.set_write_cache(on).context("write-cache")?;
     }
-    Ok(Arc::new(Virtio { device, hal, wiring: Arc::new(wiring) }))
+    Ok(Arc::new(Virtio { device, hal, resources: Arc::new(resources) }))
 }
 
 impl<T> Backend for Virtio<T>
@@ -60,7 +64,7 @@ where
     T: Transport<Doorbell: Send> + Send + Sync + 'static,
 {
     fn driver(&self) -> &'static str {
-        self.wiring.driver
+        self.resources.driver
     }
 
     fn limits(&self) -> Limits {
@@ -68,7 +72,7 @@ where
     }
 
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
-        // SAFETY: an `Arc` always leads to the same device.
+        // SAFETY: an `Arc` always dereferences to the same device.
         let driver = unsafe { QueueDriver::with_handle(self.device.clone(), options.depth) };
         let info = self.device.info();
         let driver =
@@ -81,8 +85,8 @@ where
                 }
             })?;
         let wakers =
-            if options.polled { Vec::new() } else { (self.wiring.wakers)(driver.index())? };
-        Ok(Box::new(Virtqueue::new(driver, wakers, self.wiring.clone())))
+            if options.polled { Vec::new() } else { (self.resources.wakers)(driver.index())? };
+        Ok(Box::new(Virtqueue::new(driver, wakers, self.resources.clone())))
     }
 
     fn max_queues(&self) -> usize {
@@ -90,7 +94,7 @@ where
     }
 
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
-        Some(self.wiring.mapper.clone())
+        Some(self.resources.mapper.clone())
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {

@@ -1,4 +1,5 @@
-//! One virtqueue as a channel.
+//! Wraps one virtqueue as a [`Channel`].
+#![allow(unsafe_code, reason = "implements `Driver` by forwarding to the virtio driver")]
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -6,7 +7,7 @@ use std::sync::Arc;
 use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Device, QueueDriver, Transport};
 
-use super::Wiring;
+use super::TransportResources;
 use crate::backend::{Channel, Waker, forward_driver};
 use crate::backends::poll_backoff::PollBackoff;
 use crate::driver::{Driver, Jobs};
@@ -17,23 +18,30 @@ type SharedDriver<T, H> = QueueDriver<T, H, Arc<Device<T, H>>>;
 #[repr(align(128))]
 pub(super) struct Virtqueue<T: Transport, H: Hal> {
     driver: SharedDriver<T, H>,
-    wiring: Arc<Wiring>,
+    resources: Arc<TransportResources>,
     wakers: Vec<Waker>,
-    notifies: bool,
-    peace: PollBackoff,
+    notifications_enabled: bool,
+    backoff: PollBackoff,
 }
 
 impl<T: Transport, H: Hal> Virtqueue<T, H> {
-    pub(super) fn new(driver: SharedDriver<T, H>, wakers: Vec<Waker>, wiring: Arc<Wiring>) -> Self {
-        let peace = PollBackoff::new(wiring.peace_ns);
-        Self { driver, wiring, wakers, notifies: false, peace }
+    pub(super) fn new(
+        driver: SharedDriver<T, H>,
+        wakers: Vec<Waker>,
+        resources: Arc<TransportResources>,
+    ) -> Self {
+        let backoff = PollBackoff::new(resources.backoff_ns_per_request);
+        Self { driver, resources, wakers, notifications_enabled: false, backoff }
     }
 
-    /// Calls `work` on the driver, unless its memory map is being replaced. Returns whether it did.
+    /// Calls `work` on the driver, unless the device's memory map is being replaced. Returns
+    /// whether it was called.
     #[inline]
-    fn pass(&mut self, work: impl FnOnce(&mut SharedDriver<T, H>)) -> bool {
-        match &self.wiring.gate {
-            Some(gate) => gate.pass(self.driver.index(), || work(&mut self.driver)),
+    fn run_unless_quiesced(&mut self, work: impl FnOnce(&mut SharedDriver<T, H>)) -> bool {
+        match &self.resources.barrier {
+            Some(barrier) => {
+                barrier.run_unless_quiesced(self.driver.index(), || work(&mut self.driver))
+            }
             None => {
                 work(&mut self.driver);
                 true
@@ -42,29 +50,30 @@ impl<T: Transport, H: Hal> Virtqueue<T, H> {
     }
 }
 
-// SAFETY: every call goes to the driver.
+// SAFETY: only the wrapped driver starts and finishes jobs. This wrapper merely skips some polls.
 unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
     forward_driver!(driver, except poll, tick, set_notifications);
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        if self.peace.holds(jobs) {
+        if self.backoff.holds(jobs) {
             return;
         }
-        let has_polled = self.pass(|driver| driver.poll(jobs));
-        if !has_polled || self.notifies && self.wakers.is_empty() {
+        let has_polled = self.run_unless_quiesced(|driver| driver.poll(jobs));
+        if !has_polled || self.notifications_enabled && self.wakers.is_empty() {
             jobs.poll_again();
         }
-        self.peace.renew(self.driver.occupied().into());
+        self.backoff.renew(self.driver.occupied().into());
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {
-        // A queue that is kept from polling must not blame the device for the delay.
-        self.pass(|driver| driver.tick(jobs));
+        // Skip the time-out check too while the queue is quiesced, because the delay is not the
+        // device's fault.
+        self.run_unless_quiesced(|driver| driver.tick(jobs));
     }
 
     fn set_notifications(&mut self, on: bool) {
-        self.notifies = on;
-        self.peace.set_notifications(on);
+        self.notifications_enabled = on;
+        self.backoff.set_notifications(on);
         self.driver.set_notifications(on);
     }
 }

@@ -1,13 +1,16 @@
 //! virtio-blk over VFIO (`virtio-pci:`), vhost-user (`vhost-user:`) and vDPA (`vhost-vdpa:`).
 //!
-//! docs/virtio.md lists the keys and the properties.
+//! The driver itself is `blkring_drivers::virtio`. Each scheme here supplies it with a transport,
+//! DMA memory and interrupts.
+//!
+//! docs/virtio.md lists the URI keys and the device properties.
 
 mod backend;
 mod channel;
-mod gate;
 pub(crate) mod options;
 #[cfg(feature = "virtio-pci")]
 pub(crate) mod pci;
+mod quiesce;
 #[cfg(feature = "vhost-vdpa")]
 pub(crate) mod vdpa;
 #[cfg(any(feature = "vhost-user", feature = "vhost-vdpa"))]
@@ -15,7 +18,7 @@ mod vhost;
 #[cfg(feature = "vhost-user")]
 pub(crate) mod vhost_user;
 
-pub(crate) use backend::{Wiring, start};
+use backend::{TransportResources, start};
+use options::Options;
 #[cfg(any(feature = "vhost-user", feature = "vhost-vdpa"))]
-pub(crate) use gate::Gate;
-pub(crate) use options::Options;
+use quiesce::QuiesceBarrier;

@@ -1,4 +1,4 @@
-//! The keys of the three schemes.
+//! Parses the URI keys of the three virtio schemes.
 
 use blkring_drivers::virtio::{Config, Features};
 
@@ -18,19 +18,19 @@ pub(crate) const VHOST_USER_KEYS: &[&str] = &[
 #[cfg(any(feature = "virtio-pci", feature = "vhost-vdpa"))]
 pub(crate) const KEYS: &[&str] = VHOST_USER_KEYS.split_last().expect("there are keys").1;
 
-/// Each queue that is set up costs a ring, and a backend that polls looks at them all.
+/// Each queue that is set up costs memory for a ring, and a polling backend has to poll every ring.
 const DEFAULT_QUEUES: u16 = 16;
-/// With the header and the status, an indirect table of 128.
+/// Together with the header and the status, this fills an indirect table of 128 descriptors.
 const MAX_SEGMENTS: u16 = 126;
 
-pub(crate) struct Options {
+pub(super) struct Options {
     pub config: Config,
-    pub(super) needs_packed: bool,
-    pub(super) write_cache: Option<bool>,
+    pub needs_packed: bool,
+    pub write_cache: Option<bool>,
 }
 
 impl Options {
-    pub(crate) fn parse(uri: &Uri) -> Result<Self> {
+    pub(super) fn parse(uri: &Uri) -> Result<Self> {
         let packed = uri.value("ring", |text| match text {
             "split" | "packed" => Ok(text == "packed"),
             _ => {
@@ -51,5 +51,16 @@ impl Options {
             needs_packed: packed == Some(true),
             write_cache: uri.switch("write-cache")?,
         })
+    }
+
+    /// Adds the length of the time-out to a time-out error. The driver's own messages are static
+    /// strings, and so cannot include it.
+    pub(super) fn add_timeout_hint(&self, error: Error) -> Error {
+        match error.kind() {
+            ErrorKind::TimedOut => {
+                error.hint(format_args!("the time-out is {:?}", self.config.timeout))
+            }
+            _ => error,
+        }
     }
 }

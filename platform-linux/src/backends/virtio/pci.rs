@@ -1,11 +1,12 @@
-//! `virtio-pci:`, a PCI device through VFIO.
+//! The `virtio-pci:` scheme: a PCI device that is bound to VFIO.
+#![allow(unsafe_code, reason = "maps the device's BARs and starts the driver")]
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, OnceLock};
 
 use blkring_drivers::virtio::{Features, PciTransport, Transport};
 
-use super::{Options, Wiring, start};
+use super::{Options, TransportResources, start};
 use crate::backend::{Backend, Waker};
 use crate::sys::eventfd::event_fd;
 use crate::sys::vfio::{DeviceKind, Function, PciAddress};
@@ -21,7 +22,8 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
             .read_config(offset.into(), &mut bytes)
             .map_or(u32::MAX, |()| u32::from_le_bytes(bytes))
     };
-    // SAFETY: the windows go to the driver, whose HAL holds the function.
+    // SAFETY: the BARs are given only to the driver, whose HAL keeps the function open and so keeps
+    // them mapped.
     let transport = PciTransport::new(read_word, |index| unsafe { function.bar(index) }.ok())?;
     if !transport.device_features()?.contains(Features::ACCESS_PLATFORM) {
         let cause = "the device would bypass the IOMMU: it does not offer VIRTIO_F_ACCESS_PLATFORM";
@@ -34,19 +36,21 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         function: function.clone(),
         queues: (1..vectors).map(|_| OnceLock::new()).collect(),
     };
-    let wiring = Wiring {
+    let resources = TransportResources {
         driver: "virtio-blk-vfio-pci",
         mapper: function.mapper(),
         wakers: Box::new(move |queue| interrupts.wakers(queue)),
-        gate: None,
-        peace_ns: 0,
+        barrier: None,
+        backoff_ns_per_request: 0,
     };
-    // SAFETY: the function is open only once, and goes through the IOMMU that the HAL maps for.
-    unsafe { start(transport.with_msix(vectors), function.hal(), &options, wiring) }
+    // SAFETY: VFIO functions are opened exclusively, so there is no other driver. The device offers
+    // `ACCESS_PLATFORM`, so its DMA goes through the IOMMU domain that the HAL maps memory into.
+    unsafe { start(transport.with_msix(vectors), function.hal(), &options, resources) }
 }
 
-/// An eventfd for each queue that has been slept on. Vector 0, for the configuration, is left
-/// unrouted: every queue looks at the configuration as it looks for time-outs.
+/// The MSI-X eventfd of each queue, created when the first queue that can sleep uses it. Vector 0,
+/// for configuration changes, is not routed, because every queue rereads the configuration when it
+/// checks for time-outs.
 struct Interrupts {
     function: Arc<Function>,
     queues: Box<[OnceLock<OwnedFd>]>,

@@ -1,23 +1,25 @@
-//! `vhost-vdpa:`, a device of the kernel's vDPA bus: hardware, or a process behind VDUSE.
+//! The `vhost-vdpa:` scheme: a device on the kernel's vDPA bus, which is either hardware or a
+//! process behind VDUSE.
 
-mod node;
+mod char_device;
 
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex};
 
 use blkring_drivers::virtio::{Features, RingAddresses, Status, Transport};
-use node::Node;
+use char_device::CharDevice;
 
-use super::vhost::events::{Doorbell, Events};
-use super::vhost::memory::{Abilities, Memory, Table};
-use super::vhost::{RingPlace, RingState};
-use super::{Gate, Options, Wiring, start};
+use super::vhost::events::{Doorbell, EventFds};
+use super::vhost::memory::{MemoryLimits, RegionTable, VhostMapper};
+use super::{Options, QuiesceBarrier, TransportResources, start};
 use crate::backend::{Backend, Waker};
 use crate::sys::eventfd::event_fd;
 use crate::sys::sync::lock;
+use crate::wire::vhost::{VringAddr, VringState};
 use crate::{RequestError, Result, Uri};
 
+#[allow(unsafe_code, reason = "starts the driver, which trusts the HAL's DMA addresses")]
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let options = Options::parse(uri)?;
     let (queues, timeout) = (options.config.queues, options.config.timeout);
@@ -25,96 +27,104 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         Some(fd) => File::from(fd),
         None => File::options().read(true).write(true).open(uri.path())?,
     };
-    let node = Arc::new(Node::new(file)?);
-    let abilities = Abilities {
-        addresses: node.addresses()?,
+    let device = Arc::new(CharDevice::new(file)?);
+    let limits = MemoryLimits {
+        iova_range: device.iova_range()?,
         max_mappings: u64::MAX,
-        gate: Some(Arc::new(Gate::new(queues))),
+        barrier: Some(Arc::new(QuiesceBarrier::new(queues))),
         timeout,
     };
-    let (memory, events) = (Memory::new(&node, abilities), Arc::new(Events::new(queues)));
+    let (mapper, events) = (VhostMapper::new(&device, limits), Arc::new(EventFds::new(queues)));
     let transport = Vdpa {
-        node,
-        memory: memory.clone(),
+        device,
+        mapper: mapper.clone(),
         events: events.clone(),
         config_call: event_fd()?,
-        progress: Mutex::default(),
+        state: Mutex::default(),
     };
-    let wakers = Box::new(move |queue| Ok(vec![Waker::counter(&events.of(queue)?.call)]));
-    let (hal, gate) = (memory.hal(), memory.gate());
-    let wiring =
-        Wiring { driver: "virtio-blk-vhost-vdpa", mapper: memory, wakers, gate, peace_ns: 0 };
-    // SAFETY: the HAL maps its memory through this node, which has one owner.
-    unsafe { start(transport, hal, &options, wiring) }
+    let wakers = Box::new(move |queue| Ok(vec![Waker::counter(&events.for_queue(queue)?.call)]));
+    let (hal, barrier) = (mapper.hal(), mapper.barrier());
+    let resources = TransportResources {
+        driver: "virtio-blk-vhost-vdpa",
+        mapper,
+        wakers,
+        barrier,
+        backoff_ns_per_request: 0,
+    };
+    // SAFETY: the HAL maps its memory through this device's IOTLB, and a vhost-vdpa device has only
+    // one owner.
+    unsafe { start(transport, hal, &options, resources) }
 }
 
 #[derive(Default)]
-struct Progress {
+struct TransportState {
     features: Features,
     config_changes: u32,
-    /// VDUSE shows status 0 even after a reset that its process never answered.
+    /// Set if the last reset failed. VDUSE reports status 0 even after a reset that its process
+    /// never acknowledged, so the status alone would wrongly confirm it.
     has_reset_failed: bool,
 }
 
 struct Vdpa {
-    node: Arc<Node>,
-    memory: Arc<Memory>,
-    events: Arc<Events>,
+    device: Arc<CharDevice>,
+    mapper: Arc<VhostMapper>,
+    events: Arc<EventFds>,
     config_call: OwnedFd,
-    progress: Mutex<Progress>,
+    state: Mutex<TransportState>,
 }
 
 impl Vdpa {
-    /// Some devices forget their mappings when they are reset.
-    fn map_again(&self) -> Result<()> {
-        self.memory.with_regions(|regions| {
+    /// Maps every region again, because some devices drop their mappings when they are reset.
+    fn remap_all(&self) -> Result<()> {
+        self.mapper.with_regions(|regions| {
             regions.iter().try_for_each(|region| {
-                self.node.remove(region, regions)?;
-                self.node.add(region, regions)
+                self.device.remove(region, regions)?;
+                self.device.add(region, regions)
             })
         })
     }
 }
 
-// SAFETY: the kernel's reset returns once the device has stopped, and the status is empty only
-// after one that succeeded.
+#[allow(unsafe_code, reason = "the contract of `Transport` covers the device's DMA")]
+// SAFETY: the kernel's reset ioctl returns only once the device has stopped, and after a failed
+// reset `status` does not report an empty status.
 unsafe impl Transport for Vdpa {
     type Doorbell = Doorbell;
 
     fn status(&self) -> Result<Status, RequestError> {
-        if lock(&self.progress).has_reset_failed {
+        if lock(&self.state).has_reset_failed {
             return Ok(Status::DEVICE_NEEDS_RESET);
         }
-        self.node.status().map(Status::from_bits_retain)
+        self.device.status().map(Status::from_bits_retain)
     }
 
     fn set_status(&self, status: Status) -> Result<(), RequestError> {
         if status == Status::ACKNOWLEDGE {
-            self.map_again()?;
-            self.node.set_config_call(self.config_call.as_fd())?;
+            self.remap_all()?;
+            self.device.set_config_call(self.config_call.as_fd())?;
         }
-        let outcome = self.node.set_status(status.bits());
+        let outcome = self.device.set_status(status.bits());
         if status.is_empty() {
-            lock(&self.progress).has_reset_failed = outcome.is_err();
-            self.memory.unwatch();
+            lock(&self.state).has_reset_failed = outcome.is_err();
+            self.mapper.untrack_rings();
         }
         outcome
     }
 
     fn device_features(&self) -> Result<Features, RequestError> {
-        self.node.features().map(Features::from_bits_retain)
+        self.device.features().map(Features::from_bits_retain)
     }
 
     fn set_driver_features(&self, features: Features) -> Result<(), RequestError> {
-        lock(&self.progress).features = features;
-        self.node.set_features(features.bits())
+        lock(&self.state).features = features;
+        self.device.set_features(features.bits())
     }
 
     fn config_generation(&self) -> u32 {
-        let mut progress = lock(&self.progress);
+        let mut state = lock(&self.state);
         let has_changed = rustix::io::read(&self.config_call, &mut [0; 8]).is_ok();
-        progress.config_changes = progress.config_changes.wrapping_add(has_changed.into());
-        progress.config_changes
+        state.config_changes = state.config_changes.wrapping_add(has_changed.into());
+        state.config_changes
     }
 
     fn announces_changes(&self) -> bool {
@@ -122,24 +132,24 @@ unsafe impl Transport for Vdpa {
     }
 
     fn read_config(&self, _: Features, bytes: &mut [u8]) -> Result<(), RequestError> {
-        self.node.read_config(bytes)
+        self.device.read_config(bytes)
     }
 
     fn write_config(&self, offset: usize, value: u8) -> Result<(), RequestError> {
-        self.node.write_config(offset, value)
+        self.device.write_config(offset, value)
     }
 
     fn max_queue_size(&self, _: u16) -> Result<u16, RequestError> {
-        self.node.max_queue_size()
+        self.device.max_queue_size()
     }
 
     unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), RequestError> {
-        let (events, features) = (self.events.of(queue)?, lock(&self.progress).features);
-        self.memory.watch(ring, features);
-        self.node.start_ring(
-            &RingState::new(queue, ring.size),
-            &RingState::first_position(queue, features),
-            &RingPlace::new(queue, ring),
+        let (events, features) = (self.events.for_queue(queue)?, lock(&self.state).features);
+        self.mapper.track_ring(ring, features);
+        self.device.start_ring(
+            &VringState::new(queue, ring.size),
+            &VringState::initial_base(queue, features),
+            &VringAddr::new(queue, ring),
             [events.kick.as_fd(), events.call.as_fd()],
         )
     }
@@ -150,16 +160,17 @@ unsafe impl Transport for Vdpa {
 
     #[inline]
     fn notify(&self, doorbell: Doorbell) {
-        self.events.ring(doorbell);
+        self.events.kick(doorbell);
     }
 }
 
 impl Drop for Vdpa {
-    /// Closing the node would do this, but the program may hold another descriptor of it.
+    /// Unmaps every region. Closing the device would do that too, but the program may hold another
+    /// file descriptor for it.
     fn drop(&mut self) {
-        self.memory.with_regions(|regions| {
+        self.mapper.with_regions(|regions| {
             for region in regions {
-                if let Err(error) = self.node.remove(region, regions) {
+                if let Err(error) = self.device.remove(region, regions) {
                     log::warn!("cannot unmap a region of a vDPA device: {error}");
                 }
             }

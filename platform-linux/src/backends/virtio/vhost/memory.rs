@@ -1,26 +1,30 @@
-//! The memory that a vhost device can reach, and the driver's HAL on top of it.
+//! Maps memory for a vhost device: allocates DMA addresses, keeps the table of regions, and
+//! quiesces the queues if the device needs that for a change.
+#![allow(unsafe_code, reason = "implements `Mapper`, whose addresses the device uses for DMA")]
 
 use std::fs::File;
+use std::mem::offset_of;
 use std::ops::RangeInclusive;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
+use blkring_drivers::virtio::spec::ring::RingHeader;
 use blkring_drivers::virtio::{Features, RingAddresses};
 
-use crate::backends::virtio::Gate;
+use crate::backends::virtio::QuiesceBarrier;
 use crate::memory::iova::IovaSpace;
 use crate::memory::{Host, Mapped, Mapper, Span};
-use crate::sys::clock::now;
+use crate::sys::deadline::Deadline;
 use crate::sys::mmap::page_size;
 use crate::sys::sync::lock;
 use crate::{Context, Domain, Error, ErrorKind, MemoryRules, Result};
 
-/// Mappings that the driver's own rings and tables may take.
-const OWN_MAPPINGS: u64 = 2;
-const PAUSE: Duration = Duration::from_micros(20);
+/// The number of mappings that are reserved for the driver's rings and indirect tables.
+const DRIVER_MAPPINGS: u64 = 2;
+const DRAIN_POLL_INTERVAL: Duration = Duration::from_micros(20);
 
-/// One mapping.
+/// A range of a file that is mapped for the device.
 pub(in crate::backends::virtio) struct Region {
     pub dma_address: u64,
     pub len: u64,
@@ -31,65 +35,78 @@ pub(in crate::backends::virtio) struct Region {
 }
 
 /// How a transport tells its device about mappings.
-pub(in crate::backends::virtio) trait Table: Send + Sync {
-    /// `all` ends with the new one.
+pub(in crate::backends::virtio) trait RegionTable: Send + Sync {
+    /// Maps `new`. `all` lists every region, and ends with `new`.
     fn add(&self, new: &Region, all: &[Region]) -> Result<()>;
 
-    /// It succeeds if the device is gone.
+    /// Unmaps `old`, leaving the regions in `rest`. A vhost-user backend that has disconnected
+    /// counts as having done so.
     fn remove(&self, old: &Region, rest: &[Region]) -> Result<()>;
 
-    /// Whether the device may still finish the requests that it has.
+    /// Whether the device may still complete its requests in flight.
     fn is_alive(&self) -> bool;
 }
 
-/// What a transport says about its device's memory.
-pub(in crate::backends::virtio) struct Abilities {
-    pub addresses: RangeInclusive<u64>,
+/// A transport's constraints on mapping memory.
+pub(in crate::backends::virtio) struct MemoryLimits {
+    pub iova_range: RangeInclusive<u64>,
     pub max_mappings: u64,
-    /// Set if a change makes the device drop all its mappings, and so must wait for its requests.
-    pub gate: Option<Arc<Gate>>,
+    /// Set if mapping or unmapping makes the device drop all its mappings, so that it must first
+    /// complete its requests in flight.
+    pub barrier: Option<Arc<QuiesceBarrier>>,
+    /// How long to wait for those requests.
     pub timeout: Duration,
 }
 
 struct State {
     regions: Vec<Region>,
-    addresses: IovaSpace,
-    /// The split rings of a device that runs. One that is reset has nothing to wait for.
+    iova_space: IovaSpace,
+    /// The split rings to drain before a change. `None` while the device is reset, when there is
+    /// nothing to wait for.
     rings: Option<Vec<RingAddresses>>,
 }
 
 /// The [`Mapper`] of a vhost device. It does not keep the device open.
-pub(in crate::backends::virtio) struct Memory {
-    table: Weak<dyn Table>,
-    abilities: Abilities,
+pub(in crate::backends::virtio) struct VhostMapper {
+    table: Weak<dyn RegionTable>,
+    limits: MemoryLimits,
     domain: Domain,
     state: Mutex<State>,
 }
 
-impl Memory {
+impl VhostMapper {
     pub(in crate::backends::virtio) fn new(
-        table: &Arc<impl Table + 'static>,
-        abilities: Abilities,
+        table: &Arc<impl RegionTable + 'static>,
+        limits: MemoryLimits,
     ) -> Arc<Self> {
-        let addresses =
-            IovaSpace::new(std::slice::from_ref(&abilities.addresses), page_size() as u64);
-        let state = Mutex::new(State { regions: Vec::new(), addresses, rings: None });
-        let table = Arc::downgrade(table) as Weak<dyn Table>;
-        Arc::new(Self { table, abilities, domain: Domain::unique(), state })
+        let iova_space =
+            IovaSpace::new(std::slice::from_ref(&limits.iova_range), page_size() as u64);
+        let state = Mutex::new(State { regions: Vec::new(), iova_space, rings: None });
+        let table = Arc::downgrade(table) as Weak<dyn RegionTable>;
+        Arc::new(Self { table, limits, domain: Domain::unique(), state })
     }
 
-    pub(in crate::backends::virtio) fn gate(&self) -> Option<Arc<Gate>> {
-        self.abilities.gate.clone()
+    /// The driver's HAL, which allocates memory that is mapped through this mapper.
+    pub(in crate::backends::virtio) fn hal(self: &Arc<Self>) -> Host {
+        // SAFETY: only this mapper creates buffers of its domain. DMA is cache-coherent, because
+        // the device is either a process on this machine or hardware that the kernel requires to
+        // be coherent.
+        unsafe { Host::new(self.domain, self.clone(), None) }
     }
 
-    /// Notes a ring whose requests a change waits for. The backends that need this have no packed ones.
-    pub(in crate::backends::virtio) fn watch(&self, ring: &RingAddresses, features: Features) {
+    pub(in crate::backends::virtio) fn barrier(&self) -> Option<Arc<QuiesceBarrier>> {
+        self.limits.barrier.clone()
+    }
+
+    /// Records a ring that must be drained before a change. Packed rings are not tracked, because
+    /// the backends that need draining do not support them.
+    pub(in crate::backends::virtio) fn track_ring(&self, ring: &RingAddresses, features: Features) {
         let split = Some(*ring).filter(|_| !features.contains(Features::RING_PACKED));
         lock(&self.state).rings.get_or_insert_default().extend(split);
     }
 
-    /// Forgets the rings of a device that is reset.
-    pub(in crate::backends::virtio) fn unwatch(&self) {
+    /// Stops tracking the rings, when the device is reset.
+    pub(in crate::backends::virtio) fn untrack_rings(&self) {
         lock(&self.state).rings = None;
     }
 
@@ -101,52 +118,60 @@ impl Memory {
         work(&lock(&self.state).regions)
     }
 
-    /// Runs `change` at a moment when the device can take it.
-    fn when_safe<R>(
+    /// Runs `change`. If the device needs it, this first quiesces the queues and waits for their
+    /// requests in flight.
+    fn change_mappings<R>(
         &self,
-        table: &dyn Table,
+        table: &dyn RegionTable,
         change: impl FnOnce(&mut State) -> Result<R>,
     ) -> Result<R> {
-        let Some(gate) = self.abilities.gate.as_deref().and_then(Gate::close) else {
+        let Some(guard) = self.limits.barrier.as_deref().and_then(QuiesceBarrier::quiesce) else {
             return change(&mut lock(&self.state));
         };
-        let deadline = now().saturating_add(self.abilities.timeout);
+        let deadline = Deadline::new(self.limits.timeout, None);
         loop {
-            let (is_late, is_still, mut state) =
-                (now() >= deadline, gate.is_still(), lock(&self.state));
-            if state.rings.is_none() || is_still && (state.is_drained() || !table.is_alive()) {
+            let (has_expired, is_quiesced, mut state) =
+                (deadline.left().is_err(), guard.is_quiesced(), lock(&self.state));
+            if state.rings.is_none() || is_quiesced && (state.is_drained() || !table.is_alive()) {
                 return change(&mut state);
             }
             drop(state);
-            if is_late {
-                let cause = "the device did not finish its requests in time";
+            if has_expired {
+                let timeout = self.limits.timeout;
+                let cause =
+                    format!("timed out after {timeout:?} waiting for the requests in flight");
                 return Err(Error::new(ErrorKind::TimedOut, cause));
             }
-            std::thread::sleep(PAUSE);
+            std::thread::sleep(DRAIN_POLL_INTERVAL);
         }
     }
 }
 
 impl State {
+    /// Whether each ring's used index has caught up with its available index.
     fn is_drained(&self) -> bool {
         let mut rings = self.rings.iter().flatten();
-        rings.all(|ring| self.index(ring.driver_area) == self.index(ring.device_area))
+        rings.all(|ring| self.read_idx(ring.driver_area) == self.read_idx(ring.device_area))
     }
 
-    /// The index of the available or used ring at `area`.
-    fn index(&self, area: u64) -> Option<[u8; 2]> {
-        let holds = |region: &&Region| area.wrapping_sub(region.dma_address) < region.len;
-        let region = self.regions.iter().find(holds)?;
-        let (mut index, offset) = ([0; 2], region.file_offset + (area - region.dma_address) + 2);
-        region.file.read_exact_at(&mut index, offset).ok().map(|()| index)
+    /// Reads the `idx` field of the available or used ring at DMA address `area`. It reads through
+    /// the file, because the ring's memory belongs to a queue on another thread.
+    fn read_idx(&self, area: u64) -> Option<[u8; 2]> {
+        let contains_area = |region: &&Region| area.wrapping_sub(region.dma_address) < region.len;
+        let region = self.regions.iter().find(contains_area)?;
+        let area_offset = region.file_offset + (area - region.dma_address);
+        let (mut idx, offset) = ([0; 2], area_offset + offset_of!(RingHeader, idx) as u64);
+        region.file.read_exact_at(&mut idx, offset).ok().map(|()| idx)
     }
 }
 
-// SAFETY: the domain is this device's alone, and an address is reused only once it is unmapped.
-unsafe impl Mapper for Memory {
+// SAFETY: the domain is unique to this device, and a DMA address is reused only after the device
+// has unmapped it.
+unsafe impl Mapper for VhostMapper {
     fn rules(&self) -> MemoryRules {
-        let max_mappings = self.abilities.max_mappings.saturating_sub(OWN_MAPPINGS).max(1);
-        // Even a backend that is a process may hand the memory to devices of its own.
+        let max_mappings = self.limits.max_mappings.saturating_sub(DRIVER_MAPPINGS).max(1);
+        // Report that memory may be pinned even for vhost-user, because the backend may map it for
+        // hardware of its own.
         MemoryRules { max_mappings, needs_fd: true, pins: true, ..Default::default() }
     }
 
@@ -157,72 +182,65 @@ unsafe impl Mapper for Memory {
         let file = File::from(fd.try_clone_to_owned()?);
         check_file(&file, file_offset, len)?;
         let add = |state: &mut State| {
-            let most = self.abilities.max_mappings;
-            if state.regions.len() as u64 >= most {
-                let cause = format!("the device takes only {most} memory regions");
+            let max_mappings = self.limits.max_mappings;
+            if state.regions.len() as u64 >= max_mappings {
+                let cause = format!("the device supports only {max_mappings} memory regions");
                 return Err(
                     Error::new(ErrorKind::OutOfMemory, cause).hint("use fewer and larger ones")
                 );
             }
             let full =
                 || Error::new(ErrorKind::OutOfMemory, "the device has no free address range");
-            let dma_address = state.addresses.allocate(len).ok_or_else(full)?;
+            let dma_address = state.iova_space.allocate(len).ok_or_else(full)?;
             state.regions.push(Region { dma_address, len, cpu_address, file, file_offset });
             table.add(&state.regions[state.regions.len() - 1], &state.regions).inspect_err(
                 |_| {
                     state.regions.pop();
-                    state.addresses.release(dma_address, len);
+                    state.iova_space.release(dma_address, len);
                 },
             )?;
             Ok(Mapped { domain: self.domain, dma_address, key: 0 })
         };
-        self.when_safe(&*table, add).context(format_args!("cannot map {len} bytes"))
+        self.change_mappings(&*table, add).context(format_args!("cannot map {len} bytes"))
     }
 
     unsafe fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
-        let is_it = |region: &Region| region.dma_address == mapped.dma_address;
+        let is_target = |region: &Region| region.dma_address == mapped.dma_address;
         let Some(table) = self.table.upgrade() else {
-            lock(&self.state).regions.retain(|region| !is_it(region));
+            lock(&self.state).regions.retain(|region| !is_target(region));
             return Ok(());
         };
         let remove = |state: &mut State| {
-            let Some(index) = state.regions.iter().position(is_it) else { return Ok(()) };
+            let Some(index) = state.regions.iter().position(is_target) else { return Ok(()) };
             let old = state.regions.remove(index);
             table.remove(&old, &state.regions)?;
-            state.addresses.release(old.dma_address, old.len);
+            state.iova_space.release(old.dma_address, old.len);
             Ok(())
         };
-        self.when_safe(&*table, remove).context("cannot unmap a region")
+        self.change_mappings(&*table, remove).context("cannot unmap a region")
     }
 }
 
-/// A backend that maps beyond the end of a file dies of it, and takes the disk with it.
+/// Checks that the range lies inside the file. A backend that accessed memory beyond the end of the
+/// file would be killed by SIGBUS, and the disk would be lost with it.
 fn check_file(file: &File, offset: u64, len: u64) -> Result<()> {
     let metadata = file.metadata()?;
     let is_inside =
         offset.checked_add(len).is_some_and(|end| !metadata.is_file() || end <= metadata.len());
     if !is_inside || !offset.is_multiple_of(page_size() as u64) {
-        let cause = "a mapping must be whole pages inside its file";
+        let cause = "a mapping must start on a page boundary and lie inside its file";
         return Err(Error::new(ErrorKind::InvalidInput, cause));
     }
     Ok(())
-}
-
-impl Memory {
-    pub(in crate::backends::virtio) fn hal(self: &Arc<Self>) -> Host {
-        // SAFETY: only `Memory` makes buffers of its domain. The device is a process on this
-        // machine, or one that the kernel requires to be coherent.
-        unsafe { Host::new(self.domain, self.clone(), None) }
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    struct Willing;
+    struct AcceptingTable;
 
-    impl Table for Willing {
+    impl RegionTable for AcceptingTable {
         fn add(&self, _: &Region, _: &[Region]) -> Result<()> {
             Ok(())
         }
@@ -236,24 +254,25 @@ mod tests {
         }
     }
 
-    /// Such a poll waits for the device's lock, which a thread that restarts it holds as it maps.
+    /// This happens when a poll waits for the device's lock, while the thread that holds the lock
+    /// is mapping memory to restart the device.
     #[test]
-    fn a_change_never_hangs_on_a_poll_that_waits_for_it() {
-        let (table, gate) = (Arc::new(Willing), Arc::new(Gate::new(1)));
-        let abilities = Abilities {
-            addresses: 0..=u32::MAX.into(),
+    fn a_mapping_change_never_deadlocks_with_a_poll_that_waits_for_it() {
+        let (table, barrier) = (Arc::new(AcceptingTable), Arc::new(QuiesceBarrier::new(1)));
+        let limits = MemoryLimits {
+            iova_range: 0..=u32::MAX.into(),
             max_mappings: 8,
-            gate: Some(gate.clone()),
-            timeout: PAUSE,
+            barrier: Some(barrier.clone()),
+            timeout: DRAIN_POLL_INTERVAL,
         };
-        let memory = Memory::new(&table, abilities);
-        let change = || memory.when_safe(&*table, |_| Ok(())).map_err(|error| error.kind());
+        let memory = VhostMapper::new(&table, limits);
+        let change = || memory.change_mappings(&*table, |_| Ok(())).map_err(|error| error.kind());
         for (rings, outcome) in [(None, Ok(())), (Some(Vec::new()), Err(ErrorKind::TimedOut))] {
             lock(&memory.state).rings = rings;
             let poll = || {
                 assert_eq!(std::thread::scope(|scope| scope.spawn(change).join().unwrap()), outcome)
             };
-            assert!(gate.pass(0, poll));
+            assert!(barrier.run_unless_quiesced(0, poll));
             assert_eq!(change(), Ok(()));
         }
     }

@@ -1,7 +1,8 @@
-//! `vhost-user:`, a device in another process.
+//! The `vhost-user:` scheme: a virtio-blk device in another process. blkring is the front end.
 //!
-//! The protocol has no reset that says when a backend has stopped writing. So here a reset hangs
-//! up, and the device does not start again.
+//! vhost-user has no reset that confirms that the backend has stopped accessing memory. A reset
+//! therefore disconnects, and is confirmed when the backend closes its end of the socket. The
+//! device cannot be restarted afterwards.
 
 mod session;
 mod socket;
@@ -9,111 +10,115 @@ mod socket;
 use std::os::fd::AsFd;
 use std::sync::{Arc, Mutex};
 
+use blkring_drivers::virtio::spec::ring::MAX_QUEUE_SIZE;
 use blkring_drivers::virtio::{Features, RingAddresses, Status, Transport};
 use session::Session;
-use socket::{GONE, Socket, State};
+use socket::{GONE, Socket, SocketState};
 use zerocopy::IntoBytes;
 
-use super::vhost::events::{Doorbell, Events};
-use super::vhost::memory::{Abilities, Memory};
-use super::vhost::{RingPlace, RingState};
-use super::{Gate, Options, Wiring, start};
+use super::vhost::events::{Doorbell, EventFds};
+use super::vhost::memory::{MemoryLimits, VhostMapper};
+use super::{Options, QuiesceBarrier, TransportResources, start};
 use crate::backend::{Backend, Waker};
 use crate::sys::sync::lock;
-use crate::wire::vhost_user::{self, Protocol, Request};
+use crate::wire::vhost::{VringAddr, VringState};
+use crate::wire::vhost_user::{self, ProtocolFeatures, Request};
 use crate::{RequestError, Result, Uri};
 
-/// Virtio's own limit. The protocol cannot ask for the backend's.
-const MAX_QUEUE_SIZE: u16 = 1 << 15;
-/// As wide as the guests that backends are made for.
+/// The width of the DMA addresses that are handed out. Backends are written for virtual machines,
+/// so this matches a typical guest's physical address width.
 const ADDRESS_BITS: u32 = 46;
 
+#[allow(unsafe_code, reason = "starts the driver, which trusts the HAL's DMA addresses")]
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let options = Options::parse(uri)?;
     let (queues, timeout) = (options.config.queues, options.config.timeout);
-    let mut wanted = Protocol::all();
-    wanted.set(Protocol::CONFIGURE_MEM_SLOTS, uri.switch("mem-slots")? != Some(false));
+    let mut wanted = ProtocolFeatures::all();
+    wanted.set(ProtocolFeatures::CONFIGURE_MEM_SLOTS, uri.switch("mem-slots")? != Some(false));
     let socket = match uri.fd()? {
         Some(fd) => Socket::adopt(fd, timeout),
         None => Socket::connect(uri.path(), timeout)?,
     };
-    let session = Arc::new(Session::start(socket, wanted)?);
-    let abilities = Abilities {
-        addresses: 0..=(1 << ADDRESS_BITS) - 1,
+    let session = Arc::new(Session::start(socket, wanted, &options)?);
+    let limits = MemoryLimits {
+        iova_range: 0..=(1 << ADDRESS_BITS) - 1,
         max_mappings: session.max_regions,
-        gate: (!session.has_slots()).then(|| Arc::new(Gate::new(queues))),
+        barrier: (!session.has_mem_slots()).then(|| Arc::new(QuiesceBarrier::new(queues))),
         timeout,
     };
-    let (memory, events) = (Memory::new(&session, abilities), Arc::new(Events::new(queues)));
+    let (mapper, events) = (VhostMapper::new(&session, limits), Arc::new(EventFds::new(queues)));
     let transport = VhostUser {
         session: session.clone(),
-        memory: memory.clone(),
+        mapper: mapper.clone(),
         events: events.clone(),
-        progress: Mutex::default(),
+        state: Mutex::default(),
     };
     let wakers = move |queue| {
-        Ok(vec![Waker::counter(&events.of(queue)?.call), Waker::readable(&session.socket)])
+        Ok(vec![Waker::counter(&events.for_queue(queue)?.call), Waker::readable(&session.socket)])
     };
-    let (hal, gate) = (memory.hal(), memory.gate());
-    let wiring = Wiring {
+    let (hal, barrier) = (mapper.hal(), mapper.barrier());
+    let resources = TransportResources {
         driver: "virtio-blk-vhost-user",
-        mapper: memory,
+        mapper,
         wakers: Box::new(wakers),
-        gate,
-        peace_ns: 64,
+        barrier,
+        backoff_ns_per_request: 64,
     };
-    // SAFETY: the HAL maps its memory through this session, which nothing else has.
-    unsafe { start(transport, hal, &options, wiring) }
+    // SAFETY: the HAL maps its memory through this session, and no other driver has the session.
+    unsafe { start(transport, hal, &options, resources) }
 }
 
-/// What the driver has done so far. The backend keeps no status.
+/// What the driver has set so far. The device status is emulated here, because the backend keeps
+/// none.
 #[derive(Default)]
-struct Progress {
+struct TransportState {
     status: Status,
     features: Features,
-    rings: u16,
+    enabled_rings: u16,
 }
 
 struct VhostUser {
     session: Arc<Session>,
-    memory: Arc<Memory>,
-    events: Arc<Events>,
-    progress: Mutex<Progress>,
+    mapper: Arc<VhostMapper>,
+    events: Arc<EventFds>,
+    state: Mutex<TransportState>,
 }
 
-// SAFETY: once a ring is enabled, the status is never empty, and is `Gone` only when the backend
-// has closed its end of the socket.
+#[allow(unsafe_code, reason = "the contract of `Transport` covers the backend's memory accesses")]
+// SAFETY: once a ring has been enabled, `status` is never empty. It fails with `Gone` only after
+// the backend has closed its end of the socket, by which time its requests have ended.
 unsafe impl Transport for VhostUser {
     type Doorbell = Doorbell;
 
     fn status(&self) -> Result<Status, RequestError> {
         match self.session.socket.state() {
-            State::Open => Ok(lock(&self.progress).status),
-            State::Closing => Ok(Status::DEVICE_NEEDS_RESET),
-            State::Closed => Err(GONE),
+            SocketState::Open => Ok(lock(&self.state).status),
+            SocketState::Closing => Ok(Status::DEVICE_NEEDS_RESET),
+            SocketState::Closed => Err(GONE),
         }
     }
 
     fn set_status(&self, status: Status) -> Result<(), RequestError> {
-        let mut progress = lock(&self.progress);
-        if status.is_empty() && progress.rings != 0 {
-            self.session.socket.hang_up(progress.rings);
-            self.memory.unwatch();
+        let mut state = lock(&self.state);
+        if status.is_empty() && state.enabled_rings != 0 {
+            self.session.socket.disconnect(state.enabled_rings);
+            self.mapper.untrack_rings();
         } else {
-            progress.status = status;
+            state.status = status;
         }
         Ok(())
     }
 
     fn device_features(&self) -> Result<Features, RequestError> {
-        // Here that feature would mean IOTLB messages. Without it, addresses are those of the regions.
+        // Over vhost-user, `ACCESS_PLATFORM` would require IOTLB messages. Without it, the backend
+        // translates addresses through the memory regions.
         Ok(Features::from_bits_truncate(self.session.features) - Features::ACCESS_PLATFORM)
     }
 
     fn set_driver_features(&self, features: Features) -> Result<(), RequestError> {
-        lock(&self.progress).features = features;
-        let bits = features.bits() | vhost_user::HAS_PROTOCOL_FEATURES;
-        self.session.tell(Request::SetFeatures, bits.as_bytes(), &[])
+        lock(&self.state).features = features;
+        let bits = features.bits() | vhost_user::F_PROTOCOL_FEATURES;
+        self.session.request_and_wait(Request::SetFeatures, bits.as_bytes(), &[])
     }
 
     fn config_generation(&self) -> u32 {
@@ -125,36 +130,46 @@ unsafe impl Transport for VhostUser {
     }
 
     fn read_config(&self, _: Features, bytes: &mut [u8]) -> Result<(), RequestError> {
-        let body = vhost_user::config_body(0, bytes);
-        let mut reply = body.clone();
-        self.session.socket.ask(Request::GetConfig, &body, &mut reply)?;
+        let payload = vhost_user::config_payload(0, bytes);
+        let mut reply = payload.clone();
+        self.session.socket.request_reply(Request::GetConfig, &payload, &mut reply)?;
         bytes.copy_from_slice(&reply[vhost_user::CONFIG_HEADER_BYTES..]);
         Ok(())
     }
 
     fn write_config(&self, offset: usize, value: u8) -> Result<(), RequestError> {
-        self.session.tell(Request::SetConfig, &vhost_user::config_body(offset, &[value]), &[])
+        self.session.request_and_wait(
+            Request::SetConfig,
+            &vhost_user::config_payload(offset, &[value]),
+            &[],
+        )
     }
 
     fn max_queue_size(&self, queue: u16) -> Result<u16, RequestError> {
+        // vhost-user has no request for the backend's limit, so report virtio's own.
         Ok(if u64::from(queue) < self.session.max_queues { MAX_QUEUE_SIZE } else { 0 })
     }
 
     unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), RequestError> {
-        let mut progress = lock(&self.progress);
-        progress.rings = progress.rings.max(queue + 1);
-        self.memory.watch(ring, progress.features);
-        let (events, index) = (self.events.of(queue)?, u64::from(queue));
-        let tell = |request, body: &[u8]| self.session.tell(request, body, &[]);
-        tell(Request::SetVringNum, RingState::new(queue, ring.size).as_bytes())?;
-        tell(
-            Request::SetVringBase,
-            RingState::first_position(queue, progress.features).as_bytes(),
+        let mut state = lock(&self.state);
+        state.enabled_rings = state.enabled_rings.max(queue + 1);
+        self.mapper.track_ring(ring, state.features);
+        let (events, index) = (self.events.for_queue(queue)?, u64::from(queue));
+        let send = |request, payload: &[u8]| self.session.request_and_wait(request, payload, &[]);
+        send(Request::SetVringNum, VringState::new(queue, ring.size).as_bytes())?;
+        send(Request::SetVringBase, VringState::initial_base(queue, state.features).as_bytes())?;
+        send(Request::SetVringAddr, VringAddr::new(queue, ring).as_bytes())?;
+        self.session.request_and_wait(
+            Request::SetVringCall,
+            index.as_bytes(),
+            &[events.call.as_fd()],
         )?;
-        tell(Request::SetVringAddr, RingPlace::new(queue, ring).as_bytes())?;
-        self.session.tell(Request::SetVringCall, index.as_bytes(), &[events.call.as_fd()])?;
-        self.session.tell(Request::SetVringKick, index.as_bytes(), &[events.kick.as_fd()])?;
-        tell(Request::SetVringEnable, RingState::new(queue, 1u32).as_bytes())
+        self.session.request_and_wait(
+            Request::SetVringKick,
+            index.as_bytes(),
+            &[events.kick.as_fd()],
+        )?;
+        send(Request::SetVringEnable, VringState::new(queue, 1u32).as_bytes())
     }
 
     fn doorbell(&self, queue: u16) -> Result<Doorbell, RequestError> {
@@ -163,6 +178,6 @@ unsafe impl Transport for VhostUser {
 
     #[inline]
     fn notify(&self, doorbell: Doorbell) {
-        self.events.ring(doorbell);
+        self.events.kick(doorbell);
     }
 }

@@ -1,4 +1,5 @@
-//! A connection with its protocol features: memory, and the backend's own requests.
+//! A vhost-user session: negotiating protocol features, sharing memory regions, and receiving the
+//! backend's requests.
 
 use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -8,166 +9,201 @@ use std::sync::Mutex;
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::socket::{Socket, State};
-use crate::backends::virtio::vhost::memory::{Region, Table};
+use super::socket::{Socket, SocketState};
+use crate::backends::virtio::Options;
+use crate::backends::virtio::vhost::memory::{Region, RegionTable};
 use crate::sys::sync::lock;
-use crate::wire::vhost_user;
-use crate::wire::vhost_user::Layout;
-use crate::wire::vhost_user::{Header, Protocol, Request};
+use crate::wire::vhost_user::{self, Header, MemoryRegion, ProtocolFeatures, Request};
 use crate::{Error, ErrorKind, RequestError, Result};
 
 pub(super) struct Session {
     pub socket: Socket,
-    protocol: Protocol,
+    protocol: ProtocolFeatures,
     /// The virtio features that the backend offers.
     pub features: u64,
     pub max_queues: u64,
     pub max_regions: u64,
-    notices: Option<Mutex<Notices>>,
+    backend_channel: Option<Mutex<BackendChannel>>,
 }
 
 impl Session {
-    pub(super) fn start(socket: Socket, wanted: Protocol) -> Result<Self> {
+    pub(super) fn start(
+        socket: Socket,
+        wanted: ProtocolFeatures,
+        options: &Options,
+    ) -> Result<Self> {
         let features =
-            socket.ask_number(Request::GetFeatures).map_err(|error| match error.kind() {
+            socket.get_u64(Request::GetFeatures).map_err(|error| match error.kind() {
                 ErrorKind::TimedOut => {
-                    Error::from(error).hint("another client may be connected to it")
+                    let timeout = options.config.timeout;
+                    Error::from(error).hint(format_args!(
+                        "waited {timeout:?}; another client may be connected to it"
+                    ))
                 }
                 _ => error.into(),
             })?;
-        let offered = match features & vhost_user::HAS_PROTOCOL_FEATURES {
+        let offered = match features & vhost_user::F_PROTOCOL_FEATURES {
             0 => 0,
-            _ => socket.ask_number(Request::GetProtocolFeatures)?,
+            _ => socket.get_u64(Request::GetProtocolFeatures)?,
         };
-        let protocol = Protocol::from_bits_truncate(offered) & wanted;
-        if !protocol.contains(Protocol::CONFIG) {
-            let cause = "the backend is no block device: it lacks VHOST_USER_PROTOCOL_F_CONFIG";
+        let protocol = ProtocolFeatures::from_bits_truncate(offered) & wanted;
+        if !protocol.contains(ProtocolFeatures::CONFIG) {
+            let cause = "the backend is not a block device: it lacks VHOST_USER_PROTOCOL_F_CONFIG";
             return Err(Error::new(ErrorKind::Unsupported, cause));
         }
-        socket.tell(Request::SetProtocolFeatures, protocol.bits().as_bytes(), &[], false)?;
-        let number = |feature, request, otherwise| match protocol.contains(feature) {
-            true => socket.ask_number(request),
-            false => Ok(otherwise),
+        socket.request_and_wait(
+            Request::SetProtocolFeatures,
+            protocol.bits().as_bytes(),
+            &[],
+            false,
+        )?;
+        let get_or_default = |feature, request, default| match protocol.contains(feature) {
+            true => socket.get_u64(request),
+            false => Ok(default),
         };
-        let max_queues = number(Protocol::MQ, Request::GetQueueNum, 1)?;
-        let table_regions = vhost_user::TABLE_REGIONS as u64;
-        let max_regions =
-            number(Protocol::CONFIGURE_MEM_SLOTS, Request::GetMaxMemSlots, table_regions)?;
+        let max_queues = get_or_default(ProtocolFeatures::MQ, Request::GetQueueNum, 1)?;
+        let table_regions = vhost_user::MAX_MEM_TABLE_REGIONS as u64;
+        let max_regions = get_or_default(
+            ProtocolFeatures::CONFIGURE_MEM_SLOTS,
+            Request::GetMaxMemSlots,
+            table_regions,
+        )?;
 
         let mut session =
-            Self { socket, protocol, features, max_queues, max_regions, notices: None };
-        session.tell(Request::SetOwner, &[], &[])?;
-        if protocol.contains(Protocol::BACKEND_REQ) {
+            Self { socket, protocol, features, max_queues, max_regions, backend_channel: None };
+        session.request_and_wait(Request::SetOwner, &[], &[])?;
+        if protocol.contains(ProtocolFeatures::BACKEND_REQ) {
             let (ours, theirs) = UnixStream::pair()?;
             ours.set_nonblocking(true)?;
-            session.tell(Request::SetBackendReqFd, &[], &[theirs.as_fd()])?;
-            session.notices =
-                Some(Mutex::new(Notices { stream: ours, unread: Vec::new(), changes: 0 }));
+            session.request_and_wait(Request::SetBackendReqFd, &[], &[theirs.as_fd()])?;
+            session.backend_channel = Some(Mutex::new(BackendChannel {
+                stream: ours,
+                partial_message: Vec::new(),
+                config_changes: 0,
+            }));
         }
         Ok(session)
     }
 
-    pub(super) fn has_slots(&self) -> bool {
-        self.protocol.contains(Protocol::CONFIGURE_MEM_SLOTS)
+    pub(super) fn has_mem_slots(&self) -> bool {
+        self.protocol.contains(ProtocolFeatures::CONFIGURE_MEM_SLOTS)
     }
 
-    pub(super) fn tell(
+    /// Sends a request that has no reply, and waits until the backend has processed it.
+    pub(super) fn request_and_wait(
         &self,
         request: Request,
-        body: &[u8],
+        payload: &[u8],
         fds: &[BorrowedFd<'_>],
     ) -> Result<(), RequestError> {
-        self.socket.tell(request, body, fds, self.protocol.contains(Protocol::REPLY_ACK))
+        self.socket.request_and_wait(
+            request,
+            payload,
+            fds,
+            self.protocol.contains(ProtocolFeatures::REPLY_ACK),
+        )
     }
 
-    /// How many changes of configuration the backend has announced.
+    /// The number of configuration changes that the backend has announced.
     pub(super) fn config_changes(&self) -> u32 {
-        self.notices.as_ref().map_or(0, |notices| lock(notices).read())
+        self.backend_channel.as_ref().map_or(0, |backend_channel| lock(backend_channel).poll())
     }
 
-    fn set_table(&self, regions: &[Region]) -> Result<(), RequestError> {
+    fn set_mem_table(&self, regions: &[Region]) -> Result<(), RequestError> {
         let fds: Vec<_> = regions.iter().map(|region| region.file.as_fd()).collect();
-        self.tell(Request::SetMemTable, &regions_body(regions.len(), regions), &fds)
+        self.request_and_wait(Request::SetMemTable, &regions_payload(regions.len(), regions), &fds)
     }
 }
 
-impl Table for Session {
+impl RegionTable for Session {
     fn add(&self, new: &Region, all: &[Region]) -> Result<()> {
-        if !self.has_slots() {
-            return Ok(self.set_table(all)?);
+        if !self.has_mem_slots() {
+            return Ok(self.set_mem_table(all)?);
         }
-        Ok(self.tell(
+        Ok(self.request_and_wait(
             Request::AddMemReg,
-            &regions_body(0, slice::from_ref(new)),
+            &regions_payload(0, slice::from_ref(new)),
             &[new.file.as_fd()],
         )?)
     }
 
     fn remove(&self, old: &Region, rest: &[Region]) -> Result<()> {
-        let outcome = if self.has_slots() {
-            self.tell(Request::RemMemReg, &regions_body(0, slice::from_ref(old)), &[])
+        let outcome = if self.has_mem_slots() {
+            self.request_and_wait(
+                Request::RemMemReg,
+                &regions_payload(0, slice::from_ref(old)),
+                &[],
+            )
         } else {
-            self.set_table(rest)
+            self.set_mem_table(rest)
         };
         match outcome {
-            Err(error) if self.socket.state() != State::Closed => Err(error.into()),
+            Err(error) if self.socket.state() != SocketState::Closed => Err(error.into()),
             _ => Ok(()),
         }
     }
 
     fn is_alive(&self) -> bool {
-        self.socket.state() == State::Open
+        self.socket.state() == SocketState::Open
     }
 }
 
-/// The socket on which the backend makes requests of its own.
-struct Notices {
+/// The socket on which the backend sends its own requests, set up by `SET_BACKEND_REQ_FD`.
+struct BackendChannel {
     stream: UnixStream,
-    /// The start of a message whose end has not come yet.
-    unread: Vec<u8>,
-    changes: u32,
+    /// Received bytes that do not yet make up a whole message.
+    partial_message: Vec<u8>,
+    config_changes: u32,
 }
 
-impl Notices {
-    /// No request of the backend's is nearly as long.
+impl BackendChannel {
+    /// The longest payload that is accepted. Real backend requests are much shorter.
     const MAX_BYTES: usize = 1024;
 
-    fn read(&mut self) -> u32 {
+    /// Handles the requests that have arrived, without blocking. Returns the total number of
+    /// configuration changes so far.
+    fn poll(&mut self) -> u32 {
         let mut bytes = [0; Self::MAX_BYTES];
         let len = self.stream.read(&mut bytes).unwrap_or(0);
-        self.unread.extend(&bytes[..len]);
-        while let Ok((header, body)) = Header::read_from_prefix(&self.unread) {
+        self.partial_message.extend(&bytes[..len]);
+        while let Ok((header, payload)) = Header::read_from_prefix(&self.partial_message) {
             let size = (header.size as usize).min(Self::MAX_BYTES);
-            if body.len() < size {
+            if payload.len() < size {
                 break;
             }
-            self.unread.drain(..size_of::<Header>() + size);
-            let is_change = header.request == vhost_user::CONFIG_CHANGE;
-            self.changes = self.changes.wrapping_add(is_change.into());
+            self.partial_message.drain(..size_of::<Header>() + size);
+            let is_change = header.request == vhost_user::BACKEND_CONFIG_CHANGE_MSG;
+            self.config_changes = self.config_changes.wrapping_add(is_change.into());
             if header.flags & Header::NEED_REPLY != 0 {
-                let refusal = u64::from(!is_change);
-                // A backend that does not read its replies does without.
+                let status = u64::from(!is_change);
+                // The socket is non-blocking, so if the backend does not read its replies, they are
+                // dropped.
                 let _ = self.stream.write(&vhost_user::message(
                     header.request,
                     Header::REPLY,
-                    refusal.as_bytes(),
+                    status.as_bytes(),
                 ));
             }
         }
-        self.changes
+        self.config_changes
     }
 }
 
-/// A body of `count` and the description of each region.
+/// The payload of `SET_MEM_TABLE`, `ADD_MEM_REG` or `REM_MEM_REG`. The last two have padding in
+/// place of `count`.
 ///
-/// The front end's own address serves the backend only to find the rings, so the DMA address
-/// stands in for it, and rings are named as everything else is.
-fn regions_body(count: usize, regions: &[Region]) -> Vec<u8> {
-    let mut body = [count as u32, 0].as_bytes().to_vec();
+/// The backend uses the front end's virtual address only to translate `SET_VRING_ADDR`. Sending the
+/// DMA address in its place lets rings be identified by DMA address, like all other memory.
+fn regions_payload(count: usize, regions: &[Region]) -> Vec<u8> {
+    let mut payload = [count as u32, 0].as_bytes().to_vec();
     for &Region { dma_address, len, file_offset, .. } in regions {
-        let layout =
-            Layout { guest_address: dma_address, len, user_address: dma_address, file_offset };
-        body.extend(layout.as_bytes());
+        let region = MemoryRegion {
+            guest_address: dma_address,
+            len,
+            user_address: dma_address,
+            file_offset,
+        };
+        payload.extend(region.as_bytes());
     }
-    body
+    payload
 }

@@ -1,4 +1,5 @@
-//! The control socket: exchanges with a deadline, and telling when the backend has let go.
+//! The vhost-user control socket: request and reply exchanges with a deadline, and detecting when
+//! the backend has disconnected.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -9,175 +10,182 @@ use rustix::io::Errno;
 use rustix::net::{self, RecvFlags, Shutdown};
 use zerocopy::IntoBytes;
 
-use crate::backends::virtio::vhost::RingState;
 use crate::sys::deadline::Deadline;
 use crate::sys::net::unix;
 use crate::sys::sync::lock;
+use crate::wire::vhost::VringState;
 use crate::wire::vhost_user::{Header, Request, message};
 use crate::{Error, ErrorKind, RequestError, Result};
 
 pub(super) const GONE: RequestError =
     RequestError::new(ErrorKind::Gone, &"the connection to the vhost-user backend has ended");
-const SILENT: RequestError =
-    RequestError::new(ErrorKind::TimedOut, &"the vhost-user backend did not answer in time");
-const GARBLED: RequestError = RequestError::new(
+const TIMED_OUT: RequestError =
+    RequestError::new(ErrorKind::TimedOut, &"timed out waiting for the vhost-user backend");
+const UNEXPECTED_REPLY: RequestError = RequestError::new(
     ErrorKind::Protocol,
-    &"the vhost-user backend's reply is not the one asked for",
+    &"the vhost-user backend's reply does not match the request",
 );
 const REFUSED: RequestError =
     RequestError::new(ErrorKind::Io, &"the vhost-user backend refused a request");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum SocketState {
     Open,
-    /// We have hung up. The backend may still be at work.
+    /// The front end has shut down its side. The backend may still be processing requests.
     Closing,
-    /// It has hung up too, which it does once its requests have ended, or by dying.
+    /// The backend has closed its side, either after completing its requests or by exiting.
     Closed,
 }
 
 pub(super) struct Socket {
     fd: OwnedFd,
     timeout: Duration,
-    /// Held for the length of an exchange.
-    state: Mutex<State>,
+    /// Locked for the duration of each exchange, which serializes them.
+    state: Mutex<SocketState>,
 }
 
 impl Socket {
-    /// Takes over a socket that is connected.
+    /// Takes ownership of a connected socket.
     pub(super) fn adopt(fd: OwnedFd, timeout: Duration) -> Self {
-        Self { fd, timeout, state: Mutex::new(State::Open) }
+        Self { fd, timeout, state: Mutex::new(SocketState::Open) }
     }
 
     pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
         Ok(Self::adopt(unix::connect(path, timeout)?, timeout))
     }
 
-    /// Sends a request and fills `reply` with its answer, which must be just as long.
-    pub(super) fn ask(
+    /// Sends a request and fills `reply` with the reply's payload, which must have exactly that
+    /// length.
+    pub(super) fn request_reply(
         &self,
         request: Request,
-        body: &[u8],
+        payload: &[u8],
         reply: &mut [u8],
     ) -> Result<(), RequestError> {
-        self.exchange(|patience| {
-            self.send(&message(request as u32, 0, body), &[], patience)?;
-            self.receive_reply(request, reply, patience)
+        self.exchange(|deadline| {
+            self.send(&message(request as u32, 0, payload), &[], deadline)?;
+            self.receive_reply(request, reply, deadline)
         })
     }
 
-    pub(super) fn ask_number(&self, request: Request) -> Result<u64, RequestError> {
-        let mut number = 0u64;
-        self.ask(request, &[], number.as_mut_bytes()).map(|()| number)
+    pub(super) fn get_u64(&self, request: Request) -> Result<u64, RequestError> {
+        let mut value = 0u64;
+        self.request_reply(request, &[], value.as_mut_bytes()).map(|()| value)
     }
 
-    /// Sends a request that has no answer, and waits until the backend has carried it out: by its
-    /// acknowledgement if it `acknowledges`, or else by a question that it answers afterwards.
-    pub(super) fn tell(
+    /// Sends a request that has no reply, and waits until the backend has processed it.
+    ///
+    /// With `REPLY_ACK`, this asks for an acknowledgement. Otherwise it follows the request with
+    /// `GET_FEATURES` and waits for that reply, since the backend handles requests in order.
+    pub(super) fn request_and_wait(
         &self,
         request: Request,
-        body: &[u8],
+        payload: &[u8],
         fds: &[BorrowedFd<'_>],
-        acknowledges: bool,
+        has_reply_ack: bool,
     ) -> Result<(), RequestError> {
-        let mut answer = 0u64;
-        self.exchange(|patience| {
-            let flags = if acknowledges { Header::NEED_REPLY } else { 0 };
-            self.send(&message(request as u32, flags, body), fds, patience)?;
-            let answered = if acknowledges { request } else { Request::GetFeatures };
-            if !acknowledges {
-                self.send(&message(answered as u32, 0, &[]), &[], patience)?;
+        let mut reply = 0u64;
+        self.exchange(|deadline| {
+            let flags = if has_reply_ack { Header::NEED_REPLY } else { 0 };
+            self.send(&message(request as u32, flags, payload), fds, deadline)?;
+            let awaited = if has_reply_ack { request } else { Request::GetFeatures };
+            if !has_reply_ack {
+                self.send(&message(awaited as u32, 0, &[]), &[], deadline)?;
             }
-            self.receive_reply(answered, answer.as_mut_bytes(), patience)
+            self.receive_reply(awaited, reply.as_mut_bytes(), deadline)
         })?;
-        if acknowledges && answer != 0 { Err(REFUSED) } else { Ok(()) }
+        if has_reply_ack && reply != 0 { Err(REFUSED) } else { Ok(()) }
     }
 
-    /// Stops the first `rings` rings and hangs up, without waiting for either.
+    /// Sends `GET_VRING_BASE` to stop the first `rings` rings, and shuts down the socket for
+    /// writing. It waits for neither.
     ///
-    /// Some backends end their requests before they answer the one, others before they follow the
-    /// other. So only the backend's own hanging up, which comes last, says that all have ended.
-    pub(super) fn hang_up(&self, rings: u16) {
+    /// Some backends complete their requests before they reply to `GET_VRING_BASE`, and others only
+    /// before they close the socket. So only the backend's close, which comes last, shows that all
+    /// requests have ended.
+    pub(super) fn disconnect(&self, rings: u16) {
         let mut state = lock(&self.state);
-        if *state == State::Open {
+        if *state == SocketState::Open {
             let stop = |ring| {
-                message(Request::GetVringBase as u32, 0, RingState::new(ring, 0u32).as_bytes())
+                message(Request::GetVringBase as u32, 0, VringState::new(ring, 0u32).as_bytes())
             };
-            // If this fails, hanging up is all that is left.
+            // If sending fails, the shutdown below still tells the backend to stop.
             let stops: Vec<_> = (0..rings).flat_map(stop).collect();
             let _ = self.send(&stops, &[], Deadline::new(Duration::ZERO, None));
-            self.begin_closing(&mut state);
+            self.shut_down_writing(&mut state);
         }
     }
 
-    /// The state now, without waiting. An exchange that is under way counts as open.
-    pub(super) fn state(&self) -> State {
-        let Ok(mut state) = self.state.try_lock() else { return State::Open };
-        if *state != State::Closed {
+    /// The current state, without blocking. While another thread is in an exchange, it is `Open`.
+    pub(super) fn state(&self) -> SocketState {
+        let Ok(mut state) = self.state.try_lock() else { return SocketState::Open };
+        if *state != SocketState::Closed {
             match net::recv(&self.fd, &mut [0; 4096], RecvFlags::DONTWAIT) {
-                Ok((0, _)) | Err(Errno::CONNRESET) => *state = State::Closed,
-                // Nothing has been asked, or the answers no longer matter.
-                Ok(_) => self.begin_closing(&mut state),
+                Ok((0, _)) | Err(Errno::CONNRESET) => *state = SocketState::Closed,
+                // Either the backend sent something unsolicited, or these are replies that no
+                // longer matter after `disconnect`.
+                Ok(_) => self.shut_down_writing(&mut state),
                 Err(_) => {}
             }
         }
         *state
     }
 
-    fn begin_closing(&self, state: &mut State) {
-        *state = State::Closing;
-        // It fails only if the backend has hung up first.
+    fn shut_down_writing(&self, state: &mut SocketState) {
+        *state = SocketState::Closing;
+        // This fails only if the backend has already disconnected.
         let _ = net::shutdown(&self.fd, Shutdown::Write);
     }
 
-    /// After a failure nobody knows where the next message starts, so it ends the connection.
+    /// Runs one exchange under a deadline. A failure closes the connection, because the position of
+    /// the next message in the stream is then unknown.
     fn exchange(
         &self,
         work: impl FnOnce(Deadline<'_>) -> Result<(), RequestError>,
     ) -> Result<(), RequestError> {
         let mut state = lock(&self.state);
-        if *state != State::Open {
+        if *state != SocketState::Open {
             return Err(GONE);
         }
-        work(Deadline::new(self.timeout, None)).inspect_err(|_| self.begin_closing(&mut state))
+        work(Deadline::new(self.timeout, None)).inspect_err(|_| self.shut_down_writing(&mut state))
     }
 
     fn send(
         &self,
         bytes: &[u8],
         fds: &[BorrowedFd<'_>],
-        patience: Deadline<'_>,
+        deadline: Deadline<'_>,
     ) -> Result<(), RequestError> {
-        unix::send(self.as_fd(), bytes, fds, patience).map_err(explain)
+        unix::send(self.as_fd(), bytes, fds, deadline).map_err(to_request_error)
     }
 
     fn receive_reply(
         &self,
         request: Request,
-        body: &mut [u8],
-        patience: Deadline<'_>,
+        payload: &mut [u8],
+        deadline: Deadline<'_>,
     ) -> Result<(), RequestError> {
         let mut header = Header::default();
-        self.receive(header.as_mut_bytes(), patience)?;
+        self.receive(header.as_mut_bytes(), deadline)?;
         let flags = header.flags & (Header::VERSION_MASK | Header::REPLY);
         if header.request != request as u32 || flags != Header::VERSION | Header::REPLY {
-            return Err(GARBLED);
+            return Err(UNEXPECTED_REPLY);
         }
         match header.size as usize {
             0 => Err(REFUSED),
-            size if size != body.len() => Err(GARBLED),
-            _ => self.receive(body, patience),
+            size if size != payload.len() => Err(UNEXPECTED_REPLY),
+            _ => self.receive(payload, deadline),
         }
     }
 
-    fn receive(&self, bytes: &mut [u8], patience: Deadline<'_>) -> Result<(), RequestError> {
-        unix::receive(self.as_fd(), bytes, &mut Vec::new(), patience).map_err(explain)
+    fn receive(&self, bytes: &mut [u8], deadline: Deadline<'_>) -> Result<(), RequestError> {
+        unix::receive(self.as_fd(), bytes, &mut Vec::new(), deadline).map_err(to_request_error)
     }
 }
 
-fn explain(error: Error) -> RequestError {
+fn to_request_error(error: Error) -> RequestError {
     match error.kind() {
-        ErrorKind::TimedOut => SILENT,
+        ErrorKind::TimedOut => TIMED_OUT,
         ErrorKind::Gone => GONE,
         _ => error.into(),
     }

@@ -13,7 +13,7 @@ use super::ring::{Kick, Ring};
 use super::{KICK, MAX_RINGS, Session};
 use crate::Result;
 use crate::wire::vhost_user::{
-    CONFIG_HEADER_BYTES, HAS_PROTOCOL_FEATURES, Header, Layout, Protocol, Request,
+    CONFIG_HEADER_BYTES, F_PROTOCOL_FEATURES, Header, MemoryRegion, ProtocolFeatures, Request,
 };
 use crate::wire::violation;
 
@@ -46,8 +46,8 @@ impl Session<'_> {
                 self.carry_out(request, &mut message)?;
                 // No field of the configuration can be written.
                 let refusal = u64::from(request == Request::SetConfig);
-                let acknowledges =
-                    self.protocol.contains(Protocol::REPLY_ACK) && flags & Header::NEED_REPLY != 0;
+                let acknowledges = self.protocol.contains(ProtocolFeatures::REPLY_ACK)
+                    && flags & Header::NEED_REPLY != 0;
                 acknowledges.then(|| refusal.as_bytes().to_vec())
             }
             body => body,
@@ -59,7 +59,7 @@ impl Session<'_> {
     /// A client whose rings are all stopped must be sent nothing, so it hears of a new size when
     /// one starts.
     fn follow_rings(&mut self) {
-        let listens = self.protocol.contains(Protocol::CONFIG)
+        let listens = self.protocol.contains(ProtocolFeatures::CONFIG)
             && self.rings.iter().any(|ring| ring.kick.is_some());
         let notices = self.notices.as_ref().filter(|_| listens);
         self.seat.set_notices(notices.cloned());
@@ -75,8 +75,8 @@ impl Session<'_> {
     fn answer(&mut self, request: Request, message: &Message) -> Result<Option<Vec<u8>>> {
         let number = |number: u64| number.as_bytes().to_vec();
         Ok(Some(match request {
-            Request::GetFeatures => number(self.disk.features().bits() | HAS_PROTOCOL_FEATURES),
-            Request::GetProtocolFeatures => number(Protocol::all().bits()),
+            Request::GetFeatures => number(self.disk.features().bits() | F_PROTOCOL_FEATURES),
+            Request::GetProtocolFeatures => number(ProtocolFeatures::all().bits()),
             Request::GetQueueNum => number(MAX_RINGS.into()),
             Request::GetMaxMemSlots => number(MAX_REGIONS as u64),
             Request::GetConfig => {
@@ -101,7 +101,7 @@ impl Session<'_> {
         match request {
             Request::SetFeatures => {
                 let bits = message.at(0)?;
-                if bits & HAS_PROTOCOL_FEATURES == 0 {
+                if bits & F_PROTOCOL_FEATURES == 0 {
                     self.rings.iter_mut().for_each(|ring| ring.is_enabled = true);
                     self.enables_new_rings = true;
                 }
@@ -109,7 +109,7 @@ impl Session<'_> {
                 self.disk.writes_through = !self.features.contains(Features::FLUSH);
             }
             Request::SetProtocolFeatures => {
-                self.protocol = Protocol::from_bits_truncate(message.at(0)?);
+                self.protocol = ProtocolFeatures::from_bits_truncate(message.at(0)?);
             }
             Request::SetBackendReqFd => self.notices = Some(Arc::new(message.take_fd()?)),
             Request::AddMemReg => {
@@ -165,7 +165,7 @@ impl Session<'_> {
         self.drain();
         self.memory.clear();
         for (index, fd) in message.fds.iter().enumerate() {
-            self.memory.add(message.at(REGIONS_OFFSET + index * size_of::<Layout>())?, fd)?;
+            self.memory.add(message.at(REGIONS_OFFSET + index * size_of::<MemoryRegion>())?, fd)?;
         }
         Ok(())
     }

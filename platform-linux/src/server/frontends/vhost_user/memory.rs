@@ -8,7 +8,7 @@ use rustix::fs::{FileType, SealFlags, fcntl_get_seals, fstat, fstatfs};
 use super::truncation::Guard;
 use crate::raw::Segment;
 use crate::sys::mmap::{Mmap, page_size};
-use crate::wire::vhost_user::Layout;
+use crate::wire::vhost_user::MemoryRegion;
 use crate::wire::violation;
 use crate::{Context, Device, Domain, ErrorKind, Mapping, Result};
 
@@ -17,7 +17,7 @@ pub(super) const MAX_REGIONS: usize = 256;
 const MAX_TOTAL_BYTES: u64 = 4 << 40;
 
 struct Region {
-    layout: Layout,
+    layout: MemoryRegion,
     start: NonNull<u8>,
 
     /// Boxed, since requests in flight point at it. Absent if the device does no DMA, or cannot
@@ -30,7 +30,7 @@ struct Region {
 }
 
 impl Region {
-    fn new(layout: Layout, file: &OwnedFd, device: &Device) -> Result<Self> {
+    fn new(layout: MemoryRegion, file: &OwnedFd, device: &Device) -> Result<Self> {
         let status = fstat(file)?;
         let end = layout.file_offset.checked_add(layout.len);
         if FileType::from_raw_mode(status.st_mode) != FileType::RegularFile
@@ -97,7 +97,7 @@ impl Memory {
         Self { regions: Vec::new(), device }
     }
 
-    pub(super) fn add(&mut self, layout: Layout, file: &OwnedFd) -> Result<()> {
+    pub(super) fn add(&mut self, layout: MemoryRegion, file: &OwnedFd) -> Result<()> {
         let total_bytes: u64 = self.regions.iter().map(|region| region.layout.len).sum();
         if self.regions.len() == MAX_REGIONS || layout.len > MAX_TOTAL_BYTES - total_bytes {
             return Err(violation("it shares too much memory"));
@@ -108,8 +108,8 @@ impl Memory {
     }
 
     /// No request may be in flight.
-    pub(super) fn remove(&mut self, layout: Layout) {
-        let name = |it: Layout| (it.guest_address, it.user_address, it.len);
+    pub(super) fn remove(&mut self, layout: MemoryRegion) {
+        let name = |it: MemoryRegion| (it.guest_address, it.user_address, it.len);
         self.regions.retain(|it| name(it.layout) != name(layout));
     }
 

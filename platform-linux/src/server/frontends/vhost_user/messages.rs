@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::Result;
 use crate::sys::deadline::Deadline;
 use crate::sys::net::unix;
-use crate::wire::vhost_user::{CONFIG_CHANGE, Header, message};
+use crate::wire::vhost_user::{BACKEND_CONFIG_CHANGE_MSG, Header, message};
 use crate::wire::violation;
 
 /// No request that the server knows is nearly as long.
@@ -58,6 +58,6 @@ impl Message {
 /// Tells a client to read the configuration again.
 pub(in crate::server) fn announce_change(notices: &OwnedFd) {
     // If there is no room, the client has many such messages left to read.
-    let change = message(CONFIG_CHANGE, 0, &[]);
+    let change = message(BACKEND_CONFIG_CHANGE_MSG, 0, &[]);
     let _ = unix::send(notices.as_fd(), &change, &[], Deadline::new(Duration::ZERO, None));
 }

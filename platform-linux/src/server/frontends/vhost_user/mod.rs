@@ -25,7 +25,7 @@ use crate::server::clients::Seat;
 use crate::server::engine::RETRY;
 use crate::server::{HANDSHAKE_TIMEOUT, Shared};
 use crate::sys::deadline::Deadline;
-use crate::wire::vhost_user::Protocol;
+use crate::wire::vhost_user::ProtocolFeatures;
 use crate::{Device, Result};
 
 const MAX_RINGS: u16 = 64;
@@ -60,7 +60,7 @@ struct Session<'a> {
     first_ring: usize,
     memory: Memory,
     features: Features,
-    protocol: Protocol,
+    protocol: ProtocolFeatures,
     /// Where the client hears of a new size.
     notices: Option<Arc<OwnedFd>>,
     /// The size in sectors that it last read, unless it has been asked to read again.
@@ -89,7 +89,7 @@ pub(in crate::server) fn serve(
         enables_new_rings: false,
         first_ring: 0,
         features: Features::empty(),
-        protocol: Protocol::empty(),
+        protocol: ProtocolFeatures::empty(),
         notices: None,
         told_capacity: None,
     };
