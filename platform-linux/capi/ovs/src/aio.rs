@@ -8,11 +8,12 @@ use std::mem;
 use std::sync::{Arc, Mutex};
 
 use blkring::Op;
+use blkring::backend::lock;
 
 use crate::completion::{Completion, CompletionPtr};
 use crate::context::Context;
 use crate::engine::{CancelOutcome, Mode, Task};
-use crate::ffi::{Errno, Result, ffi_call, ffi_status, lock, required};
+use crate::ffi::{Errno, Result, ffi_call, ffi_status, required};
 use crate::io::ControlBlock;
 use crate::latch::deadline;
 

@@ -7,8 +7,10 @@ use std::ffi::c_int;
 use std::ptr;
 use std::sync::Mutex;
 
+use blkring::backend::lock;
+
 use crate::context::Context;
-use crate::ffi::{Errno, ffi_call, ffi_status, lock, required};
+use crate::ffi::{Errno, ffi_call, ffi_status, required};
 use crate::heap::Allocation;
 
 /// `ovs_buffer_t`.

@@ -6,7 +6,9 @@ use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::{Arc, Mutex};
 
-use crate::ffi::{Errno, Result, ffi_call, ffi_status, lock, required};
+use blkring::backend::lock;
+
+use crate::ffi::{Errno, Result, ffi_call, ffi_status, required};
 use crate::latch::{Latch, deadline};
 
 type Callback = extern "C" fn(*const Completion, *mut c_void);

@@ -4,7 +4,6 @@
 
 use std::ffi::{CStr, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use blkring::backend::with_signals_blocked;
@@ -31,11 +30,6 @@ pub(crate) fn ffi_status(body: impl FnOnce() -> Result<()>) -> c_int {
 /// Turns `None`, such as a NULL or invalid argument, into `EINVAL`.
 pub(crate) fn required<T>(argument: Option<T>) -> Result<T> {
     argument.ok_or(Errno::INVAL)
-}
-
-/// A call that panicked has failed, and must not take every later one with it.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Starts a thread with all signals blocked, so that it never receives the program's signals.

@@ -10,10 +10,10 @@ use std::thread;
 use std::time::Duration;
 
 use blkring::MemoryRules;
-use blkring::backend::Pages;
+use blkring::backend::{Pages, lock};
 use rustix::mm::{MapFlags, MremapFlags, ProtFlags, mmap, mremap_fixed, munmap};
 
-use crate::ffi::{Result, lock, required};
+use crate::ffi::{Result, required};
 
 const MIN_ALLOCATION_BYTES: usize = 4096;
 const MAX_ALLOCATION_BYTES: usize = 1 << 30;

@@ -5,10 +5,11 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 
+use blkring::backend::lock;
 use blkring::volume::{self, Pool};
 use blkring::{Error, ErrorKind, Status};
 
-use crate::ffi::{Errno, Result, lock};
+use crate::ffi::{Errno, Result};
 
 pub(crate) struct LazyPool {
     uri: OsString,

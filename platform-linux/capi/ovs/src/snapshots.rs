@@ -10,11 +10,11 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{ptr, slice};
 
-use blkring::backend::now;
+use blkring::backend::{lock, now};
 use blkring::volume::{SnapshotInfo, SnapshotName};
 
 use crate::context::Context;
-use crate::ffi::{CStrArg, Errno, Result, ffi_call, ffi_status, lock, required, spawn};
+use crate::ffi::{CStrArg, Errno, Result, ffi_call, ffi_status, required, spawn};
 use crate::latch::{Latch, relative_timeout};
 use crate::pool::LazyPool;
 
@@ -57,9 +57,9 @@ impl OverdueSnapshots {
         timeout: Duration,
     ) -> Result<()> {
         let outcome = Arc::new(CreateOutcome::default());
-        let (thread_outcome, thread_name) = (outcome.clone(), name.clone());
+        let (thread_outcome, snapshot_name) = (outcome.clone(), name.clone());
         let thread =
-            spawn("ovs-snapshot", move || create_or_undo(&pool, &thread_name, &thread_outcome))?;
+            spawn("ovs-snapshot", move || create_or_undo(&pool, &snapshot_name, &thread_outcome))?;
         outcome.latch.wait(now().saturating_add(timeout));
         let Some(result) = *outcome.result.get_or_init(|| None) else {
             lock(&self.0).push((name, thread));

@@ -11,17 +11,17 @@ use std::collections::VecDeque;
 use std::mem;
 use std::os::fd::OwnedFd;
 use std::os::unix::thread::JoinHandleExt;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex};
 use std::thread::JoinHandle;
 
 use blkring::Op;
-use blkring::backend::{event_fd, signal};
+use blkring::backend::{event_fd, ignore_poison, lock, signal};
 use connection::Connection;
 pub(crate) use connection::{RECONNECT_TIMEOUT, Recovery, Target};
 pub(crate) use task::{Mode, Task};
 use worker::Worker;
 
-use crate::ffi::{Errno, Result, lock, spawn};
+use crate::ffi::{Errno, Result, spawn};
 
 /// How many asynchronous requests may wait to be sent, or for their callback.
 const MAX_BACKLOG: usize = 65_536;
@@ -163,7 +163,7 @@ impl Shared {
         let mut state = lock(&self.state);
         while !(state.is_closing && state.callbacks.is_empty()) {
             let Some(task) = state.callbacks.pop_front_if(|task| task.result().is_some()) else {
-                state = self.wake_callbacks.wait(state).unwrap_or_else(PoisonError::into_inner);
+                state = ignore_poison(self.wake_callbacks.wait(state));
                 continue;
             };
             drop(state);

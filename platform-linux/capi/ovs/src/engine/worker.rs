@@ -6,13 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{mem, thread};
 
-use blkring::backend::now;
+use blkring::backend::{lock, now};
 use blkring::{ErrorKind, Op, Request};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::transfer::Transfer;
 use super::{Connection, RECONNECT_TIMEOUT, Recovery, Shared, Target, Task};
-use crate::ffi::{Errno, Result, lock};
+use crate::ffi::{Errno, Result};
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(50);
 /// Limits retries, because a task that is in flight every time the server dies may be the cause.
