@@ -1,4 +1,4 @@
-//! The [`Pool`] trait, which local pools, the client of a server and Ceph implement.
+//! The [`Pool`] trait, which local pools, the client of a server and Ceph pools implement.
 
 mod validating;
 
@@ -9,88 +9,96 @@ pub(crate) use validating::ValidatingPool;
 
 use crate::{Device, Result};
 
-/// A home of volumes.
+/// A pool of thin volumes with snapshots and clones: on a local device, on a server or in Ceph.
 ///
-/// A change is durable when its call returns. Any thread may make a call at any time, even one that
-/// has requests in flight. Every call that takes a name fails with `InvalidInput` if [`check_name`]
-/// refuses it, and with `NotFound` if it should exist and does not. Every call fails if the storage
-/// does, and every change fails with `ReadOnly` if that cannot be written.
+/// A change is durable when its call returns. Any thread may make a call at any time, even a thread
+/// that has requests in flight.
 ///
-/// A program may implement it, to serve volumes of its own. A method that a later release adds has
-/// a default.
+/// A program may implement this trait to serve volumes of its own. Any method that a later release
+/// adds will have a default implementation.
+///
+/// # Common errors
+/// - Every call fails if the pool's storage does.
+/// - Every change fails with `ReadOnly` if the storage cannot be written.
+/// - Every call that takes a name fails with `InvalidInput` if [`check_name`] rejects it, and with
+///   `NotFound` if the volume or snapshot should exist and does not.
 pub trait Pool: Send + Sync {
-    /// The pool's size and use.
+    /// The pool's size and space usage.
     ///
     /// # Errors
-    /// Only those of every call.
+    /// The [common errors](Pool#common-errors).
     fn info(&self) -> Result<PoolInfo>;
 
-    /// All volumes, by name.
+    /// Lists all volumes, sorted by name.
     ///
     /// # Errors
-    /// Only those of every call.
+    /// The [common errors](Pool#common-errors).
     fn volumes(&self) -> Result<Vec<VolumeInfo>>;
 
-    /// One volume.
+    /// Describes one volume.
     ///
     /// # Errors
-    /// Only those of every call.
+    /// The [common errors](Pool#common-errors).
     fn volume(&self, name: &str) -> Result<VolumeInfo>;
 
-    /// Opens a volume, or a snapshot of it, which is always read-only. The device keeps the pool open.
+    /// Opens a volume, or one of its snapshots. A snapshot is always read-only. The returned device
+    /// keeps the pool open.
     ///
     /// # Errors
-    /// Only those of every call.
+    /// The [common errors](Pool#common-errors).
     fn open(&self, volume: &str, snapshot: Option<&str>, access: Access) -> Result<Device>;
 
-    /// Makes a volume that reads as zeros and takes no space. It may be larger than the pool.
+    /// Creates a volume that reads as zeros and uses no space for data. It may be larger than the
+    /// pool.
     ///
     /// # Errors
-    /// `AlreadyExists`; `NoSpace`; `InvalidInput` unless the size is whole blocks, from one block
-    /// to 1 EiB.
+    /// `AlreadyExists`; `NoSpace`; `InvalidInput` unless the size is a whole number of blocks, from
+    /// one block to 1 EiB; and the [common errors](Pool#common-errors).
     fn create(&self, name: &str, size_bytes: u64) -> Result<()>;
 
     /// Grows a volume. Its open devices and queues can use the new space at once.
     ///
     /// # Errors
-    /// `PermissionDenied` for a smaller size, and `InvalidInput` as for [`create`](Self::create).
+    /// `PermissionDenied` for a smaller size; `InvalidInput` as for [`create`](Self::create); and
+    /// the [common errors](Pool#common-errors).
     fn resize(&self, name: &str, size_bytes: u64) -> Result<()>;
 
-    /// Removes a volume and its snapshots. Clones of those stay.
+    /// Removes a volume and its snapshots. Clones of those snapshots are not affected.
     ///
     /// # Errors
-    /// `Busy` if the volume or one of its snapshots is open.
+    /// `Busy` if the volume or one of its snapshots is open, and the [common
+    /// errors](Pool#common-errors).
     fn remove(&self, name: &str) -> Result<()>;
 
-    /// The snapshots of a volume, oldest first.
+    /// Lists the snapshots of a volume, oldest first.
     ///
     /// # Errors
-    /// Only those of every call.
+    /// The [common errors](Pool#common-errors).
     fn snapshots(&self, volume: &str) -> Result<Vec<SnapshotInfo>>;
 
-    /// Takes a snapshot, which has every write that completed before this call.
+    /// Takes a snapshot, which contains every write that completed before this call.
     ///
     /// # Errors
-    /// `AlreadyExists` or `NoSpace`.
+    /// `AlreadyExists`, `NoSpace`, and the [common errors](Pool#common-errors).
     fn create_snapshot(&self, volume: &str, name: &str) -> Result<()>;
 
-    /// Removes a snapshot. Other snapshots, and clones of this one, stay.
+    /// Removes a snapshot. Other snapshots, and clones of this one, are not affected.
     ///
     /// # Errors
-    /// `Busy` if it is open.
+    /// `Busy` if the snapshot is open, and the [common errors](Pool#common-errors).
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()>;
 
-    /// Gives a volume, open or not, the contents and the size of one of its snapshots. All
-    /// snapshots stay.
+    /// Restores a volume, open or not, to the contents and the size of one of its snapshots. No
+    /// snapshot is removed.
     ///
     /// # Errors
-    /// Only those of every call.
+    /// The [common errors](Pool#common-errors).
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()>;
 
-    /// Makes the volume `name` from a snapshot, without copying data. [`VolumeInfo::origin`] leads
-    /// back to the snapshot.
+    /// Creates the writable volume `name` from a snapshot, without copying data. Its
+    /// [`VolumeInfo::origin`] names the snapshot.
     ///
     /// # Errors
-    /// `AlreadyExists` or `NoSpace`.
+    /// `AlreadyExists`, `NoSpace`, and the [common errors](Pool#common-errors).
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()>;
 }

@@ -1,8 +1,8 @@
 //! Pools in real files, opened by path and by `volume:` URI.
 
-use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::PathBuf;
+use std::{fs, thread};
 
 use blkring::ErrorKind::{AlreadyExists, Busy, Corrupt, InvalidInput, NotFound, ReadOnly};
 use blkring::volume;
@@ -68,6 +68,27 @@ fn uris_share_the_pool_and_closing_keeps_what_was_written() {
     let read_only =
         blkring::open(format!("volume:a?pool={}&read-only=on", path.display())).unwrap();
     assert_refused(read_only.write_at(0, &[0; 512]), ReadOnly, "read-only");
+}
+
+#[test]
+fn threads_that_open_and_close_one_pool_never_find_it_busy() {
+    let (_directory, path) = pool_file(4 * MIB);
+    thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| (0..20).for_each(|_| drop(volume::open(&path).unwrap())));
+        }
+    });
+}
+
+#[test]
+fn an_open_pool_is_shared_only_with_the_same_read_only_setting() {
+    let (_directory, path) = pool_file(4 * MIB);
+    let [writable, read_only] = ["", "?read-only=on"].map(|key| format!("{}{key}", path.display()));
+    for (first, second) in [(&writable, &read_only), (&read_only, &writable)] {
+        let _pool = volume::open(first).unwrap();
+        assert_refused(volume::open(second), Busy, "another owner");
+        volume::open(first).unwrap();
+    }
 }
 
 #[test]

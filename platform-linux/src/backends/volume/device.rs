@@ -1,11 +1,13 @@
-//! An open volume as a backend like any other.
+//! The `Backend` and `Channel` of an open volume.
+
+#![allow(unsafe_code, reason = "forwards `Driver` to the volume's queue")]
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use blkring_drivers::volume::{Alarm, Volume, VolumeQueue};
 
-use super::host::Beneath;
+use super::host::BackingDevice;
 use super::local::LocalPool;
 use crate::backend::{Backend, Channel, QueueOptions, Waker, forward_driver};
 use crate::driver::{Driver, Jobs};
@@ -14,13 +16,13 @@ use crate::sys::timer::Timer;
 use crate::{Limits, RequestError, Result};
 
 pub(super) struct VolumeBackend {
-    volume: Volume<Beneath>,
-    /// Keeps the pool known to the process, so that its other volumes can be opened.
+    volume: Volume<BackingDevice>,
+    /// Keeps the pool in the table of open pools, so that its other volumes can still be opened.
     _pool: Arc<LocalPool>,
 }
 
 impl VolumeBackend {
-    pub(super) fn new(volume: Volume<Beneath>, pool: Arc<LocalPool>) -> Self {
+    pub(super) fn new(volume: Volume<BackingDevice>, pool: Arc<LocalPool>) -> Self {
         Self { volume, _pool: pool }
     }
 }
@@ -60,7 +62,7 @@ impl Alarm for Timer {
 }
 
 struct VolumeChannel {
-    queue: VolumeQueue<Beneath>,
+    queue: VolumeQueue<BackingDevice>,
     timer: Option<Arc<Timer>>,
     _backend: Arc<VolumeBackend>,
 }
@@ -68,7 +70,7 @@ struct VolumeChannel {
 impl Channel for VolumeChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.extend(self.timer.as_ref().map(Waker::counter));
-        self.queue.with_device(|link| link.channel.wakers(wakers));
+        self.queue.with_device(|driver| driver.channel.wakers(wakers));
     }
 
     fn sleep(
@@ -77,12 +79,16 @@ impl Channel for VolumeChannel {
         timeout: Duration,
         mask: Option<&libc::sigset_t>,
     ) -> Option<Result<(), RequestError>> {
-        // SAFETY: the channel's own method keeps its contract as a driver.
-        unsafe { self.queue.sleep_on_device(|link, jobs| link.channel.sleep(jobs, timeout, mask))? }
+        // SAFETY: the closure only calls `Channel::sleep` on the backing driver, with that driver's
+        // own jobs. `Channel` extends `Driver`, so the call keeps that contract, and it does not
+        // move the driver.
+        unsafe {
+            self.queue.sleep_on_device(|driver, jobs| driver.channel.sleep(jobs, timeout, mask))?
+        }
     }
 }
 
-// SAFETY: every call goes to the volume's driver.
+// SAFETY: every call is forwarded to the `VolumeQueue`, which keeps the contract of `Driver`.
 unsafe impl Driver for VolumeChannel {
     forward_driver!(queue);
 }

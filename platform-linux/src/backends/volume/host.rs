@@ -1,54 +1,45 @@
-//! Any Linux device as the one beneath a pool.
+//! The volume driver's [`Host`], implemented on any open [`Device`].
 
-use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 use std::{hint, thread};
 
 use blkring_drivers::volume::Host;
 
-use super::owner::{Ownership, Place, busy};
+use super::owner::{DeviceId, PoolLock, busy_error};
 use crate::backend::QueueOptions;
 use crate::backends::OpenDevice;
 use crate::queue::BoxedDriver;
 use crate::sys::clock::now;
-use crate::sys::sync::lock;
+use crate::sys::open_table::{OpenTable, Registration};
 use crate::{Buffer, Device, MAX_DEPTH, RequestError, Result, Uri};
 
-/// The addresses of the backends that a [`Beneath`] has.
-static CLAIMED: Mutex<BTreeSet<usize>> = Mutex::new(BTreeSet::new());
+/// The devices that this process is using as a pool, by the address of their backend.
+static CLAIMED: OpenTable<usize> = OpenTable::new();
 
-/// A device, and the sole right to the pool on it.
-pub(super) struct Beneath {
+/// The device under a pool, with the locks that keep other users away from it.
+pub(super) struct BackingDevice {
+    /// Dropped before `device`: once the backend is freed, another may be given its address.
+    _claim: Registration,
     pub(super) device: Device,
-    _ownership: Option<Ownership>,
+    _pool_lock: Option<PoolLock>,
 }
 
-impl Beneath {
+impl BackingDevice {
+    /// Locks the device that `uri` names against other processes, and opens it.
     pub(super) fn open(uri: &Uri, open_device: OpenDevice) -> Result<Self> {
-        let ownership = Place::of(uri)?.take(uri)?;
-        Self::claim(open_device(&ownership.uri)?, Some(ownership))
+        let pool_lock = DeviceId::of(uri)?.lock(uri)?;
+        Self::claim(open_device(&pool_lock.uri)?, Some(pool_lock))
     }
 
-    pub(super) fn claim(device: Device, ownership: Option<Ownership>) -> Result<Self> {
-        if !lock(&CLAIMED).insert(address(&device)) {
-            return Err(busy());
-        }
-        Ok(Self { device, _ownership: ownership })
-    }
-}
-
-impl Drop for Beneath {
-    fn drop(&mut self) {
-        lock(&CLAIMED).remove(&address(&self.device));
+    /// Claims an open device. Fails with `Busy` if this process already uses it as a pool.
+    pub(super) fn claim(device: Device, pool_lock: Option<PoolLock>) -> Result<Self> {
+        let claim = CLAIMED.claim(Arc::as_ptr(device.backend()).addr()).ok_or_else(busy_error)?;
+        Ok(Self { _claim: claim, device, _pool_lock: pool_lock })
     }
 }
 
-fn address(device: &Device) -> usize {
-    Arc::as_ptr(device.backend()).addr()
-}
-
-impl Host for Beneath {
+impl Host for BackingDevice {
     type Driver = BoxedDriver;
 
     fn open_queue(
@@ -74,7 +65,7 @@ impl Host for Beneath {
         match pauses {
             0..32 => hint::spin_loop(),
             32..64 => thread::yield_now(),
-            // The longer the wait has been, the less a late wake-up matters.
+            // Sleep longer as the wait goes on, since a late wake-up then matters less.
             _ => thread::sleep(Duration::from_micros((pauses / 4).min(1000).into())),
         }
     }

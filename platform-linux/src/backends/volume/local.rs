@@ -1,4 +1,4 @@
-//! A pool on a device of this process.
+//! The [`Pool`] implementation for a pool that this process opens itself.
 
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
@@ -6,77 +6,85 @@ use blkring_drivers::volume::{self as driver, OpenError};
 
 use super::CheckReport;
 use super::device::VolumeBackend;
-use super::host::Beneath;
-use super::owner::{Place, busy};
+use super::host::BackingDevice;
+use super::owner::{DeviceId, busy_error};
 use crate::backends::OpenDevice;
 use crate::pool::{Access, Pool, PoolInfo, SnapshotInfo, VolumeInfo};
+use crate::sys::open_table::{OpenTable, Registration};
 use crate::sys::sync::lock;
 use crate::{Device, Error, ErrorKind, Result, Uri};
 
-/// A pool that was opened by URI.
-struct Owned {
-    place: Place,
-    read_only: bool,
-    pool: Weak<LocalPool>,
-}
-
-static OWNED: Mutex<Vec<Owned>> = Mutex::new(Vec::new());
+/// The pools that this process has opened by URI.
+static POOLS: OpenTable<DeviceId, LocalPool> = OpenTable::new();
 
 pub(super) struct LocalPool {
-    driver: Mutex<driver::Pool<Beneath>>,
+    driver: Mutex<driver::Pool<BackingDevice>>,
     this: Weak<Self>,
+    /// `None` for a pool that cannot be found by its URI. Dropped last, so that opening the pool
+    /// again waits until its locks have been released.
+    sharing: Option<Sharing>,
 }
 
+/// A pool's entry in [`POOLS`].
+struct Sharing {
+    /// The URI's `read-only` setting, which a later open must match.
+    read_only: bool,
+    _registration: Registration,
+}
+
+/// Opens the pool on the device that `uri` names, or shares it if this process has it open.
 pub(super) fn open(uri: &Uri, open_device: OpenDevice) -> Result<Arc<LocalPool>> {
-    let (place, read_only) = (Place::of(uri)?, uri.read_only()?);
-    let known = |owned: &[Owned]| {
-        let same = owned.iter().filter(|owned| owned.place == place && place != Place::Private);
-        let (owned, pool) = same.filter_map(|owned| Some((owned, owned.pool.upgrade()?))).next()?;
-        Some(if owned.read_only == read_only { Ok(pool) } else { Err(busy()) })
-    };
-    if let Some(pool) = known(&lock(&OWNED)) {
-        return pool;
+    let (device_id, read_only) = (DeviceId::of(uri)?, uri.read_only()?);
+    let open = |sharing| LocalPool::new(open_writable_if_allowed(uri, open_device)?, sharing);
+    if device_id == DeviceId::Private {
+        return open(None);
     }
-    // The list is not held meanwhile, because the device may itself be a volume.
-    let opened = open_writable_if_allowed(uri, open_device).and_then(open_host);
-    let mut owned = lock(&OWNED);
-    let pool = opened.or_else(|error| known(&owned).unwrap_or(Err(error)))?;
-    owned.retain(|owned| owned.pool.strong_count() != 0);
-    owned.push(Owned { place, read_only, pool: Arc::downgrade(&pool) });
+    let pool = POOLS.get_or_open(device_id, |registration| {
+        open(Some(Sharing { read_only, _registration: registration }))
+    })?;
+    if pool.sharing.as_ref().is_some_and(|sharing| sharing.read_only != read_only) {
+        return Err(busy_error());
+    }
     Ok(pool)
 }
 
-fn open_writable_if_allowed(uri: &Uri, open_device: OpenDevice) -> Result<Beneath> {
-    Beneath::open(uri, open_device).or_else(|error| match error.kind() {
+fn open_writable_if_allowed(uri: &Uri, open_device: OpenDevice) -> Result<BackingDevice> {
+    BackingDevice::open(uri, open_device).or_else(|error| match error.kind() {
         ErrorKind::PermissionDenied | ErrorKind::ReadOnly => {
-            Beneath::open(&uri.clone().with("read-only", "on"), open_device)
+            BackingDevice::open(&uri.clone().with("read-only", "on"), open_device)
         }
         _ => Err(error),
     })
 }
 
-pub(super) fn open_host(host: Beneath) -> Result<Arc<LocalPool>> {
-    let access = if host.device.limits().read_only { Access::ReadOnly } else { Access::ReadWrite };
-    let driver = Mutex::new(driver::Pool::open(host, access).map_err(explain)?);
-    Ok(Arc::new_cyclic(|this| LocalPool { driver, this: this.clone() }))
+/// Opens the pool on a device that the caller has opened. It is not shared with later opens.
+pub(super) fn open_host(host: BackingDevice) -> Result<Arc<LocalPool>> {
+    LocalPool::new(host, None)
 }
 
-pub(super) fn check(host: &Beneath) -> Result<CheckReport> {
-    driver::check(host).map_err(explain)
+pub(super) fn check(host: &BackingDevice) -> Result<CheckReport> {
+    driver::check(host).map_err(convert_error)
 }
 
-fn explain(error: OpenError) -> Error {
+fn convert_error(error: OpenError) -> Error {
     match error {
         OpenError::Device(error) => error.into(),
         OpenError::NotAPool => {
-            Error::new(error.kind(), error).hint("`blkring pool format` makes one")
+            Error::new(error.kind(), error).hint("`blkring pool format` creates one")
         }
         _ => Error::new(error.kind(), error),
     }
 }
 
 impl LocalPool {
-    fn driver(&self) -> MutexGuard<'_, driver::Pool<Beneath>> {
+    fn new(host: BackingDevice, sharing: Option<Sharing>) -> Result<Arc<Self>> {
+        let read_only = host.device.limits().read_only;
+        let access = if read_only { Access::ReadOnly } else { Access::ReadWrite };
+        let driver = Mutex::new(driver::Pool::open(host, access).map_err(convert_error)?);
+        Ok(Arc::new_cyclic(|this| Self { driver, this: this.clone(), sharing }))
+    }
+
+    fn driver(&self) -> MutexGuard<'_, driver::Pool<BackingDevice>> {
         lock(&self.driver)
     }
 }

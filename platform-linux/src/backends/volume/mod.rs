@@ -1,4 +1,4 @@
-//! `volume:`, thin volumes in a pool on any device that this process opens.
+//! The `volume:` backend: thin volumes in a pool on any device that this process can open.
 
 mod device;
 mod format;
@@ -26,26 +26,31 @@ pub(crate) fn open_pool(uri: &Uri, open_device: OpenDevice) -> Result<Arc<dyn Po
     Ok(Arc::new(ValidatingPool(local::open(uri, open_device)?)))
 }
 
-/// Opens the pool on a device that is open already. Keeping other processes away is up to the caller.
+/// Opens the pool on a device that is already open. The caller must keep other processes from using
+/// the device.
 ///
 /// # Errors
-/// If the device fails, holds no pool, a damaged one or a newer one, or has its pool open.
+/// `Busy` if the device's pool is already open; `InvalidInput` if it holds no pool; `Corrupt` if
+/// the pool is damaged or truncated; `Unsupported` if the pool has a newer format, or the device
+/// cannot hold a pool; or the device's I/O error.
 pub fn open_device(device: Device) -> Result<Arc<dyn Pool>> {
-    let pool = local::open_host(host::Beneath::claim(device, None)?);
+    let pool = local::open_host(host::BackingDevice::claim(device, None)?);
     Ok(Arc::new(ValidatingPool(pool.context("cannot open the pool")?)))
 }
 
 /// Checks the pool on the device that `uri` names.
 pub(crate) fn check(uri: &Uri, open_device: OpenDevice) -> Result<CheckReport> {
-    local::check(&host::Beneath::open(uri, open_device)?)
+    local::check(&host::BackingDevice::open(uri, open_device)?)
 }
 
-/// Like [`check`](crate::volume::check), on a device that is open already. It never writes.
+/// Like [`check`](crate::volume::check), on a device that is already open. It never writes.
 ///
 /// # Errors
-/// If the device fails, has no superblock that this version can use, or has its pool open.
+/// As for [`open_device`], except that damage outside the superblock is listed in the report and is
+/// not an error.
 pub fn check_device(device: &Device) -> Result<CheckReport> {
-    local::check(&host::Beneath::claim(device.clone(), None)?).context("cannot check the pool")
+    local::check(&host::BackingDevice::claim(device.clone(), None)?)
+        .context("cannot check the pool")
 }
 
 /// Opens the volume that a `volume:` URI names. `open_pool` opens the value of its `pool` key.

@@ -1,4 +1,5 @@
-//! One owner at a time. The kernel drops each of these locks when its holder dies.
+//! The locks that give one process at a time the ownership of a pool. The kernel releases each of
+//! them when its holder dies.
 
 use std::fs::{File, TryLockError};
 use std::io;
@@ -12,44 +13,48 @@ use std::time::{Duration, Instant};
 
 use crate::{Error, ErrorKind, Result, Uri};
 
-/// How long to wait for a living owner, which may be a child between fork and exec.
-const WAIT_FOR_OWNER: Duration = Duration::from_millis(250);
-/// How long to wait for a lock with no owner in sight. The kernel keeps that of a killed process
-/// until its last write has landed, and udev takes one while it probes.
-const WAIT_FOR_KERNEL: Duration = Duration::from_secs(5);
-const RETRY: Duration = Duration::from_millis(5);
+/// How long to wait while a live process holds the pool. It may be only a child between fork and
+/// exec, which is about to close its inherited descriptors.
+const LIVE_OWNER_TIMEOUT: Duration = Duration::from_millis(250);
+/// How long to wait for a file lock that no live owner holds. The kernel keeps the lock of a killed
+/// process until its last write has completed, and udev takes one while it probes a device.
+const STALE_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
+const RETRY_INTERVAL: Duration = Duration::from_millis(5);
 
-/// What a URI leads to, however it is spelt.
+/// Identifies the device that a URI names, whichever way the URI is spelt. `name` is the device's
+/// name in the abstract socket namespace.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Place {
-    /// A file or a device node, which is locked.
+pub(super) enum DeviceId {
+    /// A file or a device node, identified by its inode and locked with `flock`.
     Node { name: String, is_block: bool },
-    /// Anything else, such as a server. Holding the name is all the lock there is.
-    Elsewhere { name: String },
-    /// Memory that no other open can reach, or something that cannot be opened at all.
+    /// Any other device, such as a server's. Binding the abstract socket name is its only lock.
+    Other { name: String },
+    /// A device that needs no lock: memory that no other open can access, or a file of a type that
+    /// cannot be opened anyway.
     Private,
 }
 
-/// The right to a pool.
-pub(super) struct Ownership {
-    /// Opens the device through the locked descriptor, if there is one.
+/// Exclusive ownership of a pool's device, which lasts until this is dropped.
+pub(super) struct PoolLock {
+    /// The URI to open the device with. It carries the locked descriptor, if there is one.
     pub(super) uri: Uri,
-    /// The place's name in the abstract socket namespace, which shows that its owner is alive.
+    /// A socket bound to the device's abstract name, which shows other processes that the owner is
+    /// alive.
     _name: Option<UnixDatagram>,
 }
 
-impl Place {
+impl DeviceId {
     pub(super) fn of(uri: &Uri) -> Result<Self> {
         Ok(match uri.scheme() {
             "mem" | "null" => Self::Private,
             "file" | "nvme-uring" => {
-                let status = uri.path().metadata()?;
-                let is_block = status.file_type().is_block_device();
-                if uri.scheme() == "file" && !is_block && !status.is_file() {
+                let metadata = uri.path().metadata()?;
+                let is_block = metadata.file_type().is_block_device();
+                if uri.scheme() == "file" && !is_block && !metadata.is_file() {
                     return Ok(Self::Private);
                 }
                 Self::Node {
-                    name: format!("blkring-pool/{}/{}", status.dev(), status.ino()),
+                    name: format!("blkring-pool/{}/{}", metadata.dev(), metadata.ino()),
                     is_block,
                 }
             }
@@ -61,40 +66,45 @@ impl Place {
                 let parts = [uri.path()].into_iter().chain(keys).map(resolve);
                 let digests = parts
                     .map(|part| format!("{:08x}", crc32fast::hash(part.as_os_str().as_bytes())));
-                Self::Elsewhere {
+                Self::Other {
                     name: format!("blkring-pool/{scheme}/{}", digests.collect::<String>()),
                 }
             }
         })
     }
 
-    pub(super) fn take(&self, uri: &Uri) -> Result<Ownership> {
+    /// Takes the locks for the device, or fails with `Busy` if another owner holds them.
+    pub(super) fn lock(&self, uri: &Uri) -> Result<PoolLock> {
         let (uri, name) = match self {
             Self::Node { name, is_block } => {
-                // Here the name only shortens the wait, so it may be beyond our reach.
-                let name = retry(WAIT_FOR_OWNER, || bind(name)).ok();
-                let wait = if name.is_some() { WAIT_FOR_KERNEL } else { Duration::ZERO };
+                // For a file, `flock` is the real lock. The name only tells a live owner, who is
+                // not worth waiting for, from a stale lock, so failing to bind it is not an error.
+                let name = retry_while_busy(LIVE_OWNER_TIMEOUT, || bind(name)).ok();
+                let timeout = if name.is_some() { STALE_LOCK_TIMEOUT } else { Duration::ZERO };
                 let read_only = uri.read_only()?;
-                let file = retry(wait, || open_locked(uri.path(), *is_block, read_only))?;
+                let file =
+                    retry_while_busy(timeout, || open_locked(uri.path(), *is_block, read_only))?;
                 (uri.clone().with_fd(file.into()), name)
             }
-            Self::Elsewhere { name } => (uri.clone(), Some(retry(WAIT_FOR_OWNER, || bind(name))?)),
+            Self::Other { name } => {
+                (uri.clone(), Some(retry_while_busy(LIVE_OWNER_TIMEOUT, || bind(name))?))
+            }
             Self::Private => (uri.clone(), None),
         };
-        Ok(Ownership { uri, _name: name })
+        Ok(PoolLock { uri, _name: name })
     }
 }
 
-fn retry<T>(wait: Duration, attempt: impl Fn() -> io::Result<T>) -> Result<T> {
+fn retry_while_busy<T>(timeout: Duration, attempt: impl Fn() -> io::Result<T>) -> Result<T> {
     use io::ErrorKind::{AddrInUse, ResourceBusy};
-    let deadline = Instant::now() + wait;
+    let deadline = Instant::now() + timeout;
     loop {
         let is_late = Instant::now() >= deadline;
         match attempt() {
             Err(error) if matches!(error.kind(), ResourceBusy | AddrInUse) && is_late => {
-                return Err(busy());
+                return Err(busy_error());
             }
-            Err(error) if matches!(error.kind(), ResourceBusy | AddrInUse) => sleep(RETRY),
+            Err(error) if matches!(error.kind(), ResourceBusy | AddrInUse) => sleep(RETRY_INTERVAL),
             outcome => return Ok(outcome?),
         }
     }
@@ -120,6 +130,6 @@ fn open_locked(path: &Path, is_block: bool, read_only: bool) -> io::Result<File>
     }
 }
 
-pub(super) fn busy() -> Error {
-    Error::new(ErrorKind::Busy, "it is busy: in use by another owner, and a pool has one at a time")
+pub(super) fn busy_error() -> Error {
+    Error::new(ErrorKind::Busy, "it is busy: in use by another owner, and a pool can have only one")
 }
