@@ -1,5 +1,5 @@
-//! `count_nvme N [read|write|append]`: N transfers of 4 KiB at depth 32 on the NVMe model, for
-//! counting instructions. Reads, the default, go to random places.
+//! `count_nvme N [read|write|append]`: runs N transfers of 4 KiB at depth 32 on the NVMe model, for
+//! counting instructions. Reads, the default, go to random offsets.
 //!
 //! All the model's work is inside `device_work`. The cost of one I/O is the difference between
 //! two runs under callgrind, less that function, divided by the difference in N.
@@ -19,12 +19,12 @@ fn main() -> ExitCode {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let count = arguments.first().and_then(|count| count.parse().ok());
     let mut offset = 0;
-    let read_anywhere = move |buffer| {
+    let random_read = move |buffer| {
         offset = next_offset(offset);
         Request::read(offset, buffer)
     };
     let outcome = match (count, arguments.get(1).map_or("read", String::as_str)) {
-        (Some(count), "read") => run(count, None, read_anywhere),
+        (Some(count), "read") => run(count, None, random_read),
         (Some(count), "write") => run(count, None, |buffer| Request::write(0, buffer)),
         (Some(count @ ..=BLOCKS), "append") => {
             run(count, Some(ONE_ZONE), |buffer| Request::append(0, buffer))
@@ -80,7 +80,7 @@ fn run(
     while queue.outstanding() > 0 {
         next_completion(&mut queue, &model).result?;
     }
-    assert_eq!(model.lock().seen.io_commands, count);
+    assert_eq!(model.lock().stats.io_commands, count);
     model.assert_no_violations();
     Ok(())
 }

@@ -21,26 +21,24 @@
 //! }
 //! ```
 //!
-//! To follow a read from submission to completion, open `queue/mod.rs`.
+//! The driver has three layers, each of which uses only those before it:
+//!
+//! - [`spec`] has the specification's data structures and constants.
+//! - `commands` has everything that is independent of the transport: admin commands over any admin
+//!   queue, the translation of requests into I/O commands, and status decoding.
+//! - `pcie` is the PCIe transport: registers, queues in host memory, doorbells, PRPs and SGLs.
+//!
+//! To follow a read from submission to completion, open `pcie/queue/mod.rs`.
 
-// What any way of sending NVMe commands needs.
-mod encode;
-mod namespace;
+mod commands;
+mod pcie;
 pub mod spec;
-mod status;
-mod zones;
 
-// A controller on PCI.
-mod bus;
-mod controller;
-mod data_pointer;
-mod dma;
-mod doorbell;
-mod queue;
-mod rings;
-
-pub use bus::Bus;
-pub use controller::{Config, Controller};
-pub use encode::{passthrough, passthrough_command};
-pub use namespace::Namespace;
-pub use queue::IoQueue;
+// For transports outside this crate, such as passthrough to the Linux driver.
+#[doc(hidden)]
+pub use commands::{
+    AdminQueue, CommandData, SHORT_REPORT_BYTES, active_namespaces, health_log,
+    identify_controller, set_number_of_queues,
+};
+pub use commands::{Namespace, passthrough};
+pub use pcie::{Bus, Config, Controller, IoQueue};

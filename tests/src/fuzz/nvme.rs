@@ -1,4 +1,4 @@
-//! The NVMe driver, on a controller that lies in its registers, its Identify data, its
+//! Fuzzes the NVMe driver with a controller that corrupts its registers, its Identify data, its
 //! completions and its zone reports.
 
 use blkring::Buffer;
@@ -67,7 +67,8 @@ impl Target {
         let mut config = nvme::Config::default();
         (config.timeout, config.admin_timeout) = (Clock::TIMEOUT, Clock::TIMEOUT);
         let hal = Hurried::new(ModelHal::new(&self.model));
-        // SAFETY: the HAL maps its memory for this model.
+        #[allow(unsafe_code, reason = "`Controller::new` needs a HAL that matches the device")]
+        // SAFETY: the HAL maps its memory for this model, and no other driver uses the model.
         let controller = unsafe { Controller::new(self.model.clone(), hal, config) }.ok()?;
         let id = controller.namespaces().take(3).min_by_key(Result::is_err)?.ok()?;
         let mut namespace = controller.namespace(id).ok()?;
@@ -77,7 +78,7 @@ impl Target {
         };
         if namespace.limits().zones.is_some() {
             let mut queue = new_queue(&namespace)?;
-            _ = namespace.survey_zones(&mut queue, self.buffer(512));
+            _ = namespace.scan_zone_capacity(&mut queue, self.buffer(512));
         }
         _ = controller.health();
         Some(traffic::run(&mut new_queue(&namespace)?, self, input))
@@ -94,13 +95,13 @@ impl Device for Target {
         let (choice, value) = (input.below(8), input.number(2));
         match choice {
             0 => controller.faults.hold_io = 1 + value as usize % 4,
-            1 => controller.release(),
+            1 => controller.release_held(),
             2 => controller.faults.abort_works ^= true,
-            3 => controller.faults.fail_next = Some(Status(value as u16 >> 1 | 1)),
-            4 => controller.faults.lose_admin = Some(value as u8 % 10),
+            3 => controller.faults.fail_next_io = Some(Status(value as u16 >> 1 | 1)),
+            4 => controller.faults.drop_admin_opcode = Some(value as u8 % 10),
             5 => controller.faults.fatal = true,
             6 => controller.faults.never_resets = true,
-            _ => controller.faults.gone = Some(if value % 2 == 0 { u32::MAX } else { 0 }),
+            _ => controller.faults.removed_value = Some(if value % 2 == 0 { u32::MAX } else { 0 }),
         }
     }
 }

@@ -11,14 +11,14 @@ use super::data::{Failure, require};
 use super::{Controller, NamespaceConfig};
 use crate::fuzz::Topic;
 
-/// Not the first, so that a driver that assumes the first is found out.
+/// The LBA format in use. It is not 0, so that a driver that assumes format 0 fails the tests.
 const FORMAT_INDEX: usize = 2;
 /// The log page Commands Supported and Effects.
 const LOG_EFFECTS: u16 = 5;
 
 impl Controller {
     pub(super) fn execute_admin(&mut self, command: &Command) -> Result<u64, Failure> {
-        require(command.flags == 0, Status::INVALID_FIELD, "admin commands take PRPs")?;
+        require(command.flags == 0, Status::INVALID_FIELD, "admin commands must use PRPs")?;
         let (qid, argument) = (command.cdw10.get() as u16, (command.cdw10.get() >> 16) as u16);
         match command.opcode {
             admin::IDENTIFY => {
@@ -33,12 +33,16 @@ impl Controller {
                 self.send_data(command, &data)?;
             }
             admin::GET_LOG_PAGE if qid == LOG_EFFECTS && self.config.version >= 0x2_0000 => {
-                let mut data = self.zone_commands((command.cdw14.get() >> 24) as u8);
+                let mut data = self.effects_log((command.cdw14.get() >> 24) as u8);
                 data.resize(4 * (usize::from(argument) + 1), 0);
                 self.send_data(command, &data)?;
             }
             admin::SET_FEATURES if command.cdw10 == admin::FEATURE_QUEUE_COUNT => {
-                require(self.cqs.len() == 1, Status::INVALID_FIELD, "queue count set late")?;
+                require(
+                    self.cqs.len() == 1,
+                    Status::INVALID_FIELD,
+                    "Number of Queues set after an I/O queue was created",
+                )?;
                 return Ok(u64::from(self.config.io_queues - 1) * 0x1_0001);
             }
             admin::CREATE_CQ | admin::CREATE_SQ => self.create_queue(command, qid, argument)?,
@@ -59,21 +63,29 @@ impl Controller {
 
     fn create_queue(&mut self, command: &Command, qid: u16, size_z: u16) -> Result<(), Failure> {
         let (base, flags) = (command.dptr.0.get(), command.cdw11.get());
-        let (entries, partner) = (u32::from(size_z) + 1, (flags >> 16) as u16);
+        let (entries, cqid_or_vector) = (u32::from(size_z) + 1, (flags >> 16) as u16);
         let granted = (1..=self.config.io_queues).contains(&qid);
         require(granted, Status::INVALID_QUEUE_ID, "queue id was not granted")?;
         let fits = (1..=self.config.mqes).contains(&size_z);
         require(fits, Status::INVALID_QUEUE_SIZE, "queue size is outside MQES")?;
         let aligned = base.is_multiple_of(self.page_bytes() as u64);
         require(aligned, Status::PRP_OFFSET_INVALID, "misaligned queue")?;
-        require(flags & admin::QUEUE_CONTIGUOUS != 0, Status::INVALID_FIELD, "CAP.CQR")?;
+        require(
+            flags & admin::QUEUE_CONTIGUOUS != 0,
+            Status::INVALID_FIELD,
+            "queue is not contiguous, which CAP.CQR requires",
+        )?;
         if command.opcode == admin::CREATE_SQ {
-            let valid = !self.sqs.contains_key(&qid) && self.cqs.contains_key(&partner);
-            require(valid, Status::INVALID_QUEUE_ID, "queue exists, or has no partner")?;
-            self.add_sq(qid, base, entries, partner);
+            let valid = !self.sqs.contains_key(&qid) && self.cqs.contains_key(&cqid_or_vector);
+            require(
+                valid,
+                Status::INVALID_QUEUE_ID,
+                "queue exists, or its completion queue does not",
+            )?;
+            self.add_sq(qid, base, entries, cqid_or_vector);
         } else {
             require(!self.cqs.contains_key(&qid), Status::INVALID_QUEUE_ID, "queue exists")?;
-            let vector = (flags & admin::QUEUE_INTERRUPTS != 0).then_some(partner);
+            let vector = (flags & admin::QUEUE_INTERRUPTS != 0).then_some(cqid_or_vector);
             let valid = vector.is_none_or(|vector| vector < self.config.vectors);
             require(valid, Status::INVALID_VECTOR, "no such vector")?;
             self.add_cq(qid, base, entries, vector);
@@ -98,7 +110,7 @@ impl Controller {
     }
 
     fn abort(&mut self, qid: u16, cid: u16) -> bool {
-        self.seen.aborts += 1;
+        self.stats.aborts += 1;
         let found = self.held().iter().position(|&held| held == (qid, cid));
         let Some(index) = found.filter(|_| self.faults.abort_works) else {
             return false;
@@ -116,11 +128,11 @@ impl Controller {
         log
     }
 
-    /// The log of supported commands, with only those of zones in it.
-    fn zone_commands(&self, command_set: u8) -> Vec<u8> {
+    /// The Commands Supported and Effects log page, listing only the zone commands.
+    fn effects_log(&self, command_set: u8) -> Vec<u8> {
         let mut log = vec![0; 4096];
-        for (opcode, is_there) in [(0x79, true), (0x7a, true), (0x7d, self.config.append)] {
-            log[1024 + 4 * opcode] = u8::from(is_there && command_set == csi::ZONED);
+        for (opcode, is_supported) in [(0x79, true), (0x7a, true), (0x7d, self.config.append)] {
+            log[1024 + 4 * opcode] = u8::from(is_supported && command_set == csi::ZONED);
         }
         log
     }

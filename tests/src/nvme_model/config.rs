@@ -1,4 +1,4 @@
-//! What kind of controller the model is, what goes wrong with it, and what it has seen.
+//! The model's configuration, its injected faults and its statistics.
 
 use blkring_drivers::nvme::spec::{Command, Status, oncs};
 
@@ -37,14 +37,14 @@ pub struct Config {
     pub io_queues: u16,
     /// How many MSI-X vectors it has.
     pub vectors: u16,
-    /// Whether it takes SGLs.
+    /// Whether it supports SGLs.
     pub sgls: bool,
     /// Whether it offers shadow doorbells.
     pub shadow_doorbells: bool,
     /// Whether it starts out enabled, as firmware may leave it.
     pub left_enabled: bool,
-    /// Whether the doorbells are plain memory. The model then works only in
-    /// [`Model::work`](super::Model::work); otherwise it works at each doorbell write too.
+    /// Whether the doorbells are plain memory. If so, the model processes commands only in
+    /// [`Model::work`](super::Model::work); otherwise it also does at each doorbell write.
     pub mapped_doorbells: bool,
     /// Its namespaces, in ascending order of id.
     pub namespaces: Vec<NamespaceConfig>,
@@ -129,7 +129,7 @@ pub struct ZoneConfig {
     pub reads_cross_zones: bool,
 }
 
-/// What goes wrong from now on.
+/// The faults to inject. Changes take effect at once.
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
     /// CSTS.RDY stays clear.
@@ -140,62 +140,63 @@ pub struct Faults {
     pub never_shuts_down: bool,
     /// CSTS.CFS is set and no work is done, until the next reset.
     pub fatal: bool,
-    /// CSTS.CFS is set for so many further reads, whether or not there is a reset.
+    /// CSTS.CFS is set for this many more reads of CSTS, even across a reset.
     pub fatal_for_reads: u32,
     /// Enabling the controller sets `fatal`.
     pub fatal_on_enable: bool,
-    /// Every register reads as this, writes are lost and no work is done.
-    pub gone: Option<u32>,
-    /// So many further I/O commands are fetched and then held; see
-    /// [`Controller::release`](super::Controller::release).
+    /// Simulates surprise removal: every register reads as this value, writes are ignored and no
+    /// command is processed.
+    pub removed_value: Option<u32>,
+    /// This many more I/O commands are fetched and then held without completing; see
+    /// [`Controller::release_held`](super::Controller::release_held).
     pub hold_io: usize,
     /// The next admin command with this opcode never completes.
-    pub lose_admin: Option<u8>,
-    /// Abort ends a held command. Otherwise it completes and does nothing.
+    pub drop_admin_opcode: Option<u8>,
+    /// Whether Abort aborts a held command. If not, Abort completes and has no effect.
     pub abort_works: bool,
-    /// The next I/O command ends with this status, and is not carried out.
-    pub fail_next: Option<Status>,
+    /// The next I/O command fails with this status, and is not executed.
+    pub fail_next_io: Option<Status>,
     /// The next successful I/O command reports this result.
     pub next_result: Option<u64>,
     /// Zone reports claim this many zones.
     pub reported_zones: Option<u64>,
     /// Dataset Management fetches 256 ranges, however few the command has.
     pub fetches_all_ranges: bool,
-    /// With shadow doorbells, the controller asks not to be rung.
+    /// The controller polls the shadow doorbells, and sets EventIdx to suppress doorbell writes.
     pub polls_shadow: bool,
-    /// The platform cannot cut the controller off from memory.
+    /// `Bus::isolate` fails, so the controller's DMA cannot be stopped.
     pub cannot_isolate: bool,
-    /// Changes registers, data and completions.
+    /// Corrupts register values, data and completions, for fuzzing.
     pub liar: Liar,
 }
 
-/// What the controller has seen.
+/// Counters and records of what the host has done.
 #[derive(Clone, Debug, Default)]
-pub struct Seen {
+pub struct Stats {
     /// Reads of any register.
     pub register_reads: u64,
     /// Writes to the tail doorbell of an I/O queue, unless doorbells are mapped.
     pub sq_doorbells: u64,
     /// Writes to the head doorbell of an I/O queue, unless doorbells are mapped.
     pub cq_doorbells: u64,
-    /// Times that it went from enabled to disabled.
+    /// Transitions from enabled to disabled.
     pub resets: u64,
     /// Shutdown notifications.
     pub shutdowns: u64,
-    /// Whether a vfio-user client has turned MSI-X on, and not off again.
-    pub msix_is_on: bool,
+    /// Whether a vfio-user client has left MSI-X enabled.
+    pub msix_enabled: bool,
     /// Abort commands.
     pub aborts: u64,
     /// I/O commands fetched.
     pub io_commands: u64,
-    /// The latest of them.
+    /// The last I/O command fetched.
     pub last_io: Command,
     /// Commands that came with a PRP list.
     pub prp_lists: u64,
     /// Commands that came with an SGL.
     pub sgls: u64,
-    /// Whether it was cut off from memory.
+    /// Whether `Bus::isolate` has stopped the controller's DMA.
     pub isolated: bool,
-    /// The host's breaches of the specification.
+    /// The host's violations of the specification.
     pub violations: Vec<String>,
 }

@@ -11,14 +11,14 @@ use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 use super::io::Namespace;
 use super::memory::{HostMemory, Mapping};
 use super::queues::{CompletionQueue, SubmissionQueue};
-use super::{Config, Faults, Seen};
+use super::{Config, Faults, Stats};
 
 /// An NVMe controller.
 pub struct Controller {
-    /// What goes wrong from now on.
+    /// The faults to inject.
     pub faults: Faults,
-    /// What it has seen.
-    pub seen: Seen,
+    /// What the host has done so far.
+    pub stats: Stats,
     pub(super) config: Config,
     pub(super) memory: HostMemory,
     /// BAR 0, which holds the last value written to each register and doorbell.
@@ -30,7 +30,7 @@ pub struct Controller {
     pub(super) cqs: BTreeMap<u16, CompletionQueue>,
     /// The addresses of the shadow doorbells and of their event indices.
     pub(super) shadow: Option<(u64, u64)>,
-    /// Commands that were fetched and not carried out, with their queue.
+    /// Commands that were fetched but not yet executed, each with its queue id.
     pub(super) held: Vec<(u16, Command)>,
     pub(super) vectors: BTreeMap<u16, OwnedFd>,
     pub(super) namespaces: Vec<Namespace>,
@@ -44,7 +44,7 @@ impl Controller {
         bar.word(registers::CC).store(config.left_enabled.into(), Ordering::Relaxed);
         Self {
             faults: Faults::default(),
-            seen: Seen::default(),
+            stats: Stats::default(),
             memory: HostMemory::default(),
             bar,
             bar_file,
@@ -60,35 +60,36 @@ impl Controller {
         }
     }
 
-    /// How many regions of host memory it can reach.
+    /// How many regions of host memory are mapped for it.
     pub fn mapped_regions(&self) -> usize {
         self.memory.regions()
     }
 
     pub(super) fn read_register(&mut self, offset: usize) -> u32 {
-        self.seen.register_reads += 1;
-        if let Some(value) = self.faults.gone {
+        self.stats.register_reads += 1;
+        if let Some(value) = self.faults.removed_value {
             return value;
         }
         let flag = |set: bool, bits: u32| if set { bits } else { 0 };
         let config = &self.config;
         match offset {
-            // Contiguous queues, and the shortest time-out there is: 500 ms.
+            // CAP.CQR is set, and CAP.TO is 1, which is 500 ms.
             registers::CAP => u32::from(config.mqes) | 1 << 16 | 1 << 24,
-            // The NVM command set, and others.
+            // The high half of CAP. CSS has the bits for the NVM command set and for other I/O
+            // sets.
             4 => {
                 u32::from(config.dstrd)
                     | 0x41 << 5
                     | (u32::from(config.mpsmin) * 0x11) << 16
                     | flag(config.crwmt != 0, 1 << 27)
             }
-            0x68 => u32::from(config.crwmt) | 1 << 16,
+            registers::CRTO => u32::from(config.crwmt) | 1 << 16,
             registers::VS => config.version,
             registers::CSTS => {
-                let lingers = self.faults.fatal_for_reads > 0;
-                self.faults.fatal_for_reads -= u32::from(lingers);
+                let is_still_fatal = self.faults.fatal_for_reads > 0;
+                self.faults.fatal_for_reads -= u32::from(is_still_fatal);
                 flag(self.ready, csts::RDY)
-                    | flag(self.faults.fatal || lingers, csts::CFS)
+                    | flag(self.faults.fatal || is_still_fatal, csts::CFS)
                     | flag(self.shut_down, csts::SHST_COMPLETE)
             }
             _ => self.register(offset),
@@ -96,13 +97,13 @@ impl Controller {
     }
 
     pub(super) fn write_register(&mut self, offset: usize, value: u32) {
-        if self.faults.gone.is_some() {
+        if self.faults.removed_value.is_some() {
             return;
         }
         let old = self.bar.word(offset).swap(value, Ordering::AcqRel);
         match offset {
             registers::CC => self.configure(old, value),
-            registers::DOORBELLS.. => self.doorbell_rang(offset - registers::DOORBELLS),
+            registers::DOORBELLS.. => self.handle_doorbell(offset - registers::DOORBELLS),
             _ if self.ready => self.violation(format!("register {offset:#x} set while enabled")),
             _ => {}
         }
@@ -121,22 +122,23 @@ impl Controller {
     }
 
     pub(super) fn violation(&mut self, what: String) {
-        self.seen.violations.push(what);
+        self.stats.violations.push(what);
     }
 
     pub(super) fn is_working(&self) -> bool {
-        let stopped = self.faults.fatal || self.faults.gone.is_some() || self.seen.isolated;
+        let stopped =
+            self.faults.fatal || self.faults.removed_value.is_some() || self.stats.isolated;
         self.ready && !self.shut_down && !stopped
     }
 
-    fn doorbell_rang(&mut self, offset: usize) {
+    fn handle_doorbell(&mut self, offset: usize) {
         if !offset.is_multiple_of(self.stride_bytes()) {
             return self.violation(format!("write between doorbells, at {offset:#x}"));
         }
         match offset / self.stride_bytes() {
             0 | 1 => {}
-            index if index % 2 == 0 => self.seen.sq_doorbells += 1,
-            _ => self.seen.cq_doorbells += 1,
+            index if index % 2 == 0 => self.stats.sq_doorbells += 1,
+            _ => self.stats.cq_doorbells += 1,
         }
         self.work();
     }
@@ -151,7 +153,7 @@ impl Controller {
             _ => {}
         }
         if new & !old & cc::SHN_NORMAL != 0 {
-            self.seen.shutdowns += 1;
+            self.stats.shutdowns += 1;
             self.shut_down = !self.faults.never_shuts_down;
             if self.io_queues() > 0 {
                 self.violation("shutdown before the I/O queues were deleted".into());
@@ -161,7 +163,7 @@ impl Controller {
 
     fn enable(&mut self, configuration: u32) {
         if self.ready {
-            return self.violation("enabled before the reset was over".into());
+            return self.violation("enabled before the reset had completed".into());
         }
         if configuration & 0xff << 16 != cc::ENTRY_SIZES {
             self.violation("wrong entry sizes".into());
@@ -171,17 +173,17 @@ impl Controller {
         if self.faults.never_ready || self.faults.fatal {
             return;
         }
-        let wide = |at| u64::from(self.register(at + 4)) << 32 | u64::from(self.register(at));
-        let (sq, cq) = (wide(registers::ASQ), wide(registers::ACQ));
+        let read_u64 = |at| u64::from(self.register(at + 4)) << 32 | u64::from(self.register(at));
+        let (sq, cq) = (read_u64(registers::ASQ), read_u64(registers::ACQ));
         let sizes_z = self.register(registers::AQA);
         self.add_cq(0, cq, (sizes_z >> 16) + 1, Some(0));
         self.add_sq(0, sq, (sizes_z & 0xfff) + 1, 0);
         self.ready = true;
     }
 
-    /// Forgets every queue and command.
+    /// A controller reset, which discards every queue and command.
     pub(super) fn reset(&mut self) {
-        self.seen.resets += 1;
+        self.stats.resets += 1;
         (self.ready, self.shut_down, self.faults.fatal) = (false, false, false);
         self.bar.word(registers::CC).store(0, Ordering::Release);
         self.sqs.clear();
@@ -190,14 +192,14 @@ impl Controller {
         self.shadow = None;
     }
 
-    /// Takes memory away, which is a violation while the controller has a queue in it.
+    /// Removes a DMA mapping. That is a violation while the controller has a live queue in it.
     pub(super) fn unmap(&mut self, address: u64) {
         self.memory.unmap(address);
         let bases = self.sqs.values().map(|sq| sq.base);
         let mut bases = bases.chain(self.cqs.values().map(|cq| cq.base));
         let orphaned = bases.any(|base| self.memory.word(base).is_err());
-        let is_at_rest = self.shut_down && self.io_queues() == 0 && self.shadow.is_none();
-        if orphaned && !is_at_rest && self.faults.gone.is_none() && !self.seen.isolated {
+        let is_quiesced = self.shut_down && self.io_queues() == 0 && self.shadow.is_none();
+        if orphaned && !is_quiesced && self.faults.removed_value.is_none() && !self.stats.isolated {
             self.violation("the memory of a live queue was unmapped".into());
         }
     }

@@ -1,4 +1,4 @@
-//! Follows a command's PRPs or SGL, as strictly as the specification allows.
+//! Walks a command's PRPs or SGL, and checks them as strictly as the specification allows.
 
 use blkring_drivers::nvme::spec::{Command, DataPointer, Status};
 
@@ -7,9 +7,9 @@ use super::memory::Unmapped;
 
 /// Why a command failed.
 pub(super) enum Failure {
-    /// For a reason that a correct driver may meet.
+    /// An error status that a correct driver can also get.
     Status(Status),
-    /// Because the driver broke a rule.
+    /// The driver violated the specification.
     Violation(Status, String),
 }
 
@@ -26,20 +26,20 @@ impl From<Unmapped> for Failure {
     }
 }
 
-/// Fails the command with `status`, and blames the driver, unless `rule` was kept.
-pub(super) fn require(kept: bool, status: Status, rule: &str) -> Result<(), Failure> {
-    if kept {
+/// Unless `condition` holds, fails the command with `status` and records `rule` as a violation.
+pub(super) fn require(condition: bool, status: Status, rule: &str) -> Result<(), Failure> {
+    if condition {
         return Ok(());
     }
     Err(Failure::Violation(status, rule.into()))
 }
 
 /// DMA addresses and lengths.
-type Pieces = Vec<(u64, usize)>;
+type DmaRanges = Vec<(u64, usize)>;
 
 impl Controller {
     pub(super) fn send_data(&mut self, command: &Command, mut data: &[u8]) -> Result<(), Failure> {
-        for (address, len) in self.pieces(command, data.len())? {
+        for (address, len) in self.dma_ranges(command, data.len())? {
             self.memory.write(address, &data[..len])?;
             data = &data[len..];
         }
@@ -51,42 +51,42 @@ impl Controller {
         command: &Command,
         len: usize,
     ) -> Result<Vec<u8>, Failure> {
-        let pieces = self.pieces(command, len)?;
+        let ranges = self.dma_ranges(command, len)?;
         let mut data = vec![0; len];
         let mut done = 0;
-        for (address, len) in pieces {
+        for (address, len) in ranges {
             self.memory.read(address, &mut data[done..][..len])?;
             done += len;
         }
         Ok(data)
     }
 
-    /// Whether `len` bytes keep to a limit given as a power of two of the smallest page.
+    /// Whether `len` bytes are within a limit that is encoded as MDTS is.
     pub(super) fn fits(&self, len: usize, limit: u8) -> bool {
         limit == 0 || limit > 32 || len <= 4096 << (self.config.mpsmin + limit)
     }
 
-    fn pieces(&mut self, command: &Command, len: usize) -> Result<Pieces, Failure> {
+    fn dma_ranges(&mut self, command: &Command, len: usize) -> Result<DmaRanges, Failure> {
         let fits = self.fits(len, self.config.mdts);
         require(fits, Status::INVALID_FIELD, "transfer above MDTS")?;
         if command.flags & Command::SGL == 0 {
-            self.prp_pieces(command.dptr, len)
+            self.prp_ranges(command.dptr, len)
         } else {
-            self.sgl_pieces(command.dptr, len)
+            self.sgl_ranges(command.dptr, len)
         }
     }
 
-    fn prp_pieces(&mut self, dptr: DataPointer, len: usize) -> Result<Pieces, Failure> {
+    fn prp_ranges(&mut self, dptr: DataPointer, len: usize) -> Result<DmaRanges, Failure> {
         let page = self.page_bytes() as u64;
         let aligned = |address: u64, to| {
             require(address.is_multiple_of(to), Status::PRP_OFFSET_INVALID, "misaligned PRP")
         };
         let (first, mut next) = (dptr.0.get(), dptr.1.get());
         aligned(first, 4)?;
-        let mut pieces = vec![(first, len.min((page - first % page) as usize))];
-        let mut left = len - pieces[0].1;
+        let mut ranges = vec![(first, len.min((page - first % page) as usize))];
+        let mut left = len - ranges[0].1;
         let is_list = left > page as usize;
-        self.seen.prp_lists += u64::from(is_list);
+        self.stats.prp_lists += u64::from(is_list);
         while left > 0 {
             let mut entry = next;
             if is_list {
@@ -96,36 +96,36 @@ impl Controller {
             }
             aligned(entry, page)?;
             if is_list && next.is_multiple_of(page) && left > page as usize {
-                // The last entry in a page leads to the next list.
+                // The last entry in a page points to the next PRP list.
                 next = entry;
                 continue;
             }
             let len = left.min(page as usize);
-            pieces.push((entry, len));
+            ranges.push((entry, len));
             left -= len;
         }
-        Ok(pieces)
+        Ok(ranges)
     }
 
-    fn sgl_pieces(&mut self, dptr: DataPointer, len: usize) -> Result<Pieces, Failure> {
+    fn sgl_ranges(&mut self, dptr: DataPointer, len: usize) -> Result<DmaRanges, Failure> {
         require(self.config.sgls, Status::INVALID_FIELD, "SGLs were not offered")?;
-        self.seen.sgls += 1;
+        self.stats.sgls += 1;
         let kind = |descriptor: &DataPointer| (descriptor.1.get() >> 56) as u8;
-        let piece =
+        let range =
             |descriptor: &DataPointer| (descriptor.0.get(), descriptor.1.get() as u32 as usize);
         let mut descriptors = vec![dptr];
         if kind(&dptr) == DataPointer::LAST_SEGMENT {
-            let (list, list_bytes) = piece(&dptr);
+            let (list, list_bytes) = range(&dptr);
             let entries = (list..list + list_bytes as u64).step_by(size_of::<DataPointer>());
             descriptors = entries.map(|at| self.memory.get(at)).collect::<Result<_, _>>()?;
         }
         let all_data = descriptors.iter().all(|each| kind(each) == DataPointer::DATA_BLOCK);
         require(all_data, Status::INVALID_FIELD, "unknown SGL descriptor")?;
-        let pieces: Pieces = descriptors.iter().map(piece).collect();
-        let aligned = pieces.iter().all(|&(at, len)| (at as usize | len).is_multiple_of(4));
+        let ranges: DmaRanges = descriptors.iter().map(range).collect();
+        let aligned = ranges.iter().all(|&(at, len)| (at as usize | len).is_multiple_of(4));
         require(aligned, Status::INVALID_FIELD, "SGL data is not dword-aligned")?;
-        let total: usize = pieces.iter().map(|piece| piece.1).sum();
+        let total: usize = ranges.iter().map(|range| range.1).sum();
         require(total == len, Status::SGL_LENGTH_INVALID, "SGL of the wrong length")?;
-        Ok(pieces)
+        Ok(ranges)
     }
 }

@@ -1,4 +1,4 @@
-//! Memory and time for the bare driver.
+//! A HAL for running the `no_std` driver directly on the model.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -10,7 +10,8 @@ use blkring_drivers::hal::Hal;
 
 use super::Model;
 
-/// Gives out dirty memory, and has a clock that moves only when it is told to or waited on.
+/// Allocates memory with non-zero contents, and has a simulated clock that advances only in
+/// [`advance`](Self::advance) and when the driver pauses.
 pub struct ModelHal {
     model: Model,
     now_ms: AtomicU64,
@@ -22,13 +23,15 @@ impl ModelHal {
         Self { model: model.clone(), now_ms: AtomicU64::new(1) }
     }
 
-    /// Moves the clock on.
+    /// Advances the clock.
     pub fn advance(&self, time: Duration) {
         self.now_ms.fetch_add(time.as_millis() as u64, Ordering::Relaxed);
     }
 }
 
-// SAFETY: the model reaches whatever its mapper has mapped, with the CPU.
+#[allow(unsafe_code, reason = "`Hal` is an unsafe trait")]
+// SAFETY: every buffer is mapped through the model's mapper, and the model accesses it with the
+// CPU, so its DMA is coherent.
 unsafe impl Hal for ModelHal {
     fn domain(&self) -> Domain {
         self.model.domain
@@ -38,7 +41,8 @@ unsafe impl Hal for ModelHal {
     fn alloc(&self, len: usize, alignment: usize) -> Result<Buffer, RequestError> {
         let mut buffer =
             allocate(Some(self.model.mapper()), len + alignment)?.take_aligned(len, alignment)?;
-        // As a completion, this has the phase set and says that command 0 has succeeded.
+        // Read as a completion entry, this pattern has the phase tag set and reports success for
+        // command 0, which catches a driver that does not clear its completion queue.
         buffer.as_chunks_mut().0.fill((1_u128 << 112).to_le_bytes());
         Ok(buffer)
     }

@@ -20,7 +20,7 @@ pub(super) struct Namespace {
 
 impl Namespace {
     pub(super) fn new(config: &NamespaceConfig) -> Self {
-        // One too large to store can be identified, and that is all.
+        // A namespace above 1 GiB gets no storage, and so can only be identified.
         let len = config.blocks.saturating_mul(1 << config.lbads.min(32));
         let bytes = vec![0; if len <= 1 << 30 { len as usize } else { 0 }];
         Self { config: config.clone(), bytes, zones: Zones::new(config), reads: 0 }
@@ -32,14 +32,15 @@ impl Namespace {
         Ok((lba << self.config.lbads) as usize..(end << self.config.lbads) as usize)
     }
 
-    /// Checks a command on blocks against the zones, moves their pointers, and says where it goes.
-    fn place(&mut self, op: Op, command: &Command) -> Result<Range<usize>, Failure> {
+    /// Validates a read or a write of blocks, advances the zone's write pointer if there is one,
+    /// and returns the byte range that the command accesses.
+    fn resolve_range(&mut self, op: Op, command: &Command) -> Result<Range<usize>, Failure> {
         let blocks = u32::from(command.cdw12.get() as u16) + 1;
         if self.config.read_only && op.modifies() {
             return Err(Status::WRITE_PROTECTED.into());
         }
         match &mut self.zones {
-            Some(zones) => zones.place(op, command.lba(), blocks),
+            Some(zones) => zones.resolve_range(op, command.lba(), blocks),
             None => self.range(command.lba(), blocks),
         }
     }
@@ -52,24 +53,24 @@ impl Controller {
     }
 
     pub(super) fn execute_io(&mut self, command: &Command) -> Result<u64, Failure> {
-        if let Some(status) = self.faults.fail_next.take() {
+        if let Some(status) = self.faults.fail_next_io.take() {
             return Err(status.into());
         }
         let index = self.namespaces.iter().position(|ns| command.nsid == ns.config.nsid);
         let index = index.ok_or(Status::INVALID_NAMESPACE)?;
-        let offers = |bit: u16| self.config.oncs & bit != 0;
+        let supports = |bit: u16| self.config.oncs & bit != 0;
         let is_zoned = self.namespaces[index].zones.is_some();
         let mut result = 0;
         match command.opcode {
             io::FLUSH => {}
             io::READ => self.read(index, command)?,
             io::WRITE => _ = self.write(index, Op::Write, command)?,
-            io::WRITE_ZEROES if offers(oncs::WRITE_ZEROES) || self.config.wzsl != 0 => {
-                let range = self.namespaces[index].place(Op::WriteZeroes, command)?;
+            io::WRITE_ZEROES if supports(oncs::WRITE_ZEROES) || self.config.wzsl != 0 => {
+                let range = self.namespaces[index].resolve_range(Op::WriteZeroes, command)?;
                 self.namespaces[index].bytes[range].fill(0);
             }
             io::DATASET_MANAGEMENT
-                if offers(oncs::DATASET_MANAGEMENT) || self.config.dmrsl != 0 =>
+                if supports(oncs::DATASET_MANAGEMENT) || self.config.dmrsl != 0 =>
             {
                 self.deallocate(index, command)?
             }
@@ -90,20 +91,20 @@ impl Controller {
 
     fn read(&mut self, index: usize, command: &Command) -> Result<(), Failure> {
         let namespace = &mut self.namespaces[index];
-        let range = namespace.place(Op::Read, command)?;
+        let range = namespace.resolve_range(Op::Read, command)?;
         namespace.reads += 1;
         let data = namespace.bytes[range].to_vec();
         self.send_data(command, &data)
     }
 
-    /// Returns the block at which the data landed.
+    /// Returns the first LBA that was written.
     fn write(&mut self, index: usize, op: Op, command: &Command) -> Result<u64, Failure> {
         let lbads = self.namespaces[index].config.lbads;
         let len = (usize::from(command.cdw12.get() as u16) + 1) << lbads;
         let fits = op != Op::Append || self.fits(len, self.config.zasl);
         require(fits, Status::INVALID_FIELD, "append above ZASL")?;
         let data = self.receive_data(command, len)?;
-        let range = self.namespaces[index].place(op, command)?;
+        let range = self.namespaces[index].resolve_range(op, command)?;
         self.namespaces[index].bytes[range.clone()].copy_from_slice(&data);
         Ok(range.start as u64 >> lbads)
     }

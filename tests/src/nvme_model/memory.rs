@@ -1,4 +1,9 @@
-//! The model's view of host memory: an IOMMU that knows only what was mapped.
+//! The model's view of host memory. Like an IOMMU, it allows access only to what was mapped.
+
+#![allow(
+    unsafe_code,
+    reason = "the model performs DMA through raw pointers into mapped host memory"
+)]
 
 use std::collections::BTreeMap;
 use std::io;
@@ -19,7 +24,7 @@ unsafe impl Send for Mapping {}
 impl Mapping {
     pub(super) fn new(fd: BorrowedFd<'_>, offset: u64, len: usize) -> io::Result<Self> {
         let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: the kernel picks the address, so nothing is replaced.
+        // SAFETY: the kernel chooses the address, so no existing mapping is replaced.
         let start = unsafe {
             rustix::mm::mmap(ptr::null_mut(), len, access, MapFlags::SHARED, fd, offset)
         }?;
@@ -33,7 +38,8 @@ impl Mapping {
 
     pub(super) fn word(&self, offset: usize) -> &AtomicU32 {
         assert!(offset + 4 <= self.0.len() && offset.is_multiple_of(4));
-        // SAFETY: aligned and inside the mapping, as just checked.
+        // SAFETY: the assertion above shows that the word is aligned and inside the mapping, which
+        // stays valid while `self` is borrowed.
         unsafe { AtomicU32::from_ptr(self.0.cast::<u8>().add(offset).cast().as_ptr()) }
     }
 }
@@ -106,7 +112,8 @@ impl HostMemory {
     pub(super) fn word(&self, address: u64) -> Result<&AtomicU32, Unmapped> {
         let word = self.find(address, 4)?.cast::<u32>();
         assert!(word.is_aligned());
-        // SAFETY: aligned, and mapped for as long as `self` is borrowed.
+        // SAFETY: the word is aligned, and `find` checked that it is mapped. Unmapping needs `&mut
+        // self`, so it stays mapped while `self` is borrowed.
         Ok(unsafe { AtomicU32::from_ptr(word) })
     }
 }

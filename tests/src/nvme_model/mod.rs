@@ -1,8 +1,8 @@
-//! An NVMe controller in software, for what real ones will not do on demand.
+//! A software NVMe controller, with faults that real controllers cannot produce on demand.
 //!
-//! It reaches host memory only through what was mapped for it, and notes every breach of the
-//! specification in [`Seen::violations`]. A test attaches it in one of three ways: to the bare
-//! driver with a clock of its own ([`Model::controller`]), as a [`Device`] in the same process
+//! It accesses host memory only through its DMA mappings, and records every violation of the
+//! specification in [`Stats::violations`]. A test attaches it in one of three ways: to the `no_std`
+//! driver with a simulated clock ([`Model::controller`]), as a [`Device`] in the same process
 //! ([`Model::open`]), or over vfio-user ([`Server`]).
 
 mod admin;
@@ -21,7 +21,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use blkring::{Device, Domain, RequestError, Uri};
 use blkring_drivers::nvme;
-pub use config::{Config, Faults, NamespaceConfig, Seen, ZoneConfig};
+pub use config::{Config, Faults, NamespaceConfig, Stats, ZoneConfig};
 pub use controller::Controller;
 pub use hal::ModelHal;
 pub use server::Server;
@@ -39,22 +39,24 @@ impl Model {
         Self { controller: Arc::new(Mutex::new(Controller::new(config))), domain: Domain::unique() }
     }
 
-    /// The controller, which does nothing else meanwhile.
+    /// Locks the controller. It processes no commands while the guard is held.
     pub fn lock(&self) -> MutexGuard<'_, Controller> {
         self.controller.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Serves every queue once, and says whether there was anything to do.
+    /// Processes every submission queue once, and returns whether any had a command.
     pub fn work(&self) -> bool {
         self.lock().work()
     }
 
-    /// The bare driver on this model.
+    /// Starts the `no_std` driver on this model.
+    #[allow(unsafe_code, reason = "`Controller::new` needs a HAL that matches the device")]
     pub fn controller(
         &self,
         config: nvme::Config,
     ) -> Result<nvme::Controller<Self, ModelHal>, RequestError> {
-        // SAFETY: the HAL maps its memory for this model.
+        // SAFETY: the HAL maps its memory for this model, and a test runs one driver at a time on
+        // it.
         unsafe { nvme::Controller::new(self.clone(), ModelHal::new(self), config) }
     }
 
@@ -64,9 +66,9 @@ impl Model {
         Device::from_backend(blkring::nvme::open(&uri, || Ok(self.clone()))?, uri.read_only()?)
     }
 
-    /// Panics if the host has broken a rule.
+    /// Panics if the host has violated the specification.
     #[track_caller]
     pub fn assert_no_violations(&self) {
-        assert_eq!(self.lock().seen.violations, [""; 0]);
+        assert_eq!(self.lock().stats.violations, [""; 0]);
     }
 }

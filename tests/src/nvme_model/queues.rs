@@ -38,8 +38,8 @@ impl Controller {
         self.held.iter().map(ids).collect()
     }
 
-    /// Carries out the held commands, last first, and holds no more.
-    pub fn release(&mut self) {
+    /// Executes the held commands in reverse order, and stops holding new ones.
+    pub fn release_held(&mut self) {
         self.faults.hold_io = 0;
         while self.is_working()
             && let Some((qid, command)) = self.held.pop()
@@ -56,22 +56,23 @@ impl Controller {
         }
     }
 
-    /// Writes the start of the next completion of queue `qid`, as if the rest were on its way.
-    pub fn post_part(&mut self, qid: u16, bytes: &[u8]) {
+    /// Writes only the first bytes of the next completion entry of queue `qid`, as a torn DMA write
+    /// would.
+    pub fn post_partial(&mut self, qid: u16, bytes: &[u8]) {
         let cq = &self.cqs[&self.sqs[&qid].cqid];
         let written = self.memory.write(cq.base + 16 * u64::from(cq.tail), bytes);
         assert!(written.is_ok(), "the completion queue is not mapped");
     }
 
-    /// Serves every queue, and says whether there was anything to do.
+    /// Processes every submission queue once, and returns whether any had a command.
     pub(super) fn work(&mut self) -> bool {
         let mut worked = false;
         let mut next = 0;
         while self.is_working()
             && let Some((&qid, _)) = self.sqs.range(next..).next()
         {
-            match self.serve(qid) {
-                Ok(served) => worked |= served,
+            match self.process_sq(qid) {
+                Ok(processed) => worked |= processed,
                 Err(Unmapped(address)) => {
                     self.violation(format!("submission queue at unmapped {address:#x}"));
                     self.faults.fatal = true;
@@ -109,46 +110,47 @@ impl Controller {
             return Ok(self.register(DOORBELLS + offset));
         };
         let shadow = self.memory.word(values + offset as u64)?;
-        let wanted = match self.faults.polls_shadow {
+        let event_index = match self.faults.polls_shadow {
             true => u32::MAX,
             false => shadow.load(Ordering::SeqCst),
         };
-        self.memory.word(events + offset as u64)?.store(wanted, Ordering::SeqCst);
-        // The host may have moved on without seeing the new event index.
+        self.memory.word(events + offset as u64)?.store(event_index, Ordering::SeqCst);
+        // The host may have updated the shadow doorbell before it saw the new EventIdx, so read it
+        // again.
         match shadow.load(Ordering::SeqCst) {
-            value if value == wanted || self.faults.polls_shadow => Ok(value),
+            value if value == event_index || self.faults.polls_shadow => Ok(value),
             _ => self.doorbell(qid, side),
         }
     }
 
-    fn serve(&mut self, qid: u16) -> Result<bool, Unmapped> {
+    fn process_sq(&mut self, qid: u16) -> Result<bool, Unmapped> {
         let tail = self.doorbell(qid, 0)?;
         if tail >= self.sqs[&qid].entries {
             self.violation(format!("tail {tail} is outside queue {qid}"));
             self.faults.fatal = true;
             return Ok(false);
         }
-        let mut served = false;
+        let mut processed = false;
         while let Some(sq) = self.sqs.get_mut(&qid).filter(|sq| sq.head != tail) {
             let command = self.memory.get(sq.base + 64 * u64::from(sq.head))?;
             sq.head = (sq.head + 1) % sq.entries;
             self.start(qid, command);
-            served = true;
+            processed = true;
         }
-        Ok(served)
+        Ok(processed)
     }
 
     fn start(&mut self, qid: u16, command: Command) {
         if qid == 0 {
-            let lose = |opcode: &mut u8| *opcode == command.opcode;
-            if self.faults.lose_admin.take_if(lose).is_none() {
+            let matches = |opcode: &mut u8| *opcode == command.opcode;
+            if self.faults.drop_admin_opcode.take_if(matches).is_none() {
                 let outcome = self.execute_admin(&command);
                 self.finish(qid, &command, outcome);
             }
             return;
         }
-        self.seen.io_commands += 1;
-        self.seen.last_io = command;
+        self.stats.io_commands += 1;
+        self.stats.last_io = command;
         if self.held.iter().any(|held| (held.0, held.1.cid) == (qid, command.cid)) {
             self.violation(format!("command id {} is in use", command.cid));
         }

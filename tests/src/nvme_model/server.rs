@@ -46,7 +46,7 @@ impl Server {
             })
         };
         let mut threads = vec![repeat(Box::new(move |model| {
-            // A client that leaves in the middle of a message is no fault of the server's.
+            // An error here means that the client disconnected in the middle of a message.
             _ = server.run(&mut Session::new(model));
         }))];
         if model.lock().config.mapped_doorbells {
@@ -73,7 +73,8 @@ impl Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.stop.store(true, Ordering::Relaxed);
-        // Ends the wait for a client. One that is still connected keeps its thread until it leaves.
+        // Connecting wakes the thread that is blocked in `accept`. It is not joined, because a
+        // client that is still connected keeps it running until it disconnects.
         _ = UnixStream::connect(&self.socket);
         self.threads.drain(1..).for_each(|thread| _ = thread.join());
     }
@@ -111,7 +112,7 @@ fn regions(model: &Model) -> Vec<ServerRegion> {
     regions
 }
 
-/// What the server holds for one client.
+/// The server's state for one client.
 struct Session<'m> {
     model: &'m Model,
     config_space: [u8; CONFIG_BYTES],
@@ -128,7 +129,7 @@ impl<'m> Session<'m> {
         config_space[0x40..0x42].copy_from_slice(&[0x01, MSIX_CAPABILITY as u8]);
         config_space[MSIX_CAPABILITY] = 0x11;
         // SPDK keeps the enable bit from one client to the next.
-        config_space[MSIX_CAPABILITY + 3] = if model.lock().seen.resets > 0 { 0x80 } else { 0 };
+        config_space[MSIX_CAPABILITY + 3] = if model.lock().stats.resets > 0 { 0x80 } else { 0 };
         Self { model, config_space, mappings: BTreeMap::new() }
     }
 }
@@ -157,7 +158,8 @@ impl ServerBackend for Session<'_> {
     fn region_write(&mut self, region: u32, offset: u64, data: &[u8]) -> io::Result<()> {
         if region != 0 {
             self.config_space[offset as usize..][..data.len()].copy_from_slice(data);
-            self.model.lock().seen.msix_is_on = self.config_space[MSIX_CAPABILITY + 3] & 0x80 != 0;
+            self.model.lock().stats.msix_enabled =
+                self.config_space[MSIX_CAPABILITY + 3] & 0x80 != 0;
             return Ok(());
         }
         let mut controller = self.model.lock();
@@ -169,13 +171,15 @@ impl ServerBackend for Session<'_> {
             _ => controller.vectors.contains_key(&0),
         };
         if !is_routed {
-            controller.violation("the admin queue's interrupt is on and leads nowhere".into());
+            controller
+                .violation("the admin queue's interrupt is enabled but has no eventfd".into());
         }
         let value = u32::from_le_bytes(data.try_into().map_err(io::Error::other)?);
         controller.write_register(offset as usize, value);
         Ok(())
     }
 
+    #[allow(unsafe_code, reason = "gives the model a raw pointer to the client's memory")]
     fn dma_map(
         &mut self,
         _: DmaMapFlags,
@@ -186,7 +190,7 @@ impl ServerBackend for Session<'_> {
     ) -> io::Result<()> {
         let file = file.ok_or(io::ErrorKind::Unsupported)?;
         let mapping = Mapping::new(file.as_fd(), offset, size as usize)?;
-        // SAFETY: the session keeps the mapping until the model has forgotten it.
+        // SAFETY: the session keeps the mapping until it has unmapped the address in the model.
         unsafe { self.model.lock().memory.map(address, mapping.bytes()) };
         self.mappings.insert(address, mapping);
         Ok(())

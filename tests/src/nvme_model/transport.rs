@@ -1,5 +1,7 @@
 //! The model as a transport, in the driver's own process.
 
+#![allow(unsafe_code, reason = "implements the unsafe traits `Bus`, `Transport` and `Mapper`")]
+
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -13,11 +15,12 @@ use blkring_drivers::nvme::Bus;
 use super::Model;
 use crate::fuzz::Topic;
 
-/// Added to every address, so that a CPU address in a command is found out. It is a multiple of
-/// no page size but the smallest.
+/// Added to every CPU address to make the DMA address, so that a driver that puts a CPU address in
+/// a command fails. It is a multiple of 4 KiB but of no larger page size.
 const DMA_OFFSET: u64 = 1 << 48 | 1 << 12;
 
-// SAFETY: the BAR lives as long as any handle, and an isolated model does no work.
+// SAFETY: the BAR stays mapped as long as any clone of the model exists, and an isolated model
+// processes no commands.
 unsafe impl Bus for Model {
     fn size(&self) -> usize {
         self.lock().config.bar_bytes
@@ -38,19 +41,21 @@ unsafe impl Bus for Model {
     fn map(&self, offset: usize) -> Option<Register<u32>> {
         let controller = self.lock();
         let bar = controller.bar.bytes();
-        // SAFETY: the model reads these words only atomically.
+        // SAFETY: the BAR stays mapped as long as the model, which accesses its words only
+        // atomically.
         let bar = unsafe { Mmio::new(bar.cast(), bar.len()) };
         bar.register(offset).filter(|_| controller.config.mapped_doorbells)
     }
 
     fn isolate(&self) -> bool {
         let mut controller = self.lock();
-        controller.seen.isolated = !controller.faults.cannot_isolate;
-        controller.seen.isolated
+        controller.stats.isolated = !controller.faults.cannot_isolate;
+        controller.stats.isolated
     }
 }
 
-// SAFETY: only this model's mapper makes buffers of its domain.
+// SAFETY: only this model's mapper makes buffers of its domain, and the model accesses them with
+// the CPU, so its DMA is coherent.
 unsafe impl Transport for Model {
     fn driver(&self) -> &'static str {
         "nvme-model"
@@ -74,7 +79,8 @@ unsafe impl Transport for Model {
     }
 }
 
-// SAFETY: the model translates the addresses that it hands out.
+// SAFETY: the domain is unique to this model, which translates each DMA address that `map` returns
+// until it is unmapped.
 unsafe impl Mapper for Model {
     fn rules(&self) -> MemoryRules {
         MemoryRules::default()
@@ -82,7 +88,8 @@ unsafe impl Mapper for Model {
 
     unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
         let dma_address = span.start.addr().get() as u64 + DMA_OFFSET;
-        // SAFETY: the caller keeps the memory valid until it is unmapped.
+        // SAFETY: `Mapper::map` requires the span to stay valid until `unmap`, which removes it
+        // from the model.
         unsafe {
             self.lock().memory.map(dma_address, NonNull::slice_from_raw_parts(span.start, span.len))
         };

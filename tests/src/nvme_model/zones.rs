@@ -28,18 +28,23 @@ impl Zones {
         let mut limits = Limits::new(count * zones.size, 1 << lbads);
         limits.zones = Some(zones);
         let table = ZoneTable::new(&limits, vec![ZoneSlot::new(); count as usize]);
-        Some(Self { table: table.expect("a possible geometry"), config, lbads })
+        Some(Self { table: table.expect("a valid geometry"), config, lbads })
     }
 
-    /// Applies a command, and returns the bytes that it concerns.
-    pub(super) fn place(&mut self, op: Op, lba: u64, blocks: u32) -> Result<Range<usize>, Failure> {
+    /// Applies a command to the zone table, and returns the byte range that it accesses.
+    pub(super) fn resolve_range(
+        &mut self,
+        op: Op,
+        lba: u64,
+        blocks: u32,
+    ) -> Result<Range<usize>, Failure> {
         let crosses = lba % self.config.size_blocks + u64::from(blocks) > self.config.size_blocks;
         let may_read = op != Op::Read || !crosses || self.config.reads_cross_zones;
         require(may_read, Status::ZONE_BOUNDARY, "read across zones")?;
         let (offset, len) = (lba << self.lbads, u64::from(blocks) << self.lbads);
         let command = blkring::Command::new(op, offset, len);
-        let landed = self.table.apply(command).map_err(status_of)?;
-        let start = if op == Op::Append { landed } else { offset };
+        let append_offset = self.table.apply(command).map_err(status_of)?;
+        let start = if op == Op::Append { append_offset } else { offset };
         Ok(start as usize..(start + len) as usize)
     }
 
@@ -59,11 +64,11 @@ impl Zones {
 
 impl Controller {
     /// Changes a zone of the first namespace, as wear or an earlier host would have.
-    pub fn change_zone(&mut self, offset: u64, change: impl FnOnce(&mut Zone)) {
+    pub fn modify_zone(&mut self, offset: u64, change: impl FnOnce(&mut Zone)) {
         let table = &mut self.namespaces[0].zones.as_mut().expect("a zoned namespace").table;
         let mut zone = table.zone(offset).expect("a zone");
         change(&mut zone);
-        table.load(zone).expect("a possible zone");
+        table.load(zone).expect("a valid zone");
     }
 }
 
@@ -80,7 +85,7 @@ impl Namespace {
         let all = command.cdw13.get() & zns::action::SELECT_ALL != 0;
         let (op, lba) =
             if all { (Op::AllZones(action), 0) } else { (Op::Zone(action), command.lba()) };
-        let start = zones.place(op, lba, 0)?.start as u64;
+        let start = zones.resolve_range(op, lba, 0)?.start as u64;
         let touched = zones.table.zones(start).take(if all { usize::MAX } else { 1 });
         for zone in
             touched.filter(|zone| action == ZoneAction::Reset && zone.state == ZoneState::Empty)

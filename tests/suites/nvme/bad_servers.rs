@@ -1,6 +1,6 @@
 //! vfio-user servers that die, stall or send malformed replies.
 //!
-//! A relay stands between the client and the served model, and spoils the replies on their way.
+//! A proxy between the client and the model's server corrupts, delays or drops the replies.
 
 use std::io::{IoSlice, IoSliceMut, Read};
 use std::mem::MaybeUninit;
@@ -19,7 +19,7 @@ use rustix::net::{
     SendAncillaryMessage, SendFlags, recvmsg, sendmsg,
 };
 
-use crate::rig::kind;
+use crate::fixture::kind;
 
 const HEADER_BYTES: usize = 16;
 const GET_REGION_INFO: u8 = 5;
@@ -61,43 +61,44 @@ impl Message {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Fate {
+enum Action {
     Deliver,
     /// Sends a byte at a time, each well within the time-out.
-    Drip,
-    Die,
+    Trickle,
+    Disconnect,
     Stall,
 }
 
-/// Opens the model through a relay that asks `spoil` about each reply.
+/// Opens the model through a proxy that passes each reply to `tamper`.
 fn open(
     model: &Model,
     timeout: &str,
-    mut spoil: impl FnMut(&mut Message) -> Fate + Send + 'static,
+    mut tamper: impl FnMut(&mut Message) -> Action + Send + 'static,
 ) -> blkring::Result<Device> {
     let server = Server::start(model);
-    let path = server.socket().with_file_name("relay");
+    let path = server.socket().with_file_name("proxy");
     let listener = UnixListener::bind(&path).unwrap();
     thread::spawn(move || {
         let (client, _) = listener.accept().ok()?;
         let upstream = UnixStream::connect(server.socket()).ok()?;
-        let fate = loop {
-            let Some(request) = Message::receive(&client) else { break Fate::Die };
+        let action = loop {
+            let Some(request) = Message::receive(&client) else { break Action::Disconnect };
             request.send(&upstream)?;
             let mut reply = Message::receive(&upstream)?;
-            match spoil(&mut reply) {
-                Fate::Deliver => _ = reply.send(&client),
-                Fate::Drip => reply.bytes.into_iter().try_for_each(|byte| {
+            match tamper(&mut reply) {
+                Action::Deliver => _ = reply.send(&client),
+                Action::Trickle => reply.bytes.into_iter().try_for_each(|byte| {
                     thread::sleep(Duration::from_millis(50));
                     Message { bytes: vec![byte], fd: None }.send(&client).map(drop)
                 })?,
-                fate => break fate,
+                action => break action,
             }
         };
-        if fate == Fate::Stall {
+        if action == Action::Stall {
             thread::sleep(2 * PATIENCE);
         }
-        // The client takes a closed socket to mean that its memory has been let go.
+        // The client takes a closed socket to mean that the server has unmapped its memory, so wait
+        // for the server to close first.
         upstream.shutdown(std::net::Shutdown::Write).ok()?;
         Message::receive(&upstream)
     });
@@ -108,15 +109,15 @@ fn model() -> Model {
     Model::new(Config { mapped_doorbells: true, ..Config::default() })
 }
 
-/// The error of opening a server that changes its replies to `command`.
-fn refusal(command: u8, change: fn(&mut Message)) -> blkring::Error {
-    let spoil = move |reply: &mut Message| {
+/// The error from opening a device whose server's replies to `command` are modified by `change`.
+fn open_error(command: u8, change: fn(&mut Message)) -> blkring::Error {
+    let tamper = move |reply: &mut Message| {
         if reply.bytes[2] == command {
             change(reply);
         }
-        Fate::Deliver
+        Action::Deliver
     };
-    open(&model(), "60s", spoil).unwrap_err()
+    open(&model(), "60s", tamper).unwrap_err()
 }
 
 #[test]
@@ -138,14 +139,14 @@ fn malformed_replies_are_errors() {
         (GET_REGION_INFO, |reply| reply.set(56, 1 << 30)),
     ];
     for (index, (command, change)) in cases.into_iter().enumerate() {
-        let error = refusal(command, change);
+        let error = open_error(command, change);
         assert_eq!(error.kind(), ErrorKind::Protocol, "case {index}: {error}");
     }
 }
 
 #[test]
 fn doorbells_beyond_their_file_are_not_touched() {
-    let error = refusal(GET_REGION_INFO, |reply| reply.set(40, 1 << 20));
+    let error = open_error(GET_REGION_INFO, |reply| reply.set(40, 1 << 20));
     assert!(
         error.to_string().ends_with("the doorbells lie outside their BAR or their file"),
         "{error}"
@@ -153,10 +154,10 @@ fn doorbells_beyond_their_file_are_not_touched() {
 }
 
 #[test]
-fn a_device_of_another_class_and_a_refusal_are_named() {
-    let error = refusal(REGION_READ, |reply| reply.set(32, 0x0200_0000));
+fn a_wrong_pci_class_and_a_rejected_mapping_are_reported() {
+    let error = open_error(REGION_READ, |reply| reply.set(32, 0x0200_0000));
     assert!(error.to_string().ends_with("is of PCI class 020000, not NVMe"), "{error}");
-    let error = refusal(2, |reply| {
+    let error = open_error(2, |reply| {
         reply.set(8, 0x21);
         reply.set(12, 28);
     });
@@ -164,15 +165,15 @@ fn a_device_of_another_class_and_a_refusal_are_named() {
 }
 
 #[test]
-fn dying_at_any_point_of_the_opening_is_an_error() {
+fn a_disconnect_at_any_point_during_open_is_an_error() {
     for last in 0.. {
         let replies = Arc::new(AtomicUsize::new(0));
         let counter = replies.clone();
-        let spoil = move |_: &mut Message| match counter.fetch_add(1, Ordering::Relaxed) {
-            count if count < last => Fate::Deliver,
-            _ => Fate::Die,
+        let tamper = move |_: &mut Message| match counter.fetch_add(1, Ordering::Relaxed) {
+            count if count < last => Action::Deliver,
+            _ => Action::Disconnect,
         };
-        match open(&model(), "60s", spoil) {
+        match open(&model(), "60s", tamper) {
             Err(error) => {
                 assert_eq!(error.kind(), ErrorKind::Gone, "after {last} replies: {error}")
             }
@@ -182,34 +183,39 @@ fn dying_at_any_point_of_the_opening_is_an_error() {
 }
 
 #[test]
-fn stalling_or_dripping_at_the_opening_times_out() {
-    for fate in [Fate::Stall, Fate::Drip] {
-        assert_eq!(open(&model(), "200ms", move |_| fate).unwrap_err().kind(), ErrorKind::TimedOut);
+fn a_stalled_or_trickled_reply_during_open_times_out() {
+    for action in [Action::Stall, Action::Trickle] {
+        assert_eq!(
+            open(&model(), "200ms", move |_| action).unwrap_err().kind(),
+            ErrorKind::TimedOut
+        );
     }
 }
 
-/// The error of a read in flight when the server meets `fate`, and whether its buffer came back.
-fn read_in_flight(fate: Fate, timeout: &str) -> (Option<ErrorKind>, bool) {
-    let (model, struck) = (model(), Arc::new(AtomicBool::new(false)));
-    let seen = struck.clone();
-    let spoil =
-        move |_: &mut Message| if seen.load(Ordering::Relaxed) { fate } else { Fate::Deliver };
-    let device = open(&model, timeout, spoil).unwrap();
+/// The error of a read that is in flight when the proxy applies `action`, and whether the read's
+/// buffer was returned.
+fn read_in_flight(action: Action, timeout: &str) -> (Option<ErrorKind>, bool) {
+    let (model, is_armed) = (model(), Arc::new(AtomicBool::new(false)));
+    let is_armed_in_proxy = is_armed.clone();
+    let tamper = move |_: &mut Message| {
+        if is_armed_in_proxy.load(Ordering::Relaxed) { action } else { Action::Deliver }
+    };
+    let device = open(&model, timeout, tamper).unwrap();
     let mut queue = device.queue(4).unwrap();
     queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
     model.lock().faults.hold_io = 1;
-    struck.store(true, Ordering::Relaxed);
+    is_armed.store(true, Ordering::Relaxed);
     let completion = next_completion(&mut queue);
     assert_eq!(queue.execute(Request::flush()).unwrap().result, completion.result);
     (kind(completion.result), completion.into_buffer().is_some())
 }
 
 #[test]
-fn a_server_that_dies_fails_what_is_in_flight_long_before_the_timeout() {
-    assert_eq!(read_in_flight(Fate::Die, "1000s"), (Some(ErrorKind::Gone), true));
+fn a_dead_server_fails_requests_in_flight_long_before_the_timeout() {
+    assert_eq!(read_in_flight(Action::Disconnect, "1000s"), (Some(ErrorKind::Gone), true));
 }
 
 #[test]
-fn a_server_that_stalls_fails_what_is_in_flight_and_keeps_the_buffer() {
-    assert_eq!(read_in_flight(Fate::Stall, "3s"), (Some(ErrorKind::TimedOut), false));
+fn a_stalled_server_fails_requests_in_flight_and_their_buffers_are_leaked() {
+    assert_eq!(read_in_flight(Action::Stall, "3s"), (Some(ErrorKind::TimedOut), false));
 }

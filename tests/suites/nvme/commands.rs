@@ -1,4 +1,6 @@
-//! What goes into commands, and what comes out of their completions.
+//! The encoding of commands and the decoding of their completions.
+
+#![allow(unsafe_code, reason = "tests passthrough and raw admin commands, and implements a `Hal`")]
 
 use std::sync::Mutex;
 use std::time::Duration;
@@ -12,47 +14,49 @@ use blkring_drivers::nvme::{Controller, passthrough};
 use blkring_tests::conformance::{assert_same, pattern};
 use blkring_tests::nvme_model::{Config, Model, ModelHal, NamespaceConfig};
 
-use crate::rig::{Checked, Rig, TIMEOUT, kind, with_namespace};
+use crate::fixture::{CheckedModel, Fixture, TIMEOUT, kind, with_namespace};
 
 #[test]
 fn every_length_and_alignment_is_described_correctly() {
     for (sgls, mpsmin) in [(false, 0), (true, 0), (false, 2), (true, 4)] {
-        let rig = Rig::new(Config { sgls, mpsmin, ..Config::default() });
-        let mut queue = rig.queue(3);
-        for skew in [0, 512, 3584, 4, 4092].into_iter().filter(|skew| sgls || skew % 512 == 0) {
+        let fixture = Fixture::new(Config { sgls, mpsmin, ..Config::default() });
+        let mut queue = fixture.queue(3);
+        for page_offset in
+            [0, 512, 3584, 4, 4092].into_iter().filter(|page_offset| sgls || page_offset % 512 == 0)
+        {
             for len in [512, 4096, 4608, 8192, 8704, 12 << 10, 32 << 10, 128 << 10, 129 << 10] {
-                rig.round_trip(&mut queue, 1 << 20, rig.skewed(skew, len));
+                fixture.round_trip(&mut queue, 1 << 20, fixture.buffer_at_offset(page_offset, len));
             }
         }
-        let seen = rig.model.lock().seen.clone();
-        assert_eq!((seen.sgls > 0, seen.prp_lists > 0), (sgls, !sgls));
+        let stats = fixture.model.lock().stats.clone();
+        assert_eq!((stats.sgls > 0, stats.prp_lists > 0), (sgls, !sgls));
     }
 }
 
 #[test]
 fn a_transfer_is_split_at_mdts_and_before_a_prp_list_would_cross_a_page() {
-    for (mdts, sgls, pieces) in
+    for (mdts, sgls, commands) in
         [(1, false, 640), (9, false, 3), (0, false, 3), (255, false, 3), (0, true, 1)]
     {
-        let rig = Rig::new(Config { mdts, sgls, ..Config::default() });
-        rig.round_trip(&mut rig.queue(2), 512, rig.skewed(3584, 5 << 20));
-        assert_eq!(rig.model.lock().seen.io_commands, 2 * pieces, "MDTS {mdts}");
+        let fixture = Fixture::new(Config { mdts, sgls, ..Config::default() });
+        fixture.round_trip(&mut fixture.queue(2), 512, fixture.buffer_at_offset(3584, 5 << 20));
+        assert_eq!(fixture.model.lock().stats.io_commands, 2 * commands, "MDTS {mdts}");
     }
 }
 
 #[test]
 fn commands_in_flight_together_have_lists_of_their_own() {
     for sgls in [false, true] {
-        let rig = Rig::new(Config { sgls, mapped_doorbells: true, ..Config::default() });
+        let fixture = Fixture::new(Config { sgls, mapped_doorbells: true, ..Config::default() });
         let expected = pattern(1, 8 << 17);
-        rig.model.lock().disk()[..expected.len()].copy_from_slice(&expected);
-        let mut queue = rig.queue(8);
+        fixture.model.lock().disk()[..expected.len()].copy_from_slice(&expected);
+        let mut queue = fixture.queue(8);
         for index in 0..8 {
-            let list = list(&rig, &[(512, (64 << 10) - 512), (0, (64 << 10) + 512)]);
+            let list = list(&fixture, &[(512, (64 << 10) - 512), (0, (64 << 10) + 512)]);
             queue.submit(Request::read_vectored(index << 17, list).user_data(index << 17)).unwrap();
         }
         for _ in 0..8 {
-            let completion = rig.next(&mut queue);
+            let completion = fixture.next_completion(&mut queue);
             let offset = completion.user_data as usize;
             let found = contents(&completion.into_buffers().unwrap());
             assert_same(&found, &expected[offset..][..1 << 17], offset);
@@ -61,10 +65,10 @@ fn commands_in_flight_together_have_lists_of_their_own() {
 }
 
 /// Buffers, each given as its offset in a page and its length.
-fn list(rig: &Rig, shapes: &[(usize, usize)]) -> BufferList {
+fn list(fixture: &Fixture, shapes: &[(usize, usize)]) -> BufferList {
     let mut list = BufferList::new(allocate(None, 4096).unwrap().take(4096).unwrap()).unwrap();
-    for (index, &(skew, len)) in shapes.iter().enumerate() {
-        let mut buffer = rig.skewed(skew, len);
+    for (index, &(page_offset, len)) in shapes.iter().enumerate() {
+        let mut buffer = fixture.buffer_at_offset(page_offset, len);
         buffer.copy_from_slice(&pattern(index as u64, len));
         list.push(buffer).unwrap();
     }
@@ -87,109 +91,118 @@ fn vectored_requests_take_as_few_commands_as_prps_or_sgls_allow() {
         (true, &[(0, 512); 40], 2),
     ];
     for (sgls, shapes, commands) in cases {
-        let rig = Rig::new(Config { sgls, ..Config::default() });
-        let list = list(&rig, shapes);
+        let fixture = Fixture::new(Config { sgls, ..Config::default() });
+        let list = list(&fixture, shapes);
         let expected = contents(&list);
-        assert_eq!(rig.run(&mut rig.queue(1), Request::write_vectored(0, list)).result, Ok(0));
-        let mut model = rig.model.lock();
-        assert_same(&model.disk()[..expected.len()], &expected, "the medium");
-        assert_eq!(model.seen.io_commands, commands, "{shapes:?}");
+        assert_eq!(
+            fixture.run(&mut fixture.queue(1), Request::write_vectored(0, list)).result,
+            Ok(0)
+        );
+        let mut model = fixture.model.lock();
+        assert_same(&model.disk()[..expected.len()], &expected, "the namespace's contents");
+        assert_eq!(model.stats.io_commands, commands, "{shapes:?}");
     }
 }
 
 #[test]
 fn what_prps_cannot_describe_never_reaches_the_controller() {
-    let rig = Rig::default();
-    let fragments = Request::write_vectored(0, list(&rig, &[(4, 100), (8, 412)]));
-    for request in [fragments, Request::read(0, rig.skewed(4, 512))] {
-        assert_eq!(kind(rig.run(&mut rig.queue(1), request).result), Some(ErrorKind::Misaligned));
+    let fixture = Fixture::default();
+    let fragments = Request::write_vectored(0, list(&fixture, &[(4, 100), (8, 412)]));
+    for request in [fragments, Request::read(0, fixture.buffer_at_offset(4, 512))] {
+        assert_eq!(
+            kind(fixture.run(&mut fixture.queue(1), request).result),
+            Some(ErrorKind::Misaligned)
+        );
     }
-    assert_eq!(rig.model.lock().seen.io_commands, 0);
+    assert_eq!(fixture.model.lock().stats.io_commands, 0);
 }
 
 #[test]
 fn flags_and_ranges_reach_the_controller() {
-    let rig = Rig::default();
-    let mut queue = rig.queue(1);
-    rig.model.lock().disk()[..8192].fill(1);
+    let fixture = Fixture::default();
+    let mut queue = fixture.queue(1);
+    fixture.model.lock().disk()[..8192].fill(1);
     let cases = [
-        (Request::write(1 << 20, rig.buffer(1024)).flags(Flags::FUA), 0x01, 2048, 1 << 30 | 1),
+        (Request::write(1 << 20, fixture.buffer(1024)).flags(Flags::FUA), 0x01, 2048, 1 << 30 | 1),
         (Request::write_zeroes(512, 1024), 0x08, 1, 1 << 25 | 1),
         (Request::write_zeroes(512, 512).flags(Flags::NO_UNMAP), 0x08, 1, 0),
         (Request::discard(4096, 1024), 0x09, 4 << 32, 0),
         (Request::flush(), 0x00, 0, 0),
     ];
     for (request, opcode, dwords_10_and_11, cdw12) in cases {
-        assert_eq!(rig.run(&mut queue, request).result, Ok(0));
-        let sent = rig.model.lock().seen.last_io;
+        assert_eq!(fixture.run(&mut queue, request).result, Ok(0));
+        let sent = fixture.model.lock().stats.last_io;
         assert_eq!((sent.opcode, sent.lba(), sent.cdw12.get()), (opcode, dwords_10_and_11, cdw12));
     }
-    let blocks: Vec<u8> = rig.model.lock().disk()[..8192].iter().step_by(512).copied().collect();
+    let blocks: Vec<u8> =
+        fixture.model.lock().disk()[..8192].iter().step_by(512).copied().collect();
     assert_eq!(blocks, [1, 0, 0, 1, 1, 1, 1, 1, 0, 0, 1, 1, 1, 1, 1, 1]);
 }
 
 #[test]
 fn a_drive_that_fetches_256_ranges_for_every_discard_stays_in_mapped_memory() {
-    let rig = Rig::default();
-    rig.model.lock().faults.fetches_all_ranges = true;
-    rig.model.lock().disk()[..9 * 512].fill(1);
-    let mut queue = rig.queue(9);
+    let fixture = Fixture::default();
+    fixture.model.lock().faults.fetches_all_ranges = true;
+    fixture.model.lock().disk()[..9 * 512].fill(1);
+    let mut queue = fixture.queue(9);
     (0..9).for_each(|block| queue.submit(Request::discard(block * 512, 512)).unwrap());
-    (0..9).for_each(|_| assert_eq!(rig.next(&mut queue).result, Ok(0)));
-    assert_same(&rig.model.lock().disk()[..9 * 512], &[0; 9 * 512], "the medium");
+    (0..9).for_each(|_| assert_eq!(fixture.next_completion(&mut queue).result, Ok(0)));
+    assert_same(&fixture.model.lock().disk()[..9 * 512], &[0; 9 * 512], "the namespace's contents");
 }
 
 #[test]
 fn blocks_beyond_32_bits_are_addressed() {
-    let rig = Rig::new(with_namespace(NamespaceConfig { blocks: 1 << 40, ..Default::default() }));
-    let mut queue = rig.queue(1);
-    rig.stall(&mut queue, rig.read(0x12_3456_7890 << 9));
-    assert_eq!(rig.model.lock().seen.last_io.lba(), 0x12_3456_7890);
+    let fixture =
+        Fixture::new(with_namespace(NamespaceConfig { blocks: 1 << 40, ..Default::default() }));
+    let mut queue = fixture.queue(1);
+    fixture.submit_and_hold(&mut queue, fixture.read(0x12_3456_7890 << 9));
+    assert_eq!(fixture.model.lock().stats.last_io.lba(), 0x12_3456_7890);
 }
 
 #[test]
 fn a_controller_without_optional_commands_is_not_sent_them() {
-    let rig = Rig::new(Config { oncs: 0, ..Config::default() });
-    let mut queue = rig.queue(1);
-    rig.model.lock().disk()[..1 << 18].fill(1);
-    assert_eq!(rig.run(&mut queue, Request::write_zeroes(0, 1 << 18)).result, Ok(0));
-    assert_same(&rig.model.lock().disk()[..1 << 18], &[0; 1 << 18], "the medium");
+    let fixture = Fixture::new(Config { oncs: 0, ..Config::default() });
+    let mut queue = fixture.queue(1);
+    fixture.model.lock().disk()[..1 << 18].fill(1);
+    assert_eq!(fixture.run(&mut queue, Request::write_zeroes(0, 1 << 18)).result, Ok(0));
+    assert_same(&fixture.model.lock().disk()[..1 << 18], &[0; 1 << 18], "the namespace's contents");
     assert_eq!(
-        kind(rig.run(&mut queue, Request::discard(0, 512)).result),
+        kind(fixture.run(&mut queue, Request::discard(0, 512)).result),
         Some(ErrorKind::Unsupported)
     );
-    assert_eq!(rig.model.lock().seen.last_io.opcode, io::WRITE);
+    assert_eq!(fixture.model.lock().stats.last_io.opcode, io::WRITE);
 }
 
 #[test]
-fn a_limit_for_an_optional_command_says_that_it_is_there() {
+fn a_size_limit_for_an_optional_command_implies_support() {
     let config = Config { oncs: 0, wzsl: 1, dmrsl: 8, version: version(2, 0), ..Config::default() };
-    let rig = Rig::new(config);
-    let mut queue = rig.queue(1);
+    let fixture = Fixture::new(config);
+    let mut queue = fixture.queue(1);
     let cases = [
         (Request::write_zeroes(0, 16 << 10), io::WRITE_ZEROES, 2),
         (Request::discard(0, 16 << 10), io::DATASET_MANAGEMENT, 4),
     ];
-    for (request, opcode, pieces) in cases {
-        assert_eq!(rig.run(&mut queue, request).result, Ok(0));
-        let seen = std::mem::take(&mut rig.model.lock().seen.io_commands);
-        assert_eq!((rig.model.lock().seen.last_io.opcode, seen), (opcode, pieces));
+    for (request, opcode, commands) in cases {
+        assert_eq!(fixture.run(&mut queue, request).result, Ok(0));
+        let fetched = std::mem::take(&mut fixture.model.lock().stats.io_commands);
+        assert_eq!((fixture.model.lock().stats.last_io.opcode, fetched), (opcode, commands));
     }
 }
 
 #[test]
 fn zeroing_deallocates_only_where_the_blocks_then_read_as_zeros() {
     for (dlfeat, cdw12) in [(0b1001, io::DEAC), (0b1010, 0), (0b1000, 0), (0b0001, 0)] {
-        let rig = Rig::new(with_namespace(NamespaceConfig { dlfeat, ..Default::default() }));
-        assert_eq!(rig.run(&mut rig.queue(1), Request::write_zeroes(0, 512)).result, Ok(0));
-        assert_eq!(rig.model.lock().seen.last_io.cdw12, cdw12, "DLFEAT {dlfeat:#b}");
+        let fixture =
+            Fixture::new(with_namespace(NamespaceConfig { dlfeat, ..Default::default() }));
+        assert_eq!(fixture.run(&mut fixture.queue(1), Request::write_zeroes(0, 512)).result, Ok(0));
+        assert_eq!(fixture.model.lock().stats.last_io.cdw12, cdw12, "DLFEAT {dlfeat:#b}");
     }
 }
 
 #[test]
 fn an_error_keeps_the_controllers_status() {
-    let rig = Rig::default();
-    let mut queue = rig.queue(1);
+    let fixture = Fixture::default();
+    let mut queue = fixture.queue(1);
     let cases = [
         (0x281, ErrorKind::Media),
         // With Do Not Retry and More.
@@ -207,8 +220,8 @@ fn an_error_keeps_the_controllers_status() {
         (0x7ff, ErrorKind::Io),
     ];
     for (code, expected) in cases {
-        rig.model.lock().faults.fail_next = Some(Status(code));
-        let error = rig.run(&mut queue, rig.read(0)).result.unwrap_err();
+        fixture.model.lock().faults.fail_next_io = Some(Status(code));
+        let error = fixture.run(&mut queue, fixture.read(0)).result.unwrap_err();
         assert_eq!(
             (error.kind(), error.status()),
             (expected, Some(blkring::Status::Nvme(code & 0x7ff)))
@@ -218,10 +231,11 @@ fn an_error_keeps_the_controllers_status() {
 
 #[test]
 fn a_write_protected_namespace_is_read_only() {
-    let rig = Rig::new(with_namespace(NamespaceConfig { read_only: true, ..Default::default() }));
-    let refused = rig.run(&mut rig.queue(1), Request::write(0, rig.buffer(512)));
+    let fixture =
+        Fixture::new(with_namespace(NamespaceConfig { read_only: true, ..Default::default() }));
+    let refused = fixture.run(&mut fixture.queue(1), Request::write(0, fixture.buffer(512)));
     assert_eq!(
-        (kind(refused.result), rig.model.lock().seen.io_commands),
+        (kind(refused.result), fixture.model.lock().stats.io_commands),
         (Some(ErrorKind::ReadOnly), 0)
     );
 }
@@ -229,24 +243,27 @@ fn a_write_protected_namespace_is_read_only() {
 #[test]
 fn raw_io_commands_carry_data_and_results() {
     for sgls in [false, true] {
-        let rig = Rig::new(Config { sgls, ..Config::default() });
-        let mut queue = rig.queue(1);
+        let fixture = Fixture::new(Config { sgls, ..Config::default() });
+        let mut queue = fixture.queue(1);
         let mut raw = |command: Command, data| {
             // SAFETY: the command outlives the request, and reads no more than `data` holds.
-            rig.run(&mut queue, unsafe { passthrough(&command, data) })
+            fixture.run(&mut queue, unsafe { passthrough(&command, data) })
         };
-        rig.model.lock().disk()[512..][..16 << 10].fill(7);
-        rig.model.lock().faults.next_result = Some(0x1122_3344_5566_7788);
+        fixture.model.lock().disk()[512..][..16 << 10].fill(7);
+        fixture.model.lock().faults.next_result = Some(0x1122_3344_5566_7788);
         let read = Command { cdw12: 31.into(), ..Command::new(io::READ, 1).with_lba(1) };
-        let completion = raw(read, Some(rig.buffer(16 << 10)));
+        let completion = raw(read, Some(fixture.buffer(16 << 10)));
         assert_eq!(completion.result, Ok(0x1122_3344_5566_7788));
         assert_same(completion.bytes().unwrap(), &[7; 16 << 10], "what was read");
 
         assert_eq!(raw(Command::new(io::FLUSH, 1), None).result, Ok(0));
         assert_eq!(kind(raw(Command::new(0xf0, 1), None).result), Some(ErrorKind::Unsupported));
-        assert_eq!(kind(raw(read, Some(rig.buffer(1 << 20))).result), Some(ErrorKind::TooLarge));
         assert_eq!(
-            kind(raw(read, Some(rig.skewed(1, 16 << 10))).result),
+            kind(raw(read, Some(fixture.buffer(1 << 20))).result),
+            Some(ErrorKind::TooLarge)
+        );
+        assert_eq!(
+            kind(raw(read, Some(fixture.buffer_at_offset(1, 16 << 10))).result),
             Some(ErrorKind::Misaligned)
         );
     }
@@ -254,13 +271,13 @@ fn raw_io_commands_carry_data_and_results() {
 
 #[test]
 fn raw_admin_commands_carry_data_of_any_size_up_to_mdts() {
-    let rig = Rig::default();
+    let fixture = Fixture::default();
     let log = |data: &mut [u8]| {
         let dwords_z = (data.len() / 4 - 1) as u32;
         let command =
             Command::new(admin::GET_LOG_PAGE, u32::MAX).with_dwords(dwords_z << 16 | 2, 0);
-        // SAFETY: the command fills `data` and no more.
-        unsafe { rig.controller.admin(command, data, TIMEOUT) }
+        // SAFETY: Get Log Page writes only `data`, and changes no state of the controller.
+        unsafe { fixture.controller.admin(command, data, TIMEOUT) }
     };
     for len in [4, 4096, 8192, 128 << 10] {
         let mut data = vec![0xee; len];
@@ -268,13 +285,14 @@ fn raw_admin_commands_carry_data_of_any_size_up_to_mdts() {
         assert_eq!((data[3], data.contains(&0xee)), (100, false));
     }
     assert_eq!(kind(log(&mut vec![0; 129 << 10])), Some(ErrorKind::TooLarge));
-    assert_eq!(rig.controller.health().unwrap().temperature_kelvin, 310);
+    assert_eq!(fixture.controller.health().unwrap().temperature_kelvin, 310);
 }
 
-/// A machine whose caches must be maintained. It notes each call and the bytes that it covers.
+/// A HAL for a machine without coherent DMA. It records each cache maintenance call and its length.
 struct Incoherent(ModelHal, Mutex<Vec<(Option<Direction>, usize)>>);
 
-// SAFETY: the model is coherent in truth.
+// SAFETY: memory and time come from `ModelHal`. The model's DMA is in fact coherent, so the cache
+// hooks need not do anything.
 unsafe impl Hal for Incoherent {
     const COHERENT: bool = false;
 
@@ -301,9 +319,9 @@ unsafe impl Hal for Incoherent {
 
 #[test]
 fn caches_are_maintained_where_dma_is_not_coherent() {
-    let model = Checked::new(Config::default());
+    let model = CheckedModel::new(Config::default());
     let hal = Incoherent(ModelHal::new(&model), Mutex::default());
-    // SAFETY: the HAL maps its memory for this model.
+    // SAFETY: the HAL maps its memory for this model, and no other driver uses the model.
     let controller =
         unsafe { Controller::new(Model::clone(&model), &hal, Default::default()) }.unwrap();
     let driver = controller.queue(&controller.namespace(1).unwrap(), 1, None).unwrap();

@@ -12,39 +12,39 @@ use blkring_tests::conformance::{
 };
 use blkring_tests::nvme_model::{Config, NamespaceConfig};
 
-use crate::rig::{Checked, kind, with_namespace};
+use crate::fixture::{CheckedModel, kind, with_namespace};
 
-fn conforms(config: Config) {
-    let model = Checked::new(config);
+fn run_conformance(config: Config) {
+    let model = CheckedModel::new(config);
     conformance::run(&model.open("").unwrap());
     let model = model.lock();
-    assert_eq!((model.seen.shutdowns, model.mapped_regions()), (1, 0));
+    assert_eq!((model.stats.shutdowns, model.mapped_regions()), (1, 0));
 }
 
 #[test]
 fn conformance_with_prps() {
-    conforms(Config::default());
+    run_conformance(Config::default());
 }
 
 #[test]
 fn conformance_with_sgls_and_shadow_doorbells() {
-    conforms(Config { sgls: true, shadow_doorbells: true, mdts: 0, ..Config::default() });
+    run_conformance(Config { sgls: true, shadow_doorbells: true, mdts: 0, ..Config::default() });
 }
 
 #[test]
-fn conformance_on_a_meagre_controller() {
+fn conformance_on_a_minimal_controller() {
     let config = with_namespace(NamespaceConfig { lbads: 12, blocks: 4096, ..Default::default() });
-    conforms(Config { mqes: 2, mdts: 1, oncs: 0, vectors: 0, dstrd: 2, ..config });
+    run_conformance(Config { mqes: 2, mdts: 1, oncs: 0, vectors: 0, dstrd: 2, ..config });
 }
 
 #[test]
 fn conformance_when_read_only() {
-    conformance::read_only(&Checked::new(Config::default()).open("read-only=on").unwrap());
+    conformance::read_only(&CheckedModel::new(Config::default()).open("read-only=on").unwrap());
 }
 
-pub(crate) fn two_namespaces() -> Checked {
+pub(crate) fn two_namespaces() -> CheckedModel {
     let namespace = |nsid, blocks| NamespaceConfig { nsid, blocks, ..Default::default() };
-    Checked::new(Config {
+    CheckedModel::new(Config {
         namespaces: vec![namespace(2, 64), namespace(5, 128)],
         ..Config::default()
     })
@@ -64,12 +64,13 @@ fn the_namespace_is_the_first_active_one_unless_it_is_named() {
     );
 
     let error =
-        Checked::new(Config { namespaces: vec![], ..Config::default() }).open("").unwrap_err();
+        CheckedModel::new(Config { namespaces: vec![], ..Config::default() }).open("").unwrap_err();
     assert_eq!(error.to_string(), "the controller has no active namespace");
 }
 
 #[test]
-fn a_device_leads_to_its_controller() {
+#[allow(unsafe_code, reason = "tests a raw admin command")]
+fn the_controller_is_reachable_from_its_device() {
     let model = two_namespaces();
     let first = model.open("").unwrap();
     let controller = Controller::of(&first).unwrap();
@@ -84,7 +85,7 @@ fn a_device_leads_to_its_controller() {
     assert_eq!(controller.health().unwrap().host_read_commands, 2);
 
     let mut data = [0; 4096];
-    // SAFETY: Identify fills 4096 bytes and changes nothing.
+    // SAFETY: Identify writes the 4096 bytes of `data`, and changes no state of the controller.
     unsafe { controller.admin(Command::identify(cns::NAMESPACE, 0, 5), &mut data, PATIENCE) }
         .unwrap();
     assert_eq!(data[0], 128);
@@ -93,16 +94,17 @@ fn a_device_leads_to_its_controller() {
 
 #[test]
 fn keys_turn_sgls_and_shadow_doorbells_off() {
-    let model = Checked::new(Config { sgls: true, shadow_doorbells: true, ..Config::default() });
+    let model =
+        CheckedModel::new(Config { sgls: true, shadow_doorbells: true, ..Config::default() });
     model.lock().faults.polls_shadow = true;
     assert_holds(&model.open("sgl=off&shadow-doorbells=off").unwrap(), 0, &[0; 64 << 10]);
-    let seen = model.lock().seen.clone();
-    assert_eq!((seen.sgls, seen.prp_lists, seen.sq_doorbells), (0, 1, 1));
+    let stats = model.lock().stats.clone();
+    assert_eq!((stats.sgls, stats.prp_lists, stats.sq_doorbells), (0, 1, 1));
 }
 
 #[test]
 fn a_sleeping_queue_times_out_and_then_works_again() {
-    let model = Checked::new(Config::default());
+    let model = CheckedModel::new(Config::default());
     let device = model.open("timeout=100ms").unwrap();
     let mut queue = device.queue(4).unwrap();
     model.lock().faults.hold_io = 1;
@@ -112,29 +114,32 @@ fn a_sleeping_queue_times_out_and_then_works_again() {
 
 #[test]
 fn memory_in_flight_outlives_whatever_safe_code_does_to_its_owners() {
-    type Ending = fn(Queue);
-    let unwind: Ending = |queue| {
+    type Disposal = fn(Queue);
+    let unwind: Disposal = |queue| {
         let panics = AssertUnwindSafe(move || resume_unwind(Box::new(queue.outstanding())));
         catch_unwind::<_, ()>(panics).unwrap_err();
     };
-    for (end, is_leaked) in [(drop as Ending, false), (unwind, false), (std::mem::forget, true)] {
-        let model = Checked::new(Config::default());
+    for (dispose, is_leaked) in
+        [(drop as Disposal, false), (unwind, false), (std::mem::forget, true)]
+    {
+        let model = CheckedModel::new(Config::default());
         let device = model.open("").unwrap();
         let (mut queue, mut region) = (device.queue(1).unwrap(), device.region(1 << 20).unwrap());
         model.lock().faults.hold_io = 1;
         queue.submit(Request::read(0, region.take(64 << 10).unwrap())).unwrap();
         queue.poll();
         drop((region, device));
-        end(queue);
-        // A read that is still there must find its memory, or the model notes a violation.
+        dispose(queue);
+        // If the read is still in flight, its memory must still be mapped, or the model records a
+        // violation.
         let mut model = model.lock();
         assert_eq!((model.held().len() == 1, model.mapped_regions() > 0), (is_leaked, is_leaked));
-        model.release();
+        model.release_held();
     }
 }
 
 /// Writes and checks its own block until told to stop, counting what succeeds.
-fn hammer(device: &Device, offset: u64, stop: &AtomicBool, done: &AtomicU64) {
+fn write_and_verify(device: &Device, offset: u64, stop: &AtomicBool, done: &AtomicU64) {
     let mut queue = device.queue(2).unwrap();
     let mut buffer = device.buffer(4096).unwrap();
     while !stop.load(Ordering::Relaxed) {
@@ -147,7 +152,8 @@ fn hammer(device: &Device, offset: u64, stop: &AtomicBool, done: &AtomicU64) {
                 buffer = completion.into_buffer().unwrap();
                 match failure {
                     None => break,
-                    // Resets that follow each other closely stop repeating commands.
+                    // After resets in quick succession, the driver fails commands instead of
+                    // retrying.
                     Some(kind) => assert_eq!(kind, ErrorKind::Aborted),
                 }
             }
@@ -159,14 +165,14 @@ fn hammer(device: &Device, offset: u64, stop: &AtomicBool, done: &AtomicU64) {
 }
 
 #[test]
-fn threads_work_on_through_resets() {
+fn threads_keep_working_across_resets() {
     for shadow_doorbells in [false, true] {
-        let model = Checked::new(Config { shadow_doorbells, ..Config::default() });
+        let model = CheckedModel::new(Config { shadow_doorbells, ..Config::default() });
         let device = &model.open("").unwrap();
         let (stop, counts) = (&AtomicBool::new(false), [0; 3].map(AtomicU64::new));
         thread::scope(|scope| {
             let spawn = |(done, index)| {
-                (scope.spawn(move || hammer(device, index << 12, stop, done)), done)
+                (scope.spawn(move || write_and_verify(device, index << 12, stop, done)), done)
             };
             let threads: Vec<_> = counts.iter().zip(0_u64..).map(spawn).collect();
             let resets = (0..30).try_for_each(|_| {
@@ -181,6 +187,6 @@ fn threads_work_on_through_resets() {
             stop.store(true, Ordering::Relaxed);
             resets.unwrap();
         });
-        assert_eq!(model.lock().seen.resets, 30);
+        assert_eq!(model.lock().stats.resets, 30);
     }
 }

@@ -1,47 +1,47 @@
-//! What the polled path does not do, and how seldom it rings.
+//! The polled path reads no register, allocates nothing and writes few doorbells.
 
 use blkring::Request;
 use blkring_tests::allocations;
 use blkring_tests::nvme_model::Config;
 
-use crate::rig::{Queue, Rig};
+use crate::fixture::{Fixture, Queue};
 
 /// Sends `size` reads in one poll, and takes their completions.
-fn batch(rig: &Rig, queue: &mut Queue, size: usize) {
-    (0..size).for_each(|_| queue.submit(rig.read(0)).unwrap());
+fn batch(fixture: &Fixture, queue: &mut Queue, size: usize) {
+    (0..size).for_each(|_| queue.submit(fixture.read(0)).unwrap());
     queue.poll();
-    (0..size).for_each(|_| assert_eq!(rig.next(queue).result, Ok(0)));
+    (0..size).for_each(|_| assert_eq!(fixture.next_completion(queue).result, Ok(0)));
 }
 
 #[test]
-fn a_batch_rings_once_and_reads_no_register() {
-    let rig = Rig::default();
-    let mut queue = rig.queue(32);
-    let reads = rig.model.lock().seen.register_reads;
-    for rung in 1..=48 {
-        batch(&rig, &mut queue, 32);
-        assert_eq!(rig.model.lock().seen.sq_doorbells, rung);
+fn a_batch_writes_one_doorbell_and_reads_no_register() {
+    let fixture = Fixture::default();
+    let mut queue = fixture.queue(32);
+    let reads = fixture.model.lock().stats.register_reads;
+    for doorbell_writes in 1..=48 {
+        batch(&fixture, &mut queue, 32);
+        assert_eq!(fixture.model.lock().stats.sq_doorbells, doorbell_writes);
     }
     (0..1000).for_each(|_| assert!(!queue.poll()));
-    let seen = rig.model.lock().seen.clone();
-    assert_eq!((seen.sq_doorbells, seen.cq_doorbells, seen.register_reads), (48, 16, reads));
+    let stats = fixture.model.lock().stats.clone();
+    assert_eq!((stats.sq_doorbells, stats.cq_doorbells, stats.register_reads), (48, 16, reads));
 }
 
 #[test]
-fn at_depth_one_the_head_doorbell_is_rung_once_per_ring() {
-    let rig = Rig::default();
-    rig.read_many(&mut rig.queue(1), 1270);
-    assert_eq!(rig.model.lock().seen.cq_doorbells, 10);
+fn at_depth_one_the_head_doorbell_is_written_once_per_wrap() {
+    let fixture = Fixture::default();
+    fixture.read_many(&mut fixture.queue(1), 1270);
+    assert_eq!(fixture.model.lock().stats.cq_doorbells, 10);
 }
 
 #[test]
 fn no_request_allocates() {
     for sgls in [false, true] {
-        let rig = Rig::new(Config { sgls, mapped_doorbells: true, ..Config::default() });
-        let mut queue = rig.queue(8);
+        let fixture = Fixture::new(Config { sgls, mapped_doorbells: true, ..Config::default() });
+        let mut queue = fixture.queue(8);
         let requests = [
-            rig.read(0),
-            Request::write(0, rig.buffer(1 << 20)),
+            fixture.read(0),
+            Request::write(0, fixture.buffer(1 << 20)),
             Request::write_zeroes(0, 4096),
             Request::discard(0, 4096),
             Request::flush(),
@@ -56,7 +56,7 @@ fn no_request_allocates() {
                 queue.tick();
                 completions.extend(queue.pop());
             });
-            rig.model.work();
+            fixture.model.work();
         }
         assert!(completions.iter().all(|completion| completion.result.is_ok()));
         assert_eq!(count, 0);
@@ -64,19 +64,19 @@ fn no_request_allocates() {
 }
 
 #[test]
-fn shadow_doorbells_are_rung_only_while_the_controller_asks() {
-    let rig = Rig::new(Config { shadow_doorbells: true, ..Config::default() });
-    let mut queue = rig.queue(8);
-    for rung in 1..=40 {
-        (0..7).for_each(|_| queue.submit(rig.read(0)).unwrap());
-        // The model works only when it is rung, so a lost ring would leave nothing to pop.
+fn with_shadow_doorbells_the_register_is_written_only_as_event_idx_requires() {
+    let fixture = Fixture::new(Config { shadow_doorbells: true, ..Config::default() });
+    let mut queue = fixture.queue(8);
+    for doorbell_writes in 1..=40 {
+        (0..7).for_each(|_| queue.submit(fixture.read(0)).unwrap());
+        // The model runs only on a doorbell write, so a missed write would leave nothing to pop.
         queue.poll();
         assert_eq!(std::iter::from_fn(|| queue.pop()).count(), 7);
-        assert_eq!(rig.model.lock().seen.sq_doorbells, rung);
+        assert_eq!(fixture.model.lock().stats.sq_doorbells, doorbell_writes);
     }
-    rig.model.lock().faults.polls_shadow = true;
-    rig.model.work();
-    (0..64).for_each(|_| batch(&rig, &mut queue, 7));
-    // What remains is one ring each time that the tail wraps.
-    assert_eq!(rig.model.lock().seen.sq_doorbells, 40 + 7);
+    fixture.model.lock().faults.polls_shadow = true;
+    fixture.model.work();
+    (0..64).for_each(|_| batch(&fixture, &mut queue, 7));
+    // The only further doorbell writes are one for each time that the tail wraps.
+    assert_eq!(fixture.model.lock().stats.sq_doorbells, 40 + 7);
 }

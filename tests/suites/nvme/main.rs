@@ -1,11 +1,12 @@
-//! The NVMe driver against the controller model: bare, as a Linux device, and over vfio-user.
+//! The NVMe driver against the controller model: directly, as a Linux device, and over vfio-user.
 
+mod admin_queue;
 mod bad_servers;
 mod commands;
 mod device;
+mod fixture;
 mod hot_path;
 mod recovery;
-mod rig;
 mod startup;
 mod vfio_user;
 mod zones;

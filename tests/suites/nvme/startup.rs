@@ -1,4 +1,6 @@
-//! Enabling, identifying and shutting down, on controllers of every shape.
+//! Enabling, identifying and shutting down controllers with a range of capabilities.
+
+#![allow(unsafe_code, reason = "calls `Controller::new` with a HAL that the test can inspect")]
 
 use std::time::Duration;
 
@@ -8,14 +10,14 @@ use blkring_drivers::nvme::Controller;
 use blkring_drivers::nvme::spec::{admin, version};
 use blkring_tests::nvme_model::{Config, Faults, Model, ModelHal, NamespaceConfig};
 
-use crate::rig::{Checked, Rig, kind, with_namespace};
+use crate::fixture::{CheckedModel, Fixture, kind, with_namespace};
 
 /// Why a controller cannot be started, and how long it took to learn that.
-fn refusal(config: Config, faults: Faults) -> (RequestError, Duration, Checked) {
-    let model = Checked::new(config);
+fn start_error(config: Config, faults: Faults) -> (RequestError, Duration, CheckedModel) {
+    let model = CheckedModel::new(config);
     model.lock().faults = faults;
     let hal = ModelHal::new(&model);
-    // SAFETY: the HAL maps its memory for this model.
+    // SAFETY: the HAL maps its memory for this model, and no other driver uses the model.
     let error =
         unsafe { Controller::new(Model::clone(&model), &hal, Default::default()) }.unwrap_err();
     (error, hal.now(), model)
@@ -23,14 +25,14 @@ fn refusal(config: Config, faults: Faults) -> (RequestError, Duration, Checked) 
 
 #[test]
 fn a_controller_left_enabled_is_reset_first() {
-    let rig = Rig::new(Config { left_enabled: true, ..Config::default() });
-    assert_eq!(rig.model.lock().seen.resets, 1);
-    rig.round_trip(&mut rig.queue(4), 0, rig.buffer(4096));
+    let fixture = Fixture::new(Config { left_enabled: true, ..Config::default() });
+    assert_eq!(fixture.model.lock().stats.resets, 1);
+    fixture.round_trip(&mut fixture.queue(4), 0, fixture.buffer(4096));
 }
 
 #[test]
 fn a_namespace_of_another_controller_is_refused() {
-    let (ours, other) = (Rig::default(), Rig::default());
+    let (ours, other) = (Fixture::default(), Fixture::default());
     let foreign = other.controller.namespace(1).unwrap();
     let error = ours.controller.queue(&foreign, 4, None).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::InvalidInput);
@@ -38,67 +40,71 @@ fn a_namespace_of_another_controller_is_refused() {
 }
 
 #[test]
-fn the_end_is_a_shutdown_after_which_all_memory_is_free() {
+fn drop_and_shutdown_both_shut_down_and_free_all_memory() {
     for is_explicit in [false, true] {
-        let rig = Rig::default();
-        rig.read_many(&mut rig.queue(4), 4);
-        let Rig { controller, model } = rig;
+        let fixture = Fixture::default();
+        fixture.read_many(&mut fixture.queue(4), 4);
+        let Fixture { controller, model } = fixture;
         if is_explicit {
             controller.shutdown().unwrap()
         } else {
             drop(controller)
         }
         let model = model.lock();
-        assert_eq!((model.seen.shutdowns, model.mapped_regions()), (1, 0));
+        assert_eq!((model.stats.shutdowns, model.mapped_regions()), (1, 0));
     }
 }
 
 #[test]
 fn no_reset_undoes_a_shutdown_unless_the_controller_could_still_reach_memory() {
     for (shadow_doorbells, resets) in [(false, 0), (true, 1)] {
-        let Rig { controller, model } = Rig::new(Config { shadow_doorbells, ..Config::default() });
+        let Fixture { controller, model } =
+            Fixture::new(Config { shadow_doorbells, ..Config::default() });
         controller.shutdown().unwrap();
-        assert_eq!(model.lock().seen.resets, resets);
-        let rig = Rig { controller: model.controller(Default::default()).unwrap(), model };
-        rig.read_many(&mut rig.queue(4), 4);
+        assert_eq!(model.lock().stats.resets, resets);
+        let fixture = Fixture { controller: model.controller(Default::default()).unwrap(), model };
+        fixture.read_many(&mut fixture.queue(4), 4);
     }
 
-    let rig = Rig::default();
-    std::mem::forget(rig.queue(4));
-    rig.controller.shutdown().unwrap();
-    let mut model = rig.model.lock();
-    assert_eq!(model.seen.resets, 1);
-    let violations = std::mem::take(&mut model.seen.violations);
+    let fixture = Fixture::default();
+    std::mem::forget(fixture.queue(4));
+    fixture.controller.shutdown().unwrap();
+    let mut model = fixture.model.lock();
+    assert_eq!(model.stats.resets, 1);
+    let violations = std::mem::take(&mut model.stats.violations);
     assert_eq!(violations, ["shutdown before the I/O queues were deleted"]);
 }
 
 #[test]
-fn a_shutdown_is_given_the_time_that_the_controller_names() {
+fn the_shutdown_timeout_follows_rtd3e() {
     for (rtd3e, seconds) in [(0, 5), (90_000_000, 90), (u32::MAX, 900)] {
-        let model = Checked::new(Config { rtd3e, ..Config::default() });
+        let model = CheckedModel::new(Config { rtd3e, ..Config::default() });
         model.lock().faults.never_shuts_down = true;
         let hal = ModelHal::new(&model);
-        // SAFETY: the HAL maps its memory for this model.
+        // SAFETY: the HAL maps its memory for this model, and no other driver uses the model.
         let controller = unsafe { Controller::new(Model::clone(&model), &hal, Default::default()) };
         assert_eq!(kind(controller.unwrap().shutdown()), Some(ErrorKind::TimedOut));
-        assert_eq!((hal.now().as_secs(), model.lock().seen.resets), (seconds, 1));
+        assert_eq!((hal.now().as_secs(), model.lock().stats.resets), (seconds, 1));
     }
 }
 
 #[test]
 fn never_ready_is_bounded_by_the_controllers_own_timeout() {
     let (error, waited, model) =
-        refusal(Config::default(), Faults { never_ready: true, ..Faults::default() });
-    assert_eq!(error.to_string(), "the controller did not become ready in time");
+        start_error(Config::default(), Faults { never_ready: true, ..Faults::default() });
+    assert_eq!(
+        error.to_string(),
+        "the controller did not become ready within its time-out (CAP.TO or CRTO)"
+    );
     assert!((500..1500).contains(&waited.as_millis()), "{waited:?}");
     assert_eq!(model.lock().mapped_regions(), 0);
 }
 
 #[test]
-fn a_controller_may_name_a_longer_timeout_than_its_capabilities_can_hold() {
+fn crto_extends_the_ready_timeout_beyond_cap_to() {
     for (crwmt, seconds) in [(600, 300), (u16::MAX, 900)] {
         let config = Config { crwmt, ..Config::default() };
-        let (_, waited, _) = refusal(config, Faults { never_ready: true, ..Faults::default() });
+        let (_, waited, _) = start_error(config, Faults { never_ready: true, ..Faults::default() });
         // It waits once to enable the controller, and once more before it may disable it.
         assert_eq!(waited.as_secs(), 2 * seconds);
     }
@@ -107,14 +113,17 @@ fn a_controller_may_name_a_longer_timeout_than_its_capabilities_can_hold() {
 #[test]
 fn a_reset_that_never_ends_is_an_error() {
     let config = Config { left_enabled: true, ..Config::default() };
-    let (error, ..) = refusal(config, Faults { never_resets: true, ..Faults::default() });
-    assert_eq!(error.to_string(), "the controller did not finish its reset in time");
+    let (error, ..) = start_error(config, Faults { never_resets: true, ..Faults::default() });
+    assert_eq!(
+        error.to_string(),
+        "the controller did not finish its reset within its time-out (CAP.TO or CRTO)"
+    );
 }
 
 #[test]
 fn a_fatal_status_ends_the_wait_for_ready() {
     let (error, waited, _) =
-        refusal(Config::default(), Faults { fatal_on_enable: true, ..Faults::default() });
+        start_error(Config::default(), Faults { fatal_on_enable: true, ..Faults::default() });
     assert_eq!(error.to_string(), "the controller reports a fatal status");
     assert!(waited < Duration::from_millis(100));
 }
@@ -122,8 +131,10 @@ fn a_fatal_status_ends_the_wait_for_ready() {
 #[test]
 fn all_ones_and_all_zeros_are_a_controller_that_is_gone() {
     for value in [u32::MAX, 0] {
-        let (error, ..) =
-            refusal(Config::default(), Faults { gone: Some(value), ..Faults::default() });
+        let (error, ..) = start_error(
+            Config::default(),
+            Faults { removed_value: Some(value), ..Faults::default() },
+        );
         assert_eq!(error.kind(), ErrorKind::Gone);
     }
 }
@@ -131,14 +142,16 @@ fn all_ones_and_all_zeros_are_a_controller_that_is_gone() {
 #[test]
 fn an_admin_command_that_is_lost_at_the_start_is_an_error() {
     for opcode in [admin::IDENTIFY, admin::SET_FEATURES] {
-        let (error, _, model) =
-            refusal(Config::default(), Faults { lose_admin: Some(opcode), ..Faults::default() });
+        let (error, _, model) = start_error(
+            Config::default(),
+            Faults { drop_admin_opcode: Some(opcode), ..Faults::default() },
+        );
         assert_eq!((error.kind(), model.lock().mapped_regions()), (ErrorKind::TimedOut, 0));
     }
 }
 
 #[test]
-fn impossible_capabilities_are_refused() {
+fn invalid_capabilities_are_refused() {
     let cases = [
         (Config { dstrd: 15, ..Config::default() }, "doorbells lie outside"),
         (Config { bar_bytes: 4096, ..Config::default() }, "doorbells lie outside"),
@@ -146,7 +159,7 @@ fn impossible_capabilities_are_refused() {
         (Config { mpsmin: 15, ..Config::default() }, "larger than 64 KiB"),
     ];
     for (config, cause) in cases {
-        let (error, ..) = refusal(config, Faults::default());
+        let (error, ..) = start_error(config, Faults::default());
         assert!(error.message().contains(cause), "{error}");
     }
 }
@@ -155,28 +168,28 @@ fn impossible_capabilities_are_refused() {
 fn every_doorbell_stride_works_with_as_many_queues_as_fit_the_bar() {
     for (dstrd, queues) in [(0, 16), (1, 16), (4, 16), (8, 5), (9, 2)] {
         for shadow_doorbells in [false, true] {
-            let rig = Rig::new(Config { dstrd, shadow_doorbells, ..Config::default() });
-            assert_eq!(rig.controller.max_queues(), queues);
-            let mut all: Vec<_> = (0..queues).map(|_| rig.queue(2)).collect();
-            all.iter_mut().for_each(|queue| rig.read_many(queue, 150));
+            let fixture = Fixture::new(Config { dstrd, shadow_doorbells, ..Config::default() });
+            assert_eq!(fixture.controller.max_queues(), queues);
+            let mut all: Vec<_> = (0..queues).map(|_| fixture.queue(2)).collect();
+            all.iter_mut().for_each(|queue| fixture.read_many(queue, 150));
         }
     }
 }
 
 #[test]
-fn rings_shorter_than_the_depth_make_requests_wait_their_turn() {
+fn requests_beyond_mqes_wait_in_software() {
     for mqes in [1, 2, 6] {
-        let rig = Rig::new(Config { mqes, ..Config::default() });
-        let mut queue = rig.queue(32);
+        let fixture = Fixture::new(Config { mqes, ..Config::default() });
+        let mut queue = fixture.queue(32);
         assert_eq!(queue.depth(), 32);
-        rig.read_many(&mut queue, 200);
+        fixture.read_many(&mut queue, 200);
     }
 }
 
 #[test]
 fn the_largest_mqes_takes_the_deepest_queue() {
-    let rig = Rig::new(Config { mqes: 0xffff, ..Config::default() });
-    let mut queue = rig.queue(blkring::MAX_DEPTH);
+    let fixture = Fixture::new(Config { mqes: 0xffff, ..Config::default() });
+    let mut queue = fixture.queue(blkring::MAX_DEPTH);
     for _ in 0..3 {
         while queue.submit(Request::flush()).is_ok() {}
         queue.poll();
@@ -186,18 +199,18 @@ fn the_largest_mqes_takes_the_deepest_queue() {
 }
 
 #[test]
-fn queues_come_and_go_and_run_out() {
-    let rig = Rig::new(Config { io_queues: 3, ..Config::default() });
-    let namespace = rig.controller.namespace(1).unwrap();
-    let mut queues: Vec<_> = (0..3).map(|_| rig.queue(4)).collect();
-    assert_eq!(kind(rig.controller.queue(&namespace, 4, None)), Some(ErrorKind::Busy));
+fn queue_ids_are_reused_and_can_run_out() {
+    let fixture = Fixture::new(Config { io_queues: 3, ..Config::default() });
+    let namespace = fixture.controller.namespace(1).unwrap();
+    let mut queues: Vec<_> = (0..3).map(|_| fixture.queue(4)).collect();
+    assert_eq!(kind(fixture.controller.queue(&namespace, 4, None)), Some(ErrorKind::Busy));
     for round in 0..10 {
         queues.remove(round % 3);
-        assert_eq!(rig.model.lock().io_queues(), 2);
-        queues.push(rig.queue(4));
-        queues.iter_mut().for_each(|queue| rig.read_many(queue, 7));
+        assert_eq!(fixture.model.lock().io_queues(), 2);
+        queues.push(fixture.queue(4));
+        queues.iter_mut().for_each(|queue| fixture.read_many(queue, 7));
     }
-    assert_eq!(kind(rig.controller.queue(&namespace, 0, None)), Some(ErrorKind::InvalidInput));
+    assert_eq!(kind(fixture.controller.queue(&namespace, 0, None)), Some(ErrorKind::InvalidInput));
 }
 
 #[test]
@@ -205,15 +218,15 @@ fn namespaces_are_listed_whatever_their_number_and_the_version() {
     for (version, count) in [(version(1, 0), 3), (version(1, 2), 3), (version(2, 0), 1100)] {
         let ids: Vec<u32> = (1..=count).map(|index| index * 3).collect();
         let namespace = |&nsid| NamespaceConfig { nsid, blocks: nsid.into(), ..Default::default() };
-        let rig = Rig::new(Config {
+        let fixture = Fixture::new(Config {
             version,
             namespaces: ids.iter().map(namespace).collect(),
             ..Config::default()
         });
-        assert_eq!(rig.controller.namespaces().collect::<Result<Vec<_>, _>>(), Ok(ids));
-        assert_eq!(rig.controller.namespace(6).unwrap().limits().capacity, 6 * 512);
+        assert_eq!(fixture.controller.namespaces().collect::<Result<Vec<_>, _>>(), Ok(ids));
+        assert_eq!(fixture.controller.namespace(6).unwrap().limits().capacity, 6 * 512);
         for absent in [0, 1, 100_000, u32::MAX] {
-            assert_eq!(kind(rig.controller.namespace(absent)), Some(ErrorKind::NotFound));
+            assert_eq!(kind(fixture.controller.namespace(absent)), Some(ErrorKind::NotFound));
         }
     }
 }
@@ -221,12 +234,15 @@ fn namespaces_are_listed_whatever_their_number_and_the_version() {
 #[test]
 fn the_block_size_is_that_of_the_format_in_use() {
     for lbads in [9, 12, 16] {
-        let rig =
-            Rig::new(with_namespace(NamespaceConfig { lbads, blocks: 64, ..Default::default() }));
-        let mut queue = rig.queue(1);
+        let fixture = Fixture::new(with_namespace(NamespaceConfig {
+            lbads,
+            blocks: 64,
+            ..Default::default()
+        }));
+        let mut queue = fixture.queue(1);
         let limits = *queue.limits();
         assert_eq!((limits.request_alignment, limits.capacity), (1 << lbads, 64 << lbads));
-        rig.round_trip(&mut queue, 61 << lbads, rig.buffer(3 << lbads));
+        fixture.round_trip(&mut queue, 61 << lbads, fixture.buffer(3 << lbads));
     }
 }
 
@@ -235,8 +251,9 @@ fn preferred_sizes_count_only_where_the_namespace_says_that_they_are_valid() {
     let all = (4096, 16 << 10, 8192);
     let cases = [(0, (512, 0, 512)), (0x10, all), (0x20, (4096, 16 << 10, 512)), (0x30, all)];
     for (nsfeat, expected) in cases {
-        let rig = Rig::new(with_namespace(NamespaceConfig { nsfeat, ..Default::default() }));
-        let limits = rig.controller.namespace(1).unwrap().limits();
+        let fixture =
+            Fixture::new(with_namespace(NamespaceConfig { nsfeat, ..Default::default() }));
+        let limits = fixture.controller.namespace(1).unwrap().limits();
         let found = (limits.optimal_alignment, limits.optimal_size, limits.discard_alignment);
         assert_eq!(found, expected, "NSFEAT {nsfeat:#x}");
     }
@@ -251,7 +268,7 @@ fn formats_that_cannot_be_used_are_refused_by_name() {
         (NamespaceConfig { blocks: u64::MAX, ..Default::default() }, "8 EiB"),
     ];
     for (namespace, cause) in cases {
-        let error = Rig::new(with_namespace(namespace)).controller.namespace(1).unwrap_err();
+        let error = Fixture::new(with_namespace(namespace)).controller.namespace(1).unwrap_err();
         assert!(error.message().contains(cause), "{error}");
     }
 }

@@ -7,37 +7,40 @@ use blkring_tests::conformance::{self, assert_holds, outcome};
 use blkring_tests::nvme_model::{Config, Server};
 
 use crate::device::two_namespaces;
-use crate::rig::{Checked, kind};
+use crate::fixture::{CheckedModel, kind};
 
 /// Returns how many doorbell writes went through the socket.
-fn conforms(config: Config) -> u64 {
-    let model = Checked::new(config);
+fn run_conformance(config: Config) -> u64 {
+    let model = CheckedModel::new(config);
     let server = Server::start(&model);
     let device = blkring::open(server.uri()).unwrap();
     assert_eq!(device.driver(), "nvme-vfio-user");
     conformance::run(&device);
-    assert!(model.lock().seen.msix_is_on);
+    assert!(model.lock().stats.msix_enabled);
     drop(device);
     // This server closes the socket a moment before it unmaps the memory.
     conformance::eventually(|| model.lock().mapped_regions() == 0);
     let model = model.lock();
-    assert_eq!((model.seen.shutdowns, model.seen.msix_is_on), (1, false));
-    model.seen.sq_doorbells
+    assert_eq!((model.stats.shutdowns, model.stats.msix_enabled), (1, false));
+    model.stats.sq_doorbells
 }
 
 #[test]
 fn conformance_with_mapped_doorbells() {
-    assert_eq!(conforms(Config { mapped_doorbells: true, sgls: true, ..Config::default() }), 0);
+    assert_eq!(
+        run_conformance(Config { mapped_doorbells: true, sgls: true, ..Config::default() }),
+        0
+    );
 }
 
 #[test]
 fn conformance_with_doorbells_by_message() {
-    assert_ne!(conforms(Config { shadow_doorbells: true, ..Config::default() }), 0);
+    assert_ne!(run_conformance(Config { shadow_doorbells: true, ..Config::default() }), 0);
 }
 
 #[test]
 fn a_buffer_that_outlives_its_device_does_not_keep_the_server_busy() {
-    let model = Checked::new(Config::default());
+    let model = CheckedModel::new(Config::default());
     let server = Server::start(&model);
     let device = blkring::open(server.uri()).unwrap();
     device.write_at(5, b"kept").unwrap();
@@ -62,8 +65,8 @@ fn two_uris_share_one_connection() {
 }
 
 #[test]
-fn a_busy_server_and_wrong_uris_get_one_line() {
-    let model = Checked::new(Config::default());
+fn a_busy_server_and_bad_uris_give_one_line_errors() {
+    let model = CheckedModel::new(Config::default());
     let server = Server::start(&model);
     let _other_client = UnixStream::connect(server.socket()).unwrap();
     let cases = [

@@ -127,7 +127,7 @@ impl Target for Nvme {
         match round % 400 {
             101 | 301 => faults.fatal = true,
             201 | 397 => (faults.hold_io, faults.abort_works) = (1, round % 400 == 201),
-            _ => faults.fail_next = Some(Status::DATA_TRANSFER_ERROR),
+            _ => faults.fail_next_io = Some(Status::DATA_TRANSFER_ERROR),
         }
     }
 }

@@ -61,7 +61,7 @@ pub mod io {
     pub const DEAC: u32 = 1 << 25;
     /// In dword 11 of Dataset Management: deallocate the ranges.
     pub const DEALLOCATE: u32 = 1 << 2;
-    /// The most blocks that dword 12 can count.
+    /// The largest block count that fits in dword 12.
     pub const MAX_BLOCKS: u32 = 1 << 16;
 }
 
@@ -126,7 +126,7 @@ impl Command {
         self
     }
 
-    /// One store, where setting two fields would be two.
+    /// Sets two adjacent dwords with a single 64-bit store.
     #[inline(always)]
     pub(crate) fn set_two_dwords(&mut self, offset: usize, value: u64) {
         self.as_mut_bytes()[offset..][..8].copy_from_slice(&value.to_le_bytes());
@@ -156,12 +156,13 @@ impl Command {
 pub struct DataPointer(pub U64, pub U64);
 
 impl DataPointer {
-    /// The SGL descriptor type of a piece of data.
+    /// The type of an SGL Data Block descriptor.
     pub const DATA_BLOCK: u8 = 0x00;
-    /// The SGL descriptor type of a final list of descriptors.
+    /// The type of an SGL Last Segment descriptor, which points to the final list of descriptors.
     pub const LAST_SEGMENT: u8 = 0x30;
 
-    /// The first byte, and the second page or the list of further pages.
+    /// PRP entries 1 and 2: the address of the first byte, and that of the second page or of a PRP
+    /// list.
     #[inline]
     pub fn prp(first: u64, second: u64) -> Self {
         Self(first.into(), second.into())

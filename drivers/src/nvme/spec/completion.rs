@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 pub struct CompletionEntry {
     /// Dwords 0 and 1, whose meaning depends on the command.
     pub result: U64,
-    /// How far the controller has read the submission queue.
+    /// The submission queue's head pointer: how far the controller has fetched.
     pub sq_head: U16,
     /// The submission queue that the command came from.
     pub sq_id: U16,
@@ -89,7 +89,8 @@ statuses! {
 }
 
 impl Status {
-    /// From a status field without its phase tag, as Linux reports it too. Drops the retry hints.
+    /// Extracts the status from a status field without its phase tag, the form in which Linux also
+    /// reports it. The CRD, More and DNR bits are dropped.
     #[inline]
     pub const fn from_field(field: u16) -> Self {
         Self(field & 0x7ff)

@@ -1,4 +1,4 @@
-//! What Identify returns (Base 5.17, NVM 4.1.5).
+//! The Identify data structures (Base 5.17, NVM 4.1.5).
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
@@ -16,9 +16,9 @@ pub mod cns {
     pub const ACTIVE_NAMESPACES: u8 = 0x02;
     /// A namespace's identification descriptors, one of which names its command set.
     pub const DESCRIPTORS: u8 = 0x03;
-    /// A command set's own data about a namespace.
+    /// The I/O Command Set specific Identify Namespace data structure.
     pub const COMMAND_SET_NAMESPACE: u8 = 0x05;
-    /// A command set's own data about the controller.
+    /// The I/O Command Set specific Identify Controller data structure.
     pub const COMMAND_SET_CONTROLLER: u8 = 0x06;
 }
 
@@ -32,17 +32,17 @@ pub mod csi {
     pub const DESCRIPTOR_TYPE: u8 = 4;
 }
 
-/// Optional admin commands.
+/// Bits of Optional Admin Command Support (OACS).
 pub mod oacs {
     /// Doorbell Buffer Config.
     pub const DOORBELL_BUFFER: u16 = 1 << 8;
 }
 
-/// Optional I/O commands.
+/// Bits of Optional NVM Command Support (ONCS).
 pub mod oncs {
-    /// Dataset Management. Without this bit, a limit for the command says that it is there.
+    /// Dataset Management. If this bit is clear, a non-zero DMRL, DMRSL or DMSL also shows support.
     pub const DATASET_MANAGEMENT: u16 = 1 << 2;
-    /// Write Zeroes. The same holds.
+    /// Write Zeroes. If this bit is clear, a non-zero WZSL also shows support.
     pub const WRITE_ZEROES: u16 = 1 << 3;
 }
 
@@ -124,7 +124,8 @@ pub struct IdentifyNamespace {
     /// Blocks that can be allocated at once.
     pub ncap: U64,
     _at_16: [u8; 8],
-    /// Features. Bit 4: `npwg_z` to `nows_z` are valid. Bit 5: they are, `npdg_z` aside.
+    /// Features. Bit 4: `npwg_z`, `npdg_z` and `nows_z` are valid. Bit 5: `npwg_z` and `nows_z`
+    /// are.
     pub nsfeat: u8,
     /// Number of LBA formats.
     pub nlbaf_z: u8,
@@ -161,7 +162,7 @@ impl IdentifyNamespace {
     }
 }
 
-/// A way to format a namespace.
+/// An LBA Format data structure.
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct LbaFormat {

@@ -1,7 +1,7 @@
-//! The NVMe specifications as plain data, under their own names.
+//! The data structures and constants of the NVMe specifications, under the specifications' names.
 //!
-//! Sections are those of the Base Specification 2.0, the NVM Command Set 1.0 and the Zoned
-//! Namespace Command Set 1.1. Fields that count from zero, where 0 means one, end in `_z`.
+//! Section numbers refer to the Base Specification 2.0, the NVM Command Set 1.0 and the Zoned
+//! Namespace Command Set 1.1. The names of 0's based fields, in which 0 means one, end in `_z`.
 
 mod command;
 mod completion;
@@ -22,7 +22,7 @@ pub use log::HealthLog;
 /// The namespace id that stands for all namespaces.
 pub const ALL_NAMESPACES: u32 = u32::MAX;
 
-/// A version as the VS register and Identify give it.
+/// Encodes a version number as the VS register and Identify report it.
 pub const fn version(major: u32, minor: u32) -> u32 {
     major << 16 | minor << 8
 }

@@ -21,7 +21,7 @@ pub const CRTO: usize = 0x68;
 /// The first doorbell.
 pub const DOORBELLS: usize = 0x1000;
 
-/// What the time-outs in [`CAP`] and [`CRTO`] count.
+/// The unit of the time-outs in [`CAP`] and [`CRTO`].
 pub const TIMEOUT_UNIT: Duration = Duration::from_millis(500);
 
 /// The value of [`CAP`].
@@ -29,12 +29,12 @@ pub const TIMEOUT_UNIT: Duration = Duration::from_millis(500);
 pub struct Capabilities(pub u64);
 
 impl Capabilities {
-    /// The most entries that an I/O queue may have (MQES). 65,536 does not fit 16 bits.
+    /// The maximum number of entries in an I/O queue (MQES + 1), which can be 65,536.
     pub const fn max_queue_entries(self) -> u32 {
         self.field(0, 16) + 1
     }
 
-    /// How long CSTS.RDY may take to follow CC.EN (TO). Only [`CRTO`] can say more than 127.5 s.
+    /// How long CSTS.RDY may take to follow CC.EN (TO). Longer times than 127.5 s need [`CRTO`].
     pub const fn ready_timeout(self) -> Duration {
         TIMEOUT_UNIT.saturating_mul(self.field(24, 8))
     }
@@ -54,7 +54,7 @@ impl Capabilities {
         self.field(37, 1) != 0
     }
 
-    /// Whether other I/O command sets, such as ZNS, may be (CSS bit 6).
+    /// Whether the controller may support other I/O command sets, such as ZNS (CSS bit 6).
     pub const fn has_io_command_sets(self) -> bool {
         self.field(43, 1) != 0
     }
@@ -75,7 +75,7 @@ pub mod cc {
     pub const EN: u32 = 1;
     /// Selects every I/O command set that the controller supports.
     pub const CSS_ALL: u32 = 6 << 4;
-    /// Where the memory page size goes, as a power of two above 4 KiB.
+    /// The position of MPS, the memory page size as a power of two in units of 4 KiB.
     pub const MPS_SHIFT: u32 = 7;
     /// Shutdown Notification.
     pub const SHN: u32 = 3 << 14;
@@ -93,6 +93,6 @@ pub mod csts {
     pub const CFS: u32 = 1 << 1;
     /// Shutdown Status.
     pub const SHST: u32 = 3 << 2;
-    /// The value of [`SHST`] once a shutdown is over.
+    /// The value of [`SHST`] once a shutdown is complete.
     pub const SHST_COMPLETE: u32 = 2 << 2;
 }

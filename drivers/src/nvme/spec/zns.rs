@@ -13,7 +13,7 @@ pub mod action {
     pub const OPEN: u32 = 3;
     /// Reset Zone.
     pub const RESET: u32 = 4;
-    /// Applies the action to all zones that can take it.
+    /// Select All: applies the action to every zone whose state allows it.
     pub const SELECT_ALL: u32 = 1 << 8;
 }
 
@@ -62,7 +62,7 @@ pub struct LbaFormatExtension {
 
 const _: () = assert!(size_of::<LbaFormatExtension>() == 16);
 
-/// What a zone report starts with (ZNS 3.4.2.2.1). Descriptors follow.
+/// The header of a zone report (ZNS 3.4.2.2.1). Zone descriptors follow it.
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct ReportHeader {

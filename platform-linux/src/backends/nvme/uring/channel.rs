@@ -1,10 +1,12 @@
 //! A queue of NVMe commands on an io_uring.
 
+#![allow(unsafe_code, reason = "`Driver` is an unsafe trait: it guarantees when DMA has ended")]
+
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
-use super::Target;
-use super::codec::{Codec, Payload};
+use super::OpenNamespace;
+use super::entries::{EntryBuilder, Payload};
 use crate::backend::{Channel, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs, Tag};
 use crate::sys::io_uring::Ring;
@@ -12,36 +14,37 @@ use crate::{Context, Limits, RequestError, Result};
 
 pub(super) struct NvmeRing {
     ring: Ring<Payload, [u64; 2]>,
-    codec: Codec,
+    entries: EntryBuilder,
     depth: usize,
 }
 
 impl NvmeRing {
-    pub(super) fn new(target: Target, options: QueueOptions) -> Result<Self> {
-        let ring = Ring::new(target.fd.as_fd(), options, target.buffers.clone())
-            .context("cannot set up an io_uring for NVMe commands, which takes Linux 5.19")?;
-        let codec = Codec::new(target, ring.registered, options.depth)?;
-        Ok(Self { ring, codec, depth: options.depth })
+    pub(super) fn new(device: OpenNamespace, options: QueueOptions) -> Result<Self> {
+        let ring = Ring::new(device.fd.as_fd(), options, device.buffers.clone())
+            .context("cannot set up an io_uring for NVMe commands, which requires Linux 5.19")?;
+        let entries = EntryBuilder::new(device, ring.registered, options.depth)?;
+        Ok(Self { ring, entries, depth: options.depth })
     }
 }
 
-// SAFETY: a job that has an entry ends only after that has completed, and `stop` waits for it.
+// SAFETY: a job whose SQE has reached the kernel is finished only after its CQE, and `stop` waits
+// for all such CQEs.
 unsafe impl Driver for NvmeRing {
     fn limits(&self) -> Limits {
-        self.codec.target.limits()
+        self.entries.device.limits()
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        let Self { ring, codec, .. } = self;
-        ring.keep(codec.fill(jobs, ring.batch()));
+        let Self { ring, entries, .. } = self;
+        ring.keep(entries.fill(jobs, ring.batch()));
         match ring.submit() {
             Ok(true) => {}
             Ok(false) => jobs.poll_again(),
             Err(errno) => ring.retract(|user_data| {
-                codec.finish(jobs, Tag(user_data as u16), Err(crate::sys::os_error(errno)));
+                entries.finish(jobs, Tag(user_data as u16), Err(crate::sys::os_error(errno)));
             }),
         }
-        ring.reap(|entry| codec.complete(jobs, entry.user_data, entry.result, entry.extra[0]));
+        ring.reap(|entry| entries.complete(jobs, entry.user_data, entry.result, entry.extra[0]));
     }
 
     fn depth(&self) -> usize {
@@ -49,7 +52,7 @@ unsafe impl Driver for NvmeRing {
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.ring.drain(&mut self.codec.scratch)
+        self.ring.drain(&mut self.entries.scratch)
     }
 }
 

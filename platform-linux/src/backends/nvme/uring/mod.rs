@@ -1,18 +1,18 @@
 //! `nvme-uring:`, NVMe commands sent through the kernel's driver to a namespace's /dev/ngXnY.
 
 mod channel;
-mod codec;
-mod kernel;
-mod order;
+mod entries;
+mod ioctl;
+mod zone_order;
 
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use blkring_drivers::nvme::Namespace;
-use blkring_drivers::nvme::spec::{Command, IdentifyController, cns, csi};
+use blkring_drivers::nvme::spec::IdentifyController;
+use blkring_drivers::nvme::{Namespace, identify_controller};
 use channel::NvmeRing;
+use ioctl::IoctlAdminQueue;
 use rustix::fs::{self, FileType, Mode, OFlags};
-use zerocopy::{FromZeros, IntoBytes};
 
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::memory::{Mapper, heap_slots};
@@ -24,12 +24,12 @@ use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
 /// The URI keys of this backend.
 pub(crate) const KEYS: &[&str] = &["timeout", "pin"];
 
-/// The page size that Linux gives every controller.
+/// The memory page size that Linux configures on every controller.
 const PAGE_BYTES: u32 = 4096;
 
-/// An open namespace.
+/// An open namespace, with everything that a queue on it needs.
 #[derive(Clone)]
-struct Target {
+struct OpenNamespace {
     fd: Arc<OwnedFd>,
     namespace: Namespace,
     kernel: KernelLimits,
@@ -37,7 +37,7 @@ struct Target {
     timeout_ms: u32,
 }
 
-/// What the kernel's driver allows. It refuses a larger command instead of splitting it.
+/// The limits of the kernel's driver, which rejects a larger command instead of splitting it.
 #[derive(Clone, Copy)]
 struct KernelLimits {
     max_transfer: u32,
@@ -60,30 +60,31 @@ impl KernelLimits {
     }
 }
 
-impl Target {
+impl OpenNamespace {
     fn limits(&self) -> Limits {
         let mut limits = self.namespace.limits();
         limits.max_transfer = limits.max_transfer.min(self.kernel.max_transfer);
         limits.max_segments = self.kernel.max_segments;
-        // The kernel would copy segments that meet within a page, in a thread that may have exited
-        // by then. The queue splits the request there instead, which it can do only between blocks.
+        // The kernel would copy segments that do not meet at a page boundary through a bounce
+        // buffer, on a thread that may have exited by the time of completion. So the queue splits
+        // the request there instead, which it can do only between blocks.
         limits.buffer_alignment = limits.request_alignment.min(PAGE_BYTES);
         limits.segment_boundary = PAGE_BYTES;
         limits
     }
 
-    /// Learns what only a report of all zones can tell.
-    fn survey_zones(&mut self) -> Result<()> {
+    /// Finds the largest zone capacity, which only a zone report gives.
+    fn scan_zone_capacity(&mut self) -> Result<()> {
         const REPORT_BYTES: usize = 64 << 10;
         let driver = NvmeRing::new(self.clone(), QueueOptions { depth: 1, polled: false })?;
         let mut queue = blkring_core::Queue::new(driver, heap_slots(1))?;
         let buffer = crate::memory::allocate(None, REPORT_BYTES)?.take(REPORT_BYTES)?;
-        self.namespace.survey_zones(&mut queue, buffer).context("cannot report the zones")
+        self.namespace.scan_zone_capacity(&mut queue, buffer).context("cannot report the zones")
     }
 }
 
 struct NvmeUring {
-    target: Target,
+    device: OpenNamespace,
     identity: IdentifyController,
 }
 
@@ -93,8 +94,8 @@ fn not_a_namespace() -> Error {
 }
 
 fn character_device(status: &fs::Stat) -> Result<fs::Dev> {
-    let is_one = FileType::from_raw_mode(status.st_mode) == FileType::CharacterDevice;
-    is_one.then_some(status.st_rdev).ok_or_else(not_a_namespace)
+    let is_character_device = FileType::from_raw_mode(status.st_mode) == FileType::CharacterDevice;
+    is_character_device.then_some(status.st_rdev).ok_or_else(not_a_namespace)
 }
 
 fn open_device(uri: &Uri) -> Result<OwnedFd> {
@@ -103,7 +104,7 @@ fn open_device(uri: &Uri) -> Result<OwnedFd> {
     }
     character_device(&fs::stat(uri.path())?)?;
     let access = if uri.read_only()? { OFlags::RDONLY } else { OFlags::RDWR };
-    // O_NONBLOCK is for a terminal that was named by mistake.
+    // O_NONBLOCK keeps the open from blocking if the path names a terminal by mistake.
     let flags = access | OFlags::CLOEXEC | OFlags::NOCTTY | OFlags::NONBLOCK;
     Ok(fs::open(uri.path(), flags, Mode::empty())?)
 }
@@ -113,29 +114,27 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let pins = uri.switch("pin")?.unwrap_or(true);
     let fd = open_device(uri)?;
     let kernel = KernelLimits::of(character_device(&fs::fstat(&fd)?)?);
-    let id = kernel::namespace_id(&fd).map_err(|_| not_a_namespace())?;
+    let id = ioctl::namespace_id(&fd).map_err(|_| not_a_namespace())?;
     let flags = fs::fcntl_getfl(&fd)?;
     fs::fcntl_setfl(&fd, flags - OFlags::NONBLOCK)?;
     io_uring::probe().context("io_uring is not available")?;
 
-    let mut identity = IdentifyController::new_zeroed();
-    let identify = Command::identify(cns::CONTROLLER, csi::NVM, 0);
-    kernel::identify(&fd, identify, identity.as_mut_bytes()).map_err(|error| {
+    let admin = &mut IoctlAdminQueue(&fd);
+    let identity = identify_controller(admin).map_err(|error| {
         let error = Error::from(error).context("cannot identify the controller");
         let is_denied = error.kind() == ErrorKind::PermissionDenied;
-        if is_denied { error.hint("before Linux 6.2 that takes CAP_SYS_ADMIN") } else { error }
+        if is_denied { error.hint("before Linux 6.2 that requires CAP_SYS_ADMIN") } else { error }
     })?;
-    let mut namespace =
-        Namespace::identify(id, PAGE_BYTES, |command, data| kernel::identify(&fd, command, data))?;
+    let mut namespace = Namespace::identify(admin, id)?;
     if !flags.intersects(OFlags::RDWR | OFlags::WRONLY) {
         namespace.set_read_only();
     }
     let buffers = Buffers::new(PAGE_BYTES, pins);
-    let mut target = Target { fd: Arc::new(fd), namespace, kernel, buffers, timeout_ms };
+    let mut device = OpenNamespace { fd: Arc::new(fd), namespace, kernel, buffers, timeout_ms };
     if namespace.limits().zones.is_some() {
-        target.survey_zones()?;
+        device.scan_zone_capacity()?;
     }
-    Ok(Arc::new(NvmeUring { target, identity }))
+    Ok(Arc::new(NvmeUring { device, identity }))
 }
 
 impl Backend for NvmeUring {
@@ -144,29 +143,29 @@ impl Backend for NvmeUring {
     }
 
     fn limits(&self) -> Limits {
-        self.target.limits()
+        self.device.limits()
     }
 
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
-        Ok(Box::new(NvmeRing::new(self.target.clone(), options)?))
+        Ok(Box::new(NvmeRing::new(self.device.clone(), options)?))
     }
 
     fn supports_poll_queues(&self) -> bool {
-        self.target.kernel.can_poll
+        self.device.kernel.can_poll
     }
 
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
-        Some(self.target.buffers.clone())
+        Some(self.device.buffers.clone())
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {
-        let Self { target, identity } = self;
+        let Self { device, identity } = self;
         vec![
-            ("nsid", target.namespace.id().into()),
+            ("nsid", device.namespace.id().into()),
             ("model", identity.model().into()),
             ("serial", identity.serial().into()),
             ("firmware", identity.firmware().into()),
-            ("fd", (target.fd.as_raw_fd() as u64).into()),
+            ("fd", (device.fd.as_raw_fd() as u64).into()),
         ]
     }
 }

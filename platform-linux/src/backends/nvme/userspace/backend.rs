@@ -97,7 +97,7 @@ impl Shared {
     }
 
     /// Learns what only a report of all zones can tell.
-    fn survey_zones(&self, namespace: &mut Namespace) -> Result<()> {
+    fn scan_zone_capacity(&self, namespace: &mut Namespace) -> Result<()> {
         let host = self.controller.hal();
         let driver = match self.controller.queue(namespace, 1, None) {
             // The survey only lets some bad writes be refused earlier.
@@ -106,7 +106,7 @@ impl Shared {
         };
         let mut queue = blkring_core::Queue::new(driver, heap_slots(1))?;
         let buffer = host.alloc(SURVEY_BYTES, 4096).map_err(|error| host.explain(error))?;
-        namespace.survey_zones(&mut queue, buffer).context("cannot report the zones")
+        namespace.scan_zone_capacity(&mut queue, buffer).context("cannot report the zones")
     }
 }
 
@@ -120,7 +120,7 @@ impl NamespaceBackend {
         let mut namespace =
             shared.controller.namespace(id).context(format_args!("namespace {id}"))?;
         if namespace.limits().zones.is_some() {
-            shared.survey_zones(&mut namespace)?;
+            shared.scan_zone_capacity(&mut namespace)?;
         }
         Ok(Arc::new(Self { shared, namespace }))
     }

@@ -1,4 +1,4 @@
-//! The controller: what all its queues share.
+//! The controller: initialisation, and the state that all its queues share.
 
 mod admin;
 mod identify;
@@ -9,8 +9,8 @@ use core::fmt;
 use core::sync::atomic::AtomicU32;
 use core::time::Duration;
 
-use admin::AdminQueue;
-pub(super) use admin::{Admin, Failure};
+use admin::AdminState;
+pub(super) use admin::{AdminGuard, Failure};
 use blkring_core::raw::Segment;
 use blkring_core::{Buffer, Domain, Error};
 use registers::{MAX_WAIT, Registers};
@@ -19,17 +19,18 @@ use spin::mutex::SpinMutex;
 use super::Bus;
 use super::dma::DmaMemory;
 use super::doorbell::{Doorbell, ShadowPages};
-use super::namespace::size_limit;
-use super::rings::Rings;
-use super::spec::{Command, CompletionEntry, IDENTIFY_BYTES, oacs};
+use super::queue_pair::QueuePair;
 use crate::hal::Hal;
+use crate::nvme::commands::size_limit_bytes;
+use crate::nvme::spec::{Command, CompletionEntry, IDENTIFY_BYTES, oacs};
 
-/// Admin commands go one at a time, so the ring could be smaller still; some controllers dislike that.
+/// Admin commands run one at a time, so two entries would do, but some controllers do not work with
+/// so small a queue.
 const ADMIN_ENTRIES: u32 = 32;
-/// One block of the largest size.
+/// The size of the buffer of zeros that emulates Write Zeroes: one block of the largest size.
 const ZEROES_BYTES: usize = 1 << 16;
 
-/// How to drive a controller.
+/// Options for [`Controller::new`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Config {
@@ -37,9 +38,9 @@ pub struct Config {
     pub timeout: Duration,
     /// How long an admin command may take before the controller is reset. 30 s by default.
     pub admin_timeout: Duration,
-    /// Whether to use SGLs where they are offered. On by default.
+    /// Whether to use SGLs if the controller supports them. On by default.
     pub sgls: bool,
-    /// Whether to use shadow doorbells where they are offered. On by default.
+    /// Whether to use shadow doorbells if the controller supports them. On by default.
     pub shadow_doorbells: bool,
 }
 
@@ -54,14 +55,15 @@ impl Default for Config {
 pub struct Controller<B: Bus, H: Hal> {
     pub(super) registers: Registers<B>,
     pub(super) hal: H,
-    /// What was asked for, less what the controller does not offer.
+    /// The caller's options, with the features that the controller lacks turned off.
     pub(super) config: Config,
-    /// Counts the times that the controller has lost its queues. A queue that is behind must look
-    /// under the lock to learn why. It changes only under the lock.
+    /// Incremented, under the admin lock, each time a reset or a failure destroys the I/O queues. A
+    /// queue that was created in an earlier epoch takes the lock to find out which it was.
     pub(super) epoch: AtomicU32,
-    /// Unlike that of any other controller, even one that shares the HAL's domain.
-    pub(super) mark: Domain,
-    admin: SpinMutex<AdminQueue>,
+    /// A value unique to this controller, even among those that share the HAL's domain. It ties a
+    /// `Namespace` to the controller that identified it.
+    pub(super) token: Domain,
+    admin: SpinMutex<AdminState>,
     shadow_pages: ShadowPages,
     max_transfer_bytes: u64,
     shutdown_timeout: Duration,
@@ -73,17 +75,21 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// Resets the controller behind `bus`, whatever state it is in, and enables it.
     ///
     /// # Errors
-    /// If it is gone, does not become ready in the time it names, or cannot be driven.
+    /// `Gone` if the controller does not respond; `TimedOut` if it does not become ready within its
+    /// own time-out (CAP.TO or CRTO); `Unsupported` or `Protocol` if the driver cannot work with
+    /// its capabilities. Also if it reports a fatal status or fails an admin command, or if `hal`
+    /// has no memory.
     ///
     /// # Safety
-    /// `hal` describes memory as this controller sees it, and nothing else drives the controller,
-    /// not even through a copy of `bus`.
+    /// The DMA addresses from `hal` must be valid for this controller. Nothing else may drive the
+    /// controller, not even through a copy of `bus`.
+    #[allow(unsafe_code, reason = "the caller guarantees that `hal` and `bus` belong together")]
     pub unsafe fn new(bus: B, hal: H, config: Config) -> Result<Self, Error> {
         let mut this = Self::with_memory(Registers::new(bus)?, hal, config)?;
         this.lock().start()?;
         let identity = this.identify()?;
         let page_bytes = this.registers.capabilities.min_page_bytes();
-        this.max_transfer_bytes = size_limit(identity.mdts, page_bytes).unwrap_or(u64::MAX);
+        this.max_transfer_bytes = size_limit_bytes(identity.mdts, page_bytes).unwrap_or(u64::MAX);
         this.shutdown_timeout = Duration::from_micros(identity.rtd3e.get().into())
             .clamp(this.shutdown_timeout, MAX_WAIT);
         this.config.sgls &= identity.has_sgls();
@@ -93,12 +99,13 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         Ok(this)
     }
 
-    /// Not public: whoever can ring a doorbell can have old commands run again, on freed memory.
+    /// This must not be public: a doorbell write can make the controller run old commands again, on
+    /// memory that has been freed.
     pub(super) fn bus(&self) -> &B {
         &self.registers.bus
     }
 
-    /// The memory and the clock.
+    /// The HAL that supplies the controller's DMA memory and clock.
     pub fn hal(&self) -> &H {
         &self.hal
     }
@@ -108,19 +115,21 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         self.lock().max_queues()
     }
 
-    /// Resets the controller. Its queues set themselves up again when they are next polled, and
-    /// repeat the commands that were in flight where that is harmless.
+    /// Resets the controller. Each I/O queue recreates itself when it is next polled, and resubmits
+    /// those of its commands in flight that are safe to repeat.
     ///
     /// # Errors
-    /// If the controller does not come back. Every request fails from then on.
+    /// If the controller does not become ready again. Every request fails from then on.
     pub fn reset(&self) -> Result<(), Error> {
         self.lock().reset()
     }
 
-    /// Like dropping the controller, but tells whether its cache was made durable.
+    /// Shuts the controller down as dropping it does, but reports whether the shutdown completed,
+    /// and so whether the write cache was made durable.
     ///
     /// # Errors
-    /// If it had failed before, or does not finish the shutdown in time.
+    /// If the controller had already failed, reports a fatal status, or does not complete the
+    /// shutdown within RTD3E (at least 5 s and at most 15 minutes).
     pub fn shutdown(self) -> Result<(), Error> {
         self.lock().shut_down()
     }
@@ -141,12 +150,12 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         let shadow = (2 * stride <= page).then_some(shadow_pages);
         let doorbells = [0, 1].map(|index| Doorbell::new(&registers.bus, index, stride, shadow));
         Ok(Self {
-            admin: SpinMutex::new(AdminQueue::new(Rings::new(sq, cq, doorbells), data)),
+            admin: SpinMutex::new(AdminState::new(QueuePair::new(sq, cq, doorbells), data)),
             registers,
             hal,
             config,
             epoch: AtomicU32::new(0),
-            mark: Domain::unique(),
+            token: Domain::unique(),
             shadow_pages,
             max_transfer_bytes: IDENTIFY_BYTES as u64,
             shutdown_timeout: Duration::from_secs(5),
@@ -174,11 +183,11 @@ impl<B: Bus, H: Hal> Controller<B, H> {
 impl<B: Bus, H: Hal> Drop for Controller<B, H> {
     fn drop(&mut self) {
         let mut admin = self.lock();
-        // `shutdown` is for callers who want to know.
+        // Callers that need the result use `shutdown`.
         _ = admin.shut_down();
-        let has_let_go = admin.has_let_go();
+        let is_quiesced = admin.is_quiesced();
         drop(admin);
-        if !has_let_go {
+        if !is_quiesced {
             self.memory.leak();
             core::mem::forget(self.zeroes.take());
         }

@@ -1,18 +1,23 @@
-//! `<linux/nvme_ioctl.h>`: how commands and their answers pass through the kernel.
+//! The passthrough interface of `<linux/nvme_ioctl.h>`: command layouts, results and ioctls.
+
+#![allow(unsafe_code, reason = "calls the NVMe ioctls")]
 
 use std::os::fd::{AsRawFd, OwnedFd};
 
+use blkring_drivers::nvme::AdminQueue;
 use blkring_drivers::nvme::spec::{Command, Status};
 use linux_raw_sys::ioctl::{NVME_IOCTL_ADMIN_CMD, NVME_IOCTL_ID};
 use rustix::ioctl::opcode::read_write;
 
+use super::PAGE_BYTES;
 use crate::{Error, ErrorKind, RequestError};
 
 pub(super) const URING_CMD: u8 = 46;
-/// In an entry's flags: the data lies in a registered buffer.
+/// `IORING_URING_CMD_FIXED`: the data lies in a registered buffer.
 pub(super) const URING_CMD_FIXED: u32 = 1;
 
-/// Values for an entry's offset, whose first 32 bits name the operation.
+/// `NVME_URING_CMD_IO` and `NVME_URING_CMD_IO_VEC`, as values of an SQE's offset field, whose first
+/// 32 bits are `cmd_op`.
 pub(super) const IO: u64 = operation(0x80);
 pub(super) const IO_VECTORED: u64 = operation(0x81);
 
@@ -32,7 +37,7 @@ pub(super) struct Passthrough {
     metadata: u64,
     address: u64,
     metadata_len: u32,
-    /// In bytes, or in `iovec`s.
+    /// The data length in bytes, or the number of `iovec`s for a vectored command.
     len: u32,
     cdw10_to_15: [u32; 6],
     timeout_ms: u32,
@@ -63,24 +68,24 @@ impl Passthrough {
     }
 }
 
-/// The kernel's answer: a negative errno, or the controller's status.
-pub(super) fn check(answer: i32) -> Result<(), RequestError> {
-    const GIVEN_UP: RequestError = RequestError::new(
+/// Decodes the kernel's result for a command, which is a negative errno or an NVMe status field.
+pub(super) fn check(result: i32) -> Result<(), RequestError> {
+    const CANCELLED: RequestError = RequestError::new(
         ErrorKind::TimedOut,
-        &"the kernel gave the command up, after a time-out or a reset",
+        &"the kernel cancelled the command after a time-out or a controller reset",
     );
-    match u16::try_from(answer).map(Status::from_field) {
-        // The kernel aborts a command only when it is late.
+    match u16::try_from(result).map(Status::from_field) {
+        // The kernel aborts a command only when it has timed out.
         Ok(status @ Status::ABORT_REQUESTED) => {
-            Err(GIVEN_UP.with_status(crate::Status::Nvme(status.0)))
+            Err(CANCELLED.with_status(crate::Status::Nvme(status.0)))
         }
         Ok(status) => status.check(),
-        Err(_) if answer == -libc::EINTR => Err(GIVEN_UP),
-        Err(_) => Err(RequestError::from_errno(answer.saturating_neg())),
+        Err(_) if result == -libc::EINTR => Err(CANCELLED),
+        Err(_) => Err(RequestError::from_errno(result.saturating_neg())),
     }
 }
 
-fn answer(returned: i32) -> Result<i32, RequestError> {
+fn ioctl_result(returned: i32) -> Result<i32, RequestError> {
     if returned < 0 {
         Err(Error::from(std::io::Error::last_os_error()).into())
     } else {
@@ -90,21 +95,28 @@ fn answer(returned: i32) -> Result<i32, RequestError> {
 
 pub(super) fn namespace_id(fd: &OwnedFd) -> Result<u32, RequestError> {
     // SAFETY: the ioctl takes no argument.
-    answer(unsafe { libc::ioctl(fd.as_raw_fd(), NVME_IOCTL_ID as _, 0) }).map(|id| id as u32)
+    ioctl_result(unsafe { libc::ioctl(fd.as_raw_fd(), NVME_IOCTL_ID as _, 0) }).map(|id| id as u32)
 }
 
-/// Runs an Identify or a Get Log Page command, which fills `data`.
-pub(super) fn identify(
-    fd: &OwnedFd,
-    command: Command,
-    data: &mut [u8],
-) -> Result<(), RequestError> {
-    let memory = (data.as_mut_ptr().expose_provenance() as u64, data.len() as u32);
-    let mut command = Passthrough::new(command, memory, 0);
-    // SAFETY: the kernel writes only `command` and `data`.
-    check(answer(unsafe {
-        libc::ioctl(fd.as_raw_fd(), NVME_IOCTL_ADMIN_CMD as _, &raw mut command)
-    })?)
+/// The controller's admin queue, reached through `NVME_IOCTL_ADMIN_CMD` on a namespace's device.
+pub(super) struct IoctlAdminQueue<'f>(pub(super) &'f OwnedFd);
+
+impl AdminQueue for IoctlAdminQueue<'_> {
+    fn execute(&mut self, command: Command, data: &mut [u8]) -> Result<u64, RequestError> {
+        let memory = (data.as_mut_ptr().expose_provenance() as u64, data.len() as u32);
+        let mut command = Passthrough::new(command, memory, 0);
+        // SAFETY: the kernel writes only `command` and `data`, which both outlive the call. The
+        // command layer sizes `data` for the whole of the command's transfer.
+        check(ioctl_result(unsafe {
+            libc::ioctl(self.0.as_raw_fd(), NVME_IOCTL_ADMIN_CMD as _, &raw mut command)
+        })?)?;
+        // This ioctl returns only dword 0, which is all that Identify, logs and features use.
+        Ok(command.result.into())
+    }
+
+    fn min_page_bytes(&self) -> u32 {
+        PAGE_BYTES
+    }
 }
 
 #[cfg(test)]
@@ -112,7 +124,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn both_ends_of_a_late_command_are_time_outs() {
+    fn a_command_that_the_kernel_aborts_or_cancels_has_timed_out() {
         let cases = [
             (0x2000, None),
             (0x0007, Some(ErrorKind::TimedOut)),
@@ -120,8 +132,8 @@ mod tests {
             (0x4281, Some(ErrorKind::Media)),
             (-libc::EACCES, Some(ErrorKind::PermissionDenied)),
         ];
-        for (answer, kind) in cases {
-            assert_eq!(check(answer).err().map(|error| error.kind()), kind, "{answer:#x}");
+        for (result, kind) in cases {
+            assert_eq!(check(result).err().map(|error| error.kind()), kind, "{result:#x}");
         }
     }
 }

@@ -1,4 +1,4 @@
-//! From what a zoned namespace answers to zones and offsets. Nothing here knows how commands travel.
+//! Decodes and validates the results of Zone Append and Zone Management Receive.
 
 use blkring_core::driver::Driver;
 use blkring_core::zone::{Zone, ZoneState, ZoneType};
@@ -6,23 +6,26 @@ use blkring_core::{Buffer, Command, Error, ErrorKind, Queue, Request};
 use zerocopy::transmute;
 
 use super::Namespace;
-use super::spec::zns::{ReportHeader, ZoneDescriptor};
+use crate::nvme::spec::zns::{ReportHeader, ZoneDescriptor};
 
-const BAD_REPORT: Error =
-    Error::new(ErrorKind::Protocol, &"the controller's zone report is impossible");
-const BAD_APPEND: Error =
-    Error::new(ErrorKind::Protocol, &"the controller says an append landed outside its zone");
+const BAD_REPORT: Error = Error::new(
+    ErrorKind::Protocol,
+    &"the controller's zone report is empty or contradicts the namespace's geometry",
+);
+const BAD_APPEND: Error = Error::new(
+    ErrorKind::Protocol,
+    &"the controller reports that an append was written outside its zone",
+);
 
 /// In [`ZoneDescriptor::za`].
 const RESET_RECOMMENDED: u8 = 1 << 2;
 
-// Shared with the backend that sends these commands through the Linux driver.
 #[doc(hidden)]
 impl Namespace {
-    /// The offset at which `append` landed, from the command's result.
+    /// The byte offset at which `append` was written, given the LBA in its completion.
     ///
     /// # Errors
-    /// If it would not lie wholly in its zone there.
+    /// `Protocol` if the data would not lie entirely within the zone at that offset.
     #[inline]
     pub fn decode_append(&self, append: Command, lba: u64) -> Result<u64, Error> {
         let offset = lba << self.block_shift;
@@ -34,11 +37,11 @@ impl Namespace {
         if position + append.len <= self.zone_bytes { Ok(offset) } else { Err(BAD_APPEND) }
     }
 
-    /// Turns the controller's report of the zones from `start` into [`Zone`] records, in place,
-    /// and returns how many there are. The report's header takes the room of one record.
+    /// Converts the controller's report of the zones from `start` into [`Zone`] records, in place,
+    /// and returns their number. The report's header occupies the space of one record.
     ///
     /// # Errors
-    /// If the report is empty or contradicts the namespace's geometry.
+    /// `Protocol` if the report is empty or contradicts the namespace's geometry.
     pub fn decode_zones(
         &self,
         start: u64,
@@ -56,12 +59,13 @@ impl Namespace {
         if count == 0 { Err(BAD_REPORT) } else { Ok(count) }
     }
 
-    /// Reads every zone through `queue` and `buffer` to learn the largest capacity, which Identify
-    /// does not give. Queues made afterwards refuse a write that passes it before sending any piece.
+    /// Reports the zones through `queue` and `buffer` to find the largest zone capacity, which
+    /// Identify does not give. Queues created afterwards reject a write beyond that capacity before
+    /// sending any part of it.
     ///
     /// # Errors
     /// If a report fails, or `queue` is not idle.
-    pub fn survey_zones<D: Driver>(
+    pub fn scan_zone_capacity<D: Driver>(
         &mut self,
         queue: &mut Queue<'_, D>,
         mut buffer: Buffer,
@@ -89,9 +93,9 @@ impl Namespace {
         zone.write_pointer = bytes(descriptor.wp.get());
         zone.reset_recommended = descriptor.za & RESET_RECOMMENDED != 0;
         use ZoneState::{Full, NoWritePointer, Offline, ReadOnly};
-        let pointer_is_possible = matches!(zone.state, NoWritePointer | Full | ReadOnly | Offline)
+        let pointer_is_valid = matches!(zone.state, NoWritePointer | Full | ReadOnly | Offline)
             || zone.write_pointer.wrapping_sub(start) <= zone.capacity;
         let fits = bytes(descriptor.zslba.get()) == start && zone.capacity <= zone.len;
-        (fits && pointer_is_possible).then_some(zone)
+        (fits && pointer_is_valid).then_some(zone)
     }
 }

@@ -1,14 +1,15 @@
-//! Keeps the changes to each zone in order, which the kernel does not do for passthrough.
+//! Serialises the writes and management commands for each zone, which the kernel does not do for
+//! passthrough commands.
 
 use crate::driver::{Job, Tag};
 use crate::{Command, Op};
 
-/// For each zone, a chain of jobs of which only the first is with the kernel.
+/// For each zone, a linked list of jobs, of which only the first has been submitted to the kernel.
 pub(super) struct ZoneOrder {
     zone_bytes: u64,
-    /// Each zone that has a chain, with the index of the chain's last job.
+    /// Each zone that has a list, with the index of the list's last job.
     last: Vec<(u64, usize)>,
-    /// By job index.
+    /// The successor of each job in its list, by job index.
     next: Vec<Option<Tag>>,
 }
 
@@ -17,13 +18,14 @@ impl ZoneOrder {
         Self { zone_bytes, last: Vec::with_capacity(depth), next: vec![None; depth] }
     }
 
-    /// Appends need no order: the device says where each has landed.
+    /// The zone in which `command` must be ordered, if any. Appends need no ordering, because the
+    /// device reports where it wrote each.
     fn zone(&self, command: Command) -> Option<u64> {
         let needs_order = matches!(command.op, Op::Write | Op::WriteZeroes | Op::Zone(_));
         needs_order.then(|| command.offset / self.zone_bytes)
     }
 
-    /// Whether a new job may go now. If not, [`release`](Self::release) gives it in its turn.
+    /// Whether a new job may be submitted now. If not, [`release`](Self::release) returns it later.
     pub(super) fn admit(&mut self, job: &Job<'_>) -> bool {
         let Some(zone) = self.zone(job.command()) else { return true };
         let Some((_, last)) = self.last.iter_mut().find(|(known, _)| *known == zone) else {
@@ -34,7 +36,7 @@ impl ZoneOrder {
         false
     }
 
-    /// The job that has waited for this one, which is ending.
+    /// Removes a job that is about to finish, and returns the job that was waiting for it.
     pub(super) fn release(&mut self, job: &Job<'_>) -> Option<Tag> {
         let zone = self.zone(job.command())?;
         self.last.retain(|chain| *chain != (zone, job.index()));

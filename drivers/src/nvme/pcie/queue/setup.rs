@@ -4,18 +4,22 @@ use blkring_core::{Error, ErrorKind, Limits, MAX_DEPTH};
 
 use super::{IoQueue, Recovery};
 use crate::hal::Hal;
-use crate::nvme::dma::DmaMemory;
-use crate::nvme::rings::Rings;
+use crate::nvme::commands::{Namespace, SHORT_REPORT_BYTES};
+use crate::nvme::pcie::dma::DmaMemory;
+use crate::nvme::pcie::queue_pair::QueuePair;
+use crate::nvme::pcie::{Bus, Controller};
 use crate::nvme::spec::{Command, CompletionEntry, DataPointer};
-use crate::nvme::{Bus, Controller, Namespace};
 
-/// Room for an SGL of 32 pieces, which is also the most that SPDK's target takes.
-pub(super) const MIN_SCRATCH_BYTES: usize = 512;
-/// Room for a PRP list of 512 entries. A power of two up to here never crosses a page.
+/// Space for an SGL of 32 descriptors, which is also the most that SPDK's target accepts.
+const MIN_SCRATCH_BYTES: usize = 512;
+const _: () = assert!(MIN_SCRATCH_BYTES >= SHORT_REPORT_BYTES);
+/// Space for a PRP list of 512 entries. Scratch sizes are powers of two up to this one, so no job's
+/// scratch memory crosses a page boundary.
 const MAX_SCRATCH_BYTES: usize = 4096;
 
 impl<B: Bus, H: Hal> Controller<B, H> {
-    /// The limits of a queue on `namespace`: its own, and those of describing memory.
+    /// The limits of a queue on `namespace`: the namespace's own, and those that PRPs or SGLs
+    /// impose.
     pub fn limits(&self, namespace: &Namespace) -> Limits {
         let mut limits = namespace.limits;
         let page_bytes = self.page_bytes();
@@ -23,15 +27,17 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         if self.config.sgls {
             limits.max_segments = (MIN_SCRATCH_BYTES / size_of::<DataPointer>()) as u32;
         } else {
-            let by_list = MAX_SCRATCH_BYTES / size_of::<u64>() * page_bytes;
-            limits.max_transfer = limits.max_transfer.min(by_list as u32);
+            let max_prp_bytes = MAX_SCRATCH_BYTES / size_of::<u64>() * page_bytes;
+            limits.max_transfer = limits.max_transfer.min(max_prp_bytes as u32);
             limits.segment_boundary = page_bytes as u32;
-            // Buffers of whole blocks can be sent one by one where they do not meet at a page.
+            // If every buffer holds whole blocks, a request can be split into separate commands
+            // wherever two buffers do not meet at a page boundary.
             limits.buffer_alignment = limits.request_alignment;
             if page_bytes == 4096 {
                 limits.buffer_alignment = limits.buffer_alignment.min(4096);
             } else {
-                // The layers above see CPU addresses, which say nothing of larger pages.
+                // The generic queue checks CPU addresses, which do not show where the DMA address
+                // crosses a page larger than 4 KiB.
                 limits.max_segments = 1;
             }
         }
@@ -41,12 +47,14 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         limits
     }
 
-    /// Creates a queue for up to `depth` requests. It raises MSI-X `vector` if given one, and is
-    /// otherwise only polled. Where the controller's rings are shorter, the rest wait their turn.
+    /// Creates a queue for up to `depth` requests. It raises the MSI-X `vector` if one is given,
+    /// and otherwise has interrupts disabled. If the controller's maximum queue size (CAP.MQES) is
+    /// smaller than `depth`, the excess requests wait in software.
     ///
     /// # Errors
-    /// If `namespace` is not from this controller's [`namespace`](Self::namespace), all queues are
-    /// in use, there is no memory, or the controller refuses or has failed.
+    /// `InvalidInput` if `depth` is not from 1 to 32,767, or if `namespace` is not from this
+    /// controller's [`namespace`](Self::namespace). `Busy` if all queues are in use. Also if there
+    /// is no memory, or if the controller rejects the queue or has failed.
     pub fn queue(
         &self,
         namespace: &Namespace,
@@ -59,16 +67,18 @@ impl<B: Bus, H: Hal> Controller<B, H> {
                 &"a queue's depth is from 1 to 32,767",
             ));
         }
-        // With a wrong block size, the controller would transfer more than a buffer holds.
-        if namespace.origin != Some(self.mark) {
+        // Another controller's namespace may have a different block size, with which this
+        // controller could transfer more than a buffer holds.
+        if namespace.controller_token != Some(self.token) {
             return Err(Error::new(
                 ErrorKind::InvalidInput,
                 &"the namespace is not one of this controller's",
             ));
         }
-        let namespace = Namespace { limits: self.limits(namespace), ..*namespace };
-        // A full ring has one entry unused. The completion ring is longer than it need be, so
-        // that its doorbell is seldom rung.
+        let mut namespace = *namespace;
+        namespace.limits = self.limits(&namespace);
+        // A full queue has one unused entry. The completion queue is twice as long as necessary, so
+        // that its head doorbell seldom has to be written.
         let max_entries = self.registers.capabilities.max_queue_entries() as usize;
         let sq_entries = (depth + 1).max(64).min(max_entries);
         let cq_entries = (2 * sq_entries).min(max_entries);
@@ -83,11 +93,11 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         )?;
 
         let mut admin = self.lock();
-        let qid = admin.take_queue_id()?;
-        let mut rings = Rings::new(sq, cq, self.doorbells(qid));
-        if let Err(error) = admin.create_queue(qid, &mut rings, vector) {
-            admin.return_queue_id(qid);
-            if !admin.has_let_go() {
+        let qid = admin.allocate_queue_id()?;
+        let mut queues = QueuePair::new(sq, cq, self.doorbells(qid));
+        if let Err(error) = admin.create_queue(qid, &mut queues, vector) {
+            admin.free_queue_id(qid);
+            if !admin.is_quiesced() {
                 memory.leak();
             }
             return Err(error);
@@ -95,12 +105,13 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         Ok(IoQueue {
             controller: self,
             epoch: admin.epoch(),
-            rings,
-            room: capacity,
+            queues,
+            free_sqes: capacity,
             capacity,
-            unacknowledged: 0,
-            // Controllers tell from the head doorbell whether another interrupt is due.
-            max_unacknowledged: if vector.is_some() { 0 } else { cq_entries - 1 - capacity },
+            unreleased_cqes: 0,
+            // With interrupts, the head doorbell is written after every batch, because controllers
+            // use it to decide whether another interrupt is due.
+            max_unreleased_cqes: if vector.is_some() { 0 } else { cq_entries - 1 - capacity },
             page_mask: self.page_bytes() as u64 - 1,
             namespace,
             qid: Some(qid),
@@ -117,8 +128,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         if self.config.sgls {
             return MIN_SCRATCH_BYTES;
         }
-        // Some drives without SGLs (Phison E12) fetch 256 ranges for a discard, however few it has.
-        // From the middle of a page, they would go on at the address in the unused second PRP.
+        // Some drives without SGLs (Phison E12) fetch 256 ranges for every Dataset Management
+        // command. If the range started in the middle of a page, that fetch would continue at the
+        // address in the unused second PRP entry.
         if limits.max_discard != 0 && !limits.read_only {
             return MAX_SCRATCH_BYTES;
         }
@@ -128,16 +140,17 @@ impl<B: Bus, H: Hal> Controller<B, H> {
 }
 
 impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
-    /// Deletes the queue if it still exists. Returns whether the controller has let go of memory.
+    /// Deletes the queue if it still exists. Returns whether the controller has stopped accessing
+    /// the memory of the queue and its commands.
     pub(super) fn delete(&mut self) -> bool {
         let mut admin = self.controller.lock();
-        let Some(qid) = self.qid.take() else { return admin.has_let_go() };
+        let Some(qid) = self.qid.take() else { return admin.is_quiesced() };
         admin.delete_queue(qid, self.epoch);
-        admin.return_queue_id(qid);
-        if !admin.has_let_go() {
+        admin.free_queue_id(qid);
+        if !admin.is_quiesced() {
             self.memory.leak();
         }
-        admin.has_let_go()
+        admin.is_quiesced()
     }
 }
 

@@ -1,4 +1,4 @@
-//! The bare driver on a model, with a clock that the test moves.
+//! The `no_std` driver on a controller model, with a simulated clock.
 
 use std::time::Duration;
 
@@ -14,21 +14,22 @@ pub(crate) const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) type Queue<'c> = blkring_core::Queue<'static, IoQueue<'c, Model, ModelHal>>;
 
-/// Fails the test, when dropped, if the driver has broken a rule.
-pub(crate) struct Rig {
+/// A controller model, and the driver that is attached to it.
+pub(crate) struct Fixture {
     pub(crate) controller: Controller<Model, ModelHal>,
-    pub(crate) model: Checked,
+    pub(crate) model: CheckedModel,
 }
 
-pub(crate) struct Checked(Model);
+/// A model that fails the test, when dropped, if the driver has violated the specification.
+pub(crate) struct CheckedModel(Model);
 
-impl Checked {
+impl CheckedModel {
     pub(crate) fn new(config: Config) -> Self {
         Self(Model::new(config))
     }
 }
 
-impl std::ops::Deref for Checked {
+impl std::ops::Deref for CheckedModel {
     type Target = Model;
 
     fn deref(&self) -> &Model {
@@ -36,7 +37,7 @@ impl std::ops::Deref for Checked {
     }
 }
 
-impl Drop for Checked {
+impl Drop for CheckedModel {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             self.0.assert_no_violations();
@@ -44,15 +45,15 @@ impl Drop for Checked {
     }
 }
 
-impl Default for Rig {
+impl Default for Fixture {
     fn default() -> Self {
         Self::new(Config::default())
     }
 }
 
-impl Rig {
+impl Fixture {
     pub(crate) fn new(config: Config) -> Self {
-        let model = Checked::new(config);
+        let model = CheckedModel::new(config);
         Self { controller: model.controller(Default::default()).unwrap(), model }
     }
 
@@ -65,9 +66,9 @@ impl Rig {
         self.controller.hal().alloc(len, 4096).unwrap()
     }
 
-    /// A buffer that starts `skew` bytes into a page.
-    pub(crate) fn skewed(&self, skew: usize, len: usize) -> Buffer {
-        self.buffer(skew + len).split_off(skew)
+    /// A buffer that starts `page_offset` bytes into a page.
+    pub(crate) fn buffer_at_offset(&self, page_offset: usize, len: usize) -> Buffer {
+        self.buffer(page_offset + len).split_off(page_offset)
     }
 
     pub(crate) fn read(&self, offset: u64) -> Request {
@@ -78,8 +79,8 @@ impl Rig {
         self.controller.hal().now()
     }
 
-    /// Polls while `time` passes, until there is a completion.
-    pub(crate) fn within(&self, queue: &mut Queue, time: Duration) -> Option<Completion> {
+    /// Polls until there is a completion, for at most `time` on the simulated clock.
+    pub(crate) fn poll_for(&self, queue: &mut Queue, time: Duration) -> Option<Completion> {
         let deadline = self.now() + time;
         while !queue.poll() && self.now() < deadline {
             self.controller.hal().pause();
@@ -88,33 +89,33 @@ impl Rig {
     }
 
     #[track_caller]
-    pub(crate) fn next(&self, queue: &mut Queue) -> Completion {
-        self.within(queue, 3 * TIMEOUT).expect("a completion")
+    pub(crate) fn next_completion(&self, queue: &mut Queue) -> Completion {
+        self.poll_for(queue, 3 * TIMEOUT).expect("a completion")
     }
 
     #[track_caller]
     pub(crate) fn run(&self, queue: &mut Queue, request: Request) -> Completion {
         queue.submit(request).unwrap();
-        self.next(queue)
+        self.next_completion(queue)
     }
 
     /// Submits a request that the controller fetches and then holds.
-    pub(crate) fn stall(&self, queue: &mut Queue, request: Request) {
+    pub(crate) fn submit_and_hold(&self, queue: &mut Queue, request: Request) {
         self.model.lock().faults.hold_io = 1;
         queue.submit(request).unwrap();
         queue.poll();
         assert_eq!(self.model.lock().faults.hold_io, 0);
     }
 
-    /// Writes through `buffer` and reads back through it, checking the medium in between.
+    /// Writes from `buffer`, checks the namespace's contents, and reads back into the same buffer.
     #[track_caller]
     pub(crate) fn round_trip(&self, queue: &mut Queue, offset: u64, mut buffer: Buffer) {
         let expected = pattern(offset + buffer.as_ptr().addr() as u64, buffer.len());
         buffer.copy_from_slice(&expected);
         let written = self.run(queue, Request::write(offset, buffer));
         assert_eq!(written.result, Ok(0));
-        let medium = self.model.lock().disk()[offset as usize..][..expected.len()].to_vec();
-        assert_same(&medium, &expected, "the medium");
+        let stored = self.model.lock().disk()[offset as usize..][..expected.len()].to_vec();
+        assert_same(&stored, &expected, "the namespace's contents");
         let mut buffer = written.into_buffer().unwrap();
         buffer.fill(0);
         let read = self.run(queue, Request::read(offset, buffer));
@@ -129,7 +130,7 @@ impl Rig {
             queue.submit(Request::read(0, memory.split_off(memory.len() - 512))).unwrap();
         }
         for left in (0..count).rev() {
-            let completion = self.next(queue);
+            let completion = self.next_completion(queue);
             assert_eq!(completion.result, Ok(0));
             if left >= queue.depth() {
                 queue.submit(Request::read(512, completion.into_buffer().unwrap())).unwrap();

@@ -1,11 +1,12 @@
-//! From the controller's status codes to errors.
+//! Translates NVMe status codes into errors.
 
 use blkring_core::{Error, ErrorKind};
 
-use super::spec::Status;
+use crate::nvme::spec::Status;
 
 impl Status {
-    /// Success, or the error that the status stands for, which keeps the status.
+    /// Converts the status into a result. An error has the closest [`ErrorKind`], and carries the
+    /// status.
     ///
     /// # Errors
     /// For every status but [`Status::SUCCESS`].

@@ -1,35 +1,43 @@
-//! Turns the controller off and on (Base 3.5, 3.6 and 3.7). Every wait has a deadline.
+//! Enables, disables and shuts down the controller through CC and CSTS (Base 3.5, 3.6 and 3.7).
+//! Every wait has a deadline.
 
 use core::time::Duration;
 
 use blkring_core::{Error, ErrorKind};
 
 use crate::hal::{Hal, barrier, wait_for};
-use crate::nvme::Bus;
-use crate::nvme::rings::Rings;
+use crate::nvme::pcie::Bus;
+use crate::nvme::pcie::queue_pair::QueuePair;
 use crate::nvme::spec::registers::{
     ACQ, AQA, ASQ, CAP, CC, CRTO, CSTS, Capabilities, DOORBELLS, TIMEOUT_UNIT, VS, cc, csts,
 };
 
-pub(super) const VANISHED: Error =
+pub(super) const GONE: Error =
     Error::new(ErrorKind::Gone, &"the controller is gone: its registers read as all ones or zeros");
 pub(super) const FATAL: Error = Error::new(ErrorKind::Io, &"the controller reports a fatal status");
-const NEVER_READY: Error =
-    Error::new(ErrorKind::TimedOut, &"the controller did not become ready in time");
-const NEVER_RESET: Error =
-    Error::new(ErrorKind::TimedOut, &"the controller did not finish its reset in time");
-const NEVER_SHUT_DOWN: Error =
-    Error::new(ErrorKind::TimedOut, &"the controller did not finish its shutdown in time");
+const READY_TIMED_OUT: Error = Error::new(
+    ErrorKind::TimedOut,
+    &"the controller did not become ready within its time-out (CAP.TO or CRTO)",
+);
+const RESET_TIMED_OUT: Error = Error::new(
+    ErrorKind::TimedOut,
+    &"the controller did not finish its reset within its time-out (CAP.TO or CRTO)",
+);
+const SHUTDOWN_TIMED_OUT: Error = Error::new(
+    ErrorKind::TimedOut,
+    &"the controller did not finish its shutdown within its time-out (RTD3E, at least 5 s)",
+);
 
-/// The largest page that the driver sets aside for each ring.
+/// The largest CAP.MPSMIN that is supported. Each queue takes at least one page of that size.
 const MAX_PAGE_BYTES: u32 = 1 << 16;
-/// CRTO can name nine hours and RTD3E one, which nobody would tell from a hang.
+/// The limit on any time-out that the controller reports. CRTO can be nine hours and RTD3E over
+/// one, and so long a wait would look like a hang.
 pub(super) const MAX_WAIT: Duration = Duration::from_secs(15 * 60);
 
-pub(in crate::nvme) struct Registers<B> {
-    pub(in crate::nvme) bus: B,
-    pub(in crate::nvme) capabilities: Capabilities,
-    /// Identify has it too, but only since NVMe 1.2.
+pub(in crate::nvme::pcie) struct Registers<B> {
+    pub(in crate::nvme::pcie) bus: B,
+    pub(in crate::nvme::pcie) capabilities: Capabilities,
+    /// The VS register. Identify reports the version too, but only since NVMe 1.2.
     pub(super) version: u32,
     ready_timeout: Duration,
 }
@@ -39,26 +47,23 @@ impl<B: Bus> Registers<B> {
         let capabilities = read_capabilities(&bus)?;
         let mut ready_timeout = capabilities.ready_timeout().max(TIMEOUT_UNIT);
         if capabilities.has_ready_timeouts() {
-            // It should never be the shorter one, but on some drives it is.
+            // CRTO should be at least CAP.TO, but some drives report less.
             let with_media = TIMEOUT_UNIT * (bus.read(CRTO)? & 0xffff);
             ready_timeout = with_media.clamp(ready_timeout, MAX_WAIT);
         }
         let this = Self { version: bus.read(VS)?, bus, capabilities, ready_timeout };
-        let refuse = |kind, detail| Err(Error::new(kind, detail));
+        let fail = |kind, detail| Err(Error::new(kind, detail));
         if this.doorbell_pairs() < 2 {
-            return refuse(ErrorKind::Protocol, &"the controller's doorbells lie outside its BAR");
+            return fail(ErrorKind::Protocol, &"the controller's doorbells lie outside its BAR");
         }
         if capabilities.max_queue_entries() < 2 {
-            return refuse(ErrorKind::Protocol, &"the controller's queues cannot hold a command");
+            return fail(ErrorKind::Protocol, &"the controller's queues cannot hold a command");
         }
         if !capabilities.has_nvm_command_set() && !capabilities.has_io_command_sets() {
-            return refuse(ErrorKind::Unsupported, &"the controller has no I/O command set");
+            return fail(ErrorKind::Unsupported, &"the controller has no I/O command set");
         }
         if capabilities.min_page_bytes() > MAX_PAGE_BYTES {
-            return refuse(
-                ErrorKind::Unsupported,
-                &"the controller's pages are larger than 64 KiB",
-            );
+            return fail(ErrorKind::Unsupported, &"the controller's pages are larger than 64 KiB");
         }
         Ok(this)
     }
@@ -68,8 +73,8 @@ impl<B: Bus> Registers<B> {
         self.bus.size().saturating_sub(DOORBELLS) / (2 * self.capabilities.doorbell_stride_bytes())
     }
 
-    /// Whether a controller that was enabled still works.
-    pub(super) fn check(&self) -> Result<(), Error> {
+    /// Reads CSTS, and fails unless the controller is ready and has no fatal status.
+    pub(super) fn check_status(&self) -> Result<(), Error> {
         match self.status()? & (csts::RDY | csts::CFS) {
             csts::RDY => Ok(()),
             0 => Err(Error::new(ErrorKind::Io, &"the controller has reset itself")),
@@ -77,26 +82,30 @@ impl<B: Bus> Registers<B> {
         }
     }
 
-    /// Resets the controller. Once this succeeds, it has no queues and touches no memory.
+    /// Resets the controller by clearing CC.EN. Once this succeeds, it has no queues and does no
+    /// DMA.
     pub(super) fn disable(&self, hal: &impl Hal) -> Result<(), Error> {
         let configuration = self.bus.read(CC)?;
-        let mut busy = csts::RDY;
+        let mut must_clear = csts::RDY;
         if configuration & cc::EN != 0 {
-            // Disabling one that is still on its way to being ready is undefined.
-            let settled = |status| status & (csts::RDY | csts::CFS) != 0;
-            self.wait(hal, self.ready_timeout, settled)?;
-            // So is changing the page size or an entry size while it is enabled.
+            // Clearing CC.EN before CSTS.RDY is set has undefined results.
+            let is_ready_or_fatal = |status| status & (csts::RDY | csts::CFS) != 0;
+            self.wait(hal, self.ready_timeout, is_ready_or_fatal)?;
+            // The other fields are kept, because the page size and the entry sizes must not change
+            // while the controller is enabled.
             self.bus.write(CC, configuration & !(cc::EN | cc::SHN))?;
-            // A fatal status that has yet to clear would pass for a new one.
-            busy |= csts::CFS;
+            // Wait for CSTS.CFS to clear too, or it would be taken for a new failure after
+            // enabling.
+            must_clear |= csts::CFS;
         }
-        let status = self.wait(hal, self.ready_timeout, |status| status & busy == 0)?;
+        let status = self.wait(hal, self.ready_timeout, |status| status & must_clear == 0)?;
         let has_stopped = status.is_some() || self.status()? & csts::RDY == 0;
-        if has_stopped { Ok(()) } else { Err(NEVER_RESET) }
+        if has_stopped { Ok(()) } else { Err(RESET_TIMED_OUT) }
     }
 
-    pub(super) fn enable(&self, hal: &impl Hal, admin: &Rings) -> Result<(), Error> {
-        let ((sq, sq_entries), (cq, cq_entries)) = (admin.sq(), admin.cq());
+    pub(super) fn enable(&self, hal: &impl Hal, admin: &QueuePair) -> Result<(), Error> {
+        let ((sq, sq_entries), (cq, cq_entries)) =
+            (admin.sq.base_and_entries(), admin.cq.base_and_entries());
         barrier::release();
         self.bus.write(AQA, (cq_entries - 1) << 16 | (sq_entries - 1))?;
         for (register, address) in [(ASQ, sq), (ACQ, cq)] {
@@ -106,16 +115,18 @@ impl<B: Bus> Registers<B> {
         // Some controllers latch their configuration before they see the enable bit.
         self.bus.write(CC, self.configuration())?;
         self.bus.write(CC, self.configuration() | cc::EN)?;
-        let settled = |status| status & (csts::RDY | csts::CFS) != 0;
-        self.wait(hal, self.ready_timeout, settled)?.ok_or(NEVER_READY)?;
-        self.check()
+        let is_ready_or_fatal = |status| status & (csts::RDY | csts::CFS) != 0;
+        self.wait(hal, self.ready_timeout, is_ready_or_fatal)?.ok_or(READY_TIMED_OUT)?;
+        self.check_status()
     }
 
-    /// Has the controller make its cache and its own state durable.
+    /// Performs a normal shutdown, in which the controller makes its write cache and state durable.
     pub(super) fn shut_down(&self, hal: &impl Hal, timeout: Duration) -> Result<(), Error> {
         self.bus.write(CC, self.configuration() | cc::EN | cc::SHN_NORMAL)?;
-        let over = |status| status & csts::SHST == csts::SHST_COMPLETE || status & csts::CFS != 0;
-        match self.wait(hal, timeout, over)?.ok_or(NEVER_SHUT_DOWN)? & csts::CFS {
+        let is_complete_or_fatal =
+            |status| status & csts::SHST == csts::SHST_COMPLETE || status & csts::CFS != 0;
+        match self.wait(hal, timeout, is_complete_or_fatal)?.ok_or(SHUTDOWN_TIMED_OUT)? & csts::CFS
+        {
             0 => Ok(()),
             _ => Err(FATAL),
         }
@@ -129,29 +140,30 @@ impl<B: Bus> Registers<B> {
 
     fn status(&self) -> Result<u32, Error> {
         match self.bus.read(CSTS)? {
-            u32::MAX => Err(VANISHED),
-            // A disabled controller and an unplugged emulated one differ only in other registers.
+            u32::MAX => Err(GONE),
+            // CSTS is 0 both on a disabled controller and on an emulated one that was unplugged.
+            // CAP tells them apart.
             0 => read_capabilities(&self.bus).map(|_| 0),
             status => Ok(status),
         }
     }
 
-    /// The first status that is `wanted`, or `None` if there is none in time.
+    /// Polls CSTS until `wanted` accepts it, and returns that value, or `None` after `timeout`.
     fn wait(
         &self,
         hal: &impl Hal,
         timeout: Duration,
         wanted: impl Fn(u32) -> bool,
     ) -> Result<Option<u32>, Error> {
-        let look =
+        let poll =
             || Some(self.status()).filter(|status| status.is_err() || status.is_ok_and(&wanted));
-        wait_for(hal, timeout, look).transpose()
+        wait_for(hal, timeout, poll).transpose()
     }
 }
 
 fn read_capabilities(bus: &impl Bus) -> Result<Capabilities, Error> {
     match (bus.read(CAP)?, bus.read(CAP + 4)?) {
-        (0, 0) | (_, u32::MAX) => Err(VANISHED),
+        (0, 0) | (_, u32::MAX) => Err(GONE),
         (low, high) => Ok(Capabilities(u64::from(high) << 32 | u64::from(low))),
     }
 }

@@ -1,0 +1,114 @@
+//! The Identify command (Base 5.17): the controller, its namespaces and their command sets.
+
+use core::iter;
+
+use blkring_core::{Error, ErrorKind};
+use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::admin::{AdminQueue, optional, read_structure};
+use crate::nvme::spec::{
+    Command, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, cns, csi, version, zns,
+};
+
+/// The highest namespace id that is scanned on a controller without an Active Namespace ID list.
+const MAX_SCANNED_ID: u32 = 1024;
+
+/// Reads the data structure that `cns` and `csi` select.
+pub(super) fn identify<T: FromBytes + IntoBytes>(
+    admin: &mut dyn AdminQueue,
+    cns: u8,
+    csi: u8,
+    nsid: u32,
+) -> Result<T, Error> {
+    read_structure(admin, Command::identify(cns, csi, nsid))
+}
+
+/// Reads the Identify Controller data structure.
+///
+/// # Errors
+/// Those of [`AdminQueue::execute`].
+pub fn identify_controller(admin: &mut dyn AdminQueue) -> Result<IdentifyController, Error> {
+    identify(admin, cns::CONTROLLER, csi::NVM, 0)
+}
+
+/// The ids of the active namespaces, in ascending order. The iterator ends after an error.
+///
+/// `controller_version` is the value of the VS register, because Identify reports the version only
+/// since NVMe 1.2.
+pub fn active_namespaces(
+    mut admin: impl AdminQueue,
+    controller_version: u32,
+) -> impl Iterator<Item = Result<u32, Error>> {
+    let mut last = Some(0);
+    iter::from_fn(move || {
+        let next = next_active_id(&mut admin, controller_version, last?).transpose();
+        last = next.and_then(Result::ok);
+        next
+    })
+}
+
+fn next_active_id(
+    admin: &mut dyn AdminQueue,
+    controller_version: u32,
+    last: u32,
+) -> Result<Option<u32>, Error> {
+    // NVMe 1.0 has no namespace list and decodes only bit 0 of CNS, so it would answer the request
+    // for the list with the Identify Namespace data of `last`.
+    if controller_version < version(1, 1) {
+        return scan_for_active_id(admin, last);
+    }
+    let list: Option<[U32; 1024]> =
+        optional(identify(admin, cns::ACTIVE_NAMESPACES, csi::NVM, last))?;
+    match list.map(|list| list[0].get()) {
+        None => scan_for_active_id(admin, last),
+        Some(0) => Ok(None),
+        Some(id) if id > last => Ok(Some(id)),
+        Some(_) => Err(Error::new(ErrorKind::Protocol, &"the list of namespaces is out of order")),
+    }
+}
+
+/// Identifies each namespace above `last` in turn, until one is active.
+fn scan_for_active_id(admin: &mut dyn AdminQueue, last: u32) -> Result<Option<u32>, Error> {
+    for id in last.saturating_add(1)..=identify_controller(admin)?.nn.get().min(MAX_SCANNED_ID) {
+        let data = optional(identify(admin, cns::NAMESPACE, csi::NVM, id))?;
+        if data.is_some_and(|data: IdentifyNamespace| data.nsze != 0) {
+            return Ok(Some(id));
+        }
+    }
+    Ok(None)
+}
+
+/// Finds the command set among the namespace's identification descriptors (Base 5.17.2.3).
+pub(super) fn command_set(
+    admin: &mut dyn AdminQueue,
+    controller: &IdentifyController,
+    nsid: u32,
+) -> Result<u8, Error> {
+    if controller.ver.get() < version(1, 3) {
+        return Ok(csi::NVM);
+    }
+    let list: Option<[u8; IDENTIFY_BYTES]> =
+        match optional(identify(admin, cns::DESCRIPTORS, csi::NVM, nsid)) {
+            // Linux denies the descriptors to unprivileged users, but lets them read the Identify
+            // data that is specific to a command set.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                return Ok(if has_zones(admin, nsid)? { csi::ZONED } else { csi::NVM });
+            }
+            list => list?,
+        };
+    let mut rest = list.as_ref().map_or(&[][..], |list| list);
+    while let [kind @ 1..=255, len @ 1..=255, _, _, value @ ..] = rest {
+        if let (csi::DESCRIPTOR_TYPE, [set, ..]) = (*kind, value) {
+            return Ok(*set);
+        }
+        rest = value.get(usize::from(*len)..).unwrap_or_default();
+    }
+    Ok(csi::NVM)
+}
+
+fn has_zones(admin: &mut dyn AdminQueue, nsid: u32) -> Result<bool, Error> {
+    let data: Option<zns::IdentifyNamespace> =
+        optional(identify(admin, cns::COMMAND_SET_NAMESPACE, csi::ZONED, nsid))?;
+    Ok(data.is_some_and(|data| data.lbafe.iter().any(|format| format.zsze != 0)))
+}

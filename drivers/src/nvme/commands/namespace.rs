@@ -1,0 +1,186 @@
+//! Derives a namespace's limits from its Identify data.
+
+use blkring_core::{Domain, Error, ErrorKind, Limits, ZoneLimits};
+use zerocopy::FromZeros;
+
+use super::admin::{AdminQueue, optional};
+use super::identify::{command_set, identify, identify_controller};
+use super::logs::lacks_zone_append;
+use crate::nvme::spec::{
+    IdentifyController, IdentifyNamespace, IdentifyNvmController, cns, csi, io, oncs, version, zns,
+};
+
+const INACTIVE: Error =
+    Error::new(ErrorKind::NotFound, &"the controller has no active namespace with that id");
+
+/// An identified namespace: its limits, and the format needed to build commands for it.
+#[derive(Clone, Copy, Debug)]
+pub struct Namespace {
+    pub(super) id: u32,
+    /// The token of the [`Controller`](crate::nvme::Controller) that identified it, if one did.
+    pub(in crate::nvme) controller_token: Option<Domain>,
+    /// The block size as a power of two, from 9 to 16.
+    pub(super) block_shift: u32,
+    /// The zone size, or 0 if the namespace is not zoned.
+    pub(super) zone_bytes: u64,
+    pub(super) zeroing_can_deallocate: bool,
+    pub(super) zone_capacity_is_fixed: bool,
+    pub(in crate::nvme) limits: Limits,
+}
+
+impl Namespace {
+    /// Identifies namespace `id` through `admin`.
+    ///
+    /// # Errors
+    /// `NotFound` if the namespace is inactive. `Unsupported` if it has metadata, an unsupported
+    /// block size, or a command set other than NVM and zoned. Also if its geometry is invalid, and
+    /// the errors of [`AdminQueue::execute`].
+    #[doc(hidden)]
+    pub fn identify(admin: &mut dyn AdminQueue, id: u32) -> Result<Self, Error> {
+        let controller = identify_controller(admin)?;
+        if id == 0 || id > controller.nn.get() {
+            return Err(INACTIVE);
+        }
+        let data: IdentifyNamespace = identify(admin, cns::NAMESPACE, csi::NVM, id)?;
+        let mut namespace = Self::with_format(id, &data)?;
+        namespace.add_command_limits(admin, &controller)?;
+        match command_set(admin, &controller, id)? {
+            csi::NVM => {}
+            csi::ZONED => namespace.add_zone_limits(admin, data.format_index())?,
+            _ => return Err(unsupported(&"the namespace's command set is neither NVM nor zoned")),
+        }
+        namespace.limits = namespace.limits.checked()?;
+        Ok(namespace)
+    }
+
+    /// The namespace id.
+    pub fn id(&self) -> u32 {
+        self.id
+    }
+
+    /// The limits of the namespace itself. A transport may add its own.
+    pub fn limits(&self) -> Limits {
+        self.limits
+    }
+
+    /// Makes queues that are created on this namespace afterwards reject every request that
+    /// modifies it.
+    pub fn set_read_only(&mut self) {
+        self.limits.read_only = true;
+    }
+
+    fn with_format(id: u32, data: &IdentifyNamespace) -> Result<Self, Error> {
+        if data.nsze == 0 {
+            return Err(INACTIVE);
+        }
+        let format = &data.lbaf[data.format_index()];
+        if format.ms != 0 {
+            return Err(unsupported(
+                &"the namespace's LBA format has metadata; choose one without with `nvme format`",
+            ));
+        }
+        let block_shift = u32::from(format.lbads);
+        if !(9..=16).contains(&block_shift) {
+            return Err(unsupported(&"the namespace's block size is not from 512 bytes to 64 KiB"));
+        }
+        let mut limits =
+            Limits::new(data.nsze.get().saturating_mul(1 << block_shift), 1 << block_shift);
+        limits.read_only = data.nsattr & 1 != 0;
+        // PRPs and SGLs both require dword alignment.
+        limits.buffer_alignment = 4;
+        let bytes = |blocks_z: u16| (u32::from(blocks_z) + 1).saturating_mul(1 << block_shift);
+        if data.nsfeat & 0b11 << 4 != 0 {
+            limits.optimal_alignment =
+                1 << bytes(data.npwg_z.get()).trailing_zeros().max(block_shift);
+            limits.optimal_size = if data.nows_z == 0 { 0 } else { bytes(data.nows_z.get()) };
+        }
+        if data.nsfeat & 1 << 4 != 0 {
+            limits.discard_alignment = bytes(data.npdg_z.get());
+        }
+        // Write Zeroes sets DEAC only if the controller supports that bit and deallocated blocks
+        // read as zeros. Otherwise it would gain nothing, and might leave data other than zeros.
+        let zeroing_can_deallocate = data.dlfeat & 0b1111 == 0b1001;
+        Ok(Self {
+            id,
+            controller_token: None,
+            block_shift,
+            zone_bytes: 0,
+            zeroing_can_deallocate,
+            zone_capacity_is_fixed: true,
+            limits,
+        })
+    }
+
+    fn add_command_limits(
+        &mut self,
+        admin: &mut dyn AdminQueue,
+        controller: &IdentifyController,
+    ) -> Result<(), Error> {
+        let page_bytes = admin.min_page_bytes();
+        let sizes: Option<IdentifyNvmController> = match controller.ver.get() >= version(1, 4) {
+            true => optional(identify(admin, cns::COMMAND_SET_CONTROLLER, csi::NVM, 0))?,
+            false => None,
+        };
+        let IdentifyNvmController { wzsl, dmrl, dmrsl, dmsl, .. } =
+            sizes.unwrap_or_else(FromZeros::new_zeroed);
+        let max_command_bytes = u64::from(io::MAX_BLOCKS) << self.block_shift;
+        let mdts = size_limit_bytes(controller.mdts, page_bytes).unwrap_or(max_command_bytes);
+        let limits = &mut self.limits;
+        limits.max_transfer = mdts.min(max_command_bytes).min(limits.max_transfer.into()) as u32;
+        limits.flush_needed = controller.vwc & 1 != 0;
+        limits.native_fua = true;
+        if controller.oncs.get() & oncs::WRITE_ZEROES != 0 || wzsl != 0 {
+            // Controllers that report no WZSL often apply MDTS to Write Zeroes.
+            limits.max_write_zeroes =
+                size_limit_bytes(wzsl, page_bytes).unwrap_or(mdts).min(max_command_bytes);
+        }
+        let has_discard_limit = dmrl != 0 || dmrsl != 0 || dmsl != 0;
+        if controller.oncs.get() & oncs::DATASET_MANAGEMENT != 0 || has_discard_limit {
+            let reported =
+                [dmrsl.get().into(), dmsl.get()].into_iter().filter(|&blocks| blocks != 0);
+            limits.max_discard = reported.fold(u32::MAX.into(), u64::min) << self.block_shift;
+        }
+        Ok(())
+    }
+
+    fn add_zone_limits(&mut self, admin: &mut dyn AdminQueue, format: usize) -> Result<(), Error> {
+        let page_bytes = admin.min_page_bytes();
+        let controller: zns::IdentifyController =
+            identify(admin, cns::COMMAND_SET_CONTROLLER, csi::ZONED, 0)?;
+        let data: zns::IdentifyNamespace =
+            identify(admin, cns::COMMAND_SET_NAMESPACE, csi::ZONED, self.id)?;
+        let limits = &mut self.limits;
+        let size = data.lbafe[format].zsze.get().saturating_mul(1 << self.block_shift);
+        if !(1..=limits.capacity).contains(&size) {
+            return Err(Error::new(
+                ErrorKind::Protocol,
+                &"the namespace's zone size is zero or exceeds its capacity",
+            ));
+        }
+        // Blocks after the last whole zone cannot be used.
+        limits.capacity -= limits.capacity % size;
+        let mut zones = ZoneLimits::new(size, limits.capacity / size, limits.request_alignment);
+        zones.max_open = data.mor_z.get().wrapping_add(1);
+        zones.max_active = data.mar_z.get().wrapping_add(1);
+        let zasl = size_limit_bytes(controller.zasl, page_bytes).unwrap_or(u64::MAX);
+        // A ZASL of 0 does not show whether Zone Append is supported, so the effects log decides.
+        if controller.zasl != 0 || !lacks_zone_append(admin)? {
+            zones.max_append = zasl.min(limits.max_transfer.into()) as u32;
+        }
+        zones.sequential_from = 0;
+        zones.reads_cross = data.ozcs.get() & 1 != 0;
+        limits.zones = Some(zones);
+        self.zone_bytes = size;
+        self.zone_capacity_is_fixed = data.zoc.get() & 1 == 0;
+        Ok(())
+    }
+}
+
+fn unsupported(detail: &'static &'static str) -> Error {
+    Error::new(ErrorKind::Unsupported, detail)
+}
+
+/// Decodes MDTS, WZSL or ZASL: a power of two in units of the minimum page size, or 0 for no limit.
+pub(in crate::nvme) fn size_limit_bytes(exponent: u8, page_bytes: u32) -> Option<u64> {
+    (exponent != 0).then(|| u64::from(page_bytes) << exponent.min(32))
+}

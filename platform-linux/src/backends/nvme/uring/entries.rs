@@ -1,0 +1,209 @@
+//! Wraps the NVMe command of each job in an io_uring SQE, and finishes jobs from CQEs. The commands
+//! themselves are encoded and decoded by the driver crate's
+//! [`Namespace`](blkring_drivers::nvme::Namespace).
+
+#![allow(unsafe_code, reason = "writes io_uring SQEs and the scratch memory that they point to")]
+
+use std::slice;
+
+use blkring_drivers::nvme::spec::{Command, DsmRange};
+use blkring_drivers::nvme::{CommandData, SHORT_REPORT_BYTES};
+
+use super::ioctl::Passthrough;
+use super::zone_order::ZoneOrder;
+use super::{OpenNamespace, ioctl};
+use crate::driver::{Job, Jobs, Tag};
+use crate::raw::Segment;
+use crate::sys::io_uring::{Cursor, Scratch, Sqe};
+use crate::{Domain, Op, RequestError, Result};
+
+/// The 80-byte command area of a 128-byte SQE.
+#[repr(C)]
+pub(super) struct Payload(Passthrough, u64);
+
+type Batch = Cursor<Sqe<Payload>>;
+
+/// The least scratch memory for each job. Some drives fetch 256 ranges for every Dataset Management
+/// command, and the kernel maps only the page that holds its data, so the range must start a page.
+const MIN_AREA_BYTES: usize = 256 * size_of::<DsmRange>();
+const MIN_AREA_IOVECS: u32 = (MIN_AREA_BYTES / size_of::<libc::iovec>()) as u32;
+const _: () = assert!(MIN_AREA_BYTES >= SHORT_REPORT_BYTES);
+
+/// A flag in an SQE's user data, above the tag: the SQE used a registered (fixed) buffer.
+const WAS_FIXED: u64 = 1 << 16;
+
+/// Where a command's data is.
+#[derive(Clone, Copy)]
+enum Data<'a> {
+    Segment(Segment<'a>),
+    /// The address and the length of an array of `iovec`s.
+    Vectored(u64, u32),
+}
+
+pub(super) struct EntryBuilder {
+    pub(super) device: OpenNamespace,
+    /// Segments of this domain are passed as registered buffers.
+    registered: Domain,
+    /// Jobs that have been started, and that the next poll must submit: retries, and writes whose
+    /// predecessor in their zone has completed.
+    ready: Vec<Tag>,
+    order: Option<ZoneOrder>,
+    pub(super) scratch: Scratch,
+}
+
+impl EntryBuilder {
+    pub(super) fn new(device: OpenNamespace, registered: Domain, depth: usize) -> Result<Self> {
+        let limits = device.limits();
+        Ok(Self {
+            device,
+            registered,
+            ready: Vec::with_capacity(depth),
+            order: limits.zones.map(|zones| ZoneOrder::new(zones.size, depth)),
+            scratch: Scratch::new(depth, limits.max_segments.max(MIN_AREA_IOVECS))?,
+        })
+    }
+
+    #[inline(always)]
+    fn push(&self, batch: &mut Batch, tag: Tag, command: Command, data: Data<'_>) {
+        // SAFETY: each job has at most one SQE in flight, so the ring has space. The entry is
+        // filled in below, and the job keeps its buffers and its scratch area until the CQE
+        // arrives.
+        let entry = unsafe { batch.push() };
+        (entry.opcode, entry.offset, entry.user_data) = (ioctl::URING_CMD, ioctl::IO, tag.0.into());
+        (entry.op_flags, entry.buffer_index) = (0, 0);
+        let memory = match data {
+            Data::Segment(segment) if segment.is_empty() => (0, 0),
+            Data::Segment(segment) => {
+                if segment.domain() == self.registered {
+                    (entry.op_flags, entry.buffer_index) =
+                        (ioctl::URING_CMD_FIXED, segment.key() as u16);
+                    entry.user_data |= WAS_FIXED;
+                }
+                (segment.as_ptr().expose_provenance() as u64, segment.len() as u32)
+            }
+            Data::Vectored(address, count) => {
+                entry.offset = ioctl::IO_VECTORED;
+                (address, count)
+            }
+        };
+        entry.command.0 = Passthrough::new(command, memory, self.device.timeout_ms);
+    }
+
+    /// Writes an SQE for each job that can be submitted now.
+    #[inline]
+    pub(super) fn fill(&mut self, jobs: &mut Jobs, mut batch: Batch) -> Batch {
+        while let Some(tag) = self.ready.pop() {
+            batch = self.push_slow(jobs, tag, batch);
+        }
+        while let Some(job) = jobs.start() {
+            if self.order.as_mut().is_some_and(|order| !order.admit(&job)) {
+                continue;
+            }
+            let tag = job.tag();
+            if let Some(command) = self.device.namespace.encode_transfer(job.command())
+                && let Some(segment) = job.contiguous()
+            {
+                self.push(&mut batch, tag, command, Data::Segment(segment));
+            } else {
+                batch = self.push_slow(jobs, tag, batch);
+            }
+        }
+        batch
+    }
+
+    #[cold]
+    fn push_slow(&mut self, jobs: &mut Jobs, tag: Tag, mut batch: Batch) -> Batch {
+        let Some(job) = jobs.get(tag) else { return batch };
+        match self.encode(&job) {
+            Ok((command, data)) => self.push(&mut batch, tag, command, data),
+            Err(error) => self.finish(jobs, tag, Err(error)),
+        }
+        batch
+    }
+
+    fn encode<'j>(&mut self, job: &'j Job<'_>) -> Result<(Command, Data<'j>), RequestError> {
+        let max_transfer_bytes = self.device.limits().max_transfer;
+        // SAFETY: the job was submitted to this queue, which is an NVMe queue.
+        let (command, data) = unsafe { self.device.namespace.encode_job(job, max_transfer_bytes) }?;
+        let area = self.scratch.area(job);
+        let data = match data {
+            CommandData::None => Data::Segment(Segment::EMPTY),
+            CommandData::Buffers => match job.contiguous() {
+                Some(segment) => Data::Segment(segment),
+                None => {
+                    let (address, count) = self.scratch.describe(job);
+                    Data::Vectored(address, count)
+                }
+            },
+            CommandData::DsmRange(range) => {
+                // SAFETY: the area belongs to this job, which has no command with the kernel yet.
+                // It holds `MIN_AREA_BYTES`, and a range needs no alignment.
+                unsafe { area.cast().write(range) };
+                Data::Segment(Segment::host(area, size_of::<DsmRange>() as u32))
+            }
+            CommandData::ShortReport { len_bytes } => Data::Segment(Segment::host(area, len_bytes)),
+        };
+        Ok((command, data))
+    }
+
+    /// Handles a CQE. `status` is a negative errno or an NVMe status field, and `nvme_result` is
+    /// dwords 0 and 1 of the NVMe completion.
+    #[inline]
+    pub(super) fn complete(
+        &mut self,
+        jobs: &mut Jobs,
+        user_data: u64,
+        status: i32,
+        nvme_result: u64,
+    ) {
+        let Some(job) = jobs.get(Tag(user_data as u16)) else { return };
+        let request = job.command();
+        match (status, request.op) {
+            (0, Op::Read) => job.finish(Ok(0)),
+            (0, Op::Write) if self.order.is_none() => job.finish(Ok(0)),
+            (0, Op::Append) => {
+                job.finish(self.device.namespace.decode_append(request, nvme_result))
+            }
+            _ => self.complete_slow(jobs, user_data, status, nvme_result),
+        }
+    }
+
+    #[cold]
+    fn complete_slow(&mut self, jobs: &mut Jobs, user_data: u64, status: i32, nvme_result: u64) {
+        let tag = Tag(user_data as u16);
+        // Some kernels accept no registered buffer for a passthrough command, or only whole pages
+        // of one. Stop using registered buffers on this queue, and retry.
+        let rejects_fixed = status == -libc::EINVAL && user_data & WAS_FIXED != 0;
+        if rejects_fixed {
+            self.registered = Domain::unique();
+        }
+        // When the submitting thread exits, the kernel cancels its commands that have not reached
+        // the device, so those are retried too.
+        if rejects_fixed || status == -libc::ECANCELED {
+            self.ready.push(tag);
+            return jobs.poll_again();
+        }
+        let Some(mut job) = jobs.get(tag) else { return };
+        let read_scratch = |job: &Job<'_>, report: &mut [u8]| {
+            let area = self.scratch.area(job).as_ptr();
+            // SAFETY: a short report is at most `SHORT_REPORT_BYTES`, which fits in the job's area.
+            // The command has completed, so the device no longer writes there.
+            report.copy_from_slice(unsafe { slice::from_raw_parts(area, report.len()) });
+        };
+        let result = ioctl::check(status).and_then(|()| {
+            self.device.namespace.decode_completion(&mut job, nvme_result, read_scratch)
+        });
+        self.finish(jobs, tag, result);
+    }
+
+    /// Finishes a job, and makes the next one that waits for the same zone ready.
+    pub(super) fn finish(&mut self, jobs: &mut Jobs, tag: Tag, result: Result<u64, RequestError>) {
+        let Some(job) = jobs.get(tag) else { return };
+        let next = self.order.as_mut().and_then(|order| order.release(&job));
+        job.finish(result);
+        if let Some(next) = next {
+            self.ready.push(next);
+            jobs.poll_again();
+        }
+    }
+}
