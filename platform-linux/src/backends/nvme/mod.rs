@@ -1,5 +1,5 @@
-//! What only NVMe has: raw commands on every NVMe backend, and the `Controller` of the two that
-//! this process drives itself, `nvme-pci:` and `nvme-vfio-user:`.
+//! NVMe-specific interfaces: passthrough commands on every NVMe backend, and the `Controller` of
+//! the backends that use the userspace driver, `nvme-pci:` and `nvme-vfio-user:`.
 
 #[cfg(feature = "nvme-pci")]
 pub(crate) mod pci;
@@ -12,4 +12,9 @@ pub(crate) mod vfio_user;
 
 pub use blkring_drivers::nvme::{passthrough, spec};
 #[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
-pub use userspace::*;
+pub use userspace::Controller;
+#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+pub(crate) use userspace::KEYS;
+#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+#[doc(hidden)]
+pub use userspace::{Transport, open};

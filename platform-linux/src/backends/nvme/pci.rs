@@ -1,26 +1,27 @@
 //! `nvme-pci:`, an NVMe controller that is bound to vfio-pci.
 
-use std::collections::BTreeMap;
+#![allow(
+    unsafe_code,
+    reason = "maps BAR 0, and implements the unsafe traits `Bus` and `Transport`"
+)]
+
 use std::os::fd::BorrowedFd;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use blkring_drivers::hal::{Mmio, Register};
 use blkring_drivers::nvme::Bus;
 
-use super::{Recall, Transport};
+use super::userspace::{ControllerCache, Transport};
 use crate::backend::Backend;
-use crate::backends::nvme;
 use crate::memory::Mapper;
 use crate::sys::vfio::{DeviceKind, Function, PciAddress};
 use crate::{Domain, RequestError, Result, Uri};
 
-/// Lets several URIs name namespaces of one controller.
-static CONTROLLERS: Mutex<BTreeMap<PciAddress, Recall>> = Mutex::new(BTreeMap::new());
+static CONTROLLERS: ControllerCache<PciAddress> = ControllerCache::new();
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let address: PciAddress = uri.path().to_string_lossy().parse()?;
-    let mut controllers = CONTROLLERS.lock().unwrap_or_else(PoisonError::into_inner);
-    nvme::open_or_join(uri, controllers.entry(address).or_default(), || Pci::open(address))
+    CONTROLLERS.open(address, uri, || Pci::open(address))
 }
 
 struct Pci {
@@ -31,13 +32,15 @@ struct Pci {
 impl Pci {
     fn open(address: PciAddress) -> Result<Self> {
         let function = Function::open(address, DeviceKind::Nvme)?;
-        // SAFETY: the window is kept beside the function, and serves only the driver's `Bus`.
+        // SAFETY: the mapping is stored together with `function`, which keeps it valid, and is used
+        // only through the driver's `Bus`.
         let registers = unsafe { function.bar(0) }?;
         Ok(Self { registers, function })
     }
 }
 
-// SAFETY: the function keeps BAR 0 mapped, and once isolated it cannot reach memory.
+// SAFETY: `function` keeps BAR 0 mapped for as long as `self` exists, and can do no DMA after its
+// `isolate` has succeeded.
 unsafe impl Bus for Pci {
     fn size(&self) -> usize {
         self.registers.size()
@@ -60,8 +63,8 @@ unsafe impl Bus for Pci {
     }
 }
 
-// SAFETY: the domain and the mapper are the function's own, VFIO refuses a device whose DMA is not
-// coherent, and a function is open only once.
+// SAFETY: the domain and the mapper are those of `function`, VFIO refuses a device whose DMA is not
+// coherent, and a PCI function can be open only once.
 unsafe impl Transport for Pci {
     fn driver(&self) -> &'static str {
         "nvme-pci"

@@ -1,122 +1,151 @@
-//! A namespace as a device.
+//! Opens a controller, and presents each of its namespaces as a backend.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use blkring_drivers::hal::Hal;
 use blkring_drivers::nvme::spec::IdentifyController;
 use blkring_drivers::nvme::{self, Config, Namespace};
 
-use super::channel::{NvmeChannel, Vectors};
-use super::transport::{Registers, Transport};
+use super::channel::{FreeVectors, NvmeChannel};
+use super::transport::{Transport, TransportBus};
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::memory::{Host, Mapper, heap_slots};
+use crate::sys::open_table::{OpenTable, Registration};
 use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys that [`open`] reads.
 pub(crate) const KEYS: &[&str] = &["nsid", "timeout", "sgl", "shadow-doorbells"];
 
-/// A short `timeout` is meant for I/O. Setting up a queue may take a healthy controller longer.
+/// The lower bound on the admin time-out. A short `timeout` key is meant for I/O, and a healthy
+/// controller may need longer than that to create a queue.
 const MIN_ADMIN_TIMEOUT: Duration = Duration::from_secs(5);
-/// Room for a thousand zones in one report.
-const SURVEY_BYTES: usize = 64 << 10;
+/// The buffer for zone reports, which holds about a thousand zones.
+const ZONE_REPORT_BYTES: usize = 64 << 10;
 
-/// What a controller's namespaces share.
-pub(super) struct Shared {
-    /// For memory and interrupts. The registers are the driver's alone.
+/// The state that all open namespaces of a controller share.
+pub(super) struct SharedController {
+    /// Used here only for DMA mappings and interrupts. Only `controller` may access the registers.
     pub(super) transport: Arc<dyn Transport>,
-    pub(super) controller: nvme::Controller<Registers, Host>,
+    pub(super) controller: nvme::Controller<TransportBus, Host>,
     pub(super) identity: IdentifyController,
-    pub(super) vectors: Vectors,
+    pub(super) vectors: FreeVectors,
     max_queues: usize,
-    asked: Config,
+    /// The options from the URI, which a later open of the same controller must match.
+    requested_config: Config,
+    /// Last, so that the controller cannot be opened again until it has been shut down.
+    _registration: Option<Registration>,
 }
 
-/// Finds a controller again, for as long as anything keeps it open.
-#[derive(Default)]
-pub(crate) struct Recall(Weak<Shared>);
-
-impl Recall {
-    /// Whether there is a controller to find.
-    #[cfg(feature = "nvme-vfio-user")]
-    pub(crate) fn is_open(&self) -> bool {
-        self.0.strong_count() != 0
-    }
-}
-
-/// Enables the controller that `connect` reaches, and opens the namespace that `uri` names.
-/// `connect` is called once the keys have been found good.
+/// Enables the controller that `connect` returns, and opens the namespace that `uri` names.
+/// `connect` is called only after the URI's keys have been validated.
 pub fn open<T: Transport>(
     uri: &Uri,
     connect: impl FnOnce() -> Result<T>,
 ) -> Result<Arc<dyn Backend>> {
-    open_or_join(uri, &mut Recall::default(), connect)
+    let (id, config) = (uri.number("nsid")?, parse_config(uri)?);
+    open_namespace(SharedController::new(Arc::new(connect()?), config, None)?, id)
 }
 
-/// Like [`open`], but shares the controller of an earlier call with `recall` if it is still open.
-pub(crate) fn open_or_join<T: Transport>(
-    uri: &Uri,
-    recall: &mut Recall,
-    connect: impl FnOnce() -> Result<T>,
-) -> Result<Arc<dyn Backend>> {
-    let id: Option<u32> = uri.number("nsid")?;
+/// The controllers that are open on one transport, by address. A controller can have only one
+/// driver, so URIs that name several of its namespaces must share it.
+pub(in crate::backends::nvme) struct ControllerCache<K>(OpenTable<K, SharedController>);
+
+impl<K: PartialEq + Send> ControllerCache<K> {
+    pub(in crate::backends::nvme) const fn new() -> Self {
+        Self(OpenTable::new())
+    }
+
+    /// Like [`open`], but uses the controller at `address` if it is already open.
+    pub(in crate::backends::nvme) fn open<T: Transport>(
+        &'static self,
+        address: K,
+        uri: &Uri,
+        connect: impl FnOnce() -> Result<T>,
+    ) -> Result<Arc<dyn Backend>> {
+        let (id, config) = (uri.number("nsid")?, parse_config(uri)?);
+        let shared = self.0.get_or_open(address, |registration| {
+            SharedController::new(Arc::new(connect()?), config, Some(registration))
+        })?;
+        if shared.requested_config != config {
+            let cause =
+                "the controller is open already with another timeout, sgl or shadow-doorbells";
+            return Err(Error::new(ErrorKind::Busy, cause));
+        }
+        open_namespace(shared, id)
+    }
+}
+
+fn parse_config(uri: &Uri) -> Result<Config> {
     let mut config = Config::default();
     config.timeout = uri.timeout()?;
     config.admin_timeout = config.timeout.max(MIN_ADMIN_TIMEOUT);
     config.sgls = uri.switch("sgl")?.unwrap_or(config.sgls);
     config.shadow_doorbells = uri.switch("shadow-doorbells")?.unwrap_or(config.shadow_doorbells);
-
-    let shared = match recall.0.upgrade() {
-        Some(shared) if shared.asked == config => shared,
-        Some(_) => {
-            let cause =
-                "the controller is open already with another timeout, sgl or shadow-doorbells";
-            return Err(Error::new(ErrorKind::Busy, cause));
-        }
-        None => Arc::new(Shared::new(Arc::new(connect()?), config)?),
-    };
-    recall.0 = Arc::downgrade(&shared);
-    let first = || shared.controller.namespaces().next().transpose();
-    match id.map_or_else(first, |id| Ok(Some(id)))? {
-        Some(id) => NamespaceBackend::open(shared, id),
-        None => Err(Error::new(ErrorKind::NotFound, "the controller has no active namespace")),
-    }
+    Ok(config)
 }
 
-impl Shared {
-    fn new(transport: Arc<dyn Transport>, config: Config) -> Result<Self> {
-        // SAFETY: promised by `Transport`.
+/// Opens namespace `id`, or the first active one if `id` is `None`.
+fn open_namespace(shared: Arc<SharedController>, id: Option<u32>) -> Result<Arc<dyn Backend>> {
+    let id = match id {
+        Some(id) => id,
+        None => shared.controller.namespaces().next().ok_or_else(|| {
+            Error::new(ErrorKind::NotFound, "the controller has no active namespace")
+        })??,
+    };
+    NamespaceBackend::open(shared, id)
+}
+
+impl SharedController {
+    #[allow(unsafe_code, reason = "creating a HAL and a controller is unsafe")]
+    fn new(
+        transport: Arc<dyn Transport>,
+        config: Config,
+        registration: Option<Registration>,
+    ) -> Result<Arc<Self>> {
+        // SAFETY: `Transport` guarantees that its mapper makes buffers of its domain, and that the
+        // controller reaches them coherently at their DMA addresses.
         let host = unsafe { Host::new(transport.domain(), transport.mapper(), None) };
-        let registers = Registers(transport.clone());
-        // SAFETY: `host` has the transport's own memory, and `Transport` rules out other drivers.
-        let controller = unsafe { nvme::Controller::new(registers, host.clone(), config) }
+        let bus = TransportBus(transport.clone());
+        // SAFETY: `host` allocates through this transport's mapper, and `Transport` guarantees that
+        // nothing else drives the controller.
+        let controller = unsafe { nvme::Controller::new(bus, host.clone(), config) }
             .map_err(|error| host.explain(error))?;
         let (identity, max_queues) = (controller.identify()?, controller.max_queues());
-        let vectors = Vectors::new(transport.enable_vectors(max_queues as u16 + 1)?);
-        Ok(Self { transport, controller, identity, vectors, max_queues, asked: config })
+        let vectors = FreeVectors::new(transport.enable_vectors(max_queues as u16 + 1)?);
+        Ok(Arc::new(Self {
+            transport,
+            controller,
+            identity,
+            vectors,
+            max_queues,
+            requested_config: config,
+            _registration: registration,
+        }))
     }
 
-    /// Learns what only a report of all zones can tell.
+    /// Finds the largest zone capacity, which only a zone report gives.
     fn scan_zone_capacity(&self, namespace: &mut Namespace) -> Result<()> {
         let host = self.controller.hal();
         let driver = match self.controller.queue(namespace, 1, None) {
-            // The survey only lets some bad writes be refused earlier.
+            // No queue is free. The scan can be skipped, because it only lets some invalid writes
+            // be rejected before they reach the controller.
             Err(error) if error.kind() == ErrorKind::Busy => return Ok(()),
             driver => driver.map_err(|error| host.explain(error))?,
         };
         let mut queue = blkring_core::Queue::new(driver, heap_slots(1))?;
-        let buffer = host.alloc(SURVEY_BYTES, 4096).map_err(|error| host.explain(error))?;
+        let buffer = host.alloc(ZONE_REPORT_BYTES, 4096).map_err(|error| host.explain(error))?;
         namespace.scan_zone_capacity(&mut queue, buffer).context("cannot report the zones")
     }
 }
 
 pub(super) struct NamespaceBackend {
-    pub(super) shared: Arc<Shared>,
+    pub(super) shared: Arc<SharedController>,
     namespace: Namespace,
 }
 
 impl NamespaceBackend {
-    pub(super) fn open(shared: Arc<Shared>, id: u32) -> Result<Arc<dyn Backend>> {
+    pub(super) fn open(shared: Arc<SharedController>, id: u32) -> Result<Arc<dyn Backend>> {
         let mut namespace =
             shared.controller.namespace(id).context(format_args!("namespace {id}"))?;
         if namespace.limits().zones.is_some() {

@@ -1,44 +1,46 @@
-//! An I/O queue, and the interrupt to sleep on.
+//! A channel: one I/O queue, and the MSI-X interrupt that wakes a thread that waits on it.
+
+#![allow(
+    unsafe_code,
+    reason = "the queue borrows its controller from an `Arc`, and `Driver` is unsafe"
+)]
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use blkring_drivers::nvme::{IoQueue, Namespace};
 
-use super::backend::Shared;
-use super::transport::Registers;
+use super::backend::SharedController;
+use super::transport::TransportBus;
 use crate::Result;
 use crate::backend::{Channel, QueueOptions, Waker, forward_driver};
 use crate::backends::poll_backoff::PollBackoff;
 use crate::driver::{Driver, Jobs};
 use crate::memory::Host;
 use crate::sys::eventfd::event_fd;
+use crate::sys::sync::lock;
 
-/// The MSI-X vectors that no queue has.
-pub(super) struct Vectors(Mutex<Vec<u16>>);
+/// The MSI-X vectors that are not assigned to a queue.
+pub(super) struct FreeVectors(Mutex<Vec<u16>>);
 
-impl Vectors {
-    /// Vector 0 comes last, because the admin queue raises it too.
+impl FreeVectors {
+    /// Vector 0 is allocated last, because the admin queue raises it too.
     pub(super) fn new(count: u16) -> Self {
         Self(Mutex::new((0..count.min(1)).chain((1..count).rev()).collect()))
     }
-
-    fn free(&self) -> MutexGuard<'_, Vec<u16>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
-/// A vector that one queue has, and the eventfd that it signals.
+/// A vector that is assigned to one queue, and the eventfd that it signals.
 struct Interrupt {
     vector: u16,
     eventfd: OwnedFd,
-    shared: Arc<Shared>,
+    shared: Arc<SharedController>,
 }
 
 impl Interrupt {
-    fn take(shared: &Arc<Shared>) -> Result<Option<Self>> {
+    fn allocate(shared: &Arc<SharedController>) -> Result<Option<Self>> {
         let eventfd = event_fd()?;
-        let Some(vector) = shared.vectors.free().pop() else { return Ok(None) };
+        let Some(vector) = lock(&shared.vectors.0).pop() else { return Ok(None) };
         let interrupt = Self { vector, eventfd, shared: shared.clone() };
         shared.transport.route_vector(vector, interrupt.eventfd.as_fd())?;
         Ok(Some(interrupt))
@@ -47,7 +49,7 @@ impl Interrupt {
 
 impl Drop for Interrupt {
     fn drop(&mut self) {
-        self.shared.vectors.free().push(self.vector);
+        lock(&self.shared.vectors.0).push(self.vector);
     }
 }
 
@@ -55,32 +57,35 @@ impl Drop for Interrupt {
 #[repr(align(64))]
 pub(super) struct NvmeChannel {
     /// Borrows from `_shared`, and so comes first, to be dropped first.
-    queue: IoQueue<'static, Registers, Host>,
+    queue: IoQueue<'static, TransportBus, Host>,
     interrupt: Option<Interrupt>,
-    /// Whether the caller would sleep although no interrupt will wake it.
+    /// Set while the caller wants to sleep but the queue has no interrupt to wake it. Each poll
+    /// then asks to be polled again.
     must_spin: bool,
-    peace: PollBackoff,
-    _shared: Arc<Shared>,
+    backoff: PollBackoff,
+    _shared: Arc<SharedController>,
 }
 
 impl NvmeChannel {
     pub(super) fn new(
-        shared: Arc<Shared>,
+        shared: Arc<SharedController>,
         namespace: &Namespace,
         options: QueueOptions,
     ) -> Result<Self> {
-        let interrupt = if options.polled { None } else { Interrupt::take(&shared)? };
+        let interrupt = if options.polled { None } else { Interrupt::allocate(&shared)? };
         let vector = interrupt.as_ref().map(|interrupt| interrupt.vector);
-        // SAFETY: the channel holds `shared` for longer than the queue, which it never gives out.
+        // SAFETY: the channel keeps `shared` alive until after the queue is dropped, and never lets
+        // the queue or this reference escape.
         let controller = unsafe { &(*Arc::as_ptr(&shared)).controller };
         let queue = controller.queue(namespace, options.depth, vector);
         let queue = queue.map_err(|error| controller.hal().explain(error))?;
-        let peace = PollBackoff::new(shared.transport.peace_ns());
-        Ok(Self { queue, interrupt, must_spin: false, peace, _shared: shared })
+        let backoff = PollBackoff::new(shared.transport.poll_backoff_ns());
+        Ok(Self { queue, interrupt, must_spin: false, backoff, _shared: shared })
     }
 }
 
-// SAFETY: every call goes to the queue.
+// SAFETY: only `queue` starts and finishes jobs, and it upholds `Driver`'s contract. This wrapper
+// merely skips some polls.
 unsafe impl Driver for NvmeChannel {
     forward_driver!(queue, except poll, set_notifications);
 
@@ -88,15 +93,15 @@ unsafe impl Driver for NvmeChannel {
         if self.must_spin {
             jobs.poll_again();
         }
-        if !self.peace.holds(jobs) {
+        if !self.backoff.holds(jobs) {
             self.queue.poll(jobs);
-            self.peace.renew(self.queue.occupied());
+            self.backoff.renew(self.queue.occupied());
         }
     }
 
     fn set_notifications(&mut self, on: bool) {
         self.must_spin = on && self.interrupt.is_none();
-        self.peace.set_notifications(on);
+        self.backoff.set_notifications(on);
     }
 }
 

@@ -1,17 +1,18 @@
-//! The controller as a program sees it.
+//! The public handle to a controller: Identify data, logs, reset and raw admin commands.
 
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::backend::{NamespaceBackend, Shared};
+use super::backend::{NamespaceBackend, SharedController};
 use crate::backends::nvme::spec::{Command, HealthLog, IdentifyController};
 use crate::{Context, Device, Result};
 
-/// No controller lists more; a faulty one could go on for hours.
+/// A limit on the namespace list. No real controller has more, and a faulty one could otherwise
+/// keep listing for hours.
 const MAX_NAMESPACES: usize = 1 << 16;
 
-/// The controller behind a [`Device`]. It stays open for as long as this does.
+/// The controller behind a [`Device`]. It stays open for as long as this handle exists.
 ///
 /// ```no_run
 /// let device = blkring::open("nvme-pci:01:00.0")?;
@@ -24,27 +25,27 @@ const MAX_NAMESPACES: usize = 1 << 16;
 /// ```
 #[derive(Clone)]
 pub struct Controller {
-    shared: Arc<Shared>,
+    shared: Arc<SharedController>,
     read_only: bool,
 }
 
 impl Controller {
-    /// The controller of `device`, if this process drives it.
+    /// The controller of `device`, if that is an `nvme-pci:` or `nvme-vfio-user:` device.
     pub fn of(device: &Device) -> Option<Self> {
         let shared = device.downcast::<NamespaceBackend>()?.shared.clone();
         let read_only = device.limits().read_only;
         Some(Self { shared, read_only })
     }
 
-    /// The controller's model, serial number and abilities.
+    /// The Identify Controller data as read at open: model, serial number and capabilities.
     pub fn identity(&self) -> &IdentifyController {
         &self.shared.identity
     }
 
-    /// Temperature, wear and lifetime counters.
+    /// Reads the SMART / Health Information log page: temperature, wear and lifetime counters.
     ///
     /// # Errors
-    /// If the controller does not deliver them.
+    /// If the admin command fails or times out, or the controller has failed.
     pub fn health(&self) -> Result<HealthLog> {
         self.shared.controller.health().context("cannot read the health log")
     }
@@ -52,26 +53,27 @@ impl Controller {
     /// The ids of the active namespaces, in ascending order.
     ///
     /// # Errors
-    /// If the controller does not deliver them.
+    /// If the admin command fails or times out, or the controller has failed.
     pub fn namespaces(&self) -> Result<Vec<u32>> {
         let ids = self.shared.controller.namespaces().take(MAX_NAMESPACES);
         ids.collect::<Result<_, _>>().context("cannot list the namespaces")
     }
 
-    /// Opens a namespace, read-only if the first device was. All namespaces share the controller's
-    /// queues, and take each other's buffers.
+    /// Opens a namespace, read-only if the device that this handle came from is. All namespaces
+    /// draw on the controller's I/O queues, and accept each other's buffers.
     ///
     /// # Errors
-    /// If it is inactive, or has a format that the driver cannot use.
+    /// `NotFound` if it is inactive, and `Unsupported` if the driver cannot use its format. Also if
+    /// an admin command or a zone report fails.
     pub fn open(&self, id: u32) -> Result<Device> {
         Device::from_backend(NamespaceBackend::open(self.shared.clone(), id)?, self.read_only)
     }
 
-    /// Resets the controller. Its queues go on working, and repeat the commands that were in
-    /// flight where that is harmless.
+    /// Resets the controller. Its queues keep working, and resubmit those commands in flight that
+    /// are safe to repeat.
     ///
     /// # Errors
-    /// If the controller does not come back. Every request fails from then on.
+    /// If the controller does not become ready again. Every request fails from then on.
     pub fn reset(&self) -> Result<()> {
         self.shared.controller.reset().context("cannot reset the controller")
     }
@@ -85,15 +87,17 @@ impl Controller {
     /// reset, if the command takes longer than `timeout`.
     ///
     /// # Safety
-    /// The command makes the controller touch no memory but `data`, and leaves alone the queues,
-    /// their doorbells, and the format of every namespace that is open.
+    /// The command must not make the controller access any memory other than `data`. It must not
+    /// change the queues, their doorbells, or the format of a namespace that is open.
+    #[allow(unsafe_code, reason = "an arbitrary admin command can start DMA to any address")]
     pub unsafe fn admin(
         &self,
         command: Command,
         data: &mut [u8],
         timeout: Duration,
     ) -> Result<u64> {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller guarantees that the command accesses only `data`, and changes neither
+        // the queues nor an open namespace. A namespace that is opened later is identified afresh.
         unsafe { self.shared.controller.admin(command, data, timeout) }
             .context(format_args!("admin command {:#04x} failed", command.opcode))
     }

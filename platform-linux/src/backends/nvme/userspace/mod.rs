@@ -1,13 +1,12 @@
-//! Controllers that this process drives itself, whatever the transport.
+//! The userspace PCIe driver as a backend, shared by `nvme-pci:` and `nvme-vfio-user:`.
 
 mod backend;
 mod channel;
 mod controller;
 mod transport;
 
-#[doc(hidden)]
+pub(super) use backend::ControllerCache;
+pub(crate) use backend::KEYS;
 pub use backend::open;
-pub(crate) use backend::{KEYS, Recall, open_or_join};
 pub use controller::Controller;
-#[doc(hidden)]
 pub use transport::Transport;

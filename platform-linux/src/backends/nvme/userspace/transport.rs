@@ -1,4 +1,6 @@
-//! What the driver needs from a way of reaching a controller.
+//! The interface to a PCIe controller, whether it is reached through VFIO or through vfio-user.
+
+#![allow(unsafe_code, reason = "`Transport` and `Bus` are unsafe traits")]
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
@@ -12,14 +14,16 @@ use crate::{Domain, RequestError, Result};
 /// A controller's registers, DMA mappings and interrupts.
 ///
 /// # Safety
-/// The controller reaches every buffer of [`domain`](Self::domain) at its DMA address, coherently
-/// with the caches. The mapper makes buffers of that domain. Nothing else drives the controller.
+/// The controller must reach every buffer of [`domain`](Self::domain) at its DMA address,
+/// coherently with the CPU's caches. The mapper must make buffers of that domain. Nothing else may
+/// drive the controller.
 pub unsafe trait Transport: Bus + Send + Sync + 'static {
     /// The name that [`Device::driver`](crate::Device::driver) gives.
     fn driver(&self) -> &'static str;
 
-    /// For [`PollBackoff::new`](crate::backends::poll_backoff::PollBackoff::new).
-    fn peace_ns(&self) -> u64 {
+    /// How long to back off between polls of the completion queue, for each command in flight. It
+    /// is 0 for hardware, and helps only where another CPU emulates the controller.
+    fn poll_backoff_ns(&self) -> u64 {
         0
     }
 
@@ -37,11 +41,12 @@ pub unsafe trait Transport: Bus + Send + Sync + 'static {
     fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()>;
 }
 
-/// The driver's hold on a transport.
-pub(super) struct Registers(pub(super) Arc<dyn Transport>);
+/// Gives the driver a shared transport as its [`Bus`].
+pub(super) struct TransportBus(pub(super) Arc<dyn Transport>);
 
-// SAFETY: every call goes to the transport.
-unsafe impl Bus for Registers {
+// SAFETY: every method forwards to the same transport, which is a `Bus` and which the `Arc` keeps
+// alive.
+unsafe impl Bus for TransportBus {
     fn size(&self) -> usize {
         self.0.size()
     }

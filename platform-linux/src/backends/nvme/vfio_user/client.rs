@@ -1,4 +1,4 @@
-//! The commands of the protocol, which serve any PCI device.
+//! The vfio-user commands. Nothing here is specific to NVMe.
 
 use std::ops::Range;
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -15,7 +15,7 @@ use crate::{ErrorKind, Result};
 
 const CAPABILITIES: &str = "{\"capabilities\":{\"max_msg_fds\":1,\"max_data_xfer_size\":4096}}\0";
 const CONFIG: u32 = vfio::VFIO_PCI_CONFIG_REGION_INDEX;
-/// Room for a region's description and its list of areas.
+/// The reply size that is allowed for a region's description and its list of mappable areas.
 const REGION_INFO_BYTES: u32 = 1024;
 
 /// PCI configuration space (PCI Local Bus 3.0, 6.1 and 6.8.2).
@@ -32,14 +32,14 @@ mod pci {
 
 pub(super) struct Client {
     pub(super) connection: Connection,
-    /// Where MSI-X is turned on, once it has been.
+    /// The offset of MSI-X Message Control in configuration space, while MSI-X is enabled.
     msix_control: Option<u64>,
 }
 
 /// A BAR, and how much of it may be mapped.
 pub(super) struct Bar {
     pub(super) bytes: u64,
-    /// The file behind it, and where in the file it starts.
+    /// The file that backs it, and the BAR's offset in that file.
     pub(super) file: Option<(OwnedFd, u64)>,
     pub(super) mappable: Vec<Range<u64>>,
 }
@@ -47,9 +47,12 @@ pub(super) struct Bar {
 impl Client {
     pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
         let mut connection = Connection::open(path, timeout)?;
-        let ours = Version { major: 0, minor: 1 };
-        let reply =
-            connection.call(vfio_user::VERSION, &[ours.as_bytes(), CAPABILITIES.as_bytes()], None);
+        let client_version = Version { major: 0, minor: 1 };
+        let reply = connection.call(
+            vfio_user::VERSION,
+            &[client_version.as_bytes(), CAPABILITIES.as_bytes()],
+            None,
+        );
         let reply = reply.map_err(|error| match error.kind() {
             ErrorKind::TimedOut => error.hint("it may be serving another client"),
             _ => error,
@@ -64,7 +67,7 @@ impl Client {
         let access = RegionAccess { offset, region, count: size_of::<T>() as u32 };
         let reply = self.connection.call(vfio_user::REGION_READ, &[access.as_bytes()], None)?;
         if !reply.payload.starts_with(access.as_bytes()) {
-            return Err(malformed("it is about another register"));
+            return Err(malformed("it is for a different region or offset than the request"));
         }
         reply.get(size_of::<RegionAccess>())
     }
@@ -85,7 +88,7 @@ impl Client {
         Ok(u32::from_le(self.read(CONFIG, pci::REVISION_AND_CLASS)?) >> 8)
     }
 
-    /// Turns the registers and DMA on, and the interrupt pin off: nothing listens to that.
+    /// Enables memory space and bus mastering, and disables INTx, which has no eventfd.
     pub(super) fn enable(&mut self) -> Result<()> {
         self.set_config_bits(pci::COMMAND, pci::MEMORY_AND_BUS_MASTER | pci::INTX_DISABLE)
     }
@@ -110,7 +113,8 @@ impl Client {
         Ok(0)
     }
 
-    /// SPDK keeps MSI-X on for its next client, and fails one that routes no vector.
+    /// Disables MSI-X. SPDK would otherwise leave it enabled for its next client, and fail the
+    /// controller if that client sets no eventfd for the vector.
     pub(super) fn disable_msix(&mut self) -> Result<()> {
         let Some(control) = self.msix_control.take() else { return Ok(()) };
         let old: u16 = self.read(CONFIG, control)?;

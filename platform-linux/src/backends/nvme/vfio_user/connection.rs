@@ -1,4 +1,4 @@
-//! One request and its reply at a time, within a deadline.
+//! The socket to a vfio-user server. One request is outstanding at a time, and each has a deadline.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
@@ -15,7 +15,7 @@ use crate::wire::vfio_user;
 use crate::wire::vfio_user::Header;
 use crate::{Error, ErrorKind, RequestError, Result};
 
-/// No reply that this client asks for comes near this.
+/// A limit on a reply's payload, far above any that this client asks for.
 const MAX_PAYLOAD_BYTES: usize = 1 << 16;
 
 const STALLED: RequestError =
@@ -29,8 +29,9 @@ pub(super) struct Connection {
     socket: OwnedFd,
     timeout: Duration,
     next_id: u16,
-    /// Set once a reply is late or malformed: nothing after it can be matched to a request.
-    broken: Option<Error>,
+    /// Set once the connection is unusable. After a late or malformed reply, nothing that follows
+    /// can be matched to a request.
+    failure: Option<Error>,
 }
 
 pub(super) struct Reply {
@@ -53,15 +54,15 @@ pub(super) fn malformed(why: &str) -> Error {
 
 /// How long the reply to `command` may take.
 ///
-/// The driver finds a stalled server by reading a register once a request has been slow for up to
-/// 1.5 s. That request is to fail within `timeout`, so a register gets only what is left.
-fn time_for(command: u16, timeout: Duration) -> Duration {
-    const HEAD_START: Duration = Duration::from_secs(2);
-    /// Any less would end the connection to a server that is merely busy.
-    const LEAST: Duration = Duration::from_millis(500);
+/// The driver detects a stalled server by reading CSTS once a request has been in flight for up to
+/// 1.5 s. That request must fail within `timeout`, so a register access gets only the remainder.
+fn reply_timeout(command: u16, timeout: Duration) -> Duration {
+    const DETECTION_DELAY: Duration = Duration::from_secs(2);
+    /// A shorter time-out would break the connection to a server that is merely busy.
+    const MIN_TIMEOUT: Duration = Duration::from_millis(500);
     match command {
         vfio_user::REGION_READ | vfio_user::REGION_WRITE => {
-            timeout.saturating_sub(HEAD_START).max(timeout.min(LEAST))
+            timeout.saturating_sub(DETECTION_DELAY).max(timeout.min(MIN_TIMEOUT))
         }
         _ => timeout,
     }
@@ -69,24 +70,24 @@ fn time_for(command: u16, timeout: Duration) -> Duration {
 
 impl Connection {
     pub(super) fn open(path: &Path, timeout: Duration) -> Result<Self> {
-        Ok(Self { socket: unix::connect(path, timeout)?, timeout, next_id: 0, broken: None })
+        Ok(Self { socket: unix::connect(path, timeout)?, timeout, next_id: 0, failure: None })
     }
 
-    /// Sends a command and waits for its reply. The server's refusal comes back as its errno.
+    /// Sends a command and waits for its reply. An error reply is returned as its errno.
     pub(super) fn call(
         &mut self,
         command: u16,
         payload: &[&[u8]],
         fd: Option<BorrowedFd<'_>>,
     ) -> Result<Reply> {
-        if let Some(error) = &self.broken {
+        if let Some(error) = &self.failure {
             return Err(error.clone());
         }
         let (header, reply) = self
             .exchange(command, &payload.concat(), fd)
-            .map_err(explain)
+            .map_err(|error| name_server(error, reply_timeout(command, self.timeout)))
             .inspect_err(|error| {
-                self.broken = Some(error.clone());
+                self.failure = Some(error.clone());
             })?;
         match i32::try_from(header.errno) {
             _ if header.flags & vfio_user::FLAG_ERROR == 0 => Ok(reply),
@@ -95,24 +96,26 @@ impl Connection {
         }
     }
 
-    /// Whether the server has closed its end, and with it let go of the client's memory.
+    /// Whether the server has closed its end, which implies that it has unmapped the client's
+    /// memory.
     pub(super) fn is_closed(&self) -> bool {
         let mut fds = [PollFd::new(&self.socket, PollFlags::RDHUP)];
         rustix::event::poll(&mut fds, Some(&Timespec::default())) == Ok(1)
     }
 
-    /// Ends the conversation, and says whether the server closed its end in time.
-    pub(super) fn hang_up(&mut self) -> bool {
-        let is_stalled = self.broken.get_or_insert(CLOSED.into()).kind() == ErrorKind::TimedOut;
-        let patience = Deadline::new(if is_stalled { Duration::ZERO } else { self.timeout }, None);
-        // It fails only if the server has left already.
+    /// Shuts the connection down, and returns whether the server closed its end within the
+    /// time-out.
+    pub(super) fn disconnect(&mut self) -> bool {
+        let is_stalled = self.failure.get_or_insert(CLOSED.into()).kind() == ErrorKind::TimedOut;
+        let deadline = Deadline::new(if is_stalled { Duration::ZERO } else { self.timeout }, None);
+        // This fails only if the server has already closed its end.
         _ = net::shutdown(&self.socket, Shutdown::Write);
-        while !self.is_closed() && patience.wait(self.socket.as_fd(), PollFlags::RDHUP).is_ok() {}
-        let has_left = self.is_closed();
-        if !has_left {
-            self.broken = Some(STALLED.into());
+        while !self.is_closed() && deadline.wait(self.socket.as_fd(), PollFlags::RDHUP).is_ok() {}
+        let has_closed = self.is_closed();
+        if !has_closed {
+            self.failure = Some(STALLED.into());
         }
-        has_left
+        has_closed
     }
 
     fn exchange(
@@ -121,8 +124,8 @@ impl Connection {
         payload: &[u8],
         fd: Option<BorrowedFd<'_>>,
     ) -> Result<(Header, Reply)> {
-        let (socket, patience) =
-            (self.socket.as_fd(), Deadline::new(time_for(command, self.timeout), None));
+        let (socket, deadline) =
+            (self.socket.as_fd(), Deadline::new(reply_timeout(command, self.timeout), None));
         let sent = Header {
             id: self.next_id,
             command,
@@ -130,27 +133,30 @@ impl Connection {
             ..Header::default()
         };
         self.next_id = self.next_id.wrapping_add(1);
-        unix::send(socket, &[sent.as_bytes(), payload].concat(), fd.as_slice(), patience)?;
+        unix::send(socket, &[sent.as_bytes(), payload].concat(), fd.as_slice(), deadline)?;
 
         let (mut header, mut fds) = (Header::default(), Vec::new());
-        unix::receive(socket, header.as_mut_bytes(), &mut fds, patience)?;
+        unix::receive(socket, header.as_mut_bytes(), &mut fds, deadline)?;
         let is_reply = header.flags & vfio_user::TYPE_MASK == vfio_user::TYPE_REPLY;
         if !is_reply || (header.id, header.command) != (sent.id, sent.command) {
-            return Err(malformed("it does not answer the request"));
+            return Err(malformed("its type, id or command does not match the request"));
         }
         let payload_bytes = (header.message_bytes as usize)
             .checked_sub(size_of::<Header>())
             .filter(|&bytes| bytes <= MAX_PAYLOAD_BYTES)
-            .ok_or_else(|| malformed("its size is impossible"))?;
+            .ok_or_else(|| malformed("its size is less than a header or more than 64 KiB"))?;
         let mut payload = vec![0; payload_bytes];
-        unix::receive(socket, &mut payload, &mut fds, patience)?;
+        unix::receive(socket, &mut payload, &mut fds, deadline)?;
         Ok((header, Reply { payload, fd: fds.into_iter().next() }))
     }
 }
 
-fn explain(error: Error) -> Error {
+/// Replaces the generic errors of a socket with ones that name the vfio-user server.
+fn name_server(error: Error, timeout: Duration) -> Error {
     match error.kind() {
-        ErrorKind::TimedOut => STALLED.into(),
+        ErrorKind::TimedOut => {
+            Error::from(STALLED).context(format_args!("timed out after {timeout:?}"))
+        }
         ErrorKind::Gone => CLOSED.into(),
         _ => error,
     }
@@ -161,11 +167,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_register_gets_what_a_slow_request_has_left_of_its_timeout() {
+    fn register_accesses_get_the_timeout_less_the_detection_delay() {
         let ms = Duration::from_millis;
         for (timeout, left) in [(30_000, 28_000), (3000, 1000), (2000, 500), (100, 100)] {
-            assert_eq!(time_for(vfio_user::REGION_READ, ms(timeout)), ms(left));
-            assert_eq!(time_for(vfio_user::DMA_MAP, ms(timeout)), ms(timeout));
+            assert_eq!(reply_timeout(vfio_user::REGION_READ, ms(timeout)), ms(left));
+            assert_eq!(reply_timeout(vfio_user::DMA_MAP, ms(timeout)), ms(timeout));
         }
     }
 }

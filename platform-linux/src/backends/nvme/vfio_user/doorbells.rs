@@ -9,7 +9,7 @@ use super::connection::malformed;
 use crate::sys::mmap::{Mmap, page_size};
 use crate::{Context, Result};
 
-/// More than the doorbells of all queues at any stride in use.
+/// A limit on the mapping, larger than the doorbells of all queues at any stride in practical use.
 const MAX_BYTES: u64 = 1 << 24;
 
 pub(super) struct Doorbells {
@@ -39,8 +39,10 @@ impl Doorbells {
     }
 
     /// The register at `offset` in the BAR, which must not be used after `self` is dropped.
+    #[allow(unsafe_code, reason = "treats a shared mapping as device registers")]
     pub(super) fn register(&self, offset: usize) -> Option<Register<u32>> {
-        // SAFETY: these are the device's registers, and they go only to its driver.
+        // SAFETY: the mapping holds this device's registers, and only its driver is given them. The
+        // driver keeps the transport, and so `self`, alive for as long as it uses them.
         unsafe { self.memory.registers() }.register(offset.checked_sub(self.offset)?)
     }
 }

@@ -1,33 +1,30 @@
 //! `nvme-vfio-user:`, an NVMe controller that another process serves on a Unix socket.
 //!
-//! The client is written here because every reply needs a deadline and a check of its size.
+//! This module has its own vfio-user client, because every reply needs a deadline and a size check.
 
 mod client;
 mod connection;
 mod doorbells;
 mod transport;
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use transport::VfioUser;
 
-use super::Recall;
+use super::userspace::ControllerCache;
 use crate::backend::Backend;
-use crate::backends::nvme;
 use crate::{Error, ErrorKind, Result, Uri};
 
-/// What SPDK calls the socket, in the directory that its own tools are given.
+/// The name of SPDK's socket. SPDK's own tools take the directory that contains it.
 const SPDK_SOCKET: &str = "cntrl";
 
-/// A socket's device, inode and time of creation, which tell a restarted server from the old one.
+/// A socket's device, inode and modification time (seconds and nanoseconds). The time distinguishes
+/// a restarted server whose socket has reused the inode.
 type SocketId = (u64, u64, i64, i64);
 
-/// Lets several URIs name namespaces of one controller, whose server takes only one client. Each
-/// has a lock of its own, so that a server that stalls holds up no other.
-static CONTROLLERS: Mutex<BTreeMap<SocketId, Arc<Mutex<Recall>>>> = Mutex::new(BTreeMap::new());
+static CONTROLLERS: ControllerCache<SocketId> = ControllerCache::new();
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let mut path = uri.path().to_owned();
@@ -39,16 +36,6 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         path.push(SPDK_SOCKET);
     }
     let socket = fs::metadata(&path)?;
-    let recall = recall_of((socket.dev(), socket.ino(), socket.mtime(), socket.mtime_nsec()));
-    let mut recall = recall.lock().unwrap_or_else(PoisonError::into_inner);
-    nvme::open_or_join(uri, &mut recall, || VfioUser::connect(&path, uri.timeout()?))
-}
-
-/// Also forgets the sockets that nobody has open or is opening, or restarts would add up.
-fn recall_of(socket: SocketId) -> Arc<Mutex<Recall>> {
-    let mut all = CONTROLLERS.lock().unwrap_or_else(PoisonError::into_inner);
-    all.retain(|_, recall| {
-        Arc::get_mut(recall).is_none_or(|idle| idle.get_mut().is_ok_and(|recall| recall.is_open()))
-    });
-    all.entry(socket).or_default().clone()
+    let id = (socket.dev(), socket.ino(), socket.mtime(), socket.mtime_nsec());
+    CONTROLLERS.open(id, uri, || VfioUser::connect(&path, uri.timeout()?))
 }

@@ -1,8 +1,10 @@
 //! The client as a transport for the NVMe driver.
 
+#![allow(unsafe_code, reason = "implements the unsafe traits `Bus`, `Transport` and `Mapper`")]
+
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use blkring_drivers::hal::Register;
@@ -14,12 +16,14 @@ use super::doorbells::Doorbells;
 use crate::backends::nvme::Transport;
 use crate::memory::{Mapped, Mapper, Span};
 use crate::sys::eventfd::event_fd;
+use crate::sys::sync::lock;
 use crate::{Context, Domain, Error, ErrorKind, MemoryRules, RequestError, Result};
 
 /// Mass storage, non-volatile memory, NVM Express.
 const NVME_CLASS: u32 = 0x01_08_02;
-/// What SPDK takes, without saying so. Other servers may take more.
-const SURE_MAPPINGS: u64 = 16;
+/// The number of DMA mappings that SPDK accepts. It does not advertise this limit, and other
+/// servers may accept more.
+const PORTABLE_MAX_MAPPINGS: u64 = 16;
 
 pub(super) struct VfioUser {
     session: Arc<Session>,
@@ -28,7 +32,8 @@ pub(super) struct VfioUser {
     doorbells: Option<Doorbells>,
 }
 
-/// The connection, which buffers keep too. DMA addresses are the process's own addresses.
+/// The connection. Buffers hold a reference to it too, in order to unmap themselves. A buffer's DMA
+/// address is its virtual address in this process.
 struct Session {
     client: Mutex<Client>,
     domain: Domain,
@@ -36,7 +41,7 @@ struct Session {
 
 impl Session {
     fn client(&self) -> MutexGuard<'_, Client> {
-        self.client.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.client)
     }
 }
 
@@ -53,8 +58,9 @@ impl VfioUser {
         client.enable()?;
         let vectors = client.enable_msix().context("cannot enable the interrupts")?;
         if vectors > 0 {
-            // The admin queue raises it, and SPDK fails a controller whose vector leads nowhere.
-            // MSI-X may still be on from an earlier client, so this cannot wait.
+            // The admin queue raises vector 0, and SPDK fails a controller whose vector has no
+            // eventfd. MSI-X may still be enabled from an earlier client, so it is routed before
+            // the controller is started.
             client.set_vector(0, event_fd()?.as_fd()).context("cannot route interrupt 0")?;
         }
         let session = Arc::new(Session { client: Mutex::new(client), domain: Domain::unique() });
@@ -68,12 +74,13 @@ impl VfioUser {
 }
 
 impl Drop for VfioUser {
-    /// A server takes one client at a time, and a buffer that lives on must not keep it busy.
+    /// Disconnects explicitly. A server accepts one client at a time, and a buffer that outlives
+    /// the device must not keep the connection open.
     fn drop(&mut self) {
         let mut client = self.session.client();
-        // It fails only if the server is gone or broken.
+        // This fails only if the connection or the server has already failed.
         _ = client.disable_msix();
-        client.connection.hang_up();
+        client.connection.disconnect();
     }
 }
 
@@ -97,17 +104,18 @@ unsafe impl Bus for VfioUser {
     }
 
     fn isolate(&self) -> bool {
-        self.session.client().connection.hang_up()
+        self.session.client().connection.disconnect()
     }
 }
 
-// SAFETY: only the session makes buffers of its domain, and it shares their very pages.
+// SAFETY: only the session makes buffers of its domain. The server maps the same pages, so its
+// accesses are coherent, and it serves one client at a time.
 unsafe impl Transport for VfioUser {
     fn driver(&self) -> &'static str {
         "nvme-vfio-user"
     }
 
-    fn peace_ns(&self) -> u64 {
+    fn poll_backoff_ns(&self) -> u64 {
         32
     }
 
@@ -129,14 +137,15 @@ unsafe impl Transport for VfioUser {
     }
 }
 
-// SAFETY: the domain is the session's alone, and the server has accepted each mapping.
+// SAFETY: the domain is unique to this session, and `map` succeeds only after the server has
+// accepted the mapping.
 unsafe impl Mapper for Session {
     fn rules(&self) -> MemoryRules {
-        // A server may hand the pages on to a real device.
+        // `pins` is set because a server may pass the pages on to a real device.
         MemoryRules {
             needs_fd: true,
             pins: true,
-            max_mappings: SURE_MAPPINGS,
+            max_mappings: PORTABLE_MAX_MAPPINGS,
             ..MemoryRules::default()
         }
     }
@@ -149,7 +158,7 @@ unsafe impl Mapper for Session {
             None => error,
             Some(_) => error
                 .context("the vfio-user server refuses to map memory")
-                .hint("some take only 16 mappings, so make many buffers at once"),
+                .hint("some servers accept only 16 mappings, so allocate many buffers at once"),
         })?;
         Ok(Mapped { domain: self.domain, dma_address, key: 0 })
     }
