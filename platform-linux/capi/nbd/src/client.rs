@@ -4,9 +4,10 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ffi::{c_char, c_int};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Mutex, PoisonError};
 
+use blkring::backend::lock;
 use blkring::nbd::{Handle, StatusExtent};
 
 use crate::arguments::{CompletionCallback, ExtentCallback, null_argument};
@@ -50,7 +51,7 @@ impl NbdHandle {
         work: impl FnOnce(&mut Client) -> Result<T>,
     ) -> T {
         let outcome = this.ok_or_else(|| null_argument("the handle")).and_then(|this| {
-            let mut client = this.client.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut client = lock(&this.client);
             let outcome = work(&mut client);
             client.run_callbacks();
             if let (Err(failure), true) = (&outcome, client.debug) {
