@@ -20,10 +20,10 @@ use super::exports::Exports;
 use super::frontends::{nbd, vhost_user};
 use super::{Config, Shared};
 use crate::sys::deadline::sleep_on;
-use crate::sys::net::listen;
+use crate::sys::net::{address, listen};
 use crate::sys::sync::lock;
-use crate::wire::management::{ExportName, default_socket};
-use crate::{Context, ErrorKind, Result};
+use crate::wire::management::{ExportName, default_socket, with_port};
+use crate::{Context, Error, ErrorKind, Result};
 
 /// How long a listener rests when the process is out of descriptors or memory.
 const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
@@ -71,7 +71,7 @@ impl Listeners {
             table: Mutex::new(None),
         };
         if let Some(authority) = &config.listen {
-            let (socket, address) = listen::listen_tcp(authority, config)
+            let (socket, address) = listen_tcp(authority, config)
                 .context(format_args!("cannot listen on {authority}"))?;
             this.add(&mut table, Listener { socket, service: Service::NbdTcp, path: None })?;
             this.address = Some(address);
@@ -144,6 +144,18 @@ impl Listeners {
         let socket = accept_with(&listener.socket, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK)?;
         Ok((socket, listener.service.clone()))
     }
+}
+
+/// Listens on `HOST[:PORT]`. An address beyond loopback needs TLS or `--insecure`.
+fn listen_tcp(authority: &str, config: &Config) -> Result<(OwnedFd, SocketAddr)> {
+    let addresses = address::lookup(with_port(authority))?;
+    let is_local = addresses.iter().all(|address| address.ip().to_canonical().is_loopback());
+    if !is_local && config.tls_certificates.is_none() && !config.insecure {
+        let message = "an address beyond loopback needs TLS with client certificates";
+        let remedy = "give --tls-certificates, or --insecure to let everyone in";
+        return Err(Error::new(ErrorKind::PermissionDenied, message).hint(remedy));
+    }
+    listen::listen_tcp(&addresses)
 }
 
 /// Accepts connections until the server stops, and returns when all have ended.

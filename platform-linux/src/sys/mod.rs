@@ -1,7 +1,6 @@
 //! Thin wrappers of the operating system. Nothing here knows of queues, devices or backends.
 
 pub(crate) mod clock;
-#[cfg(any(feature = "nbd", feature = "nvme-vfio-user", feature = "vhost-user"))]
 pub(crate) mod deadline;
 pub(crate) mod eventfd;
 #[cfg(feature = "io-uring")]

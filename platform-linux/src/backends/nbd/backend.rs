@@ -1,4 +1,4 @@
-//! An export as a device: one connection for each queue.
+//! The backend for an NBD export. Each queue has its own connection.
 
 use std::sync::{Arc, Mutex, OnceLock};
 
@@ -6,8 +6,8 @@ use blkring_drivers::nbd::NbdDriver;
 use blkring_drivers::nbd::wire::BASE_ALLOCATION;
 
 use super::channel::NbdChannel;
-use super::dialer::{Dialer, Route};
-use super::link::{SocketLink, Target};
+use super::connection::{SocketConnection, Target};
+use super::dialer::{DialConfig, Dialer};
 use super::memory::{HeapMemory, new_connection};
 use super::{Export, Framing, Options, uri};
 use crate::backend::{Backend, Channel, QueueOptions};
@@ -15,12 +15,12 @@ use crate::sys::sync::lock;
 use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Error, ErrorKind, Limits, RequestError, Result, Uri, Value, parse_duration};
 
-pub(super) type SocketDriver = NbdDriver<SocketLink, HeapMemory>;
+pub(super) type SocketDriver = NbdDriver<SocketConnection, HeapMemory>;
 
 #[derive(Debug)]
-struct Pool {
-    /// A connection that no queue is using. Keeping one keeps the server from taking its client for
-    /// gone, and keeps the record of what has not been flushed.
+struct Connections {
+    /// A connection that no queue is using. Keeping it open stops the server from treating the
+    /// client as gone, and preserves the record of unflushed writes.
     idle: Option<SocketDriver>,
     queues: usize,
 }
@@ -31,8 +31,9 @@ pub(super) struct NbdBackend {
     export: Export,
     description: String,
     uses_tls: bool,
-    pool: Mutex<Pool>,
-    /// Why a connection ended for good. A new one could overtake its writes, or flush without them.
+    connections: Mutex<Connections>,
+    /// The error that permanently ended a connection. No new connection is made after that: it
+    /// could overtake the old one's writes, or report a flush that does not cover them.
     pub(super) failure: OnceLock<RequestError>,
 }
 
@@ -42,7 +43,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let timeout = uri.value("reconnect-timeout", parse_duration)?;
     let reconnects = uri.switch("reconnect")?.unwrap_or(timeout.is_some());
     let target = Arc::new(Target {
-        route: Route::new(Some(&endpoint), &options)?,
+        dial_config: DialConfig::new(Some(&endpoint), &options)?,
         options,
         reconnect_timeout: reconnects.then(|| timeout.unwrap_or(DEFAULT_TIMEOUT)),
     });
@@ -52,22 +53,22 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         export: *driver.connection().export(),
         description,
         uses_tls: driver.link().transport.tls.is_some(),
-        pool: Mutex::new(Pool { idle: Some(driver), queues: 0 }),
+        connections: Mutex::new(Connections { idle: Some(driver), queues: 0 }),
         failure: OnceLock::new(),
     }))
 }
 
-/// A new connection, and the export's description.
+/// Opens a new connection, and returns its driver and the export's description.
 fn connect(target: &Arc<Target>) -> Result<(SocketDriver, String)> {
-    let mut dialer = Dialer::new(target.route.clone(), &target.options, None)?;
+    let mut dialer = Dialer::new(target.dial_config.clone(), &target.options, None)?;
     let export = dialer.run(|dialer| dialer.step_to_export(&target.options))?;
-    let link = SocketLink::new(target.clone(), dialer.transport);
+    let link = SocketConnection::new(target.clone(), dialer.transport);
     let driver = NbdDriver::new(link, new_connection(export)?, target.options.timeout);
-    Ok((driver, dialer.heard.description))
+    Ok((driver, dialer.messages.description))
 }
 
 impl NbdBackend {
-    fn another_connection(&self) -> Result<SocketDriver> {
+    fn open_another_connection(&self) -> Result<SocketDriver> {
         let (driver, _) = connect(&self.target)?;
         if !driver.connection().export().matches(&self.export) {
             let message = "the NBD export has changed since it was opened";
@@ -76,13 +77,13 @@ impl NbdBackend {
         Ok(driver)
     }
 
-    /// Takes back the connection of a queue that is gone.
+    /// Takes back the connection of a queue that has been dropped.
     pub(super) fn release(&self, driver: SocketDriver) {
-        let mut pool = lock(&self.pool);
-        pool.queues -= 1;
+        let mut connections = lock(&self.connections);
+        connections.queues -= 1;
         match driver.failure() {
             Some(failure) => _ = self.failure.set(failure),
-            None if pool.idle.is_none() => pool.idle = Some(driver),
+            None if connections.idle.is_none() => connections.idle = Some(driver),
             None => {}
         }
     }
@@ -97,29 +98,31 @@ impl Backend for NbdBackend {
         self.export.limits()
     }
 
-    /// A queue cannot know what the others have lost, so a device that reconnects has one.
+    /// A device that reconnects has one queue, because a flush on one queue could not know about
+    /// unflushed writes that another had lost.
     fn max_queues(&self) -> usize {
-        let has_many = self.export.can_multi_conn() && self.target.reconnect_timeout.is_none();
-        if has_many { i32::MAX as usize } else { 1 }
+        let allows_several =
+            self.export.can_multi_conn() && self.target.reconnect_timeout.is_none();
+        if allows_several { i32::MAX as usize } else { 1 }
     }
 
     fn channel(self: Arc<Self>, _: QueueOptions) -> Result<Box<dyn Channel>> {
         if let Some(&failure) = self.failure.get() {
             return Err(Error::from(failure).hint("open the device again"));
         }
-        let mut pool = lock(&self.pool);
-        if pool.queues >= self.max_queues() {
+        let mut connections = lock(&self.connections);
+        if connections.queues >= self.max_queues() {
             let message = match self.target.reconnect_timeout {
                 Some(_) => "an NBD device that reconnects has only one queue",
                 None => "the NBD server does not allow several connections, so there is one queue",
             };
             return Err(Error::new(ErrorKind::Busy, message));
         }
-        let idle = pool.idle.take();
-        pool.queues += 1;
-        drop(pool);
-        let driver = idle.map_or_else(|| self.another_connection(), Ok);
-        let driver = driver.inspect_err(|_| lock(&self.pool).queues -= 1)?;
+        let idle = connections.idle.take();
+        connections.queues += 1;
+        drop(connections);
+        let driver = idle.map_or_else(|| self.open_another_connection(), Ok);
+        let driver = driver.inspect_err(|_| lock(&self.connections).queues -= 1)?;
         Ok(Box::new(NbdChannel::new(self, driver)))
     }
 

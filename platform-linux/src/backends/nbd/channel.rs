@@ -1,51 +1,59 @@
-//! One queue's use of a connection.
+//! The channel that connects one queue to an NBD connection.
+
+#![allow(unsafe_code, reason = "implements the unsafe `Driver` trait, and uses `ManuallyDrop`")]
 
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::backend::{NbdBackend, SocketDriver};
-use super::pacer::Pacer;
+use super::coalescer::ReplyCoalescer;
 use crate::backend::{Channel, Waker, forward_driver};
 use crate::driver::{Driver, Jobs};
-use crate::sys::clock::now;
+use crate::sys::deadline::Deadline;
 use crate::{ErrorKind, RequestError};
 
-/// How long closing a queue waits for the replies that are due, to save the connection.
-const CLOSING_PATIENCE: Duration = Duration::from_secs(5);
+/// How long closing a queue waits for outstanding replies, so that the connection can be reused.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// What the next poll does. A reply that a poll leaves in the socket keeps it readable.
+/// What the next poll does. Skipping a receive saves a system call and loses no wake-up, because an
+/// unread reply keeps the socket readable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Next {
+enum NextPoll {
     /// Sends if there is something new to send, and otherwise receives.
-    Either,
-    /// Only sends, because a sleep on the socket follows.
-    Send,
-    /// Receives too, so that a steady flow of requests cannot starve the replies.
-    Both,
-    /// Receives too, and tells the pacer what its nap has gathered.
-    AfterNap,
+    SendOrReceive,
+    /// Only sends, because the queue is about to sleep on the socket.
+    SendOnly,
+    /// Sends and receives, so that a steady flow of requests cannot starve the replies.
+    SendAndReceive,
+    /// Sends and receives, and tells the coalescer how many replies arrived during its sleep.
+    AfterCoalescing,
 }
 
 pub(super) struct NbdChannel {
     backend: Arc<NbdBackend>,
-    /// Goes back to the backend when the channel is dropped.
+    /// Returned to the backend when the channel is dropped.
     driver: ManuallyDrop<SocketDriver>,
-    next: Next,
-    pacer: Pacer,
+    next_poll: NextPoll,
+    coalescer: ReplyCoalescer,
 }
 
 impl NbdChannel {
     pub(super) fn new(backend: Arc<NbdBackend>, driver: SocketDriver) -> Self {
-        Self { backend, driver: ManuallyDrop::new(driver), next: Next::Either, pacer: Pacer::new() }
+        Self {
+            backend,
+            driver: ManuallyDrop::new(driver),
+            next_poll: NextPoll::SendOrReceive,
+            coalescer: ReplyCoalescer::new(),
+        }
     }
 
-    fn poll_after_nap(&mut self, jobs: &mut Jobs) {
+    fn poll_after_coalescing(&mut self, jobs: &mut Jobs) {
         let counts = |it: &SocketDriver| (it.connection().in_flight(), it.link().received_bytes);
         let (in_flight, bytes) = counts(&self.driver);
         self.driver.poll(jobs);
         let (left, bytes_now) = counts(&self.driver);
-        self.pacer.gathered(
+        self.coalescer.record_batch(
             in_flight,
             in_flight.saturating_sub(left),
             bytes_now.wrapping_sub(bytes),
@@ -60,26 +68,28 @@ impl NbdChannel {
     }
 }
 
-// SAFETY: every job goes through `driver`, which passes to another queue only with none in flight.
+// SAFETY: every job is passed to `driver`, which upholds the trait's contract. `stop` leaves it
+// with no request in flight, so it refers to none of this queue's jobs when another queue reuses
+// it.
 unsafe impl Driver for NbdChannel {
     forward_driver!(driver, except poll, set_notifications, tick, stop);
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        match mem::replace(&mut self.next, Next::Either) {
-            Next::Either if !jobs.has_staged() => self.driver.poll(jobs),
-            Next::Either | Next::Send => {
-                self.next = Next::Both;
+        match mem::replace(&mut self.next_poll, NextPoll::SendOrReceive) {
+            NextPoll::SendOrReceive if !jobs.has_staged() => self.driver.poll(jobs),
+            NextPoll::SendOrReceive | NextPoll::SendOnly => {
+                self.next_poll = NextPoll::SendAndReceive;
                 self.driver.send(jobs);
             }
-            Next::Both => self.driver.poll(jobs),
-            Next::AfterNap => self.poll_after_nap(jobs),
+            NextPoll::SendAndReceive => self.driver.poll(jobs),
+            NextPoll::AfterCoalescing => self.poll_after_coalescing(jobs),
         }
         self.report_failure();
     }
 
     fn set_notifications(&mut self, on: bool) {
         if on {
-            self.next = Next::Send;
+            self.next_poll = NextPoll::SendOnly;
         }
     }
 
@@ -89,12 +99,12 @@ unsafe impl Driver for NbdChannel {
     }
 
     fn stop(&mut self, jobs: &mut Jobs) -> bool {
-        let deadline = now() + CLOSING_PATIENCE;
+        let deadline = Deadline::after(DRAIN_TIMEOUT);
         while self.driver.connection().in_flight() > 0 && self.driver.link().is_up() {
-            let to_send = self.driver.connection().wants_to_send();
-            let patience = deadline.saturating_sub(now());
-            let waited = self.driver.link().transport.wait(to_send, None, patience);
-            if waited.is_err() || patience.is_zero() {
+            let has_output = self.driver.connection().wants_to_send();
+            let remaining = deadline.remaining();
+            let waited = self.driver.link().transport.wait(has_output, None, remaining);
+            if waited.is_err() || remaining.is_zero() {
                 break;
             }
             jobs.fail_staged(ErrorKind::Aborted.into());
@@ -119,15 +129,16 @@ impl Channel for NbdChannel {
         if mask.is_some() || connection.wants_to_send() || !self.driver.link().is_up() {
             return None;
         }
-        std::thread::sleep(self.pacer.nap(connection.in_flight())?.min(timeout));
-        self.next = Next::AfterNap;
+        std::thread::sleep(self.coalescer.next_sleep(connection.in_flight())?.min(timeout));
+        self.next_poll = NextPoll::AfterCoalescing;
         Some(Ok(()))
     }
 }
 
 impl Drop for NbdChannel {
     fn drop(&mut self) {
-        // SAFETY: the field is not used again.
+        // SAFETY: this is the only place that takes `driver`, and the channel is being dropped, so
+        // the field is not accessed again.
         self.backend.release(unsafe { ManuallyDrop::take(&mut self.driver) });
     }
 }

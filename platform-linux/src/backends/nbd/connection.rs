@@ -1,25 +1,26 @@
-//! The stream under a queue, and how it is replaced when it breaks.
+//! The connection under a queue's driver, and the state machine that reconnects it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use blkring_drivers::nbd::{Link, Stream};
 
-use super::dialer::{Dialer, Route};
+use super::dialer::{DialConfig, Dialer};
 use super::{Export, Options};
 use crate::backend::Waker;
 use crate::sys::clock::now;
+use crate::sys::deadline::Deadline;
 use crate::sys::net::transport::Transport;
 use crate::{ErrorKind, RequestError};
 
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// How to reach one export.
+/// The parameters for connecting to one export.
 #[derive(Debug)]
 pub(super) struct Target {
-    pub(super) route: Arc<Route>,
+    pub(super) dial_config: Arc<DialConfig>,
     pub(super) options: Options,
-    /// How long to try for a new connection, if at all.
+    /// How long to keep trying to reconnect, or `None` if reconnection is off.
     pub(super) reconnect_timeout: Option<Duration>,
 }
 
@@ -27,33 +28,35 @@ pub(super) struct Target {
 enum Phase {
     /// `transport` is in use.
     Up,
-    /// Waiting for the server to close `transport`, on which it may still be writing.
+    /// Waiting for the server to close `transport`. Until then it may still execute writes that
+    /// were sent on it.
     Draining,
-    Pausing {
-        until: Duration,
-    },
+    /// Waiting before the next attempt to connect.
+    RetryDelay(Deadline<'static>),
+    /// Connecting, or running the handshake.
     Dialing(Box<Dialer>),
 }
 
 #[derive(Debug)]
-pub(super) struct SocketLink {
+pub(super) struct SocketConnection {
     target: Arc<Target>,
     pub(super) transport: Transport,
     phase: Phase,
-    give_up_at: Duration,
-    /// Counts the attempts to connect.
+    /// When to stop trying to reconnect. It is set each time the connection is lost.
+    reconnect_deadline: Deadline<'static>,
+    /// The number of reconnection attempts, which makes the waker's epoch differ for each socket.
     attempts: u64,
-    /// Wraps.
+    /// The total number of bytes received. It wraps around.
     pub(super) received_bytes: usize,
 }
 
-impl SocketLink {
+impl SocketConnection {
     pub(super) fn new(target: Arc<Target>, transport: Transport) -> Self {
         Self {
             target,
             transport,
             phase: Phase::Up,
-            give_up_at: Duration::ZERO,
+            reconnect_deadline: Deadline::after(Duration::ZERO),
             attempts: 0,
             received_bytes: 0,
         }
@@ -63,27 +66,29 @@ impl SocketLink {
         matches!(self.phase, Phase::Up)
     }
 
-    /// What to sleep on. A pause has nothing, and ends with the queue's next tick.
+    /// The descriptor to sleep on. There is none between attempts; the queue's next tick ends that
+    /// wait.
     pub(super) fn waker(&self, has_requests_to_send: bool) -> Option<Waker> {
-        let (transport, to_send, address) = match &self.phase {
+        let (transport, has_output, generation) = match &self.phase {
             Phase::Up => (&self.transport, has_requests_to_send, 0),
             Phase::Draining => return Some(Waker::readable(&self.transport.socket)),
-            Phase::Pausing { .. } => return None,
+            Phase::RetryDelay(_) => return None,
             Phase::Dialing(dialer) => {
-                (&dialer.transport, dialer.handshake.wants_to_send(), dialer.next_address)
+                (&dialer.transport, dialer.handshake.wants_to_send(), dialer.socket_generation())
             }
         };
-        let waker = Waker::readable(&transport.socket).epoch(self.attempts << 16 | address as u64);
-        Some(waker.or_writable(to_send || transport.wants_to_send()))
+        let waker =
+            Waker::readable(&transport.socket).epoch(self.attempts << 16 | generation as u64);
+        Some(waker.or_writable(has_output || transport.wants_to_send()))
     }
 
     fn dial(&mut self) -> crate::Result<Option<Export>> {
-        let Target { route, options, .. } = &*self.target;
+        let Target { dial_config, options, .. } = &*self.target;
         let mut dialer = match std::mem::replace(&mut self.phase, Phase::Up) {
             Phase::Dialing(dialer) => dialer,
             _ => {
                 self.attempts += 1;
-                Box::new(Dialer::new(route.clone(), options, None)?)
+                Box::new(Dialer::new(dial_config.clone(), options, None)?)
             }
         };
         let export = dialer.step_to_export(options)?;
@@ -95,21 +100,21 @@ impl SocketLink {
     }
 }
 
-impl Stream for SocketLink {
+impl Stream for SocketConnection {
     #[inline]
     fn send(&mut self, parts: &[&[u8]]) -> Result<usize, RequestError> {
-        self.transport.send(parts)
+        Stream::send(&mut self.transport, parts)
     }
 
     #[inline]
     fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> Result<usize, RequestError> {
-        let bytes = self.transport.receive(first, second)?;
+        let bytes = Stream::receive(&mut self.transport, first, second)?;
         self.received_bytes = self.received_bytes.wrapping_add(bytes);
         Ok(bytes)
     }
 }
 
-impl Link for SocketLink {
+impl Link for SocketConnection {
     fn now(&self) -> Duration {
         now()
     }
@@ -117,39 +122,46 @@ impl Link for SocketLink {
     fn lost(&mut self, changes_in_doubt: bool) -> bool {
         self.transport.finish_sending();
         let Some(timeout) = self.target.reconnect_timeout else { return false };
-        self.give_up_at = now().saturating_add(timeout);
+        self.reconnect_deadline = Deadline::after(timeout);
         if changes_in_doubt {
             self.phase = Phase::Draining;
         } else {
-            // A server that takes one client at a time must be able to finish with the old one.
+            // Make the server's pending sends fail. One that serves a single client at a time must
+            // finish with the old connection before it accepts the new one.
             self.transport.socket.finish_receiving();
-            self.phase = Phase::Pausing { until: Duration::ZERO };
+            self.phase = Phase::RetryDelay(Deadline::after(Duration::ZERO));
         }
         true
     }
 
     fn reconnect(&mut self) -> Result<Option<Export>, RequestError> {
-        let is_late = now() >= self.give_up_at;
+        let has_timed_out = self.reconnect_deadline.has_expired();
         let give_up = |detail| Err(RequestError::new(ErrorKind::Gone, detail));
         match self.phase {
             Phase::Draining => match self.transport.socket.drain() {
                 Ok(true) => {}
-                Ok(false) if !is_late => return Ok(None),
-                _ => return give_up(&"the lost NBD connection may still be writing"),
+                Ok(false) if !has_timed_out => return Ok(None),
+                _ => {
+                    return give_up(
+                        &"the NBD server has not closed the lost connection, and may still be writing",
+                    );
+                }
             },
-            _ if is_late => return give_up(&"the NBD server did not come back in time"),
-            Phase::Pausing { until } if now() < until => return Ok(None),
+            _ if has_timed_out => {
+                return give_up(&"the NBD server did not come back within reconnect-timeout");
+            }
+            Phase::RetryDelay(delay) if !delay.has_expired() => return Ok(None),
             _ => {}
         }
         self.dial().or_else(|error| {
             log::debug!("cannot reconnect: {error}");
-            self.phase = Phase::Pausing { until: now() + RETRY_PAUSE };
+            self.phase = Phase::RetryDelay(Deadline::after(RETRY_DELAY));
             Ok(None)
         })
     }
 }
 
-impl Drop for SocketLink {
+impl Drop for SocketConnection {
     fn drop(&mut self) {
         self.transport.finish_sending();
     }

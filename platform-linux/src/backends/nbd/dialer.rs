@@ -1,76 +1,83 @@
-//! Connects and negotiates, a step at a time.
+//! Connects to an NBD server and runs the handshake, without blocking unless asked to.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use blkring_drivers::nbd::{Handshake, Notice, Pause};
 
 use super::{Endpoint, Export, Listing, Options, TlsMode};
-use crate::sys::clock::now;
-use crate::sys::net::socket::{Address, Socket};
+use crate::sys::deadline::Deadline;
+use crate::sys::net::connect::{self, Connector, Destination};
+use crate::sys::net::socket::Socket;
 use crate::sys::net::tls;
 use crate::sys::net::transport::Transport;
-use crate::{Context, Error, ErrorKind, RequestError, Result};
+use crate::{Error, ErrorKind, RequestError, Result};
 
-/// How long a silent address is given while there are others to try.
-const PATIENCE_PER_ADDRESS: Duration = Duration::from_secs(3);
-/// The most memory that a server's list of exports may take.
+/// The most memory that a server's list of exports may occupy.
 const MAX_LISTING_BYTES: usize = 16 << 20;
 
-/// All that is needed to reach a server, again and again, without blocking.
+/// A server's resolved addresses and TLS configuration. Preparing them may block, so it is done
+/// once, and every later connection or reconnection reuses them.
 #[derive(Debug)]
-pub(super) struct Route {
-    addresses: Vec<Address>,
+pub(super) struct DialConfig {
+    destination: Arc<Destination>,
     tls: Option<tls::Client>,
-    /// The server, for messages.
-    name: String,
 }
 
-impl Route {
-    /// Looks up the host and reads the certificates. Without an endpoint, the socket is given.
+impl DialConfig {
+    /// Reads the certificates and looks up the host. `endpoint` is `None` if the caller will supply
+    /// a connected socket.
     pub(super) fn new(endpoint: Option<&Endpoint>, options: &Options) -> Result<Arc<Self>> {
         let wants_tls = options.preferences.tls != TlsMode::Disable;
-        let tls = wants_tls.then(|| tls::Client::new(options, endpoint.and_then(Endpoint::host)));
+        let tls = wants_tls.then(|| tls_client(options, endpoint.and_then(Endpoint::host)));
         Ok(Arc::new(Self {
             tls: tls.transpose()?,
-            addresses: endpoint.map_or(Ok(Vec::new()), Endpoint::resolve)?,
-            name: endpoint.map(ToString::to_string).unwrap_or_default(),
+            destination: Arc::new(Destination {
+                addresses: endpoint.map_or(Ok(Vec::new()), Endpoint::resolve)?,
+                name: endpoint.map(ToString::to_string).unwrap_or_default(),
+            }),
         }))
-    }
-
-    /// Starts on the first address from `*next` on that does not fail at once.
-    fn connect(&self, next: &mut usize) -> Result<Transport> {
-        let mut outcome = Err(RequestError::new(ErrorKind::NotFound, &"the host has no address"));
-        while let (Err(_), Some(address)) = (&outcome, self.addresses.get(*next)) {
-            outcome = Socket::connect(address);
-            *next += 1;
-        }
-        outcome.map(Transport::plain).context(format_args!("cannot connect to {}", self.name))
     }
 }
 
-/// A connection to the server of an NBD URI, on which the next thing to send is an option.
+/// The TLS configuration that `options` select. `host` is `None` for a Unix socket.
+fn tls_client(options: &Options, host: Option<&str>) -> Result<tls::Client> {
+    let directory = options.tls_certificates.clone().or_else(default_certificate_directory);
+    // The zone of an IPv6 address, after `%`, is not part of the name in a certificate.
+    let host = host.and_then(|host| host.split('%').next());
+    let host_name = options.tls_hostname.as_deref().or(host);
+    tls::Client::new(directory.as_deref(), host_name, options.tls_verify_peer)
+}
+
+/// The first of libnbd's default directories that has certificate authorities.
+fn default_certificate_directory() -> Option<PathBuf> {
+    let in_home = std::env::home_dir().map(|home| home.join(".pki/libnbd"));
+    in_home.into_iter().chain(["/etc/pki/libnbd".into()]).find(|path| tls::has_authorities(path))
+}
+
+/// Connects to the server of an NBD URI, and runs the handshake until the client may send an option.
 #[cfg(feature = "remote")]
 pub(crate) fn negotiate(uri: &crate::Uri) -> Result<Transport> {
     let mut options = Options::default();
     options.preferences.structured_replies = false;
     let endpoint = super::uri::apply(uri, &mut options)?;
-    let mut dialer = Dialer::new(Route::new(Some(&endpoint), &options)?, &options, None)?;
-    dialer.run(Dialer::step).inspect_err(|_| dialer.take_leave())?;
+    let mut dialer = Dialer::new(DialConfig::new(Some(&endpoint), &options)?, &options, None)?;
+    dialer.run(Dialer::step).inspect_err(|_| dialer.disconnect())?;
     Ok(dialer.transport)
 }
 
-/// The text that a server has sent.
+/// The text that a server has sent in its replies to options.
 #[derive(Debug, Default)]
-pub(super) struct Heard {
+pub(super) struct ServerMessages {
     pub(super) listings: Vec<Listing>,
     listing_bytes: usize,
     pub(super) description: String,
-    refusal: String,
+    error_message: String,
 }
 
-impl Heard {
-    fn note(&mut self, notice: Notice) {
+impl ServerMessages {
+    fn record(&mut self, notice: Notice) {
         let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
         match notice {
             Notice::Listed { name, description } => {
@@ -79,151 +86,156 @@ impl Heard {
                 self.listings.push(Listing { name, description, export: None });
             }
             Notice::Description(description) => self.description = text(description),
-            Notice::Refusal(reason) => self.refusal = text(reason),
+            Notice::Refusal(message) => self.error_message = text(message),
             _ => {}
         }
     }
 }
 
-/// A connection whose handshake is under way.
+/// A connection that is being established, or whose handshake is in progress.
 #[derive(Debug)]
 pub(super) struct Dialer {
-    route: Arc<Route>,
+    config: Arc<DialConfig>,
+    /// `None` if the caller supplied a connected socket.
+    connector: Option<Connector>,
     pub(super) transport: Transport,
     pub(super) handshake: Box<Handshake>,
-    pub(super) heard: Heard,
-    /// The index of the address after the one in use.
-    pub(super) next_address: usize,
-    is_connected: bool,
+    pub(super) messages: ServerMessages,
     timeout: Duration,
-    deadline: Duration,
-    address_deadline: Duration,
+    deadline: Deadline<'static>,
 }
 
 impl Dialer {
-    /// Starts on `socket`, or else on the route's addresses.
+    /// Starts the handshake on `socket`, or starts to connect if there is none.
     pub(super) fn new(
-        route: Arc<Route>,
+        config: Arc<DialConfig>,
         options: &Options,
         socket: Option<Socket>,
     ) -> Result<Self> {
-        let (mut next_address, is_connected) = (0, socket.is_some());
-        let transport = match socket {
-            Some(socket) => Transport::plain(socket),
-            None => route.connect(&mut next_address)?,
+        let (connector, socket) = match socket {
+            Some(socket) => (None, socket),
+            None => {
+                let (connector, socket) = Connector::start(config.destination.clone())?;
+                (Some(connector), socket)
+            }
         };
         Ok(Self {
-            route,
-            transport,
+            config,
+            connector,
+            transport: Transport::plain(socket),
             handshake: Box::new(Handshake::new(options.preferences)),
-            heard: Heard::default(),
-            next_address,
-            is_connected,
+            messages: ServerMessages::default(),
             timeout: options.connect_timeout,
-            deadline: now().saturating_add(options.connect_timeout),
-            address_deadline: now() + PATIENCE_PER_ADDRESS,
+            deadline: Deadline::after(options.connect_timeout).waiting_for("the NBD server"),
         })
     }
 
-    /// Does what can be done without waiting. Gives `None` if more is due from the server.
+    /// A number that changes whenever the socket is replaced by one for another address.
+    pub(super) fn socket_generation(&self) -> usize {
+        self.connector.as_ref().map_or(0, Connector::attempts)
+    }
+
+    /// Makes as much progress as possible without blocking. Returns the state in which the handshake
+    /// has paused, or `None` if the caller must wait for the socket.
+    ///
+    /// An NBD server sends first, so its greeting or a failure to connect makes the socket readable.
     pub(super) fn step(&mut self) -> Result<Option<Pause>> {
+        if let Some(connector) = &mut self.connector
+            && !connector.poll(&mut self.transport.socket)?
+        {
+            return self.deadline.check().map(|()| None);
+        }
         loop {
-            let was_connected = self.is_connected || self.transport.socket.is_connected();
-            let listed = self.heard.listings.len();
-            let outcome = self.handshake.exchange(&mut self.transport, |it| self.heard.note(it));
-            self.is_connected = was_connected || self.transport.socket.is_connected();
-            let has_others = !self.is_connected && self.next_address < self.route.addresses.len();
-            match outcome {
-                _ if self.heard.listing_bytes > MAX_LISTING_BYTES => {
-                    let message = "the NBD server's list of exports exceeds 16 MiB";
-                    return Err(Error::new(ErrorKind::TooLarge, message));
+            let listed_before = self.messages.listings.len();
+            let result =
+                self.handshake.exchange(&mut self.transport, |it| self.messages.record(it));
+            if self.messages.listing_bytes > MAX_LISTING_BYTES {
+                let message = "the NBD server's list of exports exceeds 16 MiB";
+                return Err(Error::new(ErrorKind::TooLarge, message));
+            }
+            match result.map_err(|error| self.add_details(error))? {
+                Some(Pause::StartTls) => self.start_tls()?,
+                Some(pause) => return Ok(Some(pause)),
+                None => {
+                    self.deadline.check()?;
+                    // An exchange does bounded work, so it can stop in the middle of a long list.
+                    // The rest may be buffered in TLS, where it does not make the socket readable.
+                    if self.messages.listings.len() == listed_before {
+                        return Ok(None);
+                    }
                 }
-                Ok(Some(Pause::StartTls)) => self.start_tls()?,
-                Ok(None) if now() >= self.deadline => {
-                    let message = format!("the NBD server did not answer in {:?}", self.timeout);
-                    return Err(Error::new(ErrorKind::TimedOut, message));
-                }
-                Ok(None) if has_others && now() >= self.address_deadline => self.try_next()?,
-                // An exchange stops early in a long list, the rest of which may sit inside TLS.
-                Ok(None) if self.heard.listings.len() > listed => {}
-                Ok(pause) => return Ok(pause),
-                Err(_) if has_others => self.try_next()?,
-                Err(error) => return Err(self.explain(error)),
             }
         }
     }
 
-    /// Like [`step`](Self::step), and selects the export of `options` when the time comes.
+    /// Like [`step`](Self::step), but also selects the export named in `options`, and returns it
+    /// once the handshake is complete.
     pub(super) fn step_to_export(&mut self, options: &Options) -> Result<Option<Export>> {
         loop {
-            let outcome = match self.step() {
+            let result = match self.step() {
                 Ok(None) => return Ok(None),
                 Ok(Some(Pause::Ready(export))) => return Ok(Some(export)),
                 Ok(Some(_)) => self.go(options),
                 Err(error) => Err(error),
             };
-            outcome.inspect_err(|_| self.take_leave())?;
+            result.inspect_err(|_| self.disconnect())?;
         }
     }
 
-    /// Aborts a handshake that waits for an option, as a client that gives up must. It does not wait.
-    pub(super) fn take_leave(&mut self) {
+    /// Sends `NBD_OPT_ABORT` if the handshake is waiting for an option, as the protocol requires of
+    /// a client that gives up. It does not block.
+    pub(super) fn disconnect(&mut self) {
         if self.handshake.abort().is_ok() {
-            // If this fails, the server is gone already.
+            // If this fails, the server has already closed the connection.
             let _ = self.handshake.exchange(&mut self.transport, |_| {});
             self.transport.finish_sending();
         }
     }
 
+    /// Starts to select the export and the metadata contexts named in `options`.
     pub(super) fn go(&mut self, options: &Options) -> Result<()> {
         let contexts: Vec<_> = options.contexts.iter().map(String::as_bytes).collect();
         Ok(self.handshake.go(options.export.as_bytes(), &contexts)?)
     }
 
-    /// Repeats `step` until it gives something, and sleeps in between.
+    /// Calls `step` until it returns a value, sleeping on the socket between calls.
     pub(super) fn run<T>(&mut self, step: impl Fn(&mut Self) -> Result<Option<T>>) -> Result<T> {
         loop {
             if let Some(value) = step(self)? {
                 return Ok(value);
             }
-            let patience = self.deadline.saturating_sub(now()).min(PATIENCE_PER_ADDRESS / 4);
-            self.transport.wait(self.handshake.wants_to_send(), None, patience)?;
+            let timeout = self.deadline.remaining().min(connect::POLL_INTERVAL);
+            self.transport.wait(self.handshake.wants_to_send(), None, timeout)?;
         }
     }
 
-    /// Sends an option with a time-out of its own, and waits for the answer.
-    pub(super) fn ask(&mut self, option: impl FnOnce(&mut Self) -> Result<()>) -> Result<Pause> {
-        option(self)?;
-        self.heard = Heard::default();
-        self.deadline = now().saturating_add(self.timeout);
+    /// Sends the option that `start` begins, and waits for its replies with a new deadline.
+    pub(super) fn run_option(
+        &mut self,
+        start: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<Pause> {
+        start(self)?;
+        self.messages = ServerMessages::default();
+        self.deadline = Deadline::after(self.timeout).waiting_for("a reply to an NBD option");
         self.run(Self::step)
     }
 
-    fn try_next(&mut self) -> Result<()> {
-        self.transport = self.route.connect(&mut self.next_address)?;
-        self.handshake.restart();
-        self.address_deadline = now() + PATIENCE_PER_ADDRESS;
-        Ok(())
-    }
-
     fn start_tls(&mut self) -> Result<()> {
-        let client = self.route.tls.as_ref().ok_or(ErrorKind::Unsupported)?;
+        let client = self.config.tls.as_ref().ok_or(ErrorKind::Unsupported)?;
         self.transport.tls = Some(Box::new(client.start()?));
         self.handshake.tls_started();
         Ok(())
     }
 
-    fn explain(&self, cause: RequestError) -> Error {
+    /// Appends the reason that TLS or the server gave, if any, to a handshake error.
+    fn add_details(&self, cause: RequestError) -> Error {
         let error = Error::from(cause);
-        if !self.is_connected && cause.status().is_some() {
-            return error.context(format_args!("cannot connect to {}", self.route.name));
+        if let Some(reason) = self.transport.tls.as_ref().and_then(|tls| tls.failure_reason()) {
+            return error.hint(reason);
         }
-        match (self.transport.tls.as_ref().and_then(|tls| tls.explanation()), &self.heard.refusal) {
-            (Some(explanation), _) => error.hint(explanation),
-            (None, reason) if !reason.is_empty() => {
-                error.hint(format_args!("it says {reason:.200?}"))
-            }
-            _ => error,
+        match self.messages.error_message.as_str() {
+            "" => error,
+            message => error.hint(format_args!("it says {message:.200?}")),
         }
     }
 }

@@ -1,10 +1,10 @@
-//! Asks a server what it exports.
+//! Lists a server's exports.
 
 use blkring_drivers::nbd::Pause;
 
-use super::dialer::{Dialer, Route};
+use super::dialer::{DialConfig, Dialer};
 use super::{Export, Options, uri};
-use crate::sys::clock::now;
+use crate::sys::deadline::Deadline;
 use crate::{Context, Result, Uri};
 
 /// One of a server's exports.
@@ -13,16 +13,16 @@ use crate::{Context, Result, Uri};
 pub struct Listing {
     /// The name; empty for the default export.
     pub name: String,
-    /// A description for people; often empty.
+    /// A human-readable description; often empty.
     pub description: String,
-    /// The size and capabilities, if the server was asked and told them.
+    /// The size and capabilities, if they were queried and the server reported them.
     pub export: Option<Export>,
 }
 
-/// The exports of the server that `uri` leads to, whichever of them it names.
+/// Lists the exports of the server at `uri`. The export name in the URI is ignored.
 ///
 /// # Errors
-/// If the URI is not NBD's, the server cannot be reached, or it refuses to list its exports.
+/// The URI is not an NBD URI, the server cannot be reached, or it refuses to list its exports.
 pub fn list_exports(uri: &Uri) -> Result<Vec<Listing>> {
     list(uri).context(format_args!("cannot list the exports of {uri}"))
 }
@@ -30,20 +30,22 @@ pub fn list_exports(uri: &Uri) -> Result<Vec<Listing>> {
 fn list(uri: &Uri) -> Result<Vec<Listing>> {
     let mut options = Options::default();
     let endpoint = uri::apply(uri, &mut options)?;
-    let mut dialer = Dialer::new(Route::new(Some(&endpoint), &options)?, &options, None)?;
-    let listed =
-        dialer.run(Dialer::step).and_then(|_| dialer.ask(|dialer| Ok(dialer.handshake.list()?)));
-    listed.inspect_err(|_| dialer.take_leave())?;
-    let mut listings = std::mem::take(&mut dialer.heard.listings);
+    let mut dialer = Dialer::new(DialConfig::new(Some(&endpoint), &options)?, &options, None)?;
+    let listed = dialer
+        .run(Dialer::step)
+        .and_then(|_| dialer.run_option(|dialer| Ok(dialer.handshake.list()?)));
+    listed.inspect_err(|_| dialer.disconnect())?;
+    let mut listings = std::mem::take(&mut dialer.messages.listings);
 
-    // The names are worth having even if the details stop coming.
-    let deadline = now().saturating_add(options.connect_timeout);
-    for listing in listings.iter_mut().take_while(|_| now() < deadline) {
-        let answer = dialer.ask(|dialer| Ok(dialer.handshake.info(listing.name.as_bytes())?));
+    // Querying each export is best effort: the names are returned even if this fails or times out.
+    let deadline = Deadline::after(options.connect_timeout);
+    for listing in listings.iter_mut().take_while(|_| !deadline.has_expired()) {
+        let answer =
+            dialer.run_option(|dialer| Ok(dialer.handshake.info(listing.name.as_bytes())?));
         if answer == Ok(Pause::Negotiating) {
             listing.export = dialer.handshake.export().copied();
         }
     }
-    dialer.take_leave();
+    dialer.disconnect();
     Ok(listings)
 }

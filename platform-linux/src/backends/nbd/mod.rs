@@ -1,7 +1,7 @@
-//! Network Block Device clients. docs/nbd.md has the URIs and what each failure leads to.
+//! Network Block Device clients. docs/nbd.md describes the URIs and the handling of failures.
 //!
-//! [`open`](crate::open) puts an export behind the same queues as any other device. This module
-//! adds [`list_exports`], and [`Handle`] for sending NBD's commands exactly as they are:
+//! [`open`](crate::open) makes an export available through the same queues as any other device.
+//! This module adds [`list_exports`], and [`Handle`] for sending NBD commands directly:
 //!
 //! ```no_run
 //! use blkring::nbd::{CommandFlags, Handle};
@@ -17,13 +17,14 @@
 
 mod backend;
 mod channel;
+mod coalescer;
+mod connection;
 pub(crate) mod dialer;
 mod handle;
-mod link;
 mod listing;
 mod memory;
 mod options;
-mod pacer;
+mod stream;
 mod uri;
 
 pub(crate) use backend::open;

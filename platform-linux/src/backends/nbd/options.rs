@@ -1,17 +1,13 @@
-//! Where a server is, and how to talk to it.
+//! The address of an NBD server, and the settings for connecting to it.
 
 use std::fmt;
-use std::net::ToSocketAddrs;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use rustix::net::SocketAddrUnix;
-
 use super::Preferences;
-use crate::sys::net::socket::Address;
+use crate::sys::net::address::Address;
 use crate::uri::DEFAULT_TIMEOUT;
-use crate::{Context, Error, ErrorKind, Result, Uri};
+use crate::{Result, Uri};
 
 /// Where a server listens.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,7 +15,7 @@ use crate::{Context, Error, ErrorKind, Result, Uri};
 pub enum Endpoint {
     /// A TCP port.
     Tcp {
-        /// A name or an address; no brackets.
+        /// A host name or an IP address, without brackets.
         host: String,
         /// The port.
         port: u16,
@@ -29,22 +25,11 @@ pub enum Endpoint {
 }
 
 impl Endpoint {
-    /// The addresses to try, in order. The system's resolver blocks, within its own time-outs.
+    /// The addresses to try, in order. Resolving a host name blocks.
     pub(super) fn resolve(&self) -> Result<Vec<Address>> {
         match self {
-            Self::Tcp { host, port } => {
-                let found = (host.as_str(), *port).to_socket_addrs();
-                let unknown =
-                    |error| Error::new(ErrorKind::NotFound, format_args!("{host}: {error}"));
-                Ok(found.map_err(unknown)?.map(Address::Tcp).collect())
-            }
-            Self::Unix(path) => {
-                let address = match path.as_os_str().as_bytes() {
-                    [0, name @ ..] => SocketAddrUnix::new_abstract_name(name),
-                    _ => SocketAddrUnix::new(path),
-                };
-                Ok(vec![Address::Unix(address.context("the socket's path")?)])
-            }
+            Self::Tcp { host, port } => Address::resolve(host, *port),
+            Self::Unix(path) => Ok(vec![Address::unix(path)?]),
         }
     }
 
@@ -66,36 +51,38 @@ impl fmt::Display for Endpoint {
     }
 }
 
-/// The settings of a [`Handle`](super::Handle). A URI replaces those that it mentions.
+/// The settings of a [`Handle`](super::Handle). A URI overrides those that it specifies.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
     /// The export's name; empty for the server's default.
     pub export: String,
-    /// The metadata contexts to ask for: at most 8.
+    /// The metadata contexts to request: at most 8.
     pub contexts: Vec<String>,
-    /// What to ask the server for, TLS included.
+    /// The protocol features to negotiate, including TLS.
     pub preferences: Preferences,
-    /// The directory with `ca-cert.pem`, and perhaps `ca-crl.pem`, `client-cert.pem` and
-    /// `client-key.pem`. By default `~/.pki/libnbd`, `/etc/pki/libnbd` or the system's authorities.
+    /// The directory with `ca-cert.pem`, and optionally `ca-crl.pem`, `client-cert.pem` and
+    /// `client-key.pem`. The default is `~/.pki/libnbd`, then `/etc/pki/libnbd`, then the system's
+    /// certificate authorities.
     pub tls_certificates: Option<PathBuf>,
-    /// The name that the server's certificate must have, if not the host's.
+    /// The name that the server's certificate must have, if it differs from the host name.
     pub tls_hostname: Option<String>,
     /// Whether to check the server's certificate. On by default.
     pub tls_verify_peer: bool,
-    /// Whether a URI may set `tls-certificates`. On by default; turn it off for URIs of strangers.
+    /// Whether a URI may set `tls-certificates`. On by default; turn it off for untrusted URIs.
     pub uri_may_name_files: bool,
-    /// Whether connecting stops at [`State::Negotiating`](super::State::Negotiating).
+    /// Whether connecting stops at [`State::Negotiating`](super::State::Negotiating). libnbd calls
+    /// this option mode.
     pub negotiate: bool,
     /// How long connecting, or an option, may take. 30 s by default.
     pub connect_timeout: Duration,
-    /// How long a command may take, and as long again for each whole GiB that it changes or caches.
-    /// 30 s by default.
+    /// How long a command may take: 30 s by default. A zero, trim or cache gets as long again for
+    /// each whole GiB.
     pub timeout: Duration,
 }
 
 impl Options {
-    /// Takes the settings that `uri` mentions and returns where it leads, without going there.
+    /// Applies the settings that `uri` specifies and returns its endpoint, without connecting.
     #[doc(hidden)]
     pub fn apply(&mut self, uri: &Uri) -> Result<Endpoint> {
         super::uri::apply(uri, self)

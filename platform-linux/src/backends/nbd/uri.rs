@@ -1,11 +1,13 @@
-//! NBD URIs, as `doc/uri.md` of the NBD project has them.
+//! Parses NBD URIs, as specified in `doc/uri.md` of the NBD project.
 
+use std::ffi::OsStr;
 use std::net::Ipv6Addr;
 
 use blkring_drivers::nbd::wire::DEFAULT_PORT;
 use percent_encoding::percent_decode;
 
 use super::{Endpoint, Options, TlsMode};
+use crate::uri::Grammar;
 use crate::{Error, ErrorKind, Result, Uri, parse_duration};
 
 pub(crate) const KEYS: &[&str] = &[
@@ -25,20 +27,30 @@ fn invalid(message: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::InvalidInput, message)
 }
 
-/// Returns where `uri` leads, and sets the `options` that it mentions.
+fn wrong_scheme() -> Error {
+    invalid("an NBD URI starts with nbd, nbds, nbd+unix or nbds+unix")
+}
+
+/// Parses the text of an NBD URI. A path parses as a `file:` URI, which [`apply`] rejects.
+pub(super) fn parse(text: &OsStr) -> Result<Uri> {
+    let schemes = &["nbd", "nbds", "nbd+unix", "nbds+unix"];
+    Grammar { schemes, file_keys: &[], unavailable: |_| Some(wrong_scheme()) }.parse(text, false)
+}
+
+/// Applies the settings in `uri` to `options`, and returns the server's endpoint.
 pub(super) fn apply(uri: &Uri, options: &mut Options) -> Result<Endpoint> {
-    let (secure, is_unix) = match uri.scheme() {
+    let (requires_tls, is_unix) = match uri.scheme() {
         "nbd" => (false, false),
         "nbds" => (true, false),
         "nbd+unix" => (false, true),
         "nbds+unix" => (true, true),
-        _ => return Err(invalid("an NBD URI starts with nbd, nbds, nbd+unix or nbds+unix")),
+        _ => return Err(wrong_scheme()),
     };
     uri.check_keys(KEYS)?;
     let body = uri.body().strip_prefix(b"//");
     let body = body.ok_or_else(|| invalid(format_args!("write {}://", uri.scheme())))?;
     if body.contains(&b'#') {
-        // Other clients take what follows for a fragment, and so would open another export.
+        // Other clients treat what follows as a fragment, and so would open a different export.
         return Err(invalid("write # as %23"));
     }
     let mut halves = body.splitn(2, |&byte| byte == b'/');
@@ -50,8 +62,8 @@ pub(super) fn apply(uri: &Uri, options: &mut Options) -> Result<Endpoint> {
         (false, None) => tcp_endpoint(authority)?,
         (false, Some(_)) => return Err(invalid("a socket needs the scheme nbd+unix or nbds+unix")),
     };
-    options.export = text(export, "the export name")?;
-    if secure {
+    options.export = decode_text(export, "the export name")?;
+    if requires_tls {
         options.preferences.tls = TlsMode::Require;
     }
     apply_tls(uri, options)?;
@@ -65,15 +77,15 @@ pub(super) fn apply(uri: &Uri, options: &mut Options) -> Result<Endpoint> {
     Ok(endpoint)
 }
 
-fn text(escaped: &[u8], what: &str) -> Result<String> {
+fn decode_text(escaped: &[u8], what: &str) -> Result<String> {
     let text = percent_decode(escaped).decode_utf8().ok().filter(|text| !text.contains('\0'));
     Ok(text.ok_or_else(|| invalid(format_args!("{what} must be UTF-8 without NUL")))?.into())
 }
 
 fn tcp_endpoint(authority: &[u8]) -> Result<Endpoint> {
-    // A user name serves only pre-shared keys.
+    // A user name is only used with pre-shared keys, which are not supported, so ignore it.
     let address = authority.rsplit(|&byte| byte == b'@').next().unwrap_or_default();
-    let address = text(address, "the host")?;
+    let address = decode_text(address, "the host")?;
     if address.contains(char::is_control) {
         return Err(invalid("the host has a control character"));
     }
@@ -96,7 +108,7 @@ fn tcp_endpoint(authority: &[u8]) -> Result<Endpoint> {
 }
 
 fn apply_tls(uri: &Uri, options: &mut Options) -> Result<()> {
-    // Whoever gives these believes that the connection is encrypted.
+    // A user who sets a `tls-` key expects encryption, so do not silently use plain text.
     if options.preferences.tls == TlsMode::Disable
         && let Some(key) = KEYS.iter().find(|key| key.starts_with("tls-") && uri.get(key).is_some())
     {
@@ -124,14 +136,14 @@ fn apply_tls(uri: &Uri, options: &mut Options) -> Result<()> {
 mod tests {
     use super::*;
 
-    fn parse(text: &str) -> Result<String> {
+    fn describe(text: &str) -> Result<String> {
         let mut options = Options::default();
-        let endpoint = apply(&Uri::parse(text)?, &mut options)?;
+        let endpoint = apply(&parse(text.as_ref())?, &mut options)?;
         Ok(format!("{endpoint} {:?} {:?}", options.export, options.preferences.tls))
     }
 
     #[test]
-    fn reads_what_the_specification_allows() {
+    fn parses_the_forms_in_the_specification() {
         for (uri, meaning) in [
             ("nbd://example.com", r#"example.com:10809 "" Disable"#),
             ("nbd://example.com:99/disk", r#"example.com:99 "disk" Disable"#),
@@ -143,13 +155,13 @@ mod tests {
             ("nbd+unix:///disk?socket=a%26b", r#"a&b "disk" Disable"#),
             ("nbds+unix://?socket=%00abstract", r#"\0abstract "" Require"#),
         ] {
-            assert_eq!(parse(uri).unwrap(), meaning);
+            assert_eq!(describe(uri).unwrap(), meaning);
         }
     }
 
     #[test]
-    fn names_each_mistake() {
-        for (uri, complaint) in [
+    fn each_invalid_uri_has_its_own_message() {
+        for (uri, expected_text) in [
             ("nbd:host", "write nbd://"),
             ("nbd://::1/", "brackets"),
             ("nbd://[::1/", "brackets"),
@@ -165,8 +177,8 @@ mod tests {
             ("nbd://host?timeuot=1", "timeout"),
             ("mem:", "an NBD URI"),
         ] {
-            let message = parse(uri).unwrap_err().to_string();
-            assert!(message.contains(complaint), "{uri}: {message}");
+            let message = describe(uri).unwrap_err().to_string();
+            assert!(message.contains(expected_text), "{uri}: {message}");
         }
     }
 }

@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
-use blkring_drivers::nbd::Stream;
 use blkring_drivers::nbd::wire::{
     OPTION_MAGIC, OPTION_REPLY_MAGIC, OptionHeader, OptionReplyHeader, OptionReplyType, OptionType,
 };
@@ -115,7 +114,10 @@ impl Route {
     }
 
     fn converse<T: Field>(&self, transport: &mut Transport, call: &Call) -> Result<Vec<T>> {
-        let mut exchange = Exchange { transport, patience: Deadline::new(self.timeout, None) };
+        let mut exchange = Exchange {
+            transport,
+            deadline: Deadline::after(self.timeout).waiting_for("the server"),
+        };
         let (data, option) = (encode(call), management::OPTION);
         let header =
             OptionHeader { magic: OPTION_MAGIC.into(), option, length: (data.len() as u32).into() };

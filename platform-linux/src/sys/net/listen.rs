@@ -1,7 +1,7 @@
-//! Making listening sockets, and tuning connected ones.
+//! Listening sockets, and the options of the connections that they accept.
 
 use std::fs::{self, DirBuilder};
-use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt};
 use std::path::Path;
@@ -9,68 +9,85 @@ use std::time::Duration;
 
 use rustix::fs::{Mode, fchmod};
 use rustix::io::Errno;
-use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
+use rustix::net::{self, SocketAddrUnix, sockopt};
 
-use crate::server::Config;
-use crate::wire::management::with_port;
+use super::address::Address;
+use super::socket;
 use crate::{Error, ErrorKind, Result};
 
 const BACKLOG: i32 = 1024;
-/// Room for a batch of replies, if `net.core.wmem_max` allows. TCP finds its own size.
+/// The send buffer of an accepted Unix socket. It holds a batch of replies, if `net.core.wmem_max`
+/// allows. TCP sizes its buffers automatically.
 const UNIX_SEND_BUFFER_BYTES: usize = 1 << 20;
 
-/// Makes a directory and its parents, for the owner only, unless it exists.
+/// Creates a directory for sockets, and any missing parents, with access for the owner only. A
+/// directory that exists is left as it is.
 pub(crate) fn make_directory(path: &Path) -> Result<()> {
     Ok(DirBuilder::new().recursive(true).mode(0o700).create(path)?)
 }
 
-fn unix_socket() -> Result<OwnedFd, Errno> {
-    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-    net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)
-}
-
-/// Listens at `path`, in place of a socket that a dead server left there.
-pub(crate) fn listen_unix(path: &Path) -> Result<OwnedFd> {
-    let (socket, address) = (unix_socket()?, SocketAddrUnix::new(path)?);
-    // The file gets its mode from the socket, so there is no moment at which others can connect.
-    fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
-    if let Ok(found) = path.symlink_metadata() {
-        if !found.file_type().is_socket() {
-            return Err(Error::new(ErrorKind::AlreadyExists, "it exists, and is not a socket"));
-        }
-        if net::connect(unix_socket()?, &address) != Err(Errno::CONNREFUSED) {
-            return Err(Error::new(ErrorKind::Busy, "another server is listening there"));
-        }
-        fs::remove_file(path)?;
+/// Creates a non-blocking socket that listens on `address`.
+fn listen(address: &Address) -> Result<OwnedFd, Errno> {
+    let socket = socket::create(address)?;
+    match address {
+        // A restarted server must be able to bind while old connections are in TIME_WAIT.
+        Address::Tcp(_) => sockopt::set_socket_reuseaddr(&socket, true)?,
+        // `bind` gives the file the socket's mode, so other users can never connect to it.
+        Address::Unix(_) => fchmod(&socket, Mode::RUSR | Mode::WUSR)?,
     }
-    net::bind(&socket, &address)?;
+    net::bind(&socket, &address.to_sockaddr())?;
     net::listen(&socket, BACKLOG)?;
     Ok(socket)
 }
 
-pub(crate) fn listen_tcp(authority: &str, config: &Config) -> Result<(OwnedFd, SocketAddr)> {
-    let addresses: Vec<_> = with_port(authority).to_socket_addrs()?.collect();
-    let is_local = addresses.iter().all(|address| address.ip().to_canonical().is_loopback());
-    if !is_local && config.tls_certificates.is_none() && !config.insecure {
-        let message = "an address beyond loopback needs TLS with client certificates";
-        let remedy = "give --tls-certificates, or --insecure to let everyone in";
-        return Err(Error::new(ErrorKind::PermissionDenied, message).hint(remedy));
+/// Listens at `path`, replacing a stale socket file that no server listens on.
+///
+/// # Errors
+/// `AlreadyExists` if `path` is not a socket, `Busy` if it is in use, or the kernel's error.
+pub(crate) fn listen_unix(path: &Path) -> Result<OwnedFd> {
+    let address = Address::Unix(SocketAddrUnix::new(path)?);
+    if let Ok(metadata) = path.symlink_metadata() {
+        if !metadata.file_type().is_socket() {
+            return Err(Error::new(ErrorKind::AlreadyExists, "it exists, and is not a socket"));
+        }
+        if net::connect(socket::create(&address)?, &address.to_sockaddr())
+            != Err(Errno::CONNREFUSED)
+        {
+            return Err(Error::new(ErrorKind::Busy, "another server is listening there"));
+        }
+        fs::remove_file(path)?;
     }
-    let listener = TcpListener::bind(&addresses[..])?;
-    listener.set_nonblocking(true)?;
-    net::listen(&listener, BACKLOG)?;
-    let address = listener.local_addr()?;
-    Ok((listener.into(), address))
+    Ok(listen(&address)?)
 }
 
+/// Listens on the first of `addresses` that can be bound. Returns the socket and its address, which
+/// has the port that the kernel chose if the one given was 0.
+///
+/// # Errors
+/// The error of the last address, or `InvalidInput` if there is none.
+pub(crate) fn listen_tcp(addresses: &[SocketAddr]) -> Result<(OwnedFd, SocketAddr)> {
+    let mut last_error = Error::new(ErrorKind::InvalidInput, "the host has no address");
+    for &address in addresses {
+        match listen(&Address::Tcp(address)) {
+            Ok(socket) => {
+                let bound_address = net::getsockname(&socket)?.try_into()?;
+                return Ok((socket, bound_address));
+            }
+            Err(errno) => last_error = errno.into(),
+        }
+    }
+    Err(last_error)
+}
+
+/// Sets the options of an accepted Unix connection that carries data.
 pub(crate) fn tune_unix(socket: &OwnedFd) -> Result<()> {
     Ok(sockopt::set_socket_send_buffer_size(socket, UNIX_SEND_BUFFER_BYTES)?)
 }
 
-/// A machine that vanishes loses its connections, and so its volumes, after a minute.
+/// Sets the options of an accepted TCP connection. Keep-alive probes and `TCP_USER_TIMEOUT` end the
+/// connection a minute after the client's machine stops responding, which frees what it held.
 pub(crate) fn tune_tcp(socket: &OwnedFd) -> Result<()> {
-    sockopt::set_tcp_nodelay(socket, true)?;
-    sockopt::set_socket_keepalive(socket, true)?;
+    socket::set_tcp_options(socket)?;
     sockopt::set_tcp_keepidle(socket, Duration::from_secs(20))?;
     sockopt::set_tcp_keepintvl(socket, Duration::from_secs(10))?;
     Ok(sockopt::set_tcp_user_timeout(socket, 60_000)?)

@@ -1,159 +1,147 @@
-//! Sockets that never block.
+//! Creating a stream socket, and sending and receiving on it without blocking.
 
 use std::io::{IoSlice, IoSliceMut};
-use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::time::Duration;
 
-use blkring_core::{Error, ErrorKind};
-use blkring_drivers::nbd::{MAX_SEND_PARTS, Stream};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use rustix::net::{
-    self, AddressFamily, SendAncillaryBuffer, SendFlags, Shutdown, SocketAddrUnix, SocketFlags,
-    SocketType, sockopt,
+    self, SendAncillaryBuffer, SendFlags, Shutdown, SocketFlags, SocketType, sockopt,
 };
 
+use super::address::Address;
 use crate::sys::os_error;
+use crate::{ErrorKind, RequestError};
 
-/// Room for several large requests, if `net.core.wmem_max` allows. TCP finds its own size.
+/// The most buffers that one send takes. Any further ones are left for the next call.
+pub(crate) const MAX_SEND_PARTS: usize = 64;
+/// The send buffer of a client's Unix socket. It holds several large requests, if
+/// `net.core.wmem_max` allows. TCP sizes its buffers automatically.
 const UNIX_SEND_BUFFER_BYTES: usize = 2 << 20;
 
-pub(crate) const CLOSED: Error =
-    Error::new(ErrorKind::Gone, &"the NBD server closed the connection");
+/// The error for end of file, `ECONNRESET` and `EPIPE`.
+pub(crate) const CLOSED: RequestError =
+    RequestError::new(ErrorKind::Gone, &"the peer closed the connection");
 
-/// One way to reach a server.
-#[derive(Clone, Debug)]
-pub(crate) enum Address {
-    Tcp(SocketAddr),
-    Unix(SocketAddrUnix),
+/// Creates a non-blocking, close-on-exec stream socket of the family that `address` needs.
+pub(super) fn create(address: &Address) -> Result<OwnedFd, Errno> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    net::socket_with(address.family(), SocketType::STREAM, flags, None)
 }
 
-#[derive(Debug)]
-pub(crate) struct Socket {
-    fd: OwnedFd,
-    /// The socket failed for a reason that says nothing of the server's end, such as a time-out.
-    is_cut_off: bool,
+/// Disables Nagle's algorithm, since the protocols batch their own sends, and enables keep-alive.
+pub(super) fn set_tcp_options(fd: &OwnedFd) -> Result<(), Errno> {
+    sockopt::set_tcp_nodelay(fd, true)?;
+    sockopt::set_socket_keepalive(fd, true)
 }
 
-impl Socket {
-    /// Starts to connect. The server speaks first, so its greeting or a failure makes the socket
-    /// readable.
-    pub(crate) fn connect(address: &Address) -> Result<Self, Error> {
-        let open = |family| {
-            let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-            net::socket_with(family, SocketType::STREAM, flags, None).map_err(os_error)
-        };
-        let fd = open(match address {
-            Address::Tcp(SocketAddr::V4(_)) => AddressFamily::INET,
-            Address::Tcp(SocketAddr::V6(_)) => AddressFamily::INET6,
-            Address::Unix(_) => AddressFamily::UNIX,
-        })?;
-        let started = match address {
-            Address::Tcp(address) => sockopt::set_tcp_nodelay(&fd, true)
-                .and_then(|()| sockopt::set_socket_keepalive(&fd, true))
-                .and_then(|()| net::connect(&fd, address)),
-            Address::Unix(address) => {
-                sockopt::set_socket_send_buffer_size(&fd, UNIX_SEND_BUFFER_BYTES)
-                    .and_then(|()| net::connect(&fd, address))
-            }
-        };
-        match started {
-            Ok(()) | Err(Errno::INPROGRESS) => Ok(Self { fd, is_cut_off: false }),
-            Err(errno) => Err(os_error(errno)),
-        }
-    }
-
-    /// Takes over a socket that is connected.
-    pub(crate) fn adopt(fd: OwnedFd) -> Result<Self, Error> {
-        rustix::io::ioctl_fionbio(&fd, true).map_err(os_error)?;
-        Ok(Self { fd, is_cut_off: false })
-    }
-
-    /// Whether a connection has been made.
-    pub(crate) fn is_connected(&self) -> bool {
-        net::getpeername(&self.fd).is_ok()
-    }
-
-    /// Tells the server that nothing more will come.
-    pub(crate) fn finish_sending(&self) {
-        // It fails only if the connection is over anyway.
-        let _ = net::shutdown(&self.fd, Shutdown::Write);
-    }
-
-    /// Tells the server that nothing more will be read.
-    pub(crate) fn finish_receiving(&self) {
-        let _ = net::shutdown(&self.fd, Shutdown::Read);
-    }
-
-    /// Throws away some of what has arrived, and returns whether the server has closed its end.
-    ///
-    /// # Errors
-    /// That can no longer be known.
-    pub(crate) fn drain(&mut self) -> Result<bool, Error> {
-        match self.receive(&mut [0; 16 << 10], &mut []) {
-            Err(error) if self.is_cut_off => Err(error),
-            outcome => Ok(outcome.is_err()),
-        }
-    }
-
-    /// Waits until the socket or `also` is readable, or the socket is writable if `to_send`.
-    /// Returns whether so.
-    pub(crate) fn wait(
-        &self,
-        to_send: bool,
-        also: Option<BorrowedFd>,
-        timeout: Duration,
-    ) -> Result<bool, Error> {
-        let events = if to_send { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN };
-        let other = PollFd::from_borrowed_fd(also.unwrap_or(self.as_fd()), PollFlags::IN);
-        let fds = &mut [PollFd::new(&self.fd, events), other][..1 + usize::from(also.is_some())];
-        match poll(fds, Timespec::try_from(timeout).ok().as_ref()) {
-            Ok(ready) => Ok(ready > 0),
-            Err(Errno::INTR) => Ok(false),
-            Err(errno) => Err(os_error(errno)),
-        }
-    }
-
-    #[inline]
-    fn outcome(&mut self, result: Result<usize, Errno>) -> Result<usize, Error> {
-        match result {
-            Ok(bytes) => Ok(bytes),
-            Err(Errno::AGAIN | Errno::INTR) => Ok(0),
-            Err(Errno::CONNRESET | Errno::PIPE) => Err(CLOSED),
-            Err(errno) => {
-                self.is_cut_off = true;
-                Err(os_error(errno))
-            }
-        }
-    }
-
-    pub(crate) fn send_slices(&mut self, slices: &[IoSlice]) -> Result<usize, Error> {
-        let mut nothing = SendAncillaryBuffer::default();
-        let result = net::sendmsg(&self.fd, slices, &mut nothing, SendFlags::NOSIGNAL);
-        self.outcome(result)
-    }
-}
-
-/// Calls `work` with `parts` as the system takes them.
+/// Converts the result of a send or a receive. One that would block has transferred 0 bytes.
 #[inline]
-pub(crate) fn with_slices<T>(parts: &[&[u8]], work: impl FnOnce(&mut [IoSlice]) -> T) -> T {
+pub(super) fn transferred(result: Result<usize, Errno>) -> Result<usize, RequestError> {
+    match result {
+        Ok(bytes) => Ok(bytes),
+        Err(Errno::AGAIN | Errno::INTR) => Ok(0),
+        Err(errno) => Err(socket_error(errno)),
+    }
+}
+
+/// Converts an errno from a socket, giving [`CLOSED`] if it means that the peer has closed its end.
+#[cold]
+pub(super) fn socket_error(errno: Errno) -> RequestError {
+    match errno {
+        Errno::CONNRESET | Errno::PIPE => CLOSED,
+        _ => os_error(errno),
+    }
+}
+
+/// Calls `work` with the first [`MAX_SEND_PARTS`] of `parts` as an array of `iovec`s.
+#[inline]
+pub(super) fn with_slices<T>(parts: &[&[u8]], work: impl FnOnce(&mut [IoSlice]) -> T) -> T {
     let mut slices = [IoSlice::new(&[]); MAX_SEND_PARTS];
     slices.iter_mut().zip(parts).for_each(|(slice, part)| *slice = IoSlice::new(part));
     work(&mut slices[..parts.len().min(MAX_SEND_PARTS)])
 }
 
-impl Stream for Socket {
+/// A non-blocking stream socket that is connected or connecting.
+#[derive(Debug)]
+pub(crate) struct Socket {
+    fd: OwnedFd,
+    /// A transfer failed with an error, such as `ETIMEDOUT`, that does not show whether the peer
+    /// has closed its end.
+    is_peer_state_unknown: bool,
+}
+
+impl Socket {
+    /// Starts to connect. A `Connector` calls this, and finds out whether it succeeded.
+    pub(super) fn connect(address: &Address) -> Result<Self, Errno> {
+        let fd = create(address)?;
+        match address {
+            Address::Tcp(_) => set_tcp_options(&fd)?,
+            Address::Unix(_) => sockopt::set_socket_send_buffer_size(&fd, UNIX_SEND_BUFFER_BYTES)?,
+        }
+        match net::connect(&fd, &address.to_sockaddr()) {
+            Ok(()) | Err(Errno::INPROGRESS) => Ok(Self { fd, is_peer_state_unknown: false }),
+            Err(errno) => Err(errno),
+        }
+    }
+
+    /// Takes ownership of a connected socket, and makes it non-blocking.
+    pub(crate) fn adopt(fd: OwnedFd) -> Result<Self, RequestError> {
+        rustix::io::ioctl_fionbio(&fd, true).map_err(os_error)?;
+        Ok(Self { fd, is_peer_state_unknown: false })
+    }
+
+    /// Sends as much of `parts` as fits with one system call, and returns the number of bytes.
     #[inline]
-    fn send(&mut self, parts: &[&[u8]]) -> Result<usize, Error> {
+    pub(super) fn send(&mut self, parts: &[&[u8]]) -> Result<usize, RequestError> {
         with_slices(parts, |slices| self.send_slices(slices))
     }
 
+    pub(super) fn send_slices(&mut self, slices: &[IoSlice]) -> Result<usize, RequestError> {
+        let mut no_control = SendAncillaryBuffer::default();
+        let result = net::sendmsg(&self.fd, slices, &mut no_control, SendFlags::NOSIGNAL);
+        self.record(result)
+    }
+
+    /// Receives into `first` and then `second` with one system call, and returns the number of
+    /// bytes. The two must not both be empty, since that would look like end of file.
     #[inline]
-    fn receive(&mut self, first: &mut [u8], second: &mut [u8]) -> Result<usize, Error> {
+    pub(super) fn receive(
+        &mut self,
+        first: &mut [u8],
+        second: &mut [u8],
+    ) -> Result<usize, RequestError> {
         match rustix::io::readv(&self.fd, &mut [IoSliceMut::new(first), IoSliceMut::new(second)]) {
             Ok(0) => Err(CLOSED),
-            result => self.outcome(result),
+            result => self.record(result),
+        }
+    }
+
+    /// Converts the result of a transfer, and remembers an error other than a close by the peer.
+    #[inline]
+    fn record(&mut self, result: Result<usize, Errno>) -> Result<usize, RequestError> {
+        transferred(result).inspect_err(|&error| self.is_peer_state_unknown |= error != CLOSED)
+    }
+
+    /// Shuts down the sending side, so that the peer reads end of file.
+    pub(super) fn finish_sending(&self) {
+        // This fails only if the connection has already ended.
+        let _ = net::shutdown(&self.fd, Shutdown::Write);
+    }
+
+    /// Shuts down the receiving side. On a Unix socket, the peer's sends then fail.
+    pub(crate) fn finish_receiving(&self) {
+        // This fails only if the connection has already ended.
+        let _ = net::shutdown(&self.fd, Shutdown::Read);
+    }
+
+    /// Discards up to 16 KiB of received data, and returns whether the peer has closed its end.
+    ///
+    /// # Errors
+    /// The connection has failed in a way that does not show whether the peer has closed its end.
+    pub(crate) fn drain(&mut self) -> Result<bool, RequestError> {
+        match self.receive(&mut [0; 16 << 10], &mut []) {
+            Err(error) if self.is_peer_state_unknown => Err(error),
+            result => Ok(result.is_err()),
         }
     }
 }

@@ -1,101 +1,154 @@
-//! Bytes and descriptors over a Unix socket, within a deadline: for vhost-user and vfio-user.
+//! Unix control sockets, whose messages can carry descriptors (`SCM_RIGHTS`).
 //!
-//! A peer that stalls is `TimedOut`, and one that has hung up is `Gone`.
+//! Every transfer passes `MSG_DONTWAIT`, so the deadline holds on a blocking socket too, such as
+//! one that another process has supplied.
 
 use std::io::{IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 use std::time::Duration;
 
-use rustix::event::PollFlags;
 use rustix::io::Errno;
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use rustix::net::{
-    self, AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
-    SendAncillaryMessage, SendFlags, SocketAddrUnix, SocketFlags, SocketType,
+    self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, SocketAddrUnix,
 };
 
+use super::address::Address;
+use super::blocking::{NonBlockingStream, receive_exact, send_all};
+use super::socket::{self, CLOSED, transferred};
 use crate::sys::deadline::Deadline;
 use crate::{Error, ErrorKind, Result};
 
-/// The most descriptors in one message: those of a vhost-user memory table.
+/// The most descriptors in one message. A vhost-user memory table needs this many.
 const MAX_FDS: usize = 8;
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(MAX_FDS));
 
-/// Connects, waiting at most `timeout` for room in the listener's backlog.
+/// Connects to the socket at `path`, waiting at most `timeout` for space in the listener's backlog.
 pub(crate) fn connect(path: &Path, timeout: Duration) -> Result<OwnedFd> {
-    let socket =
-        net::socket_with(AddressFamily::UNIX, SocketType::STREAM, SocketFlags::CLOEXEC, None)?;
+    let address = Address::Unix(SocketAddrUnix::new(path)?);
+    let socket = socket::create(&address)?;
+    // `poll` cannot wait for space in a backlog. A blocking `connect` can, bounded by SO_SNDTIMEO.
+    rustix::io::ioctl_fionbio(&socket, false)?;
     set_socket_timeout(&socket, Timeout::Send, Some(timeout))?;
-    let address = SocketAddrUnix::new(path)?;
-    match rustix::io::retry_on_intr(|| net::connect(&socket, &address)) {
+    match rustix::io::retry_on_intr(|| net::connect(&socket, &address.to_sockaddr())) {
         Ok(()) => Ok(socket),
-        Err(Errno::AGAIN) => Err(Error::new(ErrorKind::TimedOut, "the other side does not answer")),
+        Err(Errno::AGAIN) => {
+            let awaited = "the peer to accept the connection";
+            Err(Deadline::after(timeout).waiting_for(awaited).timeout_error())
+        }
         Err(errno @ Errno::CONNREFUSED) => Err(Error::from(errno).hint("no backend listens there")),
         Err(errno) => Err(errno.into()),
     }
 }
 
-/// Sends all of `bytes`, and `fds` with the first of them.
+/// Sends all of `bytes`, with `fds` attached to the first byte.
 pub(crate) fn send(
     socket: BorrowedFd<'_>,
-    mut bytes: &[u8],
-    mut fds: &[BorrowedFd<'_>],
-    patience: Deadline<'_>,
+    bytes: &[u8],
+    fds: &[BorrowedFd<'_>],
+    deadline: Deadline<'_>,
 ) -> Result<()> {
-    while !bytes.is_empty() {
+    let mut stream = FdStream { socket, unsent_fds: fds, received_fds: &mut Vec::new() };
+    send_all(&mut stream, bytes, deadline)
+}
+
+/// Fills `buffer`, and appends the descriptors that arrive with its bytes to `fds`.
+pub(crate) fn receive(
+    socket: BorrowedFd<'_>,
+    buffer: &mut [u8],
+    fds: &mut Vec<OwnedFd>,
+    deadline: Deadline<'_>,
+) -> Result<()> {
+    receive_exact(&mut FdStream { socket, unsent_fds: &[], received_fds: fds }, buffer, deadline)
+}
+
+/// A socket, and the descriptors of the message that is being transferred on it.
+struct FdStream<'a> {
+    socket: BorrowedFd<'a>,
+    unsent_fds: &'a [BorrowedFd<'a>],
+    received_fds: &'a mut Vec<OwnedFd>,
+}
+
+impl NonBlockingStream for FdStream<'_> {
+    fn try_send(&mut self, bytes: &[u8]) -> Result<usize> {
         let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
         let mut control = SendAncillaryBuffer::new(&mut space);
+        let fds = self.unsent_fds;
         if !fds.is_empty() && !control.push(SendAncillaryMessage::ScmRights(fds)) {
             return Err(too_many_descriptors());
         }
         let flags = SendFlags::DONTWAIT | SendFlags::NOSIGNAL;
-        match net::sendmsg(socket, &[IoSlice::new(bytes)], &mut control, flags) {
-            Ok(sent) => (bytes, fds) = (&bytes[sent..], &[]),
-            Err(Errno::AGAIN | Errno::INTR) => patience.wait(socket, PollFlags::OUT)?,
-            Err(errno) => return Err(failure(errno)),
+        let result = net::sendmsg(self.socket, &[IoSlice::new(bytes)], &mut control, flags);
+        if result.is_ok() {
+            self.unsent_fds = &[];
         }
+        Ok(transferred(result)?)
     }
-    Ok(())
-}
 
-/// Fills `room`, and adds the descriptors that come with it to `fds`.
-pub(crate) fn receive(
-    socket: BorrowedFd<'_>,
-    mut room: &mut [u8],
-    fds: &mut Vec<OwnedFd>,
-    patience: Deadline<'_>,
-) -> Result<()> {
-    while !room.is_empty() {
+    fn try_receive(&mut self, buffer: &mut [u8]) -> Result<usize> {
         let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let flags = RecvFlags::DONTWAIT | RecvFlags::CMSG_CLOEXEC;
-        match net::recvmsg(socket, &mut [IoSliceMut::new(room)], &mut control, flags) {
-            Ok(received) if received.bytes == 0 => return Err(ErrorKind::Gone.into()),
-            Ok(received) => room = &mut room[received.bytes..],
-            Err(Errno::AGAIN | Errno::INTR) => patience.wait(socket, PollFlags::IN)?,
-            Err(errno) => return Err(failure(errno)),
-        }
+        let result = net::recvmsg(self.socket, &mut [IoSliceMut::new(buffer)], &mut control, flags);
+        let received_bytes = match result.map(|message| message.bytes) {
+            Ok(0) => return Err(CLOSED.into()),
+            result => transferred(result)?,
+        };
         for message in control.drain() {
-            if let RecvAncillaryMessage::ScmRights(rights) = message {
-                fds.extend(rights);
+            if let RecvAncillaryMessage::ScmRights(fds) = message {
+                self.received_fds.extend(fds);
             }
         }
-        if fds.len() > MAX_FDS {
+        if self.received_fds.len() > MAX_FDS {
             return Err(too_many_descriptors());
         }
+        Ok(received_bytes)
     }
-    Ok(())
+}
+
+impl AsFd for FdStream<'_> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket
+    }
 }
 
 fn too_many_descriptors() -> Error {
     Error::new(ErrorKind::Protocol, "a message has too many descriptors")
 }
 
-fn failure(errno: Errno) -> Error {
-    match errno {
-        Errno::PIPE | Errno::CONNRESET => ErrorKind::Gone.into(),
-        _ => errno.into(),
+#[cfg(test)]
+mod tests {
+    use std::os::unix::net::UnixStream;
+    use std::thread;
+
+    use super::*;
+
+    #[test]
+    fn a_message_larger_than_the_socket_buffer_carries_its_descriptor_once() {
+        let (sender, receiver) = UnixStream::pair().unwrap();
+        let deadline = Deadline::after(Duration::from_secs(100));
+        let message: Vec<u8> = (0..251).cycle().take(4 << 20).collect();
+        let (mut received, mut fds) = (vec![0; message.len()], Vec::new());
+        thread::scope(|scope| {
+            scope.spawn(|| send(sender.as_fd(), &message, &[sender.as_fd()], deadline).unwrap());
+            receive(receiver.as_fd(), &mut received, &mut fds, deadline).unwrap();
+        });
+        assert!(received == message);
+        assert_eq!(fds.len(), 1);
+    }
+
+    #[test]
+    fn a_stalled_peer_times_out_and_a_closed_one_is_gone() {
+        let (socket, peer) = UnixStream::pair().unwrap();
+        let error_kind = || {
+            let deadline = Deadline::after(Duration::from_millis(5));
+            receive(socket.as_fd(), &mut [0], &mut Vec::new(), deadline).unwrap_err().kind()
+        };
+        assert_eq!(error_kind(), ErrorKind::TimedOut);
+        peer.shutdown(std::net::Shutdown::Both).unwrap();
+        assert_eq!(error_kind(), ErrorKind::Gone);
     }
 }

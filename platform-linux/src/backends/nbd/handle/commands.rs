@@ -1,28 +1,32 @@
-//! Commands, and the end of a connection.
+//! The handle's commands, and disconnecting.
+
+#![allow(unsafe_code, reason = "`Handle::submit` takes a raw pointer to the command's buffer")]
 
 use std::ptr;
 
-use super::pending::Pending;
-use super::session::{Parting, Session};
+use super::pending::CommandTable;
+use super::session::{DisconnectState, Session};
 use super::{Finished, Handle, Phase, State};
+use crate::backends::nbd::stream::SERVER_CLOSED;
 use crate::backends::nbd::{Command, CommandFlags, CommandType, StatusExtent};
-use crate::sys::net::socket::CLOSED;
 use crate::{Error, ErrorKind, RequestError, Result};
 
 impl Handle {
-    /// Makes `count` bytes from `offset` read as zeroes, and waits for the server to say so.
+    /// Makes `count` bytes from `offset` read as zeroes (`NBD_CMD_WRITE_ZEROES`), and waits for the
+    /// reply.
     ///
-    /// With `FUA` the zeroes are on permanent storage by then. With `NO_HOLE` they stay allocated.
-    /// With `FAST_ZERO` the server fails at once, with ENOTSUP, unless zeroing beats writing.
+    /// With `FUA` the zeroes are durable when this returns. With `NO_HOLE` the range stays
+    /// allocated. With `FAST_ZERO` the server fails at once, with ENOTSUP, unless zeroing is faster
+    /// than writing.
     ///
     /// # Errors
-    /// If the handle is not connected, a [`Strict`](crate::backends::nbd::Strict) check fails, `count` is
-    /// 4 GiB or more without extended headers, or the server or the connection fails.
+    /// The handle is not connected, a [`Strict`](crate::nbd::Strict) check fails, `count` is 4 GiB
+    /// or more without extended headers, the server reports an error, or the connection fails.
     pub fn zero(&mut self, count: u64, offset: u64, flags: CommandFlags) -> Result<()> {
         self.run(CommandType::WRITE_ZEROES, count, offset, flags).map(drop)
     }
 
-    /// Lets the server discard `count` bytes from `offset`.
+    /// Lets the server discard `count` bytes from `offset` (`NBD_CMD_TRIM`).
     ///
     /// # Errors
     /// As [`zero`](Self::zero).
@@ -30,7 +34,7 @@ impl Handle {
         self.run(CommandType::TRIM, count, offset, flags).map(drop)
     }
 
-    /// Has the server prefetch `count` bytes from `offset`.
+    /// Asks the server to prefetch `count` bytes from `offset` (`NBD_CMD_CACHE`).
     ///
     /// # Errors
     /// As [`zero`](Self::zero).
@@ -38,7 +42,7 @@ impl Handle {
         self.run(CommandType::CACHE, count, offset, CommandFlags::empty()).map(drop)
     }
 
-    /// Makes the changes that have finished permanent.
+    /// Makes all completed writes durable (`NBD_CMD_FLUSH`).
     ///
     /// # Errors
     /// As [`zero`](Self::zero).
@@ -46,7 +50,8 @@ impl Handle {
         self.run(CommandType::FLUSH, 0, 0, CommandFlags::empty()).map(drop)
     }
 
-    /// The extents from `offset` in each context: at least one, and at most 65,536 of each.
+    /// Returns the extents from `offset` (`NBD_CMD_BLOCK_STATUS`): between 1 and 65,536 for each
+    /// metadata context.
     ///
     /// # Errors
     /// As [`zero`](Self::zero).
@@ -59,31 +64,33 @@ impl Handle {
         self.run(CommandType::BLOCK_STATUS, count, offset, flags)
     }
 
-    /// Fills `buffer`, of at most 64 MiB, from `offset`.
+    /// Reads into `buffer`, which is at most 64 MiB long, from `offset`.
     ///
     /// # Errors
     /// As [`zero`](Self::zero).
     pub fn read(&mut self, buffer: &mut [u8], offset: u64) -> Result<()> {
         let (length, flags) = (buffer.len() as u64, CommandFlags::empty());
         let command = Command { command: CommandType::READ, flags, offset, length };
-        // SAFETY: `wait` returns only once the command has finished.
+        // SAFETY: `buffer` has `length` bytes and is borrowed exclusively for this call, and `wait`
+        // returns only once the command has finished.
         let cookie = unsafe { self.submit(command, buffer.as_mut_ptr()) }?;
         self.wait(cookie).map(drop)
     }
 
-    /// Stores `data`, of at most 64 MiB, at `offset`.
+    /// Writes `data`, which is at most 64 MiB long, at `offset`.
     ///
     /// # Errors
     /// As [`zero`](Self::zero).
     pub fn write(&mut self, data: &[u8], offset: u64, flags: CommandFlags) -> Result<()> {
         let length = data.len() as u64;
         let command = Command { command: CommandType::WRITE, flags, offset, length };
-        // SAFETY: `wait` returns only once the command has finished, and a write only reads.
+        // SAFETY: `data` has `length` bytes and is borrowed for this call, a write never modifies
+        // its buffer, and `wait` returns only once the command has finished.
         let cookie = unsafe { self.submit(command, data.as_ptr().cast_mut()) }?;
         self.wait(cookie).map(drop)
     }
 
-    /// For a command without data.
+    /// Submits a command that has no buffer, and waits for it.
     fn run(
         &mut self,
         command: CommandType,
@@ -91,47 +98,50 @@ impl Handle {
         offset: u64,
         flags: CommandFlags,
     ) -> Result<Vec<StatusExtent>> {
-        // SAFETY: the command is neither a read nor a write.
+        // SAFETY: no caller passes a read or a write, so the null pointer is never used.
         let cookie =
             unsafe { self.submit(Command { command, flags, offset, length }, ptr::null_mut()) }?;
         self.wait(cookie)
     }
 
     /// Starts a command and returns its cookie, which is at least 1. On an idle connection it is
-    /// sent at once; otherwise with its batch, when the handle is next polled or advanced.
+    /// sent at once. Otherwise it is sent in a batch when the handle is next polled or advanced.
     ///
     /// # Errors
-    /// If the handle is not connected or is shutting down, or a check fails.
+    /// The handle is not connected or is shutting down, or a [`Strict`](crate::nbd::Strict) check
+    /// fails.
     ///
     /// # Safety
-    /// For a read or a write, `data` points to `command.length` bytes. Until the command has
-    /// finished or the handle is dropped, they stay valid and nothing else writes them, or reads
-    /// those of a read.
+    /// For a read or a write, `data` must point to `command.length` bytes. Until the command has
+    /// finished or the handle is dropped, those bytes must stay valid and nothing else may write
+    /// them. For a read, nothing else may read them either.
     pub unsafe fn submit(&mut self, command: Command, data: *mut u8) -> Result<u64> {
         let Phase::Connected(session) = &self.phase else { return Err(self.wrong_state()) };
-        if session.parting != Parting::NotAsked {
+        if !matches!(session.disconnect_state, DisconnectState::NotRequested) {
             return Err(Error::new(ErrorKind::InvalidInput, "the handle is shutting down"));
         }
         let command = self.strict.check(session.connection.export(), command)?;
         let is_idle = session.connection.in_flight() == 0;
-        // SAFETY: the caller's promise.
+        // SAFETY: `push` has the same requirements on `data` as this function, and the check above
+        // did not change the command's type or length.
         let cookie = unsafe { self.pending.push(command, data) };
         if is_idle {
-            // A failure is the command's result.
-            let _ = self.transmit(Session::send);
+            // If sending fails, the error is reported as the command's result.
+            let _ = self.with_session(Session::send);
         }
         Ok(cookie)
     }
 
-    /// Takes the command that finished first.
+    /// Removes and returns the oldest finished command, if there is one.
     pub fn pop(&mut self) -> Option<Finished> {
         self.pending.finished.pop_front()
     }
 
-    /// Waits until the command with `cookie` has finished, and takes its result.
+    /// Waits until the command with `cookie` has finished, and returns its result. The command is
+    /// then no longer returned by [`pop`](Self::pop).
     ///
     /// # Errors
-    /// If the command fails, or there is no such command.
+    /// The command's own error, or `NotFound` if there is no such command.
     pub fn wait(&mut self, cookie: u64) -> Result<Vec<StatusExtent>> {
         loop {
             let finished = &mut self.pending.finished;
@@ -148,26 +158,26 @@ impl Handle {
         }
     }
 
-    /// Fails the commands that have not started to be sent.
+    /// Fails the commands that are still queued in the handle, with `Aborted`.
     pub fn abandon_pending(&mut self) {
         let detail = &"the command was abandoned before it was sent";
         self.pending.fail_backlog(RequestError::new(ErrorKind::Aborted, detail));
     }
 
-    /// Takes no more commands, and disconnects once those that it has are over.
+    /// Stops accepting commands, and sends `NBD_CMD_DISC` once those submitted have finished.
     ///
     /// # Errors
-    /// If the handle is not connected, or the connection fails.
+    /// The handle is not connected, or the connection fails.
     pub fn start_shutdown(&mut self) -> Result<()> {
         let Phase::Connected(session) = &mut self.phase else { return Err(self.wrong_state()) };
-        if session.parting == Parting::NotAsked {
-            session.parting = Parting::Asked;
+        if matches!(session.disconnect_state, DisconnectState::NotRequested) {
+            session.disconnect_state = DisconnectState::Requested;
         }
-        self.transmit(Session::send)
+        self.with_session(Session::send)
     }
 
-    /// Waits for the commands in flight, disconnects, and waits for the server to hang up. While
-    /// negotiating, it aborts.
+    /// Waits for the commands in flight, sends `NBD_CMD_DISC`, and waits for the server to close
+    /// the connection. While negotiating, it calls [`abort`](Self::abort) instead.
     ///
     /// # Errors
     /// As [`start_shutdown`](Self::start_shutdown).
@@ -182,16 +192,17 @@ impl Handle {
         Ok(())
     }
 
-    /// Does `work` on the session, and closes the handle if that ends the connection.
-    pub(super) fn transmit(
+    /// Runs `work` on the session. If that fails, closes the connection: the handle is shut down if
+    /// the server closed it while idle, and dead otherwise.
+    pub(super) fn with_session(
         &mut self,
-        work: impl FnOnce(&mut Session, &mut Pending) -> Result<(), RequestError>,
+        work: impl FnOnce(&mut Session, &mut CommandTable) -> Result<(), RequestError>,
     ) -> Result<()> {
         let Phase::Connected(session) = &mut self.phase else { return Err(self.wrong_state()) };
         let Err(error) = work(session, &mut self.pending) else { return Ok(()) };
-        let is_orderly = error == CLOSED && !session.is_busy(&self.pending);
-        self.close(if is_orderly { Phase::ShutDown } else { Phase::Dead }, error);
-        if is_orderly { Ok(()) } else { Err(error.into()) }
+        let is_clean_shutdown = error == SERVER_CLOSED && !session.is_busy(&self.pending);
+        self.close(if is_clean_shutdown { Phase::ShutDown } else { Phase::Dead }, error);
+        if is_clean_shutdown { Ok(()) } else { Err(error.into()) }
     }
 
     /// Leaves the transmission phase for `next`, and fails every command with `cause`.

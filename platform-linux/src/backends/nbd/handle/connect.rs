@@ -1,4 +1,4 @@
-//! Connecting and negotiating.
+//! Connecting a handle, and option negotiation.
 
 use std::ffi::OsStr;
 use std::mem;
@@ -6,15 +6,15 @@ use std::os::fd::OwnedFd;
 
 use blkring_drivers::nbd::Pause;
 
-use super::session::{Parting, Session};
-use super::{Handle, Phase, Settled, State};
-use crate::backends::nbd::dialer::{Dialer, Route};
+use super::session::{DisconnectState, Session};
+use super::{Handle, Negotiated, Phase, State};
+use crate::backends::nbd::dialer::{DialConfig, Dialer};
 use crate::backends::nbd::memory::new_connection;
 use crate::backends::nbd::{Endpoint, Listing, Options, uri};
 use crate::sys::net::socket::Socket;
-use crate::{Error, ErrorKind, Result, Uri};
+use crate::{Error, ErrorKind, Result};
 
-/// Keys whose promise a handle would not keep.
+/// URI keys that only a device implements. A handle rejects them rather than ignore them.
 const DEVICE_KEYS: [&str; 3] = ["read-only", "reconnect", "reconnect-timeout"];
 
 impl Handle {
@@ -30,11 +30,12 @@ impl Handle {
     /// Starts to connect to an NBD URI.
     ///
     /// # Errors
-    /// If the URI is wrong, which changes nothing, or as [`start_connect`](Self::start_connect).
+    /// The URI is invalid, which leaves the handle unchanged, or an error of
+    /// [`start_connect`](Self::start_connect).
     pub fn start_connect_uri(&mut self, uri: impl AsRef<OsStr>) -> Result<()> {
         self.require(&[State::Created])?;
         let mut options = self.options.clone();
-        let uri = Uri::parse(uri)?;
+        let uri = uri::parse(uri.as_ref())?;
         if let Some(key) = DEVICE_KEYS.iter().find(|key| uri.get(key).is_some()) {
             let message = format!("{key} applies to a device, not to an NBD handle");
             return Err(Error::new(ErrorKind::InvalidInput, message));
@@ -44,13 +45,13 @@ impl Handle {
         self.start_connect(&endpoint)
     }
 
-    /// Starts to connect. Only looking up a host name blocks.
+    /// Starts to connect. This blocks only to look up a host name and to read certificates.
     ///
     /// # Errors
-    /// If the handle is not new. If the host or the certificates cannot be found, or the connection
-    /// is refused at once, the handle is dead.
+    /// The handle is not in [`State::Created`]. Or the host or the certificates cannot be found, or
+    /// the connection is refused at once; each of these leaves the handle dead.
     pub fn start_connect(&mut self, endpoint: &Endpoint) -> Result<()> {
-        self.start(|options| Dialer::new(Route::new(Some(endpoint), options)?, options, None))
+        self.start(|options| Dialer::new(DialConfig::new(Some(endpoint), options)?, options, None))
     }
 
     /// Starts the handshake on a socket that is connected to a server.
@@ -59,14 +60,14 @@ impl Handle {
     /// As [`start_connect`](Self::start_connect).
     pub fn start_on_socket(&mut self, socket: OwnedFd) -> Result<()> {
         self.start(|options| {
-            Dialer::new(Route::new(None, options)?, options, Some(Socket::adopt(socket)?))
+            Dialer::new(DialConfig::new(None, options)?, options, Some(Socket::adopt(socket)?))
         })
     }
 
-    /// Waits while the handle is connecting.
+    /// Blocks until the handle is no longer connecting.
     ///
     /// # Errors
-    /// If connecting fails, which leaves the handle dead.
+    /// Connecting or the handshake fails or times out, which leaves the handle dead.
     pub fn finish_connect(&mut self) -> Result<()> {
         while self.state() == State::Connecting {
             self.poll(None, None)?;
@@ -74,38 +75,40 @@ impl Handle {
         Ok(())
     }
 
-    /// Asks for the server's exports.
+    /// Lists the server's exports (`NBD_OPT_LIST`).
     ///
     /// # Errors
-    /// If the handle is not negotiating, or the server refuses, in which case it still is.
+    /// The handle is not negotiating, the server refuses the option, or the connection fails. After
+    /// a refusal the handle is still negotiating.
     pub fn list(&mut self) -> Result<Vec<Listing>> {
-        self.ask(|dialer, _| Ok(dialer.handshake.list()?))?;
+        self.run_option(|dialer, _| Ok(dialer.handshake.list()?))?;
         let Phase::Negotiating(dialer) = &mut self.phase else { return Err(self.wrong_state()) };
-        Ok(mem::take(&mut dialer.heard.listings))
+        Ok(mem::take(&mut dialer.messages.listings))
     }
 
-    /// Asks about the export that the options name; [`export`](Self::export) has the answer.
+    /// Queries the export named in the options (`NBD_OPT_INFO`). [`export`](Self::export) then
+    /// returns the answer.
     ///
     /// # Errors
     /// As [`list`](Self::list).
     pub fn info(&mut self) -> Result<()> {
-        self.ask(|dialer, options| Ok(dialer.handshake.info(options.export.as_bytes())?))
+        self.run_option(|dialer, options| Ok(dialer.handshake.info(options.export.as_bytes())?))
     }
 
-    /// Selects the export that the options name, which connects the handle.
+    /// Selects the export named in the options (`NBD_OPT_GO`), which connects the handle.
     ///
     /// # Errors
     /// As [`list`](Self::list).
     pub fn go(&mut self) -> Result<()> {
-        self.ask(Dialer::go)
+        self.run_option(Dialer::go)
     }
 
-    /// Ends the negotiation, which shuts the handle down.
+    /// Ends the negotiation (`NBD_OPT_ABORT`), which shuts the handle down.
     ///
     /// # Errors
-    /// If the handle is not negotiating.
+    /// The handle is not negotiating, or the connection fails.
     pub fn abort(&mut self) -> Result<()> {
-        self.ask(|dialer, _| Ok(dialer.handshake.abort()?))
+        self.run_option(|dialer, _| Ok(dialer.handshake.abort()?))
     }
 
     fn start(&mut self, dial: impl FnOnce(&Options) -> Result<Dialer>) -> Result<()> {
@@ -123,32 +126,35 @@ impl Handle {
         };
         match outcome {
             Ok(()) if dialer.handshake.paused_at().is_none() => Ok(()),
-            Ok(()) => self.follow_handshake(),
+            Ok(()) => self.update_phase(),
             Err(_) => {
-                dialer.take_leave();
+                dialer.disconnect();
                 self.phase = Phase::Dead;
                 outcome
             }
         }
     }
 
-    fn ask(&mut self, option: impl FnOnce(&mut Dialer, &Options) -> Result<()>) -> Result<()> {
+    fn run_option(
+        &mut self,
+        option: impl FnOnce(&mut Dialer, &Options) -> Result<()>,
+    ) -> Result<()> {
         let Phase::Negotiating(dialer) = &mut self.phase else { return Err(self.wrong_state()) };
-        let outcome = dialer.ask(|dialer| option(dialer, &self.options));
+        let outcome = dialer.run_option(|dialer| option(dialer, &self.options));
         if outcome.is_err() && dialer.handshake.paused_at() != Some(Pause::Negotiating) {
             self.phase = Phase::Dead;
         }
-        self.follow_handshake().and(outcome.map(drop))
+        self.update_phase().and(outcome.map(drop))
     }
 
     /// Moves to the phase that the handshake has reached.
-    fn follow_handshake(&mut self) -> Result<()> {
+    fn update_phase(&mut self) -> Result<()> {
         let (Phase::Connecting(mut dialer) | Phase::Negotiating(mut dialer)) =
             mem::replace(&mut self.phase, Phase::Dead)
         else {
             return Ok(());
         };
-        self.settled = Settled {
+        self.negotiated = Negotiated {
             export: dialer.handshake.export().copied(),
             framing: dialer.handshake.framing(),
             uses_tls: dialer.transport.tls.is_some(),
@@ -159,7 +165,7 @@ impl Handle {
                 transport: dialer.transport,
                 connection: new_connection(export)?,
                 timeout: self.options.timeout,
-                parting: Parting::NotAsked,
+                disconnect_state: DisconnectState::NotRequested,
             })),
             _ => {
                 dialer.transport.finish_sending();

@@ -1,4 +1,4 @@
-//! One connection, with the states and checks that libnbd gives it.
+//! [`Handle`]: one NBD connection, with the same states and checks as a libnbd handle.
 
 mod commands;
 mod connect;
@@ -9,32 +9,32 @@ use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
+use pending::CommandTable;
 pub use pending::Finished;
-use pending::Pending;
 use rustix::io::Errno;
 use session::Session;
 
 use super::dialer::Dialer;
 use super::{Export, Framing, Options, Strict};
-use crate::sys::clock::now;
+use crate::sys::deadline::Deadline;
 use crate::sys::net::transport::Transport;
 use crate::{Error, ErrorKind, RequestError, Result, Status};
 
-/// The longest sleep between two looks for time-outs.
-const TICK: Duration = Duration::from_millis(200);
+/// The longest sleep between two checks for time-outs.
+const TIMEOUT_CHECK_INTERVAL: Duration = Duration::from_millis(200);
 const HAS_NEGOTIATED: [State; 3] = [State::Negotiating, State::Connected, State::ShutDown];
 
-/// Where a [`Handle`] is in its life. Commands need [`Connected`](Self::Connected).
+/// The state of a [`Handle`]. Commands are allowed only in [`Connected`](Self::Connected).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum State {
-    /// It has not started to connect.
+    /// The handle has not started to connect.
     Created,
-    /// It is connecting.
+    /// The connection or the handshake is in progress.
     Connecting,
-    /// It waits for an option, because of [`Options::negotiate`].
+    /// The handshake waits for the caller to send an option, because of [`Options::negotiate`].
     Negotiating,
-    /// It takes commands.
+    /// The transmission phase: the handle accepts commands.
     Connected,
     /// One side has closed the connection.
     ShutDown,
@@ -65,25 +65,26 @@ enum Phase {
     Dead,
 }
 
-/// What has been settled with the server. It outlasts the connection.
+/// The result of the handshake, which can still be queried after a shutdown.
 #[derive(Clone, Copy, Debug)]
-struct Settled {
+struct Negotiated {
     export: Option<Export>,
     framing: Framing,
     uses_tls: bool,
 }
 
-/// A client that sends NBD's commands as they are: never split, emulated or sent again.
+/// A client that sends NBD commands unmodified: it never splits, emulates or resends them.
 ///
-/// It connects once. Most methods wait for the server; those that do not leave the rest to
-/// [`poll`](Self::poll), or to [`advance`](Self::advance) in an event loop.
+/// A handle connects only once. Most methods block until the server replies. After one that does
+/// not, call [`poll`](Self::poll) to make progress, or [`advance`](Self::advance) from an event
+/// loop.
 #[derive(Debug)]
 pub struct Handle {
     options: Options,
     strict: Strict,
     phase: Phase,
-    settled: Settled,
-    pending: Pending,
+    negotiated: Negotiated,
+    pending: CommandTable,
 }
 
 impl Default for Handle {
@@ -93,18 +94,18 @@ impl Default for Handle {
 }
 
 impl Handle {
-    /// A handle that has not connected, with every [`Strict`] check on.
+    /// Creates an unconnected handle with every [`Strict`] check enabled.
     pub fn new() -> Self {
         Self {
             options: Options::default(),
             strict: Strict::all(),
             phase: Phase::Created,
-            settled: Settled { export: None, framing: Framing::Simple, uses_tls: false },
-            pending: Pending::default(),
+            negotiated: Negotiated { export: None, framing: Framing::Simple, uses_tls: false },
+            pending: CommandTable::default(),
         }
     }
 
-    /// The state.
+    /// The current state.
     pub fn state(&self) -> State {
         match self.phase {
             Phase::Created => State::Created,
@@ -116,7 +117,7 @@ impl Handle {
         }
     }
 
-    /// Passes if the handle is in one of `states`.
+    /// Checks that the handle is in one of `states`.
     ///
     /// # Errors
     /// ENOTCONN if it has not started to connect, and EINVAL in any other wrong state.
@@ -137,11 +138,11 @@ impl Handle {
         &self.options
     }
 
-    /// The settings, to change. While negotiating, only the export, its contexts and the time-out
-    /// of commands still matter.
+    /// The settings, for modification. While negotiating, only changes to the export name, the
+    /// metadata contexts and the command time-out still have an effect.
     ///
     /// # Errors
-    /// Unless the handle is new or negotiating.
+    /// The handle is neither in [`State::Created`] nor negotiating.
     pub fn options_mut(&mut self) -> Result<&mut Options> {
         self.require(&[State::Created, State::Negotiating])?;
         Ok(&mut self.options)
@@ -152,7 +153,8 @@ impl Handle {
         self.strict
     }
 
-    /// Chooses the checks. What passes them is left for the server to judge.
+    /// Selects the checks to make. A command that passes them is sent, and the server may still
+    /// reject it.
     pub fn set_strict(&mut self, checks: Strict) {
         self.strict = checks;
     }
@@ -160,27 +162,27 @@ impl Handle {
     /// The export's size, capabilities and block sizes.
     ///
     /// # Errors
-    /// If the server has not described an export, or the handle is dead.
+    /// The server has not described an export yet, or the handle is dead.
     pub fn export(&self) -> Result<&Export> {
         self.require(&HAS_NEGOTIATED)?;
         let unknown = || Error::new(ErrorKind::InvalidInput, "no export has been described yet");
-        self.settled.export.as_ref().ok_or_else(unknown)
+        self.negotiated.export.as_ref().ok_or_else(unknown)
     }
 
-    /// The form of requests. Only [`Framing::Extended`] carries a count of 4 GiB or more.
+    /// The negotiated header format. Only [`Framing::Extended`] allows a count of 4 GiB or more.
     ///
     /// # Errors
-    /// If the handle has not negotiated, or is dead.
+    /// The handle has not connected or is still connecting, or is dead.
     pub fn framing(&self) -> Result<Framing> {
-        self.require(&HAS_NEGOTIATED).map(|()| self.settled.framing)
+        self.require(&HAS_NEGOTIATED).map(|()| self.negotiated.framing)
     }
 
     /// Whether the connection is encrypted.
     ///
     /// # Errors
-    /// If the handle has not negotiated, or is dead.
+    /// The handle has not connected or is still connecting, or is dead.
     pub fn uses_tls(&self) -> Result<bool> {
-        self.require(&HAS_NEGOTIATED).map(|()| self.settled.uses_tls)
+        self.require(&HAS_NEGOTIATED).map(|()| self.negotiated.uses_tls)
     }
 
     fn transport(&self) -> Option<&Transport> {
@@ -198,12 +200,12 @@ impl Handle {
 
     /// Whether an event loop should wait for the socket to be writable, as well as readable.
     pub fn wants_to_send(&self) -> bool {
-        let has_bytes = match &self.phase {
+        let has_output = match &self.phase {
             Phase::Connecting(dialer) => dialer.handshake.wants_to_send(),
             Phase::Connected(session) => session.wants_to_send(&self.pending),
             _ => false,
         };
-        has_bytes || self.transport().is_some_and(Transport::wants_to_send)
+        has_output || self.transport().is_some_and(Transport::wants_to_send)
     }
 
     /// Whether a command is partly sent, or a reply partly received.
@@ -211,38 +213,40 @@ impl Handle {
         matches!(&self.phase, Phase::Connected(session) if session.connection.is_mid_message())
     }
 
-    /// Sends and receives what it can without waiting, and looks for time-outs.
+    /// Sends and receives as much as possible without blocking, and checks for time-outs.
     ///
     /// # Errors
-    /// If the connection fails, which finishes every command, or there is none.
+    /// The handle is neither connecting nor connected, or the connection fails or times out, which
+    /// also fails every command.
     pub fn advance(&mut self) -> Result<()> {
         match &mut self.phase {
             Phase::Connecting(_) => self.advance_handshake(),
-            Phase::Connected(_) => self.transmit(Session::exchange),
+            Phase::Connected(_) => self.with_session(Session::exchange),
             _ => Err(self.wrong_state()),
         }
     }
 
-    /// Sends what is due, or else waits until the server or the descriptor `also` has something
-    /// and advances. Returns false if `timeout` passes first.
+    /// Sends queued commands if there are any. Otherwise waits until the socket is ready or the
+    /// descriptor `also` is readable, and then calls [`advance`](Self::advance). Returns false if
+    /// `timeout` passes first.
     ///
     /// # Errors
     /// As [`advance`](Self::advance).
     pub fn poll(&mut self, also: Option<BorrowedFd>, timeout: Option<Duration>) -> Result<bool> {
         self.require(&[State::Connecting, State::Connected])?;
         if matches!(&self.phase, Phase::Connected(session) if session.can_start(&self.pending)) {
-            return self.transmit(Session::send).map(|()| true);
+            return self.with_session(Session::send).map(|()| true);
         }
-        let deadline = timeout.map_or(Duration::MAX, |timeout| now().saturating_add(timeout));
+        let deadline = Deadline::after(timeout.unwrap_or(Duration::MAX));
         while let Some(transport) = self.transport() {
-            let patience = deadline.saturating_sub(now()).min(TICK);
-            let is_ready = transport.wait(self.wants_to_send(), also, patience)?;
+            let sleep = deadline.remaining().min(TIMEOUT_CHECK_INTERVAL);
+            let is_ready = transport.wait(self.wants_to_send(), also, sleep)?;
             let before = (self.state(), self.pending.finished.len());
             self.advance()?;
             if is_ready || before != (self.state(), self.pending.finished.len()) {
                 break;
             }
-            if now() >= deadline {
+            if deadline.has_expired() {
                 return Ok(false);
             }
         }

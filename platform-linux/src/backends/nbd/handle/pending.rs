@@ -1,4 +1,6 @@
-//! The commands of a handle, from being submitted to being taken.
+//! Tracks a handle's commands from submission until their results are collected.
+
+#![allow(unsafe_code, reason = "accesses the commands' buffers through raw pointers")]
 
 use std::collections::VecDeque;
 use std::slice;
@@ -9,16 +11,17 @@ use crate::backends::nbd::memory::HeapMemory;
 use crate::backends::nbd::{Command, CommandType, StatusExtent};
 use crate::{RequestError, Result};
 
-/// The most extents that are kept of each context. A reply may always stop short.
+/// The most extents that are kept for each context. The protocol allows a block status reply to
+/// cover less than was requested, so callers already handle a short list.
 const MAX_EXTENTS: u32 = 1 << 16;
 
-/// A command that is over.
+/// A completed command.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Finished {
-    /// What [`Handle::submit`](super::Handle::submit) returned.
+    /// The cookie that [`Handle::submit`](super::Handle::submit) returned.
     pub cookie: u64,
-    /// How it ended. Only block status has extents.
+    /// The result. The list of extents is empty for any command but block status.
     pub result: Result<Vec<StatusExtent>>,
 }
 
@@ -26,28 +29,32 @@ pub struct Finished {
 struct Entry {
     cookie: u64,
     command: Command,
-    /// Lent under the contract of `Handle::submit`.
+    /// The caller's buffer, which `Handle::submit` requires to stay valid until the command
+    /// finishes.
     data: *mut u8,
     extents: Vec<StatusExtent>,
 }
 
-// SAFETY: the contract of `Handle::submit` lends `data` to the handle, wherever that goes.
+// SAFETY: `data` is the only field that is not `Send`. `Handle::submit` requires that nothing else
+// accesses the buffer in conflict with the command, whichever thread the handle is on.
 unsafe impl Send for Entry {}
 
 #[derive(Debug, Default)]
-pub(super) struct Pending {
+pub(super) struct CommandTable {
     last_cookie: u64,
-    /// Commands that the connection has not been given.
+    /// Commands that have not been submitted to the connection yet.
     backlog: VecDeque<Entry>,
-    /// Commands that it has, at the index of their slot.
+    /// Commands in flight on the connection, indexed by slot.
     started: Vec<Option<Entry>>,
     free: Vec<u16>,
     pub(super) finished: VecDeque<Finished>,
 }
 
-impl Pending {
+impl CommandTable {
+    /// Appends a command to the backlog, and returns its cookie.
+    ///
     /// # Safety
-    /// As for `Handle::submit`.
+    /// `data` must meet the requirements of `Handle::submit`.
     pub(super) unsafe fn push(&mut self, command: Command, data: *mut u8) -> u64 {
         self.last_cookie += 1;
         let cookie = self.last_cookie;
@@ -59,7 +66,7 @@ impl Pending {
         !self.backlog.is_empty()
     }
 
-    /// Gives `connection` as much of the backlog as it has slots for.
+    /// Submits as many commands from the backlog as `connection` has free slots for.
     pub(super) fn start(&mut self, connection: &mut Connection<HeapMemory>) {
         while (connection.in_flight() as usize) < connection.depth()
             && let Some(entry) = self.backlog.pop_front()
@@ -81,7 +88,8 @@ impl Pending {
         self.finished.extend(self.backlog.drain(..).map(fail));
     }
 
-    /// The start and length of the data from byte `at` on, if `id` is a command of this `kind`.
+    /// The address and length of the buffer from byte `at` onwards, if `id` is a command of this
+    /// `kind`.
     fn data(&self, id: u16, kind: CommandType, at: usize) -> Option<(*mut u8, usize)> {
         let entry = self.started[usize::from(id)].as_ref()?;
         let left = (entry.command.length as usize).saturating_sub(at);
@@ -89,16 +97,18 @@ impl Pending {
     }
 }
 
-impl Owner for Pending {
+impl Owner for CommandTable {
     fn source(&self, id: u16, at: usize) -> &[u8] {
         let Some((start, len)) = self.data(id, CommandType::WRITE, at) else { return &[] };
-        // SAFETY: a write's data is lent until it finishes, which takes `&mut self`.
+        // SAFETY: the range lies within the write's buffer, which stays valid and unmodified until
+        // the command finishes. Finishing needs `&mut self`, so the slice cannot outlive that.
         unsafe { slice::from_raw_parts(start, len) }
     }
 
     fn destination(&mut self, id: u16, at: usize) -> &mut [u8] {
         let Some((start, len)) = self.data(id, CommandType::READ, at) else { return &mut [] };
-        // SAFETY: a read's buffer is lent exclusively until it finishes, which takes `&mut self`.
+        // SAFETY: the range lies within the read's buffer, which nothing else accesses until the
+        // command finishes. The slice borrows `self` mutably, so it is unique and ends before that.
         unsafe { slice::from_raw_parts_mut(start, len) }
     }
 

@@ -1,23 +1,24 @@
-//! A handle's transmission phase, and its orderly end.
+//! The transmission phase of a handle, including the soft disconnect that ends it.
 
 use std::time::Duration;
 
 use blkring_drivers::nbd::Connection;
 
-use super::pending::Pending;
+use super::pending::CommandTable;
 use crate::backends::nbd::memory::HeapMemory;
 use crate::sys::clock::now;
+use crate::sys::deadline::Deadline;
 use crate::sys::net::transport::Transport;
 use crate::{ErrorKind, RequestError};
 
-/// How far the client has come in taking its leave.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Parting {
-    NotAsked,
-    /// The request to disconnect goes out once the commands are over.
-    Asked,
-    /// The server has until then to close its end.
-    Told(Duration),
+/// The progress of a soft disconnect.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum DisconnectState {
+    NotRequested,
+    /// `NBD_CMD_DISC` will be sent once the commands in flight have finished.
+    Requested,
+    /// `NBD_CMD_DISC` has been sent. The server must close its end by this deadline.
+    Sent(Deadline<'static>),
 }
 
 #[derive(Debug)]
@@ -25,40 +26,45 @@ pub(super) struct Session {
     pub(super) transport: Transport,
     pub(super) connection: Connection<HeapMemory>,
     pub(super) timeout: Duration,
-    pub(super) parting: Parting,
+    pub(super) disconnect_state: DisconnectState,
 }
 
 impl Session {
-    pub(super) fn is_busy(&self, pending: &Pending) -> bool {
+    fn is_disconnect_requested(&self) -> bool {
+        matches!(self.disconnect_state, DisconnectState::Requested)
+    }
+
+    pub(super) fn is_busy(&self, pending: &CommandTable) -> bool {
         self.connection.in_flight() > 0 || pending.has_backlog()
     }
 
-    pub(super) fn can_start(&self, pending: &Pending) -> bool {
+    pub(super) fn can_start(&self, pending: &CommandTable) -> bool {
         pending.has_backlog() && (self.connection.in_flight() as usize) < self.connection.depth()
     }
 
-    pub(super) fn wants_to_send(&self, pending: &Pending) -> bool {
+    pub(super) fn wants_to_send(&self, pending: &CommandTable) -> bool {
         self.connection.wants_to_send()
             || self.can_start(pending)
-            || (self.parting == Parting::Asked && self.connection.in_flight() == 0)
+            || (self.is_disconnect_requested() && self.connection.in_flight() == 0)
     }
 
-    pub(super) fn send(&mut self, pending: &mut Pending) -> Result<(), RequestError> {
+    pub(super) fn send(&mut self, pending: &mut CommandTable) -> Result<(), RequestError> {
         pending.start(&mut self.connection);
         self.connection.send(&mut self.transport, pending)?;
-        if self.parting == Parting::Asked && self.connection.disconnect(&mut self.transport)? {
+        if self.is_disconnect_requested() && self.connection.disconnect(&mut self.transport)? {
             self.transport.finish_sending();
-            self.parting = Parting::Told(now().saturating_add(self.timeout));
+            self.disconnect_state = DisconnectState::Sent(Deadline::after(self.timeout));
         }
         Ok(())
     }
 
-    pub(super) fn exchange(&mut self, pending: &mut Pending) -> Result<(), RequestError> {
+    pub(super) fn exchange(&mut self, pending: &mut CommandTable) -> Result<(), RequestError> {
         let sent = self.send(pending);
         self.connection.receive(&mut self.transport, pending).and(sent)?;
-        match self.parting {
-            Parting::Told(deadline) if now() >= deadline => {
-                Err(RequestError::new(ErrorKind::TimedOut, &"the NBD server did not hang up"))
+        match self.disconnect_state {
+            DisconnectState::Sent(deadline) if deadline.has_expired() => {
+                let detail = &"timed out waiting for the NBD server to close the connection";
+                Err(RequestError::new(ErrorKind::TimedOut, detail))
             }
             _ => self.connection.check_time(now(), self.timeout),
         }

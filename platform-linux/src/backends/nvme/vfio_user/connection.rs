@@ -107,7 +107,7 @@ impl Connection {
     /// time-out.
     pub(super) fn disconnect(&mut self) -> bool {
         let is_stalled = self.failure.get_or_insert(CLOSED.into()).kind() == ErrorKind::TimedOut;
-        let deadline = Deadline::new(if is_stalled { Duration::ZERO } else { self.timeout }, None);
+        let deadline = Deadline::after(if is_stalled { Duration::ZERO } else { self.timeout });
         // This fails only if the server has already closed its end.
         _ = net::shutdown(&self.socket, Shutdown::Write);
         while !self.is_closed() && deadline.wait(self.socket.as_fd(), PollFlags::RDHUP).is_ok() {}
@@ -125,7 +125,7 @@ impl Connection {
         fd: Option<BorrowedFd<'_>>,
     ) -> Result<(Header, Reply)> {
         let (socket, deadline) =
-            (self.socket.as_fd(), Deadline::new(reply_timeout(command, self.timeout), None));
+            (self.socket.as_fd(), Deadline::after(reply_timeout(command, self.timeout)));
         let sent = Header {
             id: self.next_id,
             command,

@@ -128,10 +128,10 @@ impl VhostMapper {
         let Some(guard) = self.limits.barrier.as_deref().and_then(QuiesceBarrier::quiesce) else {
             return change(&mut lock(&self.state));
         };
-        let deadline = Deadline::new(self.limits.timeout, None);
+        let deadline = Deadline::after(self.limits.timeout);
         loop {
             let (has_expired, is_quiesced, mut state) =
-                (deadline.left().is_err(), guard.is_quiesced(), lock(&self.state));
+                (deadline.has_expired(), guard.is_quiesced(), lock(&self.state));
             if state.rings.is_none() || is_quiesced && (state.is_drained() || !table.is_alive()) {
                 return change(&mut state);
             }

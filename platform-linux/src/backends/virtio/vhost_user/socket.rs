@@ -111,7 +111,7 @@ impl Socket {
             };
             // If sending fails, the shutdown below still tells the backend to stop.
             let stops: Vec<_> = (0..rings).flat_map(stop).collect();
-            let _ = self.send(&stops, &[], Deadline::new(Duration::ZERO, None));
+            let _ = self.send(&stops, &[], Deadline::after(Duration::ZERO));
             self.shut_down_writing(&mut state);
         }
     }
@@ -147,7 +147,7 @@ impl Socket {
         if *state != SocketState::Open {
             return Err(GONE);
         }
-        work(Deadline::new(self.timeout, None)).inspect_err(|_| self.shut_down_writing(&mut state))
+        work(Deadline::after(self.timeout)).inspect_err(|_| self.shut_down_writing(&mut state))
     }
 
     fn send(

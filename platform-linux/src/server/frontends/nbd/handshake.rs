@@ -69,7 +69,7 @@ struct Handshake<'a> {
 
 /// Stopping does not cut options short: the server refuses them until the client aborts.
 fn option_patience() -> Deadline<'static> {
-    Deadline::new(HANDSHAKE_TIMEOUT, None)
+    Deadline::after(HANDSHAKE_TIMEOUT).waiting_for("the client")
 }
 
 pub(super) fn run(
@@ -79,14 +79,16 @@ pub(super) fn run(
     is_unix: bool,
 ) -> Result<Outcome> {
     let for_options = option_patience();
-    let patience = Deadline::new(HANDSHAKE_TIMEOUT, Some(shared.stop_event.as_fd()));
-    let mut exchange = Exchange { transport, patience };
+    let patience = Deadline::after(HANDSHAKE_TIMEOUT)
+        .waiting_for("the client")
+        .with_stop_event(shared.stop_event.as_fd());
+    let mut exchange = Exchange { transport, deadline: patience };
     let greeting = Greeting { magic: GREETING_MAGIC.into(), style: OPTION_MAGIC.into() };
     exchange.send(&[greeting.as_bytes(), &HandshakeFlags::all().bits().to_be_bytes()].concat())?;
     let flags = u16::try_from(exchange.receive::<U32>()?.get()).ok();
     let flags = flags.and_then(HandshakeFlags::from_bits);
     let flags = flags.ok_or_else(|| violation("it does not speak NBD"))?;
-    exchange.patience = for_options;
+    exchange.deadline = for_options;
     let mut handshake = Handshake {
         shared,
         seat,
@@ -273,7 +275,7 @@ impl Handshake<'_> {
         let can_attach = self.is_unix && !self.has_tls();
         let answer = management::answer(self.shared, self.seat, call, can_attach);
         // The time that the pool took is not the client's.
-        self.exchange.patience = option_patience();
+        self.exchange.deadline = option_patience();
         match answer {
             Ok(management::Answer::Records(records)) => {
                 records

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
+use blkring_drivers::nbd::MAX_SEND_PARTS;
 use blkring_drivers::nbd::wire::{
     ChunkType, CompactExtent, ErrorHeader, REPLY_FLAG_DONE, SIMPLE_REPLY_MAGIC, STATE_HOLE,
     STATE_ZERO, STRUCTURED_REPLY_MAGIC, SimpleReply, Status, StructuredReply,
 };
-use blkring_drivers::nbd::{MAX_SEND_PARTS, Stream};
 use zerocopy::IntoBytes;
 
 use super::ALLOCATION_CONTEXT;

@@ -4,7 +4,6 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::time::Duration;
 
-use blkring_drivers::nbd::Stream;
 use blkring_drivers::nbd::wire::{
     CommandFlags, CommandType, CompactRequest, REQUEST_MAGIC, Status,
 };
@@ -322,10 +321,10 @@ impl Session<'_> {
     /// ESHUTDOWN. That comes after all other replies, since a client leaves when it hears it.
     #[cold]
     fn refuse_the_rest(&mut self) -> Result<()> {
-        let patience = Deadline::new(PARTING_TIMEOUT, None);
+        let patience = Deadline::after(PARTING_TIMEOUT).waiting_for("the client");
         let mut due = self.arrival.take().map(|it| (it.header.cookie.get(), it.missing.len()));
         while !self.has_left {
-            patience.left()?;
+            patience.check()?;
             self.refuse_unread(&mut due)?;
             while self.has_output() {
                 if !self.outbox.send(self.transport, &mut self.engine)? && self.has_output() {

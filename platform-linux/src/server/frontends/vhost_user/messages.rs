@@ -59,5 +59,5 @@ impl Message {
 pub(in crate::server) fn announce_change(notices: &OwnedFd) {
     // If there is no room, the client has many such messages left to read.
     let change = message(BACKEND_CONFIG_CHANGE_MSG, 0, &[]);
-    let _ = unix::send(notices.as_fd(), &change, &[], Deadline::new(Duration::ZERO, None));
+    let _ = unix::send(notices.as_fd(), &change, &[], Deadline::after(Duration::ZERO));
 }

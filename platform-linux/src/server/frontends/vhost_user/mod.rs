@@ -100,7 +100,9 @@ pub(in crate::server) fn serve(
 
 impl<'a> Session<'a> {
     fn patience(&self) -> Deadline<'a> {
-        Deadline::new(HANDSHAKE_TIMEOUT, Some(self.shared.stop_event.as_fd()))
+        Deadline::after(HANDSHAKE_TIMEOUT)
+            .waiting_for("the client")
+            .with_stop_event(self.shared.stop_event.as_fd())
     }
 
     fn run(&mut self) -> Result<()> {

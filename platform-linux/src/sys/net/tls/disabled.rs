@@ -1,14 +1,24 @@
-//! Stands in for TLS in a build without it. Neither type has a value.
+//! Replaces the `tls` module in a build without TLS. Both types are uninhabited, so the compiler
+//! removes the code that uses them, and callers need no `cfg`.
 
-use super::Options;
+use std::path::Path;
+
 use super::socket::Socket;
 use crate::{Error, ErrorKind, RequestError, Result};
+
+pub(crate) fn has_authorities(_directory: &Path) -> bool {
+    false
+}
 
 #[derive(Debug)]
 pub(crate) enum Client {}
 
 impl Client {
-    pub(crate) fn new(_: &Options, _host: Option<&str>) -> Result<Self> {
+    pub(crate) fn new(
+        _directory: Option<&Path>,
+        _host_name: Option<&str>,
+        _verify_peer: bool,
+    ) -> Result<Self> {
         Err(Error::new(ErrorKind::Unsupported, "this build lacks the feature nbd-tls"))
     }
 
@@ -21,23 +31,23 @@ impl Client {
 pub(crate) enum Session {}
 
 impl Session {
-    pub(crate) fn wants_to_send(&self) -> bool {
+    pub(crate) fn failure_reason(&self) -> Option<String> {
         match *self {}
     }
 
-    pub(crate) fn explanation(&self) -> Option<String> {
+    pub(super) fn wants_to_send(&self) -> bool {
         match *self {}
     }
 
-    pub(crate) fn close(&mut self, _: &mut Socket) {
+    pub(super) fn close(&mut self, _: &mut Socket) {
         match *self {}
     }
 
-    pub(crate) fn send(&mut self, _: &mut Socket, _: &[&[u8]]) -> Result<usize, RequestError> {
+    pub(super) fn send(&mut self, _: &mut Socket, _: &[&[u8]]) -> Result<usize, RequestError> {
         match *self {}
     }
 
-    pub(crate) fn receive(
+    pub(super) fn receive(
         &mut self,
         _: &mut Socket,
         _: [&mut [u8]; 2],

@@ -1,44 +1,49 @@
-//! The server's side of TLS, which always asks for a client certificate.
+//! The server's TLS configuration, which always requires a client certificate.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::pki_types::PrivateKeyDer;
 use rustls::server::WebPkiClientVerifier;
-use rustls::{RootCertStore, ServerConfig, ServerConnection};
+use rustls::{ServerConfig, ServerConnection};
 
-use super::{AUTHORITIES, REVOCATIONS, Session, invalid, key, read_pem};
+use super::Session;
+use super::certificates::{
+    CA_FILE, crypto_provider, invalid, read_crls, read_pem, read_private_key, read_roots,
+};
 use crate::Result;
 
+const CERTIFICATE_FILE: &str = "server-cert.pem";
+const KEY_FILE: &str = "server-key.pem";
+
+/// The configuration for starting TLS sessions with clients.
 pub(crate) struct Acceptor(Arc<ServerConfig>);
 
 impl Acceptor {
+    /// Reads the server's certificate and key, and the authorities for clients, from `directory`.
     pub(crate) fn new(directory: &Path) -> Result<Self> {
-        #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds anywhere")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(read_pem(&directory.join(AUTHORITIES))?);
-        let revocations = Some(directory.join(REVOCATIONS)).filter(|path| path.exists());
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
-            .with_crls(revocations.as_deref().map(read_pem).transpose()?.unwrap_or_default())
+        let provider = crypto_provider();
+        let ca_file = directory.join(CA_FILE);
+        let roots = read_roots(&ca_file)?;
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
+            .with_crls(read_crls(directory)?)
             .allow_unknown_revocation_status()
             .build()
-            .map_err(|error| invalid(error).context(directory.join(AUTHORITIES).display()))?;
+            .map_err(|error| invalid(error).context(ca_file.display()))?;
 
-        let key_file = directory.join("server-key.pem");
-        let chain = read_pem(&directory.join("server-cert.pem"))?;
-        let key = read_pem::<PrivateKeyDer>(&key_file)?.swap_remove(0);
+        let chain = read_pem(&directory.join(CERTIFICATE_FILE))?;
+        let key_file = directory.join(KEY_FILE);
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .map_err(invalid)?
             .with_client_cert_verifier(verifier)
-            .with_single_cert(chain, key::normalise(key))
+            .with_single_cert(chain, read_private_key(&key_file)?)
             .map_err(|error| invalid(error).context(key_file.display()))?;
-        // A ticket would wake a client that polls its socket, with nothing for it to read.
+        // A session ticket would make a client's socket readable with no application data to read.
         config.send_tls13_tickets = 0;
         Ok(Self(config.into()))
     }
 
+    /// Creates a session, whose handshake starts with the first receive.
     pub(crate) fn start(&self) -> Result<Session> {
         Ok(Session::new(ServerConnection::new(self.0.clone()).map_err(invalid)?))
     }

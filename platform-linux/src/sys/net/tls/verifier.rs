@@ -1,4 +1,4 @@
-//! Checks a server's certificate as far as was asked.
+//! Verifies a server's certificate, with options to skip the name check or all checks.
 
 use std::sync::Arc;
 
@@ -9,12 +9,12 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
 
 #[derive(Debug)]
-pub(crate) struct Verifier {
+pub(super) struct Verifier {
     /// `None` accepts any certificate.
-    pub(crate) authorities: Option<Arc<WebPkiServerVerifier>>,
-    /// A Unix socket has no host name to check, unless one is given.
-    pub(crate) checks_name: bool,
-    pub(crate) algorithms: WebPkiSupportedAlgorithms,
+    pub(super) chain_verifier: Option<Arc<WebPkiServerVerifier>>,
+    /// False for a Unix socket with its own authorities, unless the user has given a host name.
+    pub(super) checks_name: bool,
+    pub(super) algorithms: WebPkiSupportedAlgorithms,
 }
 
 impl ServerCertVerifier for Verifier {
@@ -26,15 +26,15 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Some(authorities) = &self.authorities else {
+        let Some(chain_verifier) = &self.chain_verifier else {
             return Ok(ServerCertVerified::assertion());
         };
-        match authorities.verify_server_cert(certificate, intermediates, name, ocsp, now) {
-            // The name is checked last, so the chain is good.
+        match chain_verifier.verify_server_cert(certificate, intermediates, name, ocsp, now) {
+            // rustls checks the name last, so this error means that the chain is valid.
             Err(Error::InvalidCertificate(
                 CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. },
             )) if !self.checks_name => Ok(ServerCertVerified::assertion()),
-            verdict => verdict,
+            result => result,
         }
     }
 
