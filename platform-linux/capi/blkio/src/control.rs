@@ -8,8 +8,10 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::sync::Mutex;
 
+use blkring::backend::lock;
+
 use crate::drivers::Driver;
-use crate::error::{ApiError, Result, guard, lock, required};
+use crate::error::{ApiError, Result, guard, required};
 use crate::instance::{Instance, QueueKind, State};
 use crate::properties::{Property, Type, Value};
 use crate::queue::Queue;

@@ -6,8 +6,9 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
+use blkring::backend::lock;
 use blkring::{ErrorKind, RequestError};
 
 thread_local! {
@@ -65,11 +66,6 @@ pub(crate) fn guard(body: impl FnOnce() -> Result<c_int>) -> c_int {
 #[inline]
 pub(crate) fn required<T>(argument: Option<T>, name: &str) -> Result<T> {
     argument.ok_or_else(|| ApiError::invalid(format!("{name} cannot be NULL")))
-}
-
-/// A call that panicked has failed, and must not take every later one with it.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// The error in a request's completion: a positive errno, and a message that is never freed.

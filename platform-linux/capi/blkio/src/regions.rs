@@ -14,12 +14,12 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use blkring::backend::Pages;
+use blkring::backend::{Pages, lock};
 use blkring::raw::{RegionHeader, Segment};
 use blkring::{Device, Domain, Mapping};
 
 use crate::drivers::borrow_fd;
-use crate::error::{ApiError, Result, lock};
+use crate::error::{ApiError, Result};
 
 /// `struct blkio_mem_region`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,39 +1,44 @@
-//! The methods of classes, which are plug-ins that an OSD runs on an object.
+//! Calls to the methods of object classes, which are plug-ins that an OSD runs on an object.
+
+#![allow(unsafe_code, reason = "calls librados's rados_read_op_exec")]
 
 use std::ptr;
 
 use super::Object;
-use super::ffi::{Allocated, c_bytes, c_string, check};
+use super::ffi::{RadosBuffer, c_bytes, c_string, check};
 use super::operation::Operation;
 use crate::{Error, ErrorKind, Result};
 
-/// What a class's method answered.
+/// The result of a class method.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MethodOutput {
-    /// Its output. An OSD passes on none from a method that has changed the object.
+    /// Its output. The OSD returns none if the method has modified the object.
     pub data: Vec<u8>,
-    /// What it returned, which is usually zero.
+    /// Its return value, which is usually zero.
     pub code: u32,
 }
 
 impl Object<'_> {
-    /// Has the OSD run a `method` of a `class` on the object, once and atomically.
+    /// Runs `method` of `class` on the object in the OSD, atomically and exactly once.
     ///
     /// # Errors
-    /// `Unsupported` if the OSD has no such class or method, or the method's own errno.
+    /// `Unsupported` if the OSD has no such class or method, `InvalidInput` if either name is
+    /// longer than 255 bytes, or the error that the method returns.
     pub fn call(&self, class: &str, method: &str, input: &[u8]) -> Result<MethodOutput> {
         let verb = format!("run {class}.{method} on");
-        // The protocol has one byte for the length of each.
+        // The protocol encodes the length of each name in one byte.
         if class.len().max(method.len()) > u8::MAX.into() {
             let error = Error::new(ErrorKind::InvalidInput, "a name is longer than 255 bytes");
-            return self.explain(&verb, Err(error));
+            return self.with_context(&verb, Err(error));
         }
         let (class, method) = (c_string("class", class)?, c_string("method", method)?);
         let ((rados, io, name), (input, len)) = (self.parts(), c_bytes(input)?);
-        // `rados_exec` would need a second run, with its effects, if the output did not fit.
-        let (mut data, operation) = (Allocated::new(rados), Operation::read(rados));
-        // SAFETY: the handles are live, and every pointer outlives the operation.
+        // With `rados_exec`, output that did not fit the buffer would need a second call, which
+        // would repeat the method's side effects. A read operation allocates the buffer instead.
+        let (mut data, operation) = (RadosBuffer::new(rados), Operation::read(rados));
+        // SAFETY: `self` keeps the I/O context open. The operation is synchronous, and the strings,
+        // the input and `data` all outlive it.
         let result = unsafe {
             rados.rados_read_op_exec(
                 operation.raw,
@@ -47,7 +52,7 @@ impl Object<'_> {
             );
             rados.rados_read_op_operate(operation.raw, io, name, 0)
         };
-        let code = self.explain(&verb, check(result))? as u32;
+        let code = self.with_context(&verb, check(result))? as u32;
         Ok(MethodOutput { data: data.to_vec(), code })
     }
 }

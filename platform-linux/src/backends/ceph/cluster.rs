@@ -1,22 +1,24 @@
-//! A connected client, and the cluster's pools.
+//! A connection to a cluster, and the management of its pools.
+
+#![allow(unsafe_code, reason = "calls librados's cluster and pool functions")]
 
 use std::path::Path;
 use std::sync::Arc;
 
 use super::Config;
-use super::ffi::{c_string, check, growing, growing_string, strings};
-use super::session::{Session, within};
+use super::ffi::{c_string, check, strings, with_growing_buffer, with_string_buffer};
+use super::session::{Session, run_with_timeout};
 use super::sys::{Handle, Rados};
 use crate::{Context, Error, ErrorKind, Result};
 
-/// A connection to a cluster. Clones share it, and it closes when the last clone, and the last
-/// of everything made from one, is dropped.
+/// A connection to a cluster. Clones share it. It closes when the last clone is dropped, along with
+/// every pool, queue and other handle that was created from one.
 #[derive(Clone, Debug)]
 pub struct Cluster(pub(super) Arc<Session>);
 
 impl Cluster {
-    /// Connects as the user `id`, such as `"admin"`, with the configuration in `file`.
-    /// [`Config`] has the other ways.
+    /// Connects as the user `id`, such as `"admin"`, with the configuration in `file`. Use
+    /// [`Config`] for other sources of configuration.
     ///
     /// # Errors
     /// As [`Config::new`], [`Config::read_file`] and [`Config::connect`].
@@ -26,7 +28,8 @@ impl Cluster {
         config.connect()
     }
 
-    /// Makes another connection with the same configuration. The cluster sees another client.
+    /// Opens a second connection with the same configuration. The cluster treats it as a separate
+    /// client.
     ///
     /// # Errors
     /// As [`Config::connect`].
@@ -47,46 +50,47 @@ impl Cluster {
         self.0.option(option)
     }
 
-    /// The UUID that tells this cluster from all others.
+    /// The cluster's UUID.
     ///
     /// # Errors
-    /// If librados cannot tell.
+    /// The errno with which `rados_cluster_fsid` fails.
     pub fn fsid(&self) -> Result<String> {
         let (rados, cluster) = self.parts();
-        // SAFETY: the handle is connected, and `fsid` has room for `len` bytes.
-        growing_string(|fsid, len| unsafe { rados.rados_cluster_fsid(cluster, fsid, len) })
+        // SAFETY: `self` keeps the cluster handle connected, and `fsid` has room for `len` bytes.
+        with_string_buffer(|fsid, len| unsafe { rados.rados_cluster_fsid(cluster, fsid, len) })
             .context("cannot get the cluster's id")
     }
 
-    /// The number by which the cluster knows this connection, as in `client.4107`.
+    /// The global ID that the cluster has assigned to this connection, as in `client.4107`.
     pub fn client_id(&self) -> u64 {
         let (rados, cluster) = self.parts();
-        // SAFETY: the handle is connected.
+        // SAFETY: the session keeps the cluster handle connected.
         unsafe { rados.rados_get_instance_id(cluster) }
     }
 
-    /// Learns what other clients have changed. librados answers from its own copy of the map of
-    /// pools and snapshots, which nothing updates on an idle connection.
-    pub(super) fn refresh(&self) -> Result<()> {
+    /// Fetches the latest OSD map. librados answers queries about pools and snapshots from its
+    /// cached map, which is not updated while the connection is idle.
+    pub(super) fn refresh_osd_map(&self) -> Result<()> {
         let this = self.clone();
-        within(self.0.limit("rados_mon_op_timeout"), move || {
+        run_with_timeout(self.0.timeout_option("rados_mon_op_timeout"), move || {
             let (rados, cluster) = this.parts();
-            // SAFETY: the handle is connected.
+            // SAFETY: the session keeps the cluster handle connected.
             Ok(check(unsafe { rados.rados_wait_for_latest_osdmap(cluster) })?)
         })
-        .context("cannot get the cluster's map")?;
+        .context("cannot get the cluster's OSD map")?;
         Ok(())
     }
 
     /// The names of all pools.
     ///
     /// # Errors
-    /// If the monitors do not answer.
+    /// `TimedOut` if the monitors do not answer.
     pub fn pools(&self) -> Result<Vec<String>> {
-        self.refresh()?;
+        self.refresh_osd_map()?;
         let (rados, cluster) = self.parts();
-        let (names, _) = growing::<u8>(|names| {
-            // SAFETY: the handle is connected, and the length is the buffer's.
+        let (names, _) = with_growing_buffer::<u8>(|names| {
+            // SAFETY: `self` keeps the cluster handle connected, and the pointer and length
+            // describe `names`.
             let needed =
                 unsafe { rados.rados_pool_list(cluster, names.as_mut_ptr().cast(), names.len()) };
             if i64::from(needed) > names.len() as i64 { -libc::ERANGE } else { needed }
@@ -101,8 +105,8 @@ impl Cluster {
     /// `NotFound` if there is no such pool.
     pub fn pool_id(&self, name: &str) -> Result<u64> {
         let ((rados, cluster), pool) = (self.parts(), c_string("pool name", name)?);
-        self.refresh()?;
-        // SAFETY: the handle is connected, and the string outlives the call.
+        self.refresh_osd_map()?;
+        // SAFETY: the session keeps the cluster handle connected, and the string outlives the call.
         let id = check(unsafe { rados.rados_pool_lookup(cluster, pool.as_ptr()) });
         Ok(id.context(format_args!("cannot find the Ceph pool {name:?}"))? as u64)
     }
@@ -112,26 +116,28 @@ impl Cluster {
     /// # Errors
     /// `NotFound` if there is no such pool.
     pub fn pool_name(&self, id: u64) -> Result<String> {
-        self.refresh()?;
+        self.refresh_osd_map()?;
         let (rados, cluster) = self.parts();
-        // SAFETY: the handle is connected, and `name` has room for `len` bytes.
-        growing_string(|name, len| unsafe {
+        // SAFETY: the session keeps the cluster handle connected, and `name` has room for `len`
+        // bytes.
+        with_string_buffer(|name, len| unsafe {
             rados.rados_pool_reverse_lookup(cluster, id as i64, name, len)
         })
         .context(format_args!("cannot find Ceph pool {id}"))
     }
 
-    /// Makes a replicated pool, whose objects the CRUSH `rule` places, or else the default rule.
+    /// Creates a replicated pool with the CRUSH rule `rule`, or with the default rule.
     ///
     /// # Errors
-    /// `AlreadyExists` if the name is taken, and `NotFound` if there is no such rule.
+    /// `AlreadyExists` if the name is taken, `NotFound` if there is no such rule, and
+    /// `InvalidInput` if the name is empty.
     pub fn create_pool(&self, name: &str, rule: Option<u8>) -> Result<()> {
         let ((rados, cluster), pool) = (self.parts(), c_string("pool name", name)?);
         if name.is_empty() {
             return Err(Error::new(ErrorKind::InvalidInput, "the pool name is empty"));
         }
-        self.refresh()?;
-        // SAFETY: the handle is connected, and the string outlives the call.
+        self.refresh_osd_map()?;
+        // SAFETY: the session keeps the cluster handle connected, and the string outlives the call.
         check(unsafe {
             match rule {
                 Some(rule) => rados.rados_pool_create_with_crush_rule(cluster, pool.as_ptr(), rule),
@@ -149,8 +155,8 @@ impl Cluster {
     /// `mon_allow_pool_delete`.
     pub fn remove_pool(&self, name: &str) -> Result<()> {
         let ((rados, cluster), pool) = (self.parts(), c_string("pool name", name)?);
-        self.refresh()?;
-        // SAFETY: the handle is connected, and the string outlives the call.
+        self.refresh_osd_map()?;
+        // SAFETY: the session keeps the cluster handle connected, and the string outlives the call.
         check(unsafe { rados.rados_pool_delete(cluster, pool.as_ptr()) })
             .context(format_args!("cannot remove the Ceph pool {name:?}"))?;
         Ok(())

@@ -1,4 +1,6 @@
-//! Following the log that the monitors keep.
+//! A subscription to the cluster log, which the monitors keep.
+
+#![allow(unsafe_code, reason = "registers a C callback with rados_monitor_log2")]
 
 use std::ffi::{CStr, c_void};
 use std::os::fd::BorrowedFd;
@@ -6,20 +8,20 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::Cluster;
+use super::completion_queue::CompletionQueue;
 use super::ffi::{check, copy_string, timestamp};
-use super::inbox::Inbox;
 use super::sys::Text;
 use crate::{Context, Result};
 
-/// How much an entry of the log matters.
+/// The severity of a log entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum LogLevel {
-    /// Detail, such as each command that only reads.
+    /// Detail, such as each read-only command.
     Debug,
     /// An ordinary event.
     Info,
-    /// An event that bears on security.
+    /// A security-related event.
     Security,
     /// Something needs attention.
     Warning,
@@ -27,7 +29,7 @@ pub enum LogLevel {
     Error,
 }
 
-/// Each level as a subscription names it, and as an entry does.
+/// Each level with its name in a subscription request and its tag in an entry.
 const LEVELS: [(LogLevel, &CStr, &str); 5] = [
     (LogLevel::Debug, c"debug", "[DBG]"),
     (LogLevel::Info, c"info", "[INF]"),
@@ -44,59 +46,61 @@ pub struct LogEntry {
     pub time: SystemTime,
     /// Who wrote it, such as `osd.3`.
     pub source: String,
-    /// Its number among the entries of that source.
+    /// Its sequence number among the entries from that source.
     pub sequence: u64,
-    /// The part of the log that it is in, such as `cluster` or `audit`.
+    /// The log channel, such as `cluster` or `audit`.
     pub channel: String,
-    /// How much it matters.
+    /// Its severity.
     pub level: LogLevel,
-    /// What it says.
+    /// Its text.
     pub message: String,
 }
 
-/// A subscription to the cluster's log. It keeps the latest 32,767 entries until they are taken.
+/// A subscription to the cluster log. It buffers the latest 32,767 entries until they are received.
 #[derive(Debug)]
 pub struct Log {
-    /// librados has one subscription for each connection. Closing it ends the callbacks, so it
-    /// is dropped first.
+    /// A dedicated connection, because librados allows one subscription for each. Closing it stops
+    /// the callbacks, so this field must be dropped before the queue that they write to.
     connection: Cluster,
-    inbox: Arc<Inbox<LogEntry>>,
+    entries: Arc<CompletionQueue<LogEntry>>,
 }
 
 impl Cluster {
-    /// Follows the entries of `level` and above, as `ceph --watch` does, on a connection of its
-    /// own. The first may be the last one written before this call.
+    /// Subscribes to the entries of `level` and above, as `ceph --watch` does, on a separate
+    /// connection. The first entry may be the last one that was written before this call.
     ///
     /// # Errors
     /// As [`connect_again`](Self::connect_again).
     pub fn log(&self, level: LogLevel) -> Result<Log> {
-        let log = Log { connection: self.connect_again()?, inbox: Arc::new(Inbox::new()) };
+        let log =
+            Log { connection: self.connect_again()?, entries: Arc::new(CompletionQueue::new()) };
         let ((rados, cluster), (_, name, _)) = (log.connection.parts(), LEVELS[level as usize]);
-        let inbox = Arc::as_ptr(&log.inbox).cast_mut().cast();
-        // SAFETY: the handle is connected, and is shut down before the inbox is freed.
-        check(unsafe { rados.rados_monitor_log2(cluster, name.as_ptr(), on_entry, inbox) })
+        let entries = Arc::as_ptr(&log.entries).cast_mut().cast();
+        // SAFETY: the cluster handle is connected. `Log` shuts it down, which stops the callbacks,
+        // before it frees the queue that they receive a pointer to.
+        check(unsafe { rados.rados_monitor_log2(cluster, name.as_ptr(), on_entry, entries) })
             .context("cannot follow the cluster's log")?;
         Ok(log)
     }
 }
 
 impl Log {
-    /// The next entry, unless none comes within `timeout`.
+    /// Returns the next entry, or `None` if none arrives within `timeout`.
     pub fn receive(&mut self, timeout: Duration) -> Option<LogEntry> {
-        self.inbox.receive(timeout)
+        self.entries.receive(timeout)
     }
 
     /// A descriptor for an event loop, readable while there is an entry. Never read from it.
     ///
     /// # Errors
-    /// If the process is out of descriptors.
+    /// If the eventfd cannot be created, because the process is out of descriptors.
     pub fn ready_fd(&self) -> Result<BorrowedFd<'_>> {
-        self.inbox.fd()
+        self.entries.fd()
     }
 }
 
 unsafe extern "C" fn on_entry(
-    inbox: *mut c_void,
+    entries: *mut c_void,
     _line: Text,
     channel: Text,
     _address: Text,
@@ -107,12 +111,13 @@ unsafe extern "C" fn on_entry(
     level: Text,
     message: Text,
 ) {
-    // SAFETY: librados passes C strings.
+    // SAFETY: librados passes NUL-terminated strings that are valid during the callback.
     let [channel, source, level, message] =
         [channel, source, level, message].map(|text| unsafe { copy_string(text) });
     let level = LEVELS.iter().find(|(.., tag)| *tag == level).map_or(LogLevel::Error, |it| it.0);
     let time = timestamp(seconds) + Duration::from_nanos(nanoseconds);
-    // SAFETY: this is the pointer that `log` gave, and the connection is still open.
-    let inbox = unsafe { &*inbox.cast::<Inbox<LogEntry>>() };
-    inbox.push(LogEntry { time, source, sequence, channel, level, message });
+    // SAFETY: this is the pointer that `Cluster::log` registered. Callbacks run only while the
+    // connection is open, and the queue outlives the connection.
+    let entries = unsafe { &*entries.cast::<CompletionQueue<LogEntry>>() };
+    entries.push(LogEntry { time, source, sequence, channel, level, message });
 }

@@ -1,14 +1,16 @@
-//! The commands that the `ceph` tool sends to daemons.
+//! Administrative commands, as the `ceph` tool sends them to daemons.
+
+#![allow(unsafe_code, reason = "calls librados's command functions")]
 
 use super::Cluster;
-use super::ffi::{Allocated, c_bytes, c_string, check};
+use super::ffi::{RadosBuffer, c_bytes, c_string, check};
 use crate::{Error, Result};
 
-/// Who gets a command.
+/// The daemon to send a command to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Target<'a> {
-    /// The monitors together, as for `ceph osd pool ls`.
+    /// Any monitor of the quorum, as for `ceph osd pool ls`.
     Monitors,
     /// The monitor of this name or rank, as for `ceph tell mon.a`.
     Monitor(&'a str),
@@ -18,7 +20,7 @@ pub enum Target<'a> {
     PlacementGroup(&'a str),
 }
 
-/// What a command answered.
+/// The output of a command.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct CommandOutput {
@@ -33,15 +35,18 @@ impl Cluster {
     /// that `ceph -i` would read from a file.
     ///
     /// # Errors
-    /// If the target cannot be reached or refuses. The message has the target's own words.
+    /// `TimedOut` if the target cannot be reached, `NotFound` or `InvalidInput` if it does not
+    /// exist, or the error with which it rejects the command. The message includes the target's
+    /// status text.
     pub fn command(&self, target: Target<'_>, json: &str, input: &[u8]) -> Result<CommandOutput> {
         let (rados, cluster) = self.parts();
         let (text, (input, len)) = (c_string("command", json)?, c_bytes(input)?);
-        let (mut data, mut status) = (Allocated::new(rados), Allocated::new(rados));
-        // The four functions differ only in what precedes the command.
+        let (mut data, mut status) = (RadosBuffer::new(rados), RadosBuffer::new(rados));
+        // The four librados functions differ only in the argument that names the target.
         macro_rules! send {
             ($function:ident $(, $target:expr)?) => {
-                // SAFETY: the handle is connected, and every pointer outlives the call.
+                // SAFETY: `self` keeps the cluster handle connected. The call is synchronous, and
+                // every pointer outlives it.
                 unsafe {
                     rados.$function(
                         cluster, $($target,)? &mut text.as_ptr(), 1, input, len,

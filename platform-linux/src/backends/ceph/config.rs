@@ -1,4 +1,6 @@
-//! A client's configuration, up to the moment it connects.
+//! A client's configuration, before it connects.
+
+#![allow(unsafe_code, reason = "calls librados's rados_create and rados_conf_* functions")]
 
 use std::ffi::{CString, OsStr, OsString, c_int};
 use std::fs::File;
@@ -9,22 +11,22 @@ use std::time::Duration;
 use std::{env, io, ptr};
 
 use super::Cluster;
-use super::ffi::{c_string, check, whole};
+use super::ffi::{c_string, ceil_units, check};
 use super::session::{Session, option_error};
 use crate::{Context, Error, ErrorKind, Result};
 
-/// Where our defaults differ from Ceph's. Any other source of configuration overrides them.
+/// The defaults that differ from Ceph's. Any other source of configuration overrides them.
 const DEFAULTS: [[&str; 2]; 7] = [
-    // A little less than the 30 s within which connecting fails.
+    // Slightly less than 30 s, so that connecting fails within that time.
     ["--default-client-mount-timeout", "25"],
     ["--default-rados-mon-op-timeout", "30"],
     ["--default-rados-osd-op-timeout", "30"],
-    // Or else a missing configuration would become a search of the DNS.
+    // Otherwise a missing configuration would cause a DNS lookup for monitors.
     ["--default-mon-dns-srv-name", ""],
-    // A queue's depth is the limit. Reaching one of these would make its `poll` block.
+    // The queue depth already limits requests. Reaching one of these throttles would block `poll`.
     ["--default-objecter-inflight-ops", "0"],
     ["--default-objecter-inflight-op-bytes", "0"],
-    // Our callbacks only post a message, so a second thread would only add wake-ups.
+    // blkring's callbacks only queue a message, so a second thread would only add wake-ups.
     ["--default-librados-thread-count", "1"],
 ];
 
@@ -34,10 +36,11 @@ const TIMEOUTS: [&str; 3] =
 /// The options that can say where the monitors are.
 const MONITOR_SOURCES: [&str; 4] = ["mon_host", "mon_host_override", "monmap", "mon_dns_srv_name"];
 
-/// A client that is not connected yet. It starts with what `$CEPH_ARGS` says, and reads no file
-/// unasked.
+/// The configuration of a client that is not connected yet. It starts with the options in
+/// `$CEPH_ARGS`, and reads no file unless asked to.
 ///
-/// Single options override arguments, and those override files, in whatever order they are given.
+/// Options from [`set`](Self::set) override arguments, and arguments override files, whatever the
+/// order of the calls.
 #[derive(Debug)]
 pub struct Config(Session);
 
@@ -48,20 +51,22 @@ impl Config {
     /// `Unsupported` if librados is not installed.
     pub fn new(id: &str) -> Result<Self> {
         let (user, id) = (format!("client.{id}"), c_string("user id", id)?);
-        // SAFETY: the function makes a handle, and copies the string.
+        // SAFETY: `rados_create` stores a new cluster handle or fails, as `Session::new` requires,
+        // and it copies the string.
         Self::with_defaults(unsafe {
             Session::new(user, |rados, raw| rados.rados_create(raw, id.as_ptr()))?
         })
     }
 
-    /// A client with a full `name`, such as `"client.admin"`, of the cluster whose files are named
-    /// after `cluster`, usually `"ceph"`.
+    /// A client with a full `name`, such as `"client.admin"`. `cluster`, usually `"ceph"`, is the
+    /// cluster name from which Ceph derives its default file names.
     ///
     /// # Errors
-    /// As [`new`](Self::new), or `InvalidInput` if `name` is not a type, a dot and an id.
+    /// As [`new`](Self::new), or `InvalidInput` if `name` does not have the form `TYPE.ID`.
     pub fn with_name(cluster: &str, name: &str) -> Result<Self> {
         let (cluster, user) = (c_string("cluster name", cluster)?, c_string("user name", name)?);
-        // SAFETY: the function makes a handle, and copies the strings.
+        // SAFETY: `rados_create2` stores a new cluster handle or fails, as `Session::new` requires,
+        // and it copies the strings.
         Self::with_defaults(unsafe {
             Session::new(name.to_owned(), |rados, raw| {
                 rados.rados_create2(raw, cluster.as_ptr(), user.as_ptr(), 0)
@@ -78,41 +83,45 @@ impl Config {
     /// Reads a configuration file.
     ///
     /// # Errors
-    /// If it cannot be read or parsed.
+    /// The error from opening the file, such as `NotFound`, or `InvalidInput` if it cannot be
+    /// parsed.
     pub fn read_file(&mut self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
-        self.read_exactly(path)
+        self.read_literal_path(path)
             .context(format_args!("cannot read the Ceph configuration {}", path.display()))
     }
 
-    fn read_exactly(&mut self, path: &Path) -> Result<()> {
+    fn read_literal_path(&mut self, path: &Path) -> Result<()> {
         let mut name = c_string("path", path.as_os_str().as_bytes())?;
         let file = File::open(path)?;
         if file.metadata()?.is_dir() {
             return Err(io::Error::from_raw_os_error(libc::EISDIR).into());
         }
-        // librados would take these for the separators of a list, or for a variable.
+        // librados would treat these characters as list separators or as the start of a variable,
+        // so pass such a file by its descriptor.
         if name.as_bytes().iter().any(|byte| b";,= \t$".contains(byte)) {
             name = c_string("path", format!("/proc/self/fd/{}", file.as_raw_fd()))?;
         }
-        // SAFETY: the handle is live, and the string outlives the call.
+        // SAFETY: the session keeps the cluster handle valid, and the string outlives the call.
         check(unsafe { self.0.rados.rados_conf_read_file(self.0.raw, name.as_ptr()) })?;
         Ok(())
     }
 
-    /// Reads the first there is of `$CEPH_CONF`, `/etc/ceph/ceph.conf`, `~/.ceph/ceph.conf` and
+    /// Reads the first that exists of `$CEPH_CONF`, `/etc/ceph/ceph.conf`, `~/.ceph/ceph.conf` and
     /// `./ceph.conf`.
     ///
     /// # Errors
     /// `NotFound` if there is none, or as [`read_file`](Self::read_file).
     pub fn read_default_file(&mut self) -> Result<()> {
-        // SAFETY: the handle is live, and the path may be null.
+        // SAFETY: the session keeps the cluster handle valid, and a null path selects the default
+        // files.
         check(unsafe { self.0.rados.rados_conf_read_file(self.0.raw, ptr::null()) })
             .context("cannot read a Ceph configuration from $CEPH_CONF or /etc/ceph/ceph.conf")?;
         Ok(())
     }
 
-    /// Takes options such as `--mon-host 10.0.0.1` from `arguments`, and returns the rest.
+    /// Applies Ceph options such as `--mon-host 10.0.0.1` from `arguments`, and returns the other
+    /// arguments.
     ///
     /// # Errors
     /// `InvalidInput` if a value is wrong or missing. Some options may have been set by then.
@@ -124,37 +133,44 @@ impl Config {
         let arguments =
             arguments.into_iter().map(|it| c_string("argument", it.as_ref().as_bytes()));
         let mut arguments = arguments.collect::<Result<Vec<_>>>()?;
-        // librados ends the process on seeing this one, or a last option that lacks its value.
+        // librados exits the process on `--show-conf`, and if the last option lacks its value.
         if arguments.iter().any(|it| matches!(it.as_bytes(), b"--show_conf" | b"--show-conf")) {
             return invalid("--show-conf is only for Ceph's own programs".to_owned());
         }
         let last = arguments.last().cloned().unwrap_or_default();
+        // Append an empty sentinel. If librados consumes it, the last option had no value.
         arguments.push(CString::default());
 
-        let mut given: Vec<_> = arguments.iter().map(|argument| argument.as_ptr()).collect();
-        let mut left = vec![ptr::null(); given.len()];
-        let count = c_int::try_from(given.len()).map_err(|_| ErrorKind::TooLarge)?;
+        let mut argv: Vec<_> = arguments.iter().map(|argument| argument.as_ptr()).collect();
+        let mut remainder = vec![ptr::null(); argv.len()];
+        let count = c_int::try_from(argv.len()).map_err(|_| ErrorKind::TooLarge)?;
         let Session { rados, raw, .. } = self.0;
         // SAFETY: both arrays have `count` entries, and the strings outlive the call.
         check(unsafe {
-            rados.rados_conf_parse_argv_remainder(raw, count, given.as_mut_ptr(), left.as_mut_ptr())
+            rados.rados_conf_parse_argv_remainder(
+                raw,
+                count,
+                argv.as_mut_ptr(),
+                remainder.as_mut_ptr(),
+            )
         })
-        .context("cannot take Ceph's options from the arguments")?;
+        .context("cannot parse the Ceph options in the arguments")?;
 
-        arguments.retain(|argument| left.contains(&argument.as_ptr()));
-        if given.last().is_some_and(|spare| !left.contains(spare)) {
+        arguments.retain(|argument| remainder.contains(&argument.as_ptr()));
+        if argv.last().is_some_and(|sentinel| !remainder.contains(sentinel)) {
             return invalid(format!("Ceph's option {} lacks a value", last.to_string_lossy()));
         }
         arguments.pop();
         Ok(arguments.into_iter().map(|it| OsString::from_vec(it.into_bytes())).collect())
     }
 
-    /// Takes options from the words of an environment variable, if it is set.
+    /// Applies the whitespace-separated options in an environment variable, if it is set.
     ///
     /// # Errors
     /// As [`parse_args`](Self::parse_args).
     pub fn parse_env(&mut self, variable: &str) -> Result<()> {
-        // librados's own function keeps the first variable it ever read, and parses that again.
+        // `rados_conf_parse_env` caches the first variable that it reads, and parses that again on
+        // every later call.
         let value = env::var_os(variable).unwrap_or_default();
         let words = value.as_bytes().split(u8::is_ascii_whitespace).filter(|it| !it.is_empty());
         self.parse_args(words.map(OsStr::from_bytes)).context(format_args!("${variable}"))?;
@@ -164,14 +180,14 @@ impl Config {
     /// Sets one option.
     ///
     /// # Errors
-    /// `NotFound` if Ceph has no such option, and `InvalidInput` if the value does not suit it.
+    /// `NotFound` if Ceph has no such option, and `InvalidInput` if the value is not valid for it.
     pub fn set(&mut self, option: &str, value: &str) -> Result<()> {
         let name = c_string("option", option)?;
-        // The value may be a key, and so stays out of the message.
+        // The value may be a secret key, so keep it out of the error message.
         let value = CString::new(value).map_err(|_| {
             option_error(option, Error::new(ErrorKind::InvalidInput, "the value contains a NUL"))
         })?;
-        // SAFETY: the handle is live, and the strings outlive the call.
+        // SAFETY: the session keeps the cluster handle valid, and the strings outlive the call.
         check(unsafe { self.0.rados.rados_conf_set(self.0.raw, name.as_ptr(), value.as_ptr()) })
             .map_err(|error| option_error(option, error.into()))?;
         Ok(())
@@ -189,9 +205,9 @@ impl Config {
     /// Zero is no limit. Unless configured otherwise, each fails within 30 s.
     ///
     /// # Errors
-    /// If librados refuses the value.
+    /// As [`set`](Self::set).
     pub fn set_timeout(&mut self, timeout: Duration) -> Result<()> {
-        let seconds = whole(timeout, Duration::from_secs(1)).to_string();
+        let seconds = ceil_units(timeout, Duration::from_secs(1)).to_string();
         TIMEOUTS.iter().try_for_each(|option| self.set(option, &seconds))
     }
 

@@ -1,26 +1,26 @@
-//! For tests: has the C compiler compare our declarations with a header.
+//! Test support: uses the C compiler to compare this crate's FFI declarations with a C header.
 
 use std::ffi::c_void;
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-/// A type that C has too.
+/// A Rust type that has a C equivalent.
 pub(super) trait CType {
     /// Its name in GNU C.
-    fn spelling() -> String;
+    fn c_name() -> String;
 }
 
-macro_rules! spell {
-    ($($type:ty = $spelling:literal),*) => {$(
+macro_rules! c_types {
+    ($($type:ty = $c_name:literal),*) => {$(
         impl CType for $type {
-            fn spelling() -> String {
-                $spelling.into()
+            fn c_name() -> String {
+                $c_name.into()
             }
         }
     )*};
 }
 
-spell! {
+c_types! {
     () = "void", c_void = "void", bool = "_Bool", i8 = "char", u8 = "uint8_t", i32 = "int32_t",
     u32 = "uint32_t", i64 = "int64_t", u64 = "uint64_t", isize = "ssize_t", usize = "size_t",
     libc::timeval = "struct timeval", libc::timespec = "struct timespec",
@@ -28,36 +28,36 @@ spell! {
 }
 
 impl<T: CType> CType for *const T {
-    fn spelling() -> String {
-        format!("typeof({}) const *", T::spelling())
+    fn c_name() -> String {
+        format!("typeof({}) const *", T::c_name())
     }
 }
 
 impl<T: CType> CType for *mut T {
-    fn spelling() -> String {
-        format!("typeof({}) *", T::spelling())
+    fn c_name() -> String {
+        format!("typeof({}) *", T::c_name())
     }
 }
 
 impl<T: CType, const N: usize> CType for [T; N] {
-    fn spelling() -> String {
-        format!("typeof({})[{N}]", T::spelling())
+    fn c_name() -> String {
+        format!("typeof({})[{N}]", T::c_name())
     }
 }
 
 /// A function pointer that may be null.
 impl<F: CType> CType for Option<F> {
-    fn spelling() -> String {
-        F::spelling()
+    fn c_name() -> String {
+        F::c_name()
     }
 }
 
-/// Spells pointers to functions of these arguments, and of each shorter list.
-macro_rules! spell_functions {
+/// Implements [`CType`] for function pointers with this many arguments, and with any fewer.
+macro_rules! c_function_types {
     () => {
         impl<R: CType> CType for unsafe extern "C" fn() -> R {
-            fn spelling() -> String {
-                format!("typeof({}) (*)(void)", R::spelling())
+            fn c_name() -> String {
+                format!("typeof({}) (*)(void)", R::c_name())
             }
         }
     };
@@ -65,18 +65,18 @@ macro_rules! spell_functions {
         impl<R: CType, $first: CType, $($rest: CType),*> CType
             for unsafe extern "C" fn($first, $($rest),*) -> R
         {
-            fn spelling() -> String {
-                let arguments = [$first::spelling(), $($rest::spelling()),*];
-                format!("typeof({}) (*)({})", R::spelling(), arguments.join(", "))
+            fn c_name() -> String {
+                let arguments = [$first::c_name(), $($rest::c_name()),*];
+                format!("typeof({}) (*)({})", R::c_name(), arguments.join(", "))
             }
         }
-        spell_functions!($($rest)*);
+        c_function_types!($($rest)*);
     };
 }
 
-spell_functions!(A B C D E F G H I J K L);
+c_function_types!(A B C D E F G H I J K L);
 
-/// A C file that includes a header, and asserts things about it.
+/// A C source file that includes a header, and checks it with static assertions.
 pub(super) struct Header(String);
 
 impl Header {
@@ -89,19 +89,20 @@ impl Header {
     }
 
     pub(super) fn layout<S: CType>(&mut self) {
-        self.assert(&format!("sizeof({}) == {}", S::spelling(), size_of::<S>()));
+        self.assert(&format!("sizeof({}) == {}", S::c_name(), size_of::<S>()));
     }
 
     pub(super) fn field<S: CType, T: CType>(&mut self, name: &str, offset: usize) {
-        self.assert(&format!("offsetof({}, {name}) == {offset}", S::spelling()));
-        self.assert_type::<T>(&format!("(({} *)0)->{name}", S::spelling()));
+        self.assert(&format!("offsetof({}, {name}) == {offset}", S::c_name()));
+        self.assert_type::<T>(&format!("(({} *)0)->{name}", S::c_name()));
     }
 
     pub(super) fn function<F: CType>(&mut self, name: &str) {
         self.assert_type::<F>(&format!("&{name}"));
     }
 
-    /// Returns the compiler's complaints, if it has any. Naming a deprecated function is one.
+    /// Compiles the file, and returns the diagnostics on failure. Referring to a deprecated
+    /// function is an error.
     pub(super) fn compile(&self) -> Result<(), String> {
         let mut compiler = Command::new("cc")
             .args(["-std=gnu11", "-fsyntax-only", "-Werror", "-fmax-errors=20", "-xc", "-"])
@@ -115,7 +116,7 @@ impl Header {
     }
 
     fn assert_type<T: CType>(&mut self, value: &str) {
-        self.assert(&format!("__builtin_types_compatible_p(typeof({value}), {})", T::spelling()));
+        self.assert(&format!("__builtin_types_compatible_p(typeof({value}), {})", T::c_name()));
     }
 
     fn assert(&mut self, condition: &str) {

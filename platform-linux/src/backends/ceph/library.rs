@@ -1,5 +1,7 @@
 //! Loading one of Ceph's libraries at run time.
 
+#![allow(unsafe_code, reason = "loads Ceph's libraries and looks up their functions")]
+
 use libloading::os::unix::{Library, RTLD_LOCAL, RTLD_NOW};
 
 use crate::{Error, ErrorKind, Result};
@@ -7,7 +9,7 @@ use crate::{Error, ErrorKind, Result};
 /// Declares a C library's constants, structures and table of functions, in that order, and a test
 /// that has the C compiler compare them with the library's header.
 ///
-/// `Table::load()` gives the table, with an `unsafe` method for each function.
+/// `Table::load()` returns the table, which has an `unsafe` method for each function.
 macro_rules! library {
     (
         $(#[$table_doc:meta])*
@@ -37,7 +39,7 @@ macro_rules! library {
 
             #[cfg(test)]
             impl $crate::backends::ceph::header::CType for $structure {
-                fn spelling() -> String {
+                fn c_name() -> String {
                     $c_structure.into()
                 }
             }
@@ -56,8 +58,10 @@ macro_rules! library {
                 if let Some(table) = TABLE.get() {
                     return Ok(table);
                 }
-                let library = $crate::backends::ceph::library::Loaded::open($file, $package)?;
-                // SAFETY: each field has its function's type, as the test below shows.
+                let library =
+                    $crate::backends::ceph::library::LoadedLibrary::open($file, $package)?;
+                // SAFETY: each field has the type that the header declares for its function, which
+                // `declarations_match_the_header` checks.
                 let table = unsafe {
                     Self { $($function: library.find(stringify!($function))?),* }
                 };
@@ -67,7 +71,8 @@ macro_rules! library {
             $(
                 #[inline]
                 $visibility unsafe fn $function(&self, $($argument: $type),*) $(-> $output)? {
-                    // SAFETY: the caller keeps the C function's contract.
+                    // SAFETY: the caller upholds the C function's preconditions, and the pointer is
+                    // valid because the library is never unloaded.
                     unsafe { (self.$function)($($argument),*) }
                 }
             )*
@@ -94,15 +99,16 @@ macro_rules! library {
 }
 pub(super) use library;
 
-/// A library that stays loaded for good: Ceph's threads and destructors outlive any handle.
-pub(super) struct Loaded {
+/// A library that is never unloaded, because Ceph's threads and destructors outlive any handle.
+pub(super) struct LoadedLibrary {
     library: &'static Library,
     package: &'static str,
 }
 
-impl Loaded {
+impl LoadedLibrary {
     pub(super) fn open(file: &str, package: &'static str) -> Result<Self> {
-        // SAFETY: Ceph's libraries may be initialised at any time, from any thread.
+        // SAFETY: loading runs the initialisers of Ceph's libraries, which are safe to run at any
+        // time and from any thread.
         match unsafe { Library::open(Some(file), RTLD_NOW | RTLD_LOCAL) } {
             Ok(library) => Ok(Self { library: Box::leak(Box::new(library)), package }),
             Err(error) => Err(Error::new(ErrorKind::Unsupported, error)
@@ -111,10 +117,13 @@ impl Loaded {
         }
     }
 
+    /// Looks up the function `name`.
+    ///
     /// # Safety
-    /// `F` is a pointer to a function of the type that `name` has.
+    /// `F` must be a function pointer type that matches the function's C declaration.
     pub(super) unsafe fn find<F: Copy>(&self, name: &str) -> Result<F> {
-        // SAFETY: the caller gives the type, and the library is never unloaded.
+        // SAFETY: the caller guarantees that `F` is the symbol's type. The pointer stays valid
+        // because the library is never unloaded.
         unsafe { self.library.get::<F>(name.as_bytes()) }.map(|symbol| *symbol).map_err(|error| {
             Error::new(ErrorKind::Unsupported, error)
                 .hint(format_args!("install the package {} of Ceph 16 or later", self.package))

@@ -1,5 +1,7 @@
 //! Listing a pool's objects.
 
+#![allow(unsafe_code, reason = "calls librados's rados_nobjects_list_* functions")]
+
 use std::ffi::OsString;
 use std::iter::FusedIterator;
 use std::os::unix::ffi::OsStringExt;
@@ -10,7 +12,7 @@ use super::ffi::{check, copy_bytes};
 use super::sys::Handle;
 use crate::{Context, Result};
 
-/// What it takes to find an object in its pool.
+/// One entry of a listing: the name, namespace and locator key that identify an object.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub struct Listed {
@@ -22,7 +24,8 @@ pub struct Listed {
     pub locator: OsString,
 }
 
-/// The objects of a pool, in no useful order, fetched in batches. It ends after an error.
+/// An iterator over the objects of a pool, in unspecified order. It fetches them in batches, and
+/// ends after an error.
 #[derive(Debug)]
 pub struct Listing {
     raw: Handle,
@@ -30,11 +33,11 @@ pub struct Listing {
     pool: Pool,
 }
 
-// SAFETY: a listing belongs to no thread.
+// SAFETY: a librados list context has no thread affinity, and is used only through `&mut self`.
 unsafe impl Send for Listing {}
 
 impl Pool {
-    /// Lists the objects in the present namespace.
+    /// Lists the objects in the current namespace.
     ///
     /// # Errors
     /// As [`try_clone`](Self::try_clone).
@@ -57,7 +60,7 @@ impl Pool {
 impl Listing {
     fn new(pool: Pool) -> Result<Self> {
         let mut raw = ptr::null_mut();
-        // SAFETY: the context is live, and stays so as long as the listing.
+        // SAFETY: `pool` keeps the I/O context open, and the listing owns `pool`.
         check(unsafe { pool.rados().rados_nobjects_list_open(pool.raw, &mut raw) })
             .context("cannot list the objects")?;
         Ok(Self { raw, has_ended: false, pool })
@@ -72,7 +75,8 @@ impl Iterator for Listing {
             return None;
         }
         let [mut name, mut locator, mut namespace] = [(ptr::null(), 0); 3];
-        // SAFETY: the listing is open, and every pointer outlives the call.
+        // SAFETY: the list context is open until `drop`, and every output pointer outlives the
+        // call.
         let result = unsafe {
             self.pool.rados().rados_nobjects_list_next2(
                 self.raw,
@@ -85,7 +89,8 @@ impl Iterator for Listing {
             )
         };
         self.has_ended = result < 0;
-        // SAFETY: each is still null, or has that length until the listing moves on.
+        // SAFETY: each pointer is still null, or points to `len` bytes that stay valid until the
+        // next call on the list context.
         let copy = |(start, len)| OsString::from_vec(unsafe { copy_bytes(start, len) });
         let listed =
             |_| Listed { name: copy(name), namespace: copy(namespace), locator: copy(locator) };
@@ -98,7 +103,7 @@ impl FusedIterator for Listing {}
 
 impl Drop for Listing {
     fn drop(&mut self) {
-        // SAFETY: this is the listing's last use, and the pool is dropped after it.
+        // SAFETY: the list context is not used again, and `pool` is dropped after it is closed.
         unsafe { self.pool.rados().rados_nobjects_list_close(self.raw) }
     }
 }

@@ -1,21 +1,25 @@
 //! Advisory locks on objects.
 
+#![allow(unsafe_code, reason = "calls librados's lock functions")]
+
 use std::ffi::c_int;
 use std::ptr;
 use std::time::Duration;
 
 use super::Object;
-use super::ffi::{c_string, growing, strings};
+use super::ffi::{c_string, strings, with_growing_buffer};
 use super::sys::LIBRADOS_LOCK_FLAG_MUST_RENEW;
 use crate::Result;
 
-/// Far beyond any use, and short enough for Ceph's 32 bits of seconds since 1970.
-const LONGEST_LEASE: Duration = Duration::from_secs(1 << 30);
+/// About 34 years, which is short enough for the expiry time to fit in Ceph's 32-bit seconds.
+const MAX_LEASE: Duration = Duration::from_secs(1 << 30);
 
-/// Describes an advisory lock, which binds only those who ask for it.
+/// Describes an advisory lock. It excludes only other clients that take the lock, and does not
+/// restrict I/O.
 ///
-/// An object has any number of locks, each with a name. A holder is one connection with one
-/// cookie. It keeps the lock, even after disconnecting, until that is released, broken or expired.
+/// An object can have any number of named locks. A holder is identified by its connection and its
+/// cookie. It keeps the lock, even after disconnecting, until the lock is released or broken, or
+/// expires.
 #[derive(Clone, Debug)]
 #[must_use = "a lock does nothing until it is given to an object"]
 pub struct Lock {
@@ -33,20 +37,20 @@ impl Lock {
         Self { name, cookie, shared_tag: None, description: String::new(), lease: None }
     }
 
-    /// A lock that all can hold who give the same `tag`.
+    /// A lock that can be shared by all holders that give the same `tag`.
     pub fn shared(name: &str, cookie: &str, tag: &str) -> Self {
         Self { shared_tag: Some(tag.to_owned()), ..Self::exclusive(name, cookie) }
     }
 
-    /// Adds words for `rados lock info` to show.
+    /// Sets a description, which `rados lock info` shows.
     pub fn description(self, description: &str) -> Self {
         Self { description: description.to_owned(), ..self }
     }
 
-    /// Makes the lock expire so long after it was taken or last renewed.
+    /// Makes the lock expire `lease` after it was taken or last renewed.
     pub fn expires_after(self, lease: Duration) -> Self {
-        // To Ceph, no time means for ever.
-        Self { lease: Some(lease.clamp(Duration::from_micros(1), LONGEST_LEASE)), ..self }
+        // Ceph treats a zero duration as "never expires".
+        Self { lease: Some(lease.clamp(Duration::from_micros(1), MAX_LEASE)), ..self }
     }
 }
 
@@ -58,7 +62,7 @@ pub struct LockState {
     pub is_exclusive: bool,
     /// The tag, if it is shared.
     pub tag: String,
-    /// Nobody, if it is free.
+    /// The holders. It is empty if the lock is free.
     pub holders: Vec<LockHolder>,
 }
 
@@ -78,12 +82,13 @@ impl Object<'_> {
     /// Takes a lock, without waiting for it.
     ///
     /// # Errors
-    /// `Busy` if another has it, and `AlreadyExists` if this connection has it with this cookie.
+    /// `Busy` if another holder has it, and `AlreadyExists` if this connection holds it with this
+    /// cookie.
     pub fn lock(&self, lock: &Lock) -> Result<()> {
         self.request_lock("lock", lock, 0)
     }
 
-    /// Starts the time of a lock that is held anew.
+    /// Restarts the lease of a lock that this connection holds.
     ///
     /// # Errors
     /// `NotFound` if it has expired or been broken, even if nobody has taken it since.
@@ -102,8 +107,9 @@ impl Object<'_> {
         });
         let lease = lease.as_mut().map_or(ptr::null_mut(), ptr::from_mut);
         let [name, cookie, text] = [&name, &cookie, &description].map(|text| text.as_ptr());
-        // SAFETY: `perform` passes a live context and a C string, and the rest outlive the call.
-        self.perform(verb, |rados, io, object| unsafe {
+        // SAFETY: `call_checked` passes an open I/O context and the object's name as a C string,
+        // and the other pointers outlive the call.
+        self.call_checked(verb, |rados, io, object| unsafe {
             match tag.as_ref().map(|tag| tag.as_ptr()) {
                 Some(tag) => {
                     rados.rados_lock_shared(io, object, name, cookie, tag, text, lease, flags)
@@ -120,22 +126,24 @@ impl Object<'_> {
     pub fn unlock(&self, lock: &Lock) -> Result<()> {
         let (name, cookie) =
             (c_string("lock name", &lock.name)?, c_string("cookie", &lock.cookie)?);
-        // SAFETY: `perform` passes a live context and a C string, and the rest outlive the call.
-        self.perform("unlock", |rados, io, object| unsafe {
+        // SAFETY: `call_checked` passes an open I/O context and the object's name as a C string,
+        // and the other pointers outlive the call.
+        self.call_checked("unlock", |rados, io, object| unsafe {
             rados.rados_unlock(io, object, name.as_ptr(), cookie.as_ptr())
         })
     }
 
-    /// Takes the lock `name` away from a [holder](LockHolder), who is not told.
+    /// Breaks the lock `name` of a [holder](LockHolder), which is not notified.
     ///
     /// # Errors
-    /// `NotFound` unless `client` has it with `cookie`, and `InvalidInput` if `client` is not
-    /// like `client.4107`.
+    /// `NotFound` unless `client` holds it with `cookie`, and `InvalidInput` if `client` is not a
+    /// client name such as `client.4107`.
     pub fn break_lock(&self, name: &str, client: &str, cookie: &str) -> Result<()> {
         let (name, client) = (c_string("lock name", name)?, c_string("client", client)?);
         let cookie = c_string("cookie", cookie)?;
-        // SAFETY: `perform` passes a live context and a C string, and the rest outlive the call.
-        self.perform("break the lock on", |rados, io, object| unsafe {
+        // SAFETY: `call_checked` passes an open I/O context and the object's name as a C string,
+        // and the other pointers outlive the call.
+        self.call_checked("break the lock on", |rados, io, object| unsafe {
             rados.rados_break_lock(io, object, name.as_ptr(), client.as_ptr(), cookie.as_ptr())
         })
     }
@@ -147,12 +155,13 @@ impl Object<'_> {
     pub fn lock_state(&self, name: &str) -> Result<LockState> {
         let ((rados, io, object), name) = (self.parts(), c_string("lock name", name)?);
         let mut exclusive = 0;
-        // Each of the four answers gets a quarter of the buffer.
-        let answer = growing::<u8>(|buffer| {
+        // Each of the four output strings gets a quarter of the buffer.
+        let output = with_growing_buffer::<u8>(|buffer| {
             let (start, quarter) = (buffer.as_mut_ptr(), buffer.len() / 4);
             let [mut tag, mut clients, mut cookies, mut addresses] =
                 [0, 1, 2, 3].map(|index| (start.wrapping_add(index * quarter).cast(), quarter));
-            // SAFETY: the context is live, and each part of the buffer has its length.
+            // SAFETY: `self` keeps the I/O context open, and each pointer and length describes a
+            // separate quarter of `buffer`.
             unsafe {
                 rados.rados_list_lockers(
                     io,
@@ -170,7 +179,7 @@ impl Object<'_> {
                 ) as c_int
             }
         });
-        let (buffer, count) = self.explain("list the lock's holders on", answer)?;
+        let (buffer, count) = self.with_context("list the lock's holders on", output)?;
         let [mut tag, clients, cookies, addresses] =
             [0, 1, 2, 3].map(|index| strings(&buffer[index * buffer.len() / 4..]));
         let holders = clients.zip(cookies).zip(addresses).take(count);

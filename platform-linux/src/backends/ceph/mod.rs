@@ -1,7 +1,7 @@
-//! Ceph's objects, through librados, which is loaded when it is first needed.
+//! A safe interface to RADOS, Ceph's object store. It uses librados, which is loaded on first use.
 //!
-//! A [`Config`] connects to a [`Cluster`], which has [`Pool`]s, which hold [`Object`]s. Each keeps
-//! alive what it needs, so they may be dropped in any order.
+//! A [`Config`] connects to a [`Cluster`], which has [`Pool`]s, which hold [`Object`]s. Each handle
+//! keeps alive what it depends on, so they may be dropped in any order.
 //!
 //! ```no_run
 //! use blkring::ceph::Cluster;
@@ -14,18 +14,18 @@
 //! ```
 //!
 //! A [`Queue`] keeps many requests in flight. There are no callbacks: completions, notifications
-//! and log entries wait until the program asks for them.
+//! and log entries are queued until the program collects them.
 
 mod aio;
 mod class;
 mod cluster;
 mod cluster_log;
 mod command;
+mod completion_queue;
 mod config;
 mod ffi;
 #[cfg(test)]
 mod header;
-mod inbox;
 mod library;
 mod listing;
 mod lock;
@@ -59,13 +59,15 @@ pub use snapshot::{Snapshot, SnapshotId};
 pub use usage::{ClusterUsage, PoolUsage};
 pub use watch::{Notification, Watch};
 
-/// The major, minor and extra version of librados's interface, which is not that of Ceph.
+/// The major, minor and extra version of the librados API, which differs from Ceph's release
+/// number.
 ///
 /// # Errors
 /// `Unsupported` if librados is not installed.
+#[allow(unsafe_code, reason = "calls rados_version")]
 pub fn version() -> crate::Result<(u32, u32, u32)> {
     let (rados, [mut major, mut minor, mut extra]) = (sys::Rados::load()?, [0; 3]);
-    // SAFETY: the pointers outlive the call.
+    // SAFETY: the three pointers refer to local variables that outlive the call.
     unsafe { rados.rados_version(&mut major, &mut minor, &mut extra) };
     Ok((major as u32, minor as u32, extra as u32))
 }

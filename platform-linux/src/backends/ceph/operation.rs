@@ -1,4 +1,6 @@
-//! Compound operations, whose steps an OSD carries out together or not at all.
+//! Owned handles for compound operations, whose steps an OSD executes atomically.
+
+#![allow(unsafe_code, reason = "creates and releases librados operation handles")]
 
 use super::sys::{Handle, Rados};
 
@@ -11,13 +13,13 @@ pub(super) struct Operation {
 
 impl Operation {
     pub(super) fn read(rados: &'static Rados) -> Self {
-        // SAFETY: it only allocates.
+        // SAFETY: the function has no preconditions; it only allocates an empty operation.
         let raw = unsafe { rados.rados_create_read_op() };
         Self { rados, raw, release: Rados::rados_release_read_op }
     }
 
     pub(super) fn write(rados: &'static Rados) -> Self {
-        // SAFETY: it only allocates.
+        // SAFETY: the function has no preconditions; it only allocates an empty operation.
         let raw = unsafe { rados.rados_create_write_op() };
         Self { rados, raw, release: Rados::rados_release_write_op }
     }
@@ -25,7 +27,7 @@ impl Operation {
 
 impl Drop for Operation {
     fn drop(&mut self) {
-        // SAFETY: the function is the one for this kind of operation, and this is its last use.
+        // SAFETY: `release` matches the function that created `raw`, which is not used again.
         unsafe { (self.release)(self.rados, self.raw) }
     }
 }

@@ -1,4 +1,7 @@
-//! What we use of librados, under the names of its header.
+//! The FFI declarations of the parts of librados that are used, under the names in
+//! `rados/librados.h`.
+
+#![allow(unsafe_code, reason = "declares librados's C functions and structures")]
 
 use std::ffi::{c_char, c_int, c_void};
 
@@ -12,8 +15,8 @@ pub(super) type Handle = *mut c_void;
 /// A C string, or bytes whose length is another argument.
 pub(super) type Text = *const c_char;
 
-/// Where librados stores a pointer to memory of its own.
-type Answer = *mut *mut c_char;
+/// An output parameter in which librados stores a pointer to memory that it owns or has allocated.
+type OutPtr = *mut *mut c_char;
 
 pub(super) type OnCompletion = unsafe extern "C" fn(completion: Handle, argument: *mut c_void);
 type OnNotification = unsafe extern "C" fn(*mut c_void, u64, u64, u64, *mut c_void, usize);
@@ -75,21 +78,21 @@ library! {
     // Commands
     fn rados_mon_command(
         cluster: Handle, command: *mut Text, count: usize, input: Text, input_len: usize,
-        data: Answer, data_len: *mut usize, status: Answer, status_len: *mut usize,
+        data: OutPtr, data_len: *mut usize, status: OutPtr, status_len: *mut usize,
     ) -> c_int;
     fn rados_mon_command_target(
         cluster: Handle, name: Text, command: *mut Text, count: usize, input: Text,
-        input_len: usize, data: Answer, data_len: *mut usize, status: Answer,
+        input_len: usize, data: OutPtr, data_len: *mut usize, status: OutPtr,
         status_len: *mut usize,
     ) -> c_int;
     fn rados_osd_command(
         cluster: Handle, osd: c_int, command: *mut Text, count: usize, input: Text,
-        input_len: usize, data: Answer, data_len: *mut usize, status: Answer,
+        input_len: usize, data: OutPtr, data_len: *mut usize, status: OutPtr,
         status_len: *mut usize,
     ) -> c_int;
     fn rados_pg_command(
         cluster: Handle, group: Text, command: *mut Text, count: usize, input: Text,
-        input_len: usize, data: Answer, data_len: *mut usize, status: Answer,
+        input_len: usize, data: OutPtr, data_len: *mut usize, status: OutPtr,
         status_len: *mut usize,
     ) -> c_int;
 
@@ -147,11 +150,11 @@ library! {
     fn rados_create_read_op() -> Handle;
     fn rados_release_read_op(operation: Handle);
     fn rados_read_op_exec(
-        operation: Handle, class: Text, method: Text, input: Text, input_len: usize, data: Answer,
+        operation: Handle, class: Text, method: Text, input: Text, input_len: usize, data: OutPtr,
         data_len: *mut usize, result: *mut c_int,
     );
     fn rados_read_op_omap_get_vals2(
-        operation: Handle, after: Text, prefix: Text, most: u64, list: *mut Handle, more: *mut u8,
+        operation: Handle, after: Text, prefix: Text, max: u64, list: *mut Handle, more: *mut u8,
         result: *mut c_int,
     );
     fn rados_read_op_omap_get_vals_by_keys2(
@@ -163,7 +166,7 @@ library! {
         operation: Handle, io: Handle, completion: Handle, object: Text, flags: c_int,
     ) -> c_int;
     fn rados_omap_get_next2(
-        list: Handle, key: Answer, value: Answer, key_len: *mut usize, value_len: *mut usize,
+        list: Handle, key: OutPtr, value: OutPtr, key_len: *mut usize, value_len: *mut usize,
     ) -> c_int;
     fn rados_omap_get_end(list: Handle);
 
@@ -220,7 +223,7 @@ library! {
     fn rados_unwatch2(io: Handle, cookie: u64) -> c_int;
     fn rados_watch_flush(cluster: Handle) -> c_int;
     fn rados_notify2(
-        io: Handle, object: Text, payload: Text, len: c_int, milliseconds: u64, replies: Answer,
+        io: Handle, object: Text, payload: Text, len: c_int, milliseconds: u64, replies: OutPtr,
         replies_len: *mut usize,
     ) -> c_int;
     fn rados_notify_ack(

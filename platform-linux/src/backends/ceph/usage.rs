@@ -1,11 +1,13 @@
 //! Statistics, which the manager daemon collects every few seconds.
 
+#![allow(unsafe_code, reason = "calls librados's statistics functions")]
+
 use super::ffi::check;
 use super::sys::{ClusterStat, PoolStat};
 use super::{Cluster, Pool};
 use crate::{Context, Result};
 
-/// How full a cluster is. Bytes count every replica.
+/// A cluster's capacity and usage. The byte counts include every replica.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ClusterUsage {
@@ -19,7 +21,7 @@ pub struct ClusterUsage {
     pub objects: u64,
 }
 
-/// What a pool holds, and what has been asked of it.
+/// A pool's usage and I/O statistics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PoolUsage {
@@ -39,11 +41,11 @@ pub struct PoolUsage {
     pub degraded: u64,
     /// Read operations so far.
     pub reads: u64,
-    /// What they have read, each rounded up to whole KiB.
+    /// Bytes read, with each operation rounded up to whole KiB.
     pub read_bytes: u64,
     /// Write operations so far.
     pub writes: u64,
-    /// What they have written, each rounded up to whole KiB.
+    /// Bytes written, with each operation rounded up to whole KiB.
     pub written_bytes: u64,
 }
 
@@ -55,10 +57,10 @@ impl Cluster {
     /// The cluster's statistics. They lag by some seconds, and are zero if it has no manager.
     ///
     /// # Errors
-    /// If the monitors do not answer.
+    /// `TimedOut` if the monitors do not answer.
     pub fn usage(&self) -> Result<ClusterUsage> {
         let ((rados, cluster), mut stat) = (self.parts(), ClusterStat::default());
-        // SAFETY: the handle is connected, and `stat` outlives the call.
+        // SAFETY: the session keeps the cluster handle connected, and `stat` outlives the call.
         check(unsafe { rados.rados_cluster_stat(cluster, &mut stat) })
             .context("cannot get the cluster's statistics")?;
         Ok(ClusterUsage {
@@ -74,10 +76,10 @@ impl Pool {
     /// The pool's statistics. They lag by some seconds, and are zero if there is no manager.
     ///
     /// # Errors
-    /// If the monitors do not answer.
+    /// `TimedOut` if the monitors do not answer.
     pub fn usage(&self) -> Result<PoolUsage> {
         let mut stat = PoolStat::default();
-        // SAFETY: the context is live, and `stat` outlives the call.
+        // SAFETY: `self` keeps the I/O context open, and `stat` outlives the call.
         check(unsafe { self.rados().rados_ioctx_pool_stat(self.raw, &mut stat) })
             .context("cannot get the pool's statistics")?;
         Ok(PoolUsage {

@@ -1,5 +1,7 @@
 //! An object's map of keys to values, which Ceph calls its omap.
 
+#![allow(unsafe_code, reason = "calls librados's omap read functions")]
+
 mod update;
 
 use std::collections::BTreeMap;
@@ -17,12 +19,13 @@ use crate::{ErrorKind, RequestError, Result};
 
 type Entries = BTreeMap<Vec<u8>, Vec<u8>>;
 
-/// How often work that spans several operations starts over because the object has changed.
-const ATTEMPTS: usize = 1000;
+/// How many times a multi-step operation is tried if the object changes between its steps.
+const MAX_ATTEMPTS: usize = 1000;
 
-const KEEPS_CHANGING: RequestError = RequestError::new(ErrorKind::Busy, &"it keeps changing");
+const TOO_MANY_CONFLICTS: RequestError =
+    RequestError::new(ErrorKind::Busy, &"the object changed concurrently during every attempt");
 
-/// Some entries, and the version of the object that had them.
+/// One batch of omap entries, and the object version that they were read at.
 struct Page {
     entries: Entries,
     version: u64,
@@ -34,25 +37,27 @@ impl Object<'_> {
     /// # Errors
     /// `NotFound` if the object does not exist.
     pub fn map_value(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        let mut page = self.explain("read the map of", self.look_up(&[key.as_ref()]))?;
+        let mut page = self.with_context("read the map of", self.look_up(&[key.as_ref()]))?;
         Ok(page.entries.remove(key.as_ref()))
     }
 
-    /// The whole map, as it was at one moment.
+    /// A consistent copy of the whole map.
     ///
     /// # Errors
-    /// `NotFound` if the object does not exist, and `Busy` if the map is too large for one reply
-    /// and the object never stays unchanged for long enough.
+    /// `NotFound` if the object does not exist. If the map is too large for one reply: `Busy` if
+    /// the object changes during each of 1,000 attempts to read it, and `Unsupported` if more keys
+    /// than fit in a reply are identical up to a NUL.
     pub fn map(&self) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
-        let map = (0..ATTEMPTS).find_map(|_| self.unchanged_map().transpose());
-        self.explain("read the map of", map.unwrap_or(Err(KEEPS_CHANGING)))
+        let map = (0..MAX_ATTEMPTS).find_map(|_| self.try_read_map().transpose());
+        self.with_context("read the map of", map.unwrap_or(Err(TOO_MANY_CONFLICTS)))
     }
 
-    /// The whole map, unless the object changes between two pages of it.
-    fn unchanged_map(&self) -> Result<Option<Entries>, RequestError> {
+    /// Reads the whole map, or returns `None` if the object changes between two pages.
+    fn try_read_map(&self) -> Result<Option<Entries>, RequestError> {
         let (mut all, mut has_more) = self.page_after(c"")?;
         while has_more {
-            // librados takes the key as a C string. A shorter one only repeats some entries.
+            // librados takes the start key as a C string, so it is truncated at its first NUL. That
+            // only causes some entries to be read again.
             let last = all.entries.keys().next_back().into_iter().flatten().copied();
             let after = CString::new(last.take_while(|&byte| byte != 0).collect::<Vec<_>>());
             let (page, is_partial) = self.page_after(&after.unwrap_or_default())?;
@@ -70,10 +75,12 @@ impl Object<'_> {
         Ok(Some(all.entries))
     }
 
-    /// As many entries after `key` as the OSD sends at once, and whether there are more.
+    /// Reads as many entries after `key` as the OSD sends in one reply. Also returns whether there
+    /// are more.
     fn page_after(&self, key: &CStr) -> Result<(Page, bool), RequestError> {
         let (rados, mut has_more) = (self.pool.rados(), 0);
-        // SAFETY: it adds a step that makes a list, and `has_more` outlives the operation.
+        // SAFETY: the closure adds one step that stores an omap iterator, as `fetch` requires. The
+        // strings and `has_more` outlive the operation.
         let page = unsafe {
             self.fetch(|operation, list| {
                 rados.rados_read_op_omap_get_vals2(
@@ -90,11 +97,12 @@ impl Object<'_> {
         Ok((page, has_more != 0))
     }
 
-    /// Those of `keys` that the map has.
+    /// Reads the entries for those of `keys` that exist.
     fn look_up(&self, keys: &[impl AsRef<[u8]>]) -> Result<Page, RequestError> {
         let keys = keys.iter().map(|key| c_bytes(key.as_ref()));
         let (starts, lens) = keys.collect::<Result<(Vec<_>, Vec<_>), _>>()?;
-        // SAFETY: it adds a step that makes a list, and both arrays have an entry for each key.
+        // SAFETY: the closure adds one step that stores an omap iterator, as `fetch` requires. Both
+        // arrays have one entry for each key.
         unsafe {
             self.fetch(|operation, list| {
                 self.pool.rados().rados_read_op_omap_get_vals_by_keys2(
@@ -109,8 +117,11 @@ impl Object<'_> {
         }
     }
 
+    /// Runs a read operation that returns omap entries, and collects them.
+    ///
     /// # Safety
-    /// `prepare` adds to the read operation one step, which stores a new list of entries.
+    /// `prepare` must add exactly one step to the read operation, and that step must store a new
+    /// omap iterator through the second argument.
     unsafe fn fetch(
         &self,
         prepare: impl FnOnce(Handle, *mut Handle),
@@ -118,13 +129,14 @@ impl Object<'_> {
         let ((rados, io, name), mut list) = (self.parts(), ptr::null_mut());
         let operation = Operation::read(rados);
         prepare(operation.raw, &mut list);
-        // SAFETY: it starts one operation, which `run` waits for.
+        // SAFETY: the closure starts one operation with the completion, and `run` waits for it.
         let version = unsafe {
             Aio::run(rados, |aio| rados.rados_aio_read_op_operate(operation.raw, io, aio, name, 0))
         };
         let next = || {
             let [mut key, mut value] = [(ptr::null_mut(), 0); 2];
-            // SAFETY: a successful operation has filled the list, which holds what it points to.
+            // SAFETY: this runs only after the operation has succeeded and filled the iterator,
+            // which owns the key and the value while they are copied.
             unsafe {
                 rados.rados_omap_get_next2(
                     list,
@@ -138,7 +150,7 @@ impl Object<'_> {
         };
         let page =
             version.map(|version| Page { entries: std::iter::from_fn(next).collect(), version });
-        // SAFETY: the operation has ended, and this is the list's last use.
+        // SAFETY: the operation has completed, and the iterator is not used again.
         unsafe { rados.rados_omap_get_end(list) };
         page
     }

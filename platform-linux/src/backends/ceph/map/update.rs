@@ -1,20 +1,24 @@
-//! Changing a map atomically.
+//! Atomic, optionally conditional updates of an object's omap and data.
+
+#![allow(unsafe_code, reason = "builds a librados write operation")]
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ptr;
 
-use super::{ATTEMPTS, KEEPS_CHANGING};
+use super::{MAX_ATTEMPTS, TOO_MANY_CONFLICTS};
 use crate::backends::ceph::Object;
 use crate::backends::ceph::ffi::{c_bytes, check};
 use crate::backends::ceph::operation::Operation;
 use crate::backends::ceph::sys::{LIBRADOS_CREATE_EXCLUSIVE, LIBRADOS_CREATE_IDEMPOTENT};
 use crate::{ErrorKind, RequestError, Result};
 
-const CHANGED: RequestError = RequestError::new(ErrorKind::Aborted, &"it has another version");
+const VERSION_MISMATCH: RequestError =
+    RequestError::new(ErrorKind::Aborted, &"the object has another version than the expected one");
 
-/// Changes to one object that [`Object::update`] makes together or not at all.
+/// Changes to one object, which [`Object::update`] applies atomically.
 ///
-/// A later change overrides an earlier one. The conditions are about the object as it was before.
+/// A later change overrides an earlier one. The conditions refer to the object's state before the
+/// update.
 #[derive(Clone, Debug, Default)]
 #[must_use = "an update does nothing until it is given to an object"]
 pub struct Update {
@@ -62,7 +66,7 @@ impl Update {
         self
     }
 
-    /// Fails with `Aborted` unless the object has this [version](crate::backends::ceph::Stat::version).
+    /// Fails with `Aborted` unless the object has this [version](crate::ceph::Stat::version).
     /// Zero stands for an object that does not exist.
     pub fn if_version(self, version: u64) -> Self {
         Self { version: Some(version), ..self }
@@ -70,44 +74,48 @@ impl Update {
 }
 
 impl Object<'_> {
-    /// Makes the changes of `update` atomically.
+    /// Applies the changes of `update` atomically.
     ///
     /// # Errors
-    /// As its conditions say, `InvalidInput` for an empty key, and `Unsupported` in an
-    /// erasure-coded pool, which has no maps.
+    /// `AlreadyExists` or `Aborted` if a condition fails, `InvalidInput` for an empty key, `Busy`
+    /// if the object keeps changing while [`Update::if_absent`] is checked, and `Unsupported` in an
+    /// erasure-coded pool, which has no omap.
     pub fn update(&self, update: &Update) -> Result<()> {
         let result = if update.set.contains_key(&[][..]) {
-            // A listing starts after the empty key, and so would never show it.
+            // A listing starts after the empty key, so it would never return that key.
             Err(RequestError::new(ErrorKind::InvalidInput, &"a key is empty"))
         } else if update.absent.is_empty() {
             self.apply(update, update.version)
         } else {
             self.apply_if_absent(update)
         };
-        self.explain("update", result)
+        self.with_context("update", result)
     }
 
-    /// An OSD cannot tell an absent key from an empty value in a condition. So we look, and then
-    /// write on condition that nothing has changed.
+    /// An OSD's omap comparison cannot distinguish an absent key from an empty value. So this reads
+    /// the keys, and then writes on condition that the object's version is unchanged.
     fn apply_if_absent(&self, update: &Update) -> Result<(), RequestError> {
-        for _ in 0..ATTEMPTS {
+        for _ in 0..MAX_ATTEMPTS {
             let version = match self.look_up(&update.absent) {
                 Ok(page) if page.entries.is_empty() => page.version,
                 Ok(_) => {
-                    return Err(RequestError::new(ErrorKind::AlreadyExists, &"it has the key"));
+                    return Err(RequestError::new(
+                        ErrorKind::AlreadyExists,
+                        &"the map already has the key",
+                    ));
                 }
                 Err(error) if error.kind() == ErrorKind::NotFound => 0,
                 Err(error) => return Err(error),
             };
             if update.version.is_some_and(|wanted| wanted != version) {
-                return Err(CHANGED);
+                return Err(VERSION_MISMATCH);
             }
             match self.apply(update, Some(version)) {
-                Err(error) if error == CHANGED => {}
+                Err(error) if error == VERSION_MISMATCH => {}
                 result => return result,
             }
         }
-        Err(KEEPS_CHANGING)
+        Err(TOO_MANY_CONFLICTS)
     }
 
     fn apply(&self, update: &Update, version: Option<u64>) -> Result<(), RequestError> {
@@ -124,7 +132,8 @@ impl Object<'_> {
         let (rados, io, name) = self.parts();
         let operation = Operation::write(rados);
         let raw = operation.raw;
-        // SAFETY: the handles are live, each pointer has its length, and librados copies them all.
+        // SAFETY: `self` keeps the I/O context open, and `operation` is valid until it is dropped.
+        // Each pointer is valid for the length given with it, and librados copies the data.
         let result = unsafe {
             if let Some(version @ 1..) = version {
                 rados.rados_write_op_assert_version(raw, version);
@@ -153,8 +162,10 @@ impl Object<'_> {
             rados.rados_write_op_operate(raw, io, name, ptr::null_mut(), 0)
         };
         match -result {
-            // The object is newer, older, or there when it should not be.
-            libc::ERANGE | libc::EOVERFLOW | libc::EEXIST if version.is_some() => Err(CHANGED),
+            // The object's version is newer or older than expected, or it exists but should not.
+            libc::ERANGE | libc::EOVERFLOW | libc::EEXIST if version.is_some() => {
+                Err(VERSION_MISMATCH)
+            }
             _ => check(result).map(drop),
         }
     }

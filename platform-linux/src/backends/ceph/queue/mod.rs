@@ -1,6 +1,6 @@
-//! Asynchronous I/O on objects, in the shape of the block queue.
+//! Asynchronous I/O on objects, with the same interface as the block queue.
 
-mod flight;
+mod in_flight;
 mod request;
 
 use std::collections::HashSet;
@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, mem};
 
-use flight::{Flight, Landed};
+use in_flight::{CompletedRequests, InFlight};
 pub use request::{Completion, Full, Request};
 
 use super::Pool;
@@ -19,51 +19,54 @@ use crate::memory::allocate;
 use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Buffer, ErrorKind, Result};
 
-/// Requests on their way to one pool. It is used as a [block queue](crate::Queue) is.
+/// A queue of asynchronous requests on one pool. It is used like a [block queue](crate::Queue).
 ///
 /// Each accepted request completes exactly once. Changes to one object take effect in the order in
 /// which they were submitted; other requests complete in any order.
 ///
-/// The queue may be dropped with requests in flight. Each change among them takes effect wholly
-/// or not at all.
+/// The queue may be dropped with requests in flight. Each change among them takes effect either
+/// completely or not at all.
 pub struct Queue {
     pool: Arc<Pool>,
     depth: usize,
     /// The time after which librados fails a request.
-    longest_request: Duration,
+    request_timeout: Duration,
     outstanding: usize,
     staged: Vec<Request>,
     /// The completion handles of the requests that have started and not been popped.
     started: HashSet<Handle>,
-    landed: Arc<Landed>,
+    completed: Arc<CompletedRequests>,
 }
 
-// SAFETY: the handles belong to no thread, and the rest is `Send`.
+#[allow(unsafe_code, reason = "the queue holds raw librados completion handles")]
+// SAFETY: the raw pointers in `started` are librados completions, which have no thread affinity,
+// and all other fields are `Send`.
 unsafe impl Send for Queue {}
 
 impl Pool {
-    /// A queue for `depth` requests, with a copy of the pool's settings.
+    /// Creates a queue for `depth` requests, with a copy of the pool's settings.
     ///
     /// # Errors
-    /// If `depth` is 0 or above [`MAX_DEPTH`](crate::MAX_DEPTH).
+    /// `InvalidInput` if `depth` is 0 or above [`MAX_DEPTH`](crate::MAX_DEPTH), or as
+    /// [`try_clone`](Self::try_clone).
     pub fn queue(&self, depth: usize) -> Result<Queue> {
         check_depth(depth)?;
         Ok(Queue {
             pool: Arc::new(self.try_clone()?),
             depth,
-            longest_request: self.cluster().0.limit("rados_osd_op_timeout"),
+            request_timeout: self.cluster().0.timeout_option("rados_osd_op_timeout"),
             outstanding: 0,
             staged: Vec::with_capacity(depth),
             started: HashSet::with_capacity(depth),
-            landed: Arc::new(Landed::new()),
+            completed: Arc::new(CompletedRequests::new()),
         })
     }
 
-    /// `count` zeroed buffers of `len` bytes. A queue takes those of any [`Device`](crate::Device)
-    /// as well.
+    /// Allocates `count` zeroed buffers of `len` bytes. A queue also accepts the buffers of any
+    /// [`Device`](crate::Device).
     ///
     /// # Errors
-    /// If memory cannot be had, or `len` is 4 GiB or more.
+    /// If the memory cannot be allocated, or `len` is 4 GiB or more.
     pub fn buffers(&self, count: usize, len: usize) -> Result<Vec<Buffer>> {
         let total = len.checked_mul(count).ok_or(ErrorKind::OutOfMemory)?;
         let mut region = allocate(None, total)?;
@@ -72,11 +75,11 @@ impl Pool {
 }
 
 impl Queue {
-    /// Stages a request for the next `poll` or `wait`. A bad one is accepted too, and completes
-    /// with an error without reaching the cluster.
+    /// Stages a request for the next `poll` or `wait`. An invalid request is accepted too, and
+    /// completes with an error without reaching the cluster.
     ///
     /// # Errors
-    /// Hands the request back if [`depth`](Self::depth) requests are outstanding.
+    /// [`Full`], which holds the request, if [`depth`](Self::depth) requests are outstanding.
     pub fn submit(&mut self, request: Request) -> Result<(), Full> {
         if self.outstanding == self.depth {
             return Err(Full(request));
@@ -86,47 +89,50 @@ impl Queue {
         Ok(())
     }
 
-    /// Sends what is staged. Does not wait for the cluster. Returns whether [`pop`](Self::pop) has
-    /// something.
+    /// Sends the staged requests, without waiting for the cluster. Returns whether a completion is
+    /// ready for [`pop`](Self::pop).
     pub fn poll(&mut self) -> bool {
         self.wait(Duration::ZERO)
     }
 
-    /// Polls, and sleeps until [`pop`](Self::pop) has something. Returns false if `timeout` passes
-    /// first, and at once if nothing is outstanding.
+    /// Polls, and sleeps until a completion is ready for [`pop`](Self::pop). Returns false if
+    /// `timeout` passes first, and immediately if nothing is outstanding.
     ///
-    /// A lone request is fastest if `timeout` is at least the request's own, 30 s by default.
+    /// A single outstanding request completes fastest if `timeout` is at least the request
+    /// time-out, 30 s by default, because it can then be executed synchronously.
+    #[allow(unsafe_code, reason = "starts requests that must not outlive the pool")]
     pub fn wait(&mut self, timeout: Duration) -> bool {
         if self.outstanding == 1
-            && timeout >= self.longest_request
+            && timeout >= self.request_timeout
             && let Some(request) = self.staged.pop()
         {
-            self.landed.push(Flight::run(request, &self.pool));
+            self.completed.push(InFlight::run(request, &self.pool));
         }
         for request in self.staged.drain(..) {
-            // SAFETY: dropping the queue takes every request back, or else leaks the pool.
-            self.started.extend(unsafe { Flight::start(request, &self.pool, &self.landed) });
+            // SAFETY: the pool outlives the request, because `drop` either pops every started
+            // request or leaks the pool.
+            self.started.extend(unsafe { InFlight::start(request, &self.pool, &self.completed) });
         }
-        self.outstanding != 0 && self.landed.wait(timeout)
+        self.outstanding != 0 && self.completed.wait(timeout)
     }
 
     /// Takes the oldest completion.
     pub fn pop(&mut self) -> Option<Completion> {
-        let flight = self.landed.pop()?;
+        let in_flight = self.completed.pop()?;
         self.outstanding -= 1;
-        if let Some(handle) = flight.handle() {
+        if let Some(handle) = in_flight.handle() {
             self.started.remove(&handle);
         }
-        Some(flight.into_completion())
+        Some(in_flight.into_completion())
     }
 
-    /// A descriptor for an event loop, readable while [`pop`](Self::pop) has something.
+    /// A descriptor for an event loop, readable while a completion is ready for [`pop`](Self::pop).
     /// Call [`poll`](Self::poll) after submitting. Never read from the descriptor.
     ///
     /// # Errors
-    /// If the process is out of descriptors.
+    /// If the eventfd cannot be created, because the process is out of descriptors.
     pub fn completion_fd(&mut self) -> Result<BorrowedFd<'_>> {
-        self.landed.fd()
+        self.completed.fd()
     }
 
     /// How many requests have been submitted and not yet popped.
@@ -141,16 +147,21 @@ impl Queue {
 }
 
 impl Drop for Queue {
+    #[allow(unsafe_code, reason = "calls rados_aio_cancel")]
     fn drop(&mut self) {
         for &handle in &self.started {
-            // SAFETY: a completion is released only when it is popped. Cancelling one that has
-            // ended does nothing.
+            // SAFETY: a handle in `started` is valid, because it is released only when its request
+            // is popped. Cancelling a finished operation does nothing.
             unsafe { self.pool.rados().rados_aio_cancel(self.pool.raw, handle) };
         }
         while !self.started.is_empty() {
-            if !self.landed.wait(DEFAULT_TIMEOUT) {
-                log::warn!("leaking {} requests that librados keeps", self.started.len());
-                return mem::forget((self.pool.clone(), self.landed.clone()));
+            if !self.completed.wait(DEFAULT_TIMEOUT) {
+                log::warn!(
+                    "timed out after {} s waiting for librados to cancel {} requests; leaking them",
+                    DEFAULT_TIMEOUT.as_secs(),
+                    self.started.len()
+                );
+                return mem::forget((self.pool.clone(), self.completed.clone()));
             }
             drop(self.pop());
         }

@@ -1,4 +1,4 @@
-//! What can be asked of a queue, and how it ended.
+//! The requests and completions of the object queue.
 
 use std::ffi::OsStr;
 use std::fmt;
@@ -18,13 +18,13 @@ pub(super) enum Action {
     Flush,
 }
 
-/// One operation on an object, with the memory it needs. Each is the asynchronous form of the
-/// method of [`Object`](crate::backends::ceph::Object) that has its name.
+/// One operation on an object, with its buffer. Each constructor is the asynchronous form of the
+/// [`Object`](crate::ceph::Object) method of the same name.
 #[derive(Debug)]
 #[must_use = "a request does nothing until it is submitted"]
 pub struct Request {
     pub(super) action: Action,
-    /// The object's name and a NUL. It is checked when the request starts.
+    /// The object's name with a NUL appended. It is validated when the request starts.
     pub(super) name: Vec<u8>,
     pub(super) buffer: Option<Buffer>,
     pub(super) user_data: u64,
@@ -35,12 +35,12 @@ impl Request {
         Self { action, name: [object.as_ref().as_bytes(), b"\0"].concat(), buffer, user_data: 0 }
     }
 
-    /// Fills `buffer` from `offset`, as far as the object reaches.
+    /// Reads into `buffer` from `offset`, stopping at the end of the object.
     pub fn read(object: impl AsRef<OsStr>, offset: u64, buffer: Buffer) -> Self {
         Self::new(Action::Read { offset }, object, Some(buffer))
     }
 
-    /// Stores all of `buffer` at `offset`.
+    /// Writes all of `buffer` at `offset`.
     pub fn write(object: impl AsRef<OsStr>, offset: u64, buffer: Buffer) -> Self {
         Self::new(Action::Write { offset }, object, Some(buffer))
     }
@@ -50,7 +50,7 @@ impl Request {
         Self::new(Action::WriteFull, object, Some(buffer))
     }
 
-    /// Stores all of `buffer` at the object's end.
+    /// Appends all of `buffer` to the object.
     pub fn append(object: impl AsRef<OsStr>, buffer: Buffer) -> Self {
         Self::new(Action::Append, object, Some(buffer))
     }
@@ -60,7 +60,7 @@ impl Request {
         Self::new(Action::Remove, object, None)
     }
 
-    /// Asks for [`Completion::stat`].
+    /// Gets the object's size, modification time and version, which [`Completion::stat`] returns.
     pub fn stat(object: impl AsRef<OsStr>) -> Self {
         Self::new(Action::Stat, object, None)
     }
@@ -77,20 +77,21 @@ impl Request {
     }
 }
 
-/// The outcome of one request, with its memory, which librados no longer touches.
+/// The result of one request, with its buffer, which librados no longer accesses.
 #[derive(Debug)]
 #[must_use = "a request may have failed"]
 pub struct Completion {
     /// The number given to [`Request::user_data`].
     pub user_data: u64,
-    /// How many bytes a read found, and otherwise 0.
+    /// The number of bytes read for a read, and 0 for any other successful request.
     pub result: Result<u64, RequestError>,
     pub(super) buffer: Option<Buffer>,
     pub(super) stat: Option<Stat>,
 }
 
 impl Completion {
-    /// What a read found: the start of its buffer. It is empty after any other outcome.
+    /// The data that a read returned, at the start of its buffer. It is empty for other requests
+    /// and after an error.
     pub fn bytes(&self) -> &[u8] {
         let buffer = self.buffer.as_deref().unwrap_or_default();
         buffer.get(..self.result.unwrap_or(0) as usize).unwrap_or_default()
@@ -101,13 +102,13 @@ impl Completion {
         self.buffer
     }
 
-    /// The answer to [`Request::stat`].
+    /// The result of a successful [`Request::stat`].
     pub fn stat(&self) -> Option<Stat> {
         self.stat
     }
 }
 
-/// A request that a queue had no room for.
+/// A request that was rejected because the queue is full.
 #[derive(Debug)]
 pub struct Full(pub Request);
 

@@ -1,11 +1,14 @@
-//! One queue of an image: its jobs, its idea of the size, and its time-outs.
+//! The driver for one queue of an image: it starts and finishes jobs, tracks the image's size, and
+//! detects stuck requests.
+
+#![allow(unsafe_code, reason = "implements Driver, and passes job memory to librbd")]
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::calls::{Answer, Calls, Letter, Question};
-use super::device::Watched;
+use super::device::WatchedImage;
+use super::dispatcher::{Completion, Dispatcher, Output, Query};
 use crate::backend::{Channel, Waker};
 use crate::backends::ceph::ffi::EBLOCKLISTED;
 use crate::driver::{Driver, Job, Jobs, Tag, Watchdog};
@@ -13,57 +16,66 @@ use crate::sys::clock::now;
 use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Command, ErrorKind, Extent, Flags, Limits, Op, RequestError, Result};
 
-/// How many objects one extents request looks at. Without an object map, each is a round trip.
+/// The maximum number of objects that one extents request examines. Without an object map, each
+/// costs a round trip.
 const OBJECTS_PER_REPORT: u64 = 4096;
 
 const STUCK: RequestError = RequestError::new(
     ErrorKind::TimedOut,
-    &"the cluster does not answer, and librbd keeps a request",
+    &"librbd has not completed a request within twice the OSD operation time-out",
 );
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Running,
-    /// The image has changed, and jobs wait for its size: librbd would silently cut a write short.
-    Measuring {
+    /// The image's header has changed, and jobs wait until its size has been read again, because
+    /// librbd would silently truncate a write that crosses the end.
+    RefreshingSize {
         tag: Tag,
-        changes: u64,
+        update_count: u64,
     },
-    /// Jobs have been abandoned. New ones fail until librbd has ended those, so no tag is in use twice.
+    /// Jobs have been abandoned. New jobs fail until librbd has completed those, so that no tag is
+    /// in use twice.
     Stuck,
 }
 
 pub(super) struct RbdChannel {
-    calls: Calls,
+    dispatcher: Dispatcher,
     limits: Limits,
     state: State,
-    /// How many changes the image had seen when its size was last asked.
-    changes: u64,
-    /// librados ends a late operation itself, and the buffer returns. The watchdog waits longer,
-    /// for what it cannot end: a write that is stuck in a socket, or a lock that is never given.
+    /// The image's update count when its size was last read.
+    update_count: u64,
+    /// librados times out a late operation itself, and its buffer is then returned. The watchdog
+    /// waits twice as long, for operations that librados cannot time out: a write that is stuck in
+    /// a socket, or one that waits for an exclusive lock that is never granted.
     watchdog: Watchdog,
-    patience: Duration,
+    /// How long `stop` waits for outstanding operations.
+    stop_timeout: Duration,
 }
 
 impl RbdChannel {
-    pub(super) fn new(watched: Arc<Watched>, limits: Limits, changes: u64) -> Result<Self> {
-        let (patience, watchdog) = match watched.image.client.timeout.saturating_mul(2) {
+    pub(super) fn new(
+        watched: Arc<WatchedImage>,
+        limits: Limits,
+        update_count: u64,
+    ) -> Result<Self> {
+        let (stop_timeout, watchdog) = match watched.image.client.timeout.saturating_mul(2) {
             Duration::ZERO => (DEFAULT_TIMEOUT, Watchdog::new(Duration::MAX)),
-            patience => (patience, Watchdog::new(patience)),
+            stop_timeout => (stop_timeout, Watchdog::new(stop_timeout)),
         };
-        let calls = Calls::new(watched)?;
-        Ok(Self { calls, limits, state: State::Running, changes, watchdog, patience })
+        let dispatcher = Dispatcher::new(watched)?;
+        Ok(Self { dispatcher, limits, state: State::Running, update_count, watchdog, stop_timeout })
     }
 
     fn start(&mut self, job: &Job<'_>, capacity: u64) -> Result<(), RequestError> {
         let Command { op, offset, len, flags, .. } = job.command();
-        if let Some(error) = self.calls.watched.image.client.blocklisting.get() {
+        if let Some(error) = self.dispatcher.watched.image.client.blocklist_error.get() {
             return Err(*error);
         }
-        let changes = self.calls.watched.changes();
-        if changes != self.changes {
-            self.calls.ask(job.tag(), Question::Size)?;
-            self.state = State::Measuring { tag: job.tag(), changes };
+        let update_count = self.dispatcher.watched.update_count();
+        if update_count != self.update_count {
+            self.dispatcher.submit_query(job.tag(), Query::Size)?;
+            self.state = State::RefreshingSize { tag: job.tag(), update_count };
             return Ok(());
         }
         match op {
@@ -72,62 +84,64 @@ impl RbdChannel {
                 Err(RequestError::new(ErrorKind::Unsupported, &"RBD allocates only by writing"))
             }
             Op::Extents => {
-                let len =
-                    len.min(OBJECTS_PER_REPORT.saturating_mul(self.calls.watched.object_bytes));
-                self.calls.ask(job.tag(), Question::Extents(offset..offset + len))
+                let len = len
+                    .min(OBJECTS_PER_REPORT.saturating_mul(self.dispatcher.watched.object_bytes));
+                self.dispatcher.submit_query(job.tag(), Query::Extents(offset..offset + len))
             }
-            // SAFETY: the job stays in flight until its letter comes, or else its memory is leaked.
-            _ => unsafe { self.calls.start(job) },
+            // SAFETY: the job stays in flight until its completion arrives. If it is abandoned
+            // first, its memory is leaked.
+            _ => unsafe { self.dispatcher.start(job) },
         }
     }
 
-    fn conclude(&mut self, jobs: &mut Jobs, (tag, answer): Letter) {
-        if let State::Measuring { tag: asker, changes } = self.state
-            && asker == tag
+    fn complete(&mut self, jobs: &mut Jobs, (tag, result): Completion) {
+        if let State::RefreshingSize { tag: query_tag, update_count } = self.state
+            && query_tag == tag
         {
             self.state = State::Running;
-            if let Ok(Answer::Size(size_bytes)) = answer {
+            if let Ok(Output::Size(size_bytes)) = result {
                 jobs.set_capacity(size_bytes);
-                self.changes = changes;
+                self.update_count = update_count;
             }
         }
-        if let Err(error) = answer
+        if let Err(error) = result
             && error.errno() == EBLOCKLISTED
         {
-            _ = self.calls.watched.image.client.blocklisting.set(error);
+            _ = self.dispatcher.watched.image.client.blocklist_error.set(error);
         }
         let Some(mut job) = jobs.get(tag) else { return };
         let Command { op, len, .. } = job.command();
-        match answer {
-            // The image shrank under it.
-            Ok(Answer::Done(count)) if op == Op::Read && count != len => {
+        match result {
+            // A short read means that the image shrank while the read was in flight.
+            Ok(Output::Io(count)) if op == Op::Read && count != len => {
                 job.finish(Err(ErrorKind::OutOfRange.into()));
             }
-            Ok(Answer::Done(_)) => job.finish(Ok(0)),
-            Ok(Answer::Extents(extents)) => {
+            Ok(Output::Io(_)) => job.finish(Ok(0)),
+            Ok(Output::Extents(extents)) => {
                 let records = job.records::<{ Extent::RECORD_BYTES }>().iter_mut().zip(extents);
                 let count = records.map(|(record, extent)| *record = extent.to_record()).count();
                 job.finish(Ok(count as u64));
             }
-            Ok(Answer::Size(_)) => job.put_back(),
+            Ok(Output::Size(_)) => job.put_back(),
             Err(error) => job.finish(Err(error)),
         }
     }
 }
 
-// SAFETY: a job ends only with its letter, which librbd sends once it has let go of the memory, or
-// by being abandoned. `stop` succeeds only when every letter has come.
+// SAFETY: a started job is finished only after librbd's completion callback has run, so librbd no
+// longer uses its buffer. Otherwise it is abandoned, which leaks the buffer. `stop` returns true
+// only when every completion has arrived.
 unsafe impl Driver for RbdChannel {
     fn limits(&self) -> Limits {
         self.limits
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        while let Some(letter) = self.calls.take() {
-            self.conclude(jobs, letter);
+        while let Some(completion) = self.dispatcher.pop_completion() {
+            self.complete(jobs, completion);
         }
         if self.state == State::Stuck {
-            if !self.calls.are_answered() {
+            if !self.dispatcher.is_idle() {
                 return jobs.fail_staged(STUCK);
             }
             self.state = State::Running;
@@ -151,24 +165,28 @@ unsafe impl Driver for RbdChannel {
     }
 
     fn set_notifications(&mut self, on: bool) {
-        self.calls.set_notifications(on);
+        self.dispatcher.set_notifications(on);
     }
 
     fn capacity(&mut self) -> Option<u64> {
-        self.calls.watched.size_bytes().ok()
+        self.dispatcher.watched.size_bytes().ok()
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.calls.drain(if self.state == State::Stuck { Duration::ZERO } else { self.patience })
+        self.dispatcher.drain(if self.state == State::Stuck {
+            Duration::ZERO
+        } else {
+            self.stop_timeout
+        })
     }
 }
 
 impl Channel for RbdChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.push(self.calls.waker());
+        wakers.push(self.dispatcher.waker());
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {
-        self.calls.waker().event_fd()
+        self.dispatcher.waker().event_fd()
     }
 }

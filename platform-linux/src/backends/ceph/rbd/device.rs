@@ -1,5 +1,7 @@
-//! An image as a device. All devices of one image and one connection share librbd's handle, since
-//! two handles would pass the image's lock back and forth between their writes.
+//! An image as a blkring backend. All devices of one image on one connection share a librbd handle,
+//! because two handles would pass the exclusive lock back and forth between their writes.
+
+#![allow(unsafe_code, reason = "registers a C callback with rbd_update_watch")]
 
 use std::collections::BTreeMap;
 use std::ffi::c_void;
@@ -9,7 +11,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use super::channel::RbdChannel;
 use super::client::Client;
-use super::image::{Image, Role};
+use super::image::{Image, OpenMode};
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::backends::ceph::ffi::check;
 use crate::pool::Access;
@@ -17,30 +19,31 @@ use crate::sys::sync::lock;
 use crate::{ErrorKind, Limits, RequestError, Result};
 
 /// Well below what an OSD takes in one message.
-const MAX_TRANSFER: u32 = 32 << 20;
-/// librbd sends the operations for all objects of a command at once, and each has its time-out.
-const MAX_CLEARED: u64 = 256 << 20;
+const MAX_TRANSFER_BYTES: u32 = 32 << 20;
+/// The limit for write zeroes and discard. librbd sends the operations for all objects of a command
+/// at once, and each has its own time-out, so a huge command could time out.
+const MAX_ZEROING_BYTES: u64 = 256 << 20;
 
-/// An image's identity, and a snapshot's name.
+/// An image's block name prefix, which identifies it across renames, and a snapshot's name.
 type Key = (String, Option<String>);
 
 /// The images and snapshots that are open as devices.
 #[derive(Default)]
-pub(super) struct Registry(Mutex<BTreeMap<Key, Weak<Watched>>>);
+pub(super) struct OpenImages(Mutex<BTreeMap<Key, Weak<WatchedImage>>>);
 
-impl Registry {
-    /// The handle of the devices of `image`, or of one of its snapshots.
+impl OpenImages {
+    /// The handle that the devices of `image`, or of one of its snapshots, share, if any is open.
     pub(super) fn find(
         &self,
         image: &Image,
         snapshot: Option<&str>,
-    ) -> Result<Option<Arc<Watched>>> {
-        let key = (image.identity()?, snapshot.map(Into::into));
+    ) -> Result<Option<Arc<WatchedImage>>> {
+        let key = (image.block_name_prefix()?, snapshot.map(Into::into));
         Ok(lock(&self.0).get(&key).and_then(Weak::upgrade))
     }
 
-    /// The handle that is there already, or else `new`.
-    fn share(&self, key: Key, new: &Arc<Watched>) -> Arc<Watched> {
+    /// Returns the existing handle for `key`, or registers and returns `new`.
+    fn share(&self, key: Key, new: &Arc<WatchedImage>) -> Arc<WatchedImage> {
         let mut open = lock(&self.0);
         open.retain(|_, image| image.strong_count() != 0);
         let shared = open.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| new.clone());
@@ -49,36 +52,39 @@ impl Registry {
     }
 }
 
-/// An image whose changes are counted, so that a queue can notice them without blocking.
-pub(super) struct Watched {
+/// An open image with a counter of header updates, such as resizes, so that a queue can detect them
+/// without blocking.
+pub(super) struct WatchedImage {
     pub(super) image: Image,
     pub(super) object_bytes: u64,
     last_size_bytes: AtomicU64,
-    /// librbd has its address.
-    changes: Arc<AtomicU64>,
+    /// In an `Arc` so that the address that librbd's callback holds is stable.
+    update_count: Arc<AtomicU64>,
     watch: u64,
 }
 
-impl Watched {
+impl WatchedImage {
     fn new(image: Image) -> Result<Self> {
-        unsafe extern "C" fn count(changes: *mut c_void) {
-            // SAFETY: it is the counter below, which outlives the watch.
-            unsafe { &*changes.cast::<AtomicU64>() }.fetch_add(1, Release);
+        unsafe extern "C" fn on_update(update_count: *mut c_void) {
+            // SAFETY: the argument is the counter that is registered below, which outlives the
+            // watch.
+            unsafe { &*update_count.cast::<AtomicU64>() }.fetch_add(1, Release);
         }
-        let (info, changes, mut watch) = (image.info()?, Arc::new(AtomicU64::new(0)), 0);
-        let argument = Arc::as_ptr(&changes).cast_mut().cast();
-        // SAFETY: the image is open, and `drop` ends the watch.
-        check(unsafe { image.rbd.rbd_update_watch(image.raw, &mut watch, count, argument) })?;
+        let (info, update_count, mut watch) = (image.info()?, Arc::new(AtomicU64::new(0)), 0);
+        let argument = Arc::as_ptr(&update_count).cast_mut().cast();
+        // SAFETY: the image is open, and `drop` removes the watch before the counter is freed.
+        check(unsafe { image.rbd.rbd_update_watch(image.raw, &mut watch, on_update, argument) })?;
         let last_size_bytes = info.size.into();
-        Ok(Self { image, object_bytes: info.obj_size, last_size_bytes, changes, watch })
+        Ok(Self { image, object_bytes: info.obj_size, last_size_bytes, update_count, watch })
     }
 
-    /// Whoever changes the image waits until this has gone up.
-    pub(super) fn changes(&self) -> u64 {
-        self.changes.load(Acquire)
+    /// The number of header updates so far. A client that changes the image waits for the watch
+    /// notification, so this has increased by the time its call returns.
+    pub(super) fn update_count(&self) -> u64 {
+        self.update_count.load(Acquire)
     }
 
-    /// It blocks if the image has changed since the last call on it.
+    /// Reads the image's size. This blocks if the image has changed since the last call on it.
     pub(super) fn size_bytes(&self) -> Result<u64, RequestError> {
         let size_bytes = self.image.info()?.size;
         self.last_size_bytes.store(size_bytes, Relaxed);
@@ -86,9 +92,10 @@ impl Watched {
     }
 }
 
-impl Drop for Watched {
+impl Drop for WatchedImage {
     fn drop(&mut self) {
-        // SAFETY: the image is still open. This waits for a callback that is running.
+        // SAFETY: the image is still open. The call waits for a running callback, so none can use
+        // the counter afterwards.
         unsafe { self.image.rbd.rbd_update_unwatch(self.image.raw, self.watch) };
     }
 }
@@ -100,20 +107,20 @@ pub(super) fn open(
     access: Access,
 ) -> Result<Arc<dyn Backend>> {
     let read_only = snapshot.is_some() || access == Access::ReadOnly;
-    let image = match Image::open(client, name, snapshot, Role::User) {
-        // Watching an image takes the right to write.
+    let image = match Image::open(client, name, snapshot, OpenMode::Watching) {
+        // Watching an image needs write permission, so a read-only user opens it without a watch.
         Err(error) if read_only && error.kind() == ErrorKind::PermissionDenied => {
-            Image::open(client, name, snapshot, Role::Onlooker)
+            Image::open(client, name, snapshot, OpenMode::Unwatched)
         }
         outcome => outcome,
     }?;
-    let key = (image.identity()?, snapshot.map(Into::into));
-    let watched = client.devices.share(key, &Arc::new(Watched::new(image)?));
+    let key = (image.block_name_prefix()?, snapshot.map(Into::into));
+    let watched = client.devices.share(key, &Arc::new(WatchedImage::new(image)?));
     Ok(Arc::new(RbdBackend { watched, read_only }))
 }
 
 struct RbdBackend {
-    watched: Arc<Watched>,
+    watched: Arc<WatchedImage>,
     read_only: bool,
 }
 
@@ -122,24 +129,25 @@ impl Backend for RbdBackend {
         "rbd"
     }
 
-    /// A flush is needed because the settings of a pool or an image can turn the cache on again.
+    /// The limits keep flush enabled, because a pool's or an image's settings can turn librbd's
+    /// cache back on.
     fn limits(&self) -> Limits {
         let watched = &self.watched;
         let size = watched.size_bytes().unwrap_or_else(|_| watched.last_size_bytes.load(Relaxed));
         let mut limits = Limits::new(size, 1);
         limits.read_only = self.read_only;
         limits.optimal_alignment = 4096;
-        limits.max_transfer = MAX_TRANSFER;
-        (limits.max_write_zeroes, limits.max_discard) = (MAX_CLEARED, MAX_CLEARED);
-        limits.discard_alignment = watched.object_bytes.min(MAX_TRANSFER.into()) as u32;
+        limits.max_transfer = MAX_TRANSFER_BYTES;
+        (limits.max_write_zeroes, limits.max_discard) = (MAX_ZEROING_BYTES, MAX_ZEROING_BYTES);
+        limits.discard_alignment = watched.object_bytes.min(MAX_TRANSFER_BYTES.into()) as u32;
         limits.extents = true;
         limits
     }
 
     fn channel(self: Arc<Self>, _: QueueOptions) -> Result<Box<dyn Channel>> {
-        // In this order, a change in between is not missed.
-        let (changes, limits) = (self.watched.changes(), self.limits());
-        Ok(Box::new(RbdChannel::new(self.watched.clone(), limits, changes)?))
+        // Read the counter before the size, so that a resize between the two is not missed.
+        let (update_count, limits) = (self.watched.update_count(), self.limits());
+        Ok(Box::new(RbdChannel::new(self.watched.clone(), limits, update_count)?))
     }
 
     fn needs_private_memory(&self) -> bool {

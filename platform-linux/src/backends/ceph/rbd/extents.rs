@@ -1,4 +1,6 @@
-//! Which parts of an image hold data, to the nearest object.
+//! Finds the allocated parts of an image, at object granularity.
+
+#![allow(unsafe_code, reason = "passes a C callback to rbd_diff_iterate2")]
 
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
@@ -9,12 +11,20 @@ use crate::backends::ceph::ffi::check;
 use crate::{Extent, RequestError};
 
 impl Image {
-    /// The extents that cover `range`. What a clone shares with its origin counts as data.
+    /// The extents that cover `range`. Data that a clone inherits from its parent counts as
+    /// allocated.
     pub(super) fn extents(&self, range: Range<u64>) -> Result<Vec<Extent>, RequestError> {
-        // A range that is said not to exist counts too. Some releases say that of an object that
-        // only a snapshot has, even where the origin of a clone shows through.
-        unsafe extern "C" fn note(offset: u64, len: usize, _: c_int, data: *mut c_void) -> c_int {
-            // SAFETY: it is the vector below, and librbd makes one call at a time.
+        // Ranges that are reported with `exists` false count as allocated too. Some Ceph releases
+        // report that for an object that exists only in a snapshot, even if reads there return the
+        // parent's data.
+        unsafe extern "C" fn on_extent(
+            offset: u64,
+            len: usize,
+            _: c_int,
+            data: *mut c_void,
+        ) -> c_int {
+            // SAFETY: the argument is the vector declared below, and librbd runs one callback at a
+            // time.
             let data = unsafe { &mut *data.cast::<Vec<Range<u64>>>() };
             let end = offset.saturating_add(len as u64);
             match data.last_mut() {
@@ -25,7 +35,8 @@ impl Image {
         }
         let mut data = Vec::<Range<u64>>::new();
         let (len, argument) = (range.end - range.start, (&raw mut data).cast());
-        // SAFETY: the image is open, and librbd is done with the callback when it returns.
+        // SAFETY: the image is open, and librbd runs the callback only during this call, while
+        // `data` is alive.
         check(unsafe {
             self.rbd.rbd_diff_iterate2(
                 self.raw,
@@ -34,11 +45,11 @@ impl Image {
                 len,
                 1,
                 1,
-                note,
+                on_extent,
                 argument,
             )
         })?;
-        Ok(cover(range, data))
+        Ok(to_extents(range, data))
     }
 
     pub(super) fn allocated_bytes(&self) -> Result<u64, RequestError> {
@@ -47,8 +58,9 @@ impl Image {
     }
 }
 
-/// Cuts `range` into `data`, which may overlap and come in any order, and the holes between.
-fn cover(range: Range<u64>, mut data: Vec<Range<u64>>) -> Vec<Extent> {
+/// Divides `range` into allocated extents and the holes between them. The ranges in `data` may
+/// overlap and may be in any order.
+fn to_extents(range: Range<u64>, mut data: Vec<Range<u64>>) -> Vec<Extent> {
     data.sort_unstable_by_key(|run| run.start);
     let (mut extents, mut position) = (Vec::<Extent>::new(), range.start);
     let edges = data.iter().flat_map(|run| [(run.start, false), (run.end, true)]);
@@ -65,7 +77,7 @@ fn cover(range: Range<u64>, mut data: Vec<Range<u64>>) -> Vec<Extent> {
 
 #[test]
 fn data_is_sorted_merged_and_cut_to_the_range() {
-    let extents = cover(10..100, vec![50..60, 0..20, 55..70, 70..80, 52..53, 120..130]);
+    let extents = to_extents(10..100, vec![50..60, 0..20, 55..70, 70..80, 52..53, 120..130]);
     let runs: Vec<_> = extents.iter().map(|extent| (extent.len, extent.allocated)).collect();
     assert_eq!(runs, [(10, true), (30, false), (30, true), (20, false)]);
 }

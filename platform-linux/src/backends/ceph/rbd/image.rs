@@ -1,5 +1,7 @@
 //! An open image, and librbd's blocking calls on it.
 
+#![allow(unsafe_code, reason = "owns a librbd image handle, and calls librbd's functions on it")]
+
 use std::ffi::{c_char, c_int, c_void};
 use std::ptr;
 use std::sync::Arc;
@@ -10,17 +12,21 @@ use super::sys::{
     ImageInfo, LinkedImageSpec, RBD_LOCK_MODE_EXCLUSIVE, RBD_SNAP_NAMESPACE_TYPE_USER, Rbd,
     SnapInfo, SnapSpec, Watcher,
 };
-use crate::backends::ceph::ffi::{c_string, check, copy_string, growing, growing_string};
+use crate::backends::ceph::ffi::{
+    c_string, check, copy_string, with_growing_buffer, with_string_buffer,
+};
 use crate::backends::ceph::sys::Handle;
 use crate::pool::{SnapshotInfo, SnapshotName};
 use crate::{Error, ErrorKind, RequestError, Result};
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Role {
-    /// Watches the image: hears of its changes, may make them, and keeps it from being removed.
-    User,
-    /// Sees the image's size and snapshots as they were on opening, and goes unnoticed.
-    Onlooker,
+pub(super) enum OpenMode {
+    /// `rbd_open`: registers a watch, so the handle sees updates, may modify the image, and
+    /// prevents its removal.
+    Watching,
+    /// `rbd_open_read_only`: registers no watch, so other clients do not see the handle, and it
+    /// keeps the size and snapshots that the image had when it was opened.
+    Unwatched,
 }
 
 pub(super) struct Image {
@@ -28,12 +34,12 @@ pub(super) struct Image {
     /// The `rbd_image_t`, valid as long as this value.
     pub(super) raw: Handle,
     pub(super) client: Arc<Client>,
-    role: Role,
+    mode: OpenMode,
 }
 
-// SAFETY: an image belongs to no thread.
+// SAFETY: a librbd image handle has no thread affinity.
 unsafe impl Send for Image {}
-// SAFETY: librbd locks inside each call on an image.
+// SAFETY: librbd takes its own locks in each call on an image.
 unsafe impl Sync for Image {}
 
 pub(super) fn no_such_snapshot() -> Error {
@@ -45,42 +51,51 @@ impl Image {
         client: &Arc<Client>,
         name: &str,
         snapshot: Option<&str>,
-        role: Role,
+        mode: OpenMode,
     ) -> Result<Self> {
         let image = c_string("image name", name)?;
-        let at = snapshot.map(|snapshot| c_string("snapshot name", snapshot)).transpose()?;
-        let (at, mut raw) = (at.as_ref().map_or(ptr::null(), |it| it.as_ptr()), ptr::null_mut());
-        let open = if role == Role::User { Rbd::rbd_open } else { Rbd::rbd_open_read_only };
-        // SAFETY: the context is live, the strings outlive the call, and the snapshot may be null.
-        match check(unsafe { open(client.rbd, client.pool.raw, image.as_ptr(), &mut raw, at) }) {
-            Ok(_) => Ok(Self { rbd: client.rbd, raw, client: client.clone(), role }),
+        let snapshot_name =
+            snapshot.map(|snapshot| c_string("snapshot name", snapshot)).transpose()?;
+        let (snapshot_name, mut raw) =
+            (snapshot_name.as_ref().map_or(ptr::null(), |it| it.as_ptr()), ptr::null_mut());
+        let open = if mode == OpenMode::Watching { Rbd::rbd_open } else { Rbd::rbd_open_read_only };
+        // SAFETY: `client` keeps the I/O context open, the strings outlive the call, and a null
+        // snapshot name selects the image itself.
+        match check(unsafe {
+            open(client.rbd, client.pool.raw, image.as_ptr(), &mut raw, snapshot_name)
+        }) {
+            Ok(_) => Ok(Self { rbd: client.rbd, raw, client: client.clone(), mode }),
             Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
             Err(_) if snapshot.is_none() => Err(Error::new(ErrorKind::NotFound, "no such volume")),
-            Err(_) => Self::open(client, name, None, Role::Onlooker).and(Err(no_such_snapshot())),
+            Err(_) => {
+                Self::open(client, name, None, OpenMode::Unwatched).and(Err(no_such_snapshot()))
+            }
         }
     }
 
-    /// It asks the cluster only if the image has changed since the last call on it.
+    /// Calls `rbd_stat`, which contacts the cluster only if the image has changed since the last
+    /// call on it.
     pub(super) fn info(&self) -> Result<ImageInfo, RequestError> {
         let mut info = ImageInfo::default();
-        // SAFETY: the image is open, and the structure has the size that is given.
+        // SAFETY: the image is open, and the size passed is that of `info`.
         check(unsafe { self.rbd.rbd_stat(self.raw, &mut info, size_of_val(&info)) })?;
         Ok(info)
     }
 
-    /// What no other image of the pool has, whatever their names are or were.
-    pub(super) fn identity(&self) -> Result<String> {
+    /// The prefix of the image's object names. It is unique in the pool and survives a rename.
+    pub(super) fn block_name_prefix(&self) -> Result<String> {
         // SAFETY: the image is open, and `text` has room for `len` bytes.
         let fill = |text, len| unsafe { self.rbd.rbd_get_block_name_prefix(self.raw, text, len) };
-        Ok(growing_string(fill)?)
+        Ok(with_string_buffer(fill)?)
     }
 
     pub(super) fn created(&self) -> Result<Duration> {
         // SAFETY: the image is open, and the pointer outlives the call.
-        date(|time| unsafe { self.rbd.rbd_get_create_timestamp(self.raw, time) })
+        read_timestamp(|time| unsafe { self.rbd.rbd_get_create_timestamp(self.raw, time) })
     }
 
-    /// The snapshot that this is a clone of, unless that has been removed or is in another pool.
+    /// The parent snapshot of a clone, or `None` if there is none, or it has been removed or is in
+    /// another pool or namespace.
     pub(super) fn origin(&self) -> Result<Option<SnapshotName>> {
         let (mut parent, mut snapshot) = (LinkedImageSpec::default(), SnapSpec::default());
         // SAFETY: the image is open, and the pointers outlive the call.
@@ -88,13 +103,14 @@ impl Image {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             outcome => outcome?,
         };
-        // SAFETY: librbd has filled both structures, whose strings are copied before they are freed.
+        // SAFETY: librbd has filled both structures, whose strings are copied before they are
+        // freed.
         unsafe {
-            let is_here = !parent.trash
+            let is_in_this_pool = !parent.trash
                 && snapshot.namespace_type == RBD_SNAP_NAMESPACE_TYPE_USER
                 && copy_string(parent.pool_name) == self.client.pool_name()
                 && copy_string(parent.pool_namespace).is_empty();
-            let origin = is_here.then(|| SnapshotName {
+            let origin = is_in_this_pool.then(|| SnapshotName {
                 volume: copy_string(parent.image_name),
                 snapshot: copy_string(snapshot.name),
             });
@@ -104,10 +120,11 @@ impl Image {
         }
     }
 
-    /// The network address of someone who has the image, or a snapshot of it, open as a user.
-    pub(super) fn first_user(&self) -> Result<Option<String>> {
+    /// The network address of one client that watches the image, which means that it has the image
+    /// or one of its snapshots open.
+    pub(super) fn first_watcher(&self) -> Result<Option<String>> {
         let mut count = 0;
-        let (mut watchers, _) = growing::<Watcher>(|watchers| {
+        let (mut watchers, _) = with_growing_buffer::<Watcher>(|watchers| {
             count = watchers.len();
             // SAFETY: the array has room for `count` entries.
             unsafe { self.rbd.rbd_watchers_list(self.raw, watchers.as_mut_ptr(), &mut count) }
@@ -120,16 +137,18 @@ impl Image {
         }
     }
 
-    /// The snapshots that people have made and not removed, oldest first, without their allocation.
+    /// The snapshots in the user namespace, oldest first, with `allocated_bytes` left at zero. That
+    /// excludes those in the trash and those that Ceph makes for itself.
     pub(super) fn snapshots(&self) -> Result<Vec<SnapshotInfo>> {
-        // librbd aborts if asked for the date of a snapshot that it has seen go.
-        assert!(self.role == Role::Onlooker);
-        let (mut list, count) = growing::<SnapInfo>(|list| {
-            // SAFETY: the array has room for as many entries as is said.
+        // librbd aborts when asked for the timestamp of a snapshot that it knows to be removed. An
+        // unwatched handle never learns of removals.
+        assert!(self.mode == OpenMode::Unwatched);
+        let (mut list, count) = with_growing_buffer::<SnapInfo>(|list| {
+            // SAFETY: the image is open, and the count passed is the array's length.
             unsafe { self.rbd.rbd_snap_list(self.raw, list.as_mut_ptr(), &mut (list.len() as _)) }
         })?;
-        // SAFETY: librbd has filled `count` entries, and ended them with an empty one. The names
-        // are copied before they are freed.
+        // SAFETY: librbd has filled `count` entries and a terminating empty one, which
+        // `rbd_snap_list_end` needs. The names are copied before they are freed.
         let mut all: Vec<_> = unsafe {
             let all = list.iter().take(count).map(|it| (it.id, it.size, copy_string(it.name)));
             let all = all.collect();
@@ -145,33 +164,36 @@ impl Image {
             if namespace == RBD_SNAP_NAMESPACE_TYPE_USER {
                 let mut info = SnapshotInfo::default();
                 (info.name, info.size_bytes) = (name, size_bytes);
-                // SAFETY: as above, and an onlooker's snapshots stay.
-                info.created =
-                    date(|time| unsafe { self.rbd.rbd_snap_get_timestamp(self.raw, id, time) })?;
+                // SAFETY: the image is open, the pointer outlives the call, and `id` is still in
+                // this unwatched handle's snapshot list.
+                info.created = read_timestamp(|time| unsafe {
+                    self.rbd.rbd_snap_get_timestamp(self.raw, id, time)
+                })?;
                 snapshots.push(info);
             }
         }
         Ok(snapshots)
     }
 
-    /// Takes the image's lock from whoever has it. Until this is closed, their writes fail.
+    /// Acquires the image's exclusive lock from its current owner. Other clients' writes fail until
+    /// this handle is closed.
     pub(super) fn lock(&self) -> Result<()> {
-        // SAFETY: the image is open.
+        // SAFETY: `self.raw` is an open image until `drop`.
         match check(unsafe { self.rbd.rbd_lock_acquire(self.raw, RBD_LOCK_MODE_EXCLUSIVE) }) {
-            // It has no lock.
+            // The image does not have the exclusive-lock feature.
             Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
             outcome => Ok(outcome.map(drop)?),
         }
     }
 
-    /// Fails with `InvalidInput` if the image is larger.
+    /// Grows the image. Fails with `InvalidInput` if it is already larger than `size_bytes`.
     pub(super) fn grow(&self, size_bytes: u64) -> Result<()> {
-        extern "C" fn go_on(_: u64, _: u64, _: *mut c_void) -> c_int {
+        extern "C" fn ignore_progress(_: u64, _: u64, _: *mut c_void) -> c_int {
             0
         }
-        // SAFETY: the image is open, and the callback uses no argument.
+        // SAFETY: the image is open, and the progress callback ignores its null argument.
         check(unsafe {
-            self.rbd.rbd_resize2(self.raw, size_bytes, false, go_on, ptr::null_mut())
+            self.rbd.rbd_resize2(self.raw, size_bytes, false, ignore_progress, ptr::null_mut())
         })?;
         Ok(())
     }
@@ -203,7 +225,7 @@ impl Image {
 
 impl Drop for Image {
     fn drop(&mut self) {
-        // SAFETY: this is the image's last use, and the client is dropped after it.
+        // SAFETY: the handle is not used again, and `client` is dropped after it is closed.
         if let Err(error) = check(unsafe { self.rbd.rbd_close(self.raw) }) {
             log::warn!("an RBD image did not close cleanly: {error}");
         }
@@ -218,8 +240,8 @@ fn on_snapshot(name: &str, call: impl FnOnce(*const c_char) -> c_int) -> Result<
     }
 }
 
-/// The whole seconds of the time that `fill` stores.
-fn date(fill: impl FnOnce(*mut libc::timespec) -> c_int) -> Result<Duration> {
+/// Returns the time that `fill` stores, in whole seconds since the Unix epoch.
+fn read_timestamp(fill: impl FnOnce(*mut libc::timespec) -> c_int) -> Result<Duration> {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     check(fill(&mut time))?;
     Ok(Duration::from_secs(time.tv_sec.try_into().unwrap_or(0)))

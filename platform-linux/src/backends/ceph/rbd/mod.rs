@@ -1,11 +1,13 @@
-//! RBD images as devices, and a Ceph pool of them as a home of volumes. `docs/rbd.md` is the manual.
+//! RBD images as devices, and a Ceph pool of images as a pool of volumes. `docs/rbd.md` is the
+//! manual.
 //!
-//! A request goes from `channel.rs` through `calls.rs` to librbd, and its answer comes back that way.
+//! A request goes from `channel.rs` through `dispatcher.rs` to librbd, and its completion returns
+//! the same way.
 
-mod calls;
 mod channel;
 mod client;
 mod device;
+mod dispatcher;
 mod extents;
 mod image;
 mod pool;
@@ -13,7 +15,7 @@ mod sys;
 
 use std::sync::Arc;
 
-use client::Line;
+use client::ReconnectingClient;
 use pool::RbdPool;
 
 use crate::backend::Backend;
@@ -23,7 +25,8 @@ use crate::{Error, ErrorKind, Result, Uri};
 /// The URI keys of this backend.
 pub(crate) const KEYS: &[&str] = &["conf", "id", "timeout"];
 
-/// Whether `uri` is `rbd:POOL`. With an image it names a device, which may hold a pool of ours.
+/// Whether `uri` is `rbd:POOL`. With an image it names a device, which may itself hold a blkring
+/// pool.
 pub(crate) fn names_pool(uri: &Uri) -> bool {
     path(uri).is_ok_and(|(_, image)| image.is_empty())
 }
@@ -31,7 +34,10 @@ pub(crate) fn names_pool(uri: &Uri) -> bool {
 pub(crate) fn open_pool(uri: &Uri) -> Result<Arc<dyn Pool>> {
     uri.check_keys(KEYS)?;
     let read_only = uri.read_only()?;
-    Ok(Arc::new(ValidatingPool(Arc::new(RbdPool::new(Line::of(uri, path(uri)?.0)?, read_only)))))
+    Ok(Arc::new(ValidatingPool(Arc::new(RbdPool::new(
+        ReconnectingClient::connect(uri, path(uri)?.0)?,
+        read_only,
+    )))))
 }
 
 pub(crate) fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
@@ -43,10 +49,11 @@ pub(crate) fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
         ));
     }
     let access = if uri.read_only()? { Access::ReadOnly } else { Access::ReadWrite };
-    Line::of(uri, pool)?.attempt(|client| device::open(client, image, snapshot, access))
+    ReconnectingClient::connect(uri, pool)?
+        .with_reconnect(|client| device::open(client, image, snapshot, access))
 }
 
-/// The pool's name, and what follows it.
+/// Splits the URI's path into the pool's name and the rest, which is empty or `IMAGE[@SNAPSHOT]`.
 fn path(uri: &Uri) -> Result<(&str, &str)> {
     let path = uri.path().to_str().ok_or_else(|| invalid("the name is not UTF-8"))?;
     match path.split_once('/').unwrap_or((path, "")) {

@@ -1,28 +1,29 @@
-//! A Ceph pool as a home of volumes. A volume is an image and nothing more.
+//! A Ceph pool as a pool of volumes. Each volume is a plain RBD image, with no extra metadata.
 
 use blkring_drivers::volume::check_size;
 
-use super::client::Line;
+use super::client::ReconnectingClient;
 use super::device;
-use super::image::{Image, Role};
+use super::image::{Image, OpenMode};
 use crate::pool::{Access, Pool, PoolInfo, SnapshotInfo, VolumeInfo, check_name};
 use crate::{Device, Error, ErrorKind, Result};
 
-/// The format of the images that librbd makes.
+/// The RBD format of the images that librbd creates.
 const IMAGE_FORMAT: u32 = 2;
 
 pub(super) struct RbdPool {
-    line: Line,
+    client: ReconnectingClient,
     read_only: bool,
 }
 
 impl RbdPool {
-    pub(super) fn new(line: Line, read_only: bool) -> Self {
-        Self { line, read_only }
+    pub(super) fn new(client: ReconnectingClient, read_only: bool) -> Self {
+        Self { client, read_only }
     }
 
-    fn look_at(&self, volume: &str, snapshot: Option<&str>) -> Result<Image> {
-        self.line.attempt(|client| Image::open(client, volume, snapshot, Role::Onlooker))
+    fn open_unwatched(&self, volume: &str, snapshot: Option<&str>) -> Result<Image> {
+        self.client
+            .with_reconnect(|client| Image::open(client, volume, snapshot, OpenMode::Unwatched))
     }
 
     fn check_writable(&self) -> Result<()> {
@@ -32,26 +33,27 @@ impl RbdPool {
         Ok(())
     }
 
-    fn to_change(&self, volume: &str) -> Result<Image> {
+    fn open_for_write(&self, volume: &str) -> Result<Image> {
         self.check_writable()?;
-        self.line.attempt(|client| Image::open(client, volume, None, Role::User))
+        self.client.with_reconnect(|client| Image::open(client, volume, None, OpenMode::Watching))
     }
 
-    /// Describes each volume, by name. An image whose name no volume may have is none.
+    /// Calls `describe` for each volume, in name order. Images whose names are not valid volume
+    /// names are skipped.
     fn each_volume<T>(&self, describe: impl Fn(&str) -> Result<T>) -> Result<Vec<T>> {
-        let mut names = self.line.attempt(|client| client.image_names())?;
+        let mut names = self.client.with_reconnect(|client| client.image_names())?;
         names.retain(|name| check_name(name).is_ok());
         names.sort_unstable();
-        still_there(names.iter().map(|name| describe(name)))
+        collect_existing(names.iter().map(|name| describe(name)))
     }
 }
 
-/// Leaves out what another client has removed since it was listed.
-fn still_there<T>(outcomes: impl Iterator<Item = Result<T>>) -> Result<Vec<T>> {
+/// Collects the results, skipping items that another client has removed since they were listed.
+fn collect_existing<T>(outcomes: impl Iterator<Item = Result<T>>) -> Result<Vec<T>> {
     outcomes.filter(|it| !it.as_ref().is_err_and(|it| it.kind() == ErrorKind::NotFound)).collect()
 }
 
-/// Gives words to what librbd says with an errno alone.
+/// Adds an explanation to an error for which librbd gives only an errno.
 fn explain(error: Error, what: &str) -> Error {
     match error.kind() {
         ErrorKind::AlreadyExists => {
@@ -70,15 +72,16 @@ fn check_unprotected(image: &Image, snapshot: &str) -> Result<()> {
             ErrorKind::Busy,
             format_args!("snapshot {snapshot:?} is protected"),
         )
-        .hint("`rbd snap unprotect` lifts that"));
+        .hint("run `rbd snap unprotect` first"));
     }
     Ok(())
 }
 
 impl Pool for RbdPool {
     fn info(&self) -> Result<PoolInfo> {
-        let counts = self.each_volume(|name| Ok(self.look_at(name, None)?.snapshots()?.len()))?;
-        let client = self.line.client();
+        let counts =
+            self.each_volume(|name| Ok(self.open_unwatched(name, None)?.snapshots()?.len()))?;
+        let client = self.client.current();
         let (pool, mut info) = (&client.pool, PoolInfo::default());
         let cluster = pool.cluster().usage()?;
         (info.size_bytes, info.free_bytes) = (cluster.total_bytes, cluster.available_bytes);
@@ -93,7 +96,7 @@ impl Pool for RbdPool {
     }
 
     fn volume(&self, name: &str) -> Result<VolumeInfo> {
-        let (image, mut info) = (self.look_at(name, None)?, VolumeInfo::default());
+        let (image, mut info) = (self.open_unwatched(name, None)?, VolumeInfo::default());
         (info.name, info.created, info.origin) = (name.into(), image.created()?, image.origin()?);
         (info.size_bytes, info.allocated_bytes) = (image.info()?.size, image.allocated_bytes()?);
         Ok(info)
@@ -101,19 +104,20 @@ impl Pool for RbdPool {
 
     fn open(&self, volume: &str, snapshot: Option<&str>, access: Access) -> Result<Device> {
         let access = if self.read_only { Access::ReadOnly } else { access };
-        let backend = self.line.attempt(|client| device::open(client, volume, snapshot, access))?;
+        let backend =
+            self.client.with_reconnect(|client| device::open(client, volume, snapshot, access))?;
         Device::from_backend(backend, false)
     }
 
     fn create(&self, name: &str, size_bytes: u64) -> Result<()> {
         check_size(size_bytes)?;
         self.check_writable()?;
-        let outcome = self.line.attempt(|client| client.create(name, size_bytes));
+        let outcome = self.client.with_reconnect(|client| client.create(name, size_bytes));
         outcome.map_err(|error| explain(error, "volume"))
     }
 
     fn resize(&self, name: &str, size_bytes: u64) -> Result<()> {
-        let image = self.to_change(name)?;
+        let image = self.open_for_write(name)?;
         if size_bytes < image.info()?.size {
             return Err(Error::new(ErrorKind::PermissionDenied, "a volume cannot shrink"));
         }
@@ -122,34 +126,40 @@ impl Pool for RbdPool {
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        // librbd would refuse these too, but only once the snapshots were gone.
-        let image = self.look_at(name, None)?;
-        if let Some(address) = image.first_user()? {
+        // Check for watchers and protected snapshots first. librbd would reject them too, but only
+        // after some snapshots had been removed below.
+        let image = self.open_unwatched(name, None)?;
+        if let Some(address) = image.first_watcher()? {
             let message = format_args!("the volume or a snapshot of it is open, at {address}");
             return Err(Error::new(ErrorKind::Busy, message));
         }
         let snapshots = image.snapshots()?;
         snapshots.iter().try_for_each(|snapshot| check_unprotected(&image, &snapshot.name))?;
 
-        let image = self.to_change(name)?;
+        let image = self.open_for_write(name)?;
         snapshots.iter().try_for_each(|snapshot| image.remove_snapshot(&snapshot.name))?;
         drop(image);
-        self.line.client().remove(name)
+        self.client.current().remove(name)
     }
 
     fn snapshots(&self, volume: &str) -> Result<Vec<SnapshotInfo>> {
-        still_there(self.look_at(volume, None)?.snapshots()?.into_iter().map(|mut info| {
-            info.allocated_bytes = self.look_at(volume, Some(&info.name))?.allocated_bytes()?;
-            Ok(info)
-        }))
+        collect_existing(self.open_unwatched(volume, None)?.snapshots()?.into_iter().map(
+            |mut info| {
+                info.allocated_bytes =
+                    self.open_unwatched(volume, Some(&info.name))?.allocated_bytes()?;
+                Ok(info)
+            },
+        ))
     }
 
     fn create_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        self.to_change(volume)?.create_snapshot(name).map_err(|error| explain(error, "snapshot"))
+        self.open_for_write(volume)?
+            .create_snapshot(name)
+            .map_err(|error| explain(error, "snapshot"))
     }
 
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        let image = self.to_change(volume)?;
+        let image = self.open_for_write(volume)?;
         check_unprotected(&image, name)?;
         if image.client.devices.find(&image, Some(name))?.is_some() {
             return Err(Error::new(ErrorKind::Busy, "the snapshot is open"));
@@ -158,23 +168,25 @@ impl Pool for RbdPool {
     }
 
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
-        let image = self.to_change(volume)?;
-        // Through the handle that they use, our own devices' writes wait instead of failing. That
-        // works unless another client has the lock, or asks for it meanwhile.
-        let ours = image.client.devices.find(&image, None)?;
-        if ours.is_some_and(|ours| ours.image.roll_back(snapshot).is_ok()) {
+        let image = self.open_for_write(volume)?;
+        // Roll back through the handle that this process's devices share, so that their writes wait
+        // instead of failing. That works unless another client holds the exclusive lock or requests
+        // it meanwhile.
+        let shared = image.client.devices.find(&image, None)?;
+        if shared.is_some_and(|shared| shared.image.roll_back(snapshot).is_ok()) {
             return Ok(());
         }
-        self.look_at(volume, Some(snapshot))?;
+        self.open_unwatched(volume, Some(snapshot))?;
         image.lock()?;
         image.roll_back(snapshot)
     }
 
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()> {
         self.check_writable()?;
-        // It says which of the two is missing.
-        self.look_at(volume, Some(snapshot))?;
-        let outcome = self.line.client().create_clone(volume, snapshot, name);
+        // Open the snapshot first, to report whether it is the volume or the snapshot that is
+        // missing.
+        self.open_unwatched(volume, Some(snapshot))?;
+        let outcome = self.client.current().create_clone(volume, snapshot, name);
         outcome.map_err(|error| explain(error, "volume"))
     }
 }

@@ -1,4 +1,6 @@
-//! What we use of librbd, under the names of its header.
+//! The FFI declarations of the parts of librbd that are used, under the names in `rbd/librbd.h`.
+
+#![allow(unsafe_code, reason = "declares librbd's C functions and structures")]
 
 use std::ffi::{c_char, c_int, c_uint, c_void};
 
