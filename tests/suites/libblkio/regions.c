@@ -57,28 +57,22 @@ static void caller_allocated_memory(void)
     struct blkio_mem_region one = {.addr = first, .len = BLOCK, .fd = map_fd, .fd_offset = BLOCK};
     struct blkio_mem_region two = {.addr = second, .len = BLOCK, .fd = map_fd,
                                    .fd_offset = 2 * BLOCK};
-    COMPLETES_WITH(blkioq_read(q, 0, first, BLOCK, NULL, 0);
-    int unmapped_result);
+    COMPLETES_WITH(blkioq_read(q, 0, first, BLOCK, NULL, 0), unmapped_result);
     OK(blkio_map_mem_region(b, &two) || blkio_map_mem_region(b, &one) || close(fd));
 
     memset(first, 'r', BLOCK);
     COMPLETES_WITH(blkioq_write(q, 0, first, BLOCK, NULL, 0), 0);
     COMPLETES_WITH(blkioq_read(q, 0, second, BLOCK, NULL, 0), 0);
     CHECK(is_all(second, BLOCK, 'r'));
-    COMPLETES_WITH(blkioq_read(q, 0, all, BLOCK, NULL, 0);
-    int unmapped_result);
-    COMPLETES_WITH(blkioq_read(q, 0, all + 3 * BLOCK, BLOCK, NULL, 0);
-    int unmapped_result);
-    COMPLETES_WITH(blkioq_read(q, 0, first, 2 * BLOCK, NULL, 0);
-    int unmapped_result);
+    COMPLETES_WITH(blkioq_read(q, 0, all, BLOCK, NULL, 0), unmapped_result);
+    COMPLETES_WITH(blkioq_read(q, 0, all + 3 * BLOCK, BLOCK, NULL, 0), unmapped_result);
+    COMPLETES_WITH(blkioq_read(q, 0, first, 2 * BLOCK, NULL, 0), unmapped_result);
     struct iovec both[] = {{second, BLOCK}, {first, BLOCK}};
     COMPLETES_WITH(blkioq_readv(q, 0, both, 2, NULL, 0), 0);
 
     blkio_unmap_mem_region(b, &one);
-    COMPLETES_WITH(blkioq_read(q, 0, first, BLOCK, NULL, 0);
-    int unmapped_result);
-    COMPLETES_WITH(blkioq_readv(q, 0, both, 2, NULL, 0);
-    int unmapped_result);
+    COMPLETES_WITH(blkioq_read(q, 0, first, BLOCK, NULL, 0), unmapped_result);
+    COMPLETES_WITH(blkioq_readv(q, 0, both, 2, NULL, 0), unmapped_result);
     COMPLETES_WITH(blkioq_read(q, 0, second, BLOCK, NULL, 0), 0);
     blkio_unmap_mem_region(b, &two);
     munmap(all, 4 * BLOCK);
