@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use blkring::volume::{self, Access, Pool};
 use blkring::{Buffer, Device, ErrorKind, Result};
 
-use super::{Input, Liar, Topic, traffic};
+use super::{Input, MessageKind, Mutator, traffic};
 use crate::conformance::assert_holds;
 
 const BLOCK_BYTES: usize = 4096;
@@ -25,14 +25,14 @@ static BLOCKS: LazyLock<BTreeMap<u64, Block>> = LazyLock::new(|| {
 struct Corrupter {
     blocks: BTreeMap<u64, Block>,
     visited: BTreeSet<u64>,
-    liar: Liar,
+    mutator: Mutator,
 }
 
 impl Corrupter {
-    fn build_disk(liar: Liar) -> Device {
-        let mut corrupter = Self { blocks: BLOCKS.clone(), visited: BTreeSet::new(), liar };
+    fn build_disk(mutator: Mutator) -> Device {
+        let mut corrupter = Self { blocks: BLOCKS.clone(), visited: BTreeSet::new(), mutator };
         let mut superblock = BLOCKS[&0];
-        corrupter.liar.edit(Topic::Setup, &mut superblock[..72]);
+        corrupter.mutator.edit(MessageKind::Setup, &mut superblock[..72]);
         corrupter.mutate_tree(&mut superblock[56..72], true);
         superblock[12..16].fill(0);
         let checksum = crc32fast::hash(&superblock);
@@ -56,15 +56,15 @@ impl Corrupter {
         let mut block = self.blocks.get(&number).copied().unwrap_or([0; BLOCK_BYTES]);
         if self.blocks.contains_key(&number) && self.visited.insert(number) {
             if pointer[12] > 0 {
-                self.liar.edit(Topic::Traffic, &mut block);
+                self.mutator.edit(MessageKind::Traffic, &mut block);
                 block.chunks_mut(16).for_each(|child| self.mutate_tree(child, is_catalog));
             } else if is_catalog {
                 for record in block.chunks_mut(512) {
-                    self.liar.edit(Topic::Description, &mut record[..272]);
+                    self.mutator.edit(MessageKind::Description, &mut record[..272]);
                     self.mutate_tree(&mut record[40..56], false);
                 }
             } else {
-                self.liar.edit(Topic::Report, &mut block);
+                self.mutator.edit(MessageKind::Report, &mut block);
             }
             self.blocks.insert(number, block);
         }
@@ -74,8 +74,9 @@ impl Corrupter {
 
 pub(super) fn run(bytes: &[u8]) -> usize {
     let input = &mut Input(bytes);
-    let topics = [Topic::Setup, Topic::Description, Topic::Traffic, Topic::Report];
-    let disk = Corrupter::build_disk(Liar::little_endian(input, &topics));
+    let kinds =
+        [MessageKind::Setup, MessageKind::Description, MessageKind::Traffic, MessageKind::Report];
+    let disk = Corrupter::build_disk(Mutator::little_endian(input, &kinds));
     let damage = volume::check_device(&disk).map(|report| report.damage);
     let is_consistent = damage.as_ref().is_ok_and(Vec::is_empty);
     let pool = match volume::open_device(disk.clone()) {

@@ -9,8 +9,9 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::{Path, PathBuf};
 use std::thread::sleep;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use crate::sys::deadline::Deadline;
 use crate::{Error, ErrorKind, Result, Uri};
 
 /// How long to wait while a live process holds the pool. It may be only a child between fork and
@@ -97,9 +98,9 @@ impl DeviceId {
 
 fn retry_while_busy<T>(timeout: Duration, attempt: impl Fn() -> io::Result<T>) -> Result<T> {
     use io::ErrorKind::{AddrInUse, ResourceBusy};
-    let deadline = Instant::now() + timeout;
+    let deadline = Deadline::after(timeout);
     loop {
-        let is_late = Instant::now() >= deadline;
+        let is_late = deadline.has_expired();
         match attempt() {
             Err(error) if matches!(error.kind(), ResourceBusy | AddrInUse) && is_late => {
                 return Err(busy_error());
