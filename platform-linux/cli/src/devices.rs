@@ -19,7 +19,8 @@ pub(crate) fn open_writable(uri: &Uri) -> Result<Device> {
     Ok(device)
 }
 
-/// For commands that overwrite a whole device: it must not be mounted, or locked as a pool is.
+/// Opens a device that the command will overwrite. Refuses one that is mounted, or that is locked
+/// with `flock`, as an open pool is.
 pub(crate) fn open_unused(uri: &Uri) -> Result<Device> {
     let device = open_writable(uri)?;
     if uri.scheme() == "file" && is_in_use(uri.path()) {
@@ -30,7 +31,8 @@ pub(crate) fn open_unused(uri: &Uri) -> Result<Device> {
 }
 
 fn is_in_use(path: &Path) -> bool {
-    // A shared lock, because udev holds one while it probes.
+    // `O_EXCL` fails on a mounted block device. The lock is a shared one, so that it does not
+    // conflict with the shared lock that udev holds while it probes.
     match rustix::fs::open(path, OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC, Mode::empty()) {
         Ok(fd) => flock(fd, FlockOperation::NonBlockingLockShared) == Err(Errno::WOULDBLOCK),
         Err(errno) => errno == Errno::BUSY,
@@ -53,23 +55,23 @@ pub(crate) fn nbd_parts(uri: &Uri) -> (String, String) {
     (authority.rsplit('@').next().unwrap_or_default().to_owned(), export.to_owned())
 }
 
-/// The unit of every transfer, in bytes.
+/// The alignment that every transfer needs, in bytes.
 pub(crate) fn block_bytes(limits: &Limits) -> u64 {
     limits.request_alignment.max(limits.buffer_alignment).into()
 }
 
-/// The unit of every write, in bytes.
+/// The alignment that every write needs, in bytes, including a zoned device's write granularity.
 pub(crate) fn write_block_bytes(limits: &Limits) -> u64 {
     block_bytes(limits).max(limits.zones.map_or(1, |zones| zones.write_granularity.into()))
 }
 
-/// The offset that no write may pass.
+/// The limit for writes: the capacity, or the largest file offset if the device can grow.
 pub(crate) fn end_of(device: &Device) -> u64 {
     let limits = device.limits();
     if limits.can_grow { i64::MAX as u64 } else { limits.capacity }
 }
 
-/// Refuses a range that passes the end, before any part of it is touched.
+/// Refuses a range that extends past the end of the device, before any I/O is done.
 pub(crate) fn check_range(device: &Device, verb: &str, offset: u64, len: u64) -> Result<()> {
     let capacity = end_of(device);
     if offset.checked_add(len).is_some_and(|end| end <= capacity) {
@@ -82,7 +84,7 @@ pub(crate) fn check_range(device: &Device, verb: &str, offset: u64, len: u64) ->
     Err(Error::new(ErrorKind::OutOfRange, message))
 }
 
-/// Adds the device's block size to a complaint about alignment.
+/// Adds the device's block size to an alignment error.
 pub(crate) fn explain_alignment(device: &Device, error: Error) -> Error {
     match error.kind() {
         ErrorKind::Misaligned => error.hint(format_args!(

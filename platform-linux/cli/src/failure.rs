@@ -1,32 +1,32 @@
-//! How a command fails: with one line and an exit status.
+//! Turns a command's error into one line on standard error and an exit status.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use blkring::{Error, ErrorKind};
-use clap::error::ErrorKind as CallKind;
+use clap::error::ErrorKind as ClapErrorKind;
 
 use crate::output::printable;
 
-pub(crate) type Outcome = Result<(), Failure>;
+pub(crate) type CommandResult = Result<(), Failure>;
 
 pub(crate) enum Failure {
-    /// The command line is wrong, or asks for help.
-    Call(clap::Error),
-    /// The work failed or was refused.
-    Work(Error),
-    /// Standard output cannot be written. This is what `?` makes of a bare `io::Error`, so any
-    /// other must be given a context first.
+    /// The command line is invalid, or asks for help.
+    Usage(clap::Error),
+    /// The operation failed or was refused.
+    Operation(Error),
+    /// Standard output cannot be written. `?` converts a bare `io::Error` to this variant, so every
+    /// other I/O error must first be converted with `context`.
     Output(io::Error),
 }
 
 impl Failure {
     pub(crate) fn report(self) -> ExitCode {
         let (status, message) = match self {
-            Self::Call(error) if is_help(&error) => error.exit(),
-            Self::Call(error) => (2, first_line_of(&error)),
-            Self::Work(error) => (1, error.to_string()),
-            // The reader has all that it wants.
+            Self::Usage(error) if is_help(&error) => error.exit(),
+            Self::Usage(error) => (2, single_line(&error)),
+            Self::Operation(error) => (1, error.to_string()),
+            // The reader closed the pipe, as `head` does. That is not an error.
             Self::Output(error) if error.kind() == io::ErrorKind::BrokenPipe => {
                 return ExitCode::SUCCESS;
             }
@@ -34,23 +34,23 @@ impl Failure {
                 (1, Error::from(error).context("cannot write to standard output").to_string())
             }
         };
-        // With standard error closed, the status is all that can be said.
+        // If standard error is closed, the exit status still reports the failure.
         let _ = writeln!(io::stderr(), "blkring: {}", printable(&message));
         ExitCode::from(status)
     }
 }
 
-/// An error for input that the command will not work on.
-pub(crate) fn refusal(message: impl std::fmt::Display) -> Error {
+/// An `InvalidInput` error with `message`.
+pub(crate) fn invalid_input(message: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::InvalidInput, message)
 }
 
 fn is_help(error: &clap::Error) -> bool {
-    !error.use_stderr() || error.kind() == CallKind::DisplayHelpOnMissingArgumentOrSubcommand
+    !error.use_stderr() || error.kind() == ClapErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
 }
 
-/// Joins clap's paragraphs, but for the usage, into one line.
-fn first_line_of(error: &clap::Error) -> String {
+/// Joins clap's message into one line, without its usage section.
+fn single_line(error: &clap::Error) -> String {
     let text = error.to_string();
     let paragraphs = text.trim_start_matches("error: ").split("\n\n");
     paragraphs
@@ -63,13 +63,13 @@ fn first_line_of(error: &clap::Error) -> String {
 
 impl From<clap::Error> for Failure {
     fn from(error: clap::Error) -> Self {
-        Self::Call(error)
+        Self::Usage(error)
     }
 }
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        Self::Work(error)
+        Self::Operation(error)
     }
 }
 

@@ -6,6 +6,7 @@ mod failure;
 mod identity;
 mod logger;
 mod output;
+mod signals;
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
@@ -13,7 +14,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use commands::Command;
-use failure::{Failure, Outcome};
+use failure::{CommandResult, Failure};
 
 const EPILOGUE: &str = "\
 A URI is the path of a file or block device, or one of:
@@ -22,13 +23,13 @@ A URI is the path of a file or block device, or one of:
   virtio-pci:0000:02:00.0  vhost-user:SOCKET        vhost-vdpa:/dev/vhost-vdpa-0
   nbd://HOST/EXPORT        nbd+unix:///?socket=S    volume:NAME?pool=POOL
   nbds://HOST/EXPORT       nbds+unix:///?socket=S   rbd:POOL/IMAGE?conf=FILE
-Each takes read-only=on. Quote one that has ? or &.
+Every URI accepts read-only=on. Quote a URI that contains ? or &.
 
 A POOL is the URI of a formatted device, or one of:
   server:SOCKET            server://HOST:PORT       rbd:POOL?conf=FILE
 
-Sizes are bytes: 4096, 4k, 1.5G or 0x1000. Every unit is a power of 1024.
-The exit status is 0, 1 for a failure, or 2 for a wrong call.";
+Sizes are in bytes: 4096, 4k, 1.5G or 0x1000. Every unit is a power of 1024.
+The exit status is 0 on success, 1 on failure, or 2 for a usage error.";
 
 /// Inspect, benchmark, copy and manage block devices
 #[derive(Parser)]
@@ -43,7 +44,7 @@ fn main() -> ExitCode {
     run().map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 
-fn run() -> Outcome {
+fn run() -> CommandResult {
     let command = Cli::try_parse()?.command;
     let mut out = BufWriter::new(io::stdout().lock());
     let outcome = command.run(&mut out);

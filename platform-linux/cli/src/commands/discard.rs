@@ -2,9 +2,9 @@
 
 use super::{Range, Target};
 use crate::devices;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 
-/// Let a device free whole blocks, whose contents are then unspecified
+/// Discard (trim) whole blocks, leaving their contents unspecified
 #[derive(clap::Args)]
 pub(crate) struct Discard {
     #[command(flatten)]
@@ -14,7 +14,7 @@ pub(crate) struct Discard {
 }
 
 impl Discard {
-    pub(super) fn run(self) -> Outcome {
+    pub(super) fn run(self) -> CommandResult {
         let device = devices::for_writing(&self.target.uri)?;
         let Range { offset, length } = self.range;
         devices::check_range(&device, "discard", offset, length)?;

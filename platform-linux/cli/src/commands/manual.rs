@@ -1,4 +1,4 @@
-//! `blkring completions` and `blkring man`, both made from the definitions of the commands.
+//! `blkring completions` and `blkring man`, both generated from clap's command definitions.
 
 use std::io;
 
@@ -6,7 +6,7 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 
 use crate::Cli;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::Out;
 
 /// Print a shell's completion script
@@ -17,8 +17,8 @@ pub(crate) struct Completions {
 }
 
 impl Completions {
-    pub(super) fn run(self, out: Out) -> Outcome {
-        // The generator panics if a write fails.
+    pub(super) fn run(self, out: Out) -> CommandResult {
+        // Generate into memory, because the generator panics if a write fails.
         let mut script = Vec::new();
         clap_complete::generate(self.shell, &mut Cli::command(), "blkring", &mut script);
         Ok(out.write_all(&script)?)
@@ -30,7 +30,7 @@ impl Completions {
 pub(crate) struct Man {}
 
 impl Man {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         let mut root = Cli::command().disable_help_subcommand(true);
         root.build();
         let page = clap_mangen::Man::new(root.clone());
@@ -43,7 +43,7 @@ impl Man {
     }
 }
 
-/// Gives each command that does some work a subsection.
+/// Writes a subsection for each command that has no subcommands.
 fn describe(out: Out, command: &clap::Command) -> io::Result<()> {
     if command.has_subcommands() {
         return command.get_subcommands().try_for_each(|command| describe(out, command));

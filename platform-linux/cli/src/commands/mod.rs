@@ -1,4 +1,4 @@
-//! The commands, each with its arguments and its work in one file or folder.
+//! The subcommands. Each one's arguments and implementation are in one file or folder.
 
 mod bench;
 mod copy;
@@ -20,7 +20,7 @@ use std::ffi::OsString;
 use blkring::parse_size;
 use clap::ValueHint;
 
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::Out;
 
 #[derive(clap::Subcommand)]
@@ -50,7 +50,7 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    pub(crate) fn run(self, out: Out) -> Outcome {
+    pub(crate) fn run(self, out: Out) -> CommandResult {
         match self {
             Self::Info(command) => command.run(out),
             Self::Bench(command) => command.run(out),
@@ -82,13 +82,13 @@ pub(crate) struct Target {
     uri: OsString,
 }
 
-/// The arguments that name a part of a device.
+/// The arguments that select a byte range of a device.
 #[derive(clap::Args)]
 struct Range {
-    /// Where the range starts
+    /// The start of the range
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     offset: u64,
-    /// How long it is
+    /// The length of the range
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     length: u64,
 }

@@ -10,27 +10,27 @@ use clap::ValueHint;
 use serde_json::{Value, json};
 
 use super::Target;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::{self, Format, Out, printable, units};
 
-/// Make, describe and check pools of thin volumes
+/// Create, inspect and check pools of thin volumes
 #[derive(clap::Subcommand)]
 pub(crate) enum PoolCommand {
-    /// Make an empty pool on a device, or in a new file
+    /// Create an empty pool on a device, or in a new file
     Format {
         #[command(flatten)]
         target: Target,
-        /// The pool's size; a file is made or extended to have it [default: the whole device]
+        /// The pool's size; a file is created or extended to it [default: the whole device]
         #[arg(long, value_name = "BYTES", value_parser = parse_size)]
         size: Option<u64>,
         /// The unit of allocation, a power of two from 4k to 4M [default: 64k]
         #[arg(long, value_name = "BYTES", value_parser = parse_size)]
         cluster_size: Option<u64>,
-        /// Go ahead even if the device holds data, which is then lost
+        /// Format the device even if it holds data, which is then lost
         #[arg(long)]
         force: bool,
     },
-    /// Show a pool's size and use
+    /// Show a pool's size and space usage
     Info {
         #[command(flatten)]
         pool: PoolArgument,
@@ -61,7 +61,7 @@ impl PoolArgument {
 }
 
 impl PoolCommand {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         match self {
             Self::Format { target, size, cluster_size, force } => {
                 let mut options = FormatOptions::default();
@@ -98,7 +98,7 @@ fn print_info(out: Out, info: &PoolInfo, format: &Format) -> io::Result<()> {
     output::fields(out, &[&sizes[..], &counts].concat())
 }
 
-fn check(out: Out, pool: &PoolArgument, format: &Format) -> Outcome {
+fn check(out: Out, pool: &PoolArgument, format: &Format) -> CommandResult {
     let report = volume::check(&pool.pool)?;
     let printed = if format.json {
         let list = |all: &[Damage]| all.iter().map(damage_object).collect::<Value>();

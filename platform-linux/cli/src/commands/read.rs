@@ -2,7 +2,7 @@
 
 use super::{Range, Target};
 use crate::devices;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::Out;
 
 const CHUNK_BYTES: u64 = 256 << 10;
@@ -17,14 +17,15 @@ pub(crate) struct Read {
 }
 
 impl Read {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         let device = devices::for_reading(&self.target.uri)?;
         let Range { mut offset, length } = self.range;
         devices::check_range(&device, "read", offset, length)?;
         let end = offset + length;
         let mut chunk = vec![0; CHUNK_BYTES.min(length) as usize];
         while offset < end {
-            // Only the first chunk and the last are misaligned.
+            // End each chunk on a chunk boundary, so that only the first and last can be
+            // misaligned.
             let len = (end - offset).min(CHUNK_BYTES - offset % CHUNK_BYTES);
             let bytes = &mut chunk[..len as usize];
             device.read_at(offset, bytes)?;

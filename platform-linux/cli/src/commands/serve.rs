@@ -1,29 +1,29 @@
 //! `blkring serve`.
 
 use std::ffi::OsString;
-use std::mem::MaybeUninit;
+use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
-use std::{io, ptr};
 
 use blkring::server::{Config, Server};
 use blkring::volume;
 use clap::{ArgGroup, ValueHint};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::{Out, printable};
+use crate::signals::StopSignals;
 
-/// Share a device or a pool over NBD and vhost-user, until SIGTERM or SIGINT
+/// Serve a device or a pool over NBD and vhost-user, until SIGTERM or SIGINT
 #[derive(clap::Args)]
 #[command(group = ArgGroup::new("what").required(true))]
 pub(crate) struct Serve {
     /// The device: a path or a URI
     #[arg(group = "what", value_hint = ValueHint::FilePath)]
     uri: Option<OsString>,
-    /// Serve every volume and snapshot of this pool, and its management
+    /// Serve every volume and snapshot of this pool, and accept management commands
     #[arg(long, group = "what", value_hint = ValueHint::FilePath)]
     pool: Option<OsString>,
     /// Listen on this Unix socket [default, without --listen: $BLKRING_SOCKET, or
@@ -33,29 +33,30 @@ pub(crate) struct Serve {
     /// Listen on this TCP address
     #[arg(long, value_name = "HOST:PORT")]
     listen: Option<String>,
-    /// Offer each volume at DIR/NAME.sock, or the device at DIR/disk.sock
+    /// Serve vhost-user at DIR/NAME.sock for each volume, or at DIR/disk.sock for a device
     #[arg(long, value_name = "DIR")]
     vhost_user: Option<PathBuf>,
-    /// Require TLS with client certificates over TCP; DIR has ca-cert.pem, server-cert.pem and
+    /// Require TLS with client certificates over TCP; DIR contains ca-cert.pem, server-cert.pem and
     /// server-key.pem
     #[arg(long, value_name = "DIR")]
     tls_certificates: Option<PathBuf>,
-    /// Listen beyond loopback without TLS, and so give everyone there full access
+    /// Allow a non-loopback address without TLS; anyone who can connect has full access
     #[arg(long, conflicts_with = "tls_certificates")]
     insecure: bool,
-    /// Let several clients write this volume at once, or without NAME, everything
+    /// Let several clients write to this volume at once; without NAME, to every export
     #[arg(long, value_name = "NAME", num_args = 0..=1, default_missing_value = "")]
     shared: Vec<String>,
 }
 
 impl Serve {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         let mut config = Config::default();
         (config.socket, config.listen) = (self.socket, self.listen);
         (config.vhost_user, config.shared) = (self.vhost_user, self.shared);
         (config.tls_certificates, config.insecure) = (self.tls_certificates, self.insecure);
 
-        // With the usual soft limit the server works too, for fewer connections.
+        // Raise the limit on open files. If that fails, the server still works, with fewer
+        // connections.
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
         let signals = StopSignals::block();
@@ -63,9 +64,9 @@ impl Serve {
             Some(pool) => Server::pool(volume::open(pool)?, &config),
             None => Server::device(blkring::open(self.uri.unwrap_or_default())?, &config),
         }?;
-        // Nobody has to listen for the server to be of use.
+        // A closed standard output or an unreachable systemd must not stop the server.
         let _ = print_addresses(out, &server);
-        let _ = tell_systemd();
+        let _ = notify_systemd();
         signals.wait();
         Ok(server.stop()?)
     }
@@ -81,34 +82,12 @@ fn print_addresses(out: Out, server: &Server) -> io::Result<()> {
     out.flush()
 }
 
-/// Says that the server is ready, as sd_notify(3) does.
-fn tell_systemd() -> io::Result<()> {
+/// Tells systemd that the server is ready, as sd_notify(3) does.
+fn notify_systemd() -> io::Result<()> {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
     let address = match name.as_bytes() {
         [b'@', name @ ..] => SocketAddr::from_abstract_name(name),
         _ => SocketAddr::from_pathname(&name),
     };
     UnixDatagram::unbound()?.send_to_addr(b"READY=1", &address?).map(drop)
-}
-
-/// SIGTERM and SIGINT, held back for this thread and those that it starts.
-struct StopSignals(libc::sigset_t);
-
-impl StopSignals {
-    fn block() -> Self {
-        let mut set = MaybeUninit::uninit();
-        // SAFETY: the set is filled before it is read.
-        unsafe {
-            libc::sigemptyset(set.as_mut_ptr());
-            libc::sigaddset(set.as_mut_ptr(), libc::SIGTERM);
-            libc::sigaddset(set.as_mut_ptr(), libc::SIGINT);
-            libc::pthread_sigmask(libc::SIG_BLOCK, set.as_ptr(), ptr::null_mut());
-            Self(set.assume_init())
-        }
-    }
-
-    fn wait(&self) {
-        // SAFETY: both pointers are valid for the call.
-        unsafe { libc::sigwait(&self.0, &mut 0) };
-    }
 }

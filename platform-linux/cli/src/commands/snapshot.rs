@@ -7,7 +7,7 @@ use blkring::volume::{Pool, SnapshotInfo};
 use serde_json::json;
 
 use super::volume::VolumeArgument;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::{self, Format, Out, units};
 
 /// Manage the snapshots of a volume
@@ -15,9 +15,9 @@ use crate::output::{self, Format, Out, units};
 pub(crate) enum SnapshotCommand {
     /// Take a snapshot, without copying data
     Create(SnapshotArgument),
-    /// Give a volume the contents and the size of a snapshot; all snapshots stay
+    /// Restore a volume's contents and size from a snapshot, keeping all snapshots
     Rollback(SnapshotArgument),
-    /// Remove a snapshot; its clones stay
+    /// Remove a snapshot, keeping its clones
     Remove(SnapshotArgument),
     /// List a volume's snapshots, oldest first
     List {
@@ -37,13 +37,13 @@ pub(crate) struct SnapshotArgument {
 }
 
 impl SnapshotArgument {
-    fn apply(self, change: fn(&(dyn Pool + 'static), &str, &str) -> Result<()>) -> Outcome {
+    fn apply(self, change: fn(&(dyn Pool + 'static), &str, &str) -> Result<()>) -> CommandResult {
         Ok(change(&*self.volume.pool.open()?, &self.volume.name, &self.snapshot)?)
     }
 }
 
 impl SnapshotCommand {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         match self {
             Self::Create(snapshot) => snapshot.apply(Pool::create_snapshot),
             Self::Rollback(snapshot) => snapshot.apply(Pool::roll_back),

@@ -7,13 +7,13 @@ use blkring::{Result, parse_size};
 use serde_json::json;
 
 use super::pool::PoolArgument;
-use crate::failure::{Outcome, refusal};
+use crate::failure::{CommandResult, invalid_input};
 use crate::output::{self, Format, Out, units};
 
 /// Manage the thin volumes of a pool
 #[derive(clap::Subcommand)]
 pub(crate) enum VolumeCommand {
-    /// Make a volume that reads as zeros and takes no space
+    /// Create a volume, which reads as zeros and takes no space until it is written
     Create(SizedVolume),
     /// List the volumes
     List {
@@ -26,7 +26,7 @@ pub(crate) enum VolumeCommand {
     Resize(SizedVolume),
     /// Remove a volume and its snapshots
     Remove(VolumeArgument),
-    /// Make a writable volume from a snapshot, without copying data
+    /// Create a writable volume from a snapshot, without copying data
     Clone {
         #[command(flatten)]
         pool: PoolArgument,
@@ -50,19 +50,20 @@ pub(crate) struct VolumeArgument {
 pub(crate) struct SizedVolume {
     #[command(flatten)]
     volume: VolumeArgument,
-    /// Its size, which may exceed the pool's
+    /// The volume's size, which may exceed the pool's
     #[arg(value_parser = parse_size)]
     size: u64,
 }
 
 fn parse_snapshot(text: &str) -> Result<SnapshotName> {
-    let (volume, snapshot) =
-        text.split_once('@').ok_or_else(|| refusal("a clone is made from a snapshot"))?;
+    let (volume, snapshot) = text.split_once('@').ok_or_else(|| {
+        invalid_input("expected NAME@SNAPSHOT, because only a snapshot can be cloned")
+    })?;
     Ok(SnapshotName { volume: volume.into(), snapshot: snapshot.into() })
 }
 
 impl VolumeCommand {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         match self {
             Self::Create(SizedVolume { volume, size }) => {
                 volume.pool.open()?.create(&volume.name, size)?;

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileTypeExt;
 use blkring::{Context, Device, Error, ErrorKind, Result, Uri, parse_size};
 
 use super::Target;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::{devices, identity};
 
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -20,13 +20,13 @@ const LOOK_AHEAD_BYTES: u64 = 64 << 20;
 pub(crate) struct Write {
     #[command(flatten)]
     target: Target,
-    /// Where the first byte goes
+    /// The offset at which to start writing
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     offset: u64,
 }
 
 impl Write {
-    pub(super) fn run(self) -> Outcome {
+    pub(super) fn run(self) -> CommandResult {
         let uri = Uri::parse(&self.target.uri)?;
         let device = devices::open_writable(&uri)?;
         let known_len = input_len();
@@ -34,7 +34,7 @@ impl Write {
         devices::check_range(&device, "write", self.offset, len)?;
         check_zones(&device, self.offset, len)?;
         if known_len.is_some() {
-            // It would read what it has written, and a file that can grow would never end.
+            // Writing a file onto itself would read back the new data, without end if it can grow.
             identity::check_distinct(&Uri::new("file", "/dev/stdin"), &uri)?;
         }
         let first_chunk = if known_len.is_some() { CHUNK_BYTES } else { LOOK_AHEAD_BYTES };
@@ -49,11 +49,11 @@ impl Write {
         let mut wanted = first_chunk + offset.wrapping_neg() % CHUNK_BYTES;
         let mut chunk = Vec::new();
         loop {
-            let room = devices::end_of(device).saturating_sub(offset);
-            // A byte more than there is room for shows that the input does not fit.
-            let limit = if room <= wanted { room + 1 } else { wanted };
+            let space = devices::end_of(device).saturating_sub(offset);
+            // Reading one byte more than fits detects input that is too long.
+            let limit = if space <= wanted { space + 1 } else { wanted };
             read_input(&mut chunk, limit)?;
-            if chunk.len() as u64 > room {
+            if chunk.len() as u64 > space {
                 return Err(too_long(device, offset - self.offset));
             }
             write_chunk(device, offset, &chunk)?;
@@ -65,8 +65,9 @@ impl Write {
     }
 }
 
-/// Cuts a range where zones meet, which no one write may pass. Gives offsets and lengths.
-fn by_zone(device: &Device, offset: u64, len: u64) -> impl Iterator<Item = (u64, u64)> {
+/// Splits a range at zone boundaries, which a single write may not cross. Yields offsets and
+/// lengths.
+fn split_by_zone(device: &Device, offset: u64, len: u64) -> impl Iterator<Item = (u64, u64)> {
     let zone_bytes = device.limits().zones.map_or(u64::MAX, |zones| zones.size);
     let piece = move |start: u64| {
         let left = offset + len - start;
@@ -75,10 +76,10 @@ fn by_zone(device: &Device, offset: u64, len: u64) -> impl Iterator<Item = (u64,
     std::iter::successors(piece(offset), move |(start, len)| piece(start + len))
 }
 
-/// Refuses a range that passes a zone's capacity, before any write pointer has moved.
+/// Refuses a range that exceeds a zone's capacity, before any write pointer has moved.
 fn check_zones(device: &Device, offset: u64, len: u64) -> Result<()> {
     let Some(zones) = device.limits().zones else { return Ok(()) };
-    if by_zone(device, offset, len).any(|(start, len)| zones.is_overrun_by(start, len)) {
+    if split_by_zone(device, offset, len).any(|(start, len)| zones.is_overrun_by(start, len)) {
         let error = Error::from(ErrorKind::ZoneBoundary);
         return Err(error.context(format_args!("cannot write {len} bytes at {offset}")));
     }
@@ -87,7 +88,7 @@ fn check_zones(device: &Device, offset: u64, len: u64) -> Result<()> {
 
 fn write_chunk(device: &Device, offset: u64, chunk: &[u8]) -> Result<()> {
     check_zones(device, offset, chunk.len() as u64)?;
-    by_zone(device, offset, chunk.len() as u64).try_for_each(|(start, len)| {
+    split_by_zone(device, offset, chunk.len() as u64).try_for_each(|(start, len)| {
         device.write_at(start, &chunk[(start - offset) as usize..][..len as usize])
     })
 }
@@ -113,7 +114,7 @@ pub(super) fn read_input(bytes: &mut Vec<u8>, limit: u64) -> Result<()> {
 fn input_len() -> Option<u64> {
     let mut file = File::from(io::stdin().as_fd().try_clone_to_owned().ok()?);
     let metadata = file.metadata().ok()?;
-    // The files of /proc claim to be empty.
+    // Files in /proc report a length of zero although they have contents.
     let has_len = metadata.is_file() && metadata.len() != 0;
     if !has_len && !metadata.file_type().is_block_device() {
         return None;

@@ -4,7 +4,7 @@ use blkring::Flags;
 
 use super::{Range, Target};
 use crate::devices;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 
 /// Make whole blocks of a device read as zeros, then flush
 #[derive(clap::Args)]
@@ -19,13 +19,13 @@ pub(crate) struct Zero {
     /// Fail if zeroing would be no faster than writing
     #[arg(long)]
     fast: bool,
-    /// Make the request itself durable, in place of the flush
+    /// Use Force Unit Access instead of a flush
     #[arg(long)]
     fua: bool,
 }
 
 impl Zero {
-    pub(super) fn run(self) -> Outcome {
+    pub(super) fn run(self) -> CommandResult {
         let device = devices::for_writing(&self.target.uri)?;
         let Range { offset, length } = self.range;
         devices::check_range(&device, "zero", offset, length)?;

@@ -22,7 +22,7 @@ pub(crate) const GREEN: Style = AnsiColor::Green.on_default();
 pub(crate) const YELLOW: Style = AnsiColor::Yellow.on_default();
 pub(crate) const RED: Style = AnsiColor::Red.on_default();
 
-/// The flag of every listing.
+/// The `--json` flag, shared by every command that prints a report.
 #[derive(clap::Args)]
 pub(crate) struct Format {
     /// Print JSON
@@ -43,26 +43,26 @@ pub(crate) fn paint(style: Style, text: impl Display) -> String {
     if *HAS_COLOUR { format!("{style}{text}{style:#}") } else { text.to_string() }
 }
 
-/// Escapes control characters: names come from disks and servers, and go to a terminal.
+/// Escapes control characters, because names from disks and servers must not control the terminal.
 pub(crate) fn printable(text: &str) -> String {
     let escape = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     text.chars().map(escape).collect()
 }
 
-/// A bar `part / whole` of `width` columns long, in eighths of a column. Only none of the whole is
-/// empty, and only all of it is full.
+/// A bar that fills `part / whole` of `width` columns, in steps of an eighth of a column. It is
+/// empty only if `part` is zero, and full only if `part` reaches `whole`.
 pub(crate) fn bar(part: u64, whole: u64, width: usize) -> String {
-    const TIPS: [&str; 8] = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"];
+    const PARTIAL_BLOCKS: [&str; 8] = ["", "▏", "▎", "▍", "▌", "▋", "▊", "▉"];
     let eighths = u128::from(part.min(whole)) * 8 * width as u128 / u128::from(whole.max(1));
     let eighths = (eighths as usize).max((part != 0).into());
-    format!("{:width$}", "█".repeat(eighths / 8) + TIPS[eighths % 8])
+    format!("{:width$}", "█".repeat(eighths / 8) + PARTIAL_BLOCKS[eighths % 8])
 }
 
-/// Progress through `total_bytes`. It shows only if standard error is a terminal.
-pub(crate) fn progress(doing: &'static str, total_bytes: u64) -> ProgressBar {
+/// A progress bar for `total_bytes`. It is drawn only if standard error is a terminal.
+pub(crate) fn progress(label: &'static str, total_bytes: u64) -> ProgressBar {
     let template =
         "{prefix} {wide_bar:.cyan} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
     let style = ProgressStyle::with_template(template).expect("the template is valid");
     let bar = ProgressBar::new(total_bytes).with_style(style);
-    bar.with_prefix(doing).with_finish(ProgressFinish::AndClear)
+    bar.with_prefix(label).with_finish(ProgressFinish::AndClear)
 }

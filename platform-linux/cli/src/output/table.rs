@@ -1,4 +1,4 @@
-//! Aligned columns.
+//! Prints tables and name-value lists in aligned columns.
 
 use std::io;
 

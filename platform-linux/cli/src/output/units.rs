@@ -1,8 +1,9 @@
-//! Numbers for people to read.
+//! Formats sizes, times, counts and dates in human-readable form.
 
 use std::time::Duration;
 
-/// `value` in the largest of `units`, each `step` times the one before, to three digits or so.
+/// Scales `value` to the largest of `units` that fits, with about three significant digits. Each
+/// unit is `step` times the one before.
 fn scaled<'a>(mut value: f64, step: f64, units: &[&'a str]) -> (String, &'a str) {
     let mut unit = 0;
     while value >= step - 0.5 && unit + 1 < units.len() {
@@ -39,9 +40,9 @@ pub(crate) fn count(number: f64) -> String {
 }
 
 /// As in "2026-12-21 12:00:00 UTC".
-pub(crate) fn date(since_1970: Duration) -> String {
+pub(crate) fn date(since_epoch: Duration) -> String {
     const DAYS_PER_400_YEARS: u64 = 146_097;
-    let (days, seconds) = (since_1970.as_secs() / 86_400, since_1970.as_secs() % 86_400);
+    let (days, seconds) = (since_epoch.as_secs() / 86_400, since_epoch.as_secs() % 86_400);
     let (mut year, mut day) = (1970 + days / DAYS_PER_400_YEARS * 400, days % DAYS_PER_400_YEARS);
     let mut month = 1;
     while day >= days_in(year, month) {
@@ -65,7 +66,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn numbers_keep_three_digits_and_no_idle_zeros() {
+    fn numbers_keep_three_digits_and_no_trailing_zeros() {
         assert_eq!([0, 100, 1000, 4096].map(size), ["0 B", "100 B", "1000 B", "4 KiB"]);
         assert_eq!([3 << 29, (1 << 20) - 1, u64::MAX].map(size), ["1.5 GiB", "1 MiB", "16 EiB"]);
         assert_eq!([999.0, 18_240.0, 9_999.0].map(time), ["999 ns", "18.2 µs", "10 µs"]);

@@ -1,9 +1,11 @@
-use crate::shell::{MIB, Shell, assert_same, noise};
+//! `blkring bench`.
+
+use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 const MODES: [&str; 5] = ["read", "write", "randread", "randwrite", "randrw"];
 
 #[test]
-fn with_no_uri_it_measures_a_file_that_it_leaves_no_trace_of() {
+fn without_a_uri_it_measures_a_temporary_file_and_removes_it() {
     let shell = Shell::new();
     let text = shell.ok("blkring bench --time 50ms --verify");
     for part in ["randread, 4 KiB, depth 32", "IOPS", "all verified", "p99.9", "█"] {
@@ -50,7 +52,7 @@ fn the_count_is_exact_in_every_mode() {
 #[test]
 fn nothing_is_written_without_force_or_after_a_refusal() {
     let shell = Shell::new();
-    let before = noise(1, MIB);
+    let before = random_bytes(1, MIB);
     shell.put("disk", &before);
     for mode in ["write", "randwrite", "randrw"] {
         shell.fails(&format!("blkring bench disk --rw {mode}"), "--force");
@@ -90,7 +92,7 @@ fn zones_are_written_at_their_pointers_and_within_the_limits() {
     let shell = Shell::new();
     let uri = "'mem:?size=8M&zone-size=1M&zone-capacity=768k&max-open=3&max-active=4'";
     for mode in MODES {
-        // Each goes round the device several times; 20k does not divide a zone.
+        // Each run wraps around the device several times. 20k does not divide a zone's capacity.
         for options in ["--bs 16k", "--bs 20k --queues 2 --verify", "--depth 1 --bs 64k --verify"] {
             let line = format!("blkring bench {uri} --force --rw {mode} --count 1500 {options}");
             assert_eq!(shell.json(&line)["ios"], 1500, "{line}");

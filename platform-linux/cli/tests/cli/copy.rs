@@ -1,7 +1,9 @@
+//! `blkring copy`.
+
 use blkring::devices::Random;
 use blkring_tests::virtio_model::Daemon;
 
-use crate::shell::{MIB, Shell, assert_same, noise};
+use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 #[test]
 fn a_new_file_gets_the_size_the_data_and_the_holes() {
@@ -22,18 +24,18 @@ fn a_huge_hole_is_not_read() {
     let shell = Shell::new();
     shell.sparse("source", 1 << 40, &[(1 << 39, 9)]);
     shell.ok("blkring copy source new");
-    assert_eq!(shell.bytes("blkring read new --offset 512G --length 9"), noise(1 << 39, 9));
+    assert_eq!(shell.bytes("blkring read new --offset 512G --length 9"), random_bytes(1 << 39, 9));
 }
 
 #[test]
 fn written_zeros_become_holes_and_replace_old_data() {
     let shell = Shell::new();
-    let mut source = noise(1, 4 * MIB);
+    let mut source = random_bytes(1, 4 * MIB);
     source.chunks_mut(32 << 10).step_by(2).for_each(|chunk| chunk.fill(0));
     shell.put("source", &source);
     shell.ok("truncate -s 6M source");
     source.resize(6 * MIB, 0);
-    let old = noise(2, 7 * MIB);
+    let old = random_bytes(2, 7 * MIB);
     shell.put("old", &old);
     shell.ok("blkring copy source new; blkring copy source old");
     assert_same(&shell.get("new"), &source);
@@ -42,7 +44,7 @@ fn written_zeros_become_holes_and_replace_old_data() {
 }
 
 #[test]
-fn random_ranges_arrive_between_devices_of_any_alignment() {
+fn random_ranges_are_copied_between_devices_of_any_alignment() {
     const LEN: usize = 3 * MIB;
     let shell = Shell::new();
     shell.ok("blkring pool format pool --size 64M --cluster-size 16k");
@@ -54,7 +56,7 @@ fn random_ranges_arrive_between_devices_of_any_alignment() {
     for round in 0..12 {
         let data: Vec<_> = (0..8).map(|_| (below(LEN - 300_000), below(300_000))).collect();
         shell.sparse("source", LEN, &data);
-        shell.put("target", &noise(round as u64, LEN));
+        shell.put("target", &random_bytes(round as u64, LEN));
         shell.ok(&format!("blkring copy source '{}'", sources[1]));
         shell.ok(&format!("blkring copy target '{}'", targets[1]));
         let (source, target) = (sources[round % 2], targets[round / 2 % 2]);
@@ -73,7 +75,7 @@ fn random_ranges_arrive_between_devices_of_any_alignment() {
 #[test]
 fn a_copy_onto_itself_is_refused_by_any_name() {
     let shell = Shell::new();
-    let before = noise(1, MIB);
+    let before = random_bytes(1, MIB);
     shell.put("disk", &before);
     shell.ok("ln disk hard; ln -s disk soft; ln -s . here");
     for name in ["disk", "./disk", "hard", "soft", "here/disk", "file:%64isk?direct=on"] {
@@ -92,9 +94,9 @@ fn a_copy_onto_itself_is_refused_by_any_name() {
 #[test]
 fn a_destination_that_is_smaller_or_in_use_is_left_alone() {
     let shell = Shell::new();
-    let before = noise(1, MIB);
+    let before = random_bytes(1, MIB);
     shell.put("small", &before);
-    shell.put("source", &noise(2, MIB + 1));
+    shell.put("source", &random_bytes(2, MIB + 1));
     shell.fails("blkring copy source small", "smaller: it has 1048576 bytes, and 1048577");
     shell.fails("blkring copy source mem:?size=1M", "smaller");
     shell.fails("blkring copy source small?read-only=on --length 1", "read-only");
@@ -109,7 +111,7 @@ fn a_destination_that_is_smaller_or_in_use_is_left_alone() {
 #[test]
 fn a_failed_copy_leaves_no_file() {
     let shell = Shell::new();
-    shell.put("source", &noise(1, MIB));
+    shell.put("source", &random_bytes(1, MIB));
     shell.put("empty", b"");
     shell.fails("blkring copy missing new", "missing: No such file");
     shell.fails("blkring copy source new --offset 2M", "beyond the end");
@@ -121,14 +123,14 @@ fn a_failed_copy_leaves_no_file() {
     shell.fails("blkring copy source .", "directory");
     shell.fails("blkring copy source -", "blkring read");
     shell.fails("blkring copy - new", "blkring write");
-    // This one would never end.
+    // This copy is far too long to finish, and is killed part of the way through.
     shell.run("timeout -s KILL 0.3 blkring copy null:?size=1T new");
     assert_eq!(shell.names(), ["empty", "source"]);
     assert_eq!(shell.get("empty"), b"");
 }
 
 #[test]
-fn zones_take_only_a_source_that_fits_their_capacities() {
+fn a_zoned_destination_accepts_only_data_within_its_zone_capacities() {
     let shell = Shell::new();
     let zoned = "'mem:?size=4M&zone-size=1M&zone-capacity=768k&max-open=1&max-active=1'";
     shell.sparse("fits", 3 * MIB + 5, &[(0, 768 << 10), (MIB + 9, 9), (3 * MIB, 5)]);
@@ -141,9 +143,9 @@ fn zones_take_only_a_source_that_fits_their_capacities() {
 
 #[test]
 #[ignore = "needs qemu-storage-daemon; run tests/run"]
-fn data_crosses_between_devices_that_each_need_memory_of_their_own() {
+fn data_is_bounced_between_devices_in_different_memory_domains() {
     let shell = Shell::new();
-    let mut source = noise(1, 2 * MIB);
+    let mut source = random_bytes(1, 2 * MIB);
     source.chunks_mut(20_000).step_by(3).for_each(|chunk| chunk.fill(0));
     shell.put("source", &source);
     let [a, b] =

@@ -1,10 +1,10 @@
-//! The PCI commands, and real controllers over VFIO.
+//! The PCI commands, and I/O over VFIO on QEMU's NVMe controllers, inside a guest.
 
 use blkring_tests::checks;
 use blkring_tests::guest::{self, Guest, SLOTS, ZONED};
 use serde_json::Value;
 
-use crate::shell::{MIB, Shell, assert_same, noise};
+use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 const PLAIN: &str = SLOTS[0];
 const ZNS: &str = SLOTS[1];
@@ -12,19 +12,19 @@ const SOURCE_BYTES: usize = 3 * MIB + 77;
 
 #[test]
 #[ignore = "needs the guest; run tests/run"]
-fn devices_are_bound_used_and_given_back() {
+fn devices_are_bound_used_and_unbound() {
     if guest::inside() {
         return checks![list_and_bind, bench_and_copy, zones, copy_zones, unbind];
     }
     let mut guest = Guest::new();
     let (disk, zoned) = (guest.image("disk", 8 << 20), guest.image("zoned", 24 << 20));
-    let twin = guest.image("twin", 24 << 20);
+    let second_zoned = guest.image("second_zoned", 24 << 20);
     disk.write(0, b"precious");
-    let mut source = noise(1, SOURCE_BYTES);
+    let mut source = random_bytes(1, SOURCE_BYTES);
     source[MIB..2 * MIB].fill(0);
     std::fs::write(guest.directory().join("source"), &source).unwrap();
     guest.nvme("", &[(&disk, "")]);
-    guest.nvme("", &[(&zoned, ZONED), (&twin, ZONED)]);
+    guest.nvme("", &[(&zoned, ZONED), (&second_zoned, ZONED)]);
     guest.setup("load vfio_iommu_type1; load vfio_pci; load nvme").to_vfio(ZNS);
     guest.setup(&format!("until ls /sys/bus/pci/devices/{PLAIN}/nvme/*/*n1; do sleep 0.1; done"));
     guest.run_this_test();
@@ -34,7 +34,7 @@ fn devices_are_bound_used_and_given_back() {
     assert_same(&back, &disk.read(0, 8 * MIB));
     assert!(back[SOURCE_BYTES..].chunks(64).all(|part| part != [0; 64]), "the pattern is kept");
     assert_same(&zoned.read(0, SOURCE_BYTES), &source);
-    assert_same(&twin.read(0, SOURCE_BYTES), &source);
+    assert_same(&second_zoned.read(0, SOURCE_BYTES), &source);
 }
 
 fn plain_device(shell: &Shell) -> Value {
@@ -70,7 +70,7 @@ fn bench_and_copy() {
 }
 
 /// Each zone's state, and how much of it is written.
-fn fills(shell: &Shell, uri: &str) -> Vec<(String, u64)> {
+fn zone_usage(shell: &Shell, uri: &str) -> Vec<(String, u64)> {
     let fill = |zone: &Value| {
         let written = zone["write-pointer"].as_u64().unwrap() - zone["start"].as_u64().unwrap();
         (zone["state"].as_str().unwrap().to_owned(), written)
@@ -84,13 +84,13 @@ fn zones() {
     assert_eq!(shell.ok(&format!("{append}; {append}")), "8388608\n8396800\n");
     shell.ok(&format!("blkring zone finish {uri} --offset 16M; blkring zone close {uri} --all"));
     let expected = [("empty", 0), ("closed", 16384), ("full", 6 << 20)];
-    assert_eq!(fills(&shell, &uri), expected.map(|(state, bytes)| (state.to_owned(), bytes)));
+    assert_eq!(zone_usage(&shell, &uri), expected.map(|(state, bytes)| (state.to_owned(), bytes)));
     assert!(shell.ok(&format!("blkring zone report {uri}")).contains("█│ 100%"));
     shell.fails(&format!("echo | blkring write {uri} --offset 8M"), "write pointer");
 
-    // One lane goes on where the appends ended.
+    // At depth 1 there is one writer, which continues where the appends ended.
     shell.ok(&format!("blkring bench {uri} --rw write --depth 1 --count 10 --verify --force"));
-    assert_eq!(fills(&shell, &uri)[1].1, 16384 + 40960);
+    assert_eq!(zone_usage(&shell, &uri)[1].1, 16384 + 40960);
     shell.ok(&format!("blkring bench {uri} --rw randrw --bs 1280k --count 24 --verify --force"));
 }
 
@@ -100,7 +100,7 @@ fn copy_zones() {
         "blkring zone reset {uri} --offset 8M; blkring zone reset {uri} --offset 16M"
     ));
     shell.ok(&format!("blkring copy /share/source {uri}; blkring copy {uri} {uri}?nsid=2"));
-    let written = fills(&shell, &format!("{uri}?nsid=2")).into_iter().map(|(_, bytes)| bytes);
+    let written = zone_usage(&shell, &format!("{uri}?nsid=2")).into_iter().map(|(_, bytes)| bytes);
     assert!(written.eq([SOURCE_BYTES.next_multiple_of(4096) as u64, 0, 0]));
     shell.fails(&format!("blkring copy {uri}?nsid=1 {uri}"), "onto itself");
     shell.fails(&format!("blkring copy nvme-pci:{PLAIN} {uri}"), "beyond a zone's capacity");

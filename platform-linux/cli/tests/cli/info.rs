@@ -1,3 +1,5 @@
+//! `blkring info`.
+
 use crate::shell::Shell;
 
 #[test]
@@ -13,13 +15,13 @@ fn properties_have_libblkio_names_and_json_types() {
 }
 
 #[test]
-fn any_file_name_will_do() {
+fn any_file_name_is_accepted() {
     let line = r#"name=$(printf 'a: b?%%41\377'); printf 12345 >"$name"; blkring info "$name""#;
     assert_eq!(Shell::new().json(line)["capacity"], 5);
 }
 
 #[test]
-fn a_wrong_uri_is_named() {
+fn an_invalid_uri_is_named_in_the_error() {
     let shell = Shell::new();
     shell.fails("blkring info missing.img", "missing.img: No such file");
     shell.fails("blkring info nmve-pci:01:00.0", "\"nvme-pci\"");

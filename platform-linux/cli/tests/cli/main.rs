@@ -1,7 +1,7 @@
 //! The `blkring` command, run as its users run it.
 
 mod bench;
-mod call;
+mod common;
 mod copy;
 mod guest;
 mod info;

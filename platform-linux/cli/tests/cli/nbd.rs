@@ -2,7 +2,7 @@
 
 use blkring_tests::nbd::{Listen, Server};
 
-use crate::shell::{MIB, Shell, assert_same, noise};
+use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
@@ -21,21 +21,21 @@ fn info_lists_exports() {
 
 #[test]
 #[ignore = "needs nbdkit and qemu-nbd; run tests/run"]
-fn copy_keeps_holes_both_ways() {
+fn copy_preserves_holes_in_both_directions() {
     let shell = Shell::new();
     shell.sparse("source", 32 * MIB, &[(1, 9), (7 * MIB + 1, MIB), (32 * MIB - 9, 9)]);
     let image = shell.path("image").display().to_string();
-    let awkward = ["--filter=blocksize-policy", "--filter=multi-conn", "file", &image];
+    let restricted = ["--filter=blocksize-policy", "--filter=multi-conn", "file", &image];
     let limits = ["blocksize-minimum=4096", "blocksize-maximum=64K", "multi-conn-mode=disable"];
     let starts: [&dyn Fn() -> Server; 4] = [
         &|| Server::nbdkit(&["file", &image]),
-        &|| Server::nbdkit(&[&awkward[..], &limits].concat()),
+        &|| Server::nbdkit(&[&restricted[..], &limits].concat()),
         &|| Server::qemu_nbd(image.as_ref(), &["--discard=unmap"]),
-        // It allows several connections, and then takes fewer than a copy would like.
+        // This server advertises multi-conn, but accepts fewer connections than `copy` opens.
         &|| Server::activate(Listen::Unix, "qemu-nbd", &["-tfraw", "-e2", "--discard=on", &image]),
     ];
     for start in starts {
-        shell.put("image", &noise(1, 32 * MIB));
+        shell.put("image", &random_bytes(1, 32 * MIB));
         let server = start();
         shell.ok(&format!("blkring copy source '{0}'; blkring copy '{0}' back", server.uri()));
         for name in ["image", "back"] {
@@ -72,7 +72,7 @@ fn a_server_that_fails_is_reported() {
     }
 
     let server = Server::nbdkit(&["--filter=error", "memory", "32M", "error-pwrite-rate=100%"]);
-    shell.put("source", &noise(1, MIB));
+    shell.put("source", &random_bytes(1, MIB));
     shell.fails(&format!("blkring copy source '{}'", server.uri()), "cannot write at");
 
     let server = Server::nbdkit(&["--filter=nozero", "memory", "1M"]);

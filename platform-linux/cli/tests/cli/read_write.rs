@@ -1,4 +1,6 @@
-use crate::shell::{MIB, Shell, assert_same, noise};
+//! `blkring read` and `blkring write`.
+
+use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 #[test]
 fn any_offset_and_length_works_whatever_the_alignment() {
@@ -9,7 +11,7 @@ fn any_offset_and_length_works_whatever_the_alignment() {
         let mut model = vec![0; 4 * MIB];
         let ranges = [(511, 2 * MIB + 3), (0, 1), (4097, 0), (MIB, MIB), (4 * MIB - 5, 5)];
         for (index, (offset, len)) in ranges.into_iter().enumerate() {
-            let data = noise(index as u64, len);
+            let data = random_bytes(index as u64, len);
             shell.put("input", &data);
             model[offset..][..len].copy_from_slice(&data);
             let feed = if index % 2 == 0 { "<input" } else { "cat input |" };
@@ -27,9 +29,9 @@ fn any_offset_and_length_works_whatever_the_alignment() {
 #[test]
 fn a_range_past_the_end_touches_nothing() {
     let shell = Shell::new();
-    let before = noise(1, 3 * MIB);
+    let before = random_bytes(1, 3 * MIB);
     shell.put("disk", &before);
-    shell.put("input", &noise(2, 3 * MIB));
+    shell.put("input", &random_bytes(2, 3 * MIB));
     for line in [
         "blkring write disk --offset 1 <input",
         "cat input 2>/dev/null | blkring write disk --offset 1",
@@ -46,7 +48,7 @@ fn a_range_past_the_end_touches_nothing() {
 }
 
 #[test]
-fn a_long_pipe_says_how_much_of_it_was_written() {
+fn input_that_is_too_long_reports_how_much_was_written() {
     let shell = Shell::new();
     shell.ok("head -c 73400320 /dev/zero | blkring write null:?size=70M --offset 0");
     let cause = format!("first {} bytes were written", 69 * MIB);
@@ -62,7 +64,7 @@ fn a_file_grows_only_if_asked_to() {
 }
 
 #[test]
-fn a_device_is_not_its_own_input() {
+fn writing_a_device_onto_itself_is_refused() {
     let shell = Shell::new();
     shell.put("disk", b"ab");
     shell.fails("blkring write disk?can-grow=on --offset 1 <disk", "onto itself");
@@ -70,9 +72,9 @@ fn a_device_is_not_its_own_input() {
 }
 
 #[test]
-fn a_write_goes_on_in_the_next_zone_unless_there_is_a_gap() {
+fn a_write_continues_in_the_next_zone_unless_there_is_a_gap() {
     let shell = Shell::new();
-    shell.put("input", &noise(1, 2 * MIB));
+    shell.put("input", &random_bytes(1, 2 * MIB));
     for feed in ["<input", "cat input |"] {
         shell.ok(&format!("{feed} blkring write 'mem:?zone-size=192k' --offset 192k"));
         let line = format!("{feed} blkring write 'mem:?zone-size=2M&zone-capacity=1M' --offset 0");

@@ -15,7 +15,7 @@ start() {
 "#;
 
 #[test]
-fn a_server_is_a_pool_in_every_command() {
+fn pool_commands_accept_a_server_uri() {
     let output = Shell::new().ok(&format!(
         r#"{START}
         blkring pool format pool --size 64M >/dev/null
@@ -73,9 +73,9 @@ fn a_served_volume_is_not_copied_onto_itself() {
 }
 
 #[test]
-fn wrong_calls_name_their_cause() {
+fn invalid_invocations_report_their_cause() {
     let shell = Shell::new();
-    shell.ends_with(2, "blkring serve --socket s", "--pool");
+    shell.exits_with(2, "blkring serve --socket s", "--pool");
     shell.fails("blkring serve 'mem:?size=1M' --socket s --tls-certificates .", "ca-cert.pem");
     shell.fails("blkring serve 'mem:?size=8M&zone-size=1M' --socket s", "zoned");
     shell.fails("blkring volume list server:s", "cannot connect");
@@ -86,7 +86,7 @@ fn wrong_calls_name_their_cause() {
 
 #[test]
 #[ignore = "needs a network namespace; run tests/run"]
-fn the_network_needs_tls_or_consent() {
+fn a_non_loopback_address_needs_tls_or_the_insecure_flag() {
     let (shell, arguments) = (Shell::new(), "'mem:?size=1M' --listen 0.0.0.0");
     shell.fails(&format!("unshare -rn timeout 60 blkring serve {arguments}"), "--insecure");
     shell.put("script", format!("{START} start {arguments} --insecure; echo $uri").as_bytes());

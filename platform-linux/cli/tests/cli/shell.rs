@@ -1,4 +1,4 @@
-//! Runs command lines in a directory of their own, with `blkring` on the path.
+//! Runs command lines in a temporary directory, with `blkring` on the path.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -13,19 +13,23 @@ pub(crate) const MIB: usize = 1 << 20;
 
 pub(crate) struct Shell(TempDir);
 
-/// Bytes of which hardly any is zero.
-pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
+/// Seeded pseudo-random bytes.
+pub(crate) fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     Random::new(seed).fill(&mut bytes);
     bytes
 }
 
-/// Compares without printing megabytes.
+/// Like `assert_eq!`, but prints only the lengths and the offset of the first difference.
 #[track_caller]
 pub(crate) fn assert_same(found: &[u8], expected: &[u8]) {
     if found != expected {
         let at = found.iter().zip(expected).position(|(found, expected)| found != expected);
-        panic!("{} bytes for {}; the first wrong one: {at:?}", found.len(), expected.len());
+        panic!(
+            "found {} bytes, expected {}; first difference: {at:?}",
+            found.len(),
+            expected.len()
+        );
     }
 }
 
@@ -46,12 +50,12 @@ impl Shell {
         fs::read(self.path(name)).unwrap()
     }
 
-    /// Makes a file with noise at each offset and length, and holes elsewhere.
+    /// Creates a file with random data at each offset and length, and holes elsewhere.
     pub(crate) fn sparse(&self, name: &str, len: usize, data: &[(usize, usize)]) {
         let file = File::create(self.path(name)).unwrap();
         file.set_len(len as u64).unwrap();
         for &(offset, len) in data {
-            file.write_all_at(&noise(offset as u64, len), offset as u64).unwrap();
+            file.write_all_at(&random_bytes(offset as u64, len), offset as u64).unwrap();
         }
     }
 
@@ -81,7 +85,8 @@ impl Shell {
             .unwrap()
     }
 
-    /// The output of a line that must succeed in silence.
+    /// Runs a command line that must succeed with nothing on standard error, and returns its
+    /// output.
     #[track_caller]
     pub(crate) fn bytes(&self, line: &str) -> Vec<u8> {
         let Output { status, stdout, stderr } = self.run(line);
@@ -100,9 +105,10 @@ impl Shell {
         serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
     }
 
-    /// The line must end with `status` and one line that has `cause`. Returns the output.
+    /// Runs a command line that must exit with `status` and print one error line that contains
+    /// `cause`. Returns its standard output.
     #[track_caller]
-    pub(crate) fn ends_with(&self, status: i32, line: &str, cause: &str) -> String {
+    pub(crate) fn exits_with(&self, status: i32, line: &str, cause: &str) -> String {
         let output = self.run(line);
         let stderr = String::from_utf8_lossy(&output.stderr);
         assert_eq!(output.status.code(), Some(status), "`{line}`: {stderr}");
@@ -113,6 +119,6 @@ impl Shell {
 
     #[track_caller]
     pub(crate) fn fails(&self, line: &str, cause: &str) -> String {
-        self.ends_with(1, line, cause)
+        self.exits_with(1, line, cause)
     }
 }

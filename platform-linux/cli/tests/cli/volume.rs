@@ -1,9 +1,9 @@
 //! `pool`, `volume` and `snapshot`.
 
-use crate::shell::{MIB, Shell, assert_same, noise};
+use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 #[test]
-fn a_volume_goes_through_its_life() {
+fn volumes_are_created_snapshotted_cloned_and_removed() {
     let shell = Shell::new();
     let read =
         |name| shell.ok(&format!("blkring read 'volume:{name}?pool=p' --offset 1G --length 3"));
@@ -39,7 +39,7 @@ fn a_volume_goes_through_its_life() {
 #[test]
 fn bad_input_is_refused() {
     let shell = Shell::new();
-    let before = noise(1, 16 * MIB);
+    let before = random_bytes(1, 16 * MIB);
     shell.put("p", &before);
     shell.fails("blkring pool format p", "--force");
     shell.fails("blkring volume list p", "pool");
@@ -59,7 +59,7 @@ fn bad_input_is_refused() {
 }
 
 #[test]
-fn check_names_damage_and_never_writes() {
+fn check_reports_damage_and_never_writes() {
     let shell = Shell::new();
     shell.ok("blkring pool format p --size 16M; blkring volume create p landmark 1G");
     let mut bytes = shell.get("p");

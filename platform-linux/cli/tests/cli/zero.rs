@@ -1,11 +1,11 @@
 //! `zero` and `discard`.
 
-use crate::shell::{MIB, Shell, assert_same, noise};
+use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 #[test]
 fn zeroing_frees_space_unless_told_not_to() {
     let shell = Shell::new();
-    let mut model = noise(1, 4 * MIB);
+    let mut model = random_bytes(1, 4 * MIB);
     shell.put("disk", &model);
     shell.ok("blkring zero disk --offset 1M --length 1M --no-unmap --fua");
     assert!(shell.allocated("disk") >= 4 * MIB);
@@ -20,7 +20,7 @@ fn zeroing_frees_space_unless_told_not_to() {
 }
 
 #[test]
-fn bad_ranges_are_named() {
+fn invalid_ranges_report_their_cause() {
     let shell = Shell::new();
     for command in ["zero", "discard"] {
         shell.fails(&format!("blkring {command} mem: --offset 1 --length 512"), "blocks of 512");

@@ -1,4 +1,5 @@
-//! A RAM disk lives as long as one command, so sequences of them are tested in the guest.
+//! `blkring zone`. A RAM disk lasts for only one command, so sequences of commands are tested in
+//! the guest.
 
 use serde_json::json;
 

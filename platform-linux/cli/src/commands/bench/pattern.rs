@@ -5,12 +5,13 @@ use blkring::{Error, ErrorKind, Result};
 
 pub(super) const MISMATCH: ErrorKind = ErrorKind::Corrupt;
 
-/// Odd, so that no two words of a device are equal, and none is zero.
-const STEP: u64 = 0x9e37_79b9_7f4a_7c15;
+/// Each 8-byte word holds its index, counted from 1, times this. The multiplier is odd, so no two
+/// words of a device are equal and none is zero.
+const MULTIPLIER: u64 = 0x9e37_79b9_7f4a_7c15;
 
-/// The words from the one that holds `offset`.
+/// The pattern's words, starting with the one that contains `offset`.
 fn words(offset: u64) -> impl Iterator<Item = [u8; 8]> {
-    (offset / 8 + 1..).map(|index| index.wrapping_mul(STEP).to_le_bytes())
+    (offset / 8 + 1..).map(|index| index.wrapping_mul(MULTIPLIER).to_le_bytes())
 }
 
 fn bytes(offset: u64) -> impl Iterator<Item = u8> {

@@ -1,4 +1,4 @@
-//! The results, as JSON or with a histogram.
+//! Prints the results, either as JSON or as a summary with a latency histogram.
 
 use std::io;
 
@@ -6,7 +6,7 @@ use hdrhistogram::Histogram;
 use serde_json::{Map, Value, json};
 
 use super::Bench;
-use super::team::Measured;
+use super::threads::Measurement;
 use crate::output::{self, BOLD, CYAN, DIM, Out, RED, YELLOW, paint, units};
 
 const PERCENTILES: [(&str, f64); 5] =
@@ -18,7 +18,7 @@ pub(super) struct Report<'a> {
     pub(super) options: &'a Bench,
     pub(super) name: String,
     pub(super) driver: &'static str,
-    pub(super) measured: &'a Measured,
+    pub(super) measured: &'a Measurement,
 }
 
 impl Report<'_> {
@@ -31,11 +31,11 @@ impl Report<'_> {
     }
 
     fn latency(&self) -> Option<&Histogram<u64>> {
-        Some(&self.measured.tally.latency_ns).filter(|latency| !latency.is_empty())
+        Some(&self.measured.stats.latency_ns).filter(|latency| !latency.is_empty())
     }
 
     fn iops(&self) -> f64 {
-        self.measured.tally.ios as f64 / self.measured.elapsed.as_secs_f64().max(1e-9)
+        self.measured.stats.ios as f64 / self.measured.elapsed.as_secs_f64().max(1e-9)
     }
 
     fn bytes_per_second(&self) -> u64 {
@@ -43,17 +43,17 @@ impl Report<'_> {
     }
 
     fn object(&self) -> Value {
-        let Measured { tally, depth, elapsed, cpu, .. } = self.measured;
+        let Measurement { stats, depth, elapsed, cpu, .. } = self.measured;
         json!({
             "driver": self.driver,
             "rw": self.options.rw.name(),
             "bs": self.options.bs,
             "depth": depth,
             "queues": self.options.queues,
-            "ios": tally.ios,
+            "ios": stats.ios,
             "iops": self.iops(),
             "bytes-per-second": self.bytes_per_second(),
-            "errors": tally.errors,
+            "errors": stats.errors,
             "seconds": elapsed.as_secs_f64(),
             "cpu-seconds": cpu.as_secs_f64(),
             "latency-ns": self.latency().map(latency_object),
@@ -62,7 +62,7 @@ impl Report<'_> {
 
     fn print_summary(&self, out: Out) -> io::Result<()> {
         let Bench { rw, bs, queues, poll, verify, .. } = *self.options;
-        let Measured { tally, depth, elapsed, cpu, .. } = self.measured;
+        let Measurement { stats, depth, elapsed, cpu, .. } = self.measured;
         let mut what = format!("{}, {}, depth {depth}", rw.name(), units::size(bs));
         what.extend((queues > 1).then(|| format!(", {queues} queues")));
         what.extend(poll.then_some(", polled"));
@@ -70,16 +70,16 @@ impl Report<'_> {
 
         let iops = paint(BOLD, format_args!("{} IOPS", units::count(self.iops())));
         writeln!(out, "  rate     {iops}, {}/s", units::size(self.bytes_per_second()))?;
-        let outcome = match tally.errors {
+        let outcome = match stats.errors {
             0 if verify => "no errors, all verified".to_owned(),
             0 => "no errors".to_owned(),
             errors => paint(RED, format_args!("{errors} failed")),
         };
         let time = units::time(elapsed.as_nanos() as f64);
-        writeln!(out, "  done     {} requests in {time}, {outcome}", tally.ios)?;
-        let each = units::time(cpu.as_nanos() as f64 / tally.ios.max(1) as f64);
+        writeln!(out, "  done     {} requests in {time}, {outcome}", stats.ios)?;
+        let each = units::time(cpu.as_nanos() as f64 / stats.ios.max(1) as f64);
         let cores = cpu.as_secs_f64() / elapsed.as_secs_f64().max(1e-9);
-        writeln!(out, "  cpu      {each} a request, {:.0}% of a core", cores * 100.0)
+        writeln!(out, "  cpu      {each} per request, {:.0}% of a core", cores * 100.0)
     }
 }
 
@@ -123,8 +123,9 @@ struct Row {
     count: u64,
 }
 
-/// Rows with round, logarithmic bounds, as fine as will fit. The slowest thousandth would stretch
-/// the scale, and so shares the last row.
+/// Groups the samples into rows with round, logarithmically spaced bounds, using the finest scale
+/// that fits in `MAX_ROWS`. Outliers beyond p99.9 share the last row, so as not to stretch the
+/// scale.
 fn rows(latency: &Histogram<u64>) -> Vec<Row> {
     const SCALES: [&[u64]; 4] = [
         &[10, 12, 15, 20, 25, 30, 40, 50, 60, 80],
@@ -142,7 +143,7 @@ fn rows(latency: &Histogram<u64>) -> Vec<Row> {
     let fitting = SCALES.into_iter().map(bounds_of).find(|bounds| bounds.len() < MAX_ROWS);
     let mut rows = vec![Row { from_ns: 0, to_ns: u64::MAX, count: 0 }];
     for bound in fitting.unwrap_or_default() {
-        rows.last_mut().expect("it starts with one").to_ns = bound;
+        rows.last_mut().expect("there is at least one row").to_ns = bound;
         rows.push(Row { from_ns: bound, to_ns: u64::MAX, count: 0 });
     }
     for value in latency.iter_recorded() {

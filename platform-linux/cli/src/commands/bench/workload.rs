@@ -1,4 +1,5 @@
-//! Turns the options into work for each queue, and does what comes before and after.
+//! Turns the options into work for each queue. Also prefills the device before the measurement, and
+//! verifies it afterwards.
 
 use std::ops::Range;
 
@@ -6,12 +7,12 @@ use blkring::devices::Random;
 use blkring::zone::{Zone, ZoneAction, ZoneState};
 use blkring::{Buffer, Context, Device, Queue, Request, Result};
 
-use super::plan::{self, Offsets, Scattered, Sequential, Step};
-use super::tally::{Pace, Tally};
-use super::tracked::Tracked;
-use super::zoned::{self, Readable, Writer};
-use super::{Bench, MAX_BUFFER_BYTES, Mode, plain};
-use crate::failure::refusal;
+use super::access::{self, Offsets, Operation, RandomOffsets, SequentialOffsets};
+use super::stats::{RunConfig, Stats};
+use super::tracked::TrackedLoop;
+use super::zoned::{self, ReadableBlocks, ZoneWriter};
+use super::{Bench, MAX_BUFFER_BYTES, Mode, untracked};
+use crate::failure::invalid_input;
 use crate::{devices, output};
 
 const FILL_CHUNK_BYTES: u64 = 256 << 10;
@@ -22,43 +23,43 @@ pub(super) struct Workload<'a> {
     device: &'a Device,
     /// How many blocks the offsets are drawn from.
     blocks: u64,
-    zones: Option<(Vec<Zone>, Readable)>,
+    zones: Option<(Vec<Zone>, ReadableBlocks)>,
 }
 
-/// All that one thread uses. Threads share nothing.
+/// One thread's queue, buffers and statistics. Threads share no mutable state.
 pub(super) struct Worker {
     index: u64,
     queue: Queue,
     buffers: Vec<Buffer>,
-    writers: Vec<Writer>,
-    pub(super) tally: Tally,
+    writers: Vec<ZoneWriter>,
+    pub(super) stats: Stats,
 }
 
-/// Where a worker has written, in constant memory.
+/// The blocks that a worker has written, in a form whose size does not grow with the run.
 pub(super) enum Written {
     Ranges(Vec<Range<u64>>),
-    /// The first so many offsets of a series.
-    Scattered(Scattered, u64),
+    /// A generator in its initial state, and the number of offsets that were drawn from it.
+    Random(RandomOffsets, u64),
 }
 
 impl<'a> Workload<'a> {
-    /// Checks the options against the device, and only then fills it if that is called for.
+    /// Checks the options against the device, and then prefills it if they require that.
     pub(super) fn new(options: &'a Bench, device: &'a Device) -> Result<Self> {
         let span_bytes = options.size.unwrap_or(u64::MAX).min(device.capacity());
         let mut workload = Self { options, device, blocks: span_bytes / options.bs, zones: None };
-        workload.survey_zones(span_bytes)?;
+        workload.report_zones(span_bytes)?;
         workload.check(span_bytes)?;
-        if options.fills() {
+        if options.prefills() {
             workload.fill(span_bytes).context("cannot fill the device")?;
-            workload.survey_zones(span_bytes)?;
+            workload.report_zones(span_bytes)?;
         }
         Ok(workload)
     }
 
-    fn survey_zones(&mut self, span_bytes: u64) -> Result<()> {
+    fn report_zones(&mut self, span_bytes: u64) -> Result<()> {
         if self.device.limits().zones.is_some() {
             let zones = zoned::zones(self.device, span_bytes)?;
-            let readable = Readable::new(&zones, self.options.bs);
+            let readable = ReadableBlocks::new(&zones, self.options.bs);
             (self.blocks, self.zones) = (readable.blocks, Some((zones, readable)));
         }
         Ok(())
@@ -70,10 +71,10 @@ impl<'a> Workload<'a> {
         let unit = if rw.writes() { devices::write_block_bytes } else { devices::block_bytes };
         let (unit, max_queues) = (unit(&limits), self.device.max_queues() as u64);
         let writers = self.writers().map_or(queues, |writers| writers.len() as u64);
-        Err(refusal(if !bs.is_multiple_of(unit) {
+        Err(invalid_input(if !bs.is_multiple_of(unit) {
             format!("--bs {bs} is not a multiple of the device's block size, {unit}")
         } else if bs > span_bytes {
-            format!("--bs {bs} is larger than the {span_bytes} bytes that there are to use")
+            format!("--bs {bs} is larger than the {span_bytes} bytes available")
         } else if self.blocks == 0 {
             format!("--bs {bs} is larger than any usable zone")
         } else if bs * depth * queues > MAX_BUFFER_BYTES {
@@ -89,11 +90,17 @@ impl<'a> Workload<'a> {
         }))
     }
 
-    /// The writers of all queues, if the work is to write zones.
-    fn writers(&self) -> Option<Vec<Writer>> {
+    /// The zone writers of all queues, if the workload writes to a zoned device.
+    fn writers(&self) -> Option<Vec<ZoneWriter>> {
         let Bench { bs, depth, queues, rw, .. } = *self.options;
         let (zones, _) = self.zones.as_ref().filter(|_| rw.writes())?;
-        Some(Writer::deal(zones, &self.device.limits().zones?, depth * queues, bs, rw.reads()))
+        Some(ZoneWriter::distribute(
+            zones,
+            &self.device.limits().zones?,
+            depth * queues,
+            bs,
+            rw.reads(),
+        ))
     }
 
     fn fill(&self, span_bytes: u64) -> Result<()> {
@@ -110,65 +117,70 @@ impl<'a> Workload<'a> {
         } else {
             ranges.push(0..span_bytes - span_bytes % self.options.bs);
         }
-        self.sweep("filling", &ranges, depth, Step::Write)?.verdict()?;
-        // Writing back a temporary file would only keep the user waiting.
+        self.process_ranges("filling", &ranges, depth, Operation::Write)?.result()?;
+        // The temporary file is discarded afterwards, so flushing it would only waste time.
         if self.options.uri.is_some() { self.device.flush() } else { Ok(()) }
     }
 
     /// Writes or checks the pattern in all of `ranges`.
-    fn sweep(
+    fn process_ranges(
         &self,
-        doing: &'static str,
+        label: &'static str,
         ranges: &[Range<u64>],
         depth: usize,
-        step: fn(u64) -> Step,
-    ) -> Result<Tally> {
+        operation: fn(u64) -> Operation,
+    ) -> Result<Stats> {
         let chunk_bytes = FILL_CHUNK_BYTES.max(devices::write_block_bytes(&self.device.limits()));
-        let progress = output::progress(doing, ranges.iter().map(|r| r.end - r.start).sum());
+        let progress = output::progress(label, ranges.iter().map(|r| r.end - r.start).sum());
         let mut chunks = ranges.iter().flat_map(|range| {
             let offsets = range.clone().step_by(chunk_bytes as usize);
             offsets.map(|offset| (offset, chunk_bytes.min(range.end - offset)))
         });
-        self.unmeasured(depth, chunk_bytes, |_, buffer| {
+        self.run_unmeasured(depth, chunk_bytes, |_, buffer| {
             let (offset, len) = chunks.next()?;
             buffer.set_len(len as usize);
             progress.inc(len);
-            Some(step(offset))
+            Some(operation(offset))
         })
     }
 
-    fn unmeasured(
+    fn run_unmeasured(
         &self,
         depth: usize,
         buffer_bytes: u64,
-        plan: impl FnMut(usize, &mut Buffer) -> Option<Step>,
-    ) -> Result<Tally> {
+        next: impl FnMut(usize, &mut Buffer) -> Option<Operation>,
+    ) -> Result<Stats> {
         let mut queue = self.device.queue(depth)?;
         let mut buffers = self.device.buffers(queue.depth(), buffer_bytes as usize)?;
-        let mut tally = Tally::new();
-        Tracked { queue: &mut queue, pace: Pace::unlimited(), tally: &mut tally, verifies: true }
-            .run(&mut buffers, plan);
-        Ok(tally)
+        let mut stats = Stats::new();
+        TrackedLoop {
+            queue: &mut queue,
+            config: RunConfig::unlimited(),
+            stats: &mut stats,
+            verifies: true,
+        }
+        .run(&mut buffers, next);
+        Ok(stats)
     }
 
-    /// Checks every block that a run of nothing but writes has stored.
-    pub(super) fn read_back(&self, written: &[Written]) -> Result<Tally> {
-        let mut tally = Tally::new();
+    /// Reads and verifies every block that a write-only run has written.
+    pub(super) fn read_back(&self, written: &[Written]) -> Result<Stats> {
+        let mut stats = Stats::new();
         for written in written {
-            tally.add(match written {
+            stats.add(match written {
                 Written::Ranges(ranges) => {
-                    self.sweep("verifying", ranges, FILL_DEPTH, Step::Read)?
+                    self.process_ranges("verifying", ranges, FILL_DEPTH, Operation::Read)?
                 }
-                &Written::Scattered(mut offsets, count) => {
+                &Written::Random(mut offsets, count) => {
                     let Bench { bs, depth, .. } = *self.options;
                     let progress = output::progress("verifying", count.saturating_mul(bs));
-                    let steps = (0..count).map(|_| plan::reads(&mut offsets));
-                    let mut steps = steps.inspect(|_| progress.inc(bs));
-                    self.unmeasured(depth as usize, bs, |_, _| steps.next())?
+                    let operations = (0..count).map(|_| access::reads(&mut offsets));
+                    let mut operations = operations.inspect(|_| progress.inc(bs));
+                    self.run_unmeasured(depth as usize, bs, |_, _| operations.next())?
                 }
             });
         }
-        Ok(tally)
+        Ok(stats)
     }
 
     pub(super) fn worker(&self, index: u64) -> Result<Worker> {
@@ -180,68 +192,74 @@ impl<'a> Workload<'a> {
         };
         let writers = self.writers().unwrap_or_default().into_iter();
         let writers: Vec<_> = writers.skip(index as usize).step_by(queues as usize).collect();
-        let lanes = if writers.is_empty() { usize::MAX } else { writers.len() };
-        let mut buffers = self.device.buffers(lanes.min(queue.depth()), bs as usize)?;
-        // Data that does not compress, in pages that will not fault while the clock runs.
+        let slots = if writers.is_empty() { usize::MAX } else { writers.len() };
+        let mut buffers = self.device.buffers(slots.min(queue.depth()), bs as usize)?;
+        // Random data is incompressible, and writing it now avoids page faults during the run.
         let mut random = Random::new(index);
         buffers.iter_mut().for_each(|buffer| random.fill(buffer));
-        Ok(Worker { index, queue, buffers, writers, tally: Tally::new() })
+        Ok(Worker { index, queue, buffers, writers, stats: Stats::new() })
     }
 
-    /// The blocks that a worker goes through in order: a share of its own, if there are enough.
+    /// The blocks of a worker's sequential I/O. Each worker gets its own part of the device, unless
+    /// there are fewer blocks than workers.
     fn share(&self, index: u64) -> Range<u64> {
         let len = self.blocks / self.options.queues;
         if len == 0 { 0..self.blocks } else { index * len..(index + 1) * len }
     }
 
-    /// The measured part.
-    pub(super) fn run(&self, worker: &mut Worker, pace: Pace) -> Written {
+    /// Runs the measured phase on one worker.
+    pub(super) fn run(&self, worker: &mut Worker, config: RunConfig) -> Written {
         if !worker.writers.is_empty() {
             let mut writers = std::mem::take(&mut worker.writers);
-            self.track(worker, pace, |lane| writers[lane].next());
-            return Written::Ranges(writers.into_iter().flat_map(Writer::written).collect());
+            self.run_tracked(worker, config, |slot| writers[slot].next());
+            return Written::Ranges(writers.into_iter().flat_map(ZoneWriter::written).collect());
         }
         let (bs, share) = (self.options.bs, self.share(worker.index));
-        let sequential = Sequential::new(share.clone(), bs);
-        let scattered = Scattered::new(worker.index, self.blocks, bs);
+        let sequential = SequentialOffsets::new(share.clone(), bs);
+        let random = RandomOffsets::new(worker.index, self.blocks, bs);
         match self.options.rw {
-            Mode::Read => self.follow(worker, pace, sequential, plan::reads),
-            Mode::Write => self.follow(worker, pace, sequential, plan::writes),
-            Mode::RandRead => self.follow(worker, pace, scattered, plan::reads),
-            Mode::RandWrite => self.follow(worker, pace, scattered, plan::writes),
-            Mode::RandRw => self.follow(worker, pace, scattered, plan::mixed),
+            Mode::Read => self.run_pattern(worker, config, sequential, access::reads),
+            Mode::Write => self.run_pattern(worker, config, sequential, access::writes),
+            Mode::RandRead => self.run_pattern(worker, config, random, access::reads),
+            Mode::RandWrite => self.run_pattern(worker, config, random, access::writes),
+            Mode::RandRw => self.run_pattern(worker, config, random, access::mixed),
         }
         match self.options.rw {
-            Mode::RandWrite => Written::Scattered(scattered, worker.tally.ios),
+            Mode::RandWrite => Written::Random(random, worker.stats.ios),
             Mode::Write => {
-                let end = share.end.min(share.start + worker.tally.ios);
+                let end = share.end.min(share.start + worker.stats.ios);
                 Written::Ranges(std::iter::once(share.start * bs..end * bs).collect())
             }
             _ => Written::Ranges(Vec::new()),
         }
     }
 
-    fn follow<O: Offsets>(
+    fn run_pattern<O: Offsets>(
         &self,
         worker: &mut Worker,
-        pace: Pace,
+        config: RunConfig,
         mut offsets: O,
-        step: impl Fn(&mut O) -> Step + Copy,
+        operation: impl Fn(&mut O) -> Operation + Copy,
     ) {
         if let Some((_, readable)) = &self.zones {
-            self.track(worker, pace, |_| Step::Read(readable.locate(offsets.next())));
+            self.run_tracked(worker, config, |_| Operation::Read(readable.locate(offsets.next())));
         } else if self.options.verify {
-            self.track(worker, pace, |_| step(&mut offsets));
+            self.run_tracked(worker, config, |_| operation(&mut offsets));
         } else {
-            let Worker { queue, buffers, tally, .. } = worker;
-            plain::run(queue, buffers, pace, tally, offsets, step);
+            let Worker { queue, buffers, stats, .. } = worker;
+            untracked::run(queue, buffers, config, stats, offsets, operation);
         }
     }
 
-    fn track(&self, worker: &mut Worker, pace: Pace, mut plan: impl FnMut(usize) -> Step) {
-        let Worker { queue, buffers, tally, .. } = worker;
-        let plan: &mut dyn FnMut(usize, &mut Buffer) -> _ = &mut |lane, _| Some(plan(lane));
-        Tracked { queue, pace, tally, verifies: self.options.verify }.run(buffers, plan);
+    fn run_tracked(
+        &self,
+        worker: &mut Worker,
+        config: RunConfig,
+        mut next: impl FnMut(usize) -> Operation,
+    ) {
+        let Worker { queue, buffers, stats, .. } = worker;
+        let next: &mut dyn FnMut(usize, &mut Buffer) -> _ = &mut |slot, _| Some(next(slot));
+        TrackedLoop { queue, config, stats, verifies: self.options.verify }.run(buffers, next);
     }
 }
 

@@ -1,4 +1,4 @@
-//! The destination of a copy. A file that the copy makes appears whole or not at all.
+//! The destination of a copy. A file that the copy creates appears only once it is complete.
 
 use std::fs::{File, Permissions};
 use std::io;
@@ -13,74 +13,76 @@ use tempfile::TempPath;
 
 use crate::devices;
 
-/// Until it is kept, a file is a multiple of this, so that direct I/O can write its last bytes.
+/// Until it is committed, a new file's length is padded to a multiple of this, so that direct I/O
+/// can write its last block.
 const PADDING_BYTES: u64 = 4096;
-/// Before the umask.
+/// The permissions of a new file, before the umask is applied.
 const FILE_MODE: u32 = 0o666;
 
 pub(super) struct Destination {
     pub(super) device: Device,
-    draft: Option<Draft>,
-    /// The same file, if the device is one.
+    pending: Option<PendingFile>,
+    /// A second descriptor for `fadvise`, if the destination is a file or a block device.
     file: Option<File>,
 }
 
-/// A file that had no contents before the copy, and is undone unless it is kept.
-struct Draft {
+/// A file that had no contents before the copy, and is removed or emptied unless it is committed.
+struct PendingFile {
     file: File,
     path: PathBuf,
     len: u64,
-    /// `None` once it is kept.
+    /// `None` once it is committed.
     origin: Option<Origin>,
 }
 
 enum Origin {
-    /// It has no name yet, so not even a kill leaves it behind.
-    Nameless,
-    /// It has a temporary name, on a file system without nameless files.
+    /// Created with `O_TMPFILE`, so nothing is left behind even if the process is killed.
+    Anonymous,
+    /// Created under a temporary name, because `O_TMPFILE` cannot be used.
     Temporary(TempPath),
-    /// It was there, and empty.
+    /// The file already existed, and was empty.
     Empty,
 }
 
 impl Destination {
-    /// Opens the device, or makes a missing or empty file `len` bytes long.
+    /// Opens the device. A missing or empty file is first given a length of `len` bytes.
     pub(super) fn open(uri: &Uri, len: u64, force: bool) -> Result<Self> {
-        let draft = match uri.scheme() {
+        let pending = match uri.scheme() {
             "file" if !uri.read_only()? => {
-                Draft::new(uri.path(), len).context(format_args!("cannot create {uri}"))?
+                PendingFile::new(uri.path(), len).context(format_args!("cannot create {uri}"))?
             }
             _ => None,
         };
-        let device = match &draft {
-            Some(draft) => uri.clone().with_fd(draft.file.try_clone()?.into()).open()?,
+        let device = match &pending {
+            Some(pending) => uri.clone().with_fd(pending.file.try_clone()?.into()).open()?,
             None if force => devices::open_writable(uri)?,
             None => devices::open_unused(uri)?,
         };
-        let file = match &draft {
-            Some(draft) => draft.file.try_clone().ok(),
+        let file = match &pending {
+            Some(pending) => pending.file.try_clone().ok(),
             None => (uri.scheme() == "file").then(|| File::open(uri.path()).ok()).flatten(),
         };
-        Ok(Self { device, draft, file })
+        Ok(Self { device, pending, file })
     }
 
-    /// Has the kernel start on the dirty pages, so that the disk works during the copy and not only
-    /// in its flush, and drop the clean ones, so that a large copy does not take over the cache.
+    /// Starts write-back of the dirty pages, so that the disk is busy during the copy and not only
+    /// in the final flush. Also drops the clean pages, so that a large copy does not fill the page
+    /// cache.
     pub(super) fn write_behind(&self) {
         if let Some(file) = &self.file {
-            // It is only advice.
+            // The copy is correct without it, so a failure is ignored.
             let _ = rustix::fs::fadvise(file, 0, None, Advice::DontNeed);
         }
     }
 
-    /// Whether it is known to read as zeros.
-    pub(super) fn is_blank(&self) -> bool {
-        self.draft.is_some()
+    /// Whether the destination is known to read as zeros.
+    pub(super) fn is_zeroed(&self) -> bool {
+        self.pending.is_some()
     }
 
-    pub(super) fn keep(self) -> io::Result<()> {
+    pub(super) fn commit(self) -> io::Result<()> {
         drop(self.device);
-        self.draft.map_or(Ok(()), Draft::keep)
+        self.pending.map_or(Ok(()), PendingFile::commit)
     }
 }
 
@@ -88,12 +90,12 @@ fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
-/// The name by which a nameless file can be linked.
+/// The path through which `linkat` can give an `O_TMPFILE` file a name.
 fn descriptor_path(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
-impl Draft {
+impl PendingFile {
     fn new(path: &Path, len: u64) -> io::Result<Option<Self>> {
         let is_missing = |error: io::Error| error.kind() == io::ErrorKind::NotFound;
         let (file, origin) = if path.symlink_metadata().is_err_and(is_missing) {
@@ -106,16 +108,16 @@ impl Draft {
         } else {
             return Ok(None);
         };
-        let draft = Self { file, path: path.into(), len, origin: Some(origin) };
-        draft.file.set_len(len.next_multiple_of(PADDING_BYTES))?;
-        Ok(Some(draft))
+        let pending = Self { file, path: path.into(), len, origin: Some(origin) };
+        pending.file.set_len(len.next_multiple_of(PADDING_BYTES))?;
+        Ok(Some(pending))
     }
 
     fn create_in(directory: &Path) -> io::Result<(File, Origin)> {
         let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
         match rustix::fs::open(directory, flags, Mode::from(FILE_MODE)).map(File::from) {
-            Ok(file) if descriptor_path(&file).exists() => return Ok((file, Origin::Nameless)),
-            // How file systems and kernels without nameless files answer.
+            Ok(file) if descriptor_path(&file).exists() => return Ok((file, Origin::Anonymous)),
+            // /proc is not mounted, or the file system or the kernel lacks `O_TMPFILE`.
             Ok(_) | Err(rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::ISDIR) => {}
             Err(errno) => return Err(errno.into()),
         }
@@ -125,28 +127,28 @@ impl Draft {
         Ok((file, Origin::Temporary(name)))
     }
 
-    fn keep(mut self) -> io::Result<()> {
+    fn commit(mut self) -> io::Result<()> {
         if !self.len.is_multiple_of(PADDING_BYTES) {
             self.file.set_len(self.len)?;
             self.file.sync_all()?;
         }
         match self.origin.take() {
-            Some(Origin::Nameless) => {
+            Some(Origin::Anonymous) => {
                 let name = descriptor_path(&self.file);
                 rustix::fs::linkat(CWD, name, CWD, &self.path, AtFlags::SYMLINK_FOLLOW)?;
             }
             Some(Origin::Temporary(name)) => name.persist_noclobber(&self.path)?,
             _ => return Ok(()),
         }
-        // A directory may be writable and yet not readable.
+        // Make the new name durable. That is skipped if the directory is writable but not readable.
         File::open(directory_of(&self.path)).map_or(Ok(()), |directory| directory.sync_all())
     }
 }
 
-impl Drop for Draft {
+impl Drop for PendingFile {
     fn drop(&mut self) {
         if matches!(self.origin, Some(Origin::Empty)) {
-            // The error that led here is the one to report.
+            // Ignore a failure, because the error that aborted the copy is the one to report.
             let _ = self.file.set_len(0);
         }
     }

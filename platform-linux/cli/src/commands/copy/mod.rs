@@ -1,7 +1,7 @@
 //! `blkring copy`.
 //!
-//! A [`plan`] cuts the work into data and holes, and one [`pipeline`] per thread moves the pieces.
-//! Positions count from the start of the destination.
+//! A [`plan`] splits the copy into pieces that are either data or holes, and one [`pipeline`] per
+//! thread transfers them. In these modules, a position is a byte offset in the destination.
 
 mod destination;
 mod pipeline;
@@ -18,7 +18,7 @@ use blkring::{Context, Device, Domain, Error, ErrorKind, Result, Uri, parse_size
 use clap::ValueHint;
 use indicatif::ProgressBar;
 
-use crate::failure::{Outcome, refusal};
+use crate::failure::{CommandResult, invalid_input};
 use crate::{devices, identity, output};
 use destination::Destination;
 use pipeline::Pipeline;
@@ -26,13 +26,14 @@ use plan::Plan;
 use queues::Queues;
 
 const MAX_THREADS: usize = 4;
-/// A smaller copy does not repay another thread and its connections.
+/// With less than this to copy, a thread costs more to start and connect than it saves.
 const BYTES_PER_THREAD: u64 = 8 << 20;
 
-/// Copy one device to another, keeping holes, then flush
+/// Copy one device to another, preserving holes, then flush
 ///
-/// A missing file is created, and appears only when it is whole. A destination that exists must be
-/// large enough, and keeps what lies beyond the copy. The zones of a zoned destination are reset.
+/// A missing file is created, and appears only when the copy is complete. An existing destination
+/// must be large enough, and its data after the copied range is unchanged. On a zoned destination,
+/// the zones that the copy covers are reset.
 #[derive(clap::Args)]
 pub(crate) struct Copy {
     /// The source: a path or a URI
@@ -41,10 +42,10 @@ pub(crate) struct Copy {
     /// The destination: a path or a URI
     #[arg(value_hint = ValueHint::FilePath)]
     dst: OsString,
-    /// Where in the source to start
+    /// The offset in the source at which to start
     #[arg(long, value_name = "BYTES", default_value = "0", value_parser = parse_size)]
     offset: u64,
-    /// How much to copy [default: the rest of the source]
+    /// The number of bytes to copy [default: the rest of the source]
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     length: Option<u64>,
     /// Overwrite the destination even if it is mounted or locked
@@ -52,35 +53,37 @@ pub(crate) struct Copy {
     force: bool,
 }
 
-/// What all threads of a copy know.
+/// The state that all threads of a copy share.
 struct Job<'a> {
     source: &'a Device,
     target: &'a Device,
     destination: &'a Destination,
-    /// The source's offset of position 0.
+    /// The offset in the source that is copied to position 0.
     source_offset: u64,
     len: u64,
-    holes: Holes,
+    holes: HolePolicy,
     progress: ProgressBar,
 }
 
-/// What becomes of holes, and of blocks that turn out to be zeros.
+/// How to handle holes in the source, and data blocks that contain only zeros.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Holes {
-    /// The target reads as zeros already.
+enum HolePolicy {
+    /// They are skipped, because the target already reads as zeros.
     Skip,
     /// They become write zeroes requests.
     Zero,
-    /// The target is zoned: the plan's holes are skipped, and all else is written in order.
+    /// The target is zoned: the plan's holes are skipped, and everything else is written in order.
     Zoned,
 }
 
 impl Copy {
-    pub(super) fn run(self) -> Outcome {
-        // A file of that name would leave a pipe empty, with no error.
+    pub(super) fn run(self) -> CommandResult {
+        // Many tools take "-" for a pipe. Treating it as a file name would silently do otherwise.
         if self.src == "-" || self.dst == "-" {
             let remedy = "use `blkring read` or `blkring write`, or ./- for a file of that name";
-            return Err(refusal("copy takes no standard input or output").hint(remedy).into());
+            return Err(invalid_input("copy cannot use standard input or output")
+                .hint(remedy)
+                .into());
         }
         let (from, to) = (Uri::parse(&self.src)?, Uri::parse_destination(&self.dst)?);
         identity::check_distinct(&from, &to)?;
@@ -91,28 +94,29 @@ impl Copy {
         identity::check_distinct_devices((&from, &source), (&to, &destination.device))?;
         self.transfer(&source, &destination, len)
             .context(format_args!("cannot copy {from} to {to}"))?;
-        Ok(destination.keep().context(format_args!("cannot create {to}"))?)
+        Ok(destination.commit().context(format_args!("cannot create {to}"))?)
     }
 
     fn transfer(&self, source: &Device, destination: &Destination, len: u64) -> Result<()> {
         let target = &destination.device;
-        check_room(target, len)?;
+        check_capacity(target, len)?;
         let holes = match target.limits().zones {
-            Some(_) => Holes::Zoned,
-            None if destination.is_blank() => Holes::Skip,
-            None => Holes::Zero,
+            Some(_) => HolePolicy::Zoned,
+            None if destination.is_zeroed() => HolePolicy::Skip,
+            None => HolePolicy::Zero,
         };
         let progress = output::progress("copying", len);
         let job =
             Job { source, target, destination, source_offset: self.offset, len, holes, progress };
-        let plan = if holes == Holes::Zoned { zoned::prepare(&job)? } else { Plan::new(&job)? };
+        let plan =
+            if holes == HolePolicy::Zoned { zoned::prepare(&job)? } else { Plan::new(&job)? };
         let end = plan.end();
         job.run(plan)?;
         job.copy_tail(end)
     }
 }
 
-fn check_room(target: &Device, len: u64) -> Result<()> {
+fn check_capacity(target: &Device, len: u64) -> Result<()> {
     let (capacity, block) = (devices::end_of(target), devices::block_bytes(&target.limits()));
     if capacity < len {
         let message =
@@ -120,7 +124,7 @@ fn check_room(target: &Device, len: u64) -> Result<()> {
         return Err(Error::new(ErrorKind::NoSpace, message));
     }
     if capacity < len.next_multiple_of(block) {
-        return Err(refusal(format_args!(
+        return Err(invalid_input(format_args!(
             "the destination ends inside a block of {block} bytes, which cannot be written"
         )));
     }
@@ -128,10 +132,13 @@ fn check_room(target: &Device, len: u64) -> Result<()> {
 }
 
 impl Job<'_> {
-    /// More threads help only where the CPU moves the bytes.
+    /// Extra threads help only if the CPU moves the data, as it does for a device that accepts any
+    /// host memory.
     fn threads(&self) -> usize {
         let devices = [self.source, self.target];
-        if self.holes == Holes::Zoned || devices.iter().all(|d| d.limits().domain != Domain::HOST) {
+        if self.holes == HolePolicy::Zoned
+            || devices.iter().all(|d| d.limits().domain != Domain::HOST)
+        {
             return 1;
         }
         let worthwhile = usize::try_from(self.len / BYTES_PER_THREAD).unwrap_or(usize::MAX);
@@ -144,7 +151,7 @@ impl Job<'_> {
         let (first, others) = Queues::for_threads(self.source, self.target, self.threads())?;
         let mut pipeline = Pipeline::new(self, plan, first)?;
         thread::scope(|scope| {
-            // A thread that cannot start, or get memory, leaves its share to the rest.
+            // If a thread cannot start or cannot allocate buffers, the others do its work.
             let start = |queues| {
                 let work =
                     move || Pipeline::new(self, plan, queues).map_or(Ok(()), |mut it| it.run());
@@ -160,7 +167,7 @@ impl Job<'_> {
         pipeline.flush()
     }
 
-    /// Copies what follows the target's last whole block, and keeps the rest of that block.
+    /// Copies the final partial block, if any, and preserves the rest of that block on the target.
     fn copy_tail(&self, position: u64) -> Result<()> {
         if position >= self.len {
             return Ok(());
@@ -173,6 +180,6 @@ impl Job<'_> {
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
-    // Short enough to give up early on data, and long enough for vector instructions.
+    // A chunk is short enough to stop early at nonzero data, and long enough to be vectorised.
     bytes.chunks(256).all(|part| part.iter().fold(0, |sum, byte| sum | byte) == 0)
 }

@@ -1,11 +1,12 @@
-//! Keeps a queue full on each side. A slot reads a piece, then writes its runs of data and of zeros
-//! one after the other.
+//! Keeps one source queue and one target queue busy. Each slot reads a piece, splits it into runs
+//! of data and runs of zeros, and writes those one at a time.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
+use blkring::backend::lock;
 use blkring::{Buffer, Completion, Context, Queue, Request, Result};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
@@ -13,12 +14,12 @@ use rustix::io::Errno;
 use super::plan::{Piece, Plan};
 use super::queues::Queues;
 use super::slot::{Slot, slots};
-use super::{Holes, Job};
+use super::{HolePolicy, Job};
 use crate::devices;
 
 const WRITE_BEHIND_BYTES: usize = 16 << 20;
 const EXTENTS_BYTES: usize = 64 << 10;
-/// The user data of an extents request. Any other is a slot's index.
+/// The user data of an extents request. Every other request carries its slot's index.
 const EXTENTS: u64 = u64::MAX;
 
 pub(super) struct Pipeline<'a> {
@@ -26,40 +27,41 @@ pub(super) struct Pipeline<'a> {
     plan: &'a Mutex<Plan>,
     source: Queue,
     target: Queue,
-    wakers: [OwnedFd; 2],
+    completion_fds: [OwnedFd; 2],
     slots: Vec<Slot>,
-    /// A stack, so that the buffer still in the cache is used next.
+    /// The free slots. It is a stack, so the next buffer used is likely to be in the CPU cache.
     free: Vec<usize>,
     /// On a zoned target, the slots that are waiting to write, in order.
-    turns: VecDeque<usize>,
+    write_order: VecDeque<usize>,
     /// The extents buffer, unless it is in flight.
-    records: Option<Buffer>,
-    answer: Option<Completion>,
-    grain_bytes: usize,
-    finds_zeros: bool,
-    /// Written since the kernel was last told to write back.
+    extents_buffer: Option<Buffer>,
+    /// The completion of the extents request, until `query_extents` takes it.
+    extents_completion: Option<Completion>,
+    granularity_bytes: usize,
+    detects_zeros: bool,
+    /// The bytes written since the kernel was last told to write back.
     dirty_bytes: usize,
 }
 
 impl<'a> Pipeline<'a> {
     pub(super) fn new(job: &'a Job, plan: &'a Mutex<Plan>, queues: Queues) -> Result<Self> {
         let Queues { mut source, mut target } = queues;
-        let waker =
+        let completion_fd =
             |queue: &mut Queue| -> Result<_> { Ok(queue.completion_fd()?.try_clone_to_owned()?) };
         let count = source.depth().min(target.depth());
         Ok(Self {
-            wakers: [waker(&mut source)?, waker(&mut target)?],
+            completion_fds: [completion_fd(&mut source)?, completion_fd(&mut target)?],
             slots: slots(job, count)?,
             free: (0..count).collect(),
-            turns: VecDeque::new(),
-            records: Some(job.source.buffer(EXTENTS_BYTES)?),
-            answer: None,
+            write_order: VecDeque::new(),
+            extents_buffer: Some(job.source.buffer(EXTENTS_BYTES)?),
+            extents_completion: None,
             dirty_bytes: 0,
-            grain_bytes: job.grain_bytes() as usize,
-            finds_zeros: match job.holes {
-                Holes::Skip => true,
-                Holes::Zero => target.limits().max_write_zeroes != 0,
-                Holes::Zoned => false,
+            granularity_bytes: job.granularity_bytes() as usize,
+            detects_zeros: match job.holes {
+                HolePolicy::Skip => true,
+                HolePolicy::Zero => target.limits().max_write_zeroes != 0,
+                HolePolicy::Zoned => false,
             },
             job,
             plan,
@@ -68,28 +70,24 @@ impl<'a> Pipeline<'a> {
         })
     }
 
-    /// Copies until the plan has no more pieces. A failure ends the other threads' work too.
+    /// Copies until the plan has no more pieces. A failure also stops the other threads.
     pub(super) fn run(&mut self) -> Result<()> {
         let mut copy = || loop {
             self.fill()?;
             if self.free.len() == self.slots.len() {
                 return Ok(());
             }
-            self.turn()?;
+            self.process_completions()?;
             if self.dirty_bytes >= WRITE_BEHIND_BYTES {
                 self.dirty_bytes = 0;
                 self.job.destination.write_behind();
             }
         };
-        copy().inspect_err(|_| self.lock_plan().abandon())
+        copy().inspect_err(|_| lock(self.plan).cancel())
     }
 
     pub(super) fn flush(mut self) -> Result<()> {
         self.target.execute(Request::flush())?.result.map(drop).context("cannot flush")
-    }
-
-    fn lock_plan(&self) -> MutexGuard<'a, Plan> {
-        self.plan.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Gives each free slot a piece.
@@ -98,12 +96,14 @@ impl<'a> Pipeline<'a> {
             return Ok(());
         }
         let (chunk_bytes, hole_bytes) = (self.job.chunk_bytes(), self.job.hole_bytes());
-        let mut plan = self.lock_plan();
+        let mut plan = lock(self.plan);
         while let Some(&index) = self.free.last() {
             match plan.next(self.job, chunk_bytes, hole_bytes) {
                 None => break,
-                Some(Piece::Unknown(range)) => self.ask_extents(&mut plan, range)?,
-                Some(Piece::Hole(hole)) if self.job.holes != Holes::Zero => self.skip(&hole),
+                Some(Piece::Unknown(range)) => self.query_extents(&mut plan, range)?,
+                Some(Piece::Hole(hole)) if self.job.holes != HolePolicy::Zero => {
+                    self.add_progress(&hole)
+                }
                 Some(Piece::Hole(hole)) => {
                     self.free.pop();
                     let request = Request::write_zeroes(hole.start, hole.end - hole.start);
@@ -118,23 +118,26 @@ impl<'a> Pipeline<'a> {
         Ok(())
     }
 
-    /// An error teaches the plan nothing, and so has it read everything.
-    fn ask_extents(&mut self, plan: &mut Plan, range: Range<u64>) -> Result<()> {
-        let records = self.records.take().expect("one question at a time");
-        let request = Request::extents(range.start, range.end - range.start, records);
+    /// Requests the source's extents and adds them to the plan. If the request fails, the plan gets
+    /// no extents and treats the rest of the source as data.
+    fn query_extents(&mut self, plan: &mut Plan, range: Range<u64>) -> Result<()> {
+        let extents_buffer =
+            self.extents_buffer.take().expect("one extents request is in flight at a time");
+        let request = Request::extents(range.start, range.end - range.start, extents_buffer);
         self.source.submit(request.user_data(EXTENTS))?;
         loop {
-            self.turn()?;
-            if let Some(answer) = self.answer.take() {
-                plan.learn(self.job, range.start, answer.extents());
-                self.records = answer.into_buffer();
+            self.process_completions()?;
+            if let Some(extents_completion) = self.extents_completion.take() {
+                plan.add_extents(self.job, range.start, extents_completion.extents());
+                self.extents_buffer = extents_completion.into_buffer();
                 return Ok(());
             }
         }
     }
 
-    /// Handles what either side has finished, or sleeps until there may be something.
-    fn turn(&mut self) -> Result<()> {
+    /// Handles both queues' completions. If there are none, sleeps until a completion fd is
+    /// readable.
+    fn process_completions(&mut self) -> Result<()> {
         let has_read = self.source.poll();
         while let Some(completion) = self.source.pop() {
             self.finish_read(completion)?;
@@ -146,14 +149,18 @@ impl<'a> Pipeline<'a> {
         if has_read || has_written {
             return Ok(());
         }
-        // The queues wake themselves to look for time-outs.
-        match poll(&mut self.wakers.each_ref().map(|fd| PollFd::new(fd, PollFlags::IN)), None) {
+        // No time-out is needed: each queue signals its own fd when it must check for expired
+        // requests.
+        match poll(
+            &mut self.completion_fds.each_ref().map(|fd| PollFd::new(fd, PollFlags::IN)),
+            None,
+        ) {
             Ok(_) | Err(Errno::INTR) => Ok(()),
             Err(errno) => Err(errno.into()),
         }
     }
 
-    fn skip(&self, positions: &Range<u64>) {
+    fn add_progress(&self, positions: &Range<u64>) {
         self.job.progress.inc(positions.end - positions.start);
     }
 
@@ -166,77 +173,87 @@ impl<'a> Pipeline<'a> {
         let slot = &mut self.slots[index];
         let mut buffer = slot.buffer.take().expect("the slot is free");
         buffer.set_len((blocks.end - blocks.start) as usize);
-        (slot.index, slot.busy, slot.rest) = ((start % block) as usize, piece.clone(), piece);
-        if self.job.holes == Holes::Zoned {
-            self.turns.push_back(index);
+        (slot.buffer_offset, slot.in_flight, slot.remaining) =
+            ((start % block) as usize, piece.clone(), piece);
+        if self.job.holes == HolePolicy::Zoned {
+            self.write_order.push_back(index);
         }
         Ok(self.source.submit(Request::read(blocks.start, buffer).user_data(index as u64))?)
     }
 
     fn finish_read(&mut self, completion: Completion) -> Result<()> {
         if completion.user_data == EXTENTS {
-            self.answer = Some(completion);
+            self.extents_completion = Some(completion);
             return Ok(());
         }
         let index = completion.user_data as usize;
         let slot = &mut self.slots[index];
-        let offset = self.job.source_offset + slot.busy.start;
+        let offset = self.job.source_offset + slot.in_flight.start;
         completion.result.context(format_args!("cannot read at {offset}"))?;
         let mut buffer = completion.into_buffer().expect("a read has a buffer");
-        // Only a zoned target is given more than the source has, to fill its last block.
-        let index_of = |position: u64| slot.index + (position - slot.rest.start) as usize;
-        buffer.set_len(index_of(slot.rest.end));
-        buffer[index_of(slot.rest.end.min(self.job.len))..].fill(0);
+        // On a zoned target, a piece may extend past the end of the copy to complete the last
+        // block. That part is filled with zeros.
+        let index_of =
+            |position: u64| slot.buffer_offset + (position - slot.remaining.start) as usize;
+        buffer.set_len(index_of(slot.remaining.end));
+        buffer[index_of(slot.remaining.end.min(self.job.len))..].fill(0);
         slot.buffer = Some(buffer);
-        if self.job.holes == Holes::Zoned { self.take_turn() } else { self.advance(index) }
+        if self.job.holes == HolePolicy::Zoned {
+            self.write_next_in_order()
+        } else {
+            self.advance(index)
+        }
     }
 
-    /// A zoned device may reorder the writes that it has, so it gets one at a time.
-    fn take_turn(&mut self) -> Result<()> {
+    /// Starts the next write to a zoned target. The device may reorder concurrent writes, so only
+    /// one is in flight.
+    fn write_next_in_order(&mut self) -> Result<()> {
         let is_idle = self.target.outstanding() == 0;
-        let next = self.turns.pop_front_if(|index| is_idle && self.slots[*index].buffer.is_some());
+        let next =
+            self.write_order.pop_front_if(|index| is_idle && self.slots[*index].buffer.is_some());
         next.map_or(Ok(()), |index| self.advance(index))
     }
 
     /// Writes the slot's next run, or frees the slot if none is left.
     fn advance(&mut self, index: usize) -> Result<()> {
-        while !self.slots[index].rest.is_empty() {
+        while !self.slots[index].remaining.is_empty() {
             let slot = &mut self.slots[index];
-            let (len, is_hole) = slot.next_run(self.finds_zeros.then_some(self.grain_bytes));
-            let (run, bytes) = slot.pass(len);
+            let (len, is_hole) =
+                slot.next_run(self.detects_zeros.then_some(self.granularity_bytes));
+            let (run, bytes) = slot.consume(len);
             if !is_hole {
                 let request = Request::write(run.start, slot.take_for_writing(bytes));
                 return self.write(index, run, request);
             }
-            if self.job.holes == Holes::Zero {
+            if self.job.holes == HolePolicy::Zero {
                 return self.write(
                     index,
                     run.clone(),
                     Request::write_zeroes(run.start, len as u64),
                 );
             }
-            self.skip(&run);
+            self.add_progress(&run);
         }
         self.free.push(index);
         Ok(())
     }
 
     fn write(&mut self, index: usize, positions: Range<u64>, request: Request) -> Result<()> {
-        self.slots[index].busy = positions;
+        self.slots[index].in_flight = positions;
         Ok(self.target.submit(request.user_data(index as u64))?)
     }
 
     fn finish_write(&mut self, completion: Completion) -> Result<()> {
         let index = completion.user_data as usize;
         let slot = &mut self.slots[index];
-        completion.result.context(format_args!("cannot write at {}", slot.busy.start))?;
+        completion.result.context(format_args!("cannot write at {}", slot.in_flight.start))?;
         if let Some(buffer) = completion.into_buffer() {
             self.dirty_bytes += buffer.len();
             let place = if slot.buffer.is_some() { &mut slot.bounce } else { &mut slot.buffer };
             *place = Some(buffer);
         }
-        self.skip(&self.slots[index].busy);
+        self.add_progress(&self.slots[index].in_flight);
         self.advance(index)?;
-        self.take_turn()
+        self.write_next_in_order()
     }
 }

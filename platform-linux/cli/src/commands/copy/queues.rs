@@ -1,4 +1,4 @@
-//! A queue on each side, for each thread.
+//! Creates a source queue and a target queue for each thread.
 
 use std::sync::mpsc;
 use std::thread;
@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 
 use blkring::{Device, Queue, Result};
 
-/// Pieces in flight among all threads. More would only push each other out of the cache.
+/// The most pieces in flight across all threads. More would evict each other from the CPU cache.
 const TOTAL_DEPTH: usize = 32;
 const MAX_DEPTH: usize = 16;
-/// A server with room for only so many clients leaves the others waiting, and says nothing.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How long to wait for the extra queues. A server at its connection limit does not refuse further
+/// clients; it leaves them waiting.
+const EXTRA_QUEUE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Queues {
     pub(super) source: Queue,
@@ -18,7 +19,8 @@ pub(super) struct Queues {
 }
 
 impl Queues {
-    /// One pair, and as many of `threads - 1` more as can be had soon.
+    /// Returns one pair of queues, and up to `threads - 1` more that were created within
+    /// `EXTRA_QUEUE_TIMEOUT`.
     pub(super) fn for_threads(
         source: &Device,
         target: &Device,
@@ -31,18 +33,19 @@ impl Queues {
             let devices = (source.clone(), target.clone());
             let _ = thread::Builder::new().spawn(move || {
                 let queues = Self::new(&devices.0, &devices.1, depth);
-                // Closing a device is not left to a thread that nobody waits for.
+                // Release the handles before sending. This thread is never joined, so it should not
+                // be the one that closes a device.
                 drop(devices);
                 sender.send(queues).is_ok()
             });
         }
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + EXTRA_QUEUE_TIMEOUT;
         let next =
             || receiver.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok();
         Ok((first, std::iter::from_fn(next).flatten().collect()))
     }
 
-    /// The source has room for an extents request besides.
+    /// The source queue has one extra entry, for the extents request.
     fn new(source: &Device, target: &Device, depth: usize) -> Result<Self> {
         Ok(Self { source: source.queue(depth + 1)?, target: target.queue(depth)? })
     }

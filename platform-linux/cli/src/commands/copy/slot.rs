@@ -1,4 +1,4 @@
-//! The memory that one piece passes through.
+//! The buffers and the progress of one piece in flight.
 
 use std::ops::Range;
 
@@ -8,19 +8,20 @@ use super::{Job, is_zero};
 use crate::devices;
 
 pub(super) struct Slot {
-    /// Absent while it is in flight.
+    /// `None` while a request owns the buffer.
     pub(super) buffer: Option<Buffer>,
-    /// What is written from, if the target cannot reach `buffer`.
+    /// A bounce buffer for writes, if the target cannot access `buffer`.
     pub(super) bounce: Option<Buffer>,
     /// The positions that are yet to be written.
-    pub(super) rest: Range<u64>,
-    /// Where in the buffer they start.
-    pub(super) index: usize,
+    pub(super) remaining: Range<u64>,
+    /// The offset in `buffer` of the first remaining position.
+    pub(super) buffer_offset: usize,
     /// The positions of the request in flight.
-    pub(super) busy: Range<u64>,
+    pub(super) in_flight: Range<u64>,
 }
 
-/// A buffer for each slot, and a second one only if no memory suits both devices.
+/// Allocates `count` slots. They get bounce buffers only if no memory is accessible to both
+/// devices.
 pub(super) fn slots(job: &Job, count: usize) -> Result<Vec<Slot>> {
     let (source, target) = (job.source.limits(), job.target.limits());
     let margin = 2 * devices::block_bytes(&source);
@@ -40,33 +41,35 @@ pub(super) fn slots(job: &Job, count: usize) -> Result<Vec<Slot>> {
     let slot = |buffer| Slot {
         buffer: Some(buffer),
         bounce: bounces.pop(),
-        rest: 0..0,
-        index: 0,
-        busy: 0..0,
+        remaining: 0..0,
+        buffer_offset: 0,
+        in_flight: 0..0,
     };
     Ok(buffers.into_iter().map(slot).collect())
 }
 
 impl Slot {
-    /// The length of the next run, and whether it is zeros. Without a `grain`, all is data.
-    pub(super) fn next_run(&mut self, grain: Option<usize>) -> (usize, bool) {
-        let len = (self.rest.end - self.rest.start) as usize;
+    /// The length of the next run, and whether it is all zeros. Without a `granularity`, zeros are
+    /// not detected.
+    pub(super) fn next_run(&mut self, granularity: Option<usize>) -> (usize, bool) {
+        let len = (self.remaining.end - self.remaining.start) as usize;
         let buffer = self.buffer.as_mut().expect("the slot is idle");
-        buffer.set_len(self.index + len);
-        let Some(grain) = grain else { return (len, false) };
-        let mut grains = buffer[self.index..].chunks(grain).map(is_zero);
-        let is_hole = grains.next() == Some(true);
-        (len.min(grain * (1 + grains.take_while(|next| *next == is_hole).count())), is_hole)
+        buffer.set_len(self.buffer_offset + len);
+        let Some(granularity) = granularity else { return (len, false) };
+        let mut blocks = buffer[self.buffer_offset..].chunks(granularity).map(is_zero);
+        let is_hole = blocks.next() == Some(true);
+        (len.min(granularity * (1 + blocks.take_while(|next| *next == is_hole).count())), is_hole)
     }
 
-    /// Moves on by `len` bytes, and returns their positions and their place in the buffer.
-    pub(super) fn pass(&mut self, len: usize) -> (Range<u64>, Range<usize>) {
-        let (position, index) = (self.rest.start, self.index);
-        (self.rest.start, self.index) = (position + len as u64, index + len);
-        (position..self.rest.start, index..self.index)
+    /// Advances by `len` bytes, and returns their positions and their range in the buffer.
+    pub(super) fn consume(&mut self, len: usize) -> (Range<u64>, Range<usize>) {
+        let (position, index) = (self.remaining.start, self.buffer_offset);
+        (self.remaining.start, self.buffer_offset) = (position + len as u64, index + len);
+        (position..self.remaining.start, index..self.buffer_offset)
     }
 
-    /// A buffer that the target can reach, with just `bytes` in it. Those after them stay in place.
+    /// Returns a buffer that the target can access, holding only the range `bytes` of the slot's
+    /// buffer. The data after that range stays in place for later runs.
     pub(super) fn take_for_writing(&mut self, bytes: Range<usize>) -> Buffer {
         let mut buffer = self.buffer.take().expect("the slot is idle");
         if let Some(mut bounce) = self.bounce.take() {

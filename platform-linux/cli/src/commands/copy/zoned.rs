@@ -1,4 +1,4 @@
-//! Copying from and to zones. Every byte keeps its offset.
+//! Copying from and to zoned devices. Data is never moved to another position to fit the zones.
 
 use std::ops::Range;
 
@@ -45,24 +45,24 @@ pub(super) fn prepare(job: &Job) -> Result<Plan> {
     Ok(Plan::with_holes(holes, covered.last().map_or(0, |zone| zone.start + zone.len)))
 }
 
-/// How far `zone` has to be written.
+/// The position up to which `zone` must be written.
 fn data_end(job: &Job, zone: &Zone, written: &[Range<u64>]) -> Result<u64> {
     let unusable = |kind: ErrorKind| Error::from(kind).context(format_args!("at {}", zone.start));
     let capacity_end = zone.start + zone.capacity;
     let end = match zone.state {
         ZoneState::ReadOnly => return Err(unusable(ErrorKind::ZoneReadOnly)),
         ZoneState::Offline => return Err(unusable(ErrorKind::ZoneOffline)),
-        // No reset clears it, so it needs the zeros too.
+        // A conventional zone cannot be reset, so its zeros must be written too.
         ZoneState::NoWritePointer => capacity_end.min(job.len),
         _ => within(written, zone.start..capacity_end).last().map_or(zone.start, |last| last.end),
     };
     within(written, capacity_end..zone.start + zone.len)
-        .try_for_each(|gap| check_blank(job, gap))?;
+        .try_for_each(|gap| check_zeroed(job, gap))?;
     Ok(end.next_multiple_of(devices::write_block_bytes(&job.target.limits())))
 }
 
 /// Refuses a source that has data between a zone's capacity and the next zone.
-fn check_blank(job: &Job, gap: Range<u64>) -> Result<()> {
+fn check_zeroed(job: &Job, gap: Range<u64>) -> Result<()> {
     let mut chunk = vec![0; job.chunk_bytes() as usize];
     for position in gap.clone().step_by(chunk.len()) {
         let bytes = &mut chunk[..job.chunk_bytes().min(gap.end - position) as usize];
@@ -78,7 +78,7 @@ fn check_blank(job: &Job, gap: Range<u64>) -> Result<()> {
     Ok(())
 }
 
-/// Refuses a copy that would at some point need more active or open zones than there may be.
+/// Refuses a copy that would at some point need more active or open zones than the target allows.
 fn check_active<'a>(
     job: &Job,
     covered: impl Iterator<Item = (&'a Zone, &'a u64)>,
@@ -88,10 +88,10 @@ fn check_active<'a>(
     let Some(limits) = job.target.limits().zones else { return Ok(()) };
     let count = |states: &[_]| beyond.iter().filter(|zone| states.contains(&zone.state)).count();
     let is_reached = |count: usize, limit: u32| limit != 0 && count >= limit as usize;
-    let pinned = count(&[ExplicitlyOpen]);
+    let explicitly_open = count(&[ExplicitlyOpen]);
     let mut active = count(&[ExplicitlyOpen, ImplicitlyOpen, Closed]);
     for (zone, &end) in covered.filter(|(z, end)| z.state != NoWritePointer && **end > z.start) {
-        if is_reached(pinned, limits.max_open) {
+        if is_reached(explicitly_open, limits.max_open) {
             return Err(ErrorKind::TooManyOpenZones.into());
         }
         if is_reached(active, limits.max_active) {

@@ -11,12 +11,14 @@ use crate::output::{self, Out, units};
 /// The most names that an error message lists.
 const MAX_HINTS: usize = 8;
 
-/// Empty unless `uri` leads to an NBD server that tells its exports.
+/// Empty unless the URI names an NBD server that allows listing its exports.
 pub(super) struct Exports(Vec<Listing>);
 
 impl Exports {
+    /// Lists the exports. Any failure but a time-out gives an empty list.
+    ///
     /// # Errors
-    /// Only if the server is silent, which need not be waited for twice.
+    /// `TimedOut` if the server does not respond, so that the caller does not wait for it again.
     pub(super) fn of(uri: &Uri) -> Result<Self, Error> {
         if !uri.scheme().starts_with("nbd") {
             return Ok(Self(Vec::new()));
@@ -31,7 +33,7 @@ impl Exports {
         self.0.is_empty()
     }
 
-    /// Adds the names to a complaint that an export does not exist.
+    /// Adds the export names to a `NotFound` error.
     pub(super) fn explain(&self, error: Error) -> Error {
         if error.kind() != ErrorKind::NotFound || self.is_empty() {
             return error;

@@ -6,11 +6,11 @@ use blkring::{Device, ErrorKind, Result, Uri, Value};
 
 use super::Target;
 use crate::devices;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::{self, Format, Out, units};
 use exports::Exports;
 
-/// Show a device's size, limits and abilities, and an NBD server's exports
+/// Show a device's size, limits and capabilities, and an NBD server's exports
 #[derive(clap::Args)]
 pub(crate) struct Info {
     #[command(flatten)]
@@ -20,9 +20,10 @@ pub(crate) struct Info {
 }
 
 impl Info {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         let uri = Uri::parse(&self.target.uri)?;
-        // First, because some servers take one client at a time, or only one in all.
+        // List the exports before opening the device, because some servers accept only one client
+        // at a time, or only one in total.
         let exports = Exports::of(&uri)?;
         let properties = match open(&uri) {
             Ok(device) => device.properties(),
@@ -46,7 +47,8 @@ impl Info {
     }
 }
 
-/// For writing if that is allowed, because a read-only device hides what it could do.
+/// Opens for writing if possible, because a read-only device does not report its write
+/// capabilities.
 fn open(uri: &Uri) -> Result<Device> {
     uri.open().or_else(|error| match error.kind() {
         ErrorKind::PermissionDenied | ErrorKind::ReadOnly | ErrorKind::Busy | ErrorKind::Io => {
@@ -66,7 +68,7 @@ fn json(value: &Value) -> serde_json::Value {
 
 fn text(name: &str, value: &Value) -> String {
     const SIZES: [&str; 6] = ["capacity", "alignment", "size", "len", "transfer", "bytes"];
-    // A queue's size counts entries.
+    // A queue size is a number of entries, not of bytes.
     let is_bytes = SIZES.iter().any(|end| name.ends_with(end)) && !name.ends_with("queue-size");
     match value {
         Value::Number(bytes) if is_bytes => units::exact_size(*bytes),

@@ -2,42 +2,42 @@
 
 use blkring::vfio::{Contents, PciAddress, Rebound, System};
 
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::Out;
 
-/// Hand a PCI device to vfio-pci, until the next boot
+/// Bind a PCI device to vfio-pci, until the next boot
 ///
 /// A device that is in use is always refused, and one that holds data unless --force is given.
 #[derive(clap::Args)]
 pub(crate) struct Bind {
-    /// Its address, such as 0000:01:00.0
+    /// The device's address, such as 0000:01:00.0
     pci: PciAddress,
-    /// Take it even if it holds data, which binding does not change
+    /// Bind it even if it holds data; binding does not change the data
     #[arg(long)]
     force: bool,
 }
 
 impl Bind {
-    pub(crate) fn run(self, out: Out) -> Outcome {
+    pub(crate) fn run(self, out: Out) -> CommandResult {
         let contents = if self.force { Contents::Any } else { Contents::MustBeBlank };
         report(out, &System::new().bind(self.pci, contents)?)
     }
 }
 
-/// Give a PCI device back to its kernel driver
+/// Return a PCI device to its kernel driver
 #[derive(clap::Args)]
 pub(crate) struct Unbind {
-    /// Its address, such as 0000:01:00.0
+    /// The device's address, such as 0000:01:00.0
     pci: PciAddress,
 }
 
 impl Unbind {
-    pub(crate) fn run(self, out: Out) -> Outcome {
+    pub(crate) fn run(self, out: Out) -> CommandResult {
         report(out, &System::new().unbind(self.pci)?)
     }
 }
 
-fn report(out: Out, Rebound { device, previous_driver, .. }: &Rebound) -> Outcome {
+fn report(out: Out, Rebound { device, previous_driver, .. }: &Rebound) -> CommandResult {
     let when = if device.driver == *previous_driver { "already" } else { "now" };
     let driver = device.driver.as_deref().unwrap_or("no driver");
     write!(out, "{} is {when} bound to {driver}", device.address)?;

@@ -7,20 +7,20 @@ use blkring::{Error, ErrorKind};
 use clap::builder::styling::Style;
 use serde_json::{Value, json};
 
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::{self, BOLD, Format, GREEN, Out, RED, YELLOW, paint};
 
-/// Say why VFIO would fail, and which command mends it
+/// Diagnose why VFIO would fail, and show the command that fixes it
 #[derive(clap::Args)]
 pub(crate) struct Doctor {
-    /// The device to check besides the machine [default: those bound to vfio-pci]
+    /// The device to check, in addition to the system setup [default: those bound to vfio-pci]
     pci: Option<PciAddress>,
     #[command(flatten)]
     format: Format,
 }
 
 impl Doctor {
-    pub(crate) fn run(self, out: Out) -> Outcome {
+    pub(crate) fn run(self, out: Out) -> CommandResult {
         let findings = System::new().doctor(self.pci)?;
         if self.format.json {
             output::json(out, &findings.iter().map(object).collect())?;

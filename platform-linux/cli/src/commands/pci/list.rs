@@ -3,7 +3,7 @@
 use blkring::vfio::{PciDevice, System};
 use serde_json::{Value, json};
 
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::{self, Format, Out};
 
 /// List the machine's NVMe and virtio block devices
@@ -14,7 +14,7 @@ pub(crate) struct List {
 }
 
 impl List {
-    pub(crate) fn run(self, out: Out) -> Outcome {
+    pub(crate) fn run(self, out: Out) -> CommandResult {
         let devices = System::new().list()?;
         if self.format.json {
             return Ok(output::json(out, &devices.iter().map(object).collect())?);

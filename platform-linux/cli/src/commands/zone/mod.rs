@@ -8,26 +8,26 @@ use blkring::{Context, Device, Error, ErrorKind, Request, Result, ZoneLimits, pa
 use super::Target;
 use super::write::read_input;
 use crate::devices;
-use crate::failure::{Outcome, refusal};
+use crate::failure::{CommandResult, invalid_input};
 use crate::output::Out;
 
 /// Report on and manage the zones of a zoned device
 #[derive(clap::Subcommand)]
 pub(crate) enum ZoneCommand {
     Report(report::Report),
-    /// Open a zone explicitly; with --all, those that are closed
+    /// Open a zone explicitly; with --all, every closed zone
     Open(Selection),
-    /// Close a zone; with --all, those that are open
+    /// Close a zone; with --all, every open zone
     Close(Selection),
-    /// Make a zone full; with --all, those that are open or closed
+    /// Make a zone full; with --all, every open or closed zone
     Finish(Selection),
-    /// Empty a zone, losing its data; with --all, every zone
+    /// Reset a zone's write pointer, discarding its data; with --all, every zone
     Reset(Selection),
     Append(Append),
 }
 
 impl ZoneCommand {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         match self {
             Self::Report(report) => report.run(out),
             Self::Open(zones) => zones.apply(ZoneAction::Open, "open"),
@@ -49,16 +49,16 @@ fn zone_limits(device: &Device) -> Result<ZoneLimits> {
 pub(crate) struct Selection {
     #[command(flatten)]
     target: Target,
-    /// The start of the zone
+    /// The zone's start offset
     #[arg(long, group = "zones", value_name = "BYTES", value_parser = parse_size)]
     offset: Option<u64>,
-    /// Every zone whose state allows it
+    /// Apply to every zone whose state allows it
     #[arg(long, group = "zones")]
     all: bool,
 }
 
 impl Selection {
-    fn apply(self, action: ZoneAction, verb: &str) -> Outcome {
+    fn apply(self, action: ZoneAction, verb: &str) -> CommandResult {
         let device = devices::for_writing(&self.target.uri)?;
         let (request, which) = match self.offset {
             Some(start) => (Request::zone(action, start), format!("the zone at {start}")),
@@ -69,32 +69,33 @@ impl Selection {
     }
 }
 
-/// Append standard input to a zone, flush, and print the offset at which it landed
+/// Append standard input to a zone, flush, and print the offset at which it was written
 ///
-/// The input is one request: whole blocks, up to the device's zone_append_max_bytes.
+/// The input is sent as one request. It must be whole blocks, and no longer than the device's
+/// zone_append_max_bytes.
 #[derive(clap::Args)]
 pub(crate) struct Append {
     #[command(flatten)]
     target: Target,
-    /// The start of the zone
+    /// The zone's start offset
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     offset: u64,
 }
 
 impl Append {
-    fn run(self, out: Out) -> Outcome {
+    fn run(self, out: Out) -> CommandResult {
         let device = devices::for_writing(&self.target.uri)?;
-        let landed = append_input(&device, self.offset)
+        let written_at = append_input(&device, self.offset)
             .context(format_args!("cannot append to the zone at {}", self.offset))?;
         device.flush()?;
-        Ok(writeln!(out, "{landed}")?)
+        Ok(writeln!(out, "{written_at}")?)
     }
 }
 
 fn append_input(device: &Device, zone_start: u64) -> Result<u64> {
     let max = u64::from(zone_limits(device)?.max_append);
     if max == 0 {
-        return Err(Error::new(ErrorKind::Unsupported, "the device offers no append"));
+        return Err(Error::new(ErrorKind::Unsupported, "the device does not support zone append"));
     }
     let mut input = Vec::new();
     read_input(&mut input, max + 1)?;
@@ -104,7 +105,7 @@ fn append_input(device: &Device, zone_start: u64) -> Result<u64> {
         return Err(Error::new(ErrorKind::TooLarge, message));
     }
     if len == 0 || !len.is_multiple_of(block) {
-        return Err(refusal(format_args!(
+        return Err(invalid_input(format_args!(
             "the input has {len} bytes, which is not a positive multiple of the block size, {block}"
         )));
     }

@@ -1,4 +1,4 @@
-//! `blkring zone report`. It prints as it reads, so any number of zones takes the same memory.
+//! `blkring zone report`. It prints zones as it reads them, so its memory use is constant.
 
 use std::collections::BTreeMap;
 
@@ -9,12 +9,12 @@ use serde_json::json;
 
 use crate::commands::Target;
 use crate::devices;
-use crate::failure::Outcome;
+use crate::failure::CommandResult;
 use crate::output::{self, BOLD, CYAN, DIM, Format, GREEN, Out, RED, YELLOW, paint, units};
 
 const BAR_COLUMNS: usize = 20;
 
-/// List the zones, with the state and the fill of each
+/// List the zones, with the state of each and how full it is
 #[derive(clap::Args)]
 pub(crate) struct Report {
     #[command(flatten)]
@@ -24,14 +24,14 @@ pub(crate) struct Report {
 }
 
 impl Report {
-    pub(super) fn run(self, out: Out) -> Outcome {
+    pub(super) fn run(self, out: Out) -> CommandResult {
         let device = devices::for_reading(&self.target.uri)?;
         let count = super::zone_limits(&device).context("cannot report zones")?.count;
         if self.format.json { print_json(out, &device) } else { print_table(out, &device, count) }
     }
 }
 
-fn print_json(out: Out, device: &Device) -> Outcome {
+fn print_json(out: Out, device: &Device) -> CommandResult {
     write!(out, "[")?;
     for (index, zone) in device.zones(0).enumerate() {
         let zone = zone?;
@@ -41,14 +41,14 @@ fn print_json(out: Out, device: &Device) -> Outcome {
             "capacity": zone.capacity,
             "write-pointer": zone.write_pointer,
             "type": type_name(zone.kind),
-            "state": state_look(zone.state).0,
+            "state": state_name_and_style(zone.state).0,
         });
         write!(out, "{}\n  {object}", if index == 0 { "" } else { "," })?;
     }
     Ok(writeln!(out, "\n]")?)
 }
 
-fn print_table(out: Out, device: &Device, count: u64) -> Outcome {
+fn print_table(out: Out, device: &Device, count: u64) -> CommandResult {
     let index_width = count.to_string().len().max("ZONE".len());
     let start_width = format!("{:#x}", device.capacity()).len();
     let heading = format!(
@@ -66,9 +66,9 @@ fn print_table(out: Out, device: &Device, count: u64) -> Outcome {
     Ok(writeln!(out, "{count} zones: {}", states.join(", "))?)
 }
 
-/// The columns from the state on.
+/// Formats the STATE column and those after it.
 fn status(zone: &Zone) -> String {
-    let style = state_look(zone.state).1;
+    let style = state_name_and_style(zone.state).1;
     let state = paint(style, format_args!("{:15}", state_label(zone)));
     let capacity = units::size(zone.capacity);
     if matches!(zone.state, ZoneState::NoWritePointer | ZoneState::ReadOnly | ZoneState::Offline) {
@@ -83,7 +83,7 @@ fn status(zone: &Zone) -> String {
 fn state_label(zone: &Zone) -> &'static str {
     match zone.state {
         ZoneState::NoWritePointer => type_name(ZoneType::Conventional),
-        state => state_look(state).0,
+        state => state_name_and_style(state).0,
     }
 }
 
@@ -96,7 +96,7 @@ fn type_name(kind: ZoneType) -> &'static str {
     }
 }
 
-fn state_look(state: ZoneState) -> (&'static str, Style) {
+fn state_name_and_style(state: ZoneState) -> (&'static str, Style) {
     match state {
         ZoneState::NoWritePointer => ("no-write-pointer", DIM),
         ZoneState::Empty => ("empty", DIM),

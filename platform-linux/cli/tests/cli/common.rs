@@ -1,9 +1,9 @@
-//! What all commands share: help, wrong calls and standard output.
+//! Behaviour common to all commands: help, usage errors and standard output.
 
 use crate::shell::Shell;
 
 #[test]
-fn a_wrong_call_is_one_line_and_status_2() {
+fn a_usage_error_prints_one_line_and_exits_with_2() {
     let shell = Shell::new();
     for (arguments, cause) in [
         ("reed mem:", "'read'"),
@@ -19,7 +19,7 @@ fn a_wrong_call_is_one_line_and_status_2() {
         ("volume clone pool db new", "snapshot"),
         ("doctor nonsense", "not a PCI address"),
     ] {
-        assert_eq!(shell.ends_with(2, &format!("blkring {arguments}"), cause), "");
+        assert_eq!(shell.exits_with(2, &format!("blkring {arguments}"), cause), "");
     }
     assert_eq!(shell.run("blkring").status.code(), Some(2));
 }
@@ -39,7 +39,7 @@ fn help_and_version_succeed() {
 }
 
 #[test]
-fn a_closed_pipe_is_quiet_and_a_full_disk_is_not() {
+fn a_closed_pipe_is_ignored_and_a_full_disk_is_reported() {
     let shell = Shell::new();
     for command in ["read 'null:?size=1T' --offset 0 --length 1T", "zone report mem:?zone-size=64k"]
     {
@@ -51,7 +51,7 @@ fn a_closed_pipe_is_quiet_and_a_full_disk_is_not() {
 }
 
 #[test]
-fn completions_and_the_manual_know_every_command() {
+fn completions_and_the_manual_include_nested_commands() {
     let shell = Shell::new();
     for name in ["bash", "zsh", "fish"] {
         let script = shell.ok(&format!("blkring completions {name}"));

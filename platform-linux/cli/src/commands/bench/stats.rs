@@ -1,4 +1,4 @@
-//! What one queue counts, and the limits it runs within.
+//! The settings of one queue's run, and the statistics that it collects.
 
 use std::time::Duration;
 
@@ -14,47 +14,49 @@ pub(super) fn clock_ns(clock: ClockId) -> u64 {
     time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
 }
 
-/// When a run ends, and how it waits and measures.
+/// When a run ends, how it waits for completions, and whether it measures latency.
 #[derive(Clone, Copy)]
-pub(super) struct Pace {
-    /// On the monotonic clock.
+pub(super) struct RunConfig {
+    /// The start of the run, on the monotonic clock.
     pub(super) start_ns: u64,
+    /// The most requests to submit.
     pub(super) count: u64,
-    /// `u64::MAX` if only the count matters.
+    /// `u64::MAX` if there is no time limit.
     pub(super) duration_ns: u64,
-    pub(super) spins: bool,
+    pub(super) busy_polls: bool,
     pub(super) measures_latency: bool,
 }
 
-impl Pace {
-    /// For work that is not measured, and ends when its plan does.
+impl RunConfig {
+    /// For filling and verifying, which are not measured and end when no request is left.
     pub(super) fn unlimited() -> Self {
         Self {
             start_ns: 0,
             count: u64::MAX,
             duration_ns: u64::MAX,
-            spins: false,
+            busy_polls: false,
             measures_latency: false,
         }
     }
 
-    /// The time since the start, or 0 if nothing depends on it.
+    /// The time since the start. With no time limit and no latency to measure, it is always 0.
     #[inline(always)]
     pub(super) fn now_ns(&self) -> u64 {
         if self.measures_latency {
             clock_ns(ClockId::Monotonic) - self.start_ns
         } else if self.duration_ns != u64::MAX {
-            // Milliseconds are enough to end a run, and this clock is several times cheaper.
+            // Millisecond resolution is enough for the time limit, and the coarse clock is several
+            // times cheaper to read.
             clock_ns(ClockId::MonotonicCoarse).saturating_sub(self.start_ns)
         } else {
             0
         }
     }
 
-    /// Returns when there is a completion. The device's own time-out bounds the wait.
+    /// Waits for a completion. The device's request time-out bounds the wait.
     #[inline(always)]
     pub(super) fn wait(&self, queue: &mut Queue) {
-        if self.spins {
+        if self.busy_polls {
             while !queue.poll() {
                 std::hint::spin_loop();
             }
@@ -64,23 +66,24 @@ impl Pace {
     }
 }
 
-pub(super) struct Tally {
-    /// Reads and writes that have completed, well or not.
+pub(super) struct Stats {
+    /// Reads and writes that have completed, including those that failed.
     pub(super) ios: u64,
     pub(super) errors: u64,
-    /// Whether going on would only mean waiting for one time-out after another.
-    pub(super) is_hopeless: bool,
+    /// Set by a fatal error, such as a time-out or a removed device. No more requests are
+    /// submitted.
+    pub(super) must_stop: bool,
     pub(super) latency_ns: Histogram<u64>,
     first_error: Option<Error>,
 }
 
-impl Tally {
+impl Stats {
     pub(super) fn new() -> Self {
         let latency_ns = Histogram::new_with_max(MAX_LATENCY_NS, 3).expect("the bounds are valid");
-        Self { ios: 0, errors: 0, is_hopeless: false, latency_ns, first_error: None }
+        Self { ios: 0, errors: 0, must_stop: false, latency_ns, first_error: None }
     }
 
-    /// Notes that `count` requests took from `start_ns` to `end_ns`.
+    /// Records that `count` requests took from `start_ns` to `end_ns`.
     pub(super) fn record(&mut self, start_ns: u64, end_ns: u64, count: u64) {
         if count != 0 {
             self.latency_ns.saturating_record_n(end_ns - start_ns, count);
@@ -89,9 +92,9 @@ impl Tally {
 
     #[cold]
     #[inline(never)]
-    pub(super) fn fail(&mut self, kind: ErrorKind, error: impl FnOnce() -> Error) {
+    pub(super) fn record_error(&mut self, kind: ErrorKind, error: impl FnOnce() -> Error) {
         self.errors += 1;
-        self.is_hopeless |= matches!(kind, ErrorKind::Gone | ErrorKind::TimedOut);
+        self.must_stop |= matches!(kind, ErrorKind::Gone | ErrorKind::TimedOut);
         self.first_error.get_or_insert_with(error);
     }
 
@@ -106,7 +109,7 @@ impl Tally {
         self.first_error = self.first_error.take().or(other.first_error);
     }
 
-    pub(super) fn verdict(&self) -> Result<()> {
+    pub(super) fn result(&self) -> Result<()> {
         match (self.first_error.clone(), self.errors) {
             (None, _) => Ok(()),
             (Some(error), 1) => Err(error.context("1 request failed")),

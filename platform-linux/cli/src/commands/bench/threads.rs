@@ -1,4 +1,4 @@
-//! Starts the queues together, each on its own thread, and adds up their results.
+//! Starts the queues together, each on its own thread, and merges their results.
 
 use std::sync::{OnceLock, mpsc};
 use std::thread;
@@ -8,12 +8,12 @@ use blkring::{Context, Result};
 use rustix::time::ClockId;
 
 use super::Bench;
-use super::tally::{Pace, Tally, clock_ns};
+use super::stats::{RunConfig, Stats, clock_ns};
 use super::workload::{Worker, Workload, Written};
 
-/// The measured part of a run.
-pub(super) struct Measured {
-    pub(super) tally: Tally,
+/// The results of the measured phase, which excludes filling and verifying.
+pub(super) struct Measurement {
+    pub(super) stats: Stats,
     /// The most requests that one queue kept in flight.
     pub(super) depth: usize,
     pub(super) elapsed: Duration,
@@ -28,11 +28,11 @@ struct Start {
     cpu_ns: u64,
 }
 
-/// The first queue runs on this thread. Each thread makes its own queue and buffers, so that they
-/// are on its NUMA node.
-pub(super) fn run(options: &Bench, workload: &Workload) -> Result<Measured> {
-    // `None` calls the run off.
-    let signal = &OnceLock::<Option<Start>>::new();
+/// Runs the workload, with the first queue on this thread. Each thread creates its own queue and
+/// buffers, so that they are allocated on its NUMA node.
+pub(super) fn run(options: &Bench, workload: &Workload) -> Result<Measurement> {
+    // The threads wait for this before they start. `None` cancels the run.
+    let start_barrier = &OnceLock::<Option<Start>>::new();
     let (ready, readiness) = mpsc::channel();
     thread::scope(|scope| {
         let spawn = |index| {
@@ -41,12 +41,12 @@ pub(super) fn run(options: &Bench, workload: &Workload) -> Result<Measured> {
                 let worker = workload.worker(index);
                 ready.send(worker.as_ref().map(drop).map_err(Clone::clone)).ok()?;
                 drop(ready);
-                Some(measure(options, workload, index, worker.ok()?, (*signal.wait())?))
+                Some(measure(options, workload, index, worker.ok()?, (*start_barrier.wait())?))
             })
         };
         let threads: Result<Vec<_>, _> = (1..options.queues).map(spawn).collect();
         drop(ready);
-        let team = threads.context("cannot start a thread").and_then(|threads| {
+        let setup = threads.context("cannot start a thread").and_then(|threads| {
             let worker = workload.worker(0)?;
             readiness.iter().collect::<Result<()>>()?;
             Ok((threads, worker))
@@ -55,13 +55,13 @@ pub(super) fn run(options: &Bench, workload: &Workload) -> Result<Measured> {
             cpu_ns: clock_ns(ClockId::ProcessCPUTime),
             time_ns: clock_ns(ClockId::Monotonic),
         };
-        signal.get_or_init(|| team.is_ok().then_some(start));
-        let (threads, worker) = team?;
+        start_barrier.get_or_init(|| setup.is_ok().then_some(start));
+        let (threads, worker) = setup?;
         let first = measure(options, workload, 0, worker, start);
         let others = threads.into_iter().filter_map(|thread| {
             thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
-        Ok(others.fold(first, Measured::add))
+        Ok(others.fold(first, Measurement::add))
     })
 }
 
@@ -71,27 +71,27 @@ fn measure(
     index: u64,
     mut worker: Worker,
     start: Start,
-) -> Measured {
+) -> Measurement {
     let share = |count| count / options.queues + u64::from(index < count % options.queues);
     let duration_ns = options.time.as_nanos() as u64;
-    let pace = Pace {
+    let config = RunConfig {
         start_ns: start.time_ns,
         count: options.count.map_or(u64::MAX, share),
         duration_ns: if options.count.is_some() { u64::MAX } else { duration_ns },
-        spins: options.poll,
+        busy_polls: options.poll,
         measures_latency: !options.no_latency,
     };
     let depth = worker.depth();
-    let written = workload.run(&mut worker, pace);
+    let written = workload.run(&mut worker, config);
     let since = |clock, start_ns| Duration::from_nanos(clock_ns(clock).saturating_sub(start_ns));
     let (elapsed, cpu) =
         (since(ClockId::Monotonic, start.time_ns), since(ClockId::ProcessCPUTime, start.cpu_ns));
-    Measured { tally: worker.tally, depth, elapsed, cpu, written: vec![written] }
+    Measurement { stats: worker.stats, depth, elapsed, cpu, written: vec![written] }
 }
 
-impl Measured {
+impl Measurement {
     fn add(mut self, other: Self) -> Self {
-        self.tally.add(other.tally);
+        self.stats.add(other.stats);
         self.written.extend(other.written);
         Self {
             depth: self.depth.max(other.depth),
