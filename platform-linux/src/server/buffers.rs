@@ -1,72 +1,76 @@
-//! One connection's data buffers, which are reused, and bounded alone and together.
+//! A connection's cache of data buffers, with a memory limit for each connection and one for all.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use crate::{Buffer, Device, Result};
 
-/// The largest buffer, which is what an NBD client may assume without asking.
-pub(super) const MAX_BYTES: usize = 32 << 20;
-const MIN_BYTES: usize = 4096;
-/// What a connection can have whatever the others do.
-const OWN_BYTES: usize = 1 << 20;
-/// What all connections together can have beyond their own.
-const COMMON_BYTES: usize = 256 << 20;
-const SIZES: usize = (MAX_BYTES / MIN_BYTES).ilog2() as usize + 1;
+/// The largest buffer, and the most that one connection can hold. It is the maximum payload that an
+/// NBD client may assume without negotiating block sizes.
+pub(super) const MAX_BUFFER_BYTES: usize = 32 << 20;
+const MIN_BUFFER_BYTES: usize = 4096;
+/// The memory that each connection is guaranteed, whatever the others use.
+const RESERVED_BYTES: usize = 1 << 20;
+/// The memory that all connections together may use beyond their reserved amounts.
+const SHARED_BYTES: usize = 256 << 20;
+const SIZE_CLASSES: usize = (MAX_BUFFER_BYTES / MIN_BUFFER_BYTES).ilog2() as usize + 1;
 
-/// The memory that connections share.
+/// Accounts for the use of [`SHARED_BYTES`].
 #[derive(Default)]
 pub(super) struct Budget {
     used_bytes: AtomicUsize,
-    /// Asks connections to give back what they do not need at the moment.
-    is_short: AtomicBool,
+    /// Set when the last request for shared memory was refused. Connections that exceed their
+    /// reserved amount then free buffers instead of caching them.
+    is_exhausted: AtomicBool,
 }
 
-pub(super) struct Buffers<'a> {
+pub(super) struct BufferCache<'a> {
     budget: &'a Budget,
-    /// Made on first use and dropped when idle, with the memory that it cuts buffers from.
-    source: Option<Device>,
-    /// By size, each a power of two.
-    spare: [Vec<Buffer>; SIZES],
-    /// In all buffers, spare or in use.
+    /// A separate handle to the device, whose memory regions the buffers are carved from. It is
+    /// dropped when the cache is empty, which frees those regions.
+    allocator: Option<Device>,
+    /// A free list for each size class. The sizes are powers of two.
+    free: [Vec<Buffer>; SIZE_CLASSES],
+    /// The total capacity of this connection's buffers, whether free or in use.
     held_bytes: usize,
 }
 
-fn size_index(len: usize) -> usize {
-    (len.max(MIN_BYTES).next_power_of_two() / MIN_BYTES).ilog2() as usize
+fn size_class(len: usize) -> usize {
+    (len.max(MIN_BUFFER_BYTES).next_power_of_two() / MIN_BUFFER_BYTES).ilog2() as usize
 }
 
-impl<'a> Buffers<'a> {
+impl<'a> BufferCache<'a> {
     pub(super) fn new(budget: &'a Budget) -> Self {
-        Self { budget, source: None, spare: Default::default(), held_bytes: 0 }
+        Self { budget, allocator: None, free: Default::default(), held_bytes: 0 }
     }
 
-    /// A buffer of up to [`MAX_BYTES`], or `None` if the connection has to wait for memory.
+    /// Allocates a buffer of up to [`MAX_BUFFER_BYTES`], or returns `None` if a limit has been
+    /// reached and the request has to wait.
     #[inline]
-    pub(super) fn take(&mut self, device: &Device, len: usize) -> Result<Option<Buffer>> {
-        let index = size_index(len);
-        let mut buffer = match self.spare[index].pop() {
-            None => self.make(device, MIN_BYTES << index)?,
-            spare => spare,
+    pub(super) fn alloc(&mut self, device: &Device, len: usize) -> Result<Option<Buffer>> {
+        let class = size_class(len);
+        let mut buffer = match self.free[class].pop() {
+            None => self.alloc_new(device, MIN_BUFFER_BYTES << class)?,
+            free => free,
         };
         buffer.iter_mut().for_each(|buffer| buffer.set_len(len));
         Ok(buffer)
     }
 
     #[inline]
-    pub(super) fn give(&mut self, buffer: Buffer) {
-        if self.held_bytes > OWN_BYTES && self.budget.is_short.load(Relaxed) {
-            self.hold(self.held_bytes - buffer.capacity());
+    pub(super) fn recycle(&mut self, buffer: Buffer) {
+        if self.held_bytes > RESERVED_BYTES && self.budget.is_exhausted.load(Relaxed) {
+            self.set_held_bytes(self.held_bytes - buffer.capacity());
         } else {
-            self.spare[size_index(buffer.capacity())].push(buffer);
+            self.free[size_class(buffer.capacity())].push(buffer);
         }
     }
 
-    /// Frees the spare buffers.
+    /// Frees the cached buffers.
     pub(super) fn trim(&mut self) {
-        let spare = self.spare.iter_mut().flat_map(std::mem::take);
-        let freed_bytes: usize = spare.map(|buffer| buffer.capacity()).sum();
-        self.hold(self.held_bytes - freed_bytes);
-        self.source.take_if(|_| self.held_bytes == 0);
+        let free = self.free.iter_mut().flat_map(std::mem::take);
+        let freed_bytes: usize = free.map(|buffer| buffer.capacity()).sum();
+        self.set_held_bytes(self.held_bytes - freed_bytes);
+        self.allocator.take_if(|_| self.held_bytes == 0);
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -74,30 +78,31 @@ impl<'a> Buffers<'a> {
     }
 
     #[cold]
-    fn make(&mut self, device: &Device, bytes: usize) -> Result<Option<Buffer>> {
-        if !self.hold(self.held_bytes + bytes) {
+    fn alloc_new(&mut self, device: &Device, bytes: usize) -> Result<Option<Buffer>> {
+        if !self.set_held_bytes(self.held_bytes + bytes) {
             self.trim();
-            if !self.hold(self.held_bytes + bytes) {
+            if !self.set_held_bytes(self.held_bytes + bytes) {
                 return Ok(None);
             }
         }
-        let source = match &self.source {
-            Some(source) => source,
-            None => self.source.insert(Device::from_backend(device.backend().clone(), false)?),
+        let allocator = match &self.allocator {
+            Some(allocator) => allocator,
+            None => self.allocator.insert(Device::from_backend(device.backend().clone(), false)?),
         };
-        source.buffer(bytes).map(Some)
+        allocator.buffer(bytes).map(Some)
     }
 
-    /// Changes what this connection holds, if the limits allow.
-    fn hold(&mut self, bytes: usize) -> bool {
-        if bytes > MAX_BYTES {
+    /// Sets `held_bytes` and updates the budget. Returns false, leaving both amounts unchanged, if
+    /// that would exceed a limit.
+    fn set_held_bytes(&mut self, bytes: usize) -> bool {
+        if bytes > MAX_BUFFER_BYTES {
             return false;
         }
-        let [before, after] = [self.held_bytes, bytes].map(|it| it.saturating_sub(OWN_BYTES));
-        let change = |used: usize| Some(used - before + after).filter(|it| *it <= COMMON_BYTES);
+        let [before, after] = [self.held_bytes, bytes].map(|it| it.saturating_sub(RESERVED_BYTES));
+        let change = |used: usize| Some(used - before + after).filter(|it| *it <= SHARED_BYTES);
         let is_granted = self.budget.used_bytes.fetch_update(Relaxed, Relaxed, change).is_ok();
         if after > before {
-            self.budget.is_short.store(!is_granted, Relaxed);
+            self.budget.is_exhausted.store(!is_granted, Relaxed);
         }
         if is_granted {
             self.held_bytes = bytes;
@@ -106,8 +111,8 @@ impl<'a> Buffers<'a> {
     }
 }
 
-impl Drop for Buffers<'_> {
+impl Drop for BufferCache<'_> {
     fn drop(&mut self) {
-        self.hold(0);
+        self.set_held_bytes(0);
     }
 }

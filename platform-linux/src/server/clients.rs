@@ -1,178 +1,155 @@
-//! Who is connected, and who may write what.
+//! The table of connections, which enforces the connection limit and the single-writer rule.
 
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags};
-use rustix::net::{Shutdown, shutdown};
-
-use super::frontends::vhost_user;
-use super::peer::Peer;
-use crate::sys::deadline::sleep_on;
-use crate::sys::sync::lock;
+use super::frontend::ConnectionControl;
+use super::identity::ClientIdentity;
+use crate::sys::sync::{ignore_poison, lock};
 use crate::{Error, ErrorKind, Result};
 
-const MAX_CONNECTIONS: usize = 1024;
-/// How long a call waits for the last requests of a client that has left.
-const SETTLE_TIMEOUT: Duration = Duration::from_secs(8);
+pub(super) const MAX_CONNECTIONS: usize = 1024;
+/// How long a claim or a management call waits for the last requests of a disconnected client.
+pub(super) const DRAIN_TIMEOUT: Duration = Duration::from_secs(8);
 
-struct Record {
-    /// While this is open, the client does not see the connection end.
-    socket: Arc<OwnedFd>,
-    /// Absent during the handshake.
+struct Entry {
+    control: Arc<dyn ConnectionControl>,
+    /// The volume that the connection has claimed. `None` during the handshake.
     volume: Option<String>,
-    /// Present if this connection keeps other clients from writing.
-    writer: Option<Peer>,
-    /// Where a vhost-user client hears of a new size.
-    notices: Option<Arc<OwnedFd>>,
+    /// `Some` if this connection excludes other clients from writing the volume.
+    writer: Option<ClientIdentity>,
+    /// Whether the connection has been told to end, to make room for a newer one.
     is_evicted: bool,
 }
 
-impl Record {
+impl Entry {
     fn uses(&self, volume: &str) -> bool {
         self.volume.as_deref() == Some(volume)
-    }
-
-    fn has_left(&self) -> bool {
-        let mut fds = [PollFd::new(&self.socket, PollFlags::RDHUP)];
-        sleep_on(&mut fds, Some(Duration::ZERO));
-        !fds[0].revents().is_empty()
     }
 }
 
 #[derive(Default)]
 struct Table {
-    /// Oldest first.
-    records: BTreeMap<u64, Record>,
-    admitted: u64,
+    /// Keyed by connection id. Ids increase, so the oldest connection comes first.
+    entries: BTreeMap<u64, Entry>,
+    last_id: u64,
 }
 
+/// The connections of all front ends.
 #[derive(Default)]
 pub(super) struct Clients {
     table: Mutex<Table>,
-    departure: Condvar,
+    entry_removed: Condvar,
 }
 
 impl Clients {
-    /// In a full server, the oldest unfinished handshake makes room.
-    pub(super) fn admit(&self, socket: &OwnedFd) -> Result<Seat<'_>> {
-        let socket = Arc::new(socket.try_clone()?);
+    /// Registers a new connection. At the connection limit, this evicts the oldest connection that
+    /// is still in its handshake.
+    ///
+    /// # Errors
+    /// `Busy` if the server is at the limit and there is no connection to evict.
+    pub(super) fn admit(&self, control: Arc<dyn ConnectionControl>) -> Result<ConnectionGuard<'_>> {
         let mut table = lock(&self.table);
-        if table.records.len() >= MAX_CONNECTIONS {
-            let full = || format!("the server has its {MAX_CONNECTIONS} connections");
+        if table.entries.len() >= MAX_CONNECTIONS {
             let oldest =
-                table.records.values_mut().find(|it| it.volume.is_none() && !it.is_evicted);
-            let oldest = oldest.ok_or_else(|| Error::new(ErrorKind::Busy, full()))?;
+                table.entries.values_mut().find(|it| it.volume.is_none() && !it.is_evicted);
+            let Some(oldest) = oldest else {
+                let message =
+                    format!("the server is at its limit of {MAX_CONNECTIONS} connections");
+                return Err(Error::new(ErrorKind::Busy, message));
+            };
             oldest.is_evicted = true;
-            // It fails only if the connection is over anyway.
-            let _ = shutdown(&oldest.socket, Shutdown::Both);
+            oldest.control.disconnect();
         }
-        table.admitted += 1;
-        let id = table.admitted;
-        let record = Record {
-            socket: socket.clone(),
-            volume: None,
-            writer: None,
-            notices: None,
-            is_evicted: false,
-        };
-        table.records.insert(id, record);
-        Ok(Seat { clients: self, id, socket })
+        table.last_id += 1;
+        let id = table.last_id;
+        let entry =
+            Entry { control: control.clone(), volume: None, writer: None, is_evicted: false };
+        table.entries.insert(id, entry);
+        Ok(ConnectionGuard { clients: self, id, control })
     }
 
-    fn wait_while(
+    /// Waits up to `timeout` until no entry satisfies `predicate`, and returns the locked table.
+    fn wait_while_any(
         &self,
         timeout: Duration,
-        holds: impl Fn((&u64, &Record)) -> bool,
+        predicate: impl Fn((&u64, &Entry)) -> bool,
     ) -> MutexGuard<'_, Table> {
-        let any = |table: &mut Table| table.records.iter().any(&holds);
-        let waited = self.departure.wait_timeout_while(lock(&self.table), timeout, any);
-        waited.unwrap_or_else(PoisonError::into_inner).0
+        let any = |table: &mut Table| table.entries.iter().any(&predicate);
+        ignore_poison(self.entry_removed.wait_timeout_while(lock(&self.table), timeout, any)).0
     }
 
-    /// Returns whether every connection has ended.
+    /// Returns whether every connection has ended within `timeout`.
     pub(super) fn wait_until_empty(&self, timeout: Duration) -> bool {
-        self.wait_while(timeout, |_| true).records.is_empty()
+        self.wait_while_any(timeout, |_| true).entries.is_empty()
     }
 
-    /// Tells the clients of `volume` that its size may have changed.
-    pub(super) fn announce(&self, volume: &str) {
+    /// Tells the connections that use `volume` that its size may have changed.
+    pub(super) fn notify_resize(&self, volume: &str) {
         let table = lock(&self.table);
-        let users = table.records.values().filter(|record| record.uses(volume));
-        users.filter_map(|record| record.notices.as_deref()).for_each(vhost_user::announce_change);
+        for entry in table.entries.values().filter(|entry| entry.uses(volume)) {
+            entry.control.notify_resize();
+        }
     }
 }
 
-/// One connection's place in the server. It must outlive the connection's requests.
-pub(super) struct Seat<'a> {
+/// A connection's entry in the table. Dropping it releases the connection's volume, so it must
+/// outlive the connection's requests.
+pub(super) struct ConnectionGuard<'a> {
     clients: &'a Clients,
     id: u64,
-    socket: Arc<OwnedFd>,
+    control: Arc<dyn ConnectionControl>,
 }
 
-impl Seat<'_> {
-    pub(super) fn socket(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
+impl ConnectionGuard<'_> {
+    /// See [`ConnectionControl::identity`].
+    pub(super) fn identity(&self, client_id: Option<u64>) -> ClientIdentity {
+        self.control.identity(client_id)
     }
 
-    /// Waits until the other clients that have hung up no longer hold `volume` or its snapshots
-    /// open, and returns whether they have let go in time.
-    pub(super) fn settle(&self, volume: &str) -> bool {
-        let is_leaving = |(id, record): (&u64, &Record)| {
-            *id != self.id && record.uses(volume) && record.has_left()
+    /// Waits until other connections whose clients have disconnected have released `volume` and its
+    /// snapshots. Returns false if one still holds them after [`DRAIN_TIMEOUT`].
+    pub(super) fn wait_for_disconnected(&self, volume: &str) -> bool {
+        let is_draining = |(id, entry): (&u64, &Entry)| {
+            *id != self.id && entry.uses(volume) && entry.control.is_disconnected()
         };
-        !self.clients.wait_while(SETTLE_TIMEOUT, is_leaving).records.iter().any(is_leaving)
+        !self.clients.wait_while_any(DRAIN_TIMEOUT, is_draining).entries.iter().any(is_draining)
     }
 
-    /// Records the use of `volume`. With `writer`, no other client may write it meanwhile.
-    pub(super) fn claim(&self, volume: &str, writer: Option<Peer>) -> Result<()> {
-        let is_rival = |(id, record): (&u64, &Record)| {
+    /// Records that this connection uses `volume`. With `writer`, it also excludes other writers.
+    ///
+    /// If the current writer has disconnected, this blocks for up to [`DRAIN_TIMEOUT`] until that
+    /// connection's guard is dropped. A front end that runs several connections on one thread must
+    /// therefore drop its own disconnected ones first.
+    ///
+    /// # Errors
+    /// `Busy` if `writer` is given and another client has the volume open for writing.
+    pub(super) fn claim(&self, volume: &str, writer: Option<ClientIdentity>) -> Result<()> {
+        let conflicts = |(id, entry): (&u64, &Entry)| {
             *id != self.id
-                && record.uses(volume)
-                && writer.zip(record.writer).is_some_and(|(us, them)| !us.is(them))
+                && entry.uses(volume)
+                && writer.zip(entry.writer).is_some_and(|(new, old)| !new.is_same_client(old))
         };
-        let mut table =
-            self.clients.wait_while(SETTLE_TIMEOUT, |it| is_rival(it) && it.1.has_left());
-        if let Some(rival) =
-            table.records.iter().find(|it| is_rival(*it)).and_then(|it| it.1.writer)
+        let mut table = self
+            .clients
+            .wait_while_any(DRAIN_TIMEOUT, |it| conflicts(it) && it.1.control.is_disconnected());
+        if let Some(other) =
+            table.entries.iter().find(|it| conflicts(*it)).and_then(|it| it.1.writer)
         {
-            let message = format!("{volume:?} is busy: {rival} has it open for writing");
+            let message = format!("{volume:?} is busy: {other} has it open for writing");
             return Err(Error::new(ErrorKind::Busy, message));
         }
-        if let Some(record) = table.records.get_mut(&self.id) {
-            (record.volume, record.writer) = (Some(volume.into()), writer);
+        if let Some(entry) = table.entries.get_mut(&self.id) {
+            (entry.volume, entry.writer) = (Some(volume.into()), writer);
         }
         Ok(())
     }
-
-    pub(super) fn set_notices(&self, notices: Option<Arc<OwnedFd>>) {
-        if let Some(record) = lock(&self.clients.table).records.get_mut(&self.id) {
-            record.notices = notices;
-        }
-    }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for ConnectionGuard<'_> {
     fn drop(&mut self) {
-        lock(&self.clients.table).records.remove(&self.id);
-        self.clients.departure.notify_all();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::os::unix::net::UnixStream;
-
-    use super::*;
-
-    #[test]
-    fn a_client_that_has_said_all_it_will_does_not_wait_for_itself() {
-        let (clients, (ours, theirs)) = (Clients::default(), UnixStream::pair().unwrap());
-        let seat = clients.admit(&ours.into()).unwrap();
-        seat.claim("v", None).unwrap();
-        shutdown(&theirs, Shutdown::Write).unwrap();
-        assert!(seat.settle("v"));
+        lock(&self.clients.table).entries.remove(&self.id);
+        self.clients.entry_removed.notify_all();
     }
 }

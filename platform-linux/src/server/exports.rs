@@ -1,16 +1,15 @@
-//! What is served, and the names by which clients ask for it.
+//! The pool or device that is served, and opening its exports by name.
 
 use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
-use super::clients::Seat;
-use super::peer::Peer;
+use super::clients::ConnectionGuard;
 use crate::pool::{Access, Pool};
 use crate::sys::sync::lock;
 use crate::wire::management::ExportName;
 use crate::{Context, Device, Error, ErrorKind, Result};
 
-/// What a device is called when it is served by itself.
+/// The volume name of a device that is served without a pool.
 const DEVICE_NAME: &str = "disk";
 
 pub(super) enum Source {
@@ -20,8 +19,9 @@ pub(super) enum Source {
 
 pub(super) struct Exports {
     source: Source,
+    /// The volumes that several clients may write at once. An empty name matches every volume.
     shared: Vec<String>,
-    /// The volumes that have been open for writing, which stopping must flush.
+    /// The volumes that have been opened for writing, which are flushed when the server stops.
     written: Mutex<BTreeSet<String>>,
 }
 
@@ -33,9 +33,10 @@ impl Exports {
     pub(super) fn pool(&self) -> Result<&dyn Pool> {
         match &self.source {
             Source::Pool(pool) => Ok(&**pool),
-            Source::Device(_) => {
-                Err(Error::new(ErrorKind::Unsupported, "the server has one device, not a pool"))
-            }
+            Source::Device(_) => Err(Error::new(
+                ErrorKind::Unsupported,
+                "the server exports a single device, not a pool",
+            )),
         }
     }
 
@@ -44,7 +45,7 @@ impl Exports {
         Ok(pool.volumes()?.into_iter().map(|volume| volume.name).collect())
     }
 
-    /// The names of all volumes and snapshots.
+    /// The export names of all volumes and snapshots. A single device has the empty name.
     pub(super) fn names(&self) -> Result<Vec<String>> {
         let Source::Pool(pool) = &self.source else { return Ok(vec![String::new()]) };
         let with_snapshots = |volume: String| {
@@ -57,55 +58,60 @@ impl Exports {
         Ok(self.volumes()?.into_iter().flat_map(with_snapshots).collect())
     }
 
-    /// Opens an export, to describe it. Each device has memory of its own for buffers.
-    pub(super) fn open(&self, wish: &ExportName) -> Result<Device> {
+    /// Opens an export without claiming it, for example to report its size. Each handle that this
+    /// returns allocates buffers from its own memory.
+    pub(super) fn open(&self, export: &ExportName) -> Result<Device> {
         match &self.source {
             Source::Device(device) => {
-                let read_only = wish.read_only || device.limits().read_only;
+                let read_only = export.read_only || device.limits().read_only;
                 Device::from_backend(device.backend().clone(), read_only)
             }
-            Source::Pool(_) if wish.volume.is_empty() => {
+            Source::Pool(_) if export.volume.is_empty() => {
                 Err(Error::new(ErrorKind::NotFound, "there is no default export; name a volume"))
             }
             Source::Pool(pool) => {
-                let open = |access| pool.open(&wish.volume, wish.snapshot.as_deref(), access);
-                match open(if wish.read_only { Access::ReadOnly } else { Access::ReadWrite }) {
+                let open = |access| pool.open(&export.volume, export.snapshot.as_deref(), access);
+                match open(if export.read_only { Access::ReadOnly } else { Access::ReadWrite }) {
                     Err(error) if error.kind() == ErrorKind::ReadOnly => open(Access::ReadOnly),
-                    outcome => outcome,
+                    result => result,
                 }
             }
         }
     }
 
-    /// Opens an export for the client on `seat`, unless another client is writing it.
-    pub(super) fn take(&self, wish: &ExportName, seat: &Seat<'_>) -> Result<Device> {
-        let device = self.open(wish)?;
+    /// Opens an export for I/O, and records that the connection of `guard` uses it.
+    ///
+    /// # Errors
+    /// `Busy` if another client has the volume open for writing, and the errors of opening it.
+    pub(super) fn claim(&self, export: &ExportName, guard: &ConnectionGuard<'_>) -> Result<Device> {
+        let device = self.open(export)?;
         let volume =
-            if matches!(self.source, Source::Pool(_)) { &wish.volume } else { DEVICE_NAME };
+            if matches!(self.source, Source::Pool(_)) { &export.volume } else { DEVICE_NAME };
         let writes = !device.limits().read_only;
         let is_shared = self.shared.iter().any(|name| name.is_empty() || name == volume);
-        seat.claim(volume, (writes && !is_shared).then(|| Peer::of(seat.socket(), wish.client)))?;
+        guard.claim(volume, (writes && !is_shared).then(|| guard.identity(export.client)))?;
         if writes {
             lock(&self.written).insert(volume.into());
         }
         Ok(device)
     }
 
-    pub(super) fn forget(&self, volume: &str) {
+    /// Forgets that `volume` was written, because it has been removed.
+    pub(super) fn skip_final_flush(&self, volume: &str) {
         lock(&self.written).remove(volume);
     }
 
-    /// Flushes all that was written, and returns the first failure.
+    /// Flushes every volume that has been opened for writing, and returns the first error.
     pub(super) fn flush(&self) -> Result<()> {
         let flush = |volume: String| {
-            let wish = ExportName { volume, ..ExportName::default() };
-            match self.open(&wish) {
+            let export = ExportName { volume, ..ExportName::default() };
+            match self.open(&export) {
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-                device => device?.flush().context(format_args!("{:?}", wish.volume)),
+                device => device?.flush().context(format_args!("{:?}", export.volume)),
             }
         };
-        let outcomes: Vec<_> =
+        let results: Vec<_> =
             std::mem::take(&mut *lock(&self.written)).into_iter().map(flush).collect();
-        outcomes.into_iter().collect()
+        results.into_iter().collect()
     }
 }

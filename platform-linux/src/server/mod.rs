@@ -1,5 +1,5 @@
-//! Shares a pool, or one device, with other programs over NBD and vhost-user. `docs/server.md` is
-//! the manual.
+//! Serves a pool, or a single device, to other programs over NBD and vhost-user-blk.
+//! `docs/server.md` is the manual.
 //!
 //! ```
 //! use blkring::server::{Config, Server};
@@ -20,17 +20,22 @@
 //! # Ok::<(), blkring::Error>(())
 //! ```
 
+// The core, which knows no protocol.
 mod buffers;
 mod clients;
-mod engine;
 mod exports;
-mod frontends;
-mod listeners;
+mod identity;
 mod management;
-mod peer;
+mod worker;
+
+// The interface that a protocol implements, and its implementations.
+mod frontend;
+mod frontends;
+
+#[cfg(test)]
+mod tests;
 
 use std::net::SocketAddr;
-use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -40,22 +45,20 @@ use std::time::Duration;
 use buffers::Budget;
 use clients::Clients;
 use exports::{Exports, Source};
-use listeners::Listeners;
+use frontend::Frontend;
 
 use crate::pool::Pool;
-use crate::sys::eventfd::{event_fd, signal};
-use crate::sys::net::tls::server::Acceptor;
 use crate::sys::signals::with_signals_blocked;
 pub use crate::wire::management::{DEFAULT_PORT, default_socket};
 use crate::{Context, Device, Error, ErrorKind, Result};
 
-/// How long a client has for its handshake, or for one vhost-user message.
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long stopping waits for the device to end the requests in flight.
+/// How long a stopping server waits for its connections to drain.
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Where a server listens, and whom it lets in. With neither `socket` nor `listen`, it listens on
-/// the [`default_socket`]. Only the owner may use a Unix socket that the server makes.
+/// A server's addresses and access rules.
+///
+/// With neither `socket` nor `listen`, the server listens on the [`default_socket`]. The Unix
+/// sockets that it creates have mode 0600.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Config {
@@ -65,48 +68,70 @@ pub struct Config {
     pub listen: Option<String>,
     /// A directory in which each volume has a vhost-user socket, `NAME.sock`.
     pub vhost_user: Option<PathBuf>,
-    /// A directory with `ca-cert.pem`, `server-cert.pem`, `server-key.pem` and perhaps
-    /// `ca-crl.pem`. TCP clients must then use TLS, with a certificate from that authority.
+    /// A directory with `ca-cert.pem`, `server-cert.pem`, `server-key.pem` and optionally
+    /// `ca-crl.pem`. TCP clients must then use TLS, with a certificate signed by that authority.
     pub tls_certificates: Option<PathBuf>,
-    /// Whether `listen` may reach beyond loopback without TLS.
+    /// Allows `listen` to be an address other than loopback without TLS.
     pub insecure: bool,
-    /// The volumes that several clients may write at once. An empty name stands for all.
+    /// The volumes that several clients may write at once. An empty name matches every volume.
     pub shared: Vec<String>,
 }
 
-/// What all threads of a server use.
-struct Shared {
-    exports: Exports,
-    clients: Clients,
-    listeners: Listeners,
-    tls: Option<Acceptor>,
-    budget: Budget,
-    /// How many connections wait for one of the device's queues.
-    queue_waiters: AtomicUsize,
-    is_stopping: AtomicBool,
-    /// Readable once the server is stopping.
-    stop_event: OwnedFd,
+/// The addresses at which a server accepts management calls.
+#[derive(Default)]
+struct Addresses {
+    unix: Option<PathBuf>,
+    tcp: Option<SocketAddr>,
 }
 
-impl Shared {
+/// The state that all threads of a server share.
+struct ServerState {
+    exports: Exports,
+    clients: Clients,
+    frontends: Vec<Box<dyn Frontend>>,
+    budget: Budget,
+    /// How many workers are waiting for one of the device's queues.
+    queue_waiters: AtomicUsize,
+    is_stopping: AtomicBool,
+}
+
+impl ServerState {
+    /// Once this is true, front ends start no new requests and drain their connections.
     fn is_stopping(&self) -> bool {
         self.is_stopping.load(Ordering::Relaxed)
     }
+
+    /// Tells every front end that the set of volumes has changed, and returns the first error.
+    fn update_exports(&self) -> Result<()> {
+        let mut result = Ok(());
+        for frontend in &self.frontends {
+            result = result.and(frontend.update_exports(&self.exports));
+        }
+        result
+    }
 }
 
-/// A running server, with a thread for each connection. Those take none of the program's signals.
-/// Dropping it [stops](Self::stop) it.
+/// A running server. Dropping it [stops](Self::stop) it.
+///
+/// It has a thread for each protocol and one for each connection. These threads block signals, so
+/// the program's own threads receive them.
 pub struct Server {
-    shared: Arc<Shared>,
-    acceptor: Option<JoinHandle<()>>,
+    state: Arc<ServerState>,
+    addresses: Addresses,
+    /// The thread of each front end.
+    threads: Vec<JoinHandle<()>>,
 }
 
 impl Server {
-    /// Serves every volume and snapshot of `pool`, and its management.
+    /// Serves every volume and snapshot of `pool`, and accepts management calls for it.
     ///
     /// # Errors
-    /// If an address is in use or cannot be had, the certificates are unusable, or `config` would
-    /// open the pool to the network without TLS and does not say `insecure`.
+    /// - `PermissionDenied` if `listen` is not a loopback address, and `config` has neither
+    ///   certificates nor `insecure`.
+    /// - `Busy` if another server is listening on a Unix socket's path, and `AlreadyExists` if the
+    ///   path is not a socket.
+    /// - The underlying error if an address cannot be resolved or bound, the certificates cannot be
+    ///   loaded, or a thread cannot be started.
     pub fn pool(pool: Arc<dyn Pool>, config: &Config) -> Result<Self> {
         Self::start(Source::Pool(pool), config)
     }
@@ -114,7 +139,7 @@ impl Server {
     /// Serves one device, under any export name. Its vhost-user socket is `disk.sock`.
     ///
     /// # Errors
-    /// As [`pool`](Self::pool), and if the device is zoned.
+    /// `Unsupported` if the device is zoned, and the errors of [`pool`](Self::pool).
     pub fn device(device: Device, config: &Config) -> Result<Self> {
         if device.limits().zones.is_some() {
             return Err(Error::new(ErrorKind::Unsupported, "a zoned device cannot be served"));
@@ -123,59 +148,85 @@ impl Server {
     }
 
     fn start(source: Source, config: &Config) -> Result<Self> {
-        let shared = Arc::new(Shared {
-            tls: config.tls_certificates.as_deref().map(Acceptor::new).transpose()?,
-            exports: Exports::new(source, config.shared.clone()),
+        let (frontends, addresses) = frontends::bind(config)?;
+        Self::with_frontends(Exports::new(source, config.shared.clone()), frontends, addresses)
+    }
+
+    fn with_frontends(
+        exports: Exports,
+        frontends: Vec<Box<dyn Frontend>>,
+        addresses: Addresses,
+    ) -> Result<Self> {
+        let state = Arc::new(ServerState {
+            exports,
             clients: Clients::default(),
-            listeners: Listeners::new(config)?,
+            frontends,
             budget: Budget::default(),
             queue_waiters: AtomicUsize::new(0),
             is_stopping: AtomicBool::new(false),
-            stop_event: event_fd()?,
         });
-        shared.listeners.follow(&shared.exports)?;
-        let theirs = shared.clone();
-        let builder = thread::Builder::new().name("blkring-accept".into());
-        let acceptor = with_signals_blocked(|| builder.spawn(move || listeners::run(&theirs)));
-        Ok(Self { shared, acceptor: Some(acceptor.context("cannot start a thread")?) })
+        state.update_exports()?;
+        // If a thread cannot be started, dropping `server` stops the earlier ones.
+        let mut server = Self { state: state.clone(), addresses, threads: Vec::new() };
+        for (index, frontend) in state.frontends.iter().enumerate() {
+            let builder = thread::Builder::new().name(frontend.thread_name().into());
+            let state = state.clone();
+            let run = move || state.frontends[index].run(&state);
+            let thread = with_signals_blocked(|| builder.spawn(run));
+            server.threads.push(thread.context("cannot start a thread")?);
+        }
+        Ok(server)
     }
 
     /// The Unix socket for NBD and management, if there is one.
     pub fn socket(&self) -> Option<&Path> {
-        self.shared.listeners.socket.as_deref()
+        self.addresses.unix.as_deref()
     }
 
     /// The TCP address, if there is one.
     pub fn address(&self) -> Option<SocketAddr> {
-        self.shared.listeners.address
+        self.addresses.tcp
     }
 
-    /// Removes the sockets, answers the requests in flight, hangs up on every client and flushes.
+    /// Removes the sockets, completes the requests in flight, disconnects every client, and flushes
+    /// every volume that was open for writing.
     ///
     /// # Errors
-    /// If the flush fails, or requests are still in flight after 60 s.
+    /// The device's error if a flush fails, `TimedOut` if requests are still in flight after 60 s,
+    /// and `Aborted` if one of the server's threads panicked.
     pub fn stop(mut self) -> Result<()> {
-        self.finish()
+        self.shut_down()
     }
 
-    fn finish(&mut self) -> Result<()> {
-        let Some(acceptor) = self.acceptor.take() else { return Ok(()) };
-        self.shared.is_stopping.store(true, Ordering::Relaxed);
-        signal(&self.shared.stop_event);
-        let has_drained = self.shared.clients.wait_until_empty(STOP_TIMEOUT);
-        let has_panicked = has_drained && acceptor.join().is_err();
-        self.shared.exports.flush()?;
-        match (has_drained, has_panicked) {
-            (false, _) => Err(Error::new(ErrorKind::TimedOut, "requests are still in flight")),
-            (_, true) => Err(Error::new(ErrorKind::Aborted, "a thread of the server panicked")),
-            _ => Ok(()),
+    fn shut_down(&mut self) -> Result<()> {
+        if self.state.is_stopping.swap(true, Ordering::Relaxed) {
+            return Ok(());
         }
+        self.state.frontends.iter().for_each(|frontend| frontend.stop());
+        let has_drained = self.state.clients.wait_until_empty(STOP_TIMEOUT);
+        let mut has_panicked = false;
+        // Joining a front end that has not drained could block for ever.
+        if has_drained {
+            for thread in self.threads.drain(..) {
+                has_panicked |= thread.join().is_err();
+            }
+        }
+        self.state.exports.flush()?;
+        if !has_drained {
+            let seconds = STOP_TIMEOUT.as_secs();
+            let message = format!("timed out after {seconds} s waiting for the requests in flight");
+            return Err(Error::new(ErrorKind::TimedOut, message));
+        }
+        if has_panicked {
+            return Err(Error::new(ErrorKind::Aborted, "a thread of the server panicked"));
+        }
+        Ok(())
     }
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        if let Err(error) = self.finish() {
+        if let Err(error) = self.shut_down() {
             log::error!("cannot stop the server: {error}");
         }
     }

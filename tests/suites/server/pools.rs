@@ -3,6 +3,7 @@
 use blkring::Request;
 use blkring_tests::conformance::{self, outcome};
 
+use crate::bad_nbd::{RawClient, WRITE};
 use crate::*;
 
 #[test]
@@ -47,6 +48,26 @@ fn connections_share_a_device_with_a_single_queue() {
     let fixture = TestServer::device(device);
     let clients = [(); 3].map(|()| blkring::open(fixture.nbd_uri("")).unwrap());
     (0..6).for_each(|round| round_trip(&clients[round % 3], round as u64));
+}
+
+#[test]
+fn a_write_that_waits_for_a_queue_outlives_its_connection() {
+    const DISCONNECT: u16 = 2;
+    let inner = TestServer::new();
+    let device = blkring::open(inner.vhost_user_uri("v") + "?queues=1").unwrap();
+    let only_queue = device.queue(1).unwrap();
+    let fixture = TestServer::device(device);
+    let mut client = RawClient::in_transmission(&fixture.path("s"));
+    client.request(WRITE, 0, 0, 512);
+    client.send(&[7; 512]);
+    client.request(DISCONNECT, 0, 0, 0);
+    drop(client);
+    // Gives the server time to see the hang-up while it still has no queue.
+    std::thread::sleep(Duration::from_millis(200));
+    drop(only_queue);
+    let (reader, mut data) =
+        (inner.pools()[0].open("v", None, Access::ReadOnly).unwrap(), [0; 512]);
+    eventually(|| reader.read_at(0, &mut data).is_ok() && data == [7; 512]);
 }
 
 #[test]

@@ -158,9 +158,6 @@ pub(crate) struct ZoneDescriptor {
     pub reserved: [u8; 38],
 }
 
-// Former names, until the vhost-user server has switched over.
-pub use {WRITE_ZEROES_FLAG_UNMAP as UNMAP, request_type as kind};
-
 const _: () = assert!(size_of::<Config>() == 96);
 const _: () = assert!(size_of::<RequestHeader>() == 16);
 const _: () = assert!(size_of::<DiscardWriteZeroes>() == 16);

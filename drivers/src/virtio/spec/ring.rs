@@ -121,9 +121,6 @@ pub fn need_event(event_idx: u16, old: u16, new: u16) -> bool {
     event_idx.wrapping_sub(old) < new.wrapping_sub(old)
 }
 
-// Former names, until the vhost-user server has switched over.
-pub use {NO_NOTIFY as QUIET, desc_flags as flag, need_event as passes};
-
 const _: () = assert!(size_of::<Descriptor>() == 16);
 const _: () = assert!(size_of::<RingHeader>() == 4);
 const _: () = assert!(size_of::<UsedElement>() == 8);

@@ -1,14 +1,17 @@
-//! `server:SOCKET` and `server://HOST:PORT`: the pool of a running server.
+//! The client of a server: the pool behind `server:SOCKET` and `server://HOST:PORT`.
+//!
+//! Management calls use the private NBD option in `wire::management`. A volume's data goes through
+//! the vhost-user or the NBD backend. Nothing here depends on the server's code.
 
-mod growing;
-mod route;
+mod client;
+mod resizable;
 
 use std::hash::{BuildHasher, RandomState};
 use std::os::fd::AsFd;
 use std::sync::{Arc, LazyLock};
 
-pub(crate) use route::KEYS;
-use route::Route;
+use client::Client;
+pub(crate) use client::KEYS;
 
 use crate::backend::Backend;
 use crate::backends::OpenDevice;
@@ -18,33 +21,39 @@ use crate::wire::management::{Call, ExportName, verb};
 use crate::wire::violation;
 use crate::{Context, Device, Error, ErrorKind, Result, Uri};
 
+/// A `server:` URI names a pool, so opening it as a device always fails with `Busy`.
 pub(crate) fn refuse_device(_: &Uri) -> Result<Arc<dyn Backend>> {
-    let remedy = "open volume:NAME?pool=server:..., or stop the server to check or format its pool";
-    Err(Error::new(ErrorKind::Busy, "a server does not give out its pool's device").hint(remedy))
+    let hint = "open volume:NAME?pool=server:..., or stop the server to check or format its pool";
+    Err(Error::new(ErrorKind::Busy, "a server does not export the device that holds its pool")
+        .hint(hint))
 }
 
 pub(crate) fn open_pool(uri: &Uri, open_device: OpenDevice) -> Result<Arc<dyn Pool>> {
-    let pool =
-        RemotePool { route: Arc::new(Route::new(uri)?), read_only: uri.read_only()?, open_device };
+    let pool = RemotePool {
+        client: Arc::new(Client::new(uri)?),
+        read_only: uri.read_only()?,
+        open_device,
+    };
     pool.info()?;
     Ok(Arc::new(pool))
 }
 
-/// Each call makes a connection of its own, so calls need no lock and outlast a restart.
+/// Each management call opens its own connection, so calls need no lock and keep working after the
+/// server restarts.
 struct RemotePool {
-    route: Arc<Route>,
+    client: Arc<Client>,
     read_only: bool,
     open_device: OpenDevice,
 }
 
-/// The same number throughout a process, and another after a fork.
+/// The random `client=` id of this process. It changes after a fork, so a child is another client.
 fn client_id() -> u64 {
     static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     KEY.hash_one(std::process::id())
 }
 
-/// A call about a volume, and perhaps about one of its snapshots.
-fn about(verb: &str, volume: &str, snapshot: Option<&str>) -> Result<Call> {
+/// Validates the names, and builds a call on a volume or on one of its snapshots.
+fn volume_call(verb: &str, volume: &str, snapshot: Option<&str>) -> Result<Call> {
     for name in [volume].into_iter().chain(snapshot) {
         check_name(name).context(format_args!("{:?}", &name[..name.floor_char_boundary(80)]))?;
     }
@@ -52,95 +61,100 @@ fn about(verb: &str, volume: &str, snapshot: Option<&str>) -> Result<Call> {
     Ok(Call { verb: verb.into(), subject: volume.into(), snapshot, ..Call::default() })
 }
 
-fn about_export(verb: &str, wish: &ExportName) -> Call {
-    Call { verb: verb.into(), subject: wish.to_string(), ..Call::default() }
+fn export_call(verb: &str, export: &ExportName) -> Call {
+    Call { verb: verb.into(), subject: export.to_string(), ..Call::default() }
 }
 
-fn only<T: Field>(records: Vec<T>) -> Result<T> {
-    records.into_iter().next().ok_or_else(|| violation("the server's answer is empty"))
+fn first_record<T: Field>(records: Vec<T>) -> Result<T> {
+    records.into_iter().next().ok_or_else(|| violation("the server's response has no record"))
 }
 
 impl RemotePool {
-    fn change(&self, call: &Call) -> Result<()> {
+    fn modify(&self, call: &Call) -> Result<()> {
         if self.read_only {
             return Err(Error::new(ErrorKind::ReadOnly, "the pool was opened read-only"));
         }
-        self.route.call::<u64>(call).map(|_| growing::note_change())
+        self.client.call::<u64>(call).map(|_| resizable::invalidate_cached_sizes())
     }
 
-    fn attach(&self, wish: &ExportName) -> Result<Device> {
-        let mut transport = self.route.connect()?;
-        self.route.call_on::<u64>(&mut transport, &about_export(verb::ATTACH, wish))?;
-        (self.open_device)(&self.route.vhost_user(transport.socket.as_fd().try_clone_to_owned()?))
+    /// Opens a volume over vhost-user, on the socket that carried the `attach` call.
+    fn attach(&self, export: &ExportName) -> Result<Device> {
+        let mut transport = self.client.connect()?;
+        self.client.call_on::<u64>(&mut transport, &export_call(verb::ATTACH, export))?;
+        (self.open_device)(
+            &self.client.vhost_user_uri(transport.socket.as_fd().try_clone_to_owned()?),
+        )
     }
 
-    /// NBD cannot say why it refuses an export, so a call claims it first.
-    fn open_nbd(&self, wish: ExportName) -> Result<Device> {
-        let mut claim = self.route.connect()?;
-        let size_bytes = only(self.route.call_on(&mut claim, &about_export(verb::CLAIM, &wish))?)?;
+    /// Opens a volume over NBD. NBD's errors cannot carry the exact cause of a refusal, so a
+    /// management call claims the volume first, and holds it until the NBD connection is open.
+    fn open_nbd(&self, export: ExportName) -> Result<Device> {
+        let mut claim = self.client.connect()?;
+        let size_bytes =
+            first_record(self.client.call_on(&mut claim, &export_call(verb::CLAIM, &export))?)?;
         let device = (self.open_device)(
-            &self.route.nbd(&ExportName { unbounded: true, ..wish.clone() }.to_string()),
+            &self.client.nbd_uri(&ExportName { unbounded: true, ..export.clone() }.to_string()),
         );
-        route::take_leave(&mut claim);
-        let (route, call) = (self.route.impatient(), about_export(verb::SIZE, &wish));
-        growing::wrap(&device?, size_bytes, move || only(route.call(&call)?))
+        client::disconnect(&mut claim);
+        let (client, call) = (self.client.with_short_timeout(), export_call(verb::SIZE, &export));
+        resizable::wrap(&device?, size_bytes, move || first_record(client.call(&call)?))
     }
 }
 
 impl Pool for RemotePool {
     fn info(&self) -> Result<PoolInfo> {
-        only(self.route.call(&Call { verb: verb::INFO.into(), ..Call::default() })?)
+        first_record(self.client.call(&Call { verb: verb::INFO.into(), ..Call::default() })?)
     }
 
     fn volumes(&self) -> Result<Vec<VolumeInfo>> {
-        self.route.call(&Call { verb: verb::VOLUMES.into(), ..Call::default() })
+        self.client.call(&Call { verb: verb::VOLUMES.into(), ..Call::default() })
     }
 
     fn volume(&self, name: &str) -> Result<VolumeInfo> {
-        only(self.route.call(&about(verb::VOLUME, name, None)?)?)
+        first_record(self.client.call(&volume_call(verb::VOLUME, name, None)?)?)
     }
 
     fn open(&self, volume: &str, snapshot: Option<&str>, access: Access) -> Result<Device> {
-        let wish = ExportName {
-            volume: about(verb::CLAIM, volume, snapshot)?.subject,
+        let export = ExportName {
+            volume: volume_call(verb::CLAIM, volume, snapshot)?.subject,
             snapshot: snapshot.map(Into::into),
             read_only: self.read_only || access == Access::ReadOnly,
             client: Some(client_id()),
             unbounded: false,
         };
-        if self.route.uses_vhost_user { self.attach(&wish) } else { self.open_nbd(wish) }
+        if self.client.uses_vhost_user { self.attach(&export) } else { self.open_nbd(export) }
     }
 
     fn create(&self, name: &str, size_bytes: u64) -> Result<()> {
-        self.change(&Call { size_bytes, ..about(verb::CREATE, name, None)? })
+        self.modify(&Call { size_bytes, ..volume_call(verb::CREATE, name, None)? })
     }
 
     fn resize(&self, name: &str, size_bytes: u64) -> Result<()> {
-        self.change(&Call { size_bytes, ..about(verb::RESIZE, name, None)? })
+        self.modify(&Call { size_bytes, ..volume_call(verb::RESIZE, name, None)? })
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        self.change(&about(verb::REMOVE, name, None)?)
+        self.modify(&volume_call(verb::REMOVE, name, None)?)
     }
 
     fn snapshots(&self, volume: &str) -> Result<Vec<SnapshotInfo>> {
-        self.route.call(&about(verb::SNAPSHOTS, volume, None)?)
+        self.client.call(&volume_call(verb::SNAPSHOTS, volume, None)?)
     }
 
     fn create_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        self.change(&about(verb::CREATE_SNAPSHOT, volume, Some(name))?)
+        self.modify(&volume_call(verb::CREATE_SNAPSHOT, volume, Some(name))?)
     }
 
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        self.change(&about(verb::REMOVE_SNAPSHOT, volume, Some(name))?)
+        self.modify(&volume_call(verb::REMOVE_SNAPSHOT, volume, Some(name))?)
     }
 
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
-        self.change(&about(verb::ROLL_BACK, volume, Some(snapshot))?)
+        self.modify(&volume_call(verb::ROLL_BACK, volume, Some(snapshot))?)
     }
 
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()> {
-        let new_name = about(verb::CREATE, name, None)?.subject;
-        self.change(&Call { new_name, ..about(verb::CREATE_CLONE, volume, Some(snapshot))? })
+        let new_name = volume_call(verb::CREATE, name, None)?.subject;
+        self.modify(&Call { new_name, ..volume_call(verb::CREATE_CLONE, volume, Some(snapshot))? })
     }
 }

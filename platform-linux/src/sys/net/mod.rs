@@ -6,6 +6,7 @@
 //! | `socket` | creating a socket, and sending and receiving without blocking |
 //! | `connect` | connecting without blocking, trying each address of a host in turn |
 //! | `listen` | listening sockets, and the options of accepted connections |
+//! | `peer` | which process is at the other end of a connection, and whether it has hung up |
 //! | `tls` | client and server configuration, and a TLS session over a socket |
 //! | `transport` | a socket with optional TLS, which is what a polled protocol holds |
 //! | `blocking` | sending or receiving a whole message before a deadline |
@@ -21,6 +22,8 @@ pub(crate) mod address;
 pub(crate) mod blocking;
 pub(crate) mod connect;
 pub(crate) mod listen;
+#[cfg(feature = "server")]
+pub(crate) mod peer;
 pub(crate) mod socket;
 #[cfg_attr(not(feature = "nbd-tls"), path = "tls/disabled.rs")]
 pub(crate) mod tls;

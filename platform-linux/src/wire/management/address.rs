@@ -1,11 +1,12 @@
-//! Where a server is found when its address is left out, in whole or in part.
+//! The defaults for a server's address, which clients and servers share.
 
 use std::path::PathBuf;
 
-/// The TCP port of a `server://HOST` URI, or a listening address, that names none.
+/// The TCP port that is used when a `server://HOST` URI or a listening address has none.
 pub const DEFAULT_PORT: u16 = 21321;
 
-/// Where a server listens if it is given no address, and where `server:` alone leads.
+/// The Unix socket on which a server listens if it is given no address, and to which the URI
+/// `server:` connects.
 ///
 /// That is `$BLKRING_SOCKET`, or else `blkring/server.sock` in `/run` for root, and in
 /// `$XDG_RUNTIME_DIR` for other users.
@@ -20,7 +21,7 @@ pub fn default_socket() -> PathBuf {
     })
 }
 
-/// `HOST[:PORT]` with its port.
+/// Appends [`DEFAULT_PORT`] to `HOST[:PORT]` if it has no port.
 pub(crate) fn with_port(authority: &str) -> String {
     let has_port = authority.rsplit(']').next().is_some_and(|rest| rest.contains(':'));
     if has_port { authority.into() } else { format!("{authority}:{DEFAULT_PORT}") }

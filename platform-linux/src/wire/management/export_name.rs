@@ -10,9 +10,10 @@ pub(crate) struct ExportName {
     pub(crate) volume: String,
     pub(crate) snapshot: Option<String>,
     pub(crate) read_only: bool,
-    /// The same for all connections of one client.
+    /// A client id. The server treats connections with the same id as one client.
     pub(crate) client: Option<u64>,
-    /// Asks NBD to state the largest size, since it cannot change one. The client keeps track.
+    /// Asks the server to advertise a size larger than any volume, because NBD cannot change a size
+    /// later. The client then tracks the real size itself.
     pub(crate) unbounded: bool,
 }
 
@@ -23,16 +24,16 @@ impl ExportName {
         let (name, options) = name.split_once('?').unwrap_or((name, ""));
         let (volume, snapshot) =
             name.split_once('@').map_or((name, None), |(volume, it)| (volume, Some(it.into())));
-        let mut wish = Self { volume: volume.into(), snapshot, ..Self::default() };
+        let mut export = Self { volume: volume.into(), snapshot, ..Self::default() };
         for option in options.split('&').filter(|option| !option.is_empty()) {
             match (option, option.strip_prefix("client=").and_then(|id| id.parse().ok())) {
-                ("read-only" | "read-only=on", _) => wish.read_only = true,
-                ("unbounded", _) => wish.unbounded = true,
-                (_, Some(id)) => wish.client = Some(id),
+                ("read-only" | "read-only=on", _) => export.read_only = true,
+                ("unbounded", _) => export.unbounded = true,
+                (_, Some(id)) => export.client = Some(id),
                 _ => return Err(invalid(&format_args!("unknown export option {option:.40?}"))),
             }
         }
-        Ok(wish)
+        Ok(export)
     }
 }
 

@@ -1,6 +1,7 @@
-//! How values are laid out in the data of options: big-endian, and text after its 32-bit length.
+//! The encoding of values in option data. Integers are big-endian, and a string follows its 32-bit
+//! length.
 //!
-//! A reader ignores what follows the fields that it knows, so later versions can add some.
+//! A decoder ignores any bytes after the fields that it knows, so later versions can append fields.
 
 use std::time::Duration;
 
@@ -23,16 +24,19 @@ impl<'a> Reader<'a> {
         Ok(*array)
     }
 
+    /// Reads a 32-bit length, and then that many bytes.
     pub(crate) fn bytes(&mut self) -> Result<&'a [u8]> {
         let len = u32::from_be_bytes(self.array()?) as usize;
         self.0.split_off(..len).ok_or_else(malformed)
     }
 
+    /// Fails if any bytes are left.
     pub(crate) fn end(self) -> Result<()> {
         if self.0.is_empty() { Ok(()) } else { Err(malformed()) }
     }
 }
 
+/// A value that can be encoded in a call or a reply.
 pub(crate) trait Field: Sized {
     fn write(&self, out: &mut Vec<u8>);
     fn read(reader: &mut Reader<'_>) -> Result<Self>;
@@ -120,7 +124,8 @@ impl Field for Option<SnapshotName> {
     }
 }
 
-/// A kind travels as its place here, so new ones go at the end. Any other becomes the first.
+/// An error kind is encoded as its index in this list, so new kinds must be appended. A kind or an
+/// index that is not in the list becomes `Io`.
 const KINDS: &[ErrorKind] = {
     use ErrorKind::*;
     &[

@@ -1,7 +1,8 @@
-//! Management calls, which travel as a private NBD option and so inherit TLS.
+//! The management protocol. Calls travel as a private NBD option, and so share NBD's sockets and
+//! TLS.
 //!
-//! The option's data is a [`Call`]. The replies are any number of [`RECORD`]s, or
-//! one [`FAILURE`], and then NBD's acknowledgement.
+//! The option's data is a [`Call`]. The server replies with any number of [`RECORD`]s or with one
+//! [`FAILURE`], and then with `NBD_REP_ACK`.
 
 mod address;
 mod export_name;
@@ -12,11 +13,14 @@ pub use address::{DEFAULT_PORT, default_socket};
 use blkring_drivers::nbd::wire::{OptionReplyType, OptionType};
 pub(crate) use export_name::ExportName;
 
+/// The NBD option that carries a call.
 pub(crate) const OPTION: OptionType = OptionType::new(u32::from_be_bytes(*b"blkr"));
+/// The reply type that carries one result.
 pub(crate) const RECORD: OptionReplyType = OptionReplyType::new(u32::from_be_bytes(*b"blk+"));
+/// The reply type that carries an encoded error.
 pub(crate) const FAILURE: OptionReplyType = OptionReplyType::new(u32::from_be_bytes(*b"blk-"));
 
-/// What a call asks for: a method of `Pool`, unless it says otherwise.
+/// The operations. Those without a comment call the `Pool` method of the same name.
 pub(crate) mod verb {
     pub(crate) const INFO: &str = "info";
     pub(crate) const VOLUMES: &str = "volumes";
@@ -29,19 +33,19 @@ pub(crate) mod verb {
     pub(crate) const REMOVE_SNAPSHOT: &str = "remove-snapshot";
     pub(crate) const ROLL_BACK: &str = "roll-back";
     pub(crate) const CREATE_CLONE: &str = "create-clone";
-    /// The size of an export.
+    /// Returns the size of an export in bytes.
     pub(crate) const SIZE: &str = "size";
-    /// Like `SIZE`, and takes the export as `NBD_OPT_GO` would, until the connection ends.
+    /// Like `SIZE`, but also claims the export until the connection ends, as `NBD_OPT_GO` would.
     pub(crate) const CLAIM: &str = "claim";
-    /// Takes an export, and turns the connection into a vhost-user socket for it.
+    /// Claims an export, and switches the connection to vhost-user for it.
     pub(crate) const ATTACH: &str = "attach";
 }
 
-/// Every call has this one shape. What it does not need is empty or zero.
+/// A management call. All operations use this layout, and leave unused fields empty or zero.
 #[derive(Default)]
 pub(crate) struct Call {
     pub(crate) verb: String,
-    /// A volume, or an export.
+    /// A volume's name, or an [`ExportName`] for `SIZE`, `CLAIM` and `ATTACH`.
     pub(crate) subject: String,
     pub(crate) snapshot: String,
     pub(crate) new_name: String,

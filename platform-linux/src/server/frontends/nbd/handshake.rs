@@ -1,6 +1,4 @@
-//! The fixed newstyle handshake.
-
-use std::os::fd::AsFd;
+//! The server side of the fixed newstyle handshake.
 
 use blkring_drivers::nbd::wire::{
     BASE_ALLOCATION, BlockSizeInfo, ExportInfo, GREETING_MAGIC, Greeting, HandshakeFlags, InfoType,
@@ -10,10 +8,13 @@ use blkring_drivers::nbd::wire::{
 use zerocopy::IntoBytes;
 use zerocopy::big_endian::U32;
 
-use super::{ALLOCATION_CONTEXT, Terms, block_bytes};
-use crate::server::clients::Seat;
-use crate::server::{HANDSHAKE_TIMEOUT, Shared, buffers, management};
+use super::{ALLOCATION_CONTEXT, NegotiatedOptions, SocketKind};
+use crate::server::clients::ConnectionGuard;
+use crate::server::frontends::HANDSHAKE_TIMEOUT;
+use crate::server::frontends::connection::SocketConnection;
+use crate::server::{ServerState, buffers, management};
 use crate::sys::deadline::Deadline;
+use crate::sys::net::tls;
 use crate::sys::net::transport::Transport;
 use crate::wire::management::ExportName;
 use crate::wire::management::fields::Reader;
@@ -21,20 +22,22 @@ use crate::wire::nbd_exchange::Exchange;
 use crate::wire::violation;
 use crate::{Device, Error, ErrorKind, Limits, Result};
 
-/// Above the size of any volume.
+/// The size that is advertised for an export with the `unbounded` option. It exceeds any volume.
 const UNBOUNDED_BYTES: u64 = 1 << 62;
 
+/// How the handshake ended.
 pub(super) enum Outcome {
-    Transmit(Device, Terms),
-    /// The connection goes on as a vhost-user socket for this volume.
-    VhostUser(Device, String),
+    /// The client has selected an export, and the transmission phase begins.
+    Transmit(Device, NegotiatedOptions),
+    /// The `attach` management call has claimed this volume, and the connection leaves NBD.
+    Attach(Device, String),
     Abort,
 }
 
-/// Why an option is refused. The handshake goes on.
-struct Refusal(Reply, String);
+/// The error reply to an option, and its message. The handshake continues after it.
+struct OptionError(Reply, String);
 
-impl From<Error> for Refusal {
+impl From<Error> for OptionError {
     fn from(error: Error) -> Self {
         match error.kind() {
             ErrorKind::Protocol => Self(Reply::ERR_INVALID, error.to_string()),
@@ -44,57 +47,62 @@ impl From<Error> for Refusal {
     }
 }
 
-/// `message`, which may quote the client, as the protocol allows a string to be.
-fn as_string(message: &str) -> String {
+/// Makes `message`, which may quote the client, a valid NBD string: limited in length, and without
+/// NUL characters.
+fn to_nbd_string(message: &str) -> String {
     message[..message.floor_char_boundary(MAX_STRING_BYTES)].replace('\0', " ")
 }
 
-type Answer = Result<Option<Outcome>, Refusal>;
+/// `Ok(Some(_))` ends the handshake. `Ok(None)` acknowledges the option and continues.
+type OptionResult = Result<Option<Outcome>, OptionError>;
 
 struct Handshake<'a> {
-    shared: &'a Shared,
-    seat: &'a Seat<'a>,
+    server: &'a ServerState,
+    guard: &'a ConnectionGuard<'a>,
+    tls: Option<&'a tls::server::Acceptor>,
     exchange: Exchange<'a>,
     is_unix: bool,
-    /// Without the fixed newstyle there is no TLS.
-    is_fixed: bool,
+    /// Whether the client set `NBD_FLAG_C_FIXED_NEWSTYLE`, without which it cannot negotiate TLS.
+    is_fixed_newstyle: bool,
+    /// Whether the reply to `NBD_OPT_EXPORT_NAME` ends with zeros.
     has_padding: bool,
     structured_replies: bool,
     /// The export for which `base:allocation` was selected.
     context_export: Option<Vec<u8>>,
+    /// The option that is being handled.
     option: OptionType,
-    /// The replies to `option` so far.
+    /// The replies to `option` that have not been sent yet.
     replies: Vec<u8>,
 }
 
-/// Stopping does not cut options short: the server refuses them until the client aborts.
-fn option_patience() -> Deadline<'static> {
-    Deadline::after(HANDSHAKE_TIMEOUT).waiting_for("the client")
+/// The deadline for the options phase. It ignores the stop event, because a stopping server must
+/// answer each option with `NBD_REP_ERR_SHUTDOWN` until the client aborts.
+fn handshake_deadline() -> Deadline<'static> {
+    Deadline::after(HANDSHAKE_TIMEOUT).waiting_for("the client's NBD handshake")
 }
 
 pub(super) fn run(
-    shared: &Shared,
-    seat: &Seat<'_>,
+    connection: &SocketConnection<'_>,
     transport: &mut Transport,
-    is_unix: bool,
+    tls: Option<&tls::server::Acceptor>,
+    kind: SocketKind,
 ) -> Result<Outcome> {
-    let for_options = option_patience();
-    let patience = Deadline::after(HANDSHAKE_TIMEOUT)
-        .waiting_for("the client")
-        .with_stop_event(shared.stop_event.as_fd());
-    let mut exchange = Exchange { transport, deadline: patience };
+    let options_deadline = handshake_deadline();
+    let deadline = options_deadline.with_stop_event(connection.stop_event);
+    let mut exchange = Exchange { transport, deadline };
     let greeting = Greeting { magic: GREETING_MAGIC.into(), style: OPTION_MAGIC.into() };
     exchange.send(&[greeting.as_bytes(), &HandshakeFlags::all().bits().to_be_bytes()].concat())?;
     let flags = u16::try_from(exchange.receive::<U32>()?.get()).ok();
     let flags = flags.and_then(HandshakeFlags::from_bits);
-    let flags = flags.ok_or_else(|| violation("it does not speak NBD"))?;
-    exchange.deadline = for_options;
+    let flags = flags.ok_or_else(|| violation("the client sent invalid NBD handshake flags"))?;
+    exchange.deadline = options_deadline;
     let mut handshake = Handshake {
-        shared,
-        seat,
+        server: connection.server,
+        guard: &connection.guard,
+        tls,
         exchange,
-        is_unix,
-        is_fixed: flags.contains(HandshakeFlags::FIXED_NEWSTYLE),
+        is_unix: kind == SocketKind::Unix,
+        is_fixed_newstyle: flags.contains(HandshakeFlags::FIXED_NEWSTYLE),
         has_padding: !flags.contains(HandshakeFlags::NO_ZEROES),
         structured_replies: false,
         context_export: None,
@@ -112,24 +120,26 @@ impl Handshake<'_> {
     fn next_option(&mut self) -> Result<Option<Outcome>> {
         let header: OptionHeader = self.exchange.receive()?;
         if header.magic != OPTION_MAGIC {
-            return Err(violation("it sent something other than an NBD option"));
+            return Err(violation("an NBD option has the wrong magic number"));
         }
         let payload = self.exchange.receive_payload(header.length.get())?;
         self.option = header.option;
         if self.option == OptionType::EXPORT_NAME {
-            return self.export_name(&payload).map(Some);
+            return self.handle_export_name(&payload).map(Some);
         }
-        let answer = self.answer(&payload);
-        match &answer {
+        let result = self.handle_option(&payload);
+        match &result {
             Ok(_) => self.reply(Reply::ACK, &[]),
-            Err(Refusal(reply, message)) => self.reply(*reply, &[as_string(message).as_bytes()]),
+            Err(OptionError(reply, message)) => {
+                self.reply(*reply, &[to_nbd_string(message).as_bytes()])
+            }
         }
         self.exchange.send(&std::mem::take(&mut self.replies))?;
-        if let (OptionType::STARTTLS, Ok(_), Some(tls)) = (self.option, &answer, &self.shared.tls) {
+        if let (OptionType::STARTTLS, Ok(_), Some(tls)) = (self.option, &result, self.tls) {
             self.exchange.transport.tls = Some(Box::new(tls.start()?));
             (self.structured_replies, self.context_export) = (false, None);
         }
-        Ok(answer.unwrap_or(None))
+        Ok(result.unwrap_or(None))
     }
 
     fn reply(&mut self, reply: Reply, parts: &[&[u8]]) {
@@ -144,110 +154,120 @@ impl Handshake<'_> {
         self.exchange.transport.tls.is_some()
     }
 
-    /// The mode of a Unix socket has done the work of a certificate.
+    /// Whether the client must start TLS before anything else. A Unix socket is exempt, because its
+    /// file mode already restricts who can connect.
     fn needs_tls(&self) -> bool {
-        self.shared.tls.is_some() && !self.is_unix && !self.has_tls()
+        self.tls.is_some() && !self.is_unix && !self.has_tls()
     }
 
-    fn answer(&mut self, payload: &[u8]) -> Answer {
-        let refuse = |reply, message: &str| Err(Refusal(reply, message.into()));
+    fn handle_option(&mut self, payload: &[u8]) -> OptionResult {
+        let refuse = |reply, message: &str| Err(OptionError(reply, message.into()));
         match self.option {
             OptionType::ABORT => return Ok(Some(Outcome::Abort)),
-            option if !self.is_fixed && (option == OptionType::STARTTLS || self.needs_tls()) => {
+            option
+                if !self.is_fixed_newstyle
+                    && (option == OptionType::STARTTLS || self.needs_tls()) =>
+            {
                 return refuse(Reply::ERR_POLICY, "TLS needs the fixed newstyle handshake");
             }
             option if option != OptionType::STARTTLS && self.needs_tls() => {
                 return refuse(Reply::ERR_TLS_REQD, "the server requires TLS");
             }
-            _ if self.shared.is_stopping() => return refuse(Reply::ERR_SHUTDOWN, ""),
+            _ if self.server.is_stopping() => return refuse(Reply::ERR_SHUTDOWN, ""),
             OptionType::STARTTLS | OptionType::LIST | OptionType::STRUCTURED_REPLY
                 if !payload.is_empty() =>
             {
                 return refuse(Reply::ERR_INVALID, "the option takes no data");
             }
             OptionType::STARTTLS if self.has_tls() => {
-                return refuse(Reply::ERR_INVALID, "TLS is on already");
+                return refuse(Reply::ERR_INVALID, "TLS has already been started");
             }
-            OptionType::STARTTLS if self.shared.tls.is_none() => {
+            OptionType::STARTTLS if self.tls.is_none() => {
                 return refuse(Reply::ERR_POLICY, "the server has no certificates");
             }
             OptionType::STARTTLS => {}
 
             OptionType::STRUCTURED_REPLY => self.structured_replies = true,
             OptionType::LIST => {
-                for name in self.shared.exports.names()? {
+                for name in self.server.exports.names()? {
                     self.reply(
                         Reply::SERVER,
                         &[&(name.len() as u32).to_be_bytes(), name.as_bytes()],
                     );
                 }
             }
-            OptionType::INFO | OptionType::GO => return self.describe(Reader(payload)),
+            OptionType::INFO | OptionType::GO => return self.handle_info(Reader(payload)),
             OptionType::LIST_META_CONTEXT | OptionType::SET_META_CONTEXT => {
-                self.contexts(Reader(payload))?;
+                self.handle_meta_context(Reader(payload))?;
             }
-            crate::wire::management::OPTION => return Ok(self.manage(payload)),
-            _ => return refuse(Reply::ERR_UNSUP, "the server does not know the option"),
+            crate::wire::management::OPTION => return Ok(self.handle_management(payload)),
+            _ => return refuse(Reply::ERR_UNSUP, "the server does not support this option"),
         }
         Ok(None)
     }
 
-    fn terms(&self, name: &[u8]) -> Terms {
+    fn negotiated(&self, name: &[u8]) -> NegotiatedOptions {
         let block_status = self.context_export.as_deref() == Some(name);
-        Terms { structured_replies: self.structured_replies, block_status }
+        NegotiatedOptions { structured_replies: self.structured_replies, block_status }
     }
 
-    fn export_info(&self, wish: &ExportName, limits: &Limits) -> ExportInfo {
+    fn export_info(&self, export: &ExportName, limits: &Limits) -> ExportInfo {
         use TransmissionFlags as F;
         let mut flags = F::HAS_FLAGS | F::CAN_MULTI_CONN | F::SEND_CACHE | F::SEND_FLUSH;
         flags.set(F::SEND_DF, self.structured_replies);
         flags.set(F::READ_ONLY, limits.read_only);
         flags.set(F::SEND_FUA | F::SEND_WRITE_ZEROES | F::SEND_FAST_ZERO, !limits.read_only);
         flags.set(F::SEND_TRIM, !limits.read_only && limits.max_discard != 0);
-        let size = if wish.unbounded { UNBOUNDED_BYTES } else { limits.capacity };
+        let size = if export.unbounded { UNBOUNDED_BYTES } else { limits.capacity };
         ExportInfo { size: size.into(), flags: flags.bits().into() }
     }
 
-    /// The old way to select an export, which can refuse only by hanging up.
-    fn export_name(&mut self, name: &[u8]) -> Result<Outcome> {
+    /// Handles `NBD_OPT_EXPORT_NAME`. It has no error reply, so any failure closes the connection.
+    fn handle_export_name(&mut self, name: &[u8]) -> Result<Outcome> {
         if self.needs_tls() {
-            return Err(Error::new(ErrorKind::PermissionDenied, "it does not use TLS"));
+            return Err(Error::new(
+                ErrorKind::PermissionDenied,
+                "the client selected an export without starting TLS",
+            ));
         }
-        if self.shared.is_stopping() {
+        if self.server.is_stopping() {
             return Ok(Outcome::Abort);
         }
-        let wish = ExportName::parse(name)?;
-        let device = self.shared.exports.take(&wish, self.seat)?;
+        let export = ExportName::parse(name)?;
+        let device = self.server.exports.claim(&export, self.guard)?;
         let padding = &[0; PADDING_BYTES][..if self.has_padding { PADDING_BYTES } else { 0 }];
-        let info = self.export_info(&wish, &device.limits());
+        let info = self.export_info(&export, &device.limits());
         self.exchange.send(&[info.as_bytes(), padding].concat())?;
-        Ok(Outcome::Transmit(device, self.terms(name)))
+        Ok(Outcome::Transmit(device, self.negotiated(name)))
     }
 
-    /// The size and the block sizes are sent whatever the client has asked for.
-    fn describe(&mut self, mut fields: Reader<'_>) -> Answer {
+    /// Handles `NBD_OPT_INFO` and `NBD_OPT_GO`. The export's size and block sizes are always sent,
+    /// so the client's list of information requests is ignored.
+    fn handle_info(&mut self, mut fields: Reader<'_>) -> OptionResult {
         let name = fields.bytes()?;
         for _ in 0..u16::from_be_bytes(fields.array()?) {
             fields.array::<2>()?;
         }
         fields.end()?;
-        let (wish, selects) = (ExportName::parse(name)?, self.option == OptionType::GO);
-        let exports = &self.shared.exports;
-        let device = if selects { exports.take(&wish, self.seat) } else { exports.open(&wish) }?;
+        let (export, selects) = (ExportName::parse(name)?, self.option == OptionType::GO);
+        let exports = &self.server.exports;
+        let device =
+            if selects { exports.claim(&export, self.guard) } else { exports.open(&export) }?;
         let limits = device.limits();
-        let minimum = block_bytes(&limits);
+        let minimum = min_block_bytes(&limits);
         let sizes = BlockSizeInfo {
             minimum: minimum.into(),
             preferred: minimum.max(4096).into(),
-            maximum: (buffers::MAX_BYTES as u32).into(),
+            maximum: (buffers::MAX_BUFFER_BYTES as u32).into(),
         };
-        let info = self.export_info(&wish, &limits);
+        let info = self.export_info(&export, &limits);
         self.reply(Reply::INFO, &[InfoType::EXPORT.as_bytes(), info.as_bytes()]);
         self.reply(Reply::INFO, &[InfoType::BLOCK_SIZE.as_bytes(), sizes.as_bytes()]);
-        Ok(selects.then(|| Outcome::Transmit(device, self.terms(name))))
+        Ok(selects.then(|| Outcome::Transmit(device, self.negotiated(name))))
     }
 
-    fn contexts(&mut self, mut fields: Reader<'_>) -> Result<()> {
+    /// Handles `NBD_OPT_LIST_META_CONTEXT` and `NBD_OPT_SET_META_CONTEXT`.
+    fn handle_meta_context(&mut self, mut fields: Reader<'_>) -> Result<()> {
         let selects = self.option == OptionType::SET_META_CONTEXT;
         self.context_export.take_if(|_| selects);
         if selects && !self.structured_replies {
@@ -271,19 +291,19 @@ impl Handshake<'_> {
         Ok(())
     }
 
-    fn manage(&mut self, call: &[u8]) -> Option<Outcome> {
+    fn handle_management(&mut self, call: &[u8]) -> Option<Outcome> {
         let can_attach = self.is_unix && !self.has_tls();
-        let answer = management::answer(self.shared, self.seat, call, can_attach);
-        // The time that the pool took is not the client's.
-        self.exchange.deadline = option_patience();
-        match answer {
-            Ok(management::Answer::Records(records)) => {
+        let result = management::execute(self.server, self.guard, call, can_attach);
+        // Restart the deadline, so that a slow pool operation does not count against the client.
+        self.exchange.deadline = handshake_deadline();
+        match result {
+            Ok(management::Response::Records(records)) => {
                 records
                     .iter()
                     .for_each(|record| self.reply(crate::wire::management::RECORD, &[record]));
             }
-            Ok(management::Answer::Attached(device, volume)) => {
-                return Some(Outcome::VhostUser(device, volume));
+            Ok(management::Response::Attached(device, volume)) => {
+                return Some(Outcome::Attach(device, volume));
             }
             Err(error) => self.reply(
                 crate::wire::management::FAILURE,
@@ -292,4 +312,10 @@ impl Handshake<'_> {
         }
         None
     }
+}
+
+/// The minimum block size to advertise. A payload is a single buffer, so its length must satisfy
+/// the device's buffer alignment as well as its request alignment.
+fn min_block_bytes(limits: &Limits) -> u32 {
+    limits.request_alignment.max(limits.buffer_alignment)
 }

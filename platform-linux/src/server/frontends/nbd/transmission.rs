@@ -1,7 +1,8 @@
-//! The transmission phase. Each turn makes one read, one poll of the device and one vectored write.
+//! The transmission phase. Each pass of the loop makes at most one read from the socket, one poll
+//! of the device and one vectored write.
 
 use std::ops::Range;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
 use blkring_drivers::nbd::wire::{
@@ -10,28 +11,29 @@ use blkring_drivers::nbd::wire::{
 use rustix::event::PollFlags;
 use zerocopy::{FromBytes, FromZeros};
 
-use super::outbox::Outbox;
-use super::{Terms, status_of};
-use crate::server::engine::{DEPTH, Engine, RETRY};
-use crate::server::{Shared, buffers};
-use crate::sys::clock::now;
+use super::NegotiatedOptions;
+use super::replies::ReplyQueue;
+use crate::server::frontends::connection::SocketConnection;
+use crate::server::worker::{QUEUE_DEPTH, RETRY_INTERVAL, Worker};
+use crate::server::{ServerState, buffers};
 use crate::sys::deadline::Deadline;
 use crate::sys::net::transport::Transport;
 use crate::wire::violation;
-use crate::{Buffer, Completion, Device, Error, ErrorKind, Flags, Request, Result};
+use crate::{Buffer, Completion, Device, ErrorKind, Flags, Request, RequestError, Result};
 
-/// Holds 63 writes of 4 KiB.
-const INBOX_BYTES: usize = 256 << 10;
+/// Large enough for 63 writes of 4 KiB with their headers.
+const RECEIVE_BUFFER_BYTES: usize = 256 << 10;
 const HEADER_BYTES: usize = size_of::<CompactRequest>();
-/// Holds the 1024 extents that one block status request reports at most.
-const EXTENT_BYTES: usize = 16 << 10;
+/// Large enough for 1024 extents, the most that one block status reply reports.
+const EXTENT_BUFFER_BYTES: usize = 16 << 10;
 /// How long a client may leave a payload unfinished, or its replies unread.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a stopping server waits for a client to take its replies, and then its refusals.
-const PARTING_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a stopping server waits for a client to read its last replies. The `NBD_ESHUTDOWN`
+/// replies that follow get the same time again.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// A request whose header has been read and whose buffer has been found.
-struct Arrival {
+/// A request that has been parsed and has its buffer, but has not been submitted.
+struct PendingRequest {
     header: CompactRequest,
     buffer: Option<Buffer>,
     /// The part of `buffer` that the client has yet to send.
@@ -39,65 +41,70 @@ struct Arrival {
 }
 
 struct Session<'a> {
-    shared: &'a Shared,
+    server: &'a ServerState,
+    stop_event: BorrowedFd<'a>,
     transport: &'a mut Transport,
-    engine: Engine<'a>,
-    terms: Terms,
+    worker: Worker<'a>,
+    options: NegotiatedOptions,
+    /// The export's size in bytes when it was last checked.
     capacity: u64,
-    inbox: Box<[u8]>,
-    unread: Range<usize>,
-    arrival: Option<Arrival>,
-    /// The requests in flight, by their `user_data`.
-    headers: [CompactRequest; DEPTH],
+    receive_buffer: Box<[u8]>,
+    /// The part of `receive_buffer` that has been received and not yet parsed.
+    unparsed: Range<usize>,
+    pending: Option<PendingRequest>,
+    /// The headers of the requests in flight, indexed by `user_data`.
+    headers: [CompactRequest; QUEUE_DEPTH],
     free_slots: Vec<usize>,
-    outbox: Outbox,
-    /// Whether the last attempt to start a request found no memory.
-    lacks_memory: bool,
-    /// No more requests are started.
+    replies: ReplyQueue,
+    /// Whether the next request is waiting for buffer memory.
+    needs_buffer: bool,
+    /// Once this is set, no more requests are started.
     is_closing: bool,
-    /// The client has disconnected, or sends no more.
-    has_left: bool,
-    parting_deadline: Option<Duration>,
+    /// Whether the client has sent `NBD_CMD_DISC`, or receiving has failed.
+    is_disconnected: bool,
+    /// When a stopping server gives up on sending the last replies.
+    shutdown_deadline: Option<Deadline<'static>>,
 }
 
 pub(super) fn run(
-    shared: &Shared,
+    connection: &SocketConnection<'_>,
     transport: &mut Transport,
     device: Device,
-    terms: Terms,
+    options: NegotiatedOptions,
 ) -> Result<()> {
     let mut session = Session {
-        shared,
+        server: connection.server,
+        stop_event: connection.stop_event,
         transport,
         capacity: device.capacity(),
-        engine: Engine::new(shared, device),
-        terms,
-        inbox: vec![0; INBOX_BYTES].into(),
-        unread: 0..0,
-        arrival: None,
-        headers: [CompactRequest::new_zeroed(); DEPTH],
-        free_slots: (0..DEPTH).rev().collect(),
-        outbox: Outbox::new(terms.structured_replies),
-        lacks_memory: false,
+        worker: Worker::new(connection.server, device),
+        options,
+        receive_buffer: vec![0; RECEIVE_BUFFER_BYTES].into(),
+        unparsed: 0..0,
+        pending: None,
+        headers: [CompactRequest::new_zeroed(); QUEUE_DEPTH],
+        free_slots: (0..QUEUE_DEPTH).rev().collect(),
+        replies: ReplyQueue::new(options.structured_replies),
+        needs_buffer: false,
         is_closing: false,
-        has_left: false,
-        parting_deadline: None,
+        is_disconnected: false,
+        shutdown_deadline: None,
     };
-    while !session.is_over()? {
-        let had_work = session.turn()?;
-        if let Some(quiet) = session.engine.pace(had_work) {
-            session.sleep(quiet)?;
+    while !session.is_finished()? {
+        let had_work = session.poll_once()?;
+        if let Some(idle_time) = session.worker.track_idle(had_work) {
+            session.sleep(idle_time)?;
         }
     }
-    session.refuse_the_rest()
+    session.reject_remaining()
 }
 
-/// A request's header, if all of it has arrived, and what follows.
+/// Splits off a request header, or returns `None` if it has not fully arrived.
 #[inline]
-fn split_header(unread: &[u8]) -> Result<Option<(CompactRequest, &[u8])>> {
-    match CompactRequest::read_from_prefix(unread).ok() {
+fn split_header(unparsed: &[u8]) -> Result<Option<(CompactRequest, &[u8])>> {
+    match CompactRequest::read_from_prefix(unparsed).ok() {
         Some((header, _)) if header.magic != REQUEST_MAGIC => {
-            Err(violation("it sent something other than an NBD request"))
+            Err(violation("an NBD request has the wrong magic number"))
         }
         parts => Ok(parts),
     }
@@ -105,106 +112,113 @@ fn split_header(unread: &[u8]) -> Result<Option<(CompactRequest, &[u8])>> {
 
 impl Session<'_> {
     fn has_output(&self) -> bool {
-        self.outbox.len() != 0 || self.transport.wants_to_send()
+        self.replies.len() != 0 || self.transport.wants_to_send()
     }
 
-    fn is_over(&mut self) -> Result<bool> {
-        if self.shared.is_stopping() {
+    fn is_finished(&mut self) -> Result<bool> {
+        if self.server.is_stopping() {
             self.is_closing = true;
-            let deadline = self.parting_deadline.get_or_insert_with(|| now() + PARTING_TIMEOUT);
-            if self.engine.outstanding() != 0 {
-                *deadline = now() + PARTING_TIMEOUT;
-            } else if now() > *deadline {
-                return Err(Error::new(ErrorKind::TimedOut, "it does not take its last replies"));
+            // The client's time starts only once the device has completed every request.
+            match &self.shutdown_deadline {
+                Some(deadline) if self.worker.outstanding() == 0 => deadline.check()?,
+                _ => self.shutdown_deadline = Some(shutdown_deadline()),
             }
         }
-        Ok(self.is_closing && self.engine.outstanding() == 0 && !self.has_output())
+        Ok(self.is_closing && self.worker.outstanding() == 0 && !self.has_output())
     }
 
-    /// Returns whether anything happened.
-    fn turn(&mut self) -> Result<bool> {
+    /// Makes one pass of the loop, and returns whether it found any work.
+    fn poll_once(&mut self) -> Result<bool> {
         let mut had_work = self.wants_input() && self.receive();
-        while !self.is_closing && self.advance()? {
+        while !self.is_closing && self.start_next()? {
             had_work = true;
         }
-        if self.engine.poll() {
-            while let Some(completion) = self.engine.pop() {
-                self.finish(completion);
+        if self.worker.poll() {
+            while let Some(completion) = self.worker.pop() {
+                self.complete(completion);
             }
             had_work = true;
         }
-        Ok(self.outbox.send(self.transport, &mut self.engine)? || had_work)
+        Ok(self.replies.send(self.transport, &mut self.worker)? || had_work)
     }
 
-    /// A client that is ahead of the device, or does not read, is simply not read from.
+    /// The socket is read only when the next request is incomplete. That applies back pressure to a
+    /// client that outpaces the device or does not read its replies.
     fn wants_input(&self) -> bool {
         !self.is_closing
-            && match &self.arrival {
-                Some(arrival) => !arrival.missing.is_empty(),
-                None => self.unread.len() < HEADER_BYTES,
+            && match &self.pending {
+                Some(pending) => !pending.missing.is_empty(),
+                None => self.unparsed.len() < HEADER_BYTES,
             }
     }
 
-    /// The rest of a payload goes straight to its buffer, and what follows to the inbox.
+    /// Reads from the socket, and returns whether that made progress. The rest of a write's payload
+    /// goes directly into its buffer, and any further bytes into `receive_buffer`.
     fn receive(&mut self) -> bool {
-        self.inbox.copy_within(self.unread.clone(), 0);
-        self.unread = 0..self.unread.len();
-        let payload = match &mut self.arrival {
-            Some(Arrival { buffer: Some(buffer), missing, .. }) => &mut buffer[missing.clone()],
+        self.receive_buffer.copy_within(self.unparsed.clone(), 0);
+        self.unparsed = 0..self.unparsed.len();
+        let payload = match &mut self.pending {
+            Some(PendingRequest { buffer: Some(buffer), missing, .. }) => {
+                &mut buffer[missing.clone()]
+            }
             _ => &mut [],
         };
-        let room = payload.len();
-        let Ok(bytes) = self.transport.receive(payload, &mut self.inbox[self.unread.end..]) else {
-            (self.is_closing, self.has_left) = (true, true);
+        let payload_bytes = payload.len();
+        let Ok(bytes) =
+            self.transport.receive(payload, &mut self.receive_buffer[self.unparsed.end..])
+        else {
+            (self.is_closing, self.is_disconnected) = (true, true);
             return true;
         };
-        if let Some(arrival) = &mut self.arrival {
-            arrival.missing.start += bytes.min(room);
+        if let Some(pending) = &mut self.pending {
+            pending.missing.start += bytes.min(payload_bytes);
         }
-        self.unread.end += bytes.saturating_sub(room);
+        self.unparsed.end += bytes.saturating_sub(payload_bytes);
         bytes != 0
     }
 
-    /// Starts the next request, if it has arrived whole and there is room for it.
+    /// Starts the next request if it has fully arrived and the queue can take it. Unsent replies
+    /// count against the queue depth.
     #[inline]
-    fn advance(&mut self) -> Result<bool> {
-        let arrival = match self.arrival.take() {
-            None => self.next_arrival()?,
+    fn start_next(&mut self) -> Result<bool> {
+        let pending = match self.pending.take() {
+            None => self.parse_request()?,
             waiting => waiting,
         };
-        let Some(arrival) = arrival else { return Ok(false) };
-        if !arrival.missing.is_empty()
-            || self.outbox.len() >= self.free_slots.len()
-            || !self.engine.has_room()?
+        let Some(pending) = pending else { return Ok(false) };
+        if !pending.missing.is_empty()
+            || self.replies.len() >= self.free_slots.len()
+            || !self.worker.can_submit()?
         {
-            self.arrival = Some(arrival);
+            self.pending = Some(pending);
             return Ok(false);
         }
-        self.start(&arrival.header, arrival.buffer);
+        self.start(&pending.header, pending.buffer);
         Ok(true)
     }
 
     #[inline]
-    fn next_arrival(&mut self) -> Result<Option<Arrival>> {
-        let Some((header, rest)) = split_header(&self.inbox[self.unread.clone()])? else {
+    fn parse_request(&mut self) -> Result<Option<PendingRequest>> {
+        let Some((header, rest)) = split_header(&self.receive_buffer[self.unparsed.clone()])?
+        else {
             return Ok(None);
         };
         let len = header.length.get() as usize;
         let buffer_len = match header.command {
-            CommandType::READ | CommandType::WRITE if len <= buffers::MAX_BYTES => Some(len),
+            CommandType::READ | CommandType::WRITE if len <= buffers::MAX_BUFFER_BYTES => Some(len),
             CommandType::WRITE => {
-                return Err(violation(format_args!("it writes {len} bytes at once")));
+                return Err(violation(format_args!("an NBD write of {len} bytes is too large")));
             }
-            CommandType::BLOCK_STATUS => Some(EXTENT_BYTES),
+            CommandType::BLOCK_STATUS => Some(EXTENT_BUFFER_BYTES),
             CommandType::DISC => {
-                (self.is_closing, self.has_left) = (true, true);
+                (self.is_closing, self.is_disconnected) = (true, true);
                 return Ok(None);
             }
             _ => None,
         };
-        let mut buffer = buffer_len.map_or(Ok(None), |len| self.engine.take_buffer(len))?;
-        self.lacks_memory = buffer.is_none() && buffer_len.is_some();
-        if self.lacks_memory {
+        let mut buffer = buffer_len.map_or(Ok(None), |len| self.worker.alloc_buffer(len))?;
+        self.needs_buffer = buffer.is_none() && buffer_len.is_some();
+        if self.needs_buffer {
             return Ok(None);
         }
         let mut missing = 0..0;
@@ -212,26 +226,27 @@ impl Session<'_> {
             missing = len.min(rest.len())..len;
             buffer[..missing.start].copy_from_slice(&rest[..missing.start]);
         }
-        self.unread.start += HEADER_BYTES + missing.start;
-        Ok(Some(Arrival { header, buffer, missing }))
+        self.unparsed.start += HEADER_BYTES + missing.start;
+        Ok(Some(PendingRequest { header, buffer, missing }))
     }
 
     #[inline]
     fn start(&mut self, header: &CompactRequest, mut buffer: Option<Buffer>) {
         match self.translate(header, &mut buffer) {
             Ok(request) => {
-                let slot = self.free_slots.pop().expect("`advance` has seen a free slot");
+                let slot = self.free_slots.pop().expect("`start_next` has checked for a free slot");
                 self.headers[slot] = *header;
-                self.engine.submit(request.user_data(slot as u64));
+                self.worker.submit(request.user_data(slot as u64));
             }
             Err(status) => {
-                self.engine.give_buffer(buffer);
-                self.outbox.failure(header.cookie.get(), status);
+                self.worker.recycle_buffer(buffer);
+                self.replies.failure(header.cookie.get(), status);
             }
         }
     }
 
-    /// The queue checks the alignment, and whether the export may be written.
+    /// Converts an NBD request to a device request. Alignment and write permission are left to the
+    /// queue to check.
     #[inline]
     fn translate(
         &mut self,
@@ -240,14 +255,14 @@ impl Session<'_> {
     ) -> Result<Request, Status> {
         let (command, offset, len) =
             (header.command, header.offset.get(), header.length.get().into());
-        let given = CommandFlags::from_bits_retain(header.flags.get());
+        let requested = CommandFlags::from_bits_retain(header.flags.get());
         let allowed = match command {
             CommandType::READ => CommandFlags::DF,
             CommandType::WRITE_ZEROES => CommandFlags::NO_HOLE | CommandFlags::FAST_ZERO,
             CommandType::BLOCK_STATUS => CommandFlags::REQ_ONE,
             _ => CommandFlags::empty(),
         };
-        if !(allowed | CommandFlags::FUA).contains(given) {
+        if !(allowed | CommandFlags::FUA).contains(requested) {
             return Err(Status::EINVAL);
         }
         if command == CommandType::FLUSH {
@@ -257,9 +272,9 @@ impl Session<'_> {
             self.check_range(header)?;
         }
         let mut flags = Flags::empty();
-        flags.set(Flags::FUA, given.contains(CommandFlags::FUA) && command.modifies());
-        flags.set(Flags::NO_UNMAP, given.contains(CommandFlags::NO_HOLE));
-        flags.set(Flags::NO_FALLBACK, given.contains(CommandFlags::FAST_ZERO));
+        flags.set(Flags::FUA, requested.contains(CommandFlags::FUA) && command.modifies());
+        flags.set(Flags::NO_UNMAP, requested.contains(CommandFlags::NO_HOLE));
+        flags.set(Flags::NO_FALLBACK, requested.contains(CommandFlags::FAST_ZERO));
         let mut buffer = || buffer.take().ok_or(Status::EOVERFLOW);
         let request = match command {
             CommandType::READ => Request::read(offset, buffer()?),
@@ -267,7 +282,7 @@ impl Session<'_> {
             CommandType::TRIM => Request::discard(offset, len),
             CommandType::WRITE_ZEROES => Request::write_zeroes(offset, len),
             CommandType::CACHE => Request::prefetch(offset, len),
-            CommandType::BLOCK_STATUS if self.terms.block_status => {
+            CommandType::BLOCK_STATUS if self.options.block_status => {
                 Request::extents(offset, len, buffer()?)
             }
             _ => return Err(Status::EINVAL),
@@ -275,10 +290,11 @@ impl Session<'_> {
         Ok(request.flags(flags))
     }
 
-    /// The volume may have grown. A file is never let grow by a write.
+    /// Checks the range against the current size, because the volume may have grown. The queue's
+    /// own check is not enough, because it lets a write extend a file.
     #[cold]
     fn check_range(&mut self, header: &CompactRequest) -> Result<(), Status> {
-        self.capacity = self.engine.device.capacity();
+        self.capacity = self.worker.device.capacity();
         let end = header.offset.get().saturating_add(header.length.get().into());
         match header.command {
             _ if header.length == 0 => Err(Status::EINVAL),
@@ -289,101 +305,137 @@ impl Session<'_> {
     }
 
     #[inline]
-    fn finish(&mut self, completion: Completion) {
+    fn complete(&mut self, completion: Completion) {
         let (slot, result) = (completion.user_data as usize, completion.result);
         self.free_slots.push(slot);
         let header = &self.headers[slot];
         let cookie = header.cookie.get();
         match (header.command, result, completion.into_buffer()) {
             (CommandType::READ, Ok(_), Some(data)) => {
-                self.outbox.data(cookie, header.offset.get(), data)
+                self.replies.data(cookie, header.offset.get(), data)
             }
             (CommandType::BLOCK_STATUS, Ok(count @ 1..), Some(records)) => {
                 let wants_one = header.flags.get() & CommandFlags::REQ_ONE.bits() != 0;
                 let count = if wants_one { count.min(1) } else { count };
-                self.outbox.extents(cookie, header.length.get(), records, count as usize);
+                self.replies.extents(cookie, header.length.get(), records, count as usize);
             }
             (_, result, buffer) => {
-                self.engine.give_buffer(buffer);
+                self.worker.recycle_buffer(buffer);
                 match result {
-                    // A reply must have an extent. There is none in a range that a resize has cut off.
+                    // A reply needs at least one extent, but there is none if the volume has shrunk
+                    // below the range.
                     Ok(_) if header.command == CommandType::BLOCK_STATUS => {
-                        self.outbox.failure(cookie, Status::EINVAL)
+                        self.replies.failure(cookie, Status::EINVAL)
                     }
-                    Ok(_) => self.outbox.success(cookie),
-                    Err(error) => self.outbox.failure(cookie, status_of(header, error)),
+                    Ok(_) => self.replies.success(cookie),
+                    Err(error) => self.replies.failure(cookie, error_status(header, error)),
                 }
             }
         }
     }
 
-    /// "Terminating the transmission phase": a stopping server answers what it has not started with
-    /// ESHUTDOWN. That comes after all other replies, since a client leaves when it hears it.
+    /// Answers the requests that a stopping server has not started with `NBD_ESHUTDOWN`
+    /// ("Terminating the transmission phase"). These replies go last, because a client disconnects
+    /// when it gets one.
     #[cold]
-    fn refuse_the_rest(&mut self) -> Result<()> {
-        let patience = Deadline::after(PARTING_TIMEOUT).waiting_for("the client");
-        let mut due = self.arrival.take().map(|it| (it.header.cookie.get(), it.missing.len()));
-        while !self.has_left {
-            patience.check()?;
-            self.refuse_unread(&mut due)?;
+    fn reject_remaining(&mut self) -> Result<()> {
+        let deadline = shutdown_deadline();
+        let mut rejected = self.pending.take().map(|it| (it.header.cookie.get(), it.missing.len()));
+        while !self.is_disconnected {
+            deadline.check()?;
+            self.reject_buffered(&mut rejected)?;
             while self.has_output() {
-                if !self.outbox.send(self.transport, &mut self.engine)? && self.has_output() {
-                    patience.wait(self.transport.socket.as_fd(), PollFlags::OUT)?;
+                if !self.replies.send(self.transport, &mut self.worker)? && self.has_output() {
+                    deadline.wait(self.transport.socket.as_fd(), PollFlags::OUT)?;
                 }
             }
-            if !self.has_left && !self.receive() {
-                if due.is_none() && self.unread.is_empty() {
+            if !self.is_disconnected && !self.receive() {
+                if rejected.is_none() && self.unparsed.is_empty() {
                     break;
                 }
-                patience.wait(self.transport.socket.as_fd(), PollFlags::IN)?;
+                deadline.wait(self.transport.socket.as_fd(), PollFlags::IN)?;
             }
         }
         Ok(())
     }
 
-    /// `due` is the cookie of a request whose header is gone, and how much of its payload is not.
-    fn refuse_unread(&mut self, due: &mut Option<(u64, usize)>) -> Result<()> {
+    /// Queues `NBD_ESHUTDOWN` for each request in `receive_buffer`. `rejected` carries a partly
+    /// received write from one call to the next: its cookie, and the payload bytes still to skip.
+    fn reject_buffered(&mut self, rejected: &mut Option<(u64, usize)>) -> Result<()> {
         loop {
-            if let Some((cookie, missing_bytes)) = due.take() {
-                let skipped = missing_bytes.min(self.unread.len());
-                self.unread.start += skipped;
+            if let Some((cookie, missing_bytes)) = rejected.take() {
+                let skipped = missing_bytes.min(self.unparsed.len());
+                self.unparsed.start += skipped;
                 if skipped < missing_bytes {
-                    *due = Some((cookie, missing_bytes - skipped));
+                    *rejected = Some((cookie, missing_bytes - skipped));
                     return Ok(());
                 }
-                self.outbox.failure(cookie, Status::ESHUTDOWN);
+                self.replies.failure(cookie, Status::ESHUTDOWN);
             }
-            let Some((header, _)) = split_header(&self.inbox[self.unread.clone()])? else {
+            let Some((header, _)) = split_header(&self.receive_buffer[self.unparsed.clone()])?
+            else {
                 return Ok(());
             };
             if header.command == CommandType::DISC {
-                self.has_left = true;
+                self.is_disconnected = true;
                 return Ok(());
             }
             let len = if header.command == CommandType::WRITE { header.length.get() } else { 0 };
-            *due = Some((header.cookie.get(), len as usize));
-            self.unread.start += HEADER_BYTES;
+            *rejected = Some((header.cookie.get(), len as usize));
+            self.unparsed.start += HEADER_BYTES;
         }
     }
 
-    fn sleep(&mut self, quiet: Duration) -> Result<()> {
-        let owes_payload = self.wants_input() && self.arrival.is_some();
-        let is_stalled = self.has_output() || owes_payload;
-        if is_stalled && quiet > STALL_TIMEOUT {
-            let message = "it does not read its replies, or does not finish a write";
-            return Err(Error::new(ErrorKind::TimedOut, message));
+    fn sleep(&mut self, idle_time: Duration) -> Result<()> {
+        let is_mid_payload = self.wants_input() && self.pending.is_some();
+        let is_stalled = self.has_output() || is_mid_payload;
+        if is_stalled && idle_time > STALL_TIMEOUT {
+            let awaited = match is_mid_payload {
+                true => "the client to finish a write",
+                false => "the client to read its replies",
+            };
+            return Err(Deadline::after(STALL_TIMEOUT).waiting_for(awaited).timeout_error());
         }
-        let timeout = match self.lacks_memory && !self.has_output() {
-            true => Some(RETRY),
+        let timeout = match self.needs_buffer && !self.has_output() {
+            true => Some(RETRY_INTERVAL),
             false => is_stalled.then_some(Duration::from_secs(1)),
         };
         let mut events = PollFlags::empty();
         events.set(PollFlags::IN, self.wants_input());
         events.set(PollFlags::OUT, self.has_output());
-        let ready = self.engine.sleep(self.transport.socket.as_fd(), events, timeout)?;
+        let needs_queue = self.worker.needs_queue();
+        let ready =
+            self.worker.sleep(self.transport.socket.as_fd(), events, self.stop_event, timeout)?;
         if ready.intersects(PollFlags::HUP | PollFlags::ERR) && !self.wants_input() {
-            return Err(ErrorKind::Gone.into());
+            if !needs_queue {
+                return Err(ErrorKind::Gone.into());
+            }
+            // Requests that were sent before the hang-up still run once a queue is free. `poll`
+            // reports a hang-up at once, so it cannot be used to wait for that.
+            std::thread::sleep(RETRY_INTERVAL);
         }
         Ok(())
+    }
+}
+
+fn shutdown_deadline() -> Deadline<'static> {
+    Deadline::after(SHUTDOWN_TIMEOUT).waiting_for("the client of a stopping server")
+}
+
+/// Maps a failed request's error to an NBD error, following "Error values".
+#[cold]
+fn error_status(request: &CompactRequest, error: RequestError) -> Status {
+    let is_fast = request.flags.get() & CommandFlags::FAST_ZERO.bits() != 0;
+    let writes = matches!(request.command, CommandType::WRITE | CommandType::WRITE_ZEROES);
+    match error.kind() {
+        ErrorKind::ReadOnly | ErrorKind::PermissionDenied => Status::EPERM,
+        ErrorKind::NoSpace => Status::ENOSPC,
+        ErrorKind::OutOfRange if writes => Status::ENOSPC,
+        _ if error.errno() == libc::EFBIG => Status::ENOSPC,
+        ErrorKind::OutOfMemory => Status::ENOMEM,
+        ErrorKind::Unsupported if is_fast => Status::ENOTSUP,
+        ErrorKind::Unsupported => Status::EINVAL,
+        kind if matches!(kind.errno(), libc::EINVAL | libc::EOVERFLOW) => Status::EINVAL,
+        _ => Status::EIO,
     }
 }

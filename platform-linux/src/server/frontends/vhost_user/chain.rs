@@ -1,6 +1,9 @@
-//! The client's memory that one request names, and copying to and from it.
+//! A descriptor chain, translated to segments of the client's memory, and copies to and from it.
 //!
-//! Every segment here comes from [`Memory::segment`], and is used only until the memory next changes.
+//! Every segment here comes from [`Memory::segment`], and is valid only until the memory regions
+//! next change. The session waits for all requests before it removes a region.
+
+#![allow(unsafe_code, reason = "copies to and from the client's shared memory")]
 
 use std::ptr;
 
@@ -9,19 +12,20 @@ use crate::Result;
 use crate::raw::Segment;
 use crate::wire::violation;
 
-/// The most descriptors in a request, and the most pieces of memory.
-pub(super) const MAX_CHAIN: usize = 1026;
+/// The maximum number of descriptors in a chain, and of segments: 1024 for data, plus the header
+/// and the status.
+pub(super) const MAX_CHAIN_LEN: usize = 1026;
 
-/// The memory of one request.
+/// The segments of one request, in order.
 #[derive(Default)]
 pub(super) struct Chain {
     pub(super) parts: Vec<Segment<'static>>,
-    /// How many of `parts` the device reads. It writes those that follow.
+    /// The number of device-readable segments. The device-writable ones follow them.
     pub(super) readable: usize,
 }
 
 impl Chain {
-    /// A descriptor may run on from one region into the next.
+    /// Appends a descriptor's buffer. It becomes several segments if it spans memory regions.
     #[inline]
     pub(super) fn add(
         &mut self,
@@ -31,9 +35,12 @@ impl Chain {
         is_writable: bool,
     ) -> Result<()> {
         while len != 0 {
-            if self.parts.len() == MAX_CHAIN || (!is_writable && self.readable != self.parts.len())
+            if self.parts.len() == MAX_CHAIN_LEN
+                || (!is_writable && self.readable != self.parts.len())
             {
-                return Err(violation("a request has too many parts, or has them out of order"));
+                return Err(violation(
+                    "a request has too many segments, or a readable one after a writable one",
+                ));
             }
             let part = memory.segment(address, len)?;
             (address, len) = (address.wrapping_add(part.len() as u64), len - part.len() as u32);
@@ -43,9 +50,9 @@ impl Chain {
         Ok(())
     }
 
-    /// Cuts off the last byte, which is for the status, if it is writable.
+    /// Removes the last writable byte, which holds the status, and returns its address.
     #[inline]
-    pub(super) fn cut_status(&mut self) -> Option<*mut u8> {
+    pub(super) fn split_off_status(&mut self) -> Option<*mut u8> {
         let last = self.parts[self.readable..].last_mut()?;
         let status = last.slice(last.len() - 1, 1).as_ptr();
         *last = last.slice(0, last.len() - 1);
@@ -53,27 +60,30 @@ impl Chain {
         Some(status)
     }
 
-    /// Zeroes the parts that the device writes, and returns their length.
+    /// Zeroes the device-writable segments, and returns their total length.
     #[cold]
     pub(super) fn zero_writable(&self) -> u32 {
         self.parts[self.readable..].iter().fold(0, |done: u32, part| {
-            // SAFETY: the part is mapped, and is not the server's own memory.
+            // SAFETY: the segment lies in a region of the client's memory that is still mapped, so
+            // it overlaps no Rust object, and the access stays within its length.
             unsafe { part.as_ptr().write_bytes(0, part.len()) };
             done.saturating_add(part.len() as u32)
         })
     }
 }
 
-/// Copies the first bytes of `parts` to `bytes`, and returns the rest if there were enough.
+/// Fills `bytes` from the start of `parts`, and returns the remaining segments, or `None` if
+/// `parts` is too short.
 #[inline]
-pub(super) fn take<'a>(
+pub(super) fn gather<'a>(
     mut parts: &'a mut [Segment<'static>],
     mut bytes: &mut [u8],
 ) -> Option<&'a mut [Segment<'static>]> {
     while !bytes.is_empty() {
         let part = parts.first_mut()?;
         let len = part.len().min(bytes.len());
-        // SAFETY: the part is mapped, and is not the server's own memory.
+        // SAFETY: the segment lies in a region of the client's memory that is still mapped, so it
+        // overlaps no Rust object, and the access stays within its length.
         unsafe { ptr::copy_nonoverlapping(part.as_ptr(), bytes.as_mut_ptr(), len) };
         (*part, bytes) = (part.slice(len, usize::MAX), &mut bytes[len..]);
         if part.is_empty() {
@@ -83,11 +93,12 @@ pub(super) fn take<'a>(
     Some(parts)
 }
 
-/// Copies as much of `bytes` as fits into `parts`, and returns how much that is.
+/// Copies as much of `bytes` as fits into `parts`, and returns the number of bytes copied.
 pub(super) fn scatter(bytes: &[u8], parts: &[Segment<'_>]) -> usize {
     parts.iter().fold(0, |done, part| {
         let len = part.len().min(bytes.len() - done);
-        // SAFETY: the part is mapped, and is not the server's own memory.
+        // SAFETY: the segment lies in a region of the client's memory that is still mapped, so it
+        // overlaps no Rust object, and the access stays within its length.
         unsafe { ptr::copy_nonoverlapping(bytes[done..].as_ptr(), part.as_ptr(), len) };
         done + len
     })

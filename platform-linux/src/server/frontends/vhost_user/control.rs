@@ -1,4 +1,4 @@
-//! What each vhost-user request does.
+//! Handles the messages on the vhost-user control socket.
 
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
@@ -7,72 +7,82 @@ use blkring_drivers::virtio::Features;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use zerocopy::IntoBytes;
 
+use super::MAX_RINGS;
 use super::memory::MAX_REGIONS;
-use super::messages::{Message, announce_change};
+use super::messages::{Message, send_config_change};
 use super::ring::{Kick, Ring};
-use super::{KICK, MAX_RINGS, Session};
+use super::session::{KICK_TOKEN, Session};
 use crate::Result;
+use crate::server::frontends::connection::ResizeHandler;
+use crate::wire::vhost::{VringAddr, VringState};
 use crate::wire::vhost_user::{
     CONFIG_HEADER_BYTES, F_PROTOCOL_FEATURES, Header, MemoryRegion, ProtocolFeatures, Request,
 };
 use crate::wire::violation;
 
-/// In the number that comes with a ring's eventfd: which ring it is.
-const RING_INDEX_MASK: u64 = 0xff;
-/// In that number: there is no eventfd, and the ring is to be polled.
-const NO_EVENT: u64 = 1 << 8;
-/// Where the descriptions of regions start, in each request that has some.
+/// The ring's index, in the payload of `SET_VRING_KICK` and `SET_VRING_CALL`.
+const VRING_INDEX_MASK: u64 = 0xff;
+/// The flag in that payload which says that no eventfd is attached, so the ring must be polled.
+const VRING_NOFD: u64 = 1 << 8;
+/// The offset of the first region in the payloads of `SET_MEM_TABLE`, `ADD_MEM_REG` and
+/// `REM_MEM_REG`.
 const REGIONS_OFFSET: usize = 8;
 
-/// Any other kind of file could block the thread, or keep it from sleeping.
-fn checked_event(fd: OwnedFd) -> Result<OwnedFd> {
+/// Rejects a descriptor that is not an eventfd. Another kind of file could block this thread, or
+/// always be ready and keep it from sleeping.
+fn check_eventfd(fd: OwnedFd) -> Result<OwnedFd> {
     match std::fs::read_link(format!("/proc/self/fd/{}", fd.as_raw_fd())) {
         Ok(kind) if kind.as_os_str() != "anon_inode:[eventfd]" => {
-            Err(violation("a ring's notifier is not an eventfd"))
+            Err(violation("a ring's kick or call descriptor is not an eventfd"))
         }
         _ => Ok(fd),
     }
 }
 
 impl Session<'_> {
-    /// Receives one message and carries it out.
-    pub(super) fn obey(&mut self) -> Result<()> {
-        let mut message = Message::receive(&self.socket, self.patience())?;
+    /// Receives one message, handles it, and sends the reply if one is due.
+    pub(super) fn handle_message(&mut self) -> Result<()> {
+        let mut message = Message::receive(&self.socket, self.deadline())?;
         let Header { request: number, flags, .. } = message.header;
         let request = Request::from_number(number)
             .ok_or_else(|| violation(format_args!("unknown vhost-user request {number}")))?;
-        let reply = match self.answer(request, &message)? {
+        let reply = match self.query(request, &message)? {
             None => {
-                self.carry_out(request, &mut message)?;
-                // No field of the configuration can be written.
-                let refusal = u64::from(request == Request::SetConfig);
-                let acknowledges = self.protocol.contains(ProtocolFeatures::REPLY_ACK)
+                self.apply(request, &mut message)?;
+                // `SET_CONFIG` always fails, because no configuration field is writable.
+                let status = u64::from(request == Request::SetConfig);
+                let needs_ack = self.protocol.contains(ProtocolFeatures::REPLY_ACK)
                     && flags & Header::NEED_REPLY != 0;
-                acknowledges.then(|| refusal.as_bytes().to_vec())
+                needs_ack.then(|| status.as_bytes().to_vec())
             }
-            body => body,
+            payload => payload,
         };
-        self.follow_rings();
-        reply.map_or(Ok(()), |body| message.reply(&self.socket, &body, self.patience()))
+        self.update_resize_handler();
+        reply.map_or(Ok(()), |payload| message.reply(&self.socket, &payload, self.deadline()))
     }
 
-    /// A client whose rings are all stopped must be sent nothing, so it hears of a new size when
-    /// one starts.
-    fn follow_rings(&mut self) {
-        let listens = self.protocol.contains(ProtocolFeatures::CONFIG)
+    /// Enables resize notifications only while a ring is started, because a client whose rings are
+    /// all stopped must not be sent messages. A resize that it missed is reported when a ring
+    /// starts.
+    fn update_resize_handler(&mut self) {
+        let can_notify = self.protocol.contains(ProtocolFeatures::CONFIG)
             && self.rings.iter().any(|ring| ring.kick.is_some());
-        let notices = self.notices.as_ref().filter(|_| listens);
-        self.seat.set_notices(notices.cloned());
+        let backend_channel = self.backend_channel.as_ref().filter(|_| can_notify);
+        let handler = |channel| -> ResizeHandler {
+            Box::new(move || send_config_change(Arc::as_ref(&channel)))
+        };
+        self.connection.set_resize_handler(backend_channel.cloned().map(handler));
         let capacity = || self.disk.config().capacity.get();
-        if let Some(notices) = notices
-            && self.told_capacity.take_if(|told| *told != capacity()).is_some()
+        if let Some(backend_channel) = backend_channel
+            && self.reported_sectors.take_if(|reported| *reported != capacity()).is_some()
         {
-            announce_change(notices);
+            send_config_change(backend_channel);
         }
     }
 
-    /// The reply to a request that has one.
-    fn answer(&mut self, request: Request, message: &Message) -> Result<Option<Vec<u8>>> {
+    /// Handles a request that has a reply payload, and returns that. Returns `None` for any other
+    /// request.
+    fn query(&mut self, request: Request, message: &Message) -> Result<Option<Vec<u8>>> {
         let number = |number: u64| number.as_bytes().to_vec();
         Ok(Some(match request {
             Request::GetFeatures => number(self.disk.features().bits() | F_PROTOCOL_FEATURES),
@@ -81,23 +91,24 @@ impl Session<'_> {
             Request::GetMaxMemSlots => number(MAX_REGIONS as u64),
             Request::GetConfig => {
                 let [offset, _size, _flags]: [u32; 3] = message.at(0)?;
-                let (config, mut body) = (self.disk.config(), message.body.clone());
-                self.told_capacity = Some(config.capacity.get());
+                let (config, mut payload) = (self.disk.config(), message.payload.clone());
+                self.reported_sectors = Some(config.capacity.get());
                 let known = config.as_bytes().iter().skip(offset as usize).copied();
                 let values = known.chain(std::iter::repeat(0));
-                body[CONFIG_HEADER_BYTES..].iter_mut().zip(values).for_each(|(to, it)| *to = it);
-                body
+                payload[CONFIG_HEADER_BYTES..].iter_mut().zip(values).for_each(|(to, it)| *to = it);
+                payload
             }
             Request::GetVringBase => {
                 let index: u32 = message.at(0)?;
                 self.set_kick(index, None)?;
-                [index, self.ring(index)?.position().into()].as_bytes().to_vec()
+                VringState { index, num: self.ring(index)?.base().into() }.as_bytes().to_vec()
             }
             _ => return Ok(None),
         }))
     }
 
-    fn carry_out(&mut self, request: Request, message: &mut Message) -> Result<()> {
+    /// Handles a request that has no reply payload.
+    fn apply(&mut self, request: Request, message: &mut Message) -> Result<()> {
         match request {
             Request::SetFeatures => {
                 let bits = message.at(0)?;
@@ -106,12 +117,12 @@ impl Session<'_> {
                     self.enables_new_rings = true;
                 }
                 self.features = Features::from_bits_truncate(bits) & self.disk.features();
-                self.disk.writes_through = !self.features.contains(Features::FLUSH);
+                self.disk.is_write_through = !self.features.contains(Features::FLUSH);
             }
             Request::SetProtocolFeatures => {
                 self.protocol = ProtocolFeatures::from_bits_truncate(message.at(0)?);
             }
-            Request::SetBackendReqFd => self.notices = Some(Arc::new(message.take_fd()?)),
+            Request::SetBackendReqFd => self.backend_channel = Some(Arc::new(message.take_fd()?)),
             Request::AddMemReg => {
                 self.memory.add(message.at(REGIONS_OFFSET)?, &message.take_fd()?)?
             }
@@ -119,48 +130,50 @@ impl Session<'_> {
                 self.drain();
                 self.memory.remove(message.at(REGIONS_OFFSET)?);
             }
-            Request::SetMemTable => self.set_table(message)?,
+            Request::SetMemTable => self.set_mem_table(message)?,
             Request::SetVringNum => {
-                let [index, size] = message.at(0)?;
+                let VringState { index, num: size } = message.at(0)?;
                 self.drained_ring(index)?.set_size(size)?;
             }
             Request::SetVringBase => {
-                let [index, position]: [u32; 2] = message.at(0)?;
-                self.drained_ring(index)?.set_position(position as u16);
+                let VringState { index, num: base } = message.at(0)?;
+                self.drained_ring(index)?.set_base(base as u16);
             }
             Request::SetVringAddr => {
-                self.drained_ring(message.at(0)?)?.addresses = Some(message.at(8)?)
+                let addresses: VringAddr = message.at(0)?;
+                self.drained_ring(addresses.index)?.addresses = Some(addresses);
             }
             Request::SetVringEnable => {
-                let [index, on]: [u32; 2] = message.at(0)?;
+                let VringState { index, num: on } = message.at(0)?;
                 self.drained_ring(index)?.is_enabled = on != 0;
             }
             Request::SetVringKick => {
                 let number: u64 = message.at(0)?;
-                let kick = match number & NO_EVENT {
-                    0 => Kick::Event(checked_event(message.take_fd()?)?),
+                let kick = match number & VRING_NOFD {
+                    0 => Kick::Event(check_eventfd(message.take_fd()?)?),
                     _ => Kick::Polled,
                 };
-                self.set_kick((number & RING_INDEX_MASK) as u32, Some(kick))?;
+                self.set_kick((number & VRING_INDEX_MASK) as u32, Some(kick))?;
             }
             Request::SetVringCall => {
-                let index = (message.at::<u64>(0)? & RING_INDEX_MASK) as u32;
-                self.ring(index)?.set_call(message.fds.pop().map(checked_event).transpose()?);
+                let index = (message.at::<u64>(0)? & VRING_INDEX_MASK) as u32;
+                self.ring(index)?.set_call(message.fds.pop().map(check_eventfd).transpose()?);
             }
-            // There is no owner to record, and no error to signal: a faulty client is dropped.
+            // `SET_OWNER` and `RESET_OWNER` need no action. The eventfd of `SET_VRING_ERR` is not
+            // used, because an error closes the connection instead.
             _ => {}
         }
-        self.locate_rings();
+        self.remap_rings();
         Ok(())
     }
 
-    fn locate_rings(&mut self) {
-        self.rings.iter_mut().for_each(|ring| ring.locate(&self.memory, self.features));
+    fn remap_rings(&mut self) {
+        self.rings.iter_mut().for_each(|ring| ring.remap(&self.memory, self.features));
     }
 
-    fn set_table(&mut self, message: &Message) -> Result<()> {
+    fn set_mem_table(&mut self, message: &Message) -> Result<()> {
         if message.at::<u32>(0)? as usize != message.fds.len() {
-            return Err(violation("a memory table lacks a descriptor for each region"));
+            return Err(violation("SET_MEM_TABLE needs one file descriptor for each region"));
         }
         self.drain();
         self.memory.clear();
@@ -172,35 +185,36 @@ impl Session<'_> {
 
     fn ring(&mut self, index: u32) -> Result<&mut Ring> {
         if index >= MAX_RINGS.into() {
-            return Err(violation(format_args!("there is no ring {index}")));
+            return Err(violation(format_args!("ring index {index} is out of range")));
         }
         let count = self.rings.len().max(index as usize + 1);
         self.rings.resize_with(count, || Ring::new(self.enables_new_rings));
         Ok(&mut self.rings[index as usize])
     }
 
-    /// A ring that may be changed, since no request is in flight.
+    /// Waits for the requests in flight, so that the returned ring can be reconfigured.
     fn drained_ring(&mut self, index: u32) -> Result<&mut Ring> {
         self.drain();
         self.ring(index)
     }
 
-    /// A ring is started for as long as it has a kick.
+    /// Starts a ring with `kick`, or stops it with `None`.
     fn set_kick(&mut self, index: u32, kick: Option<Kick>) -> Result<()> {
         if let Some(Kick::Event(old)) = self.drained_ring(index)?.kick.take() {
-            // The client holds the same file open, so closing it would not end the watch.
+            // Closing the eventfd would not remove it from epoll, because the client still has it
+            // open.
             epoll::delete(&self.epoll, old)?;
         }
         if let Some(Kick::Event(kick)) = &kick {
             epoll::add(
                 &self.epoll,
                 kick,
-                EventData::new_u64(KICK),
+                EventData::new_u64(KICK_TOKEN),
                 EventFlags::IN | EventFlags::ET,
             )?;
         }
         self.ring(index)?.kick = kick;
-        self.locate_rings();
+        self.remap_rings();
         Ok(())
     }
 }

@@ -1,95 +1,90 @@
-//! The virtio block device (virtio 1.2, 5.2): from a chain of descriptors to a request, and back.
+//! The virtio block device (virtio 1.2, section 5.2). Translates descriptor chains to requests, and
+//! completions to used ring entries.
+
+#![allow(unsafe_code, reason = "submits raw requests on the client's memory, and writes statuses")]
 
 use std::ptr;
 
 use blkring_drivers::virtio::Features;
 use blkring_drivers::virtio::spec::block::{
-    Config, SECTOR_SHIFT, SERIAL_BYTES, UNMAP, kind, status,
+    Config, DiscardWriteZeroes, RequestHeader, SECTOR_BYTES, SECTOR_SHIFT, SERIAL_BYTES,
+    WRITE_ZEROES_FLAG_UNMAP, request_type, status,
 };
-use zerocopy::little_endian::{U32, U64};
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
+use zerocopy::{FromZeros, IntoBytes};
 
-use super::chain::{Chain, scatter, take};
+use super::chain::{Chain, gather, scatter};
 use super::memory::Memory;
 use super::ring::Ring;
 use super::{Dialect, MAX_RINGS};
 use crate::raw::Segment;
-use crate::server::engine::{DEPTH, Engine};
-use crate::server::{Shared, buffers};
+use crate::server::worker::{QUEUE_DEPTH, Worker};
+use crate::server::{ServerState, buffers};
 use crate::wire::violation;
 use crate::{Device, Domain, ErrorKind, Flags, Limits, Op, Request, Result};
 
-const SECTOR_BYTES: u32 = 1 << SECTOR_SHIFT;
-/// With the header and the status, this fills QEMU's default ring.
+/// `seg_max`. With the header and the status, it fills QEMU's default ring of 128 descriptors.
 const MAX_SEGMENTS: u32 = 126;
-/// Keeps a whole request small enough to be copied, if it has to be.
+/// `size_max`. It keeps the largest request within the size of a bounce buffer.
 const MAX_SEGMENT_BYTES: u32 = 256 << 10;
 const MAX_RANGE_SECTORS: u32 = 1 << 21;
 
-/// `virtio_blk_req`, up to the data.
-#[derive(FromBytes, IntoBytes)]
-#[repr(C)]
-struct Header {
-    kind: U32,
-    reserved: U32,
-    sector: U64,
-}
-
-/// `virtio_blk_discard_write_zeroes`.
-#[derive(FromBytes, IntoBytes)]
-#[repr(C)]
-struct Range {
-    sector: U64,
-    sectors: U32,
-    flags: U32,
-}
-
-/// A request in flight. The queue may point at the chain's parts.
+/// The state of a request in flight. A vectored request borrows `chain.parts`, so the slot must not
+/// change until the request completes.
 struct Slot {
     chain: Chain,
     status: *mut u8,
     ring: usize,
     head: u16,
-    /// How many bytes of data the client gets.
+    /// The number of data bytes that a successful request writes to the client's memory.
     read_bytes: u32,
 }
 
-/// What becomes of a request.
-enum Verdict {
+/// What to do with a request from the ring.
+enum Action {
     Submit(Request),
-    Answer(u8),
-    /// It stays in the ring until there is memory.
-    Wait,
+    /// Complete it at once with this status.
+    Complete(u8),
+    /// Leave it in the ring until a bounce buffer is available.
+    Retry,
 }
 
 pub(super) struct Disk<'a> {
-    /// Dropped before `slots`: it ends the requests that point there.
-    pub(super) engine: Engine<'a>,
+    /// Declared before `slots`, because dropping it waits for the requests that borrow them.
+    pub(super) worker: Worker<'a>,
     slots: Vec<Slot>,
     free_slots: Vec<usize>,
     limits: Limits,
     serial: [u8; SERIAL_BYTES],
     dialect: Dialect,
-    /// A client that cannot flush expects each write to be durable (5.2.5.1).
-    pub(super) writes_through: bool,
-    /// Whether the last request had to stay in its ring.
-    pub(super) is_held_up: bool,
+    /// Set unless the client has negotiated `VIRTIO_BLK_F_FLUSH`. A client that cannot flush
+    /// expects every write to be durable (section 5.2.5.1).
+    pub(super) is_write_through: bool,
+    /// Whether the last request had to stay in its ring, for lack of a queue entry or a buffer.
+    pub(super) is_blocked: bool,
 }
 
 impl Slot {
+    /// Writes the status, and adds the request to the used ring.
     #[inline]
-    fn answer(&self, ring: &mut Ring, status: u8) {
-        // The length counts from the first writable byte, and must reach the status (2.7.8).
+    fn complete(&self, ring: &mut Ring, status: u8) {
+        // The used length counts from the first writable byte, and must include the status (section
+        // 2.7.8). So a failed request zeroes its data, rather than claim unwritten bytes.
         let data_bytes =
             if status == status::OK { self.read_bytes } else { self.chain.zero_writable() };
-        // SAFETY: the byte is the client's, whose memory stays mapped while a request is in flight.
+        // SAFETY: `status` points into the client's memory, and no region is removed while a
+        // request is in flight.
         unsafe { self.status.write_volatile(status) };
         ring.complete(self.head, data_bytes.saturating_add(1));
     }
 }
 
 impl<'a> Disk<'a> {
-    pub(super) fn new(shared: &'a Shared, device: Device, name: &str, dialect: Dialect) -> Self {
+    pub(super) fn new(
+        server: &'a ServerState,
+        device: Device,
+        name: &str,
+        dialect: Dialect,
+    ) -> Self {
         let slot = |_| Slot {
             chain: Chain::default(),
             status: ptr::null_mut(),
@@ -101,18 +96,18 @@ impl<'a> Disk<'a> {
         serial.iter_mut().zip(name.bytes()).for_each(|(to, byte)| *to = byte);
         let mut limits = device.limits();
         if device.backend().needs_private_memory() {
-            // None of the client's memory is in it, so all data is copied.
+            // No segment belongs to a new domain, so all data goes through bounce buffers.
             limits.domain = Domain::unique();
         }
         Self {
             limits,
-            engine: Engine::new(shared, device),
-            slots: (0..DEPTH).map(slot).collect(),
-            free_slots: (0..DEPTH).rev().collect(),
+            worker: Worker::new(server, device),
+            slots: (0..QUEUE_DEPTH).map(slot).collect(),
+            free_slots: (0..QUEUE_DEPTH).rev().collect(),
             serial,
             dialect,
-            writes_through: true,
-            is_held_up: false,
+            is_write_through: true,
+            is_blocked: false,
         }
     }
 
@@ -127,7 +122,7 @@ impl<'a> Disk<'a> {
     }
 
     pub(super) fn config(&self) -> Config {
-        let limits = self.engine.device.limits();
+        let limits = self.worker.device.limits();
         let block_bytes = limits.request_alignment.max(limits.buffer_alignment).max(SECTOR_BYTES);
         Config {
             capacity: (limits.capacity >> SECTOR_SHIFT).into(),
@@ -147,7 +142,8 @@ impl<'a> Disk<'a> {
         }
     }
 
-    /// Takes the request at `head` from `ring`, whose number is `ring_index`, if there is room.
+    /// Starts the request whose first descriptor is `head`. Returns false, and leaves it in `ring`,
+    /// if it has to wait for a queue entry or a buffer.
     #[inline]
     pub(super) fn start(
         &mut self,
@@ -156,34 +152,36 @@ impl<'a> Disk<'a> {
         ring_index: usize,
         head: u16,
     ) -> Result<bool> {
-        self.is_held_up = true;
-        let (true, Some(&index)) = (self.engine.has_room()?, self.free_slots.last()) else {
+        self.is_blocked = true;
+        let (true, Some(&index)) = (self.worker.can_submit()?, self.free_slots.last()) else {
             return Ok(false);
         };
         let slot = &mut self.slots[index];
-        ring.follow(memory, head, &mut slot.chain)?;
+        ring.read_chain(memory, head, &mut slot.chain)?;
         slot.status = slot
             .chain
-            .cut_status()
-            .ok_or_else(|| violation("a request has no room for its status"))?;
+            .split_off_status()
+            .ok_or_else(|| violation("a request has no writable byte for its status"))?;
         (slot.ring, slot.head, slot.read_bytes) = (ring_index, head, 0);
         match self.translate(index)? {
-            Verdict::Submit(request) => {
+            Action::Submit(request) => {
                 self.free_slots.pop();
-                self.engine.submit(request.user_data(index as u64));
+                self.worker.submit(request.user_data(index as u64));
             }
-            Verdict::Answer(status) => self.slots[index].answer(ring, status),
-            Verdict::Wait => return Ok(false),
+            Action::Complete(status) => self.slots[index].complete(ring, status),
+            Action::Retry => return Ok(false),
         }
         ring.advance();
-        self.is_held_up = false;
+        self.is_blocked = false;
         Ok(true)
     }
 
-    /// The offset of a range that lies inside the disk. That may have grown; a file may not.
+    /// Returns the byte offset of a range, if the range is inside the disk. The size is read again
+    /// on a miss, because the volume may have grown. The queue's own check is not enough, because
+    /// it lets a write extend a file.
     #[inline]
-    fn offset(limits: &mut Limits, device: &Device, sector: U64, len: u64) -> Option<u64> {
-        let offset = sector.get().checked_mul(SECTOR_BYTES.into())?;
+    fn checked_offset(limits: &mut Limits, device: &Device, sector: u64, len: u64) -> Option<u64> {
+        let offset = sector.checked_mul(SECTOR_BYTES.into())?;
         let end = offset.checked_add(len)?;
         if end > limits.capacity {
             limits.capacity = device.capacity();
@@ -192,92 +190,100 @@ impl<'a> Disk<'a> {
     }
 
     #[inline]
-    fn translate(&mut self, index: usize) -> Result<Verdict> {
-        const FAILURE: Result<Verdict> = Ok(Verdict::Answer(status::IOERR));
-        let Self { engine, limits, .. } = self;
+    fn translate(&mut self, index: usize) -> Result<Action> {
+        const FAILURE: Result<Action> = Ok(Action::Complete(status::IOERR));
+        let Self { worker, limits, .. } = self;
         let Slot { chain, read_bytes, .. } = &mut self.slots[index];
         let (readable, writable) = chain.parts.split_at_mut(chain.readable);
-        let mut header = Header::new_zeroed();
-        let readable = take(readable, header.as_mut_bytes());
+        let mut header = RequestHeader::new_zeroed();
+        let readable = gather(readable, header.as_mut_bytes());
         let readable = readable.ok_or_else(|| violation("a request has no header"))?;
-        let durability = if self.writes_through { Flags::FUA } else { Flags::empty() };
-        let (op, data, flags) = match header.kind.get() {
-            kind::IN => (Op::Read, writable, Flags::empty()),
-            kind::OUT => (Op::Write, readable, durability),
-            kind::FLUSH => return Ok(Verdict::Submit(Request::flush())),
-            kind::GET_ID => {
+        let durability = if self.is_write_through { Flags::FUA } else { Flags::empty() };
+        let (op, data, flags) = match header.request_type.get() {
+            request_type::IN => (Op::Read, writable, Flags::empty()),
+            request_type::OUT => (Op::Write, readable, durability),
+            request_type::FLUSH => return Ok(Action::Submit(Request::flush())),
+            request_type::GET_ID => {
                 *read_bytes = scatter(&self.serial, writable) as u32;
-                return Ok(Verdict::Answer(status::OK));
+                return Ok(Action::Complete(status::OK));
             }
-            kind @ (kind::DISCARD | kind::WRITE_ZEROES) => {
-                let mut range = Range::new_zeroed();
-                let Some([]) = take(readable, range.as_mut_bytes()) else { return FAILURE };
-                return Ok(self.clear(kind, &range, durability));
+            kind @ (request_type::DISCARD | request_type::WRITE_ZEROES) => {
+                let mut range = DiscardWriteZeroes::new_zeroed();
+                let Some([]) = gather(readable, range.as_mut_bytes()) else { return FAILURE };
+                return Ok(self.translate_range_request(kind, &range, durability));
             }
-            _ => return Ok(Verdict::Answer(status::UNSUPP)),
+            _ => return Ok(Action::Complete(status::UNSUPP)),
         };
         let len: u64 = data.iter().map(|part| part.len() as u64).sum();
-        let offset = Self::offset(limits, &engine.device, header.sector, len);
+        let offset = Self::checked_offset(limits, &worker.device, header.sector.get(), len);
         let Some(offset) = offset.filter(|_| len < u32::MAX.into()) else { return FAILURE };
         *read_bytes = if op == Op::Read { len as u32 } else { 0 };
         let is_direct = |part: &Segment<'_>| {
             (part.as_ptr().addr() | part.len()) & (limits.buffer_alignment as usize - 1) == 0
                 && (limits.domain == Domain::HOST || limits.domain == part.domain())
         };
-        // SAFETY: the memory stays mapped, and the slot as it is, until the request has ended. A
-        // client that touches the bytes meanwhile gets or stores a mixture, as with any disk.
+        // SAFETY: the client's memory stays mapped, and the slot that holds `parts` is not reused,
+        // until the request completes. The server holds no reference to the data, so a client that
+        // accesses it meanwhile only sees or stores torn data, as with any disk.
         let request = unsafe {
             match &*data {
-                [] => return Ok(Verdict::Answer(status::OK)),
+                [] => return Ok(Action::Complete(status::OK)),
                 [part] if is_direct(part) => Request::raw(op, offset, *part),
                 parts if parts.iter().all(is_direct) => Request::raw_vectored(op, offset, parts),
-                _ => return Self::copy(engine, op, offset, data, flags),
+                _ => return Self::bounce(worker, op, offset, data, flags),
             }
         };
-        Ok(Verdict::Submit(request.flags(flags)))
+        Ok(Action::Submit(request.flags(flags)))
     }
 
-    /// A transfer through a buffer, for memory that the device cannot use as it is.
+    /// Transfers through a bounce buffer, for memory that is misaligned or that the device cannot
+    /// access.
     #[cold]
-    fn copy(
-        engine: &mut Engine<'_>,
+    fn bounce(
+        worker: &mut Worker<'_>,
         op: Op,
         offset: u64,
         data: &mut [Segment<'static>],
         flags: Flags,
-    ) -> Result<Verdict> {
+    ) -> Result<Action> {
         let len = data.iter().map(Segment::len).sum();
-        if len > buffers::MAX_BYTES {
-            return Ok(Verdict::Answer(status::IOERR));
+        if len > buffers::MAX_BUFFER_BYTES {
+            return Ok(Action::Complete(status::IOERR));
         }
-        let Some(mut buffer) = engine.take_buffer(len)? else { return Ok(Verdict::Wait) };
+        let Some(mut buffer) = worker.alloc_buffer(len)? else { return Ok(Action::Retry) };
         if op == Op::Read {
-            return Ok(Verdict::Submit(Request::read(offset, buffer)));
+            return Ok(Action::Submit(Request::read(offset, buffer)));
         }
-        take(data, &mut buffer);
-        Ok(Verdict::Submit(Request::write(offset, buffer).flags(flags)))
+        gather(data, &mut buffer);
+        Ok(Action::Submit(Request::write(offset, buffer).flags(flags)))
     }
 
-    /// A discard or a write zeroes.
-    fn clear(&mut self, kind: u32, range: &Range, durability: Flags) -> Verdict {
-        let len = u64::from(range.sectors.get()) << SECTOR_SHIFT;
+    /// Translates a discard or a write zeroes request.
+    fn translate_range_request(
+        &mut self,
+        kind: u32,
+        range: &DiscardWriteZeroes,
+        durability: Flags,
+    ) -> Action {
+        let len = u64::from(range.num_sectors.get()) << SECTOR_SHIFT;
         let flags = match (kind, range.flags.get()) {
-            (kind::DISCARD, 0) => Flags::empty(),
-            (kind::WRITE_ZEROES, UNMAP) => durability,
-            (kind::WRITE_ZEROES, 0) => durability | Flags::NO_UNMAP,
-            _ => return Verdict::Answer(status::UNSUPP),
+            (request_type::DISCARD, 0) => Flags::empty(),
+            (request_type::WRITE_ZEROES, WRITE_ZEROES_FLAG_UNMAP) => durability,
+            (request_type::WRITE_ZEROES, 0) => durability | Flags::NO_UNMAP,
+            _ => return Action::Complete(status::UNSUPP),
         };
-        let request = if kind == kind::DISCARD { Request::discard } else { Request::write_zeroes };
-        match Self::offset(&mut self.limits, &self.engine.device, range.sector, len) {
-            Some(offset) => Verdict::Submit(request(offset, len).flags(flags)),
-            None => Verdict::Answer(status::IOERR),
+        let request =
+            if kind == request_type::DISCARD { Request::discard } else { Request::write_zeroes };
+        match Self::checked_offset(&mut self.limits, &self.worker.device, range.sector.get(), len) {
+            Some(offset) => Action::Submit(request(offset, len).flags(flags)),
+            None => Action::Complete(status::IOERR),
         }
     }
 
-    /// Returns the requests that have ended to their rings.
+    /// Adds the completed requests to their used rings. The caller publishes them.
     #[inline]
-    pub(super) fn collect(&mut self, rings: &mut [Ring]) {
-        while let Some(completion) = self.engine.pop() {
+    pub(super) fn process_completions(&mut self, rings: &mut [Ring]) {
+        while let Some(completion) = self.worker.pop() {
             let index = completion.user_data as usize;
             let slot = &self.slots[index];
             let status = match completion.result.map_err(|error| error.kind()) {
@@ -290,9 +296,9 @@ impl<'a> Disk<'a> {
                 if status == status::OK && slot.read_bytes != 0 {
                     scatter(&buffer, &slot.chain.parts[slot.chain.readable..]);
                 }
-                self.engine.give_buffer(Some(buffer));
+                self.worker.recycle_buffer(Some(buffer));
             }
-            slot.answer(&mut rings[slot.ring], status);
+            slot.complete(&mut rings[slot.ring], status);
             self.free_slots.push(index);
         }
     }

@@ -1,5 +1,8 @@
-//! The backend's side of vhost-user-blk, with split rings. One thread serves all of a client's
-//! rings, and data moves straight between the client's memory and the device.
+//! The vhost-user-blk front end of the server, with split virtqueues.
+//!
+//! In the vhost-user specification's terms, the server is the back end and its client is the front
+//! end. One thread serves all of a client's rings, and data moves directly between the client's
+//! memory and the device.
 
 mod chain;
 mod control;
@@ -7,180 +10,101 @@ mod disk;
 mod memory;
 mod messages;
 mod ring;
-mod truncation;
+mod session;
+mod sigbus;
 
-use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
 
-use blkring_drivers::virtio::Features;
-use disk::Disk;
-use memory::Memory;
-pub(in crate::server) use messages::announce_change;
-use ring::{Kick, Ring};
-use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
-use rustix::event::{PollFlags, Timespec};
-
-use crate::server::clients::Seat;
-use crate::server::engine::RETRY;
-use crate::server::{HANDSHAKE_TIMEOUT, Shared};
-use crate::sys::deadline::Deadline;
-use crate::wire::vhost_user::ProtocolFeatures;
-use crate::{Device, Result};
+use super::acceptor::Acceptor;
+use super::connection::SocketConnection;
+use crate::server::ServerState;
+use crate::server::exports::Exports;
+use crate::server::frontend::Frontend;
+use crate::sys::net::listen;
+use crate::sys::sync::lock;
+use crate::wire::management::ExportName;
+use crate::{Context, Device, Result};
 
 const MAX_RINGS: u16 = 64;
-/// How many turns a busy connection takes between two looks at its socket.
-const TURNS_PER_LOOK: u32 = 256;
-/// The most requests taken from a ring in one turn. A client can refill it while the rest run.
-const BATCH: usize = 16;
 
-const MESSAGE: u64 = 0;
-const KICK: u64 = 1;
-
-/// Which statuses a client understands.
+/// Which status codes a client understands.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::server) enum Dialect {
+enum Dialect {
+    /// Only those of the virtio specification.
     Standard,
-    /// Also the one for a full pool, which virtio lacks.
+    /// Also blkring's own status for a full pool.
     Blkring,
 }
 
-struct Session<'a> {
-    shared: &'a Shared,
-    seat: &'a Seat<'a>,
-    socket: OwnedFd,
-    /// The socket, and each ring's kick.
-    epoll: OwnedFd,
-    /// Dropped before `memory`: it ends the requests that point there.
-    disk: Disk<'a>,
-    rings: Vec<Ring>,
-    /// A client that has declined the protocol features, as QEMU before 7.2 does, enables none.
-    enables_new_rings: bool,
-    /// The ring that goes first in the next turn.
-    first_ring: usize,
-    memory: Memory,
-    features: Features,
-    protocol: ProtocolFeatures,
-    /// Where the client hears of a new size.
-    notices: Option<Arc<OwnedFd>>,
-    /// The size in sectors that it last read, unless it has been asked to read again.
-    told_capacity: Option<u64>,
+/// Offers each volume on the socket `NAME.sock` in a directory.
+pub(super) struct VhostUserFrontend {
+    directory: PathBuf,
+    /// Each listener is tagged with the name of its volume.
+    acceptor: Acceptor<String>,
+    /// Serialises `update_exports`, so that an older list of volumes cannot undo a newer one.
+    update_lock: Mutex<()>,
 }
 
-/// Serves one connection to its end.
-pub(in crate::server) fn serve(
-    shared: &Shared,
-    seat: &Seat<'_>,
+impl VhostUserFrontend {
+    /// Creates `directory` if it does not exist.
+    pub(super) fn new(directory: &Path) -> Result<Self> {
+        listen::make_directory(directory).context(directory.display())?;
+        Ok(Self {
+            directory: directory.into(),
+            acceptor: Acceptor::new()?,
+            update_lock: Mutex::new(()),
+        })
+    }
+}
+
+impl Frontend for VhostUserFrontend {
+    fn thread_name(&self) -> &'static str {
+        "blkring-vhost"
+    }
+
+    fn run(&self, server: &ServerState) {
+        self.acceptor.run(server, |connection, socket, volume| {
+            let export = ExportName { volume, ..ExportName::default() };
+            let device = server.exports.claim(&export, &connection.guard)?;
+            session::serve(connection, socket, device, &export.volume, Dialect::Standard)
+        });
+    }
+
+    fn stop(&self) {
+        self.acceptor.stop();
+    }
+
+    /// Creates the sockets of new volumes, and removes those of removed volumes.
+    ///
+    /// # Errors
+    /// The first failure to create a socket; the other sockets are still created. A path that is
+    /// too long for a socket is only logged.
+    fn update_exports(&self, exports: &Exports) -> Result<()> {
+        let _guard = lock(&self.update_lock);
+        let mut missing: BTreeSet<_> = exports.volumes()?.into_iter().collect();
+        self.acceptor.retain(|volume| missing.remove(volume));
+        let mut result = Ok(());
+        for volume in missing {
+            let path = self.directory.join(format!("{volume}.sock"));
+            match self.acceptor.listen_unix(&path, volume) {
+                Err(error) if error.errno() == libc::ENAMETOOLONG => log::warn!("{error}"),
+                added => result = result.and(added),
+            }
+        }
+        result
+    }
+}
+
+/// Serves a connection that the `attach` management call has switched to vhost-user. Only blkring's
+/// own client makes that call.
+pub(super) fn serve_attached(
+    connection: &SocketConnection<'_>,
     socket: OwnedFd,
     device: Device,
-    name: &str,
-    dialect: Dialect,
+    volume: &str,
 ) -> Result<()> {
-    let epoll = epoll::create(CreateFlags::CLOEXEC)?;
-    epoll::add(&epoll, &socket, EventData::new_u64(MESSAGE), EventFlags::IN)?;
-    let mut session = Session {
-        shared,
-        seat,
-        socket,
-        epoll,
-        memory: Memory::new(device.clone()),
-        disk: Disk::new(shared, device, name, dialect),
-        rings: Vec::new(),
-        enables_new_rings: false,
-        first_ring: 0,
-        features: Features::empty(),
-        protocol: ProtocolFeatures::empty(),
-        notices: None,
-        told_capacity: None,
-    };
-    // Waiting for the first message puts a deadline on it.
-    session.obey()?;
-    session.run()
-}
-
-impl<'a> Session<'a> {
-    fn patience(&self) -> Deadline<'a> {
-        Deadline::after(HANDSHAKE_TIMEOUT)
-            .waiting_for("the client")
-            .with_stop_event(self.shared.stop_event.as_fd())
-    }
-
-    fn run(&mut self) -> Result<()> {
-        while !self.shared.is_stopping() {
-            for _ in 0..TURNS_PER_LOOK {
-                let had_work = self.turn()?;
-                if self.disk.engine.pace(had_work).is_some() {
-                    self.sleep()?;
-                    break;
-                }
-            }
-            self.look()?;
-        }
-        self.drain();
-        Ok(())
-    }
-
-    /// Returns whether anything happened.
-    #[inline]
-    fn turn(&mut self) -> Result<bool> {
-        let mut had_work = false;
-        for index in (self.first_ring..self.rings.len()).chain(0..self.first_ring) {
-            let (ring, mut taken) = (&mut self.rings[index], 0);
-            while taken < BATCH
-                && let Some(head) = ring.peek()?
-                && self.disk.start(&self.memory, ring, index, head)?
-            {
-                taken += 1;
-            }
-            if taken != 0 {
-                (had_work, self.first_ring) = (true, index + 1);
-                ring.publish();
-            }
-        }
-        if self.disk.engine.poll() {
-            self.collect();
-            had_work = true;
-        }
-        Ok(had_work)
-    }
-
-    #[inline]
-    fn collect(&mut self) {
-        self.disk.collect(&mut self.rings);
-        self.rings.iter_mut().for_each(Ring::publish);
-    }
-
-    /// Ends every request in flight.
-    fn drain(&mut self) {
-        while self.disk.engine.outstanding() != 0 {
-            self.disk.engine.wait();
-            self.collect();
-        }
-    }
-
-    fn sleep(&mut self) -> Result<()> {
-        self.rings.iter_mut().for_each(|ring| ring.ask_for_kicks(true));
-        let mut is_waiting = false;
-        for ring in &mut self.rings {
-            is_waiting |= ring.peek()?.is_some();
-        }
-        let is_polled = self.rings.iter().any(|ring| matches!(ring.kick, Some(Kick::Polled)));
-        // A request that waits for room is tried again, even if no other ends meanwhile.
-        if !is_waiting || self.disk.is_held_up {
-            self.disk.engine.sleep(
-                self.epoll.as_fd(),
-                PollFlags::IN,
-                (is_waiting || is_polled).then_some(RETRY),
-            )?;
-        }
-        self.rings.iter_mut().for_each(|ring| ring.ask_for_kicks(false));
-        Ok(())
-    }
-
-    /// Clears the kicks, which are edges and so need no read, and obeys a message if there is one.
-    fn look(&mut self) -> Result<()> {
-        let mut events = [MaybeUninit::<Event>::uninit(); MAX_RINGS as usize + 1];
-        let (ready, _) = epoll::wait(&self.epoll, &mut events, Some(&Timespec::default()))?;
-        if ready.iter().any(|event| event.data.u64() == MESSAGE) { self.obey() } else { Ok(()) }
-    }
+    session::serve(connection, socket, device, volume, Dialect::Blkring)
 }

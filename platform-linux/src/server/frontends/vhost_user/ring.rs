@@ -1,80 +1,102 @@
-//! The device's side of a split virtqueue (virtio 1.2, 2.7).
+//! The device side of a split virtqueue (virtio 1.2, section 2.7).
 //!
 //! The client may change any byte at any time, so each value is read once and then checked.
 
+#![allow(unsafe_code, reason = "builds references to rings in the client's shared memory")]
+
 use std::os::fd::OwnedFd;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::fence;
 
 use blkring_drivers::virtio::Features;
-use blkring_drivers::virtio::spec::ring::{QUIET, flag, passes};
+use blkring_drivers::virtio::spec::VolatileLe;
+use blkring_drivers::virtio::spec::ring::{
+    Descriptor, ENTRIES_OFFSET, MAX_QUEUE_SIZE, NO_INTERRUPT, NO_NOTIFY, RingHeader, UsedElement,
+    avail_event_offset, avail_ring_bytes, desc_flags, descriptor_table_bytes, need_event,
+    used_event_offset, used_ring_bytes,
+};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::chain::{Chain, MAX_CHAIN};
+use super::chain::{Chain, MAX_CHAIN_LEN};
 use super::memory::Memory;
 use crate::Result;
 use crate::sys::eventfd::signal;
+use crate::wire::vhost::VringAddr;
 use crate::wire::violation;
 
-const MAX_SIZE: u32 = 1 << 15;
-/// Both rings start with flags and an index, of 16 bits each.
-const FLAGS: usize = 0;
-const INDEX: usize = 1;
-const ENTRIES: usize = 2;
-
-type Descriptor = [AtomicU64; 2];
-
-/// A ring in the client's memory, good until that next changes.
+/// References to the parts of a virtqueue in the client's memory.
+///
+/// They are not really `'static`: they are valid only until the memory regions next change, after
+/// which [`Ring::remap`] replaces them.
 #[derive(Clone, Copy)]
-struct View {
+struct MappedRing {
     descriptors: &'static [Descriptor],
-    /// With the event index as the last word.
-    available: &'static [AtomicU16],
-    used_header: &'static [AtomicU16],
-    used: &'static [[AtomicU32; 2]],
-    kick_event: &'static AtomicU16,
+    avail_header: &'static RingHeader,
+    avail: &'static [VolatileLe<u16>],
+    used_event: &'static VolatileLe<u16>,
+    used_header: &'static RingHeader,
+    used: &'static [UsedElement],
+    avail_event: &'static VolatileLe<u16>,
     has_event_index: bool,
 }
 
+/// Views shared memory as a slice.
+///
 /// # Safety
-/// `count` values lie there, aligned, and stay mapped while the result is used. `T` is atomics.
-unsafe fn atomics<T>(start: *mut u8, count: usize) -> &'static [T] {
-    // SAFETY: the caller's promise.
+/// `start` must be aligned for `T` and point to `count` values that stay mapped while the result is
+/// used. `T` must consist of [`VolatileLe`] fields, because the client may write them at any time.
+unsafe fn shared_slice<T>(start: *mut u8, count: usize) -> &'static [T] {
+    // SAFETY: the caller guarantees the alignment, the length and the lifetime. `VolatileLe` fields
+    // are valid for any bytes, and may change behind a shared reference.
     unsafe { std::slice::from_raw_parts(start.cast(), count) }
 }
 
-/// The client decides whether its eventfd blocks. One that would is full, and so signalled already.
+/// Signals a call eventfd without blocking. The client controls whether the eventfd is
+/// non-blocking, so poll it first. One that would block is at its maximum, and so already
+/// signalled.
 fn notify(call: &OwnedFd) {
     if poll(&mut [PollFd::new(call, PollFlags::OUT)], Some(&Timespec::default())) != Ok(0) {
         signal(call);
     }
 }
 
-impl View {
-    fn new(
-        memory: &Memory,
-        [descriptors, used, available]: [u64; 3],
-        size: usize,
-        features: Features,
-    ) -> Option<Self> {
-        let descriptors = memory.ring_part(descriptors, 16 * size, 8)?;
-        let available = memory.ring_part(available, 6 + 2 * size, 2)?;
-        let used = memory.ring_part(used, 6 + 8 * size, 4)?;
-        // SAFETY: each part lies in the client's memory, and `locate` follows each change of that.
+impl MappedRing {
+    /// Returns `None` unless each part is aligned and lies inside one memory region.
+    fn new(memory: &Memory, addresses: VringAddr, size: usize, features: Features) -> Option<Self> {
+        let descriptors = memory.ring_part(
+            addresses.desc_user_addr,
+            descriptor_table_bytes(size),
+            align_of::<Descriptor>(),
+        )?;
+        let avail = memory.ring_part(
+            addresses.avail_user_addr,
+            avail_ring_bytes(size),
+            align_of::<RingHeader>(),
+        )?;
+        let used = memory.ring_part(
+            addresses.used_user_addr,
+            used_ring_bytes(size),
+            align_of::<UsedElement>(),
+        )?;
+        // SAFETY: `ring_part` has checked that each part is mapped and aligned for its whole length,
+        // which covers the offsets below. The session calls `Ring::remap` after every change to the
+        // memory regions, before it uses a ring again.
         unsafe {
             Some(Self {
-                descriptors: atomics(descriptors, size),
-                available: atomics(available, ENTRIES + size + 1),
-                used_header: atomics(used, ENTRIES),
-                used: atomics(used.add(4), size),
-                kick_event: &atomics(used.add(4 + 8 * size), 1)[0],
+                descriptors: shared_slice(descriptors, size),
+                avail_header: &shared_slice(avail, 1)[0],
+                avail: shared_slice(avail.add(ENTRIES_OFFSET), size),
+                used_event: &shared_slice(avail.add(used_event_offset(size)), 1)[0],
+                used_header: &shared_slice(used, 1)[0],
+                used: shared_slice(used.add(ENTRIES_OFFSET), size),
+                avail_event: &shared_slice(used.add(avail_event_offset(size)), 1)[0],
                 has_event_index: features.contains(Features::EVENT_IDX),
             })
         }
     }
 }
 
-/// How a ring that has been started announces its requests.
+/// How the server learns of new requests in a started ring.
 pub(super) enum Kick {
     Event(OwnedFd),
     Polled,
@@ -82,16 +104,18 @@ pub(super) enum Kick {
 
 #[derive(Default)]
 pub(super) struct Ring {
-    /// Of the descriptors, the used ring and the available ring.
-    pub(super) addresses: Option<[u64; 3]>,
+    /// The client's addresses of the descriptor table, the used ring and the available ring.
+    pub(super) addresses: Option<VringAddr>,
+    /// `Some` while the ring is started.
     pub(super) kick: Option<Kick>,
     pub(super) is_enabled: bool,
     call: Option<OwnedFd>,
     size: u16,
-    view: Option<View>,
-    next_available: u16,
-    /// The client's index, as it was last read.
-    seen_available: u16,
+    /// `Some` while the ring is started, enabled and entirely inside the client's memory.
+    mapped: Option<MappedRing>,
+    next_avail: u16,
+    /// The available ring's index when it was last read.
+    cached_avail_idx: u16,
     next_used: u16,
     published_used: u16,
 }
@@ -101,133 +125,156 @@ impl Ring {
         Self { is_enabled, ..Self::default() }
     }
 
-    /// A ring runs without waiting for its first kick, so requests may have ended unannounced.
+    /// Sets the call eventfd, and signals it if the ring is running. A ring is processed without
+    /// waiting for its first kick, so requests may have completed before there was an eventfd.
     pub(super) fn set_call(&mut self, call: Option<OwnedFd>) {
         self.call = call;
-        self.call.iter().filter(|_| self.view.is_some()).for_each(notify);
+        self.call.iter().filter(|_| self.mapped.is_some()).for_each(notify);
     }
 
     pub(super) fn set_size(&mut self, size: u32) -> Result<()> {
-        if !size.is_power_of_two() || size > MAX_SIZE {
-            return Err(violation(format_args!("a ring cannot have {size} entries")));
+        if !size.is_power_of_two() || size > MAX_QUEUE_SIZE.into() {
+            return Err(violation(format_args!("invalid ring size {size}")));
         }
         self.size = size as u16;
         Ok(())
     }
 
-    pub(super) fn position(&self) -> u16 {
-        self.next_available
+    /// The next index in the available ring, which `GET_VRING_BASE` reports.
+    pub(super) fn base(&self) -> u16 {
+        self.next_avail
     }
 
-    pub(super) fn set_position(&mut self, position: u16) {
-        (self.next_available, self.seen_available) = (position, position);
+    pub(super) fn set_base(&mut self, base: u16) {
+        (self.next_avail, self.cached_avail_idx) = (base, base);
     }
 
-    /// Finds the ring again, after any change. One that is not all in memory stands still.
-    pub(super) fn locate(&mut self, memory: &Memory, features: Features) {
-        let runs = self.kick.is_some() && self.is_enabled && self.size != 0;
-        let view = self.addresses.filter(|_| runs);
-        let view =
-            view.and_then(|addresses| View::new(memory, addresses, self.size.into(), features));
-        if let (None, Some(view)) = (self.view, view) {
-            self.next_used = u16::from_le(view.used_header[INDEX].load(Relaxed));
+    /// Translates the ring's addresses again. Call it after any change to the ring's configuration
+    /// or to the memory regions. A ring that is not entirely inside the client's memory is not
+    /// processed.
+    pub(super) fn remap(&mut self, memory: &Memory, features: Features) {
+        let is_running = self.kick.is_some() && self.is_enabled && self.size != 0;
+        let mapped = self.addresses.filter(|_| is_running);
+        let mapped = mapped
+            .and_then(|addresses| MappedRing::new(memory, addresses, self.size.into(), features));
+        if let (None, Some(mapped)) = (self.mapped, mapped) {
+            self.next_used = mapped.used_header.idx.get();
             self.published_used = self.next_used;
         }
-        self.view = view;
+        self.mapped = mapped;
     }
 
-    /// The first descriptor of the next request, which stays in the ring.
+    /// Returns the head descriptor index of the next request, without consuming it.
     #[inline]
     pub(super) fn peek(&mut self) -> Result<Option<u16>> {
-        let Some(view) = &self.view else { return Ok(None) };
-        if self.seen_available == self.next_available {
-            self.seen_available = u16::from_le(view.available[INDEX].load(Acquire));
-            match self.seen_available.wrapping_sub(self.next_available) {
+        let Some(mapped) = &self.mapped else { return Ok(None) };
+        if self.cached_avail_idx == self.next_avail {
+            self.cached_avail_idx = mapped.avail_header.idx.get();
+            // Read the entries and descriptors only after the index that covers them.
+            fence(Acquire);
+            match self.cached_avail_idx.wrapping_sub(self.next_avail) {
                 0 => return Ok(None),
-                count if count > self.size => return Err(violation("a ring's index has jumped")),
+                count if count > self.size => {
+                    return Err(violation(
+                        "the available index advanced by more than the ring size",
+                    ));
+                }
                 _ => {}
             }
         }
-        let entry = usize::from(self.next_available & (self.size - 1));
-        Ok(Some(u16::from_le(view.available[ENTRIES + entry].load(Relaxed))))
+        let entry = usize::from(self.next_avail & (self.size - 1));
+        Ok(Some(mapped.avail[entry].get()))
     }
 
-    /// Takes the request that `peek` gave.
+    /// Consumes the request that `peek` returned.
     #[inline]
     pub(super) fn advance(&mut self) {
-        self.next_available = self.next_available.wrapping_add(1);
+        self.next_avail = self.next_avail.wrapping_add(1);
     }
 
-    /// Looks up all memory of the request that starts at descriptor `index`.
+    /// Walks the descriptor chain that starts at `index`, and translates its buffers into `chain`.
     #[inline]
-    pub(super) fn follow(&self, memory: &Memory, mut index: u16, chain: &mut Chain) -> Result<()> {
+    pub(super) fn read_chain(
+        &self,
+        memory: &Memory,
+        mut index: u16,
+        chain: &mut Chain,
+    ) -> Result<()> {
         chain.parts.clear();
         chain.readable = 0;
-        let mut table = self.view.as_ref().map_or(&[][..], |view| view.descriptors);
+        let mut table = self.mapped.as_ref().map_or(&[][..], |mapped| mapped.descriptors);
         let mut is_indirect = false;
-        for _ in 0..=MAX_CHAIN {
+        for _ in 0..=MAX_CHAIN_LEN {
             let descriptor = table.get(usize::from(index));
             let descriptor =
-                descriptor.ok_or_else(|| violation("a descriptor is outside its table"))?;
-            let [address, rest] =
-                descriptor.each_ref().map(|word| u64::from_le(word.load(Relaxed)));
-            let (len, flags, next) = (rest as u32, (rest >> 32) as u16, (rest >> 48) as u16);
-            if flags & flag::INDIRECT != 0 {
-                let found = memory.segment(address, len)?;
+                descriptor.ok_or_else(|| violation("a descriptor index is outside its table"))?;
+            let (address, len) = (descriptor.addr.get(), descriptor.len.get());
+            let (flags, next) = descriptor.flags_and_next();
+            if flags & desc_flags::INDIRECT != 0 {
+                let segment = memory.segment(address, len)?;
                 if is_indirect
-                    || found.len() != len as usize
-                    || !found.as_ptr().addr().is_multiple_of(8)
+                    || segment.len() != len as usize
+                    || !segment.as_ptr().addr().is_multiple_of(align_of::<Descriptor>())
                 {
-                    return Err(violation("an indirect table is nested, misaligned or cut short"));
+                    return Err(violation(
+                        "an indirect table is nested, misaligned or not inside one region",
+                    ));
                 }
-                // SAFETY: just checked, and the memory does not change within this call.
-                table = unsafe { atomics(found.as_ptr(), found.len() / size_of::<Descriptor>()) };
+                // SAFETY: the table is aligned and inside one region, as checked above. It is used
+                // only within this call, during which `memory` is borrowed and so cannot change.
+                table = unsafe {
+                    shared_slice(segment.as_ptr(), segment.len() / size_of::<Descriptor>())
+                };
                 (index, is_indirect) = (0, true);
                 continue;
             }
-            chain.add(memory, address, len, flags & flag::WRITE != 0)?;
-            if flags & flag::NEXT == 0 {
+            chain.add(memory, address, len, flags & desc_flags::WRITE != 0)?;
+            if flags & desc_flags::NEXT == 0 {
                 return Ok(());
             }
             index = next;
         }
-        Err(violation("a chain of descriptors is too long, or a loop"))
+        Err(violation("a descriptor chain is too long, or has a loop"))
     }
 
-    /// Returns a request, of which the client hears with the next `publish`.
+    /// Adds a request to the used ring. The client sees it after the next `publish`.
     #[inline]
     pub(super) fn complete(&mut self, head: u16, written_bytes: u32) {
-        let Some(view) = &self.view else { return };
-        let [id, len] = &view.used[usize::from(self.next_used & (self.size - 1))];
-        id.store(u32::from(head).to_le(), Relaxed);
-        len.store(written_bytes.to_le(), Relaxed);
+        let Some(mapped) = &self.mapped else { return };
+        let element = &mapped.used[usize::from(self.next_used & (self.size - 1))];
+        element.id.set(head.into());
+        element.len.set(written_bytes);
         self.next_used = self.next_used.wrapping_add(1);
     }
 
+    /// Updates the used index, and notifies the client unless it has suppressed notifications.
     #[inline]
     pub(super) fn publish(&mut self) {
         let (old, new) = (self.published_used, self.next_used);
-        let Some(view) = self.view.as_ref().filter(|_| old != new) else { return };
-        view.used_header[INDEX].store(new.to_le(), Release);
+        let Some(mapped) = self.mapped.as_ref().filter(|_| old != new) else { return };
+        // The entries, the data and the statuses must be visible before the index.
+        fence(Release);
+        mapped.used_header.idx.set(new);
         self.published_used = new;
-        // The client turns notifications on and then reads the index; we do the reverse (2.7.7).
+        // The client enables notifications and then reads the used index, while this side does the
+        // reverse. Without a full barrier, each could miss the other's store (section 2.7.7).
         fence(SeqCst);
-        let word = |index: usize| u16::from_le(view.available[index].load(Relaxed));
-        let is_wanted = match view.has_event_index {
-            true => passes(word(ENTRIES + usize::from(self.size)), old, new),
-            false => word(FLAGS) & QUIET == 0,
+        let is_wanted = match mapped.has_event_index {
+            true => need_event(mapped.used_event.get(), old, new),
+            false => mapped.avail_header.flags.get() & NO_INTERRUPT == 0,
         };
         self.call.iter().filter(|_| is_wanted).for_each(notify);
     }
 
-    /// After turning kicks on, look at the ring once more before sleeping.
-    pub(super) fn ask_for_kicks(&mut self, on: bool) {
-        let Some(view) = &self.view else { return };
-        if view.has_event_index {
-            let event = self.seen_available.wrapping_sub((!on).into());
-            view.kick_event.store(event.to_le(), Relaxed);
+    /// Enables or suppresses kicks. After enabling them, check the ring once more before sleeping,
+    /// because a request may have been added just before without a kick.
+    pub(super) fn set_kicks_enabled(&mut self, on: bool) {
+        let Some(mapped) = &self.mapped else { return };
+        if mapped.has_event_index {
+            let event = self.cached_avail_idx.wrapping_sub((!on).into());
+            mapped.avail_event.set(event);
         } else {
-            view.used_header[FLAGS].store(if on { 0 } else { QUIET.to_le() }, Relaxed);
+            mapped.used_header.flags.set(if on { 0 } else { NO_NOTIFY });
         }
         if on {
             fence(SeqCst);

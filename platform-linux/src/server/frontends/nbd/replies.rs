@@ -1,4 +1,4 @@
-//! The replies that wait for the socket.
+//! Encodes replies, and queues them until the socket accepts them.
 
 use std::collections::VecDeque;
 
@@ -10,15 +10,15 @@ use blkring_drivers::nbd::wire::{
 use zerocopy::IntoBytes;
 
 use super::ALLOCATION_CONTEXT;
-use crate::server::engine::Engine;
+use crate::server::worker::Worker;
 use crate::sys::net::transport::Transport;
 use crate::{Buffer, Extent, Result};
 
-/// A chunk's header, and the offset of its data.
-const HEAD_BYTES: usize = size_of::<StructuredReply>() + 8;
+/// The longest header: that of a structured reply chunk, followed by the offset of its data.
+const MAX_HEADER_BYTES: usize = size_of::<StructuredReply>() + 8;
 
 struct Reply {
-    head: [u8; HEAD_BYTES],
+    head: [u8; MAX_HEADER_BYTES],
     head_len: usize,
     data: Option<Buffer>,
 }
@@ -29,14 +29,14 @@ impl Reply {
     }
 }
 
-pub(super) struct Outbox {
+pub(super) struct ReplyQueue {
     is_structured: bool,
     replies: VecDeque<Reply>,
-    /// How much of the first reply has gone.
+    /// How many bytes of the first reply have been sent.
     sent_bytes: usize,
 }
 
-impl Outbox {
+impl ReplyQueue {
     pub(super) fn new(is_structured: bool) -> Self {
         Self { is_structured, replies: VecDeque::new(), sent_bytes: 0 }
     }
@@ -47,7 +47,7 @@ impl Outbox {
 
     #[inline]
     fn push(&mut self, header: &[u8], extra: &[u8], data: Option<Buffer>) {
-        let (mut head, head_len) = ([0; HEAD_BYTES], header.len() + extra.len());
+        let (mut head, head_len) = ([0; MAX_HEADER_BYTES], header.len() + extra.len());
         head[..header.len()].copy_from_slice(header);
         head[header.len()..head_len].copy_from_slice(extra);
         self.replies.push_back(Reply { head, head_len, data });
@@ -93,24 +93,25 @@ impl Outbox {
         }
     }
 
-    /// Answers for at most `left_bytes` with the first `count` of `records`, rewritten in place.
+    /// Queues a block status reply that covers at most `remaining_bytes`, from the first `count`
+    /// extents in `records`. The records are converted to NBD's format in place.
     pub(super) fn extents(
         &mut self,
         cookie: u64,
-        mut left_bytes: u32,
+        mut remaining_bytes: u32,
         mut records: Buffer,
         count: usize,
     ) {
         const BYTES: usize = size_of::<CompactExtent>();
         let mut written = 0;
-        while written < count.min(records.len() / Extent::RECORD_BYTES) && left_bytes != 0 {
+        while written < count.min(records.len() / Extent::RECORD_BYTES) && remaining_bytes != 0 {
             let extent = Extent::from_record(&records.as_chunks().0[written]);
-            let length = extent.len.min(left_bytes.into()) as u32;
+            let length = extent.len.min(remaining_bytes.into()) as u32;
             let state =
                 u64::from(!extent.allocated) * STATE_HOLE + u64::from(extent.zero) * STATE_ZERO;
             let compact = CompactExtent { length: length.into(), state: (state as u32).into() };
             records[written * BYTES..][..BYTES].copy_from_slice(compact.as_bytes());
-            (written, left_bytes) = (written + 1, left_bytes - length);
+            (written, remaining_bytes) = (written + 1, remaining_bytes - length);
         }
         records.set_len(written * BYTES);
         self.chunk(
@@ -121,11 +122,12 @@ impl Outbox {
         );
     }
 
-    /// Makes one vectored write, and returns whether the socket took anything.
+    /// Makes one vectored write, recycles the buffers of the replies that are now fully sent, and
+    /// returns whether the socket accepted any bytes.
     pub(super) fn send(
         &mut self,
         transport: &mut Transport,
-        engine: &mut Engine<'_>,
+        worker: &mut Worker<'_>,
     ) -> Result<bool> {
         if self.replies.is_empty() && !transport.wants_to_send() {
             return Ok(false);
@@ -144,7 +146,7 @@ impl Outbox {
             && let Some(rest) = self.sent_bytes.checked_sub(head.len() + data.len())
         {
             self.sent_bytes = rest;
-            engine.give_buffer(self.replies.pop_front().and_then(|reply| reply.data));
+            worker.recycle_buffer(self.replies.pop_front().and_then(|reply| reply.data));
         }
         Ok(sent_bytes != 0)
     }

@@ -1,4 +1,4 @@
-//! The way to a server, and one call on it.
+//! Connects to a server and makes management calls.
 
 use std::ffi::OsString;
 use std::os::fd::OwnedFd;
@@ -19,39 +19,42 @@ use crate::wire::nbd_exchange::Exchange;
 use crate::wire::{management, violation};
 use crate::{Error, ErrorKind, Result, Uri};
 
-/// All but the first mean what they do for NBD.
+/// The keys of a `server:` URI. All but `transport` are passed on to the NBD backend.
 pub(crate) const KEYS: &[&str] =
     &["transport", "timeout", "reconnect", "reconnect-timeout", "tls-certificates", "tls-hostname"];
 
-/// Far above the list of a full pool.
-const MAX_ANSWER_BYTES: usize = 512 << 20;
+/// Bounds the memory that one response can use. The volume list of a full pool is far smaller.
+const MAX_RESPONSE_BYTES: usize = 512 << 20;
 
+/// A server's address and connection options. It holds no connection.
 #[derive(Clone)]
-pub(super) struct Route {
+pub(super) struct Client {
+    /// The NBD URI scheme that reaches the server.
     scheme: &'static str,
     authority: String,
-    pairs: Vec<(&'static str, OsString)>,
+    /// The keys and values of the NBD URI.
+    keys: Vec<(&'static str, OsString)>,
     timeout: Duration,
     pub(super) uses_vhost_user: bool,
 }
 
-impl Route {
+impl Client {
     pub(super) fn new(uri: &Uri) -> Result<Self> {
         uri.check_keys(KEYS)?;
         let invalid = |message| Error::new(ErrorKind::InvalidInput, message);
         let given = |key: &&'static str| Some((*key, uri.get(key)?.into()));
-        let mut pairs: Vec<(_, OsString)> = KEYS[1..].iter().filter_map(given).collect();
+        let mut keys: Vec<(_, OsString)> = KEYS[1..].iter().filter_map(given).collect();
         let body = String::from_utf8_lossy(uri.body());
         let authority = body.strip_prefix("//").filter(|rest| !rest.starts_with('/'));
         let authority = authority.map(|it| it.trim_end_matches('/'));
         if authority.is_some_and(|it| it.contains('/')) {
             return Err(invalid(
-                "nothing follows HOST:PORT; a volume is volume:NAME?pool=server:...",
+                "a path cannot follow HOST:PORT; name a volume as volume:NAME?pool=server:...",
             ));
         }
         if authority.is_none() {
             let socket = if body.is_empty() { default_socket() } else { uri.path().into() };
-            pairs.push(("socket", std::path::absolute(&socket).unwrap_or(socket).into()));
+            keys.push(("socket", std::path::absolute(&socket).unwrap_or(socket).into()));
         }
         let scheme = match (authority.is_some(), uri.get("tls-certificates").is_some()) {
             (true, false) => "nbd",
@@ -64,56 +67,59 @@ impl Route {
         let uses_vhost_user = uri.value("transport", |name| match name {
             "nbd" => Ok(false),
             "vhost-user" if can_use_vhost_user => Ok(true),
-            "vhost-user" => Err(invalid("vhost-user has no TCP, no TLS and no reconnection")),
-            _ => Err(invalid("it is nbd or vhost-user")),
+            "vhost-user" => Err(invalid("vhost-user cannot be used with TCP, TLS or reconnection")),
+            _ => Err(invalid("expected nbd or vhost-user")),
         })?;
         Ok(Self {
             scheme,
             authority: authority.map(with_port).unwrap_or_default(),
-            pairs,
+            keys,
             timeout: uri.timeout()?,
             uses_vhost_user: uses_vhost_user.unwrap_or(can_use_vhost_user),
         })
     }
 
-    /// The same route, for a question that holds up other work and can do without an answer.
-    pub(super) fn impatient(&self) -> Self {
-        let mut route = self.clone();
-        route.timeout = self.timeout.min(Duration::from_secs(5));
-        route.pairs.push(("connect-timeout", format!("{}ms", route.timeout.as_millis()).into()));
-        route
+    /// A copy with a time-out of at most 5 s, for a query that delays other work and whose failure
+    /// is harmless.
+    pub(super) fn with_short_timeout(&self) -> Self {
+        let mut client = self.clone();
+        client.timeout = self.timeout.min(Duration::from_secs(5));
+        client.keys.push(("connect-timeout", format!("{}ms", client.timeout.as_millis()).into()));
+        client
     }
 
-    pub(super) fn nbd(&self, export: &str) -> Uri {
+    pub(super) fn nbd_uri(&self, export: &str) -> Uri {
         let export = utf8_percent_encode(export, NON_ALPHANUMERIC);
         let uri = Uri::new(self.scheme, format!("//{}/{export}", self.authority));
-        self.pairs.iter().fold(uri, |uri, (key, value)| uri.with(key, value))
+        self.keys.iter().fold(uri, |uri, (key, value)| uri.with(key, value))
     }
 
-    pub(super) fn vhost_user(&self, socket: OwnedFd) -> Uri {
-        let timeout = self.pairs.iter().filter(|(key, _)| *key == "timeout");
+    pub(super) fn vhost_user_uri(&self, socket: OwnedFd) -> Uri {
+        let timeout = self.keys.iter().filter(|(key, _)| *key == "timeout");
         timeout.fold(Uri::from_fd("vhost-user", socket), |uri, (key, value)| uri.with(key, value))
     }
 
+    /// Opens a connection, and leaves it in the options phase of the NBD handshake.
     pub(super) fn connect(&self) -> Result<Transport> {
-        negotiate(&self.nbd(""))
+        negotiate(&self.nbd_uri(""))
     }
 
+    /// Makes one call on a new connection, and returns its records.
     pub(super) fn call<T: Field>(&self, call: &Call) -> Result<Vec<T>> {
         let mut transport = self.connect()?;
-        self.call_on(&mut transport, call).inspect(|_| take_leave(&mut transport))
+        self.call_on(&mut transport, call).inspect(|_| disconnect(&mut transport))
     }
 
-    /// A failure ends the connection.
+    /// Makes one call on an open connection, and disconnects if it fails.
     pub(super) fn call_on<T: Field>(
         &self,
         transport: &mut Transport,
         call: &Call,
     ) -> Result<Vec<T>> {
-        self.converse(transport, call).inspect_err(|_| take_leave(transport))
+        self.send_and_receive(transport, call).inspect_err(|_| disconnect(transport))
     }
 
-    fn converse<T: Field>(&self, transport: &mut Transport, call: &Call) -> Result<Vec<T>> {
+    fn send_and_receive<T: Field>(&self, transport: &mut Transport, call: &Call) -> Result<Vec<T>> {
         let mut exchange = Exchange {
             transport,
             deadline: Deadline::after(self.timeout).waiting_for("the server"),
@@ -128,9 +134,9 @@ impl Route {
             total_bytes += size_of::<T>() + header.length.get() as usize;
             if header.magic != OPTION_REPLY_MAGIC
                 || header.option != option
-                || total_bytes > MAX_ANSWER_BYTES
+                || total_bytes > MAX_RESPONSE_BYTES
             {
-                return Err(violation("the server's answer is garbled"));
+                return Err(violation("the server's response is malformed or too long"));
             }
             let payload = exchange.receive_payload(header.length.get())?;
             match header.reply {
@@ -147,7 +153,7 @@ impl Route {
                 _ => {
                     return Err(Error::new(
                         ErrorKind::Unsupported,
-                        "this NBD server is not blkring's",
+                        "this NBD server does not support blkring's management calls",
                     ));
                 }
             }
@@ -155,12 +161,13 @@ impl Route {
     }
 }
 
-/// Aborts the handshake, as a client that leaves must. It does not wait. Unlike closing, this is
-/// seen even if a child process has inherited the socket.
-pub(super) fn take_leave(transport: &mut Transport) {
+/// Sends `NBD_OPT_ABORT`, as the protocol requires of a client that leaves during the handshake,
+/// and shuts down the sending side without waiting. Unlike a close, the server sees this even if a
+/// child process has inherited the socket.
+pub(super) fn disconnect(transport: &mut Transport) {
     let abort =
         OptionHeader { magic: OPTION_MAGIC.into(), option: OptionType::ABORT, length: 0.into() };
-    // If this fails, the server is gone already.
+    // If this fails, the server has already closed the connection.
     let _ = transport.send(&[abort.as_bytes()]);
     transport.finish_sending();
 }
