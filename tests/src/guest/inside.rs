@@ -20,12 +20,17 @@ pub fn inside() -> bool {
     std::env::var_os(INSIDE_VARIABLE).is_some()
 }
 
+/// Whether `GUEST_CHECKS` lets the named check run. The host uses this to verify an image only if
+/// the check that writes it has run.
+pub fn is_selected(check: &str) -> bool {
+    check.contains(&std::env::var(CHECKS_VARIABLE).unwrap_or_default())
+}
+
 /// Runs every named check, even after one has failed, and then fails with the names of those
 /// that did. [`checks!`](crate::checks) takes the names from the functions.
 pub fn checks(checks: &[(&str, fn())]) {
-    let only = std::env::var(CHECKS_VARIABLE).unwrap_or_default();
     let mut failed = Vec::new();
-    for &(name, check) in checks.iter().filter(|(name, _)| name.contains(&only)) {
+    for &(name, check) in checks.iter().filter(|(name, _)| is_selected(name)) {
         println!("check {name}");
         let start = Instant::now();
         match catch_unwind(check) {

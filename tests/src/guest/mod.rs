@@ -29,7 +29,7 @@ mod machine;
 
 pub use host::{Host, Outcome};
 pub use image::Image;
-pub use inside::{ask_host, checks, inside, qmp, shell, shell_output, stall};
+pub use inside::{ask_host, checks, inside, is_selected, qmp, shell, shell_output, stall};
 pub use machine::Guest;
 
 /// The PCI addresses of the devices, in the order they are attached. Each slot has its own IOMMU

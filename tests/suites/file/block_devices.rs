@@ -58,6 +58,9 @@ fn the_kernels_devices_work() {
     );
     guest.link_namespaces(3);
     guest.run_this_test();
+    if !guest::is_selected("write_data_for_the_host_to_check") {
+        return;
+    }
     for image in [block, passthrough] {
         assert_same(&image.read(HOST_CHECKED_OFFSET, MIB as usize), &test_data(), image.name());
         assert_same(
