@@ -150,6 +150,19 @@ fn a_short_write_is_not_a_success() {
     }
 }
 
+/// The total size of the registered buffers of this process's rings, from their `UserBufs` lines in
+/// fdinfo. `VmPin` would not do, because some kernels leave it at zero under `CAP_IPC_LOCK`.
+fn registered_bytes() -> u64 {
+    let buffer_bytes = |line: &str| {
+        let (address, len) = line.split_once(": 0x")?.1.split_once('/')?;
+        // Older kernels list an empty entry with this address.
+        len.parse::<u64>().ok().filter(|_| address != "ffffffffffffffff")
+    };
+    let descriptors = std::fs::read_dir("/proc/self/fdinfo").unwrap();
+    let infos = descriptors.map(|entry| std::fs::read_to_string(entry.unwrap().path()).unwrap());
+    infos.map(|info| info.lines().filter_map(buffer_bytes).sum::<u64>()).sum()
+}
+
 #[test]
 #[ignore = "needs strace, io_uring and the right to lock memory; run tests/run"]
 fn a_batch_takes_one_system_call_on_registered_memory() {
@@ -162,7 +175,7 @@ fn a_batch_takes_one_system_call_on_registered_memory() {
     }
     let device = TestFile::with_contents(&pattern(1, 4096)).open("io-uring=on");
     let (mut queue, mut buffers) = (device.queue(32).unwrap(), device.buffers(32, 4096).unwrap());
-    assert_eq!(pinned_kib(), 128);
+    assert_eq!(registered_bytes(), 128 << 10);
     for round in 0..11 {
         buffers.drain(..).for_each(|buffer| queue.submit(Request::read(0, buffer)).unwrap());
         // A second poll has nothing to do.
@@ -173,5 +186,5 @@ fn a_batch_takes_one_system_call_on_registered_memory() {
         }
     }
     drop(buffers);
-    assert_eq!(pinned_kib(), 0);
+    assert_eq!(registered_bytes(), 0);
 }
