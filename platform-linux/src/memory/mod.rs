@@ -8,6 +8,8 @@
     feature = "vhost-vdpa"
 ))]
 mod host;
+#[cfg(feature = "io-uring")]
+pub(crate) mod io_uring;
 #[cfg(any(feature = "vfio", feature = "vhost-user", feature = "vhost-vdpa"))]
 pub(crate) mod iova;
 mod mapping;

@@ -1,14 +1,15 @@
-//! What the kernel says of a device in sysfs. It may not be mounted, so every answer is optional.
+//! Reads a block or character device's attributes from sysfs. Every result is optional, because
+//! sysfs may not be mounted.
 
 use std::path::PathBuf;
 
 use rustix::fs::{Dev, major, minor};
 
-/// The directory of one device.
+/// The sysfs directory of one device.
 pub(crate) struct Sysfs(PathBuf);
 
 impl Sysfs {
-    /// `class` is "block" or "char".
+    /// The directory of a device number. `class` is "block" or "char".
     pub(crate) fn new(class: &str, device: Dev) -> Self {
         Self(format!("/sys/dev/{class}/{}:{}", major(device), minor(device)).into())
     }
@@ -21,13 +22,15 @@ impl Sysfs {
         Some(Self(self.0.join(format!("../nvme{numbers}"))))
     }
 
-    /// An attribute of the device, or of the disk that it is a partition of.
+    /// Reads an attribute of the device, or else of its parent. A partition has no `queue/`
+    /// attributes of its own, and so gets those of its disk.
     pub(crate) fn text(&self, name: &str) -> Option<String> {
         let read = |directory: PathBuf| std::fs::read_to_string(directory.join(name)).ok();
         let text = read(self.0.clone()).or_else(|| read(self.0.join("..")))?;
         Some(text.trim_end().to_owned())
     }
 
+    /// Reads an attribute as [`text`](Self::text) does, and parses it.
     pub(crate) fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
         self.text(name)?.parse().ok()
     }

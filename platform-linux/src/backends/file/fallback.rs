@@ -1,28 +1,33 @@
-//! A queue without io_uring: each poll carries out what is staged, and blocks meanwhile.
+//! The queue that is used without io_uring. Each poll executes the staged jobs with blocking system
+//! calls.
+
+#![allow(unsafe_code, reason = "implements the unsafe Driver trait")]
 
 use std::sync::Arc;
 
-use super::Target;
+use super::OpenFile;
 use crate::Limits;
 use crate::backend::{Channel, Waker};
 use crate::driver::{Driver, Jobs};
 
-pub(super) struct Fallback(pub(super) Arc<Target>);
+pub(super) struct Fallback(pub(super) Arc<OpenFile>);
 
-// SAFETY: a job's memory is touched only inside `poll`, between its start and its end.
+// SAFETY: a job's memory is accessed only within one call of `poll`, after the job has started and
+// before it is finished or staged again.
 unsafe impl Driver for Fallback {
     fn limits(&self) -> Limits {
         self.0.limits()
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        // Bounded, since each piece of a large request stages the next.
+        // The loop needs a bound, because finishing one piece of a large request stages the next.
         for _ in 0..jobs.depth() {
             let Some(job) = jobs.start() else { break };
-            // SAFETY: the memory is this job's.
+            // SAFETY: the command and the segments come from `job`, which is in flight until
+            // `complete` below.
             let (tag, outcome) =
-                (job.tag(), unsafe { self.0.perform(job.command(), job.segments()) });
-            self.0.conclude(jobs, tag, outcome);
+                (job.tag(), unsafe { self.0.execute(job.command(), job.segments()) });
+            self.0.complete(jobs, tag, outcome);
         }
     }
 

@@ -1,4 +1,4 @@
-//! The limits of a file or a block device.
+//! Reads the size, alignment and features of a file or a block device from the kernel.
 
 use std::os::fd::OwnedFd;
 
@@ -8,10 +8,11 @@ use super::{ioctl, zones};
 use crate::sys::sysfs::Sysfs;
 use crate::{Context, Limits, Result};
 
-/// The most entries in one `struct iovec` array.
+/// The maximum length of an `iovec` array, `UIO_MAXIOV`.
 pub(super) const MAX_SEGMENTS: usize = 1024;
 
-/// The kernel cuts up any range by itself. This bounds the time that one call takes.
+/// The largest range of one discard, write zeroes or prefetch. The kernel would accept more; the
+/// limit bounds the time that one system call takes.
 const MAX_RANGE_BYTES: u64 = 1 << 30;
 
 pub(super) struct Geometry {
@@ -20,11 +21,14 @@ pub(super) struct Geometry {
     pub(super) is_direct: bool,
     /// Whether the kernel can poll the hardware for completions.
     pub(super) can_poll: bool,
-    /// The unit in which a block device is zeroed and discarded, even through the page cache.
+    /// A block device's logical block size. Zeroing and discard must be aligned to it even without
+    /// O_DIRECT.
     pub(super) sector_bytes: u64,
-    /// Whether a block device has a command for zeroing.
-    pub(super) zeroes_quickly: bool,
-    pub(super) discard_offset: u64,
+    /// Whether a block device can offload zeroing, according to `write_zeroes_max_bytes`.
+    pub(super) can_offload_zeroing: bool,
+    /// The offset in bytes of a block device's first discard unit, from `discard_alignment` in
+    /// sysfs.
+    pub(super) discard_offset_bytes: u64,
 }
 
 pub(super) fn size(fd: &OwnedFd, is_block_device: bool) -> rustix::io::Result<u64> {
@@ -43,7 +47,8 @@ impl Geometry {
             (true, false) => direct_alignment(fd, &disk),
         };
         let mut limits = Limits::new(size(fd, is_block_device)?, alignment);
-        // The kernel may take a finer address, but not a finer length.
+        // The kernel may accept a less aligned address, but not a less aligned length, and this
+        // limit covers both.
         limits.buffer_alignment = alignment;
         limits.optimal_alignment = alignment.max(status.st_blksize as u32);
         limits.discard_alignment = limits.optimal_alignment;
@@ -57,19 +62,19 @@ impl Geometry {
             is_block_device,
             is_direct,
             can_poll: is_direct
-                && (is_block_device || file_system_polls(fd))
+                && (is_block_device || file_system_supports_iopoll(fd))
                 && disk.number("queue/io_poll") == Some(1),
             sector_bytes: sector_bytes.into(),
-            zeroes_quickly: false,
-            discard_offset: 0,
+            can_offload_zeroing: false,
+            discard_offset_bytes: 0,
         };
         if is_block_device {
-            this.add_block_device(fd, &disk)?;
+            this.read_block_device_limits(fd, &disk)?;
         }
         Ok(this)
     }
 
-    fn add_block_device(&mut self, fd: &OwnedFd, disk: &Sysfs) -> Result<()> {
+    fn read_block_device_limits(&mut self, fd: &OwnedFd, disk: &Sysfs) -> Result<()> {
         let limits = &mut self.limits;
         let (sector, physical) = (self.sector_bytes as u32, fs::ioctl_blkpbszget(fd)?);
         limits.read_only = ioctl::is_read_only(fd);
@@ -87,31 +92,36 @@ impl Geometry {
         if disk.number::<u64>("queue/discard_max_bytes") == Some(0) {
             limits.max_discard = 0;
         }
-        self.discard_offset = disk.number("discard_alignment").unwrap_or(0);
-        self.zeroes_quickly = disk.number::<u64>("queue/write_zeroes_max_bytes").unwrap_or(0) != 0;
+        self.discard_offset_bytes = disk.number("discard_alignment").unwrap_or(0);
+        self.can_offload_zeroing =
+            disk.number::<u64>("queue/write_zeroes_max_bytes").unwrap_or(0) != 0;
         limits.zones =
             zones::limits(fd, disk, limits.capacity).context("cannot report its zones")?;
         if limits.zones.is_some() {
-            // Zeros go through the same checks as any other write, and a reset is the discard.
+            // Zeros are then written with ordinary writes, which obey the zone rules. A zone reset
+            // takes the place of discard.
             (limits.max_write_zeroes, limits.max_discard) = (0, 0);
         }
         Ok(())
     }
 }
 
-/// What O_DIRECT asks of a regular file. Linux 6.1 tells, on most file systems.
+/// The O_DIRECT alignment of a regular file. From Linux 6.1, `statx` reports it on most file
+/// systems.
 fn direct_alignment(fd: &OwnedFd, disk: &Sysfs) -> u32 {
-    const SUITS_ALL: u32 = 4096;
-    let told = fs::statx(fd, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN)
+    const DEFAULT_BYTES: u32 = 4096;
+    let reported = fs::statx(fd, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN)
         .ok()
         .filter(|status| status.stx_mask & StatxFlags::DIOALIGN.bits() != 0)
         .map(|status| status.stx_dio_offset_align.max(status.stx_dio_mem_align));
-    told.or_else(|| disk.number("queue/logical_block_size"))
+    reported
+        .or_else(|| disk.number("queue/logical_block_size"))
         .filter(|alignment| alignment.is_power_of_two())
-        .unwrap_or(SUITS_ALL)
+        .unwrap_or(DEFAULT_BYTES)
 }
 
-fn file_system_polls(fd: &OwnedFd) -> bool {
+/// Whether the file is on a file system that is known to support IOPOLL.
+fn file_system_supports_iopoll(fd: &OwnedFd) -> bool {
     use linux_raw_sys::general::{EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC};
     fs::fstatfs(fd)
         .is_ok_and(|system| matches!(system.f_type as u32, EXT4_SUPER_MAGIC | XFS_SUPER_MAGIC))

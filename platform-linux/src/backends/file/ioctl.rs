@@ -1,5 +1,7 @@
 //! The ioctls of block devices.
 
+#![allow(unsafe_code, reason = "makes block device ioctls")]
+
 use std::os::fd::OwnedFd;
 
 use linux_raw_sys::ioctl as code;
@@ -8,35 +10,35 @@ use rustix::ioctl::{Opcode, Updater, ioctl};
 
 use crate::zone::{Zone, ZoneAction, ZoneState, ZoneType};
 
-/// The kernel's unit for zones, whatever the block size.
+/// The kernel's zone ioctls count in 512-byte sectors, whatever the logical block size.
 const SECTOR_BYTES: u64 = 512;
 
 /// # Safety
 /// The ioctl `CODE` reads or writes one `T`.
 unsafe fn call<const CODE: Opcode, T>(fd: &OwnedFd, mut value: T) -> Result<T> {
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller guarantees that the ioctl accesses only one `T`, and `value` is one.
     unsafe { ioctl(fd, Updater::<CODE, T>::new(&mut value))? };
     Ok(value)
 }
 
 pub(super) fn size_bytes(fd: &OwnedFd) -> Result<u64> {
-    // SAFETY: it writes 64 bits.
+    // SAFETY: BLKGETSIZE64 writes one `u64`.
     unsafe { call::<{ code::BLKGETSIZE64 as Opcode }, u64>(fd, 0) }
 }
 
 pub(super) fn is_read_only(fd: &OwnedFd) -> bool {
-    // SAFETY: it writes an int.
+    // SAFETY: BLKROGET writes one `int`.
     unsafe { call::<{ code::BLKROGET as Opcode }, i32>(fd, 0) }.is_ok_and(|flag| flag != 0)
 }
 
 pub(super) fn discard(fd: &OwnedFd, offset: u64, len: u64) -> Result<()> {
-    // SAFETY: it reads a range of bytes.
+    // SAFETY: BLKDISCARD reads two `u64`s, an offset and a length in bytes.
     unsafe { call::<{ code::BLKDISCARD as Opcode }, _>(fd, [offset, len]) }.map(drop)
 }
 
 /// The zone size, or 0 for a device without zones.
 pub(super) fn zone_bytes(fd: &OwnedFd) -> u64 {
-    // SAFETY: it writes 32 bits.
+    // SAFETY: BLKGETZONESZ writes one `u32`.
     let sectors = unsafe { call::<{ code::BLKGETZONESZ as Opcode }, u32>(fd, 0) };
     u64::from(sectors.unwrap_or(0)) * SECTOR_BYTES
 }
@@ -44,7 +46,7 @@ pub(super) fn zone_bytes(fd: &OwnedFd) -> u64 {
 /// Applies `action` to the zones of a range.
 pub(super) fn manage_zones(fd: &OwnedFd, action: ZoneAction, offset: u64, len: u64) -> Result<()> {
     let range = [offset / SECTOR_BYTES, len / SECTOR_BYTES];
-    // SAFETY: each reads a `struct blk_zone_range`.
+    // SAFETY: each of these ioctls reads a `struct blk_zone_range`, which is two `u64`s.
     let outcome = unsafe {
         match action {
             ZoneAction::Open => call::<{ code::BLKOPENZONE as Opcode }, _>(fd, range),
@@ -56,10 +58,10 @@ pub(super) fn manage_zones(fd: &OwnedFd, action: ZoneAction, offset: u64, len: u
     outcome.map(drop)
 }
 
-/// `struct blk_zone`, in sectors.
+/// `struct blk_zone`. Positions and lengths are in 512-byte sectors.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
-struct Descriptor {
+struct BlkZone {
     start: u64,
     len: u64,
     write_pointer: u64,
@@ -72,43 +74,45 @@ struct Descriptor {
     reserved2: [u8; 24],
 }
 
-const _: () = assert!(size_of::<Descriptor>() == 64);
+const _: () = assert!(size_of::<BlkZone>() == 64);
 
-/// `struct blk_zone_report`, with room for its zones.
+/// `struct blk_zone_report`, followed by the array that the kernel fills.
 #[repr(C)]
-struct Report {
+struct BlkZoneReport {
     sector: u64,
     count: u32,
     flags: u32,
-    zones: [Descriptor; Report::MAX_ZONES],
+    zones: [BlkZone; BlkZoneReport::MAX_ZONES],
 }
 
-impl Report {
+impl BlkZoneReport {
     const MAX_ZONES: usize = 256;
-    const HAS_CAPACITY: u32 = 1;
+    const BLK_ZONE_REP_CAPACITY: u32 = 1;
 }
 
-/// Some of the `most` zones from the one that holds `offset`. `None` stands for one whose type or
-/// state is unknown.
+/// Reports up to `max_zones` zones, starting with the one that contains `offset`. There may be
+/// fewer, even before the end of the device. An item is `None` if the zone's type or state is
+/// unknown.
 pub(super) fn report_zones(
     fd: &OwnedFd,
     offset: u64,
-    most: usize,
+    max_zones: usize,
 ) -> Result<impl Iterator<Item = Option<Zone>> + use<>> {
-    let count = most.min(Report::MAX_ZONES) as u32;
-    let zones = [Descriptor::default(); _];
-    let request = Report { sector: offset / SECTOR_BYTES, count, flags: 0, zones };
-    // SAFETY: it writes the header and at most `count` zones.
+    let count = max_zones.min(BlkZoneReport::MAX_ZONES) as u32;
+    let zones = [BlkZone::default(); _];
+    let request = BlkZoneReport { sector: offset / SECTOR_BYTES, count, flags: 0, zones };
+    // SAFETY: BLKREPORTZONE writes the header and at max_zones `count` zones, and the array holds that
+    // many.
     let report = unsafe { call::<{ code::BLKREPORTZONE as Opcode }, _>(fd, request)? };
-    let has_capacity = report.flags & Report::HAS_CAPACITY != 0;
+    let has_capacity = report.flags & BlkZoneReport::BLK_ZONE_REP_CAPACITY != 0;
     let bytes = |sectors: u64| sectors.saturating_mul(SECTOR_BYTES);
-    Ok(report.zones.into_iter().take(report.count.min(count) as usize).map(move |given| {
-        let kind = ZoneType::from_code(given.kind)?;
-        let state = ZoneState::from_code(given.condition)?;
-        let mut zone = Zone::new(bytes(given.start), bytes(given.len), kind, state);
-        zone.capacity = bytes(if has_capacity { given.capacity } else { given.len });
-        zone.write_pointer = bytes(given.write_pointer);
-        zone.reset_recommended = given.reset != 0;
+    Ok(report.zones.into_iter().take(report.count.min(count) as usize).map(move |raw| {
+        let kind = ZoneType::from_code(raw.kind)?;
+        let state = ZoneState::from_code(raw.condition)?;
+        let mut zone = Zone::new(bytes(raw.start), bytes(raw.len), kind, state);
+        zone.capacity = bytes(if has_capacity { raw.capacity } else { raw.len });
+        zone.write_pointer = bytes(raw.write_pointer);
+        zone.reset_recommended = raw.reset != 0;
         Some(zone)
     }))
 }

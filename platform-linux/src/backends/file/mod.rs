@@ -1,7 +1,8 @@
-//! `file:`, regular files and the kernel's block devices.
+//! The `file:` backend, for regular files and the kernel's block devices.
 //!
-//! [`Target`] carries out any command with blocking system calls. That is all the fallback does.
-//! With io_uring, transfers and flushes go to the ring, and threads make the calls for the rest.
+//! With io_uring, reads, writes and flushes go through a ring, and worker threads make blocking
+//! system calls for the other commands. Without it, the fallback makes blocking calls for every
+//! command in `poll`. Both use [`OpenFile::execute`] for those calls.
 
 mod blocking;
 mod fallback;
@@ -23,6 +24,8 @@ use rustix::io::Errno;
 
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::memory::Mapper;
+#[cfg(feature = "io-uring")]
+use crate::memory::io_uring::RegisteredBuffers;
 use crate::sys::os_error;
 use crate::{Limits, RequestError, Result, Uri, Value};
 
@@ -30,12 +33,12 @@ use crate::{Limits, RequestError, Result, Uri, Value};
 pub(crate) const KEYS: &[&str] = &["direct", "can-grow", "io-uring", "pin"];
 
 /// An open file or block device.
-struct Target {
+struct OpenFile {
     fd: OwnedFd,
     geometry: Geometry,
 }
 
-impl Target {
+impl OpenFile {
     fn size(&self) -> Result<u64, RequestError> {
         geometry::size(&self.fd, self.geometry.is_block_device).map_err(os_error)
     }
@@ -47,10 +50,10 @@ impl Target {
     }
 }
 
-/// What carries out the requests.
+/// How a device's requests reach the kernel.
 enum Engine {
     #[cfg(feature = "io-uring")]
-    Ring(Arc<crate::sys::io_uring::Buffers>),
+    IoUring(Arc<RegisteredBuffers>),
     Fallback {
         reason: String,
     },
@@ -59,24 +62,22 @@ enum Engine {
 impl Engine {
     #[cfg_attr(not(feature = "io-uring"), expect(unused_variables))]
     fn choose(uri: &Uri, limits: &Limits) -> Result<Self> {
-        let (wanted, pins) = (uri.switch("io-uring")?, uri.switch("pin")?.unwrap_or(true));
-        if wanted == Some(false) {
+        let (wants_io_uring, pins) = (uri.switch("io-uring")?, uri.switch("pin")?.unwrap_or(true));
+        if wants_io_uring == Some(false) {
             return Ok(Self::Fallback { reason: "io-uring=off was given".into() });
         }
         #[cfg(feature = "io-uring")]
         let error = match crate::sys::io_uring::probe() {
-            // A shortage of memory may pass, and each queue deals with it.
+            // A shortage of memory may be temporary, and each queue falls back by itself if it
+            // cannot get a ring.
             Ok(()) | Err(Errno::NOMEM) => {
-                return Ok(Self::Ring(crate::sys::io_uring::Buffers::new(
-                    limits.buffer_alignment,
-                    pins,
-                )));
+                return Ok(Self::IoUring(RegisteredBuffers::new(limits.buffer_alignment, pins)));
             }
             Err(errno) => crate::Error::from(errno).context("io_uring is not available"),
         };
         #[cfg(not(feature = "io-uring"))]
         let error = crate::Error::from(Errno::NOSYS).context("this build has no io_uring");
-        if wanted == Some(true) {
+        if wants_io_uring == Some(true) {
             Err(error)
         } else {
             Ok(Self::Fallback { reason: error.to_string() })
@@ -84,30 +85,30 @@ impl Engine {
     }
 }
 
-struct File {
-    target: Arc<Target>,
+struct FileBackend {
+    file: Arc<OpenFile>,
     engine: Engine,
 }
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
-    let target = Arc::new(open::target(uri)?);
-    Ok(Arc::new(File { engine: Engine::choose(uri, &target.geometry.limits)?, target }))
+    let file = Arc::new(open::from_uri(uri)?);
+    Ok(Arc::new(FileBackend { engine: Engine::choose(uri, &file.geometry.limits)?, file }))
 }
 
-impl Backend for File {
+impl Backend for FileBackend {
     fn driver(&self) -> &'static str {
         if matches!(self.engine, Engine::Fallback { .. }) { "pread" } else { "io_uring" }
     }
 
     fn limits(&self) -> Limits {
-        self.target.limits()
+        self.file.limits()
     }
 
     #[cfg_attr(not(feature = "io-uring"), expect(unused_variables))]
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
         #[cfg(feature = "io-uring")]
-        if let Engine::Ring(buffers) = &self.engine {
-            match uring::RingChannel::new(self.target.clone(), options, buffers.clone()) {
+        if let Engine::IoUring(buffers) = &self.engine {
+            match uring::UringChannel::new(self.file.clone(), options, buffers) {
                 Ok(channel) => return Ok(Box::new(channel)),
                 // Rings count against a memlock limit that all of the user's processes share.
                 Err(error) if error.kind() == crate::ErrorKind::OutOfMemory => {
@@ -116,34 +117,34 @@ impl Backend for File {
                 Err(error) => return Err(error),
             }
         }
-        Ok(Box::new(fallback::Fallback(self.target.clone())))
+        Ok(Box::new(fallback::Fallback(self.file.clone())))
     }
 
     fn supports_poll_queues(&self) -> bool {
-        self.target.geometry.can_poll && !matches!(self.engine, Engine::Fallback { .. })
+        self.file.geometry.can_poll && !matches!(self.engine, Engine::Fallback { .. })
     }
 
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
         match &self.engine {
             #[cfg(feature = "io-uring")]
-            Engine::Ring(buffers) => Some(buffers.clone()),
+            Engine::IoUring(buffers) => Some(buffers.clone()),
             Engine::Fallback { .. } => None,
         }
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {
-        let geometry = &self.target.geometry;
-        let mut all = vec![
+        let geometry = &self.file.geometry;
+        let mut properties = vec![
             ("direct", geometry.is_direct.into()),
             ("block-device", geometry.is_block_device.into()),
-            ("discard-alignment-offset", geometry.discard_offset.into()),
-            ("fd", (self.target.fd.as_raw_fd() as u64).into()),
+            ("discard-alignment-offset", geometry.discard_offset_bytes.into()),
+            ("fd", (self.file.fd.as_raw_fd() as u64).into()),
         ];
         match &self.engine {
             #[cfg(feature = "io-uring")]
-            Engine::Ring(_) => {}
-            Engine::Fallback { reason } => all.push(("fallback", reason.as_str().into())),
+            Engine::IoUring(_) => {}
+            Engine::Fallback { reason } => properties.push(("fallback", reason.as_str().into())),
         }
-        all
+        properties
     }
 }

@@ -1,4 +1,4 @@
-//! From a URI to an open file or block device.
+//! Opens the file or block device that a URI names, and sets its status flags.
 
 use std::os::fd::OwnedFd;
 use std::path::Path;
@@ -6,31 +6,32 @@ use std::path::Path;
 use rustix::fs::{self, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::{Geometry, Target, ioctl};
+use super::{Geometry, OpenFile, ioctl};
 use crate::{Error, ErrorKind, Result, Uri};
 
-pub(super) fn target(uri: &Uri) -> Result<Target> {
+pub(super) fn from_uri(uri: &Uri) -> Result<OpenFile> {
     let (direct, can_grow) = (uri.switch("direct")?, uri.switch("can-grow")?.unwrap_or(false));
     let fd = match uri.fd()? {
         Some(fd) => fd,
         None => open_path(uri.path(), uri.read_only()?)?,
     };
     let is_block_device = is_block_device(&fs::fstat(&fd)?)?;
-    let given = fs::fcntl_getfl(&fd)?;
-    if given.intersects(OFlags::APPEND | OFlags::PATH) {
+    let original_flags = fs::fcntl_getfl(&fd)?;
+    if original_flags.intersects(OFlags::APPEND | OFlags::PATH) {
         let message = "a descriptor with O_APPEND or O_PATH cannot be written at an offset";
         return Err(Error::new(ErrorKind::InvalidInput, message));
     }
-    // With O_NONBLOCK, io_uring would refuse whatever is not cached.
-    let mut flags = given - OFlags::NONBLOCK;
-    flags.set(OFlags::DIRECT, direct.unwrap_or(given.contains(OFlags::DIRECT)));
-    // The page cache writes back in any order, and does not see a zone change.
+    // With O_NONBLOCK, io_uring would fail a read with EAGAIN unless its data was cached.
+    let mut flags = original_flags - OFlags::NONBLOCK;
+    flags.set(OFlags::DIRECT, direct.unwrap_or(original_flags.contains(OFlags::DIRECT)));
+    // Zoned devices need O_DIRECT: the page cache writes back in any order, and does not notice a
+    // change of a zone's state.
     if is_block_device && ioctl::zone_bytes(&fd) != 0 {
         flags |= OFlags::DIRECT;
     }
-    if flags != given {
+    if flags != original_flags {
         fs::fcntl_setfl(&fd, flags).map_err(|errno| match errno {
-            Errno::INVAL => Error::from(errno).context("its file system has no O_DIRECT"),
+            Errno::INVAL => Error::from(errno).context("its file system does not support O_DIRECT"),
             _ => errno.into(),
         })?;
     }
@@ -38,10 +39,10 @@ pub(super) fn target(uri: &Uri) -> Result<Target> {
     let limits = &mut geometry.limits;
     limits.read_only |= uri.read_only()? || !flags.intersects(OFlags::RDWR | OFlags::WRONLY);
     limits.can_grow = can_grow && !is_block_device;
-    Ok(Target { fd, geometry })
+    Ok(OpenFile { fd, geometry })
 }
 
-/// Tells a block device from a regular file, and refuses anything else.
+/// Returns true for a block device and false for a regular file, and fails for any other type.
 fn is_block_device(status: &fs::Stat) -> Result<bool> {
     let what = match FileType::from_raw_mode(status.st_mode) {
         FileType::RegularFile => return Ok(false),
@@ -61,8 +62,8 @@ fn is_block_device(status: &fs::Stat) -> Result<bool> {
 }
 
 fn open_path(path: &Path, read_only: bool) -> Result<OwnedFd> {
-    // Merely opening a pipe or a character device can block, or have an effect. O_NONBLOCK
-    // covers one that takes a file's place after this look.
+    // Opening a pipe or a character device can block or have side effects, so check the type first.
+    // O_NONBLOCK keeps `open` from blocking if one replaces the file after the check.
     let is_block_device = is_block_device(&fs::stat(path)?)?;
     let mut flags = OFlags::CLOEXEC | OFlags::NOCTTY;
     flags.set(OFlags::NONBLOCK, !is_block_device);

@@ -1,32 +1,34 @@
-//! Allocation: discard, write zeroes and extents.
+//! The commands that change or report which ranges are allocated: discard, write zeroes and
+//! extents.
 
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 use rustix::io::{Errno, Result};
 
-use super::blocking::Outcome;
-use super::{Target, geometry, ioctl};
+use super::blocking::CommandResult;
+use super::{OpenFile, geometry, ioctl};
 use crate::sys::os_error;
 use crate::{Command, Extent, Flags};
 
-const PUNCH: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
-const ZERO: FallocateFlags = FallocateFlags::ZERO_RANGE.union(FallocateFlags::KEEP_SIZE);
+const PUNCH_HOLE: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
+const ZERO_RANGE: FallocateFlags = FallocateFlags::ZERO_RANGE.union(FallocateFlags::KEEP_SIZE);
 
-/// Tries `second` if `first` is not supported.
-fn or_else(first: Result<()>, second: impl FnOnce() -> Result<()>) -> Result<()> {
+/// Returns `first`, unless that is `EOPNOTSUPP`, in which case it tries `second`.
+fn if_unsupported(first: Result<()>, second: impl FnOnce() -> Result<()>) -> Result<()> {
     if first == Err(Errno::OPNOTSUPP) { second() } else { first }
 }
 
-impl Target {
+impl OpenFile {
     pub(super) fn discard(&self, offset: u64, len: u64) -> Result<()> {
         if !self.geometry.is_block_device {
-            return fallocate(&self.fd, PUNCH, offset, len);
+            return fallocate(&self.fd, PUNCH_HOLE, offset, len);
         }
         let sector = self.geometry.sector_bytes;
         let (start, end) = (offset.next_multiple_of(sector), (offset + len) / sector * sector);
         if start < end { ioctl::discard(&self.fd, start, end - start) } else { Ok(()) }
     }
 
-    /// After `OPNOTSUPP` the queue writes the zeros, unless that is forbidden.
+    /// If this fails with `EOPNOTSUPP`, the queue writes buffers of zeros, unless the request has
+    /// `NO_FALLBACK`.
     pub(super) fn write_zeroes(&self, command: Command) -> Result<()> {
         if self.geometry.is_block_device {
             self.zero_device(command)
@@ -38,32 +40,38 @@ impl Target {
     fn zero_file(&self, Command { offset, len, flags, .. }: Command) -> Result<()> {
         let apply = |mode| fallocate(&self.fd, mode, offset, len);
         if self.geometry.limits.can_grow && offset + len > geometry::size(&self.fd, false)? {
-            // Unlike truncation, this cannot cut off what another request has just written.
+            // Extend the file by allocating its last byte. Unlike `ftruncate`, that cannot cut off
+            // data that a concurrent request has just written further on.
             fallocate(&self.fd, FallocateFlags::empty(), offset + len - 1, 1)?;
         }
         if flags.contains(Flags::NO_UNMAP) {
-            or_else(apply(ZERO), || apply(PUNCH).and_then(|()| apply(FallocateFlags::KEEP_SIZE)))
+            if_unsupported(apply(ZERO_RANGE), || {
+                apply(PUNCH_HOLE).and_then(|()| apply(FallocateFlags::KEEP_SIZE))
+            })
         } else {
-            or_else(apply(PUNCH), || apply(ZERO))
+            if_unsupported(apply(PUNCH_HOLE), || apply(ZERO_RANGE))
         }
     }
 
-    /// On a block device `PUNCH` is the device's own command, which may unmap. `ZERO` never
-    /// unmaps, and has the kernel write zeros if there is no command.
+    /// On a block device, `PUNCH_HOLE` sends the device's write zeroes command and allows it to
+    /// unmap. `ZERO_RANGE` never unmaps, and the kernel writes zeros if the device has no such
+    /// command.
     fn zero_device(&self, Command { offset, len, flags, .. }: Command) -> Result<()> {
         let apply = |mode| fallocate(&self.fd, mode, offset, len);
-        let is_quick = self.geometry.zeroes_quickly;
-        let must_be_quick = flags.contains(Flags::NO_FALLBACK);
-        // Refused here, as the kernel would drop the range's unwritten pages before it refused.
-        if !(offset | len).is_multiple_of(self.geometry.sector_bytes) || must_be_quick && !is_quick
+        let can_offload = self.geometry.can_offload_zeroing;
+        let must_offload = flags.contains(Flags::NO_FALLBACK);
+        // Refuse these here, because the kernel would drop the range's dirty pages from the page
+        // cache before it refused them itself.
+        if !(offset | len).is_multiple_of(self.geometry.sector_bytes)
+            || must_offload && !can_offload
         {
             Err(Errno::OPNOTSUPP)
-        } else if flags.contains(Flags::NO_UNMAP) || !is_quick {
-            apply(ZERO)
-        } else if must_be_quick {
-            apply(PUNCH)
+        } else if flags.contains(Flags::NO_UNMAP) || !can_offload {
+            apply(ZERO_RANGE)
+        } else if must_offload {
+            apply(PUNCH_HOLE)
         } else {
-            or_else(apply(PUNCH), || apply(ZERO))
+            if_unsupported(apply(PUNCH_HOLE), || apply(ZERO_RANGE))
         }
     }
 
@@ -72,7 +80,7 @@ impl Target {
         offset: u64,
         len: u64,
         records: &mut [[u8; Extent::RECORD_BYTES]],
-    ) -> Outcome {
+    ) -> CommandResult {
         let (mut position, end, mut count) = (offset, offset + len, 0);
         for record in records {
             if position == end {
@@ -86,14 +94,15 @@ impl Target {
         Ok(count)
     }
 
-    /// The extent from `start`, in whole blocks. A block with any data in it is data.
+    /// Returns the extent that begins at `start`, in whole blocks. A block that holds any data
+    /// counts as data.
     fn extent_at(&self, start: u64, end: u64) -> Result<Extent> {
         let block = u64::from(self.geometry.limits.request_alignment);
         let find = |what, otherwise| match seek(&self.fd, what) {
             Ok(position) => Ok(position.clamp(start, end)),
-            // Nothing but a hole from here on.
+            // There is no more data, or the offset is past the end of the file.
             Err(Errno::NXIO) => Ok(end),
-            // The file system does not know its holes.
+            // The file system does not support SEEK_DATA and SEEK_HOLE.
             Err(Errno::INVAL | Errno::OPNOTSUPP) => Ok(otherwise),
             Err(errno) => Err(errno),
         };

@@ -1,182 +1,208 @@
-//! A queue on an io_uring. A read goes from `poll` to the kernel and back without leaving it.
+//! The queue that uses io_uring. Plain reads and writes take an inlined fast path through `poll`,
+//! and everything else goes to [`SlowPath`].
+
+#![allow(
+    unsafe_code,
+    reason = "writes SQEs that point to job memory, and implements the unsafe Driver trait"
+)]
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
+use linux_raw_sys::io_uring::IORING_FSYNC_DATASYNC;
+use linux_raw_sys::io_uring::io_uring_op::{
+    self, IORING_OP_FSYNC, IORING_OP_READ, IORING_OP_READ_FIXED, IORING_OP_READV, IORING_OP_WRITE,
+    IORING_OP_WRITE_FIXED, IORING_OP_WRITEV,
+};
 use rustix::io::Errno;
 
-use super::Target;
+use super::OpenFile;
 use super::workers::Workers;
 use crate::backend::{Channel, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs, Tag};
+use crate::memory::io_uring::{BufferRegistration, RegisteredBuffers, Scratch};
 use crate::raw::Segment;
-use crate::sys::io_uring::{Buffers, Cursor, Ring, Scratch, Sqe, opcode};
+use crate::sys::io_uring::{Cursor, Ring, Sqe};
 use crate::sys::os_error;
 use crate::{Command, Context, Flags, Limits, Op, RequestError, Result};
 
-type Entry = Sqe<[u64; 2]>;
-
-const FSYNC_DATASYNC: u32 = 1;
-
-pub(super) struct RingChannel {
-    ring: Ring<[u64; 2], ()>,
-    /// False on a zoned device, as the kernel may reorder the entries of a ring.
-    ring_writes: bool,
-    slow: Slow,
+pub(super) struct UringChannel {
+    /// Declared before `ring`, so that it is dropped first.
+    buffers: BufferRegistration,
+    ring: Ring,
+    /// Whether writes go through the ring. They do not on a zoned device, because the kernel may
+    /// reorder the SQEs of a ring.
+    writes_use_ring: bool,
+    slow: SlowPath,
 }
 
-/// What only the rare paths need.
-struct Slow {
+/// The state that only the slow path needs.
+struct SlowPath {
     workers: Workers,
     scratch: Scratch,
-    target: Arc<Target>,
+    file: Arc<OpenFile>,
     options: QueueOptions,
 }
 
 #[inline]
-fn transfer_flags(command: Command) -> u32 {
+fn rw_flags(command: Command) -> u32 {
     if command.flags.contains(Flags::FUA) { libc::RWF_DSYNC as u32 } else { 0 }
 }
 
-impl RingChannel {
+impl UringChannel {
     pub(super) fn new(
-        target: Arc<Target>,
+        file: Arc<OpenFile>,
         options: QueueOptions,
-        buffers: Arc<Buffers>,
+        buffers: &Arc<RegisteredBuffers>,
     ) -> Result<Self> {
-        let limits = target.geometry.limits;
-        let ring = Ring::new(target.fd.as_fd(), options, buffers);
+        let limits = file.geometry.limits;
+        let ring = Ring::new(file.fd.as_fd(), options.depth, options.polled);
         let ring = ring.context("cannot set up an io_uring")?;
-        let workers = Workers::new(target.clone(), options.depth)?;
+        let buffers = buffers.register_with(ring.shared_fd());
+        let workers = Workers::new(file.clone(), options.depth)?;
         let scratch = Scratch::new(options.depth, limits.max_segments)?;
-        let slow = Slow { workers, scratch, target, options };
-        Ok(Self { ring, ring_writes: limits.zones.is_none(), slow })
+        let slow = SlowPath { workers, scratch, file, options };
+        Ok(Self { buffers, ring, writes_use_ring: limits.zones.is_none(), slow })
     }
 
-    /// Writes entries for plain reads and writes, up to the first other job, which it returns.
-    // Its loop makes no call, so that all it needs stays in registers.
+    /// Writes an SQE for each staged plain read or write. Stops at the first job of another kind,
+    /// and returns its tag.
+    // The loop calls no function, so that its variables stay in registers.
     #[inline]
     fn push_plain(&mut self, jobs: &mut Jobs) -> Option<Tag> {
-        let (registered, ring_writes) = (self.ring.registered, self.ring_writes);
-        let mut batch = self.ring.batch();
+        let (registered, writes_use_ring) = (self.buffers.domain, self.writes_use_ring);
+        let mut sq = self.ring.sq_cursor();
         let other = loop {
             let Some(job) = jobs.start() else { break None };
             let command = job.command();
-            let mut push = |[fixed, unregistered]: [u8; 2], flags, memory: Segment<'_>| {
-                // SAFETY: a job has one entry at most, and owns its memory until that completes.
-                let entry = unsafe { batch.push() };
-                (entry.offset, entry.user_data) = (command.offset, job.ticket());
-                entry.address = memory.as_ptr().expose_provenance() as u64;
-                (entry.len, entry.op_flags) = (memory.len() as u32, flags);
-                (entry.opcode, entry.buffer_index) = (fixed, memory.key() as u16);
+            let mut push = |[fixed, unregistered]: [io_uring_op; 2], flags, memory: Segment<'_>| {
+                // SAFETY: each job has at most one SQE in flight, so the ring is not full. The job
+                // keeps its memory until that SQE completes.
+                let sqe = unsafe { sq.next_sqe() };
+                sqe.set_offset(command.offset);
+                sqe.set_user_data(job.ticket());
+                sqe.set_buffer(memory.as_ptr().expose_provenance() as u64, memory.len() as u32);
+                sqe.set_op_flags(flags);
+                sqe.set_opcode(fixed);
+                sqe.set_buffer_index(memory.key() as u16);
                 if memory.domain() != registered {
-                    (entry.opcode, entry.buffer_index) = (unregistered, 0);
+                    sqe.set_opcode(unregistered);
+                    sqe.set_buffer_index(0);
                 }
             };
             match (job.plain_segment(), command.op) {
-                (Some(memory), Op::Read) => push([opcode::READ_FIXED, opcode::READ], 0, memory),
-                (Some(memory), Op::Write) if ring_writes => {
-                    push([opcode::WRITE_FIXED, opcode::WRITE], transfer_flags(command), memory);
+                (Some(memory), Op::Read) => push([IORING_OP_READ_FIXED, IORING_OP_READ], 0, memory),
+                (Some(memory), Op::Write) if writes_use_ring => {
+                    push([IORING_OP_WRITE_FIXED, IORING_OP_WRITE], rw_flags(command), memory);
                 }
                 _ => break Some(job.tag()),
             }
         };
-        self.ring.keep(batch);
+        self.ring.commit(sq);
         other
     }
 
-    /// The kernel has not taken every entry. If it never will, threads do the work.
+    /// Handles SQEs that the kernel did not consume. After a permanent failure of `io_uring_enter`
+    /// their jobs go to the worker threads; otherwise the next poll submits them again.
     #[cold]
-    fn recover(&mut self, jobs: &mut Jobs, is_refused: bool) {
-        if is_refused {
-            self.ring.retract(|ticket| {
-                // SAFETY: each entry carries its job's ticket, and this one will never complete.
+    fn handle_unsubmitted(&mut self, jobs: &mut Jobs, has_failed: bool) {
+        if has_failed {
+            self.ring.withdraw_unsubmitted(|ticket| {
+                // SAFETY: each SQE's user data is its job's ticket. This SQE was withdrawn, so no
+                // CQE will redeem the ticket again.
                 let tag = unsafe { jobs.redeem(ticket) }.tag();
-                self.slow.workers.send(jobs, tag);
+                self.slow.workers.submit(jobs, tag);
             });
         }
         jobs.poll_again();
     }
 }
 
-impl Slow {
+impl SlowPath {
     /// Starts a job that is not a plain read or write.
     #[cold]
-    fn start(&mut self, jobs: &mut Jobs, tag: Tag, mut batch: Cursor<Entry>) -> Cursor<Entry> {
-        let Some(job) = jobs.get(tag) else { return batch };
+    fn start(&mut self, jobs: &mut Jobs, tag: Tag, mut sq: Cursor<Sqe>) -> Cursor<Sqe> {
+        let Some(job) = jobs.get(tag) else { return sq };
         let command = job.command();
         let (opcode, flags, (address, len)) = match command.op {
-            Op::Read => (opcode::READV, 0, self.scratch.describe(&job)),
-            Op::Write if self.target.geometry.limits.zones.is_none() => {
-                (opcode::WRITEV, transfer_flags(command), self.scratch.describe(&job))
+            Op::Read => (IORING_OP_READV, 0, self.scratch.write_iovecs(&job)),
+            Op::Write if self.file.geometry.limits.zones.is_none() => {
+                (IORING_OP_WRITEV, rw_flags(command), self.scratch.write_iovecs(&job))
             }
-            // A polled ring takes nothing but transfers.
-            Op::Flush if !self.options.polled => (opcode::FSYNC, FSYNC_DATASYNC, (0, 0)),
+            // An IOPOLL ring accepts only reads and writes.
+            Op::Flush if !self.options.polled => (IORING_OP_FSYNC, IORING_FSYNC_DATASYNC, (0, 0)),
             _ => {
-                self.workers.send(jobs, tag);
-                return batch;
+                self.workers.submit(jobs, tag);
+                return sq;
             }
         };
-        // SAFETY: a job has one entry at most, and owns its memory and its array until then.
-        let entry = unsafe { batch.push() };
-        (entry.opcode, entry.op_flags, entry.buffer_index) = (opcode, flags, 0);
-        (entry.offset, entry.address, entry.len) = (command.offset, address, len);
-        entry.user_data = job.ticket();
-        batch
+        // SAFETY: each job has at most one SQE in flight, so the ring is not full. The job keeps
+        // its memory and its `iovec` array until that SQE completes.
+        let sqe = unsafe { sq.next_sqe() };
+        sqe.set_opcode(opcode);
+        sqe.set_op_flags(flags);
+        sqe.set_buffer_index(0);
+        sqe.set_offset(command.offset);
+        sqe.set_buffer(address, len);
+        sqe.set_user_data(job.ticket());
+        sq
     }
 
-    /// Deals with a short transfer or an error.
+    /// Handles a CQE that reports a short transfer or an error.
     #[cold]
-    fn conclude(&mut self, jobs: &mut Jobs, tag: Tag, result: i32) {
+    fn complete(&mut self, jobs: &mut Jobs, tag: Tag, result: i32) {
         if let Ok(done) = u64::try_from(result) {
-            return self.target.conclude(jobs, tag, Ok(done));
+            return self.file.complete(jobs, tag, Ok(done));
         }
         let is_flush = jobs.get(tag).is_some_and(|job| job.command().op == Op::Flush);
         match Errno::from_raw_os_error(-result) {
-            // These speak of the ring, not of the file: the submitting thread has exited, or the
-            // request could not be polled. A blocking call gives the true answer.
+            // These errors may come from io_uring rather than from the file: the submitting thread
+            // has exited, or the request could not be polled. Repeat the command with a blocking
+            // call to get its real result.
             Errno::CANCELED | Errno::INTR | Errno::FAULT | Errno::AGAIN | Errno::OPNOTSUPP => {
-                self.workers.send(jobs, tag);
+                self.workers.submit(jobs, tag);
             }
-            // It also looks at the zone to explain a failed read. A failed flush is never
-            // repeated, as the kernel reports lost writes only once.
-            _ if self.target.geometry.limits.zones.is_some() && !is_flush => {
-                self.workers.send(jobs, tag);
+            // On a zoned device, repeat a failed read on a worker too, which also reports the zone
+            // to find the specific error. Never repeat a flush, because the kernel reports a
+            // writeback error only once.
+            _ if self.file.geometry.limits.zones.is_some() && !is_flush => {
+                self.workers.submit(jobs, tag);
             }
-            errno => self.target.conclude(jobs, tag, Err(os_error(errno))),
+            errno => self.file.complete(jobs, tag, Err(os_error(errno))),
         }
     }
 }
 
-// SAFETY: a job ends only after its entry has completed or its thread has answered, and `stop`
-// waits for both.
-unsafe impl Driver for RingChannel {
+// SAFETY: a job is finished only after its CQE has arrived or its worker thread has returned from
+// the system call, and `stop` waits for both.
+unsafe impl Driver for UringChannel {
     fn limits(&self) -> Limits {
-        self.slow.target.limits()
+        self.slow.file.limits()
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
         while let Some(tag) = self.push_plain(jobs) {
-            let batch = self.slow.start(jobs, tag, self.ring.batch());
-            self.ring.keep(batch);
+            let sq = self.slow.start(jobs, tag, self.ring.sq_cursor());
+            self.ring.commit(sq);
         }
         let submitted = self.ring.submit();
         if submitted != Ok(true) {
-            self.recover(jobs, submitted.is_err());
+            self.handle_unsubmitted(jobs, submitted.is_err());
         }
-        self.ring.reap(|entry| {
-            // SAFETY: each entry carries its job's ticket, and completes once.
-            let job = unsafe { jobs.redeem(entry.user_data) };
-            if job.command().len == entry.result as u64 {
+        self.ring.reap(|cqe| {
+            // SAFETY: each SQE's user data is its job's ticket, and the kernel posts one CQE for
+            // it.
+            let job = unsafe { jobs.redeem(cqe.user_data()) };
+            if job.command().len == cqe.result() as u64 {
                 job.finish(Ok(0));
             } else {
                 let tag = job.tag();
-                self.slow.conclude(jobs, tag, entry.result);
+                self.slow.complete(jobs, tag, cqe.result());
             }
         });
         if self.slow.workers.is_busy() {
-            self.slow.workers.collect(jobs);
+            self.slow.workers.reap(jobs);
         }
     }
 
@@ -185,21 +211,21 @@ unsafe impl Driver for RingChannel {
     }
 
     fn capacity(&mut self) -> Option<u64> {
-        self.slow.target.size().ok()
+        self.slow.file.size().ok()
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.slow.workers.stop() & self.ring.drain(&mut self.slow.scratch)
+        self.slow.workers.stop() & self.slow.scratch.drain_or_leak(&mut self.ring)
     }
 }
 
-impl Channel for RingChannel {
+impl Channel for UringChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
         wakers.extend([Waker::readable(&self.ring), self.slow.workers.waker()]);
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {
-        self.ring.announce_on(self.slow.workers.waker().event_fd()?)
+        self.ring.register_eventfd(self.slow.workers.waker().event_fd()?)
     }
 
     fn sleep(

@@ -1,91 +1,99 @@
-//! Threads for the commands that a ring cannot carry out, so that polling never blocks.
+//! Worker threads for the commands that do not go through the ring, so that `poll` never blocks.
 //!
-//! A thread starts when it is first needed, and takes its commands in order. All commands for
-//! one zone go to the same thread, which keeps writes in order whatever the kernel's scheduler is.
+//! A thread starts when it is first needed, and executes its commands in order. All commands for
+//! one zone go to the same thread, which keeps writes in order with any I/O scheduler.
+
+#![allow(unsafe_code, reason = "lends a job's segments to another thread")]
 
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Condvar, Mutex};
 use std::thread::{self, JoinHandle};
 
-use super::Target;
-use super::blocking::Outcome;
+use super::OpenFile;
+use super::blocking::CommandResult;
 use crate::backend::Waker;
 use crate::driver::{Jobs, Tag};
 use crate::raw::Segments;
 use crate::sys::eventfd::{event_fd, signal};
 use crate::sys::signals::with_signals_blocked;
+use crate::sys::sync::{ignore_poison, lock};
 use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Command, Error, Op, Result};
 
-const THREADS: usize = 4;
+const THREAD_COUNT: usize = 4;
 
-struct Call {
+struct WorkItem {
     tag: Tag,
     command: Command,
     memory: Segments<'static>,
 }
 
-struct Mail {
-    calls: [VecDeque<Call>; THREADS],
-    answers: Vec<(Tag, Outcome)>,
-    /// How many calls have been taken and not answered.
+struct State {
+    work_queues: [VecDeque<WorkItem>; THREAD_COUNT],
+    completions: Vec<(Tag, CommandResult)>,
+    /// The number of commands that threads are executing.
     running: usize,
-    is_closed: bool,
+    is_stopping: bool,
 }
 
 struct Shared {
-    mail: Mutex<Mail>,
-    has_call: [Condvar; THREADS],
-    has_answer: Condvar,
-    answered: OwnedFd,
+    state: Mutex<State>,
+    has_work: [Condvar; THREAD_COUNT],
+    has_completion: Condvar,
+    /// An eventfd that is signalled with each completion.
+    completion_fd: OwnedFd,
 }
 
 impl Shared {
-    fn mail(&self) -> MutexGuard<'_, Mail> {
-        self.mail.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn serve(&self, lane: usize, target: &Target) {
-        let mut mail = self.mail();
-        while !mail.is_closed {
-            let Some(Call { tag, command, memory }) = mail.calls[lane].pop_front() else {
-                mail = self.has_call[lane].wait(mail).unwrap_or_else(PoisonError::into_inner);
+    /// The main loop of the thread with this index.
+    fn run(&self, index: usize, file: &OpenFile) {
+        let mut state = lock(&self.state);
+        while !state.is_stopping {
+            let Some(WorkItem { tag, command, memory }) = state.work_queues[index].pop_front()
+            else {
+                state = ignore_poison(self.has_work[index].wait(state));
                 continue;
             };
-            mail.running += 1;
-            drop(mail);
-            // SAFETY: the job stays in flight until it is answered; `stop` waits for that too.
-            let outcome = unsafe { target.perform(command, memory) };
-            mail = self.mail();
-            mail.running -= 1;
-            mail.answers.push((tag, outcome));
-            signal(&self.answered);
-            self.has_answer.notify_one();
+            state.running += 1;
+            drop(state);
+            // SAFETY: the job stays in flight until `reap` has taken its completion, and `stop`
+            // waits for running commands too.
+            let outcome = unsafe { file.execute(command, memory) };
+            state = lock(&self.state);
+            state.running -= 1;
+            state.completions.push((tag, outcome));
+            signal(&self.completion_fd);
+            self.has_completion.notify_one();
         }
     }
 }
 
 pub(super) struct Workers {
-    /// How many jobs have been sent and not collected.
+    /// The number of jobs that have been submitted and not yet reaped.
     pending: usize,
-    target: Arc<Target>,
+    file: Arc<OpenFile>,
     shared: Arc<Shared>,
-    threads: [Option<JoinHandle<()>>; THREADS],
+    threads: [Option<JoinHandle<()>>; THREAD_COUNT],
 }
 
 impl Workers {
-    pub(super) fn new(target: Arc<Target>, depth: usize) -> Result<Self> {
-        let calls = std::array::from_fn(|_| VecDeque::with_capacity(depth));
-        let mail = Mail { calls, answers: Vec::with_capacity(depth), running: 0, is_closed: false };
-        let shared = Shared {
-            mail: Mutex::new(mail),
-            has_call: Default::default(),
-            has_answer: Condvar::new(),
-            answered: event_fd()?,
+    pub(super) fn new(file: Arc<OpenFile>, depth: usize) -> Result<Self> {
+        let work_queues = std::array::from_fn(|_| VecDeque::with_capacity(depth));
+        let state = State {
+            work_queues,
+            completions: Vec::with_capacity(depth),
+            running: 0,
+            is_stopping: false,
         };
-        Ok(Self { pending: 0, target, shared: Arc::new(shared), threads: Default::default() })
+        let shared = Shared {
+            state: Mutex::new(state),
+            has_work: Default::default(),
+            has_completion: Condvar::new(),
+            completion_fd: event_fd()?,
+        };
+        Ok(Self { pending: 0, file, shared: Arc::new(shared), threads: Default::default() })
     }
 
     #[inline]
@@ -94,63 +102,64 @@ impl Workers {
     }
 
     pub(super) fn waker(&self) -> Waker {
-        Waker::counter(&self.shared.answered)
+        Waker::counter(&self.shared.completion_fd)
     }
 
-    /// Has a thread carry out a job that is in flight.
+    /// Queues a job that is in flight on one of the threads.
     #[cold]
-    pub(super) fn send(&mut self, jobs: &mut Jobs, tag: Tag) {
+    pub(super) fn submit(&mut self, jobs: &mut Jobs, tag: Tag) {
         let Some(job) = jobs.get(tag) else { return };
         let command = job.command();
-        let lane = match (command.op, self.target.geometry.limits.zones) {
-            // A slow flush then holds up nothing else.
+        let index = match (command.op, self.file.geometry.limits.zones) {
+            // Flushes have a thread of their own, so that a slow one delays no other command.
             (Op::Flush, None) => 0,
-            (_, None) => 1 + self.pending % (THREADS - 1),
-            (_, Some(zones)) => (command.offset / zones.size) as usize % THREADS,
+            (_, None) => 1 + self.pending % (THREAD_COUNT - 1),
+            (_, Some(zones)) => (command.offset / zones.size) as usize % THREAD_COUNT,
         };
-        if let Err(error) = self.start(lane) {
+        if let Err(error) = self.spawn_if_needed(index) {
             return job.finish(Err(Error::from(error).into()));
         }
-        // SAFETY: the segments point into the request's payload, not into `job`. That stays
-        // until the job ends, and is leaked if `stop` fails.
+        // SAFETY: the segments borrow from the request's payload, not from `job`. The payload stays
+        // in place until the job is finished, and is leaked if `stop` fails.
         let memory =
             unsafe { std::mem::transmute::<Segments<'_>, Segments<'static>>(job.segments()) };
-        self.shared.mail().calls[lane].push_back(Call { tag, command, memory });
-        self.shared.has_call[lane].notify_one();
+        lock(&self.shared.state).work_queues[index].push_back(WorkItem { tag, command, memory });
+        self.shared.has_work[index].notify_one();
         self.pending += 1;
     }
 
-    fn start(&mut self, lane: usize) -> io::Result<()> {
-        if self.threads[lane].is_none() {
-            let (shared, target) = (self.shared.clone(), self.target.clone());
+    fn spawn_if_needed(&mut self, index: usize) -> io::Result<()> {
+        if self.threads[index].is_none() {
+            let (shared, file) = (self.shared.clone(), self.file.clone());
             let builder = thread::Builder::new().name("blkring-file".into());
-            let spawn = || builder.spawn(move || shared.serve(lane, &target));
-            self.threads[lane] = Some(with_signals_blocked(spawn)?);
+            let spawn = || builder.spawn(move || shared.run(index, &file));
+            self.threads[index] = Some(with_signals_blocked(spawn)?);
         }
         Ok(())
     }
 
-    /// Ends the jobs that have been answered.
+    /// Completes the jobs whose commands the threads have executed.
     #[cold]
-    pub(super) fn collect(&mut self, jobs: &mut Jobs) {
-        for (tag, outcome) in self.shared.mail().answers.drain(..) {
+    pub(super) fn reap(&mut self, jobs: &mut Jobs) {
+        for (tag, outcome) in lock(&self.shared.state).completions.drain(..) {
             self.pending -= 1;
-            self.target.conclude(jobs, tag, outcome);
+            self.file.complete(jobs, tag, outcome);
         }
     }
 
-    /// Ends the threads, which start no further call. Returns whether they ended in time.
+    /// Stops the threads without starting any queued command. Returns false if a running command
+    /// does not end within [`DEFAULT_TIMEOUT`].
     pub(super) fn stop(&mut self) -> bool {
-        let mut mail = self.shared.mail();
-        mail.is_closed = true;
-        self.shared.has_call.iter().for_each(Condvar::notify_one);
-        let waited = self
-            .shared
-            .has_answer
-            .wait_timeout_while(mail, DEFAULT_TIMEOUT, |mail| mail.running != 0);
-        let is_idle = waited.unwrap_or_else(PoisonError::into_inner).0.running == 0;
+        let mut state = lock(&self.shared.state);
+        state.is_stopping = true;
+        self.shared.has_work.iter().for_each(Condvar::notify_one);
+        let waited =
+            self.shared
+                .has_completion
+                .wait_timeout_while(state, DEFAULT_TIMEOUT, |state| state.running != 0);
+        let is_idle = ignore_poison(waited).0.running == 0;
         if is_idle {
-            // Each holds the file open until it has gone.
+            // Join the threads, because each keeps the file open until it exits.
             self.threads.iter_mut().filter_map(Option::take).for_each(|thread| _ = thread.join());
         }
         is_idle

@@ -1,13 +1,14 @@
 //! The kernel's zoned block devices.
 //!
-//! The kernel answers most mistakes with a bare `EIO`. A report of the zone then tells which it was.
+//! The kernel reports most zone errors as a plain `EIO`. This module then reports the zone, and
+//! works out the specific error from its state.
 
 use std::os::fd::OwnedFd;
 
 use rustix::io::Errno;
 
-use super::blocking::Outcome;
-use super::{Target, ioctl};
+use super::blocking::CommandResult;
+use super::{OpenFile, ioctl};
 use crate::sys::os_error;
 use crate::sys::sysfs::Sysfs;
 use crate::zone::{Zone, ZoneAction, ZoneState, ZoneType};
@@ -16,7 +17,7 @@ use crate::{Command, ErrorKind, Op, RequestError, Status, ZoneLimits};
 type Result<T> = std::result::Result<T, RequestError>;
 
 const BAD_REPORT: RequestError =
-    RequestError::new(ErrorKind::Protocol, &"the kernel's zone report makes no sense");
+    RequestError::new(ErrorKind::Protocol, &"the kernel's zone report is invalid");
 
 /// Calls `each` with every zone of a device of `capacity` bytes.
 fn for_each_zone(
@@ -39,7 +40,7 @@ fn for_each_zone(
     Ok(())
 }
 
-/// The zones of a block device, if it has any.
+/// Reads the zone limits of a block device. Returns `None` if it is not zoned.
 pub(super) fn limits(fd: &OwnedFd, disk: &Sysfs, capacity: u64) -> Result<Option<ZoneLimits>> {
     let size = ioctl::zone_bytes(fd);
     if size == 0 {
@@ -67,11 +68,11 @@ pub(super) fn limits(fd: &OwnedFd, disk: &Sysfs, capacity: u64) -> Result<Option
     Ok(Some(limits))
 }
 
-/// Why `zone` refuses `command`, if its state shows that.
-fn objection(zone: &Zone, command: Command) -> Option<ErrorKind> {
+/// The error that the zone's state and write pointer imply for `command`, if any.
+fn zone_error(zone: &Zone, command: Command) -> Option<ErrorKind> {
     use ZoneAction::{Close, Open};
     use ZoneState::{Empty, Full, NoWritePointer, Offline, ReadOnly};
-    let is_strict_write = command.op == Op::Write && zone.kind == ZoneType::SequentialRequired;
+    let is_sequential_write = command.op == Op::Write && zone.kind == ZoneType::SequentialRequired;
     let end = zone.start.saturating_add(zone.capacity);
     match (command.op, zone.state) {
         (Op::Zone(_), NoWritePointer | ReadOnly | Offline)
@@ -79,44 +80,49 @@ fn objection(zone: &Zone, command: Command) -> Option<ErrorKind> {
         | (Op::Zone(Close), Empty) => Some(ErrorKind::ZoneTransition),
         (_, Offline) => Some(ErrorKind::ZoneOffline),
         (Op::Write, ReadOnly) => Some(ErrorKind::ZoneReadOnly),
-        _ if !is_strict_write => None,
+        _ if !is_sequential_write => None,
         (_, Full) => Some(ErrorKind::ZoneFull),
         _ if command.offset != zone.write_pointer => Some(ErrorKind::OffWritePointer),
         _ => (command.offset + command.len > end).then_some(ErrorKind::ZoneBoundary),
     }
 }
 
-impl Target {
+impl OpenFile {
     fn zone_at(&self, offset: u64) -> Option<Zone> {
         self.geometry.limits.zones?;
         ioctl::report_zones(&self.fd, offset, 1).ok()?.next()?
     }
 
-    /// The error for a command that the kernel has failed with `errno`.
-    pub(super) fn explain(&self, command: Command, errno: Errno) -> RequestError {
+    /// Converts the `errno` of a failed command to an error, with a specific kind if it is a zone
+    /// error.
+    pub(super) fn decode_errno(&self, command: Command, errno: Errno) -> RequestError {
         let kind = match errno {
             _ if self.geometry.limits.zones.is_none() => None,
             Errno::TOOMANYREFS => Some(ErrorKind::TooManyOpenZones),
             Errno::OVERFLOW => Some(ErrorKind::TooManyActiveZones),
-            _ => self.zone_at(command.offset).and_then(|zone| objection(&zone, command)),
+            _ => self.zone_at(command.offset).and_then(|zone| zone_error(&zone, command)),
         };
         let status = Status::Errno(errno.raw_os_error() as u16);
         kind.map_or(os_error(errno), |kind| RequestError::from(kind).with_status(status))
     }
 
-    /// Refuses a write that runs past its zone's capacity. The kernel would split it, and carry
-    /// out the pieces that fit.
+    /// Refuses a write that extends past its zone's capacity. The kernel would split it, and
+    /// execute the pieces that fit.
     pub(super) fn check_zone_boundary(&self, command: Command) -> Result<()> {
         let Some(zones) = &self.geometry.limits.zones else { return Ok(()) };
         if command.op == Op::Read || command.offset % zones.size + command.len <= zones.max_capacity
         {
             return Ok(());
         }
-        let kind = self.zone_at(command.offset).and_then(|zone| objection(&zone, command));
+        let kind = self.zone_at(command.offset).and_then(|zone| zone_error(&zone, command));
         kind.map_or(Ok(()), |kind| Err(kind.into()))
     }
 
-    pub(super) fn report(&self, offset: u64, records: &mut [[u8; Zone::RECORD_BYTES]]) -> Outcome {
+    pub(super) fn report_zones(
+        &self,
+        offset: u64,
+        records: &mut [[u8; Zone::RECORD_BYTES]],
+    ) -> CommandResult {
         let zones = ioctl::report_zones(&self.fd, offset, records.len()).map_err(os_error)?;
         let mut count = 0;
         for (record, zone) in records.iter_mut().zip(zones) {
@@ -132,11 +138,12 @@ impl Target {
         let len = size.min(limits.capacity.saturating_sub(offset));
         let command = Command::new(Op::Zone(action), offset, len);
         ioctl::manage_zones(&self.fd, action, offset, len)
-            .map_err(|errno| self.explain(command, errno))
+            .map_err(|errno| self.decode_errno(command, errno))
     }
 
-    /// Only a reset has an all-zones form in the kernel. Given the whole device, the other
-    /// actions would go to every zone, whatever its state.
+    /// Applies `action` to every zone whose state allows it. The kernel can do that only for a
+    /// reset; given the whole device, it applies the other actions to every zone regardless of
+    /// state.
     pub(super) fn manage_all_zones(&self, action: ZoneAction) -> Result<()> {
         let capacity = self.geometry.limits.capacity;
         if action == ZoneAction::Reset && ioctl::manage_zones(&self.fd, action, 0, capacity).is_ok()
@@ -144,24 +151,25 @@ impl Target {
             return Ok(());
         }
         if action == ZoneAction::Open {
-            self.check_room_to_open_all()?;
+            self.check_open_zone_limit()?;
         }
-        // The device may close a zone to open another, so the zones are chosen beforehand.
-        let mut chosen = Vec::new();
+        // Select the zones first, because the device may close one zone in order to open another.
+        let mut selected = Vec::new();
         for_each_zone(&self.fd, capacity, |zone| {
-            chosen.extend(action.selects(zone.state).then_some(zone.start));
+            selected.extend(action.selects(zone.state).then_some(zone.start));
             Ok(())
         })?;
-        chosen.into_iter().try_for_each(|start| self.manage_zone(action, start))
+        selected.into_iter().try_for_each(|start| self.manage_zone(action, start))
     }
 
-    /// Opening all closed zones either succeeds or changes nothing.
-    fn check_room_to_open_all(&self) -> Result<()> {
+    /// Checks the open zone limit in advance, so that opening all closed zones either succeeds or
+    /// changes nothing.
+    fn check_open_zone_limit(&self) -> Result<()> {
         let limits = &self.geometry.limits;
         let max_open = limits.zones.map_or(0, |zones| u64::from(zones.max_open));
         let mut needed = 0;
         for_each_zone(&self.fd, limits.capacity, |zone| {
-            // The device closes implicitly open zones to make room.
+            // Implicitly open zones do not count, because the device closes them when it needs to.
             needed +=
                 u64::from(matches!(zone.state, ZoneState::Closed | ZoneState::ExplicitlyOpen));
             Ok(())

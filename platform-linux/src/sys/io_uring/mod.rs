@@ -1,17 +1,20 @@
-//! An io_uring on one file, for the backends `file` and `nvme-uring`.
+//! An io_uring on one file, for the `file:` and `nvme-uring:` backends.
 //!
-//! A ring is never set up for a single issuer or with deferred task work. Only the first thread
-//! could then finish its requests, and a queue may move with requests in flight.
+//! A ring is never set up with `IORING_SETUP_SINGLE_ISSUER` or `IORING_SETUP_DEFER_TASKRUN`. Only
+//! one thread could then complete its requests, but a queue may move to another thread while
+//! requests are in flight.
 
-mod abi;
-mod buffers;
+pub(crate) mod buffer_table;
 mod cursor;
+mod entries;
 mod ring;
-mod scratch;
-mod thread;
+mod ring_fd;
+mod syscall;
+#[cfg(feature = "nvme-uring")]
+mod uring_cmd;
 
-pub(crate) use abi::{Sqe, opcode};
-pub(crate) use buffers::Buffers;
 pub(crate) use cursor::Cursor;
+pub(crate) use entries::Sqe;
 pub(crate) use ring::{Ring, probe};
-pub(crate) use scratch::Scratch;
+#[cfg(feature = "nvme-uring")]
+pub(crate) use uring_cmd::{CommandRing, Sqe128};

@@ -1,4 +1,6 @@
-//! The two rings that the kernel shares with a queue.
+//! The submission queue (SQ) and completion queue (CQ) that a blkring queue shares with the kernel.
+
+#![allow(unsafe_code, reason = "accesses ring memory that is shared with the kernel")]
 
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::ptr::{self, NonNull};
@@ -6,260 +8,286 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
+use linux_raw_sys::io_uring::io_uring_register_op::{
+    IORING_REGISTER_EVENTFD, IORING_REGISTER_FILES, IORING_UNREGISTER_BUFFERS,
+    IORING_UNREGISTER_FILES,
+};
+use linux_raw_sys::io_uring::{
+    __kernel_timespec, IORING_ENTER_GETEVENTS, IORING_FEAT_EXT_ARG, IORING_OFF_SQ_RING,
+    IORING_OFF_SQES, IORING_SETUP_COOP_TASKRUN, IORING_SETUP_CQE32, IORING_SETUP_IOPOLL,
+    IORING_SETUP_NO_SQARRAY, IORING_SETUP_SQE128, IORING_SETUP_SUBMIT_ALL,
+    IORING_SETUP_TASKRUN_FLAG, io_uring_getevents_arg, io_uring_params,
+};
 use rustix::io::{Errno, Result};
 
-use super::abi;
-use super::abi::{Cqe, Params, Sqe, WaitArgument};
-use super::buffers::Buffers;
 use super::cursor::Cursor;
-use super::scratch::Scratch;
-use super::thread::Handle;
-use crate::backend::QueueOptions;
+use super::entries::{Cqe, Sqe};
+use super::ring_fd::RingFd;
+use super::syscall;
+use crate::RequestError;
 use crate::sys::clock::now;
 use crate::sys::mmap::Mmap;
 use crate::uri::DEFAULT_TIMEOUT;
-use crate::{Domain, RequestError};
 
-/// Whether this process may use an io_uring that is recent enough.
+/// Checks that this process may use io_uring, and that the kernel is Linux 5.11 or later.
 pub(crate) fn probe() -> Result<()> {
     setup(1, 0).map(drop)
 }
 
-/// Sets up a ring with `needed` and the best flags that the kernel knows.
-fn setup(entries: u32, needed: u32) -> Result<(OwnedFd, Params)> {
-    // Completions do not interrupt the thread; a flag tells it to come and fetch them.
+/// Creates a ring with the `required` flags, and as many of the optional ones as the kernel
+/// supports.
+fn setup(entries: u32, required: u32) -> Result<(OwnedFd, io_uring_params)> {
+    // With COOP_TASKRUN, a completion does not interrupt the thread. TASKRUN_FLAG makes the kernel
+    // set a bit in the SQ flags when the thread must enter it to have completions posted.
     const LINUX_5_19: u32 =
-        abi::SETUP_SUBMIT_ALL | abi::SETUP_COOP_TASKRUN | abi::SETUP_TASKRUN_FLAG;
-    const LINUX_6_6: u32 = LINUX_5_19 | abi::SETUP_NO_SQARRAY;
-    for wanted in [LINUX_6_6, LINUX_5_19, 0] {
-        match abi::setup(entries, needed | wanted) {
+        IORING_SETUP_SUBMIT_ALL | IORING_SETUP_COOP_TASKRUN | IORING_SETUP_TASKRUN_FLAG;
+    const LINUX_6_6: u32 = LINUX_5_19 | IORING_SETUP_NO_SQARRAY;
+    for optional in [LINUX_6_6, LINUX_5_19, 0] {
+        match syscall::setup(entries, required | optional) {
             Err(Errno::INVAL) => {}
-            Ok((_, params)) if params.features & abi::FEAT_EXT_ARG == 0 => break,
+            // This feature came with Linux 5.11. It implies the older ones that are relied on here,
+            // such as a single mapping for both queues.
+            Ok((_, params)) if params.features & IORING_FEAT_EXT_ARG == 0 => break,
             outcome => return outcome,
         }
     }
     Err(Errno::NOSYS)
 }
 
-/// A word in the memory of the ring that holds it.
-struct Word(NonNull<AtomicU32>);
+/// A head, tail or flags word in the shared memory of the [`Ring`] that owns this pointer.
+struct RingWord(NonNull<AtomicU32>);
 
-impl Word {
+impl RingWord {
     #[inline]
     fn load(&self) -> u32 {
-        // SAFETY: the ring keeps its memory mapped, and the kernel aligns each word.
+        // SAFETY: the owning ring keeps the memory mapped, and the kernel aligns each word.
         unsafe { self.0.as_ref() }.load(Ordering::Acquire)
     }
 
     #[inline]
     fn store(&self, value: u32) {
-        // SAFETY: as in `load`.
+        // SAFETY: the owning ring keeps the memory mapped, and the kernel aligns each word.
         unsafe { self.0.as_ref() }.store(value, Ordering::Release);
     }
 }
 
-/// An io_uring whose entries all name one file. Neither ring can fill up, as each has room for
-/// the queue's whole depth.
-pub(crate) struct Ring<C, X> {
-    submissions: Cursor<Sqe<C>>,
-    completions: Cursor<Cqe<X>>,
-    sq_head: Word,
-    sq_tail: Word,
-    sq_flags: Word,
-    cq_head: Word,
-    cq_tail: Word,
+/// An io_uring whose SQEs all refer to one registered file. `S` and `C` are the extra bytes of each
+/// [`Sqe`] and [`Cqe`].
+///
+/// Neither the SQ nor the CQ can fill up, because each has an entry for every job of the queue.
+pub(crate) struct Ring<S = (), C = ()> {
+    sq: Cursor<Sqe<S>>,
+    cq: Cursor<Cqe<C>>,
+    sq_head: RingWord,
+    sq_tail: RingWord,
+    sq_flags: RingWord,
+    cq_head: RingWord,
+    cq_tail: RingWord,
     is_polled: bool,
-    /// A segment of this domain is registered here, at the index that is its key.
-    pub(crate) registered: Domain,
-    handle: Handle,
-    buffers: Arc<Buffers>,
+    ring_fd: RingFd,
     _memory: [Mmap; 2],
 }
 
-// SAFETY: its pointers lead to memory that it owns, and the kernel lets any thread enter it.
-unsafe impl<C, X> Send for Ring<C, X> {}
+// SAFETY: its pointers refer to mappings that it owns, and any thread may enter the ring because it
+// is not set up with `IORING_SETUP_SINGLE_ISSUER`.
+unsafe impl<S, C> Send for Ring<S, C> {}
 
-impl<C, X: Copy> Ring<C, X> {
-    pub(crate) fn new(
-        file: BorrowedFd<'_>,
-        options: QueueOptions,
-        buffers: Arc<Buffers>,
-    ) -> Result<Self> {
+impl<S, C> Ring<S, C> {
+    /// Creates a ring for `depth` requests on `file`. With `is_polled`, it uses IOPOLL.
+    pub(crate) fn new(file: BorrowedFd<'_>, depth: usize, is_polled: bool) -> Result<Self> {
         let flag = |wanted: bool, flag: u32| if wanted { flag } else { 0 };
-        let needed = flag(options.polled, abi::SETUP_IOPOLL)
-            | flag(size_of::<Sqe<C>>() == 128, abi::SETUP_SQE128)
-            | flag(size_of::<Cqe<X>>() == 32, abi::SETUP_CQE32);
-        let (fd, params) = setup(options.depth as u32, needed)?;
-        let Params { sq_entries, cq_entries, ref sq, ref cq, .. } = params;
-        let rings_len = (cq.cqes as usize + cq_entries as usize * size_of::<Cqe<X>>())
-            .max(sq.array as usize + sq_entries as usize * size_of::<u32>());
-        let rings = Mmap::shared(&fd, abi::OFF_RINGS, rings_len)?;
-        let sqes = Mmap::shared(&fd, abi::OFF_SQES, sq_entries as usize * size_of::<Sqe<C>>())?;
+        let required = flag(is_polled, IORING_SETUP_IOPOLL)
+            | flag(size_of::<Sqe<S>>() == 128, IORING_SETUP_SQE128)
+            | flag(size_of::<Cqe<C>>() == 32, IORING_SETUP_CQE32);
+        let (fd, params) = setup(depth as u32, required)?;
+        let io_uring_params { sq_entries, cq_entries, sq_off, cq_off, .. } = params;
+        let rings_bytes = (cq_off.cqes as usize + cq_entries as usize * size_of::<Cqe<C>>())
+            .max(sq_off.array as usize + sq_entries as usize * size_of::<u32>());
+        let rings = Mmap::shared(&fd, IORING_OFF_SQ_RING.into(), rings_bytes)?;
+        let sqes =
+            Mmap::shared(&fd, IORING_OFF_SQES.into(), sq_entries as usize * size_of::<Sqe<S>>())?;
         for index in 0..sq_entries {
             // SAFETY: both arrays have `sq_entries` zeroed elements, and nothing is submitted yet.
             unsafe {
-                sqes.at::<Sqe<C>>(0).add(index as usize).as_mut().flags = abi::SQE_FIXED_FILE;
-                if params.flags & abi::SETUP_NO_SQARRAY == 0 {
-                    rings.at::<u32>(sq.array as usize).add(index as usize).write(index);
+                sqes.at::<Sqe<S>>(0).add(index as usize).as_mut().use_registered_file();
+                if params.flags & IORING_SETUP_NO_SQARRAY == 0 {
+                    rings.at::<u32>(sq_off.array as usize).add(index as usize).write(index);
                 }
             }
         }
-        // SAFETY: the operation takes an array of descriptors.
-        unsafe { abi::register(fd.as_fd(), abi::REGISTER_FILES, &mut file.as_raw_fd(), 1)? };
-        let handle = Handle::new(fd);
-        let word = |offset: u32| Word(rings.at(offset as usize));
+        // SAFETY: the opcode reads an array of descriptors, and this is an array of one.
+        unsafe { syscall::register(fd.as_fd(), IORING_REGISTER_FILES, &mut file.as_raw_fd(), 1)? };
+        let ring_fd = RingFd::new(fd);
+        let word = |offset: u32| RingWord(rings.at(offset as usize));
         Ok(Self {
-            submissions: Cursor::new(sqes.at(0), sq_entries),
-            completions: Cursor::new(rings.at(cq.cqes as usize), cq_entries),
-            sq_head: word(sq.head),
-            sq_tail: word(sq.tail),
-            sq_flags: word(sq.flags),
-            cq_head: word(cq.head),
-            cq_tail: word(cq.tail),
-            is_polled: options.polled,
-            registered: buffers.join(&handle.fd),
-            handle,
-            buffers,
+            sq: Cursor::new(sqes.at(0), sq_entries),
+            cq: Cursor::new(rings.at(cq_off.cqes as usize), cq_entries),
+            sq_head: word(sq_off.head),
+            sq_tail: word(sq_off.tail),
+            sq_flags: word(sq_off.flags),
+            cq_head: word(cq_off.head),
+            cq_tail: word(cq_off.tail),
+            is_polled,
+            ring_fd,
             _memory: [rings, sqes],
         })
     }
 
-    /// Has the kernel signal `event_fd` whenever it posts a completion, and gives it back if it will.
-    pub(crate) fn announce_on(&self, event_fd: OwnedFd) -> Option<OwnedFd> {
-        let (ring, mut number) = (self.handle.fd.as_fd(), event_fd.as_raw_fd());
-        // SAFETY: the operation takes one descriptor.
-        unsafe { abi::register(ring, abi::REGISTER_EVENTFD, &mut number, 1) }.ok().map(|_| event_fd)
+    /// The ring's descriptor, for registering buffers from other threads.
+    pub(crate) fn shared_fd(&self) -> Arc<OwnedFd> {
+        self.ring_fd.fd.clone()
     }
 
-    /// Where to write a batch, which goes to [`keep`](Self::keep).
+    /// Makes the kernel signal `event_fd` whenever it posts a CQE. Returns the descriptor if that
+    /// succeeded.
+    pub(crate) fn register_eventfd(&self, event_fd: OwnedFd) -> Option<OwnedFd> {
+        let (ring, mut number) = (self.ring_fd.fd.as_fd(), event_fd.as_raw_fd());
+        // SAFETY: the opcode reads one descriptor.
+        unsafe { syscall::register(ring, IORING_REGISTER_EVENTFD, &mut number, 1) }
+            .ok()
+            .map(|_| event_fd)
+    }
+
+    /// Returns a cursor at the SQ's tail. Write SQEs through it, and then pass it to
+    /// [`commit`](Self::commit).
     #[inline]
-    pub(crate) fn batch(&self) -> Cursor<Sqe<C>> {
-        self.submissions.copy()
+    pub(crate) fn sq_cursor(&self) -> Cursor<Sqe<S>> {
+        self.sq.copy()
     }
 
-    /// Adds the batch to what will be submitted.
+    /// Adds the SQEs that were written through `cursor` to the next submission.
     #[inline]
-    pub(crate) fn keep(&mut self, batch: Cursor<Sqe<C>>) {
-        self.submissions.offset = batch.offset;
+    pub(crate) fn commit(&mut self, cursor: Cursor<Sqe<S>>) {
+        self.sq.offset_bytes = cursor.offset_bytes;
     }
 
-    /// Submits what was kept and has the kernel post what is done, in one system call or none.
-    /// Returns false if the kernel left entries for the next time.
+    /// Submits the committed SQEs and lets the kernel post pending completions, with at most one
+    /// system call. Returns false if the kernel did not consume every SQE; the next call submits
+    /// the rest.
     #[inline(always)]
     pub(crate) fn submit(&mut self) -> Result<bool> {
-        let tail = self.submissions.position();
+        let tail = self.sq.position();
         self.sq_tail.store(tail);
         let count = tail.wrapping_sub(self.sq_head.load());
-        // A flag means that completions wait for this thread to enter the kernel.
-        if count == 0 && self.sq_flags.load() == 0 && !(self.is_polled && self.is_busy()) {
+        // An SQ flag means that the kernel holds completions that it posts only when this thread
+        // enters it.
+        if count == 0 && self.sq_flags.load() == 0 && !(self.is_polled && self.has_in_flight()) {
             return Ok(true);
         }
-        let (ring, flags) = self.handle.name();
-        let flags = flags | if self.is_polled { abi::ENTER_GETEVENTS } else { 0 };
-        // SAFETY: the handle names this ring, and `push` was promised valid entries.
-        match unsafe { abi::enter(ring, count, flags, None) } {
-            Ok(taken) => Ok(taken == count),
+        let (ring, flags) = self.ring_fd.enter_args();
+        let flags = flags | if self.is_polled { IORING_ENTER_GETEVENTS } else { 0 };
+        // SAFETY: `enter_args` identifies this ring, and the callers of `next_sqe` guarantee that
+        // each SQE refers to valid memory.
+        match unsafe { syscall::enter(ring, count, flags, None) } {
+            Ok(consumed) => Ok(consumed == count),
             Err(Errno::AGAIN | Errno::BUSY | Errno::INTR | Errno::NOMEM) => Ok(false),
             Err(errno) => Err(errno),
         }
     }
 
-    /// Takes back the entries that the kernel has refused to look at, and gives their user data.
+    /// Removes the SQEs that the kernel has not consumed, and calls `each` with their user data.
     #[cold]
-    pub(crate) fn retract(&mut self, mut each: impl FnMut(u64)) {
-        let (head, tail) = (self.sq_head.load(), self.submissions.position());
-        self.submissions.offset = u64::from(head) * Cursor::<Sqe<C>>::ENTRY_BYTES;
-        let mut unsent = self.batch();
-        while unsent.position() != tail {
-            // SAFETY: the kernel reads entries only while this thread is inside it.
-            each(unsafe { unsent.step().as_ref() }.user_data);
+    pub(crate) fn withdraw_unsubmitted(&mut self, mut each: impl FnMut(u64)) {
+        let (head, tail) = (self.sq_head.load(), self.sq.position());
+        self.sq.offset_bytes = u64::from(head) * Cursor::<Sqe<S>>::ENTRY_BYTES;
+        let mut unsubmitted = self.sq_cursor();
+        while unsubmitted.position() != tail {
+            // SAFETY: the entry is in the mapped array. There is no SQPOLL thread, so the kernel
+            // accesses SQEs only during this thread's `io_uring_enter`.
+            each(unsafe { unsubmitted.advance().as_ref() }.raw.user_data);
         }
         self.sq_tail.store(head);
     }
 
     /// Calls `each` with every completion that has been posted.
     #[inline]
-    pub(crate) fn reap(&mut self, mut each: impl FnMut(&Cqe<X>)) {
-        let (mut cursor, tail) = (self.completions.copy(), self.cq_tail.load());
+    pub(crate) fn reap(&mut self, mut each: impl FnMut(&Cqe<C>)) {
+        let (mut cursor, tail) = (self.cq.copy(), self.cq_tail.load());
         let count = tail.wrapping_sub(cursor.position());
-        let end = cursor.offset.wrapping_add(u64::from(count) * Cursor::<Cqe<X>>::ENTRY_BYTES);
-        while cursor.offset != end {
-            // SAFETY: the kernel leaves an entry alone from posting it until the head passes it.
-            each(unsafe { cursor.step().as_ref() });
+        let end =
+            cursor.offset_bytes.wrapping_add(u64::from(count) * Cursor::<Cqe<C>>::ENTRY_BYTES);
+        while cursor.offset_bytes != end {
+            // SAFETY: the entry is between the CQ's head and tail, so the kernel has written it and
+            // does not change it until the head moves past it below.
+            each(unsafe { cursor.advance().as_ref() });
         }
-        self.completions.offset = end;
+        self.cq.offset_bytes = end;
         self.cq_head.store(tail);
     }
 
-    /// Whether an entry has yet to be reaped.
+    /// Whether any committed SQE has not had its CQE reaped.
     #[inline]
-    pub(crate) fn is_busy(&self) -> bool {
-        self.submissions.position() != self.completions.position()
+    pub(crate) fn has_in_flight(&self) -> bool {
+        self.sq.position() != self.cq.position()
     }
 
-    /// Sleeps until there is a completion, as [`Channel::sleep`](crate::backend::Channel::sleep).
+    /// Sleeps until there is a completion or `timeout` has passed. If there is a `mask`, it is the
+    /// thread's signal mask during the sleep.
     pub(crate) fn sleep(
         &mut self,
         timeout: Duration,
         mask: Option<&libc::sigset_t>,
     ) -> std::result::Result<(), RequestError> {
-        let timeout = [timeout.as_secs(), timeout.subsec_nanos().into()];
-        let wait = WaitArgument {
-            mask: mask.map_or(0, |mask| ptr::from_ref(mask).expose_provenance() as u64),
-            // The kernel's set of 64 signals is the start of the C library's.
-            mask_bytes: 8,
-            min_wait_us: 0,
-            timeout: timeout.as_ptr().expose_provenance() as u64,
+        let timeout = __kernel_timespec {
+            tv_sec: timeout.as_secs() as i64,
+            tv_nsec: timeout.subsec_nanos().into(),
         };
-        let (ring, flags) = self.handle.name();
-        // SAFETY: the handle names this ring, and the mask and the time outlive the call.
-        match unsafe { abi::enter(ring, 0, flags | abi::ENTER_GETEVENTS, Some(&wait)) } {
+        let wait = io_uring_getevents_arg {
+            sigmask: mask.map_or(0, |mask| ptr::from_ref(mask).expose_provenance() as u64),
+            // The kernel's `sigset_t` is the first 8 bytes of the C library's.
+            sigmask_sz: 8,
+            min_wait_usec: 0,
+            ts: ptr::from_ref(&timeout).expose_provenance() as u64,
+        };
+        let (ring, flags) = self.ring_fd.enter_args();
+        // SAFETY: `enter_args` identifies this ring, and the signal mask and the timespec outlive
+        // the call.
+        match unsafe { syscall::enter(ring, 0, flags | IORING_ENTER_GETEVENTS, Some(&wait)) } {
             Ok(_) | Err(Errno::TIME) => Ok(()),
             Err(errno) => Err(RequestError::from_errno(errno.raw_os_error())),
         }
     }
 
-    /// Waits for all that is in flight, and forgets the outcomes. Returns whether it ended in time.
-    /// Closing the ring would not do: a device goes on writing memory after that.
-    pub(crate) fn drain(&mut self, scratch: &mut Scratch) -> bool {
-        const NAP: Duration = Duration::from_millis(10);
-        self.retract(drop);
+    /// Waits for every request in flight, and discards their results. Closing the ring is not
+    /// enough, because a device can still write to memory after that.
+    ///
+    /// Returns false if they do not complete within [`DEFAULT_TIMEOUT`]. The memory that they refer
+    /// to must then be leaked.
+    pub(crate) fn drain(&mut self) -> bool {
+        const RETRY_INTERVAL: Duration = Duration::from_millis(10);
+        self.withdraw_unsubmitted(drop);
         let deadline = now() + DEFAULT_TIMEOUT;
-        while self.is_busy() && now() < deadline {
-            // A polled ring would wait without regard to the time.
+        while self.has_in_flight() && now() < deadline {
+            // An IOPOLL ring ignores the time-out of a wait, so poll it instead.
             let failed = if self.is_polled {
                 self.submit().is_err()
             } else {
-                self.sleep(NAP, None).is_err()
+                self.sleep(RETRY_INTERVAL, None).is_err()
             };
             if failed {
-                std::thread::sleep(NAP);
+                std::thread::sleep(RETRY_INTERVAL);
             }
             self.reap(|_| ());
         }
-        if self.is_busy() {
-            scratch.leak();
-        }
-        !self.is_busy()
+        !self.has_in_flight()
     }
 }
 
-/// It is readable while there are completions to reap.
-impl<C, X> AsFd for Ring<C, X> {
+/// The descriptor is readable while there are completions to reap.
+impl<S, C> AsFd for Ring<S, C> {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.handle.fd.as_fd()
+        self.ring_fd.fd.as_fd()
     }
 }
 
-impl<C, X> Drop for Ring<C, X> {
-    // The kernel frees a ring some time after it is closed. The file, its lock and the pinned
-    // pages must not linger so long.
+impl<S, C> Drop for Ring<S, C> {
+    // The kernel frees a ring asynchronously, some time after it is closed. Unregister the file and
+    // the buffers first, so that the file's lock and the pinned pages are released at once.
     fn drop(&mut self) {
-        self.buffers.leave(&self.handle.fd);
-        // Older kernels would wait here for a request that never ends.
-        if self.submissions.position() == self.completions.position() {
-            abi::unregister(self.as_fd(), abi::UNREGISTER_BUFFERS);
-            abi::unregister(self.as_fd(), abi::UNREGISTER_FILES);
+        // Older kernels wait here for the requests in flight, which may never complete.
+        if self.sq.position() == self.cq.position() {
+            syscall::unregister(self.as_fd(), IORING_UNREGISTER_BUFFERS);
+            syscall::unregister(self.as_fd(), IORING_UNREGISTER_FILES);
         }
     }
 }

@@ -6,24 +6,28 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use super::OpenNamespace;
-use super::entries::{EntryBuilder, Payload};
+use super::entries::EntryBuilder;
 use crate::backend::{Channel, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs, Tag};
-use crate::sys::io_uring::Ring;
+use crate::memory::io_uring::BufferRegistration;
+use crate::sys::io_uring::CommandRing;
 use crate::{Context, Limits, RequestError, Result};
 
 pub(super) struct NvmeRing {
-    ring: Ring<Payload, [u64; 2]>,
+    /// Declared before `ring`, so that it is dropped first.
+    _buffers: BufferRegistration,
+    ring: CommandRing,
     entries: EntryBuilder,
     depth: usize,
 }
 
 impl NvmeRing {
     pub(super) fn new(device: OpenNamespace, options: QueueOptions) -> Result<Self> {
-        let ring = Ring::new(device.fd.as_fd(), options, device.buffers.clone())
+        let ring = CommandRing::new(device.fd.as_fd(), options.depth, options.polled)
             .context("cannot set up an io_uring for NVMe commands, which requires Linux 5.19")?;
-        let entries = EntryBuilder::new(device, ring.registered, options.depth)?;
-        Ok(Self { ring, entries, depth: options.depth })
+        let buffers = device.buffers.register_with(ring.shared_fd());
+        let entries = EntryBuilder::new(device, buffers.domain, options.depth)?;
+        Ok(Self { _buffers: buffers, ring, entries, depth: options.depth })
     }
 }
 
@@ -36,15 +40,15 @@ unsafe impl Driver for NvmeRing {
 
     fn poll(&mut self, jobs: &mut Jobs) {
         let Self { ring, entries, .. } = self;
-        ring.keep(entries.fill(jobs, ring.batch()));
+        ring.commit(entries.fill(jobs, ring.sq_cursor()));
         match ring.submit() {
             Ok(true) => {}
             Ok(false) => jobs.poll_again(),
-            Err(errno) => ring.retract(|user_data| {
+            Err(errno) => ring.withdraw_unsubmitted(|user_data| {
                 entries.finish(jobs, Tag(user_data as u16), Err(crate::sys::os_error(errno)));
             }),
         }
-        ring.reap(|entry| entries.complete(jobs, entry.user_data, entry.result, entry.extra[0]));
+        ring.reap(|cqe| entries.complete(jobs, cqe.user_data(), cqe.result(), cqe.big_cqe[0]));
     }
 
     fn depth(&self) -> usize {
@@ -52,7 +56,7 @@ unsafe impl Driver for NvmeRing {
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.ring.drain(&mut self.entries.scratch)
+        self.entries.scratch.drain_or_leak(&mut self.ring)
     }
 }
 
@@ -62,7 +66,7 @@ impl Channel for NvmeRing {
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {
-        self.ring.announce_on(crate::sys::eventfd::event_fd().ok()?)
+        self.ring.register_eventfd(crate::sys::eventfd::event_fd().ok()?)
     }
 
     fn sleep(

@@ -8,20 +8,18 @@ use std::slice;
 
 use blkring_drivers::nvme::spec::{Command, DsmRange};
 use blkring_drivers::nvme::{CommandData, SHORT_REPORT_BYTES};
+use linux_raw_sys::io_uring::{IORING_URING_CMD_FIXED, io_uring_op};
 
 use super::ioctl::Passthrough;
 use super::zone_order::ZoneOrder;
 use super::{OpenNamespace, ioctl};
 use crate::driver::{Job, Jobs, Tag};
+use crate::memory::io_uring::Scratch;
 use crate::raw::Segment;
-use crate::sys::io_uring::{Cursor, Scratch, Sqe};
+use crate::sys::io_uring::{Cursor, Sqe128};
 use crate::{Domain, Op, RequestError, Result};
 
-/// The 80-byte command area of a 128-byte SQE.
-#[repr(C)]
-pub(super) struct Payload(Passthrough, u64);
-
-type Batch = Cursor<Sqe<Payload>>;
+type Batch = Cursor<Sqe128>;
 
 /// The least scratch memory for each job. Some drives fetch 256 ranges for every Dataset Management
 /// command, and the kernel maps only the page that holds its data, so the range must start a page.
@@ -68,25 +66,28 @@ impl EntryBuilder {
         // SAFETY: each job has at most one SQE in flight, so the ring has space. The entry is
         // filled in below, and the job keeps its buffers and its scratch area until the CQE
         // arrives.
-        let entry = unsafe { batch.push() };
-        (entry.opcode, entry.offset, entry.user_data) = (ioctl::URING_CMD, ioctl::IO, tag.0.into());
-        (entry.op_flags, entry.buffer_index) = (0, 0);
+        let entry = unsafe { batch.next_sqe() };
+        entry.set_opcode(io_uring_op::IORING_OP_URING_CMD);
+        entry.set_cmd_op(ioctl::IO);
+        entry.set_user_data(tag.0.into());
+        entry.set_op_flags(0);
+        entry.set_buffer_index(0);
         let memory = match data {
             Data::Segment(segment) if segment.is_empty() => (0, 0),
             Data::Segment(segment) => {
                 if segment.domain() == self.registered {
-                    (entry.op_flags, entry.buffer_index) =
-                        (ioctl::URING_CMD_FIXED, segment.key() as u16);
-                    entry.user_data |= WAS_FIXED;
+                    entry.set_op_flags(IORING_URING_CMD_FIXED);
+                    entry.set_buffer_index(segment.key() as u16);
+                    entry.set_user_data(u64::from(tag.0) | WAS_FIXED);
                 }
                 (segment.as_ptr().expose_provenance() as u64, segment.len() as u32)
             }
             Data::Vectored(address, count) => {
-                entry.offset = ioctl::IO_VECTORED;
+                entry.set_cmd_op(ioctl::IO_VECTORED);
                 (address, count)
             }
         };
-        entry.command.0 = Passthrough::new(command, memory, self.device.timeout_ms);
+        entry.set_command(Passthrough::new(command, memory, self.device.timeout_ms));
     }
 
     /// Writes an SQE for each job that can be submitted now.
@@ -131,7 +132,7 @@ impl EntryBuilder {
             CommandData::Buffers => match job.contiguous() {
                 Some(segment) => Data::Segment(segment),
                 None => {
-                    let (address, count) = self.scratch.describe(job);
+                    let (address, count) = self.scratch.write_iovecs(job);
                     Data::Vectored(address, count)
                 }
             },

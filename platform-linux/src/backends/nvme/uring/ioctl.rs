@@ -8,25 +8,17 @@ use blkring_drivers::nvme::AdminQueue;
 use blkring_drivers::nvme::spec::{Command, Status};
 use linux_raw_sys::ioctl::{NVME_IOCTL_ADMIN_CMD, NVME_IOCTL_ID};
 use rustix::ioctl::opcode::read_write;
+use zerocopy::IntoBytes;
 
 use super::PAGE_BYTES;
 use crate::{Error, ErrorKind, RequestError};
 
-pub(super) const URING_CMD: u8 = 46;
-/// `IORING_URING_CMD_FIXED`: the data lies in a registered buffer.
-pub(super) const URING_CMD_FIXED: u32 = 1;
-
-/// `NVME_URING_CMD_IO` and `NVME_URING_CMD_IO_VEC`, as values of an SQE's offset field, whose first
-/// 32 bits are `cmd_op`.
-pub(super) const IO: u64 = operation(0x80);
-pub(super) const IO_VECTORED: u64 = operation(0x81);
-
-const fn operation(number: u8) -> u64 {
-    let code = read_write::<Passthrough>(b'N', number) as u64;
-    if cfg!(target_endian = "big") { code << 32 } else { code }
-}
+/// `NVME_URING_CMD_IO` and `NVME_URING_CMD_IO_VEC`, the values of an SQE's `cmd_op`.
+pub(super) const IO: u32 = read_write::<Passthrough>(b'N', 0x80) as _;
+pub(super) const IO_VECTORED: u32 = read_write::<Passthrough>(b'N', 0x81) as _;
 
 /// `struct nvme_uring_cmd`, and `struct nvme_passthru_cmd` too.
+#[derive(IntoBytes)]
 #[repr(C)]
 pub(super) struct Passthrough {
     opcode: u8,

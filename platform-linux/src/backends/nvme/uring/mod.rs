@@ -15,9 +15,9 @@ use ioctl::IoctlAdminQueue;
 use rustix::fs::{self, FileType, Mode, OFlags};
 
 use crate::backend::{Backend, Channel, QueueOptions};
+use crate::memory::io_uring::RegisteredBuffers;
 use crate::memory::{Mapper, heap_slots};
 use crate::sys::io_uring;
-use crate::sys::io_uring::Buffers;
 use crate::sys::sysfs::Sysfs;
 use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
 
@@ -33,7 +33,7 @@ struct OpenNamespace {
     fd: Arc<OwnedFd>,
     namespace: Namespace,
     kernel: KernelLimits,
-    buffers: Arc<Buffers>,
+    buffers: Arc<RegisteredBuffers>,
     timeout_ms: u32,
 }
 
@@ -129,7 +129,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     if !flags.intersects(OFlags::RDWR | OFlags::WRONLY) {
         namespace.set_read_only();
     }
-    let buffers = Buffers::new(PAGE_BYTES, pins);
+    let buffers = RegisteredBuffers::new(PAGE_BYTES, pins);
     let mut device = OpenNamespace { fd: Arc::new(fd), namespace, kernel, buffers, timeout_ms };
     if namespace.limits().zones.is_some() {
         device.scan_zone_capacity()?;

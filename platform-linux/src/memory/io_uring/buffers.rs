@@ -1,20 +1,21 @@
-//! Registered buffers, whose pages the kernel need not look up for each request.
+//! Registered (fixed) buffers, whose pages the kernel pins once rather than for each request.
 //!
-//! They only save time. Memory that cannot be registered is mapped all the same, in the host
-//! domain, and requests on it name plain addresses.
+//! They are only an optimisation. Memory that cannot be registered is mapped in the host domain
+//! instead, and requests on it use the opcodes that take a plain address.
 
-use std::os::fd::{AsFd, OwnedFd};
+#![allow(unsafe_code, reason = "implements the unsafe Mapper trait")]
+
+use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::ptr;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use rustix::process::{Resource, getrlimit};
 use rustix::thread::{CapabilitySet, capabilities};
 
-use super::abi;
-use super::abi::{Table, Update};
 use crate::memory::{Mapped, Mapper, Span};
+use crate::sys::io_uring::buffer_table;
+use crate::sys::sync::lock;
 use crate::sys::user_namespace::is_in_user_namespace;
 use crate::{Domain, MemoryRules, Result};
 
@@ -23,8 +24,8 @@ const MAX_REGIONS: usize = 256;
 /// The bytes that this process has registered, counted once for each ring as the kernel does.
 static PINNED_BYTES: AtomicU64 = AtomicU64::new(0);
 
-/// Takes `len` bytes from half of the memlock limit. The rest is left for the rings themselves,
-/// which recent kernels count too, and for the program.
+/// Reserves `len` bytes of a budget of half the memlock limit, and returns whether they fit. The
+/// other half is left for the program and for the rings themselves, which recent kernels count too.
 fn reserve(len: usize) -> bool {
     let is_exempt = capabilities(None)
         .is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK))
@@ -38,9 +39,8 @@ fn release(len: usize) {
     PINNED_BYTES.fetch_sub(len as u64, Ordering::Relaxed);
 }
 
-/// One place in the table: a `struct iovec`.
+/// An entry of the table of registered buffers.
 #[derive(Clone, Copy, Default, PartialEq)]
-#[repr(C)]
 struct Entry {
     address: usize,
     len: usize,
@@ -49,28 +49,25 @@ struct Entry {
 impl Entry {
     const EMPTY: Self = Self { address: 0, len: 0 };
 
-    fn store(self, ring: &OwnedFd, index: usize) -> bool {
-        let data = ptr::from_ref(&self).expose_provenance() as u64;
-        let mut update = Update { index: index as u32, data, count: 1, ..Update::default() };
-        let operation = abi::REGISTER_BUFFERS_UPDATE;
-        // SAFETY: the operation takes one update and its size. It changes no memory of ours.
-        unsafe { abi::register(ring.as_fd(), operation, &mut update, size_of::<Update>()) == Ok(1) }
+    fn update_table(self, ring: &OwnedFd, index: usize) -> bool {
+        buffer_table::update(ring, index as u32, self.address, self.len)
     }
 
     fn pin(self, ring: &OwnedFd, index: usize) -> bool {
         if !reserve(self.len) {
             return false;
         }
-        let is_pinned = self.store(ring, index);
+        let is_pinned = self.update_table(ring, index);
         if !is_pinned {
             release(self.len);
         }
         is_pinned
     }
 
-    /// If the kernel refuses, it keeps the old pages, which no request names any more.
+    /// If the update fails, the kernel keeps the old pages pinned. That is harmless, because no
+    /// request refers to them any more.
     fn unpin(self, ring: &OwnedFd, index: usize) {
-        Self::EMPTY.store(ring, index);
+        Self::EMPTY.update_table(ring, index);
         release(self.len);
     }
 }
@@ -99,34 +96,29 @@ impl State {
     }
 
     /// Registers the whole table with a new ring, or none of it.
-    fn copy_to(&self, ring: &OwnedFd) -> bool {
-        let count = self.table.len() as u32;
-        let mut table = Table { count, flags: abi::RSRC_REGISTER_SPARSE, ..Table::default() };
-        let operation = abi::REGISTER_BUFFERS2;
-        // SAFETY: the operation takes one table and its size.
-        if unsafe { abi::register(ring.as_fd(), operation, &mut table, size_of::<Table>()) }
-            .is_err()
-        {
+    fn register_all(&self, ring: &OwnedFd) -> bool {
+        if !buffer_table::create(ring, self.table.len() as u32) {
             return false;
         }
         let pinned = self.entries().take_while(|(index, entry)| entry.pin(ring, *index)).count();
-        let is_whole = pinned == self.entries().count();
-        if !is_whole {
+        let is_complete = pinned == self.entries().count();
+        if !is_complete {
             self.entries().take(pinned).for_each(|(index, entry)| entry.unpin(ring, index));
         }
-        is_whole
+        is_complete
     }
 }
 
 /// The memory of one device, registered with each of its rings.
-pub(crate) struct Buffers {
+pub(crate) struct RegisteredBuffers {
     domain: Domain,
     rules: MemoryRules,
     state: Mutex<State>,
 }
 
-impl Buffers {
-    /// For mappings at multiples of `alignment`. Unless `pins`, none is registered.
+impl RegisteredBuffers {
+    /// Creates an empty table for mappings that are aligned to `alignment`. If `pins` is false, no
+    /// memory is ever registered.
     pub(crate) fn new(alignment: u32, pins: bool) -> Arc<Self> {
         let table = vec![Entry::EMPTY; if pins { MAX_REGIONS } else { 0 }];
         Arc::new(Self {
@@ -136,43 +128,61 @@ impl Buffers {
         })
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Registers every current and future buffer with `ring`, until the result is dropped. If the
+    /// ring cannot take all of the current ones, it gets none at all.
+    pub(crate) fn register_with(self: &Arc<Self>, ring: Arc<OwnedFd>) -> BufferRegistration {
+        let mut state = lock(&self.state);
+        let domain = if self.rules.pins && state.register_all(&ring) {
+            state.rings.push(ring.clone());
+            self.domain
+        } else {
+            Domain::unique()
+        };
+        BufferRegistration { domain, buffers: self.clone(), ring }
     }
+}
 
-    /// Keeps `ring` up to date from now on. Returns the domain of the segments that it has
-    /// registered, which is that of no segment if it could not take them all.
-    pub(super) fn join(&self, ring: &Arc<OwnedFd>) -> Domain {
-        let mut state = self.state();
-        if !self.rules.pins || !state.copy_to(ring) {
-            return Domain::unique();
-        }
-        state.rings.push(ring.clone());
-        self.domain
-    }
+/// Keeps one ring's table of registered buffers up to date.
+///
+/// Drop it before the ring, which removes its table when it is dropped.
+pub(crate) struct BufferRegistration {
+    /// Every segment of this domain is registered with the ring, and its key is its buffer index.
+    /// If the ring has no registered buffers, this is a domain that no segment has.
+    pub(crate) domain: Domain,
+    buffers: Arc<RegisteredBuffers>,
+    ring: Arc<OwnedFd>,
+}
 
-    /// Forgets a ring that is about to unregister everything.
-    pub(super) fn leave(&self, ring: &Arc<OwnedFd>) {
-        let mut state = self.state();
-        if let Some(position) = state.rings.iter().position(|known| Arc::ptr_eq(known, ring)) {
+impl Drop for BufferRegistration {
+    fn drop(&mut self) {
+        let mut state = lock(&self.buffers.state);
+        if let Some(position) = state.rings.iter().position(|ring| Arc::ptr_eq(ring, &self.ring)) {
             state.rings.swap_remove(position);
             state.entries().for_each(|(_, entry)| release(entry.len));
         }
     }
 }
 
-// SAFETY: a span of the domain stays registered under its key with every ring that takes keys.
-unsafe impl Mapper for Buffers {
+// SAFETY: until it is unmapped, a span of `self.domain` stays registered at the index in its key,
+// with every ring whose `BufferRegistration` has that domain.
+unsafe impl Mapper for RegisteredBuffers {
     fn rules(&self) -> MemoryRules {
         self.rules
     }
 
     unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
-        /// The kernel's limit. A larger entry would keep later rings from joining.
+        /// The kernel's limit for one buffer. A larger entry in the table would keep every later
+        /// ring from registering any buffer.
         const MAX_BYTES: usize = 1 << 30;
         let entry = Entry { address: span.start.as_ptr().expose_provenance(), len: span.len };
-        let may_fit = entry.len <= MAX_BYTES && reserve(entry.len);
-        let index = may_fit.then(|| release(entry.len)).and_then(|()| self.state().insert(entry));
+        // Test the budget even if there is no ring yet, for the same reason. `insert` then
+        // reserves the bytes once for each ring.
+        let index = if entry.len <= MAX_BYTES && reserve(entry.len) {
+            release(entry.len);
+            lock(&self.state).insert(entry)
+        } else {
+            None
+        };
         Ok(Mapped {
             domain: index.map_or(Domain::HOST, |_| self.domain),
             dma_address: entry.address as u64,
@@ -182,7 +192,7 @@ unsafe impl Mapper for Buffers {
 
     unsafe fn unmap(&self, _: Span<'_>, mapped: Mapped) -> Result<()> {
         if mapped.domain == self.domain {
-            let (mut state, index) = (self.state(), mapped.key as usize);
+            let (mut state, index) = (lock(&self.state), mapped.key as usize);
             let entry = std::mem::take(&mut state.table[index]);
             state.rings.iter().for_each(|ring| entry.unpin(ring, index));
         }
