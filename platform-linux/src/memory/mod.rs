@@ -15,6 +15,8 @@ pub(crate) mod iova;
 mod mapping;
 mod pages;
 mod slots;
+#[cfg(feature = "vfio")]
+pub(crate) mod vfio;
 
 use std::mem::ManuallyDrop;
 use std::ptr::NonNull;

@@ -48,7 +48,9 @@ fn devices_move_between_the_kernel_and_vfio() {
     guest.setup("load nvme; load virtio_blk; load ext4; load vfio_iommu_type1; load vfio_pci");
     guest.setup("until [ $(ls /dev/nvme?n1 2>/dev/null | wc -l) = 4 ]; do sleep 0.1; done");
     guest.run_this_test();
-    assert_eq!(right.read(0, 8192), pattern(3, 8192));
+    if guest::is_selected("a_shared_group_is_explained_and_usable") {
+        assert_eq!(right.read(0, 8192), pattern(3, 8192));
+    }
 }
 
 fn pci(address: &str) -> PciAddress {
@@ -134,6 +136,12 @@ fn a_shared_group_is_explained_and_usable() {
     assert_eq!(problems(SAME_GROUP[0]), [Check::Group]);
     let error = assert_fails(try_open(SAME_GROUP[0], ""), "is not viable");
     assert!(error.to_string().contains("0000:03:00.1 (driver nvme)"), "{error}");
+    // Where sysfs does not list the group's members, the kernel's own verdict is reported.
+    let members = format!("/sys/bus/pci/devices/{}/iommu_group/devices", SAME_GROUP[0]);
+    shell(&format!("mount -t tmpfs none {members}"));
+    let opened = try_open(SAME_GROUP[0], "");
+    shell(&format!("umount {members}"));
+    assert_eq!(assert_fails(opened, "is not viable").kind(), ErrorKind::Busy);
 
     assert!(bind(SAME_GROUP[1], Contents::MustBeBlank).unwrap());
     let [left, right] = SAME_GROUP.map(|address| open(address, ""));

@@ -3,6 +3,7 @@
 mod binding;
 mod fake_sysfs;
 mod harness;
+mod lifetime;
 mod memory;
 mod nvme;
 mod system;

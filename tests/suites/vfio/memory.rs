@@ -1,4 +1,4 @@
-//! Checks of DMA memory and bus mastering, which run in the NVMe guest.
+//! Checks of DMA memory, bus mastering and the set-up of the IOMMU, which run in the NVMe guest.
 
 #![allow(unsafe_code, reason = "calls the raw mapping interface, which is unsafe")]
 
@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use std::ptr::NonNull;
 
 use blkring::backend::{Mapped, Pages, Span};
+use blkring::vfio::System;
 use blkring::{Device, ErrorKind, Mapping, Op, Request};
 use blkring_tests::conformance::{assert_holds, assert_same, buffer_with, pattern};
 use blkring_tests::guest::{shell, shell_output};
@@ -141,4 +142,19 @@ pub(crate) fn a_process_that_dies_leaves_the_device_usable() {
     let device = open(MAIN, "");
     device.write_at(0, b"alive").unwrap();
     assert_holds(&device, 0, b"alive");
+}
+
+/// `vfio-ioctls` discards the errno of some ioctls. strace fails each ioctl on the group in turn:
+/// `VFIO_GROUP_GET_STATUS`, `VFIO_GROUP_SET_CONTAINER` and `VFIO_GROUP_GET_DEVICE_FD`.
+pub(crate) fn a_failed_ioctl_is_reported_with_its_errno() {
+    let group = System::new().device(MAIN.parse().unwrap()).unwrap().iommu_group.unwrap();
+    let node = format!("/dev/vfio/{group}");
+    let set_up = format!("cannot set up IOMMU group {group}");
+    for (number, context) in [(1, &*set_up), (2, &set_up), (3, "VFIO cannot open the device")] {
+        let inject = format!("inject=ioctl:error=ENOMEM:when={number}");
+        let output = run_child("close", &["strace", "-f", "-P", &node, "-e", &inject]);
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        let expected = format!("{context}: Cannot allocate memory (OutOfMemory)");
+        assert!(stderr.contains(&expected), "{stderr}");
+    }
 }

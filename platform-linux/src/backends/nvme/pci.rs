@@ -14,7 +14,8 @@ use blkring_drivers::nvme::Bus;
 use super::userspace::{ControllerCache, Transport};
 use crate::backend::Backend;
 use crate::memory::Mapper;
-use crate::sys::vfio::{DeviceKind, Function, PciAddress};
+use crate::memory::vfio::DmaFunction;
+use crate::sys::vfio::{DeviceKind, PciAddress};
 use crate::{Domain, RequestError, Result, Uri};
 
 static CONTROLLERS: ControllerCache<PciAddress> = ControllerCache::new();
@@ -26,12 +27,12 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
 
 struct Pci {
     registers: Mmio,
-    function: Function,
+    function: DmaFunction,
 }
 
 impl Pci {
     fn open(address: PciAddress) -> Result<Self> {
-        let function = Function::open(address, DeviceKind::Nvme)?;
+        let function = DmaFunction::open(address, DeviceKind::Nvme)?;
         // SAFETY: the mapping is stored together with `function`, which keeps it valid, and is used
         // only through the driver's `Bus`.
         let registers = unsafe { function.bar(0) }?;

@@ -8,14 +8,15 @@ use blkring_drivers::virtio::{Features, PciTransport, Transport};
 
 use super::{Options, TransportResources, start};
 use crate::backend::{Backend, Waker};
+use crate::memory::vfio::DmaFunction;
 use crate::sys::eventfd::event_fd;
-use crate::sys::vfio::{DeviceKind, Function, PciAddress};
+use crate::sys::vfio::{DeviceKind, PciAddress};
 use crate::{Error, ErrorKind, Result, Uri};
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let options = Options::parse(uri)?;
     let address: PciAddress = uri.path().to_string_lossy().parse()?;
-    let function = Arc::new(Function::open(address, DeviceKind::VirtioBlk)?);
+    let function = Arc::new(DmaFunction::open(address, DeviceKind::VirtioBlk)?);
     let read_word = |offset: u8| {
         let mut bytes = [0; 4];
         function
@@ -52,7 +53,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
 /// for configuration changes, is not routed, because every queue rereads the configuration when it
 /// checks for time-outs.
 struct Interrupts {
-    function: Arc<Function>,
+    function: Arc<DmaFunction>,
     queues: Box<[OnceLock<OwnedFd>]>,
 }
 

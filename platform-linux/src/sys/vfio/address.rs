@@ -1,4 +1,4 @@
-//! PCI addresses, as people type them.
+//! Parsing and printing of PCI addresses.
 
 use std::fmt;
 use std::path::Path;
@@ -6,11 +6,11 @@ use std::str::FromStr;
 
 use crate::{Error, ErrorKind, Result};
 
-/// Where a PCI function sits: domain, bus, device and function.
+/// The address of a PCI function: domain, bus, device and function.
 ///
-/// It parses from `0000:01:00.0`, from `01:00.0`, in either case, and from a path in sysfs that
-/// leads to the function, such as `/sys/bus/pci/devices/0000:01:00.0` or `/sys/class/nvme/nvme0`.
-/// It prints as Linux does.
+/// It parses from `0000:01:00.0`, from `01:00.0`, in upper or lower case, and from a sysfs path
+/// that leads to the function, such as `/sys/bus/pci/devices/0000:01:00.0` or
+/// `/sys/class/nvme/nvme0`. It prints in the form that Linux uses.
 ///
 /// ```
 /// let address: blkring::vfio::PciAddress = "3B:00.1".parse()?;
@@ -33,21 +33,22 @@ impl PciAddress {
         let (rest, device) = rest.rsplit_once(':')?;
         let (domain, bus) = rest.split_once(':').unwrap_or(("0", rest));
         Some(Self {
-            domain: hex(domain, u32::MAX)?,
-            bus: hex(bus, 0xff)? as u8,
-            device: hex(device, 0x1f)? as u8,
-            function: hex(function, 7)? as u8,
+            domain: parse_hex(domain, u32::MAX)?,
+            bus: parse_hex(bus, 0xff)? as u8,
+            device: parse_hex(device, 0x1f)? as u8,
+            function: parse_hex(function, 7)? as u8,
         })
     }
 
-    /// The function nearest to the end of a sysfs path; those before it are its bridges.
+    /// Finds the last PCI address in a sysfs path. Any earlier ones are the bridges above the
+    /// function.
     fn from_path(path: &Path) -> Option<Self> {
-        let named = |path: &Path| Self::from_name(path.file_name()?.to_str()?);
-        named(path).or_else(|| path.canonicalize().ok()?.ancestors().find_map(named))
+        let parse_last = |path: &Path| Self::from_name(path.file_name()?.to_str()?);
+        parse_last(path).or_else(|| path.canonicalize().ok()?.ancestors().find_map(parse_last))
     }
 }
 
-fn hex(digits: &str, max: u32) -> Option<u32> {
+fn parse_hex(digits: &str, max: u32) -> Option<u32> {
     let value = u32::from_str_radix(digits, 16).ok()?;
     (value <= max && !digits.starts_with('+')).then_some(value)
 }

@@ -1,136 +1,117 @@
-//! An IOMMU group in a container of its own: one space of DMA addresses.
+//! A VFIO container that holds one IOMMU group, and so is one I/O virtual address space.
 
-use std::ffi::CString;
-use std::fs::File;
+#![allow(unsafe_code, reason = "maps memory for DMA")]
+
 use std::io;
-use std::ops::RangeInclusive;
-use std::path::Path;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use super::registry::{Registry, Shared};
-use super::{Finding, PciAddress, System, ioctl};
-use crate::memory::iova::IovaSpace;
-use crate::memory::{Mapped, Mapper, Span};
-use crate::sys::sync::lock;
-use crate::{Context, Domain, Error, ErrorKind, MemoryRules, Result};
+use vfio_ioctls::{VfioContainer, VfioError};
 
-/// For kernels that do not tell: the narrowest IOMMU, without x86's interrupt window.
-const SAFE_RANGES: [RangeInclusive<u64>; 2] = [0..=0xfedf_ffff, 1 << 32..=(1 << 39) - 1];
+use super::device::DeviceFile;
+use super::ioctl::{self, IommuInfo};
+use super::{Finding, PciAddress, System};
+use crate::{Context, Error, ErrorKind, Result};
 
-/// The kernel's default `dma_entry_limit`, and the reason why regions are mapped whole.
-const MAX_MAPPINGS: u64 = 65_535;
-
-static CONTAINERS: Registry<u32, Container> = Registry::new();
-
-pub(super) type SharedContainer = Arc<Shared<u32, Container>>;
-
-/// Devices of different groups get different containers, so none can reach another's memory.
-pub(super) struct Container {
-    group: File,
-    container: File,
-    domain: Domain,
-    page_bytes: u64,
-    addresses: Mutex<IovaSpace>,
+/// The container of one IOMMU group.
+///
+/// The group is attached when its first device is opened, and only then does the container have an
+/// IOMMU that can be queried or can map memory. The group stays attached, and the mappings stay
+/// valid, until the container and all of its devices have been dropped.
+pub(crate) struct Container {
+    vfio: Arc<VfioContainer>,
+    group: u32,
 }
 
 impl Container {
-    /// The container of a group, which all of the group's devices in this process share.
-    pub(super) fn of_group(id: u32) -> Result<SharedContainer> {
-        CONTAINERS.get_or_open(id, || Self::open(id))
+    /// Opens an empty container for the IOMMU group with this id.
+    pub(crate) fn open(group: u32) -> Result<Self> {
+        let vfio = VfioContainer::new(None).map_err(|error| convert_error(error, group))?;
+        Ok(Self { vfio: Arc::new(vfio), group })
     }
 
-    fn open(id: u32) -> Result<Self> {
-        let system = System::new();
-        let container = open_node(Path::new("/dev/vfio/vfio"))?;
-        if !ioctl::has_type_1(&container).context("cannot query VFIO")? {
-            let error = Error::new(ErrorKind::Unsupported, "VFIO has no type 1 IOMMU interface");
-            return Err(error.hint("run `sudo modprobe vfio_iommu_type1`"));
-        }
-        let group = open_node(&system.group_path(id)).map_err(|error| {
-            system.user_of_group(id).map_or(error, |user| Error::new(ErrorKind::Busy, user))
-        })?;
-        ioctl::attach(&container, &group).map_err(|error| {
-            let error = Error::from(error).context(format_args!("cannot set up IOMMU group {id}"));
-            match error.errno() {
-                libc::EPERM => error.hint("VFIO needs interrupt remapping; see `dmesg`"),
-                _ => error,
-            }
-        })?;
-        let info = ioctl::iommu_info(&container).context("cannot query the IOMMU")?;
-        let valid = match &info.valid_ranges[..] {
-            [] => &SAFE_RANGES,
-            ranges => ranges,
-        };
-        Ok(Self {
-            group,
-            container,
-            domain: Domain::unique(),
-            page_bytes: info.page_bytes,
-            addresses: Mutex::new(IovaSpace::new(valid, info.page_bytes)),
+    /// Opens a device of the group.
+    pub(super) fn open_device(&self, address: PciAddress) -> Result<DeviceFile> {
+        let path = System::new().device_path(address);
+        DeviceFile::open(self.vfio.clone(), &path).map_err(|error| convert_error(error, self.group))
+    }
+
+    pub(crate) fn iommu_info(&self) -> Result<IommuInfo> {
+        ioctl::iommu_info(&self.vfio).context("cannot query the IOMMU")
+    }
+
+    /// Pins the `len` bytes at `start`, and lets the group's devices read and write them at `iova`.
+    ///
+    /// # Safety
+    /// The memory stays valid until [`unmap`](Self::unmap) has succeeded. No Rust reference to a
+    /// part of it is in use while a device has been told to access that part.
+    pub(crate) unsafe fn map(&self, iova: u64, start: *mut u8, len: usize) -> Result<()> {
+        // SAFETY: `vfio-ioctls` forbids references to mapped memory because a device could change
+        // it at any time. Ours access memory only as their commands say, and the caller guarantees
+        // that it is valid and not referenced meanwhile.
+        unsafe { self.vfio.vfio_dma_map(iova, len, start) }.map_err(|error| {
+            let error = convert_error(error, self.group);
+            let explained = match error.errno() {
+                libc::ENOMEM => {
+                    System::new().memlock_shortfall(len as u64).map(Finding::into_error)
+                }
+                libc::ENOSPC => {
+                    let cause = "the IOMMU takes no more mappings; use fewer and larger regions";
+                    Some(Error::new(ErrorKind::OutOfMemory, cause))
+                }
+                _ => None,
+            };
+            explained
+                .unwrap_or_else(|| error.context(format_args!("cannot map {len} bytes for DMA")))
         })
     }
 
-    pub(super) fn open_device(&self, address: PciAddress) -> io::Result<File> {
-        ioctl::open_device(&self.group, &CString::new(address.to_string())?)
-    }
-
-    pub(super) fn domain(&self) -> Domain {
-        self.domain
-    }
-}
-
-// SAFETY: the domain is the container's alone, and an address is reused only once it is unmapped.
-unsafe impl Mapper for Shared<u32, Container> {
-    fn rules(&self) -> MemoryRules {
-        let mut rules =
-            MemoryRules { max_mappings: MAX_MAPPINGS, pins: true, ..Default::default() };
-        rules.alignment = rules.alignment.max(self.page_bytes as usize);
-        rules
-    }
-
-    unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
-        let size_bytes = span.len as u64;
-        let iova = lock(&self.addresses).allocate(size_bytes).ok_or_else(|| {
-            let cause = format!("the IOMMU has no free address range of {size_bytes} bytes");
-            Error::new(ErrorKind::OutOfMemory, cause)
-        })?;
-        // SAFETY: the caller keeps the memory valid until it is unmapped.
-        let mapped = unsafe { ioctl::map(&self.container, span.start.as_ptr(), iova, size_bytes) };
-        if let Err(error) = mapped {
-            lock(&self.addresses).release(iova, size_bytes);
-            return Err(explain_map_failure(size_bytes, error));
-        }
-        Ok(Mapped { domain: self.domain, dma_address: iova, key: 0 })
-    }
-
-    unsafe fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()> {
-        let (iova, size_bytes) = (mapped.dma_address, span.len as u64);
-        let unmapped_bytes = ioctl::unmap(&self.container, iova, size_bytes)
+    /// Removes the mapping of `len` bytes at `iova`. Fails unless all of them were unmapped.
+    pub(crate) fn unmap(&self, iova: u64, len: usize) -> Result<()> {
+        let unmapped_bytes = ioctl::unmap_dma(&self.vfio, iova, len as u64)
             .context(format_args!("cannot unmap DMA address {iova:#x}"))?;
-        if unmapped_bytes != size_bytes {
-            let cause = format!("the IOMMU unmapped {unmapped_bytes} of {size_bytes} bytes");
+        if unmapped_bytes != len as u64 {
+            let cause = format!("the IOMMU unmapped {unmapped_bytes} of {len} bytes");
             return Err(Error::new(ErrorKind::Io, cause));
         }
-        lock(&self.addresses).release(iova, size_bytes);
         Ok(())
     }
 }
 
-fn open_node(path: &Path) -> Result<File> {
-    let opened = File::options().read(true).write(true).open(path);
-    opened.context(format_args!("cannot open {}", path.display()))
-}
-
-fn explain_map_failure(size_bytes: u64, error: io::Error) -> Error {
-    let explained = match error.raw_os_error() {
-        Some(libc::ENOMEM) => System::new().memlock_shortfall(size_bytes).map(Finding::into_error),
-        Some(libc::ENOSPC) => {
-            let cause = "the IOMMU takes no more mappings; use fewer and larger regions";
-            Some(Error::new(ErrorKind::OutOfMemory, cause))
+/// Converts an error of `vfio-ioctls` to one that has the kernel's errno and, where there is one,
+/// a remedy. Call it directly after the failed call, while `errno` is unchanged.
+fn convert_error(error: VfioError, group: u32) -> Error {
+    let last_os_error = io::Error::last_os_error();
+    let from_errno = |errno| Error::from(io::Error::from_raw_os_error(errno));
+    let in_set_up = |error: Error| error.context(format_args!("cannot set up IOMMU group {group}"));
+    match error {
+        VfioError::OpenContainer(error) => Error::from(error).context("cannot open /dev/vfio/vfio"),
+        VfioError::VfioExtension => {
+            Error::new(ErrorKind::Unsupported, "VFIO has no type 1 IOMMU interface")
+                .hint("run `sudo modprobe vfio_iommu_type1`")
         }
-        _ => None,
-    };
-    explained.unwrap_or_else(|| {
-        Error::from(error).context(format_args!("cannot map {size_bytes} bytes for DMA"))
-    })
+        VfioError::InvalidPath => {
+            Error::new(ErrorKind::Gone, "the device's IOMMU group has disappeared from sysfs")
+        }
+        VfioError::OpenGroup(error, _) => match System::new().user_of_group(group) {
+            Some(user) => Error::new(ErrorKind::Busy, user),
+            None => Error::from(error).context(format_args!("cannot open /dev/vfio/{group}")),
+        },
+        VfioError::GroupViable => {
+            Error::new(ErrorKind::Busy, format!("IOMMU group {group} is not viable"))
+                .hint("bind its other devices to vfio-pci too")
+        }
+        // These two discard the errno of their ioctl. On the way out, `vfio-ioctls` only closes the
+        // group and frees memory, which leaves the thread's `errno` as it is.
+        VfioError::GetGroupStatus | VfioError::GroupSetContainer => in_set_up(last_os_error.into()),
+        VfioError::ContainerSetIOMMU(error) if error.errno() == libc::EPERM => {
+            in_set_up(from_errno(libc::EPERM)).hint("VFIO needs interrupt remapping; see `dmesg`")
+        }
+        VfioError::ContainerSetIOMMU(error) => in_set_up(from_errno(error.errno())),
+        VfioError::GroupGetDeviceFD(error) | VfioError::VfioDeviceGetInfo(error) => {
+            from_errno(error.errno()).context("VFIO cannot open the device")
+        }
+        VfioError::IommuDmaMap(error) => from_errno(error.errno()),
+        // An unknown API version or type of device, for which there is no errno.
+        other => Error::new(ErrorKind::Unsupported, other),
+    }
 }

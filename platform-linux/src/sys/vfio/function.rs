@@ -1,122 +1,107 @@
 //! An open PCI function: configuration space, BARs, bus mastering and MSI-X.
 
-use std::collections::BTreeSet;
-use std::fs::File;
+#![allow(unsafe_code, reason = "hands out mapped BARs as MMIO registers")]
+
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Mutex};
+use std::sync::Mutex;
 
 use blkring_drivers::hal::Mmio;
-use vfio_bindings::bindings::vfio::{VFIO_PCI_CONFIG_REGION_INDEX, VFIO_REGION_INFO_FLAG_MMAP};
+use vfio_bindings::bindings::vfio::{
+    VFIO_PCI_CONFIG_REGION_INDEX, VFIO_PCI_MSIX_IRQ_INDEX, VFIO_REGION_INFO_FLAG_MMAP,
+};
 
-use super::container::{Container, SharedContainer};
-use super::{DeviceKind, PciAddress, System, ioctl};
-use crate::memory::Mapper;
+use super::device::DeviceFile;
+use super::{Container, PciAddress, ioctl};
 use crate::sys::mmap::Mmap;
+use crate::sys::open_table::{OpenTable, Registration};
 use crate::sys::sync::lock;
-use crate::{Context, Domain, Error, ErrorKind, Result};
+use crate::{Error, ErrorKind, Result};
 
 const BAR_COUNT: usize = 6;
+/// The sizes of the configuration space of a PCI and of a PCI Express function.
+const CONFIG_SPACE_BYTES: [u64; 2] = [256, 4096];
+/// The offset of the command register in configuration space.
 const COMMAND: u16 = 0x04;
 const COMMAND_MEMORY_SPACE: u16 = 1 << 1;
 const COMMAND_BUS_MASTER: u16 = 1 << 2;
 const COMMAND_INTX_DISABLE: u16 = 1 << 10;
 
-/// The kernel lets one process open a function twice; two drivers would then corrupt its state.
-static OPEN: Mutex<BTreeSet<PciAddress>> = Mutex::new(BTreeSet::new());
+/// The kernel lets a process open a function twice, but two drivers would corrupt its state.
+static OPEN_FUNCTIONS: OpenTable<PciAddress> = OpenTable::new();
 
-/// A PCI function that this process drives. Dropping it stops its DMA, and the kernel resets it.
+/// A PCI function that this process drives. Dropping it disables bus mastering and closes it,
+/// whereupon the kernel resets it.
 pub(crate) struct Function {
+    address: PciAddress,
     bars: Mutex<[Option<Mmap>; BAR_COUNT]>,
-    file: File,
+    vfio: DeviceFile,
+    /// The offset of configuration space in the device's file. It is accessed there directly,
+    /// because the region accessors of `vfio-ioctls` only log their errors.
     config_offset: u64,
-    container: SharedContainer,
-    /// Last, so that the function is closed before it can be claimed again.
-    claim: Claim,
-}
-
-struct Claim(PciAddress);
-
-impl Claim {
-    fn new(address: PciAddress) -> Result<Self> {
-        if lock(&OPEN).insert(address) {
-            return Ok(Self(address));
-        }
-        Err(Error::new(ErrorKind::Busy, format!("{address} is open in this process already")))
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        lock(&OPEN).remove(&self.0);
-    }
+    /// Dropped last, so that the function is closed before it can be opened again.
+    _registration: Registration,
 }
 
 impl Function {
-    /// Opens a function of the given kind, with its registers and bus mastering on.
-    pub(crate) fn open(address: PciAddress, kind: DeviceKind) -> Result<Self> {
-        let container = Container::of_group(usable_group(address, kind)?)?;
-        let claim = Claim::new(address)?;
-        let file = container.open_device(address).context("VFIO refuses the device")?;
-        let config = ioctl::region_info(&file, VFIO_PCI_CONFIG_REGION_INDEX)
-            .context("VFIO does not describe the device")?;
-        let bars = Mutex::default();
-        let function = Self { bars, file, config_offset: config.offset, container, claim };
+    /// Opens a function of the container's IOMMU group, and enables its memory space and bus
+    /// mastering.
+    pub(crate) fn open(container: &Container, address: PciAddress) -> Result<Self> {
+        let _registration = OPEN_FUNCTIONS.claim(address).ok_or_else(|| {
+            Error::new(ErrorKind::Busy, format!("{address} is open in this process already"))
+        })?;
+        let vfio = container.open_device(address)?;
+        // If `vfio-ioctls` cannot query a region, it logs that and leaves it out, which shifts the
+        // later ones down. Configuration space follows the BARs, so finding it vouches for them.
+        let config_bytes = vfio.device().get_region_size(VFIO_PCI_CONFIG_REGION_INDEX);
+        if !CONFIG_SPACE_BYTES.contains(&config_bytes) {
+            let cause = format!("VFIO did not report all the regions of {address}");
+            return Err(Error::new(ErrorKind::Io, cause));
+        }
+        let config_offset = vfio.device().get_region_offset(VFIO_PCI_CONFIG_REGION_INDEX);
+        let function = Self { address, bars: Mutex::default(), vfio, config_offset, _registration };
         function.set_bus_master(true)?;
         Ok(function)
     }
 
-    /// The domain of the memory that the function can reach.
-    pub(crate) fn domain(&self) -> Domain {
-        self.container.domain()
-    }
-
-    /// Maps memory for the function. It keeps the IOMMU group open, but not the function.
-    pub(crate) fn mapper(&self) -> Arc<dyn Mapper> {
-        self.container.clone()
-    }
-
-    /// A HAL that holds the function, and so keeps its registers mapped.
-    #[cfg(feature = "virtio-pci")]
-    pub(crate) fn hal(self: &Arc<Self>) -> crate::memory::Host {
-        // SAFETY: both are the container's, and VFIO refuses a device whose DMA is not coherent.
-        unsafe { crate::memory::Host::new(self.domain(), self.mapper(), Some(self.clone())) }
-    }
-
     /// Reads configuration space, which is little-endian.
     pub(crate) fn read_config(&self, offset: u16, bytes: &mut [u8]) -> Result<()> {
-        let read = self.file.read_exact_at(bytes, self.config_offset + u64::from(offset));
+        let read = self.vfio.file().read_exact_at(bytes, self.config_offset + u64::from(offset));
         read.map_err(|error| self.failure("read the configuration space", error))
     }
 
-    /// Cuts the function off from memory, until it is opened again.
+    /// Stops the function's DMA until it is opened again.
     pub(crate) fn isolate(&self) -> Result<()> {
         self.set_bus_master(false)?;
-        // That stops hardware. QEMU still finishes the transfers that it has begun, into pages
-        // that may be freed by then, and only a reset waits for those. Not every function has one.
-        let _ = ioctl::reset(&self.file);
+        // Clearing Bus Master Enable stops real hardware. QEMU, however, still finishes the
+        // transfers that it has begun, into pages that may have been freed by then, and only a
+        // reset waits for those. The reset does nothing on a function that has no reset method.
+        self.vfio.device().reset();
         Ok(())
     }
 
     fn set_bus_master(&self, on: bool) -> Result<()> {
         let mut bytes = [0; 2];
         self.read_config(COMMAND, &mut bytes)?;
-        // Memory space stays on even if the device has lost the bit, or the kernel would answer
-        // the next register access with SIGBUS. Nothing serves the interrupt pin.
+        // Always set Memory Space Enable, even if the device has lost it, because the kernel would
+        // otherwise answer the next register access with SIGBUS. INTx is disabled because nothing
+        // handles it.
         let mut command = u16::from_le_bytes(bytes) | COMMAND_MEMORY_SPACE | COMMAND_INTX_DISABLE;
         command = if on { command | COMMAND_BUS_MASTER } else { command & !COMMAND_BUS_MASTER };
         let offset = self.config_offset + u64::from(COMMAND);
-        let written = self.file.write_all_at(&command.to_le_bytes(), offset);
+        let written = self.vfio.file().write_all_at(&command.to_le_bytes(), offset);
         written.map_err(|error| self.failure("write the command register", error))?;
-        // The reply to a read cannot overtake the writes that the device has posted.
+        // Read the register back. PCI ordering keeps the completion of this read behind the DMA
+        // writes that the device has already posted, so those have landed when it returns.
         self.read_config(COMMAND, &mut bytes)
     }
 
-    /// The registers of a memory BAR, which is mapped on first use.
+    /// Returns the registers of a memory BAR, which is mapped on first use.
     ///
     /// # Safety
-    /// The window goes only to the device's driver, which does not use it after `self` is dropped.
+    /// Only the device's driver uses the registers, and it does not use them after `self` is
+    /// dropped.
     pub(crate) unsafe fn bar(&self, index: u8) -> Result<Mmio> {
         let failed = |error| self.failure(&format!("map BAR {index}"), error);
         let mut bars = lock(&self.bars);
@@ -125,27 +110,37 @@ impl Function {
             Some(unmapped) => unmapped.insert(self.map_bar(index).map_err(failed)?),
             None => return Err(failed(io::ErrorKind::NotFound.into())),
         };
-        // SAFETY: the caller's promise.
+        // SAFETY: the mapping is a BAR, and stays in `self.bars` until `self` is dropped. The
+        // caller guarantees that only the driver uses it, and no longer than that.
         Ok(unsafe { bar.registers() })
     }
 
     fn map_bar(&self, index: u8) -> io::Result<Mmap> {
-        let info = ioctl::region_info(&self.file, index.into())?;
-        if info.size == 0 || info.flags & VFIO_REGION_INFO_FLAG_MMAP == 0 {
-            let cause = "it is not a memory BAR, or shares its page with another";
+        let (device, region) = (self.vfio.device(), u32::from(index));
+        let size_bytes = device.get_region_size(region);
+        if size_bytes == 0 || device.get_region_flags(region) & VFIO_REGION_INFO_FLAG_MMAP == 0 {
+            let cause = "it is not a memory BAR, or shares a page with another BAR";
             return Err(io::Error::new(io::ErrorKind::Unsupported, cause));
         }
-        let len = usize::try_from(info.size).map_err(io::Error::other)?;
-        Ok(Mmap::shared(&self.file, info.offset, len)?)
+        let len = usize::try_from(size_bytes).map_err(io::Error::other)?;
+        Ok(Mmap::shared(self.vfio.file(), device.get_region_offset(region), len)?)
     }
 
-    /// Turns MSI-X on with up to `wanted` vectors, all unrouted, and returns their number: zero
-    /// if the function has no MSI-X. Call it once, since most kernels cannot add vectors later.
+    /// Enables MSI-X with up to `wanted` vectors, none of them routed, and returns their number.
+    /// That is zero if the function has no MSI-X. Call it only once, because most kernels cannot
+    /// add vectors later.
     pub(crate) fn enable_msix(&self, wanted: u16) -> Result<u16> {
         let failed = |error| self.failure("enable the interrupts", error);
-        let mut count = ioctl::msix_table_size(&self.file).map_err(failed)?.min(wanted.into());
+        let Some(msix) = self.vfio.device().get_irq_info(VFIO_PCI_MSIX_IRQ_INDEX) else {
+            return Err(failed(io::Error::other(
+                "VFIO did not report the size of its MSI-X table",
+            )));
+        };
+        let mut count = msix.count.min(wanted.into());
         while count > 0 {
-            match ioctl::route_msix(&self.file, 0, &vec![-1; count as usize]).map_err(failed)? {
+            match ioctl::route_msix(self.vfio.device(), 0, &vec![-1; count as usize])
+                .map_err(failed)?
+            {
                 0 => break,
                 available => count = available.min(count - 1),
             }
@@ -153,15 +148,15 @@ impl Function {
         Ok(count as u16)
     }
 
-    /// Makes an enabled MSI-X vector signal an eventfd, or nothing.
+    /// Routes an enabled MSI-X vector to an eventfd, or removes its route.
     pub(crate) fn route_msix(&self, vector: u16, eventfd: Option<BorrowedFd<'_>>) -> Result<()> {
         let fd = eventfd.map_or(-1, |fd| fd.as_raw_fd());
-        let routed = ioctl::route_msix(&self.file, vector.into(), &[fd]);
+        let routed = ioctl::route_msix(self.vfio.device(), vector.into(), &[fd]);
         routed.map(drop).map_err(|error| self.failure(&format!("route interrupt {vector}"), error))
     }
 
     fn failure(&self, action: &str, error: io::Error) -> Error {
-        Error::from(error).context(format_args!("cannot {action} of {}", self.claim.0))
+        Error::from(error).context(format_args!("cannot {action} of {}", self.address))
     }
 }
 
@@ -170,16 +165,4 @@ impl Drop for Function {
         // This fails only if the device is gone.
         let _ = self.set_bus_master(false);
     }
-}
-
-/// The function's IOMMU group, or the reason why opening it would fail.
-fn usable_group(address: PciAddress, kind: DeviceKind) -> Result<u32> {
-    let system = System::new();
-    let device = system.device(address)?;
-    if device.kind != kind {
-        let hint = device.uri().map_or("see `blkring list`".into(), |uri| format!("use {uri}"));
-        let cause = format!("{address} is no {kind} device; {hint}");
-        return Err(Error::new(ErrorKind::InvalidInput, cause));
-    }
-    system.usable_group(&device)
 }

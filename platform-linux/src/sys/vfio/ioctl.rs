@@ -1,118 +1,67 @@
-//! The ioctls of `linux/vfio.h`, one function each.
+//! The three VFIO ioctls that are not made through `vfio-ioctls`. Each function says why.
 
-use std::ffi::CStr;
-use std::fs::File;
+#![allow(unsafe_code, reason = "makes VFIO ioctls")]
+
 use std::io;
 use std::ops::RangeInclusive;
-use std::os::fd::{AsRawFd, FromRawFd, RawFd};
-use std::ptr;
+use std::os::fd::{AsRawFd, RawFd};
 
-use rustix::ioctl::opcode;
+use rustix::ioctl::{Opcode, opcode};
 use vfio_bindings::bindings::vfio::*;
+use vfio_ioctls::{VfioContainer, VfioDevice};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::sys::mmap::page_size;
 
-/// Offsets from `VFIO_BASE`.
-#[derive(Clone, Copy)]
-enum Call {
-    CheckExtension = 1,
-    SetIommu = 2,
-    GroupSetContainer = 4,
-    GroupGetDeviceFd = 6,
-    DeviceGetRegionInfo = 8,
-    DeviceGetIrqInfo = 9,
-    DeviceSetIrqs = 10,
-    DeviceReset = 11,
-    IommuGetInfo = 12,
-    IommuMapDma = 13,
-    IommuUnmapDma = 14,
-}
+const VFIO_DEVICE_SET_IRQS: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 10);
+const VFIO_IOMMU_GET_INFO: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 12);
+const VFIO_IOMMU_UNMAP_DMA: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 14);
 
-/// Room for the IOMMU's description with some 250 address ranges; machines have two or three.
+/// Enough for a reply to `VFIO_IOMMU_GET_INFO` with about 250 IOVA ranges. Machines have two or
+/// three.
 const IOMMU_INFO_BYTES: usize = 4096;
 
 /// # Safety
-/// `argument` must be what the call takes from this kind of file.
-unsafe fn call<T>(file: &File, call: Call, argument: *const T) -> io::Result<u32> {
-    let request = opcode::none(VFIO_TYPE, (VFIO_BASE + call as u32) as u8);
-    // SAFETY: the caller's promise.
+/// `argument` points to the structure that `request` takes on this kind of file, and is valid for
+/// the `argsz` bytes that the structure declares.
+unsafe fn call<T>(file: &impl AsRawFd, request: Opcode, argument: *mut T) -> io::Result<u32> {
+    // SAFETY: a VFIO ioctl accesses at most `argsz` bytes, which the caller guarantees are valid.
     let result = unsafe { libc::ioctl(file.as_raw_fd(), request as _, argument) };
     u32::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
-/// The IOMMU interface, as an argument that is a plain number.
-const TYPE_1: *const () = ptr::without_provenance(VFIO_TYPE1v2_IOMMU as usize);
-
-pub(super) fn has_type_1(container: &File) -> io::Result<bool> {
-    // SAFETY: the call takes a plain number.
-    unsafe { call(container, Call::CheckExtension, TYPE_1) }.map(|answer| answer != 0)
-}
-
-/// Puts a group into an empty container, and gives that an IOMMU.
-pub(super) fn attach(container: &File, group: &File) -> io::Result<()> {
-    // SAFETY: the first call reads a file descriptor, and the second takes a plain number.
-    unsafe {
-        call(group, Call::GroupSetContainer, &container.as_raw_fd())?;
-        call(container, Call::SetIommu, TYPE_1).map(drop)
-    }
-}
-
-pub(super) fn open_device(group: &File, name: &CStr) -> io::Result<File> {
-    // SAFETY: the call reads a string, and returns a descriptor that nothing else owns.
-    unsafe {
-        call(group, Call::GroupGetDeviceFd, name.as_ptr()).map(|fd| File::from_raw_fd(fd as _))
-    }
-}
-
-pub(super) fn region_info(device: &File, index: u32) -> io::Result<vfio_region_info> {
-    let argsz = size_of::<vfio_region_info>() as u32;
-    let mut info = vfio_region_info { argsz, index, ..Default::default() };
-    // SAFETY: the call writes at most `argsz` bytes.
-    unsafe { call(device, Call::DeviceGetRegionInfo, &raw mut info) }?;
-    Ok(info)
-}
-
-pub(super) fn reset(device: &File) -> io::Result<()> {
-    // SAFETY: the call takes no argument.
-    unsafe { call(device, Call::DeviceReset, ptr::null::<()>()) }.map(drop)
-}
-
-pub(super) fn msix_table_size(device: &File) -> io::Result<u32> {
-    let argsz = size_of::<vfio_irq_info>() as u32;
-    let mut info = vfio_irq_info { argsz, index: VFIO_PCI_MSIX_IRQ_INDEX, ..Default::default() };
-    // SAFETY: the call writes at most `argsz` bytes.
-    unsafe { call(device, Call::DeviceGetIrqInfo, &raw mut info) }?;
-    Ok(info.count)
-}
-
-/// Routes MSI-X vectors from `first` on to eventfds, or nowhere for -1. The first call turns
-/// MSI-X on with that many vectors; if the machine has too few, it returns how many it has.
-pub(super) fn route_msix(device: &File, first: u32, eventfds: &[RawFd]) -> io::Result<u32> {
+/// Routes the MSI-X vectors from `first` onwards to eventfds; -1 leaves a vector unrouted. The
+/// first call also enables MSI-X with that many vectors. Returns 0 on success, or the number of
+/// vectors that are available if the kernel could not allocate them all.
+///
+/// `vfio-ioctls` can only route all vectors at once, and discards both that number and the errno.
+pub(super) fn route_msix(device: &VfioDevice, first: u32, eventfds: &[RawFd]) -> io::Result<u32> {
     let argsz = (size_of::<vfio_irq_set>() + size_of_val(eventfds)) as u32;
     let flags = VFIO_IRQ_SET_DATA_EVENTFD | VFIO_IRQ_SET_ACTION_TRIGGER;
     let mut words = vec![argsz, flags, VFIO_PCI_MSIX_IRQ_INDEX, first, eventfds.len() as u32];
     words.extend(eventfds.iter().map(|fd| fd.cast_unsigned()));
     // SAFETY: the words are a `vfio_irq_set` and its data, `argsz` bytes in all.
-    unsafe { call(device, Call::DeviceSetIrqs, words.as_ptr()) }
+    unsafe { call(device, VFIO_DEVICE_SET_IRQS, words.as_mut_ptr()) }
 }
 
-pub(super) struct IommuInfo {
-    /// The smallest page that it maps.
-    pub(super) page_bytes: u64,
-    /// Empty before Linux 5.4.
-    pub(super) valid_ranges: Vec<RangeInclusive<u64>>,
+/// What a container's IOMMU can map.
+pub(crate) struct IommuInfo {
+    /// The smallest page size that it supports.
+    pub(crate) page_bytes: u64,
+    /// The IOVA ranges that may be mapped. Kernels before Linux 5.4 report none.
+    pub(crate) valid_ranges: Vec<RangeInclusive<u64>>,
 }
 
-pub(super) fn iommu_info(container: &File) -> io::Result<IommuInfo> {
+/// Queries the IOMMU's page size and IOVA ranges, which `vfio-ioctls` does not offer.
+pub(super) fn iommu_info(container: &VfioContainer) -> io::Result<IommuInfo> {
     let mut reply = [0; IOMMU_INFO_BYTES];
     reply[..4].copy_from_slice((IOMMU_INFO_BYTES as u32).as_bytes());
-    // SAFETY: the reply starts with `argsz`, and the call writes no more than that.
-    unsafe { call(container, Call::IommuGetInfo, &raw mut reply) }?;
+    // SAFETY: the buffer starts with `argsz`, which is its own size.
+    unsafe { call(container, VFIO_IOMMU_GET_INFO, &raw mut reply) }?;
     parse_iommu_info(&reply).ok_or_else(|| io::ErrorKind::InvalidData.into())
 }
 
-/// Reads a `vfio_iommu_type1_info` and the chain of capabilities behind it.
+/// Parses a `vfio_iommu_type1_info` and the chain of capabilities that follows it.
 fn parse_iommu_info(reply: &[u8]) -> Option<IommuInfo> {
     fn field<T: FromBytes>(bytes: &[u8], offset: usize) -> Option<T> {
         Some(T::read_from_prefix(bytes.get(offset..)?).ok()?.0)
@@ -138,31 +87,17 @@ fn parse_iommu_info(reply: &[u8]) -> Option<IommuInfo> {
     (needed_bytes as usize <= reply.len()).then_some(info)
 }
 
-/// # Safety
-/// The container's devices can read and write the memory until it is unmapped.
-pub(super) unsafe fn map(
-    container: &File,
-    memory: *mut u8,
-    iova: u64,
-    size: u64,
-) -> io::Result<()> {
-    let request = vfio_iommu_type1_dma_map {
-        argsz: size_of::<vfio_iommu_type1_dma_map>() as u32,
-        flags: VFIO_DMA_MAP_FLAG_READ | VFIO_DMA_MAP_FLAG_WRITE,
-        vaddr: memory.expose_provenance() as u64,
-        iova,
-        size,
-    };
-    // SAFETY: the call reads `argsz` bytes, and the caller answers for the memory.
-    unsafe { call(container, Call::IommuMapDma, &request) }.map(drop)
-}
-
-/// Returns the number of bytes that were unmapped; the call succeeds even when that is none.
-pub(super) fn unmap(container: &File, iova: u64, size: u64) -> io::Result<u64> {
+/// Unmaps a range, and returns how many bytes were mapped in it. The ioctl succeeds even if none
+/// were, so only that number shows that a device can no longer reach the memory.
+///
+/// `vfio-ioctls` checks the number too, but lets the kernel write it through a shared reference.
+/// The compiler may therefore assume that it has not changed, and at `opt-level = "s"` does remove
+/// the check.
+pub(super) fn unmap_dma(container: &VfioContainer, iova: u64, size: u64) -> io::Result<u64> {
     let argsz = size_of::<vfio_iommu_type1_dma_unmap>() as u32;
     let mut request = vfio_iommu_type1_dma_unmap { argsz, iova, size, ..Default::default() };
-    // SAFETY: the call writes at most `argsz` bytes.
-    unsafe { call(container, Call::IommuUnmapDma, &raw mut request) }?;
+    // SAFETY: `request` is the ioctl's structure, and `argsz` is its size.
+    unsafe { call(container, VFIO_IOMMU_UNMAP_DMA, &raw mut request) }?;
     Ok(request.size)
 }
 
@@ -171,7 +106,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_field_of_the_iommus_description_counts_only_with_its_flag() {
+    fn iommu_info_fields_are_ignored_unless_their_flag_is_set() {
         let parse = |flags: u32| {
             let (head, capability) = ([56, flags], [24, 0, 0x1_0001, 0, 1, 0u32]);
             let parts = [head.as_bytes(), (1u64 << 30).as_bytes(), capability.as_bytes()];

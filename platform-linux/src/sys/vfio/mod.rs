@@ -1,7 +1,7 @@
 //! VFIO, through which a process drives a PCI device behind an IOMMU.
 //!
 //! `nvme-pci:` and `virtio-pci:` URIs need the device bound to the kernel's vfio-pci driver.
-//! [`System`] finds devices, binds them, and says why opening one would fail:
+//! [`System`] finds devices, binds them, and explains why opening one would fail:
 //!
 //! ```no_run
 //! use blkring::vfio::{Contents, System};
@@ -20,11 +20,13 @@
 
 mod address;
 mod container;
+mod device;
 mod function;
 mod ioctl;
-mod registry;
 mod system;
 
 pub use address::PciAddress;
+pub(crate) use container::Container;
 pub(crate) use function::Function;
+pub(crate) use ioctl::IommuInfo;
 pub use system::{Check, Contents, DeviceKind, Finding, PciDevice, Rebound, Severity, System};

@@ -10,7 +10,7 @@ use std::io::{Read, Seek, SeekFrom};
 use blkring_tests::checks;
 use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
 
-use crate::memory;
+use crate::{lifetime, memory};
 
 /// Namespaces 1 (512-byte blocks), 2 (4096), 3 (with metadata) and 7 (checked by the host).
 pub(crate) const MAIN: &str = SLOTS[0];
@@ -59,7 +59,9 @@ fn the_driver_works_on_qemus_controller() {
 
     data::prepare_host_checked_image(&host_checked);
     guest.run_this_test();
-    data::verify_host_checked_image(&host_checked);
+    if guest::is_selected("data::writes_reach_the_hosts_image") {
+        data::verify_host_checked_image(&host_checked);
+    }
 }
 
 fn inside() {
@@ -90,6 +92,10 @@ fn inside() {
         memory::buffers_stay_with_their_group_and_outlive_their_device,
         memory::bus_mastering_ends_before_memory_is_unmapped,
         memory::a_process_that_dies_leaves_the_device_usable,
+        memory::a_failed_ioctl_is_reported_with_its_errno,
+        lifetime::a_buffer_keeps_its_dma_mapping_but_not_its_device,
+        lifetime::closing_works_when_the_device_has_left_sysfs,
+        lifetime::a_hot_unplug_waits_for_the_device_but_not_for_its_buffers,
     ];
 }
 

@@ -13,10 +13,10 @@ use crate::{Error, ErrorKind, Result};
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Contents {
-    /// Take only an NVMe or virtio block device whose disks look blank: those that the kernel
-    /// shows have nothing in their first and last MiB.
+    /// Bind only an NVMe or virtio block device whose disks look blank: the first and last MiB of
+    /// each of the kernel's block devices on it are all zeros or all ones.
     MustBeBlank,
-    /// Take the device whatever it is and holds, as `--force` does. Binding changes no data.
+    /// Bind the device whatever its type and contents, as `--force` does. Binding changes no data.
     Any,
 }
 
@@ -26,52 +26,54 @@ pub enum Contents {
 pub struct Rebound {
     /// The device as it is now.
     pub device: PciDevice,
-    /// The driver that had it before; the same as now if there was nothing to do.
+    /// The driver that it was bound to before. It is the current one if nothing had to change.
     pub previous_driver: Option<String>,
 }
 
 impl System {
-    /// Hands a device to vfio-pci, loading that module if need be, until the next boot.
+    /// Binds a device to vfio-pci until the next boot, and loads that module if necessary.
     ///
     /// # Errors
-    /// If the device is in use, has no IOMMU group or is ruled out by `contents`, or if the
-    /// caller is not root. The device then stays with its driver.
+    /// If there is no such device; if it is in use, is a bridge, has no IOMMU group or is ruled out
+    /// by `contents`; if vfio-pci cannot be loaded or its probe fails; or if the caller is not
+    /// root. The device then stays with its driver.
     pub fn bind(&self, address: PciAddress, contents: Contents) -> Result<Rebound> {
         let device = self.device(address)?;
         if device.is_bound() {
             return self.rebound(device);
         }
         self.check_bindable(&device, contents)?;
-        self.load_vfio()?;
-        let moved = self.probe(address, VFIO_DRIVER);
+        self.load_vfio_pci()?;
+        let probed = self.rebind(address, VFIO_DRIVER);
         if self.device(address)?.is_bound() {
             return self.rebound(device);
         }
-        let restored = self.probe(address, "");
-        moved.and(restored)?;
+        let restored = self.rebind(address, "");
+        probed.and(restored)?;
         let cause = "vfio-pci refused it, and `dmesg` says why";
         Err(refusal(ErrorKind::Io, "bind", &device, cause))
     }
 
-    /// Takes a device from vfio-pci and offers it to the kernel's own drivers.
+    /// Unbinds a device from vfio-pci, and lets the kernel probe its own drivers for it.
     ///
     /// # Errors
-    /// If a process is using it, or the caller is not root.
+    /// If there is no such device, a process has its IOMMU group open, or the caller is not root.
     pub fn unbind(&self, address: PciAddress) -> Result<Rebound> {
         let device = self.device(address)?;
         if device.is_bound() {
-            // The kernel would block this process until the other one lets go.
+            // The kernel would block the unbind until the other process closes the device.
             if let Some(user) = device.iommu_group.and_then(|group| self.user_of_group(group)) {
                 return Err(refusal(ErrorKind::Busy, "unbind", &device, &user));
             }
         }
         if device.is_bound() || device.driver.is_none() {
-            self.probe(address, "")?;
+            self.rebind(address, "")?;
         }
         self.rebound(device)
     }
 
-    /// Says who has an IOMMU group open; the kernel allows one at a time.
+    /// Describes the process that has an IOMMU group open, if one does. The kernel allows only one
+    /// at a time.
     pub(in crate::sys::vfio) fn user_of_group(&self, group: u32) -> Option<String> {
         let path = self.group_path(group);
         self.opener_of(&path).or_else(|| {
@@ -108,7 +110,7 @@ impl System {
         if device.uri().is_none() {
             return refuse(ErrorKind::InvalidInput, "it is neither NVMe nor virtio-blk");
         }
-        if self.is_starting(device) {
+        if self.is_initialising(device) {
             return refuse(ErrorKind::Busy, "the kernel is still looking for its disks");
         }
         for disk in &device.disks {
@@ -117,13 +119,15 @@ impl System {
                 Ok(Some(what)) => {
                     return refuse(ErrorKind::AlreadyExists, &format!("/dev/{disk} holds {what}"));
                 }
-                Err(error) => return Err(failure("check for data on", &self.node(disk), error)),
+                Err(error) => return Err(path_error("check for data on", &self.node(disk), error)),
             }
         }
         Ok(())
     }
 
-    fn is_starting(&self, device: &PciDevice) -> bool {
+    /// Whether the kernel's NVMe driver is initialising or resetting the controller, so that its
+    /// disks may not all be visible.
+    fn is_initialising(&self, device: &PciDevice) -> bool {
         let controllers = self.device_path(device.address).join("nvme");
         let states = names_in(&controllers).into_iter();
         states
@@ -131,41 +135,42 @@ impl System {
             .any(|state| matches!(&*state, "new" | "connecting" | "resetting"))
     }
 
-    pub(super) fn has_vfio(&self) -> bool {
+    pub(super) fn is_vfio_pci_loaded(&self) -> bool {
         self.path("sys/bus/pci/drivers").join(VFIO_DRIVER).exists()
     }
 
-    fn load_vfio(&self) -> Result<()> {
-        if !self.has_vfio() && self.root == Path::new("/") {
-            // Whether it worked shows in sysfs.
+    fn load_vfio_pci(&self) -> Result<()> {
+        if !self.is_vfio_pci_loaded() && self.root == Path::new("/") {
+            // The exit status does not matter, because sysfs is checked below.
             let _ = Command::new("modprobe").arg(VFIO_DRIVER).stderr(Stdio::null()).status();
         }
-        if self.has_vfio() {
+        if self.is_vfio_pci_loaded() {
             return Ok(());
         }
         Err(super::doctor::missing_module().into_error())
     }
 
-    /// Detaches the device and offers it to one driver, or to all if the name is empty.
-    fn probe(&self, address: PciAddress, driver: &str) -> Result<()> {
+    /// Unbinds the device from its driver, and probes `driver` for it. If `driver` is empty, the
+    /// kernel chooses one as usual.
+    fn rebind(&self, address: PciAddress, driver: &str) -> Result<()> {
         let directory = self.device_path(address);
         let name = address.to_string();
-        store(&directory.join("driver_override"), driver)?;
+        write_attribute(&directory.join("driver_override"), driver)?;
         if directory.join("driver").exists() {
-            store(&directory.join("driver/unbind"), &name)?;
+            write_attribute(&directory.join("driver/unbind"), &name)?;
         }
-        store(&self.path("sys/bus/pci/drivers_probe"), &name)
+        write_attribute(&self.path("sys/bus/pci/drivers_probe"), &name)
     }
 }
 
-/// Sysfs takes each write as a whole value.
-fn store(attribute: &Path, value: &str) -> Result<()> {
+/// Writes a sysfs attribute. It uses a single `write`, because sysfs treats each as a whole value.
+fn write_attribute(attribute: &Path, value: &str) -> Result<()> {
     (File::options().write(true).truncate(true).open(attribute))
         .and_then(|mut file| file.write_all(format!("{value}\n").as_bytes()))
-        .map_err(|error| failure("write", attribute, error))
+        .map_err(|error| path_error("write", attribute, error))
 }
 
-fn failure(action: &str, path: &Path, error: io::Error) -> Error {
+fn path_error(action: &str, path: &Path, error: io::Error) -> Error {
     let error = Error::from(error).context(format_args!("cannot {action} {}", path.display()));
     match error.kind() {
         ErrorKind::PermissionDenied => error.hint("run this as root"),

@@ -1,4 +1,4 @@
-//! Why VFIO would fail, and what mends it.
+//! Diagnoses why opening a device through VFIO would fail, and suggests the command that fixes it.
 
 use std::fmt;
 
@@ -9,20 +9,21 @@ use super::{DeviceKind, IOMMU_GROUPS, PciDevice, System, VFIO_DRIVER, names_in, 
 use crate::sys::vfio::PciAddress;
 use crate::{Error, ErrorKind, Result};
 
-/// Drivers that do no DMA of their own, and so may stay in a group that VFIO uses.
-const HARMLESS_DRIVERS: [&str; 2] = ["pci-stub", "pcieport"];
+/// Drivers that do no DMA of their own, so that a device bound to one leaves its IOMMU group
+/// viable.
+const NON_DMA_DRIVERS: [&str; 2] = ["pci-stub", "pcieport"];
 
 /// One result of [`System::doctor`]. It prints as one line, remedy included.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Finding {
-    /// What was looked at.
+    /// What was checked.
     pub check: Check,
-    /// Whether it stands in the way.
+    /// Whether it prevents the use of the device.
     pub severity: Severity,
-    /// What was found, in words.
+    /// A description of the result.
     pub summary: String,
-    /// The shell command that mends it, where one can.
+    /// The shell command that fixes it, if there is one.
     pub remedy: Option<String>,
 }
 
@@ -34,11 +35,11 @@ pub enum Check {
     Iommu,
     /// The kernel has vfio-pci.
     Module,
-    /// Enough memory may be locked.
+    /// `RLIMIT_MEMLOCK` allows enough memory to be pinned.
     Memlock,
     /// The device is bound to vfio-pci.
     Driver,
-    /// No other driver has a device of the same IOMMU group.
+    /// No other device of the IOMMU group is bound to a kernel driver that does DMA.
     Group,
     /// This user may open the group.
     Permission,
@@ -49,7 +50,7 @@ pub enum Check {
 /// How much a [`Finding`] matters.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
-    /// All is well.
+    /// The check passed.
     Fine,
     /// Some uses will fail.
     Warning,
@@ -63,7 +64,7 @@ impl Finding {
     }
 
     pub(super) fn problem(check: Check, summary: impl Into<String>, remedy: &str) -> Self {
-        Self { remedy: Some(remedy.to_owned()), ..Self::obstacle(check, summary) }
+        Self { remedy: Some(remedy.to_owned()), ..Self::problem_without_remedy(check, summary) }
     }
 
     pub(in crate::sys::vfio) fn into_error(self) -> Error {
@@ -76,8 +77,8 @@ impl Finding {
         Error::new(kind, self.to_string())
     }
 
-    /// A problem that no command mends.
-    fn obstacle(check: Check, summary: impl Into<String>) -> Self {
+    /// A problem that no single command fixes.
+    fn problem_without_remedy(check: Check, summary: impl Into<String>) -> Self {
         Self { severity: Severity::Problem, ..Self::fine(check, summary) }
     }
 }
@@ -104,11 +105,11 @@ impl fmt::Display for Check {
 }
 
 impl System {
-    /// Checks what VFIO needs of the machine and of one device or, given none, of each that is
-    /// bound already. It changes nothing.
+    /// Checks the machine, and the device at `address` or, without one, every device that is bound
+    /// to vfio-pci. It changes nothing.
     ///
     /// # Errors
-    /// If there is no such device.
+    /// If there is no such device or, without an address, if sysfs is not mounted.
     pub fn doctor(&self, address: Option<PciAddress>) -> Result<Vec<Finding>> {
         let devices = match address {
             Some(address) => vec![self.device(address)?],
@@ -118,13 +119,20 @@ impl System {
         for device in &devices {
             findings.extend(self.check_device(device));
             let user = device.iommu_group.and_then(|group| self.user_of_group(group));
-            findings.extend(user.map(|user| Finding::obstacle(Check::InUse, user)));
+            findings.extend(user.map(|user| Finding::problem_without_remedy(Check::InUse, user)));
         }
         Ok(findings)
     }
 
-    /// A device's IOMMU group, unless something keeps this process from opening it.
-    pub(in crate::sys::vfio) fn usable_group(&self, device: &PciDevice) -> Result<u32> {
+    /// Returns the IOMMU group of the device at `address`. Fails if the device is not of this kind,
+    /// or with the first problem that would keep this process from opening it.
+    pub(crate) fn usable_group(&self, address: PciAddress, kind: DeviceKind) -> Result<u32> {
+        let device = &self.device(address)?;
+        if device.kind != kind {
+            let hint = device.uri().map_or("see `blkring list`".into(), |uri| format!("use {uri}"));
+            let cause = format!("{address} is of type {}, not {kind}; {hint}", device.kind);
+            return Err(Error::new(ErrorKind::InvalidInput, cause));
+        }
         let Some(group) = device.iommu_group else {
             return Err(self.missing_iommu().into_error());
         };
@@ -141,10 +149,11 @@ impl System {
         }
     }
 
-    /// The firmware's tables tell an IOMMU that Linux leaves off from one that it cannot see.
+    /// Explains why there is no IOMMU. An ACPI DMAR or IVRS table means that the machine has one,
+    /// and that Linux has not enabled it.
     pub(super) fn missing_iommu(&self) -> Finding {
         let has_table = |name| self.path("sys/firmware/acpi/tables").join(name).exists();
-        // AMD's needs no option to be on.
+        // Linux enables AMD's IOMMU without any option.
         let (off, on) = if has_table("DMAR") {
             ("intel_iommu=off", "intel_iommu=on")
         } else if has_table("IVRS") {
@@ -152,20 +161,22 @@ impl System {
         } else {
             let summary = "the IOMMU is off or absent: turn on VT-d, AMD-Vi or the SMMU in the \
                            firmware, or give the virtual machine an IOMMU";
-            return Finding::obstacle(Check::Iommu, summary);
+            return Finding::problem_without_remedy(Check::Iommu, summary);
         };
         let command_line = read(&self.path("proc/cmdline")).unwrap_or_default();
         let has = |option: &str| command_line.split([' ', ',']).any(|word| word == option);
-        let vetoes: Vec<_> = [off, "iommu=off"].into_iter().filter(|veto| has(veto)).collect();
-        let (cause, edit) = if !vetoes.is_empty() {
-            let edits: Vec<_> = vetoes.iter().map(|veto| format!(r"s/\b{veto}/{on}/")).collect();
-            (format!("with {}", vetoes.join(" and ")), edits.join("; "))
+        let off_options: Vec<_> =
+            [off, "iommu=off"].into_iter().filter(|option| has(option)).collect();
+        let (cause, edit) = if !off_options.is_empty() {
+            let edits: Vec<_> =
+                off_options.iter().map(|option| format!(r"s/\b{option}/{on}/")).collect();
+            (format!("with {}", off_options.join(" and ")), edits.join("; "))
         } else if !on.is_empty() && !has(on) {
             (format!("without {on}"), format!("s/^GRUB_CMDLINE_LINUX=\"/&{on} /"))
         } else {
             let summary = "the IOMMU is off, though the firmware has one and Linux may use it; \
                            see `dmesg`";
-            return Finding::obstacle(Check::Iommu, summary);
+            return Finding::problem_without_remedy(Check::Iommu, summary);
         };
         let apply = if self.path("boot/grub2").exists() {
             "grub2-mkconfig -o /boot/grub2/grub.cfg"
@@ -180,7 +191,7 @@ impl System {
     }
 
     fn check_module(&self) -> Finding {
-        if self.has_vfio() {
+        if self.is_vfio_pci_loaded() {
             Finding::fine(Check::Module, "vfio-pci is loaded")
         } else {
             missing_module()
@@ -191,7 +202,7 @@ impl System {
         let mut findings = vec![check_driver(device)];
         let Some(group) = device.iommu_group else {
             let summary = format!("{} is in no IOMMU group", device.address);
-            findings.push(Finding::obstacle(Check::Group, summary));
+            findings.push(Finding::problem_without_remedy(Check::Group, summary));
             return findings;
         };
         findings.push(self.check_group(device, group));
@@ -207,9 +218,9 @@ impl System {
         for member in self.devices_in(&members) {
             let Some(driver) = member.driver.as_deref() else { continue };
             // Variant drivers, such as mlx5_vfio_pci and xe-vfio-pci, are VFIO too.
-            let harmless = HARMLESS_DRIVERS.contains(&driver)
+            let is_compatible = NON_DMA_DRIVERS.contains(&driver)
                 || driver.replace('_', "-").ends_with(VFIO_DRIVER);
-            if member.address != device.address && !harmless {
+            if member.address != device.address && !is_compatible {
                 blockers.push(format!("{} (driver {driver})", member.address));
                 remedies.push(release_command(&member));
             }
@@ -231,18 +242,21 @@ impl System {
             match accessat(CWD, &path, Access::READ_OK | Access::WRITE_OK, AtFlags::EACCESS) {
                 Ok(()) => {}
                 Err(Errno::NOENT) => {
-                    let summary = format!("{name} is missing; a container must be given it");
-                    return Finding::obstacle(Check::Permission, summary);
+                    let summary = format!(
+                        "{name} is missing; if this is a container, pass the device node into it"
+                    );
+                    return Finding::problem_without_remedy(Check::Permission, summary);
                 }
                 Err(Errno::ACCESS) => {
                     let summary = format!("this user may not open {name}");
                     let remedy = format!("sudo chown $USER {name}");
                     return Finding::problem(Check::Permission, summary, &remedy);
                 }
-                // Such as a cgroup's ban on the device, which holds for any owner.
+                // For example, a device cgroup denies access, which a change of owner would not
+                // fix.
                 Err(errno) => {
                     let summary = format!("cannot open {name}: {}", Error::from(errno));
-                    return Finding::obstacle(Check::Permission, summary);
+                    return Finding::problem_without_remedy(Check::Permission, summary);
                 }
             }
         }
@@ -262,7 +276,7 @@ fn check_driver(device: &PciDevice) -> Finding {
         }
         _ if device.kind == DeviceKind::Bridge => {
             let summary = format!("{address} is a bridge, which vfio-pci does not take");
-            return Finding::obstacle(Check::Driver, summary);
+            return Finding::problem_without_remedy(Check::Driver, summary);
         }
         Some(driver) => format!("{address} is bound to {driver}, not to vfio-pci"),
         None => format!("{address} is not bound to vfio-pci"),
@@ -270,7 +284,7 @@ fn check_driver(device: &PciDevice) -> Finding {
     Finding::problem(Check::Driver, summary, &release_command(device))
 }
 
-/// The command that takes a device from its kernel driver.
+/// The command that detaches a device from its kernel driver.
 fn release_command(device: &PciDevice) -> String {
     let address = device.address;
     match device.kind {

@@ -5,9 +5,9 @@ use super::{System, read};
 use crate::sys::user_namespace::is_in_user_namespace;
 
 const CAP_IPC_LOCK: u32 = 14;
-/// Enough for a few deep queues of large requests.
-const COMFORTABLE_BYTES: u64 = 64 << 20;
-const RAISE: &str = "sudo prlimit --memlock=unlimited --pid $$";
+/// `doctor` warns below this limit, which is enough for a few deep queues of large requests.
+const RECOMMENDED_BYTES: u64 = 64 << 20;
+const RAISE_LIMIT_COMMAND: &str = "sudo prlimit --memlock=unlimited --pid $$";
 
 impl System {
     pub(super) fn check_memlock(&self) -> Finding {
@@ -18,13 +18,16 @@ impl System {
             "the memlock limit allows {} KiB for queues and buffers together",
             limit_bytes / 1024
         );
-        if limit_bytes >= COMFORTABLE_BYTES {
+        if limit_bytes >= RECOMMENDED_BYTES {
             return Finding::fine(Check::Memlock, summary);
         }
-        Finding { severity: Severity::Warning, ..Finding::problem(Check::Memlock, summary, RAISE) }
+        Finding {
+            severity: Severity::Warning,
+            ..Finding::problem(Check::Memlock, summary, RAISE_LIMIT_COMMAND)
+        }
     }
 
-    /// The problem, if locking this much more would pass the limit.
+    /// Returns a problem if pinning `more_bytes` would exceed the limit.
     pub(in crate::sys::vfio) fn memlock_shortfall(&self, more_bytes: u64) -> Option<Finding> {
         let allowed_kib = self.memlock_limit_bytes()? / 1024;
         let locked_kib: u64 = self.process_field("status", "VmLck:")?.parse().ok()?;
@@ -33,10 +36,11 @@ impl System {
             "DMA needs {needed_kib} KiB of locked memory, but the memlock limit allows \
              {allowed_kib} KiB"
         );
-        (needed_kib > allowed_kib).then(|| Finding::problem(Check::Memlock, summary, RAISE))
+        (needed_kib > allowed_kib)
+            .then(|| Finding::problem(Check::Memlock, summary, RAISE_LIMIT_COMMAND))
     }
 
-    /// None if it is unlimited, or does not apply to this process.
+    /// Returns `None` if the limit is infinite, or if `CAP_IPC_LOCK` exempts this thread from it.
     fn memlock_limit_bytes(&self) -> Option<u64> {
         let capabilities = self.process_field("status", "CapEff:");
         let capabilities = capabilities.and_then(|bits| u64::from_str_radix(&bits, 16).ok());

@@ -28,15 +28,15 @@ pub struct System {
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PciDevice {
-    /// Where it sits.
+    /// Its PCI address.
     pub address: PciAddress,
-    /// What it is.
+    /// Its type.
     pub kind: DeviceKind,
     /// The PCI vendor id.
     pub vendor_id: u16,
     /// The PCI device id.
     pub device_id: u16,
-    /// The kernel driver that has it.
+    /// The kernel driver that it is bound to.
     pub driver: Option<String>,
     /// Its IOMMU group; none while the IOMMU is off.
     pub iommu_group: Option<u32>,
@@ -46,7 +46,7 @@ pub struct PciDevice {
     pub disks: Vec<String>,
 }
 
-/// What a PCI function is, as far as this library cares.
+/// The type of a PCI function, as far as this library distinguishes types.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DeviceKind {
@@ -84,7 +84,7 @@ impl fmt::Display for DeviceKind {
 }
 
 impl PciDevice {
-    /// Whether vfio-pci has it, so that it can be opened.
+    /// Whether it is bound to vfio-pci, so that it can be opened.
     pub fn is_bound(&self) -> bool {
         self.driver.as_deref() == Some(VFIO_DRIVER)
     }
@@ -106,7 +106,7 @@ impl Default for System {
 }
 
 impl System {
-    /// This machine.
+    /// The machine that this process runs on.
     pub fn new() -> Self {
         Self::at("/")
     }
@@ -132,7 +132,7 @@ impl System {
     /// The function at an address, of whatever kind.
     ///
     /// # Errors
-    /// If there is none.
+    /// `NotFound` if there is no function at that address.
     pub fn device(&self, address: PciAddress) -> Result<PciDevice> {
         self.read_device(address).ok_or_else(|| {
             Error::new(
@@ -162,7 +162,7 @@ impl System {
         })
     }
 
-    /// The number of a group, unless no-IOMMU mode has made it up for a device that has none.
+    /// Parses a group's id. Returns `None` for the fake group that no-IOMMU mode creates.
     fn real_group(&self, id: &str) -> Option<u32> {
         let name = read(&self.path(IOMMU_GROUPS).join(id).join("name"));
         id.parse().ok().filter(|_| name.as_deref() != Some("vfio-noiommu"))
@@ -188,7 +188,8 @@ impl System {
         self.path(format!("dev/vfio/{group}"))
     }
 
-    fn device_path(&self, address: PciAddress) -> PathBuf {
+    /// The sysfs directory of a PCI function.
+    pub(super) fn device_path(&self, address: PciAddress) -> PathBuf {
         self.path(PCI_DEVICES).join(address.to_string())
     }
 
@@ -197,7 +198,7 @@ impl System {
     }
 }
 
-/// With NVMe multipath, a controller has only a hidden `nvme0c1n2`; people use `nvme0n2`.
+/// Maps a hidden NVMe multipath path device, such as `nvme0c1n2`, to its visible disk, `nvme0n2`.
 fn visible_name(disk: &str) -> String {
     let parts = || {
         let (subsystem, rest) = disk.strip_prefix("nvme")?.split_once('c')?;
@@ -215,7 +216,7 @@ fn link_name(path: &Path) -> Option<String> {
     Some(path.read_link().ok()?.file_name()?.to_str()?.to_owned())
 }
 
-/// The sorted entries of a directory; none if it is missing.
+/// The sorted names in a directory. A missing directory counts as empty.
 fn names_in(directory: &Path) -> Vec<String> {
     let entries = directory.read_dir().into_iter().flatten().flatten();
     let mut names: Vec<_> = entries.filter_map(|e| e.file_name().into_string().ok()).collect();

@@ -7,10 +7,12 @@ use std::path::{Path, PathBuf};
 
 use super::{PciDevice, System, names_in, read};
 
-/// Formats keep their labels within this much of a disk's start or end.
-const EDGE_BYTES: u64 = 1 << 20;
+/// File systems, partition tables and RAID keep their signatures within this distance of a disk's
+/// start or end.
+const SCANNED_BYTES: u64 = 1 << 20;
 
-/// Offset, magic and name. They only put a name to data: any byte that is set counts.
+/// The offset, magic bytes and name of well-known formats. They serve only to name the data in an
+/// error: a disk that is not blank is refused even if none matches.
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
     (0, b"LUKS\xba\xbe", "a LUKS volume"),
     (0, b"XFSB", "an XFS file system"),
@@ -26,28 +28,29 @@ const SIGNATURES: &[(usize, &[u8], &str)] = &[
 ];
 
 impl System {
-    /// Says what uses a device that a kernel driver has, if anything does.
+    /// Describes what is using a device that is bound to a kernel driver, if anything is.
     pub(super) fn user_of(&self, device: &PciDevice) -> Option<String> {
-        let volumes: Vec<_> = device.disks.iter().flat_map(|disk| self.volumes_of(disk)).collect();
+        let block_devices: Vec<_> =
+            device.disks.iter().flat_map(|disk| self.disk_and_partitions(disk)).collect();
         let mut nodes = self.nvme_nodes(device);
-        nodes.extend(volumes.iter().map(|(name, _)| name.clone()));
-        (volumes.iter().find_map(|(name, directory)| self.claim_on(name, directory)))
+        nodes.extend(block_devices.iter().map(|(name, _)| name.clone()));
+        (block_devices.iter().find_map(|(name, directory)| self.claim_on(name, directory)))
             .or_else(|| nodes.iter().find_map(|name| self.opener_of(&self.node(name))))
             .or_else(|| device.disks.iter().find_map(|disk| self.hidden_claim_on(disk)))
             .or_else(|| self.interface_up_on(device))
     }
 
     /// A disk and its partitions, each with its directory in sysfs.
-    fn volumes_of(&self, disk: &str) -> Vec<(String, PathBuf)> {
+    fn disk_and_partitions(&self, disk: &str) -> Vec<(String, PathBuf)> {
         let directory = self.path("sys/block").join(disk);
         let children = names_in(&directory).into_iter();
-        let mut volumes = vec![(disk.to_owned(), directory.clone())];
-        volumes.extend(
+        let mut block_devices = vec![(disk.to_owned(), directory.clone())];
+        block_devices.extend(
             children
                 .map(|name| (name.clone(), directory.join(name)))
                 .filter(|(_, child)| child.join("partition").exists()),
         );
-        volumes
+        block_devices
     }
 
     /// The character devices of an NVMe controller and its namespaces.
@@ -58,6 +61,7 @@ impl System {
         nodes
     }
 
+    /// Describes the holder, swap area or mount that uses a block device, if any.
     fn claim_on(&self, name: &str, directory: &Path) -> Option<String> {
         if let Some(holder) = names_in(&directory.join("holders")).first() {
             return Some(format!("/dev/{name} is part of /dev/{holder}"));
@@ -67,7 +71,8 @@ impl System {
         if swaps.split_whitespace().any(|word| word == node) {
             return Some(format!("{node} is active swap space"));
         }
-        // The number finds a mount whose source has another name, such as /dev/root.
+        // Match the device number too, to find a mount whose source has another name, such as
+        // /dev/root.
         let number = read(&directory.join("dev")).unwrap_or_default();
         read(&self.path("proc/self/mountinfo"))?.lines().find_map(|line| {
             let fields: Vec<_> = line.split(' ').collect();
@@ -77,7 +82,8 @@ impl System {
         })
     }
 
-    /// An exclusive open fails on whatever the kernel has claimed, in any mount namespace.
+    /// Finds a mount or a holder that /proc and sysfs do not show. An `O_EXCL` open fails with
+    /// `EBUSY` if the kernel has claimed the disk, in any mount namespace.
     fn hidden_claim_on(&self, disk: &str) -> Option<String> {
         let opened = File::options().read(true).custom_flags(libc::O_EXCL).open(self.node(disk));
         (opened.err()?.kind() == io::ErrorKind::ResourceBusy)
@@ -98,7 +104,8 @@ impl System {
         Some(format!("{} is open in process {id} ({program})", file.display()))
     }
 
-    /// A network card may share a disk's IOMMU group; taking it could cut the machine off.
+    /// Finds a network interface of the device that is up. A network card may share a disk's IOMMU
+    /// group, and binding it could disconnect the machine.
     fn interface_up_on(&self, device: &PciDevice) -> Option<String> {
         let directory = self.device_path(device.address).canonicalize().ok()?;
         let interfaces = self.path("sys/class/net");
@@ -110,14 +117,14 @@ impl System {
         Some(format!("the network interface {name} is up"))
     }
 
-    /// Says what a disk holds, unless both of its ends are blank.
+    /// Describes what a disk holds. Returns `None` if its first and last MiB are blank.
     pub(super) fn contents_of(&self, disk: &str) -> io::Result<Option<&'static str>> {
         let mut file = File::open(self.node(disk))?;
         let size_bytes = file.seek(SeekFrom::End(0))?;
-        let edge_bytes = size_bytes.min(EDGE_BYTES);
-        let [mut head, mut tail] = [0, 0].map(|zero| vec![zero; edge_bytes as usize]);
+        let scanned_bytes = size_bytes.min(SCANNED_BYTES);
+        let [mut head, mut tail] = [0, 0].map(|zero| vec![zero; scanned_bytes as usize]);
         file.read_exact_at(&mut head, 0)?;
-        file.read_exact_at(&mut tail, size_bytes - edge_bytes)?;
+        file.read_exact_at(&mut tail, size_bytes - scanned_bytes)?;
         let known = SIGNATURES.iter().find(|(offset, magic, _)| {
             head.get(*offset..).is_some_and(|bytes| bytes.starts_with(magic))
         });
@@ -126,6 +133,7 @@ impl System {
         Ok((!blank).then(|| known.map_or("data", |(.., name)| name)))
     }
 
+    /// The path of a device node in /dev.
     pub(super) fn node(&self, name: &str) -> PathBuf {
         self.path("dev").join(name)
     }
