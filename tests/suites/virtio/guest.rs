@@ -162,7 +162,7 @@ fn pci_waits_without_msix() {
     }
 }
 
-/// A daemon behind VDUSE, and the path of its node.
+/// A daemon behind VDUSE, and the path of its vhost-vdpa character device.
 fn vduse(name: &str, options: &str) -> (Daemon, String) {
     let daemon = Daemon::behind_vduse(name, DISK_BYTES, options);
     let add = format!(
