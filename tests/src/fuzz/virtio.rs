@@ -8,7 +8,7 @@ use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{self, Config};
 
 use super::traffic::{self, Clock, Device, Hurried};
-use super::{Input, Liar, Topic};
+use super::{Input, MessageKind, Mutator};
 use crate::virtio_model::{Fault, Geometry, HeapHal, Model, ZoneGeometry, feature};
 
 const ZONE_BYTES: u64 = 16 << 10;
@@ -21,9 +21,9 @@ struct Target {
 
 pub(super) fn run(bytes: &[u8]) -> usize {
     let input = &mut Input(bytes);
-    let topics = [Topic::Setup, Topic::Traffic, Topic::Report];
-    let (liar, model) = (Liar::little_endian(input, &topics), model(input));
-    model.lock().disk.liar = liar;
+    let message_kinds = [MessageKind::Setup, MessageKind::Traffic, MessageKind::Report];
+    let (mutator, model) = (Mutator::little_endian(input, &message_kinds), model(input));
+    model.lock().disk.mutator = mutator;
     let target = Target { model, hal: HeapHal::default() };
     let successes = drive(&target, input);
     target.hal.assert_no_leak();

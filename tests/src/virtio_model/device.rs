@@ -10,7 +10,7 @@ use super::disk::{Disk, Geometry};
 use super::feature;
 use super::memory::Memory;
 use super::ring::{Chain, Ring};
-use crate::fuzz::Topic;
+use crate::fuzz::MessageKind;
 
 const DRIVER_OK: u8 = 4;
 const FEATURES_OK: u8 = 8;
@@ -243,10 +243,10 @@ impl State {
     /// Lets the fuzzer modify the area where `queue` returns used buffers: the used ring, or a
     /// packed ring's descriptors.
     fn corrupt_used_ring(&mut self, queue: usize) {
-        let Some(ring) = self.rings[queue].filter(|_| self.disk.liar.may_lie()) else { return };
+        let Some(ring) = self.rings[queue].filter(|_| self.disk.mutator.may_lie()) else { return };
         let area = [ring.areas()[if ring.features & feature::PACKED == 0 { 2 } else { 0 }]];
         let mut bytes = self.memory.gather(&area);
-        if self.disk.liar.edit(Topic::Traffic, &mut bytes) {
+        if self.disk.mutator.edit(MessageKind::Traffic, &mut bytes) {
             self.memory.scatter(&area, 0, &bytes);
             self.has_corrupt_rings = true;
         }

@@ -6,7 +6,7 @@ use blkring_core::{Command, ErrorKind, Limits, Op, ZoneLimits};
 use super::feature::*;
 use super::memory::Memory;
 use super::ring::Chain;
-use crate::fuzz::{Liar, Topic};
+use crate::fuzz::{MessageKind, Mutator};
 
 const SECTOR_BYTES: u64 = 512;
 const IOERR: u8 = 1;
@@ -83,7 +83,7 @@ pub struct Disk {
     pub report_skew: u64,
     /// Lets the fuzzer modify the configuration space, the rings, and the response data of any
     /// request other than a read.
-    pub liar: Liar,
+    pub mutator: Mutator,
 }
 
 fn read_le<const N: usize>(bytes: &[u8], at: usize) -> u64 {
@@ -105,8 +105,8 @@ impl Disk {
             ZoneTable::new(&limits, vec![ZoneSlot::new(); count as usize]).unwrap()
         });
         let bytes = vec![0; if geometry.is_null { 0 } else { geometry.capacity as usize }];
-        let (config_patches, log, liar) = Default::default();
-        Self { geometry, bytes, zones, writeback: 1, config_patches, log, report_skew: 0, liar }
+        let (config_patches, log, mutator) = Default::default();
+        Self { geometry, bytes, zones, writeback: 1, config_patches, log, report_skew: 0, mutator }
     }
 
     pub(super) fn config(&self) -> [u8; 96] {
@@ -130,7 +130,7 @@ impl Disk {
         }
         words.into_iter().for_each(|(at, word)| put(at, &word.to_le_bytes()));
         self.config_patches.iter().for_each(|(at, bytes)| put(*at, bytes));
-        self.liar.edit(Topic::Setup, &mut config);
+        self.mutator.edit(MessageKind::Setup, &mut config);
         config
     }
 
@@ -156,7 +156,7 @@ impl Disk {
         let mut response =
             self.handle_request(request_type, offset, &data, u64::from(writable_bytes - 1));
         if let (1.., Ok(data)) = (request_type, &mut response) {
-            self.liar.edit(Topic::Report, data);
+            self.mutator.edit(MessageKind::Report, data);
         }
         memory.scatter(&chain.writable, 0, response.as_deref().unwrap_or_default());
         (response.err().unwrap_or(0), writable_bytes)
