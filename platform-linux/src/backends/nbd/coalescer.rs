@@ -88,7 +88,7 @@ mod tests {
 
     #[test]
     fn coalescing_backs_off_where_it_does_not_help() {
-        assert_eq!(batches(15, 100, 4096), []);
+        assert_eq!(batches(15, 100, 4096), [0u32; 0]);
         for (rate, reply_bytes) in [(1, 4096), (15, 4096), (1000, 512), (100, 64 << 10)] {
             assert!(batches(32, rate, reply_bytes).len() < 25, "{rate} of {reply_bytes}");
         }

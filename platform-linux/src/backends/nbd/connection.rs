@@ -142,9 +142,7 @@ impl Link for SocketConnection {
                 Ok(true) => {}
                 Ok(false) if !has_timed_out => return Ok(None),
                 _ => {
-                    return give_up(
-                        &"the NBD server has not closed the lost connection, and may still be writing",
-                    );
+                    return give_up(&"the NBD server may still be writing on the lost connection");
                 }
             },
             _ if has_timed_out => {

@@ -92,3 +92,36 @@ pub(crate) fn tune_tcp(socket: &OwnedFd) -> Result<()> {
     sockopt::set_tcp_keepintvl(socket, Duration::from_secs(10))?;
     Ok(sockopt::set_tcp_user_timeout(socket, 60_000)?)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpStream;
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    #[test]
+    fn tcp_listens_on_the_first_address_that_is_free() {
+        let any_port = SocketAddr::from(([127, 0, 0, 1], 0));
+        let (_first, in_use) = listen_tcp(&[any_port]).unwrap();
+        assert_eq!(listen_tcp(&[in_use]).unwrap_err().errno(), libc::EADDRINUSE);
+        let (listener, address) = listen_tcp(&[in_use, any_port]).unwrap();
+        assert_eq!(net::accept(&listener).unwrap_err(), Errno::AGAIN);
+        tune_tcp(&TcpStream::connect(address).unwrap().into()).unwrap();
+    }
+
+    #[test]
+    fn a_unix_socket_is_private_and_replaces_only_a_stale_one() {
+        let directory = std::env::temp_dir().join(format!("blkring-listen-{}", std::process::id()));
+        make_directory(&directory).unwrap();
+        let path = directory.join("socket");
+        let listener = listen_unix(&path).unwrap();
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(listen_unix(&path).unwrap_err().kind(), ErrorKind::Busy);
+        // Unlike closing, this takes effect even if another test's child has inherited the socket.
+        net::shutdown(&listener, net::Shutdown::Both).unwrap();
+        listen_unix(&path).unwrap();
+        assert_eq!(listen_unix(&directory).unwrap_err().kind(), ErrorKind::AlreadyExists);
+        fs::remove_dir_all(directory).unwrap();
+    }
+}

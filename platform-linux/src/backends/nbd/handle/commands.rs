@@ -4,8 +4,8 @@
 
 use std::ptr;
 
-use super::pending::CommandTable;
 use super::session::{DisconnectState, Session};
+use super::table::CommandTable;
 use super::{Finished, Handle, Phase, State};
 use crate::backends::nbd::stream::SERVER_CLOSED;
 use crate::backends::nbd::{Command, CommandFlags, CommandType, StatusExtent};
@@ -124,7 +124,7 @@ impl Handle {
         let is_idle = session.connection.in_flight() == 0;
         // SAFETY: `push` has the same requirements on `data` as this function, and the check above
         // did not change the command's type or length.
-        let cookie = unsafe { self.pending.push(command, data) };
+        let cookie = unsafe { self.commands.push(command, data) };
         if is_idle {
             // If sending fails, the error is reported as the command's result.
             let _ = self.with_session(Session::send);
@@ -134,7 +134,7 @@ impl Handle {
 
     /// Removes and returns the oldest finished command, if there is one.
     pub fn pop(&mut self) -> Option<Finished> {
-        self.pending.finished.pop_front()
+        self.commands.finished.pop_front()
     }
 
     /// Waits until the command with `cookie` has finished, and returns its result. The command is
@@ -144,12 +144,13 @@ impl Handle {
     /// The command's own error, or `NotFound` if there is no such command.
     pub fn wait(&mut self, cookie: u64) -> Result<Vec<StatusExtent>> {
         loop {
-            let finished = &mut self.pending.finished;
+            let finished = &mut self.commands.finished;
             let index = finished.iter().rposition(|command| command.cookie == cookie);
             if let Some(command) = index.and_then(|index| finished.remove(index)) {
                 return command.result;
             }
-            if !matches!(&self.phase, Phase::Connected(session) if session.is_busy(&self.pending)) {
+            if !matches!(&self.phase, Phase::Connected(session) if session.is_busy(&self.commands))
+            {
                 return Err(Error::new(ErrorKind::NotFound, "no command has that cookie"));
             }
             if let Err(error) = self.poll(None, None) {
@@ -161,7 +162,7 @@ impl Handle {
     /// Fails the commands that are still queued in the handle, with `Aborted`.
     pub fn abandon_pending(&mut self) {
         let detail = &"the command was abandoned before it was sent";
-        self.pending.fail_backlog(RequestError::new(ErrorKind::Aborted, detail));
+        self.commands.fail_backlog(RequestError::new(ErrorKind::Aborted, detail));
     }
 
     /// Stops accepting commands, and sends `NBD_CMD_DISC` once those submitted have finished.
@@ -199,8 +200,8 @@ impl Handle {
         work: impl FnOnce(&mut Session, &mut CommandTable) -> Result<(), RequestError>,
     ) -> Result<()> {
         let Phase::Connected(session) = &mut self.phase else { return Err(self.wrong_state()) };
-        let Err(error) = work(session, &mut self.pending) else { return Ok(()) };
-        let is_clean_shutdown = error == SERVER_CLOSED && !session.is_busy(&self.pending);
+        let Err(error) = work(session, &mut self.commands) else { return Ok(()) };
+        let is_clean_shutdown = error == SERVER_CLOSED && !session.is_busy(&self.commands);
         self.close(if is_clean_shutdown { Phase::ShutDown } else { Phase::Dead }, error);
         if is_clean_shutdown { Ok(()) } else { Err(error.into()) }
     }
@@ -209,8 +210,8 @@ impl Handle {
     #[cold]
     fn close(&mut self, next: Phase, cause: RequestError) {
         if let Phase::Connected(session) = &mut self.phase {
-            session.connection.fail_all(&mut self.pending, cause);
-            self.pending.fail_backlog(cause);
+            session.connection.fail_all(&mut self.commands, cause);
+            self.commands.fail_backlog(cause);
             self.phase = next;
         }
     }

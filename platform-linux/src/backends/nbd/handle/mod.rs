@@ -2,17 +2,17 @@
 
 mod commands;
 mod connect;
-mod pending;
 mod session;
+mod table;
 
 use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Duration;
 
-use pending::CommandTable;
-pub use pending::Finished;
 use rustix::io::Errno;
 use session::Session;
+use table::CommandTable;
+pub use table::Finished;
 
 use super::dialer::Dialer;
 use super::{Export, Framing, Options, Strict};
@@ -84,7 +84,7 @@ pub struct Handle {
     strict: Strict,
     phase: Phase,
     negotiated: Negotiated,
-    pending: CommandTable,
+    commands: CommandTable,
 }
 
 impl Default for Handle {
@@ -101,7 +101,7 @@ impl Handle {
             strict: Strict::all(),
             phase: Phase::Created,
             negotiated: Negotiated { export: None, framing: Framing::Simple, uses_tls: false },
-            pending: CommandTable::default(),
+            commands: CommandTable::default(),
         }
     }
 
@@ -202,7 +202,7 @@ impl Handle {
     pub fn wants_to_send(&self) -> bool {
         let has_output = match &self.phase {
             Phase::Connecting(dialer) => dialer.handshake.wants_to_send(),
-            Phase::Connected(session) => session.wants_to_send(&self.pending),
+            Phase::Connected(session) => session.wants_to_send(&self.commands),
             _ => false,
         };
         has_output || self.transport().is_some_and(Transport::wants_to_send)
@@ -227,23 +227,27 @@ impl Handle {
     }
 
     /// Sends queued commands if there are any. Otherwise waits until the socket is ready or the
-    /// descriptor `also` is readable, and then calls [`advance`](Self::advance). Returns false if
-    /// `timeout` passes first.
+    /// descriptor `extra_fd` is readable, and then calls [`advance`](Self::advance). Returns false
+    /// if `timeout` passes first.
     ///
     /// # Errors
     /// As [`advance`](Self::advance).
-    pub fn poll(&mut self, also: Option<BorrowedFd>, timeout: Option<Duration>) -> Result<bool> {
+    pub fn poll(
+        &mut self,
+        extra_fd: Option<BorrowedFd>,
+        timeout: Option<Duration>,
+    ) -> Result<bool> {
         self.require(&[State::Connecting, State::Connected])?;
-        if matches!(&self.phase, Phase::Connected(session) if session.can_start(&self.pending)) {
+        if matches!(&self.phase, Phase::Connected(session) if session.can_start(&self.commands)) {
             return self.with_session(Session::send).map(|()| true);
         }
         let deadline = Deadline::after(timeout.unwrap_or(Duration::MAX));
         while let Some(transport) = self.transport() {
             let sleep = deadline.remaining().min(TIMEOUT_CHECK_INTERVAL);
-            let is_ready = transport.wait(self.wants_to_send(), also, sleep)?;
-            let before = (self.state(), self.pending.finished.len());
+            let is_ready = transport.wait(self.wants_to_send(), extra_fd, sleep)?;
+            let before = (self.state(), self.commands.finished.len());
             self.advance()?;
-            if is_ready || before != (self.state(), self.pending.finished.len()) {
+            if is_ready || before != (self.state(), self.commands.finished.len()) {
                 break;
             }
             if deadline.has_expired() {

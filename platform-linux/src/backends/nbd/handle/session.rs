@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use blkring_drivers::nbd::Connection;
 
-use super::pending::CommandTable;
+use super::table::CommandTable;
 use crate::backends::nbd::memory::HeapMemory;
 use crate::sys::clock::now;
 use crate::sys::deadline::Deadline;
@@ -34,23 +34,23 @@ impl Session {
         matches!(self.disconnect_state, DisconnectState::Requested)
     }
 
-    pub(super) fn is_busy(&self, pending: &CommandTable) -> bool {
-        self.connection.in_flight() > 0 || pending.has_backlog()
+    pub(super) fn is_busy(&self, commands: &CommandTable) -> bool {
+        self.connection.in_flight() > 0 || commands.has_backlog()
     }
 
-    pub(super) fn can_start(&self, pending: &CommandTable) -> bool {
-        pending.has_backlog() && (self.connection.in_flight() as usize) < self.connection.depth()
+    pub(super) fn can_start(&self, commands: &CommandTable) -> bool {
+        commands.has_backlog() && (self.connection.in_flight() as usize) < self.connection.depth()
     }
 
-    pub(super) fn wants_to_send(&self, pending: &CommandTable) -> bool {
+    pub(super) fn wants_to_send(&self, commands: &CommandTable) -> bool {
         self.connection.wants_to_send()
-            || self.can_start(pending)
+            || self.can_start(commands)
             || (self.is_disconnect_requested() && self.connection.in_flight() == 0)
     }
 
-    pub(super) fn send(&mut self, pending: &mut CommandTable) -> Result<(), RequestError> {
-        pending.start(&mut self.connection);
-        self.connection.send(&mut self.transport, pending)?;
+    pub(super) fn send(&mut self, commands: &mut CommandTable) -> Result<(), RequestError> {
+        commands.start(&mut self.connection);
+        self.connection.send(&mut self.transport, commands)?;
         if self.is_disconnect_requested() && self.connection.disconnect(&mut self.transport)? {
             self.transport.finish_sending();
             self.disconnect_state = DisconnectState::Sent(Deadline::after(self.timeout));
@@ -58,9 +58,9 @@ impl Session {
         Ok(())
     }
 
-    pub(super) fn exchange(&mut self, pending: &mut CommandTable) -> Result<(), RequestError> {
-        let sent = self.send(pending);
-        self.connection.receive(&mut self.transport, pending).and(sent)?;
+    pub(super) fn exchange(&mut self, commands: &mut CommandTable) -> Result<(), RequestError> {
+        let sent = self.send(commands);
+        self.connection.receive(&mut self.transport, commands).and(sent)?;
         match self.disconnect_state {
             DisconnectState::Sent(deadline) if deadline.has_expired() => {
                 let detail = &"timed out waiting for the NBD server to close the connection";
