@@ -3,9 +3,8 @@
 use super::ServerState;
 use super::clients::{ConnectionGuard, DRAIN_TIMEOUT};
 use crate::pool::Pool;
-use crate::wire::management::ExportName;
 use crate::wire::management::fields::{Field, Reader, encode};
-use crate::wire::management::{Call, verb};
+use crate::wire::management::{Call, ExportName, verb};
 use crate::{Device, Error, ErrorKind, Result};
 
 pub(super) enum Response {

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+#[cfg(feature = "server")]
 use crate::{Error, ErrorKind, Result};
 
 /// An export name: `VOLUME[@SNAPSHOT][?OPTION&...]`. No volume has `@` or `?` in its name.
@@ -17,6 +18,7 @@ pub(crate) struct ExportName {
     pub(crate) unbounded: bool,
 }
 
+#[cfg(feature = "server")]
 impl ExportName {
     pub(crate) fn parse(name: &[u8]) -> Result<Self> {
         let invalid = |message: &dyn fmt::Display| Error::new(ErrorKind::InvalidInput, message);

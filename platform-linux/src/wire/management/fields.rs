@@ -31,6 +31,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Fails if any bytes are left.
+    #[cfg(feature = "server")]
     pub(crate) fn end(self) -> Result<()> {
         if self.0.is_empty() { Ok(()) } else { Err(malformed()) }
     }

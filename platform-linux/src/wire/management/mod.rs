@@ -4,12 +4,16 @@
 //! The option's data is a [`Call`]. The server replies with any number of [`RECORD`]s or with one
 //! [`FAILURE`], and then with `NBD_REP_ACK`.
 
+#![cfg_attr(not(feature = "server"), allow(unreachable_pub, reason = "only `server` re-exports"))]
+
 mod address;
 mod export_name;
 pub(crate) mod fields;
 
+#[cfg(feature = "server")]
+pub use address::DEFAULT_PORT;
+pub use address::default_socket;
 pub(crate) use address::with_port;
-pub use address::{DEFAULT_PORT, default_socket};
 use blkring_drivers::nbd::wire::{OptionReplyType, OptionType};
 pub(crate) use export_name::ExportName;
 

@@ -55,7 +55,7 @@ pub(super) struct Session<'a> {
 }
 
 /// Serves one connection until it ends. `name` becomes the disk's serial number.
-pub(in crate::server) fn serve(
+pub(super) fn serve(
     connection: &SocketConnection<'_>,
     socket: OwnedFd,
     device: Device,
