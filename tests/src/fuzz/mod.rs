@@ -16,7 +16,7 @@ mod uri;
 mod virtio;
 
 use input::Input;
-pub use mutator::{MessageKind, MessageKind as Topic, Mutator, Mutator as Liar};
+pub use mutator::{MessageKind, Mutator};
 
 /// A fuzz target, which panics when it finds a bug. It returns how many operations, such as
 /// requests, got past parsing and succeeded.

@@ -157,12 +157,12 @@ impl Mutator {
     }
 
     /// Whether this mutator was built from a fuzz input, and so may change messages.
-    pub fn may_lie(&self) -> bool {
+    pub fn is_active(&self) -> bool {
         self.0.is_some()
     }
 
     /// Whether any message has been changed so far.
-    pub(super) fn has_lied(&self) -> bool {
+    pub(super) fn has_mutated(&self) -> bool {
         self.0.iter().any(|mutations| {
             mutations.lock().unwrap().iter().any(|mutation| mutation.messages_to_skip < 0)
         })

@@ -14,7 +14,7 @@ use blkring_drivers::nbd::{
 };
 
 use super::traffic::{self, Clock, Device, STALE};
-use super::{Input, Liar, Topic};
+use super::{Input, MessageKind, Mutator};
 use crate::nbd::script::{Offer, Received, option_reply};
 
 /// The value of every byte of the export that is not in a hole.
@@ -23,7 +23,7 @@ const DATA: u8 = 0x5a;
 /// The state that the server and the checks share.
 struct Target {
     arena: Arena,
-    liar: Liar,
+    liar: Mutator,
     offer: Offer,
     preferences: Preferences,
     /// The second half of the greeting.
@@ -45,7 +45,10 @@ pub(super) fn run(bytes: &[u8]) -> usize {
 impl Target {
     fn new(input: &mut Input<'_>) -> Self {
         use Framing::{Extended, Simple, Structured};
-        let liar = Liar::big_endian(input, &[Topic::Setup, Topic::Traffic, Topic::Traffic]);
+        let liar = Mutator::big_endian(
+            input,
+            &[MessageKind::Setup, MessageKind::Traffic, MessageKind::Traffic],
+        );
         let offer = Offer {
             size: input.pick(&[1 << 40, 100_000]),
             block_sizes: input.pick(&[None, Some([512, 4096, 8192])]),
@@ -105,7 +108,7 @@ impl<'a> Server<'a> {
             let flags = u32::from(offer.flags).to_be_bytes();
             greeting.extend([&offer.size.to_be_bytes()[..], &flags, &[0; 124]].concat());
         }
-        self.queue_message(Topic::Setup, greeting);
+        self.queue_message(MessageKind::Setup, greeting);
         let (mut handshake, mut has_tls) = (Handshake::new(preferences), false);
         for _ in 0..200 {
             let pause = handshake.exchange(self, |_| {}).unwrap_or(handshake.paused_at());
@@ -135,7 +138,7 @@ impl<'a> Server<'a> {
         Err(ErrorKind::Gone.into())
     }
 
-    fn queue_message(&mut self, topic: Topic, mut message: Vec<u8>) {
+    fn queue_message(&mut self, topic: MessageKind, mut message: Vec<u8>) {
         self.target.liar.edit(topic, &mut message);
         if message.contains(&STALE) {
             self.target.has_sent_stale.set(true);
@@ -185,7 +188,7 @@ impl<'a> Server<'a> {
             }
             _ => offer.answer(option),
         };
-        self.queue_message(Topic::Setup, answer);
+        self.queue_message(MessageKind::Setup, answer);
     }
 
     fn answer_request(&mut self, request: &Received) {
@@ -210,7 +213,7 @@ impl<'a> Server<'a> {
         for chunk in chunks {
             // Corrupt only the start of the chunk, so that mutations hit its fields, not its data.
             let (fields, data) = chunk.split_at(chunk.len().min(96));
-            self.queue_message(Topic::Traffic, fields.to_vec());
+            self.queue_message(MessageKind::Traffic, fields.to_vec());
             self.unsent.extend(data);
         }
     }

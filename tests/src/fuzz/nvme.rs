@@ -8,8 +8,8 @@ use blkring_core::Queue;
 use blkring_drivers::nvme::spec::Status;
 use blkring_drivers::nvme::{self, Controller};
 
-use super::traffic::{self, Clock, Device, Hurried};
-use super::{Input, Liar, Topic};
+use super::traffic::{self, Clock, Device, FastClockHal};
+use super::{Input, MessageKind, Mutator};
 use crate::nvme_model::{Config, Model, ModelHal, NamespaceConfig, ZoneConfig};
 
 const ZONE_BYTES: u64 = 32 << 10;
@@ -21,12 +21,13 @@ struct Target {
 
 pub(super) fn run(bytes: &[u8]) -> usize {
     let input = &mut Input(bytes);
-    let topics = [Topic::Setup, Topic::Description, Topic::Traffic, Topic::Report];
-    let (liar, model) = (Liar::little_endian(input, &topics), Model::new(config(input)));
+    let topics =
+        [MessageKind::Setup, MessageKind::Description, MessageKind::Traffic, MessageKind::Report];
+    let (liar, model) = (Mutator::little_endian(input, &topics), Model::new(config(input)));
     model.lock().faults.liar = liar.clone();
     let target = Target { arena: Arena::new(Some(model.mapper())), model };
     let successes = target.drive(input).unwrap_or(0);
-    if !liar.has_lied() {
+    if !liar.has_mutated() {
         target.model.assert_no_violations();
     }
     successes
@@ -66,7 +67,7 @@ impl Target {
     fn drive(&self, input: &mut Input<'_>) -> Option<usize> {
         let mut config = nvme::Config::default();
         (config.timeout, config.admin_timeout) = (Clock::TIMEOUT, Clock::TIMEOUT);
-        let hal = Hurried::new(ModelHal::new(&self.model));
+        let hal = FastClockHal::new(ModelHal::new(&self.model));
         #[allow(unsafe_code, reason = "`Controller::new` needs a HAL that matches the device")]
         // SAFETY: the HAL maps its memory for this model, and no other driver uses the model.
         let controller = unsafe { Controller::new(self.model.clone(), hal, config) }.ok()?;

@@ -182,19 +182,19 @@ fn check_zones(command: Command, limits: &Limits, report: &Completion) {
 
 /// A HAL whose clock advances on every read, so that waits for an unresponsive device time out
 /// quickly.
-pub(super) struct Hurried<H> {
+pub(super) struct FastClockHal<H> {
     hal: H,
     clock: Clock,
 }
 
-impl<H> Hurried<H> {
+impl<H> FastClockHal<H> {
     pub(super) fn new(hal: H) -> Self {
         Self { hal, clock: Clock::default() }
     }
 }
 
 // SAFETY: `domain` and `alloc` forward to `H`, which upholds the trait's contract for its memory.
-unsafe impl<H: Hal> Hal for Hurried<H> {
+unsafe impl<H: Hal> Hal for FastClockHal<H> {
     fn domain(&self) -> Domain {
         self.hal.domain()
     }

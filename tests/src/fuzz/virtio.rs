@@ -7,7 +7,7 @@ use blkring_core::Slot;
 use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{self, Config};
 
-use super::traffic::{self, Clock, Device, Hurried};
+use super::traffic::{self, Clock, Device, FastClockHal};
 use super::{Input, MessageKind, Mutator};
 use crate::virtio_model::{Fault, Geometry, HeapHal, Model, ZoneGeometry, feature};
 
@@ -34,7 +34,7 @@ fn drive(target: &Target, input: &mut Input<'_>) -> usize {
     let mut config = Config::default();
     (config.queue_size, config.queues) = (input.pick(&[16, 4, 64]), input.pick(&[1, 2]));
     config.timeout = Clock::TIMEOUT;
-    let hal = Hurried::new(target.hal.clone());
+    let hal = FastClockHal::new(target.hal.clone());
     // SAFETY: the model treats DMA addresses as pointers in this process, which is what the HAL
     // provides, and no other driver has the model.
     let device = unsafe { virtio::Device::new(target.model.clone(), hal, config) };

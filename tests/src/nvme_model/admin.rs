@@ -9,7 +9,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::data::{Failure, require};
 use super::{Controller, NamespaceConfig};
-use crate::fuzz::Topic;
+use crate::fuzz::MessageKind;
 
 /// The LBA format in use. It is not 0, so that a driver that assumes format 0 fails the tests.
 const FORMAT_INDEX: usize = 2;
@@ -23,7 +23,7 @@ impl Controller {
         match command.opcode {
             admin::IDENTIFY => {
                 let mut data = self.identify(command)?;
-                self.faults.liar.edit(Topic::Description, &mut data);
+                self.faults.liar.edit(MessageKind::Description, &mut data);
                 data.resize(IDENTIFY_BYTES, 0);
                 self.send_data(command, &data)?;
             }

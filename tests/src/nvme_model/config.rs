@@ -2,7 +2,7 @@
 
 use blkring_drivers::nvme::spec::{Command, Status, oncs};
 
-use crate::fuzz::Liar;
+use crate::fuzz::Mutator;
 
 /// The controller's fixed properties.
 #[derive(Clone, Debug)]
@@ -167,7 +167,7 @@ pub struct Faults {
     /// `Bus::isolate` fails, so the controller's DMA cannot be stopped.
     pub cannot_isolate: bool,
     /// Corrupts register values, data and completions, for fuzzing.
-    pub liar: Liar,
+    pub liar: Mutator,
 }
 
 /// Counters and records of what the host has done.

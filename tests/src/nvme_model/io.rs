@@ -9,7 +9,7 @@ use zerocopy::FromBytes;
 use super::data::{Failure, require};
 use super::zones::Zones;
 use super::{Controller, NamespaceConfig};
-use crate::fuzz::Topic;
+use crate::fuzz::MessageKind;
 
 pub(super) struct Namespace {
     pub(super) config: NamespaceConfig,
@@ -81,7 +81,7 @@ impl Controller {
             io::ZONE_RECEIVE if is_zoned => {
                 let mut report =
                     self.namespaces[index].report_zones(command, self.faults.reported_zones)?;
-                self.faults.liar.edit(Topic::Report, &mut report);
+                self.faults.liar.edit(MessageKind::Report, &mut report);
                 self.send_data(command, &report)?;
             }
             _ => return Err(Status::INVALID_OPCODE.into()),

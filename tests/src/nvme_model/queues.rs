@@ -9,7 +9,7 @@ use zerocopy::IntoBytes;
 use super::Controller;
 use super::data::Failure;
 use super::memory::Unmapped;
-use crate::fuzz::Topic;
+use crate::fuzz::MessageKind;
 
 pub(super) struct SubmissionQueue {
     pub(super) base: u64,
@@ -197,7 +197,7 @@ impl Controller {
             cid: cid.into(),
             status_and_phase: (status.0 << 1 | cq.phase).into(),
         };
-        self.faults.liar.edit(Topic::Traffic, entry.as_mut_bytes());
+        self.faults.liar.edit(MessageKind::Traffic, entry.as_mut_bytes());
         let at = cq.base + 16 * u64::from(cq.tail);
         let (body, last) = entry.as_bytes().split_last_chunk().expect("16 bytes");
         self.memory.write(at, body)?;

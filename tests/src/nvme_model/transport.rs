@@ -13,7 +13,7 @@ use blkring_drivers::hal::{Mmio, Register};
 use blkring_drivers::nvme::Bus;
 
 use super::Model;
-use crate::fuzz::Topic;
+use crate::fuzz::MessageKind;
 
 /// Added to every CPU address to make the DMA address, so that a driver that puts a CPU address in
 /// a command fails. It is a multiple of 4 KiB but of no larger page size.
@@ -29,7 +29,7 @@ unsafe impl Bus for Model {
     fn read(&self, offset: usize) -> Result<u32, RequestError> {
         let mut controller = self.lock();
         let mut value = controller.read_register(offset).to_le_bytes();
-        controller.faults.liar.edit(Topic::Setup, &mut value);
+        controller.faults.liar.edit(MessageKind::Setup, &mut value);
         Ok(u32::from_le_bytes(value))
     }
 

@@ -243,7 +243,9 @@ impl State {
     /// Lets the fuzzer modify the area where `queue` returns used buffers: the used ring, or a
     /// packed ring's descriptors.
     fn corrupt_used_ring(&mut self, queue: usize) {
-        let Some(ring) = self.rings[queue].filter(|_| self.disk.mutator.may_lie()) else { return };
+        let Some(ring) = self.rings[queue].filter(|_| self.disk.mutator.is_active()) else {
+            return;
+        };
         let area = [ring.areas()[if ring.features & feature::PACKED == 0 { 2 } else { 0 }]];
         let mut bytes = self.memory.gather(&area);
         if self.disk.mutator.edit(MessageKind::Traffic, &mut bytes) {
