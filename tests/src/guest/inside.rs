@@ -3,9 +3,10 @@
 use std::panic::catch_unwind;
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use blkring::backend::lock;
 use serde_json::{Value, json};
 
 use super::{
@@ -73,7 +74,7 @@ fn shell_command(lines: &str) -> Command {
 pub fn ask_host(question: &str) -> String {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     assert!(inside(), "only the guest can ask the host");
-    let _guard = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
+    let _guard = lock(&ONE_AT_A_TIME);
     let share = Path::new(SHARE);
     write_message(&share.join(QUESTION_FILE), question);
     let deadline = Instant::now() + ANSWER_TIMEOUT;

@@ -142,7 +142,7 @@ impl Guest {
     /// Boots the guest and runs the calling test in it, where [`inside`](super::inside) is true.
     ///
     /// # Panics
-    /// If the test fails or does not run, the IOMMU logs a fault, or the guest does not end in time.
+    /// If the test fails or does not run, the IOMMU logs a fault, or the guest times out.
     pub fn run_this_test(&mut self) -> String {
         let program = std::env::current_exe().expect("cannot find the test binary");
         let thread = std::thread::current();

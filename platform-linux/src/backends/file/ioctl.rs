@@ -101,7 +101,7 @@ pub(super) fn report_zones(
     let count = max_zones.min(BlkZoneReport::MAX_ZONES) as u32;
     let zones = [BlkZone::default(); _];
     let request = BlkZoneReport { sector: offset / SECTOR_BYTES, count, flags: 0, zones };
-    // SAFETY: BLKREPORTZONE writes the header and at max_zones `count` zones, and the array holds that
+    // SAFETY: BLKREPORTZONE writes the header and at most `count` zones, and the array holds that
     // many.
     let report = unsafe { call::<{ code::BLKREPORTZONE as Opcode }, _>(fd, request)? };
     let has_capacity = report.flags & BlkZoneReport::BLK_ZONE_REP_CAPACITY != 0;

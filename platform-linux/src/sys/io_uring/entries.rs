@@ -47,7 +47,7 @@ impl<X> Sqe<X> {
         self.raw.len = len;
     }
 
-    /// Sets the opcode's own flags. `rw_flags`, `fsync_flags` and `uring_cmd_flags` share this word.
+    /// Sets the opcode's flags. `rw_flags`, `fsync_flags` and `uring_cmd_flags` share this word.
     #[inline(always)]
     pub(crate) fn set_op_flags(&mut self, flags: u32) {
         self.raw.__bindgen_anon_3.rw_flags = flags;
