@@ -17,7 +17,7 @@ mod server;
 mod transport;
 mod zones;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use blkring::{Device, Domain, RequestError, Uri};
 use blkring_drivers::nvme;
@@ -41,7 +41,7 @@ impl Model {
 
     /// Locks the controller. It processes no commands while the guard is held.
     pub fn lock(&self) -> MutexGuard<'_, Controller> {
-        self.controller.lock().unwrap_or_else(PoisonError::into_inner)
+        blkring::backend::lock(&self.controller)
     }
 
     /// Processes every submission queue once, and returns whether any had a command.
