@@ -1,7 +1,7 @@
 //! Tries to break the rule that safe code cannot free or reuse memory that a device may access. The
 //! tests use only the heap, so that Miri can run them:
 //!
-//! `MIRIFLAGS=-Zmiri-ignore-leaks cargo +nightly miri test -p blkring-core --test promise`
+//! `MIRIFLAGS=-Zmiri-ignore-leaks cargo +nightly miri test -p blkring-core --test ownership`
 
 #![allow(unsafe_code, reason = "plays the part of a device and of an allocator")]
 
