@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use blkring_tests::conformance::{PATIENCE, pattern};
+use blkring_tests::conformance::{TEST_TIMEOUT, pattern};
 use blkring_tests::programs::{example, output_of};
 
 fn file_with(bytes: &[u8]) -> tempfile::NamedTempFile {
@@ -34,7 +34,9 @@ fn the_tokio_service_serves_two_clients() {
     let start = Instant::now();
     let connect = || loop {
         match UnixStream::connect(&socket) {
-            Err(_) if start.elapsed() < PATIENCE => std::thread::sleep(Duration::from_millis(10)),
+            Err(_) if start.elapsed() < TEST_TIMEOUT => {
+                std::thread::sleep(Duration::from_millis(10))
+            }
             stream => break stream,
         }
     };
@@ -42,7 +44,7 @@ fn the_tokio_service_serves_two_clients() {
         let (mut clients, mut served) = ([connect()?, connect()?], vec![0; bytes.len()]);
         for (number, block) in served.chunks_mut(4096).enumerate() {
             let client = &mut clients[number % 2];
-            client.set_read_timeout(Some(PATIENCE))?;
+            client.set_read_timeout(Some(TEST_TIMEOUT))?;
             client.write_all(&(number as u64).to_be_bytes())?;
             client.read_exact(block)?;
         }

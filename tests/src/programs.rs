@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::conformance::PATIENCE;
+use crate::conformance::TEST_TIMEOUT;
 
 /// With a test among the targets, cargo picks the features of `cargo test` and reuses its work.
 pub(crate) const CARGO_FLAGS: &str = "--workspace --all-features --offline --test bare_metal";
@@ -45,7 +45,7 @@ pub fn freeze(process: Pid) {
         states.peek().is_some() && states.all(|state| state.contains(") T "))
     };
     kill_process(process, Signal::STOP).unwrap();
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TEST_TIMEOUT;
     while !has_stopped() {
         assert!(Instant::now() < deadline, "the process does not stop");
         std::thread::sleep(Duration::from_millis(5));

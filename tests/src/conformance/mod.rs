@@ -20,7 +20,7 @@ pub use waiting::Waiting;
 pub const AREA_BYTES: u64 = 4 << 20;
 
 /// How long to wait for what must happen. Generous, for emulators on busy machines.
-pub const PATIENCE: Duration = Duration::from_secs(120);
+pub const TEST_TIMEOUT: Duration = Duration::from_secs(120);
 
 type Check = (&'static str, fn(&Device));
 
@@ -125,14 +125,14 @@ pub fn assert_holds(device: &Device, offset: u64, expected: &[u8]) {
     assert_same(&found, expected, format_args!("{} bytes at {offset}", expected.len()));
 }
 
-/// Waits until a condition `holds`, and panics if that takes longer than [`PATIENCE`].
+/// Waits until a condition `holds`, and panics if that takes longer than [`TEST_TIMEOUT`].
 #[track_caller]
 pub fn eventually(mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
         assert!(
-            start.elapsed() < PATIENCE,
-            "the condition did not become true within {PATIENCE:?}"
+            start.elapsed() < TEST_TIMEOUT,
+            "the condition did not become true within {TEST_TIMEOUT:?}"
         );
         std::thread::sleep(Duration::from_millis(20));
     }

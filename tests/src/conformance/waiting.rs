@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use blkring::{Completion, Device, Queue, Request};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{PATIENCE, assert_same, pattern};
+use super::{TEST_TIMEOUT, assert_same, pattern};
 
 /// A way to wait for a completion.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,13 +33,13 @@ impl Waiting {
             if let Some(completion) = queue.pop() {
                 return completion;
             }
-            assert!(start.elapsed() < PATIENCE, "no completion came by {self:?}");
+            assert!(start.elapsed() < TEST_TIMEOUT, "no completion came by {self:?}");
             match self {
                 Self::Poll => std::thread::yield_now(),
-                Self::Block => assert!(queue.wait(PATIENCE), "no completion came by blocking"),
+                Self::Block => assert!(queue.wait(TEST_TIMEOUT), "no completion came by blocking"),
                 Self::CompletionFd => {
                     assert!(
-                        becomes_readable(queue, PATIENCE),
+                        becomes_readable(queue, TEST_TIMEOUT),
                         "the completion fd did not become readable"
                     )
                 }

@@ -23,7 +23,7 @@ const DATA: u8 = 0x5a;
 /// The state that the server and the checks share.
 struct Target {
     arena: Arena,
-    liar: Mutator,
+    mutator: Mutator,
     offer: Offer,
     preferences: Preferences,
     /// The second half of the greeting.
@@ -45,7 +45,7 @@ pub(super) fn run(bytes: &[u8]) -> usize {
 impl Target {
     fn new(input: &mut Input<'_>) -> Self {
         use Framing::{Extended, Simple, Structured};
-        let liar = Mutator::big_endian(
+        let mutator = Mutator::big_endian(
             input,
             &[MessageKind::Setup, MessageKind::Traffic, MessageKind::Traffic],
         );
@@ -66,7 +66,7 @@ impl Target {
             _ => b"IHAVEOPT\0\x03",
         };
         let (arena, has_sent_stale) = (Arena::new(None), Cell::new(false));
-        Self { arena, liar, offer, preferences, style, has_sent_stale }
+        Self { arena, mutator, offer, preferences, style, has_sent_stale }
     }
 }
 
@@ -139,7 +139,7 @@ impl<'a> Server<'a> {
     }
 
     fn queue_message(&mut self, topic: MessageKind, mut message: Vec<u8>) {
-        self.target.liar.edit(topic, &mut message);
+        self.target.mutator.edit(topic, &mut message);
         if message.contains(&STALE) {
             self.target.has_sent_stale.set(true);
         }

@@ -8,7 +8,7 @@ use blkring::server::{Config, Server};
 use blkring::volume::{self, FormatOptions};
 
 use super::{Input, MessageKind, Mutator};
-use crate::conformance::PATIENCE;
+use crate::conformance::TEST_TIMEOUT;
 
 const VOLUME_BYTES: u64 = 256 << 10;
 const GO: u32 = 7;
@@ -48,7 +48,7 @@ pub(super) fn run(bytes: &[u8]) -> usize {
 /// Sends the whole script, which fits in the socket buffer, and reads until the server closes the
 /// connection.
 fn exchange(mut socket: UnixStream, script: &[u8]) -> Vec<u8> {
-    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
     // The write may fail, because the server may disconnect at the first corrupt message.
     _ = socket.write_all(script).and_then(|()| socket.shutdown(Shutdown::Write));
     let mut replies = Vec::new();

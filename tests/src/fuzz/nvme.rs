@@ -23,11 +23,11 @@ pub(super) fn run(bytes: &[u8]) -> usize {
     let input = &mut Input(bytes);
     let topics =
         [MessageKind::Setup, MessageKind::Description, MessageKind::Traffic, MessageKind::Report];
-    let (liar, model) = (Mutator::little_endian(input, &topics), Model::new(config(input)));
-    model.lock().faults.liar = liar.clone();
+    let (mutator, model) = (Mutator::little_endian(input, &topics), Model::new(config(input)));
+    model.lock().faults.mutator = mutator.clone();
     let target = Target { arena: Arena::new(Some(model.mapper())), model };
     let successes = target.drive(input).unwrap_or(0);
-    if !liar.has_mutated() {
+    if !mutator.has_mutated() {
         target.model.assert_no_violations();
     }
     successes

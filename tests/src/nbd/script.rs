@@ -12,7 +12,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use tempfile::TempDir;
 
-use crate::conformance::PATIENCE;
+use crate::conformance::TEST_TIMEOUT;
 
 const CONTEXT_ID: u32 = 77;
 
@@ -237,7 +237,7 @@ impl Peer {
     }
 
     fn wait_for(&self, event: PollFlags) {
-        let timeout = PATIENCE.try_into().unwrap();
+        let timeout = TEST_TIMEOUT.try_into().unwrap();
         assert_eq!(poll(&mut [PollFd::new(&self.stream, event)], Some(&timeout)), Ok(1));
     }
 
@@ -257,15 +257,15 @@ pub struct Listener(UnixListener);
 impl Listener {
     /// Waits for a client.
     pub fn accept(&self) -> Peer {
-        self.accept_within(PATIENCE).expect("a client connects")
+        self.accept_within(TEST_TIMEOUT).expect("a client connects")
     }
 
     /// Waits for a client, but no longer than `time`.
     pub fn accept_within(&self, time: Duration) -> Option<Peer> {
         set_socket_timeout(&self.0, Timeout::Recv, Some(time)).unwrap();
         let (stream, _) = self.0.accept().ok()?;
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_write_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
+        stream.set_write_timeout(Some(TEST_TIMEOUT)).unwrap();
         Some(Peer { stream, framing: Framing::Simple })
     }
 }

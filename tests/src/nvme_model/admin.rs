@@ -23,7 +23,7 @@ impl Controller {
         match command.opcode {
             admin::IDENTIFY => {
                 let mut data = self.identify(command)?;
-                self.faults.liar.edit(MessageKind::Description, &mut data);
+                self.faults.mutator.edit(MessageKind::Description, &mut data);
                 data.resize(IDENTIFY_BYTES, 0);
                 self.send_data(command, &data)?;
             }

@@ -167,7 +167,7 @@ pub struct Faults {
     /// `Bus::isolate` fails, so the controller's DMA cannot be stopped.
     pub cannot_isolate: bool,
     /// Corrupts register values, data and completions, for fuzzing.
-    pub liar: Mutator,
+    pub mutator: Mutator,
 }
 
 /// Counters and records of what the host has done.

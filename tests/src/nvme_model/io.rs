@@ -81,7 +81,7 @@ impl Controller {
             io::ZONE_RECEIVE if is_zoned => {
                 let mut report =
                     self.namespaces[index].report_zones(command, self.faults.reported_zones)?;
-                self.faults.liar.edit(MessageKind::Report, &mut report);
+                self.faults.mutator.edit(MessageKind::Report, &mut report);
                 self.send_data(command, &report)?;
             }
             _ => return Err(Status::INVALID_OPCODE.into()),

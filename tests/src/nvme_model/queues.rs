@@ -197,7 +197,7 @@ impl Controller {
             cid: cid.into(),
             status_and_phase: (status.0 << 1 | cq.phase).into(),
         };
-        self.faults.liar.edit(MessageKind::Traffic, entry.as_mut_bytes());
+        self.faults.mutator.edit(MessageKind::Traffic, entry.as_mut_bytes());
         let at = cq.base + 16 * u64::from(cq.tail);
         let (body, last) = entry.as_bytes().split_last_chunk().expect("16 bytes");
         self.memory.write(at, body)?;

@@ -29,7 +29,7 @@ unsafe impl Bus for Model {
     fn read(&self, offset: usize) -> Result<u32, RequestError> {
         let mut controller = self.lock();
         let mut value = controller.read_register(offset).to_le_bytes();
-        controller.faults.liar.edit(MessageKind::Setup, &mut value);
+        controller.faults.mutator.edit(MessageKind::Setup, &mut value);
         Ok(u32::from_le_bytes(value))
     }
 

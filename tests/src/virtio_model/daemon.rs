@@ -10,7 +10,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::conformance::PATIENCE;
+use crate::conformance::TEST_TIMEOUT;
 
 /// A running qemu-storage-daemon with one writable export of the node `disk`. Dropping it kills it.
 ///
@@ -80,7 +80,7 @@ impl Daemon {
                 "qemu-storage-daemon exited during start-up"
             );
             assert!(
-                start.elapsed() < PATIENCE,
+                start.elapsed() < TEST_TIMEOUT,
                 "timed out waiting for qemu-storage-daemon to start"
             );
             std::thread::sleep(Duration::from_millis(5));
@@ -111,7 +111,7 @@ impl Daemon {
     /// Resizes the exported disk through QMP.
     pub fn resize(&self, size_bytes: u64) {
         let mut monitor = UnixStream::connect(self.directory.path().join("qmp")).unwrap();
-        monitor.set_read_timeout(Some(PATIENCE)).unwrap();
+        monitor.set_read_timeout(Some(TEST_TIMEOUT)).unwrap();
         let arguments = json!({ "node-name": "disk", "size": size_bytes });
         let resize = json!({ "execute": "block_resize", "arguments": arguments });
         writeln!(monitor, "{}{resize}", json!({ "execute": "qmp_capabilities" })).unwrap();

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use blkring::ErrorKind::{AlreadyExists, InvalidInput, NotFound};
 use blkring::ceph::{LogLevel, Target};
 use blkring_tests::ceph::{Ceph, Daemons};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 use blkring_tests::programs::output_of;
 use serde_json::{Value, json};
 
@@ -128,14 +128,14 @@ fn each_log_gets_the_entries_of_its_level() {
     cluster.command(Target::Monitors, &warning.to_string(), b"").unwrap();
     drop(cluster);
 
-    assert!(is_readable(all.ready_fd().unwrap(), PATIENCE));
-    let mut entries = std::iter::from_fn(|| all.receive(PATIENCE));
+    assert!(is_readable(all.ready_fd().unwrap(), TEST_TIMEOUT));
+    let mut entries = std::iter::from_fn(|| all.receive(TEST_TIMEOUT));
     let info_entry = entries.find(|entry| entry.message == "an-info-message").unwrap();
     assert_eq!((info_entry.level, &*info_entry.source), (LogLevel::Info, "client.admin"));
     assert_eq!(info_entry.channel, "cluster");
     assert!((start - Duration::from_secs(1)..SystemTime::now()).contains(&info_entry.time));
 
-    let entries = std::iter::from_fn(|| warnings.receive(PATIENCE));
+    let entries = std::iter::from_fn(|| warnings.receive(TEST_TIMEOUT));
     let mut entries =
         entries.inspect(|entry| assert!(entry.level >= LogLevel::Warning, "{entry:?}"));
     assert!(entries.any(|entry| entry.message == "a-warning"));

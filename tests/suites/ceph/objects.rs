@@ -9,7 +9,7 @@ use blkring::ErrorKind::{
     AlreadyExists, InvalidInput, NotFound, OutOfRange, Overflow, TooLarge, Unsupported,
 };
 use blkring::ceph::{Listing, Lock, Request, Target};
-use blkring_tests::conformance::{PATIENCE, pattern};
+use blkring_tests::conformance::{TEST_TIMEOUT, pattern};
 
 use crate::{Fixture, assert_refused, contents};
 
@@ -116,7 +116,7 @@ fn a_listing_has_every_object_of_its_namespace() {
     for (buffer, number) in fixture.pool.buffers(1100, 1).unwrap().into_iter().zip(0..) {
         queue.submit(Request::write_full(format!("{number}"), buffer)).unwrap();
     }
-    while queue.wait(PATIENCE) {
+    while queue.wait(TEST_TIMEOUT) {
         queue.pop().unwrap().result.unwrap();
     }
     let mut other_namespace = fixture.pool.try_clone().unwrap();

@@ -7,7 +7,7 @@ use std::time::Duration;
 use blkring::ErrorKind::TimedOut;
 use blkring::ceph::{Config, Lock, Request, Target, Update};
 use blkring_tests::ceph::{Ceph, Daemons};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 
 use crate::assert_refused;
 
@@ -33,7 +33,7 @@ fn every_call_times_out() {
     thread::scope(|scope| {
         // The OSD is killed while the notify is waiting for the watcher's acknowledgement.
         scope.spawn(|| times_out(object.notify(b"", Duration::from_secs(3))));
-        let unanswered = watch.receive(PATIENCE).unwrap().unwrap();
+        let unanswered = watch.receive(TEST_TIMEOUT).unwrap().unwrap();
         ceph.kill_osd(0);
         drop(unanswered);
 
@@ -69,7 +69,7 @@ fn every_call_times_out() {
             calls.into_iter().for_each(|call| drop(scope.spawn(call)));
             let mut queue = pool.queue(1).unwrap();
             queue.submit(Request::read("data", 0, pool.buffers(1, 4).unwrap().remove(0))).unwrap();
-            assert!(!queue.poll() && queue.wait(PATIENCE));
+            assert!(!queue.poll() && queue.wait(TEST_TIMEOUT));
             let completion = queue.pop().unwrap();
             times_out(completion.result.map_err(Into::into));
             assert!(completion.into_buffer().is_some());

@@ -5,7 +5,7 @@ use std::time::Duration;
 use blkring::ErrorKind::{InvalidInput, NotFound, TooLarge};
 use blkring::ceph::{Completion, Full, Queue, Request};
 use blkring::{Buffer, MAX_DEPTH};
-use blkring_tests::conformance::{PATIENCE, pattern};
+use blkring_tests::conformance::{TEST_TIMEOUT, pattern};
 
 use crate::{Fixture, assert_refused, is_readable};
 
@@ -16,7 +16,7 @@ fn buffer(fixture: &Fixture, bytes: &[u8]) -> Buffer {
 }
 
 fn next(queue: &mut Queue) -> Completion {
-    assert!(queue.wait(PATIENCE));
+    assert!(queue.wait(TEST_TIMEOUT));
     queue.pop().unwrap()
 }
 
@@ -121,7 +121,7 @@ fn each_way_of_waiting_gets_every_completion_once() {
     let (fixture, data) = (Fixture::namespace("waiting"), pattern(2, 300 * 512));
     fixture.put("data", &data);
     let wait_methods: [fn(&mut Queue); 3] = [
-        |queue| assert!(queue.wait(PATIENCE)),
+        |queue| assert!(queue.wait(TEST_TIMEOUT)),
         |queue| {
             while !queue.poll() {
                 std::thread::yield_now();
@@ -129,7 +129,7 @@ fn each_way_of_waiting_gets_every_completion_once() {
         },
         |queue| {
             queue.poll();
-            assert!(is_readable(queue.completion_fd().unwrap(), PATIENCE) && queue.poll());
+            assert!(is_readable(queue.completion_fd().unwrap(), TEST_TIMEOUT) && queue.poll());
         },
     ];
     for wait in wait_methods {

@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use blkring::ErrorKind::{AlreadyExists, InvalidInput, NotFound, ReadOnly};
 use blkring::ceph::{Request, SnapshotId};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 use serde_json::{Value, json};
 
 use crate::{Fixture, assert_refused, contents};
@@ -34,7 +34,7 @@ fn a_pool_snapshot_is_read_and_rolled_back_to() {
         (snapshot_reader.queue(2).unwrap(), snapshot_reader.buffers(2, 9).unwrap());
     queue.submit(Request::append("data", buffers.remove(0))).unwrap();
     queue.submit(Request::read("data", 0, buffers.remove(0))).unwrap();
-    let mut next = || queue.wait(PATIENCE).then(|| queue.pop().unwrap()).unwrap();
+    let mut next = || queue.wait(TEST_TIMEOUT).then(|| queue.pop().unwrap()).unwrap();
     assert_eq!(next().result.unwrap_err().kind(), ReadOnly);
     assert_eq!(next().bytes(), b"first");
     snapshot_reader.set_read_snapshot(None);

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use blkring::ErrorKind::{Gone, NotFound};
 use blkring::ceph::Reply;
-use blkring_tests::conformance::{PATIENCE, pattern};
+use blkring_tests::conformance::{TEST_TIMEOUT, pattern};
 
 use crate::{Fixture, assert_refused, is_readable};
 
@@ -22,19 +22,19 @@ fn notify_reports_each_watchers_reply_or_timeout() {
     let (fixture, sender) = (Fixture::namespace("answers"), Fixture::namespace("answers"));
     let (object, payload) = (fixture.object("watched"), pattern(1, 100_000));
     assert_refused(object.watch(None), NotFound, "cannot watch the object \"watched\"");
-    assert_refused(object.notify(b"", PATIENCE), NotFound, "\"watched\"");
+    assert_refused(object.notify(b"", TEST_TIMEOUT), NotFound, "\"watched\"");
     object.write_full(b"").unwrap();
-    assert_eq!(object.notify(b"", PATIENCE).unwrap(), []);
+    assert_eq!(object.notify(b"", TEST_TIMEOUT).unwrap(), []);
 
-    let [mut first, mut second] = [None, Some(PATIENCE)].map(|it| object.watch(it).unwrap());
+    let [mut first, mut second] = [None, Some(TEST_TIMEOUT)].map(|it| object.watch(it).unwrap());
     assert!(first.receive(Duration::from_millis(1)).unwrap().is_none());
     let replies = thread::scope(|scope| {
-        let sending = scope.spawn(|| sender.object("watched").notify(&payload, PATIENCE));
-        let notification = first.receive(PATIENCE).unwrap().unwrap();
+        let sending = scope.spawn(|| sender.object("watched").notify(&payload, TEST_TIMEOUT));
+        let notification = first.receive(TEST_TIMEOUT).unwrap().unwrap();
         assert!(notification.payload() == payload);
         assert_eq!(notification.sender(), sender.pool.cluster().client_id());
         notification.reply(b"reply").unwrap();
-        assert!(is_readable(second.ready_fd().unwrap(), PATIENCE));
+        assert!(is_readable(second.ready_fd().unwrap(), TEST_TIMEOUT));
         drop(second.receive(Duration::ZERO).unwrap().unwrap());
         assert!(!is_readable(second.ready_fd().unwrap(), Duration::ZERO));
         sending.join().unwrap().unwrap()
@@ -46,7 +46,7 @@ fn notify_reports_each_watchers_reply_or_timeout() {
     assert_eq!(payloads(object.notify(b"late", Duration::ZERO).unwrap()), [None]);
     // A notification may outlive its watch, and a watch may outlive its pool handle.
     drop(fixture);
-    let late = first.receive(PATIENCE).unwrap().unwrap();
+    let late = first.receive(TEST_TIMEOUT).unwrap().unwrap();
     drop(first);
     assert_eq!(late.payload(), b"late");
 }
@@ -61,7 +61,7 @@ fn the_rados_tool_notifies_and_sees_the_watch() {
     assert!(fixture.rados(&["listwatchers", "watched"]).contains(&client));
     thread::scope(|scope| {
         let tool = scope.spawn(|| fixture.rados(&["notify", "watched", "ping"]));
-        let notification = watch.receive(PATIENCE).unwrap().unwrap();
+        let notification = watch.receive(TEST_TIMEOUT).unwrap().unwrap();
         // `rados notify` prefixes the payload with its length.
         assert_eq!(notification.payload(), b"\x04\0\0\0ping");
         notification.reply(b"reply").unwrap();
@@ -80,6 +80,6 @@ fn removing_the_object_breaks_its_watch() {
     let mut watch = object.watch(None).unwrap();
     object.remove().unwrap();
     for _ in 0..2 {
-        assert_refused(watch.receive(PATIENCE), Gone, "make a new watch");
+        assert_refused(watch.receive(TEST_TIMEOUT), Gone, "make a new watch");
     }
 }

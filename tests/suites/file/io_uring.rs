@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use blkring::{Buffer, Device, Queue, Request};
 use blkring_tests::allocations;
 use blkring_tests::conformance::{
-    PATIENCE, Waiting, assert_same, complete, next_completion, pattern,
+    TEST_TIMEOUT, Waiting, assert_same, complete, next_completion, pattern,
 };
 
 use crate::TestFile;
@@ -157,7 +157,7 @@ fn a_lock_on_the_file_is_released_with_the_last_queue() {
         // fork and its exec.
         let start = Instant::now();
         while file.try_lock().is_err() {
-            assert!(start.elapsed() < PATIENCE, "a ring still holds the file");
+            assert!(start.elapsed() < TEST_TIMEOUT, "a ring still holds the file");
             thread::yield_now();
         }
         let device = blkring::Uri::from_fd("file", file.into()).open().unwrap();

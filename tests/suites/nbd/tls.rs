@@ -8,7 +8,7 @@ use std::time::Duration;
 use blkring::nbd::{Command, CommandFlags, CommandType, Handle, TlsMode, list_exports};
 use blkring::{ErrorKind, Uri};
 use blkring_drivers::nbd::Framing;
-use blkring_tests::conformance::{self, PATIENCE, assert_holds};
+use blkring_tests::conformance::{self, TEST_TIMEOUT, assert_holds};
 use blkring_tests::nbd::script::{Offer, Script, option_reply};
 use blkring_tests::nbd::{Certificates, Listen, Server};
 use rustix::event::{PollFd, PollFlags, poll};
@@ -158,7 +158,7 @@ fn no_reply_stays_buffered_in_the_tls_layer() {
         let mut events = PollFlags::IN;
         events.set(PollFlags::OUT, handle.wants_to_send());
         let mut fds = [PollFd::from_borrowed_fd(handle.fd().unwrap(), events)];
-        assert_eq!(poll(&mut fds, Some(&PATIENCE.try_into().unwrap())), Ok(1));
+        assert_eq!(poll(&mut fds, Some(&TEST_TIMEOUT.try_into().unwrap())), Ok(1));
         // Let several replies accumulate in the socket.
         std::thread::sleep(Duration::from_millis(5));
         handle.advance().unwrap();

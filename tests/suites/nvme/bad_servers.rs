@@ -12,7 +12,7 @@ use std::thread;
 use std::time::Duration;
 
 use blkring::{Device, ErrorKind, Request};
-use blkring_tests::conformance::{PATIENCE, next_completion};
+use blkring_tests::conformance::{TEST_TIMEOUT, next_completion};
 use blkring_tests::nvme_model::{Config, Model, Server};
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
@@ -95,7 +95,7 @@ fn open(
             }
         };
         if action == Action::Stall {
-            thread::sleep(2 * PATIENCE);
+            thread::sleep(2 * TEST_TIMEOUT);
         }
         // The client takes a closed socket to mean that the server has unmapped its memory, so wait
         // for the server to close first.

@@ -8,7 +8,7 @@ use blkring::nvme::Controller;
 use blkring::nvme::spec::{Command, cns};
 use blkring::{Device, ErrorKind, Queue, Request, Value};
 use blkring_tests::conformance::{
-    self, PATIENCE, assert_holds, buffer_with, complete, outcome, pattern,
+    self, TEST_TIMEOUT, assert_holds, buffer_with, complete, outcome, pattern,
 };
 use blkring_tests::nvme_model::{Config, NamespaceConfig};
 
@@ -86,7 +86,7 @@ fn the_controller_is_reachable_from_its_device() {
 
     let mut data = [0; 4096];
     // SAFETY: Identify writes the 4096 bytes of `data`, and changes no state of the controller.
-    unsafe { controller.admin(Command::identify(cns::NAMESPACE, 0, 5), &mut data, PATIENCE) }
+    unsafe { controller.admin(Command::identify(cns::NAMESPACE, 0, 5), &mut data, TEST_TIMEOUT) }
         .unwrap();
     assert_eq!(data[0], 128);
     assert!(Controller::of(&blkring::open("null:").unwrap()).is_none());

@@ -7,7 +7,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use blkring::{AsyncQueue, ErrorKind, Request};
-use blkring_tests::conformance::{PATIENCE, buffer_with, pattern};
+use blkring_tests::conformance::{TEST_TIMEOUT, buffer_with, pattern};
 
 use crate::waiting::ManualDevice;
 
@@ -26,8 +26,8 @@ fn block_on<T>(future: impl Future<Output = T>) -> T {
             return value;
         }
         let start = Instant::now();
-        thread::park_timeout(PATIENCE);
-        assert!(start.elapsed() < PATIENCE, "the task was never woken");
+        thread::park_timeout(TEST_TIMEOUT);
+        assert!(start.elapsed() < TEST_TIMEOUT, "the task was never woken");
     }
 }
 
@@ -94,7 +94,7 @@ fn a_waker_that_panics_does_not_keep_the_next_task_asleep() {
     let (mut first, waker) =
         (pin!(queue.submit(Request::flush())), Arc::new(PanickingWaker(sender)).into());
     assert!(first.as_mut().poll(&mut Context::from_waker(&waker)).is_pending());
-    was_woken.recv_timeout(PATIENCE).unwrap();
+    was_woken.recv_timeout(TEST_TIMEOUT).unwrap();
     assert_eq!(block_on(queue.submit(Request::flush())).result, Err(ErrorKind::TimedOut.into()));
     assert_eq!(block_on(first).result, Err(ErrorKind::TimedOut.into()));
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use blkring::{ErrorKind, Request, Value};
-use blkring_tests::conformance::{self, PATIENCE, Waiting, next_completion, outcome, pattern};
+use blkring_tests::conformance::{self, TEST_TIMEOUT, Waiting, next_completion, outcome, pattern};
 use blkring_tests::virtio_model::Daemon;
 use rustix::process::Signal;
 
@@ -132,7 +132,7 @@ fn a_killed_backend_fails_requests_in_flight_in_every_wait_mode() {
         killed_at.set(Instant::now()).unwrap();
         daemon.signal(Signal::KILL);
     });
-    assert!(killed_at.get().unwrap().elapsed() < PATIENCE);
+    assert!(killed_at.get().unwrap().elapsed() < TEST_TIMEOUT);
     assert_eq!(device.region(4096).unwrap_err().kind(), ErrorKind::Gone);
 }
 

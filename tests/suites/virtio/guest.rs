@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use blkring::{Device, ErrorKind, Request, Uri};
 use blkring_tests::checks;
-use blkring_tests::conformance::{self, PATIENCE, Waiting, next_completion, outcome, pattern};
+use blkring_tests::conformance::{self, TEST_TIMEOUT, Waiting, next_completion, outcome, pattern};
 use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
 use blkring_tests::virtio_model::Daemon;
 use serde_json::json;
@@ -197,7 +197,7 @@ fn vdpa_opens_from_an_fd_at_every_queue_size() {
     daemon.resize(2 * DISK_BYTES);
     // The kernel delivers the configuration interrupt asynchronously.
     let start = Instant::now();
-    while device.capacity() == DISK_BYTES && start.elapsed() < PATIENCE {
+    while device.capacity() == DISK_BYTES && start.elapsed() < TEST_TIMEOUT {
         std::thread::yield_now();
     }
     device.write_at(DISK_BYTES, b"beyond the old end").unwrap();

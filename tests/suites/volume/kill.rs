@@ -8,7 +8,7 @@ use std::{env, thread};
 use blkring::devices::Random;
 use blkring::volume::{self, Pool};
 use blkring::{Device, Request};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 
 use crate::files::pool_file;
 use crate::*;
@@ -43,7 +43,7 @@ fn work_until_killed(pool: &dyn Pool) {
             buffer[..8].copy_from_slice(&round.to_le_bytes());
             queue.submit(Request::write(location * STRIDE_BYTES, buffer)).unwrap();
         }
-        while queue.wait(PATIENCE) {
+        while queue.wait(TEST_TIMEOUT) {
             queue.pop().unwrap().result.unwrap();
         }
         device.flush().unwrap();

@@ -11,7 +11,7 @@ use blkring::devices::{Faults, FaultyDisk, FaultyQueue, RamDisk};
 use blkring::driver::{Driver, Jobs};
 use blkring::{Device, ErrorKind, Limits, Request};
 use blkring_tests::allocations;
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 
 use crate::*;
 
@@ -87,7 +87,7 @@ fn write_rounds(device: &Device, writer: u64, completed: &AtomicU64, stop: &Atom
             queue.submit(Request::write((sector * WRITERS + writer) * 4096, buffer)).unwrap();
         }
         while queue.outstanding() != 0 {
-            assert!(queue.wait(PATIENCE), "a write hangs");
+            assert!(queue.wait(TEST_TIMEOUT), "a write hangs");
             let completion = queue.pop().unwrap();
             completion.result.unwrap();
             buffers.extend(completion.into_buffer());
@@ -159,7 +159,7 @@ fn nothing_waits_for_a_queue_that_is_not_polled() {
     device.flush().unwrap();
     pool.create_snapshot("v", "s").unwrap();
     for _ in 0..3 {
-        assert!(unpolled.wait(PATIENCE));
+        assert!(unpolled.wait(TEST_TIMEOUT));
         unpolled.pop().unwrap().result.unwrap();
     }
     assert_eq!(get(&device, CLUSTER + 511, 2), [0, 2]);

@@ -9,7 +9,7 @@ use std::thread;
 use blkring::devices::{FaultyDisk, FaultyQueue};
 use blkring::driver::{Driver, Jobs};
 use blkring::{Command, Device, Limits, Op, Queue, Request};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 
 use crate::*;
 
@@ -86,7 +86,7 @@ fn spin(queue: &mut Queue) -> bool {
 }
 
 fn finish(mut queue: Queue) {
-    assert!(queue.wait(PATIENCE));
+    assert!(queue.wait(TEST_TIMEOUT));
     queue.pop().unwrap().result.unwrap();
 }
 

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use blkring::devices::RamDisk;
 use blkring::driver::{Driver, Jobs};
 use blkring::{Device, ErrorKind, Limits, Request};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 
 use crate::*;
 
@@ -89,7 +89,7 @@ fn a_device_that_cannot_be_reset_fails_the_requests_and_keeps_their_buffers() {
     // Only the first request reaches the device, so only its buffer is leaked.
     for keeps_buffer in [true, false] {
         queue.submit(Request::read(0, device.buffer(4096).unwrap())).unwrap();
-        assert!(queue.wait(PATIENCE));
+        assert!(queue.wait(TEST_TIMEOUT));
         let completion = queue.pop().unwrap();
         assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::TimedOut);
         assert_eq!(completion.into_buffer().is_none(), keeps_buffer);

@@ -5,7 +5,7 @@
 use std::mem::MaybeUninit;
 
 use blkio::{Blkio, Blkioq, ReqFlags};
-use blkring_tests::conformance::PATIENCE;
+use blkring_tests::conformance::TEST_TIMEOUT;
 
 use super::{Call, CallResult, Library, Op, REGION_BYTES, Request, Type};
 
@@ -71,7 +71,7 @@ impl Library for Theirs {
             Op::ResetZone => q.reset_zone(offset, 0, flags),
         }
         let mut done = [MaybeUninit::uninit()];
-        assert_eq!(q.do_io(&mut done, 1, Some(&mut { PATIENCE }), None).unwrap(), 1);
+        assert_eq!(q.do_io(&mut done, 1, Some(&mut { TEST_TIMEOUT }), None).unwrap(), 1);
         // SAFETY: `do_io` returned 1, so it has initialised the completion.
         unsafe { done[0].assume_init_ref() }.ret
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use blkring::nvme::spec::{Command, admin, io};
 use blkring::nvme::{Controller, passthrough};
 use blkring::{ErrorKind, Request, Status};
-use blkring_tests::conformance::{PATIENCE, Waiting, assert_same, complete, outcome, pattern};
+use blkring_tests::conformance::{TEST_TIMEOUT, Waiting, assert_same, complete, outcome, pattern};
 use blkring_tests::guest::{self, shell_output};
 
 use super::{MAIN, SMALL, STALLING, Trace};
@@ -95,8 +95,8 @@ pub(super) fn health_and_raw_commands() {
     let (identified, unknown) = unsafe {
         let identify = Command::new(admin::IDENTIFY, 0).with_dwords(1, 0);
         (
-            controller.admin(identify, &mut page, PATIENCE),
-            controller.admin(Command::new(0xfc, 0), &mut [], PATIENCE),
+            controller.admin(identify, &mut page, TEST_TIMEOUT),
+            controller.admin(Command::new(0xfc, 0), &mut [], TEST_TIMEOUT),
         )
     };
     identified.unwrap();
