@@ -37,8 +37,9 @@ struct Entry<K, T> {
 
 /// Keeps a key in its table until it is dropped.
 ///
-/// Make it the last field of the open object. It is then dropped after everything else, so the
-/// object cannot be opened again while it is still closing.
+/// Store it in the open object. As the last field it is dropped after everything else, so the
+/// object cannot be opened again while it is still closing. Make it the first field if a new open
+/// need not wait for that, or if the key is an address that closing frees.
 pub(crate) struct Registration {
     table: &'static dyn Unregister,
     id: u64,
