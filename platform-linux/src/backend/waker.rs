@@ -1,28 +1,46 @@
 //! The descriptors on which a queue sleeps until its channel can make progress.
 
-#![allow(unsafe_code, reason = "borrows a descriptor by its number")]
-
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::sync::Arc;
 
-/// A descriptor that becomes ready when a channel should be polled. It is used only until that
-/// channel is next polled, and must stay open so long.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A descriptor that becomes ready when a channel should be polled.
+///
+/// A waker keeps its descriptor open, so the queue can never act on a number that has since been
+/// closed and reused. The queue drops the waker when the channel stops reporting it.
+#[derive(Clone, Debug)]
 pub struct Waker {
-    pub(crate) fd: RawFd,
+    /// `None` if the descriptor could not be duplicated. The queue then wakes at its next tick.
+    fd: Option<Arc<OwnedFd>>,
+    /// The number of the channel's own descriptor, and the epoch. They are only compared.
+    identity: (RawFd, u64),
     pub(crate) wants_writable: bool,
     pub(crate) is_counter: bool,
-    epoch: u64,
 }
 
 impl Waker {
     /// A non-blocking eventfd or timerfd. The queue reads it to clear it.
+    pub fn shared_counter(fd: &Arc<OwnedFd>) -> Self {
+        Self { is_counter: true, ..Self::shared_readable(fd) }
+    }
+
+    /// A descriptor that is readable, or hung up, until the channel has been polled.
+    pub fn shared_readable(fd: &Arc<OwnedFd>) -> Self {
+        Self::new(Some(fd.clone()), fd.as_raw_fd())
+    }
+
+    /// Like [`shared_counter`](Self::shared_counter), at the cost of duplicating the descriptor.
     pub fn counter(fd: impl AsFd) -> Self {
         Self { is_counter: true, ..Self::readable(fd) }
     }
 
-    /// A descriptor that is readable, or hung up, until the channel has been polled.
+    /// Like [`shared_readable`](Self::shared_readable), at the cost of duplicating the descriptor.
     pub fn readable(fd: impl AsFd) -> Self {
-        Self { fd: fd.as_fd().as_raw_fd(), wants_writable: false, is_counter: false, epoch: 0 }
+        let fd = fd.as_fd();
+        Self::new(fd.try_clone_to_owned().ok().map(Arc::new), fd.as_raw_fd())
+    }
+
+    fn new(fd: Option<Arc<OwnedFd>>, number: RawFd) -> Self {
+        Self { fd, identity: (number, 0), wants_writable: false, is_counter: false }
     }
 
     /// Also wakes when the descriptor is writable, if `wanted`.
@@ -31,21 +49,28 @@ impl Waker {
         Self { wants_writable: wanted, ..self }
     }
 
-    /// Distinguishes this descriptor from an earlier one with the same number, as after
-    /// reconnecting.
+    /// Distinguishes a duplicated descriptor from an earlier one whose original had the same
+    /// number, as after reconnecting. A shared descriptor does not need this.
     #[must_use]
     pub fn epoch(self, epoch: u64) -> Self {
-        Self { epoch, ..self }
+        Self { identity: (self.identity.0, epoch), ..self }
     }
 
     /// A duplicate of the descriptor, if it is an eventfd.
     pub fn event_fd(&self) -> Option<OwnedFd> {
-        self.borrow().try_clone_to_owned().ok().filter(|_| self.is_counter)
+        self.fd().filter(|_| self.is_counter)?.try_clone_to_owned().ok()
     }
 
-    pub(crate) fn borrow(&self) -> BorrowedFd<'_> {
-        // SAFETY: the channel keeps it open. If it has just closed it, the only use is to remove
-        // it from our own epoll set, which harms no other owner of the number.
-        unsafe { BorrowedFd::borrow_raw(self.fd) }
+    pub(crate) fn fd(&self) -> Option<BorrowedFd<'_>> {
+        self.fd.as_ref().map(AsFd::as_fd)
     }
 }
+
+impl PartialEq for Waker {
+    fn eq(&self, other: &Self) -> bool {
+        let key = |waker: &Self| (waker.identity, waker.wants_writable, waker.is_counter);
+        key(self) == key(other)
+    }
+}
+
+impl Eq for Waker {}

@@ -3,8 +3,10 @@
 
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+use rustix::io::Errno;
 use rustix::time::Timespec;
 
 use super::TICK;
@@ -17,7 +19,7 @@ use crate::sys::timer::Timer;
 #[derive(Debug)]
 pub(super) struct CompletionFd {
     epoll: OwnedFd,
-    ready_event: OwnedFd,
+    ready_event: Arc<OwnedFd>,
     timer: Timer,
     is_timer_armed: bool,
     watched: Vec<Waker>,
@@ -30,13 +32,13 @@ impl CompletionFd {
     pub(super) fn new() -> Result<Self> {
         let this = Self {
             epoll: epoll::create(CreateFlags::CLOEXEC)?,
-            ready_event: event_fd()?,
+            ready_event: event_fd()?.into(),
             timer: Timer::new()?,
             is_timer_armed: false,
             watched: Vec::with_capacity(MAX_WAKERS),
         };
-        this.add(&Waker::counter(&this.ready_event), OTHER)?;
-        this.add(&Waker::counter(&this.timer), TIMER)?;
+        this.add(&Waker::shared_counter(&this.ready_event), OTHER)?;
+        this.add(&Waker::shared_counter(this.timer.fd()), TIMER)?;
         Ok(this)
     }
 
@@ -45,7 +47,7 @@ impl CompletionFd {
         events.set(EventFlags::OUT, waker.wants_writable);
         // Each write to a counter is an edge, so one `epoll_wait` clears them all without a read.
         events.set(EventFlags::ET, waker.is_counter);
-        epoll::add(&self.epoll, waker.borrow(), EventData::new_u64(name), events)
+        epoll::add(&self.epoll, waker.fd().ok_or(Errno::MFILE)?, EventData::new_u64(name), events)
     }
 
     /// Clears the descriptor's readiness. Call it before polling, so that no later event is lost.
@@ -62,13 +64,13 @@ impl CompletionFd {
             return;
         }
         for old in self.watched.drain(..) {
-            let _ = epoll::delete(&self.epoll, old.borrow());
+            let _ = old.fd().map(|fd| epoll::delete(&self.epoll, fd));
         }
         for waker in wakers {
             // On failure the next poll tries again, and the timer ensures that there is a next
             // poll.
             if self.add(waker, OTHER).is_ok() {
-                self.watched.push(*waker);
+                self.watched.push(waker.clone());
             }
         }
     }

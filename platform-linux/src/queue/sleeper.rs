@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code, reason = "calls ppoll with a signal mask")]
 
+use std::os::fd::AsRawFd;
 use std::ptr;
 use std::time::Duration;
 
@@ -32,7 +33,8 @@ impl Sleeper {
         self.entries.clear();
         self.entries.extend(self.wakers.iter().map(|waker| {
             let events = libc::POLLIN | if waker.wants_writable { libc::POLLOUT } else { 0 };
-            libc::pollfd { fd: waker.fd, events, revents: 0 }
+            // `ppoll` skips an entry with a negative number.
+            libc::pollfd { fd: waker.fd().map_or(-1, |fd| fd.as_raw_fd()), events, revents: 0 }
         }));
         let timeout =
             libc::timespec { tv_sec: timeout.as_secs() as _, tv_nsec: timeout.subsec_nanos() as _ };
@@ -44,8 +46,8 @@ impl Sleeper {
             return Err(crate::Error::from(std::io::Error::last_os_error()).into());
         }
         for (waker, entry) in self.wakers.iter().zip(&self.entries) {
-            if waker.is_counter && entry.revents != 0 {
-                let _ = rustix::io::read(waker.borrow(), &mut [0; 8]);
+            if let Some(fd) = waker.fd().filter(|_| waker.is_counter && entry.revents != 0) {
+                let _ = rustix::io::read(fd, &mut [0; 8]);
             }
         }
         Ok(())

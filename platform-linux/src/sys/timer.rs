@@ -1,6 +1,7 @@
 //! A descriptor that becomes readable after a time.
 
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::time::{
@@ -11,12 +12,14 @@ use rustix::time::{
 use crate::{Context, Result};
 
 #[derive(Debug)]
-pub(crate) struct Timer(OwnedFd);
+pub(crate) struct Timer(Arc<OwnedFd>);
 
 impl Timer {
     pub(crate) fn new() -> Result<Self> {
         let flags = TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK;
-        timerfd_create(TimerfdClockId::Monotonic, flags).map(Self).context("cannot make a timer")
+        timerfd_create(TimerfdClockId::Monotonic, flags)
+            .map(|fd| Self(fd.into()))
+            .context("cannot make a timer")
     }
 
     /// Arms the timer to expire once after `delay`, which must not be zero.
@@ -26,10 +29,9 @@ impl Timer {
         // It fails only on bad arguments.
         let _ = timerfd_settime(&self.0, TimerfdTimerFlags::empty(), &once);
     }
-}
 
-impl AsFd for Timer {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.0.as_fd()
+    /// The timerfd, which is readable once the timer has expired.
+    pub(crate) fn fd(&self) -> &Arc<OwnedFd> {
+        &self.0
     }
 }

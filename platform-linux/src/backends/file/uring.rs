@@ -59,7 +59,7 @@ impl UringChannel {
         let limits = file.geometry.limits;
         let ring = Ring::new(file.fd.as_fd(), options.depth, options.polled);
         let ring = ring.context("cannot set up an io_uring")?;
-        let buffers = buffers.register_with(ring.shared_fd());
+        let buffers = buffers.register_with(ring.shared_fd().clone());
         let workers = Workers::new(file.clone(), options.depth)?;
         let scratch = Scratch::new(options.depth, limits.max_segments)?;
         let slow = SlowPath { workers, scratch, file, options };
@@ -221,7 +221,7 @@ unsafe impl Driver for UringChannel {
 
 impl Channel for UringChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.extend([Waker::readable(&self.ring), self.slow.workers.waker()]);
+        wakers.extend([Waker::shared_readable(self.ring.shared_fd()), self.slow.workers.waker()]);
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {

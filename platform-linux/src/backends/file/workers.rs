@@ -43,7 +43,7 @@ struct Shared {
     has_work: [Condvar; THREAD_COUNT],
     has_completion: Condvar,
     /// An eventfd that is signalled with each completion.
-    completion_fd: OwnedFd,
+    completion_fd: Arc<OwnedFd>,
 }
 
 impl Shared {
@@ -91,7 +91,7 @@ impl Workers {
             state: Mutex::new(state),
             has_work: Default::default(),
             has_completion: Condvar::new(),
-            completion_fd: event_fd()?,
+            completion_fd: event_fd()?.into(),
         };
         Ok(Self { pending: 0, file, shared: Arc::new(shared), threads: Default::default() })
     }
@@ -102,7 +102,7 @@ impl Workers {
     }
 
     pub(super) fn waker(&self) -> Waker {
-        Waker::counter(&self.shared.completion_fd)
+        Waker::shared_counter(&self.shared.completion_fd)
     }
 
     /// Queues a job that is in flight on one of the threads.

@@ -44,8 +44,6 @@ pub(super) struct SocketConnection {
     phase: Phase,
     /// When to stop trying to reconnect. It is set each time the connection is lost.
     reconnect_deadline: Deadline<'static>,
-    /// The number of reconnection attempts, which makes the waker's epoch differ for each socket.
-    attempts: u64,
     /// The total number of bytes received. It wraps around.
     pub(super) received_bytes: usize,
 }
@@ -57,7 +55,6 @@ impl SocketConnection {
             transport,
             phase: Phase::Up,
             reconnect_deadline: Deadline::after(Duration::ZERO),
-            attempts: 0,
             received_bytes: 0,
         }
     }
@@ -69,16 +66,13 @@ impl SocketConnection {
     /// The descriptor to sleep on. There is none between attempts; the queue's next tick ends that
     /// wait.
     pub(super) fn waker(&self, has_requests_to_send: bool) -> Option<Waker> {
-        let (transport, has_output, generation) = match &self.phase {
-            Phase::Up => (&self.transport, has_requests_to_send, 0),
-            Phase::Draining => return Some(Waker::readable(&self.transport.socket)),
+        let (transport, has_output) = match &self.phase {
+            Phase::Up => (&self.transport, has_requests_to_send),
+            Phase::Draining => return Some(Waker::shared_readable(self.transport.socket.fd())),
             Phase::RetryDelay(_) => return None,
-            Phase::Dialing(dialer) => {
-                (&dialer.transport, dialer.handshake.wants_to_send(), dialer.socket_generation())
-            }
+            Phase::Dialing(dialer) => (&dialer.transport, dialer.handshake.wants_to_send()),
         };
-        let waker =
-            Waker::readable(&transport.socket).epoch(self.attempts << 16 | generation as u64);
+        let waker = Waker::shared_readable(transport.socket.fd());
         Some(waker.or_writable(has_output || transport.wants_to_send()))
     }
 
@@ -86,10 +80,7 @@ impl SocketConnection {
         let Target { dial_config, options, .. } = &*self.target;
         let mut dialer = match std::mem::replace(&mut self.phase, Phase::Up) {
             Phase::Dialing(dialer) => dialer,
-            _ => {
-                self.attempts += 1;
-                Box::new(Dialer::new(dial_config.clone(), options, None)?)
-            }
+            _ => Box::new(Dialer::new(dial_config.clone(), options, None)?),
         };
         let export = dialer.step_to_export(options)?;
         match export {

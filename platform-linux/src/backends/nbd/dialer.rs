@@ -130,11 +130,6 @@ impl Dialer {
         })
     }
 
-    /// A number that changes whenever the socket is replaced by one for another address.
-    pub(super) fn socket_generation(&self) -> usize {
-        self.connector.as_ref().map_or(0, Connector::attempts)
-    }
-
     /// Makes as much progress as possible without blocking. Returns the state in which the handshake
     /// has paused, or `None` if the caller must wait for the socket.
     ///

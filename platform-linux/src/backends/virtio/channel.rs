@@ -84,7 +84,7 @@ where
     H: Hal + Send + Sync,
 {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.extend(&self.wakers);
+        wakers.extend_from_slice(&self.wakers);
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {

@@ -54,7 +54,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
 /// checks for time-outs.
 struct Interrupts {
     function: Arc<DmaFunction>,
-    queues: Box<[OnceLock<OwnedFd>]>,
+    queues: Box<[OnceLock<Arc<OwnedFd>>]>,
 }
 
 impl Interrupts {
@@ -63,8 +63,8 @@ impl Interrupts {
         if slot.get().is_none() {
             let fd = event_fd()?;
             self.function.route_msix(queue + 1, Some(fd.as_fd()))?;
-            slot.get_or_init(|| fd);
+            slot.get_or_init(|| fd.into());
         }
-        Ok(slot.get().map(Waker::counter).into_iter().collect())
+        Ok(slot.get().map(Waker::shared_counter).into_iter().collect())
     }
 }

@@ -69,7 +69,7 @@ struct VolumeChannel {
 
 impl Channel for VolumeChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.extend(self.timer.as_ref().map(Waker::counter));
+        wakers.extend(self.timer.as_ref().map(|timer| Waker::shared_counter(timer.fd())));
         self.queue.with_device(|driver| driver.channel.wakers(wakers));
     }
 

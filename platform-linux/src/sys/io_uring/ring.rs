@@ -133,9 +133,9 @@ impl<S, C> Ring<S, C> {
         })
     }
 
-    /// The ring's descriptor, for registering buffers from other threads.
-    pub(crate) fn shared_fd(&self) -> Arc<OwnedFd> {
-        self.ring_fd.fd.clone()
+    /// The ring's descriptor, for a waker and for registering buffers from other threads.
+    pub(crate) fn shared_fd(&self) -> &Arc<OwnedFd> {
+        &self.ring_fd.fd
     }
 
     /// Makes the kernel signal `event_fd` whenever it posts a CQE. Returns the descriptor if that

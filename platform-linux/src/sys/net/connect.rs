@@ -77,12 +77,6 @@ impl Connector {
         Ok(true)
     }
 
-    /// The number of addresses tried. It changes whenever the socket is replaced, which tells a
-    /// caller that has registered the descriptor with epoll to register it again.
-    pub(crate) fn attempts(&self) -> usize {
-        self.attempts
-    }
-
     /// Starts on the next address that does not fail immediately.
     fn try_next_address(&mut self, mut last_error: RequestError) -> Result<Socket> {
         let Destination { name, addresses } = &*self.destination;

@@ -2,6 +2,7 @@
 
 use std::io::{IoSlice, IoSliceMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use rustix::io::Errno;
 use rustix::net::{
@@ -64,7 +65,7 @@ pub(super) fn with_slices<T>(parts: &[&[u8]], work: impl FnOnce(&mut [IoSlice]) 
 /// A non-blocking stream socket that is connected or connecting.
 #[derive(Debug)]
 pub(crate) struct Socket {
-    fd: OwnedFd,
+    fd: Arc<OwnedFd>,
     /// A transfer failed with an error, such as `ETIMEDOUT`, that does not show whether the peer
     /// has closed its end.
     is_peer_state_unknown: bool,
@@ -79,7 +80,9 @@ impl Socket {
             Address::Unix(_) => sockopt::set_socket_send_buffer_size(&fd, UNIX_SEND_BUFFER_BYTES)?,
         }
         match net::connect(&fd, &address.to_sockaddr()) {
-            Ok(()) | Err(Errno::INPROGRESS) => Ok(Self { fd, is_peer_state_unknown: false }),
+            Ok(()) | Err(Errno::INPROGRESS) => {
+                Ok(Self { fd: fd.into(), is_peer_state_unknown: false })
+            }
             Err(errno) => Err(errno),
         }
     }
@@ -87,7 +90,7 @@ impl Socket {
     /// Takes ownership of a connected socket, and makes it non-blocking.
     pub(crate) fn adopt(fd: OwnedFd) -> Result<Self, RequestError> {
         rustix::io::ioctl_fionbio(&fd, true).map_err(os_error)?;
-        Ok(Self { fd, is_peer_state_unknown: false })
+        Ok(Self { fd: fd.into(), is_peer_state_unknown: false })
     }
 
     /// Sends as much of `parts` as fits with one system call, and returns the number of bytes.
@@ -143,6 +146,13 @@ impl Socket {
             Err(error) if self.is_peer_state_unknown => Err(error),
             result => Ok(result.is_err()),
         }
+    }
+}
+
+impl Socket {
+    /// The descriptor, for a waker to share.
+    pub(crate) fn fd(&self) -> &Arc<OwnedFd> {
+        &self.fd
     }
 }
 

@@ -47,7 +47,7 @@ pub(super) type Completion = (Tag, Result<Output, RequestError>);
 /// The producer side of a queue's completions, shared by the callbacks and the worker thread.
 struct CompletionSender {
     completions: Sender<Completion>,
-    event_fd: OwnedFd,
+    event_fd: Arc<OwnedFd>,
     is_notifying: AtomicBool,
 }
 
@@ -108,7 +108,7 @@ impl Dispatcher {
         let (sender, completions) = channel();
         let completion_sender = CompletionSender {
             completions: sender,
-            event_fd: event_fd()?,
+            event_fd: event_fd()?.into(),
             is_notifying: false.into(),
         };
         Ok(Self {
@@ -125,7 +125,7 @@ impl Dispatcher {
     }
 
     pub(super) fn waker(&self) -> Waker {
-        Waker::counter(&self.completion_sender.event_fd)
+        Waker::shared_counter(&self.completion_sender.event_fd)
     }
 
     pub(super) fn set_notifications(&self, on: bool) {

@@ -25,7 +25,7 @@ impl NvmeRing {
     pub(super) fn new(device: OpenNamespace, options: QueueOptions) -> Result<Self> {
         let ring = CommandRing::new(device.fd.as_fd(), options.depth, options.polled)
             .context("cannot set up an io_uring for NVMe commands, which requires Linux 5.19")?;
-        let buffers = device.buffers.register_with(ring.shared_fd());
+        let buffers = device.buffers.register_with(ring.shared_fd().clone());
         let entries = EntryBuilder::new(device, buffers.domain, options.depth)?;
         Ok(Self { _buffers: buffers, ring, entries, depth: options.depth })
     }
@@ -62,7 +62,7 @@ unsafe impl Driver for NvmeRing {
 
 impl Channel for NvmeRing {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.push(Waker::readable(&self.ring));
+        wakers.push(Waker::shared_readable(self.ring.shared_fd()));
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {

@@ -33,13 +33,13 @@ impl FreeVectors {
 /// A vector that is assigned to one queue, and the eventfd that it signals.
 struct Interrupt {
     vector: u16,
-    eventfd: OwnedFd,
+    eventfd: Arc<OwnedFd>,
     shared: Arc<SharedController>,
 }
 
 impl Interrupt {
     fn allocate(shared: &Arc<SharedController>) -> Result<Option<Self>> {
-        let eventfd = event_fd()?;
+        let eventfd = Arc::new(event_fd()?);
         let Some(vector) = lock(&shared.vectors.0).pop() else { return Ok(None) };
         let interrupt = Self { vector, eventfd, shared: shared.clone() };
         shared.transport.route_vector(vector, interrupt.eventfd.as_fd())?;
@@ -107,7 +107,9 @@ unsafe impl Driver for NvmeChannel {
 
 impl Channel for NvmeChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
-        wakers.extend(self.interrupt.iter().map(|interrupt| Waker::counter(&interrupt.eventfd)));
+        wakers.extend(
+            self.interrupt.iter().map(|interrupt| Waker::shared_counter(&interrupt.eventfd)),
+        );
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {

@@ -42,7 +42,8 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         config_call: event_fd()?,
         state: Mutex::default(),
     };
-    let wakers = Box::new(move |queue| Ok(vec![Waker::counter(&events.for_queue(queue)?.call)]));
+    let wakers =
+        Box::new(move |queue| Ok(vec![Waker::shared_counter(&events.for_queue(queue)?.call)]));
     let (hal, barrier) = (mapper.hal(), mapper.barrier());
     let resources = TransportResources {
         driver: "virtio-blk-vhost-vdpa",

@@ -2,7 +2,7 @@
 #![allow(unsafe_code, reason = "borrows a kick eventfd by its number on the data path")]
 
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use crate::Result;
 use crate::sys::eventfd::{event_fd, signal};
@@ -11,7 +11,7 @@ pub(in crate::backends::virtio) struct QueueEventFds {
     /// From the driver to the device.
     pub kick: OwnedFd,
     /// From the device to the driver.
-    pub call: OwnedFd,
+    pub call: Arc<OwnedFd>,
 }
 
 /// A pair of eventfds for each queue. They are created on first use, because the device may have
@@ -33,7 +33,7 @@ impl EventFds {
         if let Some(events) = slot.get() {
             return Ok(events);
         }
-        let events = QueueEventFds { kick: event_fd()?, call: event_fd()? };
+        let events = QueueEventFds { kick: event_fd()?, call: event_fd()?.into() };
         Ok(slot.get_or_init(|| events))
     }
 

@@ -54,7 +54,10 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         state: Mutex::default(),
     };
     let wakers = move |queue| {
-        Ok(vec![Waker::counter(&events.for_queue(queue)?.call), Waker::readable(&session.socket)])
+        Ok(vec![
+            Waker::shared_counter(&events.for_queue(queue)?.call),
+            Waker::shared_readable(session.socket.fd()),
+        ])
     };
     let (hal, barrier) = (mapper.hal(), mapper.barrier());
     let resources = TransportResources {

@@ -3,7 +3,7 @@
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rustix::io::Errno;
@@ -38,7 +38,7 @@ pub(super) enum SocketState {
 }
 
 pub(super) struct Socket {
-    fd: OwnedFd,
+    fd: Arc<OwnedFd>,
     timeout: Duration,
     /// Locked for the duration of each exchange, which serializes them.
     state: Mutex<SocketState>,
@@ -47,7 +47,7 @@ pub(super) struct Socket {
 impl Socket {
     /// Takes ownership of a connected socket.
     pub(super) fn adopt(fd: OwnedFd, timeout: Duration) -> Self {
-        Self { fd, timeout, state: Mutex::new(SocketState::Open) }
+        Self { fd: fd.into(), timeout, state: Mutex::new(SocketState::Open) }
     }
 
     pub(super) fn connect(path: &Path, timeout: Duration) -> Result<Self> {
@@ -188,6 +188,13 @@ fn to_request_error(error: Error) -> RequestError {
         ErrorKind::TimedOut => TIMED_OUT,
         ErrorKind::Gone => GONE,
         _ => error.into(),
+    }
+}
+
+impl Socket {
+    /// The descriptor, for a waker to share.
+    pub(crate) fn fd(&self) -> &Arc<OwnedFd> {
+        &self.fd
     }
 }
 
