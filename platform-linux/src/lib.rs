@@ -45,11 +45,9 @@
 //! for (buffer, block) in device.buffers(32, 4096)?.into_iter().zip(0..) {
 //!     queue.submit(Request::read(block * 4096, buffer).user_data(block))?;
 //! }
-//! while queue.wait(Duration::from_secs(5)) {
-//!     while let Some(completion) = queue.pop() {
-//!         completion.result?;
-//!         println!("block {}: {:?}", completion.user_data, completion.bytes());
-//!     }
+//! while let Some(completion) = queue.next_completion(Duration::from_secs(5))? {
+//!     completion.result?;
+//!     println!("block {}: {:?}", completion.user_data, completion.bytes());
 //! }
 //! # Ok::<(), blkring::Error>(())
 //! ```
@@ -85,7 +83,7 @@ pub use blkring_core::{
 pub use device::{Cursor, Device};
 pub use error::{Context, Error, Result};
 pub use memory::{Mapping, MemoryRules};
-pub use queue::{AsyncQueue, Pending, Queue};
+pub use queue::{AsyncQueue, Pending, Queue, Shutdown};
 pub use registry::open;
 #[cfg(feature = "vfio")]
 pub use sys::vfio;

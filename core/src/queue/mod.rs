@@ -225,24 +225,38 @@ impl<'a, D: Driver> Queue<'a, D> {
     }
 
     /// Like dropping the queue, but returns whether the device was quiesced, so that it accesses no
-    /// request's memory any more.
+    /// request's memory any more. That says nothing of the outstanding requests, which are aborted.
+    /// [`close_with`](Self::close_with) reports their results.
     pub fn close(mut self) -> bool {
-        self.stop()
+        self.stop(&mut drop)
     }
 
-    fn stop(&mut self) -> bool {
+    /// Like [`close`](Self::close), and calls `each` with every completion that has not been popped.
+    ///
+    /// A request that had not finished completes with `Aborted`, and may have been carried out in
+    /// part or in full. If the device could not be quiesced, such a completion has no buffer, and a
+    /// request on [raw](Request::raw) memory has no completion.
+    pub fn close_with(mut self, mut each: impl FnMut(Completion)) -> bool {
+        self.stop(&mut each)
+    }
+
+    fn stop(&mut self, each: &mut dyn FnMut(Completion)) -> bool {
         self.is_stopped = true;
         let aborted = ErrorKind::Aborted.into();
         self.jobs.fail_staged(aborted);
         let is_quiesced = self.driver.stop(&mut self.jobs);
         if is_quiesced {
             self.jobs.fail_in_flight(aborted);
+        } else {
+            self.jobs.abandon_in_flight(aborted);
         }
         while let Some(slot) = self.jobs.held.take_staged() {
             self.jobs.complete(slot, Err(aborted));
         }
         self.jobs.fail_staged(aborted);
-        while self.pop().is_some() {}
+        while let Some(completion) = self.pop() {
+            each(completion);
+        }
         is_quiesced
     }
 }
@@ -250,7 +264,7 @@ impl<'a, D: Driver> Queue<'a, D> {
 impl<D: Driver> Drop for Queue<'_, D> {
     fn drop(&mut self) {
         if !self.is_stopped {
-            self.stop();
+            self.stop(&mut drop);
         }
     }
 }

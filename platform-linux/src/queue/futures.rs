@@ -93,8 +93,9 @@ struct State {
     /// A request's user data in the queue is the index of its entry.
     entries: Vec<Entry>,
     free_entries: Vec<usize>,
-    /// Requests that wait for a free slot in the queue, in order.
-    backlog: VecDeque<Request>,
+    /// Requests that have not been submitted to the queue yet, in order, with their entries'
+    /// indexes.
+    backlog: VecDeque<(usize, Request)>,
 }
 
 #[derive(Debug)]
@@ -141,8 +142,9 @@ impl AsyncQueue {
         });
         let user_data = request.replace_user_data(index as u64);
         state.entries[index] = Entry::Awaited { user_data, waker: Waker::noop().clone() };
-        state.backlog.push_back(request);
-        Pending { queue: self.clone(), index: Some(index) }
+        let modifies = request.command().op.modifies();
+        state.backlog.push_back((index, request));
+        Pending { queue: self.clone(), index: Some(index), modifies }
     }
 }
 
@@ -152,9 +154,9 @@ impl State {
     fn process(&mut self) -> Vec<Waker> {
         let mut woken = Vec::new();
         loop {
-            while let Some(request) = self.backlog.pop_front() {
+            while let Some((index, request)) = self.backlog.pop_front() {
                 if let Err(Full(request)) = self.queue.submit(request) {
-                    self.backlog.push_front(request);
+                    self.backlog.push_front((index, request));
                     break;
                 }
             }
@@ -175,7 +177,14 @@ impl State {
         }
     }
 
-    /// Detaches a future from its entry. An entry whose request is still outstanding stays
+    /// Takes a request back if it has not been submitted to the queue, and frees its entry.
+    fn withdraw(&mut self, index: usize) -> Option<Request> {
+        let position = self.backlog.iter().position(|(waiting, _)| *waiting == index)?;
+        self.free_entries.push(index);
+        self.backlog.remove(position).map(|(_, request)| request)
+    }
+
+    /// Detaches a future from its entry. An entry whose request is still in the queue stays
     /// allocated until that completes.
     fn release(&mut self, index: usize) -> Entry {
         let old = mem::replace(&mut self.entries[index], Entry::Unused);
@@ -188,13 +197,17 @@ impl State {
 
 /// A future for the [`Completion`] of a request to an [`AsyncQueue`].
 ///
-/// Dropping it is safe but does not cancel the request, whose buffer is freed once the device is
-/// done with it.
+/// Dropping it withdraws a request that has not been sent yet, which then never reaches the device.
+/// A request that has been sent runs to its end, and its buffer is freed after that. A poll queue
+/// has no thread to finish a write, or any other change, so there the drop spins until the device
+/// has completed it.
 #[derive(Debug)]
 #[must_use = "a request is sent only when a future is polled"]
 pub struct Pending {
     queue: AsyncQueue,
     index: Option<usize>,
+    /// Whether the request changes the device.
+    modifies: bool,
 }
 
 impl Future for Pending {
@@ -224,9 +237,39 @@ impl Future for Pending {
     }
 }
 
+impl Pending {
+    /// Drives the queue until this future's request has completed.
+    fn spin_until_done(&self, index: usize) {
+        loop {
+            let mut state = lock(&self.queue.0.state);
+            let woken = state.process();
+            let is_done = matches!(state.entries[index], Entry::Done(_));
+            drop(state);
+            woken.into_iter().for_each(Waker::wake);
+            if is_done {
+                return;
+            }
+            thread::yield_now();
+        }
+    }
+}
+
 impl Drop for Pending {
     fn drop(&mut self) {
-        // The entry's contents are dropped after the lock is released.
-        let _contents = self.index.map(|index| lock(&self.queue.0.state).release(index));
+        let Some(index) = self.index else { return };
+        let mut state = lock(&self.queue.0.state);
+        let withdrawn = state.withdraw(index);
+        let is_outstanding = matches!(state.entries[index], Entry::Awaited { .. });
+        if withdrawn.is_none() && is_outstanding && self.modifies && state.queue.is_polled {
+            // Otherwise its remaining commands would be sent only when some later future is
+            // polled, and could overwrite data that was written in the meantime.
+            drop(state);
+            self.spin_until_done(index);
+            state = lock(&self.queue.0.state);
+        }
+        let entry = state.release(index);
+        // Dropping a waker or a buffer may run other code, which may use this queue.
+        drop(state);
+        drop((entry, withdrawn));
     }
 }

@@ -42,6 +42,27 @@ pub struct Queue {
     sleeper: Sleeper,
 }
 
+/// What [`Queue::shutdown`] found in a queue.
+#[derive(Debug)]
+#[must_use = "a request may have failed"]
+#[non_exhaustive]
+pub struct Shutdown {
+    /// The completions that had not been popped. A request that did not finish in time has the
+    /// error `Aborted`, and may have been carried out in part or in full.
+    pub completions: Vec<Completion>,
+    /// Whether the device has stopped accessing the requests' memory. If not, the aborted requests'
+    /// buffers are leaked, and a request on [raw](Request::raw) memory has no completion.
+    pub is_quiesced: bool,
+}
+
+/// The error for a wait in which none of a queue's `outstanding` requests completed.
+#[cold]
+pub(crate) fn timeout_error(timeout: Duration, outstanding: usize) -> Error {
+    let message =
+        format!("timed out after {timeout:?} waiting for {outstanding} outstanding requests");
+    Error::new(ErrorKind::TimedOut, message)
+}
+
 impl Queue {
     pub(crate) fn new(inner: blkring_core::Queue<'static, BoxedDriver>, is_polled: bool) -> Self {
         Self {
@@ -78,9 +99,25 @@ impl Queue {
 
     /// Polls, and sleeps until [`pop`](Self::pop) has something. Returns false if `timeout` passes
     /// first, and at once if nothing is outstanding. A poll queue spins instead of sleeping.
+    ///
+    /// False therefore does not mean that the work is done. [`next_completion`](Self::next_completion)
+    /// tells the two cases apart.
     #[inline]
     pub fn wait(&mut self, timeout: Duration) -> bool {
         self.poll() || self.block(timeout, None).unwrap_or(false)
+    }
+
+    /// Takes the next completion, and waits for one if need be. Returns `None`, at once, if nothing
+    /// is outstanding.
+    ///
+    /// # Errors
+    /// `TimedOut` if no request completes within `timeout`. The requests stay outstanding.
+    #[inline]
+    pub fn next_completion(&mut self, timeout: Duration) -> Result<Option<Completion>> {
+        if self.inner.has_completions() || self.wait(timeout) || self.outstanding() == 0 {
+            return Ok(self.pop());
+        }
+        Err(timeout_error(timeout, self.outstanding()))
     }
 
     /// Like [`wait`](Self::wait), but sleeps with `mask` as the thread's signal mask, which is
@@ -175,10 +212,39 @@ impl Queue {
         self.inner.limits()
     }
 
+    /// Sends what is staged, waits at most `timeout` for the outstanding requests, and closes the
+    /// queue. Returns every completion that has not been popped, so no request ends unnoticed.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let device = blkring::open("mem:")?;
+    /// let mut queue = device.queue(8)?;
+    /// queue.submit(blkring::Request::write(0, device.buffer(4096)?))?;
+    /// for completion in queue.shutdown(Duration::from_secs(30)).completions {
+    ///     completion.result?;
+    /// }
+    /// # Ok::<(), blkring::Error>(())
+    /// ```
+    pub fn shutdown(mut self, timeout: Duration) -> Shutdown {
+        let deadline = now().saturating_add(timeout);
+        let mut completions = Vec::with_capacity(self.outstanding());
+        while self.wait(deadline.saturating_sub(now())) {
+            completions.extend(std::iter::from_fn(|| self.pop()));
+        }
+        let is_quiesced = self.inner.close_with(|completion| completions.push(completion));
+        Shutdown { completions, is_quiesced }
+    }
+
     /// Like dropping the queue, but returns whether the device was quiesced, so that it accesses no
-    /// request's memory any more.
+    /// request's memory any more. That says nothing of the outstanding requests: they are aborted,
+    /// with a warning in the log. [`shutdown`](Self::shutdown) finishes them and returns their results.
     pub fn close(self) -> bool {
-        self.inner.close()
+        let mut failed = 0;
+        let is_quiesced = self.inner.close_with(|done| failed += usize::from(done.result.is_err()));
+        if failed != 0 {
+            log::warn!("a queue was closed with {failed} requests that were aborted or had failed");
+        }
+        is_quiesced
     }
 
     /// The inner queue, for a C library that delivers completion events in its own way. Note that
@@ -206,9 +272,12 @@ impl Queue {
         if self.inner.outstanding() == 0 {
             // A dead peer's socket stays readable, and must not keep an idle event loop spinning.
             self.sleeper.wakers.retain(|waker| waker.is_counter);
-            return fd.watch(&self.sleeper.wakers);
         }
         fd.watch(&self.sleeper.wakers);
+        self.sleeper.wakers.clear();
+        if self.inner.outstanding() == 0 {
+            return;
+        }
         if self.inner.has_completions() || self.inner.is_runnable() {
             fd.set_readable();
         } else {
@@ -301,7 +370,10 @@ impl Queue {
             unsafe { self.inner.drive(|boxed, jobs| boxed.channel.sleep(jobs, timeout, mask)) };
         channel_sleep.unwrap_or_else(|| {
             self.collect_wakers();
-            self.sleeper.sleep(timeout, mask)
+            let outcome = self.sleeper.sleep(timeout, mask);
+            // A waker would otherwise keep open a socket that the channel has closed.
+            self.sleeper.wakers.clear();
+            outcome
         })
     }
 }

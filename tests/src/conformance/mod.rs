@@ -47,6 +47,7 @@ const CHECKS: &[Check] = checks![
     queues::full_queue,
     queues::threads,
     queues::dropped_in_flight,
+    queues::shut_down_with_requests_staged,
     queues::regions_mapped_during_io,
 ];
 

@@ -3,7 +3,7 @@
 use blkring::{Device, Full, Request};
 
 use super::waiting::write_and_read_back;
-use super::{Waiting, next_completion};
+use super::{TEST_TIMEOUT, Waiting, assert_holds, buffer_with, next_completion, pattern};
 
 /// A full queue hands the request back, and each accepted one completes once.
 pub(super) fn full_queue(device: &Device) {
@@ -62,6 +62,16 @@ pub(super) fn dropped_in_flight(device: &Device) {
         }
     }
     write_and_read_back(device, &mut device.queue(4).unwrap(), Waiting::Block, 0, 92);
+}
+
+/// Shutting down sends what was only staged, and returns its completions.
+pub(super) fn shut_down_with_requests_staged(device: &Device) {
+    let (mut queue, data) = (device.queue(2).unwrap(), pattern(93, 8192));
+    queue.submit(Request::write(0, buffer_with(device, &data)).user_data(7)).unwrap();
+    let closed = queue.shutdown(TEST_TIMEOUT);
+    let results: Vec<_> = closed.completions.iter().map(|it| (it.user_data, it.result)).collect();
+    assert_eq!((results, closed.is_quiesced), (vec![(7, Ok(0))], true));
+    assert_holds(device, 0, &data);
 }
 
 /// Memory is mapped and unmapped while a request is in flight.

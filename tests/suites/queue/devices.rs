@@ -22,6 +22,11 @@ fn open(disk: &Disk) -> Device {
     Device::from_driver(move || FaultyQueue::new(disk.clone())).unwrap()
 }
 
+/// A disk on which a command waits for `polls` polls on average.
+pub(crate) fn delaying_disk(polls: u32) -> Device {
+    open(&faulty(1 << 20, 1, |faults| faults.delay_polls = polls))
+}
+
 #[test]
 fn the_ram_disk_conforms() {
     let device = blkring::open("mem:?size=8M").unwrap();

@@ -7,7 +7,7 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use blkring::{AsyncQueue, ErrorKind, Request};
-use blkring_tests::conformance::{TEST_TIMEOUT, buffer_with, pattern};
+use blkring_tests::conformance::{TEST_TIMEOUT, assert_holds, buffer_with, pattern};
 
 use crate::waiting::ManualDevice;
 
@@ -97,4 +97,34 @@ fn a_waker_that_panics_does_not_keep_the_next_task_asleep() {
     was_woken.recv_timeout(TEST_TIMEOUT).unwrap();
     assert_eq!(block_on(queue.submit(Request::flush())).result, Err(ErrorKind::TimedOut.into()));
     assert_eq!(block_on(first).result, Err(ErrorKind::TimedOut.into()));
+}
+
+#[test]
+fn a_future_dropped_before_it_is_sent_is_withdrawn() {
+    let device = blkring::open("mem:?size=1M").unwrap();
+    for queue in [device.queue(1), device.poll_queue(1)] {
+        let queue = AsyncQueue::new(queue.unwrap()).unwrap();
+        let write = |offset, byte| Request::write(offset, buffer_with(&device, &[byte; 512]));
+        let [before, dropped, after] = [512, 0, 1024].map(|at| queue.submit(write(at, 1)));
+        drop(dropped);
+        device.write_at(0, &[2; 512]).unwrap();
+        for future in [before, after, queue.submit(Request::flush())] {
+            assert_eq!(block_on(future).result, Ok(0));
+        }
+        assert_holds(&device, 0, &[[2; 512], [1; 512], [1; 512]].concat());
+    }
+}
+
+#[test]
+fn a_write_dropped_on_a_poll_queue_does_not_land_later() {
+    let device = crate::devices::delaying_disk(1000);
+    let queue = AsyncQueue::new(device.poll_queue(4).unwrap()).unwrap();
+    let mut old = Box::pin(queue.submit(Request::write(0, buffer_with(&device, &[1; 512]))));
+    assert!(old.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
+    drop(old);
+    device.write_at(0, &[2; 512]).unwrap();
+    for _ in 0..20 {
+        assert_eq!(block_on(queue.submit(Request::flush())).result, Ok(0));
+    }
+    assert_holds(&device, 0, &[2; 512]);
 }

@@ -1,6 +1,7 @@
 //! The core and the parts of the Linux crate that all backends share.
 
 mod buffers;
+mod closing;
 mod devices;
 mod futures;
 mod scripted;

@@ -3,7 +3,7 @@
 
 #![allow(unsafe_code, reason = "implements Driver, and raises a signal")]
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -140,4 +140,24 @@ fn a_signal_that_is_already_pending_interrupts_a_wait() {
     };
     let outcome = queue.wait_interruptible(Duration::from_secs(60), &unblocked);
     assert_eq!(outcome.map_err(|error| error.kind()), Err(ErrorKind::Interrupted));
+}
+
+#[test]
+fn the_next_completion_tells_a_time_out_from_an_idle_queue() {
+    let (device, mut queue) = stalled(Duration::MAX);
+    let error = queue.next_completion(Duration::from_millis(10)).unwrap_err();
+    assert_eq!((error.kind(), queue.outstanding()), (ErrorKind::TimedOut, 1));
+    device.complete();
+    assert_eq!(queue.next_completion(Duration::MAX).unwrap().unwrap().result, Ok(0));
+    assert!(queue.next_completion(Duration::MAX).unwrap().is_none());
+}
+
+#[test]
+fn a_waker_outlives_the_descriptor_that_it_was_made_from() {
+    let waker = Waker::counter(event_fd().unwrap());
+    // This would take the number that has just been closed.
+    let _other = tempfile::tempfile().unwrap();
+    let fd = waker.event_fd().unwrap();
+    let target = std::fs::read_link(format!("/proc/self/fd/{}", fd.as_raw_fd())).unwrap();
+    assert_eq!(target, std::path::Path::new("anon_inode:[eventfd]"));
 }
