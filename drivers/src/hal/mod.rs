@@ -2,6 +2,8 @@
 //! docs/porting.md shows how to implement it.
 
 pub mod barrier;
+#[cfg(any(feature = "nvme", feature = "virtio"))]
+pub(crate) mod cache;
 mod mmio;
 
 use core::time::Duration;
@@ -26,16 +28,21 @@ pub enum Direction {
 ///   which equals its CPU address modulo the page size.
 /// - Memory from [`alloc`](Self::alloc) is coherent: barriers are enough for the CPU and the device
 ///   to see each other's writes. Where DMA is not coherent, that means mapping it uncached.
-/// - For all other buffers, [`before_dma`](Self::before_dma) and [`after_dma`](Self::after_dma) do
-///   the cache maintenance that makes those writes visible.
+/// - For all other buffers, [`sync_for_device`](Self::sync_for_device) and
+///   [`sync_for_cpu`](Self::sync_for_cpu) do the cache maintenance that makes those writes visible,
+///   and no cache has lines longer than [`CACHE_LINE_BYTES`](Self::CACHE_LINE_BYTES).
 /// - No method unwinds, because a driver would then free memory that the device is using.
-/// - The drivers pass only the memory of a transfer to the two cache hooks, but safe code can make
-///   a [`Segment`] with any address. If the hooks could do harm at an arbitrary address, the HAL
-///   must be given only to drivers.
+/// - Safe code can call [`before_dma`](Self::before_dma) and [`after_dma`](Self::after_dma) with
+///   any address, so they must be harmless at any address. Leave them empty unless they are.
 #[allow(unsafe_code, reason = "drivers program devices with the DMA addresses that it provides")]
 pub unsafe trait Hal {
     /// Whether DMA is coherent with the caches. If so, drivers may skip the two cache hooks.
     const COHERENT: bool = true;
+
+    /// The longest cache line, a power of two. Where DMA is not coherent, a request that makes the
+    /// device write part of a line fails with `Misaligned`. The default is 32 on 32-bit ARM, and 64
+    /// elsewhere.
+    const CACHE_LINE_BYTES: usize = if cfg!(target_arch = "arm") { 32 } else { 64 };
 
     /// The DMA address space of the buffers that the device can access. It must not be
     /// [`Domain::HOST`].
@@ -59,11 +66,31 @@ pub unsafe trait Hal {
     }
 
     /// Called before the device is given `memory`. It must write back (clean) the memory's cache
-    /// lines, and wait for that to complete.
-    fn before_dma(&self, _memory: Segment<'_>, _direction: Direction) {}
+    /// lines, and wait for that to complete. By default it calls [`before_dma`](Self::before_dma).
+    ///
+    /// # Safety
+    /// The caller owns `memory`. If the device is to write it, it consists of whole cache lines.
+    #[inline]
+    unsafe fn sync_for_device(&self, memory: Segment<'_>, direction: Direction) {
+        self.before_dma(memory, direction);
+    }
 
     /// Called after the device has written `memory`. It must invalidate the memory's cache lines,
-    /// and wait for that to complete.
+    /// and wait for that to complete. By default it calls [`after_dma`](Self::after_dma).
+    ///
+    /// # Safety
+    /// The caller owns `memory`, which consists of whole cache lines.
+    #[inline]
+    unsafe fn sync_for_cpu(&self, memory: Segment<'_>) {
+        self.after_dma(memory);
+    }
+
+    /// A form of [`sync_for_device`](Self::sync_for_device) that safe code can call. Implement that
+    /// method instead.
+    fn before_dma(&self, _memory: Segment<'_>, _direction: Direction) {}
+
+    /// A form of [`sync_for_cpu`](Self::sync_for_cpu) that safe code can call. Implement that method
+    /// instead: invalidating the cache at an arbitrary address loses other code's writes.
     fn after_dma(&self, _memory: Segment<'_>) {}
 }
 
@@ -71,6 +98,7 @@ pub unsafe trait Hal {
 // SAFETY: every method forwards to `H`, which upholds the contract.
 unsafe impl<H: Hal> Hal for &H {
     const COHERENT: bool = H::COHERENT;
+    const CACHE_LINE_BYTES: usize = H::CACHE_LINE_BYTES;
 
     fn domain(&self) -> Domain {
         H::domain(self)
@@ -86,6 +114,18 @@ unsafe impl<H: Hal> Hal for &H {
 
     fn pause(&self) {
         H::pause(self);
+    }
+
+    #[inline]
+    unsafe fn sync_for_device(&self, memory: Segment<'_>, direction: Direction) {
+        // SAFETY: the preconditions are the same.
+        unsafe { H::sync_for_device(self, memory, direction) }
+    }
+
+    #[inline]
+    unsafe fn sync_for_cpu(&self, memory: Segment<'_>) {
+        // SAFETY: the preconditions are the same.
+        unsafe { H::sync_for_cpu(self, memory) }
     }
 
     #[inline]

@@ -14,11 +14,11 @@ use blkring_core::raw::Segment;
 use blkring_core::{Error, ErrorKind, Limits};
 
 use super::device::{Device, ResetProgress};
-use super::requests::{Requests, after_dma};
+use super::requests::Requests;
 use super::ring::{Ring, with_ring};
 use super::state::RingLease;
 use super::transport::Transport;
-use crate::hal::Hal;
+use crate::hal::{Hal, cache};
 
 /// How often a queue reads the device status. In a virtual machine, each read causes a VM exit.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(10);
@@ -151,7 +151,7 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
     fn fail_in_flight(&mut self, jobs: &mut Jobs, cause: Error) {
         for index in 0..jobs.depth() {
             if let Some(job) = jobs.at(index) {
-                after_dma(&self.device.hal, &job);
+                cache::sync_for_cpu(&self.device.hal, &job);
                 job.finish(Err(cause));
             }
         }

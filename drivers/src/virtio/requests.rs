@@ -16,7 +16,7 @@ use super::ring::{BufferElement, Ring, Used};
 use super::spec::Features;
 use super::spec::block::{WRITE_ZEROES_FLAG_UNMAP, ZONE_REPORT_HEADER_BYTES, request_type, status};
 use super::zones::{AllZonesAction, Step, ZoneGeometry, action_request_type};
-use crate::hal::{Direction, Hal};
+use crate::hal::{Hal, cache};
 
 /// Adds single-segment reads, writes and appends until none is staged or the ring is full. On
 /// meeting any other job, it returns that job's ID. The job is then started but not yet in the
@@ -33,8 +33,9 @@ fn start_fast_path<R: Ring, H: Hal, const IS_INDIRECT: bool>(
     loop {
         let job = jobs.start()?;
         let (id, Command { op, offset, len, .. }) = (job.index() as u16, job.command());
-        if !H::COHERENT {
-            job.segments().for_each(|segment| hal.before_dma(segment, direction(op)));
+        if let Err(error) = cache::sync_for_device(hal, &job) {
+            job.finish(Err(error));
+            continue;
         }
         let Some(address) = job.plain_address() else { return Some(id) };
         let (source, destination) = (
@@ -81,7 +82,7 @@ fn finish_fast_path<R: Ring, H: Hal, const IS_INDIRECT: bool>(
         if !IS_INDIRECT {
             ring.free_chain(id);
         }
-        after_dma(hal, &job);
+        cache::sync_for_cpu(hal, &job);
         if job.plain_address().is_none() {
             return Some(used);
         }
@@ -315,18 +316,6 @@ fn readable(memory: Segment<'_>) -> BufferElement {
 #[inline]
 fn writable(memory: Segment<'_>) -> BufferElement {
     BufferElement::writable(memory.dma_address(), memory.len() as u32)
-}
-
-fn direction(op: Op) -> Direction {
-    if op.modifies() { Direction::ToDevice } else { Direction::FromDevice }
-}
-
-/// Lets the CPU see what the device may have written for `job`.
-#[inline]
-pub(super) fn after_dma<H: Hal>(hal: &H, job: &Job<'_>) {
-    if !H::COHERENT && direction(job.command().op) == Direction::FromDevice {
-        job.segments().for_each(|segment| hal.after_dma(segment));
-    }
 }
 
 /// Whether the driver reports the zone to find out why `op` failed with `ZONE_INVALID_CMD`.

@@ -88,13 +88,13 @@ unsafe impl Hal for Machine {
     // This is needed before a read too, because a dirty line that is evicted later would overwrite
     // what the device wrote.
     #[cfg(target_arch = "aarch64")]
-    fn before_dma(&self, memory: Segment<'_>, _direction: Direction) {
+    unsafe fn sync_for_device(&self, memory: Segment<'_>, _direction: Direction) {
         arch::flush_cache(memory.as_ptr(), memory.len());
     }
 
     // The CPU may have prefetched stale lines while the device was writing.
     #[cfg(target_arch = "aarch64")]
-    fn after_dma(&self, memory: Segment<'_>) {
+    unsafe fn sync_for_cpu(&self, memory: Segment<'_>) {
         arch::flush_cache(memory.as_ptr(), memory.len());
     }
 }

@@ -319,7 +319,8 @@ unsafe impl Hal for Incoherent {
 
 #[test]
 fn caches_are_maintained_where_dma_is_not_coherent() {
-    let model = CheckedModel::new(Config::default());
+    // With SGLs, a buffer needs only 4-byte alignment.
+    let model = CheckedModel::new(Config { sgls: true, ..Config::default() });
     let hal = Incoherent(ModelHal::new(&model), Mutex::default());
     // SAFETY: the HAL maps its memory for this model, and no other driver uses the model.
     let controller =
@@ -330,7 +331,14 @@ fn caches_are_maintained_where_dma_is_not_coherent() {
     for request in [Request::write(0, buffer(512)), Request::read(0, buffer(1024))] {
         assert_eq!(queue.execute(request).unwrap().result, Ok(0));
     }
-    let expected =
-        [(Some(Direction::ToDevice), 512), (Some(Direction::FromDevice), 1024), (None, 1024)];
+    // The device may read, but not write, a buffer that shares a cache line with another.
+    let shared = || buffer(520).split_off(8);
+    assert_eq!(
+        kind(queue.execute(Request::read(0, shared())).unwrap().result),
+        Some(ErrorKind::Misaligned)
+    );
+    assert_eq!(queue.execute(Request::write(0, shared())).unwrap().result, Ok(0));
+    let write = (Some(Direction::ToDevice), 512);
+    let expected = [write, (Some(Direction::FromDevice), 1024), (None, 1024), write];
     assert_eq!(*hal.1.lock().unwrap(), expected);
 }

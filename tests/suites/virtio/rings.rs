@@ -3,7 +3,7 @@
 
 use blkring::devices::Random;
 use blkring::raw::Segment;
-use blkring::{Buffer, BufferList, Domain, Flags, Region, Request, RequestError};
+use blkring::{Buffer, BufferList, Domain, ErrorKind, Flags, Region, Request, RequestError};
 use blkring_drivers::hal::{Direction, Hal};
 use blkring_drivers::virtio::{Config, Features};
 use blkring_tests::allocations;
@@ -202,12 +202,12 @@ unsafe impl Hal for NonCoherentHal {
         self.0.now()
     }
 
-    fn before_dma(&self, memory: Segment<'_>, _: Direction) {
+    unsafe fn sync_for_device(&self, memory: Segment<'_>, _: Direction) {
         // SAFETY: the segment and the device's copy of it are both valid for `memory.len()` bytes.
         unsafe { std::ptr::copy(memory.as_ptr(), device_copy(memory), memory.len()) }
     }
 
-    fn after_dma(&self, memory: Segment<'_>) {
+    unsafe fn sync_for_cpu(&self, memory: Segment<'_>) {
         // SAFETY: the segment and the device's copy of it are both valid for `memory.len()` bytes.
         unsafe { std::ptr::copy(device_copy(memory), memory.as_ptr(), memory.len()) }
     }
@@ -235,4 +235,16 @@ fn the_cache_hooks_cover_every_transfer() {
         let read = queue.execute(Request::read(0, region.take(len).unwrap())).unwrap();
         assert!(read.bytes() == Some(&data));
     }
+
+    // The first and last lines of this buffer belong to other buffers too.
+    let mut shared = region.take(1024).unwrap().split_off(8);
+    shared.set_len(512);
+    let read = queue.execute(Request::read(0, shared)).unwrap();
+    assert_eq!(read.result.unwrap_err().kind(), ErrorKind::Misaligned);
+
+    // These hooks are safe to call, so they must not reach the cache maintenance.
+    let mut held = region.take(64).unwrap();
+    held.fill(7);
+    NonCoherentHal(HeapHal::default()).after_dma(held.segment());
+    assert_eq!(held[..], [7; 64]);
 }

@@ -3,12 +3,12 @@
 
 use core::cell::Cell;
 
+use blkring_core::Error;
 use blkring_core::driver::{Job, Jobs, Tag};
-use blkring_core::{Error, Op};
 use zerocopy::IntoBytes;
 
 use super::IoQueue;
-use crate::hal::{Direction, Hal};
+use crate::hal::{Hal, cache};
 use crate::nvme::commands::CommandData;
 use crate::nvme::pcie::Bus;
 use crate::nvme::pcie::data_pointer::{prps, set_sgl};
@@ -35,9 +35,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         // An entry with a stale or unknown command id is ignored. If it was meant for a command
         // in flight, that command will time out.
         let Some(mut job) = jobs.get(Tag(cqe.cid())) else { return false };
-        if !H::COHERENT && direction(job.command().op) == Direction::FromDevice {
-            job.segments().for_each(|segment| self.controller.hal.after_dma(segment));
-        }
+        cache::sync_for_cpu(&self.controller.hal, &job);
         let result = match cqe.status().check() {
             Ok(()) => self.namespace.decode_completion(&mut job, cqe.result(), |job, report| {
                 self.scratch_of(job).read(report);
@@ -50,10 +48,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
 
     /// The job's command, with its data pointer set.
     fn encode(&self, job: &Job<'_>) -> Result<Command, Error> {
-        if !H::COHERENT {
-            let direction = direction(job.command().op);
-            job.segments().for_each(|segment| self.controller.hal.before_dma(segment, direction));
-        }
+        cache::sync_for_device(&self.controller.hal, job)?;
         #[allow(unsafe_code, reason = "a passthrough job holds a raw pointer to its command")]
         // SAFETY: the job was submitted to this queue, which is an NVMe queue.
         let (mut command, data) =
@@ -78,8 +73,4 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     fn scratch_of(&self, job: &Job<'_>) -> DmaSlice {
         self.scratch.slice(job.index() * self.scratch_bytes, self.scratch_bytes)
     }
-}
-
-fn direction(op: Op) -> Direction {
-    if op.modifies() { Direction::ToDevice } else { Direction::FromDevice }
 }
