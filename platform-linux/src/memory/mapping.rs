@@ -23,12 +23,21 @@ pub struct MemoryRules {
     pub needs_fd: bool,
     /// Whether mapping may pin the pages.
     pub pins: bool,
+    /// The length of a region that blkring allocates is rounded up to a multiple of this. Unlike
+    /// `alignment`, it is not required of the program's own memory.
+    pub(crate) preferred_granularity: usize,
 }
 
 impl Default for MemoryRules {
     /// Any number of mappings of any whole pages.
     fn default() -> Self {
-        Self { alignment: page_size(), max_mappings: u64::MAX, needs_fd: false, pins: false }
+        Self {
+            alignment: page_size(),
+            max_mappings: u64::MAX,
+            needs_fd: false,
+            pins: false,
+            preferred_granularity: 1,
+        }
     }
 }
 

@@ -28,6 +28,8 @@ impl Pages {
     /// Allocates at least `len` bytes that satisfy `rules`. Memory that a device pins comes from
     /// huge pages if any are available, which reduces IOTLB misses.
     pub fn new(len: usize, rules: &MemoryRules) -> Result<Self> {
+        let len = len.max(1).checked_next_multiple_of(rules.preferred_granularity);
+        let len = len.ok_or(ErrorKind::OutOfMemory)?;
         let is_large = rules.pins && len >= HUGE_PAGE_BYTES;
         if is_large && let Ok(pages) = Self::map(len, rules, true) {
             return Ok(pages);
@@ -45,7 +47,7 @@ impl Pages {
     fn map(len: usize, rules: &MemoryRules, huge: bool) -> Result<Self> {
         let page = if huge { HUGE_PAGE_BYTES } else { page_size() };
         let unit = rules.alignment.max(page);
-        let len = len.max(1).checked_next_multiple_of(unit).ok_or(ErrorKind::OutOfMemory)?;
+        let len = len.checked_next_multiple_of(unit).ok_or(ErrorKind::OutOfMemory)?;
         // The kernel aligns only to a page, and a disk's blocks may be larger.
         let total = len.checked_add(unit - page).ok_or(ErrorKind::OutOfMemory)?;
         let file = rules.needs_fd.then(|| sealed_file(total, huge)).transpose()?;

@@ -175,6 +175,8 @@ pub struct Faults {
 pub struct Stats {
     /// Reads of any register.
     pub register_reads: u64,
+    /// vfio-user DMA mappings whose length is a multiple of 2 MiB, and the others.
+    pub dma_maps: [u64; 2],
     /// Writes to the tail doorbell of an I/O queue, unless doorbells are mapped.
     pub sq_doorbells: u64,
     /// Writes to the head doorbell of an I/O queue, unless doorbells are mapped.

@@ -192,6 +192,7 @@ impl ServerBackend for Session<'_> {
         let mapping = Mapping::new(file.as_fd(), offset, size as usize)?;
         // SAFETY: the session keeps the mapping until it has unmapped the address in the model.
         unsafe { self.model.lock().memory.map(address, mapping.bytes()) };
+        self.model.lock().stats.dma_maps[usize::from(!size.is_multiple_of(2 << 20))] += 1;
         self.mappings.insert(address, mapping);
         Ok(())
     }

@@ -81,3 +81,14 @@ fn a_busy_server_and_bad_uris_give_one_line_errors() {
         assert!(message.contains(cause) && !message.contains('\n'), "{message}");
     }
 }
+
+/// SPDK registers no other mapping with the drives behind it.
+#[test]
+fn every_mapping_is_a_multiple_of_2_mib() {
+    let model = CheckedModel::new(Config::default());
+    let server = Server::start(&model);
+    let device = blkring::open(server.uri()).unwrap();
+    let _memory = (device.region(1), device.buffers(33, 65_536), device.buffer(17 << 20));
+    let [multiples, others] = model.lock().stats.dma_maps;
+    assert!(multiples >= 4 && others == 0, "{others} of the mappings are not");
+}

@@ -25,6 +25,10 @@ const NVME_CLASS: u32 = 0x01_08_02;
 /// servers may accept more.
 const PORTABLE_MAX_MAPPINGS: u64 = 16;
 
+/// SPDK accepts any mapping, but registers it for a real drive's DMA only if its length is a
+/// multiple of this.
+const SPDK_MAPPING_BYTES: usize = 2 << 20;
+
 pub(super) struct VfioUser {
     session: Arc<Session>,
     bar_bytes: usize,
@@ -146,12 +150,19 @@ unsafe impl Mapper for Session {
             needs_fd: true,
             pins: true,
             max_mappings: PORTABLE_MAX_MAPPINGS,
+            preferred_granularity: SPDK_MAPPING_BYTES,
             ..MemoryRules::default()
         }
     }
 
     unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
         let (file, file_offset) = span.file.ok_or(ErrorKind::InvalidInput)?;
+        if !span.len.is_multiple_of(SPDK_MAPPING_BYTES) {
+            let len = span.len;
+            log::warn!(
+                "{len} bytes are no multiple of 2 MiB, so a drive behind SPDK cannot use them"
+            );
+        }
         let dma_address = span.start.addr().get() as u64;
         let mapped = self.client().map(file, file_offset, dma_address, span.len as u64);
         mapped.map_err(|error| match error.status() {
