@@ -101,4 +101,16 @@ pub trait Pool: Send + Sync {
     /// # Errors
     /// `AlreadyExists`, `NoSpace`, and the [common errors](Pool#common-errors).
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()>;
+
+    /// Describes each client that has a volume open for writing, in words such as "process 1234".
+    /// A program can use this to warn before it [rolls the volume back](Self::roll_back).
+    ///
+    /// The list is empty if the pool does not keep track of its clients. A local pool does not,
+    /// because only one process can have it open.
+    ///
+    /// # Errors
+    /// The [common errors](Pool#common-errors).
+    fn writers(&self, volume: &str) -> Result<Vec<String>> {
+        self.volume(volume).map(|_| Vec::new())
+    }
 }

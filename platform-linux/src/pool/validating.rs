@@ -81,6 +81,10 @@ impl<P: Pool> Pool for ValidatingPool<P> {
         })
     }
 
+    fn writers(&self, volume: &str) -> Result<Vec<String>> {
+        validated("", volume, None, || self.0.writers(volume))
+    }
+
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()> {
         let prefix = format!("cannot create {} as a clone of ", quoted(name, None));
         validated(&prefix, volume, Some(snapshot), || {

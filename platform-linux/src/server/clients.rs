@@ -17,7 +17,7 @@ struct Entry {
     control: Arc<dyn ConnectionControl>,
     /// The volume that the connection has claimed. `None` during the handshake.
     volume: Option<String>,
-    /// `Some` if this connection excludes other clients from writing the volume.
+    /// `Some` if this connection may write the volume.
     writer: Option<ClientIdentity>,
     /// Whether the connection has been told to end, to make room for a newer one.
     is_evicted: bool,
@@ -85,6 +85,18 @@ impl Clients {
         self.wait_while_any(timeout, |_| true).entries.is_empty()
     }
 
+    /// Describes the connected clients that have `volume` open for writing.
+    pub(super) fn writers(&self, volume: &str) -> Vec<String> {
+        let (table, mut writers) = (lock(&self.table), Vec::<ClientIdentity>::new());
+        let is_user = |entry: &&Entry| entry.uses(volume) && !entry.control.is_disconnected();
+        for writer in table.entries.values().filter(is_user).filter_map(|entry| entry.writer) {
+            if !writers.iter().any(|known| known.is_same_client(writer)) {
+                writers.push(writer);
+            }
+        }
+        writers.iter().map(ToString::to_string).collect()
+    }
+
     /// Tells the connections that use `volume` that its size may have changed.
     pub(super) fn notify_resize(&self, volume: &str) {
         let table = lock(&self.table);
@@ -117,7 +129,8 @@ impl ConnectionGuard<'_> {
         !self.clients.wait_while_any(DRAIN_TIMEOUT, is_draining).entries.iter().any(is_draining)
     }
 
-    /// Records that this connection uses `volume`. With `writer`, it also excludes other writers.
+    /// Records that this connection uses `volume`. With `writer`, it also excludes other writers,
+    /// unless the volume `is_shared`.
     ///
     /// If the current writer has disconnected, this blocks for up to [`DRAIN_TIMEOUT`] until that
     /// connection's guard is dropped. A front end that runs several connections on one thread must
@@ -125,9 +138,15 @@ impl ConnectionGuard<'_> {
     ///
     /// # Errors
     /// `Busy` if `writer` is given and another client has the volume open for writing.
-    pub(super) fn claim(&self, volume: &str, writer: Option<ClientIdentity>) -> Result<()> {
+    pub(super) fn claim(
+        &self,
+        volume: &str,
+        writer: Option<ClientIdentity>,
+        is_shared: bool,
+    ) -> Result<()> {
         let conflicts = |(id, entry): (&u64, &Entry)| {
             *id != self.id
+                && !is_shared
                 && entry.uses(volume)
                 && writer.zip(entry.writer).is_some_and(|(new, old)| !new.is_same_client(old))
         };

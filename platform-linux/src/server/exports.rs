@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 
 use super::clients::ConnectionGuard;
+use super::padding::pad;
 use crate::pool::{Access, Pool};
 use crate::sys::sync::lock;
 use crate::wire::management::ExportName;
@@ -61,7 +62,7 @@ impl Exports {
     /// Opens an export without claiming it, for example to report its size. Each handle that this
     /// returns allocates buffers from its own memory.
     pub(super) fn open(&self, export: &ExportName) -> Result<Device> {
-        match &self.source {
+        let device = match &self.source {
             Source::Device(device) => {
                 let read_only = export.read_only || device.limits().read_only;
                 Device::from_backend(device.backend().clone(), read_only)
@@ -76,7 +77,8 @@ impl Exports {
                     result => result,
                 }
             }
-        }
+        };
+        pad(device?)
     }
 
     /// Opens an export for I/O, and records that the connection of `guard` uses it.
@@ -89,7 +91,7 @@ impl Exports {
             if matches!(self.source, Source::Pool(_)) { &export.volume } else { DEVICE_NAME };
         let writes = !device.limits().read_only;
         let is_shared = self.shared.iter().any(|name| name.is_empty() || name == volume);
-        guard.claim(volume, (writes && !is_shared).then(|| guard.identity(export.client)))?;
+        guard.claim(volume, writes.then(|| guard.identity(export.client)), is_shared)?;
         if writes {
             lock(&self.written).insert(volume.into());
         }

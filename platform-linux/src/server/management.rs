@@ -33,6 +33,10 @@ pub(super) fn execute(
         verb::VOLUMES => records(exports.pool()?.volumes()?),
         verb::VOLUME => records([exports.pool()?.volume(&call.subject)?]),
         verb::SNAPSHOTS => records(exports.pool()?.snapshots(&call.subject)?),
+        verb::WRITERS => {
+            let elsewhere = exports.pool()?.writers(&call.subject)?;
+            records(server.clients.writers(&call.subject).into_iter().chain(elsewhere))
+        }
         verb::SIZE => records([exports.open(&export()?)?.capacity()]),
         verb::CLAIM => records([exports.claim(&export()?, guard)?.capacity()]),
         verb::ATTACH if can_attach => {

@@ -26,6 +26,7 @@ mod clients;
 mod exports;
 mod identity;
 mod management;
+mod padding;
 mod worker;
 
 // The interface that a protocol implements, and its implementations.
@@ -137,6 +138,9 @@ impl Server {
     }
 
     /// Serves one device, under any export name. Its vhost-user socket is `disk.sock`.
+    ///
+    /// A partial last block is served padded with zeros. A write of anything else to the padding
+    /// fails, and the device keeps its size.
     ///
     /// # Errors
     /// `Unsupported` if the device is zoned, and the errors of [`pool`](Self::pool).

@@ -6,6 +6,7 @@ mod bad_vhost;
 mod daemon;
 mod guest;
 mod load;
+mod padding;
 mod pools;
 mod shutdown;
 mod third_party;

@@ -153,6 +153,16 @@ impl Pool for RemotePool {
         self.modify(&volume_call(verb::ROLL_BACK, volume, Some(snapshot))?)
     }
 
+    fn writers(&self, volume: &str) -> Result<Vec<String>> {
+        match self.client.call::<String>(&volume_call(verb::WRITERS, volume, None)?) {
+            // An older server does not know this call.
+            Err(error) if error.kind() == ErrorKind::Unsupported => {
+                self.volume(volume).map(|_| Vec::new())
+            }
+            writers => Ok(writers?.iter().map(|it| it.replace(char::is_control, " ")).collect()),
+        }
+    }
+
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()> {
         let new_name = volume_call(verb::CREATE, name, None)?.subject;
         self.modify(&Call { new_name, ..volume_call(verb::CREATE_CLONE, volume, Some(snapshot))? })

@@ -100,7 +100,7 @@ mod tests {
     fn a_half_closed_client_does_not_wait_for_itself() {
         let (clients, (server_end, client_end)) = (Clients::default(), UnixStream::pair().unwrap());
         let guard = clients.admit(Arc::new(SocketControl::new(server_end.into()))).unwrap();
-        guard.claim("v", None).unwrap();
+        guard.claim("v", None, false).unwrap();
         shutdown(&client_end, Shutdown::Write).unwrap();
         assert!(guard.wait_for_disconnected("v"));
     }

@@ -37,6 +37,7 @@ pub(crate) mod verb {
     pub(crate) const REMOVE_SNAPSHOT: &str = "remove-snapshot";
     pub(crate) const ROLL_BACK: &str = "roll-back";
     pub(crate) const CREATE_CLONE: &str = "create-clone";
+    pub(crate) const WRITERS: &str = "writers";
     /// Returns the size of an export in bytes.
     pub(crate) const SIZE: &str = "size";
     /// Like `SIZE`, but also claims the export until the connection ends, as `NBD_OPT_GO` would.

@@ -18,7 +18,7 @@ use super::ring::Ring;
 use super::{Dialect, MAX_RINGS};
 use crate::raw::Segment;
 use crate::server::worker::{QUEUE_DEPTH, Worker};
-use crate::server::{ServerState, buffers};
+use crate::server::{ServerState, buffers, padding};
 use crate::wire::violation;
 use crate::{Device, Domain, ErrorKind, Flags, Limits, Op, Request, Result};
 
@@ -123,7 +123,7 @@ impl<'a> Disk<'a> {
 
     pub(super) fn config(&self) -> Config {
         let limits = self.worker.device.limits();
-        let block_bytes = limits.request_alignment.max(limits.buffer_alignment).max(SECTOR_BYTES);
+        let block_bytes = padding::block_bytes(&limits);
         Config {
             capacity: (limits.capacity >> SECTOR_SHIFT).into(),
             size_max: MAX_SEGMENT_BYTES.into(),
