@@ -9,6 +9,7 @@ use crate::backends::file;
 use crate::backends::volume::{self, CheckReport, FormatOptions};
 #[cfg(feature = "volume")]
 use crate::pool::{Pool, PoolInfo};
+use crate::sys::claim::{self, DeviceId, Mode};
 use crate::uri::Grammar;
 use crate::{Context, Device, Error, ErrorKind, Result, Uri};
 
@@ -83,7 +84,7 @@ type OpenPool = fn(&Uri) -> Option<Result<Arc<dyn Pool>>>;
 /// How to open the URIs of one scheme.
 #[derive(Clone, Copy)]
 struct Opener {
-    /// The keys that the scheme takes besides `read-only`. Any other is refused before opening.
+    /// The keys that the scheme takes besides the common ones. Any other is refused before opening.
     keys: &'static [&'static str],
     device: OpenBackend,
     #[cfg(feature = "volume")]
@@ -142,25 +143,84 @@ impl Uri {
         parse(text.as_ref(), true)
     }
 
-    /// Opens the device.
+    /// Opens the device. With `exclusive=on` it first claims the storage, as `docs/claim.md`
+    /// describes, and holds the claim until the device and its queues are gone.
     ///
     /// # Errors
-    /// If a key or a value is wrong, or the device cannot be opened.
+    /// If a key or a value is wrong, or the device cannot be opened. With `exclusive=on`, `Busy` if
+    /// the storage is in use.
     pub fn open(&self) -> Result<Device> {
         let open = || {
-            let Some(opener) = find(self.scheme()).and_then(|scheme| scheme.opener) else {
-                let unknown = || Error::new(ErrorKind::Unsupported, "there is no such scheme");
-                return Err(unavailable(self.scheme()).unwrap_or_else(unknown));
-            };
-            self.check_keys(opener.keys)?;
-            let read_only = self.read_only()?;
-            Device::from_backend((opener.device)(self)?, read_only)
+            let (opener, read_only) = (self.opener()?, self.read_only()?);
+            let uri = if self.exclusive()? == Some(true) { &self.take_claim()? } else { self };
+            let backend = (opener.device)(uri)?;
+            // A name cannot be shared, so a device that turns out to be read-only gives it up.
+            let keeps_claim = uri.scheme() == "file" || uri.has_fd() || !backend.limits().read_only;
+            let claim = uri.held_claim().filter(|_| keeps_claim).cloned();
+            Device::with_claim(backend, read_only, claim)
         };
         open().context(format_args!("cannot open {self}"))
+    }
+
+    /// Claims the storage as `exclusive=on` does, without opening it. The claim lasts as long as the
+    /// returned URI and the devices that are opened from it. `Busy` means that the storage is in use.
+    #[doc(hidden)]
+    pub fn claim(&self) -> Result<Self> {
+        self.opener().and_then(|_| self.take_claim()).context(format_args!("cannot open {self}"))
+    }
+
+    /// Finds the scheme's opener, and checks the keys against it.
+    fn opener(&self) -> Result<Opener> {
+        let Some(opener) = find(self.scheme()).and_then(|scheme| scheme.opener) else {
+            let unknown = || Error::new(ErrorKind::Unsupported, "there is no such scheme");
+            return Err(unavailable(self.scheme()).unwrap_or_else(unknown));
+        };
+        self.check_keys(opener.keys).map(|()| opener)
+    }
+
+    fn take_claim(&self) -> Result<Self> {
+        if self.held_claim().is_some() {
+            return Ok(self.clone());
+        }
+        let mode = if self.read_only()? { Mode::SharedRead } else { Mode::Write };
+        claim::take(self, &self.device_id()?, mode).map_err(|error| match error.kind() {
+            ErrorKind::Busy => error.context("it is in use"),
+            _ => error,
+        })
+    }
+
+    fn device_id(&self) -> Result<DeviceId> {
+        #[cfg(feature = "volume")]
+        if self.scheme() == "volume" {
+            // If the pool is wrong or missing, opening the volume gives the better error.
+            let pool = self.get("pool").and_then(|pool| Self::parse(pool).ok());
+            return Ok(pool
+                .and_then(|pool| volume_id(&pool, self.path()))
+                .unwrap_or(DeviceId::Private));
+        }
+        DeviceId::of(self)
+    }
+}
+
+/// Identifies the volume `name` of a pool. Returns `None` if the volume needs no claim.
+#[cfg(feature = "volume")]
+fn volume_id(pool: &Uri, name: &std::path::Path) -> Option<DeviceId> {
+    match pool.scheme() {
+        // The server admits one writer, unless it was told that the volume is shared.
+        "server" => None,
+        // The volume is also the image rbd:POOL/NAME.
+        #[cfg(feature = "ceph")]
+        "rbd" if crate::backends::ceph::rbd::names_pool(pool) => {
+            let image = Uri::new("rbd", pool.path().join(name));
+            DeviceId::of(&image.with("conf", pool.get("conf").unwrap_or_default())).ok()
+        }
+        _ => Some(DeviceId::of(pool).ok()?.volume(name)),
     }
 }
 
 /// Opens the device that a path or a URI names. [`Uri`] describes the syntax.
+///
+/// It does not check whether the storage is in use, unless the URI has `exclusive=on`.
 ///
 /// # Errors
 /// If the URI is wrong or the device cannot be opened. The message names the cause.
@@ -199,7 +259,8 @@ pub fn check_pool(pool: impl AsRef<OsStr>) -> Result<CheckReport> {
     volume::check(&uri, Uri::open).context(format_args!("cannot check pool {uri}"))
 }
 
-/// Makes an empty pool on the device that a path or a URI names. A missing file is made, sparse.
+/// Makes an empty pool on the device that a path or a URI names. A missing file is made, sparse
+/// and with mode 0600, unless it would be in /dev.
 ///
 /// # Errors
 /// `Busy` if the device is in use, even with `force`. Otherwise as

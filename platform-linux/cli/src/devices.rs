@@ -1,17 +1,71 @@
-//! Opening the devices that a command names, and checking a range against them.
+//! Opening and claiming the devices that a command names, and checking a range against them.
 
 use std::ffi::OsStr;
-use std::path::Path;
 
-use blkring::{Device, Error, ErrorKind, Limits, Result, Uri};
-use rustix::fs::{FlockOperation, Mode, OFlags, flock};
-use rustix::io::Errno;
+use blkring::{Device, Error, ErrorKind, Limits, Result, Status, Uri};
 
-pub(crate) fn open_read_only(uri: &Uri) -> Result<Device> {
-    uri.clone().with("read-only", "on").open()
+use crate::output;
+
+/// The first bytes of a pool, as docs/volume-format.md gives them.
+const POOL_MAGIC: [u8; 8] = *b"BLKRPOOL";
+/// The errors of `flock` on a file system that has no locks.
+const NO_LOCKS: [i32; 3] = [libc::ENOLCK, libc::ENOSYS, libc::EOPNOTSUPP];
+const EXCLUSIVE_OFF: &str = "exclusive=off in the URI overrides this";
+
+fn read_only(uri: &Uri) -> Uri {
+    uri.clone().with("read-only", "on")
 }
 
-pub(crate) fn open_writable(uri: &Uri) -> Result<Device> {
+/// Opens a device without claiming it, for a command that does not depend on its contents.
+pub(crate) fn open_read_only(uri: &Uri) -> Result<Device> {
+    read_only(uri).open()
+}
+
+pub(crate) fn for_reading(text: &OsStr) -> Result<Device> {
+    open_read_only(&Uri::parse(text)?)
+}
+
+/// Claims the storage, unless the URI has `exclusive=off`. A refusal ends with `remedy`.
+fn claim_unless_off(uri: &Uri, remedy: &str) -> Result<Uri> {
+    // An invalid value is reported when the device is opened.
+    if !matches!(uri.exclusive(), Ok(None | Some(true))) {
+        return Ok(uri.clone());
+    }
+    try_claim(uri).map_err(|error| match error.kind() {
+        ErrorKind::Busy => error.hint(remedy),
+        _ => error,
+    })
+}
+
+/// Claims the storage. A file system without locks stays usable, with a warning.
+fn try_claim(uri: &Uri) -> Result<Uri> {
+    uri.claim().or_else(|error| match error.status() {
+        Some(Status::Errno(errno)) if NO_LOCKS.contains(&errno.into()) => {
+            output::warn(format_args!("{uri} is not claimed, because it cannot be locked"));
+            Ok(uri.clone())
+        }
+        _ => Err(error),
+    })
+}
+
+/// Claims storage that the command will change, unless `force` is set. The claim lasts as long as
+/// the returned URI and the devices that are opened from it.
+pub(crate) fn claim(uri: &Uri, force: bool) -> Result<Uri> {
+    if force { Ok(uri.clone()) } else { claim_unless_off(uri, "--force overrides this") }
+}
+
+/// Opens a device that the command will change. Unless `force` is set, it refuses one that is in
+/// use, and holds the claim while the device is open.
+pub(crate) fn open_for_writing(uri: &Uri, force: bool) -> Result<Device> {
+    open_writable(&claim(uri, force)?)
+}
+
+/// Like [`open_for_writing`], for a command whose `--force` has another meaning.
+pub(crate) fn open_claimed(uri: &Uri) -> Result<Device> {
+    open_writable(&claim_unless_off(uri, EXCLUSIVE_OFF)?)
+}
+
+fn open_writable(uri: &Uri) -> Result<Device> {
     let device = uri.open()?;
     if device.limits().read_only {
         return Err(Error::from(ErrorKind::ReadOnly).context(format_args!("cannot change {uri}")));
@@ -19,32 +73,51 @@ pub(crate) fn open_writable(uri: &Uri) -> Result<Device> {
     Ok(device)
 }
 
-/// Opens a device that the command will overwrite. Refuses one that is mounted, or that is locked
-/// with `flock`, as an open pool is.
-pub(crate) fn open_unused(uri: &Uri) -> Result<Device> {
-    let device = open_writable(uri)?;
-    if uri.scheme() == "file" && is_in_use(uri.path()) {
-        let message = format!("cannot overwrite {uri}: it is mounted, or locked by a program");
-        return Err(Error::new(ErrorKind::Busy, message));
+/// Opens a device whose data the command will read. A pool is claimed for reading, because parts of
+/// it that are read at different times do not fit together while it has an owner.
+pub(crate) fn open_source(uri: &Uri) -> Result<Device> {
+    let uri = read_only(uri);
+    let device = uri.open()?;
+    if uri.get("exclusive").is_some() {
+        return Ok(device);
     }
-    Ok(device)
-}
-
-fn is_in_use(path: &Path) -> bool {
-    // `O_EXCL` fails on a mounted block device. The lock is a shared one, so that it does not
-    // conflict with the shared lock that udev holds while it probes.
-    match rustix::fs::open(path, OFlags::RDONLY | OFlags::EXCL | OFlags::CLOEXEC, Mode::empty()) {
-        Ok(fd) => flock(fd, FlockOperation::NonBlockingLockShared) == Err(Errno::WOULDBLOCK),
-        Err(errno) => errno == Errno::BUSY,
+    if ["file", "nvme-uring"].contains(&uri.scheme()) {
+        return if holds_pool(&device) { claim_pool_for_reading(&uri)?.open() } else { Ok(device) };
+    }
+    // Here the claim only checks for an owner, which costs less than a read. The device is not
+    // opened again, because a server may accept only one connection.
+    match claim_pool_for_reading(&uri) {
+        Err(error) if holds_pool(&device) => Err(error),
+        _ => Ok(device),
     }
 }
 
-pub(crate) fn for_reading(text: &OsStr) -> Result<Device> {
-    open_read_only(&Uri::parse(text)?)
+fn claim_pool_for_reading(uri: &Uri) -> Result<Uri> {
+    claim_unless_off(uri, &format!("a pool that is changing cannot be read; {EXCLUSIVE_OFF}"))
 }
 
-pub(crate) fn for_writing(text: &OsStr) -> Result<Device> {
-    open_writable(&Uri::parse(text)?)
+fn holds_pool(device: &Device) -> bool {
+    let mut magic = [0; POOL_MAGIC.len()];
+    device.read_at(0, &mut magic).is_ok() && magic == POOL_MAGIC
+}
+
+/// Opens and claims the device of `serve URI`. A read-only server harms nobody, so it only warns of
+/// storage that is in use, unless that is a pool.
+pub(crate) fn open_for_serving(uri: &Uri) -> Result<Device> {
+    let may_share = uri.read_only().unwrap_or(false) && uri.get("exclusive").is_none();
+    if !may_share {
+        return claim_unless_off(uri, EXCLUSIVE_OFF)?.open();
+    }
+    match try_claim(uri) {
+        Err(error) if error.kind() == ErrorKind::Busy => {
+            let device = open_source(uri)?;
+            let message = error.to_string();
+            let holder = message.strip_prefix(&format!("cannot open {uri}: ")).unwrap_or(&message);
+            output::warn(format_args!("{uri} may change while it is served: {holder}"));
+            Ok(device)
+        }
+        claimed => claimed?.open(),
+    }
 }
 
 /// The server and the export of an NBD URI. Either may be empty.

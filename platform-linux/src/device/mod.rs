@@ -19,6 +19,7 @@ use crate::backend::{Backend, QueueOptions};
 use crate::driver::Driver;
 use crate::memory::{Arena, Span, allocate, heap_slots};
 use crate::queue::BoxedDriver;
+use crate::uri::Claim;
 use crate::{
     Buffer, BufferList, Context, Error, ErrorKind, Limits, MAX_DEPTH, Mapping, MemoryRules, Queue,
     Region, Result,
@@ -34,6 +35,8 @@ struct Shared {
     arena: Arena,
     backend: Arc<dyn Backend>,
     read_only: bool,
+    /// Dropped last, so that it lasts until the backend has closed.
+    claim: Option<Claim>,
 }
 
 impl Device {
@@ -51,9 +54,24 @@ impl Device {
 
     #[doc(hidden)]
     pub fn from_backend(backend: Arc<dyn Backend>, read_only: bool) -> Result<Self> {
+        Self::with_claim(backend, read_only, None)
+    }
+
+    /// A device that holds `claim` until it and its queues are gone.
+    pub(crate) fn with_claim(
+        backend: Arc<dyn Backend>,
+        read_only: bool,
+        claim: Option<Claim>,
+    ) -> Result<Self> {
         backend.limits().checked()?;
         let arena = Arena::new(backend.mapper());
-        Ok(Self(Arc::new(Shared { sync_queue: Mutex::new(None), arena, backend, read_only })))
+        Ok(Self(Arc::new(Shared {
+            sync_queue: Mutex::new(None),
+            arena,
+            backend,
+            read_only,
+            claim,
+        })))
     }
 
     #[doc(hidden)]
@@ -139,7 +157,8 @@ impl Device {
                 .hint("an ordinary queue can be polled too"));
         }
         let channel = self.0.backend.clone().channel(options).context("cannot make a queue")?;
-        let driver = BoxedDriver { channel, read_only: self.0.read_only };
+        let driver =
+            BoxedDriver { channel, read_only: self.0.read_only, _claim: self.0.claim.clone() };
         Ok(blkring_core::Queue::new(driver, heap_slots(depth))?)
     }
 

@@ -5,6 +5,7 @@
 use crate::Limits;
 use crate::backend::{Channel, forward_driver};
 use crate::driver::Driver;
+use crate::uri::Claim;
 
 /// A channel behind a trait object. The indirect call is made once per batch, not per request.
 pub struct BoxedDriver {
@@ -12,6 +13,8 @@ pub struct BoxedDriver {
     pub channel: Box<dyn Channel>,
     /// Whether the device was opened read-only.
     pub read_only: bool,
+    /// Keeps the device's claim, because a queue may outlive its `Device`.
+    pub(crate) _claim: Option<Claim>,
 }
 
 // SAFETY: every job goes to the channel, which upholds the contract of `Driver` itself.

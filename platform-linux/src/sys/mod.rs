@@ -1,5 +1,6 @@
 //! Thin wrappers of the operating system. Nothing here knows of queues, devices or backends.
 
+pub(crate) mod claim;
 pub(crate) mod clock;
 pub(crate) mod deadline;
 pub(crate) mod eventfd;
@@ -15,6 +16,7 @@ pub(crate) mod signals;
 pub(crate) mod sync;
 pub(crate) mod sysfs;
 pub(crate) mod timer;
+pub(crate) mod usage;
 #[cfg(any(feature = "io-uring", feature = "vfio"))]
 pub(crate) mod user_namespace;
 #[cfg(feature = "vfio")]

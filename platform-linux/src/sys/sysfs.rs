@@ -1,7 +1,7 @@
 //! Reads a block or character device's attributes from sysfs. Every result is optional, because
 //! sysfs may not be mounted.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{Dev, major, minor};
 
@@ -34,4 +34,18 @@ impl Sysfs {
     pub(crate) fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
         self.text(name)?.parse().ok()
     }
+}
+
+/// The text of a file in sysfs or /proc, without the white space around it.
+pub(crate) fn read(path: &Path) -> Option<String> {
+    let bytes = std::fs::read(path).ok()?;
+    Some(String::from_utf8_lossy(&bytes).trim().to_owned())
+}
+
+/// The sorted names in a directory. A missing directory counts as empty.
+pub(crate) fn names_in(directory: &Path) -> Vec<String> {
+    let entries = directory.read_dir().into_iter().flatten().flatten();
+    let mut names: Vec<_> = entries.filter_map(|e| e.file_name().into_string().ok()).collect();
+    names.sort();
+    names
 }

@@ -5,9 +5,10 @@ mod values;
 
 use std::ffi::{OsStr, OsString};
 use std::fmt;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::MetadataExt;
+use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,12 @@ use crate::{Context, Error, ErrorKind, Result};
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 const READ_ONLY: &str = "read-only";
+const EXCLUSIVE: &str = "exclusive";
+/// The keys that every scheme takes.
+const COMMON_KEYS: [&str; 2] = [READ_ONLY, EXCLUSIVE];
+
+/// The descriptors that hold a claim on storage. It ends when the last clone is dropped.
+pub(crate) type Claim = Arc<[OwnedFd]>;
 
 /// The candidate with the smallest edit distance from `word`, and that distance.
 fn nearest<'a>(word: &str, candidates: impl Iterator<Item = &'a str>) -> (&'a str, usize) {
@@ -49,6 +56,7 @@ pub struct Uri {
     path: PathBuf,
     pairs: Vec<(String, OsString)>,
     fd: Option<Arc<OwnedFd>>,
+    claim: Option<Claim>,
 }
 
 impl Uri {
@@ -80,7 +88,7 @@ impl Uri {
         path: OsString,
         pairs: Vec<(String, OsString)>,
     ) -> Self {
-        Self { scheme: scheme.to_owned(), body, path: path.into(), pairs, fd: None }
+        Self { scheme: scheme.to_owned(), body, path: path.into(), pairs, fd: None, claim: None }
     }
 
     /// Sets a key.
@@ -118,9 +126,9 @@ impl Uri {
 #[doc(hidden)]
 #[allow(dead_code, reason = "each build has only some of the backends that use these")]
 impl Uri {
-    /// Refuses any key but `keys` and `read-only`.
+    /// Refuses any key but `keys`, `read-only` and `exclusive`.
     pub fn check_keys(&self, keys: &[&str]) -> Result<()> {
-        let known = || keys.iter().copied().chain([READ_ONLY]);
+        let known = || keys.iter().copied().chain(COMMON_KEYS);
         match self.pairs.iter().find(|(key, _)| !known().any(|name| name == key)) {
             None => Ok(()),
             Some((key, _)) => {
@@ -143,6 +151,48 @@ impl Uri {
     /// A duplicate of the descriptor given to [`from_fd`](Self::from_fd).
     pub(crate) fn fd(&self) -> Result<Option<OwnedFd>> {
         Ok(self.fd.as_deref().map(OwnedFd::try_clone).transpose()?)
+    }
+
+    /// Whether a descriptor stands in for the path.
+    pub(crate) fn has_fd(&self) -> bool {
+        self.fd.is_some()
+    }
+
+    /// The number of that descriptor.
+    pub(crate) fn raw_fd(&self) -> Option<RawFd> {
+        self.fd.as_deref().map(OwnedFd::as_raw_fd)
+    }
+
+    /// The value of `exclusive`.
+    pub fn exclusive(&self) -> Result<Option<bool>> {
+        self.switch(EXCLUSIVE)
+    }
+
+    /// Records that the storage has been claimed, and keeps the claim's descriptors open.
+    pub(crate) fn with_claim(self, descriptors: Vec<OwnedFd>) -> Self {
+        Self { claim: Some(descriptors.into()), ..self }
+    }
+
+    /// The claim that this URI holds, if any.
+    pub(crate) fn held_claim(&self) -> Option<&Claim> {
+        self.claim.as_ref()
+    }
+
+    /// Refuses a missing path in /dev. It names a device that is absent, and a file created there
+    /// would be in memory, and would hide the device when it appears.
+    pub fn check_creatable(&self) -> Result<()> {
+        let is_in_dev = || {
+            let directory = path::absolute(&self.path).ok()?.parent()?.canonicalize().ok()?;
+            let device_of = |path: &Path| Some(path.metadata().ok()?.dev());
+            // Other file systems, such as hugetlbfs, are mounted below /dev.
+            let is_devfs = device_of(&directory)? == device_of("/dev".as_ref())?;
+            Some(is_devfs && directory.starts_with("/dev") && !directory.starts_with("/dev/shm"))
+        };
+        if self.scheme == "file" && !self.path.exists() && is_in_dev() == Some(true) {
+            let message = "there is no such device, and a file is never created in /dev";
+            return Err(Error::new(ErrorKind::NotFound, message));
+        }
+        Ok(())
     }
 
     /// The value of `key`, read by `parse`.

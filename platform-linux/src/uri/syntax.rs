@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
-use super::{READ_ONLY, Uri, nearest};
+use super::{COMMON_KEYS, Uri, nearest};
 use crate::{Error, ErrorKind, Result};
 
 /// What the parser must be told to distinguish a URI from a file name that contains `:` or `?`.
@@ -51,7 +51,7 @@ impl Grammar<'_> {
     /// and it sets a value or has the name of a switch.
     fn split_file_query<'a>(&self, text: &'a [u8]) -> (&'a [u8], &'a [u8]) {
         let (path, query) = split_at(text, text.iter().rposition(|&byte| byte == b'?'));
-        let switches = self.file_keys.iter().chain([&READ_ONLY]);
+        let switches = self.file_keys.iter().chain(&COMMON_KEYS);
         let is_query = query.contains(&b'=')
             || pairs(query).iter().any(|(key, _)| switches.clone().any(|name| name == key));
         if is_query && !exists(text) { (path, query) } else { (text, &[]) }

@@ -1,6 +1,6 @@
 //! `blkring discard`.
 
-use super::{Range, Target};
+use super::{Range, WritableTarget};
 use crate::devices;
 use crate::failure::CommandResult;
 
@@ -8,14 +8,14 @@ use crate::failure::CommandResult;
 #[derive(clap::Args)]
 pub(crate) struct Discard {
     #[command(flatten)]
-    target: Target,
+    target: WritableTarget,
     #[command(flatten)]
     range: Range,
 }
 
 impl Discard {
     pub(super) fn run(self) -> CommandResult {
-        let device = devices::for_writing(&self.target.uri)?;
+        let device = self.target.open()?;
         let Range { offset, length } = self.range;
         devices::check_range(&device, "discard", offset, length)?;
         let discarded = device.discard(offset, length);

@@ -17,9 +17,10 @@ mod zone;
 
 use std::ffi::OsString;
 
-use blkring::parse_size;
+use blkring::{Device, Result, Uri, parse_size};
 use clap::ValueHint;
 
+use crate::devices;
 use crate::failure::CommandResult;
 use crate::output::Out;
 
@@ -80,6 +81,23 @@ pub(crate) struct Target {
     /// The device: a path or a URI
     #[arg(value_hint = ValueHint::FilePath)]
     uri: OsString,
+}
+
+/// The arguments that name a device that the command changes.
+#[derive(clap::Args)]
+struct WritableTarget {
+    /// The device: a path or a URI
+    #[arg(value_hint = ValueHint::FilePath)]
+    uri: OsString,
+    /// Change the device even if it is mounted, locked or otherwise in use
+    #[arg(long)]
+    force: bool,
+}
+
+impl WritableTarget {
+    fn open(&self) -> Result<Device> {
+        devices::open_for_writing(&Uri::parse(&self.uri)?, self.force)
+    }
 }
 
 /// The arguments that select a byte range of a device.

@@ -1,5 +1,7 @@
 //! `blkring read`.
 
+use blkring::Uri;
+
 use super::{Range, Target};
 use crate::devices;
 use crate::failure::CommandResult;
@@ -18,7 +20,7 @@ pub(crate) struct Read {
 
 impl Read {
     pub(super) fn run(self, out: Out) -> CommandResult {
-        let device = devices::for_reading(&self.target.uri)?;
+        let device = devices::open_source(&Uri::parse(&self.target.uri)?)?;
         let Range { mut offset, length } = self.range;
         devices::check_range(&device, "read", offset, length)?;
         let end = offset + length;

@@ -8,10 +8,11 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::PathBuf;
 
 use blkring::server::{Config, Server};
-use blkring::volume;
+use blkring::{Uri, volume};
 use clap::{ArgGroup, ValueHint};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::devices;
 use crate::failure::CommandResult;
 use crate::output::{Out, printable};
 use crate::signals::StopSignals;
@@ -62,7 +63,10 @@ impl Serve {
         let signals = StopSignals::block();
         let server = match self.pool {
             Some(pool) => Server::pool(volume::open(pool)?, &config),
-            None => Server::device(blkring::open(self.uri.unwrap_or_default())?, &config),
+            None => Server::device(
+                devices::open_for_serving(&Uri::parse(self.uri.unwrap_or_default())?)?,
+                &config,
+            ),
         }?;
         // A closed standard output or an unreachable systemd must not stop the server.
         let _ = print_addresses(out, &server);

@@ -7,7 +7,7 @@ use std::os::unix::fs::FileTypeExt;
 
 use blkring::{Context, Device, Error, ErrorKind, Result, Uri, parse_size};
 
-use super::Target;
+use super::WritableTarget;
 use crate::failure::CommandResult;
 use crate::{devices, identity};
 
@@ -19,7 +19,7 @@ const LOOK_AHEAD_BYTES: u64 = 64 << 20;
 #[derive(clap::Args)]
 pub(crate) struct Write {
     #[command(flatten)]
-    target: Target,
+    target: WritableTarget,
     /// The offset at which to start writing
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     offset: u64,
@@ -28,7 +28,7 @@ pub(crate) struct Write {
 impl Write {
     pub(super) fn run(self) -> CommandResult {
         let uri = Uri::parse(&self.target.uri)?;
-        let device = devices::open_writable(&uri)?;
+        let device = self.target.open()?;
         let known_len = input_len();
         let len = known_len.unwrap_or(0);
         devices::check_range(&device, "write", self.offset, len)?;

@@ -2,7 +2,7 @@
 
 use blkring::Flags;
 
-use super::{Range, Target};
+use super::{Range, WritableTarget};
 use crate::devices;
 use crate::failure::CommandResult;
 
@@ -10,7 +10,7 @@ use crate::failure::CommandResult;
 #[derive(clap::Args)]
 pub(crate) struct Zero {
     #[command(flatten)]
-    target: Target,
+    target: WritableTarget,
     #[command(flatten)]
     range: Range,
     /// Keep the space allocated
@@ -26,7 +26,7 @@ pub(crate) struct Zero {
 
 impl Zero {
     pub(super) fn run(self) -> CommandResult {
-        let device = devices::for_writing(&self.target.uri)?;
+        let device = self.target.open()?;
         let Range { offset, length } = self.range;
         devices::check_range(&device, "zero", offset, length)?;
         let mut flags = Flags::empty();

@@ -34,6 +34,11 @@ pub(crate) fn json(out: Out, value: &Value) -> io::Result<()> {
     writeln!(out, "{value:#}")
 }
 
+/// Prints a warning on standard error. It does not change the exit status.
+pub(crate) fn warn(message: impl Display) {
+    let _ = writeln!(io::stderr(), "blkring: warning: {}", printable(&message.to_string()));
+}
+
 /// Styles `text` if standard output is a terminal whose user has not turned colour off.
 pub(crate) fn paint(style: Style, text: impl Display) -> String {
     static HAS_COLOUR: LazyLock<bool> = LazyLock::new(|| {

@@ -1,6 +1,8 @@
 //! The `blkring` command, run as its users run it.
 
 mod bench;
+mod claim;
+mod claim_guest;
 mod common;
 mod copy;
 mod guest;

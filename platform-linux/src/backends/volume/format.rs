@@ -1,12 +1,13 @@
 //! Formatting a pool, with checks against destroying existing data by accident.
 
 use std::fs::{self, File, OpenOptions};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{self, Path};
 
 use blkring_drivers::volume as driver;
 
 use super::host::BackingDevice;
-use super::owner::DeviceId;
+use super::owner::claim_device;
 use super::{DEFAULT_CLUSTER_BYTES, local};
 use crate::backends::OpenDevice;
 use crate::pool::PoolInfo;
@@ -16,6 +17,8 @@ use crate::{Context, Device, Error, ErrorKind, Request, Result, Uri};
 const PROBE_BYTES: u64 = 1 << 20;
 /// How many probes are made from the start of the device. One more is made at its end.
 const LEADING_PROBES: usize = 8;
+/// The mode of a new pool file. It holds the data of every volume, so only its owner may read it.
+const FILE_MODE: u32 = 0o600;
 
 /// The options for formatting a pool. Start from the default, and set fields.
 #[derive(Clone, Copy, Debug)]
@@ -59,18 +62,19 @@ pub(crate) fn format(
 pub fn format_device(device: &Device, options: FormatOptions) -> Result<PoolInfo> {
     let format = || {
         let host = BackingDevice::claim(device.clone(), None)?;
-        check_formattable(device, options)?;
+        check_formattable(device, options, false)?;
         write_pool(&host, options)
     };
     format().context("cannot format the device")
 }
 
 fn format_new_file(uri: &Uri, options: FormatOptions, open_device: OpenDevice) -> Result<PoolInfo> {
+    uri.check_creatable()?;
     if options.size_bytes.is_none() {
         return Err(Error::new(ErrorKind::NotFound, "no such file")
             .hint("give a size (--size) to create it"));
     }
-    File::create_new(uri.path())?;
+    OpenOptions::new().write(true).create_new(true).mode(FILE_MODE).open(uri.path())?;
     let outcome = format_existing(uri, options, open_device).and_then(|info| {
         // Flushing a file does not make its directory entry durable, so sync the directory too.
         File::open(path::absolute(uri.path())?.parent().unwrap_or(Path::new("/")))?.sync_all()?;
@@ -80,25 +84,37 @@ fn format_new_file(uri: &Uri, options: FormatOptions, open_device: OpenDevice) -
 }
 
 fn format_existing(uri: &Uri, options: FormatOptions, open_device: OpenDevice) -> Result<PoolInfo> {
-    let pool_lock = DeviceId::of(uri)?.lock(uri)?;
-    let mut device = open_device(&pool_lock.uri)?;
-    check_formattable(&device, options)?;
-    if let Some(size_bytes) = options.size_bytes.filter(|size| *size > device.capacity())
-        && uri.scheme() == "file"
-        && uri.path().is_file()
-    {
-        drop(device);
-        OpenOptions::new().write(true).open(uri.path())?.set_len(size_bytes)?;
-        device = open_device(&pool_lock.uri)?;
+    let uri = claim_device(uri)?;
+    let device = open_device(&uri)?;
+    let file =
+        uri.fd()?.map(File::from).filter(|file| file.metadata().is_ok_and(|it| it.is_file()));
+    check_formattable(&device, options, file.is_some())?;
+    let format = |device| write_pool(&BackingDevice::claim(device, Some(uri.clone()))?, options);
+    let Some((file, size_bytes)) = file.zip(options.size_bytes) else { return format(device) };
+    let old_bytes = file.metadata()?.len();
+    if size_bytes <= old_bytes {
+        return format(device);
     }
-    write_pool(&BackingDevice::claim(device, Some(pool_lock))?, options)
+    drop(device);
+    file.set_len(size_bytes).context(format_args!("cannot extend it to {size_bytes} bytes"))?;
+    // If the longer file cannot be opened, nothing has been written, so it gets its old size back.
+    format(open_device(&uri).inspect_err(|_| drop(file.set_len(old_bytes)))?)
 }
 
-/// Rejects, before anything is written, an invalid geometry, a read-only device, and existing data
-/// unless `force` is set.
-fn check_formattable(device: &Device, options: FormatOptions) -> Result<()> {
+/// Rejects, before anything is written, an invalid geometry, a device that is too small or
+/// read-only, and existing data unless `force` is set. The data comes last, so that `force` is
+/// suggested only if it would help.
+fn check_formattable(device: &Device, options: FormatOptions, can_extend: bool) -> Result<()> {
     let limits = device.limits();
-    driver::check_geometry(options.size_bytes.unwrap_or(limits.capacity), options.cluster_bytes)?;
+    let size_bytes = options.size_bytes.unwrap_or(limits.capacity);
+    driver::check_geometry(size_bytes, options.cluster_bytes)?;
+    if size_bytes > limits.capacity && !can_extend {
+        let message = format!(
+            "the device is smaller than the requested pool size: it has {} bytes",
+            limits.capacity
+        );
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
     if limits.read_only {
         return Err(ErrorKind::ReadOnly.into());
     }

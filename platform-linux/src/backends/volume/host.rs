@@ -6,7 +6,7 @@ use std::{hint, thread};
 
 use blkring_drivers::volume::Host;
 
-use super::owner::{DeviceId, PoolLock, busy_error};
+use super::owner::{busy_error, claim_device};
 use crate::backend::QueueOptions;
 use crate::backends::OpenDevice;
 use crate::queue::BoxedDriver;
@@ -17,25 +17,26 @@ use crate::{Buffer, Device, MAX_DEPTH, RequestError, Result, Uri};
 /// The devices that this process is using as a pool, by the address of their backend.
 static CLAIMED: OpenTable<usize> = OpenTable::new();
 
-/// The device under a pool, with the locks that keep other users away from it.
+/// The device under a pool, with the claim that keeps other users away from it.
 pub(super) struct BackingDevice {
     /// Dropped before `device`: once the backend is freed, another may be given its address.
     _claim: Registration,
     pub(super) device: Device,
-    _pool_lock: Option<PoolLock>,
+    /// Holds the claim against other processes, if the pool was opened by its URI.
+    _claimed_uri: Option<Uri>,
 }
 
 impl BackingDevice {
-    /// Locks the device that `uri` names against other processes, and opens it.
+    /// Claims the device that `uri` names against other processes, and opens it.
     pub(super) fn open(uri: &Uri, open_device: OpenDevice) -> Result<Self> {
-        let pool_lock = DeviceId::of(uri)?.lock(uri)?;
-        Self::claim(open_device(&pool_lock.uri)?, Some(pool_lock))
+        let uri = claim_device(uri)?;
+        Self::claim(open_device(&uri)?, Some(uri))
     }
 
     /// Claims an open device. Fails with `Busy` if this process already uses it as a pool.
-    pub(super) fn claim(device: Device, pool_lock: Option<PoolLock>) -> Result<Self> {
+    pub(super) fn claim(device: Device, claimed_uri: Option<Uri>) -> Result<Self> {
         let claim = CLAIMED.claim(Arc::as_ptr(device.backend()).addr()).ok_or_else(busy_error)?;
-        Ok(Self { _claim: claim, device, _pool_lock: pool_lock })
+        Ok(Self { _claim: claim, device, _claimed_uri: claimed_uri })
     }
 }
 

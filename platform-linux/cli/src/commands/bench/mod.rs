@@ -148,7 +148,7 @@ impl Bench {
             return Err(invalid_input(message).hint("pass --force to allow that"));
         }
         let writes = self.rw.writes() || self.prefills();
-        let open = if writes { devices::open_unused } else { devices::open_read_only };
+        let open = if writes { devices::open_claimed } else { devices::open_read_only };
         Ok((uri.to_string(), open(uri)?))
     }
 

@@ -55,8 +55,7 @@ impl Destination {
         };
         let device = match &pending {
             Some(pending) => uri.clone().with_fd(pending.file.try_clone()?.into()).open()?,
-            None if force => devices::open_writable(uri)?,
-            None => devices::open_unused(uri)?,
+            None => devices::open_for_writing(uri, force)?,
         };
         let file = match &pending {
             Some(pending) => pending.file.try_clone().ok(),

@@ -87,7 +87,7 @@ impl Copy {
         }
         let (from, to) = (Uri::parse(&self.src)?, Uri::parse_destination(&self.dst)?);
         identity::check_distinct(&from, &to)?;
-        let source = devices::open_read_only(&from)?;
+        let source = devices::open_source(&from)?;
         let len = self.length.unwrap_or(source.capacity().saturating_sub(self.offset));
         devices::check_range(&source, "copy", self.offset, len)?;
         let destination = Destination::open(&to, len, self.force)?;

@@ -5,7 +5,7 @@ mod report;
 use blkring::zone::ZoneAction;
 use blkring::{Context, Device, Error, ErrorKind, Request, Result, ZoneLimits, parse_size};
 
-use super::Target;
+use super::WritableTarget;
 use super::write::read_input;
 use crate::devices;
 use crate::failure::{CommandResult, invalid_input};
@@ -48,7 +48,7 @@ fn zone_limits(device: &Device) -> Result<ZoneLimits> {
 #[command(group = clap::ArgGroup::new("zones").required(true))]
 pub(crate) struct Selection {
     #[command(flatten)]
-    target: Target,
+    target: WritableTarget,
     /// The zone's start offset
     #[arg(long, group = "zones", value_name = "BYTES", value_parser = parse_size)]
     offset: Option<u64>,
@@ -59,7 +59,7 @@ pub(crate) struct Selection {
 
 impl Selection {
     fn apply(self, action: ZoneAction, verb: &str) -> CommandResult {
-        let device = devices::for_writing(&self.target.uri)?;
+        let device = self.target.open()?;
         let (request, which) = match self.offset {
             Some(start) => (Request::zone(action, start), format!("the zone at {start}")),
             None => (Request::all_zones(action), "all zones".to_owned()),
@@ -76,7 +76,7 @@ impl Selection {
 #[derive(clap::Args)]
 pub(crate) struct Append {
     #[command(flatten)]
-    target: Target,
+    target: WritableTarget,
     /// The zone's start offset
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     offset: u64,
@@ -84,7 +84,7 @@ pub(crate) struct Append {
 
 impl Append {
     fn run(self, out: Out) -> CommandResult {
-        let device = devices::for_writing(&self.target.uri)?;
+        let device = self.target.open()?;
         let written_at = append_input(&device, self.offset)
             .context(format_args!("cannot append to the zone at {}", self.offset))?;
         device.flush()?;

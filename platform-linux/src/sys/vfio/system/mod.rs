@@ -12,6 +12,7 @@ pub use bind::{Contents, Rebound};
 pub use doctor::{Check, Finding, Severity};
 
 use super::PciAddress;
+use crate::sys::sysfs::{names_in, read};
 use crate::{Context, Error, ErrorKind, Result};
 
 const VFIO_DRIVER: &str = "vfio-pci";
@@ -207,19 +208,6 @@ fn visible_name(disk: &str) -> String {
     parts().unwrap_or_else(|| disk.to_owned())
 }
 
-fn read(path: &Path) -> Option<String> {
-    let bytes = std::fs::read(path).ok()?;
-    Some(String::from_utf8_lossy(&bytes).trim().to_owned())
-}
-
 fn link_name(path: &Path) -> Option<String> {
     Some(path.read_link().ok()?.file_name()?.to_str()?.to_owned())
-}
-
-/// The sorted names in a directory. A missing directory counts as empty.
-fn names_in(directory: &Path) -> Vec<String> {
-    let entries = directory.read_dir().into_iter().flatten().flatten();
-    let mut names: Vec<_> = entries.filter_map(|e| e.file_name().into_string().ok()).collect();
-    names.sort();
-    names
 }

@@ -6,6 +6,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::{PciDevice, System, names_in, read};
+use crate::sys::usage;
 
 /// File systems, partition tables and RAID keep their signatures within this distance of a disk's
 /// start or end.
@@ -34,7 +35,8 @@ impl System {
             device.disks.iter().flat_map(|disk| self.disk_and_partitions(disk)).collect();
         let mut nodes = self.nvme_nodes(device);
         nodes.extend(block_devices.iter().map(|(name, _)| name.clone()));
-        (block_devices.iter().find_map(|(name, directory)| self.claim_on(name, directory)))
+        (block_devices.iter())
+            .find_map(|(name, directory)| usage::kernel_user_of(&self.root, name, directory))
             .or_else(|| nodes.iter().find_map(|name| self.opener_of(&self.node(name))))
             .or_else(|| device.disks.iter().find_map(|disk| self.hidden_claim_on(disk)))
             .or_else(|| self.interface_up_on(device))
@@ -61,27 +63,6 @@ impl System {
         nodes
     }
 
-    /// Describes the holder, swap area or mount that uses a block device, if any.
-    fn claim_on(&self, name: &str, directory: &Path) -> Option<String> {
-        if let Some(holder) = names_in(&directory.join("holders")).first() {
-            return Some(format!("/dev/{name} is part of /dev/{holder}"));
-        }
-        let node = format!("/dev/{name}");
-        let swaps = read(&self.path("proc/swaps")).unwrap_or_default();
-        if swaps.split_whitespace().any(|word| word == node) {
-            return Some(format!("{node} is active swap space"));
-        }
-        // Match the device number too, to find a mount whose source has another name, such as
-        // /dev/root.
-        let number = read(&directory.join("dev")).unwrap_or_default();
-        read(&self.path("proc/self/mountinfo"))?.lines().find_map(|line| {
-            let fields: Vec<_> = line.split(' ').collect();
-            let point = fields.get(4)?;
-            (fields[2] == number || fields.contains(&&*node))
-                .then(|| format!("{node} is mounted on {}", point.replace("\\040", " ")))
-        })
-    }
-
     /// Finds a mount or a holder that /proc and sysfs do not show. An `O_EXCL` open fails with
     /// `EBUSY` if the kernel has claimed the disk, in any mount namespace.
     fn hidden_claim_on(&self, disk: &str) -> Option<String> {
@@ -92,16 +73,7 @@ impl System {
 
     /// Names a process that has a file open, among those that this one may inspect.
     pub(in crate::sys::vfio) fn opener_of(&self, file: &Path) -> Option<String> {
-        let processes = self.path("proc");
-        let mut ids = names_in(&processes);
-        ids.retain(|id| id.parse::<u32>().is_ok());
-        let id = ids.iter().find(|id| {
-            let descriptors = processes.join(id).join("fd");
-            let is_file = |fd: &String| descriptors.join(fd).read_link().is_ok_and(|to| to == file);
-            names_in(&descriptors).iter().any(is_file)
-        })?;
-        let program = read(&processes.join(id).join("comm")).unwrap_or_default();
-        Some(format!("{} is open in process {id} ({program})", file.display()))
+        usage::opener_of(&self.root, file)
     }
 
     /// Finds a network interface of the device that is up. A network card may share a disk's IOMMU
