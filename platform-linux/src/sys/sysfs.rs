@@ -34,6 +34,26 @@ impl Sysfs {
     pub(crate) fn number<T: std::str::FromStr>(&self, name: &str) -> Option<T> {
         self.text(name)?.parse().ok()
     }
+
+    /// Whether the memory of a transfer must not change in flight, because this block device or one
+    /// beneath it may compute checksums or parity from it. It is true unless sysfs rules that out.
+    pub(crate) fn needs_stable_pages(&self) -> bool {
+        // A loop device with direct I/O passes the memory on to a file system, and dm-integrity
+        // checksums it. Neither sets `stable_writes`. The names are those of cryptsetup and LVM.
+        let is_integrity = self.text("dm/uuid").is_some_and(|uuid| uuid.contains("INTEGRITY"))
+            || self.text("dm/name").is_some_and(|name| name.ends_with("_imeta"));
+        let mut lower_devices = ["slaves", "../slaves"]
+            .into_iter()
+            .flat_map(|name| self.0.join(name).read_dir())
+            .flatten()
+            .flatten();
+        self.number("queue/stable_writes") != Some(0)
+            || self.number("loop/dio") == Some(1)
+            || is_integrity
+            || lower_devices.any(|entry| {
+                entry.path().canonicalize().is_ok_and(|path| Self(path).needs_stable_pages())
+            })
+    }
 }
 
 /// The text of a file in sysfs or /proc, without the white space around it.

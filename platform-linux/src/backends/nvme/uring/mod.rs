@@ -34,28 +34,40 @@ struct OpenNamespace {
     namespace: Namespace,
     kernel: KernelLimits,
     buffers: Arc<RegisteredBuffers>,
+    /// With 0, the kernel applies the `io_timeout` of the namespace's queue.
     timeout_ms: u32,
 }
 
-/// The limits of the kernel's driver, which rejects a larger command instead of splitting it.
+/// The limits of the kernel's driver. It neither splits a passthrough command nor applies its quirks
+/// to one.
 #[derive(Clone, Copy)]
 struct KernelLimits {
     max_transfer: u32,
     max_segments: u32,
+    /// This is 0 for the drives on which Linux knows Write Zeroes to corrupt data or hang.
+    max_write_zeroes: u64,
+    max_discard: u64,
     can_poll: bool,
+    needs_stable_pages: bool,
 }
 
 impl KernelLimits {
     fn of(device: fs::Dev) -> Self {
         let disk = Sysfs::new("char", device).block_twin();
         let number = |name| disk.as_ref().and_then(|disk| disk.number::<u32>(name));
+        let bytes = |name| disk.as_ref().and_then(|disk| disk.number::<u64>(name));
         let max_segments = number("queue/max_segments").unwrap_or(33).clamp(2, 1024);
         let max_transfer = number("queue/max_hw_sectors_kb").unwrap_or(128).saturating_mul(1024);
         Self {
             // Each page may be a segment, and a buffer may start within one.
             max_transfer: max_transfer.min((max_segments - 1) * PAGE_BYTES),
             max_segments,
+            // Without sysfs a quirk cannot be ruled out, so zeros are written instead.
+            max_write_zeroes: bytes("queue/write_zeroes_max_bytes").unwrap_or(0),
+            // The kernel's own discards stay below 4 GiB, and its time-out allows for no more.
+            max_discard: bytes("queue/discard_max_bytes").unwrap_or(u64::MAX).min(u32::MAX.into()),
             can_poll: number("queue/io_poll") == Some(1),
+            needs_stable_pages: disk.as_ref().is_none_or(Sysfs::needs_stable_pages),
         }
     }
 }
@@ -65,6 +77,8 @@ impl OpenNamespace {
         let mut limits = self.namespace.limits();
         limits.max_transfer = limits.max_transfer.min(self.kernel.max_transfer);
         limits.max_segments = self.kernel.max_segments;
+        limits.max_write_zeroes = limits.max_write_zeroes.min(self.kernel.max_write_zeroes);
+        limits.max_discard = limits.max_discard.min(self.kernel.max_discard);
         // The kernel would copy segments that do not meet at a page boundary through a bounce
         // buffer, on a thread that may have exited by the time of completion. So the queue splits
         // the request there instead, which it can do only between blocks.
@@ -110,7 +124,10 @@ fn open_device(uri: &Uri) -> Result<OwnedFd> {
 }
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
-    let timeout_ms = uri.timeout()?.as_millis().clamp(1, u32::MAX.into()) as u32;
+    let timeout_ms = match uri.get("timeout") {
+        Some(_) => uri.timeout()?.as_millis().clamp(1, u32::MAX.into()) as u32,
+        None => 0,
+    };
     let pins = uri.switch("pin")?.unwrap_or(true);
     let fd = open_device(uri)?;
     let kernel = KernelLimits::of(character_device(&fs::fstat(&fd)?)?);
@@ -156,6 +173,10 @@ impl Backend for NvmeUring {
 
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
         Some(self.device.buffers.clone())
+    }
+
+    fn needs_private_memory(&self) -> bool {
+        self.device.kernel.needs_stable_pages
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {
