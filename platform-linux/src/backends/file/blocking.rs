@@ -6,10 +6,11 @@
 use std::io::{IoSlice, IoSliceMut};
 use std::num::NonZeroU64;
 
-use rustix::fs::{Advice, fadvise, fdatasync};
-use rustix::io::{self, ReadWriteFlags, retry_on_intr};
+use rustix::fs::{Advice, fadvise};
+use rustix::io::{self, retry_on_intr};
 
 use super::OpenFile;
+use super::flush::FlushEpoch;
 use super::geometry::MAX_SEGMENTS;
 use crate::driver::{Jobs, Tag};
 use crate::raw::Segments;
@@ -19,8 +20,10 @@ use crate::{Command, ErrorKind, Flags, Op, RequestError};
 /// The number of bytes transferred by a read or a write, or the result value of any other command.
 pub(super) type CommandResult = Result<u64, RequestError>;
 
+const SHRUNK: RequestError = RequestError::new(ErrorKind::OutOfRange, &"the device has shrunk");
+
 impl OpenFile {
-    /// Executes a command, and blocks until it is done.
+    /// Executes a command, and blocks until it is done. `epoch` was read after its job started.
     ///
     /// # Safety
     /// `memory` is the segments of the job that `command` comes from, and that job stays in flight
@@ -29,65 +32,93 @@ impl OpenFile {
         &self,
         command: Command,
         mut memory: Segments<'_>,
+        epoch: FlushEpoch,
     ) -> CommandResult {
         let Command { op, offset, len, .. } = command;
         // SAFETY: a job in flight has exclusive use of its segments, and those of an extents
         // request or a zone report are writable.
         let mut records = || memory.next().map_or(&mut [][..], |it| unsafe { it.as_mut_slice() });
         let result = match op {
-            Op::Read | Op::Write => {
-                self.check_zone_boundary(command)?;
-                // SAFETY: the command is a read or a write, and the caller keeps its job in flight.
-                let outcome = retry_on_intr(|| unsafe { self.transfer(command, memory.clone()) });
-                return outcome
-                    .map(|len| len as u64)
-                    .map_err(|errno| self.decode_errno(command, errno));
+            // SAFETY: the command is a read, and the caller keeps its job in flight.
+            Op::Read => return unsafe { self.read(command, memory) },
+            Op::Write => {
+                // SAFETY: the caller keeps the job in flight.
+                let written = unsafe { self.write(command, memory) }?;
+                if command.flags.contains(Flags::FUA) {
+                    self.flusher.flush(&self.fd, self.flusher.epoch())?;
+                }
+                return Ok(written);
             }
-            Op::Extents => return self.extents(offset, len, records().as_chunks_mut().0),
+            Op::Extents => return self.extents(command, records().as_chunks_mut().0),
             Op::ZoneReport => return self.report_zones(offset, records().as_chunks_mut().0),
             Op::Zone(action) => return self.manage_zone(action, offset).map(|()| 0),
             Op::AllZones(action) => return self.manage_all_zones(action).map(|()| 0),
-            Op::Flush => retry_on_intr(|| fdatasync(&self.fd)),
+            Op::Flush => return self.flusher.flush(&self.fd, epoch).map(|()| 0),
             Op::Discard => retry_on_intr(|| self.discard(offset, len)),
-            Op::WriteZeroes => retry_on_intr(|| self.write_zeroes(command)),
+            Op::WriteZeroes => {
+                // `fallocate` would ignore the part past the end, and succeed.
+                self.check_within(self.size()?, command)?;
+                retry_on_intr(|| self.write_zeroes(command))
+            }
             Op::Prefetch => fadvise(&self.fd, offset, NonZeroU64::new(len), Advice::WillNeed),
             _ => return Err(ErrorKind::Unsupported.into()),
         };
         result.map(|()| 0).map_err(os_error)
     }
 
-    /// Makes one read or write system call, which may be short.
+    /// Refuses a command that the queue accepted because it has not noticed that the device has
+    /// shrunk to `size_bytes`.
+    pub(super) fn check_within(
+        &self,
+        size_bytes: u64,
+        command: Command,
+    ) -> Result<(), RequestError> {
+        let fits = self.geometry.limits.can_grow || command.offset + command.len <= size_bytes;
+        if fits { Ok(()) } else { Err(SHRUNK) }
+    }
+
+    /// Makes one read system call, which may be short.
     ///
     /// # Safety
-    /// The requirements of [`execute`](Self::execute) hold, and the command is a read or a write.
-    unsafe fn transfer(&self, command: Command, mut memory: Segments<'_>) -> io::Result<usize> {
-        let (fd, offset) = (&self.fd, command.offset);
-        let is_fua = command.flags.contains(Flags::FUA);
-        let contiguous = memory.clone().next().filter(|first| first.len() as u64 == command.len);
+    /// The requirements of [`execute`](Self::execute) hold, and the command is a read.
+    unsafe fn read(&self, command: Command, memory: Segments<'_>) -> CommandResult {
+        let (fd, offset, count) = (&self.fd, command.offset, memory.clone().count());
         // SAFETY: a job in flight has exclusive use of its segments. They do not overlap, and those
         // of a read are writable.
-        unsafe {
-            match (command.op, contiguous) {
-                (Op::Read, Some(contiguous)) => io::pread(fd, contiguous.as_mut_slice(), offset),
-                (Op::Read, None) => {
-                    let count = memory.clone().count().min(MAX_SEGMENTS);
-                    let mut slices: [_; MAX_SEGMENTS] = std::array::from_fn(|_| {
-                        IoSliceMut::new(memory.next().map_or(&mut [], |it| it.as_mut_slice()))
-                    });
-                    io::preadv(fd, &mut slices[..count], offset)
-                }
-                (_, Some(contiguous)) if !is_fua => io::pwrite(fd, contiguous.as_slice(), offset),
-                _ => {
-                    let count = memory.clone().count().min(MAX_SEGMENTS);
-                    let slices: [_; MAX_SEGMENTS] = std::array::from_fn(|_| {
-                        IoSlice::new(memory.next().map_or(&[], |it| it.as_slice()))
-                    });
-                    let mut flags = ReadWriteFlags::empty();
-                    flags.set(ReadWriteFlags::DSYNC, is_fua);
-                    io::pwritev2(fd, &slices[..count], offset, flags)
-                }
-            }
+        let mut memory = memory.map(|segment| unsafe { segment.as_mut_slice() });
+        let mut next = || memory.next().unwrap_or_default();
+        if count == 1 {
+            let bytes = next();
+            return self.transfer(command, || io::pread(fd, &mut *bytes, offset));
         }
+        let mut slices: [_; MAX_SEGMENTS] = std::array::from_fn(|_| IoSliceMut::new(next()));
+        self.transfer(command, || io::preadv(fd, &mut slices[..count.min(MAX_SEGMENTS)], offset))
+    }
+
+    /// Writes without FUA. The write may be short.
+    ///
+    /// # Safety
+    /// The requirements of [`execute`](Self::execute) hold.
+    unsafe fn write(&self, command: Command, memory: Segments<'_>) -> CommandResult {
+        let (fd, offset, count) = (&self.fd, command.offset, memory.clone().count());
+        // SAFETY: a job in flight has exclusive use of its segments.
+        let mut memory = memory.map(|segment| unsafe { segment.as_slice() });
+        let mut next = || memory.next().unwrap_or_default();
+        if count == 1 && self.geometry.zoned_write.is_none() {
+            let bytes = next();
+            return self.transfer(command, || io::pwrite(fd, bytes, offset));
+        }
+        let mut slices: [_; MAX_SEGMENTS] = std::array::from_fn(|_| IoSlice::new(next()));
+        let slices = &mut slices[..count.min(MAX_SEGMENTS)];
+        let Some(limits) = &self.geometry.zoned_write else {
+            return self.transfer(command, || io::pwritev(fd, slices, offset));
+        };
+        self.check_zone_boundary(command)?;
+        self.write_zoned(limits, command, slices)
+    }
+
+    fn transfer(&self, command: Command, call: impl FnMut() -> io::Result<usize>) -> CommandResult {
+        retry_on_intr(call).map(|len| len as u64).map_err(|errno| self.decode_errno(command, errno))
     }
 
     /// Finishes a job with the kernel's result. After a short transfer, it stages the remainder
@@ -97,6 +128,7 @@ impl OpenFile {
         let Command { op, len, .. } = job.command();
         let done_bytes = match outcome {
             Ok(done_bytes) if matches!(op, Op::Read | Op::Write) => done_bytes,
+            Err(error) if error == SHRUNK => return self.fail_as_shrunk(jobs, tag),
             _ => return job.finish(outcome),
         };
         // With O_DIRECT, the remainder must start on a block boundary.
@@ -126,7 +158,13 @@ impl OpenFile {
             }
             return job.finish(Ok(0));
         }
-        job.finish(Err(RequestError::new(ErrorKind::OutOfRange, &"the device has shrunk")));
+        self.fail_as_shrunk(jobs, tag);
+    }
+
+    /// Fails a job, and tells its queue the new size.
+    fn fail_as_shrunk(&self, jobs: &mut Jobs, tag: Tag) {
+        let Some(job) = jobs.get(tag) else { return };
+        job.finish(Err(SHRUNK));
         if let Ok(size) = self.size() {
             jobs.set_capacity(size);
         }

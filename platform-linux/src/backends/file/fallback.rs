@@ -23,10 +23,11 @@ unsafe impl Driver for Fallback {
         // The loop needs a bound, because finishing one piece of a large request stages the next.
         for _ in 0..jobs.depth() {
             let Some(job) = jobs.start() else { break };
+            let epoch = self.0.flusher.epoch();
             // SAFETY: the command and the segments come from `job`, which is in flight until
             // `complete` below.
             let (tag, outcome) =
-                (job.tag(), unsafe { self.0.execute(job.command(), job.segments()) });
+                (job.tag(), unsafe { self.0.execute(job.command(), job.segments(), epoch) });
             self.0.complete(jobs, tag, outcome);
         }
     }

@@ -4,7 +4,8 @@ use std::os::fd::OwnedFd;
 
 use rustix::fs::{self, AtFlags, StatxFlags};
 
-use super::{ioctl, zones};
+use super::zoned_write::RequestLimits;
+use super::{file_system, ioctl, zones};
 use crate::sys::sysfs::Sysfs;
 use crate::{Context, Limits, Result};
 
@@ -29,6 +30,11 @@ pub(super) struct Geometry {
     /// The offset in bytes of a block device's first discard unit, from `discard_alignment` in
     /// sysfs.
     pub(super) discard_offset_bytes: u64,
+    /// Whether checksums or parity may be computed from the memory of a transfer, so that it must
+    /// not change in flight.
+    pub(super) needs_stable_pages: bool,
+    /// For a zoned device, the largest write that the kernel does not split.
+    pub(super) zoned_write: Option<RequestLimits>,
 }
 
 pub(super) fn size(fd: &OwnedFd, is_block_device: bool) -> rustix::io::Result<u64> {
@@ -53,8 +59,12 @@ impl Geometry {
         limits.optimal_alignment = alignment.max(status.st_blksize as u32);
         limits.discard_alignment = limits.optimal_alignment;
         limits.max_segments = MAX_SEGMENTS as u32;
-        limits.native_fua = true;
-        (limits.max_write_zeroes, limits.max_discard) = (MAX_RANGE_BYTES, MAX_RANGE_BYTES);
+        // Only here does RWF_DSYNC become the device's FUA bit. Elsewhere it is a sync, which may
+        // take the writeback error of another request, so the queue follows a write with a flush.
+        limits.native_fua = is_direct && is_block_device;
+        if is_block_device || !file_system::lacks_hole_punching(status.st_dev) {
+            (limits.max_write_zeroes, limits.max_discard) = (MAX_RANGE_BYTES, MAX_RANGE_BYTES);
+        }
         limits.max_prefetch = if is_direct { 0 } else { MAX_RANGE_BYTES };
         limits.extents = !is_block_device;
         let mut this = Self {
@@ -62,11 +72,17 @@ impl Geometry {
             is_block_device,
             is_direct,
             can_poll: is_direct
-                && (is_block_device || file_system_supports_iopoll(fd))
+                && (is_block_device || file_system::supports_iopoll(fd))
                 && disk.number("queue/io_poll") == Some(1),
             sector_bytes: sector_bytes.into(),
             can_offload_zeroing: false,
             discard_offset_bytes: 0,
+            // btrfs, ZFS and network file systems compute checksums, overlayfs and FUSE may pass
+            // the memory on to one of those, and none of them has a disk in sysfs.
+            needs_stable_pages: is_direct
+                && disk.needs_stable_pages()
+                && (is_block_device || !file_system::is_tmpfs(fd)),
+            zoned_write: None,
         };
         if is_block_device {
             this.read_block_device_limits(fd, &disk)?;
@@ -97,7 +113,8 @@ impl Geometry {
             disk.number::<u64>("queue/write_zeroes_max_bytes").unwrap_or(0) != 0;
         limits.zones =
             zones::limits(fd, disk, limits.capacity).context("cannot report its zones")?;
-        if limits.zones.is_some() {
+        if let Some(zones) = limits.zones {
+            self.zoned_write = Some(RequestLimits::of(disk, zones.write_granularity));
             // Zeros are then written with ordinary writes, which obey the zone rules. A zone reset
             // takes the place of discard.
             (limits.max_write_zeroes, limits.max_discard) = (0, 0);
@@ -118,11 +135,4 @@ fn direct_alignment(fd: &OwnedFd, disk: &Sysfs) -> u32 {
         .or_else(|| disk.number("queue/logical_block_size"))
         .filter(|alignment| alignment.is_power_of_two())
         .unwrap_or(DEFAULT_BYTES)
-}
-
-/// Whether the file is on a file system that is known to support IOPOLL.
-fn file_system_supports_iopoll(fd: &OwnedFd) -> bool {
-    use linux_raw_sys::general::{EXT4_SUPER_MAGIC, XFS_SUPER_MAGIC};
-    fs::fstatfs(fd)
-        .is_ok_and(|system| matches!(system.f_type as u32, EXT4_SUPER_MAGIC | XFS_SUPER_MAGIC))
 }

@@ -1,11 +1,14 @@
 //! The `file:` backend, for regular files and the kernel's block devices.
 //!
-//! With io_uring, reads, writes and flushes go through a ring, and worker threads make blocking
-//! system calls for the other commands. Without it, the fallback makes blocking calls for every
+//! With io_uring, reads and writes go through a ring, and worker threads make blocking system
+//! calls for the other commands. Without it, the fallback makes blocking calls for every
 //! command in `poll`. Both use [`OpenFile::execute`] for those calls.
 
 mod blocking;
+mod extents;
 mod fallback;
+mod file_system;
+mod flush;
 mod geometry;
 mod ioctl;
 mod open;
@@ -14,11 +17,14 @@ mod space;
 mod uring;
 #[cfg(feature = "io-uring")]
 mod workers;
+mod zoned_write;
 mod zones;
 
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Once};
 
+use extents::DataRun;
+use flush::Flusher;
 use geometry::Geometry;
 use rustix::io::Errno;
 
@@ -36,9 +42,22 @@ pub(crate) const KEYS: &[&str] = &["direct", "can-grow", "io-uring", "pin"];
 struct OpenFile {
     fd: OwnedFd,
     geometry: Geometry,
+    flusher: Flusher,
+    last_data_run: Mutex<DataRun>,
+    discard_warning: Once,
 }
 
 impl OpenFile {
+    fn new(fd: OwnedFd, geometry: Geometry) -> Self {
+        Self {
+            flusher: Flusher::new(&fd, geometry.limits.read_only),
+            fd,
+            geometry,
+            last_data_run: Mutex::default(),
+            discard_warning: Once::new(),
+        }
+    }
+
     fn size(&self) -> Result<u64, RequestError> {
         geometry::size(&self.fd, self.geometry.is_block_device).map_err(os_error)
     }
@@ -130,6 +149,10 @@ impl Backend for FileBackend {
             Engine::IoUring(buffers) => Some(buffers.clone()),
             Engine::Fallback { .. } => None,
         }
+    }
+
+    fn needs_private_memory(&self) -> bool {
+        self.file.geometry.needs_stable_pages
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {

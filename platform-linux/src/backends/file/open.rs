@@ -39,7 +39,7 @@ pub(super) fn from_uri(uri: &Uri) -> Result<OpenFile> {
     let limits = &mut geometry.limits;
     limits.read_only |= uri.read_only()? || !flags.intersects(OFlags::RDWR | OFlags::WRONLY);
     limits.can_grow = can_grow && !is_block_device;
-    Ok(OpenFile { fd, geometry })
+    Ok(OpenFile::new(fd, geometry))
 }
 
 /// Returns true for a block device and false for a regular file, and fails for any other type.

@@ -1,14 +1,12 @@
-//! The commands that change or report which ranges are allocated: discard, write zeroes and
-//! extents.
+//! The commands that change which ranges are allocated: discard and write zeroes.
 
-use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::{Errno, Result};
 
-use super::blocking::CommandResult;
 use super::{OpenFile, geometry, ioctl};
-use crate::sys::os_error;
-use crate::{Command, Extent, Flags};
+use crate::{Command, Flags};
 
+const ALLOCATE: FallocateFlags = FallocateFlags::KEEP_SIZE;
 const PUNCH_HOLE: FallocateFlags = FallocateFlags::PUNCH_HOLE.union(FallocateFlags::KEEP_SIZE);
 const ZERO_RANGE: FallocateFlags = FallocateFlags::ZERO_RANGE.union(FallocateFlags::KEEP_SIZE);
 
@@ -18,7 +16,17 @@ fn if_unsupported(first: Result<()>, second: impl FnOnce() -> Result<()>) -> Res
 }
 
 impl OpenFile {
+    /// Some storage, such as a FUSE file system, shows only now that it cannot free space. Discard
+    /// has been offered by then, and it promises nothing about the range, so that is not an error.
     pub(super) fn discard(&self, offset: u64, len: u64) -> Result<()> {
+        if_unsupported(self.free_space(offset, len), || {
+            self.discard_warning
+                .call_once(|| log::warn!("this file's storage does not free space on a discard"));
+            Ok(())
+        })
+    }
+
+    fn free_space(&self, offset: u64, len: u64) -> Result<()> {
         if !self.geometry.is_block_device {
             return fallocate(&self.fd, PUNCH_HOLE, offset, len);
         }
@@ -45,8 +53,10 @@ impl OpenFile {
             fallocate(&self.fd, FallocateFlags::empty(), offset + len - 1, 1)?;
         }
         if flags.contains(Flags::NO_UNMAP) {
+            // Allocate before the punch too, so that the data is still there if the file system
+            // cannot allocate.
             if_unsupported(apply(ZERO_RANGE), || {
-                apply(PUNCH_HOLE).and_then(|()| apply(FallocateFlags::KEEP_SIZE))
+                [ALLOCATE, PUNCH_HOLE, ALLOCATE].into_iter().try_for_each(apply)
             })
         } else {
             if_unsupported(apply(PUNCH_HOLE), || apply(ZERO_RANGE))
@@ -73,44 +83,5 @@ impl OpenFile {
         } else {
             if_unsupported(apply(PUNCH_HOLE), || apply(ZERO_RANGE))
         }
-    }
-
-    pub(super) fn extents(
-        &self,
-        offset: u64,
-        len: u64,
-        records: &mut [[u8; Extent::RECORD_BYTES]],
-    ) -> CommandResult {
-        let (mut position, end, mut count) = (offset, offset + len, 0);
-        for record in records {
-            if position == end {
-                break;
-            }
-            let extent = self.extent_at(position, end).map_err(os_error)?;
-            *record = extent.to_record();
-            position += extent.len;
-            count += 1;
-        }
-        Ok(count)
-    }
-
-    /// Returns the extent that begins at `start`, in whole blocks. A block that holds any data
-    /// counts as data.
-    fn extent_at(&self, start: u64, end: u64) -> Result<Extent> {
-        let block = u64::from(self.geometry.limits.request_alignment);
-        let find = |what, otherwise| match seek(&self.fd, what) {
-            Ok(position) => Ok(position.clamp(start, end)),
-            // There is no more data, or the offset is past the end of the file.
-            Err(Errno::NXIO) => Ok(end),
-            // The file system does not support SEEK_DATA and SEEK_HOLE.
-            Err(Errno::INVAL | Errno::OPNOTSUPP) => Ok(otherwise),
-            Err(errno) => Err(errno),
-        };
-        let data = find(SeekFrom::Data(start), start)?;
-        if data - start >= block {
-            return Ok(Extent::hole((data - start) / block * block));
-        }
-        let len = (find(SeekFrom::Hole(data), end)? - start).max(1).next_multiple_of(block);
-        Ok(Extent::data(len))
     }
 }

@@ -10,9 +10,8 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use linux_raw_sys::io_uring::IORING_FSYNC_DATASYNC;
 use linux_raw_sys::io_uring::io_uring_op::{
-    self, IORING_OP_FSYNC, IORING_OP_READ, IORING_OP_READ_FIXED, IORING_OP_READV, IORING_OP_WRITE,
+    self, IORING_OP_READ, IORING_OP_READ_FIXED, IORING_OP_READV, IORING_OP_WRITE,
     IORING_OP_WRITE_FIXED, IORING_OP_WRITEV,
 };
 use rustix::io::Errno;
@@ -42,9 +41,10 @@ struct SlowPath {
     workers: Workers,
     scratch: Scratch,
     file: Arc<OpenFile>,
-    options: QueueOptions,
+    depth: usize,
 }
 
+/// Only a block device with O_DIRECT gets writes with FUA.
 #[inline]
 fn rw_flags(command: Command) -> u32 {
     if command.flags.contains(Flags::FUA) { libc::RWF_DSYNC as u32 } else { 0 }
@@ -62,7 +62,7 @@ impl UringChannel {
         let buffers = buffers.register_with(ring.shared_fd().clone());
         let workers = Workers::new(file.clone(), options.depth)?;
         let scratch = Scratch::new(options.depth, limits.max_segments)?;
-        let slow = SlowPath { workers, scratch, file, options };
+        let slow = SlowPath { workers, scratch, file, depth: options.depth };
         Ok(Self { buffers, ring, writes_use_ring: limits.zones.is_none(), slow })
     }
 
@@ -130,8 +130,6 @@ impl SlowPath {
             Op::Write if self.file.geometry.limits.zones.is_none() => {
                 (IORING_OP_WRITEV, rw_flags(command), self.scratch.write_iovecs(&job))
             }
-            // An IOPOLL ring accepts only reads and writes.
-            Op::Flush if !self.options.polled => (IORING_OP_FSYNC, IORING_FSYNC_DATASYNC, (0, 0)),
             _ => {
                 self.workers.submit(jobs, tag);
                 return sq;
@@ -155,7 +153,6 @@ impl SlowPath {
         if let Ok(done) = u64::try_from(result) {
             return self.file.complete(jobs, tag, Ok(done));
         }
-        let is_flush = jobs.get(tag).is_some_and(|job| job.command().op == Op::Flush);
         match Errno::from_raw_os_error(-result) {
             // These errors may come from io_uring rather than from the file: the submitting thread
             // has exited, or the request could not be polled. Repeat the command with a blocking
@@ -164,9 +161,8 @@ impl SlowPath {
                 self.workers.submit(jobs, tag);
             }
             // On a zoned device, repeat a failed read on a worker too, which also reports the zone
-            // to find the specific error. Never repeat a flush, because the kernel reports a
-            // writeback error only once.
-            _ if self.file.geometry.limits.zones.is_some() && !is_flush => {
+            // to find the specific error.
+            _ if self.file.geometry.limits.zones.is_some() => {
                 self.workers.submit(jobs, tag);
             }
             errno => self.file.complete(jobs, tag, Err(os_error(errno))),
@@ -207,7 +203,7 @@ unsafe impl Driver for UringChannel {
     }
 
     fn depth(&self) -> usize {
-        self.slow.options.depth
+        self.slow.depth
     }
 
     fn capacity(&mut self) -> Option<u64> {

@@ -13,6 +13,7 @@ use std::thread::{self, JoinHandle};
 
 use super::OpenFile;
 use super::blocking::CommandResult;
+use super::flush::FlushEpoch;
 use crate::backend::Waker;
 use crate::driver::{Jobs, Tag};
 use crate::raw::Segments;
@@ -23,25 +24,43 @@ use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Command, Error, Op, Result};
 
 const THREAD_COUNT: usize = 4;
+/// A server has a flush thread for each client that flushes, so the stacks are kept small.
+const STACK_BYTES: usize = 512 << 10;
 
 struct WorkItem {
     tag: Tag,
     command: Command,
     memory: Segments<'static>,
+    epoch: FlushEpoch,
 }
 
 struct State {
     work_queues: [VecDeque<WorkItem>; THREAD_COUNT],
     completions: Vec<(Tag, CommandResult)>,
-    /// The number of commands that threads are executing.
-    running: usize,
+    /// Which threads are executing a command.
+    is_running: [bool; THREAD_COUNT],
     is_stopping: bool,
+}
+
+impl State {
+    fn is_idle(&self) -> bool {
+        !self.is_running.contains(&true)
+    }
+
+    /// The thread, other than that for flushes, with the fewest commands. This keeps a short
+    /// command from waiting behind a long one while another thread is idle.
+    fn least_loaded_thread(&self) -> usize {
+        let load =
+            |&index: &usize| self.work_queues[index].len() + usize::from(self.is_running[index]);
+        (1..THREAD_COUNT).min_by_key(load).unwrap_or(0)
+    }
 }
 
 struct Shared {
     state: Mutex<State>,
     has_work: [Condvar; THREAD_COUNT],
-    has_completion: Condvar,
+    /// Notified when a thread stops.
+    has_stopped: Condvar,
     /// An eventfd that is signalled with each completion.
     completion_fd: Arc<OwnedFd>,
 }
@@ -51,22 +70,23 @@ impl Shared {
     fn run(&self, index: usize, file: &OpenFile) {
         let mut state = lock(&self.state);
         while !state.is_stopping {
-            let Some(WorkItem { tag, command, memory }) = state.work_queues[index].pop_front()
+            let Some(WorkItem { tag, command, memory, epoch }) =
+                state.work_queues[index].pop_front()
             else {
                 state = ignore_poison(self.has_work[index].wait(state));
                 continue;
             };
-            state.running += 1;
+            state.is_running[index] = true;
             drop(state);
             // SAFETY: the job stays in flight until `reap` has taken its completion, and `stop`
             // waits for running commands too.
-            let outcome = unsafe { file.execute(command, memory) };
+            let outcome = unsafe { file.execute(command, memory, epoch) };
             state = lock(&self.state);
-            state.running -= 1;
+            state.is_running[index] = false;
             state.completions.push((tag, outcome));
             signal(&self.completion_fd);
-            self.has_completion.notify_one();
         }
+        self.has_stopped.notify_one();
     }
 }
 
@@ -84,13 +104,13 @@ impl Workers {
         let state = State {
             work_queues,
             completions: Vec::with_capacity(depth),
-            running: 0,
+            is_running: [false; THREAD_COUNT],
             is_stopping: false,
         };
         let shared = Shared {
             state: Mutex::new(state),
             has_work: Default::default(),
-            has_completion: Condvar::new(),
+            has_stopped: Condvar::new(),
             completion_fd: event_fd()?.into(),
         };
         Ok(Self { pending: 0, file, shared: Arc::new(shared), threads: Default::default() })
@@ -113,7 +133,7 @@ impl Workers {
         let index = match (command.op, self.file.geometry.limits.zones) {
             // Flushes have a thread of their own, so that a slow one delays no other command.
             (Op::Flush, None) => 0,
-            (_, None) => 1 + self.pending % (THREAD_COUNT - 1),
+            (_, None) => lock(&self.shared.state).least_loaded_thread(),
             (_, Some(zones)) => (command.offset / zones.size) as usize % THREAD_COUNT,
         };
         if let Err(error) = self.spawn_if_needed(index) {
@@ -123,7 +143,8 @@ impl Workers {
         // in place until the job is finished, and is leaked if `stop` fails.
         let memory =
             unsafe { std::mem::transmute::<Segments<'_>, Segments<'static>>(job.segments()) };
-        lock(&self.shared.state).work_queues[index].push_back(WorkItem { tag, command, memory });
+        let item = WorkItem { tag, command, memory, epoch: self.file.flusher.epoch() };
+        lock(&self.shared.state).work_queues[index].push_back(item);
         self.shared.has_work[index].notify_one();
         self.pending += 1;
     }
@@ -131,7 +152,8 @@ impl Workers {
     fn spawn_if_needed(&mut self, index: usize) -> io::Result<()> {
         if self.threads[index].is_none() {
             let (shared, file) = (self.shared.clone(), self.file.clone());
-            let builder = thread::Builder::new().name("blkring-file".into());
+            let builder =
+                thread::Builder::new().name("blkring-file".into()).stack_size(STACK_BYTES);
             let spawn = || builder.spawn(move || shared.run(index, &file));
             self.threads[index] = Some(with_signals_blocked(spawn)?);
         }
@@ -153,11 +175,11 @@ impl Workers {
         let mut state = lock(&self.shared.state);
         state.is_stopping = true;
         self.shared.has_work.iter().for_each(Condvar::notify_one);
-        let waited =
-            self.shared
-                .has_completion
-                .wait_timeout_while(state, DEFAULT_TIMEOUT, |state| state.running != 0);
-        let is_idle = ignore_poison(waited).0.running == 0;
+        let waited = self
+            .shared
+            .has_stopped
+            .wait_timeout_while(state, DEFAULT_TIMEOUT, |state| !state.is_idle());
+        let is_idle = ignore_poison(waited).0.is_idle();
         if is_idle {
             // Join the threads, because each keeps the file open until it exits.
             self.threads.iter_mut().filter_map(Option::take).for_each(|thread| _ = thread.join());

@@ -110,8 +110,7 @@ impl OpenFile {
     /// execute the pieces that fit.
     pub(super) fn check_zone_boundary(&self, command: Command) -> Result<()> {
         let Some(zones) = &self.geometry.limits.zones else { return Ok(()) };
-        if command.op == Op::Read || command.offset % zones.size + command.len <= zones.max_capacity
-        {
+        if command.offset % zones.size + command.len <= zones.max_capacity {
             return Ok(());
         }
         let kind = self.zone_at(command.offset).and_then(|zone| zone_error(&zone, command));
