@@ -90,3 +90,21 @@ fn a_queue_follows_the_size_of_its_file() {
         assert_eq!(queue.limits().capacity, 5000);
     }
 }
+
+#[test]
+fn zeroing_and_extents_fail_past_the_end_of_a_file_that_has_shrunk() {
+    for keys in MODES {
+        let test_file = TestFile::with_contents(&[7; 16384]);
+        let device = test_file.open(keys);
+        let requests = [
+            Request::write_zeroes(0, 16384),
+            Request::extents(0, 16384, device.buffer(4096).unwrap()),
+        ];
+        let queues = [(); 2].map(|()| device.queue(1).unwrap());
+        test_file.file().set_len(4096).unwrap();
+        for (request, mut queue) in requests.into_iter().zip(queues) {
+            assert_eq!(outcome(&mut queue, request).unwrap_err().kind(), ErrorKind::OutOfRange);
+            assert_eq!(queue.limits().capacity, 4096, "{keys}");
+        }
+    }
+}

@@ -51,3 +51,15 @@ fn extents_follow_the_holes() {
         assert_eq!(page.extents().collect::<Vec<_>>(), all[..2]);
     }
 }
+
+#[test]
+fn extents_show_a_hole_that_another_program_has_just_punched() {
+    use rustix::fs::{FallocateFlags, fallocate};
+    let test_file = TestFile::with_contents(&pattern(3, 4 * MIB as usize));
+    let device = test_file.open("");
+    let found = |offset| device.extents(offset, MIB).map(Result::unwrap).collect::<Vec<_>>();
+    assert_eq!(found(0), [Extent::data(MIB)]);
+    let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    fallocate(test_file.file(), mode, 3 * MIB / 2, MIB).unwrap();
+    assert_eq!(found(MIB), [Extent::data(MIB / 2), Extent::hole(MIB / 2)]);
+}

@@ -4,9 +4,14 @@ mod block_devices;
 mod end_of_file;
 mod holes;
 mod io_uring;
+mod kernel;
+mod kernel_limits;
 mod old_kernels;
 mod opening;
 mod restricted;
+mod stable_pages;
+mod without_fallocate;
+mod writeback;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;

@@ -3,9 +3,10 @@
 
 #![allow(unsafe_code, reason = "installs a seccomp filter and ignores a signal through libc")]
 
+use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use blkring::{ErrorKind, Request};
+use blkring::{ErrorKind, Extent, Request};
 use blkring_tests::conformance::{self, AREA_BYTES, assert_holds, buffer_with, complete, pattern};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_no_new_privs};
@@ -187,4 +188,29 @@ fn a_batch_takes_one_system_call_on_registered_memory() {
     }
     drop(buffers);
     assert_eq!(registered_bytes(), 0);
+}
+
+#[test]
+#[ignore = "needs strace; run tests/run"]
+fn extents_take_one_search_for_each_record() {
+    if let Some(trace) = rerun_in_child(&["strace", "-f", "-e", "trace=lseek,getppid"]) {
+        let rounds: Vec<_> = trace.split("getppid(").skip(1).collect();
+        let count = |round: usize, whence| rounds[round].matches(whence).count();
+        assert_eq!(count(0, "SEEK_DATA") + count(0, "SEEK_HOLE"), 10, "{}", rounds[0]);
+        // A search for a hole runs to the end of the data, however short the request's range is.
+        return assert_eq!(count(1, "SEEK_HOLE"), 1, "{}", rounds[1]);
+    }
+    let fragmented = TestFile::sparse(8 << 20);
+    for index in 0..64 {
+        fragmented.file().write_all_at(&[7; 4096], (2 * index + 1) << 16).unwrap();
+    }
+    let full = TestFile::with_contents(&pattern(1, 1 << 20));
+    // Writeback would change the number of allocated blocks between two requests.
+    full.file().sync_all().unwrap();
+    let (fragmented, full) = (fragmented.open(""), full.open(""));
+    let _marker = rustix::process::getppid();
+    let records = fragmented.buffer(10 * Extent::RECORD_BYTES).unwrap();
+    assert_eq!(fragmented.execute(Request::extents(0, 8 << 20, records)).unwrap().result, Ok(10));
+    let _marker = rustix::process::getppid();
+    (0..16).for_each(|index| assert_eq!(full.extents(index << 16, 1 << 16).count(), 1));
 }
