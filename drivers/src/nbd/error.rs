@@ -28,6 +28,12 @@ pub(super) fn from_status(status: Status) -> Error {
     Error::new(kind, detail).with_status(blkring_core::Status::Nbd(number))
 }
 
+/// Whether `error` is a reply of `NBD_ESHUTDOWN`.
+#[inline]
+pub(super) fn is_shutdown(error: Error) -> bool {
+    error.status() == Some(blkring_core::Status::Nbd(Status::ESHUTDOWN.get() as u16))
+}
+
 /// The error for an option that the server answered with an `NBD_REP_ERR_*` reply.
 #[cold]
 pub(super) fn from_option_error(reply: OptionReplyType) -> Error {

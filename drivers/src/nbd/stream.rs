@@ -33,11 +33,19 @@ pub trait Link: Stream {
     /// The time on a monotonic clock, from any fixed origin.
     fn now(&self) -> Duration;
 
-    /// Called when the driver abandons the stream. Returns whether the driver should call
+    /// How much longer to wait for the answer to a write, trim or write zeroes after a time-out or
+    /// `NBD_ESHUTDOWN`. The driver starts no request meanwhile, and fails if the answer does not
+    /// come. By default it does not wait.
+    fn late_reply_timeout(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// Called when the driver abandons the stream. Returns whether the driver may call
     /// [`reconnect`](Self::reconnect).
     ///
     /// `changes_in_doubt` means that a write, trim or write zeroes was sent and not answered. The
-    /// server may execute it until it closes its end, so a new stream must not be used before then.
+    /// driver then reconnects only if the stream has failed with `Gone`, and a new stream must not
+    /// be used unless the server has closed its end of the old one.
     fn lost(&mut self, _changes_in_doubt: bool) -> bool {
         false
     }

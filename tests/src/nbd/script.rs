@@ -236,6 +236,18 @@ impl Peer {
         self.wait_for(PollFlags::HUP);
     }
 
+    /// Whether the client neither sends anything nor shuts down for `time`.
+    pub fn is_silent_for(&self, time: Duration) -> bool {
+        let timeout = time.try_into().unwrap();
+        poll(&mut [PollFd::new(&self.stream, PollFlags::IN)], Some(&timeout)) == Ok(0)
+    }
+
+    /// Ends the connection. Unlike a drop, this works even if a child process has just inherited
+    /// the socket.
+    pub fn shut_down(self) {
+        self.stream.shutdown(std::net::Shutdown::Both).unwrap();
+    }
+
     fn wait_for(&self, event: PollFlags) {
         let timeout = TEST_TIMEOUT.try_into().unwrap();
         assert_eq!(poll(&mut [PollFd::new(&self.stream, event)], Some(&timeout)), Ok(1));

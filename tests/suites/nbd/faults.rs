@@ -202,3 +202,18 @@ fn a_timeout_sends_a_disconnect_request() {
         "timed out waiting for a reply",
     );
 }
+
+/// nbd-server 3.25 to 3.27 does not convert that length to network byte order.
+#[test]
+fn an_error_message_with_a_little_endian_length_fails_that_read_alone() {
+    let script = Script::serve(Offer::new(Framing::Structured), |peer| {
+        let [bad, good] = [peer.request(), peer.request()];
+        let payload = [&5u32.to_be_bytes()[..], &12u16.to_le_bytes(), b"Read failed\0"].concat();
+        peer.send(&[bad.chunk(0x8001, &payload, true), good.all_data(&[1; 512])].concat());
+    });
+    let device = open(&script.uri());
+    let mut queue = device.queue(2).unwrap();
+    (0..2).for_each(|index| queue.submit(read(&device, 0, 512).user_data(index)).unwrap());
+    let kinds: Vec<_> = results(&mut queue).iter().map(|it| it.map_err(|it| it.kind())).collect();
+    assert_eq!(kinds, [Err(ErrorKind::Io), Ok(0)]);
+}

@@ -48,6 +48,23 @@ fn a_last_partial_block_can_be_read() {
 
 #[test]
 #[ignore = "needs nbdkit; run tests/run"]
+fn a_last_partial_block_is_never_dropped_silently() {
+    for policy in ["blocksize-error-policy=allow", "blocksize-error-policy=error"] {
+        let plugin = ["--filter=blocksize-policy", "data", "7*1000", "blocksize-minimum=512"];
+        let server = Server::nbdkit(&[&plugin[..], &[policy]].concat());
+        let device = open(&server.uri());
+        assert_eq!(device.capacity(), 1000);
+        let expected = if device.write_at(0, &[8; 1000]).is_ok() { 8 } else { 7 };
+        let mut last = [0];
+        match device.read_at(999, &mut last) {
+            Ok(()) => assert_eq!(last, [expected]),
+            Err(error) => assert!(policy.ends_with("=error"), "{error}"),
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs nbdkit; run tests/run"]
 fn server_errors_fail_one_request_each() {
     let directory = tempfile::tempdir().unwrap();
     let trigger = directory.path().join("trigger");

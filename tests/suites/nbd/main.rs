@@ -6,6 +6,7 @@ mod faults;
 mod filters;
 mod handle;
 mod handshake;
+mod in_doubt;
 mod reconnect;
 mod servers;
 mod smoltcp;

@@ -1,7 +1,5 @@
 //! Reconnection: which requests survive a lost connection, and which must report an error.
 
-use std::time::Duration;
-
 use blkring::{Flags, Request};
 use blkring_drivers::nbd::Framing;
 use blkring_tests::conformance::{Waiting, assert_holds, buffer_with, outcome};
@@ -10,9 +8,9 @@ use blkring_tests::nbd::{Listen, Server};
 
 use crate::{FLUSH, READ, WRITE, assert_fails, image, open, read};
 
-const RECONNECT: &str = "&reconnect=on&reconnect-timeout=100s&connect-timeout=100s";
+pub(crate) const RECONNECT: &str = "&reconnect=on&reconnect-timeout=100s&connect-timeout=100s";
 
-fn connect(listener: &Listener) -> Peer {
+pub(crate) fn connect(listener: &Listener) -> Peer {
     listener.accept().negotiate(Offer::new(Framing::Structured))
 }
 
@@ -77,40 +75,6 @@ fn requests_in_flight_are_sent_again_however_the_queue_waits() {
         let completion = waiting.next(&mut queue);
         assert_eq!((completion.result, completion.bytes()), (Ok(0), Some(&[2; 512][..])));
     }
-}
-
-#[test]
-fn no_new_connection_is_made_while_the_old_one_may_still_write() {
-    let script = Script::run(|listener| {
-        let mut old = connect(&listener);
-        let stuck = old.request();
-        // Break the connection with a protocol error. A short time-out would also do so, but could
-        // then expire in the rest of the script on a slow machine.
-        old.send(&[0xaa; 32]);
-        assert_eq!(old.read_to_end(), b"");
-        assert!(listener.accept_within(Duration::from_millis(700)).is_none());
-        old.send(&stuck.status(0));
-        drop(old);
-        let mut peer = connect(&listener);
-        assert_eq!([peer.answer(0).payload, peer.answer(0).payload], [b"old", b"new"]);
-        peer.read_to_end();
-    });
-    let device = open(&(script.uri() + RECONNECT));
-    device.write_at(0, b"old").unwrap();
-    device.write_at(0, b"new").unwrap();
-}
-
-#[test]
-fn an_unanswered_write_on_an_unclosed_connection_fails_the_device() {
-    let script = Script::run(|listener| {
-        let mut peer = connect(&listener);
-        assert_eq!(peer.request().command, WRITE);
-        peer.wait_until_closed();
-        assert!(listener.accept_within(Duration::from_millis(1)).is_none());
-    });
-    let device = open(&(script.uri() + RECONNECT + "&timeout=200ms&reconnect-timeout=300ms"));
-    assert_fails(device.write_at(0, b"old"), "may still be writing");
-    assert_fails(device.write_at(0, b"new"), "may still be writing");
 }
 
 #[test]

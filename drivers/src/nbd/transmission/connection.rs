@@ -7,6 +7,7 @@ use blkring_core::{Error, ErrorKind};
 use super::decoder::Decoder;
 use super::table::{Slot, Table};
 use super::{Owner, Request, header};
+use crate::nbd::error::is_shutdown;
 use crate::nbd::wire::{CommandFlags, CommandType};
 use crate::nbd::{Export, MAX_SEND_PARTS, Stream};
 
@@ -72,8 +73,9 @@ impl<M: Memory> Connection<M> {
         })
     }
 
-    /// Makes a reply of `NBD_ESHUTDOWN` end the connection, as "Terminating the transmission phase"
-    /// requires of a client.
+    /// Makes a reply of `NBD_ESHUTDOWN` hold its request for the next stream, and makes
+    /// [`receive`](Self::receive) return that error. The stream stays usable, but "Terminating the
+    /// transmission phase" requires the client to disconnect.
     pub(in crate::nbd) fn disconnect_on_shutdown(&mut self) {
         self.decoder.disconnects_on_shutdown = true;
     }
@@ -164,9 +166,15 @@ impl<M: Memory> Connection<M> {
 
             let filled = self.partial_header_bytes + bytes.saturating_sub(direct_capacity);
             let mut input = &buffer[..filled];
-            self.decoder.feed(&mut input, &mut self.table, slots, owner)?;
+            let decoded = self.decoder.feed(&mut input, &mut self.table, slots, owner);
             self.partial_header_bytes = input.len();
             buffer.copy_within(filled - self.partial_header_bytes..filled, 0);
+            if let Err(error) = decoded {
+                if !is_shutdown(error) {
+                    self.partial_header_bytes = 0;
+                }
+                return Err(error);
+            }
             if bytes < capacity || self.table.in_flight == 0 {
                 return Ok(());
             }
@@ -226,6 +234,17 @@ impl<M: Memory> Connection<M> {
         self.table.has_changes_in_doubt(self.memory.parts().0)
     }
 
+    /// Keeps [`send`](Self::send) from starting another request. None may be submitted until
+    /// [`release_held`](Self::release_held) succeeds or [`resume`](Self::resume) is called.
+    pub(in crate::nbd) fn hold_unsent(&mut self) {
+        self.table.hold_unsent();
+    }
+
+    /// If every other request has been answered, queues the held ones again and returns true.
+    pub(in crate::nbd) fn release_held(&mut self) -> bool {
+        self.table.release_held(self.memory.parts().0)
+    }
+
     /// Finishes every request in flight with `error`. The stream must not be used again.
     pub fn fail_all(&mut self, owner: &mut impl Owner, error: Error) {
         self.restart(*self.export());
@@ -236,8 +255,8 @@ impl<M: Memory> Connection<M> {
     /// that has already been resent three times fails with `cause`. If a write, trim or write
     /// zeroes was acknowledged but not flushed, every later flush fails.
     ///
-    /// If there are [changes in doubt](Self::has_changes_in_doubt), first wait until the server has
-    /// closed the old stream. Otherwise it may execute an old write on top of a newer one.
+    /// If there are [changes in doubt](Self::has_changes_in_doubt), call this only if the server
+    /// closed the old stream unasked. Otherwise it may execute an old write on top of a newer one.
     ///
     /// # Errors
     /// `export` does not [match](Export::matches) the old one. The connection is left unchanged.

@@ -4,13 +4,13 @@
 //! is returned, and ends the connection. Each type of chunk is limited per request, so the amount
 //! of data that a server can make the client receive is bounded by what was requested.
 
-use blkring_core::{Error, ErrorKind};
+use blkring_core::Error;
 use zerocopy::big_endian::{U32, U64};
 
 use super::header::{self, Chunk, Reply, take};
 use super::table::{BUFFER_TOO_SHORT, Slot, Table};
 use super::{Owner, StatusExtent};
-use crate::nbd::error::{from_status, violation};
+use crate::nbd::error::{from_status, is_shutdown, violation};
 use crate::nbd::wire::{
     ChunkType, CommandType, CompactExtent, ErrorHeader, ExtendedExtent, Hole, Status,
 };
@@ -78,27 +78,29 @@ impl Decoder {
         slots: &mut [Slot],
         owner: &mut impl Owner,
     ) -> Result<(), Error> {
+        // `NBD_ESHUTDOWN` is reported last, because the replies after it may answer writes.
+        let mut outcome = Ok(());
         loop {
             let mut current = match self.current.take() {
                 Some(current) => current,
                 None => match self.begin(input, slots, owner)? {
                     Some(current) => current,
-                    None => return Ok(()),
+                    None => return outcome,
                 },
             };
             let slot = &mut slots[usize::from(current.slot)];
             if !self.take_body(&mut current.body, input, slot, owner)? {
                 self.current = Some(current);
-                return Ok(());
+                return outcome;
             }
             if current.is_last {
-                let result = self.final_result(slot);
-                if self.disconnects_on_shutdown
-                    && result.is_err_and(|it| it.kind() == ErrorKind::Gone)
-                {
-                    return result.map(drop);
+                match self.final_result(slot) {
+                    Err(error) if self.disconnects_on_shutdown && is_shutdown(error) => {
+                        slot.hold();
+                        outcome = Err(error);
+                    }
+                    result => table.finish(slot, owner, result),
                 }
-                table.finish(slot, owner, result);
             }
         }
     }
@@ -388,10 +390,9 @@ fn begin_error(
         return Err(MALFORMED);
     }
     let Some(header) = take::<ErrorHeader>(input) else { return Ok(None) };
+    // The message is skipped by the chunk's length. Its own length is ignored, because nbd-server
+    // 3.25 to 3.27 sends that in host byte order.
     let bytes = (payload_bytes - header_bytes) as usize;
-    if usize::from(header.message_length.get()) > bytes {
-        return Err(MALFORMED);
-    }
     let chunks = slot.progress.error_chunks.checked_add(1);
     slot.progress.error_chunks =
         chunks.ok_or(violation(&"the NBD server sent too many error chunks"))?;

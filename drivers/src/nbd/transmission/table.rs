@@ -26,6 +26,7 @@ const WRITES_LOST: Error = Error::new(
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
     Free,
+    /// In the send queue, or held back from it.
     Sending,
     AwaitingReply,
 }
@@ -86,6 +87,11 @@ impl Slot {
             replays: 0,
             phase: Phase::Free,
         }
+    }
+
+    /// Keeps a request that the server has refused to start, so that a new connection resends it.
+    pub(super) fn hold(&mut self) {
+        self.phase = Phase::Sending;
     }
 
     fn payload_bytes(&self) -> usize {
@@ -271,6 +277,24 @@ impl Table {
         for slot in slots.iter_mut().filter(|slot| slot.phase != Phase::Free) {
             self.finish(slot, owner, Err(error));
         }
+    }
+
+    /// Empties the send queue, except for a request that is partly sent.
+    pub(super) fn hold_unsent(&mut self) {
+        self.unsent = u32::from(self.sent_bytes > 0);
+    }
+
+    /// If only held requests are in flight, queues them and returns true.
+    pub(super) fn release_held(&mut self, slots: &mut [Slot]) -> bool {
+        if self.unsent > 0 || slots.iter().any(|slot| slot.phase == Phase::AwaitingReply) {
+            return false;
+        }
+        for index in (0..=u16::MAX).take(slots.len()) {
+            if slots[usize::from(index)].phase == Phase::Sending {
+                self.enqueue(slots, index);
+            }
+        }
+        true
     }
 
     /// Queues every request in flight for a new connection. One that has been resent `MAX_REPLAYS`

@@ -1,6 +1,8 @@
 //! The backend for an NBD export. Each queue has its own connection.
 
-use std::sync::{Arc, Mutex, OnceLock};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, OnceLock, Weak};
 
 use blkring_drivers::nbd::NbdDriver;
 use blkring_drivers::nbd::wire::BASE_ALLOCATION;
@@ -9,8 +11,10 @@ use super::channel::NbdChannel;
 use super::connection::{SocketConnection, Target};
 use super::dialer::{DialConfig, Dialer};
 use super::memory::{HeapMemory, new_connection};
+use super::stream::SERVER_CLOSED;
 use super::{Export, Framing, Options, uri};
 use crate::backend::{Backend, Channel, QueueOptions};
+use crate::sys::net::peer::has_hung_up;
 use crate::sys::sync::lock;
 use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Error, ErrorKind, Limits, RequestError, Result, Uri, Value, parse_duration};
@@ -23,6 +27,12 @@ struct Connections {
     /// client as gone, and preserves the record of unflushed writes.
     idle: Option<SocketDriver>,
     queues: usize,
+    /// The sockets of all the connections, for checking that the server has not restarted.
+    sockets: Vec<Weak<OwnedFd>>,
+}
+
+fn socket_of(driver: &SocketDriver) -> Weak<OwnedFd> {
+    Arc::downgrade(driver.link().transport.socket.fd())
 }
 
 #[derive(Debug)]
@@ -35,6 +45,9 @@ pub(super) struct NbdBackend {
     /// The error that permanently ended a connection. No new connection is made after that: it
     /// could overtake the old one's writes, or report a flush that does not cover them.
     pub(super) failure: OnceLock<RequestError>,
+    /// A connection has failed with writes unanswered. No queue starts a request after that, since
+    /// one of those writes could land on top of it.
+    pub(super) has_changes_in_doubt: AtomicBool,
 }
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
@@ -48,12 +61,14 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         reconnect_timeout: reconnects.then(|| timeout.unwrap_or(DEFAULT_TIMEOUT)),
     });
     let (driver, description) = connect(&target)?;
+    let sockets = vec![socket_of(&driver)];
     Ok(Arc::new(NbdBackend {
         target,
         export: *driver.connection().export(),
         description,
         uses_tls: driver.link().transport.tls.is_some(),
-        connections: Mutex::new(Connections { idle: Some(driver), queues: 0 }),
+        connections: Mutex::new(Connections { idle: Some(driver), queues: 0, sockets }),
+        has_changes_in_doubt: AtomicBool::new(false),
         failure: OnceLock::new(),
     }))
 }
@@ -74,7 +89,23 @@ impl NbdBackend {
             let message = "the NBD export has changed since it was opened";
             return Err(Error::new(ErrorKind::Gone, message));
         }
+        // If an older connection has ended, this one may lead to a new server, whose flush would not
+        // cover the writes that the old server acknowledged.
+        let mut connections = lock(&self.connections);
+        let is_closed = |socket: Arc<OwnedFd>| has_hung_up(socket.as_fd());
+        if connections.sockets.iter().filter_map(Weak::upgrade).any(is_closed) {
+            _ = self.failure.set(SERVER_CLOSED);
+        }
+        self.check_failure()?;
+        connections.sockets.push(socket_of(&driver));
         Ok(driver)
+    }
+
+    fn check_failure(&self) -> Result<()> {
+        match self.failure.get() {
+            Some(&failure) => Err(Error::from(failure).hint("open the device again")),
+            None => Ok(()),
+        }
     }
 
     /// Takes back the connection of a queue that has been dropped.
@@ -84,7 +115,7 @@ impl NbdBackend {
         match driver.failure() {
             Some(failure) => _ = self.failure.set(failure),
             None if connections.idle.is_none() => connections.idle = Some(driver),
-            None => {}
+            None => connections.sockets.retain(|socket| !socket.ptr_eq(&socket_of(&driver))),
         }
     }
 }
@@ -107,9 +138,7 @@ impl Backend for NbdBackend {
     }
 
     fn channel(self: Arc<Self>, _: QueueOptions) -> Result<Box<dyn Channel>> {
-        if let Some(&failure) = self.failure.get() {
-            return Err(Error::from(failure).hint("open the device again"));
-        }
+        self.check_failure()?;
         let mut connections = lock(&self.connections);
         if connections.queues >= self.max_queues() {
             let message = match self.target.reconnect_timeout {

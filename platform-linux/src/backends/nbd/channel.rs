@@ -4,6 +4,7 @@
 
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::backend::{NbdBackend, SocketDriver};
@@ -15,6 +16,11 @@ use crate::{ErrorKind, RequestError};
 
 /// How long closing a queue waits for outstanding replies, so that the connection can be reused.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+
+const OTHER_QUEUE_LOST: RequestError = RequestError::new(
+    ErrorKind::Gone,
+    &"another queue lost its NBD connection, on which the server may still be writing",
+);
 
 /// What the next poll does. Skipping a receive saves a system call and loses no wake-up, because an
 /// unread reply keeps the socket readable.
@@ -60,10 +66,23 @@ impl NbdChannel {
         );
     }
 
+    /// Tells the other queues of a failure, before the program can see it in a completion.
     #[inline]
     fn report_failure(&self) {
         if let Some(failure) = self.driver.failure() {
             _ = self.backend.failure.set(failure);
+            if self.driver.has_left_changes_in_doubt() {
+                self.backend.has_changes_in_doubt.store(true, Relaxed);
+            }
+        }
+    }
+
+    /// Fails the staged jobs if another queue has left changes in doubt. Relaxed ordering is enough,
+    /// because a request is later than that failure only if the program has synchronised the two.
+    #[inline]
+    fn check_other_queues(&self, jobs: &mut Jobs) {
+        if self.backend.has_changes_in_doubt.load(Relaxed) {
+            jobs.fail_staged(self.driver.failure().unwrap_or(OTHER_QUEUE_LOST));
         }
     }
 }
@@ -75,6 +94,7 @@ unsafe impl Driver for NbdChannel {
     forward_driver!(driver, except poll, set_notifications, tick, stop);
 
     fn poll(&mut self, jobs: &mut Jobs) {
+        self.check_other_queues(jobs);
         match mem::replace(&mut self.next_poll, NextPoll::SendOrReceive) {
             NextPoll::SendOrReceive if !jobs.has_staged() => self.driver.poll(jobs),
             NextPoll::SendOrReceive | NextPoll::SendOnly => {
@@ -94,6 +114,7 @@ unsafe impl Driver for NbdChannel {
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {
+        self.check_other_queues(jobs);
         self.driver.tick(jobs);
         self.report_failure();
     }
@@ -110,7 +131,9 @@ unsafe impl Driver for NbdChannel {
             jobs.fail_staged(ErrorKind::Aborted.into());
             self.driver.poll(jobs);
         }
-        self.driver.stop(jobs)
+        let is_quiesced = self.driver.stop(jobs);
+        self.report_failure();
+        is_quiesced
     }
 }
 

@@ -28,7 +28,7 @@ pub(super) struct Target {
 enum Phase {
     /// `transport` is in use.
     Up,
-    /// Waiting for the server to close `transport`. Until then it may still execute writes that
+    /// The server has begun to close `transport`. Until it has, it may still execute writes that
     /// were sent on it.
     Draining,
     /// Waiting before the next attempt to connect.
@@ -108,6 +108,10 @@ impl Stream for SocketConnection {
 impl Link for SocketConnection {
     fn now(&self) -> Duration {
         now()
+    }
+
+    fn late_reply_timeout(&self) -> Duration {
+        self.target.reconnect_timeout.unwrap_or_default()
     }
 
     fn lost(&mut self, changes_in_doubt: bool) -> bool {

@@ -22,7 +22,6 @@ pub(crate) mod address;
 pub(crate) mod blocking;
 pub(crate) mod connect;
 pub(crate) mod listen;
-#[cfg(feature = "server")]
 pub(crate) mod peer;
 pub(crate) mod socket;
 #[cfg_attr(not(feature = "nbd-tls"), path = "tls/disabled.rs")]
