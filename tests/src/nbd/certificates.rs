@@ -15,11 +15,10 @@ pub struct Certificates(TempDir);
 impl Certificates {
     /// Generates the certificates with `certtool`.
     pub fn generate() -> Self {
-        let names = "dns_name = localhost\nip_address = 127.0.0.1\nip_address = ::1";
         let this = Self(tempfile::tempdir().unwrap());
         this.issue("ca", "ca\ncert_signing_key\ncrl_signing_key");
-        this.issue("server", &format!("tls_www_server\nsigning_key\nencryption_key\n{names}"));
-        this.issue("client", "tls_www_client\nsigning_key");
+        this.reissue("server", "");
+        this.reissue("client", "");
         this
     }
 
@@ -28,11 +27,26 @@ impl Certificates {
         self.0.path()
     }
 
-    /// Adds `ca-crl.pem`, which revokes the server's certificate.
-    pub fn revoke_server(&self) {
+    /// Replaces the key and certificate of `role`, which is `server` or `client`. `template` has
+    /// further lines for `certtool`.
+    fn reissue(&self, role: &str, template: &str) {
+        let names = "dns_name = localhost\nip_address = 127.0.0.1\nip_address = ::1";
+        let more = if role == "server" { &format!("encryption_key\n{names}") } else { "" };
+        self.issue(role, &format!("tls_www_{role}\nsigning_key\n{more}\n{template}"));
+    }
+
+    /// Gives `role` a new key, and a certificate that is valid from the start of the year
+    /// `first` to the start of the year `last`.
+    pub fn reissue_for_years(&self, role: &str, [first, last]: [u32; 2]) {
+        let date = |key, year| format!("{key}_date = \"{year}-01-01 00:00:00 UTC\"\n");
+        self.reissue(role, &(date("activation", first) + &date("expiration", last)));
+    }
+
+    /// Adds `ca-crl.pem`, which revokes the certificate of `role`.
+    pub fn revoke(&self, role: &str) {
         fs::write(self.path().join("template"), "crl_next_update = 30\ncrl_number = 1\n").unwrap();
         self.certtool(&format!(
-            "--generate-crl {AUTHORITY} --load-certificate server-cert.pem --template template \
+            "--generate-crl {AUTHORITY} --load-certificate {role}-cert.pem --template template \
              --outfile ca-crl.pem"
         ));
     }

@@ -7,6 +7,7 @@ mod filters;
 mod handle;
 mod handshake;
 mod in_doubt;
+mod pem;
 mod reconnect;
 mod servers;
 mod smoltcp;

@@ -16,7 +16,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use crate::{assert_fails, image, is_on, open};
 
 /// An nbdkit that requires TLS and a client certificate.
-fn nbdkit(listen: Listen, certificates: &Certificates, plugin: &[&str]) -> Server {
+pub(crate) fn nbdkit(listen: Listen, certificates: &Certificates, plugin: &[&str]) -> Server {
     let directory = format!("--tls-certificates={}", certificates.path().display());
     let options = ["--tls=require", "--tls-verify-peer", &directory];
     Server::activate(listen, "nbdkit", &[&options, plugin].concat())
@@ -74,10 +74,20 @@ fn both_sides_are_verified() {
     assert_holds(&open(&unverified), 0, &[1, 2, 3]);
 
     let uri = server.tls_uri("", &ours);
-    ours.revoke_server();
+    ours.revoke("server");
     assert_fails(blkring::open(&uri), "Revoked");
     fs::write(ours.path().join("ca-cert.pem"), "rubbish").unwrap();
     assert_fails(blkring::open(&uri), "ca-cert.pem is not the PEM file expected");
+}
+
+/// nbdkit closes the connection without an alert, so the client has to find the cause itself.
+#[test]
+#[ignore = "needs nbdkit and certtool; run tests/run"]
+fn a_client_notices_that_its_own_certificate_has_expired() {
+    let certificates = Certificates::generate();
+    certificates.reissue_for_years("client", [2001, 2002]);
+    let server = nbdkit(Listen::Tcp, &certificates, &["null"]);
+    assert_fails(blkring::open(server.tls_uri("", &certificates)), "client-cert.pem has expired");
 }
 
 #[test]

@@ -224,10 +224,7 @@ impl Dialer {
 
     /// Appends the reason that TLS or the server gave, if any, to a handshake error.
     fn add_details(&self, cause: RequestError) -> Error {
-        let error = Error::from(cause);
-        if let Some(reason) = self.transport.tls.as_ref().and_then(|tls| tls.failure_reason()) {
-            return error.hint(reason);
-        }
+        let error = self.transport.explain(cause);
         match self.messages.error_message.as_str() {
             "" => error,
             message => error.hint(format_args!("it says {message:.200?}")),

@@ -10,7 +10,7 @@ use super::socket::Socket;
 use super::tls::Session;
 use crate::sys::deadline::wait_ready;
 use crate::sys::os_error;
-use crate::{RequestError, Result};
+use crate::{Error, RequestError, Result};
 
 /// A non-blocking byte stream. It starts in plain text, and is encrypted once `tls` is set.
 #[derive(Debug)]
@@ -54,6 +54,11 @@ impl Transport {
         self.tls.as_ref().is_some_and(|tls| tls.wants_to_send())
     }
 
+    /// Converts the error of a transfer, and adds what TLS knows of its cause.
+    pub(crate) fn explain(&self, error: RequestError) -> Error {
+        self.tls.as_ref().map_or_else(|| error.into(), |tls| tls.explain(error))
+    }
+
     /// Sleeps for at most `timeout`, until the socket or `extra_fd` is readable. If `has_output` is
     /// set or TLS has data to send, the socket becoming writable also ends the sleep. Returns
     /// whether a descriptor is ready.
@@ -81,11 +86,11 @@ impl Transport {
 
 impl NonBlockingStream for Transport {
     fn try_send(&mut self, bytes: &[u8]) -> Result<usize> {
-        Ok(self.send(&[bytes])?)
+        self.send(&[bytes]).map_err(|error| self.explain(error))
     }
 
     fn try_receive(&mut self, buffer: &mut [u8]) -> Result<usize> {
-        Ok(self.receive(buffer, &mut [])?)
+        self.receive(buffer, &mut []).map_err(|error| self.explain(error))
     }
 
     fn has_buffered_output(&self) -> bool {

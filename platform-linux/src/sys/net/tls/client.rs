@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use rustls::client::WebPkiServerVerifier;
 use rustls::crypto::CryptoProvider;
-use rustls::pki_types::ServerName;
+use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection};
 
 use super::Session;
 use super::certificates::{
-    CA_FILE, crypto_provider, invalid, read_crls, read_pem, read_private_key, read_roots,
+    CA_FILE, crypto_provider, date_problem, invalid, read_chain, read_crls, read_private_key,
+    read_roots, verifier_error,
 };
 use super::verifier::Verifier;
 use crate::Result;
@@ -26,6 +27,7 @@ const SYSTEM_CA_FILES: [&str; 3] =
 pub(crate) struct Client {
     config: Arc<ClientConfig>,
     server_name: ServerName<'static>,
+    certificate: Option<CertificateDer<'static>>,
 }
 
 impl Client {
@@ -53,23 +55,27 @@ impl Client {
             .map_err(invalid)?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
+        let mut certificate = None;
         let config = match directory.filter(|path| path.join(CERTIFICATE_FILE).exists()) {
             None => builder.with_no_client_auth(),
             Some(directory) => {
-                let chain = read_pem(&directory.join(CERTIFICATE_FILE))?;
+                let chain = read_chain(&directory.join(CERTIFICATE_FILE))?;
+                certificate = chain.first().cloned();
                 let key_file = directory.join(KEY_FILE);
                 builder
                     .with_client_auth_cert(chain, read_private_key(&key_file)?)
                     .map_err(|error| invalid(error).context(key_file.display()))?
             }
         };
-        Ok(Self { config: config.into(), server_name })
+        Ok(Self { config: config.into(), server_name, certificate })
     }
 
     /// Creates a session, whose handshake starts with the first send or receive.
     pub(crate) fn start(&self) -> Result<Session> {
         let connection = ClientConnection::new(self.config.clone(), self.server_name.clone());
-        Ok(Session::new(connection.map_err(invalid)?))
+        let problem = self.certificate.as_ref().and_then(date_problem);
+        let problem = problem.map(|problem| format!("{CERTIFICATE_FILE} {problem}"));
+        Ok(Session::new(connection.map_err(invalid)?, problem))
     }
 }
 
@@ -85,5 +91,5 @@ fn chain_verifier(
         .with_crls(directory.map(read_crls).transpose()?.unwrap_or_default())
         .allow_unknown_revocation_status()
         .build()
-        .map_err(|error| invalid(error).context(file.display()))
+        .map_err(|error| verifier_error(error, &file))
 }

@@ -31,7 +31,7 @@ impl Client {
 pub(crate) enum Session {}
 
 impl Session {
-    pub(crate) fn failure_reason(&self) -> Option<String> {
+    pub(super) fn explain(&self, _: RequestError) -> Error {
         match *self {}
     }
 

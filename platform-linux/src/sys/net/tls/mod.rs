@@ -2,7 +2,9 @@
 
 mod certificates;
 mod client;
+mod failure;
 mod key;
+mod pem;
 #[cfg(feature = "server")]
 pub(crate) mod server;
 mod session;

@@ -8,7 +8,8 @@ use rustls::{ServerConfig, ServerConnection};
 
 use super::Session;
 use super::certificates::{
-    CA_FILE, crypto_provider, invalid, read_crls, read_pem, read_private_key, read_roots,
+    CA_FILE, crypto_provider, date_problem, invalid, read_chain, read_crls, read_private_key,
+    read_roots, verifier_error,
 };
 use crate::Result;
 
@@ -28,9 +29,13 @@ impl Acceptor {
             .with_crls(read_crls(directory)?)
             .allow_unknown_revocation_status()
             .build()
-            .map_err(|error| invalid(error).context(ca_file.display()))?;
+            .map_err(|error| verifier_error(error, &ca_file))?;
 
-        let chain = read_pem(&directory.join(CERTIFICATE_FILE))?;
+        let certificate_file = directory.join(CERTIFICATE_FILE);
+        let chain = read_chain(&certificate_file)?;
+        if let Some(problem) = chain.first().and_then(date_problem) {
+            log::warn!("{} {problem}, so clients will refuse it", certificate_file.display());
+        }
         let key_file = directory.join(KEY_FILE);
         let mut config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
@@ -45,6 +50,6 @@ impl Acceptor {
 
     /// Creates a session, whose handshake starts with the first receive.
     pub(crate) fn start(&self) -> Result<Session> {
-        Ok(Session::new(ServerConnection::new(self.0.clone()).map_err(invalid)?))
+        Ok(Session::new(ServerConnection::new(self.0.clone()).map_err(invalid)?, None))
     }
 }

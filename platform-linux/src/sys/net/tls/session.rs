@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use rustls::Connection;
 
+use super::failure;
 use crate::sys::net::socket::{CLOSED, Socket, with_slices};
-use crate::{ErrorKind, RequestError};
+use crate::{Error, ErrorKind, RequestError};
 
 /// The most encrypted output that is buffered, and the most that is read from the socket at once.
 const BUFFER_BYTES: usize = 256 << 10;
@@ -20,6 +21,8 @@ pub(crate) struct Session {
     /// The part of `ciphertext` that has not been passed to rustls.
     undecrypted: Range<usize>,
     failure: Option<rustls::Error>,
+    /// What is known to be wrong with this side's certificate.
+    own_problem: Option<String>,
 }
 
 /// Adapts a socket to `io::Write` for rustls, and keeps the result of the last send.
@@ -44,10 +47,16 @@ impl Write for SocketWriter<'_> {
 }
 
 impl Session {
-    pub(super) fn new(tls: impl Into<Connection>) -> Self {
+    pub(super) fn new(tls: impl Into<Connection>, own_problem: Option<String>) -> Self {
         let mut tls = tls.into();
         tls.set_buffer_limit(Some(BUFFER_BYTES));
-        Self { tls, ciphertext: vec![0; BUFFER_BYTES].into(), undecrypted: 0..0, failure: None }
+        Self {
+            tls,
+            ciphertext: vec![0; BUFFER_BYTES].into(),
+            undecrypted: 0..0,
+            failure: None,
+            own_problem,
+        }
     }
 
     /// Whether there is encrypted output that the socket has not consumed yet.
@@ -55,9 +64,15 @@ impl Session {
         self.tls.wants_write()
     }
 
-    /// rustls's description of why the session failed. A `RequestError` holds only static text.
-    pub(crate) fn failure_reason(&self) -> Option<String> {
-        self.failure.as_ref().map(ToString::to_string)
+    /// Adds the details of a failed session to `error`, since a `RequestError` holds only static
+    /// text.
+    pub(in crate::sys::net) fn explain(&self, error: RequestError) -> Error {
+        // GnuTLS servers refuse a certificate with a general alert, or with none.
+        let is_refused = error.kind() == ErrorKind::Gone
+            || matches!(self.failure, Some(rustls::Error::AlertReceived(_)));
+        let own_problem = self.own_problem.clone().filter(|_| is_refused);
+        let details = self.failure.iter().map(ToString::to_string).chain(own_problem);
+        details.fold(error.into(), Error::hint)
     }
 
     /// Sends the `close_notify` alert, if the socket can take it without blocking.
@@ -95,6 +110,27 @@ impl Session {
             }
             Ok(sent_bytes)
         })
+        .map_err(|error| self.alert_or(socket, error))
+    }
+
+    /// Replaces the `error` of a send with the alert that the peer sent before it closed, if there is
+    /// one. Any application data stays buffered for the next receive.
+    #[cold]
+    fn alert_or(&mut self, socket: &mut Socket, error: RequestError) -> RequestError {
+        if error != CLOSED {
+            return error;
+        }
+        if self.undecrypted.is_empty() {
+            self.undecrypted = 0..socket.receive(&mut self.ciphertext, &mut []).unwrap_or(0);
+        }
+        while !self.undecrypted.is_empty() {
+            match self.decrypt(socket) {
+                Ok(()) => {}
+                Err(cause) if self.failure.is_some() => return cause,
+                Err(_) => break,
+            }
+        }
+        error
     }
 
     /// Returns a short count only when neither rustls nor `ciphertext` holds more data. Data left
@@ -119,7 +155,7 @@ impl Session {
             }
         }
         match self.flush(socket) {
-            Err(error) if total_bytes == 0 => Err(error),
+            Err(error) if total_bytes == 0 => Err(self.alert_or(socket, error)),
             _ => Ok(total_bytes),
         }
     }
@@ -148,17 +184,13 @@ impl Session {
     }
 
     fn decrypt(&mut self, socket: &mut Socket) -> Result<(), RequestError> {
-        let failed = RequestError::new(ErrorKind::Protocol, &"the TLS session failed");
         let consumed = self.tls.read_tls(&mut &self.ciphertext[self.undecrypted.clone()]);
-        self.undecrypted.start += consumed.ok().filter(|&bytes| bytes > 0).ok_or(failed)?;
+        self.undecrypted.start +=
+            consumed.ok().filter(|&bytes| bytes > 0).ok_or(failure::FAILED)?;
         let Err(failure) = self.tls.process_new_packets() else { return Ok(()) };
         // Send the alert that tells the peer why the session failed.
         let _ = self.flush(socket);
-        Err(match self.failure.insert(failure) {
-            rustls::Error::InvalidCertificate(_) => {
-                RequestError::new(ErrorKind::PermissionDenied, &"the peer's certificate is refused")
-            }
-            _ => failed,
-        })
+        let is_client = matches!(self.tls, Connection::Client(_));
+        Err(failure::to_request_error(self.failure.insert(failure), is_client))
     }
 }
