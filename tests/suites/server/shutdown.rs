@@ -1,5 +1,6 @@
 //! What clients see, and what data survives, when the server is stopped or killed.
 
+use std::io::Read;
 use std::os::unix::fs::MetadataExt;
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
@@ -127,7 +128,7 @@ fn a_stopping_server_refuses_options_until_the_client_aborts() {
 }
 
 #[test]
-fn a_stopping_server_answers_what_is_in_flight_and_refuses_the_rest() {
+fn a_stopping_server_answers_what_is_in_flight_and_leaves_the_rest_unanswered() {
     let ((started, has_started), (release, is_released)) = (mpsc::channel(), mpsc::channel());
     let offer = Offer { flags: 1, size: 64 * MIB, ..Offer::new(Framing::Simple) };
     let device = Script::serve(offer, move |peer| {
@@ -152,7 +153,8 @@ fn a_stopping_server_answers_what_is_in_flight_and_refuses_the_rest() {
     client
         .send(&[&[2; 412][..], &request(READ, 0, 0, 512), &request(WRITE, 0, 0, 1 << 20)].concat());
     client.send(&vec![3; 1 << 20]);
-    assert_eq!([(); 3].map(|()| client.status()), [libc::ESHUTDOWN; 3]);
+    // QEMU and Linux send an unanswered request again, but pass any error on to the application.
+    assert_eq!(client.0.read(&mut [0; 16]).unwrap_or(0), 0);
     client.assert_disconnected();
     stopping.join().unwrap();
 }

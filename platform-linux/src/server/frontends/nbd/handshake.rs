@@ -1,5 +1,7 @@
 //! The server side of the fixed newstyle handshake.
 
+use std::time::Duration;
+
 use blkring_drivers::nbd::wire::{
     BASE_ALLOCATION, BlockSizeInfo, ExportInfo, GREETING_MAGIC, Greeting, HandshakeFlags, InfoType,
     MAX_STRING_BYTES, OPTION_MAGIC, OPTION_REPLY_MAGIC, OptionHeader, OptionReplyHeader,
@@ -24,6 +26,8 @@ use crate::{Device, Error, ErrorKind, Limits, Result};
 
 /// The size that is advertised for an export with the `unbounded` option. It exceeds any volume.
 const UNBOUNDED_BYTES: u64 = 1 << 62;
+/// The further time that a client gets for each export in a list, since it may ask about each one.
+const TIME_PER_EXPORT: Duration = Duration::from_millis(250);
 
 /// How the handshake ended.
 pub(super) enum Outcome {
@@ -61,6 +65,10 @@ struct Handshake<'a> {
     guard: &'a ConnectionGuard<'a>,
     tls: Option<&'a tls::server::Acceptor>,
     exchange: Exchange<'a>,
+    /// How much longer the server will wait for the client, in total.
+    client_time: Duration,
+    /// Whether `client_time` has been extended for a list of exports.
+    has_listed: bool,
     is_unix: bool,
     /// Whether the client set `NBD_FLAG_C_FIXED_NEWSTYLE`, without which it cannot negotiate TLS.
     is_fixed_newstyle: bool,
@@ -75,10 +83,10 @@ struct Handshake<'a> {
     replies: Vec<u8>,
 }
 
-/// The deadline for the options phase. It ignores the stop event, because a stopping server must
-/// answer each option with `NBD_REP_ERR_SHUTDOWN` until the client aborts.
-fn handshake_deadline() -> Deadline<'static> {
-    Deadline::after(HANDSHAKE_TIMEOUT).waiting_for("the client's NBD handshake")
+/// The deadline ignores the stop event, because a stopping server must answer each option with
+/// `NBD_REP_ERR_SHUTDOWN` until the client aborts.
+fn handshake_deadline(allowed: Duration) -> Deadline<'static> {
+    Deadline::after(allowed).waiting_for("the client's NBD handshake")
 }
 
 pub(super) fn run(
@@ -87,20 +95,20 @@ pub(super) fn run(
     tls: Option<&tls::server::Acceptor>,
     kind: SocketKind,
 ) -> Result<Outcome> {
-    let options_deadline = handshake_deadline();
-    let deadline = options_deadline.with_stop_event(connection.stop_event);
+    let deadline = handshake_deadline(HANDSHAKE_TIMEOUT).with_stop_event(connection.stop_event);
     let mut exchange = Exchange { transport, deadline };
     let greeting = Greeting { magic: GREETING_MAGIC.into(), style: OPTION_MAGIC.into() };
     exchange.send(&[greeting.as_bytes(), &HandshakeFlags::all().bits().to_be_bytes()].concat())?;
     let flags = u16::try_from(exchange.receive::<U32>()?.get()).ok();
     let flags = flags.and_then(HandshakeFlags::from_bits);
     let flags = flags.ok_or_else(|| violation("the client sent invalid NBD handshake flags"))?;
-    exchange.deadline = options_deadline;
     let mut handshake = Handshake {
         server: connection.server,
         guard: &connection.guard,
         tls,
         exchange,
+        client_time: deadline.remaining(),
+        has_listed: false,
         is_unix: kind == SocketKind::Unix,
         is_fixed_newstyle: flags.contains(HandshakeFlags::FIXED_NEWSTYLE),
         has_padding: !flags.contains(HandshakeFlags::NO_ZEROES),
@@ -117,12 +125,31 @@ pub(super) fn run(
 }
 
 impl Handshake<'_> {
+    /// Runs `transfer`, and takes the time that it needs from `client_time`. The server's own work
+    /// happens outside this function, so it does not count against the client.
+    fn on_client_time<T>(
+        &mut self,
+        transfer: impl FnOnce(&mut Exchange<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let allowed = self.client_time.min(HANDSHAKE_TIMEOUT);
+        if self.server.is_stopping() {
+            self.client_time = allowed;
+        }
+        self.exchange.deadline = handshake_deadline(allowed);
+        let result = transfer(&mut self.exchange);
+        self.client_time -= allowed.saturating_sub(self.exchange.deadline.remaining());
+        result.map_err(|error| match self.exchange.deadline.has_expired() {
+            true => handshake_deadline(HANDSHAKE_TIMEOUT).timeout_error(),
+            false => error,
+        })
+    }
+
     fn next_option(&mut self) -> Result<Option<Outcome>> {
-        let header: OptionHeader = self.exchange.receive()?;
+        let header: OptionHeader = self.on_client_time(|it| it.receive())?;
         if header.magic != OPTION_MAGIC {
             return Err(violation("an NBD option has the wrong magic number"));
         }
-        let payload = self.exchange.receive_payload(header.length.get())?;
+        let payload = self.on_client_time(|it| it.receive_payload(header.length.get()))?;
         self.option = header.option;
         if self.option == OptionType::EXPORT_NAME {
             return self.handle_export_name(&payload).map(Some);
@@ -134,7 +161,8 @@ impl Handshake<'_> {
                 self.reply(*reply, &[to_nbd_string(message).as_bytes()])
             }
         }
-        self.exchange.send(&std::mem::take(&mut self.replies))?;
+        let replies = std::mem::take(&mut self.replies);
+        self.on_client_time(|it| it.send(&replies))?;
         if let (OptionType::STARTTLS, Ok(_), Some(tls)) = (self.option, &result, self.tls) {
             self.exchange.transport.tls = Some(Box::new(tls.start()?));
             (self.structured_replies, self.context_export) = (false, None);
@@ -188,14 +216,7 @@ impl Handshake<'_> {
             OptionType::STARTTLS => {}
 
             OptionType::STRUCTURED_REPLY => self.structured_replies = true,
-            OptionType::LIST => {
-                for name in self.server.exports.names()? {
-                    self.reply(
-                        Reply::SERVER,
-                        &[&(name.len() as u32).to_be_bytes(), name.as_bytes()],
-                    );
-                }
-            }
+            OptionType::LIST => self.handle_list()?,
             OptionType::INFO | OptionType::GO => return self.handle_info(Reader(payload)),
             OptionType::LIST_META_CONTEXT | OptionType::SET_META_CONTEXT => {
                 self.handle_meta_context(Reader(payload))?;
@@ -204,6 +225,17 @@ impl Handshake<'_> {
             _ => return refuse(Reply::ERR_UNSUP, "the server does not support this option"),
         }
         Ok(None)
+    }
+
+    fn handle_list(&mut self) -> Result<()> {
+        for name in self.server.exports.names()? {
+            self.reply(Reply::SERVER, &[&(name.len() as u32).to_be_bytes(), name.as_bytes()]);
+            if !self.has_listed {
+                self.client_time += TIME_PER_EXPORT;
+            }
+        }
+        self.has_listed = true;
+        Ok(())
     }
 
     fn negotiated(&self, name: &[u8]) -> NegotiatedOptions {
@@ -237,7 +269,7 @@ impl Handshake<'_> {
         let device = self.server.exports.claim(&export, self.guard)?;
         let padding = &[0; PADDING_BYTES][..if self.has_padding { PADDING_BYTES } else { 0 }];
         let info = self.export_info(&export, &device.limits());
-        self.exchange.send(&[info.as_bytes(), padding].concat())?;
+        self.on_client_time(|it| it.send(&[info.as_bytes(), padding].concat()))?;
         Ok(Outcome::Transmit(device, self.negotiated(name)))
     }
 
@@ -294,8 +326,8 @@ impl Handshake<'_> {
     fn handle_management(&mut self, call: &[u8]) -> Option<Outcome> {
         let can_attach = self.is_unix && !self.has_tls();
         let result = management::execute(self.server, self.guard, call, can_attach);
-        // Restart the deadline, so that a slow pool operation does not count against the client.
-        self.exchange.deadline = handshake_deadline();
+        // A connection may make any number of calls, and each has the full time.
+        self.client_time = self.client_time.max(HANDSHAKE_TIMEOUT);
         match result {
             Ok(management::Response::Records(records)) => {
                 records

@@ -19,7 +19,7 @@ use crate::server::{ServerState, buffers};
 use crate::sys::deadline::Deadline;
 use crate::sys::net::transport::Transport;
 use crate::wire::violation;
-use crate::{Buffer, Completion, Device, ErrorKind, Flags, Request, RequestError, Result};
+use crate::{Buffer, Completion, Device, ErrorKind, Extent, Flags, Request, RequestError, Result};
 
 /// Large enough for 63 writes of 4 KiB with their headers.
 const RECEIVE_BUFFER_BYTES: usize = 256 << 10;
@@ -28,8 +28,7 @@ const HEADER_BYTES: usize = size_of::<CompactRequest>();
 const EXTENT_BUFFER_BYTES: usize = 16 << 10;
 /// How long a client may leave a payload unfinished, or its replies unread.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
-/// How long a stopping server waits for a client to read its last replies. The `NBD_ESHUTDOWN`
-/// replies that follow get the same time again.
+/// How long a stopping server waits for a client to read its last replies.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A request that has been parsed and has its buffer, but has not been submitted.
@@ -96,7 +95,8 @@ pub(super) fn run(
             session.sleep(idle_time)?;
         }
     }
-    session.reject_remaining()
+    session.discard_remaining();
+    Ok(())
 }
 
 /// Splits off a request header, or returns `None` if it has not fully arrived.
@@ -209,6 +209,10 @@ impl Session<'_> {
             CommandType::WRITE => {
                 return Err(violation(format_args!("an NBD write of {len} bytes is too large")));
             }
+            // The device stops looking for extents when the buffer is full.
+            CommandType::BLOCK_STATUS if header.flags.get() & CommandFlags::REQ_ONE.bits() != 0 => {
+                Some(Extent::RECORD_BYTES)
+            }
             CommandType::BLOCK_STATUS => Some(EXTENT_BUFFER_BYTES),
             CommandType::DISC => {
                 (self.is_closing, self.is_disconnected) = (true, true);
@@ -315,8 +319,6 @@ impl Session<'_> {
                 self.replies.data(cookie, header.offset.get(), data)
             }
             (CommandType::BLOCK_STATUS, Ok(count @ 1..), Some(records)) => {
-                let wants_one = header.flags.get() & CommandFlags::REQ_ONE.bits() != 0;
-                let count = if wants_one { count.min(1) } else { count };
                 self.replies.extents(cookie, header.length.get(), records, count as usize);
             }
             (_, result, buffer) => {
@@ -334,55 +336,19 @@ impl Session<'_> {
         }
     }
 
-    /// Answers the requests that a stopping server has not started with `NBD_ESHUTDOWN`
-    /// ("Terminating the transmission phase"). These replies go last, because a client disconnects
-    /// when it gets one.
+    /// Discards the requests that a stopping server has not started, because closing a TCP socket
+    /// with unread data would reset it and lose the last replies.
+    ///
+    /// "Terminating the transmission phase" suggests answering them with `NBD_ESHUTDOWN`. But QEMU
+    /// and Linux pass that on as an I/O error, whereas they resend a request that is unanswered.
     #[cold]
-    fn reject_remaining(&mut self) -> Result<()> {
+    fn discard_remaining(&mut self) {
         let deadline = shutdown_deadline();
-        let mut rejected = self.pending.take().map(|it| (it.header.cookie.get(), it.missing.len()));
-        while !self.is_disconnected {
-            deadline.check()?;
-            self.reject_buffered(&mut rejected)?;
-            while self.has_output() {
-                if !self.replies.send(self.transport, &mut self.worker)? && self.has_output() {
-                    deadline.wait(self.transport.socket.as_fd(), PollFlags::OUT)?;
-                }
+        while !self.is_disconnected && !deadline.has_expired() {
+            (self.pending, self.unparsed) = (None, 0..0);
+            if !self.receive() {
+                break;
             }
-            if !self.is_disconnected && !self.receive() {
-                if rejected.is_none() && self.unparsed.is_empty() {
-                    break;
-                }
-                deadline.wait(self.transport.socket.as_fd(), PollFlags::IN)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Queues `NBD_ESHUTDOWN` for each request in `receive_buffer`. `rejected` carries a partly
-    /// received write from one call to the next: its cookie, and the payload bytes still to skip.
-    fn reject_buffered(&mut self, rejected: &mut Option<(u64, usize)>) -> Result<()> {
-        loop {
-            if let Some((cookie, missing_bytes)) = rejected.take() {
-                let skipped = missing_bytes.min(self.unparsed.len());
-                self.unparsed.start += skipped;
-                if skipped < missing_bytes {
-                    *rejected = Some((cookie, missing_bytes - skipped));
-                    return Ok(());
-                }
-                self.replies.failure(cookie, Status::ESHUTDOWN);
-            }
-            let Some((header, _)) = split_header(&self.receive_buffer[self.unparsed.clone()])?
-            else {
-                return Ok(());
-            };
-            if header.command == CommandType::DISC {
-                self.is_disconnected = true;
-                return Ok(());
-            }
-            let len = if header.command == CommandType::WRITE { header.length.get() } else { 0 };
-            *rejected = Some((header.cookie.get(), len as usize));
-            self.unparsed.start += HEADER_BYTES;
         }
     }
 
