@@ -8,6 +8,7 @@ mod value;
 mod waker;
 
 use std::any::Any;
+use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -67,6 +68,12 @@ pub trait Backend: Any + Send + Sync {
     /// meanwhile, because a library checksums it or touches it on threads of its own.
     fn needs_private_memory(&self) -> bool {
         false
+    }
+
+    /// For a regular file that is open with `O_DIRECT`, opens it again without that flag. Only such
+    /// a descriptor can make a write that ends inside the file's last block.
+    fn open_buffered(&self) -> Option<Result<File>> {
+        None
     }
 
     /// The backend's own properties, such as "serial". One that has the name of a common property

@@ -1,7 +1,9 @@
 //! Blocking calls on plain slices, at any offset. Calls from several threads are serialised by a
 //! lock.
 
+use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 use super::Device;
 use crate::backend::QueueOptions;
@@ -96,6 +98,13 @@ impl Device {
         outcome
     }
 
+    /// Closes the queue of the blocking calls, so that a new queue can take its connection. The
+    /// next blocking call makes another.
+    #[doc(hidden)]
+    pub fn close_sync_queue(&self) {
+        *lock(&self.0.sync_queue) = None;
+    }
+
     /// Carries out one request and waits for it.
     ///
     /// # Errors
@@ -121,8 +130,42 @@ impl Device {
         self.with_sync_queue(read).context(format_args!("cannot read {len} bytes at {offset}"))
     }
 
+    /// Makes every check of [`write_at`](Self::write_at) that concerns the end of a range, for a
+    /// caller that writes the range in several calls.
+    #[doc(hidden)]
+    pub fn check_write_end(&self, offset: u64, len: u64) -> Result<()> {
+        self.tail_writer(&self.limits(), offset, len).map(drop)
+    }
+
+    /// Checks a range that is to be written. If it ends inside a block that reaches past the end of
+    /// a direct file, writing that whole block would lengthen the file too much. This then returns
+    /// a descriptor that can write just the part.
+    fn tail_writer(&self, limits: &Limits, offset: u64, len: u64) -> Result<Option<File>> {
+        check_range(limits, offset, len)?;
+        let (end, block) = (offset + len, block_bytes(limits) as u64);
+        if len == 0 || end.is_multiple_of(block) || end.next_multiple_of(block) <= limits.capacity {
+            return Ok(None);
+        }
+        if limits.read_only {
+            return Err(ErrorKind::ReadOnly.into());
+        }
+        match self.backend().open_buffered() {
+            Some(file) => file.map(Some).context("a partial last block needs buffered I/O"),
+            None if limits.can_grow => Ok(None),
+            None => Err(Error::new(
+                ErrorKind::Misaligned,
+                format_args!(
+                    "the device ends inside a block of {block} bytes, which cannot be written"
+                ),
+            )),
+        }
+    }
+
     /// Stores all of `bytes` at `offset`. Neither needs to be aligned: a block that is covered in
     /// part is read first, so no queue may write that block meanwhile.
+    ///
+    /// A file that can grow ends exactly where the write does. The partial last block of a direct
+    /// file is written through the page cache, so no queue may write that page meanwhile.
     ///
     /// # Errors
     /// If the range passes the end or a sequential zone's capacity, in which case nothing is
@@ -131,20 +174,15 @@ impl Device {
         let (limits, len) = (self.limits(), bytes.len());
         let block = block_bytes(&limits);
         let write = |sync_queue: &mut SyncQueue| {
-            check_range(&limits, offset, len as u64)?;
-            if len != 0
-                && (offset + len as u64).next_multiple_of(block as u64) > limits.capacity
-                && !limits.can_grow
-            {
-                return Err(Error::new(
-                    ErrorKind::Misaligned,
-                    "the device's last block is incomplete, and cannot be written",
-                ));
-            }
+            let tail_writer = self.tail_writer(&limits, offset, len as u64)?;
             if limits.zones.is_some_and(|zones| zones.is_overrun_by(offset, len as u64)) {
                 return Err(ErrorKind::ZoneBoundary.into());
             }
             transfers(block, offset, len).try_for_each(|transfer| {
+                if let Some(file) = tail_writer.as_ref().filter(|_| transfer.outer.end == len) {
+                    let start = offset + transfer.outer.start as u64;
+                    return Ok(file.write_all_at(&bytes[transfer.outer], start)?);
+                }
                 let is_partial = transfer.inner.len() < transfer.len;
                 let target = if is_partial {
                     sync_queue.read(&transfer)?

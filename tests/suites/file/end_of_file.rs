@@ -1,11 +1,13 @@
 //! Behaviour at the end of a file: short transfers, unaligned lengths, growing and shrinking.
 
+use std::io::{Read, Write};
+
 use blkring::{ErrorKind, Flags, Request};
 use blkring_tests::conformance::{
     assert_holds, assert_same, buffer_with, complete, outcome, pattern,
 };
 
-use crate::{MODES, TestFile};
+use crate::{MODES, TestFile, uri};
 
 #[test]
 fn a_buffered_file_may_have_any_length() {
@@ -106,5 +108,47 @@ fn zeroing_and_extents_fail_past_the_end_of_a_file_that_has_shrunk() {
             assert_eq!(outcome(&mut queue, request).unwrap_err().kind(), ErrorKind::OutOfRange);
             assert_eq!(queue.limits().capacity, 4096, "{keys}");
         }
+    }
+}
+
+#[test]
+fn an_unaligned_write_at_the_end_keeps_the_length() {
+    for keys in MODES {
+        for (offset, len) in [(0, 8292), (8291, 1), (8200, 10), (100, 8100)] {
+            let (mut model, data) = (pattern(1, 8292), pattern(2, len));
+            let test_file = TestFile::with_contents(&model);
+            let device = test_file.open(keys);
+            device.write_at(offset as u64, &data).unwrap();
+            model[offset..][..len].copy_from_slice(&data);
+            assert_holds(&device, 0, &model);
+
+            let error = device.write_at(8291, b"xx").unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::OutOfRange, "{keys}");
+            let fd = test_file.file().try_clone().unwrap().into();
+            let read_only = uri("file", keys).with_fd(fd).with("read-only", "on").open().unwrap();
+            assert_eq!(read_only.write_at(8291, b"x").unwrap_err().kind(), ErrorKind::ReadOnly);
+            assert_same(&test_file.contents(), &model, keys);
+        }
+    }
+}
+
+#[test]
+fn a_cursor_grows_a_file_by_exactly_what_it_writes() {
+    for keys in MODES {
+        let (test_file, data) = (TestFile::sparse(0), pattern(3, 20_001));
+        let device = test_file.open(&format!("{keys}&can-grow=on"));
+        let (mut cursor, mut written) = (device.cursor(), 0);
+        for len in [1, 510, 1, 3, 9000, 10_486] {
+            cursor.write_all(&data[written..][..len]).unwrap();
+            written += len;
+            assert_eq!(device.capacity(), written as u64, "{keys}");
+        }
+        cursor.flush().unwrap();
+        let mut back = Vec::new();
+        device.cursor().read_to_end(&mut back).unwrap();
+        assert_same(&back, &data, keys);
+
+        device.write_at(30_001, b"far").unwrap();
+        assert_same(&test_file.contents(), &[&data[..], &[0; 10_000], b"far"].concat(), keys);
     }
 }

@@ -155,6 +155,11 @@ impl Backend for FileBackend {
         self.file.geometry.needs_stable_pages
     }
 
+    fn open_buffered(&self) -> Option<Result<std::fs::File>> {
+        let geometry = &self.file.geometry;
+        (geometry.is_direct && !geometry.is_block_device).then(|| open::buffered(&self.file.fd))
+    }
+
     fn properties(&self) -> Vec<(&'static str, Value)> {
         let geometry = &self.file.geometry;
         let mut properties = vec![

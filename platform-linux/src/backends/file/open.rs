@@ -1,6 +1,6 @@
 //! Opens the file or block device that a URI names, and sets its status flags.
 
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 
 use rustix::fs::{self, FileType, Mode, OFlags};
@@ -40,6 +40,17 @@ pub(super) fn from_uri(uri: &Uri) -> Result<OpenFile> {
     limits.read_only |= uri.read_only()? || !flags.intersects(OFlags::RDWR | OFlags::WRONLY);
     limits.can_grow = can_grow && !is_block_device;
     Ok(OpenFile::new(fd, geometry))
+}
+
+/// Opens the file behind `fd` again, without O_DIRECT. Clearing the flag on `fd` itself would also
+/// affect the requests of every queue.
+pub(super) fn buffered(fd: &OwnedFd) -> Result<std::fs::File> {
+    let flags = fs::fcntl_getfl(fd)? & (OFlags::RWMODE | OFlags::SYNC) | OFlags::CLOEXEC;
+    let path = format!("/proc/self/fd/{}", fd.as_raw_fd());
+    match fs::open(&path, flags, Mode::empty()) {
+        Ok(fd) => Ok(fd.into()),
+        Err(errno) => Err(Error::from(errno).context(format_args!("cannot open {path}"))),
+    }
 }
 
 /// Returns true for a block device and false for a regular file, and fails for any other type.
