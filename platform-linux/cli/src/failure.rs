@@ -45,6 +45,11 @@ pub(crate) fn invalid_input(message: impl std::fmt::Display) -> Error {
     Error::new(ErrorKind::InvalidInput, message)
 }
 
+/// A usage error that only the command can detect, because it involves several arguments.
+pub(crate) fn usage(message: impl std::fmt::Display) -> Failure {
+    Failure::Usage(clap::Error::raw(ClapErrorKind::ValueValidation, message))
+}
+
 fn is_help(error: &clap::Error) -> bool {
     !error.use_stderr() || error.kind() == ClapErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
 }

@@ -2,11 +2,12 @@
 
 use std::io;
 
-use blkring::Result;
 use blkring::volume::{Pool, SnapshotInfo};
+use blkring::{Error, ErrorKind, Result};
 use serde_json::json;
 
-use super::volume::VolumeArgument;
+use super::pool::PoolArgument;
+use super::volume::snapshot_name;
 use crate::failure::CommandResult;
 use crate::output::{self, Format, Out, units};
 
@@ -22,7 +23,9 @@ pub(crate) enum SnapshotCommand {
     /// List a volume's snapshots, oldest first
     List {
         #[command(flatten)]
-        volume: VolumeArgument,
+        pool: PoolArgument,
+        /// The volume's name, or NAME@SNAPSHOT to list only that snapshot
+        name: String,
         #[command(flatten)]
         format: Format,
     },
@@ -31,14 +34,17 @@ pub(crate) enum SnapshotCommand {
 #[derive(clap::Args)]
 pub(crate) struct SnapshotArgument {
     #[command(flatten)]
-    volume: VolumeArgument,
-    /// The snapshot's name
-    snapshot: String,
+    pool: PoolArgument,
+    /// The volume's name, or NAME@SNAPSHOT
+    name: String,
+    /// The snapshot's name, unless it is part of NAME
+    snapshot: Option<String>,
 }
 
 impl SnapshotArgument {
     fn apply(self, change: fn(&(dyn Pool + 'static), &str, &str) -> Result<()>) -> CommandResult {
-        Ok(change(&*self.volume.pool.open()?, &self.volume.name, &self.snapshot)?)
+        let name = snapshot_name(&self.name, self.snapshot.as_deref())?;
+        Ok(change(&*self.pool.open()?, &name.volume, &name.snapshot)?)
     }
 }
 
@@ -48,12 +54,20 @@ impl SnapshotCommand {
             Self::Create(snapshot) => snapshot.apply(Pool::create_snapshot),
             Self::Rollback(snapshot) => snapshot.apply(Pool::roll_back),
             Self::Remove(snapshot) => snapshot.apply(Pool::remove_snapshot),
-            Self::List { volume, format } => {
-                let snapshots = volume.pool.open()?.snapshots(&volume.name)?;
+            Self::List { pool, name, format } => {
+                let snapshots = find(&*pool.open()?, &name)?;
                 Ok(print_list(out, &snapshots, &format)?)
             }
         }
     }
+}
+
+/// All snapshots of the volume `name`, or the one that NAME@SNAPSHOT names.
+fn find(pool: &dyn Pool, name: &str) -> Result<Vec<SnapshotInfo>> {
+    let Some((volume, wanted)) = name.split_once('@') else { return pool.snapshots(name) };
+    let found = pool.snapshots(volume)?.into_iter().find(|snapshot| snapshot.name == wanted);
+    let missing = || Error::new(ErrorKind::NotFound, format_args!("there is no snapshot {name:?}"));
+    Ok(vec![found.ok_or_else(missing)?])
 }
 
 fn print_list(out: Out, snapshots: &[SnapshotInfo], format: &Format) -> io::Result<()> {

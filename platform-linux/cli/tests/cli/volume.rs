@@ -70,3 +70,40 @@ fn check_reports_damage_and_never_writes() {
     assert!(shell.fails("blkring pool check p --json", "damaged").contains("\"fault\""));
     assert_same(&shell.get("p"), &bytes);
 }
+
+#[test]
+fn a_snapshot_is_named_by_one_argument_or_by_two() {
+    let shell = Shell::new();
+    shell.ok("blkring pool format p --size 16M; blkring volume create p db 1G
+        printf old | blkring write 'volume:db?pool=p' --offset 0
+        blkring snapshot create p db@monday
+        blkring snapshot create p db tuesday
+        printf new | blkring write 'volume:db?pool=p' --offset 0
+        blkring snapshot rollback p db@monday
+        blkring volume clone p db tuesday fork");
+    assert_eq!(shell.ok("blkring read 'volume:db?pool=p' --offset 0 --length 3"), "old");
+    assert_eq!(shell.json("blkring volume list p")[1]["origin"], "db@tuesday");
+    assert_eq!(shell.json("blkring snapshot list p db@tuesday")[0]["name"], "tuesday");
+
+    shell.ok("blkring snapshot remove p db@monday");
+    shell.fails("blkring snapshot list p db@monday", "no snapshot");
+    shell.exits_with(2, "blkring snapshot remove p db", "NAME@SNAPSHOT");
+    shell.fails("blkring snapshot remove p db@monday tuesday", "db@monday");
+    shell.fails("blkring volume remove p db@tuesday", "db@tuesday");
+    assert_eq!(shell.json("blkring snapshot list p db").as_array().unwrap().len(), 1);
+    for list in ["volume list p", "snapshot list p db --json"] {
+        shell.fails(&format!("blkring {list} >/dev/full"), "standard output");
+    }
+}
+
+#[test]
+fn a_volume_grows_by_a_size_with_a_plus_sign() {
+    let shell = Shell::new();
+    shell.ok("blkring pool format p --size 16M; blkring volume create p db 1G
+        blkring volume resize p db +2G; blkring volume resize p db +0");
+    shell.fails("blkring volume resize p db +0xffffffffffffffff", "16 EiB");
+    shell.fails("blkring volume resize p other +1G", "other");
+    shell.exits_with(2, "blkring volume resize p db +", "not a size");
+    shell.exits_with(2, "blkring volume create p other +1G", "not a size");
+    assert_eq!(shell.json("blkring volume list p")[0]["size"], 3u64 << 30);
+}
