@@ -4,6 +4,7 @@ mod commands;
 mod devices;
 mod failure;
 mod identity;
+mod image_format;
 mod logger;
 mod output;
 mod signals;

@@ -9,7 +9,7 @@ use blkring::{Context, Device, Error, ErrorKind, Result, Uri, parse_size};
 
 use super::WritableTarget;
 use crate::failure::CommandResult;
-use crate::{devices, identity};
+use crate::{devices, identity, image_format};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 /// How much of a pipe is read before anything is written, to learn whether all of it fits.
@@ -33,6 +33,7 @@ impl Write {
         let len = known_len.unwrap_or(0);
         devices::check_range(&device, "write", self.offset, len)?;
         check_zones(&device, self.offset, len)?;
+        device.check_write_end(self.offset, len).context(format_args!("cannot write to {uri}"))?;
         if known_len.is_some() {
             // Writing a file onto itself would read back the new data, without end if it can grow.
             identity::check_distinct(&Uri::new("file", "/dev/stdin"), &uri)?;
@@ -55,6 +56,9 @@ impl Write {
             read_input(&mut chunk, limit)?;
             if chunk.len() as u64 > space {
                 return Err(too_long(device, offset - self.offset));
+            }
+            if offset == self.offset {
+                image_format::warn_unless_raw("standard input", &chunk);
             }
             write_chunk(device, offset, &chunk)?;
             if (chunk.len() as u64) < limit {

@@ -1,6 +1,7 @@
 //! `blkring copy`.
 
 use blkring::devices::Random;
+use blkring_tests::nbd::Server;
 use blkring_tests::virtio_model::Daemon;
 
 use crate::shell::{MIB, Shell, assert_same, random_bytes};
@@ -155,4 +156,48 @@ fn data_is_bounced_between_devices_in_different_memory_domains() {
     shell.ok(&format!("blkring copy '{}' '{}' --offset 100", a.uri(""), b.uri("")));
     let expected = [&source[100..], &source[2 * MIB - 100..]].concat();
     assert_same(&std::fs::read(b.image()).unwrap(), &expected);
+}
+
+#[test]
+#[ignore = "needs qemu-img; run tests/run"]
+fn an_image_that_is_not_raw_gets_a_warning() {
+    let shell = Shell::new();
+    let flat = "vmdk -o subformat=monolithicFlat";
+    for format in ["qcow2", "qcow", "qed", "vmdk", flat, "vhdx", "vpc", "vdi"] {
+        shell.ok(&format!("rm -f new; qemu-img create -q -f {format} image 1M"));
+        let remedy = format!("qemu-img convert -f {} -O raw", format.split(' ').next().unwrap());
+        for line in ["blkring copy image new", "cat image | blkring write new --offset 0"] {
+            let warning = shell.warning(line);
+            assert!(warning.contains(&remedy), "{warning}");
+        }
+        assert_same(&shell.get("new"), &shell.get("image"));
+        shell.ok("blkring copy image new --offset 1");
+    }
+}
+
+#[test]
+#[ignore = "needs nbdkit and qemu-nbd; run tests/run"]
+fn holes_take_no_space_on_a_server_that_allocates_zeros() {
+    let shell = Shell::new();
+    let image = shell.path("image").display().to_string();
+    let starts: [&dyn Fn() -> Server; 4] = [
+        &|| Server::nbdkit(&["--filter=nozero", "file", &image]),
+        &|| Server::nbdkit(&["--filter=nozero", "--filter=noextents", "file", &image]),
+        &|| Server::nbdkit(&["--filter=nozero", "file", &image, "zeromode=emulate"]),
+        &|| Server::qemu_nbd(image.as_ref(), &["--discard=ignore"]),
+    ];
+    shell.sparse("sparse", 16 * MIB + 5, &[(1, 9), (7 * MIB + 1, 300_000)]);
+    let source = shell.get("sparse");
+    shell.put("dense", &source);
+    for start in starts {
+        for name in ["sparse", "dense"] {
+            let old = [(MIB - 1, 2), (7 * MIB - 5000, 20_000), (16 * MIB - 9, 100)];
+            shell.sparse("image", 17 * MIB, &old);
+            let expected = [&source, &shell.get("image")[source.len()..]].concat();
+            let server = start();
+            shell.ok(&format!("blkring copy {name} '{}'", server.uri()));
+            assert_same(&shell.get("image"), &expected);
+            assert!(shell.allocated("image") < MIB, "{name}: {}", shell.allocated("image"));
+        }
+    }
 }

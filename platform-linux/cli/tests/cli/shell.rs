@@ -38,6 +38,11 @@ impl Shell {
         Self(tempfile::tempdir().unwrap())
     }
 
+    /// A shell in the build directory, because /tmp may not support O_DIRECT.
+    pub(crate) fn with_direct_io() -> Self {
+        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
+    }
+
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.0.path().join(name)
     }
@@ -98,6 +103,18 @@ impl Shell {
     #[track_caller]
     pub(crate) fn ok(&self, line: &str) -> String {
         String::from_utf8(self.bytes(line)).unwrap()
+    }
+
+    /// Runs a command line that must succeed and print one warning, which it returns.
+    #[track_caller]
+    pub(crate) fn warning(&self, line: &str) -> String {
+        let output = self.run(line);
+        let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+        assert!(output.status.success(), "`{line}` gave {}: {stderr}", output.status);
+        let is_one_warning =
+            stderr.starts_with("blkring: warning: ") && stderr.lines().count() == 1;
+        assert!(is_one_warning, "`{line}` did not print one warning: {stderr}");
+        stderr
     }
 
     #[track_caller]

@@ -139,8 +139,18 @@ impl PendingFile {
             Some(Origin::Temporary(name)) => name.persist_noclobber(&self.path)?,
             _ => return Ok(()),
         }
-        // Make the new name durable. That is skipped if the directory is writable but not readable.
-        File::open(directory_of(&self.path)).map_or(Ok(()), |directory| directory.sync_all())
+        // A name that is not durable is removed, so that a failed copy leaves nothing.
+        self.sync_name().inspect_err(|_| _ = std::fs::remove_file(&self.path))
+    }
+
+    /// Makes the file's new link count and its directory entry durable.
+    fn sync_name(&self) -> io::Result<()> {
+        self.file.sync_all()?;
+        match File::open(directory_of(&self.path)) {
+            Ok(directory) => directory.sync_all(),
+            // The directory may be writable but not readable.
+            Err(_) => Ok(rustix::fs::syncfs(&self.file)?),
+        }
     }
 }
 

@@ -1,16 +1,21 @@
 //! `blkring copy`.
 //!
 //! A [`plan`] splits the copy into pieces that are either data or holes, and one [`pipeline`] per
-//! thread transfers them. In these modules, a position is a byte offset in the destination.
+//! thread transfers them. Holes that the destination cannot zero cheaply are left for [`zeroing`].
+//! In these modules, a position is a byte offset in the destination.
 
 mod destination;
+mod partitions;
 mod pipeline;
 mod plan;
 mod queues;
 mod slot;
+mod source;
+mod zeroing;
 mod zoned;
 
 use std::ffi::OsString;
+use std::ops::Range;
 use std::sync::Mutex;
 use std::thread;
 
@@ -24,10 +29,14 @@ use destination::Destination;
 use pipeline::Pipeline;
 use plan::Plan;
 use queues::Queues;
+use source::Source;
+use zeroing::DeferredHoles;
 
 const MAX_THREADS: usize = 4;
 /// With less than this to copy, a thread costs more to start and connect than it saves.
 const BYTES_PER_THREAD: u64 = 8 << 20;
+/// How much of the destination may enter the page cache between two calls of `write_behind`.
+const WRITE_BEHIND_BYTES: usize = 16 << 20;
 
 /// Copy one device to another, preserving holes, then flush
 ///
@@ -62,6 +71,7 @@ struct Job<'a> {
     source_offset: u64,
     len: u64,
     holes: HolePolicy,
+    deferred: DeferredHoles,
     progress: ProgressBar,
 }
 
@@ -70,7 +80,7 @@ struct Job<'a> {
 enum HolePolicy {
     /// They are skipped, because the target already reads as zeros.
     Skip,
-    /// They become write zeroes requests.
+    /// They become write zeroes requests, or are deferred if those could allocate space.
     Zero,
     /// The target is zoned: the plan's holes are skipped, and everything else is written in order.
     Zoned,
@@ -87,48 +97,53 @@ impl Copy {
         }
         let (from, to) = (Uri::parse(&self.src)?, Uri::parse_destination(&self.dst)?);
         identity::check_distinct(&from, &to)?;
-        let source = devices::open_source(&from)?;
-        let len = self.length.unwrap_or(source.capacity().saturating_sub(self.offset));
-        devices::check_range(&source, "copy", self.offset, len)?;
+        let source = Source::open(&from, self.offset, self.length)?;
+        let len = source.len;
         let destination = Destination::open(&to, len, self.force)?;
-        identity::check_distinct_devices((&from, &source), (&to, &destination.device))?;
+        identity::check_distinct_devices((&from, &source.device), (&to, &destination.device))?;
         self.transfer(&source, &destination, len)
             .context(format_args!("cannot copy {from} to {to}"))?;
-        Ok(destination.commit().context(format_args!("cannot create {to}"))?)
+        let disk = partitions::Disk::of(&to, &destination.device);
+        destination.commit().context(format_args!("cannot create {to}"))?;
+        if let Some(disk) = disk {
+            disk.reread_partitions();
+        }
+        Ok(())
     }
 
-    fn transfer(&self, source: &Device, destination: &Destination, len: u64) -> Result<()> {
+    fn transfer(&self, source: &Source, destination: &Destination, len: u64) -> Result<()> {
         let target = &destination.device;
         check_capacity(target, len)?;
+        source.check_format()?;
         let holes = match target.limits().zones {
             Some(_) => HolePolicy::Zoned,
             None if destination.is_zeroed() => HolePolicy::Skip,
             None => HolePolicy::Zero,
         };
-        let progress = output::progress("copying", len);
-        let job =
-            Job { source, target, destination, source_offset: self.offset, len, holes, progress };
-        let plan =
-            if holes == HolePolicy::Zoned { zoned::prepare(&job)? } else { Plan::new(&job)? };
-        let end = plan.end();
-        job.run(plan)?;
-        job.copy_tail(end)
+        let job = Job {
+            source: &source.device,
+            target,
+            destination,
+            source_offset: self.offset,
+            len,
+            holes,
+            deferred: DeferredHoles::new(target),
+            progress: output::progress("copying", len),
+        };
+        job.run()?;
+        job.progress.finish_and_clear();
+        source.check_size()
     }
 }
 
 fn check_capacity(target: &Device, len: u64) -> Result<()> {
-    let (capacity, block) = (devices::end_of(target), devices::block_bytes(&target.limits()));
+    let capacity = devices::end_of(target);
     if capacity < len {
         let message =
             format!("the destination is smaller: it has {capacity} bytes, and {len} are needed");
         return Err(Error::new(ErrorKind::NoSpace, message));
     }
-    if capacity < len.next_multiple_of(block) {
-        return Err(invalid_input(format_args!(
-            "the destination ends inside a block of {block} bytes, which cannot be written"
-        )));
-    }
-    Ok(())
+    target.check_write_end(0, len)
 }
 
 impl Job<'_> {
@@ -146,10 +161,42 @@ impl Job<'_> {
         limits.into_iter().fold(MAX_THREADS, usize::min).max(1)
     }
 
-    fn run(&self, plan: Plan) -> Result<()> {
+    /// Copies and flushes. The target is not changed until the checks have passed, and the queues
+    /// and buffers of one pipeline exist.
+    fn run(&self) -> Result<()> {
+        let zoned::Layout { plan, resets, tail_start } = if self.holes == HolePolicy::Zoned {
+            zoned::lay_out(self)?
+        } else {
+            let plan = Plan::new(self)?;
+            zoned::Layout { tail_start: plan.end(), resets: Vec::new(), plan }
+        };
+        let mut tail = vec![0; (self.len - tail_start) as usize];
+        if !tail.is_empty() {
+            self.source.read_at(self.source_offset + tail_start, &mut tail)?;
+        }
+        self.run_pipelines(plan, &resets)?;
+        // Both ways of writing the tail keep the rest of the target's block.
+        if is_zero(&tail) {
+            zeroing::finish(self)?;
+            zeroing::zero_tail(self, tail_start)?;
+        } else {
+            self.target.write_at(tail_start, &tail)?;
+            zeroing::finish(self)?;
+        }
+        self.progress.set_prefix("flushing");
+        self.target.flush()
+    }
+
+    /// Resets the zones that start at `resets`, and then carries out the plan.
+    fn run_pipelines(&self, plan: Plan, resets: &[u64]) -> Result<()> {
         let plan = &Mutex::new(plan);
         let (first, others) = Queues::for_threads(self.source, self.target, self.threads())?;
         let mut pipeline = Pipeline::new(self, plan, first)?;
+        pipeline.reset_zones(resets)?;
+        if self.target.capacity() < self.len {
+            // A file that can grow gets its length now, because a hole at its end may be skipped.
+            self.target.write_at(self.len - 1, &[0])?;
+        }
         thread::scope(|scope| {
             // If a thread cannot start or cannot allocate buffers, the others do its work.
             let start = |queues| {
@@ -162,24 +209,18 @@ impl Job<'_> {
             threads.into_iter().try_for_each(|thread| {
                 thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
             })
-        })?;
-        self.progress.set_prefix("flushing");
-        pipeline.flush()
-    }
-
-    /// Copies the final partial block, if any, and preserves the rest of that block on the target.
-    fn copy_tail(&self, position: u64) -> Result<()> {
-        if position >= self.len {
-            return Ok(());
-        }
-        let mut tail = vec![0; (self.len - position) as usize];
-        self.source.read_at(self.source_offset + position, &mut tail)?;
-        self.target.write_at(position, &tail)?;
-        self.target.flush()
+        })
     }
 }
 
 fn is_zero(bytes: &[u8]) -> bool {
     // A chunk is short enough to stop early at nonzero data, and long enough to be vectorised.
     bytes.chunks(256).all(|part| part.iter().fold(0, |sum, byte| sum | byte) == 0)
+}
+
+/// The parts of `ranges`, which are in order, that lie in `window`.
+fn within(ranges: &[Range<u64>], window: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let first = ranges.partition_point(|range| range.end <= window.start);
+    let clip = move |range: &Range<u64>| range.start.max(window.start)..range.end.min(window.end);
+    ranges[first..].iter().map(clip).take_while(|range| !range.is_empty())
 }

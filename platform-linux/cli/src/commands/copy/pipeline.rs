@@ -7,6 +7,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Mutex;
 
 use blkring::backend::lock;
+use blkring::zone::ZoneAction;
 use blkring::{Buffer, Completion, Context, Queue, Request, Result};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
@@ -14,10 +15,12 @@ use rustix::io::Errno;
 use super::plan::{Piece, Plan};
 use super::queues::Queues;
 use super::slot::{Slot, slots};
-use super::{HolePolicy, Job};
+use super::{HolePolicy, Job, WRITE_BEHIND_BYTES, zeroing};
 use crate::devices;
 
-const WRITE_BEHIND_BYTES: usize = 16 << 20;
+/// The smallest chunk of an LVM thin pool. Where zeroing is slow, a shorter run of zeros saves no
+/// space, and is faster to write with the data around it.
+const SLOW_HOLE_BYTES: usize = 64 << 10;
 const EXTENTS_BYTES: usize = 64 << 10;
 /// The user data of an extents request. Every other request carries its slot's index.
 const EXTENTS: u64 = u64::MAX;
@@ -38,7 +41,6 @@ pub(super) struct Pipeline<'a> {
     /// The completion of the extents request, until `query_extents` takes it.
     extents_completion: Option<Completion>,
     granularity_bytes: usize,
-    detects_zeros: bool,
     /// The bytes written since the kernel was last told to write back.
     dirty_bytes: usize,
 }
@@ -58,11 +60,6 @@ impl<'a> Pipeline<'a> {
             extents_completion: None,
             dirty_bytes: 0,
             granularity_bytes: job.granularity_bytes() as usize,
-            detects_zeros: match job.holes {
-                HolePolicy::Skip => true,
-                HolePolicy::Zero => target.limits().max_write_zeroes != 0,
-                HolePolicy::Zoned => false,
-            },
             job,
             plan,
             source,
@@ -86,8 +83,12 @@ impl<'a> Pipeline<'a> {
         copy().inspect_err(|_| lock(self.plan).cancel())
     }
 
-    pub(super) fn flush(mut self) -> Result<()> {
-        self.target.execute(Request::flush())?.result.map(drop).context("cannot flush")
+    /// Resets the target's zones that begin at `starts`.
+    pub(super) fn reset_zones(&mut self, starts: &[u64]) -> Result<()> {
+        starts.iter().try_for_each(|&start| {
+            let reset = self.target.execute(Request::zone(ZoneAction::Reset, start))?.result;
+            reset.map(drop).context(format_args!("cannot reset the zone at {start}"))
+        })
     }
 
     /// Gives each free slot a piece.
@@ -101,13 +102,10 @@ impl<'a> Pipeline<'a> {
             match plan.next(self.job, chunk_bytes, hole_bytes) {
                 None => break,
                 Some(Piece::Unknown(range)) => self.query_extents(&mut plan, range)?,
-                Some(Piece::Hole(hole)) if self.job.holes != HolePolicy::Zero => {
-                    self.add_progress(&hole)
-                }
+                Some(Piece::Hole(hole)) if !self.zeroes_holes() => self.pass_over(hole),
                 Some(Piece::Hole(hole)) => {
                     self.free.pop();
-                    let request = Request::write_zeroes(hole.start, hole.end - hole.start);
-                    self.write(index, hole, request)?;
+                    self.write(index, hole.clone(), zeroing::fast_zeroes(&hole))?;
                 }
                 Some(Piece::Data(data)) => {
                     self.free.pop();
@@ -164,6 +162,30 @@ impl<'a> Pipeline<'a> {
         self.job.progress.inc(positions.end - positions.start);
     }
 
+    /// Whether holes get write zeroes requests from this pipeline.
+    fn zeroes_holes(&self) -> bool {
+        self.job.holes == HolePolicy::Zero && !self.job.deferred.takes_all()
+    }
+
+    /// Skips or defers a hole.
+    fn pass_over(&self, hole: Range<u64>) {
+        self.add_progress(&hole);
+        if self.job.holes == HolePolicy::Zero {
+            self.job.deferred.add(hole);
+        }
+    }
+
+    /// The size of the blocks of data that are checked for zeros, if any are.
+    fn detection_bytes(&self) -> Option<usize> {
+        match self.job.holes {
+            HolePolicy::Zoned => None,
+            HolePolicy::Zero if self.job.deferred.is_zeroing_slow() => {
+                Some(SLOW_HOLE_BYTES.next_multiple_of(self.granularity_bytes))
+            }
+            HolePolicy::Zero | HolePolicy::Skip => Some(self.granularity_bytes),
+        }
+    }
+
     /// Reads the source's blocks that hold `piece`.
     fn read(&mut self, index: usize, piece: Range<u64>) -> Result<()> {
         let block = devices::block_bytes(self.source.limits());
@@ -217,22 +239,18 @@ impl<'a> Pipeline<'a> {
     /// Writes the slot's next run, or frees the slot if none is left.
     fn advance(&mut self, index: usize) -> Result<()> {
         while !self.slots[index].remaining.is_empty() {
+            let granularity = self.detection_bytes();
             let slot = &mut self.slots[index];
-            let (len, is_hole) =
-                slot.next_run(self.detects_zeros.then_some(self.granularity_bytes));
+            let (len, is_hole) = slot.next_run(granularity);
             let (run, bytes) = slot.consume(len);
             if !is_hole {
                 let request = Request::write(run.start, slot.take_for_writing(bytes));
                 return self.write(index, run, request);
             }
-            if self.job.holes == HolePolicy::Zero {
-                return self.write(
-                    index,
-                    run.clone(),
-                    Request::write_zeroes(run.start, len as u64),
-                );
+            if self.zeroes_holes() {
+                return self.write(index, run.clone(), zeroing::fast_zeroes(&run));
             }
-            self.add_progress(&run);
+            self.pass_over(run);
         }
         self.free.push(index);
         Ok(())
@@ -246,7 +264,11 @@ impl<'a> Pipeline<'a> {
     fn finish_write(&mut self, completion: Completion) -> Result<()> {
         let index = completion.user_data as usize;
         let slot = &mut self.slots[index];
-        completion.result.context(format_args!("cannot write at {}", slot.in_flight.start))?;
+        if completion.bytes().is_none() && zeroing::is_refusal(&completion) {
+            self.job.deferred.add_refused(slot.in_flight.clone());
+        } else {
+            completion.result.context(format_args!("cannot write at {}", slot.in_flight.start))?;
+        }
         if let Some(buffer) = completion.into_buffer() {
             self.dirty_bytes += buffer.len();
             let place = if slot.buffer.is_some() { &mut slot.bounce } else { &mut slot.buffer };

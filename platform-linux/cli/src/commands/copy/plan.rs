@@ -43,9 +43,6 @@ impl Job<'_> {
     /// moving.
     pub(super) fn hole_bytes(&self) -> u64 {
         match self.holes {
-            HolePolicy::Zero if self.target.limits().max_write_zeroes == 0 => {
-                16 * self.chunk_bytes()
-            }
             HolePolicy::Zero => 4096 * self.chunk_bytes(),
             HolePolicy::Skip | HolePolicy::Zoned => u64::MAX,
         }

@@ -26,6 +26,9 @@ impl Queues {
         target: &Device,
         threads: usize,
     ) -> Result<(Self, Vec<Self>)> {
+        // An idle queue would take up one of the connections that a server allows.
+        source.close_sync_queue();
+        target.close_sync_queue();
         let depth = MAX_DEPTH.min(TOTAL_DEPTH / threads);
         let first = Self::new(source, target, depth)?;
         let (sender, receiver) = mpsc::channel();

@@ -56,9 +56,12 @@ impl Slot {
         let buffer = self.buffer.as_mut().expect("the slot is idle");
         buffer.set_len(self.buffer_offset + len);
         let Some(granularity) = granularity else { return (len, false) };
-        let mut blocks = buffer[self.buffer_offset..].chunks(granularity).map(is_zero);
-        let is_hole = blocks.next() == Some(true);
-        (len.min(granularity * (1 + blocks.take_while(|next| *next == is_hole).count())), is_hole)
+        // The first block ends at a position that is a multiple of `granularity`.
+        let first_len = len.min(granularity - (self.remaining.start % granularity as u64) as usize);
+        let (first, rest) = buffer[self.buffer_offset..].split_at(first_len);
+        let is_hole = is_zero(first);
+        let alike = rest.chunks(granularity).take_while(|block| is_zero(block) == is_hole).count();
+        (len.min(first_len + granularity * alike), is_hole)
     }
 
     /// Advances by `len` bytes, and returns their positions and their range in the buffer.

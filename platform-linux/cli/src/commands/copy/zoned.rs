@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use blkring::zone::{Zone, ZoneAction, ZoneState};
-use blkring::{Context, Error, ErrorKind, Request, Result};
+use blkring::zone::{Zone, ZoneState};
+use blkring::{Error, ErrorKind, Result};
 
 use super::plan::Plan;
-use super::{Job, is_zero};
+use super::{Job, is_zero, within};
 use crate::devices;
 
 /// The positions at which the source may have data, in order.
@@ -20,45 +20,51 @@ pub(super) fn written(job: &Job) -> Result<Vec<Range<u64>>> {
     ranges.filter(|range| !range.as_ref().is_ok_and(Range::is_empty)).collect()
 }
 
-/// The parts of `ranges` that lie in `window`.
-fn within(ranges: &[Range<u64>], window: Range<u64>) -> impl Iterator<Item = Range<u64>> {
-    let first = ranges.partition_point(|range| range.end <= window.start);
-    let clip = move |range: &Range<u64>| range.start.max(window.start)..range.end.min(window.end);
-    ranges[first..].iter().map(clip).take_while(|range| !range.is_empty())
+/// The steps of a copy.
+pub(super) struct Layout {
+    /// The starts of the zones that are reset first.
+    pub(super) resets: Vec<u64>,
+    pub(super) plan: Plan,
+    /// The position of the partial last block that the plan leaves out, or the copy's length.
+    pub(super) tail_start: u64,
 }
 
-/// Checks that the source fits the target's zones, and only then resets those that it covers.
-pub(super) fn prepare(job: &Job) -> Result<Plan> {
+/// Checks that the source fits the target's zones. It changes nothing.
+pub(super) fn lay_out(job: &Job) -> Result<Layout> {
     let written = written(job)?;
     let zones: Vec<Zone> = job.target.zones(0).collect::<Result<_>>()?;
     let (covered, beyond) = zones.split_at(zones.partition_point(|zone| zone.start < job.len));
     let ends = covered.iter().map(|zone| data_end(job, zone, &written));
     let ends: Vec<_> = ends.collect::<Result<_>>()?;
     check_active(job, covered.iter().zip(&ends), beyond)?;
-    for zone in covered {
-        if !matches!(zone.state, ZoneState::Empty | ZoneState::NoWritePointer) {
-            let reset = job.target.execute(Request::zone(ZoneAction::Reset, zone.start))?.result;
-            reset.context(format_args!("cannot reset the zone at {}", zone.start))?;
-        }
-    }
+    let is_used =
+        |zone: &&Zone| !matches!(zone.state, ZoneState::Empty | ZoneState::NoWritePointer);
+    let resets = covered.iter().filter(is_used).map(|zone| zone.start).collect();
+    let tail_start = match covered.last().zip(ends.last()) {
+        Some((zone, &end)) if zone.state == ZoneState::NoWritePointer => end,
+        _ => job.len,
+    };
     let holes = covered.iter().zip(ends).map(|(zone, end)| end..zone.start + zone.len).collect();
-    Ok(Plan::with_holes(holes, covered.last().map_or(0, |zone| zone.start + zone.len)))
+    let plan = Plan::with_holes(holes, covered.last().map_or(0, |zone| zone.start + zone.len));
+    Ok(Layout { resets, plan, tail_start })
 }
 
 /// The position up to which `zone` must be written.
 fn data_end(job: &Job, zone: &Zone, written: &[Range<u64>]) -> Result<u64> {
     let unusable = |kind: ErrorKind| Error::from(kind).context(format_args!("at {}", zone.start));
     let capacity_end = zone.start + zone.capacity;
+    let block = devices::write_block_bytes(&job.target.limits());
     let end = match zone.state {
         ZoneState::ReadOnly => return Err(unusable(ErrorKind::ZoneReadOnly)),
         ZoneState::Offline => return Err(unusable(ErrorKind::ZoneOffline)),
-        // A conventional zone cannot be reset, so its zeros must be written too.
-        ZoneState::NoWritePointer => capacity_end.min(job.len),
+        // A conventional zone cannot be reset, so its zeros must be written too. A partial last
+        // block is not padded there, because the data after the copy has to stay.
+        ZoneState::NoWritePointer => capacity_end.min(job.len - job.len % block),
         _ => within(written, zone.start..capacity_end).last().map_or(zone.start, |last| last.end),
     };
     within(written, capacity_end..zone.start + zone.len)
         .try_for_each(|gap| check_zeroed(job, gap))?;
-    Ok(end.next_multiple_of(devices::write_block_bytes(&job.target.limits())))
+    Ok(end.next_multiple_of(block))
 }
 
 /// Refuses a source that has data between a zone's capacity and the next zone.
