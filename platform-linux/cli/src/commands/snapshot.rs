@@ -17,6 +17,8 @@ pub(crate) enum SnapshotCommand {
     /// Take a snapshot, without copying data
     Create(SnapshotArgument),
     /// Restore a volume's contents and size from a snapshot, keeping all snapshots
+    ///
+    /// A warning names any client that has the volume open for writing.
     Rollback(SnapshotArgument),
     /// Remove a snapshot, keeping its clones
     Remove(SnapshotArgument),
@@ -52,7 +54,7 @@ impl SnapshotCommand {
     pub(super) fn run(self, out: Out) -> CommandResult {
         match self {
             Self::Create(snapshot) => snapshot.apply(Pool::create_snapshot),
-            Self::Rollback(snapshot) => snapshot.apply(Pool::roll_back),
+            Self::Rollback(snapshot) => snapshot.apply(roll_back),
             Self::Remove(snapshot) => snapshot.apply(Pool::remove_snapshot),
             Self::List { pool, name, format } => {
                 let snapshots = find(&*pool.open()?, &name)?;
@@ -60,6 +62,20 @@ impl SnapshotCommand {
             }
         }
     }
+}
+
+/// Rolls a volume back, and warns about each client that has it open for writing.
+fn roll_back(pool: &(dyn Pool + 'static), volume: &str, snapshot: &str) -> Result<()> {
+    // The list serves only the warning, so a failure to get it does not prevent the rollback.
+    let writers = pool.writers(volume).unwrap_or_default();
+    pool.roll_back(volume, snapshot)?;
+    for writer in writers {
+        output::warn(format_args!(
+            "{writer} has {volume:?} open for writing, and may write cached data over the \
+             restored contents; stop it, and roll back again"
+        ));
+    }
+    Ok(())
 }
 
 /// All snapshots of the volume `name`, or the one that NAME@SNAPSHOT names.

@@ -3,7 +3,7 @@
 use crate::shell::Shell;
 
 /// Starts a server with the arguments that follow, and waits until it is ready.
-const START: &str = r#"
+pub(crate) const START: &str = r#"
 export BLKRING_SOCKET=$PWD/run/s
 start() {
     mkfifo ready

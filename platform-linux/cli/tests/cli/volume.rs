@@ -1,5 +1,6 @@
 //! `pool`, `volume` and `snapshot`.
 
+use crate::serve::START;
 use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 #[test]
@@ -106,4 +107,27 @@ fn a_volume_grows_by_a_size_with_a_plus_sign() {
     shell.exits_with(2, "blkring volume resize p db +", "not a size");
     shell.exits_with(2, "blkring volume create p other +1G", "not a size");
     assert_eq!(shell.json("blkring volume list p")[0]["size"], 3u64 << 30);
+}
+
+#[test]
+fn a_rollback_names_the_writer() {
+    let shell = Shell::new();
+    // The input exceeds a pipe's buffer, so `head` ends only once the writer has the volume open.
+    let warning = shell.warning(&format!(
+        r#"{START}
+        blkring pool format p --size 16M; blkring volume create p db 4M
+        printf old | blkring write 'volume:db?pool=p' --offset 0
+        blkring snapshot create p db@monday
+        printf new | blkring write 'volume:db?pool=p' --offset 0
+        start --pool p 2>log
+        mkfifo input
+        blkring write 'volume:db?pool=server:' --offset 1M <input &
+        writer=$!
+        exec 3>input; head -c 2097152 /dev/zero >&3
+        blkring snapshot rollback server: db@monday
+        exec 3>&-; wait $writer; printf $writer >writer
+        [ "$(blkring read 'volume:db?pool=server:' --offset 0 --length 3)" = old ]"#
+    ));
+    let writer = String::from_utf8(shell.get("writer")).unwrap();
+    assert!(warning.contains(&format!("process {writer} has \"db\" open")), "{warning}");
 }
