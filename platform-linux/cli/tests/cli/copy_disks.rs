@@ -15,6 +15,7 @@ const DMSETUP: &str = "/usr/sbin/dmsetup --noudevsync";
 fn copies_reach_the_kernels_disks() {
     if guest::inside() {
         return checks![
+            a_missing_device_is_not_created,
             the_bytes_after_the_copy_stay,
             the_partitions_are_reread,
             a_thin_volume_stays_thin,
@@ -34,6 +35,13 @@ fn start_of(path: &str, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     File::open(path).unwrap().read_exact_at(&mut bytes, 0).unwrap();
     bytes
+}
+
+fn a_missing_device_is_not_created() {
+    let shell = Shell::new();
+    shell.put("image", b"data");
+    shell.fails("ln -s /dev devices; blkring copy image devices/sdz --force", "no such device");
+    assert!(!fs::exists("/dev/sdz").unwrap());
 }
 
 fn the_bytes_after_the_copy_stay() {

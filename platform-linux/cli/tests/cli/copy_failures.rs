@@ -86,3 +86,15 @@ fn a_directory_that_cannot_be_read_is_synced_with_its_file_system() {
          chmod 700 box; cmp source box/new; grep -q '^syncfs.*= 0' trace"
     ));
 }
+
+#[test]
+fn an_empty_file_is_claimed_before_it_is_extended() {
+    let shell = Shell::new();
+    shell.put("source", b"data");
+    let holder = std::fs::File::create(shell.path("empty")).unwrap();
+    holder.lock().unwrap();
+    shell.fails("blkring copy source empty", "in use");
+    assert_eq!(shell.get("empty"), b"");
+    shell.ok("blkring copy source empty --force");
+    assert_eq!(shell.get("empty"), b"data");
+}

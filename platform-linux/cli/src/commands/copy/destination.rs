@@ -20,8 +20,9 @@ const PADDING_BYTES: u64 = 4096;
 const FILE_MODE: u32 = 0o666;
 
 pub(super) struct Destination {
-    pub(super) device: Device,
+    /// Dropped first, so that a file is emptied again while it is still claimed.
     pending: Option<PendingFile>,
+    pub(super) device: Device,
     /// A second descriptor for `fadvise`, if the destination is a file or a block device.
     file: Option<File>,
 }
@@ -45,23 +46,30 @@ enum Origin {
 }
 
 impl Destination {
-    /// Opens the device. A missing or empty file is first given a length of `len` bytes.
+    /// Claims and opens the device. A missing or empty file is first given a length of `len` bytes.
     pub(super) fn open(uri: &Uri, len: u64, force: bool) -> Result<Self> {
-        let pending = match uri.scheme() {
-            "file" if !uri.read_only()? => {
-                PendingFile::new(uri.path(), len).context(format_args!("cannot create {uri}"))?
-            }
-            _ => None,
+        let may_create = uri.scheme() == "file" && !uri.read_only()?;
+        // A file that another program has just created is empty too, so the claim comes first.
+        let is_new = may_create && is_missing(uri.path());
+        let uri = &if is_new { uri.clone() } else { devices::claim(uri, force)? };
+        let create = || -> Result<_> {
+            uri.check_creatable()?;
+            Ok(PendingFile::new(uri.path(), is_new, len)?)
         };
+        let pending =
+            if may_create { create().context(format_args!("cannot create {uri}"))? } else { None };
         let device = match &pending {
-            Some(pending) => uri.clone().with_fd(pending.file.try_clone()?.into()).open()?,
-            None => devices::open_for_writing(uri, force)?,
+            Some(pending) if is_new => {
+                uri.clone().with_fd(pending.file.try_clone()?.into()).open()?
+            }
+            // Whatever claim is possible has been taken.
+            _ => devices::open_for_writing(uri, true)?,
         };
         let file = match &pending {
             Some(pending) => pending.file.try_clone().ok(),
             None => (uri.scheme() == "file").then(|| File::open(uri.path()).ok()).flatten(),
         };
-        Ok(Self { device, pending, file })
+        Ok(Self { pending, device, file })
     }
 
     /// Starts write-back of the dirty pages, so that the disk is busy during the copy and not only
@@ -80,9 +88,12 @@ impl Destination {
     }
 
     pub(super) fn commit(self) -> io::Result<()> {
-        drop(self.device);
         self.pending.map_or(Ok(()), PendingFile::commit)
     }
+}
+
+fn is_missing(path: &Path) -> bool {
+    path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
 }
 
 fn directory_of(path: &Path) -> &Path {
@@ -95,9 +106,9 @@ fn descriptor_path(file: &File) -> PathBuf {
 }
 
 impl PendingFile {
-    fn new(path: &Path, len: u64) -> io::Result<Option<Self>> {
-        let is_missing = |error: io::Error| error.kind() == io::ErrorKind::NotFound;
-        let (file, origin) = if path.symlink_metadata().is_err_and(is_missing) {
+    /// Returns `None` unless the file is new or empty.
+    fn new(path: &Path, is_new: bool, len: u64) -> io::Result<Option<Self>> {
+        let (file, origin) = if is_new {
             if path.as_os_str().as_bytes().ends_with(b"/") {
                 return Err(rustix::io::Errno::NOENT.into());
             }
