@@ -130,9 +130,11 @@ fn a_client_that_is_refused_aborts() {
 fn a_management_call_ends_with_an_abort() {
     // The cases: a reply without a record, a server that is not blkring's, and one that is
     // stopping.
-    for (reply, expected_text) in
-        [(1, "is empty"), (1 << 31 | 1, "not blkring's"), (1 << 31 | 7, "shutting down")]
-    {
+    for (reply, expected_text) in [
+        (1, "has no record"),
+        (1 << 31 | 1, "does not support blkring's"),
+        (1 << 31 | 7, "shutting down"),
+    ] {
         let script = Script::run(move |listener| {
             let mut peer = listener.accept();
             peer.greet();
