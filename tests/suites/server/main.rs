@@ -6,6 +6,7 @@ mod bad_vhost;
 mod daemon;
 mod guest;
 mod load;
+mod nbd_kernel;
 mod nbd_options;
 mod nbd_tls;
 mod padding;
