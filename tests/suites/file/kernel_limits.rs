@@ -79,10 +79,11 @@ pub(crate) fn passthrough_follows_the_discard_limit() {
 
 pub(crate) fn passthrough_follows_the_io_timeout() {
     let device = blkring::open(PASSTHROUGH).unwrap();
-    let mut queue = device.queue(4).unwrap();
+    let mut queue = device.queue(2).unwrap();
     shell(&format!("dmesg -c >/dev/null; echo 1500 >{}/io_timeout", passthrough_queue()));
     guest::stall("good", true);
-    for buffer in device.buffers(4, 4096).unwrap() {
+    // QEMU holds back the second read. It is small, because a controller reset would wait for it.
+    for buffer in device.buffers(2, 512).unwrap() {
         queue.submit(Request::read(0, buffer)).unwrap();
     }
     // With the other backends' default of 30 s, the kernel would not have logged a time-out by then.
@@ -94,6 +95,6 @@ pub(crate) fn passthrough_follows_the_io_timeout() {
     }
     let has_timed_out = has_timed_out();
     guest::stall("good", false);
-    (0..4).for_each(|_| drop(next_completion(&mut queue)));
+    (0..2).for_each(|_| drop(next_completion(&mut queue)));
     assert!(has_timed_out);
 }
