@@ -24,7 +24,8 @@ A URI is the path of a file or block device, or one of:
   virtio-pci:0000:02:00.0  vhost-user:SOCKET        vhost-vdpa:/dev/vhost-vdpa-0
   nbd://HOST/EXPORT        nbd+unix:///?socket=S    volume:NAME?pool=POOL
   nbds://HOST/EXPORT       nbds+unix:///?socket=S   rbd:POOL/IMAGE?conf=FILE
-Every URI accepts read-only=on. Quote a URI that contains ? or &.
+Every URI accepts read-only=on, and exclusive=off to use storage that is in use.
+Quote a URI that contains ? or &.
 
 A POOL is the URI of a formatted device, or one of:
   server:SOCKET            server://HOST:PORT       rbd:POOL?conf=FILE
