@@ -183,38 +183,34 @@ impl Uri {
             return Ok(self.clone());
         }
         let mode = if self.read_only()? { Mode::SharedRead } else { Mode::Write };
-        claim::take(self, &self.device_id()?, mode).map_err(|error| match error.kind() {
+        let id = self.as_rbd_image().as_ref().unwrap_or(self).device_id()?;
+        claim::take(self, &id, mode).map_err(|error| match error.kind() {
             ErrorKind::Busy => error.context("it is in use"),
             _ => error,
         })
     }
 
+    /// The pool of a `volume:` URI. If it is missing or invalid, opening the volume reports that.
+    fn pool_of_volume(&self) -> Option<Self> {
+        Self::parse(self.get("pool").filter(|_| self.scheme() == "volume")?).ok()
+    }
+
+    /// The `rbd:` URI of the same image, if this is a volume of a Ceph pool.
+    fn as_rbd_image(&self) -> Option<Self> {
+        let pool = self.pool_of_volume()?;
+        let is_ceph_pool = pool.scheme() == "rbd" && pool.path().iter().count() == 1;
+        is_ceph_pool.then(|| pool.clone().with_path(pool.path().join(self.path())))
+    }
+
     fn device_id(&self) -> Result<DeviceId> {
         #[cfg(feature = "volume")]
         if self.scheme() == "volume" {
-            // If the pool is wrong or missing, opening the volume gives the better error.
-            let pool = self.get("pool").and_then(|pool| Self::parse(pool).ok());
-            return Ok(pool
-                .and_then(|pool| volume_id(&pool, self.path()))
-                .unwrap_or(DeviceId::Private));
+            // A server admits one writer by itself, unless it was told that the volume is shared.
+            let pool = self.pool_of_volume().filter(|pool| pool.scheme() != "server");
+            let pool = pool.and_then(|pool| DeviceId::of(&pool).ok());
+            return Ok(pool.map_or(DeviceId::Private, |pool| pool.volume(self.path())));
         }
         DeviceId::of(self)
-    }
-}
-
-/// Identifies the volume `name` of a pool. Returns `None` if the volume needs no claim.
-#[cfg(feature = "volume")]
-fn volume_id(pool: &Uri, name: &std::path::Path) -> Option<DeviceId> {
-    match pool.scheme() {
-        // The server admits one writer, unless it was told that the volume is shared.
-        "server" => None,
-        // The volume is also the image rbd:POOL/NAME.
-        #[cfg(feature = "ceph")]
-        "rbd" if crate::backends::ceph::rbd::names_pool(pool) => {
-            let image = Uri::new("rbd", pool.path().join(name));
-            DeviceId::of(&image.with("conf", pool.get("conf").unwrap_or_default())).ok()
-        }
-        _ => Some(DeviceId::of(pool).ok()?.volume(name)),
     }
 }
 

@@ -153,6 +153,11 @@ impl Uri {
         Ok(self.fd.as_deref().map(OwnedFd::try_clone).transpose()?)
     }
 
+    /// The same scheme and keys with another path.
+    pub(crate) fn with_path(self, path: impl AsRef<OsStr>) -> Self {
+        Self { pairs: self.pairs, ..Self::new(&self.scheme, path) }
+    }
+
     /// Whether a descriptor stands in for the path.
     pub(crate) fn has_fd(&self) -> bool {
         self.fd.is_some()

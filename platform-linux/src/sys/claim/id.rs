@@ -36,7 +36,8 @@ impl DeviceId {
             scheme => {
                 let keys = ["socket", "nsid", "pool", "conf"].map(|key| uri.get(key));
                 let keys = keys.map(|value| std::path::Path::new(value.unwrap_or_default()));
-                let parts = [uri.path()].into_iter().chain(keys);
+                let path = path_with_namespace(uri);
+                let parts = [path.as_path()].into_iter().chain(keys);
                 let resolved = parts.map(|path| path.canonicalize().unwrap_or(path.into()));
                 let digests: String = resolved.map(|path| digest(&path)).collect();
                 Self::Named(format!("blkring-pool/{scheme}/{digests}"))
@@ -63,6 +64,16 @@ pub(super) fn status_of(uri: &Uri) -> Result<Stat> {
 
 fn inode_name(status: &Stat) -> String {
     format!("blkring-pool/{}/{}", status.st_dev, status.st_ino)
+}
+
+/// The URI's path, in which `POOL/IMAGE?namespace=NAME` becomes `POOL/NAME/IMAGE`.
+#[cfg(feature = "named-claims")]
+fn path_with_namespace(uri: &Uri) -> std::path::PathBuf {
+    let mut parts = uri.path().iter();
+    match uri.get("namespace").filter(|namespace| !namespace.is_empty()) {
+        Some(namespace) => parts.next().into_iter().chain([namespace]).chain(parts).collect(),
+        None => uri.path().into(),
+    }
 }
 
 /// Shortens a part of a name, because a socket's name has at most 107 bytes.
