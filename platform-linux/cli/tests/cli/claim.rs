@@ -153,13 +153,12 @@ fn qemu_and_blkring_see_each_other() {
     assert_busy(exclusive(&shell, "disk", "&read-only"), &holder);
     drop(writer);
 
-    // QEMU only reads a backing file, but does not let anyone write to it.
+    // QEMU only reads a backing file, but the overlay is useless once that has changed.
     shell.ok("qemu-img create -q -f qcow2 -F raw -b disk overlay");
     let reader = qemu_io(&shell, &["overlay"]);
     shell.fails("blkring copy source disk", "(qemu-io)");
     exclusive(&shell, "disk", "&read-only").unwrap();
     drop(reader);
-    let _sharing_reader = qemu_io(&shell, &["-r", "-U", "-f", "raw", "disk"]);
 
     let opens = |options: &str| {
         let output = shell.run(&format!("qemu-io -f raw {options} -c length disk"));

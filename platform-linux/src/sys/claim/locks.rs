@@ -99,14 +99,15 @@ fn has_conflict(fd: BorrowedFd<'_>, mode: Mode, extent: Extent) -> Result<bool, 
         Ok::<_, Errno>((c_int::from(lock.l_type) != F_UNLCK).then_some(lock))
     };
     if mode == Mode::Write {
-        let tolerated = match extent {
-            // A reader that shares every permission, such as `qemu-img info --force-share`.
-            Extent::Whole => USES_READ..USES_READ + 1,
-            // The claims on other parts.
-            Extent::Part => DENIES_WRITE..DENIES_RESIZE + 1,
-        };
-        return Ok(find(F_WRLCK, 0..tolerated.start)?.is_some()
-            || find(F_WRLCK, tolerated.end..END)?.is_some());
+        return Ok(match extent {
+            // QEMU's tools share every permission even of a backing file that they depend on, so a
+            // reader is a conflict whatever it shares.
+            Extent::Whole => find(F_WRLCK, 0..END)?.is_some(),
+            // The bytes between these two ranges are held by the claims on other parts.
+            Extent::Part => {
+                find(F_WRLCK, 0..DENIES_WRITE)?.or(find(F_WRLCK, DENIES_RESIZE + 1..END)?).is_some()
+            }
+        });
     }
     for byte in [USES_WRITE, USES_RESIZE, DENIES_READ] {
         // A read lock that starts before QEMU's bytes belongs to an ordinary reader.
