@@ -137,10 +137,10 @@ impl<H: Host> Pool<H> {
     /// pool.
     ///
     /// # Errors
-    /// `AlreadyExists`; `NoSpace`; `InvalidInput` unless the size is a multiple of 512 and of the
-    /// device's block size, from one block to 1 EiB.
+    /// `AlreadyExists`; `NoSpace`; `InvalidInput` unless the size is a multiple of 512, from 512
+    /// bytes to 1 EiB.
     pub fn create(&mut self, name: &str, size_bytes: u64) -> Result<(), Error> {
-        self.check_size(size_bytes)?;
+        check_size(size_bytes)?;
         let attrs = self.new_attrs(NO_VOLUME, name)?;
         self.apply_change(|meta| meta.create(Attributes { size_bytes, ..attrs.clone() }, None))?;
         self.commit()
@@ -155,7 +155,7 @@ impl<H: Host> Pool<H> {
         if size_bytes < old.size_bytes {
             return Err(Error::new(ErrorKind::PermissionDenied, &"a volume cannot shrink"));
         }
-        self.check_size(size_bytes)?;
+        check_size(size_bytes)?;
         self.apply_change(|meta| meta.resize(slot, size_bytes))?;
         self.commit()
     }
@@ -249,15 +249,6 @@ impl<H: Host> Pool<H> {
         }
         let created_seconds = self.host().date().as_secs();
         Ok(Attributes { volume_id, created_seconds, name: name.into(), ..Attributes::default() })
-    }
-
-    fn check_size(&self, size_bytes: u64) -> Result<(), Error> {
-        check_size(size_bytes)?;
-        if !size_bytes.is_multiple_of(self.handle.shared.device.request_alignment.into()) {
-            let detail = &"the size is not a multiple of the device's block size";
-            return Err(Error::new(ErrorKind::InvalidInput, detail));
-        }
-        Ok(())
     }
 
     /// Applies one metadata change in memory. If it fails while freed space is still waiting for a

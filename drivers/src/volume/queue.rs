@@ -14,7 +14,7 @@ use blkring_core::{Buffer, Error, Limits, MAX_DEPTH};
 use super::io::Shared;
 use super::io::queue_handle::QueueHandle;
 use super::meta::catalog::Image;
-use super::meta::layout::{BLOCK_BYTES, MAX_VOLUME_BYTES};
+use super::meta::layout::{BLOCK_BYTES, MAX_VOLUME_BYTES, SECTOR_BYTES};
 use super::{Alarm, Host};
 
 /// How long a queue that is being dropped waits for its requests, and then again for its commit.
@@ -22,6 +22,9 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 /// A value that no `u32` resize count equals. A single comparison in each poll thus detects both a
 /// resize and a failed device.
 const DEVICE_FAILED: u64 = u64::MAX;
+/// Added to the resize count if the device's blocks are larger than a sector. The same comparison
+/// then selects the poll that checks alignment, and other devices do not pay for it.
+const LARGE_BLOCKS: u64 = 1 << 32;
 
 /// An open volume or snapshot. It cannot be removed while this or one of its queues exists.
 pub struct Volume<H: Host> {
@@ -43,17 +46,18 @@ impl<H: Host> fmt::Debug for Volume<H> {
 }
 
 impl<H: Host> Volume<H> {
-    /// The volume's limits, with its current size. Buffers follow the backing device's rules.
+    /// The volume's limits, with its current size. Requests and buffers follow the backing device's
+    /// rules, but never need more than 512 bytes of alignment. `optimal_alignment` is enough to avoid
+    /// copying and read-modify-write.
     pub fn limits(&self) -> Limits {
         let (device, cluster_bytes) = (&self.shared.device, self.shared.geometry.cluster_bytes());
-        // Requests are split at cluster boundaries, and each part of a buffer must still be
-        // aligned.
-        let alignment = device.request_alignment.max(device.buffer_alignment);
+        let block_bytes = self.shared.alignment.block_bytes;
         let size_bytes = self.shared.state().metadata.catalog.get(self.image.slot).attrs.size_bytes;
-        let mut limits = Limits::new(size_bytes & !u64::from(alignment - 1), alignment);
+        let mut limits = Limits::new(size_bytes, block_bytes.min(SECTOR_BYTES as u32));
         limits.read_only = self.read_only;
-        limits.buffer_alignment = device.buffer_alignment;
-        limits.optimal_alignment = device.optimal_alignment.clamp(alignment, cluster_bytes as u32);
+        limits.buffer_alignment = device.buffer_alignment.min(SECTOR_BYTES as u32);
+        limits.optimal_alignment =
+            device.optimal_alignment.clamp(block_bytes, cluster_bytes as u32);
         limits.optimal_size = cluster_bytes as u32;
         limits.domain = device.domain;
         limits.flush_needed = !self.read_only;
@@ -84,7 +88,8 @@ impl<H: Host> Volume<H> {
             self.image.clone(),
             alarm,
         )?;
-        let resize_count = self.image.resize_count.load(Ordering::Acquire).into();
+        let tag = if self.shared.alignment.exceeds_sector() { LARGE_BLOCKS } else { 0 };
+        let resize_count = u64::from(self.image.resize_count.load(Ordering::Acquire)) | tag;
         Ok(VolumeQueue { handle, resize_count, zeroes, volume: self.clone() })
     }
 
@@ -99,7 +104,8 @@ impl<H: Host> Volume<H> {
 /// Dropping its queue waits for the requests in flight, and commits the volume's metadata changes.
 pub struct VolumeQueue<H: Host> {
     handle: QueueHandle<H>,
-    /// The image's resize count when its size was last read, or [`DEVICE_FAILED`].
+    /// The image's resize count when its size was last read, possibly with [`LARGE_BLOCKS`]; or
+    /// [`DEVICE_FAILED`].
     resize_count: u64,
     zeroes: Buffer,
     volume: Volume<H>,
@@ -154,10 +160,16 @@ unsafe impl<H: Host> Driver for VolumeQueue<H> {
             if self.resize_count == DEVICE_FAILED {
                 return self.handle.poll_failed(jobs);
             }
-            self.resize_count = resize_count;
-            jobs.set_capacity(self.limits().capacity);
+            let tag = self.resize_count & LARGE_BLOCKS;
+            if self.resize_count != resize_count | tag {
+                self.resize_count = resize_count | tag;
+                jobs.set_capacity(self.limits().capacity);
+            }
+            if tag != 0 {
+                return self.handle.poll::<true>(&self.volume.image, jobs);
+            }
         }
-        self.handle.poll(&self.volume.image, jobs);
+        self.handle.poll::<false>(&self.volume.image, jobs);
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {

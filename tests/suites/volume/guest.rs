@@ -13,7 +13,11 @@ fn on_vfio() {
     let uri = format!("nvme-pci:{}", SLOTS[0]);
     volume::format(&uri, options(None, CLUSTER)).unwrap();
     let pool = volume::open(&uri).unwrap();
-    assert_refused(pool.create("odd", 512), ErrorKind::InvalidInput, "device's block size");
+    let odd = new_volume(&*pool, "odd", 4608);
+    assert_eq!((odd.capacity(), odd.limits().request_alignment), (4608, 512));
+    put(&odd, 0, 4608, 1);
+    put(&odd, 3584, 1024, 2);
+    drop(odd);
     conforms(&*pool);
     snapshots_under_load(&*pool, 3);
 
@@ -56,5 +60,6 @@ fn pool_on_nvme_over_vfio() {
 
     let pool = volume::open_device(fixture::disk_with(&image.read(0, 64 << 20))).unwrap();
     assert_holds(&open(&*pool, "conforming@s"), 0, MIB, 7);
+    assert_eq!(get(&open(&*pool, "odd"), 0, 4608), [vec![1; 3584], vec![2; 1024]].concat());
     assert_eq!(get(&open(&*pool, "v6"), 4095, 2), [0, 6]);
 }

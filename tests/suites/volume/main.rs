@@ -7,6 +7,7 @@ mod fixture;
 mod full;
 mod guest;
 mod kill;
+mod large_blocks;
 mod management;
 mod queues;
 mod races;

@@ -2,7 +2,8 @@
 //! and are mapped only after that write has completed.
 //!
 //! A write that covers whole clusters goes to the device directly. A write to part of a cluster is
-//! merged with the old contents, or with zeros, in a bounce buffer (copy-on-write).
+//! merged with the old contents, or with zeros, in a bounce buffer (copy-on-write). So is a write
+//! from memory that is not aligned as the device demands.
 
 #![allow(unsafe_code, reason = "passes a job's memory to the backing queue as a raw request")]
 
@@ -13,7 +14,7 @@ use blkring_core::{Buffer, Error, Op, Request};
 
 use super::backing_queue::{BackingQueue, InFlight};
 use super::task::{Step, Task, Work};
-use super::{PoolState, Shared};
+use super::{ClusterLock, PoolState, Shared};
 use crate::volume::Host;
 use crate::volume::meta::catalog::Image;
 
@@ -37,8 +38,8 @@ struct CopyOnWrite {
 
 impl<H: Host> BackingQueue<H> {
     /// Allocates clusters for the start of a write and submits the first command. The task is
-    /// deferred while a snapshot is being taken, no bounce buffer is free, or another task is
-    /// copying the same cluster.
+    /// deferred while a snapshot is being taken, no bounce buffer is free, or another task has
+    /// locked the same cluster.
     pub(super) fn begin_allocation(
         &mut self,
         shared: &Shared<H>,
@@ -46,11 +47,13 @@ impl<H: Host> BackingQueue<H> {
         mut task: Task,
     ) -> Step {
         let (index, offset_in_cluster) = shared.locate(task.offset);
-        let whole_clusters = if offset_in_cluster == 0 && task.work == Work::Write {
-            shared.locate(task.len).0
-        } else {
-            0
-        };
+        let covered = if offset_in_cluster == 0 { shared.locate(task.len).0 } else { 0 };
+        let covered = covered.min(MAX_CLUSTERS_PER_ALLOCATION);
+        let is_direct = task.work == Work::Write
+            && shared
+                .alignment
+                .accepts_segments(task.memory.segments(), shared.geometry.bytes(covered as u32));
+        let whole_clusters = if is_direct { covered } else { 0 };
         if image.is_frozen.load(Ordering::Acquire) {
             self.waits_for_others = true;
             return Step::Defer(task);
@@ -59,12 +62,12 @@ impl<H: Host> BackingQueue<H> {
             return Step::Defer(task);
         }
         let mut state = shared.state();
-        if let Some(&queue_id) = state.cow_in_progress.get(&(image.slot, index)) {
-            self.waits_for_others |= queue_id != self.id();
+        if self.must_wait_for_cluster(&mut state, image, index) {
             return Step::Defer(task);
         }
-        let indexes = index..index + whole_clusters.clamp(1, MAX_CLUSTERS_PER_ALLOCATION);
-        let wanted = indexes
+        // A locked cluster looks shared even if it is not, and may need no allocation later.
+        let wanted = (index..index + whole_clusters.max(1))
+            .take_while(|&index| !state.locked_clusters.contains_key(&(image.slot, index)))
             .take_while(|&index| image.map.unshared_cluster(index, &shared.refcounts).is_none())
             .count();
         if wanted == 0 {
@@ -77,7 +80,8 @@ impl<H: Host> BackingQueue<H> {
             Ok(clusters) => clusters,
             Err(error) => return self.wait_for_space_or_fail(&state, task, error),
         };
-        let cow = (whole_clusters == 0).then(|| self.begin_cow(&mut state, image, index));
+        let cow =
+            (whole_clusters == 0).then(|| self.begin_cow(&mut state, image, index, covered != 0));
         drop(state);
         let len = task.len.min(shared.geometry.bytes(clusters.len() as u32) - offset_in_cluster);
         self.split_task(&mut task, len);
@@ -85,14 +89,40 @@ impl<H: Host> BackingQueue<H> {
         Step::Consumed
     }
 
-    /// Marks `index` as being copied, and takes a reference to its old cluster.
-    fn begin_cow(&self, state: &mut PoolState, image: &Image, index: u64) -> CopyOnWrite {
+    /// Whether another task holds the lock of a volume's cluster.
+    pub(super) fn must_wait_for_cluster(
+        &mut self,
+        state: &mut PoolState,
+        image: &Image,
+        index: u64,
+    ) -> bool {
+        let Some(lock) = state.locked_clusters.get_mut(&(image.slot, index)) else { return false };
+        if lock.queue_id != self.id() {
+            (self.waits_for_others, lock.is_contended) = (true, true);
+        }
+        true
+    }
+
+    pub(super) fn lock_cluster(&self, state: &mut PoolState, image: &Image, index: u64) {
+        let lock = ClusterLock { queue_id: self.id(), is_contended: false };
+        state.locked_clusters.insert((image.slot, index), lock);
+    }
+
+    /// Locks `index`, and takes a reference to its old cluster. That is not read if the write
+    /// replaces all of it.
+    fn begin_cow(
+        &self,
+        state: &mut PoolState,
+        image: &Image,
+        index: u64,
+        replaces_all: bool,
+    ) -> CopyOnWrite {
         let source = image.map.cluster(index);
         if let Some(source) = source {
             state.metadata.space.add_reference(source);
         }
-        state.cow_in_progress.insert((image.slot, index), self.id());
-        CopyOnWrite { source, is_reading: source.is_some() }
+        self.lock_cluster(state, image, index);
+        CopyOnWrite { source, is_reading: source.is_some() && !replaces_all }
     }
 
     fn send_allocation(&mut self, shared: &Shared<H>, task: Task, alloc: Allocation) {
@@ -106,7 +136,7 @@ impl<H: Host> BackingQueue<H> {
         };
         let mut buffer = self.take_buffer();
         buffer.set_len(shared.geometry.cluster_bytes() as usize);
-        if let Some(source) = cow.source {
+        if let Some(source) = cow.source.filter(|_| cow.is_reading) {
             self.send(
                 Request::read(shared.geometry.bytes(source), buffer),
                 InFlight::Allocation(task, alloc),
@@ -165,7 +195,7 @@ impl<H: Host> BackingQueue<H> {
             Err(error) => self.end_task(task, Err(error)),
         };
         if alloc.cow.is_some() {
-            state.cow_in_progress.remove(&(image.slot, index));
+            state.locked_clusters.remove(&(image.slot, index));
         }
         for cluster in alloc.clusters.chain(alloc.cow.and_then(|cow| cow.source)) {
             state.metadata.space.release_unmapped(cluster);

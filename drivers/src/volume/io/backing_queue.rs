@@ -15,7 +15,7 @@ use super::allocate::Allocation;
 use super::commit::Commit;
 use super::handle_state::HandleState;
 use super::release::Release;
-use super::task::{JobId, Step, Task, Work};
+use super::task::{JobId, Step, Task};
 use crate::volume::Host;
 
 /// A command's user data holds a [`JobId`] if this bit is set, and otherwise an index into
@@ -36,17 +36,27 @@ pub(super) enum InFlight {
     Task(Task),
     /// The read or the write of an allocating write.
     Allocation(Task, Allocation),
-    /// A write or a flush of this queue's commit.
+    /// A read into a bounce buffer, from which the task's data is then copied.
+    BouncedRead(Task),
+    /// The read of the blocks that a task writes in part.
+    PartialRead(Task),
+    /// The write of those blocks, with the task's data merged in.
+    PartialWrite(Task),
+    /// A flush with its number in the pool. It belongs to a task, or else to this queue's commit.
+    Flush(u64, Option<Task>),
+    /// A write of this queue's commit.
     Commit,
     /// A discard of released clusters, which become free when it completes.
     Discard(Range<u32>),
 }
 
-/// A backing queue behind its lock, with the one field that other threads read without the lock.
+/// A backing queue behind its lock, with the fields that other threads read without the lock.
 pub(super) struct SharedBackingQueue<H: Host> {
     pub(super) inner: SpinMutex<BackingQueue<H>>,
     /// The latest epoch for which this queue has no earlier command in flight.
     drained_epoch: Arc<AtomicU32>,
+    /// The catalog slot of the volume of each handle. No other lock is taken while this is held.
+    pub(super) image_slots: SpinMutex<Vec<usize>>,
 }
 
 impl<H: Host> SharedBackingQueue<H> {
@@ -71,22 +81,37 @@ impl<H: Host> SharedBackingQueue<H> {
             epoch_bit: 0,
             earlier_commands: 0,
             drained_epoch: drained_epoch.clone(),
+            yield_epoch: None,
             runnable: false,
             waits_for_others: false,
         };
-        Arc::new(Self { inner: SpinMutex::new(backing), drained_epoch })
+        Arc::new(Self {
+            inner: SpinMutex::new(backing),
+            drained_epoch,
+            image_slots: SpinMutex::default(),
+        })
+    }
+
+    /// The same as [`BackingQueue::id`], without the lock.
+    pub(super) fn id(&self) -> usize {
+        Arc::as_ptr(&self.drained_epoch).addr()
     }
 
     pub(super) fn has_drained(&self, epoch: u32) -> bool {
-        self.drained_epoch.load(Ordering::Acquire).wrapping_sub(epoch).cast_signed() >= 0
+        has_reached(&self.drained_epoch, epoch)
     }
+}
+
+fn has_reached(drained_epoch: &AtomicU32, epoch: u32) -> bool {
+    drained_epoch.load(Ordering::Acquire).wrapping_sub(epoch).cast_signed() >= 0
 }
 
 pub(super) struct BackingQueue<H: Host> {
     pub(super) queue: Queue<'static, H::Driver>,
     in_flight: Vec<Option<InFlight>>,
     free_in_flight: Vec<usize>,
-    /// Idle bounce buffers for copy-on-write, zeroing and metadata. Each holds at least a cluster.
+    /// Idle bounce buffers for copy-on-write, unaligned I/O, zeroing and metadata. Each holds at
+    /// least a cluster.
     buffers: Vec<Buffer>,
     pub(super) handles: Vec<Option<HandleState>>,
     /// How many handles have notifications on.
@@ -102,6 +127,8 @@ pub(super) struct BackingQueue<H: Host> {
     /// The number of commands in flight that were submitted before this queue entered `epoch`.
     earlier_commands: usize,
     drained_epoch: Arc<AtomicU32>,
+    /// The epoch that must drain before this queue starts another write to part of a block.
+    pub(super) yield_epoch: Option<u32>,
     /// Whether another poll would make progress at once.
     pub(super) runnable: bool,
     /// Whether some work here waits for another backing queue, or for a management call.
@@ -112,6 +139,10 @@ impl<H: Host> BackingQueue<H> {
     /// A number that is unique among the backing queues that currently exist.
     pub(super) fn id(&self) -> usize {
         Arc::as_ptr(&self.drained_epoch).addr()
+    }
+
+    pub(super) fn has_drained(&self, epoch: u32) -> bool {
+        has_reached(&self.drained_epoch, epoch)
     }
 
     /// Polls the queue once. `polling_handle` is `None` if the caller is a user of another queue.
@@ -266,21 +297,22 @@ impl<H: Host> BackingQueue<H> {
         self.free_in_flight.push(index);
         match mem::take(&mut self.in_flight[index]).expect("a command completes once") {
             InFlight::Task(task) => {
-                if let (Work::Flush, Err(error)) = (task.work, result) {
-                    shared.set_fatal_error(error);
-                }
                 self.return_buffer(buffer);
                 self.end_task(task, result);
             }
             InFlight::Allocation(task, alloc) => {
                 self.continue_allocation(shared, task, alloc, result, buffer)
             }
+            InFlight::BouncedRead(task) => self.complete_bounced_read(shared, task, result, buffer),
+            InFlight::PartialRead(task) => self.complete_partial_read(shared, task, result, buffer),
+            InFlight::PartialWrite(task) => {
+                self.return_buffer(buffer);
+                self.complete_partial_write(shared, task, result);
+            }
+            InFlight::Flush(number, task) => self.complete_flush(shared, number, task, result),
             InFlight::Commit => {
                 self.return_buffer(buffer);
-                self.commit
-                    .as_mut()
-                    .expect("a commit outlives its commands")
-                    .complete_command(result);
+                self.commit_in_progress().complete_command(result);
             }
             InFlight::Discard(clusters) => self.complete_discard(shared, clusters),
         }

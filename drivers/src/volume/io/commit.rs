@@ -10,6 +10,7 @@ use alloc::collections::VecDeque;
 use blkring_core::{Error, Request};
 
 use super::backing_queue::{BackingQueue, InFlight};
+use super::flush::FlushBarrier;
 use super::release::Release;
 use super::task::CommitWait;
 use super::{PoolState, Shared};
@@ -37,6 +38,8 @@ pub(super) struct Commit {
     write_order: [u64; 2],
     retired: Retired,
     in_flight: usize,
+    /// The flushes that ran concurrently with this stage's, and must succeed before it ends.
+    barrier: Option<FlushBarrier>,
     result: Result<(), Error>,
 }
 
@@ -45,6 +48,15 @@ impl Commit {
     pub(super) fn complete_command(&mut self, result: Result<(), Error>) {
         self.in_flight -= 1;
         self.result = self.result.and(result);
+    }
+
+    pub(super) fn complete_flush(
+        &mut self,
+        result: Result<(), Error>,
+        barrier: Option<FlushBarrier>,
+    ) {
+        self.complete_command(result);
+        self.barrier = barrier;
     }
 
     fn write_superblock(&mut self, stage: Stage, copy: usize) {
@@ -74,6 +86,7 @@ impl PoolState {
             write_order: self.write_order,
             retired,
             in_flight: 0,
+            barrier: None,
             result: Ok(()),
         }
     }
@@ -111,12 +124,19 @@ impl<H: Host> BackingQueue<H> {
         Ok(false)
     }
 
+    pub(super) fn commit_in_progress(&mut self) -> &mut Commit {
+        self.commit.as_mut().expect("a commit outlives its commands")
+    }
+
     pub(super) fn continue_commit(&mut self, shared: &Shared<H>) {
         let Some(mut commit) = self.commit.take() else { return };
         if commit.result.is_err() {
             commit.unsent.clear();
         }
-        if commit.in_flight == 0 && commit.unsent.is_empty() && self.has_free_slot() {
+        commit.barrier.take_if(|barrier| self.poll_flushes(shared, *barrier) != Ok(false));
+        let is_stage_done =
+            commit.in_flight == 0 && commit.unsent.is_empty() && commit.barrier.is_none();
+        if is_stage_done && self.has_free_slot() {
             // A flush that failed on another queue may have lost this commit's data. The device may
             // report such an error only once, so this commit's own flushes can still succeed.
             commit.result = commit.result.and(shared.state().check_health());
@@ -124,9 +144,9 @@ impl<H: Host> BackingQueue<H> {
                 (Err(_), _) | (_, Stage::SecondSuperblock) => {
                     return self.end_commit(shared, commit);
                 }
-                (_, Stage::Metadata) => self.flush(&mut commit, Stage::FirstFlush),
+                (_, Stage::Metadata) => self.flush(shared, &mut commit, Stage::FirstFlush),
                 (_, Stage::FirstFlush) => commit.write_superblock(Stage::FirstSuperblock, 0),
-                (_, Stage::FirstSuperblock) => self.flush(&mut commit, Stage::SecondFlush),
+                (_, Stage::FirstSuperblock) => self.flush(shared, &mut commit, Stage::SecondFlush),
                 (_, Stage::SecondFlush) => commit.write_superblock(Stage::SecondSuperblock, 1),
             }
         }
@@ -136,10 +156,10 @@ impl<H: Host> BackingQueue<H> {
         self.commit = Some(commit);
     }
 
-    fn flush(&mut self, commit: &mut Commit, stage: Stage) {
+    fn flush(&mut self, shared: &Shared<H>, commit: &mut Commit, stage: Stage) {
         commit.stage = stage;
         commit.in_flight += 1;
-        self.send(Request::flush(), InFlight::Commit);
+        self.send_flush(shared, None);
     }
 
     /// Submits the next unsent block, merged into one write with those that are contiguous to it.

@@ -20,8 +20,9 @@ const MAX_EXTENT_LOOKUPS: usize = 16 << 10;
 
 impl<H: Host> BackingQueue<H> {
     /// Starts a job. Returns true if it is in flight, and false if it has already been finished.
+    /// `LARGE_BLOCKS` says whether the device demands more alignment than the volume.
     #[inline]
-    pub(super) fn dispatch(
+    pub(super) fn dispatch<const LARGE_BLOCKS: bool>(
         &mut self,
         shared: &Shared<H>,
         image: &Image,
@@ -40,6 +41,7 @@ impl<H: Host> BackingQueue<H> {
             && self.has_free_slot()
             && self.ready.is_empty()
             && let Some(memory) = job.contiguous()
+            && (!LARGE_BLOCKS || shared.alignment.accepts(offset, memory))
         {
             // SAFETY: `op` is the job's own read or write. The job owns the memory, and is finished
             // only after this request has completed.

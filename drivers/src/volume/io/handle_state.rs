@@ -55,6 +55,10 @@ impl HandleState {
         }
     }
 
+    pub(super) fn image_slot(&self) -> Option<usize> {
+        self.image.as_ref().map(|image| image.slot)
+    }
+
     pub(super) fn ring_soon(&self) {
         if let Some(alarm) = self.alarm.as_ref().filter(|_| self.has_notifications) {
             alarm.ring_soon();

@@ -13,13 +13,17 @@
 //! across I/O, and is not needed to read, or to overwrite an unshared cluster.
 //!
 //! *Epochs* provide grace periods, as in RCU. A snapshot or a release begins a new epoch, and waits
-//! until every backing queue has seen it and has completed its earlier commands.
+//! until every backing queue has seen it and has completed its earlier commands. A write to part of
+//! a device block does the same, with only the queues of its own volume.
 
+mod alignment;
 mod allocate;
 mod backing_queue;
 mod commit;
 mod dispatch;
+mod flush;
 mod handle_state;
+mod partial;
 pub(super) mod queue_handle;
 mod release;
 mod task;
@@ -38,16 +42,22 @@ use super::meta::Metadata;
 use super::meta::layout::Geometry;
 use super::meta::refcounts::RefCounts;
 use super::meta::retired::Retired;
+use alignment::DeviceAlignment;
 use backing_queue::SharedBackingQueue;
+use flush::Flushes;
 
 /// How many times a change waits for freed space, only to see others allocate it, before it fails
 /// with `NoSpace`.
 pub(super) const MAX_RECLAIM_WAITS: u8 = 64;
 
+/// The size of a bounce buffer, unless a cluster is larger.
+const MIN_BOUNCE_BYTES: usize = 64 << 10;
+
 /// The state that all users of one pool share.
 pub(super) struct Shared<H: Host> {
     /// The limits of the backing device.
     pub(super) device: Limits,
+    pub(super) alignment: DeviceAlignment,
     pub(super) geometry: Geometry,
     refcounts: Arc<RefCounts>,
     /// The current epoch. It is incremented to start a grace period.
@@ -72,14 +82,23 @@ pub(super) struct PoolState {
     /// The generations of the commits, durable or in progress, that have not yet released what they
     /// retired.
     unreleased: BTreeSet<u64>,
-    /// The clusters with a copy-on-write in progress, keyed by catalog slot and index. The value is
-    /// the id of the backing queue that does the copy.
-    cow_in_progress: BTreeMap<(usize, u64), usize>,
+    /// The clusters with a copy-on-write or a partial-block write in progress, keyed by catalog
+    /// slot and index.
+    locked_clusters: BTreeMap<(usize, u64), ClusterLock>,
+    flushes: Flushes,
     /// The first error after which nothing more may be allocated or committed.
     fatal_error: Option<Error>,
     /// The references that failed commits retired. They can never be released, because the last
     /// durable commit may still refer to them.
     abandoned: Vec<Retired>,
+}
+
+/// Keeps other writes away from a volume's cluster between a read of it and the write that follows.
+struct ClusterLock {
+    /// The id of the backing queue that holds the lock.
+    queue_id: usize,
+    /// Whether a write on another backing queue has had to wait.
+    is_contended: bool,
 }
 
 impl PoolState {
@@ -113,13 +132,15 @@ impl<H: Host> Shared<H> {
             is_committing: false,
             write_order,
             unreleased: BTreeSet::new(),
-            cow_in_progress: BTreeMap::new(),
+            locked_clusters: BTreeMap::new(),
+            flushes: Flushes::default(),
             fatal_error: None,
             abandoned: Vec::new(),
         });
         let (device, backing_queues) = (*queue.limits(), SpinMutex::new(Vec::new()));
         let shared = Self {
             device,
+            alignment: DeviceAlignment::of(&device),
             geometry,
             refcounts,
             epoch: AtomicU32::new(0),
@@ -188,7 +209,7 @@ impl<H: Host> Shared<H> {
         if queue.outstanding() != 0 {
             return Err(Error::new(ErrorKind::InvalidInput, &"the host's queue is not idle"));
         }
-        let buffer_bytes = (self.geometry.cluster_bytes() as usize).max(64 << 10);
+        let buffer_bytes = (self.geometry.cluster_bytes() as usize).max(MIN_BOUNCE_BYTES);
         let buffers = alloc_buffers(&self.host, ((1 << 20) / buffer_bytes).max(2), buffer_bytes)?;
         let mut backing_queues = self.lock(&self.backing_queues);
         let backing = SharedBackingQueue::new(queue, buffers, self.epoch.load(Ordering::Acquire));

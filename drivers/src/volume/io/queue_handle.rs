@@ -98,11 +98,17 @@ impl<H: Host> QueueHandle<H> {
     /// Polls a volume's queue once: dispatches new jobs, advances the backing queue, and finishes
     /// the jobs that have completed.
     #[inline]
-    pub(crate) fn poll(&self, image: &Image, jobs: &mut Jobs) {
+    pub(crate) fn poll<const LARGE_BLOCKS: bool>(&self, image: &Image, jobs: &mut Jobs) {
         let Some(mut backing) = self.backing.inner.try_lock() else { return jobs.poll_again() };
         let (capacity, mut started) = (jobs.limits().capacity, 0);
         while let Some(job) = jobs.start() {
-            started += usize::from(backing.dispatch(&self.shared, image, capacity, self.id, job));
+            started += usize::from(backing.dispatch::<LARGE_BLOCKS>(
+                &self.shared,
+                image,
+                capacity,
+                self.id,
+                job,
+            ));
         }
         backing.advance(&self.shared, Some(self.id));
         let (runnable, waits_for_others, handle) =
@@ -256,6 +262,7 @@ impl<H: Host> Drop for QueueHandle<H> {
             return mem::forget(self.shared.clone());
         }
         backing.handles[self.id as usize] = None;
+        self.shared.publish_image_slots(&self.backing, &backing);
         let is_idle = backing.queue.outstanding() == 0
             && backing.commit.is_none()
             && backing.releases.is_empty();
@@ -285,6 +292,16 @@ impl<H: Host> Shared<H> {
             backing.handles.len() - 1
         });
         backing.handles[id] = Some(handle);
+        self.publish_image_slots(shared_backing, &backing);
         id as u32
+    }
+
+    fn publish_image_slots(
+        &self,
+        shared_backing: &SharedBackingQueue<H>,
+        backing: &BackingQueue<H>,
+    ) {
+        let slots = backing.handles.iter().flatten().filter_map(HandleState::image_slot).collect();
+        *self.lock(&shared_backing.image_slots) = slots;
     }
 }

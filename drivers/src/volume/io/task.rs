@@ -3,11 +3,14 @@
 #![allow(unsafe_code, reason = "tasks refer to their job's memory without a lifetime")]
 
 use alloc::vec::Vec;
-use core::{mem, slice};
+use core::{mem, ptr, slice};
 
 use blkring_core::driver::Job;
 use blkring_core::raw::Segment;
 use blkring_core::{Op, Request};
+
+use super::flush::FlushBarrier;
+use super::partial::PartialWrite;
 
 /// Identifies a job: a handle of the backing queue, and the job's index in that handle's queue.
 #[derive(Clone, Copy)]
@@ -30,6 +33,8 @@ pub(super) enum Work {
     Discard,
     /// Flushes the device.
     Flush,
+    /// Has flushed the device, and waits for the results of the flushes that ran concurrently.
+    AwaitFlushes(FlushBarrier),
     /// Only waits for a commit.
     WaitOnly,
 }
@@ -51,6 +56,8 @@ pub(super) struct Task {
     pub(super) len: u64,
     pub(super) memory: JobMemory,
     pub(super) wait: Option<CommitWait>,
+    /// Set while the task has a cluster locked, in order to write part of a device block.
+    pub(super) partial: Option<PartialWrite>,
     /// How many times it has waited for freed space since it last made progress.
     pub(super) reclaim_waits: u8,
 }
@@ -74,6 +81,7 @@ impl Task {
             len: 0,
             memory: JobMemory::None,
             wait: None,
+            partial: None,
             reclaim_waits: 0,
         }
     }
@@ -98,6 +106,9 @@ impl Task {
 
 /// A task's part of its job's data buffer. The job stays in flight, and so owns the memory, until
 /// all of its tasks have ended.
+///
+/// The memory may be a guest's, which can change it at any time or name a page twice. So it is
+/// accessed only through raw pointers.
 pub(super) enum JobMemory {
     None,
     One(Segment<'static>),
@@ -118,7 +129,7 @@ impl JobMemory {
         }
     }
 
-    fn segments(&self) -> &[Segment<'static>] {
+    pub(super) fn segments(&self) -> &[Segment<'static>] {
         match self {
             Self::None => &[],
             Self::One(segment) => slice::from_ref(segment),
@@ -148,9 +159,23 @@ impl JobMemory {
     /// # Safety
     /// This must be the memory of a read, and no command at the device may be using it.
     pub(super) unsafe fn fill_zeros(&self) {
-        // SAFETY: the job owns the memory, and a read's memory is writable. Neither the device nor
-        // another task accesses it, because the tasks of a job do not overlap.
-        self.segments().iter().for_each(|segment| unsafe { segment.as_mut_slice() }.fill(0));
+        for segment in self.segments() {
+            // SAFETY: the job owns the memory, and a read's memory is writable.
+            unsafe { segment.as_ptr().write_bytes(0, segment.len()) };
+        }
+    }
+
+    /// Fills a read's memory from the start of `source`.
+    ///
+    /// # Safety
+    /// As for [`fill_zeros`](Self::fill_zeros).
+    pub(super) unsafe fn copy_from(&self, mut source: &[u8]) {
+        for segment in self.segments() {
+            let part = source.split_off(..segment.len()).expect("the source covers the task");
+            // SAFETY: the job owns the memory, and a read's memory is writable. `part` is as long
+            // as the segment, and belongs to a bounce buffer, which is never a job's memory.
+            unsafe { ptr::copy_nonoverlapping(part.as_ptr(), segment.as_ptr(), part.len()) };
+        }
     }
 
     /// Copies a write's data to `target`, or zeros if there is no data.
@@ -158,9 +183,9 @@ impl JobMemory {
         for segment in self.segments() {
             let part =
                 target.split_off_mut(..segment.len()).expect("the target is as long as the task");
-            // SAFETY: the job owns the memory, and nothing modifies a write's data while the job is
-            // in flight.
-            part.copy_from_slice(unsafe { segment.as_slice() });
+            // SAFETY: the job owns the memory. `part` is as long as the segment, and belongs to a
+            // bounce buffer, which is never a job's memory.
+            unsafe { ptr::copy_nonoverlapping(segment.as_ptr(), part.as_mut_ptr(), part.len()) };
         }
         target.fill(0);
     }

@@ -2,13 +2,13 @@
 
 #![allow(
     unsafe_code,
-    reason = "passes a job's memory to the backing queue, and zeroes it for holes"
+    reason = "passes a job's memory to the backing queue, and fills it by the CPU"
 )]
 
 use core::ops::Range;
 use core::sync::atomic::Ordering;
 
-use blkring_core::{Error, ErrorKind, Op, Request};
+use blkring_core::{Buffer, Error, ErrorKind, Op, Request};
 
 use super::backing_queue::{BackingQueue, InFlight};
 use super::task::{CommitWait, Step, Task, Work};
@@ -101,13 +101,22 @@ impl<H: Host> BackingQueue<H> {
             }
         }
         if task.work == Work::Flush {
-            self.send(Request::flush(), InFlight::Task(task));
+            self.send_flush(shared, Some(task));
             return Step::Consumed;
+        }
+        if let Work::AwaitFlushes(barrier) = task.work {
+            return match self.poll_flushes(shared, barrier) {
+                Ok(false) => Step::Defer(task),
+                outcome => self.end_task(task, outcome.map(drop)),
+            };
         }
         if task.len == 0 {
             return self.end_task(task, Ok(()));
         }
         let image = self.image(task.job_id);
+        if let Some(partial) = task.partial {
+            return self.read_for_partial_write(shared, &image, task, partial);
+        }
         match task.work {
             Work::Read => self.read(shared, &image, task),
             Work::UnmapOrZero | Work::Discard => self.unmap(shared, &image, task),
@@ -117,7 +126,13 @@ impl<H: Host> BackingQueue<H> {
 
     fn read(&mut self, shared: &Shared<H>, image: &Image, mut task: Task) -> Step {
         if let Some(target) = shared.resolve_read(image, task.offset, task.len) {
-            return self.transfer(Op::Read, target, task);
+            let len = shared.alignment.leading_blocks_len(target.offset, target.len);
+            return match len
+                .filter(|&len| shared.alignment.accepts_segments(task.memory.segments(), len))
+            {
+                Some(len) => self.transfer(Op::Read, DeviceRange { len, ..target }, task),
+                None => self.begin_bounced_read(shared, target, task),
+            };
         }
         // Check again that it is a hole: a write on another queue may have mapped it since the
         // lookup above.
@@ -136,6 +151,40 @@ impl<H: Host> BackingQueue<H> {
         Step::Continue(task)
     }
 
+    /// Reads the blocks at the start of `target` into a bounce buffer.
+    fn begin_bounced_read(
+        &mut self,
+        shared: &Shared<H>,
+        target: DeviceRange,
+        mut task: Task,
+    ) -> Step {
+        if !self.has_buffer() {
+            return Step::Defer(task);
+        }
+        let (mut buffer, skip) =
+            (self.take_buffer(), shared.alignment.offset_in_block(target.offset));
+        self.split_task(&mut task, target.len.min(buffer.len() as u64 - skip));
+        buffer.set_len(shared.alignment.covering_len(target.offset, task.len));
+        self.send(Request::read(target.offset - skip, buffer), InFlight::BouncedRead(task));
+        Step::Consumed
+    }
+
+    pub(super) fn complete_bounced_read(
+        &mut self,
+        shared: &Shared<H>,
+        task: Task,
+        result: Result<(), Error>,
+        buffer: Option<Buffer>,
+    ) {
+        if let (Ok(()), Some(buffer)) = (result, &buffer) {
+            let skip = shared.alignment.offset_in_block(task.offset) as usize;
+            // SAFETY: the task is a read, and its command used the bounce buffer, not its memory.
+            unsafe { task.memory.copy_from(&buffer[skip..]) };
+        }
+        self.return_buffer(buffer);
+        self.end_task(task, result);
+    }
+
     fn write(&mut self, shared: &Shared<H>, image: &Image, mut task: Task) -> Step {
         let has_data = task.work == Work::Write;
         let max_len =
@@ -143,17 +192,20 @@ impl<H: Host> BackingQueue<H> {
         let Some(target) = shared.resolve_overwrite(image, task.offset, max_len) else {
             return self.begin_allocation(shared, image, task);
         };
-        if has_data {
-            return self.transfer(Op::Write, target, task);
+        let Some(len) = shared.alignment.leading_blocks_len(target.offset, target.len) else {
+            return self.begin_partial_write(shared, image, task);
+        };
+        if has_data && shared.alignment.accepts_segments(task.memory.segments(), len) {
+            return self.transfer(Op::Write, DeviceRange { len, ..target }, task);
         }
         if !self.has_buffer() {
             return Step::Defer(task);
         }
-        let mut zeros = self.take_buffer();
-        zeros.set_len(target.len as usize);
-        zeros.fill(0);
-        self.split_task(&mut task, target.len);
-        self.send(Request::write(target.offset, zeros), InFlight::Task(task));
+        let mut buffer = self.take_buffer();
+        self.split_task(&mut task, len.min(buffer.len() as u64));
+        buffer.set_len(task.len as usize);
+        task.memory.copy_to(&mut buffer);
+        self.send(Request::write(target.offset, buffer), InFlight::Task(task));
         Step::Consumed
     }
 

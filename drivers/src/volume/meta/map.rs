@@ -91,6 +91,18 @@ impl Map {
     /// cluster may be overwritten in place.
     #[inline]
     pub(crate) fn unshared_cluster(&self, index: u64, refcounts: &RefCounts) -> Option<u32> {
+        self.cluster_with_references(index, refcounts, 1)
+    }
+
+    /// The cluster at `index`, if it has exactly `count` references and no node on the path to it
+    /// is shared.
+    #[inline(always)]
+    pub(crate) fn cluster_with_references(
+        &self,
+        index: u64,
+        refcounts: &RefCounts,
+        count: u32,
+    ) -> Option<u32> {
         let (mut node, mut shared) =
             self.root.get_with_sharing().filter(|(root, _)| index < span(root.level))?;
         while !shared {
@@ -100,7 +112,7 @@ impl Map {
                 }
                 Entries::Leaf(clusters) => {
                     let cluster = clusters[index as usize % LEAF_ENTRIES].load(Ordering::Acquire);
-                    return (cluster != 0 && refcounts.get(cluster) == 1).then_some(cluster);
+                    return (cluster != 0 && refcounts.get(cluster) == count).then_some(cluster);
                 }
             }
         }

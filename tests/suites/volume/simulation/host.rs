@@ -14,6 +14,8 @@ use blkring_core::raw::RegionHeader;
 use blkring_core::{Buffer, Domain, Error, ErrorKind, Flags, Limits, Op, Queue, Region, Request};
 use blkring_drivers::volume::Host;
 
+use crate::large_blocks::Alignments;
+
 const HEADER_BYTES: u64 = 128 << 10;
 
 pub(crate) type Disk = Rc<FaultyDisk<Vec<u8>>>;
@@ -33,6 +35,7 @@ pub(crate) enum RemovedFlush {
 pub(crate) struct Process {
     pub(crate) disk: Disk,
     pub(crate) removed: Option<RemovedFlush>,
+    pub(crate) alignments: Alignments,
     pub(crate) max_queues: usize,
     pub(crate) max_depth: usize,
     /// How many more commands it may send before it is killed.
@@ -49,6 +52,7 @@ impl Process {
         Self {
             disk,
             removed: None,
+            alignments: Alignments::SECTORS,
             max_queues: usize::MAX,
             max_depth: 32,
             commands_left: Cell::new(u64::MAX),
@@ -151,7 +155,7 @@ impl FaultInjector {
 // SAFETY: a job is either finished with its memory untouched, or passed to the disk's driver.
 unsafe impl Driver for FaultInjector {
     fn limits(&self) -> Limits {
-        self.disk.limits()
+        self.process.alignments.apply(self.disk.limits())
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {

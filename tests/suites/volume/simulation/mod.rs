@@ -13,6 +13,7 @@ use std::rc::Rc;
 use blkring_core::devices::{Faults, FaultyDisk, Random};
 use blkring_drivers::volume::{Access, Pool, format};
 
+use crate::large_blocks::Alignments;
 use host::{Disk, Process, RemovedFlush, SimulatedHost};
 use model::{Model, Name, SECTOR_BYTES, Windows};
 use session::{RunState, Session, WorkloadMix, read_all};
@@ -28,6 +29,8 @@ struct Stats {
     cuts: u64,
     kills: u64,
     requests: u64,
+    /// Successful writes to part of a block of the device.
+    partial_writes: u64,
     calls: u64,
     interrupted_calls: u64,
     full: u64,
@@ -86,6 +89,9 @@ impl PoolRun {
     fn open(&mut self) -> Result<(Pool<SimulatedHost>, Rc<Process>), String> {
         let mut process = Process::new(self.disk.clone());
         process.removed = self.removed;
+        // The block size changes between sessions, as it does with the way a pool file is opened.
+        let all = [Alignments::SECTORS, Alignments::DIRECT_4K, Alignments::NVME_4K];
+        process.alignments = all[self.state.below(all.len())];
         process.max_queues = [1, 2, 64, 64][self.state.below(4)];
         process.max_depth = [1, 3, 32, 32][self.state.below(4)];
         let process = Rc::new(process);
@@ -224,6 +230,7 @@ fn survives_power_cuts() {
     println!("{stats:?}");
     let counts =
         [stats.kills, stats.calls, stats.interrupted_calls, stats.full, stats.space_checks];
+    assert!(stats.partial_writes >= cuts, "{stats:?}");
     assert!(stats.cuts >= cuts && counts.iter().all(|count| *count >= cuts / 100), "{stats:?}");
 }
 

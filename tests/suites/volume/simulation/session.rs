@@ -185,6 +185,10 @@ impl Session<'_> {
         let (image, now, result) =
             (self.model.get_mut(name).unwrap(), self.state.tick(), completion.result);
         self.state.stats.requests += 1;
+        let block_sectors = self.process.alignments.request_bytes as usize / SECTOR_BYTES;
+        let is_partial = !(sectors.start | sectors.end).is_multiple_of(block_sectors);
+        self.state.stats.partial_writes +=
+            u64::from(op == Op::Write && is_partial && result.is_ok());
         if op.modifies() {
             image.end_write(sectors.clone(), began, now, result.is_ok() && op != Op::Discard);
         }
@@ -226,7 +230,7 @@ fn choose_sectors(
 ) -> Range<usize> {
     let (cluster, window) = (state.windows.cluster_sectors, state.windows.window_sectors());
     let limit = state.windows.sectors_below(size_bytes);
-    let unit = if state.random.one_in(3) { cluster } else { 1 };
+    let unit = [cluster, cluster, 4096 / SECTOR_BYTES, 1, 1, 1][state.below(6)];
     let start = state.below(limit.min(mix.hot_sectors)) / unit * unit;
     let (most, limit) = match state.below(3) {
         0 if may_span => (limit, limit),
@@ -236,7 +240,7 @@ fn choose_sectors(
     start..limit.min(start + (1 + state.below(most)).next_multiple_of(unit))
 }
 
-/// A read or a write, of one buffer or of two.
+/// A read or a write, of one buffer or of two. Some are aligned only to a sector.
 fn transfer(
     state: &mut RunState,
     op: Op,
@@ -244,7 +248,8 @@ fn transfer(
     tokens: impl ExactSizeIterator<Item = u64>,
 ) -> Request {
     let sectors = tokens.len();
-    let mut buffer = recycled_buffer(sectors * SECTOR_BYTES);
+    let skew_bytes = if state.random.one_in(4) { SECTOR_BYTES } else { 0 };
+    let mut buffer = recycled_buffer(skew_bytes + sectors * SECTOR_BYTES).split_off(skew_bytes);
     if op == Op::Write {
         buffer
             .chunks_mut(SECTOR_BYTES)
