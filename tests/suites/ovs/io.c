@@ -124,17 +124,19 @@ static void any_alignment(ovs_ctx_t *ctx)
 static void *write_own_bytes(void *ctx)
 {
     static atomic_int threads;
-    int first = threads++;
+    int first = threads++ % THREADS;
     for (int at = first; at < 32; at += THREADS)
         put(ctx, at, (char[]){'a' + first, 0});
     return NULL;
 }
 
-static void threads_share_a_block(ovs_ctx_t *ctx)
+/* Half of the threads use each context. */
+static void threads_share_a_block(ovs_ctx_t *ctx, ovs_ctx_t *other)
 {
     pthread_t threads[THREADS];
+    put(ctx, 0, "--------------------------------");
     for (int i = 0; i < THREADS; i++)
-        OK(pthread_create(&threads[i], NULL, write_own_bytes, ctx));
+        OK(pthread_create(&threads[i], NULL, write_own_bytes, i % 2 == 0 ? ctx : other));
     for (int i = 0; i < THREADS; i++)
         OK(pthread_join(threads[i], NULL));
     CHECK(reads_back(ctx, 0, "abcdabcdabcdabcdabcdabcdabcdabcd"));
@@ -169,7 +171,10 @@ int main(int argc, char **argv)
     buffers(ctx);
     no_memory();
     any_alignment(ctx);
-    threads_share_a_block(ctx);
+    threads_share_a_block(ctx, ctx);
+    ovs_ctx_t *other = open_volume("v", O_RDWR);
+    threads_share_a_block(ctx, other);
+    OK(ovs_ctx_destroy(other));
     OK(ovs_ctx_destroy(ctx));
     a_full_pool();
 }

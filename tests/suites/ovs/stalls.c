@@ -92,6 +92,41 @@ static void a_snapshot_that_times_out_is_not_kept(void)
     OK(ovs_snapshot_create(ctx, "v", "next", 0));
 }
 
+static void every_flush_that_waits_for_a_failed_write_fails(void)
+{
+    /* The write is larger than the pool. */
+    enum { SIZE = 25 * MIB };
+    ovs_ctx_t *full = create_and_open("full", SIZE);
+    struct ovs_aiocb request = {.aio_buf = calloc(SIZE, 1), .aio_nbytes = SIZE};
+    ovs_completion_t *flushed[2];
+    COMMAND("stop");
+    OK(ovs_aio_write(full, &request));
+    for (int i = 0; i < 2; i++) {
+        flushed[i] = ovs_aio_create_completion(count_calls, NULL);
+        OK(ovs_aio_flushcb(full, flushed[i]));
+    }
+    COMMAND("resume");
+    CHECK(wait_result(full, &request) == -ENOSPC);
+    for (int i = 0; i < 2; i++) {
+        OK(ovs_aio_wait_completion(flushed[i], NULL));
+        FAILS(ovs_aio_return_completion(flushed[i]), ENOSPC);
+        OK(ovs_aio_release_completion(flushed[i]));
+    }
+
+    /* Only the result of destroying the context can report this write, which has no callback. */
+    OK(ovs_aio_write(full, &request));
+    FAILS(ovs_ctx_destroy(full), ENOSPC);
+    free(request.aio_buf);
+    OK(ovs_remove_volume(ctx, "full"));
+}
+
+static void destroying_reports_writes_that_may_be_lost(void)
+{
+    put(ctx, 2 * MIB, "not flushed");
+    COMMAND("kill");
+    FAILS(ovs_ctx_destroy(ctx), EIO);
+}
+
 static void everything_fails_once_the_server_is_dead(void)
 {
     OK(ovs_create_volume(ctx, "other", MIB));
@@ -146,6 +181,7 @@ int main(int argc, char **argv)
 
     requests_beyond_the_depth_can_be_cancelled();
     a_snapshot_that_times_out_is_not_kept();
+    every_flush_that_waits_for_a_failed_write_fails();
     everything_fails_once_the_server_is_dead();
-    OK(ovs_ctx_destroy(ctx));
+    destroying_reports_writes_that_may_be_lost();
 }

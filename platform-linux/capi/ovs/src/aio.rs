@@ -26,6 +26,21 @@ pub(crate) struct RequestTable(Mutex<HashMap<usize, TrackedRequest>>);
 struct TrackedRequest {
     task: Arc<Task>,
     is_returned: bool,
+    /// Whether `ovs_aio_error` has given the program the result.
+    is_reported: bool,
+}
+
+impl RequestTable {
+    /// Returns the error of a failed write that the program has not been told about.
+    pub(crate) fn check_reported(&self) -> Result<()> {
+        let requests = lock(&self.0);
+        let unseen = requests.values().filter(|entry| !entry.is_returned && !entry.is_reported);
+        unseen
+            .filter(|entry| entry.task.op == Op::Write && entry.task.completion().is_none())
+            .filter_map(|entry| entry.task.result()?.err())
+            .find(|errno| *errno != Errno::CANCELED)
+            .map_or(Ok(()), Err)
+    }
 }
 
 type ControlBlockPtr = *const ControlBlock;
@@ -53,7 +68,10 @@ fn submit(
     // Held across the submission, because the callback may look the request up at once.
     let mut requests = lock(&context.requests.0);
     volume.engine.submit(&task)?;
-    requests.insert(control_block.addr(), TrackedRequest { task, is_returned: false });
+    requests.insert(
+        control_block.addr(),
+        TrackedRequest { task, is_returned: false, is_reported: false },
+    );
     Ok(())
 }
 
@@ -97,8 +115,11 @@ extern "C" fn ovs_aio_flushcb(context: Option<&Context>, completion: CompletionP
 #[unsafe(no_mangle)]
 extern "C" fn ovs_aio_error(context: Option<&Context>, control_block: ControlBlockPtr) -> c_int {
     ffi_call(-1, || {
-        let result = find(context, control_block)?.result().unwrap_or(Err(Errno::INPROGRESS));
-        Ok(result.err().map_or(0, Errno::raw_os_error))
+        let mut requests = lock(&required(context)?.requests.0);
+        let entry = required(requests.get_mut(&control_block.addr()))?;
+        let result = entry.task.result();
+        entry.is_reported = result.is_some();
+        Ok(result.unwrap_or(Err(Errno::INPROGRESS)).err().map_or(0, Errno::raw_os_error))
     })
 }
 

@@ -128,12 +128,11 @@ extern "C" fn ovs_ctx_destroy(context: Option<NonNull<Context>>) -> c_int {
         let context = required(context)?;
         // SAFETY: the C caller passes a live context from `ovs_ctx_new`. Only a shared reference is
         // made here, because pending callbacks may still use the context.
-        if let Some(volume) = unsafe { context.as_ref() }.volume.get() {
-            volume.engine.close();
-        }
+        let volume = unsafe { context.as_ref() }.volume.get();
+        let closed = volume.map_or(Ok(()), |volume| volume.engine.close());
         // SAFETY: the pointer came from the `Box` that `ovs_ctx_new` returned. `close` has waited
         // for the requests and callbacks, so nothing uses the context any more.
-        drop(unsafe { Box::from_raw(context.as_ptr()) });
-        Ok(())
+        let context = unsafe { Box::from_raw(context.as_ptr()) };
+        context.requests.check_reported().and(closed)
     })
 }

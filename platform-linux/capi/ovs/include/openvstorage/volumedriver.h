@@ -67,7 +67,9 @@ ovs_ctx_t *ovs_ctx_new(const ovs_ctx_attr_t *attr);
 /* Opens a volume O_RDONLY, O_WRONLY or O_RDWR. EACCES: it is missing or cannot be opened in that
  * mode. EBUSY: another process has it open for writing, or owns the pool. */
 int ovs_ctx_init(ovs_ctx_t *ctx, const char *volname, int oflag);
-/* Waits for the requests and their callbacks, and frees the context's buffers. */
+/* Waits for the requests and their callbacks, flushes what was written, and frees the context and
+ * its buffers. It fails if that flush does, or with the error of a write whose result the program
+ * never asked for. As with close(), the context is gone even then. */
 int ovs_ctx_destroy(ovs_ctx_t *ctx);
 
 /* Volumes. Sizes are multiples of st_blksize. A missing volume is ENOENT. */

@@ -6,6 +6,7 @@ mod connection;
 mod task;
 mod transfer;
 mod worker;
+mod write_order;
 
 use std::collections::VecDeque;
 use std::mem;
@@ -50,6 +51,11 @@ struct State {
     /// its eventfd only once.
     needs_waking: bool,
     is_closing: bool,
+    /// Whether a write has succeeded since the program last asked for a flush or was told that the
+    /// device has failed. Closing must then find out whether that write is safe.
+    has_unflushed_writes: bool,
+    /// The flush that the worker added in order to close.
+    final_flush: Option<Arc<Task>>,
 }
 
 /// The result of a cancellation: `AIO_CANCELED`, `AIO_NOTCANCELED` or `AIO_ALLDONE`.
@@ -121,9 +127,10 @@ impl Engine {
         }
     }
 
-    /// Waits for every task and callback, and closes the volume. When called from a callback, it
-    /// does not wait for the callback thread.
-    pub(crate) fn close(&self) {
+    /// Waits for every task and callback, and flushes if writes need it, and closes the volume. Returns
+    /// the result of that flush. When called from a callback, it does not wait for the callback
+    /// thread.
+    pub(crate) fn close(&self) -> Result<()> {
         let mut state = lock(&self.shared.state);
         state.is_closing = true;
         self.shared.wake(&mut state);
@@ -136,12 +143,14 @@ impl Engine {
         for thread in threads.into_iter().filter(|it| it.as_pthread_t() != this_thread) {
             let _ = thread.join();
         }
+        let final_flush = lock(&self.shared.state).final_flush.take();
+        final_flush.map_or(Ok(()), |flush| flush.result().unwrap_or(Err(Errno::IO)).map(drop))
     }
 }
 
 impl Drop for Engine {
     fn drop(&mut self) {
-        self.close();
+        let _ = self.close();
     }
 }
 
@@ -176,13 +185,13 @@ impl Shared {
 }
 
 impl State {
-    /// Ends a task that the worker had taken. If it failed and a flush is waiting, that flush will
-    /// fail too.
+    /// Ends a task that the worker had taken. If it failed, the flushes that are waiting will fail
+    /// too.
     fn end_sent(&mut self, task: &Task, result: Result<usize>) {
-        if let Err(errno) = result
-            && let Some(flush) = self.waiting.iter().find(|task| task.op == Op::Flush)
-        {
-            let _ = flush.earlier_error.set(errno);
+        if let Err(errno) = result {
+            for flush in self.waiting.iter().filter(|task| task.op == Op::Flush) {
+                let _ = flush.earlier_error.set(errno);
+            }
         }
         self.sent -= usize::from(task.is_asynchronous());
         task.end(result);

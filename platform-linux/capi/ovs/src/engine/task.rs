@@ -3,6 +3,7 @@
 #![allow(unsafe_code, reason = "a task carries the C caller's buffer pointer between threads")]
 
 use std::ops::Range;
+use std::ptr;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ pub(crate) enum Mode {
 
 /// A read or a write at any alignment, or a flush.
 pub(crate) struct Task {
-    pub(super) op: Op,
+    pub(crate) op: Op,
     pub(super) offset: u64,
     pub(super) memory: *mut u8,
     pub(super) len: usize,
@@ -46,6 +47,11 @@ impl Task {
         Self { op, offset, memory, len, mode, earlier_error, result, latch }
     }
 
+    pub(super) fn flush() -> Self {
+        // SAFETY: the task has no memory.
+        unsafe { Self::new(Op::Flush, 0, ptr::null_mut(), 0, Mode::Sync) }
+    }
+
     pub(crate) fn end(&self, result: Result<usize>) {
         let _ = self.result.set(result.and(self.earlier_error.get().map_or(result, |it| Err(*it))));
         self.latch.set();
@@ -66,7 +72,7 @@ impl Task {
         matches!(self.mode, Mode::Async(_))
     }
 
-    pub(super) fn completion(&self) -> Option<&Arc<Completion>> {
+    pub(crate) fn completion(&self) -> Option<&Arc<Completion>> {
         match &self.mode {
             Mode::Sync => None,
             Mode::Async(completion) => completion.as_ref(),
@@ -75,11 +81,6 @@ impl Task {
 
     pub(super) fn is_aligned(&self, block_bytes: usize) -> bool {
         (self.offset | self.len as u64) & (block_bytes as u64 - 1) == 0
-    }
-
-    /// Whether it is a write to part of a block, which needs a read-modify-write (RMW).
-    pub(super) fn needs_rmw(&self, block_bytes: usize) -> bool {
-        self.op == Op::Write && !self.is_aligned(block_bytes)
     }
 
     /// The task's byte range, rounded out to whole blocks.

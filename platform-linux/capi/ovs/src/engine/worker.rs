@@ -11,6 +11,7 @@ use blkring::{ErrorKind, Op, Request};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::transfer::Transfer;
+use super::write_order::{Ticket, WriteOrder};
 use super::{Connection, RECONNECT_TIMEOUT, Recovery, Shared, Target, Task};
 use crate::ffi::{Errno, Result};
 
@@ -33,8 +34,11 @@ pub(super) struct Worker {
     to_start: Vec<usize>,
     /// Slots whose transfer failed because the connection was lost, and waits for a new one.
     awaiting_reconnect: Vec<usize>,
-    /// How many of the transfers need a read-modify-write.
-    rmw_count: usize,
+    write_order: Arc<WriteOrder>,
+    /// The ticket of each slot's write.
+    tickets: Vec<Option<Ticket>>,
+    /// The oldest waiting task, if it is a write that has a ticket and has not been able to start.
+    next_write: Option<(Arc<Task>, Ticket)>,
     ended: Vec<(Arc<Task>, Result<usize>)>,
 }
 
@@ -43,6 +47,7 @@ impl Worker {
         let depth = connection.queue.depth();
         Self {
             shared,
+            write_order: WriteOrder::of(&target.volume),
             target,
             block_bytes: connection.block_bytes(),
             connection: Some(connection),
@@ -51,7 +56,8 @@ impl Worker {
             free: (0..depth).rev().collect(),
             to_start: Vec::new(),
             awaiting_reconnect: Vec::new(),
-            rmw_count: 0,
+            tickets: (0..depth).map(|_| None).collect(),
+            next_write: None,
             ended: Vec::new(),
         }
     }
@@ -82,40 +88,57 @@ impl Worker {
     }
 
     /// Publishes the results of ended tasks and takes new ones. Returns false once the engine is
-    /// closing and the worker is idle.
+    /// closing and no task is left.
     fn exchange_tasks(&mut self) -> bool {
         let shared = self.shared.clone();
         let mut state = lock(&shared.state);
         for (task, result) in self.ended.drain(..) {
+            match result {
+                // With recovery, each write is durable when it completes.
+                Ok(_) if task.op == Op::Write && self.target.recovery == Recovery::None => {
+                    state.has_unflushed_writes = true
+                }
+                Err(Errno::IO) => state.has_unflushed_writes = false,
+                _ => {}
+            }
             state.end_sent(&task, result);
         }
         shared.wake_callbacks(&state);
+        if state.is_closing
+            && state.waiting.is_empty()
+            && self.is_idle()
+            && state.has_unflushed_writes
+        {
+            let flush = state.final_flush.insert(Arc::new(Task::flush())).clone();
+            state.waiting.push_back(flush);
+        }
+        // That write may have been cancelled.
+        self.next_write.take_if(|(task, _)| task.result().is_some());
         while let Some(&slot) = self.free.last()
             && let Some(task) = state.waiting.pop_front_if(|task| self.may_send(task))
         {
+            // The program cannot learn the result of an asynchronous flush without a completion.
+            if task.op == Op::Flush && (!task.is_asynchronous() || task.completion().is_some()) {
+                state.has_unflushed_writes = false;
+            }
             state.sent += usize::from(task.is_asynchronous());
-            self.rmw_count += usize::from(task.needs_rmw(self.block_bytes));
+            self.tickets[slot] = self.next_write.take().map(|(_, ticket)| ticket);
             self.slots[slot] = Some(Transfer::new(task));
             self.to_start.extend(self.free.pop());
         }
         state.needs_waking = true;
-        !(state.is_closing && self.is_idle())
+        !(state.is_closing && self.is_idle() && state.waiting.is_empty())
     }
 
-    /// Whether a task may start now. A flush waits for all earlier tasks. While a read-modify-write
-    /// is involved, overlapping writes are serialised, because it would write back stale data over
-    /// the other write.
-    fn may_send(&self, task: &Task) -> bool {
-        let needs_rmw = task.needs_rmw(self.block_bytes);
+    /// Whether the oldest waiting task may start now. A flush waits for all earlier tasks, and a
+    /// write for its ticket.
+    fn may_send(&mut self, task: &Arc<Task>) -> bool {
         match task.op {
             Op::Flush => self.is_idle(),
-            Op::Write if needs_rmw || self.rmw_count != 0 => {
-                let ours = task.block_range(self.block_bytes);
-                let others = self.slots.iter().flatten().map(|transfer| &transfer.task);
-                others
-                    .filter(|other| other.op == Op::Write)
-                    .map(|other| other.block_range(self.block_bytes))
-                    .all(|theirs| theirs.end <= ours.start || ours.end <= theirs.start)
+            Op::Write => {
+                let take_ticket =
+                    || (task.clone(), self.write_order.ticket(task, self.block_bytes));
+                self.next_write.get_or_insert_with(take_ticket).1.is_ready(&self.shared)
             }
             _ => true,
         }
@@ -172,7 +195,7 @@ impl Worker {
 
     fn end(&mut self, slot: usize, result: Result<usize>) {
         if let Some(Transfer { task, .. }) = self.slots[slot].take() {
-            self.rmw_count -= usize::from(task.needs_rmw(self.block_bytes));
+            self.tickets[slot] = None;
             self.free.push(slot);
             self.ended.push((task, result));
         }
