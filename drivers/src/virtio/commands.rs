@@ -52,6 +52,13 @@ pub(super) struct Scratch {
     /// Receives a report of one zone, the header of a longer report, or the serial number.
     pub report: [ReportRecord; 2],
     range: DiscardWriteZeroes,
+    /// While the request's failure is being diagnosed, the status that it failed with.
+    pub failed_status: VolatileLe<u32>,
+    /// How many counts of the active zones had been started when the request failed.
+    pub counts_started: VolatileLe<u32>,
+    /// The status of a report for a diagnosis, in the low byte. It is kept apart from the request's
+    /// own status, so that the fast path cannot mistake the report's success for the request's.
+    diagnosis_status: VolatileLe<u64>,
 }
 
 // SAFETY: every field consists of `VolatileLe` integers.
@@ -74,6 +81,8 @@ pub(super) struct CommandMemory {
     /// Receives the zone reports that the driver requests for itself. It has [`SCAN_RECORDS`]
     /// records on a zoned device, and otherwise one.
     pub scan_buffer: SharedArray<ReportRecord>,
+    /// A second such buffer, for counting the active zones while an action on all zones runs.
+    pub count_buffer: SharedArray<ReportRecord>,
     pub is_indirect: bool,
     memory: DmaMemory,
 }
@@ -91,7 +100,8 @@ impl CommandMemory {
         let records = if negotiated.limits.zones.is_some() { SCAN_RECORDS } else { 1 };
 
         let scan_buffer_offset = ids * size_of::<CommandSlot>();
-        let scratch_offset = scan_buffer_offset + records * size_of::<ReportRecord>();
+        let count_buffer_offset = scan_buffer_offset + records * size_of::<ReportRecord>();
+        let scratch_offset = count_buffer_offset + records * size_of::<ReportRecord>();
         let tables_offset = scratch_offset + ids * size_of::<Scratch>();
         let len = (ids * table_len).checked_mul(size_of::<Descriptor>());
         let len =
@@ -103,6 +113,7 @@ impl CommandMemory {
         let commands = Self {
             slots: view.array(ids),
             scan_buffer: view.skip(scan_buffer_offset).array(records),
+            count_buffer: view.skip(count_buffer_offset).array(records),
             scratch: view.skip(scratch_offset).array(ids),
             tables: view.skip(tables_offset).array(ids * table_len),
             table_shift: table_len.ilog2(),
@@ -214,8 +225,32 @@ impl CommandMemory {
     /// The element for the whole [`scan_buffer`](Self::scan_buffer) of a zoned device. This also
     /// clears `nr_zones`.
     pub(super) fn scan_element(&self) -> BufferElement {
-        self.scan_buffer.at(0usize)[0].set(0);
-        BufferElement::writable(self.scan_buffer.address(0usize), SCAN_BUFFER_BYTES)
+        whole_buffer_element(&self.scan_buffer)
+    }
+
+    /// Like [`scan_element`](Self::scan_element), for the [`count_buffer`](Self::count_buffer).
+    pub(super) fn count_element(&self) -> BufferElement {
+        whole_buffer_element(&self.count_buffer)
+    }
+
+    /// Adds a report of the zones from `offset` on, to diagnose the failure of command `id`. Returns
+    /// false if the ring is full.
+    pub(super) fn add_diagnosis<R: Ring>(
+        &self,
+        ring: &mut R,
+        id: u16,
+        offset: u64,
+        response: BufferElement,
+    ) -> bool {
+        self.set_header(id, request_type::ZONE_REPORT, offset);
+        self.scratch(id).diagnosis_status.set(NO_STATUS.into());
+        let address = self.scratch.address(id) + offset_of!(Scratch, diagnosis_status) as u64;
+        self.add(ring, id, Some(response), iter::empty(), BufferElement::writable(address, 1))
+    }
+
+    /// The status of the report that [`add_diagnosis`](Self::add_diagnosis) added.
+    pub(super) fn diagnosis_status(&self, id: u16) -> u8 {
+        self.scratch(id).diagnosis_status.get() as u8
     }
 
     /// Adds a read, write or zone append of one data segment. Returns false if the ring is full.
@@ -287,6 +322,11 @@ impl CommandMemory {
         ring.add_table(id, self.tables.address(table), count);
         true
     }
+}
+
+fn whole_buffer_element(buffer: &SharedArray<ReportRecord>) -> BufferElement {
+    buffer.at(0usize)[0].set(0);
+    BufferElement::writable(buffer.address(0usize), SCAN_BUFFER_BYTES)
 }
 
 pub(super) fn read_record(record: &ReportRecord) -> [u8; 64] {

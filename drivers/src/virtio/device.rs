@@ -19,7 +19,7 @@ use super::queue::QueueDriver;
 use super::ring::{Ring, with_ring};
 use super::spec::block;
 use super::spec::{Features, Status};
-use super::state::{DeviceState, RingLease, RunState, is_quiesced};
+use super::state::{DeviceState, RingLease, RunState, first_reset};
 use super::transport::Transport;
 use crate::hal::{Hal, wait_for};
 
@@ -30,7 +30,8 @@ const WRITEBACK_OFFSET: usize = offset_of!(block::Config, writeback);
 /// A running virtio block device. Its queues share no lock on the data path.
 ///
 /// Dropping it resets the device. If the device does not confirm the reset within the time-out, the
-/// DMA memory is leaked, because the device might still write to it.
+/// DMA memory is leaked, because the device might still write to it. If the device refuses the
+/// reset, as Firecracker's does, nothing is waited for, and an idle device keeps only its rings.
 pub struct Device<T: Transport, H: Hal> {
     pub(super) transport: T,
     pub(super) hal: H,
@@ -48,8 +49,8 @@ pub(super) enum ResetProgress {
     Confirmed,
     /// The device has not confirmed the reset yet.
     Pending,
-    /// The device has not confirmed the reset within the time-out.
-    TimedOut,
+    /// The device has refused the reset, or has not confirmed it within the time-out.
+    Failed,
 }
 
 impl<T: Transport, H: Hal> Device<T, H> {
@@ -57,7 +58,8 @@ impl<T: Transport, H: Hal> Device<T, H> {
     ///
     /// # Errors
     /// - `InvalidInput` if a field of `config` is out of range.
-    /// - `Unsupported` if feature negotiation fails, or the device has no usable queue.
+    /// - `Unsupported` if feature negotiation fails, or the device has no usable queue or refuses
+    ///   to be reset.
     /// - `Protocol` if the device's configuration or one of its responses is invalid.
     /// - `Io` if a zoned device fails to report its zones.
     /// - `TimedOut` if the reset or a request takes longer than [`Config::timeout`].
@@ -68,13 +70,7 @@ impl<T: Transport, H: Hal> Device<T, H> {
     /// be using the device.
     pub unsafe fn new(transport: T, hal: H, config: Config) -> Result<Self, Error> {
         config.check()?;
-        transport.set_status(Status::empty())?;
-        let is_reset =
-            || transport.status().map(|status| status.is_empty().then_some(())).transpose();
-        wait_for(&hal, config.timeout, is_reset).ok_or(Error::new(
-            ErrorKind::TimedOut,
-            &"timed out waiting for the device to complete its reset",
-        ))??;
+        first_reset(&transport, &hal, config.timeout)?;
 
         let generation = transport.config_generation();
         let negotiated = NegotiatedOptions::negotiate(&transport, &config, hal.domain())
@@ -189,8 +185,11 @@ impl<T: Transport, H: Hal> Device<T, H> {
         state.run_state = RunState::Resetting { since };
         let _ = self.transport.set_status(Status::empty());
         let remaining = self.config.timeout.saturating_sub(self.hal.now().saturating_sub(since));
-        wait_for(&self.hal, remaining, || is_quiesced(self.transport.status()).then_some(()))
-            .is_some()
+        let outcome = || match state.advance_reset(&self.transport) {
+            RunState::Resetting { .. } => None,
+            run_state => Some(run_state),
+        };
+        wait_for(&self.hal, remaining, outcome) == Some(RunState::Stopped)
     }
 
     fn lock(&self) -> SpinMutexGuard<'_, DeviceState> {
@@ -320,10 +319,12 @@ impl<T: Transport, H: Hal> Device<T, H> {
         let mut state = self.lock();
         let progress = match state.advance_reset(&self.transport) {
             // A later epoch starts only once this one's reset is over.
-            RunState::Resetting { since } if self.epoch() == epoch.wrapping_add(1) => {
+            _ if self.epoch() != epoch.wrapping_add(1) => ResetProgress::Confirmed,
+            RunState::Resetting { since } => {
                 let has_expired = self.hal.now().saturating_sub(since) >= self.config.timeout;
-                if has_expired { ResetProgress::TimedOut } else { ResetProgress::Pending }
+                if has_expired { ResetProgress::Failed } else { ResetProgress::Pending }
             }
+            RunState::ResetRefused => ResetProgress::Failed,
             _ => ResetProgress::Confirmed,
         };
         (progress, state.cause)
@@ -353,8 +354,16 @@ impl<T: Transport, H: Hal> Device<T, H> {
 
 impl<T: Transport, H: Hal> Drop for Device<T, H> {
     fn drop(&mut self) {
-        if self.stop() {
+        // A queue that is dropped with requests in flight starts a reset, and one that is forgotten
+        // keeps its lease.
+        let state = self.state.get_mut();
+        let is_idle = state.run_state == RunState::Running && state.lease_count == 0;
+        let is_reset = self.stop();
+        // A device that still runs may read and write its rings even when they are empty.
+        if is_reset {
             self.state.get_mut().free_rings();
+        }
+        if is_reset || is_idle {
             // SAFETY: this is `drop`, so the field is never used again.
             unsafe { ManuallyDrop::take(&mut self.zeroes) }.free();
         }

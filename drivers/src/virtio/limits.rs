@@ -9,6 +9,13 @@ use super::transport::Transport;
 
 const MAX_BLOCK_BYTES: u32 = 1 << 16;
 
+/// QEMU's `VIRTQUEUE_MAX_SIZE`: the most pieces of contiguous memory that it maps for one request.
+const MAX_MAPPED_PIECES: u32 = 1024;
+/// The most pieces that a request's header, its status and the header of a zone report take.
+const OVERHEAD_PIECES: u32 = 4;
+/// The smallest page of an IOMMU.
+const IOMMU_PAGE_BYTES: u32 = 4096;
+
 const fn protocol_error(detail: &'static &'static str) -> Error {
     Error::new(ErrorKind::Protocol, detail)
 }
@@ -93,6 +100,18 @@ pub(super) fn limits(features: Features, space: &block::Config) -> Result<Limits
     Ok(limits)
 }
 
+/// Lowers the limits of a device behind an IOMMU to what QEMU can map. There, each page of a segment
+/// may become a piece of its own, and QEMU stops the whole device if a request has too many. It does
+/// not announce this limit.
+pub(super) fn limit_mapped_pieces(limits: &mut Limits) {
+    // A segment can add two partial pages. This leaves at least half of the pieces for whole pages.
+    limits.max_segments = limits.max_segments.min((MAX_MAPPED_PIECES / 2 - OVERHEAD_PIECES) / 2);
+    let whole_pages = MAX_MAPPED_PIECES - OVERHEAD_PIECES - 2 * limits.max_segments;
+    // Whole MiB keep the pieces of a split request aligned.
+    let max_bytes = (whole_pages * IOMMU_PAGE_BYTES) >> 20 << 20;
+    limits.max_transfer = limits.max_transfer.min(max_bytes);
+}
+
 fn zone_limits(space: &block::Config, limits: &Limits) -> Result<Option<ZoneLimits>, Error> {
     match space.model {
         model::NONE => return Ok(None),
@@ -109,6 +128,13 @@ fn zone_limits(space: &block::Config, limits: &Limits) -> Result<Option<ZoneLimi
         return Err(protocol_error(&"the device reports a zone size of 0"));
     }
     let granularity = space.write_granularity.get().max(limits.request_alignment);
+    if !granularity.is_multiple_of(limits.request_alignment)
+        || !size.is_multiple_of(granularity.into())
+    {
+        return Err(protocol_error(
+            &"the device's write granularity is not whole blocks, or does not divide its zone size",
+        ));
+    }
     let mut zones = ZoneLimits::new(size, limits.capacity.div_ceil(size), granularity);
     zones.host_managed = space.model == model::HOST_MANAGED;
     zones.max_open = space.max_open_zones.get();

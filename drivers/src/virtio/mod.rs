@@ -20,6 +20,7 @@
 mod commands;
 mod config;
 mod device;
+mod diagnosis;
 mod limits;
 mod memory;
 mod negotiate;

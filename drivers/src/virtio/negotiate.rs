@@ -3,7 +3,7 @@
 use blkring_core::{Domain, Error, ErrorKind, Limits};
 
 use super::config::{Config, Info, MIN_QUEUE_SIZE};
-use super::limits::{capacity, limits, read_config};
+use super::limits::{capacity, limit_mapped_pieces, limits, read_config};
 use super::ring::RingLayout;
 use super::spec::block::model;
 use super::spec::{ANY_LAYOUT, Features, Status};
@@ -47,6 +47,9 @@ impl NegotiatedOptions {
         // The header and the status take a descriptor each.
         let max_segments = config.max_segments.min(layout.max_chain_len() - 2);
         limits.max_segments = limits.max_segments.min(max_segments.into());
+        if features.contains(Features::ACCESS_PLATFORM) {
+            limit_mapped_pieces(&mut limits);
+        }
         let offset_blocks =
             if features.contains(Features::TOPOLOGY) { space.alignment_offset } else { 0 };
         let info = Info {

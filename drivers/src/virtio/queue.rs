@@ -104,11 +104,11 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
             && self.lease.as_ref().is_none_or(|lease| lease.epoch == self.device.epoch())
     }
 
-    /// Whether the device has failed to confirm a reset within the time-out.
-    fn is_reset_overdue(&self) -> bool {
+    /// Whether the device has refused a reset, or has not confirmed it within the time-out.
+    fn has_reset_failed(&self) -> bool {
         let stale = self.lease.as_ref().filter(|lease| lease.epoch != self.device.epoch());
         stale.is_some_and(|lease| {
-            matches!(self.device.reset_progress(lease.epoch).0, ResetProgress::TimedOut)
+            matches!(self.device.reset_progress(lease.epoch).0, ResetProgress::Failed)
         })
     }
 
@@ -126,10 +126,11 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
     fn recover(&mut self, jobs: &mut Jobs) {
         if let Some(epoch) = self.lease.as_ref().map(|lease| lease.epoch) {
             self.requests.all_zones = None;
+            self.requests.diagnoser.cancel();
             match self.device.reset_progress(epoch) {
                 (ResetProgress::Confirmed, cause) => self.fail_in_flight(jobs, cause),
                 (progress, cause) => {
-                    if matches!(progress, ResetProgress::TimedOut) {
+                    if matches!(progress, ResetProgress::Failed) {
                         jobs.abandon_in_flight(cause);
                     }
                     return jobs.fail_staged(cause);
@@ -249,7 +250,7 @@ unsafe impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Driver for Qu
             jobs.fail_staged(ErrorKind::Aborted.into());
             self.poll(jobs);
             self.tick(jobs);
-            if self.is_reset_overdue() {
+            if self.has_reset_failed() {
                 break;
             }
             self.device.hal.pause();

@@ -6,11 +6,12 @@
 use blkring_core::driver::{Job, Jobs};
 use blkring_core::raw::Segment;
 use blkring_core::zone::ZoneAction;
-use blkring_core::{Command, Error, ErrorKind, Flags, Op, Status};
+use blkring_core::{Command, Error, ErrorKind, Flags, Op};
 
 use super::commands::{
     APPEND_TRAILER_BYTES, CommandMemory, ID_NOT_IN_FLIGHT, NO_STATUS, SCAN_BUFFER_BYTES,
 };
+use super::diagnosis::{Diagnoser, status_error};
 use super::negotiate::NegotiatedOptions;
 use super::ring::{BufferElement, Ring, Used};
 use super::spec::Features;
@@ -107,6 +108,7 @@ pub(super) struct Requests {
     pub zones: ZoneGeometry,
     /// The action on all zones that is being emulated zone by zone. Only one runs at a time.
     pub all_zones: Option<AllZonesAction>,
+    pub diagnoser: Diagnoser,
     /// Whether to validate used lengths. Legacy devices often report wrong ones (section 2.7.8.1).
     checks_len: bool,
 }
@@ -121,6 +123,7 @@ impl Requests {
             commands: CommandMemory::new(hal, negotiated, depth)?,
             zones: ZoneGeometry::new(&negotiated.limits),
             all_zones: None,
+            diagnoser: Diagnoser::new(&negotiated.limits),
             checks_len: negotiated.info.features.contains(Features::VERSION_1),
         })
     }
@@ -249,31 +252,37 @@ impl Requests {
         let Some(mut job) = jobs.at(used.id as usize) else { return Err(ID_NOT_IN_FLIGHT) };
         let id = used.id as u16;
         let (command, commands) = (job.command(), &self.commands);
-        let is_diagnosis =
-            commands.request_type(id) == request_type::ZONE_REPORT && needs_diagnosis(command.op);
+        // The command to diagnose, should it have failed.
+        let sent = match &self.all_zones {
+            Some(all_zones) if all_zones.id == id => all_zones.zone_command(),
+            _ => Some(command),
+        };
+        let sent = sent.filter(|sent| self.diagnoser.applies_to(sent.op));
+        let is_diagnosis = sent.is_some() && commands.request_type(id) == request_type::ZONE_REPORT;
         let status = match command.op {
-            Op::Append if !is_diagnosis => commands.append_result(id).1,
+            _ if is_diagnosis => commands.diagnosis_status(id),
+            Op::Append => commands.append_result(id).1,
             _ => commands.status::<R>(id),
         };
-        let result = match status {
+        let result = match (status, sent) {
             // The device returned this ID without writing a status. It may have repeated the ID of
             // an earlier request, so this one may still be running.
-            NO_STATUS => return Err(ID_NOT_IN_FLIGHT),
-            _ if is_diagnosis => Err(self.zones.diagnose(command, &commands.scratch(id).report)),
-            status::OK if self.checks_len && !is_valid_used_len(command, used.len) => {
-                Err(Error::new(ErrorKind::Protocol, &"the device reported a wrong length"))
-            }
-            status::OK => self.result_value(id, &mut job),
-            // This status has several causes. Report the zone, because its state tells them apart.
-            status::ZONE_INVALID_CMD if self.zones.is_zoned() && needs_diagnosis(command.op) => {
-                let request = (id, request_type::ZONE_REPORT, self.zones.start_of(command.offset));
-                let report = commands.report_element(id, 2 * ZONE_REPORT_HEADER_BYTES);
-                if commands.add_internal(ring, request, report) {
+            (NO_STATUS, _) => return Err(ID_NOT_IN_FLIGHT),
+            (_, Some(sent)) if is_diagnosis || Diagnoser::is_ambiguous(status) => {
+                let error = match is_diagnosis {
+                    true => self.diagnoser.resume(ring, commands, &self.zones, id, sent),
+                    false => self.diagnoser.begin(ring, commands, &self.zones, (id, status), sent),
+                };
+                let Some(error) = error else {
                     jobs.poll_again();
                     return Ok(());
-                }
-                Err(status_error(status))
+                };
+                Err(error)
             }
+            (status::OK, _) if self.checks_len && !is_valid_used_len(command, used.len) => {
+                Err(Error::new(ErrorKind::Protocol, &"the device reported a wrong length"))
+            }
+            (status::OK, _) => self.result_value(id, &mut job),
             _ => Err(status_error(status)),
         };
         let Some(mut all_zones) = self.all_zones.take_if(|all_zones| all_zones.id == id) else {
@@ -295,10 +304,11 @@ impl Requests {
     fn result_value(&self, id: u16, job: &mut Job<'_>) -> Result<u64, Error> {
         let command = job.command();
         match command.op {
-            Op::Append => self.checked_append_offset(id, command).ok_or(Error::new(
-                ErrorKind::Protocol,
-                &"the device reported an append position outside the zone",
-            )),
+            Op::Append => {
+                let (sector, _) = self.commands.append_result(id);
+                let offset = self.zones.append_offset(command, sector);
+                offset.ok_or_else(|| self.zones.misplaced_append(command, sector))
+            }
             Op::ZoneReport => {
                 let count = self.commands.scratch(id).report[0][0].get();
                 self.zones.convert_report(command.offset, count, job.records())
@@ -318,11 +328,6 @@ fn writable(memory: Segment<'_>) -> BufferElement {
     BufferElement::writable(memory.dma_address(), memory.len() as u32)
 }
 
-/// Whether the driver reports the zone to find out why `op` failed with `ZONE_INVALID_CMD`.
-fn needs_diagnosis(op: Op) -> bool {
-    matches!(op, Op::Read | Op::Write | Op::Append)
-}
-
 /// Whether `len` is an acceptable used length for a successful `command`. Some devices leave the
 /// status byte out of the count, and some count the data of a write.
 fn is_valid_used_len(command: Command, len: u32) -> bool {
@@ -335,18 +340,4 @@ fn is_valid_used_len(command: Command, len: u32) -> bool {
         _ => (0, 1),
     };
     (min..=max).contains(&len.into())
-}
-
-fn status_error(status: u8) -> Error {
-    let error = match status {
-        status::IOERR => ErrorKind::Io.into(),
-        status::UNSUPP => ErrorKind::Unsupported.into(),
-        status::ZONE_INVALID_CMD => ErrorKind::ZoneTransition.into(),
-        status::ZONE_UNALIGNED_WP => ErrorKind::OffWritePointer.into(),
-        status::ZONE_OPEN_RESOURCE => ErrorKind::TooManyOpenZones.into(),
-        status::ZONE_ACTIVE_RESOURCE => ErrorKind::TooManyActiveZones.into(),
-        status::NO_SPACE => ErrorKind::NoSpace.into(),
-        _ => Error::new(ErrorKind::Protocol, &"the device returned an unknown status"),
-    };
-    error.with_status(Status::Virtio(status))
 }

@@ -16,7 +16,10 @@ use super::negotiate::NegotiatedOptions;
 use super::ring::AnyRing;
 use super::spec::Status;
 use super::transport::Transport;
-use crate::hal::{Hal, barrier};
+use crate::hal::{Hal, barrier, wait_for};
+
+/// How long a device that shows `FAILED` gets to complete the first reset.
+const FAILED_RESET_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RunState {
@@ -25,6 +28,9 @@ pub(super) enum RunState {
     Resetting {
         since: Duration,
     },
+    /// The device answered a reset by setting `FAILED`, as Firecracker does. It keeps running, so it
+    /// may still access its rings and the memory of the requests in flight.
+    ResetRefused,
     /// The reset is complete, and the device can be started again.
     Stopped,
 }
@@ -143,15 +149,42 @@ impl DeviceState {
 
     /// Checks whether a reset in progress has completed, and returns the resulting state.
     pub(super) fn advance_reset(&mut self, transport: &impl Transport) -> RunState {
-        if matches!(self.run_state, RunState::Resetting { .. }) && is_quiesced(transport.status()) {
-            barrier::acquire();
-            self.run_state = RunState::Stopped;
+        if matches!(self.run_state, RunState::Resetting { .. } | RunState::ResetRefused) {
+            let status = transport.status();
+            if is_quiesced(status) {
+                barrier::acquire();
+                self.run_state = RunState::Stopped;
+            } else if status.is_ok_and(|status| status.contains(Status::FAILED)) {
+                self.run_state = RunState::ResetRefused;
+            }
         }
         self.run_state
     }
 }
 
+/// Resets a device that is in an unknown state, and waits until it has confirmed that.
+pub(super) fn first_reset(
+    transport: &impl Transport,
+    hal: &impl Hal,
+    timeout: Duration,
+) -> Result<(), Error> {
+    transport.set_status(Status::empty())?;
+    // `FAILED` may be the device's refusal, or an earlier driver may have set it and the reset is
+    // still in progress. Only waiting tells the two apart.
+    let has_failed = transport.status()?.contains(Status::FAILED);
+    let (timeout, error) = if has_failed {
+        let refused = &"the device cannot be reset: its status stays FAILED, as Firecracker's does \
+                        once it has been started";
+        (timeout.min(FAILED_RESET_TIMEOUT), Error::new(ErrorKind::Unsupported, refused))
+    } else {
+        let timed_out = &"timed out waiting for the device to complete its reset";
+        (timeout, Error::new(ErrorKind::TimedOut, timed_out))
+    };
+    let is_reset = || transport.status().map(|status| status.is_empty().then_some(())).transpose();
+    wait_for(hal, timeout, is_reset).ok_or(error)?
+}
+
 /// Whether `status` shows that the device accesses no memory any more, because it is reset or gone.
-pub(super) fn is_quiesced(status: Result<Status, Error>) -> bool {
+fn is_quiesced(status: Result<Status, Error>) -> bool {
     status.map_or_else(|error| error.kind() == ErrorKind::Gone, |status| status.is_empty())
 }

@@ -1,12 +1,12 @@
-//! Zoned devices (section 5.2.6 of virtio 1.3): decoding zone reports, diagnosing failed requests,
-//! and emulating actions on all zones.
+//! Zoned devices (section 5.2.6 of virtio 1.3): decoding zone reports, and emulating actions on all
+//! zones.
 
 use blkring_core::zone::{Zone, ZoneAction, ZoneState, ZoneType};
-use blkring_core::{Command, Error, ErrorKind, Limits, Op, Status};
+use blkring_core::{Command, Error, ErrorKind, Limits, Op};
 
 use super::commands::{ReportRecord, SCAN_RECORDS, read_record};
 use super::memory::SharedArray;
-use super::spec::block::{SECTOR_SHIFT, ZoneDescriptor, request_type, status};
+use super::spec::block::{SECTOR_SHIFT, ZoneDescriptor, request_type};
 
 const BAD_REPORT: Error =
     Error::new(ErrorKind::Protocol, &"the device returned an invalid zone report");
@@ -32,10 +32,6 @@ impl ZoneGeometry {
     pub(super) fn new(limits: &Limits) -> Self {
         let (size, max_open) = limits.zones.map_or((0, 0), |zones| (zones.size, zones.max_open));
         Self { size, max_open, capacity: limits.capacity }
-    }
-
-    pub(super) fn is_zoned(&self) -> bool {
-        self.size != 0
     }
 
     pub(super) fn start_of(&self, offset: u64) -> u64 {
@@ -114,22 +110,23 @@ impl ZoneGeometry {
         }))
     }
 
-    /// Works out why `command` failed with `ZONE_INVALID_CMD`, from a `report` of its zone that was
-    /// requested straight afterwards.
-    pub(super) fn diagnose(&self, command: Command, report: &[ReportRecord; 2]) -> Error {
-        let zone = self.decode(self.start_of(command.offset), read_record(&report[1]));
-        let writes = matches!(command.op, Op::Write | Op::Append);
-        let kind = match zone.filter(|_| report[0][0].get() != 0) {
-            Some(Zone { state: ZoneState::Offline, .. }) => ErrorKind::ZoneOffline,
-            Some(Zone { state: ZoneState::ReadOnly, .. }) => ErrorKind::ZoneReadOnly,
-            Some(Zone { state: ZoneState::Full, .. }) if writes => ErrorKind::ZoneFull,
-            Some(zone) if command.op == Op::Append && zone.kind != ZoneType::SequentialRequired => {
-                ErrorKind::ZoneTransition
-            }
-            Some(_) => ErrorKind::ZoneBoundary,
-            None => ErrorKind::ZoneTransition,
+    /// Decodes the `report` of the one zone that holds `offset`.
+    pub(super) fn reported_zone(&self, offset: u64, report: &[ReportRecord; 2]) -> Option<Zone> {
+        let zone = self.decode(self.start_of(offset), read_record(&report[1]));
+        zone.filter(|_| report[0][0].get() != 0)
+    }
+
+    /// The error for an `append` that the device completed at a `sector` that does not fit its zone.
+    pub(super) fn misplaced_append(&self, append: Command, sector: u64) -> Error {
+        // QEMU writes at its own copy of the write pointer, which is the zone's end once the zone is
+        // full, and does not check that the data fits.
+        let has_overrun = (sector << SECTOR_SHIFT).wrapping_sub(append.offset) <= self.size;
+        let detail = if has_overrun {
+            &"the append did not fit its zone, but the device wrote it anyway, into the next zone"
+        } else {
+            &"the device reported an append position outside the zone"
         };
-        Error::from(kind).with_status(Status::Virtio(status::ZONE_INVALID_CMD))
+        Error::new(ErrorKind::Protocol, detail)
     }
 }
 
@@ -180,6 +177,12 @@ impl AllZonesAction {
         }
         let index = u64::from(self.pending.trailing_zeros());
         Step::Act { zone_start: self.report_start + index * self.zone_size }
+    }
+
+    /// The command for one zone that the current step sends, unless the step is a report.
+    pub(super) fn zone_command(&self) -> Option<Command> {
+        let Step::Act { zone_start } = self.step() else { return None };
+        Some(Command::new(Op::Zone(self.action), zone_start, 0))
     }
 
     /// Records that the current step has succeeded. Returns whether there is another.

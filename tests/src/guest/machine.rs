@@ -18,6 +18,7 @@ pub struct Guest {
     arguments: Vec<String>,
     setup: String,
     slots_used: usize,
+    iommu: &'static str,
     handler: Handler,
 }
 
@@ -37,6 +38,7 @@ impl Guest {
             arguments: Vec::new(),
             setup: String::new(),
             slots_used: 0,
+            iommu: "intel",
             handler: Box::new(|_, question| {
                 panic!("the test set no handler for ask_host({question:?})")
             }),
@@ -85,6 +87,12 @@ impl Guest {
     /// Declares an image as a drive, for a device given to [`Self::pci_device`].
     pub fn drive(&mut self, image: &Image) -> &mut Self {
         self.qemu_arguments(["-drive", &image.drive_options()])
+    }
+
+    /// Gives the guest a virtio-iommu in place of Intel's IOMMU. It has no interrupt remapping.
+    pub fn with_virtio_iommu(&mut self) -> &mut Self {
+        self.iommu = "virtio";
+        self
     }
 
     /// Adds to QEMU's command line.
@@ -164,6 +172,7 @@ impl Guest {
         std::fs::write(self.directory().join(SCRIPT), text).expect("cannot write the script");
         let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/testbed/guest"));
         command
+            .env("GUEST_IOMMU", self.iommu)
             .arg(self.directory())
             .arg(SCRIPT)
             .args(["-qmp", &format!("unix:{QMP_SOCKET},server=on,wait=off")])

@@ -14,6 +14,7 @@ use crate::fuzz::MessageKind;
 
 const DRIVER_OK: u8 = 4;
 const FEATURES_OK: u8 = 8;
+const FAILED: u8 = 0x80;
 
 /// A fault to inject into the completion of one request.
 #[derive(Clone, Copy, Debug)]
@@ -65,6 +66,9 @@ pub struct State {
     pub completes_in_reverse: bool,
     /// The number of status reads that a reset takes. The device keeps working until then.
     pub reset_delay: u64,
+    /// Whether it refuses a reset as Firecracker's block device does: once it has been started or
+    /// has failed, a reset only sets `FAILED`, and the virtqueues keep running.
+    pub refuses_reset: bool,
     /// The faults to inject into the next completions, in order.
     pub faults: VecDeque<Fault>,
     /// What the device has observed so far.
@@ -102,6 +106,7 @@ impl Model {
             is_stalled: false,
             completes_in_reverse: false,
             reset_delay: 0,
+            refuses_reset: false,
             faults: VecDeque::new(),
             observed: Observed::default(),
             memory: Memory::default(),
@@ -162,6 +167,9 @@ impl State {
     pub(super) fn write_status(&mut self, status: u8) {
         match status {
             _ if self.status == u8::MAX => {}
+            0 if self.refuses_reset && self.status & (DRIVER_OK | FAILED) != 0 => {
+                self.status |= FAILED
+            }
             0 if self.reset_delay == 0 => self.reset(),
             0 => self.is_resetting = true,
             _ => {

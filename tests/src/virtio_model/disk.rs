@@ -81,6 +81,9 @@ pub struct Disk {
     pub log: Vec<(u32, u32)>,
     /// Added to the sector that an append reports, and to the count of a zone report.
     pub report_skew: u64,
+    /// Whether it hides the cause of a zone error as QEMU does, which answers a read or a write
+    /// with `IOERR`, and an append or a zone action with `ZONE_INVALID_CMD`.
+    pub hides_zone_errors: bool,
     /// Lets the fuzzer modify the configuration space, the rings, and the response data of any
     /// request other than a read.
     pub mutator: Mutator,
@@ -105,8 +108,18 @@ impl Disk {
             ZoneTable::new(&limits, vec![ZoneSlot::new(); count as usize]).unwrap()
         });
         let bytes = vec![0; if geometry.is_null { 0 } else { geometry.capacity as usize }];
-        let (config_patches, log, mutator) = Default::default();
-        Self { geometry, bytes, zones, writeback: 1, config_patches, log, report_skew: 0, mutator }
+        let (config_patches, log, report_skew, hides_zone_errors, mutator) = Default::default();
+        Self {
+            geometry,
+            bytes,
+            zones,
+            writeback: 1,
+            config_patches,
+            log,
+            report_skew,
+            hides_zone_errors,
+            mutator,
+        }
     }
 
     pub(super) fn config(&self) -> [u8; 96] {
@@ -141,6 +154,11 @@ impl Disk {
         let buffers = || chain.readable.iter().chain(&chain.writable);
         assert!(buffers().count() <= seg_max.max(2) as usize + 2, "a request exceeds seg_max");
         assert!(buffers().all(|(_, len)| *len <= size_max), "a segment exceeds size_max");
+        if self.geometry.features & ACCESS_PLATFORM != 0 {
+            let pages = |&(start, len): &(u64, u32)| (start % 4096 + u64::from(len)).div_ceil(4096);
+            let pages: u64 = buffers().map(pages).sum();
+            assert!(pages <= 1024, "behind an IOMMU, QEMU cannot map a request of {pages} pages");
+        }
         let writable_bytes: u32 = chain.writable.iter().map(|(_, len)| len).sum();
         let header = memory.gather(&chain.readable[..1]);
         let (request_type, offset) =
@@ -207,6 +225,8 @@ impl Disk {
         let Some(zones) = &mut self.zones else { return Ok(offset) };
         match zones.apply(Command::new(op, offset, len)).map_err(|it| it.kind()) {
             Ok(append_offset) => Ok(if op == Op::Append { append_offset } else { offset }),
+            Err(_) if self.hides_zone_errors && matches!(op, Op::Read | Op::Write) => Err(IOERR),
+            Err(_) if self.hides_zone_errors => Err(3),
             Err(ErrorKind::OffWritePointer | ErrorKind::Misaligned) => Err(4),
             Err(ErrorKind::TooManyOpenZones) => Err(5),
             Err(ErrorKind::TooManyActiveZones) => Err(6),

@@ -53,9 +53,14 @@ impl HeapHal {
     /// Panics unless this is the last clone, and all of its memory has been freed.
     #[track_caller]
     pub fn assert_no_leak(self) {
+        assert!(!self.has_leaked(), "DMA memory has leaked");
+    }
+
+    /// Whether another clone exists, or some of its memory has not been freed.
+    pub fn has_leaked(self) -> bool {
         let mapper = Arc::downgrade(&self.0.mapper);
         drop(self);
-        assert_eq!(mapper.strong_count(), 0, "DMA memory has leaked");
+        mapper.strong_count() != 0
     }
 
     /// Advances the clock.

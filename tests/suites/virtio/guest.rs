@@ -10,7 +10,10 @@ use blkring_tests::guest::{self, BLOCKS_4K, Guest, SLOTS};
 use blkring_tests::virtio_model::Daemon;
 use serde_json::json;
 
-use crate::workloads::{map_under_load, open_and_check_options, read_while, run_past_index_wrap};
+use crate::workloads::{
+    map_under_load, open_and_check_options, read_while, run_past_index_wrap,
+    transfer_scattered_pages,
+};
 
 const DISK_BYTES: u64 = 8 << 20;
 const MARK_OFFSET: u64 = 5 << 20;
@@ -40,6 +43,7 @@ fn pci_and_vdpa() {
             pci_works_at_every_queue_size,
             pci_survives_index_wraparound,
             pci_maps_under_load,
+            pci_transfers_large_requests_of_scattered_pages,
             pci_reports_errors_and_follows_a_resize,
             pci_recovers_from_a_time_out,
             pci_refuses_unsupported_devices,
@@ -62,8 +66,10 @@ fn pci_and_vdpa() {
     guest.drive(&bypass).pci_device("virtio-blk-pci,drive=bypass,disable-legacy=on");
     guest.virtio_blk(&no_msix, "vectors=0");
     guest.to_vfio(&SLOTS[..6].join(" ")).setup("load vduse; load vhost_vdpa").run_this_test();
-    for image in [split, packed] {
-        assert!(image.read(MARK_OFFSET, 4096) == pattern(MARK_OFFSET, 4096));
+    if guest::is_selected("pci_conforms") {
+        for image in [split, packed] {
+            assert!(image.read(MARK_OFFSET, 4096) == pattern(MARK_OFFSET, 4096));
+        }
     }
 }
 
@@ -113,6 +119,10 @@ fn pci_maps_under_load() {
     assert_eq!(device.property("serial"), Some("first".into()));
     assert_eq!(device.property("write-cache"), Some(false.into()));
     map_under_load(&device, 8);
+}
+
+fn pci_transfers_large_requests_of_scattered_pages() {
+    transfer_scattered_pages(&blkring::open(uri(Slot::Faulty, "queues=1")).unwrap());
 }
 
 fn pci_reports_errors_and_follows_a_resize() {

@@ -5,12 +5,16 @@ mod daemon;
 mod faulty_device;
 mod fixture;
 mod guest;
+mod iommu;
+mod large_requests;
 mod model_backend;
 mod recovery;
+mod refused_reset;
 mod registers;
 mod rings;
 mod setup;
 mod workloads;
+mod zone_errors;
 mod zoned;
 
 #[global_allocator]

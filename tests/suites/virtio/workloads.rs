@@ -1,9 +1,13 @@
 //! Workloads for devices in another process or machine.
 
+use std::io::Write;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use blkring::{Device, Queue, Request, Value};
-use blkring_tests::conformance::{Waiting, assert_same, buffer_with, next_completion, pattern};
+use blkring_tests::conformance::{
+    Waiting, assert_same, buffer_with, complete, next_completion, pattern,
+};
+use blkring_tests::guest;
 
 /// Opens `uri`, and checks that the driver uses the queue size and ring features that the URI asks
 /// for.
@@ -81,4 +85,34 @@ pub(crate) fn map_under_load(device: &Device, count: u64) {
         is_done.store(true, Ordering::Relaxed);
         outcome.unwrap();
     });
+}
+
+/// Writes and reads the 6 MiB at offset 1 MiB with one request each, from memory whose pages are
+/// not physically contiguous. Only for the guest.
+pub(crate) fn transfer_scattered_pages(device: &Device) {
+    const LEN: usize = 6 << 20;
+    const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage/enabled";
+    let data = pattern(11, LEN);
+    guest::shell(&format!(
+        "echo never >{HUGE_PAGES}; mkdir -p /run/ramfs; mount -t ramfs none /run/ramfs"
+    ));
+    // Two files in memory take pages in turn. Closing one leaves single free pages, which the
+    // kernel hands out before it splits a larger block. The files are on ramfs, because its pages
+    // come from the same free lists as those that VFIO pins.
+    let [mut kept, mut freed] = [(); 2].map(|()| tempfile::tempfile_in("/run/ramfs").unwrap());
+    for _ in 0..2 * LEN / 4096 {
+        kept.write_all(&[1; 4096]).and_then(|()| freed.write_all(&[1; 4096])).unwrap();
+    }
+    drop(freed);
+    let buffer = buffer_with(device, &data);
+    guest::shell(&format!("echo always >{HUGE_PAGES}"));
+
+    let mut queue = device.queue(1).unwrap();
+    let written = complete(&mut queue, Request::write(1 << 20, buffer));
+    assert_eq!(written.result, Ok(0));
+    let mut buffer = written.into_buffer().unwrap();
+    buffer.fill(0);
+    let read = complete(&mut queue, Request::read(1 << 20, buffer));
+    assert_eq!(read.result, Ok(0));
+    assert_same(read.bytes().unwrap(), &data, "a large read");
 }

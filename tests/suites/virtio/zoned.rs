@@ -1,4 +1,5 @@
-//! Tests zoned virtio-blk. QEMU 7.2 does not implement it, so all of these run against the model.
+//! Tests zoned virtio-blk against the model. QEMU 7.2 does not implement it, so the tests against
+//! QEMU are in the extended suite.
 
 use blkring::zone::{ZoneAction, ZoneState, ZoneType};
 use blkring::{ErrorKind, Limits, Request, ZoneLimits};
@@ -12,10 +13,10 @@ use blkring_tests::zoned::{self, Controller, changed};
 use crate::fixture::{Fixture, drain, kind, kinds, new_device, ring_configs, run};
 use crate::workloads::open_and_check_options;
 
-const ZONE_BYTES: u64 = 128 << 10;
+pub(crate) const ZONE_BYTES: u64 = 128 << 10;
 
 /// The last zone is a short one.
-fn geometry(block: u32, zones: u64) -> Geometry {
+pub(crate) fn geometry(block: u32, zones: u64) -> Geometry {
     let zone_geometry = ZoneGeometry {
         size: ZONE_BYTES,
         capacity: 96 << 10,
@@ -37,8 +38,18 @@ fn geometry(block: u32, zones: u64) -> Geometry {
 
 #[test]
 fn conforms() {
+    assert_conforms(false);
+}
+
+#[test]
+fn conforms_if_the_device_hides_the_causes_of_errors() {
+    assert_conforms(true);
+}
+
+fn assert_conforms(hides_zone_errors: bool) {
     for (block, keys) in [(512, "ring=packed"), (4096, "ring=split&indirect=off&queue-size=16")] {
         let model = Model::new(geometry(block, 14));
+        model.lock().disk.hides_zone_errors = hides_zone_errors;
         for (index, state) in [(11, ZoneState::ReadOnly), (12, ZoneState::Offline)] {
             let mut device = model.lock();
             let table = device.disk.zones.as_mut().unwrap();
@@ -53,10 +64,14 @@ fn conforms() {
 
 #[test]
 fn random_requests_agree_with_the_table() {
-    let backend = Backend::start(&Model::new(geometry(4096, 10)), BackendOptions::FULL);
-    let tally =
-        zoned::differential(&blkring::open(backend.uri("")).unwrap(), Controller::Exact, 5, 1500);
-    assert!(tally.accepted > 300 && tally.refused.len() >= 5, "{tally:?}");
+    for hides_zone_errors in [false, true] {
+        let model = Model::new(geometry(4096, 10));
+        model.lock().disk.hides_zone_errors = hides_zone_errors;
+        let backend = Backend::start(&model, BackendOptions::FULL);
+        let device = blkring::open(backend.uri("")).unwrap();
+        let tally = zoned::differential(&device, Controller::Exact, 5, 1500);
+        assert!(tally.accepted > 300 && tally.refused.len() >= 5, "{tally:?}");
+    }
 }
 
 #[test]
@@ -153,7 +168,7 @@ fn zone_actions_are_unsupported_without_zones() {
 }
 
 /// A device of ten zones that are written in units of 4 KiB, though its blocks are 512 bytes.
-fn shingled(host_managed: bool) -> Fixture {
+pub(crate) fn shingled(host_managed: bool) -> Fixture {
     let geometry = Geometry { size_max: 5 << 10, seg_max: 2, ..geometry(512, 10) };
     let mut zones = ZoneLimits::new(ZONE_BYTES, 10, 4096);
     (zones.host_managed, zones.sequential_from, zones.max_append) = (host_managed, 0, 8192);
