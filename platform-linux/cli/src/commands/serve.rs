@@ -1,7 +1,7 @@
 //! `blkring serve`.
 
 use std::ffi::OsString;
-use std::io;
+use std::io::{self, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -50,7 +50,7 @@ pub(crate) struct Serve {
 }
 
 impl Serve {
-    pub(super) fn run(self, out: Out) -> CommandResult {
+    pub(super) fn run(self, _: Out) -> CommandResult {
         let mut config = Config::default();
         (config.socket, config.listen) = (self.socket, self.listen);
         (config.vhost_user, config.shared) = (self.vhost_user, self.shared);
@@ -60,6 +60,10 @@ impl Serve {
         // connections.
         let maximum = getrlimit(Resource::Nofile).maximum;
         let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        // A server has no other way to report an error that it survives.
+        if std::env::var_os("BLKRING_LOG").is_none() {
+            log::set_max_level(log::LevelFilter::Error);
+        }
         let signals = StopSignals::block();
         let server = match self.pool {
             Some(pool) => Server::pool(volume::open(pool)?, &config),
@@ -69,21 +73,19 @@ impl Serve {
             ),
         }?;
         // A closed standard output or an unreachable systemd must not stop the server.
-        let _ = print_addresses(out, &server);
+        let _ = print_addresses(&server);
         let _ = notify_systemd();
         signals.wait();
         Ok(server.stop()?)
     }
 }
 
-fn print_addresses(out: Out, server: &Server) -> io::Result<()> {
-    if let Some(socket) = server.socket() {
-        writeln!(out, "server:{}", printable(&socket.to_string_lossy()))?;
-    }
-    if let Some(address) = server.address() {
-        writeln!(out, "server://{address}")?;
-    }
-    out.flush()
+/// Writes whole lines at once, past the command's buffer. Text that stayed in a buffer would fail
+/// again when the command ends, and make the exit status look like that of a failed flush.
+fn print_addresses(server: &Server) -> io::Result<()> {
+    let unix = server.socket().map(|it| format!("server:{}\n", printable(&it.to_string_lossy())));
+    let tcp = server.address().map(|address| format!("server://{address}\n"));
+    io::stdout().write_all(unix.into_iter().chain(tcp).collect::<String>().as_bytes())
 }
 
 /// Tells systemd that the server is ready, as sd_notify(3) does.
