@@ -48,6 +48,14 @@ pub unsafe trait Driver {
         None
     }
 
+    /// For a driver that has to wait to learn its size. If this returns true, a request that is out
+    /// of range is held, and the driver calls `Jobs::resolve_capacity` from a later poll with a size
+    /// that it has learned since. Otherwise [`capacity`](Self::capacity) is asked.
+    #[doc(hidden)]
+    fn request_capacity(&mut self) -> bool {
+        false
+    }
+
     /// At least one block of zeros that the device can read. The queue writes from it to emulate
     /// write zeroes. A driver whose domain is not `HOST` must supply its own.
     fn zeroes(&self) -> Segment<'_> {

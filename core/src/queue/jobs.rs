@@ -39,6 +39,8 @@ pub struct Jobs {
     pub(super) barrier: Option<SlotRef>,
     /// The requests that wait for `barrier`. Only the staged part of this ring is used.
     pub(super) held: Ring,
+    /// The requests that wait for `resolve_capacity`. Only the staged part of this ring is used.
+    pub(super) out_of_range: Ring,
     /// The error of the first call of `abandon_in_flight` that found a job in flight.
     pub(super) abandonment: Option<Error>,
 }
@@ -61,6 +63,7 @@ impl Jobs {
             zeroes: unsafe { zeroes.detach() },
             barrier: None,
             held: Ring::default(),
+            out_of_range: Ring::default(),
             abandonment: None,
         }
     }
@@ -176,6 +179,18 @@ impl Jobs {
     pub fn set_capacity(&mut self, capacity: u64) {
         self.limits.capacity = capacity.min(i64::MAX as u64);
         self.fast_path = FastPathCheck::new(&self.limits, self.barrier.is_some());
+    }
+
+    /// Answers `Driver::request_capacity`, and starts or refuses the requests that waited for it.
+    #[doc(hidden)]
+    pub fn resolve_capacity(&mut self, capacity: u64) {
+        self.set_capacity(capacity);
+        while let Some(slot) = self.out_of_range.take_staged() {
+            match self.check(slot) {
+                Ok(()) => self.begin(slot),
+                Err(error) => self.complete(slot, Err(error)),
+            }
+        }
     }
 
     /// Says that another poll would make progress at once, so that the caller does not sleep.

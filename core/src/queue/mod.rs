@@ -103,11 +103,14 @@ impl<'a, D: Driver> Queue<'a, D> {
     fn submit_slow_path(&mut self, slot: SlotRef) {
         self.jobs.ring.take_free(slot);
         let mut checked = self.jobs.check(slot);
-        if checked.is_err_and(|error| error.kind() == ErrorKind::OutOfRange)
-            && let Some(capacity) = self.driver.capacity()
-        {
-            self.jobs.set_capacity(capacity);
-            checked = self.jobs.check(slot);
+        if checked.is_err_and(|error| error.kind() == ErrorKind::OutOfRange) {
+            if self.driver.request_capacity() {
+                return self.jobs.out_of_range.stage_last(slot);
+            }
+            if let Some(capacity) = self.driver.capacity() {
+                self.jobs.set_capacity(capacity);
+                checked = self.jobs.check(slot);
+            }
         }
         match checked {
             Ok(()) => self.jobs.begin(slot),
@@ -250,7 +253,9 @@ impl<'a, D: Driver> Queue<'a, D> {
         } else {
             self.jobs.abandon_in_flight(aborted);
         }
-        while let Some(slot) = self.jobs.held.take_staged() {
+        while let Some(slot) =
+            self.jobs.held.take_staged().or_else(|| self.jobs.out_of_range.take_staged())
+        {
             self.jobs.complete(slot, Err(aborted));
         }
         self.jobs.fail_staged(aborted);

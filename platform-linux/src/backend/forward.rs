@@ -9,7 +9,7 @@
 macro_rules! forward_driver {
     ($field:tt $(, except $($own:ident),+)?) => {
         forward_driver!(@each $field [$($($own)+)?]
-            limits poll depth tick set_notifications capacity zeroes stop);
+            limits poll depth tick set_notifications capacity request_capacity zeroes stop);
     };
     (@each $field:tt $own:tt $($method:ident)+) => {
         $(forward_driver!(@method $method $field $own);)+
@@ -22,6 +22,7 @@ macro_rules! forward_driver {
     (@method tick $field:tt [tick $($rest:ident)*]) => {};
     (@method set_notifications $field:tt [set_notifications $($rest:ident)*]) => {};
     (@method capacity $field:tt [capacity $($rest:ident)*]) => {};
+    (@method request_capacity $field:tt [request_capacity $($rest:ident)*]) => {};
     (@method zeroes $field:tt [zeroes $($rest:ident)*]) => {};
     (@method stop $field:tt [stop $($rest:ident)*]) => {};
     (@method $method:ident $field:tt [$other:ident $($rest:ident)*]) => {
@@ -58,6 +59,11 @@ macro_rules! forward_driver {
     (@method capacity $field:tt []) => {
         fn capacity(&mut self) -> Option<u64> {
             self.$field.capacity()
+        }
+    };
+    (@method request_capacity $field:tt []) => {
+        fn request_capacity(&mut self) -> bool {
+            self.$field.request_capacity()
         }
     };
     (@method zeroes $field:tt []) => {

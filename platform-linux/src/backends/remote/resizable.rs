@@ -1,17 +1,23 @@
 //! Wraps an NBD device so that its size can change, which the NBD protocol cannot report.
 //!
 //! The export is opened with the `unbounded` option, so NBD sees a size larger than any volume.
-//! This wrapper enforces the real size, which it gets from the server by a management call.
+//! This wrapper enforces the real size, which it gets from the server by a management call. A
+//! queue makes that call on another thread, and holds a request beyond the known size meanwhile.
 
 #![allow(unsafe_code, reason = "implements `Driver` by forwarding to the NBD channel")]
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::os::fd::OwnedFd;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
+use std::thread;
 use std::time::Duration;
 
 use crate::backend::{Backend, Channel, QueueOptions, Waker, forward_driver};
 use crate::driver::{Driver, Jobs};
 use crate::sys::clock::now;
+use crate::sys::eventfd::{event_fd, signal};
+use crate::sys::signals::with_signals_blocked;
 use crate::sys::sync::lock;
 use crate::{Device, Limits, RequestError, Result, Value};
 
@@ -27,6 +33,13 @@ pub(super) fn invalidate_cached_sizes() {
 
 struct ResizableBackend {
     inner: Arc<dyn Backend>,
+    size: Arc<VolumeSize>,
+}
+
+/// It is apart from the backend, so that a query in progress does not keep the volume open.
+struct VolumeSize {
+    /// The size that NBD has advertised.
+    max_bytes: u64,
     query_size: Box<dyn Fn() -> Result<u64> + Send + Sync>,
     size_bytes: AtomicU64,
     /// When the cached size expires, and the value of `GENERATION` when it was read.
@@ -40,26 +53,30 @@ pub(super) fn wrap(
     size_bytes: u64,
     query_size: impl Fn() -> Result<u64> + Send + Sync + 'static,
 ) -> Result<Device> {
-    let backend = ResizableBackend {
-        inner: device.backend().clone(),
+    let size = VolumeSize {
+        max_bytes: device.capacity(),
         query_size: Box::new(query_size),
         size_bytes: size_bytes.into(),
         cache: Mutex::new((now() + CACHE_TIME, GENERATION.load(Relaxed))),
     };
+    let backend = ResizableBackend { inner: device.backend().clone(), size: Arc::new(size) };
     Device::from_backend(Arc::new(backend), false)
 }
 
-impl ResizableBackend {
+impl VolumeSize {
+    fn last_seen(&self) -> u64 {
+        self.size_bytes.load(Relaxed)
+    }
+
     /// Returns the size, and refreshes it if it is stale. If the query fails, the old size is kept.
-    fn size_bytes(&self, force_query: bool) -> u64 {
+    fn refresh(&self, force_query: bool) -> u64 {
         let (mut cache, generation) = (lock(&self.cache), GENERATION.load(Relaxed));
         if force_query || now() > cache.0 || generation != cache.1 {
-            let size =
-                (self.query_size)().ok().filter(|size| *size <= self.inner.limits().capacity);
+            let size = (self.query_size)().ok().filter(|size| *size <= self.max_bytes);
             size.into_iter().for_each(|size| self.size_bytes.store(size, Relaxed));
             *cache = (now() + CACHE_TIME, generation);
         }
-        self.size_bytes.load(Relaxed)
+        self.last_seen()
     }
 }
 
@@ -74,13 +91,16 @@ impl Backend for ResizableBackend {
     }
 
     fn limits(&self) -> Limits {
-        with_capacity(self.inner.limits(), self.size_bytes(false))
+        with_capacity(self.inner.limits(), self.size.refresh(false))
     }
 
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
         Ok(Box::new(ResizableChannel {
             inner: self.inner.clone().channel(options)?,
-            backend: self,
+            size: self.size.clone(),
+            query: None,
+            is_query_stale: false,
+            query_event: Arc::new(event_fd()?),
         }))
     }
 
@@ -95,30 +115,80 @@ impl Backend for ResizableBackend {
 
 struct ResizableChannel {
     inner: Box<dyn Channel>,
-    backend: Arc<ResizableBackend>,
+    size: Arc<VolumeSize>,
+    /// Whether the query that requests are waiting for has ended. `None` if no request is waiting.
+    query: Option<Arc<AtomicBool>>,
+    /// Whether a request has begun to wait since the query started, and so needs a newer answer.
+    is_query_stale: bool,
+    /// Signalled when a query ends.
+    query_event: Arc<OwnedFd>,
+}
+
+impl ResizableChannel {
+    /// Leaves `query` empty if no thread can be started.
+    fn start_query(&mut self) {
+        let has_ended = Arc::new(AtomicBool::new(false));
+        let (size, event, flag) = (self.size.clone(), self.query_event.clone(), has_ended.clone());
+        let query = move || {
+            size.refresh(true);
+            flag.store(true, Release);
+            signal(&*event);
+        };
+        let builder = thread::Builder::new().name("blkring-size".into());
+        self.query = with_signals_blocked(|| builder.spawn(query)).ok().map(|_| has_ended);
+    }
+
+    #[cold]
+    fn poll_query(&mut self, jobs: &mut Jobs) {
+        if self.query.take_if(|has_ended| has_ended.load(Acquire)).is_none() {
+            return;
+        }
+        if std::mem::take(&mut self.is_query_stale) {
+            self.start_query();
+        }
+        if self.query.is_none() {
+            jobs.resolve_capacity(self.size.last_seen());
+        }
+    }
 }
 
 // SAFETY: every job is passed unchanged to the NBD driver, which upholds the trait's contract. The
 // methods below only change the reported capacity.
 unsafe impl Driver for ResizableChannel {
-    forward_driver!(inner, except limits, capacity, tick);
+    forward_driver!(inner, except limits, poll, capacity, request_capacity, tick);
 
     fn limits(&self) -> Limits {
-        with_capacity(self.inner.limits(), self.backend.size_bytes.load(Relaxed))
+        with_capacity(self.inner.limits(), self.size.last_seen())
+    }
+
+    fn poll(&mut self, jobs: &mut Jobs) {
+        if self.query.is_some() {
+            self.poll_query(jobs);
+        }
+        self.inner.poll(jobs);
     }
 
     fn capacity(&mut self) -> Option<u64> {
-        Some(self.backend.size_bytes(true))
+        Some(self.size.last_seen())
+    }
+
+    fn request_capacity(&mut self) -> bool {
+        match self.query {
+            Some(_) => self.is_query_stale = true,
+            None => self.start_query(),
+        }
+        self.query.is_some()
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {
-        jobs.set_capacity(self.backend.size_bytes.load(Relaxed));
+        jobs.set_capacity(self.size.last_seen());
         self.inner.tick(jobs);
     }
 }
 
 impl Channel for ResizableChannel {
     fn wakers(&self, wakers: &mut Vec<Waker>) {
+        wakers.push(Waker::shared_counter(&self.query_event));
         self.inner.wakers(wakers);
     }
 
@@ -128,6 +198,6 @@ impl Channel for ResizableChannel {
         timeout: Duration,
         mask: Option<&libc::sigset_t>,
     ) -> Option<Result<(), RequestError>> {
-        self.inner.sleep(jobs, timeout, mask)
+        if self.query.is_some() { None } else { self.inner.sleep(jobs, timeout, mask) }
     }
 }
