@@ -65,9 +65,13 @@ pub trait Backend: Any + Send + Sync {
     }
 
     /// Whether a transfer must not use memory that another process can change or take away
-    /// meanwhile, because a library checksums it or touches it on threads of its own.
+    /// meanwhile, or whose segments overlap. The server copies a guest's data for such a backend.
+    ///
+    /// A backend may return false only if its channels hand the memory of reads and writes to the
+    /// kernel or a device, or access it through raw pointers. They must never make a slice of it,
+    /// as `Job::bytes` does, nor rely on it to stay the same, as a checksum does.
     fn needs_private_memory(&self) -> bool {
-        false
+        true
     }
 
     /// For a regular file that is open with `O_DIRECT`, opens it again without that flag. Only such

@@ -1,19 +1,20 @@
 //! Executes any command with blocking system calls, and turns the kernel's result into a
 //! completion.
 
-#![allow(unsafe_code, reason = "makes slices of a job's raw segments")]
+#![allow(unsafe_code, reason = "passes a job's raw segments to system calls")]
 
-use std::io::{IoSlice, IoSliceMut};
+use std::io::IoSlice;
 use std::num::NonZeroU64;
+use std::os::fd::AsRawFd;
 
 use rustix::fs::{Advice, fadvise};
-use rustix::io::{self, retry_on_intr};
+use rustix::io::{Errno, retry_on_intr};
 
 use super::OpenFile;
 use super::flush::FlushEpoch;
 use super::geometry::MAX_SEGMENTS;
 use crate::driver::{Jobs, Tag};
-use crate::raw::Segments;
+use crate::raw::{Segment, Segments};
 use crate::sys::os_error;
 use crate::{Command, ErrorKind, Flags, Op, RequestError};
 
@@ -82,17 +83,14 @@ impl OpenFile {
     /// # Safety
     /// The requirements of [`execute`](Self::execute) hold, and the command is a read.
     unsafe fn read(&self, command: Command, memory: Segments<'_>) -> CommandResult {
-        let (fd, offset, count) = (&self.fd, command.offset, memory.clone().count());
-        // SAFETY: a job in flight has exclusive use of its segments. They do not overlap, and those
-        // of a read are writable.
-        let mut memory = memory.map(|segment| unsafe { segment.as_mut_slice() });
-        let mut next = || memory.next().unwrap_or_default();
-        if count == 1 {
-            let bytes = next();
-            return self.transfer(command, || io::pread(fd, &mut *bytes, offset));
-        }
-        let mut slices: [_; MAX_SEGMENTS] = std::array::from_fn(|_| IoSliceMut::new(next()));
-        self.transfer(command, || io::preadv(fd, &mut slices[..count.min(MAX_SEGMENTS)], offset))
+        let (fd, offset) = (self.fd.as_raw_fd(), command.offset as i64);
+        // SAFETY: the segments of a read in flight are valid and writable.
+        self.transfer(command, memory, |vectors| unsafe {
+            match vectors {
+                [only] => libc::pread64(fd, only.iov_base, only.iov_len, offset),
+                _ => libc::preadv64(fd, vectors.as_ptr(), vectors.len() as i32, offset),
+            }
+        })
     }
 
     /// Writes without FUA. The write may be short.
@@ -100,25 +98,46 @@ impl OpenFile {
     /// # Safety
     /// The requirements of [`execute`](Self::execute) hold.
     unsafe fn write(&self, command: Command, memory: Segments<'_>) -> CommandResult {
-        let (fd, offset, count) = (&self.fd, command.offset, memory.clone().count());
-        // SAFETY: a job in flight has exclusive use of its segments.
-        let mut memory = memory.map(|segment| unsafe { segment.as_slice() });
-        let mut next = || memory.next().unwrap_or_default();
-        if count == 1 && self.geometry.zoned_write.is_none() {
-            let bytes = next();
-            return self.transfer(command, || io::pwrite(fd, bytes, offset));
+        if let Some(limits) = &self.geometry.zoned_write {
+            self.check_zone_boundary(command)?;
+            // SAFETY: a job in flight has exclusive use of its segments, because a zoned device
+            // asks for private memory.
+            let slice = |segment: Segment<'_>| IoSlice::new(unsafe { segment.detach().as_slice() });
+            return self.write_zoned(limits, command, &mut memory.map(slice).collect::<Vec<_>>());
         }
-        let mut slices: [_; MAX_SEGMENTS] = std::array::from_fn(|_| IoSlice::new(next()));
-        let slices = &mut slices[..count.min(MAX_SEGMENTS)];
-        let Some(limits) = &self.geometry.zoned_write else {
-            return self.transfer(command, || io::pwritev(fd, slices, offset));
-        };
-        self.check_zone_boundary(command)?;
-        self.write_zoned(limits, command, slices)
+        let (fd, offset) = (self.fd.as_raw_fd(), command.offset as i64);
+        // SAFETY: the segments of a job in flight are valid.
+        self.transfer(command, memory, |vectors| unsafe {
+            match vectors {
+                [only] => libc::pwrite64(fd, only.iov_base, only.iov_len, offset),
+                _ => libc::pwritev64(fd, vectors.as_ptr(), vectors.len() as i32, offset),
+            }
+        })
     }
 
-    fn transfer(&self, command: Command, call: impl FnMut() -> io::Result<usize>) -> CommandResult {
-        retry_on_intr(call).map(|len| len as u64).map_err(|errno| self.decode_errno(command, errno))
+    /// Makes the system call `call` on `memory`. That may be a guest's, which can change or overlap,
+    /// so no slice is made of it.
+    fn transfer(
+        &self,
+        command: Command,
+        mut memory: Segments<'_>,
+        call: impl Fn(&[libc::iovec]) -> isize,
+    ) -> CommandResult {
+        let count = memory.clone().count().min(MAX_SEGMENTS);
+        let mut next = |_| {
+            let segment = memory.next().unwrap_or(Segment::EMPTY);
+            libc::iovec { iov_base: segment.as_ptr().cast(), iov_len: segment.len() }
+        };
+        let run = |vectors: &[libc::iovec]| {
+            let errno =
+                || Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO);
+            retry_on_intr(|| u64::try_from(call(vectors)).map_err(|_| errno()))
+        };
+        let result = match count {
+            1 => run(&[next(0)]),
+            _ => run(&std::array::from_fn::<_, MAX_SEGMENTS, _>(next)[..count]),
+        };
+        result.map_err(|errno| self.decode_errno(command, errno))
     }
 
     /// Finishes a job with the kernel's result. After a short transfer, it stages the remainder
@@ -145,16 +164,17 @@ impl OpenFile {
     /// Finishes a read that reached the end of the file after `done_bytes`, which is less than one
     /// block.
     fn complete_read_at_eof(&self, jobs: &mut Jobs, tag: Tag, done_bytes: u64) {
-        let Some(mut job) = jobs.get(tag) else { return };
+        let Some(job) = jobs.get(tag) else { return };
         let limits = &self.geometry.limits;
         let is_last_block =
             done_bytes != 0 && job.command().len == u64::from(limits.request_alignment);
         if limits.can_grow || is_last_block {
             let mut skip = done_bytes as usize;
-            for bytes in job.bytes_mut() {
-                let kept = skip.min(bytes.len());
-                bytes[kept..].fill(0);
-                skip -= kept;
+            for segment in job.segments() {
+                let rest = segment.slice(skip, usize::MAX);
+                // SAFETY: the segments of a read in flight are valid and writable.
+                unsafe { rest.as_ptr().write_bytes(0, rest.len()) };
+                skip = skip.saturating_sub(segment.len());
             }
             return job.finish(Ok(0));
         }

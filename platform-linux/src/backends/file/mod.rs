@@ -152,7 +152,7 @@ impl Backend for FileBackend {
     }
 
     fn needs_private_memory(&self) -> bool {
-        self.file.geometry.needs_stable_pages
+        self.file.geometry.needs_stable_pages || self.file.geometry.zoned_write.is_some()
     }
 
     fn open_buffered(&self) -> Option<Result<std::fs::File>> {

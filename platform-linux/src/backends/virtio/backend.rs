@@ -97,6 +97,10 @@ where
         Some(self.resources.mapper.clone())
     }
 
+    fn needs_private_memory(&self) -> bool {
+        false
+    }
+
     fn properties(&self) -> Vec<(&'static str, Value)> {
         let info = self.device.info();
         let has = |feature| info.features.contains(feature);

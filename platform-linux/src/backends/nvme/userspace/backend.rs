@@ -176,6 +176,10 @@ impl Backend for NamespaceBackend {
         Some(self.shared.transport.mapper())
     }
 
+    fn needs_private_memory(&self) -> bool {
+        false
+    }
+
     fn properties(&self) -> Vec<(&'static str, Value)> {
         let identity = &self.shared.identity;
         vec![
