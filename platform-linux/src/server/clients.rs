@@ -19,6 +19,8 @@ struct Entry {
     volume: Option<String>,
     /// `Some` if this connection may write the volume.
     writer: Option<ClientIdentity>,
+    /// Whether several clients may write the volume at once.
+    is_shared: bool,
     /// Whether the connection has been told to end, to make room for a newer one.
     is_evicted: bool,
 }
@@ -64,8 +66,13 @@ impl Clients {
         }
         table.last_id += 1;
         let id = table.last_id;
-        let entry =
-            Entry { control: control.clone(), volume: None, writer: None, is_evicted: false };
+        let entry = Entry {
+            control: control.clone(),
+            volume: None,
+            writer: None,
+            is_shared: false,
+            is_evicted: false,
+        };
         table.entries.insert(id, entry);
         Ok(ConnectionGuard { clients: self, id, control })
     }
@@ -120,6 +127,19 @@ impl ConnectionGuard<'_> {
         self.control.identity(client_id)
     }
 
+    /// The volume that this connection has claimed for writing.
+    pub(super) fn written_volume(&self) -> Option<String> {
+        let table = lock(&self.clients.table);
+        table.entries.get(&self.id).filter(|entry| entry.writer.is_some())?.volume.clone()
+    }
+
+    /// Whether the client could open further connections to the volume that this one has claimed.
+    pub(super) fn allows_more_connections(&self) -> bool {
+        let table = lock(&self.clients.table);
+        let entry = table.entries.get(&self.id).filter(|entry| !entry.is_shared);
+        !entry.and_then(|entry| entry.writer).is_some_and(ClientIdentity::is_anonymous)
+    }
+
     /// Waits until other connections whose clients have disconnected have released `volume` and its
     /// snapshots. Returns false if one still holds them after [`DRAIN_TIMEOUT`].
     pub(super) fn wait_for_disconnected(&self, volume: &str) -> bool {
@@ -160,7 +180,8 @@ impl ConnectionGuard<'_> {
             return Err(Error::new(ErrorKind::Busy, message));
         }
         if let Some(entry) = table.entries.get_mut(&self.id) {
-            (entry.volume, entry.writer) = (Some(volume.into()), writer);
+            (entry.volume, entry.writer, entry.is_shared) =
+                (Some(volume.into()), writer, is_shared);
         }
         Ok(())
     }

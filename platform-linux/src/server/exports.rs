@@ -1,9 +1,10 @@
 //! The pool or device that is served, and opening its exports by name.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use super::clients::ConnectionGuard;
+use super::flushes::FlushFailure;
 use super::padding::pad;
 use crate::pool::{Access, Pool};
 use crate::sys::sync::lock;
@@ -23,7 +24,7 @@ pub(super) struct Exports {
     /// The volumes that several clients may write at once. An empty name matches every volume.
     shared: Vec<String>,
     /// The volumes that have been opened for writing, which are flushed when the server stops.
-    written: Mutex<BTreeSet<String>>,
+    written: Mutex<BTreeMap<String, FlushFailure>>,
 }
 
 impl Exports {
@@ -93,9 +94,15 @@ impl Exports {
         let is_shared = self.shared.iter().any(|name| name.is_empty() || name == volume);
         guard.claim(volume, writes.then(|| guard.identity(export.client)), is_shared)?;
         if writes {
-            lock(&self.written).insert(volume.into());
+            lock(&self.written).entry(volume.into()).or_default();
         }
         Ok(device)
+    }
+
+    /// The record that the connection of `guard` shares with the other writers of its volume.
+    pub(super) fn flush_failure(&self, guard: &ConnectionGuard<'_>) -> FlushFailure {
+        let volume = guard.written_volume();
+        volume.and_then(|volume| lock(&self.written).get(&volume).cloned()).unwrap_or_default()
     }
 
     /// Forgets that `volume` was written, because it has been removed.
@@ -103,17 +110,33 @@ impl Exports {
         lock(&self.written).remove(volume);
     }
 
-    /// Flushes every volume that has been opened for writing, and returns the first error.
+    /// Flushes every volume that has been opened for writing. Returns the first error, and logs the
+    /// others.
     pub(super) fn flush(&self) -> Result<()> {
-        let flush = |volume: String| {
-            let export = ExportName { volume, ..ExportName::default() };
-            match self.open(&export) {
-                Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-                device => device?.flush().context(format_args!("{:?}", export.volume)),
+        let (written, mut result) = (std::mem::take(&mut *lock(&self.written)), Ok(()));
+        for (volume, failure) in written {
+            let flushed = self.flush_volume(&volume).and_then(|()| match failure.get() {
+                Some(error) => Err(Error::from(error).context("an earlier flush failed")),
+                None => Ok(()),
+            });
+            match flushed.context(format_args!("{volume:?}")) {
+                Err(error) if result.is_err() => log::error!("{error}"),
+                flushed => result = result.and(flushed),
             }
+        }
+        result
+    }
+
+    /// Unlike [`open`](Self::open), this does not settle for read-only access, with which a flush
+    /// might do nothing.
+    fn flush_volume(&self, volume: &str) -> Result<()> {
+        let device = match &self.source {
+            Source::Device(device) => Device::from_backend(device.backend().clone(), false),
+            Source::Pool(pool) => pool.open(volume, None, Access::ReadWrite),
         };
-        let results: Vec<_> =
-            std::mem::take(&mut *lock(&self.written)).into_iter().map(flush).collect();
-        results.into_iter().collect()
+        match device {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            device => device?.flush(),
+        }
     }
 }

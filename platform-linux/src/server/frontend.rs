@@ -41,7 +41,8 @@ pub(super) trait Frontend: Send + Sync {
     /// been created or removed. Calls may come from several threads at once.
     ///
     /// # Errors
-    /// If a volume cannot be offered. That fails the start of a server, and is only logged later.
+    /// If nothing can be served, which one volume of a pool must not cause. That fails the start
+    /// of a server, and is only logged later.
     fn update_exports(&self, _: &Exports) -> Result<()> {
         Ok(())
     }

@@ -10,8 +10,8 @@ pub(super) enum Origin {
     Process(i32),
     /// Another machine, or a local process that the server may not inspect.
     Host(IpAddr),
-    /// A process outside the server's PID namespace, by its user id.
-    User(u32),
+    /// A process outside the server's PID namespace, by its user id and the inode of its pidfd.
+    OtherNamespace { uid: u32, inode: u64 },
 }
 
 /// The client behind a connection.
@@ -20,8 +20,10 @@ pub(super) struct ClientIdentity {
     /// A random number that the client has chosen. It is not authenticated, because the
     /// single-writer rule guards only against mistakes.
     pub(super) client_id: Option<u64>,
-    /// `None` if `client_id` is more precise than anything that the front end knows.
+    /// `None` if the front end cannot tell, or `client_id` is more precise than what it knows.
     pub(super) origin: Option<Origin>,
+    /// The address of a TCP client. It only names the client in messages.
+    pub(super) address: Option<IpAddr>,
 }
 
 impl ClientIdentity {
@@ -30,14 +32,21 @@ impl ClientIdentity {
         (self.client_id.is_some() && self.client_id == other.client_id)
             || (self.origin.is_some() && self.origin == other.origin)
     }
+
+    /// Whether a second connection of this client would be taken for another client.
+    pub(super) fn is_anonymous(self) -> bool {
+        !self.is_same_client(self)
+    }
 }
 
 impl fmt::Display for ClientIdentity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.origin {
+        match self.origin.or(self.address.map(Origin::Host)) {
             Some(Origin::Process(pid)) => write!(f, "process {pid}"),
             Some(Origin::Host(address)) => write!(f, "a client at {address}"),
-            Some(Origin::User(uid)) => write!(f, "a process of user {uid}"),
+            Some(Origin::OtherNamespace { uid, .. }) => {
+                write!(f, "a process of user {uid} outside the server's PID namespace")
+            }
             None => f.write_str("another client"),
         }
     }

@@ -24,6 +24,7 @@
 mod buffers;
 mod clients;
 mod exports;
+mod flushes;
 mod identity;
 mod management;
 mod padding;
@@ -196,8 +197,9 @@ impl Server {
     /// every volume that was open for writing.
     ///
     /// # Errors
-    /// The device's error if a flush fails, `TimedOut` if requests are still in flight after 60 s,
-    /// and `Aborted` if one of the server's threads panicked.
+    /// The device's error if a flush fails, or if a client's flush has lost data; `TimedOut` if
+    /// requests are still in flight after 60 s; and `Aborted` if one of the server's threads
+    /// panicked.
     pub fn stop(mut self) -> Result<()> {
         self.shut_down()
     }

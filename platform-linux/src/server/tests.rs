@@ -49,7 +49,7 @@ struct TestConnection {
 
 impl ConnectionControl for TestConnection {
     fn identity(&self, _: Option<u64>) -> ClientIdentity {
-        ClientIdentity { client_id: Some(self.client_id), origin: None }
+        ClientIdentity { client_id: Some(self.client_id), origin: None, address: None }
     }
 
     fn is_disconnected(&self) -> bool {
@@ -102,7 +102,7 @@ impl<'a> Session<'a> {
             Command::Claim(name) => {
                 let export = ExportName::parse(name.as_bytes()).unwrap();
                 let device = server.exports.claim(&export, &self.guard);
-                device.map(|device| self.worker = Some(Worker::new(server, device)))
+                device.map(|device| self.worker = Some(Worker::new(server, &self.guard, device)))
             }
             Command::Manage(call) => {
                 management::execute(server, &self.guard, &encode(&call), false).map(drop)

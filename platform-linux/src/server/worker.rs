@@ -8,10 +8,12 @@ use rustix::event::{PollFd, PollFlags};
 
 use super::ServerState;
 use super::buffers::BufferCache;
+use super::clients::ConnectionGuard;
+use super::flushes::Flushes;
 use crate::sys::clock::now;
 use crate::sys::deadline::{Deadline, sleep_on};
 use crate::uri::DEFAULT_TIMEOUT;
-use crate::{Buffer, Completion, Device, ErrorKind, Queue, Request, Result};
+use crate::{Buffer, Completion, Device, ErrorKind, Op, Queue, Request, Result};
 
 /// The maximum number of requests that one worker has in flight.
 pub(super) const QUEUE_DEPTH: usize = 128;
@@ -42,12 +44,18 @@ pub(super) struct Worker<'a> {
     /// Whether a request has been held back for lack of a queue since the last `release_idle`.
     needs_queue: bool,
     buffers: BufferCache<'a>,
+    flushes: Flushes,
     /// When polling first found no work. `None` while there is work.
     idle_since: Option<Duration>,
 }
 
 impl<'a> Worker<'a> {
-    pub(super) fn new(server: &'a ServerState, device: Device) -> Self {
+    /// `device` is the export that the connection of `guard` has claimed.
+    pub(super) fn new(
+        server: &'a ServerState,
+        guard: &ConnectionGuard<'_>,
+        device: Device,
+    ) -> Self {
         Self {
             server,
             device,
@@ -57,6 +65,7 @@ impl<'a> Worker<'a> {
             queue_deadline: None,
             needs_queue: false,
             buffers: BufferCache::new(&server.budget),
+            flushes: Flushes::new(server.exports.flush_failure(guard)),
             idle_since: None,
         }
     }
@@ -128,8 +137,12 @@ impl<'a> Worker<'a> {
     }
 
     /// Stages a request. Panics unless [`can_submit`](Self::can_submit) has just returned true.
+    /// Requests in flight together must differ in their user data.
     #[inline]
-    pub(super) fn submit(&mut self, request: Request) {
+    pub(super) fn submit(&mut self, mut request: Request) {
+        if request.command().op == Op::Flush {
+            self.flushes.add(&mut request);
+        }
         let accepted = self.queue.as_mut().is_some_and(|queue| queue.submit(request).is_ok());
         assert!(accepted, "`submit` was called although `can_submit` had not returned true");
     }
@@ -153,7 +166,11 @@ impl<'a> Worker<'a> {
 
     #[inline]
     pub(super) fn pop(&mut self) -> Option<Completion> {
-        self.queue.as_mut()?.pop()
+        let mut completion = self.queue.as_mut()?.pop()?;
+        if !self.flushes.is_empty() {
+            self.flushes.check(&mut completion);
+        }
+        Some(completion)
     }
 
     /// Allocates a buffer, or returns `None` if the request has to wait for memory.

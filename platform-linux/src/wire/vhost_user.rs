@@ -46,6 +46,8 @@ requests! {
     SetBackendReqFd = 21,
     GetConfig = 24,
     SetConfig = 25,
+    GetInflightFd = 31,
+    SetInflightFd = 32,
     GetMaxMemSlots = 36,
     AddMemReg = 37,
     RemMemReg = 38,
@@ -115,6 +117,21 @@ pub(crate) struct MemoryRegion {
     /// The region's virtual address in the front end. `SET_VRING_ADDR` uses this address space.
     pub user_address: u64,
     pub file_offset: u64,
+}
+
+/// `VHOST_USER_PROTOCOL_F_INFLIGHT_SHMFD`, which only blkring's server implements.
+#[cfg(feature = "server")]
+pub(crate) const PROTOCOL_F_INFLIGHT_SHMFD: u64 = 1 << 12;
+
+/// `VhostUserInflight`: the shared memory in which a backend logs its requests in flight.
+#[cfg(feature = "server")]
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C, packed)]
+pub(crate) struct InflightRegion {
+    pub len: u64,
+    pub file_offset: u64,
+    pub num_queues: u16,
+    pub queue_size: u16,
 }
 
 const _: () = assert!(size_of::<Header>() == 12 && size_of::<MemoryRegion>() == 32);

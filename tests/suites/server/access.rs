@@ -6,6 +6,7 @@ use std::process::{Command, Stdio};
 use blkring_tests::nbd::Certificates;
 use blkring_tests::programs::{self, Process, output_of};
 
+use crate::daemon::{Daemon, create_pool, serve_command};
 use crate::*;
 
 #[test]
@@ -60,13 +61,56 @@ fn a_writer_excludes_others_until_it_exits() {
         });
         for pool in &pools {
             assert_refused(pool.open("v", None, Access::ReadWrite), ErrorKind::Busy, "for writing");
-            pool.open("v", None, Access::ReadOnly).unwrap().read_at(0, &mut [0]).unwrap();
+            let reader = pool.open("v", None, Access::ReadOnly).unwrap();
+            reader.read_at(0, &mut [0]).unwrap();
+            let writer = match uri.contains("server://") {
+                true => "a client at 127.0.0.1".into(),
+                false => format!("process {}", other.0.id()),
+            };
+            assert_eq!(pool.writers("v").unwrap(), [writer]);
         }
         assert!(blkring::open(&plain_tcp).unwrap_err().to_string().contains("EBUSY"));
         assert!(blkring::open(fixture.nbd_uri("v%3Fread-only")).unwrap().limits().read_only);
         drop(other);
         round_trip(&open(&*pools[0], "v"), 1);
     }
+}
+
+#[test]
+#[ignore = "needs unshare, nbdcopy and permission to make namespaces; run tests/run"]
+fn a_server_in_its_own_pid_namespace_tells_writers_apart() {
+    let directory = create_pool();
+    let mut unshare = Command::new("unshare");
+    unshare.args(["--map-root-user", "--pid", "--kill-child", "--mount-proc"]);
+    unshare.arg(programs::blkring());
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let mut command = serve_command(unshare, directory.path());
+    let daemon = Daemon::spawn(command.args(["--listen", &port.to_string()]));
+    let (pool, path) = (daemon.pool(""), directory.path().display());
+    let uris = [
+        format!("nbd+unix:///v?socket={path}/s"),
+        format!("nbd://{port}/v"),
+        format!("vhost-user:{path}/v.sock"),
+    ];
+    for uri in &uris {
+        let other = spawn_writer(uri);
+        eventually(|| pool.writers("v").unwrap().len() == 1);
+        uris.iter().for_each(|second| assert!(blkring::open(second).is_err(), "{uri}, {second}"));
+        drop(other);
+        eventually(|| pool.writers("v").unwrap().is_empty());
+    }
+
+    // One client may use as many connections as the server offers it.
+    let image = directory.path().join("image");
+    std::fs::write(&image, pattern(1, 1 << 20)).unwrap();
+    for uri in &uris[..2] {
+        let mut nbdcopy = Command::new("nbdcopy");
+        output_of(nbdcopy.args(["--connections=4", "--threads=4"]).arg(&image).arg(uri));
+    }
+    let tcp_pool = volume::open(format!("server://{port}")).unwrap();
+    let clients = [open(&*pool, "v"), open(&*tcp_pool, "v")];
+    let _queues = [clients[1].queue(1).unwrap(), clients[1].queue(1).unwrap()];
+    assert_holds(&clients[0], 0, &pattern(1, 1 << 20));
 }
 
 #[test]
@@ -79,6 +123,11 @@ fn a_shared_volume_has_many_writers() {
     clients[0].write_at(0, b"one").unwrap();
     clients[1].write_at(3, b"two").unwrap();
     assert_holds(&clients[0], 0, b"onetwo");
+    let pool = &fixture.pools()[0];
+    assert_eq!(pool.writers("v").unwrap().len(), 2);
+    drop(clients);
+    eventually(|| pool.writers("v").unwrap().is_empty());
+    assert_refused(pool.writers("w"), ErrorKind::NotFound, "w");
 }
 
 #[test]

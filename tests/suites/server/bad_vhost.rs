@@ -6,6 +6,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use blkring::backend::{event_fd, signal};
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -16,31 +17,31 @@ use crate::bad_nbd::RawClient;
 use crate::*;
 
 /// The layout of the client's memory. The descriptor table is at address 0.
-const AVAILABLE: u64 = 0x1000;
-const USED: u64 = 0x2000;
-const HEADER: u64 = 0x3000;
-const STATUS: u64 = 0x3100;
-const DATA: u64 = 0x4000;
-const END: u64 = 0x10000;
+pub(crate) const AVAILABLE: u64 = 0x1000;
+pub(crate) const USED: u64 = 0x2000;
+pub(crate) const HEADER: u64 = 0x3000;
+pub(crate) const STATUS: u64 = 0x3100;
+pub(crate) const DATA: u64 = 0x4000;
+pub(crate) const END: u64 = 0x10000;
 
 const PROTOCOL_FEATURES: u64 = 1 << 30;
 
-const NEXT: u16 = 1;
-const WRITE: u16 = 2;
+pub(crate) const NEXT: u16 = 1;
+pub(crate) const WRITE: u16 = 2;
 const INDIRECT: u16 = 4;
 
 /// The fields of `virtq_desc`: `addr`, `len`, `flags` and `next`.
 type Descriptor = (u64, u32, u16, u16);
 
-const GOOD_READ: [Descriptor; 3] =
+pub(crate) const GOOD_READ: [Descriptor; 3] =
     [(HEADER, 16, NEXT, 1), (DATA, 512, WRITE | NEXT, 2), (STATUS, 1, WRITE, 0)];
 
 /// A vhost-user front end that sends raw messages and descriptors, so that it can violate the
 /// protocol.
-struct RawFrontend {
-    raw: RawClient,
-    memory: File,
-    kick: OwnedFd,
+pub(crate) struct RawFrontend {
+    pub(crate) raw: RawClient,
+    pub(crate) memory: File,
+    pub(crate) kick: OwnedFd,
 }
 
 impl RawFrontend {
@@ -51,30 +52,36 @@ impl RawFrontend {
 
     /// Sets up one ring of eight entries.
     fn with_features(fixture: &TestServer, features: u64) -> Self {
-        let memory = File::from(memfd_create("front", MemfdFlags::CLOEXEC).unwrap());
-        memory.set_len(END).unwrap();
-        let mut this = Self {
-            raw: RawClient::connect(&fixture.path("v.sock")),
-            memory,
-            kick: event_fd().unwrap(),
-        };
-        // SET_FEATURES, SET_MEM_TABLE, SET_VRING_NUM, SET_VRING_ADDR and SET_VRING_KICK.
-        this.send(2, &[features], &[]);
-        this.send(5, &[1, 0, END, 0, 0], &[this.memory.as_fd()]);
-        this.send(8, &[8 << 32], &[]);
-        this.send(9, &[0, 0, USED, AVAILABLE, 0], &[]);
-        this.send(12, &[0], &[this.kick.as_fd()]);
-        this.sync();
+        let mut this = Self::without_rings(&fixture.path("v.sock"), features);
+        this.start_ring(0);
         this
     }
 
+    pub(crate) fn without_rings(socket: &Path, features: u64) -> Self {
+        let memory = File::from(memfd_create("front", MemfdFlags::CLOEXEC).unwrap());
+        memory.set_len(END).unwrap();
+        let this = Self { raw: RawClient::connect(socket), memory, kick: event_fd().unwrap() };
+        // SET_FEATURES and SET_MEM_TABLE.
+        this.send(2, &[features], &[]);
+        this.send(5, &[1, 0, END, 0, 0], &[this.memory.as_fd()]);
+        this
+    }
+
+    pub(crate) fn start_ring(&mut self, index: u64) {
+        // SET_VRING_NUM, SET_VRING_ADDR and SET_VRING_KICK, whose index has only eight bits.
+        self.send(8, &[8 << 32 | index], &[]);
+        self.send(9, &[index, 0, USED, AVAILABLE, 0], &[]);
+        self.send(12, &[index & 0xff], &[self.kick.as_fd()]);
+        self.sync();
+    }
+
     /// Waits until the server has handled all earlier messages, by a GET_FEATURES round trip.
-    fn sync(&mut self) {
+    pub(crate) fn sync(&mut self) {
         self.send(1, &[], &[]);
         self.raw.receive(20);
     }
 
-    fn send(&self, request: u32, body: &[u64], fds: &[BorrowedFd<'_>]) {
+    pub(crate) fn send(&self, request: u32, body: &[u64], fds: &[BorrowedFd<'_>]) {
         let header = [request, 1, size_of_val(body) as u32];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut control = SendAncillaryBuffer::new(&mut space);
@@ -83,18 +90,18 @@ impl RawFrontend {
         sendmsg(&self.raw.0, &parts, &mut control, SendFlags::NOSIGNAL).unwrap();
     }
 
-    fn write_memory(&self, address: u64, bytes: &[u8]) {
+    pub(crate) fn write_memory(&self, address: u64, bytes: &[u8]) {
         self.memory.write_all_at(bytes, address).unwrap();
     }
 
-    fn read_memory<const BYTES: usize>(&self, address: u64) -> [u8; BYTES] {
+    pub(crate) fn read_memory<const BYTES: usize>(&self, address: u64) -> [u8; BYTES] {
         let mut bytes = [0; BYTES];
         self.memory.read_exact_at(&mut bytes, address).unwrap();
         bytes
     }
 
     /// Writes `chain` from descriptor 0 on, sets the available index to `index`, and kicks.
-    fn make_available(&self, chain: &[Descriptor], index: u16) {
+    pub(crate) fn make_available(&self, chain: &[Descriptor], index: u16) {
         for (&(address, len, flags, next), at) in chain.iter().zip((0..).step_by(16)) {
             let rest = u64::from(len) | u64::from(flags) << 32 | u64::from(next) << 48;
             self.write_memory(at, [address, rest].as_bytes());
@@ -104,7 +111,7 @@ impl RawFrontend {
     }
 
     /// Submits a request, waits for its completion, and returns its status byte.
-    fn run(&self, chain: &[Descriptor], kind: u64, sector: u64) -> u8 {
+    pub(crate) fn run(&self, chain: &[Descriptor], kind: u64, sector: u64) -> u8 {
         let index = u16::from_le_bytes(self.read_memory(USED + 2)) + 1;
         self.write_memory(HEADER, [kind, sector].as_bytes());
         self.make_available(chain, index);
@@ -172,7 +179,7 @@ fn bad_messages_end_the_connection() {
         (999, &[]),
         (8, &[]),
         (8, &[7 << 32]),
-        (8, &[8 << 32 | 64]),
+        (8, &[8 << 32 | 1024]),
         (24, &[0; 200]),
         (37, &[0, END, END + 1, END, 0]),
         (37, &[0, END, END, END, u64::MAX]),

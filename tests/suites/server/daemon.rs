@@ -18,6 +18,13 @@ pub(crate) fn create_pool() -> TempDir {
     directory
 }
 
+/// Adds the arguments that serve the pool in `directory`, with all sockets there too.
+pub(crate) fn serve_command(mut program: Command, directory: &Path) -> Command {
+    program.args(["serve", "--pool", "pool", "--vhost-user", ".", "--socket"]);
+    program.arg(directory.join("s")).current_dir(directory);
+    program
+}
+
 pub(crate) struct Daemon {
     process: Process,
     /// The pool's URI.
@@ -26,12 +33,11 @@ pub(crate) struct Daemon {
 
 impl Daemon {
     pub(crate) fn start(directory: &Path) -> Self {
-        let mut command = Command::new(programs::blkring());
-        command
-            .args(["serve", "--pool", "pool", "--vhost-user", ".", "--socket"])
-            .arg(directory.join("s"));
-        let mut process =
-            Process(command.current_dir(directory).stdout(Stdio::piped()).spawn().unwrap());
+        Self::spawn(&mut serve_command(Command::new(programs::blkring()), directory))
+    }
+
+    pub(crate) fn spawn(command: &mut Command) -> Self {
+        let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
         let uri = BufReader::new(process.0.stdout.take().unwrap()).lines().next();
         Self { process, uri: uri.expect("the server did not start").unwrap() }
     }
@@ -40,8 +46,20 @@ impl Daemon {
         volume::open(format!("{}?{keys}", self.uri)).unwrap()
     }
 
-    pub(crate) fn terminate(mut self) -> ExitStatus {
-        kill_process(Pid::from_child(&self.process.0), Signal::TERM).unwrap();
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
+    }
+
+    pub(crate) fn freeze(&self) {
+        programs::freeze(Pid::from_child(&self.process.0));
+    }
+
+    pub(crate) fn terminate(self) -> ExitStatus {
+        self.stop_with(Signal::TERM)
+    }
+
+    pub(crate) fn stop_with(mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
         self.process.0.wait().unwrap()
     }
 

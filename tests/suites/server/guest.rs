@@ -1,6 +1,7 @@
 //! Tests the server with a Linux guest under QEMU as its vhost-user client.
 
 use blkring_tests::guest::Guest;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::daemon::{Daemon, create_pool};
 use crate::*;
@@ -40,7 +41,10 @@ fn ext4_is_snapshotted_damaged_and_rolled_back() {
     let socket = format!("socket,id=volume,path={}/v.sock", directory.path().display());
     guest.qemu_arguments(["-object", "memory-backend-memfd,id=ram,size=512M,share=on"]);
     guest.qemu_arguments(["-machine", "memory-backend=ram", "-chardev", &socket]);
-    guest.pci_device("vhost-user-blk-pci,chardev=volume");
+    // QEMU's default for a guest with 300 processors. It needs several descriptors for each queue.
+    guest.pci_device("vhost-user-blk-pci,chardev=volume,num-queues=300");
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     guest.on_question(move |_, question| {
         match question.trim() {
             "snapshot" => pool.create_snapshot("v", "good").unwrap(),

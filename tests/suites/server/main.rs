@@ -4,6 +4,7 @@ mod access;
 mod bad_nbd;
 mod bad_vhost;
 mod daemon;
+mod flushes;
 mod guest;
 mod load;
 mod nbd_kernel;
@@ -11,7 +12,9 @@ mod nbd_options;
 mod nbd_tls;
 mod padding;
 mod pools;
+mod reconnecting;
 mod shutdown;
+mod signals;
 mod third_party;
 mod zero_copy;
 

@@ -2,8 +2,10 @@
 
 use blkring::Request;
 use blkring_tests::conformance::{self, outcome};
+use rustix::process::Signal;
 
 use crate::bad_nbd::{RawClient, WRITE};
+use crate::daemon::{Daemon, create_pool};
 use crate::*;
 
 #[test]
@@ -121,4 +123,54 @@ fn a_volume_whose_name_is_too_long_for_a_socket_is_still_served() {
     let (fixture, name) = (TestServer::new(), "n".repeat(255));
     fixture.pools()[0].create(&name, MIB).unwrap();
     round_trip(&blkring::open(format!("volume:{name}?pool={}", fixture.unix_uri())).unwrap(), 1);
+}
+
+#[test]
+fn no_volume_keeps_the_server_from_starting() {
+    let disk = blkring::open("mem:?size=64M").unwrap();
+    volume::format_device(&disk, FormatOptions::default()).unwrap();
+    let (pool, directory) = (volume::open_device(disk).unwrap(), tempfile::tempdir().unwrap());
+    let path = |name: &str| directory.path().join(name);
+    std::fs::write(path("file.sock"), "precious").unwrap();
+    std::fs::create_dir(path("folder.sock")).unwrap();
+    let names = ["server", "file", "folder", &"n".repeat(120), &"n".repeat(255), "v"];
+    names.iter().for_each(|name| pool.create(name, MIB).unwrap());
+    let mut config = Config::default();
+    (config.socket, config.vhost_user) = (Some(path("server.sock")), Some(path("")));
+    let _server = Server::pool(pool, &config).unwrap();
+
+    round_trip(&blkring::open(format!("vhost-user:{}", path("v.sock").display())).unwrap(), 1);
+    let remote = volume::open(format!("server:{}", path("server.sock").display())).unwrap();
+    for name in names {
+        round_trip(&open(&*remote, name), 2);
+        eventually(|| remote.remove(name).is_ok());
+    }
+    assert_eq!(std::fs::read(path("file.sock")).unwrap(), b"precious");
+}
+
+#[test]
+fn submit_does_not_wait_for_the_server_to_report_a_size() {
+    let directory = create_pool();
+    let daemon = Daemon::start(directory.path());
+    let device = open(&*daemon.pool("transport=nbd"), "v");
+    let mut queue = device.queue(4).unwrap();
+    let requests = [(0, 127 * MIB), (1, 128 * MIB), (2, 0)]
+        .map(|(id, offset)| Request::write(offset, device.buffer(4096).unwrap()).user_data(id));
+    daemon.pool("").resize("v", 128 * MIB).unwrap();
+
+    // A `submit` that waited for the frozen server would time out, and refuse the first write.
+    daemon.freeze();
+    requests.into_iter().for_each(|request| queue.submit(request).unwrap());
+    assert!(!queue.poll());
+    daemon.signal(Signal::CONT);
+    let mut results = [None; 3];
+    while let Some(completion) = queue.next_completion(TIMEOUT).unwrap() {
+        results[completion.user_data as usize] = Some(completion.result.map_err(|it| it.kind()));
+    }
+    assert_eq!(results, [Ok(0), Err(ErrorKind::OutOfRange), Ok(0)].map(Some));
+
+    daemon.freeze();
+    queue.submit(Request::write_zeroes(128 * MIB, 4096)).unwrap();
+    let mut left = queue.shutdown(Duration::ZERO).completions;
+    assert_eq!(left.pop().unwrap().result.unwrap_err().kind(), ErrorKind::Aborted);
 }

@@ -82,3 +82,32 @@ fn data_is_copied_only_for_a_device_that_needs_private_memory() {
         assert_eq!(*recorder.was_shared.lock().unwrap(), [!needs_private_memory; 2]);
     }
 }
+
+#[test]
+fn a_driver_of_the_program_never_sees_shared_memory() {
+    let recorder = RecordingDevice { needs_private_memory: false, was_shared: Arc::default() };
+    let was_shared = recorder.was_shared.clone();
+    let fixture = TestServer::device(Device::from_driver(move || recorder.clone()).unwrap());
+    let client = blkring::open(fixture.vhost_user_uri("disk")).unwrap();
+    client.write_at(0, &[1; 4096]).unwrap();
+    client.read_at(0, &mut [0; 4096]).unwrap();
+    assert_eq!(*was_shared.lock().unwrap(), [false; 2]);
+}
+
+#[test]
+fn only_kernel_and_dma_backends_take_shared_memory() {
+    let (fixture, directory) = (TestServer::new(), crate::daemon::create_pool());
+    let pool = directory.path().join("pool").display().to_string();
+    for (uri, is_copied) in [
+        ("mem:".into(), true),
+        (fixture.nbd_uri("v"), true),
+        (format!("volume:v?pool={}", fixture.tcp_uri()), true),
+        (fixture.vhost_user_uri("v"), false),
+        (format!("file:{pool}?direct=off"), false),
+        (format!("file:{pool}?io-uring=off"), false),
+        (format!("volume:v?pool={pool}"), false),
+    ] {
+        let device = blkring::open(&uri).unwrap();
+        assert_eq!(device.backend().needs_private_memory(), is_copied, "{uri}");
+    }
+}

@@ -56,21 +56,26 @@ impl SocketControl {
 }
 
 impl ConnectionControl for SocketControl {
-    /// A user id or an IP address can cover several clients, so those are used only if the client
-    /// has given no `client_id`.
+    /// An IP address can cover several clients, so it is used only if the client has given no
+    /// `client_id`. In a container the local address would cover every client, and is never used.
     fn identity(&self, client_id: Option<u64>) -> ClientIdentity {
         let socket = self.socket.as_fd();
-        let origin = match peer::tcp_addresses(socket) {
+        let addresses = peer::tcp_addresses(socket);
+        let origin = match addresses {
             None => match peer::credentials(socket) {
-                libc::ucred { pid: 0, uid, .. } => client_id.is_none().then_some(Origin::User(uid)),
+                libc::ucred { pid: 0, uid, .. } => {
+                    peer::process_inode(socket).map(|inode| Origin::OtherNamespace { uid, inode })
+                }
                 libc::ucred { pid, .. } => Some(Origin::Process(pid)),
             },
-            Some((remote, local)) => client_id.is_none().then(|| {
-                peer::local_process(remote, local)
-                    .map_or(Origin::Host(remote.ip()), Origin::Process)
-            }),
+            Some(_) if client_id.is_some() => None,
+            Some((remote, local)) => match peer::local_process(remote, local) {
+                Some(pid) => Some(Origin::Process(pid)),
+                None if peer::is_local(remote, local) && peer::has_own_pid_namespace() => None,
+                None => Some(Origin::Host(remote.ip())),
+            },
         };
-        ClientIdentity { client_id, origin }
+        ClientIdentity { client_id, origin, address: addresses.map(|(remote, _)| remote.ip()) }
     }
 
     fn is_disconnected(&self) -> bool {

@@ -1,14 +1,15 @@
 //! Finds out which process is at the other end of a connected socket, and whether it has hung up.
 
-#![allow(unsafe_code, reason = "reads SO_PEERCRED with libc, because rustix cannot return PID 0")]
+#![allow(unsafe_code, reason = "reads socket options with libc that rustix cannot return")]
 
 use std::fmt::Write;
 use std::fs;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
+use rustix::fs::{fstat, fstatfs, stat};
 use rustix::net::{getpeername, getsockname};
 
 use crate::sys::deadline::sleep_on;
@@ -39,13 +40,42 @@ pub(crate) fn credentials(socket: BorrowedFd<'_>) -> libc::ucred {
     credentials
 }
 
+/// A number that identifies the process at the other end of a Unix socket, in whichever PID
+/// namespace it is: the inode of its pidfd. Before Linux 6.9 all pidfds share one inode, and the
+/// result is `None`.
+pub(crate) fn process_inode(socket: BorrowedFd<'_>) -> Option<u64> {
+    const PID_FS_MAGIC: u32 = 0x5049_4446;
+    let mut pidfd: libc::c_int = -1;
+    let mut len = size_of_val(&pidfd) as libc::socklen_t;
+    let (fd, pointer) = (socket.as_raw_fd(), (&raw mut pidfd).cast());
+    // SAFETY: `pointer` points to an integer of `len` bytes. If the call succeeds, that is a new
+    // descriptor which nothing else owns.
+    let pidfd = unsafe {
+        let status = libc::getsockopt(fd, libc::SOL_SOCKET, libc::SO_PEERPIDFD, pointer, &mut len);
+        (status == 0).then(|| OwnedFd::from_raw_fd(pidfd))?
+    };
+    let inode = fstat(&pidfd).ok()?.st_ino;
+    (fstatfs(&pidfd).ok()?.f_type as u32 == PID_FS_MAGIC).then_some(inode)
+}
+
+/// Whether this process is in a PID namespace that hides some of the machine's processes.
+pub(crate) fn has_own_pid_namespace() -> bool {
+    const PROC_PID_INIT_INO: u64 = 0xefff_fffc;
+    !stat("/proc/self/ns/pid").is_ok_and(|namespace| namespace.st_ino == PROC_PID_INIT_INO)
+}
+
+/// Whether both ends of a TCP connection are on this machine.
+pub(crate) fn is_local(peer: SocketAddr, local: SocketAddr) -> bool {
+    peer.ip().to_canonical().is_loopback() || peer.ip() == local.ip()
+}
+
 /// Finds the process at the other end of a TCP connection within this machine. It looks up the
 /// socket's inode in `/proc/net/tcp`, and then searches each process's descriptors for it.
 pub(crate) fn local_process(peer: SocketAddr, local: SocketAddr) -> Option<i32> {
-    let address = peer.ip().to_canonical();
-    if !address.is_loopback() && peer.ip() != local.ip() {
+    if !is_local(peer, local) {
         return None;
     }
+    let address = peer.ip().to_canonical();
     let table = if address.is_ipv4() { "/proc/net/tcp" } else { "/proc/net/tcp6" };
     let (table, endpoints) =
         (fs::read_to_string(table).ok()?, [peer, local].map(format_as_in_proc).join(" "));

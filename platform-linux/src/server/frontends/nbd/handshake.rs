@@ -245,7 +245,8 @@ impl Handshake<'_> {
 
     fn export_info(&self, export: &ExportName, limits: &Limits) -> ExportInfo {
         use TransmissionFlags as F;
-        let mut flags = F::HAS_FLAGS | F::CAN_MULTI_CONN | F::SEND_CACHE | F::SEND_FLUSH;
+        let mut flags = F::HAS_FLAGS | F::SEND_CACHE | F::SEND_FLUSH;
+        flags.set(F::CAN_MULTI_CONN, self.guard.allows_more_connections());
         flags.set(F::SEND_DF, self.structured_replies);
         flags.set(F::READ_ONLY, limits.read_only);
         flags.set(F::SEND_FUA | F::SEND_WRITE_ZEROES | F::SEND_FAST_ZERO, !limits.read_only);

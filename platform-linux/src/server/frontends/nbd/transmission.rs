@@ -76,7 +76,7 @@ pub(super) fn run(
         stop_event: connection.stop_event,
         transport,
         capacity: device.capacity(),
-        worker: Worker::new(connection.server, device),
+        worker: Worker::new(connection.server, &connection.guard, device),
         options,
         receive_buffer: vec![0; RECEIVE_BUFFER_BYTES].into(),
         unparsed: 0..0,

@@ -1,7 +1,7 @@
 //! A descriptor chain, translated to segments of the client's memory, and copies to and from it.
 //!
 //! Every segment here comes from [`Memory::segment`], and is valid only until the memory regions
-//! next change. The session waits for all requests before it removes a region.
+//! next change. The disk waits for all requests before it removes a region.
 
 #![allow(unsafe_code, reason = "copies to and from the client's shared memory")]
 
@@ -26,8 +26,11 @@ pub(super) struct Chain {
 
 impl Chain {
     /// Appends a descriptor's buffer. It becomes several segments if it spans memory regions.
+    ///
+    /// # Safety
+    /// The segments are not used after a region has been removed from `memory`, or it is dropped.
     #[inline]
-    pub(super) fn add(
+    pub(super) unsafe fn add(
         &mut self,
         memory: &Memory,
         mut address: u64,
@@ -44,7 +47,8 @@ impl Chain {
             }
             let part = memory.segment(address, len)?;
             (address, len) = (address.wrapping_add(part.len() as u64), len - part.len() as u32);
-            self.parts.push(part);
+            // SAFETY: the caller does not use the segment after its region has been released.
+            self.parts.push(unsafe { part.detach() });
             self.readable += usize::from(!is_writable);
         }
         Ok(())
@@ -61,8 +65,11 @@ impl Chain {
     }
 
     /// Zeroes the device-writable segments, and returns their total length.
+    ///
+    /// # Safety
+    /// The segments lie in regions of the client's memory that are still mapped.
     #[cold]
-    pub(super) fn zero_writable(&self) -> u32 {
+    pub(super) unsafe fn zero_writable(&self) -> u32 {
         self.parts[self.readable..].iter().fold(0, |done: u32, part| {
             // SAFETY: the segment lies in a region of the client's memory that is still mapped, so
             // it overlaps no Rust object, and the access stays within its length.
@@ -74,8 +81,11 @@ impl Chain {
 
 /// Fills `bytes` from the start of `parts`, and returns the remaining segments, or `None` if
 /// `parts` is too short.
+///
+/// # Safety
+/// `parts` lie in regions of the client's memory that are still mapped.
 #[inline]
-pub(super) fn gather<'a>(
+pub(super) unsafe fn gather<'a>(
     mut parts: &'a mut [Segment<'static>],
     mut bytes: &mut [u8],
 ) -> Option<&'a mut [Segment<'static>]> {
@@ -94,7 +104,10 @@ pub(super) fn gather<'a>(
 }
 
 /// Copies as much of `bytes` as fits into `parts`, and returns the number of bytes copied.
-pub(super) fn scatter(bytes: &[u8], parts: &[Segment<'_>]) -> usize {
+///
+/// # Safety
+/// `parts` lie in regions of the client's memory that are still mapped.
+pub(super) unsafe fn scatter(bytes: &[u8], parts: &[Segment<'_>]) -> usize {
     parts.iter().fold(0, |done, part| {
         let len = part.len().min(bytes.len() - done);
         // SAFETY: the segment lies in a region of the client's memory that is still mapped, so it

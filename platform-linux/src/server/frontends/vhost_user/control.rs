@@ -1,26 +1,29 @@
 //! Handles the messages on the vhost-user control socket.
 
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use blkring_drivers::virtio::Features;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use zerocopy::IntoBytes;
 
-use super::MAX_RINGS;
 use super::memory::MAX_REGIONS;
 use super::messages::{Message, send_config_change};
 use super::ring::{Kick, Ring};
 use super::session::{KICK_TOKEN, Session};
+use super::{MAX_RINGS, inflight};
 use crate::Result;
 use crate::server::frontends::connection::ResizeHandler;
 use crate::wire::vhost::{VringAddr, VringState};
 use crate::wire::vhost_user::{
-    CONFIG_HEADER_BYTES, F_PROTOCOL_FEATURES, Header, MemoryRegion, ProtocolFeatures, Request,
+    CONFIG_HEADER_BYTES, F_PROTOCOL_FEATURES, Header, InflightRegion, MemoryRegion,
+    PROTOCOL_F_INFLIGHT_SHMFD, ProtocolFeatures, Request,
 };
 use crate::wire::violation;
 
-/// The ring's index, in the payload of `SET_VRING_KICK` and `SET_VRING_CALL`.
+/// The ring's index, in the payload of `SET_VRING_KICK` and `SET_VRING_CALL`. QEMU cuts a larger
+/// index down to these bits, so one such message can mean any of up to four rings.
 const VRING_INDEX_MASK: u64 = 0xff;
 /// The flag in that payload which says that no eventfd is attached, so the ring must be polled.
 const VRING_NOFD: u64 = 1 << 8;
@@ -46,6 +49,9 @@ impl Session<'_> {
         let Header { request: number, flags, .. } = message.header;
         let request = Request::from_number(number)
             .ok_or_else(|| violation(format_args!("unknown vhost-user request {number}")))?;
+        if request == Request::GetInflightFd {
+            return self.create_inflight_log(message);
+        }
         let reply = match self.query(request, &message)? {
             None => {
                 self.apply(request, &mut message)?;
@@ -58,7 +64,27 @@ impl Session<'_> {
             payload => payload,
         };
         self.update_resize_handler();
-        reply.map_or(Ok(()), |payload| message.reply(&self.socket, &payload, self.deadline()))
+        reply.map_or(Ok(()), |payload| message.reply(&self.socket, &payload, &[], self.deadline()))
+    }
+
+    /// The reply keeps the length of the request, which front ends pad in different ways.
+    fn create_inflight_log(&self, mut message: Message) -> Result<()> {
+        let mut region: InflightRegion = message.at(0)?;
+        let file = inflight::create(&mut region)?;
+        message.payload[..size_of_val(&region)].copy_from_slice(region.as_bytes());
+        message.reply(&self.socket, &message.payload, &[file.as_fd()], self.deadline())
+    }
+
+    fn set_inflight_log(&mut self, message: &mut Message) -> Result<()> {
+        let logs = inflight::open(message.at(0)?, &message.take_fd()?)?;
+        self.ring(logs.len() as u32 - 1)?;
+        self.disk.drain(&mut self.rings);
+        let mut logs = logs.into_iter();
+        for ring in &mut self.rings {
+            ring.unmap();
+            ring.set_log(logs.next());
+        }
+        Ok(())
     }
 
     /// Enables resize notifications only while a ring is started, because a client whose rings are
@@ -86,7 +112,9 @@ impl Session<'_> {
         let number = |number: u64| number.as_bytes().to_vec();
         Ok(Some(match request {
             Request::GetFeatures => number(self.disk.features().bits() | F_PROTOCOL_FEATURES),
-            Request::GetProtocolFeatures => number(ProtocolFeatures::all().bits()),
+            Request::GetProtocolFeatures => {
+                number(ProtocolFeatures::all().bits() | PROTOCOL_F_INFLIGHT_SHMFD)
+            }
             Request::GetQueueNum => number(MAX_RINGS.into()),
             Request::GetMaxMemSlots => number(MAX_REGIONS as u64),
             Request::GetConfig => {
@@ -124,28 +152,40 @@ impl Session<'_> {
             }
             Request::SetBackendReqFd => self.backend_channel = Some(Arc::new(message.take_fd()?)),
             Request::AddMemReg => {
-                self.memory.add(message.at(REGIONS_OFFSET)?, &message.take_fd()?)?
+                self.disk.add_region(message.at(REGIONS_OFFSET)?, &message.take_fd()?)?
             }
             Request::RemMemReg => {
-                self.drain();
-                self.memory.remove(message.at(REGIONS_OFFSET)?);
+                let key = |it: MemoryRegion| (it.guest_address, it.user_address, it.len);
+                let removed = key(message.at(REGIONS_OFFSET)?);
+                self.disk.retain_regions(&mut self.rings, |region| key(region) != removed);
             }
             Request::SetMemTable => self.set_mem_table(message)?,
+            Request::SetInflightFd => self.set_inflight_log(message)?,
+            _ => return self.apply_to_ring(request, message),
+        }
+        self.rings.iter_mut().for_each(|ring| ring.remap(self.disk.memory(), self.features));
+        Ok(())
+    }
+
+    /// Handles a request that has no reply payload, and affects at most one ring.
+    fn apply_to_ring(&mut self, request: Request, message: &mut Message) -> Result<()> {
+        match request {
             Request::SetVringNum => {
                 let VringState { index, num: size } = message.at(0)?;
-                self.drained_ring(index)?.set_size(size)?;
+                self.reconfigure(index, |ring| ring.set_size(size))??;
             }
             Request::SetVringBase => {
                 let VringState { index, num: base } = message.at(0)?;
-                self.drained_ring(index)?.set_base(base as u16);
+                self.reconfigure(index, |ring| ring.set_base(base as u16))?;
             }
             Request::SetVringAddr => {
                 let addresses: VringAddr = message.at(0)?;
-                self.drained_ring(addresses.index)?.addresses = Some(addresses);
+                self.reconfigure(addresses.index, |ring| ring.addresses = Some(addresses))?;
+                self.last_addressed_ring = addresses.index;
             }
             Request::SetVringEnable => {
                 let VringState { index, num: on } = message.at(0)?;
-                self.drained_ring(index)?.is_enabled = on != 0;
+                self.reconfigure(index, |ring| ring.is_enabled = on != 0)?;
             }
             Request::SetVringKick => {
                 let number: u64 = message.at(0)?;
@@ -153,32 +193,37 @@ impl Session<'_> {
                     0 => Kick::Event(check_eventfd(message.take_fd()?)?),
                     _ => Kick::Polled,
                 };
-                self.set_kick((number & VRING_INDEX_MASK) as u32, Some(kick))?;
+                // QEMU sends a ring's kick straight after its addresses, which have the whole index.
+                let (short_index, last) = (number & VRING_INDEX_MASK, self.last_addressed_ring);
+                let is_last = u64::from(last) & VRING_INDEX_MASK == short_index;
+                self.set_kick(if is_last { last } else { short_index as u32 }, Some(kick))?;
             }
             Request::SetVringCall => {
-                let index = (message.at::<u64>(0)? & VRING_INDEX_MASK) as u32;
-                self.ring(index)?.set_call(message.fds.pop().map(check_eventfd).transpose()?);
+                let short_index = (message.at::<u64>(0)? & VRING_INDEX_MASK) as usize;
+                let call = message.fds.pop().map(check_eventfd).transpose()?.map(Rc::new);
+                self.ring(short_index as u32)?;
+                let rings =
+                    self.rings[short_index..].iter_mut().step_by(VRING_INDEX_MASK as usize + 1);
+                let candidates = rings.len();
+                rings.for_each(|ring| ring.set_call(call.clone(), candidates));
             }
             // `SET_OWNER` and `RESET_OWNER` need no action. The eventfd of `SET_VRING_ERR` is not
             // used, because an error closes the connection instead.
             _ => {}
         }
-        self.remap_rings();
         Ok(())
-    }
-
-    fn remap_rings(&mut self) {
-        self.rings.iter_mut().for_each(|ring| ring.remap(&self.memory, self.features));
     }
 
     fn set_mem_table(&mut self, message: &Message) -> Result<()> {
         if message.at::<u32>(0)? as usize != message.fds.len() {
             return Err(violation("SET_MEM_TABLE needs one file descriptor for each region"));
         }
-        self.drain();
-        self.memory.clear();
+        self.disk.retain_regions(&mut self.rings, |_| false);
+        // The old regions must be released first, because a device can map only so much.
+        self.rings.iter_mut().for_each(Ring::unmap);
         for (index, fd) in message.fds.iter().enumerate() {
-            self.memory.add(message.at(REGIONS_OFFSET + index * size_of::<MemoryRegion>())?, fd)?;
+            self.disk
+                .add_region(message.at(REGIONS_OFFSET + index * size_of::<MemoryRegion>())?, fd)?;
         }
         Ok(())
     }
@@ -192,15 +237,19 @@ impl Session<'_> {
         Ok(&mut self.rings[index as usize])
     }
 
-    /// Waits for the requests in flight, so that the returned ring can be reconfigured.
-    fn drained_ring(&mut self, index: u32) -> Result<&mut Ring> {
-        self.drain();
-        self.ring(index)
+    /// Waits for the requests in flight, and then changes a ring.
+    fn reconfigure<T>(&mut self, index: u32, change: impl FnOnce(&mut Ring) -> T) -> Result<T> {
+        self.disk.drain(&mut self.rings);
+        let ring = self.ring(index)?;
+        ring.unmap();
+        let result = change(ring);
+        self.rings[index as usize].remap(self.disk.memory(), self.features);
+        Ok(result)
     }
 
     /// Starts a ring with `kick`, or stops it with `None`.
     fn set_kick(&mut self, index: u32, kick: Option<Kick>) -> Result<()> {
-        if let Some(Kick::Event(old)) = self.drained_ring(index)?.kick.take() {
+        if let Some(Kick::Event(old)) = self.ring(index)?.kick.take() {
             // Closing the eventfd would not remove it from epoll, because the client still has it
             // open.
             epoll::delete(&self.epoll, old)?;
@@ -213,8 +262,6 @@ impl Session<'_> {
                 EventFlags::IN | EventFlags::ET,
             )?;
         }
-        self.ring(index)?.kick = kick;
-        self.remap_rings();
-        Ok(())
+        self.reconfigure(index, |ring| ring.kick = kick)
     }
 }

@@ -3,6 +3,7 @@
 
 #![allow(unsafe_code, reason = "submits raw requests on the client's memory, and writes statuses")]
 
+use std::os::fd::OwnedFd;
 use std::ptr;
 
 use blkring_drivers::virtio::Features;
@@ -17,8 +18,10 @@ use super::memory::Memory;
 use super::ring::Ring;
 use super::{Dialect, MAX_RINGS};
 use crate::raw::Segment;
+use crate::server::frontends::connection::SocketConnection;
 use crate::server::worker::{QUEUE_DEPTH, Worker};
-use crate::server::{ServerState, buffers, padding};
+use crate::server::{buffers, padding};
+use crate::wire::vhost_user::MemoryRegion;
 use crate::wire::violation;
 use crate::{Device, Domain, ErrorKind, Flags, Limits, Op, Request, Result};
 
@@ -48,9 +51,11 @@ enum Action {
     Retry,
 }
 
+/// The disk owns the client's memory, so that no region can be removed while a request uses it.
 pub(super) struct Disk<'a> {
-    /// Declared before `slots`, because dropping it waits for the requests that borrow them.
+    /// Declared before `memory` and `slots`, because dropping it waits for the requests that use them.
     pub(super) worker: Worker<'a>,
+    memory: Memory,
     slots: Vec<Slot>,
     free_slots: Vec<usize>,
     limits: Limits,
@@ -65,14 +70,19 @@ pub(super) struct Disk<'a> {
 
 impl Slot {
     /// Writes the status, and adds the request to the used ring.
+    ///
+    /// # Safety
+    /// No region has been removed since the slot's chain was read and its status split off.
     #[inline]
-    fn complete(&self, ring: &mut Ring, status: u8) {
+    unsafe fn complete(&self, ring: &mut Ring, status: u8) {
         // The used length counts from the first writable byte, and must include the status (section
         // 2.7.8). So a failed request zeroes its data, rather than claim unwritten bytes.
-        let data_bytes =
-            if status == status::OK { self.read_bytes } else { self.chain.zero_writable() };
-        // SAFETY: `status` points into the client's memory, and no region is removed while a
-        // request is in flight.
+        let data_bytes = match status {
+            status::OK => self.read_bytes,
+            // SAFETY: the caller guarantees that the chain's regions are still mapped.
+            _ => unsafe { self.chain.zero_writable() },
+        };
+        // SAFETY: the status was part of the chain, whose regions are still mapped.
         unsafe { self.status.write_volatile(status) };
         ring.complete(self.head, data_bytes.saturating_add(1));
     }
@@ -80,7 +90,7 @@ impl Slot {
 
 impl<'a> Disk<'a> {
     pub(super) fn new(
-        server: &'a ServerState,
+        connection: &SocketConnection<'a>,
         device: Device,
         name: &str,
         dialect: Dialect,
@@ -101,13 +111,40 @@ impl<'a> Disk<'a> {
         }
         Self {
             limits,
-            worker: Worker::new(server, device),
+            memory: Memory::new(device.clone()),
+            worker: Worker::new(connection.server, &connection.guard, device),
             slots: (0..QUEUE_DEPTH).map(slot).collect(),
             free_slots: (0..QUEUE_DEPTH).rev().collect(),
             serial,
             dialect,
             is_write_through: true,
             is_blocked: false,
+        }
+    }
+
+    pub(super) fn memory(&self) -> &Memory {
+        &self.memory
+    }
+
+    pub(super) fn add_region(&mut self, layout: MemoryRegion, file: &OwnedFd) -> Result<()> {
+        self.memory.add(layout, file)
+    }
+
+    /// Waits for the requests in flight, and removes the regions for which `keep` returns false.
+    pub(super) fn retain_regions(
+        &mut self,
+        rings: &mut [Ring],
+        keep: impl Fn(MemoryRegion) -> bool,
+    ) {
+        self.drain(rings);
+        self.memory.retain(keep);
+    }
+
+    /// Waits for every request in flight, and returns each to its ring.
+    pub(super) fn drain(&mut self, rings: &mut [Ring]) {
+        while self.worker.outstanding() != 0 {
+            self.worker.wait();
+            self.process_completions(rings);
         }
     }
 
@@ -145,33 +182,31 @@ impl<'a> Disk<'a> {
     /// Starts the request whose first descriptor is `head`. Returns false, and leaves it in `ring`,
     /// if it has to wait for a queue entry or a buffer.
     #[inline]
-    pub(super) fn start(
-        &mut self,
-        memory: &Memory,
-        ring: &mut Ring,
-        ring_index: usize,
-        head: u16,
-    ) -> Result<bool> {
+    pub(super) fn start(&mut self, ring: &mut Ring, ring_index: usize, head: u16) -> Result<bool> {
         self.is_blocked = true;
         let (true, Some(&index)) = (self.worker.can_submit()?, self.free_slots.last()) else {
             return Ok(false);
         };
         let slot = &mut self.slots[index];
-        ring.read_chain(memory, head, &mut slot.chain)?;
+        // SAFETY: a chain is used only until its request completes, and `retain_regions` and
+        // dropping the disk both wait for that.
+        unsafe { ring.read_chain(&self.memory, head, &mut slot.chain) }?;
         slot.status = slot
             .chain
             .split_off_status()
             .ok_or_else(|| violation("a request has no writable byte for its status"))?;
         (slot.ring, slot.head, slot.read_bytes) = (ring_index, head, 0);
-        match self.translate(index)? {
+        // SAFETY: the slot's chain has just been read.
+        match unsafe { self.translate(index) }? {
             Action::Submit(request) => {
                 self.free_slots.pop();
                 self.worker.submit(request.user_data(index as u64));
             }
-            Action::Complete(status) => self.slots[index].complete(ring, status),
+            // SAFETY: the slot's chain has just been read.
+            Action::Complete(status) => unsafe { self.slots[index].complete(ring, status) },
             Action::Retry => return Ok(false),
         }
-        ring.advance();
+        ring.advance(head);
         self.is_blocked = false;
         Ok(true)
     }
@@ -189,14 +224,18 @@ impl<'a> Disk<'a> {
         (end <= limits.capacity).then_some(offset)
     }
 
+    /// # Safety
+    /// No region has been removed since the chain of slot `index` was read. If this returns a
+    /// request, the slot stays unchanged until that completes.
     #[inline]
-    fn translate(&mut self, index: usize) -> Result<Action> {
+    unsafe fn translate(&mut self, index: usize) -> Result<Action> {
         const FAILURE: Result<Action> = Ok(Action::Complete(status::IOERR));
         let Self { worker, limits, .. } = self;
         let Slot { chain, read_bytes, .. } = &mut self.slots[index];
         let (readable, writable) = chain.parts.split_at_mut(chain.readable);
         let mut header = RequestHeader::new_zeroed();
-        let readable = gather(readable, header.as_mut_bytes());
+        // SAFETY: the caller guarantees that the chain's regions are still mapped.
+        let readable = unsafe { gather(readable, header.as_mut_bytes()) };
         let readable = readable.ok_or_else(|| violation("a request has no header"))?;
         let durability = if self.is_write_through { Flags::FUA } else { Flags::empty() };
         let (op, data, flags) = match header.request_type.get() {
@@ -204,12 +243,15 @@ impl<'a> Disk<'a> {
             request_type::OUT => (Op::Write, readable, durability),
             request_type::FLUSH => return Ok(Action::Submit(Request::flush())),
             request_type::GET_ID => {
-                *read_bytes = scatter(&self.serial, writable) as u32;
+                // SAFETY: the chain's regions are still mapped.
+                *read_bytes = unsafe { scatter(&self.serial, writable) } as u32;
                 return Ok(Action::Complete(status::OK));
             }
             kind @ (request_type::DISCARD | request_type::WRITE_ZEROES) => {
                 let mut range = DiscardWriteZeroes::new_zeroed();
-                let Some([]) = gather(readable, range.as_mut_bytes()) else { return FAILURE };
+                // SAFETY: the chain's regions are still mapped.
+                let rest = unsafe { gather(readable, range.as_mut_bytes()) };
+                let Some([]) = rest else { return FAILURE };
                 return Ok(self.translate_range_request(kind, &range, durability));
             }
             _ => return Ok(Action::Complete(status::UNSUPP)),
@@ -223,8 +265,9 @@ impl<'a> Disk<'a> {
                 && (limits.domain == Domain::HOST || limits.domain == part.domain())
         };
         // SAFETY: the client's memory stays mapped, and the slot that holds `parts` is not reused,
-        // until the request completes. The server holds no reference to the data, so a client that
-        // accesses it meanwhile only sees or stores torn data, as with any disk.
+        // until the request completes. The client can change the data meanwhile, or name a page
+        // twice. Only a backend that allows for that gets here, because `new` has made `is_direct`
+        // false for one that `needs_private_memory`.
         let request = unsafe {
             match &*data {
                 [] => return Ok(Action::Complete(status::OK)),
@@ -238,8 +281,11 @@ impl<'a> Disk<'a> {
 
     /// Transfers through a bounce buffer, for memory that is misaligned or that the device cannot
     /// access.
+    ///
+    /// # Safety
+    /// `data` lies in regions of the client's memory that are still mapped.
     #[cold]
-    fn bounce(
+    unsafe fn bounce(
         worker: &mut Worker<'_>,
         op: Op,
         offset: u64,
@@ -254,7 +300,8 @@ impl<'a> Disk<'a> {
         if op == Op::Read {
             return Ok(Action::Submit(Request::read(offset, buffer)));
         }
-        gather(data, &mut buffer);
+        // SAFETY: the caller guarantees that `data` is still mapped.
+        unsafe { gather(data, &mut buffer) };
         Ok(Action::Submit(Request::write(offset, buffer).flags(flags)))
     }
 
@@ -280,7 +327,7 @@ impl<'a> Disk<'a> {
         }
     }
 
-    /// Adds the completed requests to their used rings. The caller publishes them.
+    /// Adds the completed requests to their used rings, and publishes them.
     #[inline]
     pub(super) fn process_completions(&mut self, rings: &mut [Ring]) {
         while let Some(completion) = self.worker.pop() {
@@ -294,12 +341,15 @@ impl<'a> Disk<'a> {
             };
             if let Some(buffer) = completion.into_buffer() {
                 if status == status::OK && slot.read_bytes != 0 {
-                    scatter(&buffer, &slot.chain.parts[slot.chain.readable..]);
+                    // SAFETY: no region is removed while a request is in flight.
+                    unsafe { scatter(&buffer, &slot.chain.parts[slot.chain.readable..]) };
                 }
                 self.worker.recycle_buffer(Some(buffer));
             }
-            slot.complete(&mut rings[slot.ring], status);
+            // SAFETY: no region is removed while a request is in flight.
+            unsafe { slot.complete(&mut rings[slot.ring], status) };
             self.free_slots.push(index);
         }
+        rings.iter_mut().for_each(Ring::publish);
     }
 }

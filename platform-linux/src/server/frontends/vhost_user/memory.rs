@@ -5,6 +5,7 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::ptr::NonNull;
+use std::rc::Rc;
 
 use rustix::fs::{FileType, SealFlags, fcntl_get_seals, fstat, fstatfs};
 
@@ -19,7 +20,8 @@ pub(super) const MAX_REGIONS: usize = 256;
 /// Keeps one client from using up the server's address space.
 const MAX_TOTAL_BYTES: u64 = 4 << 40;
 
-struct Region {
+/// One region, which stays mapped until it is dropped.
+pub(super) struct Region {
     layout: MemoryRegion,
     start: NonNull<u8>,
 
@@ -54,11 +56,12 @@ impl Region {
         // when the system has no huge page left, even if the file is sealed.
         let may_fault =
             is_huge || !fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
-        let _guard = may_fault.then(|| SigbusGuard::new(pages)).transpose()?;
+        // SAFETY: the pages are a mapping of the client's file, and the region drops the guard first.
+        let _guard = may_fault.then(|| unsafe { SigbusGuard::new(pages) }).transpose()?;
         let mut region = Self { layout, start, mapping: None, _guard, pages: Some(mapped) };
         // Only a device with its own DMA domain needs a mapping. For others it would merely pin the
         // pages, which a guest may want to free.
-        if device.limits().domain != Domain::HOST {
+        if device.limits().domain != Domain::HOST && !device.backend().needs_private_memory() {
             // SAFETY: the pages outlive the mapping, because `drop` removes the mapping first and
             // leaks them if that fails. A region is dropped only with no request in flight.
             let mapping = unsafe { device.map(pages, Some((file.as_fd(), offset))) };
@@ -74,7 +77,7 @@ impl Region {
 
     /// The segment of up to `len` bytes at `offset`, or `None` if `offset` is outside the region.
     #[inline]
-    fn segment(&self, offset: u64, len: u32) -> Option<Segment<'static>> {
+    fn segment(&self, offset: u64, len: u32) -> Option<Segment<'_>> {
         let remaining = self.layout.len.checked_sub(offset).filter(|remaining| *remaining != 0)?;
         // SAFETY: `offset` is less than the region's length, as checked above, and the whole region
         // is mapped.
@@ -82,9 +85,7 @@ impl Region {
         let len = remaining.min(len.into()) as u32;
         match &self.mapping {
             None => Some(Segment::host(start, len)),
-            // SAFETY: the segment is not used after the mapping is dropped. A region is removed
-            // only with no request in flight, and the rings are remapped before their next use.
-            Some(mapping) => mapping.segment(start, len).map(|it| unsafe { it.detach() }),
+            Some(mapping) => mapping.segment(start, len),
         }
     }
 }
@@ -101,7 +102,7 @@ impl Drop for Region {
 }
 
 pub(super) struct Memory {
-    regions: Vec<Region>,
+    regions: Vec<Rc<Region>>,
     device: Device,
 }
 
@@ -117,37 +118,38 @@ impl Memory {
         }
         let region =
             Region::new(layout, file, &self.device).context("cannot map the client's memory")?;
-        self.regions.push(region);
+        self.regions.push(Rc::new(region));
         Ok(())
     }
 
-    /// The caller must first wait for all requests in flight, and remap the rings afterwards.
-    pub(super) fn remove(&mut self, layout: MemoryRegion) {
-        let key = |it: MemoryRegion| (it.guest_address, it.user_address, it.len);
-        self.regions.retain(|it| key(it.layout) != key(layout));
-    }
-
-    /// The caller must first wait for all requests in flight, and remap the rings afterwards.
-    pub(super) fn clear(&mut self) {
-        self.regions.clear();
+    /// Removes the regions for which `keep` returns false. One that holds a running ring stays mapped
+    /// until that ring is remapped.
+    pub(super) fn retain(&mut self, keep: impl Fn(MemoryRegion) -> bool) {
+        self.regions.retain(|region| keep(region.layout));
     }
 
     /// Translates a guest physical address. The segment is shorter than `len` if the region ends
     /// first.
     #[inline]
-    pub(super) fn segment(&self, address: u64, len: u32) -> Result<Segment<'static>> {
-        let translate =
-            |it: &Region| it.segment(address.wrapping_sub(it.layout.guest_address), len);
-        let found = self.regions.iter().find_map(translate);
+    pub(super) fn segment(&self, address: u64, len: u32) -> Result<Segment<'_>> {
+        let mut regions = self.regions.iter();
+        let found =
+            regions.find_map(|it| it.segment(address.wrapping_sub(it.layout.guest_address), len));
         found.ok_or_else(|| violation("a descriptor points outside the client's memory"))
     }
 
     /// Translates the user address of a part of a virtqueue, if that part is aligned and inside one
-    /// region.
-    pub(super) fn ring_part(&self, address: u64, len: usize, alignment: usize) -> Option<*mut u8> {
-        let translate =
-            |it: &Region| it.segment(address.wrapping_sub(it.layout.user_address), len as u32);
-        let segment = self.regions.iter().find_map(translate).filter(|it| it.len() == len)?;
-        Some(segment.as_ptr()).filter(|start| start.addr().is_multiple_of(alignment))
+    /// region. The pointer is valid for as long as the returned region is kept.
+    pub(super) fn ring_part(
+        &self,
+        address: u64,
+        len: usize,
+        alignment: usize,
+    ) -> Option<(*mut u8, Rc<Region>)> {
+        let (segment, region) = self.regions.iter().find_map(|it| {
+            Some((it.segment(address.wrapping_sub(it.layout.user_address), len as u32)?, it))
+        })?;
+        let is_usable = segment.len() == len && segment.as_ptr().addr().is_multiple_of(alignment);
+        is_usable.then(|| (segment.as_ptr(), region.clone()))
     }
 }

@@ -1,6 +1,6 @@
 //! Receives messages from the control socket, and sends replies and notifications.
 
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use zerocopy::{FromBytes, IntoBytes};
@@ -48,10 +48,11 @@ impl Message {
         &self,
         socket: &OwnedFd,
         payload: &[u8],
+        fds: &[BorrowedFd<'_>],
         deadline: Deadline<'_>,
     ) -> Result<()> {
         let reply = message(self.header.request, Header::REPLY, payload);
-        unix::send(socket.as_fd(), &reply, &[], deadline)
+        unix::send(socket.as_fd(), &reply, fds, deadline)
     }
 }
 

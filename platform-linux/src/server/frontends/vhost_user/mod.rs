@@ -7,6 +7,7 @@
 mod chain;
 mod control;
 mod disk;
+mod inflight;
 mod memory;
 mod messages;
 mod ring;
@@ -18,8 +19,11 @@ use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
+use rustix::fs::{Access, AtFlags, CWD, accessat};
+
 use super::acceptor::Acceptor;
 use super::connection::SocketConnection;
+use crate::pool::check_name;
 use crate::server::ServerState;
 use crate::server::exports::Exports;
 use crate::server::frontend::Frontend;
@@ -28,7 +32,8 @@ use crate::sys::sync::lock;
 use crate::wire::management::ExportName;
 use crate::{Context, Device, Result};
 
-const MAX_RINGS: u16 = 64;
+/// QEMU asks for a queue for each of the guest's processors, up to this many.
+const MAX_RINGS: u16 = 1024;
 
 /// Which status codes a client understands.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,14 +54,22 @@ pub(super) struct VhostUserFrontend {
 }
 
 impl VhostUserFrontend {
-    /// Creates `directory` if it does not exist.
+    /// Creates `directory` if it does not exist, and fails if sockets cannot be created in it.
     pub(super) fn new(directory: &Path) -> Result<Self> {
         listen::make_directory(directory).context(directory.display())?;
+        accessat(CWD, directory.join("."), Access::WRITE_OK | Access::EXEC_OK, AtFlags::EACCESS)
+            .context(format_args!("cannot create sockets in {}", directory.display()))?;
         Ok(Self {
             directory: directory.into(),
             acceptor: Acceptor::new()?,
             update_lock: Mutex::new(()),
         })
+    }
+
+    fn listen(&self, volume: &str) -> Result<()> {
+        // Another tool may have made a name that leads out of the directory.
+        check_name(volume)?;
+        self.acceptor.listen_unix(&self.directory.join(format!("{volume}.sock")), volume.into())
     }
 }
 
@@ -80,21 +93,27 @@ impl Frontend for VhostUserFrontend {
     /// Creates the sockets of new volumes, and removes those of removed volumes.
     ///
     /// # Errors
-    /// The first failure to create a socket; the other sockets are still created. A path that is
-    /// too long for a socket is only logged.
+    /// If a single device cannot have its socket. In a pool that is only logged, because one volume,
+    /// such as one whose path is too long or is taken, must not keep the others from being served.
     fn update_exports(&self, exports: &Exports) -> Result<()> {
         let _guard = lock(&self.update_lock);
-        let mut missing: BTreeSet<_> = exports.volumes()?.into_iter().collect();
+        let volumes = exports.volumes();
+        let Ok(volumes) =
+            volumes.inspect_err(|it| log::error!("cannot update the vhost-user sockets: {it}"))
+        else {
+            return Ok(());
+        };
+        let mut missing: BTreeSet<_> = volumes.into_iter().collect();
         self.acceptor.retain(|volume| missing.remove(volume));
-        let mut result = Ok(());
         for volume in missing {
-            let path = self.directory.join(format!("{volume}.sock"));
-            match self.acceptor.listen_unix(&path, volume) {
-                Err(error) if error.errno() == libc::ENAMETOOLONG => log::warn!("{error}"),
-                added => result = result.and(added),
+            match self.listen(&volume) {
+                Err(error) if exports.pool().is_ok() => {
+                    log::error!("volume {volume:?} has no vhost-user socket: {error}");
+                }
+                result => result?,
             }
         }
-        result
+        Ok(())
     }
 }
 

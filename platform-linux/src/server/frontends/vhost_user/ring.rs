@@ -5,6 +5,7 @@
 #![allow(unsafe_code, reason = "builds references to rings in the client's shared memory")]
 
 use std::os::fd::OwnedFd;
+use std::rc::Rc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::fence;
 
@@ -18,7 +19,8 @@ use blkring_drivers::virtio::spec::ring::{
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::chain::{Chain, MAX_CHAIN_LEN};
-use super::memory::Memory;
+use super::inflight::InflightLog;
+use super::memory::{Memory, Region};
 use crate::Result;
 use crate::sys::eventfd::signal;
 use crate::wire::vhost::VringAddr;
@@ -26,9 +28,7 @@ use crate::wire::violation;
 
 /// References to the parts of a virtqueue in the client's memory.
 ///
-/// They are not really `'static`: they are valid only until the memory regions next change, after
-/// which [`Ring::remap`] replaces them.
-#[derive(Clone, Copy)]
+/// They are not really `'static`: `_regions` keeps them valid, so they must not be copied out.
 struct MappedRing {
     descriptors: &'static [Descriptor],
     avail_header: &'static RingHeader,
@@ -38,6 +38,7 @@ struct MappedRing {
     used: &'static [UsedElement],
     avail_event: &'static VolatileLe<u16>,
     has_event_index: bool,
+    _regions: [Rc<Region>; 3],
 }
 
 /// Views shared memory as a slice.
@@ -63,24 +64,23 @@ fn notify(call: &OwnedFd) {
 impl MappedRing {
     /// Returns `None` unless each part is aligned and lies inside one memory region.
     fn new(memory: &Memory, addresses: VringAddr, size: usize, features: Features) -> Option<Self> {
-        let descriptors = memory.ring_part(
+        let (descriptors, first) = memory.ring_part(
             addresses.desc_user_addr,
             descriptor_table_bytes(size),
             align_of::<Descriptor>(),
         )?;
-        let avail = memory.ring_part(
+        let (avail, second) = memory.ring_part(
             addresses.avail_user_addr,
             avail_ring_bytes(size),
             align_of::<RingHeader>(),
         )?;
-        let used = memory.ring_part(
+        let (used, third) = memory.ring_part(
             addresses.used_user_addr,
             used_ring_bytes(size),
             align_of::<UsedElement>(),
         )?;
         // SAFETY: `ring_part` has checked that each part is mapped and aligned for its whole length,
-        // which covers the offsets below. The session calls `Ring::remap` after every change to the
-        // memory regions, before it uses a ring again.
+        // which covers the offsets below. The result keeps their regions mapped.
         unsafe {
             Some(Self {
                 descriptors: shared_slice(descriptors, size),
@@ -91,8 +91,14 @@ impl MappedRing {
                 used: shared_slice(used.add(ENTRIES_OFFSET), size),
                 avail_event: &shared_slice(used.add(avail_event_offset(size)), 1)[0],
                 has_event_index: features.contains(Features::EVENT_IDX),
+                _regions: [first, second, third],
             })
         }
+    }
+
+    /// The head of the request at `index` in the used ring.
+    fn used_head(&self, index: u16) -> u32 {
+        self.used[usize::from(index) % self.used.len()].id.get()
     }
 }
 
@@ -109,7 +115,11 @@ pub(super) struct Ring {
     /// `Some` while the ring is started.
     pub(super) kick: Option<Kick>,
     pub(super) is_enabled: bool,
-    call: Option<OwnedFd>,
+    /// The ring's call eventfd. With more than 256 rings there are several, any of which may be it.
+    calls: Vec<Rc<OwnedFd>>,
+    log: Option<InflightLog>,
+    /// The heads of the requests that an earlier server took and did not complete, newest first.
+    unfinished: Vec<u16>,
     size: u16,
     /// `Some` while the ring is started, enabled and entirely inside the client's memory.
     mapped: Option<MappedRing>,
@@ -127,9 +137,24 @@ impl Ring {
 
     /// Sets the call eventfd, and signals it if the ring is running. A ring is processed without
     /// waiting for its first kick, so requests may have completed before there was an eventfd.
-    pub(super) fn set_call(&mut self, call: Option<OwnedFd>) {
-        self.call = call;
-        self.call.iter().filter(|_| self.mapped.is_some()).for_each(notify);
+    ///
+    /// If the message could have meant any of several `candidates`, the ring keeps that many of the
+    /// latest eventfds and signals them all. A needless notification is harmless.
+    pub(super) fn set_call(&mut self, call: Option<Rc<OwnedFd>>, candidates: usize) {
+        call.iter().filter(|_| self.mapped.is_some()).for_each(|call| notify(call));
+        if call.is_some() || candidates == 1 {
+            self.calls.truncate(candidates - 1);
+            self.calls.splice(..0, call);
+        }
+    }
+
+    pub(super) fn set_log(&mut self, log: Option<InflightLog>) {
+        self.log = log;
+    }
+
+    /// Stops processing the ring until the next `remap`, which finds its position again.
+    pub(super) fn unmap(&mut self) {
+        self.mapped = None;
     }
 
     pub(super) fn set_size(&mut self, size: u32) -> Result<()> {
@@ -145,6 +170,7 @@ impl Ring {
         self.next_avail
     }
 
+    /// The base only serves for `GET_VRING_BASE`. A ring that starts [resumes](Self::resume) by itself.
     pub(super) fn set_base(&mut self, base: u16) {
         (self.next_avail, self.cached_avail_idx) = (base, base);
     }
@@ -157,11 +183,29 @@ impl Ring {
         let mapped = self.addresses.filter(|_| is_running);
         let mapped = mapped
             .and_then(|addresses| MappedRing::new(memory, addresses, self.size.into(), features));
-        if let (None, Some(mapped)) = (self.mapped, mapped) {
-            self.next_used = mapped.used_header.idx.get();
-            self.published_used = self.next_used;
+        if std::mem::replace(&mut self.mapped, mapped).is_none() {
+            self.resume();
         }
-        self.mapped = mapped;
+    }
+
+    /// Finds the position of a ring that starts, from its used index.
+    ///
+    /// The client's `SET_VRING_BASE` cannot be trusted: after a reconnection, cloud-hypervisor sends
+    /// the available index, which would skip the requests that are waiting. A server that stops in
+    /// order completes every request that it has taken, so the used index is exact. After a crash,
+    /// the log names the requests that were taken beyond it.
+    fn resume(&mut self) {
+        let Some(mapped) = &self.mapped else { return };
+        let used_idx = mapped.used_header.idx.get();
+        self.log.take_if(|log| !log.covers(self.size));
+        let recover =
+            |log: &mut InflightLog| log.recover(used_idx, |index| mapped.used_head(index));
+        self.unfinished = self.log.as_mut().map(recover).unwrap_or_default();
+        (self.next_used, self.published_used) = (used_idx, used_idx);
+        // The unfinished requests count as available again, so `peek` checks them against the index.
+        self.set_base(used_idx);
+        // The last server may have crashed before it could notify the client.
+        self.calls.iter().filter(|_| used_idx != 0).for_each(|call| notify(call));
     }
 
     /// Returns the head descriptor index of the next request, without consuming it.
@@ -182,19 +226,29 @@ impl Ring {
                 _ => {}
             }
         }
+        if let Some(&head) = self.unfinished.last() {
+            return Ok(Some(head));
+        }
         let entry = usize::from(self.next_avail & (self.size - 1));
         Ok(Some(mapped.avail[entry].get()))
     }
 
     /// Consumes the request that `peek` returned.
     #[inline]
-    pub(super) fn advance(&mut self) {
+    pub(super) fn advance(&mut self, head: u16) {
+        if let Some(log) = &mut self.log {
+            self.unfinished.pop();
+            log.add(head);
+        }
         self.next_avail = self.next_avail.wrapping_add(1);
     }
 
     /// Walks the descriptor chain that starts at `index`, and translates its buffers into `chain`.
+    ///
+    /// # Safety
+    /// As for [`Chain::add`].
     #[inline]
-    pub(super) fn read_chain(
+    pub(super) unsafe fn read_chain(
         &self,
         memory: &Memory,
         mut index: u16,
@@ -228,7 +282,8 @@ impl Ring {
                 (index, is_indirect) = (0, true);
                 continue;
             }
-            chain.add(memory, address, len, flags & desc_flags::WRITE != 0)?;
+            // SAFETY: the caller keeps the requirements of `add`.
+            unsafe { chain.add(memory, address, len, flags & desc_flags::WRITE != 0) }?;
             if flags & desc_flags::NEXT == 0 {
                 return Ok(());
             }
@@ -263,7 +318,10 @@ impl Ring {
             true => need_event(mapped.used_event.get(), old, new),
             false => mapped.avail_header.flags.get() & NO_INTERRUPT == 0,
         };
-        self.call.iter().filter(|_| is_wanted).for_each(notify);
+        self.calls.iter().filter(|_| is_wanted).for_each(|call| notify(call));
+        if let Some(log) = &self.log {
+            log.remove_used(new, |index| mapped.used_head(index));
+        }
     }
 
     /// Enables or suppresses kicks. After enabling them, check the ring once more before sleeping,

@@ -9,7 +9,6 @@ use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::event::{PollFlags, Timespec};
 
 use super::disk::Disk;
-use super::memory::Memory;
 use super::ring::{Kick, Ring};
 use super::{Dialect, MAX_RINGS};
 use crate::server::frontends::HANDSHAKE_TIMEOUT;
@@ -35,7 +34,7 @@ pub(super) struct Session<'a> {
     pub(super) socket: OwnedFd,
     /// Watches the control socket and each ring's kick eventfd.
     pub(super) epoll: OwnedFd,
-    /// Declared before `memory`, because dropping it waits for the requests that use that memory.
+    /// Declared before `rings`, so that no request is in flight when they release their regions.
     pub(super) disk: Disk<'a>,
     pub(super) rings: Vec<Ring>,
     /// Whether rings start out enabled. They do if the client has not negotiated
@@ -44,7 +43,8 @@ pub(super) struct Session<'a> {
     pub(super) enables_new_rings: bool,
     /// The ring that is served first in the next pass. It rotates, so that no ring is starved.
     first_ring: usize,
-    pub(super) memory: Memory,
+    /// The ring that the last `SET_VRING_ADDR` named.
+    pub(super) last_addressed_ring: u32,
     pub(super) features: Features,
     pub(super) protocol: ProtocolFeatures,
     /// The socket from `SET_BACKEND_REQ_FD`, which carries configuration change messages.
@@ -68,11 +68,11 @@ pub(super) fn serve(
         connection,
         socket,
         epoll,
-        memory: Memory::new(device.clone()),
-        disk: Disk::new(connection.server, device, name, dialect),
+        disk: Disk::new(connection, device, name, dialect),
         rings: Vec::new(),
         enables_new_rings: false,
         first_ring: 0,
+        last_addressed_ring: 0,
         features: Features::empty(),
         protocol: ProtocolFeatures::empty(),
         backend_channel: None,
@@ -101,7 +101,7 @@ impl<'a> Session<'a> {
             }
             self.poll_control()?;
         }
-        self.drain();
+        self.disk.drain(&mut self.rings);
         Ok(())
     }
 
@@ -114,7 +114,7 @@ impl<'a> Session<'a> {
             let (ring, mut taken) = (&mut self.rings[index], 0);
             while taken < MAX_BATCH
                 && let Some(head) = ring.peek()?
-                && self.disk.start(&self.memory, ring, index, head)?
+                && self.disk.start(ring, index, head)?
             {
                 taken += 1;
             }
@@ -124,24 +124,10 @@ impl<'a> Session<'a> {
             }
         }
         if self.disk.worker.poll() {
-            self.process_completions();
+            self.disk.process_completions(&mut self.rings);
             had_work = true;
         }
         Ok(had_work)
-    }
-
-    #[inline]
-    fn process_completions(&mut self) {
-        self.disk.process_completions(&mut self.rings);
-        self.rings.iter_mut().for_each(Ring::publish);
-    }
-
-    /// Waits for every request in flight, and returns each to its ring.
-    pub(super) fn drain(&mut self) {
-        while self.disk.worker.outstanding() != 0 {
-            self.disk.worker.wait();
-            self.process_completions();
-        }
     }
 
     fn sleep(&mut self) -> Result<()> {

@@ -27,13 +27,16 @@ static RANGES: [GuardedRange; 16 << 10] =
     [const { GuardedRange { start: AtomicUsize::new(0), len: AtomicUsize::new(0) } }; _];
 static PREVIOUS_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
 
-/// Registers a mapping of a client's file with the handler. The mapping must outlive the guard.
+/// Registers a mapping of a client's file with the handler.
 pub(super) struct SigbusGuard(&'static GuardedRange);
 
 impl SigbusGuard {
     /// Also unblocks SIGBUS in the calling thread, because a fault with the signal blocked is
     /// fatal.
-    pub(super) fn new(pages: NonNull<[u8]>) -> Result<Self> {
+    ///
+    /// # Safety
+    /// `pages` is a whole mapping that outlives the guard, and that may turn to zeros at any time.
+    pub(super) unsafe fn new(pages: NonNull<[u8]>) -> Result<Self> {
         PREVIOUS_ACTION.get_or_init(install);
         let mut signals = MaybeUninit::uninit();
         // SAFETY: `sigemptyset` initialises the set before the other two calls read it.
