@@ -6,7 +6,6 @@
 
 #![allow(unsafe_code, reason = "implements `Driver`, and passes a job's memory to another queue")]
 
-use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
@@ -20,7 +19,7 @@ use crate::raw::Segment;
 use crate::sys::mmap::page_size;
 use crate::{
     Buffer, Command, Completion, Device, Error, ErrorKind, Extent, Flags, Limits, Op, Request,
-    RequestError, Result, Value,
+    RequestError, Result,
 };
 
 /// The size of the zero buffer, which is used only if the device refuses a write zeroes request.
@@ -66,7 +65,7 @@ impl Backend for PaddedBackend {
             segments: vec![Vec::new(); queue.depth()],
             queue: Some(queue),
             zeroes: Some(device.buffer(ZEROES_BYTES.max(block_bytes(&device.limits()) as usize))?),
-            direct_fd: direct_fd(&device),
+            is_direct_file: device.backend().open_buffered().is_some(),
             device,
         }))
     }
@@ -88,16 +87,6 @@ impl Backend for PaddedBackend {
     }
 }
 
-/// The descriptor of a file that is open with O_DIRECT.
-fn direct_fd(device: &Device) -> Option<u64> {
-    let properties = device.backend().properties();
-    let is_direct = properties.contains(&("direct", true.into()));
-    properties.into_iter().find_map(|property| match property {
-        ("fd", Value::Number(fd)) if is_direct => Some(fd),
-        _ => None,
-    })
-}
-
 struct PaddedChannel {
     /// The device's queue. `None` once it has been stopped.
     queue: Option<blkring_core::Queue<'static, BoxedDriver>>,
@@ -107,7 +96,7 @@ struct PaddedChannel {
     zeroes: Option<Buffer>,
     /// The device's limits, with its exact size as last seen.
     limits: Limits,
-    direct_fd: Option<u64>,
+    is_direct_file: bool,
     device: Device,
 }
 
@@ -136,7 +125,7 @@ impl PaddedChannel {
             Op::Read => capacity.next_multiple_of(request_alignment.into()),
             // The whole last page is written through the page cache. Otherwise its writeback could
             // undo a direct write to another sector of it.
-            _ if op.modifies() && self.direct_fd.is_some() => {
+            _ if op.modifies() && self.is_direct_file => {
                 round_down(block.max(page_size() as u64).max(optimal_alignment.into()))
             }
             Op::Write | Op::WriteZeroes => round_down(request_alignment.into()),
@@ -247,11 +236,10 @@ impl PaddedChannel {
         if data.is_empty() {
             return Ok(0);
         }
-        let Some(fd) = self.direct_fd else {
+        let file = self.device.backend().open_buffered().unwrap_or_else(|| {
             let message = "the device's last block is incomplete, and cannot be written";
-            return Err(Error::new(ErrorKind::Misaligned, message));
-        };
-        let file = File::options().write(true).open(format!("/proc/self/fd/{fd}"))?;
+            Err(Error::new(ErrorKind::Misaligned, message))
+        })?;
         file.write_all_at(data, offset)?;
         if flags.contains(Flags::FUA) {
             file.sync_data()?;
