@@ -112,6 +112,16 @@ pub(super) fn limit_mapped_pieces(limits: &mut Limits) {
     limits.max_transfer = limits.max_transfer.min(max_bytes);
 }
 
+/// Keeps a command within the largest zone capacity, so that the queue refuses a longer write before
+/// it sends any of it. QEMU's host would split that write, and carry out the pieces that fit.
+pub(super) fn limit_to_zone_capacity(limits: &mut Limits) {
+    let Some(zones) = limits.zones.as_mut().filter(|zones| zones.host_managed) else { return };
+    let unit = u64::from(zones.write_granularity);
+    let capacity = (zones.max_capacity / unit).max(1) * unit;
+    limits.max_transfer = capacity.min(limits.max_transfer.into()) as u32;
+    zones.max_append = zones.max_append.min(limits.max_transfer);
+}
+
 fn zone_limits(space: &block::Config, limits: &Limits) -> Result<Option<ZoneLimits>, Error> {
     match space.model {
         model::NONE => return Ok(None),

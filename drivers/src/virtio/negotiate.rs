@@ -3,7 +3,7 @@
 use blkring_core::{Domain, Error, ErrorKind, Limits};
 
 use super::config::{Config, Info, MIN_QUEUE_SIZE};
-use super::limits::{capacity, limit_mapped_pieces, limits, read_config};
+use super::limits::{capacity, limit_mapped_pieces, limit_to_zone_capacity, limits, read_config};
 use super::ring::RingLayout;
 use super::spec::block::model;
 use super::spec::{ANY_LAYOUT, Features, Status};
@@ -84,6 +84,7 @@ impl NegotiatedOptions {
         if let (Some(new), Some(old)) = (&mut new.limits.zones, self.limits.zones) {
             (new.sequential_from, new.max_capacity) = (old.sequential_from, old.max_capacity);
         }
+        limit_to_zone_capacity(&mut new.limits);
         *self == new
     }
 

@@ -7,6 +7,7 @@ use blkring_core::zone::ZoneType;
 use blkring_core::{Error, ErrorKind, Limits};
 
 use super::commands::{CommandMemory, ID_NOT_IN_FLIGHT, NO_STATUS, read_record};
+use super::limits::limit_to_zone_capacity;
 use super::ring::{BufferElement, Ring};
 use super::spec::block::{SERIAL_BYTES, request_type, status};
 use super::transport::Transport;
@@ -62,6 +63,7 @@ impl<R: Ring, T: Transport, H: Hal> Probe<'_, R, T, H> {
         if max_capacity != 0 {
             zone_limits.max_capacity = max_capacity;
         }
+        limit_to_zone_capacity(limits);
         Ok(())
     }
 

@@ -108,6 +108,16 @@ fn a_write_that_misses_the_write_granularity_is_misaligned() {
 }
 
 #[test]
+fn a_write_longer_than_any_zone_is_not_sent() {
+    let geometry = Geometry { size_max: 1 << 20, ..geometry(512, 10) };
+    let fixture = Fixture::with(geometry, Config::default());
+    let (mut queue, before) = (fixture.queue(1), fixture.model.lock().observed.requests);
+    let write = Request::write(3 * ZONE_BYTES, fixture.buffer(100 << 10));
+    assert_eq!(kind(&run(&mut queue, write)), Err(ErrorKind::ZoneBoundary));
+    assert_eq!(fixture.model.lock().observed.requests, before);
+}
+
+#[test]
 fn an_impossible_write_granularity_is_refused() {
     for granularity in [4096 + 512, 3 * 4096, 2 * ZONE_BYTES as u32] {
         let model = Model::new(Geometry { is_null: true, ..geometry(4096, 10) });
