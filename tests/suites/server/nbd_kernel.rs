@@ -19,7 +19,7 @@ queue() { cat "/sys/block/nbd0/queue/$1"; }
 # A volume with 512-byte sectors, on a device with larger ones. Each CPU has its own connection.
 "$blkring" pool format /dev/nullb0
 "$blkring" volume create /dev/nullb0 v 16M
-serve --pool /dev/nullb0
+serve --pool "/dev/nullb0?direct=on"
 attach -name v -connections 2 /dev/nbd0
 [ "$(ls /sys/block/nbd0/mq | wc -l)" = 2 ]
 [ "$(queue logical_block_size) $(queue write_cache) $(queue fua)" = "512 write back 1" ]
@@ -37,7 +37,7 @@ mount -t ext4 /dev/nbd0 disk
 dd if=original of=disk/file bs=64k conv=fsync
 kill -9 $server; wait $server || true
 umount disk
-serve --pool /dev/nullb0
+serve --pool "/dev/nullb0?direct=on"
 attach -name v /dev/nbd1
 mount -t ext4 /dev/nbd1 disk
 cmp original disk/file
