@@ -96,6 +96,19 @@ fn a_completion_wakes_the_completion_fd_without_the_timer() {
     assert!(start.elapsed() < Duration::from_secs(50));
 }
 
+/// The server enables the completion fd before each sleep, and would otherwise spin.
+#[test]
+fn a_reaped_flush_does_not_leave_the_completion_fd_readable() {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    let mut queue = TestFile::sparse(4096).open("").queue(1).unwrap();
+    queue.submit(Request::flush()).unwrap();
+    assert_eq!(Waiting::Poll.next(&mut queue).result, Ok(0));
+    queue.completion_fd().unwrap();
+    queue.poll();
+    let fd = PollFd::from_borrowed_fd(queue.completion_fd().unwrap(), PollFlags::IN);
+    assert_eq!(poll(&mut [fd], Some(&Timespec::default())), Ok(0));
+}
+
 #[test]
 fn a_thread_may_use_more_rings_than_it_can_register() {
     let (device, data) = open_patterned(40, "direct=off");

@@ -221,7 +221,7 @@ impl Channel for UringChannel {
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {
-        self.ring.register_eventfd(self.slow.workers.waker().event_fd()?)
+        self.ring.register_eventfd(self.slow.workers.share_event_fd()?)
     }
 
     fn sleep(

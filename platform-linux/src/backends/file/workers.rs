@@ -5,6 +5,7 @@
 
 #![allow(unsafe_code, reason = "lends a job's segments to another thread")]
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -93,6 +94,8 @@ impl Shared {
 pub(super) struct Workers {
     /// The number of jobs that have been submitted and not yet reaped.
     pending: usize,
+    /// Whether the program has the eventfd. It is then the only reader, and may make it blocking.
+    is_event_fd_shared: Cell<bool>,
     file: Arc<OpenFile>,
     shared: Arc<Shared>,
     threads: [Option<JoinHandle<()>>; THREAD_COUNT],
@@ -113,7 +116,13 @@ impl Workers {
             has_stopped: Condvar::new(),
             completion_fd: event_fd()?.into(),
         };
-        Ok(Self { pending: 0, file, shared: Arc::new(shared), threads: Default::default() })
+        Ok(Self {
+            pending: 0,
+            is_event_fd_shared: Cell::new(false),
+            file,
+            shared: Arc::new(shared),
+            threads: Default::default(),
+        })
     }
 
     #[inline]
@@ -123,6 +132,12 @@ impl Workers {
 
     pub(super) fn waker(&self) -> Waker {
         Waker::shared_counter(&self.shared.completion_fd)
+    }
+
+    /// A duplicate of the eventfd that is signalled with each completion, for the program to read.
+    pub(super) fn share_event_fd(&self) -> Option<OwnedFd> {
+        self.is_event_fd_shared.set(true);
+        self.waker().event_fd()
     }
 
     /// Queues a job that is in flight on one of the threads.
@@ -163,7 +178,14 @@ impl Workers {
     /// Completes the jobs whose commands the threads have executed.
     #[cold]
     pub(super) fn reap(&mut self, jobs: &mut Jobs) {
-        for (tag, outcome) in lock(&self.shared.state).completions.drain(..) {
+        let mut state = lock(&self.shared.state);
+        if !state.completions.is_empty() && !self.is_event_fd_shared.get() {
+            // An eventfd that stayed readable would end every sleep of a caller that enables its
+            // completion fd for each one, as the server does. Threads signal it under the lock, so
+            // no signal is lost.
+            _ = rustix::io::read(&self.shared.completion_fd, &mut [0; 8]);
+        }
+        for (tag, outcome) in state.completions.drain(..) {
             self.pending -= 1;
             self.file.complete(jobs, tag, outcome);
         }
