@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use blkring::ceph::{Config, Request};
 
 const APPENDS: usize = 8;
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut config = Config::new("admin")?;
@@ -22,14 +23,18 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         buffer.copy_from_slice(b"bar");
         queue.submit(Request::append(format!("foo{number}"), buffer).user_data(number))?;
     }
-    // The first `wait` submits all the requests. A completion means that every replica has the data
+    // The first call sends all the requests. A completion means that every replica has the data
     // on disk.
     let start = Instant::now();
-    while queue.wait(Duration::MAX) {
-        while let Some(completion) = queue.pop() {
-            completion.result?;
-            println!("foo{}: {:.1?}", completion.user_data, start.elapsed());
-        }
+    while let Some(completion) = queue.next_completion(TIMEOUT)? {
+        completion.result?;
+        println!("foo{}: {:.1?}", completion.user_data, start.elapsed());
+    }
+
+    // Unlike dropping the queue, `shutdown` sends what is staged and reports how it ended.
+    queue.submit(Request::stat("greeting"))?;
+    for completion in queue.shutdown(TIMEOUT).completions {
+        completion.result?;
     }
     Ok(())
 }

@@ -171,3 +171,9 @@ fn an_unresponsive_monitor_times_out() {
     config.set_timeout(Duration::from_secs(1)).unwrap();
     assert_refused(config.connect(), TimedOut, &address);
 }
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_user_may_be_named_with_its_type() {
+    Cluster::connect(Ceph::shared().conf(), "client.admin").unwrap().pool("test").unwrap();
+}

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod config;
+mod config_files;
 mod example;
 mod locks;
 mod maps;

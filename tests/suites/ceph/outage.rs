@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::thread;
 use std::time::Duration;
 
-use blkring::ErrorKind::TimedOut;
+use blkring::ErrorKind::{Aborted, TimedOut};
 use blkring::ceph::{Config, Lock, Request, Target, Update};
 use blkring_tests::ceph::{Ceph, Daemons};
 use blkring_tests::conformance::TEST_TIMEOUT;
@@ -37,12 +37,19 @@ fn every_call_times_out() {
         ceph.kill_osd(0);
         drop(unanswered);
 
-        // Dropping a queue returns even if no time-out is configured.
-        let mut queue = unlimited.queue(2).unwrap();
-        queue.submit(Request::append("data", pool.buffers(1, 4).unwrap().remove(0))).unwrap();
-        queue.submit(Request::flush()).unwrap();
-        assert!(!queue.wait(Duration::from_millis(10)));
-        drop(queue);
+        // Dropping a queue or shutting it down returns even if no time-out is configured.
+        let [dropped, shut_down] = [(); 2].map(|()| {
+            let mut queue = unlimited.queue(2).unwrap();
+            queue.submit(Request::append("data", pool.buffers(1, 4).unwrap().remove(0))).unwrap();
+            queue.submit(Request::flush()).unwrap();
+            assert!(!queue.wait(Duration::from_millis(10)));
+            times_out(queue.next_completion(Duration::from_millis(10)));
+            queue
+        });
+        let shutdown = shut_down.shutdown(Duration::from_millis(10));
+        let results = shutdown.completions.iter().map(|it| it.result.map_err(|it| it.kind()));
+        assert_eq!((Vec::from_iter(results), shutdown.is_quiesced), (vec![Err(Aborted); 2], true));
+        drop(dropped);
 
         ceph.kill_monitor();
         let calls: [&(dyn Fn() + Sync); _] = [

@@ -177,3 +177,20 @@ fn a_queue_is_dropped_in_flight_as_the_last_user_of_its_cluster() {
     }
     assert!(observer.get("data") == data);
 }
+
+#[test]
+#[ignore = "needs Ceph"]
+fn next_completion_and_shutdown_finish_staged_requests() {
+    let fixture = Fixture::namespace("shutdown");
+    let mut queue = fixture.pool.queue(8).unwrap();
+    assert!(queue.next_completion(Duration::MAX).unwrap().is_none());
+    for number in 0..8 {
+        queue.submit(Request::append("data", buffer(&fixture, &[number]))).unwrap();
+    }
+    assert_eq!(queue.next_completion(TEST_TIMEOUT).unwrap().unwrap().result, Ok(0));
+    queue.submit(Request::append("data", buffer(&fixture, &[8]))).unwrap();
+    let shutdown = queue.shutdown(TEST_TIMEOUT);
+    assert!(shutdown.is_quiesced);
+    assert_eq!(Vec::from_iter(shutdown.completions.iter().map(|it| it.result)), [Ok(0); 8]);
+    assert_eq!(fixture.get("data"), Vec::from_iter(0..9));
+}

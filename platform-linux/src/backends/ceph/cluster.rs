@@ -17,8 +17,8 @@ use crate::{Context, Error, ErrorKind, Result};
 pub struct Cluster(pub(super) Arc<Session>);
 
 impl Cluster {
-    /// Connects as the user `id`, such as `"admin"`, with the configuration in `file`. Use
-    /// [`Config`] for other sources of configuration.
+    /// Connects as the user `id`, such as `"admin"` or `"client.admin"`, with the configuration in
+    /// `file`. Use [`Config`] for other sources of configuration.
     ///
     /// # Errors
     /// As [`Config::new`], [`Config::read_file`] and [`Config::connect`].

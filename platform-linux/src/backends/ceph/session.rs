@@ -7,6 +7,7 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{fmt, ptr, thread};
 
+use super::config_file::MemoryFile;
 use super::ffi::{c_string, check, with_string_buffer};
 use super::sys::{Handle, Rados};
 use crate::sys::signals::with_signals_blocked;
@@ -18,7 +19,10 @@ pub(super) struct Session {
     pub(super) raw: Handle,
     /// The client's name, such as `client.admin`. It is kept for error messages, because librados
     /// has no function that returns it.
-    user: String,
+    pub(super) user: String,
+    /// The cleaned copy of the keyring that librados reads on each connection, if it needs one, and
+    /// the value of the option `keyring` that it stands for.
+    pub(super) keyring_copy: Option<(MemoryFile, String)>,
     /// The session whose configuration this one shares.
     parent: Option<Arc<Self>>,
 }
@@ -41,7 +45,7 @@ impl Session {
         let (rados, mut raw) = (Rados::load()?, ptr::null_mut());
         check(with_signals_blocked(|| create(rados, &mut raw)))
             .context(format_args!("cannot create the Ceph client {user:?}"))?;
-        Ok(Self { rados, raw, user, parent: None })
+        Ok(Self { rados, raw, user, keyring_copy: None, parent: None })
     }
 
     /// Creates an unconnected session that shares this one's configuration.
@@ -58,6 +62,11 @@ impl Session {
     }
 
     pub(super) fn option(&self, option: &str) -> Result<String> {
+        if let Some((_, original)) = &self.parent.as_deref().unwrap_or(self).keyring_copy
+            && option == "keyring"
+        {
+            return Ok(original.clone());
+        }
         let name = c_string("option", option)?;
         with_string_buffer(|value, len| {
             // SAFETY: `raw` is valid until `drop`, and `value` has room for `len` bytes.

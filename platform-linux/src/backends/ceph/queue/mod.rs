@@ -16,6 +16,8 @@ use super::Pool;
 use super::sys::Handle;
 use crate::device::check_depth;
 use crate::memory::allocate;
+use crate::queue::timeout_error;
+use crate::sys::clock::now;
 use crate::uri::DEFAULT_TIMEOUT;
 use crate::{Buffer, ErrorKind, Result};
 
@@ -24,8 +26,8 @@ use crate::{Buffer, ErrorKind, Result};
 /// Each accepted request completes exactly once. Changes to one object take effect in the order in
 /// which they were submitted; other requests complete in any order.
 ///
-/// The queue may be dropped with requests in flight. Each change among them takes effect either
-/// completely or not at all.
+/// Dropping the queue aborts its outstanding requests. Each change among them takes effect either
+/// completely or not at all. [`shutdown`](Self::shutdown) finishes them and returns their results.
 pub struct Queue {
     pool: Arc<Pool>,
     depth: usize,
@@ -36,6 +38,19 @@ pub struct Queue {
     /// The completion handles of the requests that have started and not been popped.
     started: HashSet<Handle>,
     completed: Arc<CompletedRequests>,
+}
+
+/// What [`Queue::shutdown`] found in a queue.
+#[derive(Debug)]
+#[must_use = "a request may have failed"]
+#[non_exhaustive]
+pub struct Shutdown {
+    /// The completions that had not been popped. A request that did not finish in time has the
+    /// error `Aborted`, and may still take effect.
+    pub completions: Vec<Completion>,
+    /// Whether librados has let go of every request. If not, those that it still holds have no
+    /// completion, and their buffers are leaked.
+    pub is_quiesced: bool,
 }
 
 #[allow(unsafe_code, reason = "the queue holds raw librados completion handles")]
@@ -97,6 +112,7 @@ impl Queue {
 
     /// Polls, and sleeps until a completion is ready for [`pop`](Self::pop). Returns false if
     /// `timeout` passes first, and immediately if nothing is outstanding.
+    /// [`next_completion`](Self::next_completion) tells the two cases apart.
     ///
     /// A single outstanding request completes fastest if `timeout` is at least the request
     /// time-out, 30 s by default, because it can then be executed synchronously.
@@ -109,7 +125,7 @@ impl Queue {
             self.completed.push(InFlight::run(request, &self.pool));
         }
         for request in self.staged.drain(..) {
-            // SAFETY: the pool outlives the request, because `drop` either pops every started
+            // SAFETY: the pool outlives the request, because `cancel` either pops every started
             // request or leaks the pool.
             self.started.extend(unsafe { InFlight::start(request, &self.pool, &self.completed) });
         }
@@ -124,6 +140,34 @@ impl Queue {
             self.started.remove(&handle);
         }
         Some(in_flight.into_completion())
+    }
+
+    /// Sends the staged requests and takes the next completion, waiting for one if need be. Returns
+    /// `None`, at once, if nothing is outstanding.
+    ///
+    /// # Errors
+    /// `TimedOut` if no request completes within `timeout`. The requests stay outstanding.
+    pub fn next_completion(&mut self, timeout: Duration) -> Result<Option<Completion>> {
+        if self.wait(timeout) || self.outstanding == 0 {
+            return Ok(self.pop());
+        }
+        Err(timeout_error(timeout, self.outstanding))
+    }
+
+    /// Sends the staged requests, waits at most `timeout` for all that are outstanding, and closes
+    /// the queue. Returns every completion that has not been popped, so no request ends unnoticed.
+    pub fn shutdown(mut self, timeout: Duration) -> Shutdown {
+        let deadline = now().saturating_add(timeout);
+        let mut completions = Vec::with_capacity(self.outstanding);
+        while self.wait(deadline.saturating_sub(now())) {
+            completions.extend(self.pop());
+        }
+        // librados reports success for a flush whose writes it has cancelled, so no result is
+        // trusted from here on.
+        let result = Err(ErrorKind::Aborted.into());
+        let is_quiesced =
+            self.cancel(|it| completions.push(Completion { result, stat: None, ..it }));
+        Shutdown { completions, is_quiesced }
     }
 
     /// A descriptor for an event loop, readable while a completion is ready for [`pop`](Self::pop).
@@ -144,11 +188,11 @@ impl Queue {
     pub fn depth(&self) -> usize {
         self.depth
     }
-}
 
-impl Drop for Queue {
+    /// Cancels the requests that have started, and passes their completions to `report`. Returns
+    /// false if librados did not give them all back.
     #[allow(unsafe_code, reason = "calls rados_aio_cancel")]
-    fn drop(&mut self) {
+    fn cancel(&mut self, mut report: impl FnMut(Completion)) -> bool {
         for &handle in &self.started {
             // SAFETY: a handle in `started` is valid, because it is released only when its request
             // is popped. Cancelling a finished operation does nothing.
@@ -161,9 +205,24 @@ impl Drop for Queue {
                     DEFAULT_TIMEOUT.as_secs(),
                     self.started.len()
                 );
-                return mem::forget((self.pool.clone(), self.completed.clone()));
+                self.started.clear();
+                mem::forget((self.pool.clone(), self.completed.clone()));
+                return false;
             }
-            drop(self.pop());
+            self.pop().into_iter().for_each(&mut report);
+        }
+        true
+    }
+}
+
+impl Drop for Queue {
+    fn drop(&mut self) {
+        let mut failed = self.staged.len();
+        self.cancel(|completion| failed += usize::from(completion.result.is_err()));
+        if failed != 0 {
+            log::warn!(
+                "a Ceph queue was dropped with {failed} requests that were aborted or had failed"
+            );
         }
     }
 }
