@@ -95,6 +95,7 @@ fn a_user_needs_its_key_and_may_only_read() {
     };
     assert_holds(&open_with(key.trim(), "&read-only=on").unwrap(), 0, MIB, 1);
     assert_refused(open_with(key.trim(), ""), PermissionDenied, "guarded");
+    assert_holds(&open_with(key.trim(), "&read-only=on&id=client.reader").unwrap(), 0, MIB, 1);
     let wrong_key = tool(ceph, "ceph-authtool --gen-print-key");
     assert_refused(open_with(wrong_key.trim(), "&read-only=on"), PermissionDenied, "key");
 }

@@ -141,3 +141,47 @@ fn a_blocklisted_device_fails_and_opening_again_works() {
     }
     assert_refused(second.write_at(0, &[2]), ErrorKind::Gone, "blocklisted");
 }
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_time_out_leaves_the_object_map_valid_and_complete() {
+    let ceph = Ceph::start(Daemons::default());
+    tool(&ceph, "rbd create test/v --size=16M");
+    let mut device = None;
+    eventually(|| {
+        device = blkring::open(uri(&ceph, "test/v") + "&timeout=2").ok();
+        device.as_ref().is_some_and(|device| device.write_at(0, &[1]).is_ok())
+    });
+    let device = device.unwrap();
+    // A client holds back its operations once it has learnt of the pause.
+    tool(&ceph, "ceph osd pause");
+    eventually(|| device.read_at(0, &mut [0]).is_err());
+    // This is the first write to its object, so it begins with an update of the object map.
+    let write = || device.write_at(2 * OBJECT_BYTES, &[2; 512]);
+    assert_eq!(write().unwrap_err().kind(), ErrorKind::TimedOut);
+    tool(&ceph, "ceph osd unpause");
+    eventually(|| write().is_ok());
+
+    assert!(!tool(&ceph, "rbd info test/v").contains("invalid"));
+    let reader = blkring::open(uri(&ceph, "test/v")).unwrap();
+    assert_eq!(allocated_extents(&reader), [(0, OBJECT_BYTES), (2 * OBJECT_BYTES, OBJECT_BYTES)]);
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn a_connection_outlasts_failure_detection_and_has_one_thread() {
+    let (ceph, directory) = (Ceph::shared(), tempfile::tempdir().unwrap());
+    let [conf, socket] = ["ceph.conf", "socket"].map(|name| directory.path().join(name));
+    let common = std::fs::read_to_string(ceph.conf()).unwrap();
+    let own = format!("[client.admin]\nrbd_op_threads = 4\nadmin_socket = {}\n", socket.display());
+    std::fs::write(&conf, common + &own).unwrap();
+    let pool = volume::open(format!("rbd:test?conf={}", conf.display())).unwrap();
+    let _device = new_volume(&*pool, "threads", MIB);
+
+    let options = tool(ceph, &format!("ceph --admin-daemon {} config show", socket.display()));
+    let options: Value = serde_json::from_str(&options).unwrap();
+    let number = |name: &str| options[name].as_str().unwrap().parse::<f64>().unwrap();
+    let detection_seconds = number("osd_heartbeat_grace") + number("osd_heartbeat_interval");
+    let outlasts_detection = number("rados_osd_op_timeout") >= 4.0 * detection_seconds;
+    assert_eq!((outlasts_detection, number("librados_thread_count")), (true, 1.0));
+}

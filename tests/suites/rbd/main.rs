@@ -2,10 +2,13 @@
 //! server and the C libraries.
 
 mod bad_input;
+mod extents;
 mod failures;
 mod images;
+mod namespaces;
 mod pools;
 mod programs;
+mod refusals;
 
 use std::process::Command;
 use std::sync::Arc;
@@ -52,6 +55,18 @@ fn rbd(arguments: &str) -> String {
 #[track_caller]
 fn rbd_json(arguments: &str) -> Value {
     serde_json::from_str(&rbd(&format!("{arguments} --format=json"))).unwrap()
+}
+
+/// Makes a user with capabilities for the monitors and the OSDs. Returns a configuration file that
+/// holds its key, and the URI keys that select both.
+fn new_user(id: &str, [monitors, osds]: [&str; 2]) -> (tempfile::NamedTempFile, String) {
+    let (ceph, conf) = (Ceph::shared(), tempfile::NamedTempFile::new().unwrap());
+    let arguments = ["get-or-create-key", &format!("client.{id}"), "mon", monitors, "osd", osds];
+    let key = output_of(ceph.tool("ceph").arg("auth").args(arguments));
+    let common = std::fs::read_to_string(ceph.conf()).unwrap();
+    std::fs::write(&conf, format!("{common}[client.{id}]\nkey = {}\n", key.trim())).unwrap();
+    let keys = format!("id={id}&conf={}", conf.path().display());
+    (conf, keys)
 }
 
 fn blkring() -> Command {

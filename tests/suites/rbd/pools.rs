@@ -113,3 +113,21 @@ fn images_can_be_closed_immediately_after_opening() {
         }
     });
 }
+
+#[test]
+#[ignore = "needs Ceph"]
+fn the_writer_is_the_locks_owner_or_else_any_other_watcher() {
+    let pool = common_pool();
+    let own = new_volume(&*pool, "written", MIB);
+    put(&own, 0, 512, 1);
+    assert_eq!(pool.writers("written").unwrap(), [""; 0]);
+    // Each time-out gives a connection of its own.
+    let [_idle, writer] = [101, 102].map(|seconds| {
+        blkring::open(format!("{}&timeout={seconds}", uri(Ceph::shared(), "test/written"))).unwrap()
+    });
+    assert_eq!(pool.writers("written").unwrap().len(), 2);
+    put(&writer, 0, 512, 2);
+    let lock = &rbd_json("lock ls test/written")[0];
+    let [client, address] = ["locker", "address"].map(|key| lock[key].as_str().unwrap());
+    assert_eq!(pool.writers("written").unwrap(), [format!("{client} at {address}")]);
+}

@@ -153,3 +153,30 @@ fn the_libovsvolumedriver_c_tests_pass_with_the_pool_transport() {
         pool.volumes().unwrap().iter().for_each(|volume| pool.remove(&volume.name).unwrap());
     }
 }
+
+#[test]
+#[ignore = "needs Ceph"]
+fn an_image_of_odd_size_keeps_every_byte() {
+    let (pool, directory) = (private_pool("odd"), tempfile::tempdir().unwrap());
+    let [original, copy] = ["in", "out"].map(|it| directory.path().join(it).display().to_string());
+    let bytes = pattern(1, MIB as usize + 77);
+    std::fs::write(&original, &bytes).unwrap();
+    rbd(&format!("create odd/v --size={}B", bytes.len()));
+    run(&format!("copy {original} volume:v?pool={pool}"));
+    run(&format!("snapshot create {pool} v s"));
+    run(&format!("volume clone {pool} v@s clone"));
+    run(&format!("volume resize {pool} v 2M"));
+    run(&format!("snapshot rollback {pool} v s"));
+    assert_eq!(json(&format!("volume list {pool}"))[1]["size"], bytes.len());
+    for name in ["v", "v@s", "clone"] {
+        run(&format!("copy volume:{name}?pool={pool} {copy}"));
+        conformance::assert_same(&std::fs::read(&copy).unwrap(), &bytes, name);
+        std::fs::remove_file(&copy).unwrap();
+    }
+    // virtio counts in sectors, so the server pads the last one.
+    let (_server, _) = serve(&pool, directory.path());
+    let served = blkring::open(format!("vhost-user:{}/v.sock", directory.path().display()));
+    conformance::assert_holds(&served.unwrap(), 0, &[&bytes[..], &[0; 512 - 77]].concat());
+    let refusal = volume::open(&pool).unwrap().create("new", MIB + 77);
+    assert_refused(refusal, ErrorKind::InvalidInput, "multiple of 512");
+}

@@ -49,7 +49,7 @@ impl Cluster {
 }
 
 impl Pool {
-    fn open(cluster: &Cluster, id: u64) -> Result<Self> {
+    pub(super) fn open(cluster: &Cluster, id: u64) -> Result<Self> {
         let ((rados, handle), mut raw) = (cluster.parts(), ptr::null_mut());
         // SAFETY: `cluster` keeps its handle connected, and `raw` outlives the call.
         check(unsafe { rados.rados_ioctx_create2(handle, id as i64, &mut raw) })

@@ -86,7 +86,9 @@ impl RbdChannel {
             Op::Extents => {
                 let len = len
                     .min(OBJECTS_PER_REPORT.saturating_mul(self.dispatcher.watched.object_bytes));
-                self.dispatcher.submit_query(job.tag(), Query::Extents(offset..offset + len))
+                let query =
+                    if self.limits.read_only { Query::ExtentsWithoutLock } else { Query::Extents };
+                self.dispatcher.submit_query(job.tag(), query(offset..offset + len))
             }
             // SAFETY: the job stays in flight until its completion arrives. If it is abandoned
             // first, its memory is leaked.
@@ -110,13 +112,23 @@ impl RbdChannel {
             _ = self.dispatcher.watched.image.client.blocklist_error.set(error);
         }
         let Some(mut job) = jobs.get(tag) else { return };
-        let Command { op, len, .. } = job.command();
+        let Command { op, offset, len, .. } = job.command();
         match result {
             // A short read means that the image shrank while the read was in flight.
             Ok(Output::Io(count)) if op == Op::Read && count != len => {
                 job.finish(Err(ErrorKind::OutOfRange.into()));
             }
-            Ok(Output::Io(_)) => job.finish(Ok(0)),
+            Ok(Output::Io(_)) if matches!(op, Op::Write | Op::WriteZeroes) => {
+                let objects = self.dispatcher.watched.in_doubt.within(offset..offset + len);
+                if objects.is_empty() {
+                    job.finish(Ok(0));
+                } else if let Err(error) =
+                    self.dispatcher.submit_query(tag, Query::MarkExisting(objects))
+                {
+                    job.finish(Err(error));
+                }
+            }
+            Ok(Output::Io(_) | Output::Marked) => job.finish(Ok(0)),
             Ok(Output::Extents(extents)) => {
                 let records = job.records::<{ Extent::RECORD_BYTES }>().iter_mut().zip(extents);
                 let count = records.map(|(record, extent)| *record = extent.to_record()).count();
@@ -150,7 +162,10 @@ unsafe impl Driver for RbdChannel {
         while self.state == State::Running
             && let Some(job) = jobs.start()
         {
-            if let Err(error) = self.start(&job, capacity) {
+            // librbd would take the exclusive lock for a flush, although there is nothing to flush.
+            if self.limits.read_only && job.command().op == Op::Flush {
+                job.finish(Ok(0));
+            } else if let Err(error) = self.start(&job, capacity) {
                 job.finish(Err(error));
             }
         }

@@ -2,32 +2,44 @@
 
 #![allow(unsafe_code, reason = "calls librbd's pool-level functions")]
 
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::ptr;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use super::device::OpenImages;
-use super::sys::{ImageSpec, RBD_IMAGE_OPTION_CLONE_FORMAT, Rbd};
+use super::sys::{ConfigOption, ImageSpec, RBD_IMAGE_OPTION_CLONE_FORMAT, Rbd};
+use crate::backends::ceph::config::user_name;
 use crate::backends::ceph::ffi::{EBLOCKLISTED, c_string, check, copy_string, with_growing_buffer};
 use crate::backends::ceph::{Config, Pool};
 use crate::sys::open_table::{OpenTable, Registration};
 use crate::sys::sync::lock;
-use crate::{RequestError, Result, Uri};
+use crate::{Error, ErrorKind, RequestError, Result, Uri};
 
-const OPTIONS: [(&str, &str); 4] = [
+const OPTIONS: [(&str, &str); 6] = [
     // With two threads, Ceph 16 occasionally aborts: one is still finishing the opening of an image
     // when the other has already closed it.
     ("librados_thread_count", "1"),
+    // librbd raises the number of librados's threads to this one.
+    ("rbd_op_threads", "1"),
+    // `object_map.rs` keeps the map valid instead.
+    ("rbd_invalidate_object_map_on_timeout", "false"),
     // The cache copies all data, and would hide the writes of other clients.
     ("rbd_cache", "false"),
     // librbd then sends directly from the caller's buffer, and completes a write only once it no
     // longer references that buffer.
     ("rbd_disable_zero_copy_writes", "false"),
     // A removed image that still has clones stays in the trash until the last one is removed.
-    ("rbd_move_parent_to_trash_on_remove", "true"),
+    (MOVE_PARENT_TO_TRASH, "true"),
 ];
+
+const MOVE_PARENT_TO_TRASH: &str = "rbd_move_parent_to_trash_on_remove";
+
+/// The time-out of an operation, unless it is configured. Ceph takes up to 26 s to notice that an
+/// OSD has stopped answering, and the other replicas must then peer and outwait its read lease. A
+/// disk should ride that out, because a file system on it may not survive one failed write.
+const DEFAULT_OSD_TIMEOUT: [&str; 2] = ["--default-rados-osd-op-timeout", "120"];
 
 /// The object whose omap lists the images in the trash.
 const TRASH: &str = "rbd_trash";
@@ -39,8 +51,9 @@ const CLONE_FORMAT: u64 = 2;
 #[derive(Clone, PartialEq)]
 struct ConnectionKey {
     conf: Option<PathBuf>,
-    id: OsString,
+    user: String,
     pool: String,
+    namespace: String,
     timeout: Option<Duration>,
 }
 
@@ -67,11 +80,12 @@ pub(super) struct Client {
 pub(super) struct ReconnectingClient(Mutex<Arc<Client>>);
 
 impl ReconnectingClient {
-    pub(super) fn connect(uri: &Uri, pool: &str) -> Result<Self> {
+    pub(super) fn connect(uri: &Uri, pool: &str, namespace: &str) -> Result<Self> {
         let key = ConnectionKey {
             conf: uri.get("conf").map(|path| std::path::absolute(path).unwrap_or(path.into())),
-            id: uri.get("id").unwrap_or("admin".as_ref()).into(),
+            user: user_name(&uri.get("id").map_or("admin".into(), OsStr::to_string_lossy)),
             pool: pool.into(),
+            namespace: namespace.into(),
             timeout: uri.get("timeout").map(|_| uri.timeout()).transpose()?,
         };
         Ok(Self(Mutex::new(Client::get_or_connect(key)?)))
@@ -110,17 +124,16 @@ impl Client {
 
     fn connect(key: ConnectionKey, registration: Registration) -> Result<Self> {
         let rbd = Rbd::load()?;
-        let mut config = Config::new(&key.id.to_string_lossy())?;
+        let mut config = Config::new(&key.user)?;
+        config.parse_args(DEFAULT_OSD_TIMEOUT)?;
         match &key.conf {
             Some(file) => config.read_file(file)?,
             None => config.read_default_file().map_err(|error| error.hint("add ?conf=FILE"))?,
         }
         OPTIONS.iter().try_for_each(|(option, value)| config.set(option, value))?;
         key.timeout.map_or(Ok(()), |timeout| config.set_timeout(timeout))?;
-        let pool = config.connect()?.pool(&key.pool)?;
-        // Make writes to a full pool fail instead of blocking.
-        // SAFETY: no other thread has the I/O context yet.
-        unsafe { rbd.rados_set_pool_full_try(pool.raw) };
+        let cluster = config.connect()?;
+        let pool = prepare_pool(rbd, cluster.pool(&key.pool)?, &key.namespace)?;
         let timeout = Duration::from_secs(numeric_option(&pool, "rados_osd_op_timeout")?);
         let (devices, blocklist_error) = (OpenImages::default(), OnceLock::new());
         Ok(Self { _registration: registration, rbd, pool, timeout, devices, blocklist_error, key })
@@ -128,6 +141,72 @@ impl Client {
 
     pub(super) fn pool_name(&self) -> &str {
         &self.key.pool
+    }
+
+    pub(super) fn namespace(&self) -> &str {
+        &self.key.namespace
+    }
+
+    /// Opens any pool of the cluster, in this connection's namespace.
+    pub(super) fn open_pool(&self, id: u64) -> Result<Pool> {
+        prepare_pool(self.rbd, Pool::open(self.pool.cluster(), id)?, self.namespace())
+    }
+
+    /// Fails if the namespace does not exist. A user who is confined to it may not ask, and passes.
+    pub(super) fn check_namespace(&self) -> Result<()> {
+        if self.namespace().is_empty() {
+            return Ok(());
+        }
+        let (name, mut exists) = (c_string("namespace", self.namespace())?, false);
+        // SAFETY: `self.pool` keeps the I/O context open, and the pointers outlive the call.
+        match check(unsafe {
+            self.rbd.rbd_namespace_exists(self.pool.raw, name.as_ptr(), &mut exists)
+        }) {
+            Ok(_) if exists => Ok(()),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(error.into()),
+            _ => {
+                let message = format_args!("the Ceph pool has no namespace {:?}", self.namespace());
+                Err(Error::new(ErrorKind::NotFound, message)
+                    .hint("`rbd namespace create` makes one"))
+            }
+        }
+    }
+
+    /// Whether the user can see an image called `name` in the pool's default namespace.
+    pub(super) fn default_namespace_has(&self, name: &str) -> Result<bool> {
+        let pool = Pool::open(self.pool.cluster(), self.pool.id())?;
+        // These objects exist for an image of format 2 and of format 1.
+        for object in [format!("rbd_id.{name}"), format!("{name}.rbd")] {
+            match pool.object(object)?.stat().map_err(|error| (error.kind(), error)) {
+                Ok(_) => return Ok(true),
+                Err((ErrorKind::NotFound | ErrorKind::PermissionDenied, _)) => {}
+                Err((_, error)) => return Err(error),
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether librbd will remove an image that has clones. The pool's settings override ours.
+    pub(super) fn moves_parents_to_trash(&self) -> Result<bool> {
+        let mut count = 0;
+        let (mut options, _) = with_growing_buffer::<ConfigOption>(|options| {
+            count = options.len() as _;
+            // SAFETY: the array has room for `count` entries.
+            unsafe {
+                self.rbd.rbd_config_pool_list(self.pool.raw, options.as_mut_ptr(), &mut count)
+            }
+        })?;
+        // SAFETY: librbd has filled `count` entries, and their strings are copied before they are
+        // freed.
+        let value = unsafe {
+            let mut filled = options.iter().take(count as usize);
+            let option = filled.find(|it| copy_string(it.name) == MOVE_PARENT_TO_TRASH);
+            let value = option.map(|it| copy_string(it.value)).unwrap_or_default();
+            self.rbd.rbd_config_pool_list_cleanup(options.as_mut_ptr(), count);
+            value
+        };
+        Ok(!value.eq_ignore_ascii_case("false") && value.parse() != Ok(0))
     }
 
     /// The object size of a new image.
@@ -186,6 +265,14 @@ impl Client {
         check(unsafe { self.rbd.rbd_remove(self.pool.raw, name.as_ptr()) })?;
         Ok(())
     }
+}
+
+/// Selects the namespace, and makes writes to a full pool fail instead of blocking.
+fn prepare_pool(rbd: &Rbd, mut pool: Pool, namespace: &str) -> Result<Pool> {
+    pool.set_namespace(namespace)?;
+    // SAFETY: this function owns the I/O context, so no other thread uses it.
+    unsafe { rbd.rados_set_pool_full_try(pool.raw) };
+    Ok(pool)
 }
 
 /// The value of a numeric option, including any override from the monitors.

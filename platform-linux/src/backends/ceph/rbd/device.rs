@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::c_void;
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Arc, Mutex, Weak};
@@ -12,11 +13,12 @@ use std::sync::{Arc, Mutex, Weak};
 use super::channel::RbdChannel;
 use super::client::Client;
 use super::image::{Image, OpenMode};
+use super::object_map::ObjectsInDoubt;
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::backends::ceph::ffi::check;
 use crate::pool::Access;
 use crate::sys::sync::lock;
-use crate::{ErrorKind, Limits, RequestError, Result};
+use crate::{ErrorKind, Extent, Limits, RequestError, Result};
 
 /// Well below what an OSD takes in one message.
 const MAX_TRANSFER_BYTES: u32 = 32 << 20;
@@ -57,6 +59,10 @@ impl OpenImages {
 pub(super) struct WatchedImage {
     pub(super) image: Image,
     pub(super) object_bytes: u64,
+    pub(super) in_doubt: Arc<ObjectsInDoubt>,
+    is_snapshot: bool,
+    /// The handle for the extents of read-only devices, and the update count when it was opened.
+    unwatched: Mutex<Option<(u64, Image)>>,
     last_size_bytes: AtomicU64,
     /// In an `Arc` so that the address that librbd's callback holds is stable.
     update_count: Arc<AtomicU64>,
@@ -64,18 +70,27 @@ pub(super) struct WatchedImage {
 }
 
 impl WatchedImage {
-    fn new(image: Image) -> Result<Self> {
+    fn new(image: Image, is_snapshot: bool) -> Result<Self> {
         unsafe extern "C" fn on_update(update_count: *mut c_void) {
             // SAFETY: the argument is the counter that is registered below, which outlives the
             // watch.
             unsafe { &*update_count.cast::<AtomicU64>() }.fetch_add(1, Release);
         }
         let (info, update_count, mut watch) = (image.info()?, Arc::new(AtomicU64::new(0)), 0);
+        let in_doubt = Arc::new(ObjectsInDoubt::new(image.layout()?));
         let argument = Arc::as_ptr(&update_count).cast_mut().cast();
         // SAFETY: the image is open, and `drop` removes the watch before the counter is freed.
         check(unsafe { image.rbd.rbd_update_watch(image.raw, &mut watch, on_update, argument) })?;
-        let last_size_bytes = info.size.into();
-        Ok(Self { image, object_bytes: info.obj_size, last_size_bytes, update_count, watch })
+        Ok(Self {
+            image,
+            object_bytes: info.obj_size,
+            in_doubt,
+            is_snapshot,
+            unwatched: Mutex::default(),
+            last_size_bytes: info.size.into(),
+            update_count,
+            watch,
+        })
     }
 
     /// The number of header updates so far. A client that changes the image waits for the watch
@@ -89,6 +104,18 @@ impl WatchedImage {
         let size_bytes = self.image.info()?.size;
         self.last_size_bytes.store(size_bytes, Relaxed);
         Ok(size_bytes)
+    }
+
+    /// Finds extents without taking the exclusive lock. librbd takes it for this query on any
+    /// handle that could write, and a writer then has to ask for it back.
+    pub(super) fn extents_without_lock(&self, range: Range<u64>) -> Result<Vec<Extent>> {
+        let (update_count, mut unwatched) = (self.update_count(), lock(&self.unwatched));
+        // An unwatched handle never learns of changes to the header, so replace it after each.
+        if !self.is_snapshot && unwatched.as_ref().is_none_or(|(count, _)| *count != update_count) {
+            *unwatched = self.image.reopen_unwatched()?.map(|image| (update_count, image));
+        }
+        // A snapshot and an image of format 1 have no exclusive lock.
+        Ok(unwatched.as_ref().map_or(&self.image, |(_, image)| image).extents(range)?)
     }
 }
 
@@ -115,7 +142,8 @@ pub(super) fn open(
         outcome => outcome,
     }?;
     let key = (image.block_name_prefix()?, snapshot.map(Into::into));
-    let watched = client.devices.share(key, &Arc::new(WatchedImage::new(image)?));
+    let watched =
+        client.devices.share(key, &Arc::new(WatchedImage::new(image, snapshot.is_some())?));
     Ok(Arc::new(RbdBackend { watched, read_only }))
 }
 

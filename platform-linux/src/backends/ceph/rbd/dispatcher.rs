@@ -5,6 +5,7 @@
 
 #![allow(unsafe_code, reason = "lends a job's buffers to librbd until its callback runs")]
 
+use std::collections::BTreeSet;
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
@@ -17,6 +18,7 @@ use std::time::Duration;
 use std::{io, mem, ptr};
 
 use super::device::WatchedImage;
+use super::object_map::ObjectsInDoubt;
 use super::sys::{RBD_WRITE_ZEROES_FLAG_THICK_PROVISION, Rbd};
 use crate::backend::Waker;
 use crate::backends::ceph::ffi::check;
@@ -27,9 +29,12 @@ use crate::sys::eventfd::{event_fd, signal};
 use crate::sys::signals::with_signals_blocked;
 use crate::{Command, Error, ErrorKind, Extent, Flags, Op, RequestError, Result};
 
-/// Information that librbd provides only through a blocking call.
+/// Work that needs a blocking call.
 pub(super) enum Query {
     Extents(Range<u64>),
+    ExtentsWithoutLock(Range<u64>),
+    /// The last step of a write to objects that are in doubt.
+    MarkExisting(BTreeSet<u64>),
     Size,
 }
 
@@ -38,6 +43,7 @@ pub(super) enum Output {
     /// librbd's return value for an I/O command, which for a read is the number of bytes.
     Io(u64),
     Extents(Vec<Extent>),
+    Marked,
     Size(u64),
 }
 
@@ -49,6 +55,7 @@ struct CompletionSender {
     completions: Sender<Completion>,
     event_fd: Arc<OwnedFd>,
     is_notifying: AtomicBool,
+    in_doubt: Arc<ObjectsInDoubt>,
 }
 
 impl CompletionSender {
@@ -70,6 +77,8 @@ struct RequestContext {
     rbd: &'static Rbd,
     completion_sender: Arc<CompletionSender>,
     tag: Tag,
+    /// The bytes that the operation changes, if any.
+    changes: Option<Range<u64>>,
     /// librbd reads this array when a read completes.
     _iovecs: Vec<libc::iovec>,
 }
@@ -85,6 +94,12 @@ unsafe extern "C" fn on_completion(completion: Handle, context: *mut c_void) {
         context.rbd.rbd_aio_release(completion);
         result
     };
+    // Record this here, so that it precedes the completion of any later write on any queue.
+    if result == -libc::ETIMEDOUT as isize
+        && let Some(range) = context.changes.clone()
+    {
+        context.completion_sender.in_doubt.insert(range);
+    }
     context
         .completion_sender
         .send((context.tag, check(result as i64).map(|count| Output::Io(count as u64))));
@@ -110,6 +125,7 @@ impl Dispatcher {
             completions: sender,
             event_fd: event_fd()?.into(),
             is_notifying: false.into(),
+            in_doubt: watched.in_doubt.clone(),
         };
         Ok(Self {
             watched,
@@ -155,6 +171,8 @@ impl Dispatcher {
             rbd,
             completion_sender: self.completion_sender.clone(),
             tag: job.tag(),
+            changes: matches!(op, Op::Write | Op::WriteZeroes | Op::Discard)
+                .then(|| offset..offset + len),
             _iovecs: iovecs,
         };
         let (context, mut completion) = (Box::into_raw(Box::new(context)), ptr::null_mut());
@@ -201,6 +219,13 @@ impl Dispatcher {
         let (watched, completion_sender) = (self.watched.clone(), self.completion_sender.clone());
         let run_query = move |query| match query {
             Query::Extents(range) => watched.image.extents(range).map(Output::Extents),
+            Query::ExtentsWithoutLock(range) => {
+                Ok(Output::Extents(watched.extents_without_lock(range)?))
+            }
+            Query::MarkExisting(objects) => {
+                watched.in_doubt.mark_existing(&watched.image, objects)?;
+                Ok(Output::Marked)
+            }
             Query::Size => watched.size_bytes().map(Output::Size),
         };
         let (sender, queries) = channel();

@@ -14,6 +14,24 @@ impl Image {
     /// The extents that cover `range`. Data that a clone inherits from its parent counts as
     /// allocated.
     pub(super) fn extents(&self, range: Range<u64>) -> Result<Vec<Extent>, RequestError> {
+        // Before 16.2.8, librbd shifts the extents of a query that starts inside an object, and
+        // reports every object of a set at the set's start (https://tracker.ceph.com/issues/53784).
+        // That would show data as a hole, and librbd's version number does not tell the releases
+        // apart. Whole object sets are right in all of them.
+        let layout = self.layout()?;
+        let mut data = self.data_ranges(layout.whole_object_sets(&range))?;
+        if layout.stripe_count > 1 {
+            data.iter_mut().for_each(|run| *run = layout.whole_object_sets(run));
+        }
+        Ok(to_extents(range, data))
+    }
+
+    /// The parts of `range` that librbd reports as data. `range` may reach beyond the image's end.
+    fn data_ranges(&self, range: Range<u64>) -> Result<Vec<Range<u64>>, RequestError> {
+        // librbd aborts the process when asked about an empty range.
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
         // Ranges that are reported with `exists` false count as allocated too. Some Ceph releases
         // report that for an object that exists only in a snapshot, even if reads there return the
         // parent's data.
@@ -49,11 +67,12 @@ impl Image {
                 argument,
             )
         })?;
-        Ok(to_extents(range, data))
+        Ok(data)
     }
 
     pub(super) fn allocated_bytes(&self) -> Result<u64, RequestError> {
-        let extents = self.extents(0..self.info()?.size)?;
+        let whole = 0..self.info()?.size;
+        let extents = to_extents(whole.clone(), self.data_ranges(whole)?);
         Ok(extents.iter().filter(|extent| extent.allocated).map(|extent| extent.len).sum())
     }
 }

@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::client::Client;
+use super::layout::Layout;
 use super::sys::{
     ImageInfo, LinkedImageSpec, RBD_LOCK_MODE_EXCLUSIVE, RBD_SNAP_NAMESPACE_TYPE_USER, Rbd,
-    SnapInfo, SnapSpec, Watcher,
+    SnapInfo, SnapSpec,
 };
 use crate::backends::ceph::ffi::{
     c_string, check, copy_string, with_growing_buffer, with_string_buffer,
@@ -73,6 +74,42 @@ impl Image {
         }
     }
 
+    /// Opens the same image again without a watch, even if it has been renamed. Returns `None` for
+    /// an image of format 1, which can be found only by its name.
+    pub(super) fn reopen_unwatched(&self) -> Result<Option<Self>> {
+        let Some(id) = self.id()? else { return Ok(None) };
+        let (id, mut raw) = (c_string("image ID", id)?, ptr::null_mut());
+        let (rbd, client) = (self.rbd, self.client.clone());
+        // SAFETY: `client` keeps the I/O context open, the string outlives the call, and a null
+        // snapshot name selects the image itself.
+        check(unsafe {
+            rbd.rbd_open_by_id_read_only(client.pool.raw, id.as_ptr(), &mut raw, ptr::null())
+        })?;
+        Ok(Some(Self { rbd, raw, client, mode: OpenMode::Unwatched }))
+    }
+
+    /// The ID in the names of the image's metadata objects. An image of format 1 has none.
+    pub(super) fn id(&self) -> Result<Option<String>> {
+        // SAFETY: the image is open, and `id` has room for `len` bytes.
+        match with_string_buffer(|id, len| unsafe { self.rbd.rbd_get_id(self.raw, id, len) }) {
+            Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(None),
+            outcome => Ok(Some(outcome?)),
+        }
+    }
+
+    pub(super) fn layout(&self) -> Result<Layout, RequestError> {
+        let (object_bytes, mut stripe_unit_bytes, mut stripe_count) = (self.info()?.obj_size, 0, 0);
+        // SAFETY: the image is open, and the pointers outlive the calls.
+        unsafe {
+            check(self.rbd.rbd_get_stripe_unit(self.raw, &mut stripe_unit_bytes))?;
+            check(self.rbd.rbd_get_stripe_count(self.raw, &mut stripe_count))?;
+        }
+        if [object_bytes, stripe_unit_bytes, stripe_count].contains(&0) {
+            return Err(RequestError::new(ErrorKind::Io, &"the image's striping is invalid"));
+        }
+        Ok(Layout { object_bytes, stripe_unit_bytes, stripe_count })
+    }
+
     /// Calls `rbd_stat`, which contacts the cluster only if the image has changed since the last
     /// call on it.
     pub(super) fn info(&self) -> Result<ImageInfo, RequestError> {
@@ -109,7 +146,7 @@ impl Image {
             let is_in_this_pool = !parent.trash
                 && snapshot.namespace_type == RBD_SNAP_NAMESPACE_TYPE_USER
                 && copy_string(parent.pool_name) == self.client.pool_name()
-                && copy_string(parent.pool_namespace).is_empty();
+                && copy_string(parent.pool_namespace) == self.client.namespace();
             let origin = is_in_this_pool.then(|| SnapshotName {
                 volume: copy_string(parent.image_name),
                 snapshot: copy_string(snapshot.name),
@@ -117,23 +154,6 @@ impl Image {
             self.rbd.rbd_linked_image_spec_cleanup(&mut parent);
             self.rbd.rbd_snap_spec_cleanup(&mut snapshot);
             Ok(origin)
-        }
-    }
-
-    /// The network address of one client that watches the image, which means that it has the image
-    /// or one of its snapshots open.
-    pub(super) fn first_watcher(&self) -> Result<Option<String>> {
-        let mut count = 0;
-        let (mut watchers, _) = with_growing_buffer::<Watcher>(|watchers| {
-            count = watchers.len();
-            // SAFETY: the array has room for `count` entries.
-            unsafe { self.rbd.rbd_watchers_list(self.raw, watchers.as_mut_ptr(), &mut count) }
-        })?;
-        // SAFETY: librbd has filled `count` entries, and the string is copied before it is freed.
-        unsafe {
-            let address = (count != 0).then(|| copy_string(watchers[0].addr));
-            self.rbd.rbd_watchers_list_cleanup(watchers.as_mut_ptr(), count);
-            Ok(address)
         }
     }
 

@@ -10,7 +10,11 @@ mod device;
 mod dispatcher;
 mod extents;
 mod image;
+mod layout;
+mod object_map;
 mod pool;
+mod preconditions;
+mod status;
 mod sys;
 
 use std::sync::Arc;
@@ -23,7 +27,7 @@ use crate::pool::{Access, Pool, ValidatingPool};
 use crate::{Error, ErrorKind, Result, Uri};
 
 /// The URI keys of this backend.
-pub(crate) const KEYS: &[&str] = &["conf", "id", "timeout"];
+pub(crate) const KEYS: &[&str] = &["conf", "id", "namespace", "timeout"];
 
 /// Whether `uri` is `rbd:POOL`. With an image it names a device, which may itself hold a blkring
 /// pool.
@@ -34,10 +38,9 @@ pub(crate) fn names_pool(uri: &Uri) -> bool {
 pub(crate) fn open_pool(uri: &Uri) -> Result<Arc<dyn Pool>> {
     uri.check_keys(KEYS)?;
     let read_only = uri.read_only()?;
-    Ok(Arc::new(ValidatingPool(Arc::new(RbdPool::new(
-        ReconnectingClient::connect(uri, path(uri)?.0)?,
-        read_only,
-    )))))
+    let client = ReconnectingClient::connect(uri, path(uri)?.0, namespace(uri)?.unwrap_or(""))?;
+    client.with_reconnect(|client| client.check_namespace())?;
+    Ok(Arc::new(ValidatingPool(Arc::new(RbdPool::new(client, read_only)))))
 }
 
 pub(crate) fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
@@ -49,11 +52,34 @@ pub(crate) fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
         ));
     }
     let access = if uri.read_only()? { Access::ReadOnly } else { Access::ReadWrite };
-    ReconnectingClient::connect(uri, pool)?
-        .with_reconnect(|client| device::open(client, image, snapshot, access))
+    let (client, image) = match (namespace(uri)?, image.split_once('/')) {
+        (None, Some((namespace, inner))) if !namespace.is_empty() => {
+            let client = ReconnectingClient::connect(uri, pool, namespace)?;
+            // librbd allows a slash in an image's name, and such an image comes first.
+            if client.with_reconnect(|client| client.default_namespace_has(image))? {
+                (ReconnectingClient::connect(uri, pool, "")?, image)
+            } else if inner.is_empty() {
+                return Err(invalid("no image is named")
+                    .hint("a namespace as a pool of volumes is rbd:POOL?namespace=NAME"));
+            } else {
+                (client, inner)
+            }
+        }
+        (namespace, _) => (ReconnectingClient::connect(uri, pool, namespace.unwrap_or(""))?, image),
+    };
+    client.with_reconnect(|client| {
+        client.check_namespace()?;
+        device::open(client, image, snapshot, access)
+    })
 }
 
-/// Splits the URI's path into the pool's name and the rest, which is empty or `IMAGE[@SNAPSHOT]`.
+fn namespace(uri: &Uri) -> Result<Option<&str>> {
+    let not_utf8 = || invalid("the namespace is not UTF-8");
+    uri.get("namespace").map(|name| name.to_str().ok_or_else(not_utf8)).transpose()
+}
+
+/// Splits the URI's path into the pool's name and the rest, which is empty or
+/// `[NAMESPACE/]IMAGE[@SNAPSHOT]`.
 fn path(uri: &Uri) -> Result<(&str, &str)> {
     let path = uri.path().to_str().ok_or_else(|| invalid("the name is not UTF-8"))?;
     match path.split_once('/').unwrap_or((path, "")) {

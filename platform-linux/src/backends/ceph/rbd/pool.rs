@@ -5,6 +5,7 @@ use blkring_drivers::volume::check_size;
 use super::client::ReconnectingClient;
 use super::device;
 use super::image::{Image, OpenMode};
+use super::preconditions::{check_removal, check_rollback, check_snapshot_removal};
 use crate::pool::{Access, Pool, PoolInfo, SnapshotInfo, VolumeInfo, check_name};
 use crate::{Device, Error, ErrorKind, Result};
 
@@ -66,17 +67,6 @@ fn explain(error: Error, what: &str) -> Error {
     }
 }
 
-fn check_unprotected(image: &Image, snapshot: &str) -> Result<()> {
-    if image.is_protected(snapshot)? {
-        return Err(Error::new(
-            ErrorKind::Busy,
-            format_args!("snapshot {snapshot:?} is protected"),
-        )
-        .hint("run `rbd snap unprotect` first"));
-    }
-    Ok(())
-}
-
 impl Pool for RbdPool {
     fn info(&self) -> Result<PoolInfo> {
         let counts =
@@ -126,17 +116,14 @@ impl Pool for RbdPool {
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        // Check for watchers and protected snapshots first. librbd would reject them too, but only
-        // after some snapshots had been removed below.
+        self.check_writable()?;
         let image = self.open_unwatched(name, None)?;
-        if let Some(address) = image.first_watcher()? {
-            let message = format_args!("the volume or a snapshot of it is open, at {address}");
-            return Err(Error::new(ErrorKind::Busy, message));
-        }
         let snapshots = image.snapshots()?;
-        snapshots.iter().try_for_each(|snapshot| check_unprotected(&image, &snapshot.name))?;
+        check_removal(&image, name, &snapshots)?;
 
+        // librbd removes an image only if it gets the lock, so find that out first too.
         let image = self.open_for_write(name)?;
+        image.lock()?;
         snapshots.iter().try_for_each(|snapshot| image.remove_snapshot(&snapshot.name))?;
         drop(image);
         self.client.current().remove(name)
@@ -159,15 +146,16 @@ impl Pool for RbdPool {
     }
 
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        let image = self.open_for_write(volume)?;
-        check_unprotected(&image, name)?;
-        if image.client.devices.find(&image, Some(name))?.is_some() {
-            return Err(Error::new(ErrorKind::Busy, "the snapshot is open"));
-        }
-        image.remove_snapshot(name)
+        self.check_writable()?;
+        check_snapshot_removal(&self.open_unwatched(volume, None)?, name)?;
+        self.open_for_write(volume)?.remove_snapshot(name)
     }
 
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
+        self.check_writable()?;
+        self.open_unwatched(volume, Some(snapshot))?;
+        check_rollback(&self.open_unwatched(volume, None)?)?;
+
         let image = self.open_for_write(volume)?;
         // Roll back through the handle that this process's devices share, so that their writes wait
         // instead of failing. That works unless another client holds the exclusive lock or requests
@@ -176,16 +164,24 @@ impl Pool for RbdPool {
         if shared.is_some_and(|shared| shared.image.roll_back(snapshot).is_ok()) {
             return Ok(());
         }
-        self.open_unwatched(volume, Some(snapshot))?;
         image.lock()?;
         image.roll_back(snapshot)
+    }
+
+    fn writers(&self, volume: &str) -> Result<Vec<String>> {
+        self.open_unwatched(volume, None)?.writers()
     }
 
     fn create_clone(&self, volume: &str, snapshot: &str, name: &str) -> Result<()> {
         self.check_writable()?;
         // Open the snapshot first, to report whether it is the volume or the snapshot that is
         // missing.
-        self.open_unwatched(volume, Some(snapshot))?;
+        if self.open_unwatched(volume, Some(snapshot))?.info()?.size == 0 {
+            return Err(Error::new(
+                ErrorKind::InvalidInput,
+                "RBD cannot clone a snapshot of size 0",
+            ));
+        }
         let outcome = self.client.current().create_clone(volume, snapshot, name);
         outcome.map_err(|error| explain(error, "volume"))
     }

@@ -20,6 +20,11 @@ library! {
     /// The functions of librbd.
     pub(super) table Rbd from "librbd.so.1" in "librbd1" like "rbd/librbd.h";
 
+    const RBD_FEATURE_EXCLUSIVE_LOCK: u64 = 1 << 2;
+    const RBD_FEATURE_MIGRATING: u64 = 1 << 9;
+    const RBD_OPERATION_FEATURE_CLONE_PARENT: u64 = 1;
+    const RBD_OPERATION_FEATURES_ALL: u64 = 0xf;
+    const RBD_MIRROR_IMAGE_ENABLED: c_uint = 1;
     const RBD_IMAGE_OPTION_CLONE_FORMAT: c_int = 12;
     const RBD_LOCK_MODE_EXCLUSIVE: c_uint = 0;
     const RBD_SNAP_NAMESPACE_TYPE_USER: c_uint = 0;
@@ -33,6 +38,13 @@ library! {
         block_name_prefix: [c_char; 24],
         parent_pool: i64,
         parent_name: [c_char; 96],
+    }
+    struct ConfigOption like "rbd_config_option_t" {
+        name: *mut c_char, value: *mut c_char, source: c_uint,
+    }
+    struct GroupInfo like "rbd_group_info_t" { name: *mut c_char, pool: i64 }
+    struct MirrorImageInfo like "rbd_mirror_image_info_t" {
+        global_id: *mut c_char, state: c_uint, primary: bool,
     }
     struct ImageSpec like "rbd_image_spec_t" { id: *mut c_char, name: *mut c_char }
     struct LinkedImageSpec like "rbd_linked_image_spec_t" {
@@ -49,6 +61,9 @@ library! {
 
     fn rados_set_pool_full_try(io: Handle);
 
+    fn rbd_namespace_exists(io: Handle, namespace: Text, exists: *mut bool) -> c_int;
+    fn rbd_config_pool_list(io: Handle, options: *mut ConfigOption, count: *mut c_int) -> c_int;
+    fn rbd_config_pool_list_cleanup(options: *mut ConfigOption, count: c_int);
     fn rbd_list2(io: Handle, images: *mut ImageSpec, count: *mut usize) -> c_int;
     fn rbd_image_spec_list_cleanup(images: *mut ImageSpec, count: usize);
     fn rbd_create(io: Handle, name: Text, size: u64, order: *mut c_int) -> c_int;
@@ -62,8 +77,19 @@ library! {
 
     fn rbd_open(io: Handle, name: Text, image: *mut Handle, snapshot: Text) -> c_int;
     fn rbd_open_read_only(io: Handle, name: Text, image: *mut Handle, snapshot: Text) -> c_int;
+    fn rbd_open_by_id_read_only(io: Handle, id: Text, image: *mut Handle, snapshot: Text) -> c_int;
     fn rbd_close(image: Handle) -> c_int;
     fn rbd_stat(image: Handle, info: *mut ImageInfo, info_size: usize) -> c_int;
+    fn rbd_get_id(image: Handle, id: *mut c_char, len: usize) -> c_int;
+    fn rbd_get_features(image: Handle, features: *mut u64) -> c_int;
+    fn rbd_get_op_features(image: Handle, features: *mut u64) -> c_int;
+    fn rbd_get_stripe_unit(image: Handle, bytes: *mut u64) -> c_int;
+    fn rbd_get_stripe_count(image: Handle, count: *mut u64) -> c_int;
+    fn rbd_get_data_pool_id(image: Handle) -> i64;
+    fn rbd_get_group(image: Handle, group: *mut GroupInfo, group_size: usize) -> c_int;
+    fn rbd_group_info_cleanup(group: *mut GroupInfo, group_size: usize) -> c_int;
+    fn rbd_mirror_image_get_info(image: Handle, info: *mut MirrorImageInfo, size: usize) -> c_int;
+    fn rbd_mirror_image_get_info_cleanup(info: *mut MirrorImageInfo);
     fn rbd_get_block_name_prefix(image: Handle, prefix: *mut c_char, len: usize) -> c_int;
     fn rbd_get_create_timestamp(image: Handle, time: *mut timespec) -> c_int;
     fn rbd_get_parent(image: Handle, parent: *mut LinkedImageSpec, snap: *mut SnapSpec) -> c_int;
