@@ -22,6 +22,11 @@ pub enum Controller {
     /// the active limit refuses the request. And it opens all zones one by one, so that with too
     /// little room it stops halfway, or reopens a zone that it has just closed.
     Qemu,
+    /// That of QEMU's virtio-blk over null_blk. null_blk has its own choice of the zone to close, and
+    /// closes none at the active limit. It opens a zone in order to finish it, and makes a zone that
+    /// is closed with no data empty. QEMU writes an append to a full zone into the next zone, so none
+    /// is sent.
+    QemuOverNullBlk,
 }
 
 /// Which cases a run exercised, so that a test can assert that it covered them.
@@ -110,8 +115,19 @@ impl Run {
         let (victim, mark) = (self.table.next_to_close(), self.random.next_u64() >> 8);
         let exceeds_open_limit = self.table.active_count() > self.tester.limits.max_open
             && self.tester.limits.max_open != 0;
+        let is_null_blk = self.controller == Controller::QemuOverNullBlk;
+        let null_blk_may_refuse = is_null_blk && self.null_blk_may_refuse(command);
         let expected = self.table.apply(command).map_err(|error| error.kind());
+        if is_null_blk && command.op == Op::Append && expected == Err(ErrorKind::ZoneFull) {
+            return self.coverage.deviations += 1;
+        }
         let found = self.send(command, mark);
+        let met_limit =
+            matches!(found, Err(ErrorKind::TooManyOpenZones | ErrorKind::TooManyActiveZones));
+        if null_blk_may_refuse && met_limit && expected.is_ok() {
+            self.table = self.tester.table();
+            return self.coverage.deviations += 1;
+        }
         let is_qemu = self.controller == Controller::Qemu;
         if is_qemu && exceeds_open_limit && command.op == Op::AllZones(ZoneAction::Open) {
             assert!(found == expected || found == Err(ErrorKind::TooManyOpenZones), "{place}");
@@ -135,7 +151,43 @@ impl Run {
                 self.coverage.implicit_closes += u32::from(state == Some(ZoneState::Closed));
             }
         }
-        assert_eq!(self.tester.report(), self.table.zones(0).collect::<Vec<_>>(), "{place}");
+        let report = self.tester.report();
+        if is_null_blk {
+            self.follow_closes_of_null_blk(&report);
+        }
+        assert_eq!(report, self.table.zones(0).collect::<Vec<_>>(), "{place}");
+    }
+
+    /// Whether null_blk may run out of open or active zones for a `command` that the table allows.
+    fn null_blk_may_refuse(&self, command: Command) -> bool {
+        let limits = self.tester.limits;
+        let is_at_open_limit = self.table.open_count() == limits.max_open;
+        let is_at_active_limit = self.table.active_count() == limits.max_active;
+        match command.op {
+            Op::Zone(ZoneAction::Finish) | Op::AllZones(ZoneAction::Finish) => {
+                is_at_open_limit || is_at_active_limit
+            }
+            Op::AllZones(ZoneAction::Open) => is_at_active_limit,
+            _ => is_at_open_limit && is_at_active_limit,
+        }
+    }
+
+    /// Loads the zones that differ from the table's only in whether or how they were closed.
+    fn follow_closes_of_null_blk(&mut self, report: &[Zone]) {
+        use ZoneState::{Closed, Empty, ImplicitlyOpen};
+        let mut has_deviated = false;
+        for &found in report {
+            let expected = self.table.zone(found.start).expect("the table has every zone");
+            if matches!(
+                (expected.state, found.state),
+                (Closed, Empty | ImplicitlyOpen) | (ImplicitlyOpen, Closed)
+            ) && found.write_pointer == expected.write_pointer
+            {
+                self.table.load(found).expect("a reported zone");
+                has_deviated = true;
+            }
+        }
+        self.coverage.deviations += u32::from(has_deviated);
     }
 
     /// Data is the pattern that starts at `mark`.

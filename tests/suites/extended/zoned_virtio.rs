@@ -5,7 +5,7 @@ use blkring::zone::ZoneAction;
 use blkring::{Device, ErrorKind, Request};
 use blkring_tests::checks;
 use blkring_tests::guest::{self, BLOCKS_4K, Guest};
-use blkring_tests::zoned::{self, ZoneTester};
+use blkring_tests::zoned::{self, Controller, ZoneTester};
 
 use crate::qtest;
 
@@ -16,7 +16,11 @@ const ZONES: u64 = 14;
 #[test]
 fn zoned_virtio_blk_of_qemu() {
     if guest::inside() {
-        return checks![conforms, an_append_that_lands_in_the_next_zone_fails];
+        return checks![
+            conforms,
+            an_append_that_lands_in_the_next_zone_fails,
+            agrees_with_the_table
+        ];
     }
     let mut guest = Guest::new();
     guest.qemu_arguments(["-smp", "1"]);
@@ -66,4 +70,16 @@ fn an_append_that_lands_in_the_next_zone_fails() {
         assert_eq!(error.kind(), ErrorKind::Protocol);
         assert!(error.message().contains("into the next zone"), "{error}");
     }
+}
+
+fn agrees_with_the_table() {
+    use ErrorKind::*;
+    const REQUESTS: u32 = 1500;
+    let device = open("differential", "", "packed=on");
+    let coverage = zoned::differential(&device, Controller::QemuOverNullBlk, 2024, REQUESTS);
+    println!("{coverage:?}");
+    for kind in [OffWritePointer, ZoneFull, ZoneTransition, TooManyOpenZones, TooManyActiveZones] {
+        assert!(coverage.refused.contains_key(&kind), "no request met {kind:?}");
+    }
+    assert!(coverage.accepted > REQUESTS / 3 && coverage.deviations < REQUESTS / 5);
 }
