@@ -1,6 +1,7 @@
 //! Tests the two PCI drivers behind a virtio-iommu, inside a guest.
 
 use blkring::ErrorKind;
+use blkring::vfio::{Severity, System};
 use blkring_tests::guest::{self, Guest, SLOTS};
 use blkring_tests::{checks, conformance};
 
@@ -37,7 +38,16 @@ fn opening_needs_unsafe_interrupts() {
         let error = blkring::open(uri).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::PermissionDenied, "{error}");
         assert!(error.to_string().contains("interrupt remapping"), "{error}");
+        assert!(error.to_string().contains(ALLOW_UNSAFE_INTERRUPTS), "{error}");
     }
+    let problems = || {
+        let findings = System::new().doctor(None).unwrap().into_iter();
+        findings.filter(|finding| finding.severity == Severity::Problem).collect::<Vec<_>>()
+    };
+    let [problem] = &problems()[..] else { panic!("doctor finds {:?}", problems()) };
+    assert!(problem.summary.contains("interrupt remapping"), "{problem}");
+    guest::shell(&problem.remedy.as_ref().unwrap().replace("sudo ", ""));
+    assert_eq!(problems(), []);
 }
 
 fn nvme_conforms() {

@@ -9,6 +9,7 @@ use vfio_ioctls::{VfioContainer, VfioError};
 
 use super::device::DeviceFile;
 use super::ioctl::{self, IommuInfo};
+use super::system::missing_interrupt_remapping;
 use super::{Finding, PciAddress, System};
 use crate::{Context, Error, ErrorKind, Result};
 
@@ -104,7 +105,7 @@ fn convert_error(error: VfioError, group: u32) -> Error {
         // group and frees memory, which leaves the thread's `errno` as it is.
         VfioError::GetGroupStatus | VfioError::GroupSetContainer => in_set_up(last_os_error.into()),
         VfioError::ContainerSetIOMMU(error) if error.errno() == libc::EPERM => {
-            in_set_up(from_errno(libc::EPERM)).hint("VFIO needs interrupt remapping; see `dmesg`")
+            in_set_up(from_errno(libc::EPERM)).hint(missing_interrupt_remapping())
         }
         VfioError::ContainerSetIOMMU(error) => in_set_up(from_errno(error.errno())),
         VfioError::GroupGetDeviceFD(error) | VfioError::VfioDeviceGetInfo(error) => {

@@ -13,6 +13,9 @@ use crate::{Error, ErrorKind, Result};
 /// viable.
 const NON_DMA_DRIVERS: [&str; 2] = ["pci-stub", "pcieport"];
 
+const ALLOW_UNSAFE_INTERRUPTS: &str =
+    "sys/module/vfio_iommu_type1/parameters/allow_unsafe_interrupts";
+
 /// One result of [`System::doctor`]. It prints as one line, remedy included.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -145,8 +148,18 @@ impl System {
         let groups = names_in(&self.path(IOMMU_GROUPS));
         match groups.iter().filter_map(|name| self.real_group(name)).count() {
             0 => self.missing_iommu(),
+            _ if self.needs_unsafe_interrupts() => missing_interrupt_remapping(),
             groups => Finding::fine(Check::Iommu, format!("the IOMMU is on, with {groups} groups")),
         }
+    }
+
+    /// Whether VFIO will refuse devices because their interrupts are not isolated. That shows only on
+    /// x86, where the name of an interrupt controller starts with `IR-` if it is remapped.
+    fn needs_unsafe_interrupts(&self) -> bool {
+        let interrupts = read(&self.path("proc/interrupts")).unwrap_or_default();
+        interrupts.contains(" IO-APIC")
+            && !interrupts.contains(" IR-")
+            && read(&self.path(ALLOW_UNSAFE_INTERRUPTS)).as_deref() != Some("Y")
     }
 
     /// Explains why there is no IOMMU. An ACPI DMAR or IVRS table means that the machine has one,
@@ -262,6 +275,13 @@ impl System {
         }
         Finding::fine(Check::Permission, format!("this user may open IOMMU group {group}"))
     }
+}
+
+pub(in crate::sys::vfio) fn missing_interrupt_remapping() -> Finding {
+    let summary = "VFIO needs interrupt remapping, which is off or which this IOMMU lacks, as \
+                   virtio-iommu does; it can be waived if the device and the program are trusted";
+    let remedy = format!("echo Y | sudo tee /{ALLOW_UNSAFE_INTERRUPTS}");
+    Finding::problem(Check::Iommu, summary, &remedy)
 }
 
 pub(super) fn missing_module() -> Finding {

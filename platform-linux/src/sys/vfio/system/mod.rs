@@ -9,6 +9,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 pub use bind::{Contents, Rebound};
+pub(super) use doctor::missing_interrupt_remapping;
 pub use doctor::{Check, Finding, Severity};
 
 use super::PciAddress;
