@@ -113,6 +113,12 @@ fn range(limits: &Limits, command: Command) -> CheckResult {
 /// Refuses a write that would fail in a later piece, after earlier pieces had advanced the write
 /// pointer.
 pub(crate) fn split_write(zones: &ZoneLimits, Command { offset, len, .. }: Command) -> CheckResult {
+    let unit = zones.write_granularity.max(1).into();
+    require(
+        offset < zones.sequential_from || offset.is_multiple_of(unit) && len.is_multiple_of(unit),
+        ErrorKind::Misaligned,
+        &"the write is not a multiple of the zone's write granularity",
+    )?;
     if zones.is_overrun_by(offset, len) {
         return Err(ErrorKind::ZoneBoundary.into());
     }

@@ -126,3 +126,11 @@ fn an_impossible_write_granularity_is_refused() {
         assert!(error.message().contains("write granularity"), "{error}");
     }
 }
+
+#[test]
+fn no_piece_lands_of_a_split_write_that_misses_the_write_granularity() {
+    let fixture = shingled(true);
+    let write = Request::write(ZONE_BYTES, fixture.buffer((32 << 10) + 512));
+    assert_eq!(kind(&run(&mut fixture.queue(1), write)), Err(ErrorKind::Misaligned));
+    assert_eq!(fixture.model.lock().disk.zones.as_ref().unwrap().active_count(), 0);
+}
