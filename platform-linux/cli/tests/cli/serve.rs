@@ -81,7 +81,7 @@ fn invalid_invocations_report_their_cause() {
     shell.fails("blkring volume list server:s", "cannot connect");
     let idle = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let line = format!("blkring volume list server://{}/db", idle.local_addr().unwrap());
-    shell.fails(&line, "nothing follows HOST:PORT");
+    shell.fails(&line, "a path cannot follow HOST:PORT");
 }
 
 #[test]
