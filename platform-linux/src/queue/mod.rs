@@ -192,6 +192,9 @@ impl Queue {
             // Requests that finished while notifications were off have not signalled the
             // descriptor.
             fd.set_readable();
+            // Adding a counter that was ever signalled makes an event. The next poll clears that
+            // one too, where adding it after the poll would wake the caller for nothing.
+            self.arm_completion_fd();
         }
     }
 
