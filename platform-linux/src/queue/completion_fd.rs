@@ -1,18 +1,17 @@
 //! One descriptor for an event loop: an epoll set of the channel's wakers, a timer for time-outs,
 //! and an eventfd for work that needs no device.
 
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use rustix::io::Errno;
-use rustix::time::Timespec;
 
 use super::TICK;
 use super::sleeper::MAX_WAKERS;
 use crate::Result;
 use crate::backend::Waker;
+use crate::sys::epoll::{EventSlot, take_ready};
 use crate::sys::eventfd::{event_fd, signal};
 use crate::sys::timer::Timer;
 
@@ -52,9 +51,9 @@ impl CompletionFd {
 
     /// Clears the descriptor's readiness. Call it before polling, so that no later event is lost.
     pub(super) fn clear(&mut self) {
-        let mut events = [MaybeUninit::<Event>::uninit(); 16];
-        if let Ok((ready, _)) = epoll::wait(&self.epoll, &mut events, Some(&Timespec::default())) {
-            self.is_timer_armed &= ready.iter().all(|event| event.data.u64() != TIMER);
+        let mut events = [EventSlot::uninit(); 16];
+        if let Ok(mut ready) = take_ready(&self.epoll, &mut events) {
+            self.is_timer_armed &= ready.all(|name| name != TIMER);
         }
     }
 

@@ -3,6 +3,7 @@
 pub(crate) mod claim;
 pub(crate) mod clock;
 pub(crate) mod deadline;
+pub(crate) mod epoll;
 pub(crate) mod eventfd;
 #[cfg(feature = "io-uring")]
 pub(crate) mod io_uring;

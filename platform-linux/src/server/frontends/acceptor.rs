@@ -1,21 +1,21 @@
 //! An accept loop for front ends that serve each socket on a thread of its own.
 
 use std::collections::HashMap;
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::thread;
 use std::time::Duration;
 
-use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
-use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 use rustix::net::{SocketFlags, accept_with};
 
 use super::connection::SocketConnection;
 use crate::server::ServerState;
 use crate::sys::deadline::sleep_on;
+use crate::sys::epoll::{EventSlot, take_ready};
 use crate::sys::eventfd::{event_fd, signal};
 use crate::sys::net::listen;
 use crate::sys::sync::lock;
@@ -125,10 +125,9 @@ impl<T: Clone + Send> Acceptor<T> {
     fn accept_batch(&self, spawn: impl Fn(OwnedFd, T) -> Result<()>) {
         let fds = [self.epoll.as_fd(), self.stop_event.as_fd()];
         sleep_on(&mut fds.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)), None);
-        let mut events = [MaybeUninit::<Event>::uninit(); 16];
-        let ready = epoll::wait(&self.epoll, &mut events, Some(&Timespec::default()));
-        for event in ready.iter().flat_map(|(ready, _)| ready.iter()) {
-            let result = match self.accept(event.data.u64() as RawFd) {
+        let mut events = [EventSlot::uninit(); 16];
+        for listener in take_ready(&self.epoll, &mut events).into_iter().flatten() {
+            let result = match self.accept(listener as RawFd) {
                 Ok((socket, tag)) => spawn(socket, tag),
                 Err(Errno::AGAIN | Errno::CONNABORTED) => Ok(()),
                 Err(errno) => {

@@ -1,12 +1,11 @@
 //! The polling loop of one vhost-user connection.
 
-use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 
 use blkring_drivers::virtio::Features;
-use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
-use rustix::event::{PollFlags, Timespec};
+use rustix::event::PollFlags;
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 
 use super::disk::Disk;
 use super::ring::{Kick, Ring};
@@ -15,6 +14,7 @@ use crate::server::frontends::HANDSHAKE_TIMEOUT;
 use crate::server::frontends::connection::SocketConnection;
 use crate::server::worker::RETRY_INTERVAL;
 use crate::sys::deadline::Deadline;
+use crate::sys::epoll::{EventSlot, take_ready};
 use crate::wire::vhost_user::ProtocolFeatures;
 use crate::{Device, Result};
 
@@ -154,12 +154,8 @@ impl<'a> Session<'a> {
     /// Handles one control message, if there is one. This also consumes the kick events, which are
     /// edge-triggered so that their eventfds never need to be read.
     fn poll_control(&mut self) -> Result<()> {
-        let mut events = [MaybeUninit::<Event>::uninit(); MAX_RINGS as usize + 1];
-        let (ready, _) = epoll::wait(&self.epoll, &mut events, Some(&Timespec::default()))?;
-        if ready.iter().any(|event| event.data.u64() == CONTROL_TOKEN) {
-            self.handle_message()
-        } else {
-            Ok(())
-        }
+        let mut events = [EventSlot::uninit(); MAX_RINGS as usize + 1];
+        let has_message = take_ready(&self.epoll, &mut events)?.any(|token| token == CONTROL_TOKEN);
+        if has_message { self.handle_message() } else { Ok(()) }
     }
 }
