@@ -120,7 +120,15 @@ fn locate_host(authority: &str, default_port: u16) -> Option<Vec<Component>> {
 fn locate_image(uri: &Uri) -> Option<Vec<Component>> {
     let named = uri.get("conf").map(OsString::from).or_else(|| std::env::var_os("CEPH_CONF"));
     let mut location = locate_path(Path::new(&named.unwrap_or(CEPH_CONF.into())), 0)?;
-    location.extend(uri.path().iter().map(|part| Component::Part(part.into())));
+    let path = uri.path().to_str()?;
+    let (pool, name) = path.split_once('/').unwrap_or((path, ""));
+    let (namespace, image) = match (uri.get("namespace"), name.split_once('/')) {
+        (Some(namespace), _) => (namespace.to_str()?, name),
+        (None, Some((namespace, image))) if !namespace.contains('@') => (namespace, image),
+        (None, _) => ("", name),
+    };
+    let parts = [pool, namespace].into_iter().chain((!image.is_empty()).then_some(image));
+    location.extend(parts.map(|part| Component::Part(part.into())));
     Some(location)
 }
 
