@@ -184,10 +184,22 @@ impl Uri {
         }
         let mode = if self.read_only()? { Mode::SharedRead } else { Mode::Write };
         let id = self.as_rbd_image().as_ref().unwrap_or(self).device_id()?;
-        claim::take(self, &id, mode).map_err(|error| match error.kind() {
-            ErrorKind::Busy => error.context("it is in use"),
-            _ => error,
-        })
+        let claimed = claim::take(self, &id, mode).map_err(explain_busy)?;
+        if mode == Mode::Write {
+            self.check_no_remote_writer()?;
+        }
+        Ok(claimed)
+    }
+
+    /// Refuses storage whose server knows of a writer that a claim on this machine would not see.
+    fn check_no_remote_writer(&self) -> Result<()> {
+        #[cfg(feature = "ceph")]
+        if let Some(image) = self.as_rbd_image().or((self.scheme() == "rbd").then(|| self.clone()))
+        {
+            return crate::backends::ceph::rbd::claim::check_no_writer(&image)
+                .map_err(explain_busy);
+        }
+        Ok(())
     }
 
     /// The pool of a `volume:` URI. If it is missing or invalid, opening the volume reports that.
@@ -212,6 +224,10 @@ impl Uri {
         }
         DeviceId::of(self)
     }
+}
+
+fn explain_busy(error: Error) -> Error {
+    if error.kind() == ErrorKind::Busy { error.context("it is in use") } else { error }
 }
 
 /// Opens the device that a path or a URI names. [`Uri`] describes the syntax.
@@ -263,7 +279,9 @@ pub fn check_pool(pool: impl AsRef<OsStr>) -> Result<CheckReport> {
 /// [`format_device`](crate::volume::format_device).
 #[cfg(feature = "volume")]
 pub fn format_pool(device: impl AsRef<OsStr>, options: FormatOptions) -> Result<PoolInfo> {
-    volume::format(&Uri::parse_destination(device)?, options, Uri::open)
+    let uri = Uri::parse_destination(device)?;
+    uri.check_no_remote_writer().context(format_args!("cannot format {uri}"))?;
+    volume::format(&uri, options, Uri::open)
 }
 
 #[cfg(test)]

@@ -14,6 +14,14 @@ fn run(arguments: &str) -> String {
     output_of(blkring().args(arguments.split(' ')))
 }
 
+/// Like [`run`], for a command that must fail. Returns its message.
+#[track_caller]
+fn failure_of(arguments: &str) -> String {
+    let output = blkring().args(arguments.split(' ')).output().unwrap();
+    assert!(!output.status.success(), "blkring {arguments} succeeded");
+    String::from_utf8(output.stderr).unwrap()
+}
+
 #[track_caller]
 fn json(arguments: &str) -> Value {
     serde_json::from_str(&run(&format!("{arguments} --json"))).unwrap()
@@ -42,8 +50,7 @@ fn the_commands_cover_a_volumes_life_cycle() {
     let info = json(&format!("pool info {pool}"));
     assert_eq!([&info["volumes"], &info["snapshots"]], [2, 1]);
 
-    let failure = blkring().args(["volume", "remove", &pool, "db"]).output().unwrap();
-    assert!(String::from_utf8(failure.stderr).unwrap().contains("is open"));
+    assert!(failure_of(&format!("volume remove {pool} db")).contains("is open"));
     drop(device);
     run(&format!("volume remove {pool} db"));
     assert_eq!(rbd("ls commands"), "fork\n");
@@ -68,7 +75,17 @@ fn a_copy_to_ceph_and_back_keeps_holes() {
         format!("volume:copied?pool={}", uri(Ceph::shared(), "test")),
         uri(Ceph::shared(), "test/copied"),
     ];
-    run(&format!("copy volume:there?pool={local} {as_volume}"));
+    // The image is open in this process, which the command sees as another client of the cluster.
+    for command in [
+        format!("copy volume:there?pool={local} {as_volume}"),
+        format!("zero {as_image} --offset 0 --length 1G"),
+        format!("pool format {as_image} --force"),
+    ] {
+        let message = failure_of(&command);
+        assert!(message.contains("in use: client.") && message.contains("image open"), "{message}");
+    }
+    assert_holds(&image, 50 * OBJECT_BYTES, 512, 1);
+    run(&format!("copy volume:there?pool={local} {as_volume} --force"));
     assert_eq!(
         allocated_extents(&image),
         [
@@ -84,8 +101,23 @@ fn a_copy_to_ceph_and_back_keeps_holes() {
         conformance::assert_holds(&back, offset, &pattern(offset, len as usize));
     }
 
-    let failure = blkring().args(["copy", &as_image, &as_volume]).output().unwrap();
-    assert!(String::from_utf8(failure.stderr).unwrap().contains("is the same device"));
+    assert!(failure_of(&format!("copy {as_image} {as_volume}")).contains("is the same device"));
+}
+
+#[test]
+#[ignore = "needs Ceph"]
+fn copy_tells_namespaces_apart() {
+    for namespace in ["from", "to"] {
+        rbd(&format!("namespace create test/{namespace}"));
+        rbd(&format!("create test/{namespace}/twin --size=1M"));
+    }
+    let [from, to] = ["from", "to"]
+        .map(|namespace| format!("{}&namespace={namespace}", uri(Ceph::shared(), "test/twin")));
+    put(&blkring::open(&from).unwrap(), 0, MIB, 7);
+    run(&format!("copy {from} {to}"));
+    assert_holds(&blkring::open(&to).unwrap(), 0, MIB, 7);
+    let same = uri(Ceph::shared(), "test/from/twin");
+    assert!(failure_of(&format!("copy {from} {same}")).contains("is the same device"));
 }
 
 /// Starts `blkring serve` in `directory`, and returns its URI as a pool.

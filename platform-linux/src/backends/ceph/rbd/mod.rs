@@ -5,6 +5,7 @@
 //! the same way.
 
 mod channel;
+pub(crate) mod claim;
 mod client;
 mod device;
 mod dispatcher;
