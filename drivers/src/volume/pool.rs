@@ -202,6 +202,14 @@ impl<H: Host> Pool<H> {
         self.commit()
     }
 
+    /// Checks that [`remove_snapshot`](Self::remove_snapshot) would accept a snapshot now.
+    ///
+    /// # Errors
+    /// `NotFound`, or `Busy` if it is open.
+    pub fn check_snapshot_removal(&self, volume: &str, name: &str) -> Result<(), Error> {
+        self.with_metadata(|meta| slot_if_closed(find(meta, volume, Some(name))?)).map(drop)
+    }
+
     /// Restores a volume to the contents and the size of one of its snapshots. No snapshot is
     /// removed. If the volume is open, requests in flight take effect either before or after the
     /// rollback.

@@ -88,6 +88,17 @@ pub trait Pool: Send + Sync {
     /// `Busy` if the snapshot is open, and the [common errors](Pool#common-errors).
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()>;
 
+    /// Makes the checks of [`remove_snapshot`](Self::remove_snapshot), and removes nothing. An
+    /// operation of several steps can call this before its first one.
+    ///
+    /// The default checks nothing, and neither does a server that is older than this call.
+    ///
+    /// # Errors
+    /// Those of `remove_snapshot`.
+    fn check_snapshot_removal(&self, _volume: &str, _name: &str) -> Result<()> {
+        Ok(())
+    }
+
     /// Restores a volume, open or not, to the contents and the size of one of its snapshots. No
     /// snapshot is removed.
     ///

@@ -75,6 +75,12 @@ impl<P: Pool> Pool for ValidatingPool<P> {
         })
     }
 
+    fn check_snapshot_removal(&self, volume: &str, name: &str) -> Result<()> {
+        validated("cannot remove snapshot ", volume, Some(name), || {
+            self.0.check_snapshot_removal(volume, name)
+        })
+    }
+
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
         validated("cannot roll back to ", volume, Some(snapshot), || {
             self.0.roll_back(volume, snapshot)

@@ -68,6 +68,7 @@ fn modify_pool(
         verb::REMOVE => pool.remove(volume).map(|()| server.exports.skip_final_flush(volume)),
         verb::CREATE_SNAPSHOT => pool.create_snapshot(volume, snapshot),
         verb::REMOVE_SNAPSHOT => pool.remove_snapshot(volume, snapshot),
+        verb::CHECK_SNAPSHOT_REMOVAL => pool.check_snapshot_removal(volume, snapshot),
         verb::ROLL_BACK => pool.roll_back(volume, snapshot),
         verb::CREATE_CLONE => pool.create_clone(volume, snapshot, new_name),
         _ => {

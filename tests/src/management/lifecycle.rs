@@ -111,8 +111,10 @@ pub(super) fn removal_deletes_snapshots_and_keeps_clones(pool: &dyn Pool) {
     drop(device);
     assert_refused(pool.remove("v"), ErrorKind::Busy, "is open");
     assert_refused(pool.remove_snapshot("v", "s"), ErrorKind::Busy, "is open");
-    assert_eq!(snapshot_names(pool, "v"), ["s"]);
+    assert_refused(pool.check_snapshot_removal("v", "s"), ErrorKind::Busy, "is open");
     drop(snapshot);
+    pool.check_snapshot_removal("v", "s").unwrap();
+    assert_eq!(snapshot_names(pool, "v"), ["s"]);
 
     pool.remove("v").unwrap();
     assert_holds(&new_volume(pool, "v", MIB), 0, MIB, 0);

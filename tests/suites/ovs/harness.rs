@@ -130,6 +130,9 @@ impl Harness {
             ["kill"] => self.server = None,
             ["check"] => assert_eq!(volume::check(self.file.path()).unwrap().damage, []),
             ["hold", name] => self.held = Some(pool().open(name, None, Access::ReadWrite).unwrap()),
+            ["hold", name, snapshot] => {
+                self.held = Some(pool().open(name, Some(snapshot), Access::ReadOnly).unwrap());
+            }
             ["release"] => self.held = None,
             ["clone", name, snapshot, new] => pool().create_clone(name, snapshot, new).unwrap(),
             _ => panic!("unknown request from the program: {request:?}"),

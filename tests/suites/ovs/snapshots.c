@@ -79,6 +79,14 @@ static void rolling_back_and_removing(void)
     FAILS(ovs_snapshot_rollback(ctx, "v", "s1"), ENOTEMPTY);
     CHECK(count_snapshots(ctx) == 5 && reads_back(ctx, 0, "s4"));
 
+    /* Another process can open a snapshot only through a server. */
+    if (!is_transport("pool")) {
+        COMMAND("hold v s3");
+        FAILS(ovs_snapshot_rollback(ctx, "v", "s2"), EBUSY);
+        CHECK(count_snapshots(ctx) == 5 && reads_back(ctx, 0, "s4"));
+        COMMAND("release");
+    }
+
     OK(ovs_snapshot_rollback(ctx, "v", "s2"));
     CHECK(count_snapshots(ctx) == 3 && reads_back(ctx, 0, "s2") && reads_back(other, 0, "s2"));
     FAILS(ovs_write(ctx, "x", 1, 3 * MIB), EFBIG);

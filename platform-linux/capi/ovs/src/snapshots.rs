@@ -160,6 +160,9 @@ extern "C" fn ovs_snapshot_rollback(
         let mut later = snapshots_since(pool, volume, snapshot)?;
         let target = later.remove(0);
         check_no_clones(pool, volume, |name| later.iter().any(|info| info.name == name))?;
+        for info in &later {
+            pool.call(|pool| pool.check_snapshot_removal(volume, &info.name))?;
+        }
         pool.call(|pool| pool.roll_back(volume, snapshot))?;
         context.set_cached_size(volume, target.size_bytes);
         let remove = |name| pool.call(|pool| pool.remove_snapshot(volume, name));

@@ -149,6 +149,14 @@ impl Pool for RemotePool {
         self.modify(&volume_call(verb::REMOVE_SNAPSHOT, volume, Some(name))?)
     }
 
+    fn check_snapshot_removal(&self, volume: &str, name: &str) -> Result<()> {
+        match self.modify(&volume_call(verb::CHECK_SNAPSHOT_REMOVAL, volume, Some(name))?) {
+            // An older server does not know this call.
+            Err(error) if error.kind() == ErrorKind::Unsupported => Ok(()),
+            outcome => outcome,
+        }
+    }
+
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
         self.modify(&volume_call(verb::ROLL_BACK, volume, Some(snapshot))?)
     }

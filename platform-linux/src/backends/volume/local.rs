@@ -132,6 +132,10 @@ impl Pool for LocalPool {
         Ok(self.driver().remove_snapshot(volume, name)?)
     }
 
+    fn check_snapshot_removal(&self, volume: &str, name: &str) -> Result<()> {
+        Ok(self.driver().check_snapshot_removal(volume, name)?)
+    }
+
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
         Ok(self.driver().roll_back(volume, snapshot)?)
     }

@@ -35,6 +35,7 @@ pub(crate) mod verb {
     pub(crate) const SNAPSHOTS: &str = "snapshots";
     pub(crate) const CREATE_SNAPSHOT: &str = "create-snapshot";
     pub(crate) const REMOVE_SNAPSHOT: &str = "remove-snapshot";
+    pub(crate) const CHECK_SNAPSHOT_REMOVAL: &str = "check-snapshot-removal";
     pub(crate) const ROLL_BACK: &str = "roll-back";
     pub(crate) const CREATE_CLONE: &str = "create-clone";
     pub(crate) const WRITERS: &str = "writers";

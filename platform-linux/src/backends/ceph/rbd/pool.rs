@@ -146,9 +146,13 @@ impl Pool for RbdPool {
     }
 
     fn remove_snapshot(&self, volume: &str, name: &str) -> Result<()> {
-        self.check_writable()?;
-        check_snapshot_removal(&self.open_unwatched(volume, None)?, name)?;
+        self.check_snapshot_removal(volume, name)?;
         self.open_for_write(volume)?.remove_snapshot(name)
+    }
+
+    fn check_snapshot_removal(&self, volume: &str, name: &str) -> Result<()> {
+        self.check_writable()?;
+        check_snapshot_removal(&self.open_unwatched(volume, None)?, name)
     }
 
     fn roll_back(&self, volume: &str, snapshot: &str) -> Result<()> {
