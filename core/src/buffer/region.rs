@@ -39,9 +39,19 @@ pub struct RegionHeader {
     pub(super) dma_offset: u64,
     pub(super) domain: Domain,
     pub(super) key: u32,
+    aliases: Aliases,
     references: AtomicUsize,
     on_release: Option<unsafe fn(NonNull<Self>)>,
 }
+
+/// The headers of the same memory in other domains.
+#[derive(Clone, Copy, Debug)]
+struct Aliases(NonNull<[RegionHeader]>);
+
+// SAFETY: it is equivalent to a shared reference to headers, which are `Sync`.
+unsafe impl Send for Aliases {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Aliases {}
 
 /// The header for ordinary memory that belongs to no region.
 pub(super) static HOST_MEMORY: RegionHeader = RegionHeader::new(Domain::HOST, 0);
@@ -50,7 +60,15 @@ impl RegionHeader {
     /// A header for memory whose DMA addresses in `domain` are its CPU addresses plus
     /// `dma_offset`, wrapping.
     pub const fn new(domain: Domain, dma_offset: u64) -> Self {
-        Self { dma_offset, domain, key: 0, references: AtomicUsize::new(1), on_release: None }
+        let aliases = Aliases(NonNull::slice_from_raw_parts(NonNull::dangling(), 0));
+        Self {
+            dma_offset,
+            domain,
+            key: 0,
+            aliases,
+            references: AtomicUsize::new(1),
+            on_release: None,
+        }
     }
 
     /// Adds a number for the domain's driver, such as an index of registered buffers.
@@ -58,6 +76,25 @@ impl RegionHeader {
     pub const fn with_key(mut self, key: u32) -> Self {
         self.key = key;
         self
+    }
+
+    /// Adds headers that describe the same memory in other domains, so that their devices accept
+    /// its buffers too. The array may include this header.
+    ///
+    /// # Safety
+    /// The array is initialised before this header is first used, and stays valid and unchanged for
+    /// as long as the header does. The memory is mapped as each of its headers says.
+    #[must_use]
+    pub const unsafe fn with_aliases(mut self, aliases: NonNull<[Self]>) -> Self {
+        self.aliases = Aliases(aliases);
+        self
+    }
+
+    /// The header that describes this memory in `domain`, if it is mapped there too.
+    #[inline]
+    pub(super) fn alias(&self, domain: Domain) -> Option<&Self> {
+        // SAFETY: the array is empty, or the caller of `with_aliases` guaranteed that it is valid.
+        unsafe { self.aliases.0.as_ref() }.iter().find(|alias| alias.domain == domain)
     }
 
     /// Sets the function that is called with this header, on any thread, once the [`Region`] and

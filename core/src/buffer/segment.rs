@@ -58,6 +58,17 @@ impl<'a> Segment<'a> {
         self.region().domain
     }
 
+    /// The same bytes as the devices of `domain` address them. If the memory is not also mapped
+    /// there (see [`RegionHeader::with_aliases`]), the segment is returned as it is.
+    #[inline]
+    #[must_use]
+    pub fn for_domain(self, domain: Domain) -> Self {
+        if domain == Domain::HOST || domain == self.domain() {
+            return self;
+        }
+        self.region().alias(domain).map_or(self, |alias| Self { region: alias.into(), ..self })
+    }
+
     /// The number given to [`RegionHeader::with_key`].
     #[inline]
     pub fn key(&self) -> u32 {
@@ -131,6 +142,8 @@ pub struct Segments<'a> {
     later: slice::Iter<'a, Segment<'a>>,
     remaining: u64,
     max_len: u32,
+    /// The domain of the device that the segments are for.
+    domain: Domain,
 }
 
 impl<'a> Segments<'a> {
@@ -146,15 +159,26 @@ impl<'a> Segments<'a> {
         (mut skip, len): (u64, u64),
         max_len: u32,
     ) -> Self {
-        let mut later = later.iter();
+        let (mut later, domain) = (later.iter(), Domain::HOST);
         while skip > u64::from(current.len) {
             skip -= u64::from(current.len);
             let Some(next) = later.next() else {
-                return Self { current: Segment::EMPTY, later, remaining: 0, max_len };
+                return Self { current: Segment::EMPTY, later, remaining: 0, max_len, domain };
             };
             current = *next;
         }
-        Self { current: current.slice(skip as usize, usize::MAX), later, remaining: len, max_len }
+        Self {
+            current: current.slice(skip as usize, usize::MAX),
+            later,
+            remaining: len,
+            max_len,
+            domain,
+        }
+    }
+
+    /// Applies [`Segment::for_domain`] to each segment.
+    pub(crate) fn for_domain(self, domain: Domain) -> Self {
+        Self { domain, ..self }
     }
 }
 
@@ -171,6 +195,6 @@ impl<'a> Iterator for Segments<'a> {
         let piece = self.current.slice(0, self.remaining.min(self.max_len.into()) as usize);
         self.current = self.current.slice(piece.len(), usize::MAX);
         self.remaining -= u64::from(piece.len);
-        Some(piece)
+        Some(piece.for_domain(self.domain))
     }
 }

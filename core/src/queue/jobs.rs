@@ -351,6 +351,6 @@ impl Jobs {
 
     pub(super) fn window(&self, slot: SlotRef, window: (u64, u64), max_len: u32) -> Segments<'_> {
         // SAFETY: the slot owns its payload until the completion is taken, which needs `&mut self`.
-        unsafe { slot.data.get().segments(window, max_len) }
+        unsafe { slot.data.get().segments(window, max_len) }.for_domain(self.limits.domain)
     }
 }
