@@ -54,3 +54,19 @@ fn the_tokio_service_serves_two_clients() {
     service.kill().and_then(|()| service.wait()).unwrap();
     assert!(served.unwrap() == bytes);
 }
+
+#[test]
+fn the_slice_writes_at_its_offset() {
+    assert_eq!(output_of(&mut example("slice")), "hello\n");
+}
+
+#[test]
+fn the_mirror_writes_both_files() {
+    let files = [file_with(&[0; 4096]), file_with(&[0; 4096])];
+    let [first, second] = files.each_ref().map(|file| file.path().display());
+    let uri = format!("mirror:?device={first}&device={second}");
+    assert_eq!(output_of(example("mirror").arg(uri)), "hello\n");
+    for file in &files {
+        assert!(std::fs::read(file.path()).unwrap().starts_with(b"hello\0"));
+    }
+}

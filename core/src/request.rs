@@ -207,6 +207,19 @@ impl Request {
         Self::transfer(op, offset, unsafe { Payload::raw_list(memory) })
     }
 
+    /// Any command but a passthrough, on memory that the caller manages, for forwarding a job.
+    ///
+    /// # Safety
+    /// As for [`raw`](Self::raw). `memory` is as long as the command for a transfer or a zone report,
+    /// holds the records for an extents request, and is empty for any other.
+    #[doc(hidden)]
+    #[inline]
+    #[allow(unsafe_code, reason = "the caller manages the memory")]
+    pub unsafe fn from_command(command: Command, memory: Segment<'_>) -> Self {
+        // SAFETY: the caller guarantees that the memory outlives the request.
+        Self { command, payload: unsafe { Payload::raw(memory) }, user_data: 0 }
+    }
+
     /// A command that only its driver understands. The two `words` reach it unchecked, as
     /// [`Command::offset`] and [`Command::len`]. Drivers offer typed ways to make one.
     ///

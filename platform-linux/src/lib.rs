@@ -14,9 +14,10 @@
 //! | `memory` | Regions, their mappings for devices, and the allocation of DMA addresses |
 //! | `backend` | The traits that a backend implements |
 //! | `queue` | [`Queue`] and [`AsyncQueue`]: polling, sleeping, event loops and futures |
-//! | `device` | [`Device`]: making queues and buffers, and the calls on slices |
+//! | `device` | [`Device`]: making queues and buffers, the calls on slices, and the [`layer`] interface |
 //! | `pool` | The `Pool` trait, for anything that holds volumes |
 //! | `backends` | A folder each for files, memory, NVMe, virtio, NBD, volumes, remote pools and Ceph |
+//! | `layers` | Devices that are stacked on other devices: stripe and crypt |
 //! | `server` | Exports and clients, with a front end for each protocol |
 //! | `registry` | The one table of URI schemes, for devices and for pools |
 //!
@@ -57,6 +58,7 @@ pub mod backend;
 mod backends;
 mod device;
 mod error;
+mod layers;
 mod memory;
 #[cfg(feature = "volume")]
 mod pool;
@@ -80,11 +82,11 @@ pub use blkring_core::{
     Flags, Full, Limits, MAX_DEPTH, Op, Region, Request, Status, ZoneLimits, devices, driver, raw,
     zone,
 };
-pub use device::{Cursor, Device};
+pub use device::{Allocator, Cursor, Device, layer};
 pub use error::{Context, Error, Result};
 pub use memory::{Mapping, MemoryRules};
 pub use queue::{AsyncQueue, Pending, Queue, Shutdown};
-pub use registry::open;
+pub use registry::{open, register_scheme};
 #[cfg(feature = "vfio")]
 pub use sys::vfio;
 pub use uri::{Uri, parse_duration, parse_size};

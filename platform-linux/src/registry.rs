@@ -1,7 +1,7 @@
 //! The one table of URI schemes, and the functions that open a device or a pool by its URI.
 
 use std::ffi::OsStr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use crate::backend::Backend;
 use crate::backends::file;
@@ -10,7 +10,8 @@ use crate::backends::volume::{self, CheckReport, FormatOptions};
 #[cfg(feature = "volume")]
 use crate::pool::{Pool, PoolInfo};
 use crate::sys::claim::{self, DeviceId, Mode};
-use crate::uri::Grammar;
+use crate::sys::sync::lock;
+use crate::uri::{Grammar, is_scheme_name};
 use crate::{Context, Device, Error, ErrorKind, Result, Uri};
 
 /// A line of the table. The opener of an optional scheme is compiled only with its cargo feature.
@@ -33,6 +34,8 @@ macro_rules! scheme {
 #[rustfmt::skip]
 const SCHEMES: &[Scheme] = {
     use crate::backends::*;
+    #[cfg(any(feature = "stripe", feature = "crypt"))]
+    use crate::layers::*;
     &[
         scheme!("file" => device(file::KEYS, file::open)),
         scheme!("mem" => device(mem::RAM_KEYS, mem::open_ram)),
@@ -55,9 +58,15 @@ const SCHEMES: &[Scheme] = {
             .pool(|uri| Some(remote::open_pool(uri, Uri::open)))),
         scheme!("rbd" if "ceph" => device(ceph::rbd::KEYS, ceph::rbd::open_image)
             .pool(|uri| ceph::rbd::names_pool(uri).then(|| ceph::rbd::open_pool(uri)))),
+        scheme!("stripe" if "stripe" => layer(stripe::KEYS, |uri| stripe::open(uri, uri.open_devices()?))),
+        scheme!("crypt" if "crypt" => layer(crypt::KEYS, |uri| crypt::open(uri, uri.open_devices()?))),
     ]
 };
 
+/// The schemes that the program has added.
+static REGISTERED: Mutex<Vec<Scheme>> = Mutex::new(Vec::new());
+
+#[derive(Clone, Copy)]
 struct Scheme {
     /// The part of a URI before the colon.
     name: &'static str,
@@ -86,29 +95,73 @@ type OpenPool = fn(&Uri) -> Option<Result<Arc<dyn Pool>>>;
 struct Opener {
     /// The keys that the scheme takes besides the common ones. Any other is refused before opening.
     keys: &'static [&'static str],
-    device: OpenBackend,
+    device: OpenDevice,
     #[cfg(feature = "volume")]
     pool: OpenPool,
 }
 
-const fn device(keys: &'static [&'static str], device: OpenBackend) -> Opener {
-    Opener {
-        keys,
-        device,
-        #[cfg(feature = "volume")]
-        pool: |_| None,
-    }
+#[derive(Clone, Copy)]
+enum OpenDevice {
+    Backend(OpenBackend),
+    /// A function of the public interface, which cannot name a `Backend`.
+    Device(fn(&Uri) -> Result<Device>),
 }
 
-#[cfg(any(feature = "remote", feature = "ceph"))]
+const fn device(keys: &'static [&'static str], open: OpenBackend) -> Opener {
+    Opener::new(keys, OpenDevice::Backend(open))
+}
+
+const fn layer(keys: &'static [&'static str], open: fn(&Uri) -> Result<Device>) -> Opener {
+    Opener::new(keys, OpenDevice::Device(open))
+}
+
 impl Opener {
+    const fn new(keys: &'static [&'static str], device: OpenDevice) -> Self {
+        Self {
+            keys,
+            device,
+            #[cfg(feature = "volume")]
+            pool: |_| None,
+        }
+    }
+
+    #[cfg(any(feature = "remote", feature = "ceph"))]
     const fn pool(self, pool: OpenPool) -> Self {
         Self { pool, ..self }
     }
 }
 
-fn find(name: &str) -> Option<&'static Scheme> {
-    SCHEMES.iter().find(|scheme| scheme.name == name)
+/// Adds a URI scheme to this process, for a [layer](crate::layer) or any other device.
+///
+/// `keys` are the lower-case keys that it takes besides `read-only` and `exclusive`, which blkring
+/// enforces. A URI with any other key is refused before `open` is called.
+///
+/// # Errors
+/// `AlreadyExists` if the name is taken. `InvalidInput` unless it is a lower-case letter followed by
+/// lower-case letters, digits, `+`, `-` and `_`.
+pub fn register_scheme(
+    name: &'static str,
+    keys: &'static [&'static str],
+    open: fn(&Uri) -> Result<Device>,
+) -> Result<()> {
+    if !is_scheme_name(name) || name.contains(char::is_uppercase) {
+        let message = format!("{name:?} is not a lower-case name of a URI scheme");
+        return Err(Error::new(ErrorKind::InvalidInput, message));
+    }
+    let mut registered = lock(&REGISTERED);
+    if SCHEMES.iter().chain(&*registered).any(|scheme| scheme.name == name) {
+        return Err(Error::new(ErrorKind::AlreadyExists, format!("the scheme {name:?} exists")));
+    }
+    registered.push(Scheme { name, feature: "", opener: Some(layer(keys, open)) });
+    Ok(())
+}
+
+fn schemes() -> impl Iterator<Item = Scheme> {
+    SCHEMES.iter().copied().chain(lock(&REGISTERED).clone())
+}
+
+fn find(name: &str) -> Option<Scheme> {
+    schemes().find(|scheme| scheme.name == name)
 }
 
 /// For a scheme that this build lacks, the error that names its cargo feature.
@@ -119,7 +172,7 @@ fn unavailable(name: &str) -> Option<Error> {
 }
 
 fn parse(text: &OsStr, may_be_new: bool) -> Result<Uri> {
-    let built = SCHEMES.iter().filter(|scheme| scheme.opener.is_some());
+    let built = schemes().filter(|scheme| scheme.opener.is_some());
     let schemes: Vec<_> = built.map(|scheme| scheme.name).collect();
     Grammar { schemes: &schemes, file_keys: file::KEYS, unavailable }.parse(text, may_be_new)
 }
@@ -153,13 +206,45 @@ impl Uri {
         let open = || {
             let (opener, read_only) = (self.opener()?, self.read_only()?);
             let uri = if self.exclusive()? == Some(true) { &self.take_claim()? } else { self };
-            let backend = (opener.device)(uri)?;
+            let backend = match opener.device {
+                OpenDevice::Backend(open) => open(uri)?,
+                OpenDevice::Device(open) => {
+                    return open(uri)?.reopen(read_only, uri.held_claim().cloned());
+                }
+            };
             // A name cannot be shared, so a device that turns out to be read-only gives it up.
             let keeps_claim = uri.scheme() == "file" || uri.has_fd() || !backend.limits().read_only;
             let claim = uri.held_claim().filter(|_| keeps_claim).cloned();
             Device::with_claim(backend, read_only, claim)
         };
         open().context(format_args!("cannot open {self}"))
+    }
+
+    /// Opens the URI in each `device` key, in order, for a layer. They are read-only if this URI is,
+    /// and are claimed if it is.
+    ///
+    /// # Errors
+    /// If two of them name the same device, or one cannot be opened.
+    pub fn open_devices(&self) -> Result<Vec<Device>> {
+        let mut uris = self.get_all("device").map(Self::parse).collect::<Result<Vec<_>>>()?;
+        // A URI with no identity, such as a missing file, gets its error when it is opened.
+        let ids: Vec<_> =
+            uris.iter().map(|it| it.device_id().unwrap_or(DeviceId::Private)).collect();
+        for (index, id) in ids.iter().enumerate().filter(|(_, id)| **id != DeviceId::Private) {
+            if let Some(earlier) = ids[..index].iter().position(|other| other == id) {
+                let message = format!("{} and {} are the same device", uris[earlier], uris[index]);
+                return Err(Error::new(ErrorKind::InvalidInput, message));
+            }
+        }
+        for uri in &mut uris {
+            if self.read_only()? {
+                *uri = uri.clone().with("read-only", "on");
+            }
+            if self.held_claim().is_some() && uri.exclusive()?.is_none() {
+                *uri = uri.claim()?;
+            }
+        }
+        uris.iter().map(Self::open).collect()
     }
 
     /// Claims the storage as `exclusive=on` does, without opening it. The claim lasts as long as the

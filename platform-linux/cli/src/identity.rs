@@ -45,6 +45,12 @@ pub(crate) fn check_distinct_devices(from: (&Uri, &Device), to: (&Uri, &Device))
 }
 
 fn compare(from: (&Uri, Option<&Device>), to: (&Uri, Option<&Device>)) -> Result<()> {
+    // A layer overlaps whatever one of the devices beneath it overlaps.
+    for (layer, other) in [(from, to), (to, from)] {
+        for device in layer.0.get_all("device") {
+            compare((&Uri::parse(device)?, None), other)?;
+        }
+    }
     let locations = locate(from.0, from.1, MAX_LAYERS).zip(locate(to.0, to.1, MAX_LAYERS));
     match locations.filter(|(a, b)| a.iter().zip(b).all(|(a, b)| a.matches(b))) {
         None => Ok(()),

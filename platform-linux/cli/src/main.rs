@@ -22,6 +22,7 @@ A URI is the path of a file or block device, or one of:
   file:PATH?direct=on      mem:?size=1G             null:?size=1G
   nvme-pci:0000:01:00.0    nvme-vfio-user:SOCKET    nvme-uring:/dev/ng0n1
   virtio-pci:0000:02:00.0  vhost-user:SOCKET        vhost-vdpa:/dev/vhost-vdpa-0
+  stripe:?device=URI&device=URI&chunk=128k          crypt:?device=URI&key-file=FILE
   nbd://HOST/EXPORT        nbd+unix:///?socket=S    volume:NAME?pool=POOL
   nbds://HOST/EXPORT       nbds+unix:///?socket=S   rbd:POOL/IMAGE?conf=FILE
 Every URI accepts read-only=on, and exclusive=off to use storage that is in use.

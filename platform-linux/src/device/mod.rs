@@ -1,7 +1,9 @@
 //! An open device of any backend: its queues and its memory.
 
+mod allocator;
 mod busy_poll;
 mod cursor;
+pub mod layer;
 mod properties;
 mod reports;
 mod synchronous;
@@ -11,13 +13,14 @@ use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
 use std::sync::{Arc, Mutex};
 
+pub use allocator::Allocator;
 pub(crate) use busy_poll::busy_poll_backend;
 pub use cursor::Cursor;
 use synchronous::SyncQueue;
 
 use crate::backend::{Backend, QueueOptions};
 use crate::driver::Driver;
-use crate::memory::{Arena, Span, allocate, heap_slots};
+use crate::memory::{Arena, Span, heap_slots};
 use crate::queue::BoxedDriver;
 use crate::uri::Claim;
 use crate::{
@@ -32,7 +35,7 @@ pub struct Device(Arc<Shared>);
 struct Shared {
     /// The queue behind the synchronous calls, made on first use.
     sync_queue: Mutex<Option<SyncQueue>>,
-    arena: Arena,
+    allocator: Allocator,
     backend: Arc<dyn Backend>,
     read_only: bool,
     /// Dropped last, so that it lasts until the backend has closed.
@@ -63,15 +66,21 @@ impl Device {
         read_only: bool,
         claim: Option<Claim>,
     ) -> Result<Self> {
-        backend.limits().checked()?;
-        let arena = Arena::new(backend.mapper());
+        let allocator = Allocator::new(backend.mapper(), &backend.limits().checked()?);
         Ok(Self(Arc::new(Shared {
             sync_queue: Mutex::new(None),
-            arena,
+            allocator,
             backend,
             read_only,
             claim,
         })))
+    }
+
+    /// Another handle on the same backend, which is also read-only if `read_only` is set. It holds
+    /// this device's claim, or else `claim`.
+    pub(crate) fn reopen(&self, read_only: bool, claim: Option<Claim>) -> Result<Self> {
+        let claim = self.0.claim.clone().or(claim);
+        Self::with_claim(self.0.backend.clone(), self.0.read_only || read_only, claim)
     }
 
     #[doc(hidden)]
@@ -167,7 +176,7 @@ impl Device {
     /// # Errors
     /// If memory cannot be allocated or mapped, or `len` is 4 GiB or more.
     pub fn buffer(&self, len: usize) -> Result<Buffer> {
-        self.0.arena.take(len, self.alignment_for(len))
+        self.0.allocator.buffer(len)
     }
 
     /// `count` zeroed buffers of `len` bytes, side by side in one mapping.
@@ -175,17 +184,7 @@ impl Device {
     /// # Errors
     /// As [`buffer`](Self::buffer).
     pub fn buffers(&self, count: usize, len: usize) -> Result<Vec<Buffer>> {
-        let alignment = self.alignment_for(len);
-        let total =
-            len.checked_next_multiple_of(alignment).and_then(|stride| stride.checked_mul(count));
-        let total = total.and_then(|total| total.checked_add(alignment.saturating_sub(4096)));
-        let mut region = self.region(total.ok_or(ErrorKind::OutOfMemory)?)?;
-        (0..count).map(|_| Ok(region.take_aligned(len, alignment)?)).collect()
-    }
-
-    /// The alignment with which a buffer spans the fewest pages and shares no cache line.
-    fn alignment_for(&self, len: usize) -> usize {
-        len.clamp(64, 4096).next_power_of_two().max(self.limits().buffer_alignment as usize)
+        self.0.allocator.buffers(count, len)
     }
 
     /// A zeroed region of at least `len` bytes to cut buffers from. It uses huge pages where the
@@ -194,7 +193,7 @@ impl Device {
     /// # Errors
     /// If memory cannot be allocated or mapped.
     pub fn region(&self, len: usize) -> Result<Region> {
-        allocate(self.0.backend.mapper(), len)
+        self.0.allocator.region(len)
     }
 
     /// An empty list with room for `capacity` buffers, for a vectored request.

@@ -85,6 +85,11 @@ pub unsafe trait Mapper: Send + Sync {
     /// # Safety
     /// `map` gave `mapped` for this span, and no request uses the mapping any more.
     unsafe fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()>;
+
+    /// The mappers of other domains, in each of which a span must be mapped as well.
+    fn members(&self) -> &[(Domain, Arc<dyn Mapper>)] {
+        &[]
+    }
 }
 
 /// Memory of the program's own that a device can reach until this is dropped.
@@ -92,10 +97,14 @@ pub unsafe trait Mapper: Send + Sync {
 pub struct Mapping {
     header: RegionHeader,
     span: Span<'static>,
-    mapped: Option<(Arc<dyn Mapper>, Mapped)>,
+    /// The mapper that was given, and then each of its [members](Mapper::members).
+    mapped: Vec<(Arc<dyn Mapper>, Mapped)>,
+    /// A header for each entry of `mapped`, if there are several. Each of them points to this array.
+    aliases: Option<NonNull<[RegionHeader]>>,
 }
 
-// SAFETY: it holds an address that it never dereferences, and a mapper that is `Send` and `Sync`.
+// SAFETY: it never dereferences the span's address. It owns the aliases, and they and the mappers
+// are `Send` and `Sync`.
 unsafe impl Send for Mapping {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Mapping {}
@@ -104,25 +113,48 @@ impl Mapping {
     /// # Safety
     /// The memory stays valid until the mapping is dropped or [`unmap`](Self::unmap) has succeeded.
     pub(crate) unsafe fn new(mapper: Option<Arc<dyn Mapper>>, span: Span<'_>) -> Result<Self> {
-        let kept = Span { start: span.start, len: span.len, file: None };
-        let Some(mapper) = mapper else {
-            return Ok(Self {
-                header: RegionHeader::new(Domain::HOST, 0),
-                span: kept,
-                mapped: None,
-            });
+        let mut this = Self {
+            header: RegionHeader::new(Domain::HOST, 0),
+            span: Span { start: span.start, len: span.len, file: None },
+            mapped: Vec::new(),
+            aliases: None,
         };
+        let Some(mapper) = mapper else { return Ok(this) };
         check(&mapper.rules(), span)?;
-        // SAFETY: the caller guarantees that the memory stays valid until it is unmapped.
-        let mapped = unsafe { mapper.map(span)? };
-        Ok(Self { header: header(span, mapped), span: kept, mapped: Some((mapper, mapped)) })
+        for each in [&mapper].into_iter().chain(mapper.members().iter().map(|(_, member)| member)) {
+            // SAFETY: the caller guarantees that the memory stays valid until it is unmapped. After
+            // an error, dropping `this` unmaps it.
+            this.mapped.push((each.clone(), unsafe { each.map(span)? }));
+        }
+        if this.mapped.len() > 1 {
+            let array = Box::<[RegionHeader]>::new_uninit_slice(this.mapped.len());
+            let first = NonNull::from(Box::leak(array)).cast::<RegionHeader>();
+            this.aliases = Some(NonNull::slice_from_raw_parts(first, this.mapped.len()));
+            for (index, (_, mapped)) in this.mapped.iter().enumerate() {
+                // SAFETY: the array has an element for each entry, and nothing reads it yet.
+                unsafe { first.add(index).write(this.header_for(*mapped)) };
+            }
+        }
+        this.header = this.new_header();
+        Ok(this)
     }
 
-    /// A header like the mapping's own, for a region to count its buffers in.
+    /// A header like the mapping's own, for a region to count its buffers in. It must not outlive
+    /// the mapping.
     pub(super) fn new_header(&self) -> RegionHeader {
-        match self.mapped {
-            Some((_, mapped)) => header(self.span, mapped),
+        match self.mapped.first() {
+            Some((_, mapped)) => self.header_for(*mapped),
             None => RegionHeader::new(Domain::HOST, 0),
+        }
+    }
+
+    fn header_for(&self, mapped: Mapped) -> RegionHeader {
+        let dma_offset = mapped.dma_address.wrapping_sub(self.span.start.addr().get() as u64);
+        let header = RegionHeader::new(mapped.domain, dma_offset).with_key(mapped.key);
+        match self.aliases {
+            // SAFETY: `new` fills the array before any header is used, and only `drop` frees it.
+            Some(aliases) => unsafe { header.with_aliases(aliases) },
+            None => header,
         }
     }
 
@@ -145,18 +177,17 @@ impl Mapping {
         self.undo()
     }
 
+    /// Unmaps the memory from every domain, and returns the first error.
     fn undo(&mut self) -> Result<()> {
-        let Some((mapper, mapped)) = self.mapped.take() else { return Ok(()) };
-        // SAFETY: `new` mapped this span. No request uses it any more: one with a buffer holds a
-        // reference to the region, and the caller of `Request::raw` guaranteed that the mapping
-        // outlives the request.
-        unsafe { mapper.unmap(self.span, mapped) }
+        let mut outcome = Ok(());
+        for (mapper, mapped) in self.mapped.drain(..) {
+            // SAFETY: `new` mapped this span. No request uses it any more: one with a buffer holds
+            // a reference to the region, and the caller of `Request::raw` guaranteed that the
+            // mapping outlives the request.
+            outcome = outcome.and(unsafe { mapper.unmap(self.span, mapped) });
+        }
+        outcome
     }
-}
-
-fn header(span: Span<'_>, mapped: Mapped) -> RegionHeader {
-    let dma_offset = mapped.dma_address.wrapping_sub(span.start.addr().get() as u64);
-    RegionHeader::new(mapped.domain, dma_offset).with_key(mapped.key)
 }
 
 fn check(rules: &MemoryRules, span: Span<'_>) -> Result<()> {
@@ -177,6 +208,10 @@ impl Drop for Mapping {
     fn drop(&mut self) {
         if let Err(error) = self.undo() {
             log::warn!("{error}");
+        }
+        if let Some(aliases) = self.aliases {
+            // SAFETY: `new` leaked this box and initialised it, and no segment outlives the mapping.
+            drop(unsafe { Box::from_raw(aliases.as_ptr()) });
         }
     }
 }

@@ -13,6 +13,7 @@ pub(crate) mod io_uring;
 #[cfg(any(feature = "vfio", feature = "vhost-user", feature = "vhost-vdpa"))]
 pub(crate) mod iova;
 mod mapping;
+mod multi;
 mod pages;
 mod slots;
 #[cfg(feature = "vfio")]
@@ -31,6 +32,7 @@ use std::sync::{Arc, Mutex};
 ))]
 pub(crate) use host::Host;
 pub use mapping::{Mapped, Mapper, Mapping, MemoryRules, Span};
+pub(crate) use multi::common_mapper;
 pub use pages::Pages;
 pub use slots::heap_slots;
 

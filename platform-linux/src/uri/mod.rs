@@ -12,7 +12,7 @@ use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use syntax::Grammar;
+pub(crate) use syntax::{Grammar, is_scheme_name};
 pub use values::{parse_duration, parse_size};
 
 use crate::{Context, Error, ErrorKind, Result};
@@ -110,7 +110,12 @@ impl Uri {
 
     /// The last value given for `key`.
     pub fn get(&self, key: &str) -> Option<&OsStr> {
-        self.pairs.iter().rev().find(|(name, _)| name == key).map(|(_, value)| &**value)
+        self.get_all(key).last()
+    }
+
+    /// Every value given for `key`, in order.
+    pub fn get_all<'a>(&'a self, key: &str) -> impl Iterator<Item = &'a OsStr> {
+        self.pairs.iter().filter(move |(name, _)| name == key).map(|(_, value)| &**value)
     }
 
     /// Whether `read-only` is on.
@@ -135,9 +140,11 @@ impl Uri {
                 let message =
                     format!("unknown key {key:?}; the nearest is {:?}", nearest(key, known()).0);
                 let error = Error::new(ErrorKind::InvalidInput, message);
-                Err(match keys.contains(&"pool") {
-                    true => error.hint("in the pool's own URI, write ? before a key and %26 for &"),
-                    false => error,
+                Err(match ["pool", "device"].iter().find(|key| keys.contains(key)) {
+                    Some(key) => error.hint(format_args!(
+                        "in the {key}'s own URI, write ? before a key and %26 for &"
+                    )),
+                    None => error,
                 })
             }
         }

@@ -83,9 +83,12 @@ impl Grammar<'_> {
 fn split_scheme(text: &[u8]) -> Option<(String, &[u8])> {
     let colon = text.iter().position(|&byte| byte == b':')?;
     let name = str::from_utf8(&text[..colon]).ok()?;
-    let is_scheme = name.starts_with(|c: char| c.is_ascii_alphabetic())
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "+-_".contains(c));
-    is_scheme.then(|| (name.to_ascii_lowercase(), &text[colon + 1..]))
+    is_scheme_name(name).then(|| (name.to_ascii_lowercase(), &text[colon + 1..]))
+}
+
+pub(crate) fn is_scheme_name(name: &str) -> bool {
+    name.starts_with(|c: char| c.is_ascii_alphabetic())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "+-_".contains(c))
 }
 
 /// The text before and after the separator at `position`.

@@ -39,7 +39,13 @@ impl DeviceId {
                 let path = path_with_namespace(uri);
                 let parts = [path.as_path()].into_iter().chain(keys);
                 let resolved = parts.map(|path| path.canonicalize().unwrap_or(path.into()));
-                let digests: String = resolved.map(|path| digest(&path)).collect();
+                let mut digests: String = resolved.map(|path| digest(&path)).collect();
+                // A layer is identified by the devices beneath it, which are claimed as well.
+                if uri.get("device").is_some() {
+                    let values = uri.get_all("device").chain(uri.get("key-file"));
+                    let paths = values.map(|it| std::fs::canonicalize(it).unwrap_or(it.into()));
+                    digests += &digest(paths.map(|it| digest(&it)).collect::<String>().as_ref());
+                }
                 Self::Named(format!("blkring-pool/{scheme}/{digests}"))
             }
             #[cfg(not(feature = "named-claims"))]

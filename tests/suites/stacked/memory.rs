@@ -1,0 +1,50 @@
+//! Buffers for devices in different DMA address spaces.
+
+use blkring::{Allocator, Device, ErrorKind, Request};
+use blkring_tests::conformance::{self, assert_holds, eventually, pattern};
+use blkring_tests::nvme_model::{Config, Model};
+
+use crate::mirror::mirror;
+use crate::{Files, MIB};
+
+fn controllers<const N: usize>() -> ([Model; N], [Device; N]) {
+    let models = [(); N].map(|()| Model::new(Config::default()));
+    let devices = models.each_ref().map(|model| model.open("").unwrap());
+    (models, devices)
+}
+
+#[test]
+fn one_buffer_moves_between_two_controllers_and_a_file() {
+    let (models, [first, second, other]) = controllers();
+    let files = Files::new();
+    let file = blkring::open(files.image("image", MIB)).unwrap();
+    let data = pattern(1, 64 << 10);
+    first.write_at(0, &data).unwrap();
+    second.flush().unwrap();
+    let mapped = || [0, 1].map(|index| models[index].lock().mapped_regions());
+    let before = mapped();
+
+    let buffer = Allocator::for_devices(&[&first, &file, &second]).buffer(data.len()).unwrap();
+    let mut buffer = first.execute(Request::read(0, buffer)).unwrap().try_into_buffer().unwrap();
+    for device in [&second, &file] {
+        buffer = device.execute(Request::write(0, buffer)).unwrap().try_into_buffer().unwrap();
+        assert_holds(device, 0, &data);
+    }
+    let refused = other.execute(Request::write(0, buffer)).unwrap();
+    assert_eq!(refused.result, Err(ErrorKind::ForeignBuffer.into()));
+    assert_eq!(mapped(), before.map(|count| count + 1));
+    drop(refused);
+    eventually(|| mapped() == before);
+    models.iter().for_each(Model::assert_no_violations);
+}
+
+#[test]
+fn layers_on_several_controllers_conform() {
+    let (models, [first, second, third]) = controllers();
+    let inner = mirror(vec![first.clone(), second]).unwrap();
+    let device = mirror(vec![third, inner, blkring::open("mem:").unwrap()]).unwrap();
+    conformance::run(&device);
+    device.write_at(0, &pattern(2, 8192)).unwrap();
+    assert_holds(&first, 0, &pattern(2, 8192));
+    models.iter().for_each(Model::assert_no_violations);
+}
