@@ -100,12 +100,16 @@ impl RawFrontend {
         bytes
     }
 
-    /// Writes `chain` from descriptor 0 on, sets the available index to `index`, and kicks.
-    pub(crate) fn make_available(&self, chain: &[Descriptor], index: u16) {
-        for (&(address, len, flags, next), at) in chain.iter().zip((0..).step_by(16)) {
+    fn write_descriptors(&self, table: u64, chain: &[Descriptor]) {
+        for (&(address, len, flags, next), at) in chain.iter().zip((table..).step_by(16)) {
             let rest = u64::from(len) | u64::from(flags) << 32 | u64::from(next) << 48;
             self.write_memory(at, [address, rest].as_bytes());
         }
+    }
+
+    /// Writes `chain` from descriptor 0 on, sets the available index to `index`, and kicks.
+    pub(crate) fn make_available(&self, chain: &[Descriptor], index: u16) {
+        self.write_descriptors(0, chain);
         self.write_memory(AVAILABLE + 2, index.as_bytes());
         signal(&self.kick);
     }
@@ -140,6 +144,28 @@ fn any_framing_works_and_bad_requests_get_errors() {
     assert_eq!(frontend.run(&GOOD_READ, 0, u64::MAX), 1);
     assert_eq!(frontend.run(&GOOD_READ, 11, 0), 1);
     assert_eq!(frontend.run(&GOOD_READ, 99, 0), 2);
+}
+
+#[test]
+fn a_failed_request_is_zeroed_only_if_it_is_within_the_announced_size() {
+    const INDIRECT_DESC: u64 = 1 << 28;
+    const TABLE: u64 = 0xc000;
+    let fixture = TestServer::new();
+    let frontend = RawFrontend::with_features(&fixture, INDIRECT_DESC);
+    let segment_bytes = (TABLE - DATA) as u32;
+    for (used_entry, segments, used_len, byte) in
+        [(0, 1022, 0, 7), (1, 2, 2 * segment_bytes + 1, 0)]
+    {
+        // Every data descriptor names the same memory.
+        let data = (2..segments + 2).map(|next| (DATA, segment_bytes, WRITE | NEXT, next));
+        let table = [GOOD_READ[0]].into_iter().chain(data).chain([GOOD_READ[2]]);
+        frontend.write_descriptors(TABLE, &table.collect::<Vec<_>>());
+        frontend.write_memory(DATA, &[7]);
+        let indirect = (TABLE, 16 * (u32::from(segments) + 2), INDIRECT, 0);
+        assert_eq!(frontend.run(&[indirect], 99, 0), 2);
+        assert_eq!(u32::from_le_bytes(frontend.read_memory(USED + 8 + 8 * used_entry)), used_len);
+        assert_eq!(frontend.read_memory(DATA), [byte]);
+    }
 }
 
 #[test]

@@ -64,18 +64,23 @@ impl Chain {
         Some(status)
     }
 
-    /// Zeroes the device-writable segments, and returns their total length.
+    /// Zeroes the device-writable segments, and returns their total length. If that exceeds
+    /// `max_bytes`, it writes nothing and returns `None`. A chain can name the same memory a
+    /// thousand times, and zeroing it all would stall the connection for minutes.
     ///
     /// # Safety
     /// The segments lie in regions of the client's memory that are still mapped.
     #[cold]
-    pub(super) unsafe fn zero_writable(&self) -> u32 {
-        self.parts[self.readable..].iter().fold(0, |done: u32, part| {
+    pub(super) unsafe fn zero_writable(&self, max_bytes: u32) -> Option<u32> {
+        let writable = &self.parts[self.readable..];
+        let total: u64 = writable.iter().map(|part| part.len() as u64).sum();
+        let total = u32::try_from(total).ok().filter(|total| *total <= max_bytes)?;
+        for part in writable {
             // SAFETY: the segment lies in a region of the client's memory that is still mapped, so
             // it overlaps no Rust object, and the access stays within its length.
             unsafe { part.as_ptr().write_bytes(0, part.len()) };
-            done.saturating_add(part.len() as u32)
-        })
+        }
+        Some(total)
     }
 }
 

@@ -76,15 +76,16 @@ impl Slot {
     #[inline]
     unsafe fn complete(&self, ring: &mut Ring, status: u8) {
         // The used length counts from the first writable byte, and must include the status (section
-        // 2.7.8). So a failed request zeroes its data, rather than claim unwritten bytes.
+        // 2.7.8). So a failed request zeroes its data, rather than claim unwritten bytes. One
+        // that is larger than the device announced claims no bytes at all.
         let data_bytes = match status {
-            status::OK => self.read_bytes,
+            status::OK => Some(self.read_bytes),
             // SAFETY: the caller guarantees that the chain's regions are still mapped.
-            _ => unsafe { self.chain.zero_writable() },
+            _ => unsafe { self.chain.zero_writable(MAX_SEGMENTS * MAX_SEGMENT_BYTES) },
         };
         // SAFETY: the status was part of the chain, whose regions are still mapped.
         unsafe { self.status.write_volatile(status) };
-        ring.complete(self.head, data_bytes.saturating_add(1));
+        ring.complete(self.head, data_bytes.map_or(0, |bytes| bytes.saturating_add(1)));
     }
 }
 
