@@ -2,14 +2,14 @@
 
 #![allow(unsafe_code, reason = "a test driver implements `Driver`")]
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
-use blkring::devices::RamDisk;
+use blkring::backend::{Backend, Channel, QueueOptions, Waker};
 use blkring::driver::{Driver, Jobs};
 use blkring::server::{Config, Server};
 use blkring::volume::{self, FormatOptions};
-use blkring::{Device, Limits};
+use blkring::{Device, Limits, Op};
 use blkring_tests::c_library::converse;
 
 use crate::*;
@@ -18,30 +18,64 @@ use crate::*;
 const TRANSFER_BYTES: usize = 3 * 4096;
 const DISK_BYTES: usize = 8 << 20;
 
-/// A disk that records the buffer address of the last transfer of that length.
+/// A RAM disk that records the buffer address of the last transfer of that length. Like the kernel,
+/// it makes no slice of a transfer's memory, so the server may give it a client's.
 #[derive(Clone)]
 struct AddressRecorder {
-    disk: RamDisk<Arc<[AtomicUsize]>>,
+    data: Arc<Mutex<Vec<u8>>>,
     seen: Arc<AtomicUsize>,
 }
 
-// SAFETY: it never dereferences a job's memory, and passes every job unchanged to the disk.
+// SAFETY: it writes a job's memory only for a read, and finishes each job in the `poll` that starts
+// it.
 unsafe impl Driver for AddressRecorder {
     fn limits(&self) -> Limits {
-        self.disk.limits()
+        Limits::new(DISK_BYTES as u64, 512)
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
-        if let Some(job) = jobs.start() {
-            let memory = job.segments().find(|part| part.len() == TRANSFER_BYTES);
-            memory.inspect(|part| self.seen.store(part.as_ptr().addr(), Relaxed));
-            job.put_back();
+        let mut data = self.data.lock().unwrap();
+        while let Some(job) = jobs.start() {
+            let mut rest = &mut data[job.command().offset as usize..];
+            for part in job.segments() {
+                if part.len() == TRANSFER_BYTES {
+                    self.seen.store(part.as_ptr().addr(), Relaxed);
+                }
+                let stored = rest.split_off_mut(..part.len()).unwrap().as_mut_ptr();
+                let is_read = job.command().op == Op::Read;
+                let (from, to) =
+                    if is_read { (stored, part.as_ptr()) } else { (part.as_ptr(), stored) };
+                // SAFETY: both ranges are as long as the segment, and only one is in `data`.
+                unsafe { to.copy_from_nonoverlapping(from, part.len()) };
+            }
+            job.finish(Ok(0));
         }
-        self.disk.poll(jobs);
     }
 
-    fn stop(&mut self, jobs: &mut Jobs) -> bool {
-        self.disk.stop(jobs)
+    fn stop(&mut self, _: &mut Jobs) -> bool {
+        true
+    }
+}
+
+impl Channel for AddressRecorder {
+    fn wakers(&self, _: &mut Vec<Waker>) {}
+}
+
+impl Backend for AddressRecorder {
+    fn driver(&self) -> &'static str {
+        "recorder"
+    }
+
+    fn limits(&self) -> Limits {
+        Driver::limits(self)
+    }
+
+    fn channel(self: Arc<Self>, _: QueueOptions) -> blkring::Result<Box<dyn Channel>> {
+        Ok(Box::new(Self::clone(&self)))
+    }
+
+    fn needs_private_memory(&self) -> bool {
+        false
     }
 }
 
@@ -66,10 +100,9 @@ fn hex(text: &str) -> usize {
 #[ignore = "needs a C compiler; run tests/run"]
 fn allocated_buffers_reach_the_device_without_a_copy() {
     let prefix = Prefix::install("ovs");
-    let words = (0..DISK_BYTES / size_of::<usize>()).map(|_| AtomicUsize::new(0));
-    let recorder = AddressRecorder { disk: RamDisk::new(words.collect()), seen: Arc::default() };
-    let seen = recorder.seen.clone();
-    let disk = Device::from_driver(move || recorder.clone()).unwrap();
+    let (data, seen) = (Arc::new(Mutex::new(vec![0; DISK_BYTES])), Arc::new(AtomicUsize::new(0)));
+    let recorder = Arc::new(AddressRecorder { data, seen: seen.clone() });
+    let disk = Device::from_backend(recorder, false).unwrap();
     volume::format_device(&disk, FormatOptions::default()).unwrap();
     let (pool, mut config) = (volume::open_device(disk).unwrap(), Config::default());
     pool.create("v", 1 << 20).unwrap();
