@@ -62,7 +62,8 @@ impl Handshake {
         Ok(())
     }
 
-    /// Requests the list of exports (`NBD_OPT_LIST`). Each entry arrives as a [`Notice::Listed`].
+    /// Requests the list of exports (`NBD_OPT_LIST`). Each entry arrives as a
+    /// [`Notice::Listed`](crate::nbd::Notice::Listed).
     /// Leads back to [`Pause::Negotiating`].
     ///
     /// # Errors
