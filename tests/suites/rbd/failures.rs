@@ -81,7 +81,8 @@ fn a_request_stuck_in_librbd_loses_its_buffer_and_the_queue_recovers() {
     let (pool, image) = (common_pool(), uri(Ceph::shared(), "test/locked"));
     let reader = new_volume(&*pool, "locked", 128 * MIB);
     let mut command = blkring();
-    command.args(["write", &image, "--offset", "0"]).stdin(Stdio::piped());
+    // `reader` has the image open, so the command would otherwise refuse it.
+    command.args(["write", &image, "--offset", "0", "--force"]).stdin(Stdio::piped());
     let mut owner = Process(command.spawn().unwrap());
     // `blkring write` reads this much before it writes. It then waits for more input, and keeps the
     // image's exclusive lock.
