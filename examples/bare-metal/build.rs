@@ -8,8 +8,9 @@ fn main() {
         Ok("riscv64") => "0x80000000",
         _ => "0x100000",
     };
-    let directory = env!("CARGO_MANIFEST_DIR");
+    // The kernels in `minimal` use this build script too.
+    let directory = env!("CARGO_MANIFEST_DIR").trim_end_matches("/minimal");
     println!("cargo::rustc-link-arg=--defsym=LOAD_ADDRESS={load_address}");
     println!("cargo::rustc-link-arg=--script={directory}/kernel.ld");
-    println!("cargo::rerun-if-changed=kernel.ld");
+    println!("cargo::rerun-if-changed={directory}/kernel.ld");
 }

@@ -8,7 +8,7 @@ SECTIONS {
     .rodata : { *(.rodata .rodata.* .srodata .srodata.*) }
     .data : { *(.data .data.* .sdata .sdata.* .got) }
     .bss : { *(.bss .bss.* .sbss .sbss.*) }
-    .stack (NOLOAD) : ALIGN(16) { . += 128K; STACK_TOP = .; }
+    .stack (NOLOAD) : ALIGN(16) { STACK_BOTTOM = .; . += 128K; STACK_TOP = .; }
     /* The rings get their own 2 MiB page, which the ARM boot stub maps uncached. */
     .rings LOAD_ADDRESS + 2M (NOLOAD) : { *(.rings) }
     /DISCARD/ : { *(.eh_frame .eh_frame_hdr) }

@@ -100,6 +100,15 @@ fn riscv64_boots() {
     assert_boots("riscv64", "MMIO");
 }
 
+#[test]
+#[ignore = "needs QEMU and a cross compiler; run tests/run"]
+fn code_and_stack_stay_within_a_tenth_of_the_recorded_figures() {
+    let output =
+        Command::new(format!("{ROOT}/examples/bare-metal/sizes")).arg("--check").output().unwrap();
+    println!("{}", String::from_utf8_lossy(&output.stdout));
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
 /// This target has 32-bit pointers and no `AtomicU64`.
 #[test]
 #[ignore = "needs a cross compiler; run tests/run"]
