@@ -27,6 +27,9 @@ pub struct Limits {
     pub domain: Domain,
     /// The most that one command reads or writes.
     pub max_transfer: u32,
+    /// A read or a write is split where it crosses a multiple of this power of two, because the
+    /// device is slow there (NVMe's NOIOB, Linux's `chunk_sectors`). It is 0 for most devices.
+    pub transfer_boundary: u32,
     /// The most segments in one command.
     pub max_segments: u32,
     /// The longest segment.
@@ -70,6 +73,7 @@ impl Limits {
             optimal_size: 0,
             domain: Domain::HOST,
             max_transfer: 1 << 30,
+            transfer_boundary: 0,
             max_segments: u32::MAX,
             max_segment_len: 1 << 30,
             segment_boundary: 1,
@@ -98,6 +102,10 @@ impl Limits {
         let block = self.request_alignment;
         let unit = block.max(self.buffer_alignment);
         self.max_transfer &= !(unit - 1);
+        // The boundary is only a hint, so an unusable one is dropped.
+        if !self.transfer_boundary.is_power_of_two() || self.transfer_boundary < unit {
+            self.transfer_boundary = 0;
+        }
         self.max_segment_len &= !(self.buffer_alignment - 1);
         for max in [&mut self.max_write_zeroes, &mut self.max_discard, &mut self.max_prefetch] {
             *max &= !u64::from(block - 1);

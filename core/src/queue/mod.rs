@@ -101,6 +101,10 @@ impl<'a, D: Driver> Queue<'a, D> {
 
     #[cold]
     fn submit_slow_path(&mut self, slot: SlotRef) {
+        let Jobs { fast_path, limits, ring, .. } = &mut self.jobs;
+        if fast_path.passes_within_boundary(limits, slot.command.get(), slot.data.get()) {
+            return ring.stage_free(slot);
+        }
         self.jobs.ring.take_free(slot);
         let mut checked = self.jobs.check(slot);
         if checked.is_err_and(|error| error.kind() == ErrorKind::OutOfRange) {

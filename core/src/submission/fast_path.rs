@@ -1,5 +1,6 @@
 //! The few comparisons that let an ordinary read or write skip validation and splitting.
 
+use super::split::bytes_to_boundary;
 use crate::buffer::RawPayload;
 use crate::{Command, Domain, Flags, Limits, Op};
 
@@ -20,6 +21,9 @@ pub(crate) struct FastPathCheck {
     read_end: u64,
     write_end: u64,
     write_flags: Flags,
+    /// On a device with a transfer boundary, the values for `read_end` and `write_end`. Those fields
+    /// are then 0, so that other devices need not test for the boundary.
+    boundary_ends: (u64, u64),
 }
 
 impl FastPathCheck {
@@ -30,6 +34,12 @@ impl FastPathCheck {
         let zone_size = zones.map(|zones| zones.size).filter(|size| size.is_power_of_two());
         let max_len = limits.max_transfer.min(limits.max_segment_len);
         let end = if limits.can_grow { i64::MAX as u64 } else { limits.capacity };
+        let read_end = if zones.is_some_and(|zones| !zones.reads_cross) { 0 } else { end };
+        let write_end = if limits.read_only || hold_writes { 0 } else { end };
+        let ((read_end, write_end), boundary_ends) = match limits.transfer_boundary {
+            0 => ((read_end, write_end), (0, 0)),
+            _ => ((0, 0), (read_end, write_end)),
+        };
         Self {
             range_mask: block_mask | u64::from(limits.buffer_alignment - 1) | 1 << 63,
             zone_start_mask: zone_size.map_or(u64::MAX, |size| size - 1),
@@ -38,8 +48,9 @@ impl FastPathCheck {
             takes_any_domain: limits.domain == Domain::HOST,
             max_len: max_len.into(),
             max_append: zones.map_or(0, |zones| zones.max_append.min(max_len).into()),
-            read_end: if zones.is_some_and(|zones| !zones.reads_cross) { 0 } else { end },
-            write_end: if limits.read_only || hold_writes { 0 } else { end },
+            read_end,
+            write_end,
+            boundary_ends,
             write_flags: if limits.native_fua { Flags::FUA } else { Flags::empty() },
         }
     }
@@ -57,12 +68,35 @@ impl FastPathCheck {
     /// removes the tests on them.
     #[inline(always)]
     pub(crate) fn passes(&mut self, command: Command, data: RawPayload) -> bool {
+        self.passes_up_to((self.read_end, self.write_end), command, data)
+    }
+
+    /// The same check for a device that has a transfer boundary, where `passes` passes nothing.
+    #[inline]
+    pub(crate) fn passes_within_boundary(
+        &mut self,
+        limits: &Limits,
+        command: Command,
+        data: RawPayload,
+    ) -> bool {
+        limits.transfer_boundary != 0
+            && command.len <= bytes_to_boundary(limits, command.offset)
+            && self.passes_up_to(self.boundary_ends, command, data)
+    }
+
+    #[inline(always)]
+    fn passes_up_to(
+        &mut self,
+        (read_end, write_end): (u64, u64),
+        command: Command,
+        data: RawPayload,
+    ) -> bool {
         let Command { op, flags, offset, len } = command;
         let (end, max_len, allowed_flags) = match op {
-            Op::Read => (self.read_end, self.max_len, Flags::empty()),
-            Op::Write => (self.write_end, self.max_len, self.write_flags),
+            Op::Read => (read_end, self.max_len, Flags::empty()),
+            Op::Write => (write_end, self.max_len, self.write_flags),
             Op::Append if offset & self.zone_start_mask == 0 => {
-                (self.write_end, self.max_append, self.write_flags)
+                (write_end, self.max_append, self.write_flags)
             }
             _ => return false,
         };

@@ -55,10 +55,19 @@ fn ending_on(unit: u32, limits: &Limits, offset: u64, len: u64) -> u64 {
     if excess < len { len - excess } else { len }
 }
 
+/// The distance from `offset` to the next multiple of the transfer boundary, which is not 0.
+pub(super) fn bytes_to_boundary(limits: &Limits, offset: u64) -> u64 {
+    let boundary = u64::from(limits.transfer_boundary);
+    boundary - (offset & (boundary - 1))
+}
+
 fn transfer_len(limits: &Limits, rest: Command, memory: Segments<'_>) -> Result<u64, Error> {
     let mut most = rest.len.min(limits.max_transfer.into());
     if let Some(zones) = limits.zones.filter(|zones| rest.op == Op::Read && !zones.reads_cross) {
         most = most.min(zones.size - rest.offset % zones.size);
+    }
+    if limits.transfer_boundary != 0 && rest.op != Op::Append {
+        most = most.min(bytes_to_boundary(limits, rest.offset));
     }
     let boundary_mask = limits.segment_boundary as usize - 1;
     let (mut len, mut previous_end) = (0, None);

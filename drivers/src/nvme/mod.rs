@@ -32,6 +32,7 @@
 
 mod commands;
 mod pcie;
+mod quirks;
 pub mod spec;
 
 // For transports outside this crate, such as passthrough to the Linux driver.
@@ -42,3 +43,4 @@ pub use commands::{
 };
 pub use commands::{Namespace, passthrough};
 pub use pcie::{Bus, Config, Controller, IoQueue};
+pub use quirks::Quirks;

@@ -184,7 +184,9 @@ impl Controller {
     fn identify_controller(&self) -> IdentifyController {
         let mut data = IdentifyController::new_zeroed();
         data.sn.copy_from_slice(format!("{:20}", "0001").as_bytes());
-        data.mn.copy_from_slice(format!("{:40}", "blkring model").as_bytes());
+        data.vid = self.config.identity.0.into();
+        data.mn.copy_from_slice(format!("{:40}", self.config.identity.1).as_bytes());
+        data.vs[3] = super::quirks::STRIPE_SIZE;
         data.mdts = self.config.mdts;
         data.rtd3e = self.config.rtd3e.into();
         data.ver = self.config.version.into();
@@ -203,6 +205,7 @@ fn identify_namespace(config: &NamespaceConfig) -> Vec<u8> {
     (data.nlbaf_z, data.flbas) = (FORMAT_INDEX as u8, FORMAT_INDEX as u8);
     (data.nsfeat, data.dlfeat) = (config.nsfeat, config.dlfeat);
     (data.npwg_z, data.npdg_z, data.nows_z) = (7.into(), 15.into(), 31.into());
+    data.noiob = config.noiob.into();
     data.nsattr = config.read_only.into();
     data.lbaf[0].lbads = 9;
     data.lbaf[FORMAT_INDEX].lbads = config.lbads;

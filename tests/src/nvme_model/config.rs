@@ -1,5 +1,6 @@
 //! The model's configuration, its injected faults and its statistics.
 
+use blkring_drivers::nvme::Quirks;
 use blkring_drivers::nvme::spec::{Command, Status, oncs};
 
 use crate::fuzz::Mutator;
@@ -7,6 +8,12 @@ use crate::fuzz::Mutator;
 /// The controller's fixed properties.
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// The vendor id and the device id, if the driver is told them.
+    pub pci_id: Option<(u16, u16)>,
+    /// The vendor id and the model number in Identify.
+    pub identity: (u16, &'static str),
+    /// The faults of real drives that it has. The delays need the simulated clock.
+    pub quirks: Quirks,
     /// CAP.MQES.
     pub mqes: u16,
     /// CAP.DSTRD.
@@ -53,6 +60,9 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            pci_id: None,
+            identity: (0, "blkring model"),
+            quirks: Quirks::empty(),
             mqes: 1023,
             dstrd: 0,
             mpsmin: 0,
@@ -90,6 +100,8 @@ pub struct NamespaceConfig {
     pub metadata_bytes: u16,
     /// NSFEAT. NPWG is always 8 blocks, NPDG 16 and NOWS 32.
     pub nsfeat: u8,
+    /// NOIOB.
+    pub noiob: u16,
     /// DLFEAT.
     pub dlfeat: u8,
     /// Whether it is write protected.
@@ -106,6 +118,7 @@ impl Default for NamespaceConfig {
             lbads: 9,
             metadata_bytes: 0,
             nsfeat: 0,
+            noiob: 0,
             // Deallocated blocks read as zeroes, and Write Zeroes can deallocate.
             dlfeat: 0b1001,
             read_only: false,

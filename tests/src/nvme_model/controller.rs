@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::Ordering;
 
+use blkring_drivers::nvme::Quirks;
 use blkring_drivers::nvme::spec::Command;
 use blkring_drivers::nvme::spec::registers::{self, cc, csts};
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
@@ -11,6 +12,7 @@ use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 use super::io::Namespace;
 use super::memory::{HostMemory, Mapping};
 use super::queues::{CompletionQueue, SubmissionQueue};
+use super::quirks::Times;
 use super::{Config, Faults, Stats};
 
 /// An NVMe controller.
@@ -24,6 +26,7 @@ pub struct Controller {
     /// BAR 0, which holds the last value written to each register and doorbell.
     pub(super) bar: Mapping,
     pub(super) bar_file: OwnedFd,
+    pub(super) times: Times,
     pub(super) ready: bool,
     shut_down: bool,
     pub(super) sqs: BTreeMap<u16, SubmissionQueue>,
@@ -48,6 +51,7 @@ impl Controller {
             memory: HostMemory::default(),
             bar,
             bar_file,
+            times: Times::default(),
             ready: config.left_enabled,
             shut_down: false,
             sqs: BTreeMap::new(),
@@ -67,6 +71,7 @@ impl Controller {
 
     pub(super) fn read_register(&mut self, offset: usize) -> u32 {
         self.stats.register_reads += 1;
+        self.check_register_quirks();
         if let Some(value) = self.faults.removed_value {
             return value;
         }
@@ -74,7 +79,11 @@ impl Controller {
         let config = &self.config;
         match offset {
             // CAP.CQR is set, and CAP.TO is 1, which is 500 ms.
-            registers::CAP => u32::from(config.mqes) | 1 << 16 | 1 << 24,
+            registers::CAP => {
+                flag(!config.quirks.contains(Quirks::ZERO_MQES), config.mqes.into())
+                    | 1 << 16
+                    | 1 << 24
+            }
             // The high half of CAP. CSS has the bits for the NVM command set and for other I/O
             // sets.
             4 => {
@@ -184,6 +193,7 @@ impl Controller {
     /// A controller reset, which discards every queue and command.
     pub(super) fn reset(&mut self) {
         self.stats.resets += 1;
+        self.times.disabled_at = Some(self.times.now);
         (self.ready, self.shut_down, self.faults.fatal) = (false, false, false);
         self.bar.word(registers::CC).store(0, Ordering::Release);
         self.sqs.clear();

@@ -26,6 +26,7 @@ impl ModelHal {
     /// Advances the clock.
     pub fn advance(&self, time: Duration) {
         self.now_ms.fetch_add(time.as_millis() as u64, Ordering::Relaxed);
+        self.model.lock().times.now += time;
     }
 }
 

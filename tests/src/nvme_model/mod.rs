@@ -13,6 +13,7 @@ mod hal;
 mod io;
 mod memory;
 mod queues;
+mod quirks;
 mod server;
 mod transport;
 mod zones;
@@ -55,6 +56,8 @@ impl Model {
         &self,
         config: nvme::Config,
     ) -> Result<nvme::Controller<Self, ModelHal>, RequestError> {
+        let mut config = config;
+        config.pci_id = config.pci_id.or(self.lock().config.pci_id);
         // SAFETY: the HAL maps its memory for this model, and a test runs one driver at a time on
         // it.
         unsafe { nvme::Controller::new(self.clone(), ModelHal::new(self), config) }

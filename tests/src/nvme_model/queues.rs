@@ -20,7 +20,7 @@ pub(super) struct SubmissionQueue {
 
 pub(super) struct CompletionQueue {
     pub(super) base: u64,
-    entries: u32,
+    pub(super) entries: u32,
     tail: u32,
     phase: u16,
     vector: Option<u16>,
@@ -142,6 +142,7 @@ impl Controller {
 
     fn start(&mut self, qid: u16, command: Command) {
         if qid == 0 {
+            self.check_admin_quirks(&command);
             let matches = |opcode: &mut u8| *opcode == command.opcode;
             if self.faults.drop_admin_opcode.take_if(matches).is_none() {
                 let outcome = self.execute_admin(&command);
@@ -149,6 +150,7 @@ impl Controller {
             }
             return;
         }
+        self.check_io_quirks(&command);
         self.stats.io_commands += 1;
         self.stats.last_io = command;
         if self.held.iter().any(|held| (held.0, held.1.cid) == (qid, command.cid)) {

@@ -122,6 +122,8 @@ struct Session<'m> {
 impl<'m> Session<'m> {
     fn new(model: &'m Model) -> Self {
         let mut config_space = [0; CONFIG_BYTES];
+        let (vendor, device) = model.lock().config.pci_id.unwrap_or_default();
+        config_space[..4].copy_from_slice([vendor, device].map(u16::to_le_bytes).as_flattened());
         // The class, and a list of capabilities in which power management comes before MSI-X.
         config_space[0x09..0x0c].copy_from_slice(&[0x02, 0x08, 0x01]);
         // The low bits of the first pointer are reserved.

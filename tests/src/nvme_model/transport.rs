@@ -61,6 +61,10 @@ unsafe impl Transport for Model {
         "nvme-model"
     }
 
+    fn pci_id(&self) -> Result<Option<(u16, u16)>> {
+        Ok(self.lock().config.pci_id)
+    }
+
     fn domain(&self) -> Domain {
         self.domain
     }

@@ -30,7 +30,7 @@ fn a_batch_writes_one_doorbell_and_reads_no_register() {
 #[test]
 fn at_depth_one_the_head_doorbell_is_written_once_per_wrap() {
     let fixture = Fixture::default();
-    fixture.read_many(&mut fixture.queue(1), 1270);
+    fixture.read_many(&mut fixture.queue(1), 630);
     assert_eq!(fixture.model.lock().stats.cq_doorbells, 10);
 }
 

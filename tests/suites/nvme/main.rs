@@ -6,6 +6,7 @@ mod commands;
 mod device;
 mod fixture;
 mod hot_path;
+mod quirks;
 mod recovery;
 mod startup;
 mod vfio_user;

@@ -3,6 +3,7 @@
 use blkring_core::{Error, Status};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::nvme::Quirks;
 use crate::nvme::spec::Command;
 
 /// A controller's admin queue, on any transport.
@@ -23,6 +24,11 @@ pub trait AdminQueue {
 
     /// The controller's minimum memory page size (CAP.MPSMIN), the unit of MDTS, WZSL and ZASL.
     fn min_page_bytes(&self) -> u32;
+
+    /// The workarounds that the controller needs.
+    fn quirks(&self) -> Quirks {
+        Quirks::empty()
+    }
 }
 
 /// Runs a command whose data is one `T`, sent from the controller to the host.

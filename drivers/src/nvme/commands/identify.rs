@@ -7,6 +7,7 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::admin::{AdminQueue, optional, read_structure};
+use crate::nvme::Quirks;
 use crate::nvme::spec::{
     Command, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, cns, csi, version, zns,
 };
@@ -55,7 +56,7 @@ fn next_active_id(
 ) -> Result<Option<u32>, Error> {
     // NVMe 1.0 has no namespace list and decodes only bit 0 of CNS, so it would answer the request
     // for the list with the Identify Namespace data of `last`.
-    if controller_version < version(1, 1) {
+    if controller_version < version(1, 1) || admin.quirks().contains(Quirks::IDENTIFY_CNS) {
         return scan_for_active_id(admin, last);
     }
     let list: Option<[U32; 1024]> =
@@ -85,7 +86,8 @@ pub(super) fn command_set(
     controller: &IdentifyController,
     nsid: u32,
 ) -> Result<u8, Error> {
-    if controller.ver.get() < version(1, 3) {
+    let lacks_descriptors = Quirks::IDENTIFY_CNS | Quirks::NO_NAMESPACE_DESCRIPTORS;
+    if controller.ver.get() < version(1, 3) || admin.quirks().intersects(lacks_descriptors) {
         return Ok(csi::NVM);
     }
     let list: Option<[u8; IDENTIFY_BYTES]> =

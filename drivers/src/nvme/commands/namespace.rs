@@ -6,12 +6,16 @@ use zerocopy::FromZeros;
 use super::admin::{AdminQueue, optional};
 use super::identify::{command_set, identify, identify_controller};
 use super::logs::lacks_zone_append;
+use crate::nvme::Quirks;
 use crate::nvme::spec::{
     IdentifyController, IdentifyNamespace, IdentifyNvmController, cns, csi, io, oncs, version, zns,
 };
 
 const INACTIVE: Error =
     Error::new(ErrorKind::NotFound, &"the controller has no active namespace with that id");
+
+/// The most that one command discards, as in Linux. A larger discard could outlast the time-out.
+const MAX_DISCARD_BYTES: u64 = u32::MAX as u64;
 
 /// An identified namespace: its limits, and the format needed to build commands for it.
 #[derive(Clone, Copy, Debug)]
@@ -94,6 +98,9 @@ impl Namespace {
                 1 << bytes(data.npwg_z.get()).trailing_zeros().max(block_shift);
             limits.optimal_size = if data.nows_z == 0 { 0 } else { bytes(data.nows_z.get()) };
         }
+        if data.noiob.get().is_power_of_two() {
+            limits.transfer_boundary = u32::from(data.noiob.get()) << block_shift;
+        }
         if data.nsfeat & 1 << 4 != 0 {
             limits.discard_alignment = bytes(data.npdg_z.get());
         }
@@ -116,8 +123,10 @@ impl Namespace {
         admin: &mut dyn AdminQueue,
         controller: &IdentifyController,
     ) -> Result<(), Error> {
-        let page_bytes = admin.min_page_bytes();
-        let sizes: Option<IdentifyNvmController> = match controller.ver.get() >= version(1, 4) {
+        let (page_bytes, quirks) = (admin.min_page_bytes(), admin.quirks());
+        let has_sizes =
+            controller.ver.get() >= version(1, 4) && !quirks.contains(Quirks::IDENTIFY_CNS);
+        let sizes: Option<IdentifyNvmController> = match has_sizes {
             true => optional(identify(admin, cns::COMMAND_SET_CONTROLLER, csi::NVM, 0))?,
             false => None,
         };
@@ -129,7 +138,13 @@ impl Namespace {
         limits.max_transfer = mdts.min(max_command_bytes).min(limits.max_transfer.into()) as u32;
         limits.flush_needed = controller.vwc & 1 != 0;
         limits.native_fua = true;
-        if controller.oncs.get() & oncs::WRITE_ZEROES != 0 || wzsl != 0 {
+        if quirks.contains(Quirks::STRIPE_SIZE) && limits.transfer_boundary == 0 {
+            // These drives encode the stripe size as MDTS is. If they report none, it equals MDTS.
+            let stripe = size_limit_bytes(controller.vs[3], page_bytes).unwrap_or(mdts);
+            limits.transfer_boundary = stripe.clamp(1 << self.block_shift, 1 << 31) as u32;
+        }
+        let has_write_zeroes = controller.oncs.get() & oncs::WRITE_ZEROES != 0 || wzsl != 0;
+        if has_write_zeroes && !quirks.contains(Quirks::NO_WRITE_ZEROES) {
             // Controllers that report no WZSL often apply MDTS to Write Zeroes.
             limits.max_write_zeroes =
                 size_limit_bytes(wzsl, page_bytes).unwrap_or(mdts).min(max_command_bytes);
@@ -138,7 +153,8 @@ impl Namespace {
         if controller.oncs.get() & oncs::DATASET_MANAGEMENT != 0 || has_discard_limit {
             let reported =
                 [dmrsl.get().into(), dmsl.get()].into_iter().filter(|&blocks| blocks != 0);
-            limits.max_discard = reported.fold(u32::MAX.into(), u64::min) << self.block_shift;
+            limits.max_discard =
+                reported.fold(MAX_DISCARD_BYTES >> self.block_shift, u64::min) << self.block_shift;
         }
         Ok(())
     }
@@ -170,6 +186,8 @@ impl Namespace {
         zones.sequential_from = 0;
         zones.reads_cross = data.ozcs.get() & 1 != 0;
         limits.zones = Some(zones);
+        // A split write to a zone makes every other write wait, which costs more than it gains.
+        limits.transfer_boundary = 0;
         self.zone_bytes = size;
         self.zone_capacity_is_fixed = data.zoc.get() & 1 == 0;
         Ok(())

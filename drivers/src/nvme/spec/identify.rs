@@ -82,7 +82,9 @@ pub struct IdentifyController {
     _at_526: [u8; 10],
     /// Bits 0 and 1: SGLs are supported (1), or supported if dword-aligned (2).
     pub sgls: U32,
-    _at_540: [u8; 3556],
+    _at_540: [u8; 2532],
+    /// Vendor specific.
+    pub vs: [u8; 1024],
 }
 
 const _: () = assert!(size_of::<IdentifyController>() == 4096);
@@ -134,7 +136,10 @@ pub struct IdentifyNamespace {
     _at_27: [u8; 6],
     /// Bits 0 to 2 are 1 if deallocated blocks read as zeros. Bit 3: Write Zeroes can deallocate.
     pub dlfeat: u8,
-    _at_34: [u8; 30],
+    _at_34: [u8; 12],
+    /// The optimal I/O boundary in blocks, which a transfer should not cross; 0 if there is none.
+    pub noiob: U16,
+    _at_48: [u8; 16],
     /// Preferred write granularity in blocks.
     pub npwg_z: U16,
     _at_66: [u8; 2],

@@ -3,6 +3,7 @@
 
 #[cfg(feature = "nvme-pci")]
 pub(crate) mod pci;
+mod quirks;
 #[cfg(feature = "nvme-uring")]
 pub(crate) mod uring;
 #[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]

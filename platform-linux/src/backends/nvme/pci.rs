@@ -71,6 +71,12 @@ unsafe impl Transport for Pci {
         "nvme-pci"
     }
 
+    fn pci_id(&self) -> Result<Option<(u16, u16)>> {
+        let mut ids = [[0; 2]; 2];
+        self.function.read_config(0, ids.as_flattened_mut())?;
+        Ok(Some(ids.map(u16::from_le_bytes).into()))
+    }
+
     fn domain(&self) -> Domain {
         self.function.domain()
     }

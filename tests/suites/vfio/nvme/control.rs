@@ -21,6 +21,8 @@ pub(super) fn namespaces_are_selected_or_refused() {
 
     let device = open("/sys/bus/pci/devices/0000:01:00.0", "");
     assert_eq!(device.property("serial"), Some("device1".into()));
+    assert_eq!(device.property("pci-id"), Some("1b36:0010".into()));
+    assert_eq!(device.property("quirks"), Some("none".into()));
     assert_eq!(Controller::of(&device).unwrap().namespaces().unwrap(), [1, 2, 3, 7]);
     let sibling = open("1:00.0", "?nsid=2");
     assert_fails(try_open(MAIN, "?timeout=1s"), "open already with another timeout");

@@ -4,6 +4,7 @@ use blkring_core::Error;
 
 use super::Controller;
 use crate::hal::Hal;
+use crate::nvme::Quirks;
 use crate::nvme::commands::{self, AdminQueue, Namespace};
 use crate::nvme::pcie::Bus;
 use crate::nvme::spec::{Command, HealthLog, IdentifyController};
@@ -19,6 +20,10 @@ impl<B: Bus, H: Hal> AdminQueue for SharedAdminQueue<'_, B, H> {
 
     fn min_page_bytes(&self) -> u32 {
         self.0.page_bytes() as u32
+    }
+
+    fn quirks(&self) -> Quirks {
+        self.0.quirks()
     }
 }
 

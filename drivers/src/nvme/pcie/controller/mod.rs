@@ -21,12 +21,12 @@ use super::dma::DmaMemory;
 use super::doorbell::{Doorbell, ShadowPages};
 use super::queue_pair::QueuePair;
 use crate::hal::Hal;
+use crate::nvme::Quirks;
 use crate::nvme::commands::size_limit_bytes;
 use crate::nvme::spec::{Command, CompletionEntry, IDENTIFY_BYTES, oacs};
 
-/// Admin commands run one at a time, so two entries would do, but some controllers do not work with
-/// so small a queue.
-const ADMIN_ENTRIES: u32 = 32;
+/// Hyper-V's controller needs a multiple of 64 entries. CAP.MQES limits only the I/O queues.
+const ADMIN_ENTRIES: usize = 64;
 /// The size of the buffer of zeros that emulates Write Zeroes: one block of the largest size.
 const ZEROES_BYTES: usize = 1 << 16;
 
@@ -42,12 +42,27 @@ pub struct Config {
     pub sgls: bool,
     /// Whether to use shadow doorbells if the controller supports them. On by default.
     pub shadow_doorbells: bool,
+    /// The vendor id and the device id from PCI configuration space, by which the drive's
+    /// [`Quirks`] are found. Without them, only those that Identify reveals are applied.
+    pub pci_id: Option<(u16, u16)>,
+    /// Quirks to apply besides those in the table.
+    pub quirks_on: Quirks,
+    /// Quirks in the table that are not to be applied.
+    pub quirks_off: Quirks,
 }
 
 impl Default for Config {
     fn default() -> Self {
         let timeout = Duration::from_secs(30);
-        Self { timeout, admin_timeout: timeout, sgls: true, shadow_doorbells: true }
+        Self {
+            timeout,
+            admin_timeout: timeout,
+            sgls: true,
+            shadow_doorbells: true,
+            pci_id: None,
+            quirks_on: Quirks::empty(),
+            quirks_off: Quirks::empty(),
+        }
     }
 }
 
@@ -85,14 +100,18 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// controller, not even through a copy of `bus`.
     #[allow(unsafe_code, reason = "the caller guarantees that `hal` and `bus` belong together")]
     pub unsafe fn new(bus: B, hal: H, config: Config) -> Result<Self, Error> {
-        let mut this = Self::with_memory(Registers::new(bus)?, hal, config)?;
+        let listed = config.pci_id.map(|(vendor, device)| Quirks::of_pci_id(vendor, device));
+        let quirks = (listed.unwrap_or_default() - config.quirks_off) | config.quirks_on;
+        let mut this = Self::with_memory(Registers::new(bus, &hal, quirks)?, hal, config)?;
         this.lock().start()?;
         let identity = this.identify()?;
+        this.registers.quirks |=
+            Quirks::of_identity(&identity, listed.is_some()) - config.quirks_off;
         let page_bytes = this.registers.capabilities.min_page_bytes();
         this.max_transfer_bytes = size_limit_bytes(identity.mdts, page_bytes).unwrap_or(u64::MAX);
         this.shutdown_timeout = Duration::from_micros(identity.rtd3e.get().into())
             .clamp(this.shutdown_timeout, MAX_WAIT);
-        this.config.sgls &= identity.has_sgls();
+        this.config.sgls &= identity.has_sgls() && !this.quirks().contains(Quirks::NO_SGL);
         this.config.shadow_doorbells &= identity.oacs.get() & oacs::DOORBELL_BUFFER != 0;
         let shadow_doorbells = this.lock().prepare_for_queues()?;
         this.config.shadow_doorbells = shadow_doorbells;
@@ -108,6 +127,11 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// The HAL that supplies the controller's DMA memory and clock.
     pub fn hal(&self) -> &H {
         &self.hal
+    }
+
+    /// The workarounds that the driver applies to this controller.
+    pub fn quirks(&self) -> Quirks {
+        self.registers.quirks
     }
 
     /// How many I/O queues can exist at once.
@@ -136,9 +160,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
 
     fn with_memory(registers: Registers<B>, hal: H, config: Config) -> Result<Self, Error> {
         let page = registers.capabilities.min_page_bytes() as usize;
-        let entries = registers.capabilities.max_queue_entries().min(ADMIN_ENTRIES) as usize;
         let (sq_bytes, cq_bytes) =
-            (entries * size_of::<Command>(), entries * size_of::<CompletionEntry>());
+            (ADMIN_ENTRIES * size_of::<Command>(), ADMIN_ENTRIES * size_of::<CompletionEntry>());
         let (memory, [sq, cq, data, values, event_indices]) =
             DmaMemory::new(&hal, page, [sq_bytes, cq_bytes, IDENTIFY_BYTES, page, page])?;
         let mut zeroes = hal.alloc(ZEROES_BYTES, 4096)?;

@@ -2,11 +2,14 @@
 //! to 5.8).
 
 use core::num::NonZeroU16;
+use core::time::Duration;
 
 use blkring_core::{Error, ErrorKind};
 
 use super::AdminGuard;
+use super::registers::delay;
 use crate::hal::Hal;
+use crate::nvme::Quirks;
 use crate::nvme::commands::{optional, set_number_of_queues};
 use crate::nvme::pcie::Bus;
 use crate::nvme::pcie::queue_pair::QueuePair;
@@ -14,6 +17,10 @@ use crate::nvme::spec::{Command, DataPointer, admin};
 
 /// The number of I/O queues whose shadow doorbells fit in a 4 KiB page with the admin queue's.
 const MAX_IO_QUEUES: usize = 511;
+/// QPRIO in dword 11 of Create I/O Submission Queue.
+const SQ_MEDIUM_PRIORITY: u32 = 2 << 1;
+/// The wait that the quirk of the same name asks for.
+const DELAY_AFTER_CREATE_QUEUE: Duration = Duration::from_micros(100);
 
 /// A bitmap of the I/O queue ids in use. A queue keeps its id across a reset.
 #[derive(Default)]
@@ -87,10 +94,15 @@ impl<B: Bus, H: Hal> AdminGuard<'_, B, H> {
         let epoch = self.epoch();
         queues.clear();
         self.run(create(admin::CREATE_CQ, queues.cq.base_and_entries(), interrupts))?;
-        let created =
-            self.run(create(admin::CREATE_SQ, queues.sq.base_and_entries(), u32::from(qid) << 16));
+        let quirks = self.controller.quirks();
+        let priority =
+            if quirks.contains(Quirks::MEDIUM_PRIORITY) { SQ_MEDIUM_PRIORITY } else { 0 };
+        let options = u32::from(qid) << 16 | priority;
+        let created = self.run(create(admin::CREATE_SQ, queues.sq.base_and_entries(), options));
         if created.is_err() {
             self.delete(admin::DELETE_CQ, qid, epoch);
+        } else if quirks.contains(Quirks::DELAY_AFTER_CREATE_QUEUE) {
+            delay(&self.controller.hal, DELAY_AFTER_CREATE_QUEUE);
         }
         created.map(drop)
     }

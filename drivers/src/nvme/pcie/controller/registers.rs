@@ -6,6 +6,7 @@ use core::time::Duration;
 use blkring_core::{Error, ErrorKind};
 
 use crate::hal::{Hal, barrier, wait_for};
+use crate::nvme::Quirks;
 use crate::nvme::pcie::Bus;
 use crate::nvme::pcie::queue_pair::QueuePair;
 use crate::nvme::spec::registers::{
@@ -34,24 +35,40 @@ const MAX_PAGE_BYTES: u32 = 1 << 16;
 /// one, and so long a wait would look like a hang.
 pub(super) const MAX_WAIT: Duration = Duration::from_secs(15 * 60);
 
+/// The waits that the quirks of the same names ask for.
+const DELAY_BEFORE_INIT: Duration = Duration::from_secs(2);
+const DELAY_AFTER_DISABLE: Duration = Duration::from_millis(2500);
+
 pub(in crate::nvme::pcie) struct Registers<B> {
     pub(in crate::nvme::pcie) bus: B,
     pub(in crate::nvme::pcie) capabilities: Capabilities,
     /// The VS register. Identify reports the version too, but only since NVMe 1.2.
     pub(super) version: u32,
+    pub(super) quirks: Quirks,
     ready_timeout: Duration,
 }
 
 impl<B: Bus> Registers<B> {
-    pub(super) fn new(bus: B) -> Result<Self, Error> {
-        let capabilities = read_capabilities(&bus)?;
+    pub(super) fn new(bus: B, hal: &impl Hal, quirks: Quirks) -> Result<Self, Error> {
+        if quirks.contains(Quirks::LONG_SQES) {
+            let detail = &"the controller needs submission queue entries of 128 bytes";
+            return Err(Error::new(ErrorKind::Unsupported, detail));
+        }
+        if quirks.contains(Quirks::DELAY_BEFORE_INIT) {
+            delay(hal, DELAY_BEFORE_INIT);
+        }
+        let mut capabilities = read_capabilities(&bus)?;
+        if quirks.contains(Quirks::ZERO_MQES) && capabilities.max_queue_entries() == 1 {
+            // MQES is the low 16 bits of CAP, and counts from zero.
+            capabilities.0 |= 63;
+        }
         let mut ready_timeout = capabilities.ready_timeout().max(TIMEOUT_UNIT);
         if capabilities.has_ready_timeouts() {
             // CRTO should be at least CAP.TO, but some drives report less.
             let with_media = TIMEOUT_UNIT * (bus.read(CRTO)? & 0xffff);
             ready_timeout = with_media.clamp(ready_timeout, MAX_WAIT);
         }
-        let this = Self { version: bus.read(VS)?, bus, capabilities, ready_timeout };
+        let this = Self { version: bus.read(VS)?, bus, capabilities, quirks, ready_timeout };
         let fail = |kind, detail| Err(Error::new(kind, detail));
         if this.doorbell_pairs() < 2 {
             return fail(ErrorKind::Protocol, &"the controller's doorbells lie outside its BAR");
@@ -94,6 +111,9 @@ impl<B: Bus> Registers<B> {
             // The other fields are kept, because the page size and the entry sizes must not change
             // while the controller is enabled.
             self.bus.write(CC, configuration & !(cc::EN | cc::SHN))?;
+            if self.quirks.contains(Quirks::DELAY_AFTER_DISABLE) {
+                delay(hal, DELAY_AFTER_DISABLE);
+            }
             // Wait for CSTS.CFS to clear too, or it would be taken for a new failure after
             // enabling.
             must_clear |= csts::CFS;
@@ -159,6 +179,10 @@ impl<B: Bus> Registers<B> {
             || Some(self.status()).filter(|status| status.is_err() || status.is_ok_and(&wanted));
         wait_for(hal, timeout, poll).transpose()
     }
+}
+
+pub(super) fn delay(hal: &impl Hal, time: Duration) {
+    wait_for(hal, time, || None::<()>);
 }
 
 fn read_capabilities(bus: &impl Bus) -> Result<Capabilities, Error> {

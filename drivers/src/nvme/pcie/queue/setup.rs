@@ -4,6 +4,7 @@ use blkring_core::{Error, ErrorKind, Limits, MAX_DEPTH};
 
 use super::{IoQueue, Recovery};
 use crate::hal::Hal;
+use crate::nvme::Quirks;
 use crate::nvme::commands::{Namespace, SHORT_REPORT_BYTES};
 use crate::nvme::pcie::dma::DmaMemory;
 use crate::nvme::pcie::queue_pair::QueuePair;
@@ -75,17 +76,19 @@ impl<B: Bus, H: Hal> Controller<B, H> {
                 &"the namespace is not one of this controller's",
             ));
         }
+        if vector.is_some_and(|vector| vector != 0) && self.quirks().contains(Quirks::SINGLE_VECTOR)
+        {
+            let detail = &"only interrupt vector 0 works on this controller";
+            return Err(Error::new(ErrorKind::Unsupported, detail));
+        }
         let mut namespace = *namespace;
         namespace.limits = self.limits(&namespace);
-        // A full queue has one unused entry. The completion queue is twice as long as necessary, so
-        // that its head doorbell seldom has to be written.
-        let max_entries = self.registers.capabilities.max_queue_entries() as usize;
-        let sq_entries = (depth + 1).max(64).min(max_entries);
-        let cq_entries = (2 * sq_entries).min(max_entries);
-        let capacity = depth.min(sq_entries - 1);
+        let entries = self.queue_entries(depth);
+        // A full queue has one unused entry.
+        let capacity = depth.min(entries - 1);
         let scratch_bytes = self.scratch_bytes(&namespace.limits);
         let (sq_bytes, cq_bytes) =
-            (sq_entries * size_of::<Command>(), cq_entries * size_of::<CompletionEntry>());
+            (entries * size_of::<Command>(), entries * size_of::<CompletionEntry>());
         let (mut memory, [sq, cq, scratch]) = DmaMemory::new(
             &self.hal,
             self.page_bytes(),
@@ -111,7 +114,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             unreleased_cqes: 0,
             // With interrupts, the head doorbell is written after every batch, because controllers
             // use it to decide whether another interrupt is due.
-            max_unreleased_cqes: if vector.is_some() { 0 } else { cq_entries - 1 - capacity },
+            max_unreleased_cqes: if vector.is_some() { 0 } else { entries - 1 - capacity },
             page_mask: self.page_bytes() as u64 - 1,
             namespace,
             qid: Some(qid),
@@ -122,6 +125,17 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             recovery: Recovery::new(self.config.timeout),
             memory,
         })
+    }
+
+    /// The length of both queues of a pair, which some cloud controllers require to be equal. It is
+    /// twice what `depth` needs, so that the head doorbell seldom has to be written.
+    fn queue_entries(&self, depth: usize) -> usize {
+        if self.quirks().contains(Quirks::QUEUE_DEPTH_ONE) {
+            return 2;
+        }
+        let least = if self.quirks().contains(Quirks::LARGE_QUEUES) { 1024 } else { 0 };
+        let max_entries = self.registers.capabilities.max_queue_entries() as usize;
+        (2 * (depth + 1)).next_multiple_of(64).max(least).min(max_entries)
     }
 
     fn scratch_bytes(&self, limits: &Limits) -> usize {

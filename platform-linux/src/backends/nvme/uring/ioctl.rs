@@ -4,8 +4,8 @@
 
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use blkring_drivers::nvme::AdminQueue;
 use blkring_drivers::nvme::spec::{Command, Status};
+use blkring_drivers::nvme::{AdminQueue, Quirks};
 use linux_raw_sys::ioctl::{NVME_IOCTL_ADMIN_CMD, NVME_IOCTL_ID};
 use rustix::ioctl::opcode::read_write;
 use zerocopy::IntoBytes;
@@ -91,7 +91,7 @@ pub(super) fn namespace_id(fd: &OwnedFd) -> Result<u32, RequestError> {
 }
 
 /// The controller's admin queue, reached through `NVME_IOCTL_ADMIN_CMD` on a namespace's device.
-pub(super) struct IoctlAdminQueue<'f>(pub(super) &'f OwnedFd);
+pub(super) struct IoctlAdminQueue<'f>(pub(super) &'f OwnedFd, pub(super) Quirks);
 
 impl AdminQueue for IoctlAdminQueue<'_> {
     fn execute(&mut self, command: Command, data: &mut [u8]) -> Result<u64, RequestError> {
@@ -108,6 +108,10 @@ impl AdminQueue for IoctlAdminQueue<'_> {
 
     fn min_page_bytes(&self) -> u32 {
         PAGE_BYTES
+    }
+
+    fn quirks(&self) -> Quirks {
+        self.1
     }
 }
 

@@ -9,11 +9,12 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use blkring_drivers::nvme::spec::IdentifyController;
-use blkring_drivers::nvme::{Namespace, identify_controller};
+use blkring_drivers::nvme::{Namespace, Quirks, identify_controller};
 use channel::NvmeRing;
 use ioctl::IoctlAdminQueue;
 use rustix::fs::{self, FileType, Mode, OFlags};
 
+use super::quirks;
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::memory::io_uring::RegisteredBuffers;
 use crate::memory::{Mapper, heap_slots};
@@ -22,7 +23,7 @@ use crate::sys::sysfs::Sysfs;
 use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys of this backend.
-pub(crate) const KEYS: &[&str] = &["timeout", "pin"];
+pub(crate) const KEYS: &[&str] = &["timeout", "pin", "quirks-on", "quirks-off"];
 
 /// The memory page size that Linux configures on every controller.
 const PAGE_BYTES: u32 = 4096;
@@ -100,6 +101,18 @@ impl OpenNamespace {
 struct NvmeUring {
     device: OpenNamespace,
     identity: IdentifyController,
+    quirks: Quirks,
+}
+
+/// The quirks that concern commands. The kernel's driver sees to those of the controller itself.
+fn command_quirks(uri: &Uri, device: fs::Dev) -> Result<Quirks> {
+    let (on, off) = quirks::overrides(uri)?;
+    let sysfs = Sysfs::new("char", device);
+    let id = |name| u16::from_str_radix(sysfs.text(name)?.strip_prefix("0x")?, 16).ok();
+    let ids = id("device/device/vendor").zip(id("device/device/device"));
+    let listed = ids.map(|(vendor, device)| Quirks::of_pci_id(vendor, device)).unwrap_or_default();
+    let identify = Quirks::IDENTIFY_CNS | Quirks::NO_NAMESPACE_DESCRIPTORS;
+    Ok(((listed - off) | on) & (identify | Quirks::NO_WRITE_ZEROES | Quirks::STRIPE_SIZE))
 }
 
 fn not_a_namespace() -> Error {
@@ -130,13 +143,14 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     };
     let pins = uri.switch("pin")?.unwrap_or(true);
     let fd = open_device(uri)?;
-    let kernel = KernelLimits::of(character_device(&fs::fstat(&fd)?)?);
+    let number = character_device(&fs::fstat(&fd)?)?;
+    let (kernel, quirks) = (KernelLimits::of(number), command_quirks(uri, number)?);
     let id = ioctl::namespace_id(&fd).map_err(|_| not_a_namespace())?;
     let flags = fs::fcntl_getfl(&fd)?;
     fs::fcntl_setfl(&fd, flags - OFlags::NONBLOCK)?;
     io_uring::probe().context("io_uring is not available")?;
 
-    let admin = &mut IoctlAdminQueue(&fd);
+    let admin = &mut IoctlAdminQueue(&fd, quirks);
     let identity = identify_controller(admin).map_err(|error| {
         let error = Error::from(error).context("cannot identify the controller");
         let is_denied = error.kind() == ErrorKind::PermissionDenied;
@@ -151,7 +165,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     if namespace.limits().zones.is_some() {
         device.scan_zone_capacity()?;
     }
-    Ok(Arc::new(NvmeUring { device, identity }))
+    Ok(Arc::new(NvmeUring { device, identity, quirks }))
 }
 
 impl Backend for NvmeUring {
@@ -180,13 +194,14 @@ impl Backend for NvmeUring {
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {
-        let Self { device, identity } = self;
+        let Self { device, identity, quirks } = self;
         vec![
             ("nsid", device.namespace.id().into()),
             ("model", identity.model().into()),
             ("serial", identity.serial().into()),
             ("firmware", identity.firmware().into()),
             ("fd", (device.fd.as_raw_fd() as u64).into()),
+            quirks::property(*quirks),
         ]
     }
 }

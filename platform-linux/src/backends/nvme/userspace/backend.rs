@@ -5,17 +5,19 @@ use std::time::Duration;
 
 use blkring_drivers::hal::Hal;
 use blkring_drivers::nvme::spec::IdentifyController;
-use blkring_drivers::nvme::{self, Config, Namespace};
+use blkring_drivers::nvme::{self, Config, Namespace, Quirks};
 
 use super::channel::{FreeVectors, NvmeChannel};
 use super::transport::{Transport, TransportBus};
 use crate::backend::{Backend, Channel, QueueOptions};
+use crate::backends::nvme::quirks;
 use crate::memory::{Host, Mapper, heap_slots};
 use crate::sys::open_table::{OpenTable, Registration};
 use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys that [`open`] reads.
-pub(crate) const KEYS: &[&str] = &["nsid", "timeout", "sgl", "shadow-doorbells"];
+pub(crate) const KEYS: &[&str] =
+    &["nsid", "timeout", "sgl", "shadow-doorbells", "quirks-on", "quirks-off"];
 
 /// The lower bound on the admin time-out. A short `timeout` key is meant for I/O, and a healthy
 /// controller may need longer than that to create a queue.
@@ -31,6 +33,7 @@ pub(super) struct SharedController {
     pub(super) identity: IdentifyController,
     pub(super) vectors: FreeVectors,
     max_queues: usize,
+    pci_id: Option<(u16, u16)>,
     /// The options from the URI, which a later open of the same controller must match.
     requested_config: Config,
     /// Last, so that the controller cannot be opened again until it has been shut down.
@@ -68,8 +71,7 @@ impl<K: PartialEq + Send> ControllerCache<K> {
             SharedController::new(Arc::new(connect()?), config, Some(registration))
         })?;
         if shared.requested_config != config {
-            let cause =
-                "the controller is open already with another timeout, sgl or shadow-doorbells";
+            let cause = "the controller is open already with another timeout, sgl, shadow-doorbells or quirks";
             return Err(Error::new(ErrorKind::Busy, cause));
         }
         open_namespace(shared, id)
@@ -82,6 +84,7 @@ fn parse_config(uri: &Uri) -> Result<Config> {
     config.admin_timeout = config.timeout.max(MIN_ADMIN_TIMEOUT);
     config.sgls = uri.switch("sgl")?.unwrap_or(config.sgls);
     config.shadow_doorbells = uri.switch("shadow-doorbells")?.unwrap_or(config.shadow_doorbells);
+    (config.quirks_on, config.quirks_off) = quirks::overrides(uri)?;
     Ok(config)
 }
 
@@ -107,19 +110,24 @@ impl SharedController {
         // controller reaches them coherently at their DMA addresses.
         let host = unsafe { Host::new(transport.domain(), transport.mapper(), None) };
         let bus = TransportBus(transport.clone());
+        let (requested_config, mut config) = (config, config);
+        config.pci_id = transport.pci_id()?;
         // SAFETY: `host` allocates through this transport's mapper, and `Transport` guarantees that
         // nothing else drives the controller.
         let controller = unsafe { nvme::Controller::new(bus, host.clone(), config) }
             .map_err(|error| host.explain(error))?;
         let (identity, max_queues) = (controller.identify()?, controller.max_queues());
-        let vectors = FreeVectors::new(transport.enable_vectors(max_queues as u16 + 1)?);
+        let has_one_vector = controller.quirks().contains(Quirks::SINGLE_VECTOR);
+        let wanted_vectors = if has_one_vector { 1 } else { max_queues as u16 + 1 };
+        let vectors = FreeVectors::new(transport.enable_vectors(wanted_vectors)?);
         Ok(Arc::new(Self {
             transport,
             controller,
             identity,
             vectors,
             max_queues,
-            requested_config: config,
+            pci_id: config.pci_id,
+            requested_config,
             _registration: registration,
         }))
     }
@@ -182,11 +190,16 @@ impl Backend for NamespaceBackend {
 
     fn properties(&self) -> Vec<(&'static str, Value)> {
         let identity = &self.shared.identity;
-        vec![
+        let mut properties = vec![
             ("model", identity.model().into()),
             ("serial", identity.serial().into()),
             ("firmware", identity.firmware().into()),
             ("nsid", u64::from(self.namespace.id()).into()),
-        ]
+            quirks::property(self.shared.controller.quirks()),
+        ];
+        let pci_id =
+            self.shared.pci_id.map(|(vendor, device)| format!("{vendor:04x}:{device:04x}"));
+        properties.extend(pci_id.map(|id| ("pci-id", id.into())));
+        properties
     }
 }

@@ -27,6 +27,11 @@ pub unsafe trait Transport: Bus + Send + Sync + 'static {
         0
     }
 
+    /// The vendor id and the device id from PCI configuration space, which select the quirks.
+    fn pci_id(&self) -> Result<Option<(u16, u16)>> {
+        Ok(None)
+    }
+
     /// The domain of the memory that the controller can reach.
     fn domain(&self) -> Domain;
 

@@ -20,6 +20,7 @@ const REGION_INFO_BYTES: u32 = 1024;
 
 /// PCI configuration space (PCI Local Bus 3.0, 6.1 and 6.8.2).
 mod pci {
+    pub(super) const VENDOR_AND_DEVICE: u64 = 0x00;
     pub(super) const COMMAND: u64 = 0x04;
     pub(super) const MEMORY_AND_BUS_MASTER: u16 = 0b110;
     pub(super) const INTX_DISABLE: u16 = 1 << 10;
@@ -81,6 +82,11 @@ impl Client {
         let access = RegionAccess { offset, region, count: size_of::<T>() as u32 };
         let payload = [access.as_bytes(), value.as_bytes()];
         self.connection.call(vfio_user::REGION_WRITE, &payload, None).map(drop)
+    }
+
+    /// The vendor id and the device id.
+    pub(super) fn ids(&mut self) -> Result<(u16, u16)> {
+        Ok(self.read::<[u16; 2]>(CONFIG, pci::VENDOR_AND_DEVICE)?.map(u16::from_le).into())
     }
 
     /// The class, subclass and programming interface.

@@ -123,6 +123,10 @@ unsafe impl Transport for VfioUser {
         32
     }
 
+    fn pci_id(&self) -> Result<Option<(u16, u16)>> {
+        self.session.client().ids().map(Some)
+    }
+
     fn domain(&self) -> Domain {
         self.session.domain
     }
