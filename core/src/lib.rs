@@ -35,7 +35,7 @@ mod request;
 mod submission;
 pub mod zone;
 
-pub use buffer::{Buffer, BufferList, Domain, Region};
+pub use buffer::{Buffer, BufferList, BufferPool, Domain, Region, SharedBuffer};
 pub use completion::Completion;
 pub use error::{Error, ErrorKind, Status};
 pub use extent::Extent;

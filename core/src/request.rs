@@ -96,7 +96,7 @@ impl Request {
     }
 
     #[inline]
-    fn transfer(op: Op, offset: u64, payload: Payload) -> Self {
+    pub(crate) fn transfer(op: Op, offset: u64, payload: Payload) -> Self {
         Self { command: Command::new(op, offset, payload.len()), payload, user_data: 0 }
     }
 

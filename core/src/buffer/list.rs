@@ -8,7 +8,7 @@
 use core::ops::Deref;
 use core::{fmt, slice};
 
-use super::{Buffer, Domain, Segment};
+use super::{Buffer, Segment};
 use crate::{Error, ErrorKind};
 
 /// Buffers that one request reads or writes in order. Its capacity is fixed.
@@ -25,9 +25,9 @@ impl BufferList {
     ///
     /// # Errors
     /// If `storage` is not aligned for pointers, or is mapped for a device, which could then
-    /// rewrite the list. Use a region of [`Domain::HOST`].
+    /// rewrite the list. Use a region of [`Domain::HOST`](crate::Domain::HOST).
     pub fn new(mut storage: Buffer) -> Result<Self, Error> {
-        if storage.segment().domain() != Domain::HOST {
+        if !storage.0.region().is_host_only() {
             return Err(Error::new(
                 ErrorKind::InvalidInput,
                 &"a buffer list cannot be stored in memory that is mapped for a device",

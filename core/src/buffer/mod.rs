@@ -1,9 +1,14 @@
 //! Owned memory. A [`Region`] is cut into [`Buffer`]s, and stays mapped until the last is dropped.
 
+mod count;
+mod kind;
 mod list;
 mod payload;
+mod pool;
 mod region;
+mod requests;
 mod segment;
+mod shared;
 
 use core::fmt;
 use core::mem::ManuallyDrop;
@@ -11,8 +16,10 @@ use core::ops::{Deref, DerefMut};
 
 pub use list::BufferList;
 pub(crate) use payload::{Payload, RawPayload};
+pub use pool::BufferPool;
 pub use region::{Domain, Region, RegionHeader};
 pub use segment::{Segment, Segments};
+pub use shared::SharedBuffer;
 
 /// Memory that a device can access, with a single owner. It is shorter than 4 GiB.
 ///
@@ -45,11 +52,29 @@ impl Buffer {
     #[must_use]
     pub fn split_off(&mut self, at: usize) -> Self {
         assert!(at <= self.len(), "split point exceeds the buffer's length");
-        self.0.region().acquire();
+        self.0.region().references.increment();
         let capacity = self.0.capacity - at as u32;
         let tail = Segment { capacity, ..self.0.slice(at, self.len()) };
         (self.0.len, self.0.capacity) = (at as u32, at as u32);
         Self(tail)
+    }
+
+    /// Undoes [`split_off`](Self::split_off). The length then reaches to the end of `tail`'s, so it
+    /// includes any bytes that [`set_len`](Self::set_len) had cut from this buffer.
+    ///
+    /// # Errors
+    /// Hands `tail` back unless it starts where this buffer's capacity ends, both were cut from the
+    /// same buffer or region, and together they are smaller than 4 GiB.
+    pub fn unsplit(&mut self, tail: Self) -> Result<(), Self> {
+        let is_next = self.0.region == tail.0.region
+            && self.0.start.addr().get() + self.capacity() == tail.0.start.addr().get();
+        match self.0.capacity.checked_add(tail.0.capacity) {
+            Some(capacity) if is_next => {
+                (self.0.len, self.0.capacity) = (self.0.capacity + tail.0.len, capacity);
+                Ok(())
+            }
+            _ => Err(tail),
+        }
     }
 
     /// The buffer's CPU address, DMA address and length.

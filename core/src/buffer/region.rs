@@ -6,6 +6,7 @@ use core::marker::PhantomData;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
+use super::count::RefCount;
 use super::{Buffer, Segment};
 use crate::{Error, ErrorKind};
 
@@ -39,8 +40,11 @@ pub struct RegionHeader {
     pub(super) dma_offset: u64,
     pub(super) domain: Domain,
     pub(super) key: u32,
+    /// Whether this header was allocated to count the clones of a shared buffer.
+    #[cfg(feature = "std")]
+    pub(super) is_clone_count: bool,
     aliases: Aliases,
-    references: AtomicUsize,
+    pub(super) references: RefCount,
     on_release: Option<unsafe fn(NonNull<Self>)>,
 }
 
@@ -65,8 +69,10 @@ impl RegionHeader {
             dma_offset,
             domain,
             key: 0,
+            #[cfg(feature = "std")]
+            is_clone_count: false,
             aliases,
-            references: AtomicUsize::new(1),
+            references: RefCount::new(),
             on_release: None,
         }
     }
@@ -105,12 +111,18 @@ impl RegionHeader {
         self
     }
 
-    pub(super) fn acquire(&self) {
-        // The addition is checked. Otherwise leaking empty buffers with `mem::forget` could wrap
-        // the count around, and cause a use after free.
-        let add = |count: usize| count.checked_add(1);
-        let counted = self.references.fetch_update(Ordering::Relaxed, Ordering::Relaxed, add);
-        counted.expect("too many buffers of one region");
+    /// A header for a part of the same memory, with a count and a release function of its own.
+    ///
+    /// # Safety
+    /// The result is not used after `self` is released, because they share their aliases.
+    pub(super) unsafe fn with_new_count(&self, release: unsafe fn(NonNull<Self>)) -> Self {
+        let mapping = Self::new(self.domain, self.dma_offset).with_key(self.key);
+        Self { aliases: self.aliases, on_release: Some(release), ..mapping }
+    }
+
+    /// Whether the memory is mapped for no device, under this header or an alias.
+    pub(super) fn is_host_only(&self) -> bool {
+        self.domain == Domain::HOST && self.aliases.0.is_empty()
     }
 
     /// # Safety
@@ -119,9 +131,7 @@ impl RegionHeader {
         // SAFETY: the caller's reference keeps the header alive until the count drops.
         let (references, on_release) =
             unsafe { (&this.as_ref().references, this.as_ref().on_release) };
-        // `AcqRel` is used in place of `Release` and a fence, because ThreadSanitizer does not
-        // understand fences.
-        if references.fetch_sub(1, Ordering::AcqRel) == 1
+        if references.decrement()
             && let Some(release) = on_release
         {
             // SAFETY: that was the last reference, and the caller of `Region::from_raw` guaranteed
@@ -133,7 +143,8 @@ impl RegionHeader {
 
 /// Mapped memory from which [`Buffer`]s are cut, front to back.
 ///
-/// A dropped buffer does not return to the region: cut the buffers once and reuse them.
+/// A dropped buffer does not return to the region: cut the buffers once and reuse them, or put them
+/// in a [`BufferPool`](crate::BufferPool).
 #[derive(Debug)]
 pub struct Region {
     rest: NonNull<u8>,
@@ -227,7 +238,7 @@ impl Region {
             .ok_or(Error::new(ErrorKind::OutOfMemory, &"the region has too little memory left"))?;
         // SAFETY: the padding and the buffer fit in what remained; `self` holds the header alive.
         let start = unsafe {
-            self.header.as_ref().acquire();
+            self.header.as_ref().references.increment();
             self.rest = self.rest.add(padding + len);
             self.rest.sub(len)
         };

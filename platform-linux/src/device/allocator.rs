@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Device;
 use crate::memory::{Arena, Mapper, allocate, common_mapper};
-use crate::{Buffer, ErrorKind, Limits, Region, Result};
+use crate::{Buffer, BufferPool, ErrorKind, Limits, Region, Result};
 
 /// Allocates buffers that several devices accept, so that data can move between them with no copy.
 ///
@@ -61,6 +61,16 @@ impl Allocator {
         (0..count).map(|_| Ok(region.take_aligned(len, alignment)?)).collect()
     }
 
+    /// Like [`Device::buffer_pool`].
+    ///
+    /// # Errors
+    /// As [`buffer`](Self::buffer).
+    pub fn buffer_pool(&self, count: usize, len: usize) -> Result<BufferPool> {
+        let storage_bytes = BufferPool::storage_bytes(count);
+        let storage = allocate(None, storage_bytes)?.take(storage_bytes)?;
+        Ok(BufferPool::new(storage, self.buffers(count, len)?)?)
+    }
+
     /// Like [`Device::region`].
     ///
     /// # Errors
@@ -76,6 +86,26 @@ impl Allocator {
 }
 
 impl Device {
+    /// A pool of `count` buffers of `len` bytes, side by side in one mapping. They start zeroed.
+    ///
+    /// ```
+    /// use blkring::Request;
+    ///
+    /// let device = blkring::open("mem:")?;
+    /// let pool = device.buffer_pool(64, 4096)?;
+    /// let completion = device.execute(Request::read(0, pool.take().expect("all are free")))?;
+    /// assert_eq!(pool.available(), 63);
+    /// drop(completion);
+    /// assert_eq!(pool.available(), 64);
+    /// # Ok::<(), blkring::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// As [`buffer`](Self::buffer).
+    pub fn buffer_pool(&self, count: usize, len: usize) -> Result<BufferPool> {
+        self.0.allocator.buffer_pool(count, len)
+    }
+
     pub(super) fn domain_and_mapper(&self) -> (crate::Domain, Option<Arc<dyn Mapper>>) {
         (self.limits().domain, self.0.allocator.mapper.clone())
     }

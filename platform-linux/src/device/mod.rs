@@ -171,7 +171,8 @@ impl Device {
         Ok(blkring_core::Queue::new(driver, heap_slots(depth))?)
     }
 
-    /// A zeroed buffer that the device can reach. Make buffers once and reuse them.
+    /// A zeroed buffer that the device can reach. Its space is reused once it is dropped. This
+    /// takes a lock, so a fast loop should keep its buffers or use a [pool](Self::buffer_pool).
     ///
     /// # Errors
     /// If memory cannot be allocated or mapped, or `len` is 4 GiB or more.

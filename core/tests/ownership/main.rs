@@ -5,6 +5,11 @@
 
 #![allow(unsafe_code, reason = "plays the part of a device and of an allocator")]
 
+mod domains;
+mod pool;
+mod ranges;
+mod shared;
+
 use std::alloc::{Layout, alloc_zeroed, dealloc};
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -17,7 +22,7 @@ use blkring_core::devices::RamDisk;
 use blkring_core::driver::{Driver, Jobs};
 use blkring_core::raw::{RegionHeader, Segment};
 use blkring_core::{
-    Buffer, BufferList, Domain, ErrorKind, Flags, Limits, Queue, Region, Request, Slot,
+    Buffer, BufferList, Completion, Domain, ErrorKind, Flags, Limits, Queue, Region, Request, Slot,
 };
 
 const MEMORY: Layout = Layout::new::<[u64; 256]>();
@@ -31,20 +36,26 @@ struct Owner {
 
 /// A buffer with a region to itself, and a weak reference that shows when the region is freed.
 fn watched(len: usize, domain: Domain) -> (Buffer, Weak<()>) {
+    let (mut region, watch) = watched_region(RegionHeader::new(domain, 0));
+    (region.take_aligned(len, 8).unwrap(), watch)
+}
+
+/// A region of 2 KiB, and a weak reference that shows when it is freed.
+fn watched_region(header: RegionHeader) -> (Region, Weak<()>) {
     unsafe fn release(header: NonNull<RegionHeader>) {
         // SAFETY: both were allocated below, and the region's last buffer is gone.
         unsafe { dealloc(Box::from_raw(header.cast::<Owner>().as_ptr()).memory, MEMORY) }
     }
-    let (liveness, header) = (Arc::new(()), RegionHeader::new(domain, 0).on_release(release));
+    let (liveness, header) = (Arc::new(()), header.on_release(release));
     let watch = Arc::downgrade(&liveness);
     // SAFETY: the memory is new and zeroed, and lives with the header until `release`.
-    let mut region = unsafe {
+    let region = unsafe {
         let memory = alloc_zeroed(MEMORY);
         let owner =
             NonNull::from(Box::leak(Box::new(Owner { header, memory, _liveness: liveness })));
         Region::from_raw(NonNull::new(memory).unwrap(), MEMORY.size(), owner.cast())
     };
-    (region.take_aligned(len, 8).unwrap(), watch)
+    (region, watch)
 }
 
 fn buffer(len: usize) -> Buffer {
@@ -55,6 +66,30 @@ fn list(buffers: impl IntoIterator<Item = Buffer>) -> BufferList {
     let mut list = BufferList::new(buffer(4 * BufferList::ENTRY_BYTES)).unwrap();
     buffers.into_iter().for_each(|buffer| list.push(buffer).unwrap());
     list
+}
+
+/// A disk of 2 KiB.
+fn ram_disk() -> RamDisk<Arc<[AtomicUsize]>> {
+    RamDisk::new(Arc::from_iter((0..2048 / size_of::<usize>()).map(|_| AtomicUsize::new(0))))
+}
+
+/// Runs one request on a queue of its own.
+fn execute(driver: impl Driver, request: Request) -> Completion {
+    Queue::new(driver, &mut [Slot::new()]).unwrap().execute(request).unwrap()
+}
+
+/// Submits `request` to a device that never answers and cannot be stopped, and returns the address
+/// that the device keeps.
+fn abandon(request: Request) -> *mut u8 {
+    let (target, mut slots) = (Cell::default(), [Slot::new()]);
+    let driver = StalledDriver { target: Some(&target), ..StalledDriver::default() };
+    let mut queue = Queue::new(driver, &mut slots).unwrap();
+    queue.submit(request).unwrap();
+    queue.poll();
+    queue.tick();
+    let completion = queue.pop().unwrap();
+    assert_eq!((completion.result, completion.bytes()), (Err(ErrorKind::TimedOut.into()), None));
+    target.get()
 }
 
 /// Takes every job, keeps the address of its memory as a device would, and never answers.
@@ -86,6 +121,30 @@ unsafe impl Driver for StalledDriver<'_> {
     fn stop(&mut self, _: &mut Jobs) -> bool {
         assert!(!self.panics || thread::panicking(), "a faulty driver");
         self.quiesces
+    }
+}
+
+/// A device of its buffer's domain, which no request may reach.
+struct DmaDriver(Buffer);
+
+// SAFETY: it touches no memory, and its zeros are a buffer of its own.
+unsafe impl Driver for DmaDriver {
+    fn limits(&self) -> Limits {
+        let mut limits = Limits::new(1 << 20, 512);
+        limits.domain = self.0.segment().domain();
+        limits
+    }
+
+    fn poll(&mut self, jobs: &mut Jobs) {
+        assert!(!jobs.has_staged(), "it has reached the device");
+    }
+
+    fn zeroes(&self) -> Segment<'_> {
+        self.0.segment()
+    }
+
+    fn stop(&mut self, _: &mut Jobs) -> bool {
+        true
     }
 }
 
@@ -151,27 +210,6 @@ fn a_queue_that_stops_frees_its_buffers_wherever_they_are() {
 
 #[test]
 fn another_devices_buffer_comes_back_unseen_even_from_inside_a_list() {
-    struct DmaDriver(Buffer);
-    // SAFETY: it touches no memory, and its zeros are a buffer of its own.
-    unsafe impl Driver for DmaDriver {
-        fn limits(&self) -> Limits {
-            let mut limits = Limits::new(1 << 20, 512);
-            limits.domain = self.0.segment().domain();
-            limits
-        }
-
-        fn poll(&mut self, jobs: &mut Jobs) {
-            assert!(!jobs.has_staged(), "it has reached the device");
-        }
-
-        fn zeroes(&self) -> Segment<'_> {
-            self.0.segment()
-        }
-
-        fn stop(&mut self, _: &mut Jobs) -> bool {
-            true
-        }
-    }
     let (own, mut slots) = (Domain::unique(), [Slot::new()]);
     let mut queue = Queue::new(DmaDriver(watched(512, own).0), &mut slots).unwrap();
     for other in [Domain::HOST, Domain::unique()] {
@@ -186,7 +224,7 @@ fn another_devices_buffer_comes_back_unseen_even_from_inside_a_list() {
 
 #[test]
 fn the_halves_of_a_buffer_serve_two_threads_and_the_last_frees_it() {
-    let disk = RamDisk::new(Arc::from_iter((0..2048).map(|_| AtomicUsize::new(0))));
+    let disk = ram_disk();
     let (mut first, watch) = watched(2048, Domain::HOST);
     let second = first.split_off(1024);
     let work = |offset: u64, fill: u8, mut head: Buffer| {
