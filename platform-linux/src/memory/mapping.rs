@@ -113,30 +113,51 @@ impl Mapping {
     /// # Safety
     /// The memory stays valid until the mapping is dropped or [`unmap`](Self::unmap) has succeeded.
     pub(crate) unsafe fn new(mapper: Option<Arc<dyn Mapper>>, span: Span<'_>) -> Result<Self> {
-        let mut this = Self {
+        let mut this = Self::unmapped(span);
+        if let Some(mapper) = mapper {
+            // SAFETY: the caller guarantees that the memory stays valid until it is unmapped.
+            unsafe { this.map(&mapper, span)? };
+        }
+        Ok(this)
+    }
+
+    /// `span` as memory of the host domain.
+    pub(super) fn unmapped(span: Span<'_>) -> Self {
+        Self {
             header: RegionHeader::new(Domain::HOST, 0),
             span: Span { start: span.start, len: span.len, file: None },
             mapped: Vec::new(),
             aliases: None,
-        };
-        let Some(mapper) = mapper else { return Ok(this) };
-        check(&mapper.rules(), span)?;
-        for each in [&mapper].into_iter().chain(mapper.members().iter().map(|(_, member)| member)) {
-            // SAFETY: the caller guarantees that the memory stays valid until it is unmapped. After
-            // an error, dropping `this` unmaps it.
-            this.mapped.push((each.clone(), unsafe { each.map(span)? }));
         }
-        if this.mapped.len() > 1 {
-            let array = Box::<[RegionHeader]>::new_uninit_slice(this.mapped.len());
+    }
+
+    /// Maps the memory with `mapper` and its members. After an error, it stays mapped for those
+    /// that accepted it until [`undo`](Self::undo) is called or `self` is dropped.
+    ///
+    /// # Safety
+    /// As for [`new`](Self::new). `self` is the unchanged result of `unmapped(span)`.
+    pub(super) unsafe fn map(&mut self, mapper: &Arc<dyn Mapper>, span: Span<'_>) -> Result<()> {
+        check(&mapper.rules(), span)?;
+        for each in [mapper].into_iter().chain(mapper.members().iter().map(|(_, member)| member)) {
+            // SAFETY: the caller guarantees that the memory stays valid until it is unmapped.
+            self.mapped.push((each.clone(), unsafe { each.map(span)? }));
+        }
+        if self.mapped.len() > 1 {
+            let array = Box::<[RegionHeader]>::new_uninit_slice(self.mapped.len());
             let first = NonNull::from(Box::leak(array)).cast::<RegionHeader>();
-            this.aliases = Some(NonNull::slice_from_raw_parts(first, this.mapped.len()));
-            for (index, (_, mapped)) in this.mapped.iter().enumerate() {
+            self.aliases = Some(NonNull::slice_from_raw_parts(first, self.mapped.len()));
+            for (index, (_, mapped)) in self.mapped.iter().enumerate() {
                 // SAFETY: the array has an element for each entry, and nothing reads it yet.
-                unsafe { first.add(index).write(this.header_for(*mapped)) };
+                unsafe { first.add(index).write(self.header_for(*mapped)) };
             }
         }
-        this.header = this.new_header();
-        Ok(this)
+        self.header = self.new_header();
+        Ok(())
+    }
+
+    /// Whether no device has mapped the memory, and io_uring has not registered it.
+    pub(super) fn is_host_only(&self) -> bool {
+        self.mapped.iter().all(|(_, mapped)| mapped.domain == Domain::HOST)
     }
 
     /// A header like the mapping's own, for a region to count its buffers in. It must not outlive
@@ -152,7 +173,7 @@ impl Mapping {
         let dma_offset = mapped.dma_address.wrapping_sub(self.span.start.addr().get() as u64);
         let header = RegionHeader::new(mapped.domain, dma_offset).with_key(mapped.key);
         match self.aliases {
-            // SAFETY: `new` fills the array before any header is used, and only `drop` frees it.
+            // SAFETY: `map` fills the array before any header is used, and only `drop` frees it.
             Some(aliases) => unsafe { header.with_aliases(aliases) },
             None => header,
         }
@@ -178,10 +199,10 @@ impl Mapping {
     }
 
     /// Unmaps the memory from every domain, and returns the first error.
-    fn undo(&mut self) -> Result<()> {
+    pub(super) fn undo(&mut self) -> Result<()> {
         let mut outcome = Ok(());
         for (mapper, mapped) in self.mapped.drain(..) {
-            // SAFETY: `new` mapped this span. No request uses it any more: one with a buffer holds
+            // SAFETY: `map` mapped this span. No request uses it any more: one with a buffer holds
             // a reference to the region, and the caller of `Request::raw` guaranteed that the
             // mapping outlives the request.
             outcome = outcome.and(unsafe { mapper.unmap(self.span, mapped) });
@@ -210,7 +231,7 @@ impl Drop for Mapping {
             log::warn!("{error}");
         }
         if let Some(aliases) = self.aliases {
-            // SAFETY: `new` leaked this box and initialised it, and no segment outlives the mapping.
+            // SAFETY: `map` leaked this box and initialised it, and no segment outlives the mapping.
             drop(unsafe { Box::from_raw(aliases.as_ptr()) });
         }
     }

@@ -1,5 +1,6 @@
 //! The core and the parts of the Linux crate that all backends share.
 
+mod allocation;
 mod buffers;
 mod closing;
 mod devices;
