@@ -4,7 +4,7 @@ use core::fmt;
 
 use crate::buffer::{Buffer, BufferList, Payload};
 use crate::zone::Zone;
-use crate::{Error, ErrorKind, Extent};
+use crate::{Command, Error, ErrorKind, Extent};
 
 /// The outcome of one request, with its memory, which the device no longer touches.
 ///
@@ -18,9 +18,16 @@ pub struct Completion {
     /// succeeds in full or fails.
     pub result: Result<u64, Error>,
     pub(crate) payload: Payload,
+    pub(crate) command: Command,
 }
 
 impl Completion {
+    /// The operation, flags and range of the request, as it was submitted.
+    #[inline]
+    pub fn command(&self) -> Command {
+        self.command
+    }
+
     /// The contents of the request's buffer, if it had a single one.
     pub fn bytes(&self) -> Option<&[u8]> {
         self.payload.bytes()
@@ -69,6 +76,7 @@ impl Completion {
 impl fmt::Debug for Completion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Completion")
+            .field("command", &self.command)
             .field("user_data", &self.user_data)
             .field("result", &self.result)
             .finish_non_exhaustive()

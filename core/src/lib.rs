@@ -40,7 +40,7 @@ pub use completion::Completion;
 pub use error::{Error, ErrorKind, Status};
 pub use extent::Extent;
 pub use limits::{Limits, ZoneLimits};
-pub use queue::{Full, MAX_DEPTH, Queue, Slot, Slots};
+pub use queue::{BlockQueue, Counters, Full, MAX_DEPTH, Queue, Slot, Slots};
 pub use request::{Command, Flags, Op, Request};
 
 /// The trait that a driver implements, and the types through which it receives commands.

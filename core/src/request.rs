@@ -1,8 +1,10 @@
 //! Requests and their operations. Offsets and lengths are in bytes.
 
 use core::fmt;
+use core::time::Duration;
 
 use crate::buffer::{Buffer, BufferList, Payload, Segment};
+use crate::queue::{NEVER, nanoseconds};
 use crate::zone::ZoneAction;
 
 /// The kind of a request.
@@ -87,17 +89,28 @@ pub struct Request {
     pub(crate) command: Command,
     pub(crate) payload: Payload,
     pub(crate) user_data: u64,
+    pub(crate) timeout_ns: u64,
 }
 
 impl Request {
     #[inline]
     fn bare(op: Op, offset: u64, len: u64) -> Self {
-        Self { command: Command::new(op, offset, len), payload: Payload::NONE, user_data: 0 }
+        Self {
+            command: Command::new(op, offset, len),
+            payload: Payload::NONE,
+            user_data: 0,
+            timeout_ns: NEVER,
+        }
     }
 
     #[inline]
     pub(crate) fn transfer(op: Op, offset: u64, payload: Payload) -> Self {
-        Self { command: Command::new(op, offset, payload.len()), payload, user_data: 0 }
+        Self {
+            command: Command::new(op, offset, payload.len()),
+            payload,
+            user_data: 0,
+            timeout_ns: NEVER,
+        }
     }
 
     /// Fills all of `buffer` from `offset`.
@@ -150,6 +163,7 @@ impl Request {
             command: Command::new(Op::Extents, offset, len),
             payload: records.into(),
             user_data: 0,
+            timeout_ns: NEVER,
         }
     }
 
@@ -217,7 +231,7 @@ impl Request {
     #[allow(unsafe_code, reason = "the caller manages the memory")]
     pub unsafe fn from_command(command: Command, memory: Segment<'_>) -> Self {
         // SAFETY: the caller guarantees that the memory outlives the request.
-        Self { command, payload: unsafe { Payload::raw(memory) }, user_data: 0 }
+        Self { command, payload: unsafe { Payload::raw(memory) }, user_data: 0, timeout_ns: NEVER }
     }
 
     /// A command that only its driver understands. The two `words` reach it unchecked, as
@@ -228,7 +242,12 @@ impl Request {
     #[allow(unsafe_code, reason = "the command is not validated")]
     pub unsafe fn passthrough(words: [u64; 2], buffer: Option<Buffer>) -> Self {
         let command = Command::new(Op::Passthrough, words[0], words[1]);
-        Self { command, payload: buffer.map_or(Payload::NONE, Payload::from), user_data: 0 }
+        Self {
+            command,
+            payload: buffer.map_or(Payload::NONE, Payload::from),
+            user_data: 0,
+            timeout_ns: NEVER,
+        }
     }
 
     /// Sets the number that the completion carries back.
@@ -248,6 +267,17 @@ impl Request {
     #[inline]
     pub fn flags(mut self, flags: Flags) -> Self {
         self.command.flags = flags;
+        self
+    }
+
+    /// Gives the request a deadline, `timeout` after it is submitted. The first poll after that
+    /// [cancels](crate::Queue::cancel) it, and it fails with `TimedOut` unless it succeeds after
+    /// all. It completes only when the device has finished with its memory, which may be later.
+    ///
+    /// A queue of the core needs a [clock](crate::Queue::set_clock) for this.
+    #[inline]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout_ns = nanoseconds(timeout);
         self
     }
 

@@ -78,9 +78,9 @@ pub use backends::nbd;
 #[cfg(any(feature = "nvme-pci", feature = "nvme-uring", feature = "nvme-vfio-user"))]
 pub use backends::nvme;
 pub use blkring_core::{
-    Buffer, BufferList, BufferPool, Command, Completion, Domain, Error as RequestError, ErrorKind,
-    Extent, Flags, Full, Limits, MAX_DEPTH, Op, Region, Request, SharedBuffer, Status, ZoneLimits,
-    devices, driver, raw, zone,
+    BlockQueue, Buffer, BufferList, BufferPool, Command, Completion, Counters, Domain,
+    Error as RequestError, ErrorKind, Extent, Flags, Full, Limits, MAX_DEPTH, Op, Region, Request,
+    SharedBuffer, Status, ZoneLimits, devices, driver, raw, zone,
 };
 pub use device::{Allocator, Cursor, Device, layer};
 pub use error::{Context, Error, Result};

@@ -4,7 +4,7 @@
 
 use core::ptr::NonNull;
 
-use super::{Jobs, MAX_DEPTH};
+use super::{Jobs, MAX_DEPTH, Tag};
 use crate::Limits;
 use crate::buffer::Segment;
 
@@ -38,6 +38,14 @@ pub unsafe trait Driver {
     /// Does the periodic checks for events that produce no completion: time-outs, device removal
     /// and a change of size. It is called after every 32nd poll, and after each sleep.
     fn tick(&mut self, _jobs: &mut Jobs) {}
+
+    /// Asks the device to give up a job in flight, whose request has been cancelled or has passed
+    /// its deadline. It is called between polls, at most once for each job, and never blocks.
+    ///
+    /// Once the device no longer accesses the job's memory, which may be now or in a later poll, the
+    /// driver finishes the job with `Aborted`, or with its usual result if it was too late. A
+    /// driver that does nothing here lets the job run to its end.
+    fn cancel(&mut self, _jobs: &mut Jobs, _tag: Tag) {}
 
     /// Enables or disables completion interrupts, or the transport's equivalent. They start
     /// disabled. After enabling them, the caller polls once more before it sleeps.

@@ -8,9 +8,11 @@
 use core::hint::assert_unchecked;
 use core::ptr::NonNull;
 
+use super::Counters;
+use super::borrowing::BorrowedSlots;
 use super::ring::Ring;
-use super::slot::{IDLE, Slot, SlotRef, Stage, UNSEEN};
-use crate::buffer::{RawPayload, Segment, Segments};
+use super::slot::{IDLE, Slot, SlotRef, Stage, State, UNSEEN};
+use crate::buffer::{Segment, Segments};
 use crate::submission::FastPathCheck;
 use crate::{Command, Error, Limits, Op};
 
@@ -32,6 +34,17 @@ pub struct Jobs {
     tag_step: u16,
     pub(super) fast_path: FastPathCheck,
     pub(super) runnable: bool,
+    /// Whether the next poll has work to do before it calls the driver.
+    pub(super) needs_prepare: bool,
+    /// Whether a split request that could use borrowed slots has begun since the last poll.
+    pub(super) has_new_split: bool,
+    /// Whether a cancelled request may have a staged job.
+    pub(super) needs_withdrawal: bool,
+    pub(super) submitted: u64,
+    /// Here, `requests` counts the completions that have been popped, and the bytes include those of
+    /// unfinished plain jobs. That is cheapest for the fast path, and `counters` corrects for it.
+    pub(super) totals: Counters,
+    pub(super) borrowed: BorrowedSlots,
     pub(super) limits: Limits,
     pub(super) zeroes: Segment<'static>,
     /// A split write to a zoned device that is in progress. Later modifying requests wait in
@@ -58,6 +71,12 @@ impl Jobs {
             tag_step: tag_step as u16,
             fast_path: FastPathCheck::new(&limits, false),
             runnable: false,
+            needs_prepare: false,
+            has_new_split: false,
+            needs_withdrawal: false,
+            submitted: 0,
+            totals: Counters::default(),
+            borrowed: BorrowedSlots::default(),
             limits,
             // SAFETY: the caller guarantees that `zeroes` outlives the result.
             zeroes: unsafe { zeroes.detach() },
@@ -76,6 +95,41 @@ impl Jobs {
 
     pub(super) fn slots(&self) -> impl Iterator<Item = SlotRef> {
         (0..self.depth()).filter_map(|index| self.slot(index))
+    }
+
+    /// The slot that holds the request of the job in `slot`.
+    pub(super) fn owner(&self, slot: SlotRef) -> SlotRef {
+        let is_borrowed = slot.stage.get() == Stage::Borrowed;
+        self.slot(slot.owner.get().into()).filter(|_| is_borrowed).unwrap_or(slot)
+    }
+
+    pub(super) fn index_of(&self, slot: SlotRef) -> u16 {
+        slot.tag.get().0 & self.index_mask as u16
+    }
+
+    #[inline]
+    pub(super) fn outstanding(&self) -> usize {
+        (self.submitted - self.totals.requests) as usize
+    }
+
+    /// Stages `slot`, the first free one, whose `command` has passed the fast-path check.
+    #[inline(always)]
+    pub(super) fn stage_plain(&mut self, slot: SlotRef, command: Command) {
+        self.totals.add_bytes(command);
+        self.ring.stage_free(slot);
+    }
+
+    /// Recomputes the fast-path check, so that no request overtakes one that has to go first.
+    pub(super) fn update_fast_path(&mut self) {
+        self.fast_path = FastPathCheck::new(&self.limits, self.barrier.is_some());
+        if self.borrowed.has_parked() {
+            self.fast_path.close();
+        }
+    }
+
+    /// Whether the job in `slot` belongs to a request that has been cancelled.
+    pub(super) fn is_cancelled(&self, slot: SlotRef) -> bool {
+        slot.stage.get() != Stage::Direct && self.owner(slot).has(State::CANCELLED)
     }
 
     /// The number of slots.
@@ -157,12 +211,15 @@ impl Jobs {
         }
         for index in 0..self.depth() {
             let Some(job) = self.at(index) else { continue };
-            match job.slot.stage.get() {
-                // These commands use the shared zeros or no memory, so the request's buffer is safe
-                // to return.
-                Stage::ZeroFill | Stage::Flushing => {}
-                _ if job.slot.data.get().is_borrowed() => continue,
-                _ => job.slot.data.set(RawPayload::NONE),
+            job.slot.track();
+            let owner = job.jobs.owner(job.slot);
+            // A zero fill uses the shared zeros and a flush no memory, so the request's buffer is
+            // safe to return.
+            if !owner.has(State::FILLS) && job.slot.stage.get() != Stage::Flushing {
+                if owner.data.get().is_borrowed() {
+                    continue;
+                }
+                owner.set(State::ABANDONED, true);
             }
             job.finish(Err(error));
         }
@@ -178,7 +235,7 @@ impl Jobs {
     /// Records that the device's size has changed.
     pub fn set_capacity(&mut self, capacity: u64) {
         self.limits.capacity = capacity.min(i64::MAX as u64);
-        self.fast_path = FastPathCheck::new(&self.limits, self.barrier.is_some());
+        self.update_fast_path();
     }
 
     /// Answers `Driver::request_capacity`, and starts or refuses the requests that waited for it.
@@ -233,13 +290,19 @@ impl Job<'_> {
     /// driver then uses [`segments`](Self::segments).
     #[inline]
     pub fn plain_segment(&self) -> Option<Segment<'_>> {
-        (self.slot.stage.get() == Stage::Direct).then(|| self.slot.data.get().segment())
+        self.slot.stage.get().is_plain().then(|| self.slot.data.get().segment())
     }
 
     /// What to do.
     #[inline]
     pub fn command(&self) -> Command {
-        self.slot.command.get()
+        self.slot.command()
+    }
+
+    /// Whether the job's request has been cancelled or has passed its deadline. A driver should
+    /// not retry such a job.
+    pub fn is_cancelled(&self) -> bool {
+        self.jobs.is_cancelled(self.slot)
     }
 
     /// The command's memory, if it is exactly one segment. This is the fast path.
@@ -250,7 +313,7 @@ impl Job<'_> {
             let mut segments = jobs.segments(slot);
             *only = segments.next().filter(|_| segments.next().is_none());
         }
-        if self.slot.stage.get() == Stage::Direct {
+        if self.slot.stage.get().is_plain() {
             return Some(self.slot.data.get().segment());
         }
         let mut only = None;
@@ -263,11 +326,11 @@ impl Job<'_> {
     /// and the driver then uses [`segments`](Self::segments).
     #[inline]
     pub fn plain_address(&self) -> Option<u64> {
-        if self.slot.stage.get() != Stage::Direct {
+        if !self.slot.stage.get().is_plain() {
             return None;
         }
-        // SAFETY: only these operations pass the fast-path check, and the slow path never stages a
-        // command as `Direct`.
+        // SAFETY: only these operations pass the fast-path check, and no other command is
+        // staged as a plain one.
         unsafe { assert_unchecked(matches!(self.command().op, Op::Read | Op::Write | Op::Append)) };
         Some(self.slot.data.get().segment().dma_address())
     }
@@ -302,7 +365,7 @@ impl Job<'_> {
     pub fn finish(self, result: Result<u64, Error>) {
         let Self { jobs, slot, .. } = self.retire();
         match result {
-            Ok(value) if slot.stage.get() == Stage::Direct => {
+            Ok(value) if slot.stage.get().is_plain() => {
                 if value != 0 {
                     slot.result.set(Ok(value));
                     slot.stage.set(Stage::Completed);
@@ -323,8 +386,17 @@ impl Job<'_> {
 
     /// Returns the job to the front of the staged ones, as if it had not been started.
     /// If nothing in flight will wake the caller, follow with [`Jobs::poll_again`].
+    ///
+    /// The job may never come again, because its request can be cancelled. Only an action on all
+    /// zones always does, so that a driver can carry it out in steps.
     pub fn put_back(self) {
         let Self { jobs, slot, .. } = self.retire();
+        if matches!(slot.command().op, Op::AllZones(_)) {
+            slot.set(State::IN_STEPS, true);
+        } else if jobs.is_cancelled(slot) {
+            slot.is_cancel_sent.set(false);
+            (jobs.needs_withdrawal, jobs.needs_prepare, jobs.runnable) = (true, true, true);
+        }
         jobs.ring.stage_first(slot);
     }
 
@@ -338,15 +410,17 @@ impl Job<'_> {
 impl Jobs {
     /// The memory of the command in `slot`.
     pub(super) fn segments(&self, slot: SlotRef) -> Segments<'_> {
-        let command = slot.command.get();
-        let window = match (command.op, slot.stage.get()) {
+        let (command, owner) = (slot.command(), self.owner(slot));
+        let skip = match (command.op, slot.stage.get()) {
             (Op::Extents | Op::Passthrough, _) => {
                 return self.window(slot, (0, u64::MAX), u32::MAX);
             }
-            (_, Stage::Split) => (command.offset - slot.request.get().offset, command.len),
-            _ => (0, command.len),
+            (_, Stage::Split | Stage::Borrowed) if !owner.has(State::FILLS) => {
+                command.offset - owner.request().offset
+            }
+            _ => 0,
         };
-        self.window(slot, window, self.limits.max_segment_len)
+        self.window(owner, (skip, command.len), self.limits.max_segment_len)
     }
 
     pub(super) fn window(&self, slot: SlotRef, window: (u64, u64), max_len: u32) -> Segments<'_> {

@@ -3,8 +3,13 @@
 //! A request lives in one slot throughout. `submit` stages a free slot, the driver takes it and
 //! gives it back as done, and `pop` frees it. `ring.rs` keeps them in order.
 
+mod block_queue;
+mod borrowing;
+mod cancel;
+mod counters;
 mod driver;
 mod jobs;
+mod pieces;
 mod ring;
 mod slot;
 mod slow_path;
@@ -13,11 +18,16 @@ mod watchdog;
 use core::fmt;
 use core::ptr::NonNull;
 
+pub use block_queue::BlockQueue;
+use cancel::Cancellation;
+pub use counters::Counters;
 pub use driver::Driver;
 pub use jobs::{Job, Jobs, Tag};
+pub(crate) use slot::NEVER;
 use slot::{IDLE, SlotRef, Stage};
 pub use slot::{MAX_DEPTH, Slot, Slots};
 pub use watchdog::Watchdog;
+pub(crate) use watchdog::nanoseconds;
 
 use crate::buffer::Payload;
 use crate::{Completion, Domain, Error, ErrorKind, Limits, Request};
@@ -32,9 +42,9 @@ const POLLS_PER_TICK: u32 = 32;
 /// leaks any buffer that the device might still touch.
 pub struct Queue<'a, D: Driver> {
     jobs: Jobs,
-    outstanding: usize,
     polls_to_tick: u32,
     is_stopped: bool,
+    cancellation: Cancellation<'a, D>,
     driver: D,
     _slots: Slots<'a>,
 }
@@ -69,11 +79,18 @@ impl<'a, D: Driver> Queue<'a, D> {
             let slot = jobs.slot(index).expect("the index is below the depth");
             slot.tag.set(Tag(index as u16));
             slot.seen_at_ns.set(IDLE);
+            slot.stage.set(Stage::Direct);
             jobs.ring.push_done(slot);
             jobs.ring.free_done();
         }
-        let polls_to_tick = POLLS_PER_TICK;
-        Ok(Self { jobs, outstanding: 0, polls_to_tick, is_stopped: false, driver, _slots: slots })
+        Ok(Self {
+            jobs,
+            polls_to_tick: POLLS_PER_TICK,
+            is_stopped: false,
+            cancellation: Cancellation::UNUSED,
+            driver,
+            _slots: slots,
+        })
     }
 
     /// Stages a request for the next [`poll`](Self::poll). A bad one is accepted too, and
@@ -83,30 +100,58 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// Hands the request back if [`depth`](Self::depth) requests are outstanding.
     #[inline(always)]
     pub fn submit(&mut self, request: Request) -> Result<(), Full> {
-        let Some(slot) = self.jobs.ring.first_free() else { return Err(Full(request)) };
-        self.outstanding += 1;
-        let Request { command, payload, user_data } = request;
+        let Request { command, payload, user_data, timeout_ns } = request;
+        let Some(slot) = self.jobs.ring.first_free() else {
+            let Some(slot) = self.jobs.park() else {
+                return Err(Full(Request { command, payload, user_data, timeout_ns }));
+            };
+            slot.init_request(command);
+            slot.data.set(payload.into_raw());
+            slot.user_data.set(user_data);
+            if timeout_ns != NEVER {
+                self.set_deadline(slot, timeout_ns);
+            }
+            return Ok(());
+        };
+        self.jobs.submitted += 1;
         let data = payload.into_raw();
-        slot.command.set(command);
+        slot.stage.set(Stage::Direct);
+        slot.set_command(command);
         slot.data.set(data);
         slot.user_data.set(user_data);
-        slot.stage.set(Stage::Direct);
-        if self.jobs.fast_path.passes(command, data) {
-            self.jobs.ring.stage_free(slot);
+        if timeout_ns != NEVER {
+            self.submit_with_timeout(slot, timeout_ns);
+        } else if self.jobs.fast_path.passes(command, data) {
+            self.jobs.stage_plain(slot, command);
         } else {
             self.submit_slow_path(slot);
         }
         Ok(())
     }
 
+    /// Takes `slot`, the first free one, for the request that has just been written to it.
     #[cold]
     fn submit_slow_path(&mut self, slot: SlotRef) {
-        let Jobs { fast_path, limits, ring, .. } = &mut self.jobs;
-        if fast_path.passes_within_boundary(limits, slot.command.get(), slot.data.get()) {
-            return ring.stage_free(slot);
+        let Jobs { fast_path, limits, .. } = &mut self.jobs;
+        if fast_path.passes_within_boundary(limits, slot.command(), slot.data.get()) {
+            return self.jobs.stage_plain(slot, slot.command());
         }
+        self.take_and_admit(slot);
+    }
+
+    // This is not inlined, so that the check above needs no stack frame.
+    #[inline(never)]
+    fn take_and_admit(&mut self, slot: SlotRef) {
+        slot.track();
         self.jobs.ring.take_free(slot);
-        let mut checked = self.jobs.check(slot);
+        self.jobs.requeue_behind_parked(slot);
+        self.admit(slot);
+    }
+
+    /// Checks the request in `slot`, and begins or refuses it.
+    fn admit(&mut self, slot: SlotRef) {
+        slot.stage.set(Stage::Waiting);
+        let mut checked = slot.result.get().and_then(|_| self.jobs.check(slot));
         if checked.is_err_and(|error| error.kind() == ErrorKind::OutOfRange) {
             if self.driver.request_capacity() {
                 return self.jobs.out_of_range.stage_last(slot);
@@ -126,6 +171,9 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// Never blocks. Returns whether [`pop`](Self::pop) has something.
     #[inline]
     pub fn poll(&mut self) -> bool {
+        if self.jobs.needs_prepare {
+            self.prepare();
+        }
         self.jobs.runnable = false;
         self.driver.poll(&mut self.jobs);
         self.polls_to_tick -= 1;
@@ -135,16 +183,29 @@ impl<'a, D: Driver> Queue<'a, D> {
         self.has_completions()
     }
 
+    /// Does what deadlines, parked requests and split requests need before the driver is polled.
+    #[cold]
+    fn prepare(&mut self) {
+        self.jobs.needs_prepare = false;
+        if let Some(cancel_due) = self.cancellation.cancel_due {
+            cancel_due(self);
+        }
+        while let Some(slot) = self.jobs.unpark() {
+            self.admit(slot);
+        }
+        self.jobs.stage_parallel_pieces();
+    }
+
     /// Takes the oldest completion that [`poll`](Self::poll) has collected.
     #[inline(always)]
     pub fn pop(&mut self) -> Option<Completion> {
         let slot = self.jobs.ring.free_done()?;
         // SAFETY: `submit` stored it, and the slot is free now, so it is not taken again.
         let payload = unsafe { Payload::from_raw(slot.data.get()) };
-        let (user_data, is_direct) = (slot.user_data.get(), slot.stage.get() == Stage::Direct);
-        self.outstanding -= 1;
-        let result = if is_direct { Ok(0) } else { slot.result.get() };
-        Some(Completion { user_data, result, payload })
+        let (user_data, is_plain) = (slot.user_data.get(), slot.stage.get().is_plain());
+        self.jobs.totals.requests += 1;
+        let result = if is_plain { Ok(0) } else { slot.result.get() };
+        Some(Completion { user_data, result, payload, command: slot.command() })
     }
 
     /// Submits one request to an empty queue and polls until it completes. The driver's time-out
@@ -153,7 +214,7 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// # Errors
     /// Hands the request back if another is outstanding.
     pub fn execute(&mut self, request: Request) -> Result<Completion, Full> {
-        if self.outstanding != 0 {
+        if self.outstanding() != 0 {
             return Err(Full(request));
         }
         self.submit(request)?;
@@ -196,13 +257,19 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// How many requests have been submitted and not yet popped.
     #[inline]
     pub fn outstanding(&self) -> usize {
-        self.outstanding
+        self.jobs.outstanding()
     }
 
     /// How many requests can be outstanding.
     #[inline]
     pub fn depth(&self) -> usize {
         self.jobs.depth()
+    }
+
+    /// The totals of the requests that have completed, whether popped or not. It looks at every
+    /// slot.
+    pub fn counters(&self) -> Counters {
+        self.jobs.counters()
     }
 
     /// The device's limits, with its size as last seen.
@@ -266,6 +333,13 @@ impl<'a, D: Driver> Queue<'a, D> {
         while let Some(completion) = self.pop() {
             each(completion);
         }
+        while let Some(slot) = self.jobs.take_parked() {
+            // SAFETY: `submit` stored it, and the request is no longer parked, so it is not taken
+            // again. No device has seen it.
+            let payload = unsafe { Payload::from_raw(slot.data.get()) };
+            let (user_data, command) = (slot.user_data.get(), slot.request());
+            each(Completion { user_data, result: Err(aborted), payload, command });
+        }
         is_quiesced
     }
 }
@@ -280,7 +354,7 @@ impl<D: Driver> Drop for Queue<'_, D> {
 
 impl<D: Driver> fmt::Debug for Queue<'_, D> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Queue({} of {} outstanding)", self.outstanding, self.depth())
+        write!(f, "Queue({} of {} outstanding)", self.outstanding(), self.depth())
     }
 }
 

@@ -10,6 +10,8 @@
 
 #![allow(unsafe_code, reason = "skips checks for None on the hot path")]
 
+use core::iter::successors;
+
 use super::slot::SlotRef;
 
 /// An intrusive linked list, so it can neither fill up nor need memory of its own.
@@ -66,6 +68,29 @@ impl Ring {
             None => self.front = after,
         }
         self.free = after;
+    }
+
+    /// Makes a slot from outside the chain the first free one.
+    pub(super) fn push_free(&mut self, slot: SlotRef) {
+        match self.last_staged.filter(|_| self.has_staged()) {
+            Some(before) => before.next.set(Some(slot)),
+            None => self.front = Some(slot),
+        }
+        self.link(slot, self.free);
+        self.free = Some(slot);
+    }
+
+    /// The staged slot that follows `slot`, or the first one.
+    pub(super) fn next_staged(&self, slot: Option<SlotRef>) -> Option<SlotRef> {
+        first(slot.map_or(self.front, |slot| slot.next.get()), self.free)
+    }
+
+    pub(super) fn staged(&self) -> impl Iterator<Item = SlotRef> {
+        successors(self.next_staged(None), |&slot| self.next_staged(Some(slot)))
+    }
+
+    pub(super) fn done(&self) -> impl Iterator<Item = SlotRef> {
+        successors(self.done, |slot| slot.next.get())
     }
 
     #[inline]
@@ -156,7 +181,9 @@ mod tests {
                     (!staged.is_empty(), !done.is_empty())
                 );
                 let any = random.below(outside.len() as u64) as usize;
-                match random.below(7) {
+                assert!(ring.staged().eq(staged.iter().copied()));
+                assert!(ring.done().eq(done.iter().copied()));
+                match random.below(8) {
                     0 => staged.extend(free.pop_front().inspect(|&slot| ring.stage_free(slot))),
                     1 => outside.extend(free.pop_front().inspect(|&slot| ring.take_free(slot))),
                     2 => done.extend(outside.remove(any).inspect(|&slot| ring.push_done(slot))),
@@ -169,6 +196,10 @@ mod tests {
                         assert_eq!(ring.take_staged(), staged.front().copied());
                         outside.extend(staged.pop_front());
                     }
+                    6 => outside.remove(any).into_iter().for_each(|slot| {
+                        ring.push_free(slot);
+                        free.push_front(slot);
+                    }),
                     _ => {
                         assert_eq!(ring.free_done(), done.front().copied());
                         free.extend(done.pop_front());

@@ -16,7 +16,8 @@ pub struct Watchdog {
     next_scan_ns: u64,
 }
 
-fn nanoseconds(time: Duration) -> u64 {
+#[inline]
+pub(crate) fn nanoseconds(time: Duration) -> u64 {
     time.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 

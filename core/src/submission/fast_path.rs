@@ -55,6 +55,11 @@ impl FastPathCheck {
         }
     }
 
+    /// Lets nothing pass any more.
+    pub(crate) fn close(&mut self) {
+        (self.max_len, self.max_append) = (0, 0);
+    }
+
     #[inline(always)]
     fn accepts_other_domain(&mut self, domain: Domain) -> bool {
         core::hint::cold_path();

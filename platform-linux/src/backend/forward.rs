@@ -9,7 +9,7 @@
 macro_rules! forward_driver {
     ($field:tt $(, except $($own:ident),+)?) => {
         forward_driver!(@each $field [$($($own)+)?]
-            limits poll depth tick set_notifications capacity request_capacity zeroes stop);
+            limits poll depth tick cancel set_notifications capacity request_capacity zeroes stop);
     };
     (@each $field:tt $own:tt $($method:ident)+) => {
         $(forward_driver!(@method $method $field $own);)+
@@ -20,6 +20,7 @@ macro_rules! forward_driver {
     (@method poll $field:tt [poll $($rest:ident)*]) => {};
     (@method depth $field:tt [depth $($rest:ident)*]) => {};
     (@method tick $field:tt [tick $($rest:ident)*]) => {};
+    (@method cancel $field:tt [cancel $($rest:ident)*]) => {};
     (@method set_notifications $field:tt [set_notifications $($rest:ident)*]) => {};
     (@method capacity $field:tt [capacity $($rest:ident)*]) => {};
     (@method request_capacity $field:tt [request_capacity $($rest:ident)*]) => {};
@@ -49,6 +50,11 @@ macro_rules! forward_driver {
     (@method tick $field:tt []) => {
         fn tick(&mut self, jobs: &mut $crate::driver::Jobs) {
             self.$field.tick(jobs);
+        }
+    };
+    (@method cancel $field:tt []) => {
+        fn cancel(&mut self, jobs: &mut $crate::driver::Jobs, tag: $crate::driver::Tag) {
+            self.$field.cancel(jobs, tag);
         }
     };
     (@method set_notifications $field:tt []) => {

@@ -1,5 +1,6 @@
 //! The queue on Linux, with its three ways of waiting.
 
+mod block_queue;
 mod boxed_driver;
 mod completion_fd;
 mod futures;
@@ -64,7 +65,11 @@ pub(crate) fn timeout_error(timeout: Duration, outstanding: usize) -> Error {
 }
 
 impl Queue {
-    pub(crate) fn new(inner: blkring_core::Queue<'static, BoxedDriver>, is_polled: bool) -> Self {
+    pub(crate) fn new(
+        mut inner: blkring_core::Queue<'static, BoxedDriver>,
+        is_polled: bool,
+    ) -> Self {
+        inner.set_clock(&now);
         Self {
             inner,
             is_polled,

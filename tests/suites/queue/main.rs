@@ -2,10 +2,14 @@
 
 mod allocation;
 mod buffers;
+mod cancellation;
 mod closing;
+mod counters;
 mod devices;
 mod futures;
+mod pieces;
 mod scripted;
+mod simulation;
 mod slow_path;
 mod tags;
 mod uris;

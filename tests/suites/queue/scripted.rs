@@ -3,14 +3,18 @@
 #![allow(unsafe_code, reason = "implements the unsafe trait Driver")]
 
 use std::collections::VecDeque;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use blkring::backend::{allocate, heap_slots};
 use blkring::driver::{Driver, Job, Jobs, Tag};
-use blkring::{Buffer, Command, Limits, Op, Request, RequestError};
+use blkring::{Buffer, Command, ErrorKind, Limits, Op, Request, RequestError, ZoneLimits};
 
 pub(crate) struct ScriptedDriver {
     limits: Limits,
     started: VecDeque<Tag>,
+    /// The jobs that the queue has asked to cancel.
+    pub(crate) cancelled: Vec<Tag>,
     pub(crate) quiesces: bool,
     pub(crate) capacity: Option<u64>,
 }
@@ -25,6 +29,10 @@ unsafe impl Driver for ScriptedDriver {
         while let Some(job) = jobs.start() {
             self.started.push_back(job.tag());
         }
+    }
+
+    fn cancel(&mut self, _: &mut Jobs, tag: Tag) {
+        self.cancelled.push(tag);
     }
 
     fn capacity(&mut self) -> Option<u64> {
@@ -50,8 +58,13 @@ impl Harness {
     ) -> Result<Self, RequestError> {
         let mut limits = Limits::new(1 << 20, 512);
         adjust(&mut limits);
-        let driver =
-            ScriptedDriver { limits, started: VecDeque::new(), quiesces: true, capacity: None };
+        let driver = ScriptedDriver {
+            limits,
+            started: VecDeque::new(),
+            cancelled: Vec::new(),
+            quiesces: true,
+            capacity: None,
+        };
         blkring_core::Queue::new(driver, heap_slots(depth)).map(Self)
     }
 
@@ -70,6 +83,29 @@ impl Harness {
         self.with(|_, jobs| work(jobs.get(tag).unwrap()))
     }
 
+    pub(crate) fn finish(&mut self, tag: Tag, result: Result<u64, ErrorKind>) {
+        self.job(tag, |job| job.finish(result.map_err(Into::into)));
+    }
+
+    pub(crate) fn offsets(&mut self, tags: &[Tag]) -> Vec<u64> {
+        tags.iter().map(|&tag| self.job(tag, |job| job.command().offset)).collect()
+    }
+
+    /// Pops every completion, and returns its user data and result.
+    pub(crate) fn results(&mut self) -> Vec<(u64, Result<u64, ErrorKind>)> {
+        std::iter::from_fn(|| self.0.pop())
+            .map(|done| (done.user_data, done.result.map_err(|error| error.kind())))
+            .collect()
+    }
+
+    /// Gives the queue a clock, in milliseconds, that only the test advances.
+    pub(crate) fn manual_clock(&mut self) -> &'static AtomicU64 {
+        let time_ms: &AtomicU64 = Box::leak(Box::default());
+        let clock = move || Duration::from_millis(time_ms.load(Ordering::Relaxed));
+        self.0.set_clock(Box::leak(Box::new(clock)));
+        time_ms
+    }
+
     /// Runs one request with `answer` as the device, and returns its commands and its result.
     pub(crate) fn run_with(
         &mut self,
@@ -78,9 +114,11 @@ impl Harness {
     ) -> (Vec<Command>, Result<u64, RequestError>) {
         self.0.submit(request).unwrap();
         let mut commands = Vec::new();
-        while let [tag] = self.started()[..] {
-            commands.push(self.job(tag, |job| job.command()));
-            self.job(tag, &mut answer);
+        while let tags @ [_, ..] = &self.started()[..] {
+            for &tag in tags {
+                commands.push(self.job(tag, |job| job.command()));
+                self.job(tag, &mut answer);
+            }
         }
         (commands, self.0.pop().unwrap().result)
     }
@@ -91,6 +129,13 @@ impl Harness {
         assert_eq!(result, Ok(0));
         summarise(&commands)
     }
+}
+
+/// Sixteen sequential zones of 64 KiB, on a device that takes 1 KiB at a time.
+pub(crate) fn zoned(limits: &mut Limits) {
+    let mut zones = ZoneLimits::new(64 << 10, 16, 512);
+    (zones.max_append, zones.max_capacity, zones.sequential_from) = (1024, 48 << 10, 0);
+    (limits.zones, limits.max_transfer) = (Some(zones), 1024);
 }
 
 pub(crate) fn summarise(commands: &[Command]) -> Vec<(Op, u64, u64)> {

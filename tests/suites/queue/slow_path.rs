@@ -3,19 +3,13 @@
 use blkring::Op::{Append, Discard, Flush, Read, Write, WriteZeroes};
 use blkring::{BufferList, ErrorKind, Flags, Limits, Request, ZoneLimits};
 
-use crate::scripted::{Harness, buffer, summarise};
+use crate::scripted::{Harness, buffer, summarise, zoned};
 
 /// A list of buffers, each given as its offset into a page and its length.
 fn list(parts: &[(usize, usize)]) -> BufferList {
     let mut list = BufferList::new(buffer(4096)).unwrap();
     parts.iter().for_each(|&(skip, len)| list.push(buffer(skip + len).split_off(skip)).unwrap());
     list
-}
-
-fn zoned(limits: &mut Limits) {
-    let mut zones = ZoneLimits::new(64 << 10, 16, 512);
-    (zones.max_append, zones.max_capacity, zones.sequential_from) = (1024, 48 << 10, 0);
-    (limits.zones, limits.max_transfer) = (Some(zones), 1024);
 }
 
 #[test]
@@ -94,7 +88,7 @@ fn zeros_are_written_where_the_device_cannot_zero() {
 #[test]
 fn zeros_are_written_from_where_the_device_gave_up() {
     let mut harness = Harness::new(|limits| limits.max_write_zeroes = 1024);
-    let (commands, result) = harness.run_with(Request::write_zeroes(0, 4096), |job| {
+    let (commands, result) = harness.run_with(Request::write_zeroes(0, 3072), |job| {
         let command = job.command();
         assert!(job.bytes().flatten().all(|&byte| byte == 0));
         let gives_up = command.op == WriteZeroes && command.offset != 0;
@@ -102,7 +96,15 @@ fn zeros_are_written_from_where_the_device_gave_up() {
     });
     assert_eq!(
         (summarise(&commands), result),
-        (vec![(WriteZeroes, 0, 1024), (WriteZeroes, 1024, 1024), (Write, 1024, 3072)], Ok(0))
+        (
+            vec![
+                (WriteZeroes, 0, 1024),
+                (WriteZeroes, 1024, 1024),
+                (WriteZeroes, 2048, 1024),
+                (Write, 1024, 2048)
+            ],
+            Ok(0)
+        )
     );
 }
 
