@@ -15,6 +15,7 @@
 //! | `backend` | The traits that a backend implements |
 //! | `queue` | [`Queue`] and [`AsyncQueue`]: polling, sleeping, event loops and futures |
 //! | `device` | [`Device`]: making queues and buffers, the calls on slices, and the [`layer`] interface |
+//! | `conformance` | The checks that every device must pass |
 //! | `pool` | The `Pool` trait, for anything that holds volumes |
 //! | `backends` | A folder each for files, memory, NVMe, virtio, NBD, volumes, remote pools and Ceph |
 //! | `layers` | Devices that are stacked on other devices: stripe and crypt |
@@ -56,6 +57,8 @@
 #[doc(hidden)]
 pub mod backend;
 mod backends;
+#[cfg(feature = "conformance")]
+pub mod conformance;
 mod device;
 mod error;
 mod layers;

@@ -1,4 +1,4 @@
-//! What the test suites share: the conformance suite, device models and the testbed.
+//! What the test suites share: assertions, device models and the testbed.
 
 pub mod allocations;
 pub mod c_library;

@@ -6,11 +6,15 @@ mod refusals;
 use blkring::volume::{Access, Pool};
 use blkring::{Device, ErrorKind};
 
-use crate::conformance::{self, AREA_BYTES, Running, checks};
+use crate::conformance::{self, AREA_BYTES};
 
 const MIB: u64 = 1 << 20;
 
 type Check = (&'static str, fn(&dyn Pool));
+
+macro_rules! checks {
+    ($($check:path),* $(,)?) => { &[$((stringify!($check), $check)),*] };
+}
 
 const CHECKS: &[Check] = checks![
     lifecycle::listings,
@@ -23,6 +27,17 @@ const CHECKS: &[Check] = checks![
     refusals::sizes,
     refusals::writes_to_read_only_devices,
 ];
+
+/// Names the check that is running, if it panics.
+struct Running(&'static str);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the check {} failed", self.0);
+        }
+    }
+}
 
 /// Runs every check on an empty pool, which it leaves empty, and panics at the first that fails.
 pub fn run(pool: &dyn Pool) {

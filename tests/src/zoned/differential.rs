@@ -48,7 +48,7 @@ pub fn differential(device: &Device, controller: Controller, seed: u64, count: u
     let mut tester = ZoneTester::on_empty_zones(device);
     let mut run = Run {
         table: tester.table(),
-        spare: Some(tester.data(0, MAX_UNITS * tester.unit)),
+        spare: Some(tester.data(0, MAX_UNITS * tester.0.unit)),
         tester,
         random: Random::new(seed),
         written: HashMap::new(),
@@ -76,7 +76,7 @@ struct Run {
 
 impl Run {
     fn choose(&mut self) -> Command {
-        let (unit, limits) = (self.tester.unit, self.tester.limits);
+        let (unit, limits) = (self.tester.0.unit, self.tester.0.limits);
         let zone = self.choose_zone();
         let random = &mut self.random;
         let len = match zone.remaining() {
@@ -113,8 +113,8 @@ impl Run {
 
     fn compare(&mut self, command: Command, place: &str) {
         let (victim, mark) = (self.table.next_to_close(), self.random.next_u64() >> 8);
-        let exceeds_open_limit = self.table.active_count() > self.tester.limits.max_open
-            && self.tester.limits.max_open != 0;
+        let exceeds_open_limit = self.table.active_count() > self.tester.0.limits.max_open
+            && self.tester.0.limits.max_open != 0;
         let is_null_blk = self.controller == Controller::QemuOverNullBlk;
         let null_blk_may_refuse = is_null_blk && self.null_blk_may_refuse(command);
         let expected = self.table.apply(command).map_err(|error| error.kind());
@@ -160,7 +160,7 @@ impl Run {
 
     /// Whether null_blk may run out of open or active zones for a `command` that the table allows.
     fn null_blk_may_refuse(&self, command: Command) -> bool {
-        let limits = self.tester.limits;
+        let limits = self.tester.0.limits;
         let is_at_open_limit = self.table.open_count() == limits.max_open;
         let is_at_active_limit = self.table.active_count() == limits.max_active;
         match command.op {
@@ -217,7 +217,7 @@ impl Run {
     /// Notes what a successful request wrote or erased, or checks what it read.
     fn accept(&mut self, command: Command, value: u64, mark: u64, place: &str) {
         self.coverage.accepted += 1;
-        let unit = self.tester.unit;
+        let unit = self.tester.0.unit;
         let offset = if command.op == Op::Append { value } else { command.offset };
         for done in (0..command.len).step_by(unit as usize) {
             if command.op != Op::Read {

@@ -9,9 +9,21 @@ use std::path::{Path, PathBuf};
 use paths::Reference;
 
 /// The layers of `platform-linux/src`, lowest first, as `lib.rs` lists them.
-const LAYERS: [&str; 13] = [
-    "error", "uri", "sys", "wire", "memory", "backend", "queue", "device", "pool", "backends",
-    "layers", "server", "registry",
+const LAYERS: [&str; 14] = [
+    "error",
+    "uri",
+    "sys",
+    "wire",
+    "memory",
+    "backend",
+    "queue",
+    "device",
+    "conformance",
+    "pool",
+    "backends",
+    "layers",
+    "server",
+    "registry",
 ];
 
 /// The backends that are built on another one. No other backend may import a sibling.
