@@ -65,6 +65,12 @@ pub(crate) fn open_claimed(uri: &Uri) -> Result<Device> {
     open_writable(&claim_unless_off(uri, EXCLUSIVE_OFF)?)
 }
 
+/// Opens a device read-only for a command that needs its contents to stay the same. It refuses one
+/// that may be changing, and holds the claim while the device is open.
+pub(crate) fn open_unchanging(uri: &Uri) -> Result<Device> {
+    claim_unless_off(&read_only(uri), EXCLUSIVE_OFF)?.open()
+}
+
 fn open_writable(uri: &Uri) -> Result<Device> {
     let device = uri.open()?;
     if device.limits().read_only {

@@ -8,6 +8,7 @@ mod manual;
 mod pci;
 mod pool;
 mod read;
+mod selftest;
 mod serve;
 mod snapshot;
 mod volume;
@@ -28,6 +29,7 @@ use crate::output::Out;
 pub(crate) enum Command {
     Info(info::Info),
     Bench(bench::Bench),
+    Selftest(selftest::Selftest),
     Read(read::Read),
     Write(write::Write),
     Zero(zero::Zero),
@@ -55,6 +57,7 @@ impl Command {
         match self {
             Self::Info(command) => command.run(out),
             Self::Bench(command) => command.run(out),
+            Self::Selftest(command) => command.run(out),
             Self::Read(command) => command.run(out),
             Self::Write(command) => command.run(),
             Self::Zero(command) => command.run(),

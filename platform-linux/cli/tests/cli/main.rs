@@ -12,6 +12,7 @@ mod guest;
 mod info;
 mod nbd;
 mod read_write;
+mod selftest;
 mod serve;
 mod shell;
 mod volume;

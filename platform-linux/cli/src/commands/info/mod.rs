@@ -58,7 +58,7 @@ fn open(uri: &Uri) -> Result<Device> {
     })
 }
 
-fn json(value: &Value) -> serde_json::Value {
+pub(super) fn json(value: &Value) -> serde_json::Value {
     match value {
         Value::Bool(value) => (*value).into(),
         Value::Number(value) => (*value).into(),
@@ -66,7 +66,7 @@ fn json(value: &Value) -> serde_json::Value {
     }
 }
 
-fn text(name: &str, value: &Value) -> String {
+pub(super) fn text(name: &str, value: &Value) -> String {
     const SIZES: [&str; 6] = ["capacity", "alignment", "size", "len", "transfer", "bytes"];
     // A queue size is a number of entries, not of bytes.
     let is_bytes = SIZES.iter().any(|end| name.ends_with(end)) && !name.ends_with("queue-size");
