@@ -42,11 +42,13 @@ fn the_tokio_service_serves_two_clients() {
     };
     let fetch = || -> std::io::Result<Vec<u8>> {
         let (mut clients, mut served) = ([connect()?, connect()?], vec![0; bytes.len()]);
-        for (number, block) in served.chunks_mut(4096).enumerate() {
+        for (number, part) in served.chunks_mut(5000).enumerate() {
             let client = &mut clients[number % 2];
             client.set_read_timeout(Some(TEST_TIMEOUT))?;
-            client.write_all(&(number as u64).to_be_bytes())?;
-            client.read_exact(block)?;
+            client.write_all(
+                &[5000 * number as u64, part.len() as u64].map(u64::to_be_bytes).concat(),
+            )?;
+            client.read_exact(part)?;
         }
         Ok(served)
     };

@@ -13,7 +13,7 @@
 //! | `wire` | Messages that a client and a server share: vhost-user, vfio-user, management |
 //! | `memory` | Regions, their mappings for devices, and the allocation of DMA addresses |
 //! | `backend` | The traits that a backend implements |
-//! | `queue` | [`Queue`] and [`AsyncQueue`]: polling, sleeping, event loops and futures |
+//! | `queue` | [`Queue`], [`QueueSet`] and [`AsyncQueue`]: polling, sleeping, event loops and futures |
 //! | `device` | [`Device`]: making queues and buffers, the calls on slices, and the [`layer`] interface |
 //! | `conformance` | The checks that every device must pass |
 //! | `pool` | The `Pool` trait, for anything that holds volumes |
@@ -85,10 +85,12 @@ pub use blkring_core::{
     Error as RequestError, ErrorKind, Extent, Flags, Full, Limits, MAX_DEPTH, Op, Region, Request,
     SharedBuffer, Status, ZoneLimits, devices, driver, raw, zone,
 };
+#[cfg(feature = "tokio")]
+pub use device::AsyncCursor;
 pub use device::{Allocator, Cursor, Device, layer};
 pub use error::{Context, Error, Result};
 pub use memory::{Mapping, MemoryRules};
-pub use queue::{AsyncQueue, Pending, Queue, Shutdown};
+pub use queue::{AsyncQueue, Pending, Queue, QueueId, QueueSet, Shutdown};
 pub use registry::{open, register_scheme};
 #[cfg(feature = "vfio")]
 pub use sys::vfio;

@@ -211,7 +211,8 @@ impl<T: Transport, H: Hal> Device<T, H> {
     }
 
     /// Reads the capacity from the device, which may have changed it without a notification.
-    pub(super) fn capacity(&self) -> u64 {
+    #[doc(hidden)]
+    pub fn capacity(&self) -> u64 {
         self.read_capacity(&mut self.lock())
     }
 

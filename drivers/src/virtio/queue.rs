@@ -161,7 +161,8 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
         }
     }
 
-    fn set_capacity(&mut self, jobs: &mut Jobs, capacity: u64) {
+    #[doc(hidden)]
+    pub fn set_capacity(&mut self, jobs: &mut Jobs, capacity: u64) {
         if capacity != jobs.limits().capacity {
             jobs.set_capacity(capacity);
         }

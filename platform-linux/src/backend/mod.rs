@@ -3,7 +3,9 @@
 //!
 //! This module serves the project's own tests and C libraries. It may change in any release.
 
+mod capacity;
 mod forward;
+mod set;
 mod value;
 mod waker;
 
@@ -13,7 +15,10 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use capacity::CapacityQuery;
 pub(crate) use forward::forward_driver;
+pub use set::SetMember;
+pub(crate) use set::SharedEngine;
 pub use value::Value;
 pub use waker::Waker;
 
@@ -47,6 +52,29 @@ pub trait Backend: Any + Send + Sync {
 
     /// Makes a queue. It fails with `Busy` when the device has no more.
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>>;
+
+    /// Makes a queue for a set of queues, and shares what it can with the set's other members.
+    #[doc(hidden)]
+    fn channel_in_set(
+        self: Arc<Self>,
+        options: QueueOptions,
+        _member: SetMember<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        self.channel(options)
+    }
+
+    /// The limits, with the size as it was last seen if reading it costs a system call.
+    #[doc(hidden)]
+    fn cached_limits(&self) -> Limits {
+        self.limits()
+    }
+
+    /// Whether a queue takes nothing scarce, such as a connection or a hardware queue. Blocking
+    /// calls then use a queue each, so that they also copy their data in parallel.
+    #[doc(hidden)]
+    fn has_cheap_queues(&self) -> bool {
+        false
+    }
 
     /// How many queues can exist at once.
     fn max_queues(&self) -> usize {

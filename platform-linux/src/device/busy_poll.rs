@@ -33,6 +33,10 @@ impl<D: Driver + Send + 'static, F: Fn() -> D + Send + Sync + 'static> Backend
         self.limits
     }
 
+    fn has_cheap_queues(&self) -> bool {
+        true
+    }
+
     fn channel(self: Arc<Self>, _: QueueOptions) -> Result<Box<dyn Channel>> {
         Ok(Box::new(BusyPollAdapter((self.new_driver)())))
     }

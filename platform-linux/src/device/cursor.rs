@@ -3,7 +3,7 @@
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use super::Device;
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Result};
 
 /// A position in a device, for code that wants [`Read`], [`Write`] and [`Seek`].
 /// It does not buffer, and `flush` makes writes durable.
@@ -21,17 +21,26 @@ impl Device {
 }
 
 impl Cursor {
-    /// How many of `len` bytes lie before the end.
+    /// How many of `len` bytes lie before the end. The size is read again only if they do not all
+    /// fit, or if the file can grow, because a read past its end would then give zeros.
     fn clamp_to_end(&self, len: usize) -> usize {
-        self.device.capacity().saturating_sub(self.position).min(len as u64) as usize
+        let limits = self.device.limits_up_to(self.position.saturating_add(len as u64));
+        let capacity = if limits.can_grow { self.device.capacity() } else { limits.capacity };
+        capacity.saturating_sub(self.position).min(len as u64) as usize
     }
 }
 
 impl Read for Cursor {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
-        let len = self.clamp_to_end(bytes.len());
-        if len != 0 {
-            self.device.read_at(self.position, &mut bytes[..len])?;
+        let mut len = self.clamp_to_end(bytes.len());
+        while len != 0
+            && let Err(error) = self.device.read_at(self.position, &mut bytes[..len])
+        {
+            // The read may have been the first to notice that the device has shrunk.
+            let longer = std::mem::replace(&mut len, self.clamp_to_end(bytes.len()));
+            if error.kind() != ErrorKind::OutOfRange || len >= longer {
+                return Err(error.into());
+            }
         }
         self.position += len as u64;
         Ok(len)
@@ -40,20 +49,14 @@ impl Read for Cursor {
 
 impl Write for Cursor {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let len = if self.device.limits().can_grow {
+        let len = if self.device.cached_limits().can_grow {
             bytes.len()
         } else {
             self.clamp_to_end(bytes.len())
         };
         match len {
             0 if bytes.is_empty() => {}
-            0 => {
-                return Err(Error::new(
-                    ErrorKind::NoSpace,
-                    "the write is at the end of the device",
-                )
-                .into());
-            }
+            0 => return Err(end_of_device().into()),
             _ => self.device.write_at(self.position, &bytes[..len])?,
         }
         self.position += len as u64;
@@ -67,14 +70,23 @@ impl Write for Cursor {
 
 impl Seek for Cursor {
     fn seek(&mut self, target: SeekFrom) -> io::Result<u64> {
-        let position = match target {
-            SeekFrom::Start(offset) => Some(offset),
-            SeekFrom::Current(distance) => self.position.checked_add_signed(distance),
-            SeekFrom::End(distance) => self.device.capacity().checked_add_signed(distance),
+        self.position = match target {
+            SeekFrom::Start(offset) => offset,
+            SeekFrom::Current(distance) => moved(self.position, distance)?,
+            SeekFrom::End(distance) => moved(self.device.capacity(), distance)?,
         };
-        let outside =
-            || Error::new(ErrorKind::InvalidInput, "the position would be negative or overflow");
-        self.position = position.ok_or_else(outside)?;
         Ok(self.position)
     }
+}
+
+/// The position that is `distance` bytes from `origin`.
+pub(super) fn moved(origin: u64, distance: i64) -> Result<u64> {
+    let outside =
+        || Error::new(ErrorKind::InvalidInput, "the position would be negative or overflow");
+    origin.checked_add_signed(distance).ok_or_else(outside)
+}
+
+/// The error of a write for which there is no room.
+pub(super) fn end_of_device() -> Error {
+    Error::new(ErrorKind::NoSpace, "the write is at the end of the device")
 }

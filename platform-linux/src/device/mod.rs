@@ -1,24 +1,31 @@
 //! An open device of any backend: its queues and its memory.
 
 mod allocator;
+#[cfg(feature = "tokio")]
+mod async_cursor;
 mod busy_poll;
+mod callers;
 mod cursor;
 pub mod layer;
 mod properties;
+mod queue_set;
+mod range_lock;
 mod reports;
 mod synchronous;
 
 use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 pub use allocator::Allocator;
+#[cfg(feature = "tokio")]
+pub use async_cursor::AsyncCursor;
 pub(crate) use busy_poll::busy_poll_backend;
+use callers::Callers;
 pub use cursor::Cursor;
-use synchronous::SyncQueue;
 
-use crate::backend::{Backend, QueueOptions};
+use crate::backend::{Backend, QueueOptions, SetMember};
 use crate::driver::Driver;
 use crate::memory::{Arena, Span, heap_slots};
 use crate::queue::BoxedDriver;
@@ -33,8 +40,8 @@ use crate::{
 pub struct Device(Arc<Shared>);
 
 struct Shared {
-    /// The queue behind the synchronous calls, made on first use.
-    sync_queue: Mutex<Option<SyncQueue>>,
+    /// The queues and buffers of the blocking calls, made on first use.
+    callers: Callers,
     allocator: Allocator,
     backend: Arc<dyn Backend>,
     read_only: bool,
@@ -68,7 +75,7 @@ impl Device {
     ) -> Result<Self> {
         let allocator = Allocator::new(backend.mapper(), &backend.limits().checked()?);
         Ok(Self(Arc::new(Shared {
-            sync_queue: Mutex::new(None),
+            callers: Callers::new(backend.has_cheap_queues()),
             allocator,
             backend,
             read_only,
@@ -101,7 +108,15 @@ impl Device {
 
     /// The geometry and abilities, with the size as it is now.
     pub fn limits(&self) -> Limits {
-        let limits = self.0.backend.limits();
+        self.checked_limits(self.0.backend.limits())
+    }
+
+    /// The limits, with the size as it was last seen if reading it costs a system call.
+    fn cached_limits(&self) -> Limits {
+        self.checked_limits(self.0.backend.cached_limits())
+    }
+
+    fn checked_limits(&self, limits: Limits) -> Limits {
         let mut limits = limits.checked().unwrap_or(limits);
         limits.read_only |= self.0.read_only;
         limits
@@ -145,19 +160,28 @@ impl Device {
         &self,
         options: QueueOptions,
     ) -> Result<blkring_core::Queue<'static, BoxedDriver>> {
-        self.new_queue(options).or_else(|error| {
-            // If the device is out of queues, close the idle queue of the synchronous calls and try
-            // again.
-            let idle =
-                self.0.sync_queue.try_lock().ok().filter(|_| error.kind() == ErrorKind::Busy);
-            drop(idle.and_then(|mut sync_queue| sync_queue.take()).ok_or(error)?);
-            self.new_queue(options)
-        })
+        self.core_queue_in(options, None)
+    }
+
+    /// Like [`core_queue`](Self::core_queue), for a member of a set of queues if one is given.
+    fn core_queue_in(
+        &self,
+        options: QueueOptions,
+        member: Option<SetMember<'_>>,
+    ) -> Result<blkring_core::Queue<'static, BoxedDriver>> {
+        match self.new_queue(options, member) {
+            // If the device is out of queues, the blocking calls give up those that are idle.
+            Err(error) if error.kind() == ErrorKind::Busy && self.0.callers.close_idle_queues() => {
+                self.new_queue(options, member)
+            }
+            outcome => outcome,
+        }
     }
 
     fn new_queue(
         &self,
         options: QueueOptions,
+        member: Option<SetMember<'_>>,
     ) -> Result<blkring_core::Queue<'static, BoxedDriver>> {
         let QueueOptions { depth, polled } = options;
         check_depth(depth)?;
@@ -165,7 +189,11 @@ impl Device {
             return Err(Error::new(ErrorKind::Unsupported, "this device has no poll queues")
                 .hint("an ordinary queue can be polled too"));
         }
-        let channel = self.0.backend.clone().channel(options).context("cannot make a queue")?;
+        let channel = match member {
+            Some(member) => self.0.backend.clone().channel_in_set(options, member),
+            None => self.0.backend.clone().channel(options),
+        };
+        let channel = channel.context("cannot make a queue")?;
         let driver =
             BoxedDriver { channel, read_only: self.0.read_only, _claim: self.0.claim.clone() };
         Ok(blkring_core::Queue::new(driver, heap_slots(depth))?)

@@ -1,64 +1,33 @@
-//! Blocking calls on plain slices, at any offset. Calls from several threads are serialised by a
-//! lock.
+//! Blocking calls on plain slices, at any offset. Calls from several threads run in parallel, unless
+//! they touch the same block and one of them changes it.
 
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use super::Device;
-use crate::backend::QueueOptions;
-use crate::sys::sync::lock;
-use crate::{Buffer, Completion, Context, Error, ErrorKind, Flags, Limits, Queue, Request, Result};
+use super::callers::Caller;
+use crate::sys::mmap::page_size;
+use crate::{Completion, Context, Error, ErrorKind, Flags, Limits, Op, Request, Result};
 
-const BOUNCE_BYTES: usize = 256 << 10;
-
-/// The queue of the blocking calls, and a bounce buffer that the device can access.
-pub(super) struct SyncQueue {
-    queue: Queue,
-    /// Absent while it is in flight.
-    bounce: Option<Buffer>,
-}
-
-impl SyncQueue {
-    /// The first `len` bytes of the bounce buffer.
-    fn bytes(&mut self, len: usize) -> &mut [u8] {
-        let bounce = self.bounce.as_mut().expect("no transfer is in flight");
-        bounce.set_len(len);
-        bounce
-    }
-
-    /// Reads or writes the bounce buffer, with the length that `bytes` last set.
-    fn transfer(&mut self, request: fn(u64, Buffer) -> Request, offset: u64) -> Result<()> {
-        let bounce = self.bounce.take().expect("no transfer is in flight");
-        let completion = self.queue.execute(request(offset, bounce))?;
-        let result = completion.result;
-        self.bounce = completion.into_buffer();
-        Ok(result.map(drop)?)
-    }
-
-    fn read(&mut self, transfer: &Transfer) -> Result<&mut [u8]> {
-        self.bytes(transfer.len);
-        self.transfer(Request::read, transfer.offset)?;
-        Ok(self.bytes(transfer.len))
-    }
-}
+pub(super) const BOUNCE_BYTES: usize = 256 << 10;
 
 /// One aligned transfer, of which the caller's bytes are a part.
-struct Transfer {
-    offset: u64,
-    len: usize,
+pub(super) struct Transfer {
+    pub(super) offset: u64,
+    pub(super) len: usize,
     /// Where the caller's bytes lie in the transfer.
-    inner: Range<usize>,
+    pub(super) inner: Range<usize>,
     /// Where they lie in the caller's slice.
-    outer: Range<usize>,
+    pub(super) outer: Range<usize>,
 }
 
-fn block_bytes(limits: &Limits) -> usize {
+pub(super) fn block_bytes(limits: &Limits) -> usize {
     limits.request_alignment.max(limits.buffer_alignment) as usize
 }
 
 /// Cuts a range into transfers. A block that is covered only in part gets one of its own.
-fn transfers(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Transfer> {
+pub(super) fn transfers(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Transfer> {
     let mut done = 0;
     std::iter::from_fn(move || {
         let (position, left) = (offset + done as u64, len - done);
@@ -81,28 +50,32 @@ fn check_range(limits: &Limits, offset: u64, len: u64) -> Result<()> {
     Ok(())
 }
 
+/// The whole blocks that a range touches.
+fn blocks_of(block: usize, offset: u64, len: u64) -> Range<u64> {
+    let end = offset.saturating_add(len).checked_next_multiple_of(block as u64);
+    offset - offset % block as u64..end.unwrap_or(u64::MAX)
+}
+
+/// Whether a write that ends at `end` may end inside the device's last block, or beyond it.
+pub(super) fn may_write_tail(limits: &Limits, end: u64) -> bool {
+    let block = block_bytes(limits) as u64;
+    !end.is_multiple_of(block)
+        && (limits.can_grow || end.saturating_add(block - end % block) > limits.capacity)
+}
+
 impl Device {
-    fn with_sync_queue<T>(&self, work: impl FnOnce(&mut SyncQueue) -> Result<T>) -> Result<T> {
-        let mut slot = lock(&self.0.sync_queue);
-        let mut sync_queue = match slot.take() {
-            Some(sync_queue) => sync_queue,
-            None => SyncQueue {
-                queue: Queue::new(self.new_queue(QueueOptions { depth: 1, polled: false })?, false),
-                bounce: Some(self.buffer(BOUNCE_BYTES.max(block_bytes(&self.limits())))?),
-            },
-        };
-        let outcome = work(&mut sync_queue);
-        // If the device could not be quiesced, the bounce buffer was leaked, and the next call
-        // makes a new queue.
-        *slot = Some(sync_queue).filter(|sync_queue| sync_queue.bounce.is_some());
-        outcome
+    /// The limits for a call whose range ends at `end`. They cost no system call, unless the range
+    /// would be refused.
+    pub(super) fn limits_up_to(&self, end: u64) -> Limits {
+        let limits = self.cached_limits();
+        if end > limits.capacity && !limits.can_grow { self.limits() } else { limits }
     }
 
-    /// Closes the queue of the blocking calls, so that a new queue can take its connection. The
-    /// next blocking call makes another.
+    /// Closes the idle queues of the blocking calls, so that a new queue can take their connection.
+    /// The next blocking call makes another.
     #[doc(hidden)]
     pub fn close_sync_queue(&self) {
-        *lock(&self.0.sync_queue) = None;
+        self.0.callers.close_idle_queues();
     }
 
     /// Carries out one request and waits for it.
@@ -110,24 +83,35 @@ impl Device {
     /// # Errors
     /// If no queue can be made. The request's own outcome is in the completion.
     pub fn execute(&self, request: Request) -> Result<Completion> {
-        self.with_sync_queue(|sync_queue| Ok(sync_queue.queue.execute(request)?))
+        let command = request.command();
+        let has_range = matches!(command.op, Op::Read | Op::Write | Op::Discard | Op::WriteZeroes);
+        let range = command.offset..command.offset.saturating_add(command.len);
+        let _locked = has_range.then(|| self.0.callers.ranges.lock(range, command.op.modifies()));
+        Caller::enter(self, false)?.execute(request)
     }
 
     /// Fills all of `bytes` from `offset`. Neither needs to be aligned.
     ///
+    /// Calls from several threads run in parallel. A call waits only for an earlier blocking call
+    /// that changes one of its blocks, so it sees all of that change.
+    ///
     /// # Errors
     /// If the range passes the end, or the device fails.
     pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        let (limits, len) = (self.limits(), bytes.len());
-        let read = |sync_queue: &mut SyncQueue| {
+        let len = bytes.len();
+        let mut read = || {
+            let limits = self.limits_up_to(offset.saturating_add(len as u64));
             check_range(&limits, offset, len as u64)?;
-            transfers(block_bytes(&limits), offset, len).try_for_each(|transfer| {
-                bytes[transfer.outer.clone()]
-                    .copy_from_slice(&sync_queue.read(&transfer)?[transfer.inner]);
+            let block = block_bytes(&limits);
+            let _locked = self.0.callers.ranges.lock(blocks_of(block, offset, len as u64), false);
+            let mut caller = Caller::enter(self, true)?;
+            transfers(block, offset, len).try_for_each(|transfer| -> Result<()> {
+                let found = caller.read(transfer.offset, transfer.len)?;
+                bytes[transfer.outer].copy_from_slice(&found[transfer.inner]);
                 Ok(())
             })
         };
-        self.with_sync_queue(read).context(format_args!("cannot read {len} bytes at {offset}"))
+        read().context(format_args!("cannot read {len} bytes at {offset}"))
     }
 
     /// Makes every check of [`write_at`](Self::write_at) that concerns the end of a range, for a
@@ -140,7 +124,12 @@ impl Device {
     /// Checks a range that is to be written. If it ends inside a block that reaches past the end of
     /// a direct file, writing that whole block would lengthen the file too much. This then returns
     /// a descriptor that can write just the part.
-    fn tail_writer(&self, limits: &Limits, offset: u64, len: u64) -> Result<Option<File>> {
+    pub(super) fn tail_writer(
+        &self,
+        limits: &Limits,
+        offset: u64,
+        len: u64,
+    ) -> Result<Option<File>> {
         check_range(limits, offset, len)?;
         let (end, block) = (offset + len, block_bytes(limits) as u64);
         if len == 0 || end.is_multiple_of(block) || end.next_multiple_of(block) <= limits.capacity {
@@ -162,7 +151,8 @@ impl Device {
     }
 
     /// Stores all of `bytes` at `offset`. Neither needs to be aligned: a block that is covered in
-    /// part is read first, so no queue may write that block meanwhile.
+    /// part is read first, so no queue may write that block meanwhile. Other blocking calls may:
+    /// those that touch the same block take turns, and the rest run in parallel.
     ///
     /// A file that can grow ends exactly where the write does. The partial last block of a direct
     /// file is written through the page cache, so no queue may write that page meanwhile.
@@ -171,29 +161,40 @@ impl Device {
     /// If the range passes the end or a sequential zone's capacity, in which case nothing is
     /// written, or the device fails.
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
-        let (limits, len) = (self.limits(), bytes.len());
-        let block = block_bytes(&limits);
-        let write = |sync_queue: &mut SyncQueue| {
+        let (len, end) = (bytes.len(), offset.saturating_add(bytes.len() as u64));
+        let write = || {
+            let mut limits = self.limits_up_to(end);
+            let (block, may_write_tail) = (block_bytes(&limits), may_write_tail(&limits, end));
+            let mut range = blocks_of(block, offset, len as u64);
+            if may_write_tail {
+                // The tail goes through the page cache, and depends on the exact size of the file.
+                range = range.start - range.start % page_size() as u64..u64::MAX;
+            }
+            let _locked = self.0.callers.ranges.lock(range, true);
+            if may_write_tail {
+                limits = self.limits();
+            }
             let tail_writer = self.tail_writer(&limits, offset, len as u64)?;
             if limits.zones.is_some_and(|zones| zones.is_overrun_by(offset, len as u64)) {
                 return Err(ErrorKind::ZoneBoundary.into());
             }
-            transfers(block, offset, len).try_for_each(|transfer| {
+            let mut caller = Caller::enter(self, true)?;
+            transfers(block, offset, len).try_for_each(|transfer| -> Result<()> {
                 if let Some(file) = tail_writer.as_ref().filter(|_| transfer.outer.end == len) {
                     let start = offset + transfer.outer.start as u64;
                     return Ok(file.write_all_at(&bytes[transfer.outer], start)?);
                 }
                 let is_partial = transfer.inner.len() < transfer.len;
                 let target = if is_partial {
-                    sync_queue.read(&transfer)?
+                    caller.read(transfer.offset, transfer.len)?
                 } else {
-                    sync_queue.bytes(transfer.len)
+                    caller.bytes(transfer.len)?
                 };
                 target[transfer.inner].copy_from_slice(&bytes[transfer.outer]);
-                sync_queue.transfer(Request::write, transfer.offset)
+                caller.transfer(Request::write, transfer.offset)
             })
         };
-        self.with_sync_queue(write).context(format_args!("cannot write {len} bytes at {offset}"))
+        write().context(format_args!("cannot write {len} bytes at {offset}"))
     }
 
     /// Makes every completed write durable.

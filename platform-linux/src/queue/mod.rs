@@ -2,17 +2,23 @@
 
 mod block_queue;
 mod boxed_driver;
-mod completion_fd;
 mod futures;
+mod poller;
+mod set;
+mod shared;
 mod sleeper;
 
 use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use boxed_driver::BoxedDriver;
-use completion_fd::CompletionFd;
 pub use futures::{AsyncQueue, Pending};
+use poller::{Poller, Trigger, WatchList};
+pub use set::{QueueId, QueueSet};
+use shared::Interrupt;
+pub(crate) use shared::SharedQueue;
 use sleeper::Sleeper;
 
 use crate::sys::clock::now;
@@ -39,8 +45,10 @@ pub struct Queue {
     inner: blkring_core::Queue<'static, BoxedDriver>,
     is_polled: bool,
     completion_fd_enabled: bool,
-    completion_fd: Option<CompletionFd>,
+    completion_fd: Option<(Poller, WatchList)>,
     sleeper: Sleeper,
+    /// Only the queue that blocking calls share has one.
+    interrupt: Option<Arc<Interrupt>>,
 }
 
 /// What [`Queue::shutdown`] found in a queue.
@@ -64,6 +72,12 @@ pub(crate) fn timeout_error(timeout: Duration, outstanding: usize) -> Error {
     Error::new(ErrorKind::TimedOut, message)
 }
 
+/// The latest time at which a queue that has requests outstanding at `time` must be polled again.
+fn next_check(queue: &blkring_core::Queue<'static, BoxedDriver>, time: Duration) -> Duration {
+    let _ = queue;
+    time + TICK
+}
+
 impl Queue {
     pub(crate) fn new(
         mut inner: blkring_core::Queue<'static, BoxedDriver>,
@@ -76,6 +90,7 @@ impl Queue {
             completion_fd_enabled: false,
             completion_fd: None,
             sleeper: Sleeper::new(),
+            interrupt: None,
         }
     }
 
@@ -176,22 +191,24 @@ impl Queue {
             return Err(Error::new(ErrorKind::Unsupported, "a poll queue has no completion fd"));
         }
         if self.completion_fd.is_none() {
-            self.completion_fd = Some(CompletionFd::new().context("cannot make a completion fd")?);
+            let poller = Poller::new().context("cannot make a completion fd")?;
+            self.completion_fd = Some((poller, WatchList::new(0, Trigger::Level)));
         }
         self.enable_completion_fd(true);
-        Ok(self.completion_fd.as_ref().expect("it has just been made").as_fd())
+        Ok(self.completion_fd.as_ref().expect("it has just been made").0.as_fd())
     }
 
     /// Turns the completion fd off, which makes polling as cheap as without one, or on again.
     pub fn enable_completion_fd(&mut self, on: bool) {
-        let Some(fd) = self.completion_fd.as_mut().filter(|_| on != self.completion_fd_enabled)
+        let Some((fd, watched)) =
+            self.completion_fd.as_mut().filter(|_| on != self.completion_fd_enabled)
         else {
             return;
         };
         self.completion_fd_enabled = on;
         self.inner.set_notifications(on);
         if !on {
-            fd.watch(&[]);
+            fd.watch(watched, &[]);
             fd.clear();
         } else if self.inner.outstanding() != 0 {
             // Requests that finished while notifications were off have not signalled the
@@ -264,7 +281,7 @@ impl Queue {
 
     #[inline(never)]
     fn poll_with_completion_fd(&mut self) -> bool {
-        if let Some(fd) = &mut self.completion_fd {
+        if let Some((fd, _)) = &self.completion_fd {
             fd.clear();
         }
         self.inner.poll();
@@ -276,12 +293,12 @@ impl Queue {
     /// Ensures that the completion fd becomes readable when the queue next needs a poll.
     fn arm_completion_fd(&mut self) {
         self.collect_wakers();
-        let Some(fd) = &mut self.completion_fd else { return };
+        let Some((fd, watched)) = &mut self.completion_fd else { return };
         if self.inner.outstanding() == 0 {
             // A dead peer's socket stays readable, and must not keep an idle event loop spinning.
             self.sleeper.wakers.retain(|waker| waker.is_counter);
         }
-        fd.watch(&self.sleeper.wakers);
+        fd.watch(watched, &self.sleeper.wakers);
         self.sleeper.wakers.clear();
         if self.inner.outstanding() == 0 {
             return;
@@ -289,8 +306,34 @@ impl Queue {
         if self.inner.has_completions() || self.inner.is_runnable() {
             fd.set_readable();
         } else {
-            fd.arm_timer();
+            let time = now();
+            fd.wake_by(time, next_check(&self.inner, time));
         }
+    }
+
+    /// Prepares the queue for an owner that waits on its wakers with a poller of its own.
+    fn keep_notifications_on(&mut self) {
+        self.enable_completion_fd(false);
+        self.completion_fd = None;
+        if !self.is_polled {
+            self.inner.set_notifications(true);
+        }
+    }
+
+    /// Makes `poller` watch the channel's present wakers.
+    fn watch_wakers(&mut self, poller: &Poller, watched: &mut WatchList) {
+        self.collect_wakers();
+        poller.watch(watched, &self.sleeper.wakers);
+        self.sleeper.wakers.clear();
+    }
+
+    /// Whether a waker other than a counter is ready now.
+    fn has_ready_waker(&mut self) -> bool {
+        self.collect_wakers();
+        self.sleeper.wakers.retain(|waker| !waker.is_counter);
+        let is_ready = !self.sleeper.wakers.is_empty() && self.sleeper.is_any_ready();
+        self.sleeper.wakers.clear();
+        is_ready
     }
 
     fn collect_wakers(&mut self) {
@@ -350,13 +393,15 @@ impl Queue {
             if has_slept {
                 self.inner.tick();
             }
-            let left = deadline.saturating_sub(now());
-            if self.inner.has_completions() || left.is_zero() {
+            let time = now();
+            let is_interrupted = self.interrupt.as_ref().is_some_and(|it| it.is_raised());
+            if self.inner.has_completions() || time >= deadline || is_interrupted {
                 break;
             }
+            let left = deadline.min(next_check(&self.inner, time)).saturating_sub(time);
             has_slept = !self.inner.is_runnable();
             if has_slept
-                && let Err(error) = self.sleep(left.min(TICK), mask)
+                && let Err(error) = self.sleep(left, mask)
                 && error.kind() == ErrorKind::Interrupted
                 && mask.is_some()
             {
@@ -372,12 +417,17 @@ impl Queue {
         timeout: Duration,
         mask: Option<&libc::sigset_t>,
     ) -> Result<(), RequestError> {
-        // SAFETY: `Channel::sleep` is bound by the contract of `Driver`, and the closure neither
-        // moves nor replaces the driver.
-        let channel_sleep =
-            unsafe { self.inner.drive(|boxed, jobs| boxed.channel.sleep(jobs, timeout, mask)) };
+        let channel_sleep = match self.interrupt {
+            Some(_) => None,
+            // SAFETY: `Channel::sleep` is bound by the contract of `Driver`, and the closure neither
+            // moves nor replaces the driver.
+            None => unsafe {
+                self.inner.drive(|boxed, jobs| boxed.channel.sleep(jobs, timeout, mask))
+            },
+        };
         channel_sleep.unwrap_or_else(|| {
             self.collect_wakers();
+            self.sleeper.wakers.extend(self.interrupt.as_deref().map(Interrupt::waker));
             let outcome = self.sleeper.sleep(timeout, mask);
             // A waker would otherwise keep open a socket that the channel has closed.
             self.sleeper.wakers.clear();

@@ -24,6 +24,11 @@ impl Sleeper {
         Self { wakers: Vec::with_capacity(MAX_WAKERS), entries: Vec::with_capacity(MAX_WAKERS) }
     }
 
+    /// Whether a waker is ready now. If that cannot be found out, one may be.
+    pub(super) fn is_any_ready(&mut self) -> bool {
+        self.sleep(Duration::ZERO, None).is_err() || self.entries.iter().any(|it| it.revents != 0)
+    }
+
     /// Sleeps until a waker is ready or `timeout` has passed, with `mask` as the signal mask.
     pub(super) fn sleep(
         &mut self,

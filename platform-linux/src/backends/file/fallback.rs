@@ -7,33 +7,45 @@ use std::sync::Arc;
 
 use super::OpenFile;
 use crate::Limits;
-use crate::backend::{Channel, Waker};
+use crate::backend::{CapacityQuery, Channel, Waker};
 use crate::driver::{Driver, Jobs};
 
-pub(super) struct Fallback(pub(super) Arc<OpenFile>);
+pub(super) struct Fallback {
+    file: Arc<OpenFile>,
+    size_query: CapacityQuery,
+}
+
+impl Fallback {
+    pub(super) fn new(file: Arc<OpenFile>) -> Self {
+        Self { file, size_query: CapacityQuery::Idle }
+    }
+}
 
 // SAFETY: a job's memory is accessed only within one call of `poll`, after the job has started and
 // before it is finished or staged again.
 unsafe impl Driver for Fallback {
     fn limits(&self) -> Limits {
-        self.0.limits()
+        self.file.limits()
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
+        if self.size_query.start() {
+            self.size_query.finish(jobs, self.file.size().ok());
+        }
         // The loop needs a bound, because finishing one piece of a large request stages the next.
         for _ in 0..jobs.depth() {
             let Some(job) = jobs.start() else { break };
-            let epoch = self.0.flusher.epoch();
+            let epoch = self.file.flusher.epoch();
             // SAFETY: the command and the segments come from `job`, which is in flight until
             // `complete` below.
             let (tag, outcome) =
-                (job.tag(), unsafe { self.0.execute(job.command(), job.segments(), epoch) });
-            self.0.complete(jobs, tag, outcome);
+                (job.tag(), unsafe { self.file.execute(job.command(), job.segments(), epoch) });
+            self.file.complete(jobs, tag, outcome);
         }
     }
 
-    fn capacity(&mut self) -> Option<u64> {
-        self.0.size().ok()
+    fn request_capacity(&mut self) -> bool {
+        self.size_query.request()
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {

@@ -20,6 +20,10 @@ pub(super) struct Geometry {
     pub(super) limits: Limits,
     pub(super) is_block_device: bool,
     pub(super) is_direct: bool,
+    /// Whether this is a block device or a file on one, whose size the kernel knows without asking a
+    /// server.
+    #[cfg(feature = "io-uring")]
+    pub(super) is_on_disk: bool,
     /// Whether the kernel can poll the hardware for completions.
     pub(super) can_poll: bool,
     /// A block device's logical block size. Zeroing and discard must be aligned to it even without
@@ -71,6 +75,8 @@ impl Geometry {
             limits,
             is_block_device,
             is_direct,
+            #[cfg(feature = "io-uring")]
+            is_on_disk: is_block_device || fs::major(status.st_dev) != 0,
             can_poll: is_direct
                 && (is_block_device || file_system::supports_iopoll(fd))
                 && disk.number("queue/io_poll") == Some(1),

@@ -12,15 +12,20 @@ mod flush;
 mod geometry;
 mod ioctl;
 mod open;
+#[cfg(feature = "io-uring")]
+mod shared;
 mod space;
 #[cfg(feature = "io-uring")]
 mod uring;
+#[cfg(feature = "io-uring")]
+mod worker_pool;
 #[cfg(feature = "io-uring")]
 mod workers;
 mod zoned_write;
 mod zones;
 
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Once};
 
 use extents::DataRun;
@@ -42,6 +47,8 @@ pub(crate) const KEYS: &[&str] = &["direct", "can-grow", "io-uring", "pin"];
 struct OpenFile {
     fd: OwnedFd,
     geometry: Geometry,
+    /// The size in bytes that the kernel last reported.
+    last_size: AtomicU64,
     flusher: Flusher,
     last_data_run: Mutex<DataRun>,
     discard_warning: Once,
@@ -51,6 +58,7 @@ impl OpenFile {
     fn new(fd: OwnedFd, geometry: Geometry) -> Self {
         Self {
             flusher: Flusher::new(&fd, geometry.limits.read_only),
+            last_size: geometry.limits.capacity.into(),
             fd,
             geometry,
             last_data_run: Mutex::default(),
@@ -59,12 +67,18 @@ impl OpenFile {
     }
 
     fn size(&self) -> Result<u64, RequestError> {
-        geometry::size(&self.fd, self.geometry.is_block_device).map_err(os_error)
+        let size = geometry::size(&self.fd, self.geometry.is_block_device).map_err(os_error)?;
+        self.last_size.store(size, Relaxed);
+        Ok(size)
     }
 
     fn limits(&self) -> Limits {
+        self.limits_with(self.size().unwrap_or(self.geometry.limits.capacity))
+    }
+
+    fn limits_with(&self, capacity: u64) -> Limits {
         let mut limits = self.geometry.limits;
-        limits.capacity = self.size().unwrap_or(limits.capacity);
+        limits.capacity = capacity;
         limits
     }
 }
@@ -123,6 +137,14 @@ impl Backend for FileBackend {
         self.file.limits()
     }
 
+    fn cached_limits(&self) -> Limits {
+        self.file.limits_with(self.file.last_size.load(Relaxed))
+    }
+
+    fn has_cheap_queues(&self) -> bool {
+        true
+    }
+
     #[cfg_attr(not(feature = "io-uring"), expect(unused_variables))]
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
         #[cfg(feature = "io-uring")]
@@ -136,7 +158,22 @@ impl Backend for FileBackend {
                 Err(error) => return Err(error),
             }
         }
-        Ok(Box::new(fallback::Fallback(self.file.clone())))
+        Ok(Box::new(fallback::Fallback::new(self.file.clone())))
+    }
+
+    #[cfg(feature = "io-uring")]
+    fn channel_in_set(
+        self: Arc<Self>,
+        options: QueueOptions,
+        member: crate::backend::SetMember<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        if matches!(self.engine, Engine::Fallback { .. }) {
+            return self.channel(options);
+        }
+        match shared::channel(self.file.clone(), options.depth, member) {
+            Err(error) if error.kind() == crate::ErrorKind::OutOfMemory => self.channel(options),
+            outcome => outcome,
+        }
     }
 
     fn supports_poll_queues(&self) -> bool {

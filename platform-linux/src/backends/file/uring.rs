@@ -17,19 +17,22 @@ use linux_raw_sys::io_uring::io_uring_op::{
 use rustix::io::Errno;
 
 use super::OpenFile;
+use super::worker_pool::WorkerPool;
 use super::workers::Workers;
 use crate::backend::{Channel, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs, Tag};
 use crate::memory::io_uring::{BufferRegistration, RegisteredBuffers, Scratch};
 use crate::raw::Segment;
-use crate::sys::io_uring::{Cursor, Ring, Sqe};
+use crate::sys::io_uring::{Cursor, RequestRing, Ring, Sqe};
 use crate::sys::os_error;
-use crate::{Command, Context, Flags, Limits, Op, RequestError, Result};
+use crate::{Command, Context, Domain, Flags, Limits, Op, RequestError, Result};
 
-pub(super) struct UringChannel {
-    /// Declared before `ring`, so that it is dropped first.
-    buffers: BufferRegistration,
-    ring: Ring,
+pub(super) struct UringChannel<R = Ring> {
+    /// Declared before `ring`, so that it is dropped first. A shared ring has none.
+    _buffers: Option<BufferRegistration>,
+    /// The domain of the buffers that are registered with the ring.
+    registered: Domain,
+    ring: R,
     /// Whether writes go through the ring. They do not on a zoned device, because the kernel may
     /// reorder the SQEs of a ring.
     writes_use_ring: bool,
@@ -56,14 +59,32 @@ impl UringChannel {
         options: QueueOptions,
         buffers: &Arc<RegisteredBuffers>,
     ) -> Result<Self> {
-        let limits = file.geometry.limits;
         let ring = Ring::new(file.fd.as_fd(), options.depth, options.polled);
         let ring = ring.context("cannot set up an io_uring")?;
         let buffers = buffers.register_with(ring.shared_fd().clone());
-        let workers = Workers::new(file.clone(), options.depth)?;
-        let scratch = Scratch::new(options.depth, limits.max_segments)?;
-        let slow = SlowPath { workers, scratch, file, depth: options.depth };
-        Ok(Self { buffers, ring, writes_use_ring: limits.zones.is_none(), slow })
+        let pool = WorkerPool::for_queue(options.depth)?;
+        let workers = Workers::new(pool, file.clone(), options.depth, None);
+        Self::with_ring(ring, Some(buffers), workers, file, options.depth)
+    }
+}
+
+impl<R: RequestRing> UringChannel<R> {
+    pub(super) fn with_ring(
+        ring: R,
+        buffers: Option<BufferRegistration>,
+        workers: Workers,
+        file: Arc<OpenFile>,
+        depth: usize,
+    ) -> Result<Self> {
+        let limits = file.geometry.limits;
+        let scratch = Scratch::new(depth, limits.max_segments)?;
+        Ok(Self {
+            registered: buffers.as_ref().map_or_else(Domain::unique, |buffers| buffers.domain),
+            _buffers: buffers,
+            ring,
+            writes_use_ring: limits.zones.is_none(),
+            slow: SlowPath { workers, scratch, file, depth },
+        })
     }
 
     /// Writes an SQE for each staged plain read or write. Stops at the first job of another kind,
@@ -71,7 +92,7 @@ impl UringChannel {
     // The loop calls no function, so that its variables stay in registers.
     #[inline]
     fn push_plain(&mut self, jobs: &mut Jobs) -> Option<Tag> {
-        let (registered, writes_use_ring) = (self.buffers.domain, self.writes_use_ring);
+        let (registered, writes_use_ring) = (self.registered, self.writes_use_ring);
         let mut sq = self.ring.sq_cursor();
         let other = loop {
             let Some(job) = jobs.start() else { break None };
@@ -172,7 +193,7 @@ impl SlowPath {
 
 // SAFETY: a job is finished only after its CQE has arrived or its worker thread has returned from
 // the system call, and `stop` waits for both.
-unsafe impl Driver for UringChannel {
+unsafe impl<R: RequestRing> Driver for UringChannel<R> {
     fn limits(&self) -> Limits {
         self.slow.file.limits()
     }
@@ -186,15 +207,15 @@ unsafe impl Driver for UringChannel {
         if submitted != Ok(true) {
             self.handle_unsubmitted(jobs, submitted.is_err());
         }
-        self.ring.reap(|cqe| {
+        self.ring.reap(|ticket, result| {
             // SAFETY: each SQE's user data is its job's ticket, and the kernel posts one CQE for
             // it.
-            let job = unsafe { jobs.redeem(cqe.user_data()) };
-            if job.command().len == cqe.result() as u64 {
+            let job = unsafe { jobs.redeem(ticket) };
+            if job.command().len == result as u64 {
                 job.finish(Ok(0));
             } else {
                 let tag = job.tag();
-                self.slow.complete(jobs, tag, cqe.result());
+                self.slow.complete(jobs, tag, result);
             }
         });
         if self.slow.workers.is_busy() {
@@ -206,12 +227,12 @@ unsafe impl Driver for UringChannel {
         self.slow.depth
     }
 
-    fn capacity(&mut self) -> Option<u64> {
-        self.slow.file.size().ok()
+    fn request_capacity(&mut self) -> bool {
+        self.slow.workers.request_capacity()
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.slow.workers.stop() & self.slow.scratch.drain_or_leak(&mut self.ring)
+        self.slow.workers.stop() & self.slow.scratch.leak_unless(self.ring.drain())
     }
 }
 

@@ -8,6 +8,7 @@ use blkring_drivers::virtio::{Device, Features, QueueDriver, Transport};
 use super::channel::Virtqueue;
 use super::options::Options;
 use super::quiesce::QuiesceBarrier;
+use super::size_query::SizeQuery;
 use crate::backend::{Backend, Channel, QueueOptions, Waker};
 use crate::memory::{Host, Mapper};
 use crate::{Context, Error, ErrorKind, Limits, Result, Value};
@@ -86,7 +87,9 @@ where
             })?;
         let wakers =
             if options.polled { Vec::new() } else { (self.resources.wakers)(driver.index())? };
-        Ok(Box::new(Virtqueue::new(driver, wakers, self.resources.clone())))
+        let device = self.device.clone();
+        let size_query = SizeQuery::new(move || device.capacity());
+        Ok(Box::new(Virtqueue::new(driver, wakers, size_query, self.resources.clone())))
     }
 
     fn max_queues(&self) -> usize {

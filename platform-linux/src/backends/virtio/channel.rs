@@ -8,6 +8,7 @@ use blkring_drivers::hal::Hal;
 use blkring_drivers::virtio::{Device, QueueDriver, Transport};
 
 use super::TransportResources;
+use super::size_query::SizeQuery;
 use crate::backend::{Channel, Waker, forward_driver};
 use crate::backends::poll_backoff::PollBackoff;
 use crate::driver::{Driver, Jobs};
@@ -22,16 +23,25 @@ pub(super) struct Virtqueue<T: Transport, H: Hal> {
     wakers: Vec<Waker>,
     notifications_enabled: bool,
     backoff: PollBackoff,
+    size_query: SizeQuery,
 }
 
 impl<T: Transport, H: Hal> Virtqueue<T, H> {
     pub(super) fn new(
         driver: SharedDriver<T, H>,
         wakers: Vec<Waker>,
+        size_query: SizeQuery,
         resources: Arc<TransportResources>,
     ) -> Self {
         let backoff = PollBackoff::new(resources.backoff_ns_per_request);
-        Self { driver, resources, wakers, notifications_enabled: false, backoff }
+        Self { driver, resources, wakers, notifications_enabled: false, backoff, size_query }
+    }
+
+    #[cold]
+    fn poll_size_query(&mut self, jobs: &mut Jobs) {
+        self.size_query.poll(jobs, self.wakers.first());
+        let capacity = jobs.limits().capacity;
+        self.driver.set_capacity(jobs, capacity);
     }
 
     /// Calls `work` on the driver, unless the device's memory map is being replaced. Returns
@@ -52,9 +62,12 @@ impl<T: Transport, H: Hal> Virtqueue<T, H> {
 
 // SAFETY: only the wrapped driver starts and finishes jobs. This wrapper merely skips some polls.
 unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
-    forward_driver!(driver, except poll, tick, set_notifications);
+    forward_driver!(driver, except poll, tick, set_notifications, request_capacity);
 
     fn poll(&mut self, jobs: &mut Jobs) {
+        if self.size_query.is_pending() {
+            self.poll_size_query(jobs);
+        }
         if self.backoff.holds(jobs) {
             return;
         }
@@ -69,6 +82,10 @@ unsafe impl<T: Transport, H: Hal> Driver for Virtqueue<T, H> {
         // Skip the time-out check too while the queue is quiesced, because the delay is not the
         // device's fault.
         self.run_unless_quiesced(|driver| driver.tick(jobs));
+    }
+
+    fn request_capacity(&mut self) -> bool {
+        self.size_query.request()
     }
 
     fn set_notifications(&mut self, on: bool) {

@@ -11,6 +11,7 @@ pub(crate) mod options;
 #[cfg(feature = "virtio-pci")]
 pub(crate) mod pci;
 mod quiesce;
+mod size_query;
 #[cfg(feature = "vhost-vdpa")]
 pub(crate) mod vdpa;
 #[cfg(any(feature = "vhost-user", feature = "vhost-vdpa"))]

@@ -42,6 +42,10 @@ impl Backend for VolumeBackend {
         Ok(Box::new(VolumeChannel { queue, timer, _backend: self }))
     }
 
+    fn has_cheap_queues(&self) -> bool {
+        self.volume.host().device.backend().has_cheap_queues()
+    }
+
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
         self.volume.host().device.backend().mapper()
     }

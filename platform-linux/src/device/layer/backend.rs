@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Layer;
 use super::channel::LayerChannel;
-use crate::backend::{Backend, Channel, QueueOptions};
+use crate::backend::{Backend, Channel, QueueOptions, SetMember};
 use crate::memory::{Arena, Mapper, common_mapper};
 use crate::{Buffer, Device, Error, ErrorKind, Limits, Result, Value};
 
@@ -89,6 +89,19 @@ fn intersection(mut limits: Limits, other: Limits) -> Limits {
     limits
 }
 
+impl<L: Layer> LayerBackend<L> {
+    fn new_channel(
+        &self,
+        options: QueueOptions,
+        member: Option<SetMember<'_>>,
+    ) -> Result<Box<dyn Channel>> {
+        let queues = self.devices.iter().map(|device| device.core_queue_in(options, member));
+        let (queues, state) = (queues.collect::<Result<_>>()?, self.layer.queue(options.depth)?);
+        let zeroes = self.zeroes.clone();
+        Ok(Box::new(LayerChannel::new(state, queues, options.depth, self.limits, zeroes)))
+    }
+}
+
 impl<L: Layer> Backend for LayerBackend<L> {
     fn driver(&self) -> &'static str {
         self.layer.name()
@@ -99,10 +112,19 @@ impl<L: Layer> Backend for LayerBackend<L> {
     }
 
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
-        let queues = self.devices.iter().map(|device| device.core_queue(options));
-        let (queues, state) = (queues.collect::<Result<_>>()?, self.layer.queue(options.depth)?);
-        let zeroes = self.zeroes.clone();
-        Ok(Box::new(LayerChannel::new(state, queues, options.depth, self.limits, zeroes)))
+        self.new_channel(options, None)
+    }
+
+    fn channel_in_set(
+        self: Arc<Self>,
+        options: QueueOptions,
+        member: SetMember<'_>,
+    ) -> Result<Box<dyn Channel>> {
+        self.new_channel(options, Some(member))
+    }
+
+    fn has_cheap_queues(&self) -> bool {
+        self.devices.iter().all(|device| device.backend().has_cheap_queues())
     }
 
     fn max_queues(&self) -> usize {

@@ -7,7 +7,6 @@ use std::ptr::NonNull;
 
 use crate::driver::Job;
 use crate::memory::Pages;
-use crate::sys::io_uring::Ring;
 use crate::{MemoryRules, Result};
 
 /// One area for each job, because the kernel may read it long after submission. Pages are allocated
@@ -53,10 +52,9 @@ impl Scratch {
         (array.as_ptr().expose_provenance() as u64, count as u32)
     }
 
-    /// Waits for the requests of `ring` as [`Ring::drain`] does. If they do not all complete, this
-    /// leaks the scratch memory, which the kernel may still use, and returns false.
-    pub(crate) fn drain_or_leak<S, C>(&mut self, ring: &mut Ring<S, C>) -> bool {
-        let is_drained = ring.drain();
+    /// Leaks the scratch memory, which the kernel may still use, unless its ring has been drained.
+    /// Returns `is_drained`.
+    pub(crate) fn leak_unless(&mut self, is_drained: bool) -> bool {
         if !is_drained {
             std::mem::forget(self.pages.take());
         }

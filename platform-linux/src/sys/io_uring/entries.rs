@@ -22,6 +22,14 @@ pub(crate) struct Cqe<X = ()> {
 
 const _: () = assert!(size_of::<Sqe>() == 64 && size_of::<Cqe>() == 16);
 
+impl Sqe {
+    #[allow(unsafe_code, reason = "the kernel's structure has no constructor")]
+    pub(super) fn zeroed() -> Self {
+        // SAFETY: the structure holds only integers, for which zero is a valid value.
+        unsafe { std::mem::zeroed() }
+    }
+}
+
 impl<X> Sqe<X> {
     /// Makes the entry refer to the ring's only registered file, which has index 0.
     pub(super) fn use_registered_file(&mut self) {

@@ -9,14 +9,14 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use linux_raw_sys::io_uring::io_uring_register_op::{
-    IORING_REGISTER_EVENTFD, IORING_REGISTER_FILES, IORING_UNREGISTER_BUFFERS,
-    IORING_UNREGISTER_FILES,
+    IORING_REGISTER_EVENTFD, IORING_REGISTER_FILES, IORING_REGISTER_SYNC_CANCEL,
+    IORING_UNREGISTER_BUFFERS, IORING_UNREGISTER_FILES,
 };
 use linux_raw_sys::io_uring::{
     __kernel_timespec, IORING_ENTER_GETEVENTS, IORING_FEAT_EXT_ARG, IORING_OFF_SQ_RING,
     IORING_OFF_SQES, IORING_SETUP_COOP_TASKRUN, IORING_SETUP_CQE32, IORING_SETUP_IOPOLL,
     IORING_SETUP_NO_SQARRAY, IORING_SETUP_SQE128, IORING_SETUP_SUBMIT_ALL,
-    IORING_SETUP_TASKRUN_FLAG, io_uring_getevents_arg, io_uring_params,
+    IORING_SETUP_TASKRUN_FLAG, io_uring_getevents_arg, io_uring_params, io_uring_sync_cancel_reg,
 };
 use rustix::io::{Errno, Result};
 
@@ -71,8 +71,8 @@ impl RingWord {
     }
 }
 
-/// An io_uring whose SQEs all refer to one registered file. `S` and `C` are the extra bytes of each
-/// [`Sqe`] and [`Cqe`].
+/// An io_uring whose SQEs all refer to one registered file, unless it is shared. `S` and `C` are the
+/// extra bytes of each [`Sqe`] and [`Cqe`].
 ///
 /// Neither the SQ nor the CQ can fill up, because each has an entry for every job of the queue.
 pub(crate) struct Ring<S = (), C = ()> {
@@ -95,6 +95,16 @@ unsafe impl<S, C> Send for Ring<S, C> {}
 impl<S, C> Ring<S, C> {
     /// Creates a ring for `depth` requests on `file`. With `is_polled`, it uses IOPOLL.
     pub(crate) fn new(file: BorrowedFd<'_>, depth: usize, is_polled: bool) -> Result<Self> {
+        let this = Self::without_file(depth, is_polled)?;
+        // SAFETY: the opcode reads an array of descriptors, and this is an array of one.
+        unsafe {
+            syscall::register(this.as_fd(), IORING_REGISTER_FILES, &mut file.as_raw_fd(), 1)?
+        };
+        Ok(this)
+    }
+
+    /// Creates a ring with no registered file. Each SQE must be written whole, with a descriptor.
+    pub(super) fn without_file(depth: usize, is_polled: bool) -> Result<Self> {
         let flag = |wanted: bool, flag: u32| if wanted { flag } else { 0 };
         let required = flag(is_polled, IORING_SETUP_IOPOLL)
             | flag(size_of::<Sqe<S>>() == 128, IORING_SETUP_SQE128)
@@ -115,8 +125,6 @@ impl<S, C> Ring<S, C> {
                 }
             }
         }
-        // SAFETY: the opcode reads an array of descriptors, and this is an array of one.
-        unsafe { syscall::register(fd.as_fd(), IORING_REGISTER_FILES, &mut file.as_raw_fd(), 1)? };
         let ring_fd = RingFd::new(fd);
         let word = |offset: u32| RingWord(rings.at(offset as usize));
         Ok(Self {
@@ -213,6 +221,16 @@ impl<S, C> Ring<S, C> {
         }
         self.cq.offset_bytes = end;
         self.cq_head.store(tail);
+    }
+
+    /// Asks the kernel to cancel the request with this user data, without waiting. The request
+    /// still gets its one CQE, with `ECANCELED` or `EINTR` if this succeeded. It needs Linux 6.0.
+    pub(crate) fn cancel(&mut self, user_data: u64) {
+        // SAFETY: the structure holds only integers. A time-out of zero means not to wait.
+        let mut cancel: io_uring_sync_cancel_reg = unsafe { std::mem::zeroed() };
+        cancel.addr = user_data;
+        // SAFETY: the opcode reads one `io_uring_sync_cancel_reg`, and only compares its address.
+        _ = unsafe { syscall::register(self.as_fd(), IORING_REGISTER_SYNC_CANCEL, &mut cancel, 1) };
     }
 
     /// Whether any committed SQE has not had its CQE reaped.

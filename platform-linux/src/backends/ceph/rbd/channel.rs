@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::device::WatchedImage;
 use super::dispatcher::{Completion, Dispatcher, Output, Query};
-use crate::backend::{Channel, Waker};
+use crate::backend::{CapacityQuery, Channel, Waker};
 use crate::backends::ceph::ffi::EBLOCKLISTED;
 use crate::driver::{Driver, Job, Jobs, Tag, Watchdog};
 use crate::sys::clock::now;
@@ -19,6 +19,9 @@ use crate::{Command, ErrorKind, Extent, Flags, Limits, Op, RequestError, Result}
 /// The maximum number of objects that one extents request examines. Without an object map, each
 /// costs a round trip.
 const OBJECTS_PER_REPORT: u64 = 4096;
+
+/// No job has this tag.
+const SIZE_QUERY_TAG: Tag = Tag(u16::MAX);
 
 const STUCK: RequestError = RequestError::new(
     ErrorKind::TimedOut,
@@ -45,6 +48,7 @@ pub(super) struct RbdChannel {
     state: State,
     /// The image's update count when its size was last read.
     update_count: u64,
+    size_query: CapacityQuery,
     /// librados times out a late operation itself, and its buffer is then returned. The watchdog
     /// waits twice as long, for operations that librados cannot time out: a write that is stuck in
     /// a socket, or one that waits for an exclusive lock that is never granted.
@@ -64,7 +68,15 @@ impl RbdChannel {
             stop_timeout => (stop_timeout, Watchdog::new(stop_timeout)),
         };
         let dispatcher = Dispatcher::new(watched)?;
-        Ok(Self { dispatcher, limits, state: State::Running, update_count, watchdog, stop_timeout })
+        Ok(Self {
+            dispatcher,
+            limits,
+            state: State::Running,
+            update_count,
+            size_query: CapacityQuery::Idle,
+            watchdog,
+            stop_timeout,
+        })
     }
 
     fn start(&mut self, job: &Job<'_>, capacity: u64) -> Result<(), RequestError> {
@@ -97,6 +109,11 @@ impl RbdChannel {
     }
 
     fn complete(&mut self, jobs: &mut Jobs, (tag, result): Completion) {
+        if tag == SIZE_QUERY_TAG {
+            let size =
+                if let Ok(Output::Size(size_bytes)) = result { Some(size_bytes) } else { None };
+            return self.size_query.finish(jobs, size);
+        }
         if let State::RefreshingSize { tag: query_tag, update_count } = self.state
             && query_tag == tag
         {
@@ -152,6 +169,12 @@ unsafe impl Driver for RbdChannel {
         while let Some(completion) = self.dispatcher.pop_completion() {
             self.complete(jobs, completion);
         }
+        if self.size_query.start()
+            && (self.state == State::Stuck
+                || self.dispatcher.submit_query(SIZE_QUERY_TAG, Query::Size).is_err())
+        {
+            self.size_query.finish(jobs, None);
+        }
         if self.state == State::Stuck {
             if !self.dispatcher.is_idle() {
                 return jobs.fail_staged(STUCK);
@@ -183,8 +206,8 @@ unsafe impl Driver for RbdChannel {
         self.dispatcher.set_notifications(on);
     }
 
-    fn capacity(&mut self) -> Option<u64> {
-        self.dispatcher.watched.size_bytes().ok()
+    fn request_capacity(&mut self) -> bool {
+        self.size_query.request()
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {

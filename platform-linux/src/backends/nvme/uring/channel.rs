@@ -56,7 +56,7 @@ unsafe impl Driver for NvmeRing {
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.entries.scratch.drain_or_leak(&mut self.ring)
+        self.entries.scratch.leak_unless(self.ring.drain())
     }
 }
 
