@@ -50,6 +50,14 @@ macro_rules! checks {
     };
 }
 
+/// As [`checks!`](crate::checks), for calls with constant arguments.
+#[macro_export]
+macro_rules! checks_with {
+    ($($call:expr),+ $(,)?) => {
+        $crate::guest::checks(&[$((stringify!($call), || $call)),+])
+    };
+}
+
 /// Runs shell lines in the guest, and panics if one fails.
 pub fn shell(lines: &str) {
     let status = shell_command(lines).status().expect("cannot start sh");

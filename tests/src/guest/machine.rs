@@ -95,6 +95,38 @@ impl Guest {
         self
     }
 
+    /// Gives the guest no IOMMU, so that its devices use physical addresses.
+    pub fn without_iommu(&mut self) -> &mut Self {
+        self.iommu = "none";
+        self
+    }
+
+    /// Splits the guest into two NUMA nodes, each with one processor and half of the memory.
+    pub fn with_two_numa_nodes(&mut self) -> &mut Self {
+        self.qemu_arguments(["-smp", "2,sockets=2"]);
+        for node in 0..2 {
+            let memory = format!("memory-backend-ram,id=memory{node},size=256M");
+            let node = format!("node,nodeid={node},cpus={node},memdev=memory{node}");
+            self.qemu_arguments(["-object", &memory, "-numa", &node]);
+        }
+        self
+    }
+
+    /// Makes `load` use VFIO modules that have iommufd and no-IOMMU mode. Call it before loading any.
+    /// The first use on a machine builds them, which takes about a minute.
+    pub fn with_full_vfio(&mut self) -> &mut Self {
+        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/testbed/vfio-modules");
+        let output = Command::new(script).output().expect("cannot start the script");
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let directory = format!("/host{}", String::from_utf8_lossy(&output.stdout).trim_end());
+        self.setup(&format!(
+            r#"for file in {}/*.ko; do cp "$file" "/modules/$(basename "$file" | tr - _)"; done
+               touch /modules/iommufd.needs
+               echo iommufd >>/modules/vfio.needs"#,
+            quote(&directory)
+        ))
+    }
+
     /// Adds to QEMU's command line.
     pub fn qemu_arguments<'a>(&mut self, words: impl IntoIterator<Item = &'a str>) -> &mut Self {
         self.arguments.extend(words.into_iter().map(str::to_owned));
