@@ -40,10 +40,10 @@ const SCHEMES: &[Scheme] = {
         scheme!("file" => device(file::KEYS, file::open)),
         scheme!("mem" => device(mem::RAM_KEYS, mem::open_ram)),
         scheme!("null" => device(mem::NULL_KEYS, mem::open_null)),
-        scheme!("nvme-pci" if "nvme-pci" => device(nvme::KEYS, nvme::pci::open)),
+        scheme!("nvme-pci" if "nvme-pci" => device(nvme::pci::KEYS, nvme::pci::open)),
         scheme!("nvme-uring" if "nvme-uring" => device(nvme::uring::KEYS, nvme::uring::open)),
         scheme!("nvme-vfio-user" if "nvme-vfio-user" => device(nvme::KEYS, nvme::vfio_user::open)),
-        scheme!("virtio-pci" if "virtio-pci" => device(virtio::options::KEYS, virtio::pci::open)),
+        scheme!("virtio-pci" if "virtio-pci" => device(virtio::pci::KEYS, virtio::pci::open)),
         scheme!("vhost-user" if "vhost-user" =>
             device(virtio::options::VHOST_USER_KEYS, virtio::vhost_user::open)),
         scheme!("vhost-vdpa" if "vhost-vdpa" => device(virtio::options::KEYS, virtio::vdpa::open)),

@@ -8,6 +8,8 @@ pub(crate) mod mem;
 pub mod nbd;
 #[cfg(any(feature = "nvme-pci", feature = "nvme-uring", feature = "nvme-vfio-user"))]
 pub mod nvme;
+#[cfg(any(feature = "nvme-pci", feature = "virtio-pci"))]
+mod pci_properties;
 #[cfg(any(
     feature = "nvme-pci",
     feature = "nvme-vfio-user",

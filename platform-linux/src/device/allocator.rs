@@ -53,6 +53,10 @@ impl Allocator {
     /// # Errors
     /// As [`buffer`](Self::buffer).
     pub fn buffers(&self, count: usize, len: usize) -> Result<Vec<Buffer>> {
+        // Without an IOMMU a region must be physically contiguous, which a large one may not find.
+        if self.mapper.as_ref().is_some_and(|mapper| mapper.rules().is_physical) {
+            return (0..count).map(|_| self.buffer(len)).collect();
+        }
         let alignment = self.alignment_for(len);
         let total =
             len.checked_next_multiple_of(alignment).and_then(|stride| stride.checked_mul(count));

@@ -78,14 +78,15 @@ impl Arena {
         if !alignment.is_power_of_two() {
             return Err(Error::new(ErrorKind::InvalidInput, "the alignment is not a power of two"));
         }
-        let has_few_mappings =
-            self.mapper.as_ref().is_some_and(|mapper| mapper.rules().max_mappings < 64);
+        let rules = self.mapper.as_ref().map(|mapper| mapper.rules()).unwrap_or_default();
+        let has_few_mappings = rules.max_mappings < 64;
         // SPDK's vfio-user target supports few mappings. When a region is unmapped, it also drops a
         // ring that lies at the very start of the following region. The first page is therefore
         // left unused.
         let gap = if has_few_mappings { page_size() } else { 0 };
         let needed = len.max(1).saturating_add(gap + alignment.saturating_sub(page_size()));
         let usual = if has_few_mappings { Self::LARGE_CHUNK_BYTES } else { Self::CHUNK_BYTES };
+        let usual = usual.max(rules.alignment);
         if needed >= usual {
             let mut region = allocate(self.mapper.clone(), needed)?;
             drop(region.take_aligned(gap, 1)?);

@@ -26,6 +26,11 @@ pub struct MemoryRules {
     /// The length of a region that blkring allocates is rounded up to a multiple of this. Unlike
     /// `alignment`, it is not required of the program's own memory.
     pub(crate) preferred_granularity: usize,
+    /// The NUMA node on which blkring allocates regions.
+    pub(crate) numa_node: Option<u32>,
+    /// Whether the device uses physical addresses, so that a mapping must consist of physically
+    /// contiguous huge pages.
+    pub(crate) is_physical: bool,
 }
 
 impl Default for MemoryRules {
@@ -37,6 +42,8 @@ impl Default for MemoryRules {
             needs_fd: false,
             pins: false,
             preferred_granularity: 1,
+            numa_node: None,
+            is_physical: false,
         }
     }
 }

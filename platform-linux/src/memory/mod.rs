@@ -18,6 +18,8 @@ mod mapped_pages;
 mod mapping;
 mod multi;
 mod pages;
+#[cfg(feature = "vfio")]
+mod physical;
 mod slots;
 #[cfg(feature = "vfio")]
 pub(crate) mod vfio;

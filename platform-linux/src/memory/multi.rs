@@ -51,6 +51,8 @@ unsafe impl Mapper for MultiMapper {
             needs_fd: common.needs_fd || rules.needs_fd,
             pins: common.pins || rules.pins,
             preferred_granularity: common.preferred_granularity.max(rules.preferred_granularity),
+            numa_node: common.numa_node.or(rules.numa_node),
+            is_physical: common.is_physical || rules.is_physical,
         })
     }
 

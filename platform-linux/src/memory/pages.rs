@@ -8,11 +8,9 @@ use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, ftruncate, memfd_create
 use rustix::mm::{Advice, madvise};
 
 use super::{MemoryRules, Span};
-use crate::sys::mmap::Mmap;
-use crate::sys::mmap::page_size;
+use crate::sys::mmap::{HUGE_PAGE_BYTES, Mmap, page_size};
+use crate::sys::numa;
 use crate::{Context, ErrorKind, Result};
-
-const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// Zeroed pages, returned to the kernel on drop.
 #[derive(Debug)]
@@ -26,12 +24,27 @@ pub struct Pages {
 
 impl Pages {
     /// Allocates at least `len` bytes that satisfy `rules`. Memory that a device pins comes from
-    /// huge pages if any are available, which reduces IOTLB misses.
+    /// huge pages if any are available, which reduces IOTLB misses. It is placed on the device's NUMA
+    /// node, unless the calling thread has a memory policy of its own.
     pub fn new(len: usize, rules: &MemoryRules) -> Result<Self> {
         let len = len.max(1).checked_next_multiple_of(rules.preferred_granularity);
         let len = len.ok_or(ErrorKind::OutOfMemory)?;
+        let numa_node = rules.numa_node.filter(|_| !numa::thread_has_policy());
+        let rules = &MemoryRules { numa_node, ..*rules };
+        #[cfg(feature = "vfio")]
+        if rules.is_physical {
+            return super::physical::allocate(len, rules);
+        }
         let is_large = rules.pins && len >= HUGE_PAGE_BYTES;
-        if is_large && let Ok(pages) = Self::map(len, rules, true) {
+        // Ordinary pages on the right node are better than reserved huge pages on another.
+        let fits_on_node = || {
+            let free = numa_node.and_then(numa::free_huge_pages);
+            free.is_none_or(|free| free >= len.div_ceil(HUGE_PAGE_BYTES))
+        };
+        if is_large
+            && fits_on_node()
+            && let Ok(pages) = Self::map(len, rules, true)
+        {
             return Ok(pages);
         }
         let pages =
@@ -44,7 +57,8 @@ impl Pages {
         Ok(pages)
     }
 
-    fn map(len: usize, rules: &MemoryRules, huge: bool) -> Result<Self> {
+    /// Maps pages that have not been touched yet, from the reserved huge pages if `huge`.
+    pub(super) fn map(len: usize, rules: &MemoryRules, huge: bool) -> Result<Self> {
         let page = if huge { HUGE_PAGE_BYTES } else { page_size() };
         let unit = rules.alignment.max(page);
         let len = len.checked_next_multiple_of(unit).ok_or(ErrorKind::OutOfMemory)?;
@@ -55,6 +69,9 @@ impl Pages {
             Some(file) => Mmap::shared(file, 0, total)?,
             None => Mmap::private(total, huge)?,
         };
+        if let Some(node) = rules.numa_node {
+            numa::prefer_node(memory.at(0), total, node);
+        }
         let start = memory.at::<u8>(0).addr().get();
         Ok(Self { memory, skipped: start.next_multiple_of(unit) - start, len, file })
     }

@@ -11,6 +11,9 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 
 const ACCESS: ProtFlags = ProtFlags::READ.union(ProtFlags::WRITE);
 
+/// The size of the huge pages that are used.
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+
 /// The size of an ordinary page.
 pub fn page_size() -> usize {
     rustix::param::page_size()
@@ -53,6 +56,17 @@ impl Mmap {
     /// The address of the byte at `offset`.
     pub(crate) fn at<T>(&self, offset: usize) -> NonNull<T> {
         self.start.map_addr(|start| start.saturating_add(offset)).cast()
+    }
+
+    /// Atomically replaces the mapping with private zeros at the same address.
+    ///
+    /// # Safety
+    /// Nothing relies on the contents staying as they are.
+    #[cfg(feature = "vfio")]
+    pub(crate) unsafe fn replace_with_zeros(&self) -> Result<()> {
+        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE | MapFlags::FIXED;
+        // SAFETY: `self` owns the range, which stays readable and writable.
+        unsafe { mmap_anonymous(self.start.as_ptr().cast(), self.len, ACCESS, flags) }.map(drop)
     }
 
     /// The mapping as a device's registers.

@@ -2,4 +2,5 @@
 //! from Debian's backports. The suite has `test = false`, so cargo runs it only when it is named.
 
 mod qtest;
+mod vfio_routes;
 mod zoned_virtio;

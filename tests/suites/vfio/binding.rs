@@ -1,14 +1,16 @@
-//! `list`, `bind`, `unbind`, `doctor` and the reasons why opening fails, against a real kernel.
+//! `list`, `bind`, `unbind`, `doctor`, the reasons why opening fails, NUMA placement, and the removal
+//! of open devices, against a real kernel.
 
 use std::fs::File;
 
 use blkring::ErrorKind;
 use blkring::vfio::{Check, Contents, DeviceKind, PciAddress, Severity, System};
-use blkring_tests::checks;
 use blkring_tests::conformance::{assert_holds, pattern};
 use blkring_tests::guest::{self, Guest, SLOTS, shell, shell_output};
-use rustix::process::{Resource, Rlimit, Uid, getrlimit, setrlimit};
+use blkring_tests::{checks, checks_with};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::routes::{self, Disk, as_nobody, numa, physical, release};
 use crate::{assert_fails, open, try_open};
 
 const BLANK: &str = SLOTS[0];
@@ -18,11 +20,14 @@ const FORMATTED: &str = SLOTS[1];
 const SAME_GROUP: [&str; 2] = [SLOTS[2], "0000:03:00.1"];
 const VIRTIO: &str = SLOTS[3];
 
+const NVME_DISK: Disk = Disk { address: BLANK, image: "blank", ..routes::disks("container")[0] };
+const VIRTIO_DISK: Disk = Disk { address: VIRTIO, ..routes::disks("container")[1] };
+
 #[test]
 #[ignore = "needs the guest; run tests/run"]
 fn devices_move_between_the_kernel_and_vfio() {
     if guest::inside() {
-        return checks![
+        checks![
             list_shows_the_kernels_disks,
             open_errors_name_their_cause,
             bind_refuses_disks_with_data_or_users,
@@ -31,6 +36,23 @@ fn devices_move_between_the_kernel_and_vfio() {
             a_process_that_holds_the_group_is_named,
             a_user_needs_permission_and_locked_memory,
             a_missing_iommu_interface_is_named,
+            routes_that_cannot_work_are_refused,
+        ];
+        // The kernel's drivers would otherwise take each device that is plugged in again.
+        shell("echo 0 >/sys/bus/pci/drivers_autoprobe");
+        return checks_with![
+            numa::rings_and_buffers_are_on_the_devices_node(NVME_DISK),
+            numa::rings_and_buffers_are_on_the_devices_node(VIRTIO_DISK),
+            numa::huge_pages_of_another_node_are_passed_over(NVME_DISK),
+            numa::the_programs_own_policy_wins(NVME_DISK),
+            release::an_idle_program_lets_an_unbind_finish(NVME_DISK),
+            release::an_idle_program_lets_an_unbind_finish(VIRTIO_DISK),
+            release::a_released_device_closes_without_having_noticed(NVME_DISK),
+            release::old_buffers_do_not_block_a_new_binding(NVME_DISK),
+            release::requests_in_flight_end_at_a_removal(NVME_DISK),
+            release::requests_in_flight_end_at_a_removal(VIRTIO_DISK),
+            physical_and_translated_addresses_mix(),
+            release::a_busy_program_survives_a_hot_unplug(NVME_DISK),
         ];
     }
     let mut guest = Guest::new();
@@ -47,7 +69,7 @@ fn devices_move_between_the_kernel_and_vfio() {
     guest.virtio_blk(&virtio, "");
     guest.setup("load nvme; load virtio_blk; load ext4; load vfio_iommu_type1; load vfio_pci");
     guest.setup("until [ $(ls /dev/nvme?n1 2>/dev/null | wc -l) = 4 ]; do sleep 0.1; done");
-    guest.run_this_test();
+    guest.with_two_numa_nodes().run_this_test();
     if guest::is_selected("a_shared_group_is_explained_and_usable") {
         assert_eq!(right.read(0, 8192), pattern(3, 8192));
     }
@@ -162,16 +184,6 @@ fn a_process_that_holds_the_group_is_named() {
     assert_eq!((error.kind(), found), (ErrorKind::Busy, vec![Check::InUse]));
 }
 
-/// Runs `work` on a thread with the uid of `nobody`. Linux keeps credentials per thread.
-fn as_nobody(work: impl FnOnce() + Send) {
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            rustix::thread::set_thread_uid(Uid::from_raw(65534)).unwrap();
-            work();
-        });
-    });
-}
-
 fn a_user_needs_permission_and_locked_memory() {
     bind(BLANK, Contents::Any).unwrap();
     bind(VIRTIO, Contents::Any).unwrap();
@@ -207,4 +219,26 @@ fn a_missing_iommu_interface_is_named() {
     shell("rmmod vfio_iommu_type1");
     assert_fails(try_open(BLANK, ""), "run `sudo modprobe vfio_iommu_type1`");
     shell("load vfio_iommu_type1");
+}
+
+fn routes_that_cannot_work_are_refused() {
+    let open_by = |route| Disk { route, ..NVME_DISK }.try_open();
+    NVME_DISK.bind();
+    assert_eq!(assert_fails(open_by("iommufd"), "CONFIG_IOMMUFD").kind(), ErrorKind::Unsupported);
+    assert_fails(open_by("none"), "is behind an IOMMU");
+    assert_fails(System::new().bind_without_iommu(pci(BLANK), Contents::Any), "is behind an IOMMU");
+    assert_fails(open_by("off"), "is not iommufd, container or none");
+}
+
+/// One device's IOMMU group passes addresses through, as under `iommu=pt`.
+fn physical_and_translated_addresses_mix() {
+    VIRTIO_DISK.bind();
+    let directory = VIRTIO_DISK.sysfs();
+    shell(&format!(
+        "load uio_pci_generic
+         echo {VIRTIO} >{directory}/driver/unbind
+         echo identity >{directory}/iommu_group/type"
+    ));
+    routes::reserve_huge_pages(16);
+    physical::one_buffer_serves_both_devices([NVME_DISK, Disk { route: "none", ..VIRTIO_DISK }]);
 }

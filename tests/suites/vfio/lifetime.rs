@@ -5,7 +5,6 @@
 
 use std::panic::{set_hook, take_hook};
 use std::path::Path;
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -86,27 +85,4 @@ pub(crate) fn closing_works_when_the_device_has_left_sysfs() {
     shell(&format!("umount {}", directory.display()));
     assert_eq!(panics, 0);
     assert_eq!(vfio_fds(), VfioFds::default());
-}
-
-pub(crate) fn a_hot_unplug_waits_for_the_device_but_not_for_its_buffers() {
-    let device = open(SMALL, "");
-    let buffer = device.buffer(4096).unwrap();
-    let directory = Path::new("/sys/bus/pci/devices").join(SMALL);
-    let remove = format!("echo 1 >{}/remove", directory.display());
-    let mut unplug = Command::new("sh").args(["-ec", &remove]).spawn().unwrap();
-    // The kernel logs this when it starts to wait for the device's descriptor to be closed.
-    let logged = format!("dmesg | grep -q '{SMALL}: No device request channel'");
-    shell(&format!("for _ in $(seq 1200); do {logged} && break; sleep 0.1; done; {logged}"));
-    assert!(unplug.try_wait().unwrap().is_none());
-
-    assert_eq!(count_panics(move || drop(device)), 0);
-    assert_eq!(vfio_fds().devices, 0);
-    assert!(unplug.wait().unwrap().success() && !directory.exists());
-    assert_eq!(count_panics(move || drop(buffer)), 0);
-    assert_eq!(vfio_fds(), VfioFds::default());
-
-    shell(&format!("echo 1 >/sys/bus/pci/rescan; to-vfio {SMALL}"));
-    let device = open(SMALL, "");
-    device.write_at(0, b"plugged in again").unwrap();
-    assert_holds(&device, 0, b"plugged in again");
 }

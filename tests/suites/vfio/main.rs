@@ -5,13 +5,14 @@ mod fake_sysfs;
 mod harness;
 mod lifetime;
 mod memory;
+mod no_iommu;
 mod nvme;
+mod routes;
 mod system;
-
-use std::fmt::Debug;
 
 use blkring::Device;
 use blkring_tests::allocations::Counting;
+use routes::assert_fails;
 
 #[global_allocator]
 static ALLOCATOR: Counting = Counting;
@@ -24,15 +25,6 @@ fn open(address: &str, query: &str) -> Device {
 
 fn try_open(address: &str, query: &str) -> blkring::Result<Device> {
     blkring::open(format!("nvme-pci:{address}{query}"))
-}
-
-/// Panics unless the result is an error whose message is one line and contains `expected`.
-#[track_caller]
-fn assert_fails<T: Debug>(result: blkring::Result<T>, expected: &str) -> blkring::Error {
-    let error = result.unwrap_err();
-    let message = error.to_string();
-    assert!(message.contains(expected) && !message.contains('\n'), "{message}");
-    error
 }
 
 /// Whether Bus Master Enable is set in the function's command register, as read through sysfs.

@@ -180,7 +180,7 @@ fn doctor_finds_nothing_wrong_with_a_correct_set_up() {
     machine.add("0000:01:00.3", NETWORK, "xe-vfio-pci", Some(7));
     machine.add("0000:05:00.0", NVME, "nvme", Some(9));
     let findings = machine.system().doctor(None).unwrap();
-    assert_eq!(findings.len(), 6, "{findings:?}");
+    assert_eq!(findings.len(), 7, "{findings:?}");
     assert!(findings.iter().all(|f| f.severity == Severity::Fine && f.remedy.is_none()));
 }
 
@@ -218,7 +218,11 @@ fn doctor_does_not_mistake_no_iommu_mode_for_an_iommu() {
     machine.add(DISK, NVME, "vfio-pci", Some(0));
     machine.write("sys/kernel/iommu_groups/0/name", "vfio-noiommu\n");
     assert_eq!(machine.system().device(pci(DISK)).unwrap().iommu_group, None);
-    assert!(finding(&machine, Check::Iommu).summary.contains("off or absent"));
+    assert!(finding(&machine, Check::Iommu).summary.starts_with("no IOMMU keeps"));
+    assert!(finding(&machine, Check::Permission).summary.contains("noiommu-0 is missing"));
+    machine.add(OTHER, NVME, "nvme", None);
+    let for_another = machine.system().doctor(Some(pci(OTHER))).unwrap();
+    assert!(for_another[0].summary.contains("off or absent"), "{for_another:?}");
 }
 
 #[test]
@@ -262,4 +266,105 @@ fn doctor_warns_of_a_small_memlock_limit_unless_it_does_not_apply() {
     assert_eq!(finding(&machine, Check::Memlock).severity, Severity::Fine);
     machine.write("proc/thread-self/uid_map", "         0       1000          1\n");
     assert_eq!(finding(&machine, Check::Memlock).severity, Severity::Warning);
+}
+
+#[test]
+fn doctor_says_which_routes_are_available() {
+    let machine = Machine::new();
+    let directory = machine.add(DISK, NVME, "vfio-pci", Some(7));
+    let routes = || finding(&machine, Check::Route).summary;
+    assert!(routes().starts_with("iommu=container is available; iommu=iommufd is not available"));
+    assert!(routes().contains("CONFIG_IOMMUFD"));
+
+    machine.write(&format!("{directory}/vfio-dev/vfio3/dev"), "511:3\n");
+    machine.write("dev/iommu", "");
+    std::fs::remove_file(machine.path("dev/vfio/vfio")).unwrap();
+    assert!(finding(&machine, Check::Permission).summary.contains("devices/vfio3 is missing"));
+    machine.write("dev/vfio/devices/vfio3", "");
+    assert_eq!(finding(&machine, Check::Permission).severity, Severity::Fine);
+    assert!(routes().ends_with("iommu=iommufd is available"), "{}", routes());
+
+    machine.open_in_process("dev/vfio/devices/vfio3");
+    assert!(finding(&machine, Check::InUse).summary.contains("process 4242"));
+}
+
+#[test]
+fn doctor_explains_what_no_iommu_needs() {
+    const POOL: &str = "sys/kernel/mm/hugepages/hugepages-2048kB";
+    let severities = |machine: &Machine| {
+        [Check::Iommu, Check::HugePages, Check::Pagemap]
+            .map(|check| finding(machine, check).severity)
+    };
+    let unbound = Machine::new();
+    unbound.add(DISK, NVME, "nvme", None);
+    assert_eq!(severities(&unbound), [Severity::Problem, Severity::Warning, Severity::Warning]);
+    assert!(finding(&unbound, Check::Route).remedy.unwrap().contains("bind --no-iommu"));
+
+    let machine = Machine::new();
+    let directory = machine.add(DISK, NVME, "uio_pci_generic", None);
+    for file in [&format!("{directory}/uio/uio2/dev"), &format!("{directory}/config"), "dev/uio2"] {
+        machine.write(file, "");
+    }
+    machine.write(&format!("{POOL}/free_hugepages"), "3\n");
+    machine.write(&format!("{POOL}/resv_hugepages"), "3\n");
+    assert_eq!(severities(&machine), [Severity::Warning, Severity::Problem, Severity::Problem]);
+    assert!(finding(&machine, Check::HugePages).remedy.unwrap().ends_with("/nr_hugepages"));
+    assert!(finding(&machine, Check::Pagemap).summary.contains("CAP_SYS_ADMIN"));
+
+    machine.write(&format!("{POOL}/free_hugepages"), "4\n");
+    machine.write("proc/thread-self/status", "CapEff:\t0000000000200000\n");
+    let findings = machine.system().doctor(None).unwrap();
+    assert_eq!(findings.iter().map(|finding| finding.severity).max(), Some(Severity::Warning));
+    machine.write("sys/kernel/security/lockdown", "none [integrity] confidentiality\n");
+    assert!(finding(&machine, Check::Route).summary.contains("locked down"));
+}
+
+#[test]
+fn binding_without_an_iommu_keeps_the_refusals() {
+    let machine = Machine::new();
+    let controller = machine.add(DISK, NVME, "nvme", None) + "/nvme/nvme0";
+    machine.add_disk(&controller, "nvme0n1");
+    let bind = |contents| machine.system().bind_without_iommu(pci(DISK), contents);
+    crate::assert_fails(bind(Contents::MustBeBlank), "sudo modprobe uio_pci_generic");
+    machine.write_disk("nvme0n1", 0, b"data");
+    crate::assert_fails(bind(Contents::MustBeBlank), "holds data");
+    machine.open_in_process("dev/nvme0n1");
+    crate::assert_fails(bind(Contents::Any), "open in process 4242");
+    assert_eq!(machine.read("sys/bus/pci/drivers_probe"), "");
+}
+
+/// The sizes are fractions of this machine's page, as a BAR of 16 KiB is of a page of 64 KiB.
+#[test]
+fn doctor_finds_a_bar_that_shares_its_page() {
+    let page = rustix::param::page_size() as u64;
+    let bar =
+        |start: u64, size: u64| format!("{start:#018x} {:#018x} 0x140204\n", start + size - 1);
+    let (base, small) = (0xfe00_0000, page / 4);
+    for (ids, bars, neighbour, expected) in [
+        (NVME, bar(base, page), base + page, None),
+        (NVME, bar(base, small), base + page, None),
+        (NVME, bar(base, small), base + small, Some((Severity::Problem, OTHER))),
+        (NVME, bar(base + small, small), 0, Some((Severity::Problem, "does not start a page"))),
+        (NVME, bar(base, page) + &bar(base + page + small, small), 0, None),
+        (
+            VIRTIO_BLK,
+            bar(base, page) + &bar(base + page + small, small),
+            0,
+            Some((Severity::Warning, "BAR 1")),
+        ),
+    ] {
+        let machine = Machine::new();
+        machine.write(&(machine.add(DISK, ids, "vfio-pci", Some(7)) + "/resource"), &bars);
+        machine.write(
+            &(machine.add(OTHER, NETWORK, "", Some(8)) + "/resource"),
+            &bar(neighbour, small),
+        );
+        let findings = machine.system().doctor(Some(pci(DISK))).unwrap();
+        let found = findings.into_iter().find(|finding| finding.check == Check::Bar);
+        assert_eq!(found.as_ref().map(|it| it.severity), expected.map(|it| it.0), "{bars}");
+        if let Some((found, (_, cause))) = found.zip(expected) {
+            let option = format!("pci=resource_alignment={}@{DISK}", page.ilog2());
+            assert!(found.summary.contains(cause) && found.summary.ends_with(&option), "{found}");
+        }
+    }
 }

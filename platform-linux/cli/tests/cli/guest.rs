@@ -53,6 +53,7 @@ fn list_and_bind() {
 
     shell.fails(&format!("blkring doctor {PLAIN}"), &format!("blkring bind {PLAIN}"));
     shell.fails("blkring bind 01:00.0", "--force");
+    shell.fails("blkring bind 01:00.0 --force --no-iommu", "is behind an IOMMU");
     assert!(shell.ok("blkring bind 01:00.0 --force").contains("now bound to vfio-pci"));
     assert!(shell.ok("blkring list").contains(&format!("nvme-pci:{PLAIN}")));
     assert!(shell.ok("blkring doctor").contains("is viable"));

@@ -14,7 +14,7 @@ pub(crate) mod vfio_user;
 pub use blkring_drivers::nvme::{passthrough, spec};
 #[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
 pub use userspace::Controller;
-#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+#[cfg(feature = "nvme-vfio-user")]
 pub(crate) use userspace::KEYS;
 #[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
 #[doc(hidden)]

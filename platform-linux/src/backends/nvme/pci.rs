@@ -1,4 +1,4 @@
-//! `nvme-pci:`, an NVMe controller that is bound to vfio-pci.
+//! `nvme-pci:`, an NVMe controller that is bound to vfio-pci or uio_pci_generic.
 
 #![allow(
     unsafe_code,
@@ -7,22 +7,36 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::time::Duration;
 
 use blkring_drivers::hal::{Mmio, Register};
 use blkring_drivers::nvme::Bus;
+use blkring_drivers::nvme::spec::registers::{CAP, CC, CSTS, Capabilities, TIMEOUT_UNIT, cc, csts};
 
-use super::userspace::{ControllerCache, Transport};
+use super::userspace::{self, ControllerCache, Transport};
 use crate::backend::Backend;
+use crate::backends::pci_properties;
 use crate::memory::Mapper;
 use crate::memory::vfio::DmaFunction;
-use crate::sys::vfio::{DeviceKind, PciAddress};
-use crate::{Domain, RequestError, Result, Uri};
+use crate::sys::vfio::{
+    DeviceKind, Function, PciAddress, RELEASED, Route, State, release_count, wait_until,
+    with_iommu_key,
+};
+use crate::{Domain, RequestError, Result, Uri, Value};
 
-static CONTROLLERS: ControllerCache<PciAddress> = ControllerCache::new();
+pub(crate) const KEYS: &[&str] = &with_iommu_key::<{ userspace::KEYS.len() + 1 }>(userspace::KEYS);
+
+/// How long a controller that the kernel has asked for gets to write its cache back.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The key has the release count, so that a controller that was unplugged is not taken for the one
+/// that has its address now.
+static CONTROLLERS: ControllerCache<(PciAddress, u64, Option<Route>)> = ControllerCache::new();
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let address: PciAddress = uri.path().to_string_lossy().parse()?;
-    CONTROLLERS.open(address, uri, || Pci::open(address))
+    let route = Route::requested_by(uri)?;
+    CONTROLLERS.open((address, release_count(address), route), uri, || Pci::open(address, route))
 }
 
 struct Pci {
@@ -31,24 +45,52 @@ struct Pci {
 }
 
 impl Pci {
-    fn open(address: PciAddress) -> Result<Self> {
-        let function = DmaFunction::open(address, DeviceKind::Nvme)?;
+    fn open(address: PciAddress, route: Option<Route>) -> Result<Self> {
+        let function = DmaFunction::open(address, DeviceKind::Nvme, route, stop_controller)?;
         // SAFETY: the mapping is stored together with `function`, which keeps it valid, and is used
         // only through the driver's `Bus`.
-        let registers = unsafe { function.bar(0) }?;
+        let registers = function.with(|function| unsafe { function.bar(0) })?;
         Ok(Self { registers, function })
     }
 }
 
-// SAFETY: `function` keeps BAR 0 mapped for as long as `self` exists, and can do no DMA after its
-// `isolate` has succeeded.
+/// Shuts a controller down, which makes its write cache durable, and then disables it, which ends
+/// its DMA (Base 3.6.1 and 3.7.2).
+fn stop_controller(function: &Function) {
+    // SAFETY: no driver reaches the controller meanwhile, and the registers are used only here.
+    let Ok(registers) = (unsafe { function.bar(0) }) else { return };
+    // A controller that has left the bus reads as all ones.
+    let read = |offset| registers.read(offset).ok().filter(|value| *value != u32::MAX);
+    let (Some(capabilities), Some(configuration)) = (read(CAP), read(CC)) else { return };
+    let is_stopped = |status| status & csts::RDY == 0;
+    if configuration & cc::EN != 0 {
+        _ = registers.write(CC, configuration & !cc::SHN | cc::SHN_NORMAL);
+        wait_until(SHUTDOWN_TIMEOUT, || {
+            read(CSTS).is_none_or(|status| {
+                status & csts::SHST == csts::SHST_COMPLETE || status & csts::CFS != 0
+            })
+        });
+        _ = registers.write(CC, configuration & !(cc::EN | cc::SHN));
+    }
+    let timeout = Capabilities(capabilities.into()).ready_timeout().max(TIMEOUT_UNIT);
+    wait_until(timeout, || read(CSTS).is_none_or(is_stopped));
+}
+
+// SAFETY: `function` keeps the memory of BAR 0 mapped for as long as `self` exists, and can do no DMA
+// after its `isolate` has succeeded.
 unsafe impl Bus for Pci {
     fn size(&self) -> usize {
         self.registers.size()
     }
 
     fn read(&self, offset: usize) -> Result<u32, RequestError> {
-        self.registers.read(offset)
+        let value = self.registers.read(offset);
+        match self.function.state() {
+            State::Open => value,
+            // The controller looks healthy until it has stopped, or a poll would wait in `isolate`.
+            State::Releasing if offset == CSTS => Ok(csts::RDY),
+            State::Releasing | State::Released => Err(RELEASED),
+        }
     }
 
     fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
@@ -60,12 +102,12 @@ unsafe impl Bus for Pci {
     }
 
     fn isolate(&self) -> bool {
-        self.function.isolate().is_ok()
+        self.function.isolate()
     }
 }
 
-// SAFETY: the domain and the mapper are those of `function`, VFIO refuses a device whose DMA is not
-// coherent, and a PCI function can be open only once.
+// SAFETY: the domain and the mapper are those of `function`, and a PCI function can be open only
+// once. VFIO refuses a device whose DMA is not coherent, and whoever asks for no IOMMU vouches for it.
 unsafe impl Transport for Pci {
     fn driver(&self) -> &'static str {
         "nvme-pci"
@@ -73,8 +115,12 @@ unsafe impl Transport for Pci {
 
     fn pci_id(&self) -> Result<Option<(u16, u16)>> {
         let mut ids = [[0; 2]; 2];
-        self.function.read_config(0, ids.as_flattened_mut())?;
+        self.function.with(|function| function.read_config(0, ids.as_flattened_mut()))?;
         Ok(Some(ids.map(u16::from_le_bytes).into()))
+    }
+
+    fn properties(&self) -> Vec<(&'static str, Value)> {
+        pci_properties::of(&self.function)
     }
 
     fn domain(&self) -> Domain {
@@ -86,10 +132,10 @@ unsafe impl Transport for Pci {
     }
 
     fn enable_vectors(&self, wanted: u16) -> Result<u16> {
-        self.function.enable_msix(wanted)
+        self.function.with(|function| function.enable_msix(wanted))
     }
 
     fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {
-        self.function.route_msix(vector, Some(eventfd))
+        self.function.with(|function| function.route_msix(vector, eventfd))
     }
 }

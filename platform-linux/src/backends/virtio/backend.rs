@@ -26,6 +26,8 @@ pub(super) struct TransportResources {
     /// The argument of [`PollBackoff::new`](crate::backends::poll_backoff::PollBackoff::new). Zero
     /// disables the backoff.
     pub backoff_ns_per_request: u64,
+    /// What the transport adds to the device's properties.
+    pub properties: Vec<(&'static str, Value)>,
 }
 
 struct Virtio<T: Transport> {
@@ -119,6 +121,7 @@ where
             ("discard-alignment-offset", discard_offset.into()),
         ];
         properties.extend(self.device.write_cache().map(|on| ("write-cache", on.into())));
+        properties.extend_from_slice(&self.resources.properties);
         properties
     }
 }

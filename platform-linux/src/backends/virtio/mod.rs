@@ -11,6 +11,8 @@ pub(crate) mod options;
 #[cfg(feature = "virtio-pci")]
 pub(crate) mod pci;
 mod quiesce;
+#[cfg(feature = "virtio-pci")]
+mod releasable;
 mod size_query;
 #[cfg(feature = "vhost-vdpa")]
 pub(crate) mod vdpa;

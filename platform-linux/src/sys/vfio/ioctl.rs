@@ -1,19 +1,28 @@
-//! The three VFIO ioctls that are not made through `vfio-ioctls`. Each function says why.
+//! The VFIO ioctls that are not made through `vfio-ioctls`. Each function says why.
 
 #![allow(unsafe_code, reason = "makes VFIO ioctls")]
 
+use std::ffi::CString;
+use std::fs::File;
 use std::io;
-use std::ops::RangeInclusive;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, FromRawFd, RawFd};
+use std::ptr;
 
 use rustix::ioctl::{Opcode, opcode};
 use vfio_bindings::bindings::vfio::*;
-use vfio_ioctls::{VfioContainer, VfioDevice};
+use vfio_ioctls::VfioContainer;
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::{IommuInfo, PciAddress};
 use crate::sys::mmap::page_size;
 
+const VFIO_SET_IOMMU: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 2);
+const VFIO_GROUP_SET_CONTAINER: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 4);
+const VFIO_GROUP_GET_DEVICE_FD: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 6);
+const VFIO_DEVICE_GET_REGION_INFO: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 8);
+const VFIO_DEVICE_GET_IRQ_INFO: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 9);
 const VFIO_DEVICE_SET_IRQS: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 10);
+const VFIO_DEVICE_RESET: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 11);
 const VFIO_IOMMU_GET_INFO: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 12);
 const VFIO_IOMMU_UNMAP_DMA: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 14);
 
@@ -22,34 +31,35 @@ const VFIO_IOMMU_UNMAP_DMA: Opcode = opcode::none(VFIO_TYPE, VFIO_BASE as u8 + 1
 const IOMMU_INFO_BYTES: usize = 4096;
 
 /// # Safety
-/// `argument` points to the structure that `request` takes on this kind of file, and is valid for
-/// the `argsz` bytes that the structure declares.
-unsafe fn call<T>(file: &impl AsRawFd, request: Opcode, argument: *mut T) -> io::Result<u32> {
-    // SAFETY: a VFIO ioctl accesses at most `argsz` bytes, which the caller guarantees are valid.
+/// `argument` is what `request` takes on this kind of file. If that is a structure, it is valid for
+/// the size that it declares.
+pub(super) unsafe fn call<T>(
+    file: &impl AsRawFd,
+    request: Opcode,
+    argument: *mut T,
+) -> io::Result<u32> {
+    // SAFETY: the ioctl accesses only its argument, which the caller guarantees is valid.
     let result = unsafe { libc::ioctl(file.as_raw_fd(), request as _, argument) };
     u32::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
-/// Routes the MSI-X vectors from `first` onwards to eventfds; -1 leaves a vector unrouted. The
-/// first call also enables MSI-X with that many vectors. Returns 0 on success, or the number of
-/// vectors that are available if the kernel could not allocate them all.
+/// Routes the interrupts of type `index`, from `first` onwards, to eventfds; -1 leaves one unrouted.
+/// For MSI-X, the first call also enables it with that many vectors. Returns 0 on success, or the
+/// number of vectors that are available if the kernel could not allocate them all.
 ///
 /// `vfio-ioctls` can only route all vectors at once, and discards both that number and the errno.
-pub(super) fn route_msix(device: &VfioDevice, first: u32, eventfds: &[RawFd]) -> io::Result<u32> {
+pub(super) fn set_irqs(
+    device: &File,
+    index: u32,
+    first: u32,
+    eventfds: &[RawFd],
+) -> io::Result<u32> {
     let argsz = (size_of::<vfio_irq_set>() + size_of_val(eventfds)) as u32;
     let flags = VFIO_IRQ_SET_DATA_EVENTFD | VFIO_IRQ_SET_ACTION_TRIGGER;
-    let mut words = vec![argsz, flags, VFIO_PCI_MSIX_IRQ_INDEX, first, eventfds.len() as u32];
+    let mut words = vec![argsz, flags, index, first, eventfds.len() as u32];
     words.extend(eventfds.iter().map(|fd| fd.cast_unsigned()));
     // SAFETY: the words are a `vfio_irq_set` and its data, `argsz` bytes in all.
     unsafe { call(device, VFIO_DEVICE_SET_IRQS, words.as_mut_ptr()) }
-}
-
-/// What a container's IOMMU can map.
-pub(crate) struct IommuInfo {
-    /// The smallest page size that it supports.
-    pub(crate) page_bytes: u64,
-    /// The IOVA ranges that may be mapped. Kernels before Linux 5.4 report none.
-    pub(crate) valid_ranges: Vec<RangeInclusive<u64>>,
 }
 
 /// Queries the IOMMU's page size and IOVA ranges, which `vfio-ioctls` does not offer.
@@ -99,6 +109,46 @@ pub(super) fn unmap_dma(container: &VfioContainer, iova: u64, size: u64) -> io::
     // SAFETY: `request` is the ioctl's structure, and `argsz` is its size.
     unsafe { call(container, VFIO_IOMMU_UNMAP_DMA, &raw mut request) }?;
     Ok(request.size)
+}
+
+// The remaining calls are for no-IOMMU mode, in which `vfio-ioctls` cannot open a device.
+
+/// Adds a group to an empty container, and gives that the IOMMU type that translates nothing.
+pub(super) fn attach_without_iommu(group: &File, container: &File) -> io::Result<()> {
+    let mut container_fd = container.as_raw_fd();
+    // SAFETY: this ioctl takes a pointer to the container's descriptor.
+    unsafe { call(group, VFIO_GROUP_SET_CONTAINER, &raw mut container_fd) }?;
+    let iommu_type = ptr::without_provenance_mut::<()>(VFIO_NOIOMMU_IOMMU as usize);
+    // SAFETY: this ioctl takes an integer.
+    unsafe { call(container, VFIO_SET_IOMMU, iommu_type) }.map(drop)
+}
+
+pub(super) fn get_device_fd(group: &File, address: PciAddress) -> io::Result<File> {
+    let name = CString::new(address.to_string())?;
+    // SAFETY: the ioctl only reads the string, and returns a new descriptor that nothing else owns.
+    unsafe {
+        let fd = call(group, VFIO_GROUP_GET_DEVICE_FD, name.as_ptr().cast_mut())?;
+        Ok(File::from_raw_fd(fd.cast_signed()))
+    }
+}
+
+pub(super) fn region_info(device: &File, index: u32) -> io::Result<vfio_region_info> {
+    let argsz = size_of::<vfio_region_info>() as u32;
+    let mut info = vfio_region_info { argsz, index, ..Default::default() };
+    // SAFETY: `info` is the ioctl's structure, and `argsz` is its size.
+    unsafe { call(device, VFIO_DEVICE_GET_REGION_INFO, &raw mut info) }.map(|_| info)
+}
+
+pub(super) fn irq_count(device: &File, index: u32) -> io::Result<u32> {
+    let argsz = size_of::<vfio_irq_info>() as u32;
+    let mut info = vfio_irq_info { argsz, index, ..Default::default() };
+    // SAFETY: `info` is the ioctl's structure, and `argsz` is its size.
+    unsafe { call(device, VFIO_DEVICE_GET_IRQ_INFO, &raw mut info) }.map(|_| info.count)
+}
+
+pub(super) fn reset(device: &File) -> io::Result<()> {
+    // SAFETY: this ioctl takes no argument.
+    unsafe { call(device, VFIO_DEVICE_RESET, ptr::null_mut::<()>()) }.map(drop)
 }
 
 #[cfg(test)]

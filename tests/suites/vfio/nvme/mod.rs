@@ -95,7 +95,6 @@ fn inside() {
         memory::a_failed_ioctl_is_reported_with_its_errno,
         lifetime::a_buffer_keeps_its_dma_mapping_but_not_its_device,
         lifetime::closing_works_when_the_device_has_left_sysfs,
-        lifetime::a_hot_unplug_waits_for_the_device_but_not_for_its_buffers,
     ];
 }
 

@@ -3,7 +3,7 @@
 use blkring::vfio::{Contents, PciAddress, Rebound, System};
 
 use crate::failure::CommandResult;
-use crate::output::Out;
+use crate::output::{self, Out};
 
 /// Bind a PCI device to vfio-pci, until the next boot
 ///
@@ -15,12 +15,24 @@ pub(crate) struct Bind {
     /// Bind it even if it holds data; binding does not change the data
     #[arg(long)]
     force: bool,
+    /// Bind it on a machine without an IOMMU, for use with iommu=none; the device can then read and
+    /// overwrite all memory
+    #[arg(long)]
+    no_iommu: bool,
 }
 
 impl Bind {
     pub(crate) fn run(self, out: Out) -> CommandResult {
         let contents = if self.force { Contents::Any } else { Contents::MustBeBlank };
-        report(out, &System::new().bind(self.pci, contents)?)
+        if !self.no_iommu {
+            return report(out, &System::new().bind(self.pci, contents)?);
+        }
+        let rebound = System::new().bind_without_iommu(self.pci, contents)?;
+        output::warn(format_args!(
+            "no IOMMU keeps {}, or a program that opens it, from overwriting any memory",
+            self.pci
+        ));
+        report(out, &rebound)
     }
 }
 
@@ -41,7 +53,7 @@ fn report(out: Out, Rebound { device, previous_driver, .. }: &Rebound) -> Comman
     let when = if device.driver == *previous_driver { "already" } else { "now" };
     let driver = device.driver.as_deref().unwrap_or("no driver");
     write!(out, "{} is {when} bound to {driver}", device.address)?;
-    if let Some(uri) = device.uri().filter(|_| device.is_bound()) {
+    if let Some(uri) = super::uri_if_bound(device) {
         write!(out, "; open it as {uri}")?;
     }
     Ok(writeln!(out)?)

@@ -13,7 +13,7 @@ use crate::output::{self, BOLD, Format, GREEN, Out, RED, YELLOW, paint};
 /// Diagnose why VFIO would fail, and show the command that fixes it
 #[derive(clap::Args)]
 pub(crate) struct Doctor {
-    /// The device to check, in addition to the system setup [default: those bound to vfio-pci]
+    /// The device to check, in addition to the system setup [default: those that are bound]
     pci: Option<PciAddress>,
     #[command(flatten)]
     format: Format,

@@ -35,6 +35,7 @@ fn object(device: &PciDevice) -> Value {
         "id": id(device),
         "driver": device.driver,
         "iommu-group": device.iommu_group,
+        "no-iommu": device.no_iommu,
         "numa-node": device.numa_node,
         "disks": device.disks,
         "uri": device.uri(),
@@ -49,7 +50,7 @@ fn row(device: &PciDevice) -> [String; 7] {
         device.driver.clone(),
         device.iommu_group.map(|group| group.to_string()),
         (!device.disks.is_empty()).then(|| device.disks.join(",")),
-        device.uri().filter(|_| device.is_bound()),
+        super::uri_if_bound(device),
     ];
     cells.map(|cell| cell.unwrap_or_else(|| "-".to_owned()))
 }

@@ -200,6 +200,7 @@ impl Backend for NamespaceBackend {
         let pci_id =
             self.shared.pci_id.map(|(vendor, device)| format!("{vendor:04x}:{device:04x}"));
         properties.extend(pci_id.map(|id| ("pci-id", id.into())));
+        properties.extend(self.shared.transport.properties());
         properties
     }
 }

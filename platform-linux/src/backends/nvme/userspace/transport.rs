@@ -9,7 +9,7 @@ use blkring_drivers::hal::Register;
 use blkring_drivers::nvme::Bus;
 
 use crate::memory::Mapper;
-use crate::{Domain, RequestError, Result};
+use crate::{Domain, RequestError, Result, Value};
 
 /// A controller's registers, DMA mappings and interrupts.
 ///
@@ -20,6 +20,11 @@ use crate::{Domain, RequestError, Result};
 pub unsafe trait Transport: Bus + Send + Sync + 'static {
     /// The name that [`Device::driver`](crate::Device::driver) gives.
     fn driver(&self) -> &'static str;
+
+    /// What the transport adds to the properties of each namespace.
+    fn properties(&self) -> Vec<(&'static str, Value)> {
+        Vec::new()
+    }
 
     /// How long to back off between polls of the completion queue, for each command in flight. It
     /// is 0 for hardware, and helps only where another CPU emulates the controller.

@@ -51,6 +51,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         wakers,
         barrier,
         backoff_ns_per_request: 0,
+        properties: Vec::new(),
     };
     // SAFETY: the HAL maps its memory through this device's IOTLB, and a vhost-vdpa device has only
     // one owner.

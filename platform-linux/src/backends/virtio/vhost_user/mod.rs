@@ -66,6 +66,7 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
         wakers: Box::new(wakers),
         barrier,
         backoff_ns_per_request: 64,
+        properties: Vec::new(),
     };
     // SAFETY: the HAL maps its memory through this session, and no other driver has the session.
     unsafe { start(transport, hal, &options, resources) }

@@ -1,11 +1,12 @@
-//! Moving a device between its kernel driver and vfio-pci.
+//! Moving a device between its kernel driver and vfio-pci or uio_pci_generic.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use super::{DeviceKind, PciDevice, System, VFIO_DRIVER, names_in, read};
+use super::no_iommu::ENABLE_NO_IOMMU_MODE;
+use super::{DeviceKind, IOMMU_GROUPS, PciDevice, System, UIO_DRIVER, VFIO_DRIVER, names_in, read};
 use crate::sys::vfio::PciAddress;
 use crate::{Error, ErrorKind, Result};
 
@@ -42,42 +43,104 @@ impl System {
         if device.is_bound() {
             return self.rebound(device);
         }
-        self.check_bindable(&device, contents)?;
-        self.load_vfio_pci()?;
-        let probed = self.rebind(address, VFIO_DRIVER);
-        if self.device(address)?.is_bound() {
-            return self.rebound(device);
-        }
-        let restored = self.rebind(address, "");
-        probed.and(restored)?;
-        let cause = "vfio-pci refused it, and `dmesg` says why";
-        Err(refusal(ErrorKind::Io, "bind", &device, cause))
+        let obstacle = device.iommu_group.is_none().then(|| {
+            let finding = self.missing_iommu();
+            format!("{finding}; --no-iommu does without one, and without its protection")
+        });
+        self.check_bindable(&device, obstacle, contents)?;
+        self.load(VFIO_DRIVER)?;
+        self.bind_to(VFIO_DRIVER, device)
     }
 
-    /// Unbinds a device from vfio-pci, and lets the kernel probe its own drivers for it.
+    /// Binds a device for use with `iommu=none` until the next boot. **Nothing then keeps the device,
+    /// or any program that can open it, from reading and overwriting all of the machine's memory.**
+    ///
+    /// If the kernel has VFIO's no-IOMMU mode, this turns it on and binds the device to vfio-pci.
+    /// Otherwise it binds the device to uio_pci_generic, which offers no MSI-X.
     ///
     /// # Errors
-    /// If there is no such device, a process has its IOMMU group open, or the caller is not root.
+    /// As [`bind`](Self::bind), except that the device must not be behind an IOMMU that translates
+    /// its addresses.
+    pub fn bind_without_iommu(&self, address: PciAddress, contents: Contents) -> Result<Rebound> {
+        let device = self.device(address)?;
+        let obstacle = self.check_untranslated(&device).map(|finding| finding.summary);
+        if device.no_iommu && obstacle.is_none() {
+            return self.rebound(device);
+        }
+        self.check_bindable(&device, obstacle, contents)?;
+        // vfio-pci always uses the IOMMU of a device that has one, even if that passes through now.
+        let switch = self.path(ENABLE_NO_IOMMU_MODE);
+        if device.iommu_group.is_none() && self.load(VFIO_DRIVER).is_ok() && switch.exists() {
+            write_attribute(&switch, "Y")?;
+            return self.bind_to(VFIO_DRIVER, device);
+        }
+        self.load(UIO_DRIVER)?;
+        self.bind_to(UIO_DRIVER, device)
+    }
+
+    fn bind_to(&self, driver: &str, device: PciDevice) -> Result<Rebound> {
+        let probed = self.rebind(device.address, driver);
+        if self.device(device.address)?.driver.as_deref() == Some(driver) {
+            return self.rebound(device);
+        }
+        let restored = self.rebind(device.address, "");
+        probed.and(restored)?;
+        let cause = format!("{driver} refused it, and `dmesg` says why");
+        Err(refusal(ErrorKind::Io, "bind", &device, &cause))
+    }
+
+    /// Unbinds a device from vfio-pci or uio_pci_generic, and lets the kernel probe its own drivers
+    /// for it.
+    ///
+    /// # Errors
+    /// If there is no such device, a process has it or its IOMMU group open, or the caller is not
+    /// root.
     pub fn unbind(&self, address: PciAddress) -> Result<Rebound> {
         let device = self.device(address)?;
-        if device.is_bound() {
-            // The kernel would block the unbind until the other process closes the device.
-            if let Some(user) = device.iommu_group.and_then(|group| self.user_of_group(group)) {
-                return Err(refusal(ErrorKind::Busy, "unbind", &device, &user));
-            }
+        let is_ours = device.is_bound() || device.no_iommu;
+        // The unbind would fail the other process's requests, or wait until it closes the device.
+        if is_ours && let Some(user) = self.process_using(&device) {
+            return Err(refusal(ErrorKind::Busy, "unbind", &device, &user));
         }
-        if device.is_bound() || device.driver.is_none() {
+        if device.no_iommu {
+            // A process that was killed may have left the device running, and the kernel's drivers
+            // turn bus mastering on before they reset it.
+            self.reset(address);
+        }
+        if is_ours || device.driver.is_none() {
             self.rebind(address, "")?;
         }
         self.rebound(device)
     }
 
-    /// Describes the process that has an IOMMU group open, if one does. The kernel allows only one
-    /// at a time.
+    /// Resets a function through sysfs, if it has a reset method.
+    pub(in crate::sys::vfio) fn reset(&self, address: PciAddress) {
+        let _ = write_attribute(&self.device_path(address).join("reset"), "1");
+    }
+
+    /// Describes the process that drives a device, or another of its IOMMU group, if one does.
+    pub(super) fn process_using(&self, device: &PciDevice) -> Option<String> {
+        if device.no_iommu {
+            return self.user_without_iommu(device.address);
+        }
+        self.user_of_group(device.iommu_group?)
+    }
+
+    /// Describes the process that has an IOMMU group open, as a whole or through iommufd, if one does.
+    /// The kernel allows only one at a time.
     pub(in crate::sys::vfio) fn user_of_group(&self, group: u32) -> Option<String> {
-        let path = self.group_path(group);
-        self.opener_of(&path).or_else(|| {
-            (File::open(&path).err()?.kind() == io::ErrorKind::ResourceBusy)
+        let members = names_in(&self.path(format!("{IOMMU_GROUPS}/{group}/devices")));
+        let mut nodes = members
+            .iter()
+            .filter_map(|name| self.character_device_path(PciAddress::from_name(name)?));
+        let user = nodes.find_map(|node| self.opener_of(&node));
+        user.or_else(|| self.user_of_node(&self.group_path(group)))
+    }
+
+    /// Describes the process that has the node of a group open, if one does.
+    pub(in crate::sys::vfio) fn user_of_node(&self, path: &Path) -> Option<String> {
+        self.opener_of(path).or_else(|| {
+            (File::open(path).err()?.kind() == io::ErrorKind::ResourceBusy)
                 .then(|| format!("{} is open in another process", path.display()))
         })
     }
@@ -86,16 +149,24 @@ impl System {
         Ok(Rebound { device: self.device(before.address)?, previous_driver: before.driver })
     }
 
-    fn check_bindable(&self, device: &PciDevice, contents: Contents) -> Result<()> {
+    /// `obstacle` is why the machine's IOMMU, or the lack of one, rules the new driver out.
+    fn check_bindable(
+        &self,
+        device: &PciDevice,
+        obstacle: Option<String>,
+        contents: Contents,
+    ) -> Result<()> {
         let refuse = |kind, cause: &str| Err(refusal(kind, "bind", device, cause));
         if device.kind == DeviceKind::Bridge {
             return refuse(ErrorKind::InvalidInput, "it is a bridge");
         }
-        if let Some(user) = self.user_of(device) {
+        let is_ours = device.is_bound() || device.no_iommu;
+        if let Some(user) = if is_ours { self.process_using(device) } else { self.user_of(device) }
+        {
             return refuse(ErrorKind::Busy, &user);
         }
-        if device.iommu_group.is_none() {
-            return refuse(ErrorKind::Unsupported, &self.missing_iommu().to_string());
+        if let Some(obstacle) = obstacle {
+            return refuse(ErrorKind::Unsupported, &obstacle);
         }
         match contents {
             Contents::MustBeBlank => self.check_blank(device),
@@ -135,19 +206,19 @@ impl System {
             .any(|state| matches!(&*state, "new" | "connecting" | "resetting"))
     }
 
-    pub(super) fn is_vfio_pci_loaded(&self) -> bool {
-        self.path("sys/bus/pci/drivers").join(VFIO_DRIVER).exists()
+    pub(super) fn is_loaded(&self, driver: &str) -> bool {
+        self.path("sys/bus/pci/drivers").join(driver).exists()
     }
 
-    fn load_vfio_pci(&self) -> Result<()> {
-        if !self.is_vfio_pci_loaded() && self.root == Path::new("/") {
+    fn load(&self, driver: &str) -> Result<()> {
+        if !self.is_loaded(driver) && self.root == Path::new("/") {
             // The exit status does not matter, because sysfs is checked below.
-            let _ = Command::new("modprobe").arg(VFIO_DRIVER).stderr(Stdio::null()).status();
+            let _ = Command::new("modprobe").arg(driver).stderr(Stdio::null()).status();
         }
-        if self.is_vfio_pci_loaded() {
+        if self.is_loaded(driver) {
             return Ok(());
         }
-        Err(super::doctor::missing_module().into_error())
+        Err(super::doctor::missing_module(driver).into_error())
     }
 
     /// Unbinds the device from its driver, and probes `driver` for it. If `driver` is empty, the

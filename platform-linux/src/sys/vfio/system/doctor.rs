@@ -1,20 +1,18 @@
 //! Diagnoses why opening a device through VFIO would fail, and suggests the command that fixes it.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use rustix::fs::{Access, AtFlags, CWD, accessat};
 use rustix::io::Errno;
 
 use super::{DeviceKind, IOMMU_GROUPS, PciDevice, System, VFIO_DRIVER, names_in, read};
-use crate::sys::vfio::PciAddress;
+use crate::sys::vfio::{PciAddress, Route};
 use crate::{Error, ErrorKind, Result};
 
 /// Drivers that do no DMA of their own, so that a device bound to one leaves its IOMMU group
 /// viable.
 const NON_DMA_DRIVERS: [&str; 2] = ["pci-stub", "pcieport"];
-
-const ALLOW_UNSAFE_INTERRUPTS: &str =
-    "sys/module/vfio_iommu_type1/parameters/allow_unsafe_interrupts";
 
 /// One result of [`System::doctor`]. It prints as one line, remedy included.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -48,6 +46,14 @@ pub enum Check {
     Permission,
     /// No other process has the group open.
     InUse,
+    /// Which values of the URI key `iommu` can work.
+    Route,
+    /// VFIO can map the device's BARs, which it cannot always if they are smaller than a page.
+    Bar,
+    /// Huge pages are free, which `iommu=none` needs.
+    HugePages,
+    /// This process may read physical addresses, which `iommu=none` needs.
+    Pagemap,
 }
 
 /// How much a [`Finding`] matters.
@@ -72,16 +78,16 @@ impl Finding {
 
     pub(in crate::sys::vfio) fn into_error(self) -> Error {
         let kind = match self.check {
-            Check::Iommu | Check::Module => ErrorKind::Unsupported,
-            Check::Memlock => ErrorKind::OutOfMemory,
+            Check::Iommu | Check::Module | Check::Route | Check::Bar => ErrorKind::Unsupported,
+            Check::Memlock | Check::HugePages => ErrorKind::OutOfMemory,
             Check::Driver | Check::Group | Check::InUse => ErrorKind::Busy,
-            Check::Permission => ErrorKind::PermissionDenied,
+            Check::Permission | Check::Pagemap => ErrorKind::PermissionDenied,
         };
         Error::new(kind, self.to_string())
     }
 
     /// A problem that no single command fixes.
-    fn problem_without_remedy(check: Check, summary: impl Into<String>) -> Self {
+    pub(super) fn problem_without_remedy(check: Check, summary: impl Into<String>) -> Self {
         Self { severity: Severity::Problem, ..Self::fine(check, summary) }
     }
 }
@@ -103,52 +109,45 @@ impl fmt::Display for Check {
             Self::Group => "group",
             Self::Permission => "permission",
             Self::InUse => "in-use",
+            Self::Route => "route",
+            Self::Bar => "bar",
+            Self::HugePages => "huge-pages",
+            Self::Pagemap => "pagemap",
         })
     }
 }
 
 impl System {
     /// Checks the machine, and the device at `address` or, without one, every device that is bound
-    /// to vfio-pci. It changes nothing.
+    /// to vfio-pci or uio_pci_generic. It changes nothing.
     ///
     /// # Errors
     /// If there is no such device or, without an address, if sysfs is not mounted.
     pub fn doctor(&self, address: Option<PciAddress>) -> Result<Vec<Finding>> {
         let devices = match address {
             Some(address) => vec![self.device(address)?],
-            None => self.list()?.into_iter().filter(PciDevice::is_bound).collect(),
+            None => self.list()?.into_iter().filter(|it| it.is_bound() || it.no_iommu).collect(),
         };
-        let mut findings = vec![self.check_iommu(), self.check_module(), self.check_memlock()];
+        let mut findings = if !devices.is_empty() && devices.iter().all(|it| it.no_iommu) {
+            Vec::new()
+        } else {
+            vec![self.check_iommu(), self.check_module(), self.check_memlock()]
+        };
         for device in &devices {
             findings.extend(self.check_device(device));
-            let user = device.iommu_group.and_then(|group| self.user_of_group(group));
+            let user = self.process_using(device);
             findings.extend(user.map(|user| Finding::problem_without_remedy(Check::InUse, user)));
         }
         Ok(findings)
     }
 
-    /// Returns the IOMMU group of the device at `address`. Fails if the device is not of this kind,
-    /// or with the first problem that would keep this process from opening it.
-    pub(crate) fn usable_group(&self, address: PciAddress, kind: DeviceKind) -> Result<u32> {
-        let device = &self.device(address)?;
-        if device.kind != kind {
-            let hint = device.uri().map_or("see `blkring list`".into(), |uri| format!("use {uri}"));
-            let cause = format!("{address} is of type {}, not {kind}; {hint}", device.kind);
-            return Err(Error::new(ErrorKind::InvalidInput, cause));
-        }
-        let Some(group) = device.iommu_group else {
-            return Err(self.missing_iommu().into_error());
-        };
-        let mut findings = self.check_device(device).into_iter();
-        let problem = findings.find(|finding| finding.severity == Severity::Problem);
-        problem.map_or(Ok(group), |problem| Err(problem.into_error()))
-    }
-
     fn check_iommu(&self) -> Finding {
         let groups = names_in(&self.path(IOMMU_GROUPS));
+        let has_only_iommufd = self.node("iommu").exists() && !self.node("vfio/vfio").exists();
+        let route = if has_only_iommufd { Route::Iommufd } else { Route::Container };
         match groups.iter().filter_map(|name| self.real_group(name)).count() {
             0 => self.missing_iommu(),
-            _ if self.needs_unsafe_interrupts() => missing_interrupt_remapping(),
+            _ if self.needs_unsafe_interrupts() => missing_interrupt_remapping(route),
             groups => Finding::fine(Check::Iommu, format!("the IOMMU is on, with {groups} groups")),
         }
     }
@@ -157,9 +156,11 @@ impl System {
     /// x86, where the name of an interrupt controller starts with `IR-` if it is remapped.
     fn needs_unsafe_interrupts(&self) -> bool {
         let interrupts = read(&self.path("proc/interrupts")).unwrap_or_default();
+        let is_waived =
+            |route| read(&self.path(unsafe_interrupts_parameter(route))).as_deref() == Some("Y");
         interrupts.contains(" IO-APIC")
             && !interrupts.contains(" IR-")
-            && read(&self.path(ALLOW_UNSAFE_INTERRUPTS)).as_deref() != Some("Y")
+            && !Route::AUTOMATIC.into_iter().any(is_waived)
     }
 
     /// Explains why there is no IOMMU. An ACPI DMAR or IVRS table means that the machine has one,
@@ -204,28 +205,47 @@ impl System {
     }
 
     fn check_module(&self) -> Finding {
-        if self.is_vfio_pci_loaded() {
+        if self.is_loaded(VFIO_DRIVER) {
             Finding::fine(Check::Module, "vfio-pci is loaded")
         } else {
-            missing_module()
+            missing_module(VFIO_DRIVER)
         }
     }
 
     fn check_device(&self, device: &PciDevice) -> Vec<Finding> {
+        let address = device.address;
+        if device.no_iommu {
+            let summary = format!(
+                "no IOMMU keeps {address} from overwriting any memory; it opens only with iommu=none"
+            );
+            let warning =
+                Finding { severity: Severity::Warning, ..Finding::fine(Check::Iommu, summary) };
+            let mut findings = vec![warning];
+            findings.extend(self.check_device_without_iommu(device));
+            findings.push(self.check_huge_pages());
+            // Through sysfs, uio_pci_generic's devices can map any BAR.
+            if device.is_bound() {
+                findings.extend(self.check_bars(device));
+            }
+            return findings;
+        }
         let mut findings = vec![check_driver(device)];
         let Some(group) = device.iommu_group else {
-            let summary = format!("{} is in no IOMMU group", device.address);
+            let summary = format!("{address} is in no IOMMU group");
             findings.push(Finding::problem_without_remedy(Check::Group, summary));
+            findings.extend(self.describe_no_iommu_route(address));
             return findings;
         };
         findings.push(self.check_group(device, group));
         if device.is_bound() {
-            findings.push(self.check_permission(group));
+            findings.push(self.check_permission(address, group));
+            findings.push(self.describe_routes(address, group));
         }
+        findings.extend(self.check_bars(device));
         findings
     }
 
-    fn check_group(&self, device: &PciDevice, group: u32) -> Finding {
+    pub(super) fn check_group(&self, device: &PciDevice, group: u32) -> Finding {
         let members = self.path(format!("{IOMMU_GROUPS}/{group}/devices"));
         let (mut blockers, mut remedies) = (Vec::new(), Vec::new());
         for member in self.devices_in(&members) {
@@ -248,47 +268,60 @@ impl System {
         );
         Finding::problem(Check::Group, summary, &remedies.join(" && "))
     }
-
-    fn check_permission(&self, group: u32) -> Finding {
-        for path in [self.path("dev/vfio/vfio"), self.group_path(group)] {
-            let name = path.display();
-            match accessat(CWD, &path, Access::READ_OK | Access::WRITE_OK, AtFlags::EACCESS) {
-                Ok(()) => {}
-                Err(Errno::NOENT) => {
-                    let summary = format!(
-                        "{name} is missing; if this is a container, pass the device node into it"
-                    );
-                    return Finding::problem_without_remedy(Check::Permission, summary);
-                }
-                Err(Errno::ACCESS) => {
-                    let summary = format!("this user may not open {name}");
-                    let remedy = format!("sudo chown $USER {name}");
-                    return Finding::problem(Check::Permission, summary, &remedy);
-                }
-                // For example, a device cgroup denies access, which a change of owner would not
-                // fix.
-                Err(errno) => {
-                    let summary = format!("cannot open {name}: {}", Error::from(errno));
-                    return Finding::problem_without_remedy(Check::Permission, summary);
-                }
-            }
-        }
-        Finding::fine(Check::Permission, format!("this user may open IOMMU group {group}"))
-    }
 }
 
-pub(in crate::sys::vfio) fn missing_interrupt_remapping() -> Finding {
+/// Fails with the first of `findings` that prevents the use of a device.
+pub(super) fn first_problem(findings: impl IntoIterator<Item = Finding>) -> Result<()> {
+    let problem = findings.into_iter().find(|finding| finding.severity == Severity::Problem);
+    problem.map_or(Ok(()), |problem| Err(problem.into_error()))
+}
+
+/// Checks that this user may read and write `nodes`, through which `what` is opened.
+pub(super) fn check_nodes(nodes: &[PathBuf], what: &str) -> Finding {
+    for path in nodes {
+        let name = path.display();
+        match accessat(CWD, path, Access::READ_OK | Access::WRITE_OK, AtFlags::EACCESS) {
+            Ok(()) => {}
+            Err(Errno::NOENT) => {
+                let summary = format!(
+                    "{name} is missing; if this is a container, pass the device node into it"
+                );
+                return Finding::problem_without_remedy(Check::Permission, summary);
+            }
+            Err(Errno::ACCESS) => {
+                let summary = format!("this user may not open {name}");
+                let remedy = format!("sudo chown $USER {name}");
+                return Finding::problem(Check::Permission, summary, &remedy);
+            }
+            // For example, a device cgroup denies access, which a change of owner would not
+            // fix.
+            Err(errno) => {
+                let summary = format!("cannot open {name}: {}", Error::from(errno));
+                return Finding::problem_without_remedy(Check::Permission, summary);
+            }
+        }
+    }
+    Finding::fine(Check::Permission, format!("this user may open {what}"))
+}
+
+fn unsafe_interrupts_parameter(route: Route) -> String {
+    let module = if route == Route::Iommufd { "iommufd" } else { "vfio_iommu_type1" };
+    format!("sys/module/{module}/parameters/allow_unsafe_interrupts")
+}
+
+pub(in crate::sys::vfio) fn missing_interrupt_remapping(route: Route) -> Finding {
     let summary = "VFIO needs interrupt remapping, which is off or which this IOMMU lacks, as \
                    virtio-iommu does; it can be waived if the device and the program are trusted";
-    let remedy = format!("echo Y | sudo tee /{ALLOW_UNSAFE_INTERRUPTS}");
+    let remedy = format!("echo Y | sudo tee /{}", unsafe_interrupts_parameter(route));
     Finding::problem(Check::Iommu, summary, &remedy)
 }
 
-pub(super) fn missing_module() -> Finding {
-    Finding::problem(Check::Module, "vfio-pci is not loaded", "sudo modprobe vfio-pci")
+pub(super) fn missing_module(driver: &str) -> Finding {
+    let remedy = format!("sudo modprobe {driver}");
+    Finding::problem(Check::Module, format!("{driver} is not loaded"), &remedy)
 }
 
-fn check_driver(device: &PciDevice) -> Finding {
+pub(super) fn check_driver(device: &PciDevice) -> Finding {
     let address = device.address;
     let summary = match device.driver.as_deref() {
         Some(VFIO_DRIVER) => {

@@ -30,7 +30,9 @@ impl System {
     /// Returns a problem if pinning `more_bytes` would exceed the limit.
     pub(in crate::sys::vfio) fn memlock_shortfall(&self, more_bytes: u64) -> Option<Finding> {
         let allowed_kib = self.memlock_limit_bytes()? / 1024;
-        let locked_kib: u64 = self.process_field("status", "VmLck:")?.parse().ok()?;
+        // A container counts its pages as locked, and iommufd as pinned.
+        let used_kib = |label| self.process_field("status", label)?.parse::<u64>().ok();
+        let locked_kib = used_kib("VmLck:")?.max(used_kib("VmPin:").unwrap_or(0));
         let needed_kib = locked_kib + more_bytes.div_ceil(1024);
         let summary = format!(
             "DMA needs {needed_kib} KiB of locked memory, but the memlock limit allows \
@@ -42,11 +44,16 @@ impl System {
 
     /// Returns `None` if the limit is infinite, or if `CAP_IPC_LOCK` exempts this thread from it.
     fn memlock_limit_bytes(&self) -> Option<u64> {
+        let limit = self.process_field("limits", "Max locked memory");
+        limit.filter(|_| !self.has_capability(CAP_IPC_LOCK))?.parse().ok()
+    }
+
+    /// Whether this thread has a capability for the whole machine, and not just in a user namespace.
+    pub(super) fn has_capability(&self, capability: u32) -> bool {
         let capabilities = self.process_field("status", "CapEff:");
         let capabilities = capabilities.and_then(|bits| u64::from_str_radix(&bits, 16).ok());
-        let is_exempt = capabilities.is_some_and(|bits| bits >> CAP_IPC_LOCK & 1 == 1)
-            && !is_in_user_namespace(&self.path("proc/thread-self"));
-        self.process_field("limits", "Max locked memory").filter(|_| !is_exempt)?.parse().ok()
+        capabilities.is_some_and(|bits| bits >> capability & 1 == 1)
+            && !is_in_user_namespace(&self.path("proc/thread-self"))
     }
 
     /// The first word after a label in one of this thread's files in /proc.

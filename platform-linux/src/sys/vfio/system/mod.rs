@@ -1,8 +1,11 @@
 //! The machine's PCI devices, as sysfs shows them.
 
+mod bars;
 mod bind;
 mod doctor;
 mod memlock;
+mod no_iommu;
+mod routes;
 mod usage;
 
 use std::fmt;
@@ -11,12 +14,14 @@ use std::path::{Path, PathBuf};
 pub use bind::{Contents, Rebound};
 pub(super) use doctor::missing_interrupt_remapping;
 pub use doctor::{Check, Finding, Severity};
+pub(super) use no_iommu::missing_physical_addresses;
 
 use super::PciAddress;
 use crate::sys::sysfs::{names_in, read};
 use crate::{Context, Error, ErrorKind, Result};
 
 const VFIO_DRIVER: &str = "vfio-pci";
+const UIO_DRIVER: &str = "uio_pci_generic";
 const IOMMU_GROUPS: &str = "sys/kernel/iommu_groups";
 const PCI_DEVICES: &str = "sys/bus/pci/devices";
 
@@ -42,6 +47,9 @@ pub struct PciDevice {
     pub driver: Option<String>,
     /// Its IOMMU group; none while the IOMMU is off.
     pub iommu_group: Option<u32>,
+    /// Whether it is bound for use without an IOMMU, to uio_pci_generic or to vfio-pci in no-IOMMU
+    /// mode. It can then be opened only with `iommu=none` in its URI.
+    pub no_iommu: bool,
     /// The NUMA node it is attached to, on a machine that has several.
     pub numa_node: Option<u32>,
     /// The kernel's block devices on it, such as `nvme0n1`.
@@ -151,12 +159,15 @@ impl System {
             u32::from_str_radix(text.trim_start_matches("0x"), 16).ok()
         };
         let (vendor_id, device_id) = (hex("vendor")? as u16, hex("device")? as u16);
+        let driver = link_name(&directory.join("driver"));
         Some(PciDevice {
             address,
             kind: DeviceKind::of(hex("class")?, vendor_id, device_id),
             vendor_id,
             device_id,
-            driver: link_name(&directory.join("driver")),
+            no_iommu: driver.as_deref() == Some(UIO_DRIVER)
+                || self.no_iommu_group_path(address).is_some(),
+            driver,
             iommu_group: link_name(&directory.join("iommu_group"))
                 .and_then(|id| self.real_group(&id)),
             numa_node: read(&directory.join("numa_node")).and_then(|node| node.parse().ok()),

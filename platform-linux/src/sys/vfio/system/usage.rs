@@ -106,7 +106,7 @@ impl System {
     }
 
     /// The path of a device node in /dev.
-    pub(super) fn node(&self, name: &str) -> PathBuf {
+    pub(in crate::sys::vfio) fn node(&self, name: &str) -> PathBuf {
         self.path("dev").join(name)
     }
 }
