@@ -3,15 +3,12 @@
 //! A read is decrypted in the caller's buffer. A write is encrypted in a bounce buffer, so the
 //! caller's data never changes. There is no header on the device.
 
-use std::fs::File;
-use std::io::Read;
+mod cipher;
+
 use std::path::Path;
 use std::sync::Arc;
 
-use aes::cipher::KeyInit;
-use aes::{Aes128, Aes256};
-use xts_mode::{Xts128, get_tweak_default};
-use zeroize::Zeroizing;
+use cipher::{Cipher, Direction};
 
 use crate::layer::{Io, Layer, LayerQueue};
 use crate::{
@@ -24,62 +21,6 @@ pub(crate) const KEYS: &[&str] = &["device", "key-file", "sector-size"];
 
 /// The size of a bounce buffer, and so of the largest transfer. The queue splits a larger one.
 const BOUNCE_BYTES: u32 = 128 << 10;
-/// dm-crypt's `plain64` IV counts 512-byte sectors, whatever the encryption sector size is.
-const IV_SECTOR_BYTES: u64 = 512;
-const MAX_KEY_BYTES: usize = 64;
-
-/// The expanded keys, which are erased on drop. This has no `Debug`, so they cannot be printed.
-enum Cipher {
-    Aes128(Box<Xts128<Aes128>>),
-    Aes256(Box<Xts128<Aes256>>),
-}
-
-impl Cipher {
-    fn from_key_file(path: &Path) -> Result<Self> {
-        fn xts<C: KeyInit>(key: &[u8]) -> [C; 2] {
-            let halves = key.split_at(key.len() / 2);
-            <[_; 2]>::from(halves)
-                .map(|half| C::new_from_slice(half).expect("the length is checked"))
-        }
-        // With this capacity, the vector never moves and leaves no copy of the key behind.
-        let mut key = Zeroizing::new(Vec::with_capacity(4 * MAX_KEY_BYTES));
-        File::open(path)?.take(MAX_KEY_BYTES as u64 + 1).read_to_end(&mut key)?;
-        match key.len() {
-            32 => {
-                let [data, tweak] = xts(&key);
-                Ok(Self::Aes128(Box::new(Xts128::new(data, tweak))))
-            }
-            64 => {
-                let [data, tweak] = xts(&key);
-                Ok(Self::Aes256(Box::new(Xts128::new(data, tweak))))
-            }
-            len => {
-                let found =
-                    if len > MAX_KEY_BYTES { "more than 64".into() } else { len.to_string() };
-                let message = format!("it has {found} bytes, and a key is 32 or 64 raw bytes");
-                Err(Error::new(ErrorKind::InvalidInput, message))
-            }
-        }
-    }
-
-    /// Encrypts the sector at byte `offset` of the device, in place.
-    fn encrypt(&self, offset: u64, sector: &mut [u8]) {
-        let iv = get_tweak_default((offset / IV_SECTOR_BYTES).into());
-        match self {
-            Self::Aes128(xts) => xts.encrypt_sector(sector, iv),
-            Self::Aes256(xts) => xts.encrypt_sector(sector, iv),
-        }
-    }
-
-    /// The inverse of [`encrypt`](Self::encrypt).
-    fn decrypt(&self, offset: u64, sector: &mut [u8]) {
-        let iv = get_tweak_default((offset / IV_SECTOR_BYTES).into());
-        match self {
-            Self::Aes128(xts) => xts.decrypt_sector(sector, iv),
-            Self::Aes256(xts) => xts.decrypt_sector(sector, iv),
-        }
-    }
-}
 
 #[derive(Clone)]
 struct Crypt {
@@ -135,10 +76,9 @@ impl Layer for Crypt {
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {
-        let key_bits: u64 = if matches!(*self.cipher, Cipher::Aes128(_)) { 256 } else { 512 };
         vec![
             ("cipher", "aes-xts-plain64".into()),
-            ("key-bits", key_bits.into()),
+            ("key-bits", self.cipher.key_bits().into()),
             ("sector-size", self.sector_bytes.into()),
         ]
     }
@@ -161,13 +101,12 @@ impl LayerQueue for CryptQueue {
             None => device.buffer(BOUNCE_BYTES as usize)?,
         };
         bounce.set_len(command.len as usize);
-        let plaintext = io.bytes().flat_map(|bytes| bytes.chunks(*sector_bytes));
-        let sectors = bounce.chunks_mut(*sector_bytes).zip(plaintext);
-        for ((sector, plaintext), offset) in sectors.zip((command.offset..).step_by(*sector_bytes))
-        {
-            sector.copy_from_slice(plaintext);
-            cipher.encrypt(offset, sector);
+        let mut done = 0;
+        for plaintext in io.bytes() {
+            bounce[done..][..plaintext.len()].copy_from_slice(plaintext);
+            done += plaintext.len();
         }
+        cipher.apply(Direction::Encrypt, command.offset, &mut bounce, *sector_bytes);
         io.submit(0, Request::write(command.offset, bounce).flags(command.flags))
     }
 
@@ -179,9 +118,10 @@ impl LayerQueue for CryptQueue {
         self.free_buffers.extend(io.take_buffer());
         let (command, Crypt { cipher, sector_bytes, .. }) = (io.command(), &self.crypt);
         if command.op == Op::Read && result.is_ok() {
-            let sectors = io.bytes_mut().flat_map(|bytes| bytes.chunks_mut(*sector_bytes));
-            for (sector, offset) in sectors.zip((command.offset..).step_by(*sector_bytes)) {
-                cipher.decrypt(offset, sector);
+            let mut offset = command.offset;
+            for sectors in io.bytes_mut() {
+                cipher.apply(Direction::Decrypt, offset, sectors, *sector_bytes);
+                offset += sectors.len() as u64;
             }
         }
         result
