@@ -49,4 +49,10 @@ fn an_image_whose_name_has_a_slash_comes_before_a_namespace() {
     let capacity = |uri: String| blkring::open(uri).unwrap().capacity();
     assert_eq!(capacity(uri(Ceph::shared(), "test/left/right")), 2 * MIB);
     assert_eq!(capacity(uri(Ceph::shared(), "test/right") + "&namespace=left"), MIB);
+
+    // The claim asks about the same image that would be opened.
+    let claim = |path| blkring::open(uri(Ceph::shared(), path) + "&exclusive=on");
+    // A different time-out makes the writer a separate client.
+    let _writer = blkring::open(uri(Ceph::shared(), "test/slashed") + "&timeout=29s").unwrap();
+    assert_refused(claim("test/left/right"), blkring::ErrorKind::Busy, "has the image open");
 }

@@ -1,25 +1,22 @@
 //! The part of a claim on an image that asks the cluster, and so sees other machines and programs.
 
-use super::{open_pool, path};
+use super::{RbdPool, names_pool, resolve_image};
+use crate::pool::Pool;
 use crate::{Error, ErrorKind, Result, Uri};
 
 /// Fails with `Busy` if another client may be writing to the image that `uri` names.
 pub(crate) fn check_no_writer(uri: &Uri) -> Result<()> {
-    let (pool, name) = path(uri)?;
-    if name.is_empty() {
+    if names_pool(uri) {
         return Ok(());
     }
-    let pool = uri.clone().with_path(pool);
-    let (pool, image) = match name.split_once('/') {
-        Some((namespace, image)) if uri.get("namespace").is_none() => {
-            (pool.with("namespace", namespace), image)
-        }
-        _ => (pool, name),
-    };
-    let writers = match open_pool(&pool).and_then(|pool| pool.writers(image)) {
+    let writers = resolve_image(uri).and_then(|(client, image, snapshot)| match snapshot {
+        Some(_) => Ok(Vec::new()),
+        None => RbdPool::new(client, true).writers(image),
+    });
+    let writers = match writers {
         Ok(writers) => writers,
         Err(error) if error.kind() == ErrorKind::TimedOut => return Err(error),
-        // A snapshot has no writer, and opening the image reports any other cause better.
+        // Opening the image reports any other cause better.
         Err(_) => return Ok(()),
     };
     writers.first().map_or(Ok(()), |writer| {

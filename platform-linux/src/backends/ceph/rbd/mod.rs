@@ -45,6 +45,17 @@ pub(crate) fn open_pool(uri: &Uri) -> Result<Arc<dyn Pool>> {
 }
 
 pub(crate) fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
+    let access = if uri.read_only()? { Access::ReadOnly } else { Access::ReadWrite };
+    let (client, image, snapshot) = resolve_image(uri)?;
+    client.with_reconnect(|client| {
+        client.check_namespace()?;
+        device::open(client, image, snapshot, access)
+    })
+}
+
+/// A connection to the namespace of the image that `uri` names, the image's name in that namespace,
+/// and the snapshot's name if there is one.
+fn resolve_image(uri: &Uri) -> Result<(ReconnectingClient, &str, Option<&str>)> {
     let (pool, name) = path(uri)?;
     let (image, snapshot) = name.split_once('@').map_or((name, None), |(it, at)| (it, Some(at)));
     if image.is_empty() || snapshot == Some("") {
@@ -52,7 +63,6 @@ pub(crate) fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
             "a device is rbd:POOL/IMAGE[@SNAPSHOT], and Ceph itself makes and checks its pools",
         ));
     }
-    let access = if uri.read_only()? { Access::ReadOnly } else { Access::ReadWrite };
     let (client, image) = match (namespace(uri)?, image.split_once('/')) {
         (None, Some((namespace, inner))) if !namespace.is_empty() => {
             let client = ReconnectingClient::connect(uri, pool, namespace)?;
@@ -68,10 +78,7 @@ pub(crate) fn open_image(uri: &Uri) -> Result<Arc<dyn Backend>> {
         }
         (namespace, _) => (ReconnectingClient::connect(uri, pool, namespace.unwrap_or(""))?, image),
     };
-    client.with_reconnect(|client| {
-        client.check_namespace()?;
-        device::open(client, image, snapshot, access)
-    })
+    Ok((client, image, snapshot))
 }
 
 fn namespace(uri: &Uri) -> Result<Option<&str>> {
