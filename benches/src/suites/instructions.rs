@@ -91,7 +91,25 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let comparison = count(session, "virtio-blk model", &reads, &candidates)?;
     instruction_target(session, &comparison, "blkring split", 180.0);
     instruction_target(session, &comparison, "blkring packed", 180.0);
+    layers(session)?;
     io_uring(session)
+}
+
+fn layers(session: &mut Session) -> Result<()> {
+    let candidates = [
+        on_model("blkring", "count_layer", &["N", "none"]),
+        on_model("blkring forwarding layer", "count_layer", &["N", "forward"]),
+        on_model("blkring stripe", "count_layer", &["N", "stripe"]),
+    ];
+    let comparison = count(session, "null device", &session.reads(32), &candidates)?;
+    let [without, with] = [0, 1].map(|index| comparison.median(candidates[index].name, METRIC));
+    let name = "null device: instructions that a forwarding layer adds to a read";
+    session.target(
+        name,
+        Bound::AtMost(60.0),
+        with.zip(without).map(|(with, without)| with - without),
+    );
+    Ok(())
 }
 
 fn io_uring(session: &mut Session) -> Result<()> {

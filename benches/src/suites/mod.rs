@@ -1,5 +1,6 @@
 //! The benchmark suites, with one module for each I/O path.
 
+mod crypt;
 mod file;
 mod instructions;
 mod nbd;
@@ -25,6 +26,7 @@ pub const SUITES: &[(&str, Suite)] = &[
     ("file", file::run),
     ("vhost-user", vhost_user::run),
     ("scaling", scaling::run),
+    ("crypt", crypt::run),
     ("nbd", nbd::run),
     ("volume", volume::run),
     ("server", server::run),
