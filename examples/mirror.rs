@@ -63,7 +63,7 @@ impl LayerQueue for MirrorQueue {
         result: Result<u64, RequestError>,
     ) -> Result<u64, RequestError> {
         let (command, read) = (io.command(), &mut self.reads[io.index()]);
-        if result.is_ok() || command.op != Op::Read || read.retries_left == 0 {
+        if result.is_ok() || command.op != Op::Read || read.retries_left == 0 || io.is_cancelled() {
             return result;
         }
         *read = Read { leg: (read.leg + 1) % self.legs, retries_left: read.retries_left - 1 };

@@ -260,9 +260,9 @@ impl Jobs {
 /// One command in flight. Dropping this handle leaves it in flight.
 #[derive(Debug)]
 pub struct Job<'j> {
-    jobs: &'j mut Jobs,
-    slot: SlotRef,
-    tag: Tag,
+    pub(super) jobs: &'j mut Jobs,
+    pub(super) slot: SlotRef,
+    pub(super) tag: Tag,
 }
 
 impl Job<'_> {

@@ -8,6 +8,7 @@ mod borrowing;
 mod cancel;
 mod counters;
 mod driver;
+mod forward;
 mod jobs;
 mod pieces;
 mod ring;

@@ -48,6 +48,18 @@ impl Ring {
         self.done.is_some()
     }
 
+    /// The slot that [`take_staged`](Self::take_staged) takes next.
+    #[inline]
+    pub(super) fn first_staged(&self) -> Option<SlotRef> {
+        first(self.front, self.free)
+    }
+
+    /// The slot that [`free_done`](Self::free_done) moves next.
+    #[inline]
+    pub(super) fn first_done(&self) -> Option<SlotRef> {
+        self.done
+    }
+
     /// The slot that [`stage_free`](Self::stage_free) or [`take_free`](Self::take_free) moves next.
     #[inline]
     pub(super) fn first_free(&self) -> Option<SlotRef> {

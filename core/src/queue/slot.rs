@@ -7,6 +7,7 @@
 
 use core::cell::Cell;
 use core::marker::PhantomData;
+use core::mem::offset_of;
 use core::ops::Deref;
 use core::ptr::NonNull;
 
@@ -161,6 +162,20 @@ impl Slot {
         self.op.set(command.op);
         self.offset.set(command.offset);
         self.len.set(command.len);
+    }
+
+    /// Sets a [`Stage::Direct`] command that has the operation and the flags of `other`.
+    #[inline(always)]
+    pub(super) fn set_direct_command_like(&self, other: &Self, offset: u64, len: u64) {
+        const START: usize = offset_of!(Slot, stage);
+        const LEN: usize = offset_of!(Slot, op) + size_of::<Op>() - START;
+        let start_of = |slot: &Self| NonNull::from(slot).cast::<u8>();
+        // SAFETY: these bytes are the cells `stage`, `flags` and `op`, which `repr(C)` keeps
+        // together. The compiler would copy them one by one.
+        unsafe { start_of(self).add(START).copy_from(start_of(other).add(START), LEN) };
+        self.stage.set(Stage::Direct);
+        self.offset.set(offset);
+        self.len.set(len);
     }
 
     /// What the user asked for.

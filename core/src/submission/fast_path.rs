@@ -89,6 +89,26 @@ impl FastPathCheck {
             && self.passes_up_to(self.boundary_ends, command, data)
     }
 
+    /// The same check for a plain transfer of another queue, whose length and memory are known to be
+    /// aligned. It does not check the domain.
+    #[inline(always)]
+    pub(crate) fn passes_aligned(&self, Command { op, flags, offset, len }: Command) -> bool {
+        let mut end = self.read_end;
+        if op != Op::Read {
+            // This only makes the compiler test for a read first.
+            core::hint::cold_path();
+            end = if op == Op::Write && self.write_flags.contains(flags) {
+                self.write_end
+            } else {
+                0
+            };
+        }
+        if offset & self.range_mask != 0 {
+            return false;
+        }
+        len <= self.max_len && offset + len <= end
+    }
+
     #[inline(always)]
     fn passes_up_to(
         &mut self,

@@ -62,6 +62,7 @@ impl Stripe {
     }
 
     /// Forwards the request's bytes from `done` to the end of their chunk, and returns that end.
+    #[inline(always)]
     fn forward_chunk(&self, io: &mut Io<'_>, done: u64) -> Result<u64, RequestError> {
         let command = io.command();
         let offset = command.offset + done;
@@ -101,11 +102,13 @@ impl Layer for Stripe {
 }
 
 impl LayerQueue for Stripe {
+    // Inlining this and the first chunk of a transfer keeps `io` in registers.
+    #[inline(always)]
     fn start(&mut self, io: &mut Io<'_>) -> Result<(), RequestError> {
         let command = io.command();
         match command.op {
             Op::Read | Op::Write => {
-                let mut done = 0;
+                let mut done = self.forward_chunk(io, 0)?;
                 while done < command.len {
                     done = self.forward_chunk(io, done)?;
                 }
@@ -113,16 +116,16 @@ impl LayerQueue for Stripe {
             }
             // The answer to an extents request may end early.
             Op::Extents => self.forward_chunk(io, 0).map(drop),
-            Op::Flush => (0..self.width).try_for_each(|device| io.forward(device as usize, 0)),
             // These have no data, and a device's share of their range is contiguous on it.
-            Op::Discard | Op::WriteZeroes | Op::Prefetch => {
-                (0..self.width).try_for_each(|device| {
+            Op::Flush | Op::Discard | Op::WriteZeroes | Op::Prefetch => {
+                for device in 0..self.width {
                     let start = self.device_offset(device, command.offset);
-                    match self.device_offset(device, command.offset + command.len) - start {
-                        0 => Ok(()),
-                        len => io.forward_range(device as usize, start, 0..len),
+                    let len = self.device_offset(device, command.offset + command.len) - start;
+                    if len != 0 || command.op == Op::Flush {
+                        io.forward_range(device as usize, start, 0..len)?;
                     }
-                })
+                }
+                Ok(())
             }
             _ => Err(ErrorKind::Unsupported.into()),
         }

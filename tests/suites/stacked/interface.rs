@@ -146,6 +146,70 @@ fn a_buffer_is_leaked_if_a_device_beneath_cannot_be_quiesced() {
 }
 
 #[test]
+fn a_forwarded_request_is_checked_against_the_device_beneath() {
+    let mistakes: [(Start, ErrorKind); 3] = [
+        (|io| io.forward(0, 8 * MIB - 512), ErrorKind::OutOfRange),
+        (|io| io.forward(0, u64::MAX - 511), ErrorKind::Overflow),
+        (|io| io.forward(0, 1), ErrorKind::Misaligned),
+    ];
+    for (mistake, kind) in mistakes {
+        let device = Device::from_layer(Scripted(mistake, None), vec![ram()]).unwrap();
+        for request in [Request::read, Request::write] {
+            let done = device.execute(request(0, device.buffer(1024).unwrap())).unwrap();
+            assert_eq!(done.result.unwrap_err().kind(), kind);
+        }
+    }
+}
+
+#[test]
+fn cancellation_and_deadlines_reach_the_devices_beneath() {
+    use blkring::driver::{Driver, Jobs, Tag};
+    /// Completes a job only when it is cancelled.
+    struct Waiting;
+    #[allow(unsafe_code, reason = "implements the unsafe trait Driver")]
+    // SAFETY: the driver never accesses a job's memory.
+    unsafe impl Driver for Waiting {
+        fn limits(&self) -> Limits {
+            Limits::new(MIB, 512)
+        }
+
+        fn poll(&mut self, jobs: &mut Jobs) {
+            while jobs.start().is_some() {}
+        }
+
+        fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+            jobs.get(tag).unwrap().finish(Err(ErrorKind::Aborted.into()));
+        }
+
+        fn stop(&mut self, _: &mut Jobs) -> bool {
+            true
+        }
+    }
+    // In the second layer, the first request's parts fill the queue beneath, and the rest wait.
+    let layers: [Start; 2] = [
+        |io| io.forward(0, 0),
+        |io| (0..4).try_for_each(|part| io.forward_range(0, 0, part * 512..part * 512 + 512)),
+    ];
+    for start in layers {
+        let disk = Device::from_driver(|| Waiting).unwrap();
+        let device = Device::from_layer(Scripted(start, None), vec![disk]).unwrap();
+        let mut queue = device.queue(3).unwrap();
+        let read = |id| Request::read(0, device.buffer(2048).unwrap()).user_data(id);
+        for request in [read(0), read(1), read(2).timeout(Duration::from_millis(1))] {
+            queue.submit(request).unwrap();
+        }
+        for (id, kind) in
+            [(2, ErrorKind::TimedOut), (1, ErrorKind::Aborted), (0, ErrorKind::Aborted)]
+        {
+            assert!(id == 2 || queue.cancel(id));
+            let done = queue.next_completion(conformance::TEST_TIMEOUT).unwrap().unwrap();
+            assert_eq!((done.user_data, done.result.unwrap_err().kind()), (id, kind));
+            assert!(done.into_buffer().is_some() && !queue.poll());
+        }
+    }
+}
+
+#[test]
 fn mistakes_in_making_a_layer_or_a_queue_are_errors() {
     let (layer, disk) = (Scripted(|_| Ok(()), None), ram());
     assert_refused(Device::from_layer(layer, vec![]), ErrorKind::InvalidInput, "at least one");

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::LayerQueue;
-use super::io::{Io, Lower, Parts};
+use super::io::{Io, Sent};
+use super::parts::{Lower, Parts, job_index, part_user_data};
 use crate::backend::{Channel, Waker};
-use crate::driver::{Driver, Job, Jobs};
+use crate::driver::{Driver, Job, Jobs, Tag};
 use crate::queue::BoxedDriver;
 use crate::raw::Segment;
-use crate::{Buffer, Extent, Full, Limits, Op, RequestError};
+use crate::{Buffer, ErrorKind, Full, Limits, RequestError};
 
 pub(super) struct LayerChannel<Q> {
     state: Q,
@@ -21,6 +22,8 @@ pub(super) struct LayerChannel<Q> {
     /// One entry for each job index.
     parts: Vec<Parts>,
     limits: Limits,
+    /// Whether a plain transfer within `limits` is also aligned for every queue beneath.
+    can_forward_whole: bool,
     zeroes: Arc<Buffer>,
     /// Set once a device beneath has given up on a part without being quiesced. That part never
     /// completes, so this queue abandons its requests and fails all later ones.
@@ -35,45 +38,51 @@ impl<Q: LayerQueue> LayerChannel<Q> {
         limits: Limits,
         zeroes: Arc<Buffer>,
     ) -> Self {
-        let lowers = queues.into_iter().map(|queue| Lower {
-            domain: queue.limits().domain,
-            queue,
-            backlog: VecDeque::new(),
-        });
-        let parts = (0..depth).map(|_| Parts::new()).collect();
-        Self { state, lowers: lowers.collect(), parts, limits, zeroes, failure: None }
+        let can_forward_whole = queues.iter().all(|queue| queue.accepts_jobs_of(&limits));
+        let lowers = queues.into_iter().map(|queue| Lower { queue, backlog: VecDeque::new() });
+        let (lowers, parts) = (lowers.collect(), (0..depth).map(|_| Parts::new()).collect());
+        Self { state, lowers, parts, limits, can_forward_whole, zeroes, failure: None }
+    }
+
+    /// Passes the staged jobs to the layer.
+    #[inline]
+    fn start_jobs(&mut self, jobs: &mut Jobs) {
+        let Self { state, lowers, parts, can_forward_whole, .. } = self;
+        let (lowers, parts) = (&mut lowers[..], &mut parts[..]);
+        while jobs.has_staged() {
+            if *can_forward_whole {
+                start_plain_jobs(state, jobs, parts, lowers);
+            }
+            if let Some(job) = jobs.start() {
+                start_in_parts(state, job, parts, lowers);
+            }
+        }
     }
 
     /// Passes the completions of one device to the layer. Returns whether it sent further parts.
-    #[inline]
+    #[inline(always)]
     fn reap(&mut self, device: usize, jobs: &mut Jobs) -> bool {
+        let Self { state, lowers, parts, .. } = self;
+        let (lowers, parts) = (&mut lowers[..], &mut parts[..]);
         let mut has_sent = false;
-        while let Some(completion) = self.lowers[device].queue.pop() {
-            let index = completion.user_data as usize;
-            let parts = &mut self.parts[index];
-            parts.pending -= 1;
-            parts.result = parts.result.and(completion.result);
-            parts.buffers.extend(completion.into_buffer());
-            if parts.pending != 0 {
-                continue;
+        loop {
+            // SAFETY: even user data is the ticket of a job that was forwarded whole. Only its
+            // completion ends that job, and nothing is reaped once jobs have been abandoned.
+            while let Some(job) = unsafe { lowers[device].queue.pop_forwarded(jobs) } {
+                let mut io = Io { job, parts, lowers, sent: Sent::Nothing };
+                let result = state.finish(&mut io, Ok(0));
+                has_sent |= io.dispatch_finished(result);
             }
-            let Some(mut job) = jobs.at(index) else { continue };
-            let mut result = mem::replace(&mut parts.result, Ok(0));
-            if job.command().op == Op::Extents && parts.filled_end != 0 {
-                result = result.map(|count| clamp_extents(&mut job, count, parts.extents_len));
+            if !lowers[device].queue.has_completions() {
+                return has_sent;
             }
-            parts.filled_end = 0;
-            parts.segment_lists.clear();
-            let mut io = Io { job, parts, lowers: &mut self.lowers };
-            let result = self.state.finish(&mut io, result);
-            has_sent |= complete_unless_pending(io, result);
+            has_sent |= reap_one(state, jobs, device, parts, lowers);
         }
-        has_sent
     }
 
     /// Collects completions, refills the queues beneath, and tells the caller not to sleep if any of
     /// them has work.
-    #[inline]
+    #[inline(always)]
     fn collect(&mut self, jobs: &mut Jobs) {
         for device in 0..self.lowers.len() {
             let mut is_runnable = self.reap(device, jobs);
@@ -92,34 +101,73 @@ impl<Q: LayerQueue> LayerChannel<Q> {
     }
 }
 
-/// Completes the request with `result`, unless it has parts in flight. Returns whether it has.
-#[inline]
-fn complete_unless_pending(io: Io<'_>, result: Result<u64, RequestError>) -> bool {
-    let Io { job, parts, .. } = io;
-    if parts.pending != 0 {
-        parts.result = result;
-        return true;
+/// Starts staged jobs until one is not a plain transfer. As a function of its own, this loop keeps
+/// its variables in registers.
+#[inline(never)]
+fn start_plain_jobs(
+    state: &mut impl LayerQueue,
+    jobs: &mut Jobs,
+    parts: &mut [Parts],
+    lowers: &mut [Lower],
+) {
+    while let Some(job) = jobs.start_plain() {
+        let mut io = Io { job, parts, lowers, sent: Sent::Nothing };
+        let result = state.start(&mut io);
+        io.dispatch_started(result);
     }
-    parts.filled_end = 0;
-    parts.buffers.clear();
-    job.finish(result);
-    false
 }
 
-/// Shortens an answer of `count` extents to `len` bytes, and returns the new count. A device may
-/// describe more than it was asked about, but the layer maps the bytes beyond somewhere else.
+/// Starts a job that cannot take the fast path.
 #[cold]
-fn clamp_extents(job: &mut Job<'_>, count: u64, mut len: u64) -> u64 {
-    let mut kept = 0;
-    for record in job.records().iter_mut().take(count as usize) {
-        let mut extent = Extent::from_record(record);
-        extent.len = extent.len.min(len);
-        if extent.len == 0 {
-            break;
-        }
-        (*record, len, kept) = (extent.to_record(), len - extent.len, kept + 1);
+#[inline(never)]
+fn start_in_parts(
+    state: &mut impl LayerQueue,
+    job: Job<'_>,
+    parts: &mut [Parts],
+    lowers: &mut [Lower],
+) {
+    let mut io = Io { job, parts, lowers, sent: Sent::Parts };
+    let result = state.start(&mut io);
+    io.dispatch_started(result);
+}
+
+/// Handles the completion of a part, or of a whole job that failed. Returns whether the layer sent
+/// further parts.
+#[cold]
+#[inline(never)]
+fn reap_one(
+    state: &mut impl LayerQueue,
+    jobs: &mut Jobs,
+    device: usize,
+    parts: &mut [Parts],
+    lowers: &mut [Lower],
+) -> bool {
+    let Some(completion) = lowers[device].queue.pop() else { return false };
+    let (user_data, result) = (completion.user_data, completion.result);
+    if let Some(index) = job_index(user_data) {
+        return parts[index].end_part(result, completion.into_buffer())
+            && finish_parts(state, jobs, index, parts, lowers);
     }
-    kept
+    // SAFETY: as in `reap`.
+    let job = unsafe { jobs.redeem(user_data) };
+    let mut io = Io { job, parts, lowers, sent: Sent::Parts };
+    let result = state.finish(&mut io, result);
+    io.dispatch_finished(result)
+}
+
+/// Tells the layer that all parts of a job have ended. Returns whether it sent further parts.
+fn finish_parts(
+    state: &mut impl LayerQueue,
+    jobs: &mut Jobs,
+    index: usize,
+    parts: &mut [Parts],
+    lowers: &mut [Lower],
+) -> bool {
+    let Some(mut job) = jobs.at(index) else { return false };
+    let result = parts[index].take_result(&mut job);
+    let mut io = Io { job, parts, lowers, sent: Sent::Parts };
+    let result = state.finish(&mut io, result);
+    io.dispatch_finished(result)
 }
 
 // SAFETY: a job is finished only when none of its parts is pending, so no queue beneath still has
@@ -135,12 +183,7 @@ unsafe impl<Q: LayerQueue> Driver for LayerChannel<Q> {
         if let Some(failure) = self.failure {
             return jobs.fail_staged(failure);
         }
-        while let Some(job) = jobs.start() {
-            let parts = &mut self.parts[job.index()];
-            let mut io = Io { job, parts, lowers: &mut self.lowers };
-            let result = self.state.start(&mut io);
-            complete_unless_pending(io, result.map(|()| 0));
-        }
+        self.start_jobs(jobs);
         for lower in &mut self.lowers {
             lower.queue.poll();
         }
@@ -161,6 +204,30 @@ unsafe impl<Q: LayerQueue> Driver for LayerChannel<Q> {
         if let Some(failure) = self.failure {
             jobs.abandon_in_flight(failure);
         }
+    }
+
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        let Some(job) = jobs.get(tag).filter(|_| self.failure.is_none()) else { return };
+        let (index, ticket, mut is_over) = (job.index(), job.ticket(), false);
+        let user_data = part_user_data(index);
+        for Lower { queue, backlog } in &mut self.lowers {
+            queue.cancel(ticket);
+            queue.cancel(user_data);
+            for mut request in mem::take(backlog) {
+                // A request has no getter for its user data.
+                let owner = request.replace_user_data(0);
+                if owner == user_data {
+                    let aborted = Err(ErrorKind::Aborted.into());
+                    is_over = self.parts[index].end_part(aborted, request.into_buffer());
+                } else {
+                    backlog.push_back(request.user_data(owner));
+                }
+            }
+        }
+        if is_over {
+            finish_parts(&mut self.state, jobs, index, &mut self.parts, &mut self.lowers);
+        }
+        jobs.poll_again();
     }
 
     fn set_notifications(&mut self, on: bool) {

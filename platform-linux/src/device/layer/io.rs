@@ -2,53 +2,26 @@
 
 #![allow(unsafe_code, reason = "lends a request's memory to the devices beneath")]
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::ops::Range;
 
+use super::parts::{Lower, PartSender, Parts};
 use crate::driver::Job;
-use crate::queue::BoxedDriver;
-use crate::raw::Segment;
-use crate::{Buffer, Command, Domain, ErrorKind, Full, Op, Request, RequestError};
+use crate::{Buffer, Command, ErrorKind, Request, RequestError};
 
 const NO_SUCH_DEVICE: RequestError =
     RequestError::new(ErrorKind::InvalidInput, &"the layer names a device that it does not have");
-const BAD_RANGE: RequestError =
-    RequestError::new(ErrorKind::InvalidInput, &"the layer forwards a range outside the request");
-const OVERLAP: RequestError = RequestError::new(
-    ErrorKind::InvalidInput,
-    &"the parts that fill a request's memory must be in order and must not overlap",
-);
 
-/// The queue of one device beneath a layer.
-pub(super) struct Lower {
-    pub(super) queue: blkring_core::Queue<'static, BoxedDriver>,
-    pub(super) domain: Domain,
-    /// Parts that wait for a free slot in the queue, in order.
-    pub(super) backlog: VecDeque<Request>,
-}
-
-/// What the channel tracks for each request in flight.
-pub(super) struct Parts {
-    /// How many parts have been sent and have not completed.
-    pub(super) pending: u32,
-    /// The first error of those that have completed, or else the last one's value.
-    pub(super) result: Result<u64, RequestError>,
-    /// The end of the last part that fills the request's memory.
-    pub(super) filled_end: u64,
-    /// The length of the range that a forwarded extents request asked about.
-    pub(super) extents_len: u64,
-    /// The arrays of the vectored parts, which must stay in place until those complete.
-    pub(super) segment_lists: Vec<Vec<Segment<'static>>>,
-    /// The buffers of the layer's own requests that have completed.
-    pub(super) buffers: Vec<Buffer>,
-}
-
-impl Parts {
-    pub(super) fn new() -> Self {
-        let (segment_lists, buffers) = (Vec::new(), Vec::new());
-        Self { pending: 0, result: Ok(0), filled_end: 0, extents_len: 0, segment_lists, buffers }
-    }
+/// What a call of the layer has sent so far.
+#[derive(Clone, Copy)]
+pub(super) enum Sent {
+    /// Nothing, and the job is a plain transfer that can take the fast path.
+    Nothing,
+    /// The whole job, once. That is only noted here until the call returns. If nothing else has been
+    /// sent by then, the job goes straight into the queue beneath, and its [`Parts`] stay unused.
+    Whole { device: usize, offset: u64 },
+    /// Whatever the job's [`Parts`] say.
+    Parts,
 }
 
 /// A request to a layer.
@@ -58,8 +31,10 @@ impl Parts {
 /// memory while the layer can.
 pub struct Io<'a> {
     pub(super) job: Job<'a>,
-    pub(super) parts: &'a mut Parts,
+    /// One entry for each job index.
+    pub(super) parts: &'a mut [Parts],
     pub(super) lowers: &'a mut [Lower],
+    pub(super) sent: Sent,
 }
 
 impl Io<'_> {
@@ -76,6 +51,12 @@ impl Io<'_> {
         self.job.index()
     }
 
+    /// Whether the request has been cancelled or has passed its deadline. The parts that were in
+    /// flight then have been cancelled too. Parts that are sent later are not, so do not retry.
+    pub fn is_cancelled(&self) -> bool {
+        self.job.is_cancelled()
+    }
+
     /// The request's memory. Each slice's length is a multiple of the buffer alignment.
     pub fn bytes(&self) -> impl Iterator<Item = &[u8]> {
         self.job.bytes()
@@ -90,7 +71,7 @@ impl Io<'_> {
     ///
     /// # Errors
     /// As [`forward_range`](Self::forward_range).
-    #[inline]
+    #[inline(always)]
     pub fn forward(&mut self, device: usize, offset: u64) -> Result<(), RequestError> {
         self.forward_range(device, offset, 0..self.command().len)
     }
@@ -101,73 +82,29 @@ impl Io<'_> {
     /// # Errors
     /// `InvalidInput` if there is no such device, the range is not within the request, or a part of
     /// a read starts before the end of the one sent before it. `Unsupported` for a passthrough.
-    #[inline]
+    #[inline(always)]
     pub fn forward_range(
         &mut self,
         device: usize,
         offset: u64,
         range: Range<u64>,
     ) -> Result<(), RequestError> {
-        let mut command = self.command();
-        let domain = self.lowers.get(device).ok_or(NO_SUCH_DEVICE)?.domain;
-        if range.start > range.end || range.end > command.len {
-            return Err(BAD_RANGE);
+        #[cold]
+        #[inline(never)]
+        fn forward_part(
+            io: Io<'_>,
+            device: usize,
+            offset: u64,
+            range: Range<u64>,
+        ) -> Result<(), RequestError> {
+            PartSender::from(io).forward_range(device, offset, range)
         }
-        if matches!(command.op, Op::Read | Op::Extents | Op::ZoneReport) {
-            if range.start < self.parts.filled_end {
-                return Err(OVERLAP);
-            }
-            self.parts.filled_end = if command.op == Op::Read { range.end } else { u64::MAX };
+        self.lowers.get(device).ok_or(NO_SUCH_DEVICE)?;
+        if matches!(self.sent, Sent::Nothing) && range == (0..self.command().len) {
+            self.sent = Sent::Whole { device, offset };
+            return Ok(());
         }
-        (command.offset, command.len) = (offset, range.end - range.start);
-        let request = match self.job.plain_segment() {
-            Some(memory) => {
-                let memory = memory.slice(range.start as usize, command.len as usize);
-                // SAFETY: the job holds its memory until all its parts have completed, and the
-                // check above keeps two parts from writing the same bytes.
-                unsafe { Request::from_command(command, memory.for_domain(domain)) }
-            }
-            None => self.general_part(command, range.start)?,
-        };
-        self.send(device, request);
-        Ok(())
-    }
-
-    /// The part `command` of a request that did not take the fast path. Its data starts `skip` bytes
-    /// into the request's.
-    fn general_part(&mut self, command: Command, mut skip: u64) -> Result<Request, RequestError> {
-        let mut segments = self.job.segments();
-        let memory = match command.op {
-            Op::Read | Op::Write | Op::Append => {
-                let (mut left, mut list) = (command.len, Vec::new());
-                for segment in segments {
-                    let piece = segment.slice(skip as usize, left as usize);
-                    skip = skip.saturating_sub(segment.len() as u64);
-                    left -= piece.len() as u64;
-                    // SAFETY: the list is used only while the job is in flight.
-                    list.extend((!piece.is_empty()).then(|| unsafe { piece.detach() }));
-                }
-                // SAFETY: as in `forward_range`. The list's heap memory does not move, and the
-                // channel keeps it until all parts have completed.
-                let request = unsafe { Request::raw_vectored(command.op, command.offset, &list) };
-                self.parts.segment_lists.push(list);
-                return Ok(request.flags(command.flags));
-            }
-            Op::Extents | Op::ZoneReport if skip != 0 => return Err(BAD_RANGE),
-            Op::Extents => {
-                self.parts.extents_len = command.len;
-                segments.next().unwrap_or(Segment::EMPTY)
-            }
-            Op::ZoneReport => {
-                let records = segments.next().filter(|it| it.len() as u64 >= command.len);
-                records.ok_or(BAD_RANGE)?.slice(0, command.len as usize)
-            }
-            Op::Flush | Op::Discard | Op::WriteZeroes | Op::Prefetch => Segment::EMPTY,
-            Op::Zone(_) | Op::AllZones(_) => Segment::EMPTY,
-            _ => return Err(ErrorKind::Unsupported.into()),
-        };
-        // SAFETY: as in `forward_range`, and the memory is what this operation takes.
-        Ok(unsafe { Request::from_command(command, memory) })
+        forward_part(self.copy_for_parts(), device, offset, range)
     }
 
     /// Sends a request of the layer's own to a device, as a part of this one. Its buffer comes back
@@ -177,26 +114,69 @@ impl Io<'_> {
     /// `InvalidInput` if there is no such device.
     pub fn submit(&mut self, device: usize, request: Request) -> Result<(), RequestError> {
         self.lowers.get(device).ok_or(NO_SUCH_DEVICE)?;
-        self.send(device, request);
+        PartSender::from(self.copy_for_parts()).send(device, request);
         Ok(())
     }
 
     /// Takes the buffer of a part that was [submitted](Self::submit) and has completed, the latest
     /// first. A buffer that is not taken is dropped when the request completes.
     pub fn take_buffer(&mut self) -> Option<Buffer> {
-        self.parts.buffers.pop()
+        self.parts[self.job.index()].buffers.pop()
+    }
+
+    /// A copy for the general way of sending parts, which this request takes from now on. Passing a
+    /// copy to a function that is not inlined lets the original stay in registers.
+    #[inline(always)]
+    fn copy_for_parts(&mut self) -> Io<'_> {
+        let sent = std::mem::replace(&mut self.sent, Sent::Parts);
+        Io { job: self.job.reborrow(), parts: self.parts, lowers: self.lowers, sent }
+    }
+
+    /// Acts on the `result` of [`LayerQueue::start`](super::LayerQueue::start).
+    #[inline(always)]
+    pub(super) fn dispatch_started(self, result: Result<(), RequestError>) {
+        if let (Sent::Whole { device, offset }, Ok(())) = (self.sent, result) {
+            // This overtakes no part in the backlog, because the queue is full while there is one.
+            // SAFETY: the channel starts with `Sent::Nothing` only for a plain transfer, and only if
+            // every queue beneath accepts its jobs. The job stays in flight until the completion is
+            // popped, and no other part uses its memory.
+            if unsafe { self.lowers[device].queue.forward(&self.job, offset) } {
+                return;
+            }
+        }
+        self.dispatch_parts(result.map(|()| 0));
+    }
+
+    /// Acts on the `result` of [`LayerQueue::finish`](super::LayerQueue::finish). Returns whether
+    /// the job has parts in flight; if not, it has been completed.
+    #[inline(always)]
+    pub(super) fn dispatch_finished(self, result: Result<u64, RequestError>) -> bool {
+        if let Sent::Nothing = self.sent {
+            self.job.finish(result);
+            return false;
+        }
+        self.dispatch_parts(result)
     }
 
     #[inline(always)]
-    fn send(&mut self, device: usize, request: Request) {
-        let (lower, request) =
-            (&mut self.lowers[device], request.user_data(self.job.index() as u64));
-        self.parts.pending += 1;
-        if !lower.backlog.is_empty() {
-            lower.backlog.push_back(request);
-        } else if let Err(Full(request)) = lower.queue.submit(request) {
-            lower.backlog.push_back(request);
+    fn dispatch_parts(mut self, result: Result<u64, RequestError>) -> bool {
+        #[cold]
+        #[inline(never)]
+        fn dispatch(io: Io<'_>, result: Result<u64, RequestError>) -> bool {
+            PartSender::from(io).complete_unless_pending(result)
         }
+        dispatch(self.copy_for_parts(), result)
+    }
+}
+
+impl<'a> From<Io<'a>> for PartSender<'a> {
+    fn from(Io { job, parts, lowers, sent }: Io<'a>) -> Self {
+        let mut sender = Self { parts: &mut parts[job.index()], job, lowers };
+        if let Sent::Whole { device, offset } = sent {
+            // This cannot fail, because it is the first part and covers a plain transfer exactly.
+            _ = sender.forward_range(device, offset, 0..sender.job.command().len);
+        }
+        sender
     }
 }
 

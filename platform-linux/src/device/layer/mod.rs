@@ -37,6 +37,7 @@
 mod backend;
 mod channel;
 mod io;
+mod parts;
 
 pub use io::Io;
 
