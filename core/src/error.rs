@@ -118,7 +118,7 @@ impl Status {
     }
 
     const fn unpack(bits: u32) -> Option<Self> {
-        match bits >> 16 {
+        match bits >> 16 & 0xff {
             1 => Some(Self::Nvme(bits as u16)),
             2 => Some(Self::Virtio(bits as u8)),
             3 => Some(Self::Nbd(bits as u16)),
@@ -151,6 +151,9 @@ pub struct Error {
 
 const _: () = assert!(size_of::<Result<u64, Error>>() <= 16);
 
+/// In `Error::status`, above the packed [`Status`].
+const DO_NOT_RETRY: u32 = 1 << 31;
+
 impl Error {
     /// An error whose message is `detail`, as in `Error::new(kind, &"the ring is too small")`.
     pub const fn new(kind: ErrorKind, detail: &'static &'static str) -> Self {
@@ -166,7 +169,19 @@ impl Error {
     /// Adds what the device answered.
     #[must_use]
     pub const fn with_status(self, status: Status) -> Self {
-        Self { status: status.pack(), ..self }
+        Self { status: self.status & DO_NOT_RETRY | status.pack(), ..self }
+    }
+
+    /// Records that the device expects the same request to fail again.
+    #[must_use]
+    pub const fn with_do_not_retry(self) -> Self {
+        Self { status: self.status | DO_NOT_RETRY, ..self }
+    }
+
+    /// Whether the device said that the same request would fail again, as NVMe's DNR bit does.
+    /// False does not mean that the request is safe to repeat.
+    pub const fn do_not_retry(&self) -> bool {
+        self.status & DO_NOT_RETRY != 0
     }
 
     /// The cause.

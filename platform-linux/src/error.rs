@@ -52,6 +52,11 @@ impl Error {
     pub fn status(&self) -> Option<Status> {
         self.cause.status()
     }
+
+    /// Whether the device said that the same request would fail again, as NVMe's DNR bit does.
+    pub fn do_not_retry(&self) -> bool {
+        self.cause.do_not_retry()
+    }
 }
 
 impl From<RequestError> for Error {

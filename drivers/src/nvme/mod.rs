@@ -41,6 +41,6 @@ pub use commands::{
     AdminQueue, CommandData, SHORT_REPORT_BYTES, active_namespaces, health_log,
     identify_controller, set_number_of_queues,
 };
-pub use commands::{Namespace, passthrough};
-pub use pcie::{Bus, Config, Controller, IoQueue};
+pub use commands::{Event, Namespace, passthrough};
+pub use pcie::{Bus, Config, Controller, EventMonitor, IoQueue, PendingAdmin};
 pub use quirks::Quirks;

@@ -1,12 +1,12 @@
 //! Fuzzes the NVMe driver with a controller that corrupts its registers, its Identify data, its
-//! completions and its zone reports.
+//! completions, its zone reports, its asynchronous events and its log pages.
 
 use blkring::Buffer;
 use blkring::backend::{Arena, heap_slots};
 use blkring::nvme::Transport;
 use blkring_core::Queue;
 use blkring_drivers::nvme::spec::Status;
-use blkring_drivers::nvme::{self, Controller};
+use blkring_drivers::nvme::{self, Controller, Event, EventMonitor};
 
 use super::traffic::{self, Clock, Device, FastClockHal};
 use super::{Input, MessageKind, Mutator};
@@ -57,6 +57,7 @@ fn config(input: &mut Input<'_>) -> Config {
         version,
         sgls: input.one_in(2),
         shadow_doorbells: input.one_in(4),
+        crdt: [0, 1, 600],
         left_enabled: input.one_in(4),
         namespaces: vec![namespace],
         ..Config::default()
@@ -82,7 +83,25 @@ impl Target {
             _ = namespace.scan_zone_capacity(&mut queue, self.buffer(512));
         }
         _ = controller.health();
-        Some(traffic::run(&mut new_queue(&namespace)?, self, input))
+        let mut monitor = controller.events().ok();
+        let successes = traffic::run(&mut new_queue(&namespace)?, self, input);
+        for _ in 0..32 {
+            self.model.work();
+            if let Some(Ok(Some(event))) = monitor.as_mut().map(EventMonitor::poll) {
+                check_event(event);
+            }
+        }
+        Some(successes)
+    }
+}
+
+fn check_event(event: Event) {
+    match event {
+        Event::NamespaceAttached { id, capacity } | Event::NamespaceResized { id, capacity } => {
+            assert!(id != 0 && capacity != 0, "{event:?}");
+        }
+        Event::NamespaceDetached { id } => assert_ne!(id, 0),
+        _ => assert_ne!(event, Event::HealthWarning { critical_warning: 0 }),
     }
 }
 
@@ -93,7 +112,7 @@ impl Device for Target {
 
     fn disturb(&self, input: &mut Input<'_>) {
         let mut controller = self.model.lock();
-        let (choice, value) = (input.below(8), input.number(2));
+        let (choice, value) = (input.below(13), input.number(2));
         match choice {
             0 => controller.faults.hold_io = 1 + value as usize % 4,
             1 => controller.release_held(),
@@ -102,6 +121,23 @@ impl Device for Target {
             4 => controller.faults.drop_admin_opcode = Some(value as u8 % 10),
             5 => controller.faults.fatal = true,
             6 => controller.faults.never_resets = true,
+            8 => controller.faults.failing_io = (value as u16 >> 1 | 1, input.below(8) as usize),
+            9 => controller.faults.failing_admin = (value as u16 & 0x1800 | 0x21, 2),
+            10 => controller.raise_event(value as u32),
+            11 => controller.set_critical_warning(value as u8),
+            12 => {
+                let nsid = 4 + value as u32 % 4;
+                controller.attach_namespace(NamespaceConfig {
+                    nsid,
+                    blocks: 8,
+                    ..Default::default()
+                });
+                match value >> 2 & 3 {
+                    0 => controller.detach_namespace(nsid),
+                    1 => controller.resize_namespace(nsid, 16),
+                    _ => {}
+                }
+            }
             _ => controller.faults.removed_value = Some(if value % 2 == 0 { u32::MAX } else { 0 }),
         }
     }

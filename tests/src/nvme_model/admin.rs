@@ -8,6 +8,7 @@ use blkring_drivers::nvme::spec::{
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::data::{Failure, require};
+use super::events::{FEATURE_EVENTS, HEALTH, LOG_CHANGED_NAMESPACES, NAMESPACE_NOTICES};
 use super::{Controller, NamespaceConfig};
 use crate::fuzz::MessageKind;
 
@@ -15,6 +16,7 @@ use crate::fuzz::MessageKind;
 const FORMAT_INDEX: usize = 2;
 /// The log page Commands Supported and Effects.
 const LOG_EFFECTS: u16 = 5;
+const FEATURE_HOST_BEHAVIOR: u32 = 0x16;
 
 impl Controller {
     pub(super) fn execute_admin(&mut self, command: &Command) -> Result<u64, Failure> {
@@ -28,7 +30,9 @@ impl Controller {
                 self.send_data(command, &data)?;
             }
             admin::GET_LOG_PAGE if u32::from(qid) == admin::LOG_HEALTH => {
+                self.unmask_events(HEALTH);
                 let mut data = self.health().as_bytes().to_vec();
+                self.faults.mutator.edit(MessageKind::Report, &mut data);
                 data.resize(4 * (usize::from(argument) + 1), 0);
                 self.send_data(command, &data)?;
             }
@@ -44,6 +48,21 @@ impl Controller {
                     "Number of Queues set after an I/O queue was created",
                 )?;
                 return Ok(u64::from(self.config.io_queues - 1) * 0x1_0001);
+            }
+            admin::GET_LOG_PAGE if qid == LOG_CHANGED_NAMESPACES => {
+                let mut data = self.take_changed_namespaces();
+                self.faults.mutator.edit(MessageKind::Report, &mut data);
+                data.resize(4 * (usize::from(argument) + 1), 0);
+                self.send_data(command, &data)?;
+            }
+            admin::SET_FEATURES if command.cdw10 == FEATURE_EVENTS && self.config.events => {
+                self.events.enabled = command.cdw11.get();
+            }
+            admin::SET_FEATURES if command.cdw10 == FEATURE_HOST_BEHAVIOR => {
+                let data = self.receive_data(command, 512)?;
+                let is_valid = data[..3].iter().all(|&byte| byte <= 1) && data[3..] == [0; 509];
+                require(is_valid, Status::INVALID_FIELD, "reserved bits in Host Behavior Support")?;
+                self.acre = data[0] == 1;
             }
             admin::CREATE_CQ | admin::CREATE_SQ => self.create_queue(command, qid, argument)?,
             admin::DELETE_SQ => self.delete_sq(qid)?,
@@ -110,6 +129,11 @@ impl Controller {
     }
 
     fn abort(&mut self, qid: u16, cid: u16) -> bool {
+        if qid == 0 {
+            let works = !self.faults.ignores_event_abort;
+            let request = self.events.request.take_if(|request| works && *request == cid);
+            return request.map(|cid| self.post(0, cid, Status::ABORT_REQUESTED, 0)).is_some();
+        }
         self.stats.aborts += 1;
         let found = self.held().iter().position(|&held| held == (qid, cid));
         let Some(index) = found.filter(|_| self.faults.abort_works) else {
@@ -122,6 +146,7 @@ impl Controller {
 
     fn health(&self) -> HealthLog {
         let mut log = HealthLog::new_zeroed();
+        log.critical_warning = self.critical_warning;
         log.temperature_kelvin = 310.into();
         log.available_spare_percent = 100;
         log.host_read_commands = self.namespaces.iter().map(|each| each.reads).sum::<u128>().into();
@@ -187,6 +212,8 @@ impl Controller {
         data.vid = self.config.identity.0.into();
         data.mn.copy_from_slice(format!("{:40}", self.config.identity.1).as_bytes());
         data.vs[3] = super::quirks::STRIPE_SIZE;
+        data.oaes = (NAMESPACE_NOTICES * u32::from(self.config.events)).into();
+        data.crdt = self.config.crdt.map(Into::into);
         data.mdts = self.config.mdts;
         data.rtd3e = self.config.rtd3e.into();
         data.ver = self.config.version.into();

@@ -24,6 +24,10 @@ pub struct Config {
     pub crwmt: u16,
     /// RTD3E, in microseconds.
     pub rtd3e: u32,
+    /// CRDT, in units of 100 ms.
+    pub crdt: [u16; 3],
+    /// Whether it has asynchronous events.
+    pub events: bool,
     /// MDTS.
     pub mdts: u8,
     /// ZASL.
@@ -68,6 +72,8 @@ impl Default for Config {
             mpsmin: 0,
             crwmt: 0,
             rtd3e: 0,
+            crdt: [0; 3],
+            events: true,
             mdts: 5,
             zasl: 0,
             append: true,
@@ -167,7 +173,13 @@ pub struct Faults {
     pub drop_admin_opcode: Option<u8>,
     /// Whether Abort aborts a held command. If not, Abort completes and has no effect.
     pub abort_works: bool,
-    /// The next I/O command fails with this status, and is not executed.
+    /// Abort has no effect on the Asynchronous Event Request.
+    pub ignores_event_abort: bool,
+    /// A whole status field, with CRD and DNR, and how many more I/O commands fail with it.
+    pub failing_io: (u16, usize),
+    /// The same for admin commands.
+    pub failing_admin: (u16, usize),
+    /// The next I/O command fails with this status and DNR, and is not executed.
     pub fail_next_io: Option<Status>,
     /// The next successful I/O command reports this result.
     pub next_result: Option<u64>,
@@ -200,7 +212,7 @@ pub struct Stats {
     pub shutdowns: u64,
     /// Whether a vfio-user client has left MSI-X enabled.
     pub msix_enabled: bool,
-    /// Abort commands.
+    /// Abort commands for I/O queues.
     pub aborts: u64,
     /// I/O commands fetched.
     pub io_commands: u64,

@@ -9,6 +9,7 @@ use blkring_drivers::nvme::spec::Command;
 use blkring_drivers::nvme::spec::registers::{self, cc, csts};
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 
+use super::events::Events;
 use super::io::Namespace;
 use super::memory::{HostMemory, Mapping};
 use super::queues::{CompletionQueue, SubmissionQueue};
@@ -37,6 +38,9 @@ pub struct Controller {
     pub(super) held: Vec<(u16, Command)>,
     pub(super) vectors: BTreeMap<u16, OwnedFd>,
     pub(super) namespaces: Vec<Namespace>,
+    pub(super) events: Events,
+    pub(super) critical_warning: u8,
+    pub(super) acre: bool,
 }
 
 impl Controller {
@@ -60,6 +64,9 @@ impl Controller {
             held: Vec::new(),
             vectors: BTreeMap::new(),
             namespaces: config.namespaces.iter().map(Namespace::new).collect(),
+            events: Events::default(),
+            critical_warning: 0,
+            acre: false,
             config,
         }
     }
@@ -67,6 +74,22 @@ impl Controller {
     /// How many regions of host memory are mapped for it.
     pub fn mapped_regions(&self) -> usize {
         self.memory.regions()
+    }
+
+    /// Whether the host has set Advanced Command Retry Enable since the last reset.
+    pub fn acre(&self) -> bool {
+        self.acre
+    }
+
+    /// Whether CC.EN is set and CSTS.RDY is not.
+    pub fn is_enabling(&self) -> bool {
+        self.register(registers::CC) & cc::EN != 0 && !self.ready
+    }
+
+    /// Ends the fault `never_ready` of a controller that [is enabling](Self::is_enabling).
+    pub fn become_ready(&mut self) {
+        self.faults.never_ready = false;
+        self.enable(self.register(registers::CC));
     }
 
     pub(super) fn read_register(&mut self, offset: usize) -> u32 {
@@ -199,7 +222,7 @@ impl Controller {
         self.sqs.clear();
         self.cqs.clear();
         self.held.clear();
-        self.shadow = None;
+        (self.shadow, self.events, self.acre) = (None, Events::default(), false);
     }
 
     /// Removes a DMA mapping. That is a violation while the controller has a live queue in it.
@@ -208,7 +231,10 @@ impl Controller {
         let bases = self.sqs.values().map(|sq| sq.base);
         let mut bases = bases.chain(self.cqs.values().map(|cq| cq.base));
         let orphaned = bases.any(|base| self.memory.word(base).is_err());
-        let is_quiesced = self.shut_down && self.io_queues() == 0 && self.shadow.is_none();
+        let is_quiesced = self.shut_down
+            && self.io_queues() == 0
+            && self.shadow.is_none()
+            && self.events.request.is_none();
         if orphaned && !is_quiesced && self.faults.removed_value.is_none() && !self.stats.isolated {
             self.violation("the memory of a live queue was unmapped".into());
         }

@@ -9,6 +9,7 @@ mod admin;
 mod config;
 mod controller;
 mod data;
+mod events;
 mod hal;
 mod io;
 mod memory;
@@ -25,6 +26,7 @@ use blkring_drivers::nvme;
 pub use config::{Config, Faults, NamespaceConfig, Stats, ZoneConfig};
 pub use controller::Controller;
 pub use hal::ModelHal;
+pub use queues::DNR;
 pub use server::Server;
 
 /// A handle on a [`Controller`]. Clones share it.

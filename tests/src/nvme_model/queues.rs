@@ -3,13 +3,16 @@
 use std::sync::atomic::Ordering;
 
 use blkring_drivers::nvme::spec::registers::DOORBELLS;
-use blkring_drivers::nvme::spec::{Command, CompletionEntry, Status};
+use blkring_drivers::nvme::spec::{Command, CompletionEntry, Status, admin};
 use zerocopy::IntoBytes;
 
 use super::Controller;
 use super::data::Failure;
 use super::memory::Unmapped;
 use crate::fuzz::MessageKind;
+
+/// Do Not Retry, in a status field. The model sets it for every error that is not injected as a field.
+pub const DNR: u16 = 1 << 14;
 
 pub(super) struct SubmissionQueue {
     pub(super) base: u64,
@@ -144,9 +147,16 @@ impl Controller {
         if qid == 0 {
             self.check_admin_quirks(&command);
             let matches = |opcode: &mut u8| *opcode == command.opcode;
-            if self.faults.drop_admin_opcode.take_if(matches).is_none() {
+            if self.faults.drop_admin_opcode.take_if(matches).is_some()
+                || self.inject_error(qid, &command)
+            {
+                return;
+            }
+            if command.opcode != admin::ASYNC_EVENT_REQUEST {
                 let outcome = self.execute_admin(&command);
                 self.finish(qid, &command, outcome);
+            } else if let Err(failure) = self.accept_event_request(&command) {
+                self.finish(qid, &command, Err(failure));
             }
             return;
         }
@@ -160,8 +170,22 @@ impl Controller {
             self.faults.hold_io -= 1;
             return self.held.push((qid, command));
         }
-        let outcome = self.execute_io(&command);
-        self.finish(qid, &command, outcome);
+        if !self.inject_error(qid, &command) {
+            let outcome = self.execute_io(&command);
+            self.finish(qid, &command, outcome);
+        }
+    }
+
+    /// Fails the command if a fault asks for that, and returns whether it did.
+    fn inject_error(&mut self, qid: u16, command: &Command) -> bool {
+        let faults = &mut self.faults;
+        let (field, count) =
+            if qid == 0 { &mut faults.failing_admin } else { &mut faults.failing_io };
+        let Some(remaining) = count.checked_sub(1) else { return false };
+        *count = remaining;
+        let status = Status(*field);
+        self.post(qid, command.cid.get(), status, 0);
+        true
     }
 
     fn finish(&mut self, qid: u16, command: &Command, outcome: Result<u64, Failure>) {
@@ -173,7 +197,8 @@ impl Controller {
                 (status, 0)
             }
         };
-        self.post(qid, command.cid.get(), status, result);
+        let dnr = if status == Status::SUCCESS { 0 } else { DNR };
+        self.post(qid, command.cid.get(), Status(status.0 | dnr), result);
     }
 
     fn try_post(

@@ -6,8 +6,8 @@ use std::io::{IoSlice, IoSliceMut, Read};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
 
@@ -218,4 +218,27 @@ fn a_dead_server_fails_requests_in_flight_long_before_the_timeout() {
 #[test]
 fn a_stalled_server_fails_requests_in_flight_and_their_buffers_are_leaked() {
     assert_eq!(read_in_flight(Action::Stall, "3s"), (Some(ErrorKind::TimedOut), false));
+}
+
+/// The server answers again only after the polls have returned.
+#[test]
+fn a_stalled_server_blocks_no_poll() {
+    let (model, gate) = (Model::new(Config::default()), Arc::new(Mutex::new(())));
+    let gate_in_proxy = gate.clone();
+    let tamper = move |_: &mut Message| {
+        drop(gate_in_proxy.lock());
+        Action::Deliver
+    };
+    let device = open(&model, "1000s", tamper).unwrap();
+    let mut queue = device.poll_queue(4).unwrap();
+    let stall = gate.lock();
+    // The first poll writes a doorbell by message, and the later ones need CSTS for the reset.
+    model.lock().faults.hold_io = 1;
+    queue.submit(Request::flush()).unwrap();
+    queue.poll();
+    blkring::nvme::Controller::of(&device).unwrap().start_reset();
+    (0..10_000).for_each(|_| assert!(!queue.poll()));
+    drop(stall);
+    assert_eq!(next_completion(&mut queue).result, Ok(0));
+    assert_eq!(model.lock().stats.resets, 1);
 }

@@ -268,3 +268,43 @@ fn a_lost_admin_command_does_not_fail_other_queues() {
     }
     assert_eq!(fixture.model.lock().stats.resets, 2);
 }
+
+#[test]
+fn cancelled_commands_are_aborted_and_not_retried() {
+    let fixture = Fixture::default();
+    let mut queue = fixture.queue(8);
+    fixture.model.lock().faults.abort_works = true;
+    (0..4).for_each(|_| fixture.submit_and_hold(&mut queue, fixture.read(0)));
+    fixture.submit_and_hold(&mut queue, fixture.read(512));
+    // This one is waiting for a retry, so the controller has nothing to abort.
+    fixture.model.lock().faults.failing_io = (Status::NAMESPACE_NOT_READY.0, 1);
+    queue.submit(fixture.read(0)).unwrap();
+    queue.poll();
+    assert!(queue.cancel(0));
+    for _ in 0..5 {
+        let completion = fixture.poll_for(&mut queue, SECOND).unwrap();
+        assert_eq!((completion.user_data, kind(completion.result)), (0, Some(ErrorKind::Aborted)));
+    }
+    fixture.model.lock().release_held();
+    assert_eq!(fixture.next_completion(&mut queue).result, Ok(0));
+    let stats = fixture.model.lock().stats.clone();
+    assert_eq!((stats.aborts, stats.io_commands, stats.resets), (4, 6, 0));
+    fixture.read_many(&mut queue, 100);
+}
+
+#[test]
+fn a_cancellation_that_the_controller_ignores_causes_no_reset() {
+    for drop_admin_opcode in [None, Some(admin::ABORT)] {
+        let fixture = Fixture::default();
+        let mut queue = fixture.queue(4);
+        fixture.model.lock().faults.drop_admin_opcode = drop_admin_opcode;
+        fixture.submit_and_hold(&mut queue, fixture.read(0));
+        assert!(queue.cancel(0));
+        assert!(fixture.poll_for(&mut queue, TIMEOUT - SECOND).is_none());
+        fixture.model.lock().release_held();
+        assert_eq!(fixture.next_completion(&mut queue).result, Ok(0));
+        assert!(fixture.poll_for(&mut queue, 2 * TIMEOUT).is_none());
+        fixture.controller.health().unwrap();
+        assert_eq!(fixture.model.lock().stats.resets, 0);
+    }
+}

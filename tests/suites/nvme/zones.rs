@@ -24,7 +24,7 @@ fn zoned(zones: ZoneConfig, blocks: u64) -> Config {
     Config { zasl: 3, ..with_namespace(namespace) }
 }
 
-fn twelve_zones() -> Config {
+pub(crate) fn twelve_zones() -> Config {
     zoned(ZONES, 12 * ZONES.size_blocks)
 }
 

@@ -43,7 +43,7 @@ pub(super) fn read_structure<T: FromBytes + IntoBytes>(
 
 /// For a command that a controller need not support: turns an NVMe error status into `None`, and
 /// passes transport errors on.
-pub(in crate::nvme) fn optional<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
+pub(super) fn optional<T>(result: Result<T, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(error) if matches!(error.status(), Some(Status::Nvme(_))) => Ok(None),
         result => result.map(Some),

@@ -28,6 +28,8 @@ pub struct Namespace {
     /// The zone size, or 0 if the namespace is not zoned.
     pub(super) zone_bytes: u64,
     pub(super) zeroing_can_deallocate: bool,
+    /// Shows whether the namespace has been reformatted since.
+    pub(super) format_signature: [u8; 5],
     pub(super) zone_capacity_is_fixed: bool,
     pub(in crate::nvme) limits: Limits,
 }
@@ -114,6 +116,7 @@ impl Namespace {
             zone_bytes: 0,
             zeroing_can_deallocate,
             zone_capacity_is_fixed: true,
+            format_signature: super::refresh::format_signature(data),
             limits,
         })
     }

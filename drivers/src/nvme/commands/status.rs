@@ -1,10 +1,96 @@
-//! Translates NVMe status codes into errors.
+//! Translates NVMe status codes into errors, and decides which failed commands to retry.
 
-use blkring_core::{Error, ErrorKind};
+use blkring_core::{Error, ErrorKind, Op};
 
-use crate::nvme::spec::Status;
+use crate::nvme::spec::{IdentifyController, Status};
+
+/// In a status field: Do Not Retry.
+const DNR: u16 = 1 << 14;
+/// The position of Command Retry Delay, which selects one of the controller's three delays.
+const CRD_SHIFT: u32 = 11;
+/// The unit of the delays in Identify (CRDT).
+const DELAY_UNIT_NS: u64 = 100_000_000;
+
+/// After which failures a command may be sent again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::nvme) enum Repeatable {
+    /// The command is idempotent, so it does not matter how much of it was carried out.
+    Always,
+    /// The command moves a write pointer, so the status must show that it was not carried out.
+    IfNotExecuted,
+    /// The command is not the driver's own. Only Command Interrupted is hidden from its sender, who
+    /// would not see that status had the driver not enabled it.
+    IfInterrupted,
+}
+
+impl Repeatable {
+    pub(in crate::nvme) fn of(op: Op, is_zoned: bool) -> Self {
+        match op {
+            Op::Read | Op::Flush | Op::ZoneReport => Self::Always,
+            Op::Write | Op::WriteZeroes | Op::Discard if !is_zoned => Self::Always,
+            Op::Write | Op::WriteZeroes | Op::Discard => Self::IfNotExecuted,
+            Op::Append | Op::Zone(_) | Op::AllZones(_) => Self::IfNotExecuted,
+            _ => Self::IfInterrupted,
+        }
+    }
+}
+
+/// How often, and after what delays, a controller's failed commands are retried (Base 3.3.3.2.1).
+#[derive(Clone, Copy, Default)]
+pub(in crate::nvme) struct RetryPolicy {
+    max_retries: u8,
+    /// The delay for each value of CRD, in units of 100 ms.
+    delays: [u16; 4],
+}
+
+impl RetryPolicy {
+    pub(in crate::nvme) fn new(controller: &IdentifyController, max_retries: u8) -> Self {
+        let [first, second, third] = controller.crdt;
+        Self { max_retries, delays: [0, first.get(), second.get(), third.get()] }
+    }
+
+    /// How long to wait before retrying a command that has ended with this status field, and has
+    /// been retried `retries` times. `None` if it must not be retried.
+    #[inline(never)]
+    pub(in crate::nvme) fn delay_ns(
+        &self,
+        field: u16,
+        repeatable: Repeatable,
+        retries: u8,
+    ) -> Option<u64> {
+        let status = Status::from_field(field);
+        let is_not_ready =
+            matches!(status, Status::NAMESPACE_NOT_READY | Status::FORMAT_IN_PROGRESS);
+        let is_safe = match repeatable {
+            Repeatable::Always => status != Status::SUCCESS,
+            Repeatable::IfNotExecuted => is_not_ready || status == Status::COMMAND_INTERRUPTED,
+            Repeatable::IfInterrupted => status == Status::COMMAND_INTERRUPTED,
+        };
+        if !is_safe || field & DNR != 0 || retries >= self.max_retries {
+            return None;
+        }
+        let units = match self.delays[usize::from(field >> CRD_SHIFT & 3)] {
+            // Immediate retries would all be used up before a namespace could become ready.
+            0 if is_not_ready => 1 << retries.min(4),
+            units => units,
+        };
+        Some(u64::from(units) * DELAY_UNIT_NS)
+    }
+}
 
 impl Status {
+    /// Like [`check`](Self::check), for a whole status field without its phase tag. The error also
+    /// keeps the DNR bit, as [`Error::do_not_retry`].
+    ///
+    /// # Errors
+    /// For every status but [`Status::SUCCESS`].
+    #[inline(never)]
+    pub fn check_field(field: u16) -> Result<(), Error> {
+        let keep_dnr =
+            |error: Error| if field & DNR == 0 { error } else { error.with_do_not_retry() };
+        Self::from_field(field).check().map_err(keep_dnr)
+    }
+
     /// Converts the status into a result. An error has the closest [`ErrorKind`], and carries the
     /// status.
     ///

@@ -5,6 +5,8 @@
     reason = "an implementation of `Bus` guarantees that its registers stay mapped"
 )]
 
+use core::task::Poll;
+
 use blkring_core::{Error, ErrorKind};
 
 use crate::hal::{Mmio, Register};
@@ -41,6 +43,24 @@ pub unsafe trait Bus {
     /// controller.
     fn isolate(&self) -> bool {
         false
+    }
+
+    /// Reads several registers, for a bus on which [`read`](Self::read) has to wait for an answer.
+    /// The driver repeats the call until it is ready, which must happen within a deadline. The
+    /// values must have been read after every earlier write to a register other than a doorbell.
+    #[doc(hidden)]
+    fn poll_read(&self, offsets: [usize; 4]) -> Poll<Result<[u32; 4], Error>> {
+        let mut values = [0; 4];
+        for (value, &offset) in values.iter_mut().zip(&offsets) {
+            *value = self.read(offset)?;
+        }
+        Poll::Ready(Ok(values))
+    }
+
+    /// The same for [`isolate`](Self::isolate).
+    #[doc(hidden)]
+    fn poll_isolate(&self) -> Poll<bool> {
+        Poll::Ready(self.isolate())
     }
 }
 

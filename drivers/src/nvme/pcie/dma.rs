@@ -51,6 +51,14 @@ impl DmaSlice {
         unsafe { into.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
     }
 
+    /// # Safety
+    /// Neither the controller nor a copy of this slice may write the range while the result is used.
+    pub(super) unsafe fn as_bytes(&self) -> &[u8] {
+        // SAFETY: the range is within a live `DmaMemory`, and the caller guarantees that it does not
+        // change.
+        unsafe { core::slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+
     pub(super) fn read(self, bytes: &mut [u8]) {
         let from = self.slice(0, bytes.len()).start.as_ptr();
         // SAFETY: `slice` has checked that the source is within a live `DmaMemory`. No reference to

@@ -9,5 +9,5 @@ mod queue;
 mod queue_pair;
 
 pub use bus::Bus;
-pub use controller::{Config, Controller};
+pub use controller::{Config, Controller, EventMonitor, PendingAdmin};
 pub use queue::IoQueue;

@@ -7,12 +7,13 @@
 
 use core::cell::{Cell, UnsafeCell};
 use core::slice;
+use core::sync::atomic::{AtomicU32, Ordering};
 
 use super::Bus;
 use super::dma::DmaSlice;
 use super::doorbell::Doorbell;
 use crate::hal::barrier;
-use crate::nvme::spec::{Command, Status};
+use crate::nvme::spec::Command;
 
 /// The phase tag, in the last dword of a completion queue entry.
 const PHASE: u32 = 1 << 16;
@@ -67,8 +68,9 @@ impl Cqe<'_> {
         self.cid_and_status as u16
     }
 
-    pub(super) fn status(self) -> Status {
-        Status::from_field((self.cid_and_status >> 17) as u16)
+    /// The status, with its CRD, More and DNR bits.
+    pub(super) fn status_field(self) -> u16 {
+        (self.cid_and_status >> 17) as u16
     }
 
     /// Dwords 0 and 1.
@@ -175,6 +177,11 @@ impl CompletionQueue {
         (self.ring.entries_until_wrap(), self.phase)
     }
 
+    /// The entry at the head, if it is new.
+    pub(super) fn peek(&self) -> Option<Cqe<'_>> {
+        self.ring.entries_until_wrap::<CqeSlot>().first()?.posted(self.phase)
+    }
+
     /// Moves the head past `count` of the [`pending_cqes`](Self::pending_cqes), and returns
     /// whether it wrapped.
     #[inline(always)]
@@ -190,6 +197,44 @@ impl CompletionQueue {
     #[inline]
     pub(super) fn ring_doorbell(&mut self, bus: &impl Bus) {
         self.ring.ring_doorbell(bus);
+    }
+}
+
+/// A copy of the admin completion queue's head, with which any thread can see whether the queue has
+/// a new entry without taking the lock around it.
+pub(super) struct SharedHead {
+    memory: DmaSlice,
+    /// The head's index in the low 16 bits, then [`PHASE`] and [`Self::BUSY`].
+    word: AtomicU32,
+}
+
+impl SharedHead {
+    const BUSY: u32 = PHASE << 1;
+
+    pub(super) fn new(memory: DmaSlice) -> Self {
+        Self { memory, word: AtomicU32::new(Self::BUSY) }
+    }
+
+    /// Records the head of `cq`, the queue in this memory, and whether there is other work to do.
+    pub(super) fn publish(&self, cq: &CompletionQueue, is_busy: bool) {
+        let busy = if is_busy { Self::BUSY } else { 0 };
+        self.word.store(cq.ring.index as u32 | cq.phase.0 | busy, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn is_busy(&self) -> bool {
+        self.word.load(Ordering::Relaxed) & Self::BUSY != 0
+    }
+
+    /// A hint, which may be out of date while another thread holds the lock.
+    #[inline]
+    pub(super) fn has_completion(&self) -> bool {
+        let word = self.word.load(Ordering::Relaxed);
+        // SAFETY: the index is one that the queue in this memory has had, so the slot lies within
+        // it. The slot is a cell, and only its phase tag is read.
+        let slot =
+            unsafe { self.memory.cpu_pointer::<CqeSlot>().add(word as u16 as usize).as_ref() };
+        slot.posted(Phase(word & PHASE)).is_some()
     }
 }
 

@@ -61,6 +61,7 @@ statuses! {
     SANITIZE_FAILED = 0x01c, "the last sanitize operation failed";
     SANITIZE_IN_PROGRESS = 0x01d, "sanitize in progress";
     WRITE_PROTECTED = 0x020, "namespace is write protected";
+    COMMAND_INTERRUPTED = 0x021, "command interrupted";
     LOCKED_DOWN = 0x023, "command prohibited by a lockdown";
     LBA_OUT_OF_RANGE = 0x080, "LBA out of range";
     CAPACITY_EXCEEDED = 0x081, "capacity exceeded";

@@ -68,7 +68,14 @@ pub struct IdentifyController {
     _at_84: [u8; 4],
     /// Microseconds that a shutdown takes; 0 if not reported.
     pub rtd3e: U32,
-    _at_92: [u8; 164],
+    /// The optional asynchronous events. Bit 8: notices of changed namespaces.
+    pub oaes: U32,
+    /// Controller attributes. Bit 15: extended LBA formats.
+    pub ctratt: U32,
+    _at_100: [u8; 28],
+    /// The three delays that a failed command can ask for before its retry, in units of 100 ms.
+    pub crdt: [U16; 3],
+    _at_134: [u8; 122],
     /// See [`oacs`].
     pub oacs: U16,
     _at_258: [u8; 258],

@@ -12,10 +12,13 @@ mod userspace;
 pub(crate) mod vfio_user;
 
 pub use blkring_drivers::nvme::{passthrough, spec};
-#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
-pub use userspace::Controller;
 #[cfg(feature = "nvme-vfio-user")]
 pub(crate) use userspace::KEYS;
 #[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
 #[doc(hidden)]
 pub use userspace::{Transport, open};
+#[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+pub use {
+    blkring_drivers::nvme::Event,
+    userspace::{Controller, EventMonitor, PendingAdmin},
+};

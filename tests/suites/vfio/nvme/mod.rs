@@ -2,6 +2,7 @@
 
 mod control;
 mod data;
+mod events;
 mod faults;
 
 use std::fs::File;
@@ -20,6 +21,8 @@ pub(crate) const SMALL: &str = SLOTS[1];
 const DAMAGED: &str = SLOTS[2];
 /// The checks throttle its image, to keep commands in flight.
 const STALLING: &str = SLOTS[3];
+/// Namespace 1, and namespace 2, which starts out detached.
+const CHANGING: &str = SLOTS[4];
 
 const DISK_BYTES: u64 = 8 << 20;
 const BAD_SECTOR: u64 = 2048;
@@ -53,7 +56,10 @@ fn the_driver_works_on_qemus_controller() {
     guest.nvme("mdts=2,max_ioqpairs=6,msix_qsize=3", &[(&small, "nsid=2")]);
     guest.nvme("", &[(&damaged.with_bad_sectors(&[BAD_SECTOR]), "")]);
     guest.nvme("", &[(&stalling, "")]);
-    guest.to_vfio(&[MAIN, SMALL, DAMAGED, STALLING].join(" "));
+    let [attached, detached] = ["attached", "detached"].map(|name| guest.image(name, DISK_BYTES));
+    guest.qemu_arguments(["-device", "nvme-subsys,id=subsystem,nqn=changing"]);
+    guest.nvme("subsys=subsystem", &[(&attached, ""), (&detached, "detached=on")]);
+    guest.to_vfio(&[MAIN, SMALL, DAMAGED, STALLING, CHANGING].join(" "));
     guest.qemu_arguments(["-D", "trace"]);
     guest.qemu_arguments(TRACE_EVENTS.iter().flat_map(|event| ["-trace", event]));
 
@@ -81,6 +87,9 @@ fn inside() {
         control::interrupts_wake_a_waiting_thread,
         control::health_and_raw_commands,
         control::closing_shuts_the_controller_down,
+        events::namespaces_are_attached_and_detached,
+        events::health_warnings_are_reported,
+        events::a_second_drive_works_between_the_steps_of_a_reset,
         faults::media_errors_fail_only_their_request,
         faults::a_stall_leads_to_abort_and_reset,
         faults::a_reset_under_load_loses_nothing,

@@ -9,13 +9,13 @@ use crate::nvme::commands::{self, AdminQueue, Namespace};
 use crate::nvme::pcie::Bus;
 use crate::nvme::spec::{Command, HealthLog, IdentifyController};
 
-/// The admin queue, locked for one command at a time, so that a long series of commands does not
-/// delay an I/O queue that needs the lock to recover.
+/// The admin queue, taken for one command at a time, so that a long series of commands does not
+/// delay those of other threads.
 struct SharedAdminQueue<'c, B: Bus, H: Hal>(&'c Controller<B, H>);
 
 impl<B: Bus, H: Hal> AdminQueue for SharedAdminQueue<'_, B, H> {
     fn execute(&mut self, command: Command, data: &mut [u8]) -> Result<u64, Error> {
-        self.0.lock().execute(command, data)
+        self.0.blocking().run_with_data(command, data, self.0.config.admin_timeout)
     }
 
     fn min_page_bytes(&self) -> u32 {

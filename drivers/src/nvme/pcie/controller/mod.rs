@@ -1,29 +1,48 @@
-//! The controller: initialisation, and the state that all its queues share.
+//! The controller: initialisation, shutdown, and the state that all its queues share.
 
 mod admin;
+mod blocking;
 mod identify;
+mod monitor;
+mod pending;
 mod queues;
 mod registers;
+mod reset;
+mod state;
+mod tasks;
 
 use core::fmt;
 use core::sync::atomic::AtomicU32;
+use core::task::Poll;
 use core::time::Duration;
 
-use admin::AdminState;
-pub(super) use admin::{AdminGuard, Failure};
+use admin::AdminTracker;
+pub(super) use admin::{INTERRUPTED, Sender, Ticket};
 use blkring_core::raw::Segment;
-use blkring_core::{Buffer, Domain, Error};
+use blkring_core::{Buffer, Domain, Error, ErrorKind};
+pub(super) use blocking::MAX_INTERRUPTIONS;
+pub use monitor::EventMonitor;
+pub use pending::PendingAdmin;
 use registers::{MAX_WAIT, Registers};
+use reset::{Lifecycle, Phase};
 use spin::mutex::SpinMutex;
+use state::AdminState;
+pub(super) use state::{AdminGuard, Failure, nanoseconds};
+use tasks::Tasks;
+use zerocopy::FromBytes;
 
 use super::Bus;
-use super::dma::DmaMemory;
+use super::dma::{DmaMemory, DmaSlice};
 use super::doorbell::{Doorbell, ShadowPages};
-use super::queue_pair::QueuePair;
+use super::queue_pair::{QueuePair, SharedHead};
 use crate::hal::Hal;
 use crate::nvme::Quirks;
-use crate::nvme::commands::size_limit_bytes;
-use crate::nvme::spec::{Command, CompletionEntry, IDENTIFY_BYTES, oacs};
+use crate::nvme::commands::{RetryPolicy, size_limit_bytes};
+use crate::nvme::spec::{
+    Command, CompletionEntry, IDENTIFY_BYTES, IdentifyController, cns, csi, oacs,
+};
+
+const SHUT_DOWN: Error = Error::new(ErrorKind::Gone, &"the controller has been shut down");
 
 /// Hyper-V's controller needs a multiple of 64 entries. CAP.MQES limits only the I/O queues.
 const ADMIN_ENTRIES: usize = 64;
@@ -38,6 +57,8 @@ pub struct Config {
     pub timeout: Duration,
     /// How long an admin command may take before the controller is reset. 30 s by default.
     pub admin_timeout: Duration,
+    /// How often a command that fails with a transient status is sent again. 5 by default.
+    pub max_retries: u8,
     /// Whether to use SGLs if the controller supports them. On by default.
     pub sgls: bool,
     /// Whether to use shadow doorbells if the controller supports them. On by default.
@@ -57,6 +78,7 @@ impl Default for Config {
         Self {
             timeout,
             admin_timeout: timeout,
+            max_retries: 5,
             sgls: true,
             shadow_doorbells: true,
             pci_id: None,
@@ -72,13 +94,21 @@ pub struct Controller<B: Bus, H: Hal> {
     pub(super) hal: H,
     /// The caller's options, with the features that the controller lacks turned off.
     pub(super) config: Config,
-    /// Incremented, under the admin lock, each time a reset or a failure destroys the I/O queues. A
-    /// queue that was created in an earlier epoch takes the lock to find out which it was.
+    pub(super) retry_policy: RetryPolicy,
+    /// Incremented, under the admin lock, each time the I/O queues have something to learn: a reset,
+    /// a failure or a changed namespace. A queue that last saw another epoch takes the lock.
     pub(super) epoch: AtomicU32,
+    /// Incremented, under the admin lock, each time a namespace may have changed.
+    pub(super) namespace_changes: AtomicU32,
+    /// A count of the health events, above a low byte with the warning that the last one stood for.
+    health_events: AtomicU32,
     /// A value unique to this controller, even among those that share the HAL's domain. It ties a
     /// `Namespace` to the controller that identified it.
     pub(super) token: Domain,
     admin: SpinMutex<AdminState>,
+    admin_head: SharedHead,
+    /// Locked for the whole of a blocking admin command.
+    bounce_page: SpinMutex<DmaSlice>,
     shadow_pages: ShadowPages,
     max_transfer_bytes: u64,
     shutdown_timeout: Duration,
@@ -103,19 +133,39 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         let listed = config.pci_id.map(|(vendor, device)| Quirks::of_pci_id(vendor, device));
         let quirks = (listed.unwrap_or_default() - config.quirks_off) | config.quirks_on;
         let mut this = Self::with_memory(Registers::new(bus, &hal, quirks)?, hal, config)?;
-        this.lock().start()?;
-        let identity = this.identify()?;
-        this.registers.quirks |=
-            Quirks::of_identity(&identity, listed.is_some()) - config.quirks_off;
-        let page_bytes = this.registers.capabilities.min_page_bytes();
-        this.max_transfer_bytes = size_limit_bytes(identity.mdts, page_bytes).unwrap_or(u64::MAX);
-        this.shutdown_timeout = Duration::from_micros(identity.rtd3e.get().into())
-            .clamp(this.shutdown_timeout, MAX_WAIT);
-        this.config.sgls &= identity.has_sgls() && !this.quirks().contains(Quirks::NO_SGL);
-        this.config.shadow_doorbells &= identity.oacs.get() & oacs::DOORBELL_BUFFER != 0;
-        let shadow_doorbells = this.lock().prepare_for_queues()?;
-        this.config.shadow_doorbells = shadow_doorbells;
+        this.start(listed.is_some())?;
         Ok(this)
+    }
+
+    #[inline(never)]
+    fn start(&mut self, has_pci_id: bool) -> Result<(), Error> {
+        self.lock_when_settled().start_disabling();
+        let mut blocking = self.blocking();
+        let bytes = blocking.read_page(Command::identify(cns::CONTROLLER, csi::NVM, 0))?;
+        let identity =
+            IdentifyController::ref_from_bytes(bytes).map_err(|_| ErrorKind::Protocol)?;
+        let config = &self.config;
+        let quirks =
+            self.quirks() | (Quirks::of_identity(identity, has_pci_id) - config.quirks_off);
+        let max_transfer_bytes = size_limit_bytes(identity.mdts, self.page_bytes() as u32);
+        let rtd3e = Duration::from_micros(identity.rtd3e.get().into());
+        let sgls = config.sgls && identity.has_sgls() && !quirks.contains(Quirks::NO_SGL);
+        let retry_policy = RetryPolicy::new(identity, config.max_retries);
+        let has_shadow_doorbells = identity.oacs.get() & oacs::DOORBELL_BUFFER != 0;
+        self.admin.lock().tasks.plan(identity, config.shadow_doorbells && has_shadow_doorbells);
+        drop(blocking);
+
+        (self.registers.quirks, self.config.sgls, self.retry_policy) = (quirks, sgls, retry_policy);
+        self.max_transfer_bytes = max_transfer_bytes.unwrap_or(u64::MAX);
+        self.shutdown_timeout = rtd3e.max(self.shutdown_timeout).min(MAX_WAIT);
+        let state = self.admin.get_mut();
+        if state.lifecycle.phase == Phase::Running {
+            state.lifecycle.phase = Phase::Configuring;
+            state.tasks.schedule_configuration();
+        }
+        self.lock_when_settled().check_not_failed()?;
+        self.config.shadow_doorbells = self.admin.get_mut().tasks.uses_shadow_doorbells();
+        Ok(())
     }
 
     /// This must not be public: a doorbell write can make the controller run old commands again, on
@@ -136,7 +186,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
 
     /// How many I/O queues can exist at once.
     pub fn max_queues(&self) -> usize {
-        self.lock().max_queues()
+        self.admin.lock().ids.highest.into()
     }
 
     /// Resets the controller. Each I/O queue recreates itself when it is next polled, and resubmits
@@ -145,7 +195,23 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// # Errors
     /// If the controller does not become ready again. Every request fails from then on.
     pub fn reset(&self) -> Result<(), Error> {
-        self.lock().reset()
+        self.lock_when_settled().start_reset();
+        self.lock_when_settled().check_not_failed()
+    }
+
+    /// Starts a [`reset`](Self::reset) and returns at once. It does nothing if one is in progress.
+    /// Polling any of the controller's queues advances it, as does [`poll_reset`](Self::poll_reset).
+    pub fn start_reset(&self) {
+        AdminGuard { controller: self, state: self.admin.lock() }.start_reset();
+    }
+
+    /// Advances a reset, whoever started it, and is ready when none is in progress. It never blocks.
+    ///
+    /// # Errors
+    /// If the controller has failed.
+    pub fn poll_reset(&self) -> Poll<Result<(), Error>> {
+        let admin = self.try_lock().filter(AdminGuard::is_settled);
+        admin.map_or(Poll::Pending, |admin| Poll::Ready(admin.check_not_failed()))
     }
 
     /// Shuts the controller down as dropping it does, but reports whether the shutdown completed,
@@ -155,15 +221,41 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// If the controller had already failed, reports a fatal status, or does not complete the
     /// shutdown within RTD3E (at least 5 s and at most 15 minutes).
     pub fn shutdown(self) -> Result<(), Error> {
-        self.lock().shut_down()
+        self.shut_down()
+    }
+
+    /// Only the controller's sole owner calls this, so it may wait while it holds the lock.
+    #[inline(never)]
+    fn shut_down(&self) -> Result<(), Error> {
+        let abort = self.lock_when_settled().state.admin.abort_event_request();
+        if let Some(abort) = abort {
+            // If this does not end the event request, the reset below does.
+            _ = self.blocking().run(&abort, self.config.admin_timeout);
+        }
+        let mut admin = self.lock_when_settled();
+        admin.check_not_failed()?;
+        let outcome = self.registers.shut_down(&self.hal, self.shutdown_timeout);
+        // A reset after the shutdown may leave the controller no longer ready for power-off (Base
+        // 3.6.1). So it is reset only if it could still access memory: if the shutdown failed, if a
+        // queue or an admin command remains, or if shadow doorbells are in use.
+        let state = &mut *admin.state;
+        let is_idle = state.ids.are_all_free() && !state.admin.has_commands();
+        if outcome.is_ok() && is_idle && !self.config.shadow_doorbells {
+            state.lifecycle.error = Some(SHUT_DOWN);
+            state.lifecycle.phase = Phase::Stopped { is_quiesced: true };
+        } else {
+            admin.fail(SHUT_DOWN);
+        }
+        outcome
     }
 
     fn with_memory(registers: Registers<B>, hal: H, config: Config) -> Result<Self, Error> {
         let page = registers.capabilities.min_page_bytes() as usize;
         let (sq_bytes, cq_bytes) =
             (ADMIN_ENTRIES * size_of::<Command>(), ADMIN_ENTRIES * size_of::<CompletionEntry>());
-        let (memory, [sq, cq, data, values, event_indices]) =
-            DmaMemory::new(&hal, page, [sq_bytes, cq_bytes, IDENTIFY_BYTES, page, page])?;
+        let sizes = [sq_bytes, cq_bytes, IDENTIFY_BYTES, IDENTIFY_BYTES, page, page];
+        let (memory, [sq, cq, bounce_page, task_page, values, event_indices]) =
+            DmaMemory::new(&hal, page, sizes)?;
         let mut zeroes = hal.alloc(ZEROES_BYTES, 4096)?;
         zeroes.fill(0);
         values.zero();
@@ -173,11 +265,21 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         let shadow = (2 * stride <= page).then_some(shadow_pages);
         let doorbells = [0, 1].map(|index| Doorbell::new(&registers.bus, index, stride, shadow));
         Ok(Self {
-            admin: SpinMutex::new(AdminState::new(QueuePair::new(sq, cq, doorbells), data)),
+            admin: SpinMutex::new(AdminState {
+                admin: AdminTracker::new(QueuePair::new(sq, cq, doorbells)),
+                lifecycle: Lifecycle::new(),
+                tasks: Tasks::new(task_page),
+                ids: Default::default(),
+            }),
+            admin_head: SharedHead::new(cq),
+            bounce_page: SpinMutex::new(bounce_page),
             registers,
             hal,
             config,
+            retry_policy: RetryPolicy::default(),
             epoch: AtomicU32::new(0),
+            namespace_changes: AtomicU32::new(0),
+            health_events: AtomicU32::new(0),
             token: Domain::unique(),
             shadow_pages,
             max_transfer_bytes: IDENTIFY_BYTES as u64,
@@ -205,12 +307,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
 
 impl<B: Bus, H: Hal> Drop for Controller<B, H> {
     fn drop(&mut self) {
-        let mut admin = self.lock();
         // Callers that need the result use `shutdown`.
-        _ = admin.shut_down();
-        let is_quiesced = admin.is_quiesced();
-        drop(admin);
-        if !is_quiesced {
+        _ = self.shut_down();
+        if !self.lock_when_settled().is_quiesced() {
             self.memory.leak();
             core::mem::forget(self.zeroes.take());
         }

@@ -1,6 +1,6 @@
-//! Enables, disables and shuts down the controller through CC and CSTS (Base 3.5, 3.6 and 3.7).
-//! Every wait has a deadline.
+//! The registers through which the controller is enabled, disabled and shut down (Base 3.1.3).
 
+use core::task::{Poll, ready};
 use core::time::Duration;
 
 use blkring_core::{Error, ErrorKind};
@@ -15,15 +15,7 @@ use crate::nvme::spec::registers::{
 
 pub(super) const GONE: Error =
     Error::new(ErrorKind::Gone, &"the controller is gone: its registers read as all ones or zeros");
-pub(super) const FATAL: Error = Error::new(ErrorKind::Io, &"the controller reports a fatal status");
-const READY_TIMED_OUT: Error = Error::new(
-    ErrorKind::TimedOut,
-    &"the controller did not become ready within its time-out (CAP.TO or CRTO)",
-);
-const RESET_TIMED_OUT: Error = Error::new(
-    ErrorKind::TimedOut,
-    &"the controller did not finish its reset within its time-out (CAP.TO or CRTO)",
-);
+const FATAL: Error = Error::new(ErrorKind::Io, &"the controller reports a fatal status");
 const SHUTDOWN_TIMED_OUT: Error = Error::new(
     ErrorKind::TimedOut,
     &"the controller did not finish its shutdown within its time-out (RTD3E, at least 5 s)",
@@ -35,9 +27,26 @@ const MAX_PAGE_BYTES: u32 = 1 << 16;
 /// one, and so long a wait would look like a hang.
 pub(super) const MAX_WAIT: Duration = Duration::from_secs(15 * 60);
 
-/// The waits that the quirks of the same names ask for.
+/// The wait that the quirk of the same name asks for.
 const DELAY_BEFORE_INIT: Duration = Duration::from_secs(2);
-const DELAY_AFTER_DISABLE: Duration = Duration::from_millis(2500);
+
+/// The values of CSTS and CC at one time.
+#[derive(Clone, Copy)]
+pub(super) struct Sample {
+    pub(super) csts: u32,
+    pub(super) cc: u32,
+}
+
+impl Sample {
+    /// Fails unless the controller is ready and has no fatal status.
+    pub(super) fn check(self) -> Result<(), Error> {
+        match self.csts & (csts::RDY | csts::CFS) {
+            csts::RDY => Ok(()),
+            0 => Err(Error::new(ErrorKind::Io, &"the controller has reset itself")),
+            _ => Err(FATAL),
+        }
+    }
+}
 
 pub(in crate::nvme::pcie) struct Registers<B> {
     pub(in crate::nvme::pcie) bus: B,
@@ -45,7 +54,7 @@ pub(in crate::nvme::pcie) struct Registers<B> {
     /// The VS register. Identify reports the version too, but only since NVMe 1.2.
     pub(super) version: u32,
     pub(super) quirks: Quirks,
-    ready_timeout: Duration,
+    pub(super) ready_timeout: Duration,
 }
 
 impl<B: Bus> Registers<B> {
@@ -55,9 +64,9 @@ impl<B: Bus> Registers<B> {
             return Err(Error::new(ErrorKind::Unsupported, detail));
         }
         if quirks.contains(Quirks::DELAY_BEFORE_INIT) {
-            delay(hal, DELAY_BEFORE_INIT);
+            wait_for(hal, DELAY_BEFORE_INIT, || None::<()>);
         }
-        let mut capabilities = read_capabilities(&bus)?;
+        let mut capabilities = decode_capabilities(bus.read(CAP)?, bus.read(CAP + 4)?)?;
         if quirks.contains(Quirks::ZERO_MQES) && capabilities.max_queue_entries() == 1 {
             // MQES is the low 16 bits of CAP, and counts from zero.
             capabilities.0 |= 63;
@@ -90,66 +99,55 @@ impl<B: Bus> Registers<B> {
         self.bus.size().saturating_sub(DOORBELLS) / (2 * self.capabilities.doorbell_stride_bytes())
     }
 
-    /// Reads CSTS, and fails unless the controller is ready and has no fatal status.
-    pub(super) fn check_status(&self) -> Result<(), Error> {
-        match self.status()? & (csts::RDY | csts::CFS) {
-            csts::RDY => Ok(()),
-            0 => Err(Error::new(ErrorKind::Io, &"the controller has reset itself")),
-            _ => Err(FATAL),
-        }
+    /// Reads CSTS and CC, without waiting for the bus.
+    #[inline(never)]
+    pub(super) fn sample(&self) -> Poll<Result<Sample, Error>> {
+        let [csts, cc, low, high] = ready!(self.bus.poll_read([CSTS, CC, CAP, CAP + 4]))?;
+        Poll::Ready(match csts {
+            u32::MAX => Err(GONE),
+            // CSTS is 0 both on a disabled controller and on an emulated one that was unplugged.
+            // CAP tells them apart.
+            0 => decode_capabilities(low, high).map(|_| Sample { csts, cc }),
+            _ => Ok(Sample { csts, cc }),
+        })
     }
 
-    /// Resets the controller by clearing CC.EN. Once this succeeds, it has no queues and does no
-    /// DMA.
-    pub(super) fn disable(&self, hal: &impl Hal) -> Result<(), Error> {
-        let configuration = self.bus.read(CC)?;
-        let mut must_clear = csts::RDY;
-        if configuration & cc::EN != 0 {
-            // Clearing CC.EN before CSTS.RDY is set has undefined results.
-            let is_ready_or_fatal = |status| status & (csts::RDY | csts::CFS) != 0;
-            self.wait(hal, self.ready_timeout, is_ready_or_fatal)?;
-            // The other fields are kept, because the page size and the entry sizes must not change
-            // while the controller is enabled.
-            self.bus.write(CC, configuration & !(cc::EN | cc::SHN))?;
-            if self.quirks.contains(Quirks::DELAY_AFTER_DISABLE) {
-                delay(hal, DELAY_AFTER_DISABLE);
-            }
-            // Wait for CSTS.CFS to clear too, or it would be taken for a new failure after
-            // enabling.
-            must_clear |= csts::CFS;
-        }
-        let status = self.wait(hal, self.ready_timeout, |status| status & must_clear == 0)?;
-        let has_stopped = status.is_some() || self.status()? & csts::RDY == 0;
-        if has_stopped { Ok(()) } else { Err(RESET_TIMED_OUT) }
+    /// Starts a reset. The other fields of CC are kept, because the page size and the entry sizes
+    /// must not change while the controller is enabled.
+    pub(super) fn clear_enable(&self, sample: Sample) -> Result<(), Error> {
+        self.bus.write(CC, sample.cc & !(cc::EN | cc::SHN))
     }
 
-    pub(super) fn enable(&self, hal: &impl Hal, admin: &QueuePair) -> Result<(), Error> {
+    /// Starts to enable the controller.
+    pub(super) fn enable(&self, admin: &QueuePair) -> Result<(), Error> {
         let ((sq, sq_entries), (cq, cq_entries)) =
             (admin.sq.base_and_entries(), admin.cq.base_and_entries());
         barrier::release();
-        self.bus.write(AQA, (cq_entries - 1) << 16 | (sq_entries - 1))?;
-        for (register, address) in [(ASQ, sq), (ACQ, cq)] {
-            self.bus.write(register, address as u32)?;
-            self.bus.write(register + 4, (address >> 32) as u32)?;
-        }
-        // Some controllers latch their configuration before they see the enable bit.
-        self.bus.write(CC, self.configuration())?;
-        self.bus.write(CC, self.configuration() | cc::EN)?;
-        let is_ready_or_fatal = |status| status & (csts::RDY | csts::CFS) != 0;
-        self.wait(hal, self.ready_timeout, is_ready_or_fatal)?.ok_or(READY_TIMED_OUT)?;
-        self.check_status()
+        let configuration = self.configuration();
+        let writes = [
+            (AQA, (cq_entries - 1) << 16 | (sq_entries - 1)),
+            (ASQ, sq as u32),
+            (ASQ + 4, (sq >> 32) as u32),
+            (ACQ, cq as u32),
+            (ACQ + 4, (cq >> 32) as u32),
+            // Some controllers latch their configuration before they see the enable bit.
+            (CC, configuration),
+            (CC, configuration | cc::EN),
+        ];
+        writes.iter().try_for_each(|&(offset, value)| self.bus.write(offset, value))
     }
 
     /// Performs a normal shutdown, in which the controller makes its write cache and state durable.
+    /// This blocks.
     pub(super) fn shut_down(&self, hal: &impl Hal, timeout: Duration) -> Result<(), Error> {
         self.bus.write(CC, self.configuration() | cc::EN | cc::SHN_NORMAL)?;
-        let is_complete_or_fatal =
-            |status| status & csts::SHST == csts::SHST_COMPLETE || status & csts::CFS != 0;
-        match self.wait(hal, timeout, is_complete_or_fatal)?.ok_or(SHUTDOWN_TIMED_OUT)? & csts::CFS
-        {
-            0 => Ok(()),
-            _ => Err(FATAL),
-        }
+        let outcome = || match self.bus.read(CSTS) {
+            Ok(u32::MAX | 0) => Some(Err(GONE)),
+            Ok(status) if status & csts::CFS != 0 => Some(Err(FATAL)),
+            Ok(status) => (status & csts::SHST == csts::SHST_COMPLETE).then_some(Ok(())),
+            Err(error) => Some(Err(error)),
+        };
+        wait_for(hal, timeout, outcome).unwrap_or(Err(SHUTDOWN_TIMED_OUT))
     }
 
     fn configuration(&self) -> u32 {
@@ -157,36 +155,10 @@ impl<B: Bus> Registers<B> {
         let command_sets = if self.capabilities.has_io_command_sets() { cc::CSS_ALL } else { 0 };
         cc::ENTRY_SIZES | page << cc::MPS_SHIFT | command_sets
     }
-
-    fn status(&self) -> Result<u32, Error> {
-        match self.bus.read(CSTS)? {
-            u32::MAX => Err(GONE),
-            // CSTS is 0 both on a disabled controller and on an emulated one that was unplugged.
-            // CAP tells them apart.
-            0 => read_capabilities(&self.bus).map(|_| 0),
-            status => Ok(status),
-        }
-    }
-
-    /// Polls CSTS until `wanted` accepts it, and returns that value, or `None` after `timeout`.
-    fn wait(
-        &self,
-        hal: &impl Hal,
-        timeout: Duration,
-        wanted: impl Fn(u32) -> bool,
-    ) -> Result<Option<u32>, Error> {
-        let poll =
-            || Some(self.status()).filter(|status| status.is_err() || status.is_ok_and(&wanted));
-        wait_for(hal, timeout, poll).transpose()
-    }
 }
 
-pub(super) fn delay(hal: &impl Hal, time: Duration) {
-    wait_for(hal, time, || None::<()>);
-}
-
-fn read_capabilities(bus: &impl Bus) -> Result<Capabilities, Error> {
-    match (bus.read(CAP)?, bus.read(CAP + 4)?) {
+fn decode_capabilities(low: u32, high: u32) -> Result<Capabilities, Error> {
+    match (low, high) {
         (0, 0) | (_, u32::MAX) => Err(GONE),
         (low, high) => Ok(Capabilities(u64::from(high) << 32 | u64::from(low))),
     }

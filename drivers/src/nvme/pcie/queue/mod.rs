@@ -2,10 +2,12 @@
 //!
 //! The queue has no per-command tracker: the job's tag is the command id, and the generic queue's
 //! slot table owns the buffer. This file has the fast path, for transfers of one or two pages.
-//! `slow_path.rs` has all other commands, `recovery.rs` handles time-outs and resets, and
-//! `setup.rs` creates and deletes the queue.
+//! `slow_path.rs` has all other commands, `retry.rs` retries and aborts them, `recovery.rs` handles
+//! time-outs and resets, `setup.rs` sizes the queue, and `lifecycle.rs` creates and deletes it.
 
+mod lifecycle;
 mod recovery;
+mod retry;
 mod setup;
 mod slow_path;
 
@@ -14,8 +16,10 @@ use core::sync::atomic::Ordering;
 
 use blkring_core::driver::{Driver, Job, Jobs, Tag};
 use blkring_core::raw::Segment;
-use blkring_core::{Limits, Op};
+use blkring_core::{ErrorKind, Limits, Op};
+use lifecycle::Lifecycle;
 use recovery::Recovery;
+use retry::RetryList;
 
 use super::data_pointer::inline_prps;
 use super::dma::{DmaMemory, DmaSlice};
@@ -29,7 +33,7 @@ use crate::nvme::spec::Command;
 /// creates it.
 pub struct IoQueue<'c, B: Bus, H: Hal> {
     controller: &'c Controller<B, H>,
-    /// The controller's epoch when the queues were last created on it.
+    /// Equal to the controller's epoch while the queue is healthy, so that a poll makes one check.
     epoch: u32,
     queues: QueuePair,
     /// How many more commands may be submitted. An entry counts as free once its command completes.
@@ -44,14 +48,16 @@ pub struct IoQueue<'c, B: Bus, H: Hal> {
     page_mask: u64,
     namespace: Namespace,
 
-    /// `None` once the queue has been deleted.
-    qid: Option<u16>,
+    qid: u16,
+    is_deleted: bool,
     vector: Option<u16>,
     depth: usize,
     /// `scratch_bytes` for each job: its PRP list, SGL, discard range or short zone report.
     scratch: DmaSlice,
     scratch_bytes: usize,
+    lifecycle: Lifecycle,
     recovery: Recovery,
+    retries: RetryList,
     memory: DmaMemory,
 }
 
@@ -60,6 +66,20 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     #[inline]
     pub fn occupied(&self) -> usize {
         self.capacity - self.free_sqes
+    }
+
+    /// Whether the queue waits for something other than an I/O completion, such as a reset or the
+    /// time for a retry.
+    #[doc(hidden)]
+    pub fn needs_timer(&self) -> bool {
+        self.recovery.needs_poll
+    }
+
+    /// Says whether the caller polls periodically while [`needs_timer`](Self::needs_timer) is true.
+    /// If not, the queue asks to be polled again at once.
+    #[doc(hidden)]
+    pub fn set_has_timer(&mut self, has_timer: bool) {
+        self.recovery.has_timer = has_timer;
     }
 
     /// Turns staged jobs into commands, and writes the tail doorbell once for all of them.
@@ -112,31 +132,32 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     fn reap(&mut self, jobs: &mut Jobs) -> usize {
         let mut total = 0;
         loop {
-            let (consumed, spurious) = self.process_cqes(jobs);
-            self.free_sqes += consumed - spurious;
+            let (consumed, needs_slow_path) = self.process_cqes(jobs);
+            self.free_sqes += consumed;
             total += consumed;
-            // `total` exceeds the capacity only if the controller posts spurious completions.
-            // Stopping there keeps the work of one poll bounded.
-            if consumed == 0 || !self.queues.cq.advance_head(consumed) || total > self.capacity {
+            if needs_slow_path {
+                self.queues.cq.advance_head(consumed);
+                return total + self.reap_slow(jobs);
+            }
+            if consumed == 0 || !self.queues.cq.advance_head(consumed) {
                 return total;
             }
         }
     }
 
-    /// Processes new entries up to the point where the queue wraps. Returns their number, and how
-    /// many of them were spurious, matching no job.
+    /// Processes new entries up to the point where the queue wraps, or to the first that the fast
+    /// path cannot handle. Returns their number, and whether it found such an entry.
     #[inline(always)]
-    fn process_cqes(&self, jobs: &mut Jobs) -> (usize, usize) {
+    fn process_cqes(&self, jobs: &mut Jobs) -> (usize, bool) {
         let (mut pending_cqes, phase) = self.queues.cq.pending_cqes();
-        let (available, mut spurious) = (pending_cqes.len(), 0);
+        let available = pending_cqes.len();
         while let [entry, rest @ ..] = pending_cqes {
             if !entry.succeeded(phase).is_some_and(|cqe| self.complete_fast(jobs, cqe)) {
-                let Some(cqe) = entry.posted(phase) else { break };
-                spurious += usize::from(!self.complete_slow(jobs, cqe));
+                return (available - pending_cqes.len(), entry.posted(phase).is_some());
             }
             pending_cqes = rest;
         }
-        (available - pending_cqes.len(), spurious)
+        (available, false)
     }
 
     /// Finishes a successful read, write or append. Returns false for anything else.
@@ -162,7 +183,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         }
     }
 
-    /// Whether a reset or a controller failure has destroyed this queue on the controller.
+    /// Whether there is anything to recover from: a reset, a changed namespace or a failed command.
     #[inline(always)]
     fn is_stale(&self) -> bool {
         self.controller.epoch.load(Ordering::Relaxed) != self.epoch
@@ -180,14 +201,14 @@ unsafe impl<B: Bus, H: Hal> Driver for IoQueue<'_, B, H> {
 
     #[inline]
     fn poll(&mut self, jobs: &mut Jobs) {
-        if self.is_stale() {
-            return self.recover_after_reset(jobs);
+        if self.is_stale() && !self.recover(jobs, false) {
+            return;
         }
         self.submit(jobs);
         let consumed = self.reap(jobs);
         if consumed > 0 {
             self.release_cqes(consumed);
-            if jobs.has_staged() || consumed > self.capacity {
+            if jobs.has_staged() {
                 jobs.poll_again();
             }
         }
@@ -198,9 +219,17 @@ unsafe impl<B: Bus, H: Hal> Driver for IoQueue<'_, B, H> {
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {
-        if self.free_sqes < self.capacity {
-            self.check_timeouts(jobs);
+        if self.free_sqes < self.capacity || self.controller.has_work() {
+            self.check_health(jobs);
         }
+    }
+
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        self.abort(jobs, tag, Some(ErrorKind::Aborted.into()));
+    }
+
+    fn request_capacity(&mut self) -> bool {
+        self.await_capacity()
     }
 
     fn zeroes(&self) -> Segment<'_> {

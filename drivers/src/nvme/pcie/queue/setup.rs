@@ -1,15 +1,15 @@
-//! Sizes a queue, creates it and deletes it.
+//! Sizes a queue and allocates its memory.
 
 use blkring_core::{Error, ErrorKind, Limits, MAX_DEPTH};
 
-use super::{IoQueue, Recovery};
+use super::{IoQueue, Lifecycle, Recovery, RetryList};
 use crate::hal::Hal;
 use crate::nvme::Quirks;
 use crate::nvme::commands::{Namespace, SHORT_REPORT_BYTES};
 use crate::nvme::pcie::dma::DmaMemory;
 use crate::nvme::pcie::queue_pair::QueuePair;
 use crate::nvme::pcie::{Bus, Controller};
-use crate::nvme::spec::{Command, CompletionEntry, DataPointer};
+use crate::nvme::spec::{Command, CompletionEntry, DataPointer, IDENTIFY_BYTES};
 
 /// Space for an SGL of 32 descriptors, which is also the most that SPDK's target accepts.
 const MIN_SCRATCH_BYTES: usize = 512;
@@ -54,8 +54,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     ///
     /// # Errors
     /// `InvalidInput` if `depth` is not from 1 to 32,767, or if `namespace` is not from this
-    /// controller's [`namespace`](Self::namespace). `Busy` if all queues are in use. Also if there
-    /// is no memory, or if the controller rejects the queue or has failed.
+    /// controller's [`namespace`](Self::namespace). `Busy` if all queues are in use. `Gone` if the
+    /// namespace has been detached or reformatted since it was identified. Also if there is no
+    /// memory, or if the controller rejects the queue or has failed.
     pub fn queue(
         &self,
         namespace: &Namespace,
@@ -89,26 +90,18 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         let scratch_bytes = self.scratch_bytes(&namespace.limits);
         let (sq_bytes, cq_bytes) =
             (entries * size_of::<Command>(), entries * size_of::<CompletionEntry>());
-        let (mut memory, [sq, cq, scratch]) = DmaMemory::new(
-            &self.hal,
-            self.page_bytes(),
-            [sq_bytes, cq_bytes, depth * scratch_bytes],
-        )?;
+        let sizes = [sq_bytes, cq_bytes, IDENTIFY_BYTES, depth * scratch_bytes];
+        let (memory, [sq, cq, identify_data, scratch]) =
+            DmaMemory::new(&self.hal, self.page_bytes(), sizes)?;
+        let retries = RetryList::new(&self.hal, capacity)?;
 
-        let mut admin = self.lock();
-        let qid = admin.allocate_queue_id()?;
-        let mut queues = QueuePair::new(sq, cq, self.doorbells(qid));
-        if let Err(error) = admin.create_queue(qid, &mut queues, vector) {
-            admin.free_queue_id(qid);
-            if !admin.is_quiesced() {
-                memory.leak();
-            }
-            return Err(error);
-        }
-        Ok(IoQueue {
+        let mut admin = self.lock_when_settled();
+        let (qid, resets) = (admin.allocate_queue_id()?, admin.resets());
+        drop(admin);
+        let mut queue = IoQueue {
             controller: self,
-            epoch: admin.epoch(),
-            queues,
+            epoch: 0,
+            queues: QueuePair::new(sq, cq, self.doorbells(qid)),
             free_sqes: capacity,
             capacity,
             unreleased_cqes: 0,
@@ -117,14 +110,19 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             max_unreleased_cqes: if vector.is_some() { 0 } else { entries - 1 - capacity },
             page_mask: self.page_bytes() as u64 - 1,
             namespace,
-            qid: Some(qid),
+            qid,
+            is_deleted: false,
             vector,
             depth,
             scratch,
             scratch_bytes,
+            lifecycle: Lifecycle::new(identify_data, resets),
             recovery: Recovery::new(self.config.timeout),
+            retries,
             memory,
-        })
+        };
+        queue.create()?;
+        Ok(queue)
     }
 
     /// The length of both queues of a pair, which some cloud controllers require to be equal. It is
@@ -153,24 +151,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     }
 }
 
-impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
-    /// Deletes the queue if it still exists. Returns whether the controller has stopped accessing
-    /// the memory of the queue and its commands.
-    pub(super) fn delete(&mut self) -> bool {
-        let mut admin = self.controller.lock();
-        let Some(qid) = self.qid.take() else { return admin.is_quiesced() };
-        admin.delete_queue(qid, self.epoch);
-        admin.free_queue_id(qid);
-        if !admin.is_quiesced() {
-            self.memory.leak();
-        }
-        admin.is_quiesced()
-    }
-}
-
 impl<B: Bus, H: Hal> Drop for IoQueue<'_, B, H> {
     fn drop(&mut self) {
-        if self.qid.is_some() {
+        if !self.is_deleted {
             self.delete();
         }
     }

@@ -1,5 +1,5 @@
 //! The commands that the fast path does not handle: transfers that need a PRP list, an SGL or
-//! cache maintenance, every other operation, and every completion with an error status.
+//! cache maintenance, and every other operation.
 
 use core::cell::Cell;
 
@@ -13,7 +13,6 @@ use crate::nvme::commands::CommandData;
 use crate::nvme::pcie::Bus;
 use crate::nvme::pcie::data_pointer::{prps, set_sgl};
 use crate::nvme::pcie::dma::DmaSlice;
-use crate::nvme::pcie::queue_pair::Cqe;
 use crate::nvme::spec::{Command, DataPointer};
 
 impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
@@ -29,21 +28,13 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         encoded.is_ok()
     }
 
-    /// Finishes the job that `cqe` belongs to, and returns whether there is such a job.
-    #[cold]
-    pub(super) fn complete_slow(&self, jobs: &mut Jobs, cqe: Cqe<'_>) -> bool {
-        // An entry with a stale or unknown command id is ignored. If it was meant for a command
-        // in flight, that command will time out.
-        let Some(mut job) = jobs.get(Tag(cqe.cid())) else { return false };
+    /// Finishes a job whose command has succeeded, with `result` in dwords 0 and 1.
+    pub(super) fn complete_slow(&self, mut job: Job<'_>, result: u64) {
         cache::sync_for_cpu(&self.controller.hal, &job);
-        let result = match cqe.status().check() {
-            Ok(()) => self.namespace.decode_completion(&mut job, cqe.result(), |job, report| {
-                self.scratch_of(job).read(report);
-            }),
-            Err(error) => Err(self.recovery.map_abort_to_timeout(job.tag(), error)),
-        };
+        let result = self.namespace.decode_completion(&mut job, result, |job, report| {
+            self.scratch_of(job).read(report);
+        });
         job.finish(result);
-        true
     }
 
     /// The job's command, with its data pointer set.

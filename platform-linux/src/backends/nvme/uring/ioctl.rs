@@ -66,12 +66,12 @@ pub(super) fn check(result: i32) -> Result<(), RequestError> {
         ErrorKind::TimedOut,
         &"the kernel cancelled the command after a time-out or a controller reset",
     );
-    match u16::try_from(result).map(Status::from_field) {
+    match u16::try_from(result) {
         // The kernel aborts a command only when it has timed out.
-        Ok(status @ Status::ABORT_REQUESTED) => {
-            Err(CANCELLED.with_status(crate::Status::Nvme(status.0)))
+        Ok(field) if Status::from_field(field) == Status::ABORT_REQUESTED => {
+            Err(CANCELLED.with_status(crate::Status::Nvme(Status::ABORT_REQUESTED.0)))
         }
-        Ok(status) => status.check(),
+        Ok(field) => Status::check_field(field),
         Err(_) if result == -libc::EINTR => Err(CANCELLED),
         Err(_) => Err(RequestError::from_errno(result.saturating_neg())),
     }

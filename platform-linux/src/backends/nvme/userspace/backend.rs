@@ -1,6 +1,6 @@
 //! Opens a controller, and presents each of its namespaces as a backend.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use blkring_drivers::hal::Hal;
@@ -8,16 +8,18 @@ use blkring_drivers::nvme::spec::IdentifyController;
 use blkring_drivers::nvme::{self, Config, Namespace, Quirks};
 
 use super::channel::{FreeVectors, NvmeChannel};
+use super::size::SizeTracker;
 use super::transport::{Transport, TransportBus};
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::backends::nvme::quirks;
 use crate::memory::{Host, Mapper, heap_slots};
 use crate::sys::open_table::{OpenTable, Registration};
+use crate::sys::sync::lock;
 use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys that [`open`] reads.
 pub(crate) const KEYS: &[&str] =
-    &["nsid", "timeout", "sgl", "shadow-doorbells", "quirks-on", "quirks-off"];
+    &["nsid", "timeout", "retries", "sgl", "shadow-doorbells", "quirks-on", "quirks-off"];
 
 /// The lower bound on the admin time-out. A short `timeout` key is meant for I/O, and a healthy
 /// controller may need longer than that to create a queue.
@@ -71,7 +73,7 @@ impl<K: PartialEq + Send> ControllerCache<K> {
             SharedController::new(Arc::new(connect()?), config, Some(registration))
         })?;
         if shared.requested_config != config {
-            let cause = "the controller is open already with another timeout, sgl, shadow-doorbells or quirks";
+            let cause = "the controller is open already with another timeout, retries, sgl, shadow-doorbells or quirks";
             return Err(Error::new(ErrorKind::Busy, cause));
         }
         open_namespace(shared, id)
@@ -82,6 +84,7 @@ fn parse_config(uri: &Uri) -> Result<Config> {
     let mut config = Config::default();
     config.timeout = uri.timeout()?;
     config.admin_timeout = config.timeout.max(MIN_ADMIN_TIMEOUT);
+    config.max_retries = uri.number("retries")?.unwrap_or(config.max_retries);
     config.sgls = uri.switch("sgl")?.unwrap_or(config.sgls);
     config.shadow_doorbells = uri.switch("shadow-doorbells")?.unwrap_or(config.shadow_doorbells);
     (config.quirks_on, config.quirks_off) = quirks::overrides(uri)?;
@@ -132,6 +135,22 @@ impl SharedController {
         }))
     }
 
+    /// The controller, for a type that stores a borrow of it beside a clone of `self`.
+    ///
+    /// # Safety
+    /// The reference must not be used after the last clone of `self` is dropped.
+    #[allow(unsafe_code, reason = "extends the lifetime of a borrow from an `Arc`")]
+    pub(super) unsafe fn borrow_controller(
+        self: &Arc<Self>,
+    ) -> &'static nvme::Controller<TransportBus, Host> {
+        // SAFETY: the contents of an `Arc` do not move, and the caller keeps them alive.
+        unsafe { &(*Arc::as_ptr(self)).controller }
+    }
+
+    pub(super) fn admin_timeout(&self) -> Duration {
+        self.requested_config.admin_timeout
+    }
+
     /// Finds the largest zone capacity, which only a zone report gives.
     fn scan_zone_capacity(&self, namespace: &mut Namespace) -> Result<()> {
         let host = self.controller.hal();
@@ -149,17 +168,21 @@ impl SharedController {
 
 pub(super) struct NamespaceBackend {
     pub(super) shared: Arc<SharedController>,
+    /// As it was identified at open. Each new queue learns the current size by itself.
     namespace: Namespace,
+    size: Mutex<SizeTracker>,
 }
 
 impl NamespaceBackend {
     pub(super) fn open(shared: Arc<SharedController>, id: u32) -> Result<Arc<dyn Backend>> {
+        let changes = shared.controller.namespace_changes();
         let mut namespace =
             shared.controller.namespace(id).context(format_args!("namespace {id}"))?;
         if namespace.limits().zones.is_some() {
             shared.scan_zone_capacity(&mut namespace)?;
         }
-        Ok(Arc::new(Self { shared, namespace }))
+        let size = Mutex::new(SizeTracker::new(namespace, changes));
+        Ok(Arc::new(Self { shared, namespace, size }))
     }
 }
 
@@ -169,7 +192,7 @@ impl Backend for NamespaceBackend {
     }
 
     fn limits(&self) -> Limits {
-        self.shared.controller.limits(&self.namespace)
+        self.shared.controller.limits(&lock(&self.size).current(&self.shared))
     }
 
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {

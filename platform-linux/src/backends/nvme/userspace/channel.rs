@@ -5,8 +5,10 @@
     reason = "the queue borrows its controller from an `Arc`, and `Driver` is unsafe"
 )]
 
+use std::cell::{Cell, OnceCell};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use blkring_drivers::nvme::{IoQueue, Namespace};
 
@@ -19,6 +21,11 @@ use crate::driver::{Driver, Jobs};
 use crate::memory::Host;
 use crate::sys::eventfd::event_fd;
 use crate::sys::sync::lock;
+use crate::sys::timer::Timer;
+
+/// How often a sleeping thread wakes to advance a reset or to send a retry, neither of which raises
+/// the queue's interrupt.
+const RECOVERY_POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 /// The MSI-X vectors that are not assigned to a queue.
 pub(super) struct FreeVectors(Mutex<Vec<u16>>);
@@ -63,6 +70,10 @@ pub(super) struct NvmeChannel {
     /// then asks to be polled again.
     must_spin: bool,
     backoff: PollBackoff,
+    /// Made when it is first needed. If that fails, the queue's periodic tick advances recovery.
+    recovery_timer: OnceCell<Option<Timer>>,
+    /// Whether the caller sleeps on the interrupt's eventfd alone, and so cannot see the timer.
+    has_shared_event_fd: Cell<bool>,
     _shared: Arc<SharedController>,
 }
 
@@ -76,11 +87,19 @@ impl NvmeChannel {
         let vector = interrupt.as_ref().map(|interrupt| interrupt.vector);
         // SAFETY: the channel keeps `shared` alive until after the queue is dropped, and never lets
         // the queue or this reference escape.
-        let controller = unsafe { &(*Arc::as_ptr(&shared)).controller };
+        let controller = unsafe { shared.borrow_controller() };
         let queue = controller.queue(namespace, options.depth, vector);
         let queue = queue.map_err(|error| controller.hal().explain(error))?;
         let backoff = PollBackoff::new(shared.transport.poll_backoff_ns());
-        Ok(Self { queue, interrupt, must_spin: false, backoff, _shared: shared })
+        Ok(Self {
+            queue,
+            interrupt,
+            must_spin: false,
+            backoff,
+            recovery_timer: OnceCell::new(),
+            has_shared_event_fd: Cell::new(false),
+            _shared: shared,
+        })
     }
 }
 
@@ -102,6 +121,7 @@ unsafe impl Driver for NvmeChannel {
     fn set_notifications(&mut self, on: bool) {
         self.must_spin = on && self.interrupt.is_none();
         self.backoff.set_notifications(on);
+        self.queue.set_has_timer(on && !self.has_shared_event_fd.get());
     }
 }
 
@@ -110,9 +130,16 @@ impl Channel for NvmeChannel {
         wakers.extend(
             self.interrupt.iter().map(|interrupt| Waker::shared_counter(&interrupt.eventfd)),
         );
+        if self.queue.needs_timer()
+            && let Some(timer) = self.recovery_timer.get_or_init(|| Timer::new().ok())
+        {
+            timer.set(RECOVERY_POLL_INTERVAL);
+            wakers.push(Waker::shared_counter(timer.fd()));
+        }
     }
 
     fn event_fd(&self) -> Option<OwnedFd> {
+        self.has_shared_event_fd.set(true);
         self.interrupt.as_ref()?.eventfd.try_clone().ok()
     }
 }

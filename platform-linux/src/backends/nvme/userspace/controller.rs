@@ -1,10 +1,12 @@
-//! The public handle to a controller: Identify data, logs, reset and raw admin commands.
+//! The public handle to a controller: Identify data, logs, events, reset and raw admin commands.
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use super::backend::{NamespaceBackend, SharedController};
+use super::{EventMonitor, PendingAdmin};
 use crate::backends::nvme::spec::{Command, HealthLog, IdentifyController};
 use crate::{Context, Device, Result};
 
@@ -78,13 +80,61 @@ impl Controller {
         self.shared.controller.reset().context("cannot reset the controller")
     }
 
+    /// Starts a [`reset`](Self::reset) and returns at once. It does nothing if one is in progress.
+    /// Polling or waiting on any of the controller's queues advances it, as does
+    /// [`poll_reset`](Self::poll_reset).
+    pub fn start_reset(&self) {
+        self.shared.controller.start_reset();
+    }
+
+    /// Advances a reset, whoever started it, and is ready when none is in progress. It never blocks.
+    ///
+    /// # Errors
+    /// If the controller has failed.
+    pub fn poll_reset(&self) -> Poll<Result<()>> {
+        let outcome = self.shared.controller.poll_reset();
+        outcome.map(|outcome| outcome.context("cannot reset the controller"))
+    }
+
+    /// Creates a monitor that reports each change to the namespaces from now on, and health warnings,
+    /// including any that is already set. Any number of monitors may exist, and each sees every change.
+    ///
+    /// # Errors
+    /// If there is no memory, an admin command times out, or the controller has failed. `Busy` if
+    /// four polled admin commands are outstanding.
+    pub fn events(&self) -> Result<EventMonitor> {
+        EventMonitor::new(&self.shared).context("cannot monitor the controller's events")
+    }
+
+    /// Starts any admin command, without waiting for it. The driver sets the command id and, unless
+    /// `data` is empty, the data pointer, which describes a copy of `data`.
+    ///
+    /// # Errors
+    /// `TooLarge` if `data` exceeds MDTS or 2 MiB, and `Busy` if four polled commands are
+    /// outstanding. Also if there is no memory, or the controller has failed.
+    ///
+    /// # Safety
+    /// The same as for [`admin`](Self::admin).
+    #[allow(unsafe_code, reason = "an arbitrary admin command can start DMA to any address")]
+    pub unsafe fn submit_admin(
+        &self,
+        command: Command,
+        data: &[u8],
+        timeout: Duration,
+    ) -> Result<PendingAdmin> {
+        // SAFETY: the preconditions are those of `admin`, which suffice for the driver's.
+        unsafe { PendingAdmin::submit(&self.shared, command, data, timeout) }
+            .context(format_args!("cannot submit admin command {:#04x}", command.opcode))
+    }
+
     /// Runs any admin command, and returns dwords 0 and 1 of its completion. The driver sets the
     /// command id and, unless `data` is empty, the data pointer. For I/O commands there is
     /// [`passthrough`](crate::backends::nvme::passthrough).
     ///
     /// # Errors
     /// The controller's status; `TooLarge` if `data` exceeds MDTS or 2 MiB; `TimedOut`, after a
-    /// reset, if the command takes longer than `timeout`.
+    /// reset, if the command takes longer than `timeout`; `Aborted` if the controller is reset for
+    /// another reason meanwhile.
     ///
     /// # Safety
     /// The command must not make the controller access any memory other than `data`. It must not

@@ -3,10 +3,13 @@
 mod backend;
 mod channel;
 mod controller;
+mod polled;
+mod size;
 mod transport;
 
 pub(super) use backend::ControllerCache;
 pub(crate) use backend::KEYS;
 pub use backend::open;
 pub use controller::Controller;
+pub use polled::{EventMonitor, PendingAdmin};
 pub use transport::Transport;

@@ -4,6 +4,7 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::task::Poll;
 
 use blkring_drivers::hal::Register;
 use blkring_drivers::nvme::Bus;
@@ -75,5 +76,13 @@ unsafe impl Bus for TransportBus {
 
     fn isolate(&self) -> bool {
         self.0.isolate()
+    }
+
+    fn poll_read(&self, offsets: [usize; 4]) -> Poll<Result<[u32; 4], RequestError>> {
+        self.0.poll_read(offsets)
+    }
+
+    fn poll_isolate(&self) -> Poll<bool> {
+        self.0.poll_isolate()
     }
 }

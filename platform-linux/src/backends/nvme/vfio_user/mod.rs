@@ -5,6 +5,7 @@
 mod client;
 mod connection;
 mod doorbells;
+mod register_thread;
 mod transport;
 
 use std::fs;

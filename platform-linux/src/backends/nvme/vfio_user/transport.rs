@@ -5,6 +5,7 @@
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::Poll;
 use std::time::Duration;
 
 use blkring_drivers::hal::Register;
@@ -13,6 +14,7 @@ use vfio_bindings::bindings::vfio::VFIO_PCI_BAR0_REGION_INDEX as BAR0;
 
 use super::client::Client;
 use super::doorbells::Doorbells;
+use super::register_thread::RegisterThread;
 use crate::backends::nvme::Transport;
 use crate::memory::{Mapped, Mapper, Span};
 use crate::sys::eventfd::event_fd;
@@ -31,6 +33,7 @@ const SPDK_MAPPING_BYTES: usize = 2 << 20;
 
 pub(super) struct VfioUser {
     session: Arc<Session>,
+    registers: RegisterThread,
     bar_bytes: usize,
     vectors: u32,
     doorbells: Option<Doorbells>,
@@ -39,7 +42,7 @@ pub(super) struct VfioUser {
 /// The connection. Buffers hold a reference to it too, in order to unmap themselves. A buffer's DMA
 /// address is its virtual address in this process.
 struct Session {
-    client: Mutex<Client>,
+    client: Arc<Mutex<Client>>,
     domain: Domain,
 }
 
@@ -67,9 +70,10 @@ impl VfioUser {
             // the controller is started.
             client.set_vector(0, event_fd()?.as_fd()).context("cannot route interrupt 0")?;
         }
-        let session = Arc::new(Session { client: Mutex::new(client), domain: Domain::unique() });
+        let client = Arc::new(Mutex::new(client));
         Ok(Self {
-            session,
+            registers: RegisterThread::start(client.clone())?,
+            session: Arc::new(Session { client, domain: Domain::unique() }),
             bar_bytes: bar.bytes.try_into().unwrap_or(usize::MAX),
             vectors,
             doorbells,
@@ -81,6 +85,7 @@ impl Drop for VfioUser {
     /// Disconnects explicitly. A server accepts one client at a time, and a buffer that outlives
     /// the device must not keep the connection open.
     fn drop(&mut self) {
+        self.registers.stop();
         let mut client = self.session.client();
         // This fails only if the connection or the server has already failed.
         _ = client.disable_msix();
@@ -96,11 +101,11 @@ unsafe impl Bus for VfioUser {
     }
 
     fn read(&self, offset: usize) -> Result<u32, RequestError> {
-        Ok(u32::from_le(self.session.client().read(BAR0, offset as u64)?))
+        self.registers.read(offset)
     }
 
     fn write(&self, offset: usize, value: u32) -> Result<(), RequestError> {
-        Ok(self.session.client().write(BAR0, offset as u64, value.to_le())?)
+        self.registers.write(offset, value)
     }
 
     fn map(&self, offset: usize) -> Option<Register<u32>> {
@@ -109,6 +114,14 @@ unsafe impl Bus for VfioUser {
 
     fn isolate(&self) -> bool {
         self.session.client().connection.disconnect()
+    }
+
+    fn poll_read(&self, offsets: [usize; 4]) -> Poll<Result<[u32; 4], RequestError>> {
+        self.registers.poll_read(offsets)
+    }
+
+    fn poll_isolate(&self) -> Poll<bool> {
+        self.registers.poll_disconnect()
     }
 }
 
