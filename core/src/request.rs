@@ -281,6 +281,20 @@ impl Request {
         self
     }
 
+    /// Removes the request's time-out, for a caller that holds requests back from a full queue.
+    #[doc(hidden)]
+    pub fn take_timeout(&mut self) -> Option<Duration> {
+        let timeout_ns = core::mem::replace(&mut self.timeout_ns, NEVER);
+        (timeout_ns != NEVER).then(|| Duration::from_nanos(timeout_ns))
+    }
+
+    /// The completion of a request that has failed before it was submitted.
+    #[doc(hidden)]
+    pub fn fail(self, error: crate::Error) -> crate::Completion {
+        let Self { command, payload, user_data, .. } = self;
+        crate::Completion { user_data, result: Err(error), payload, command }
+    }
+
     /// What the request asks for.
     #[inline]
     pub fn command(&self) -> Command {

@@ -11,6 +11,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, AsyncSeek, AsyncWrite, ReadBuf};
+use tokio::task::coop;
 
 use super::Device;
 use super::cursor::{end_of_device, moved};
@@ -79,6 +80,18 @@ enum Operation {
 fn write_error(error: RequestError, range: &Range<u64>) -> Error {
     let (len, offset) = (range.end - range.start, range.start);
     Error::from(error).context(format_args!("an earlier write of {len} bytes at {offset} failed"))
+}
+
+/// Charges a call to the task's budget. A device that completes every request at once would
+/// otherwise keep the runtime's other tasks from running.
+fn cooperatively<T>(
+    context: &mut Context<'_>,
+    call: impl FnOnce(&mut Context<'_>) -> Poll<Result<T>>,
+) -> Poll<io::Result<T>> {
+    let budget = ready!(coop::poll_proceed(context));
+    let outcome = ready!(call(context));
+    budget.made_progress();
+    Poll::Ready(Ok(outcome?))
 }
 
 impl AsyncCursor {
@@ -275,7 +288,7 @@ impl AsyncRead for AsyncCursor {
         context: &mut Context<'_>,
         bytes: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.get_mut().read(context, bytes).map_err(Into::into)
+        cooperatively(context, |context| self.get_mut().read(context, bytes))
     }
 }
 
@@ -285,7 +298,7 @@ impl AsyncWrite for AsyncCursor {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.get_mut().write(context, bytes).map_err(Into::into)
+        cooperatively(context, |context| self.get_mut().write(context, bytes))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {

@@ -74,8 +74,7 @@ pub(crate) fn timeout_error(timeout: Duration, outstanding: usize) -> Error {
 
 /// The latest time at which a queue that has requests outstanding at `time` must be polled again.
 fn next_check(queue: &blkring_core::Queue<'static, BoxedDriver>, time: Duration) -> Duration {
-    let _ = queue;
-    time + TICK
+    queue.next_deadline().unwrap_or(Duration::MAX).min(time + TICK)
 }
 
 impl Queue {

@@ -170,7 +170,7 @@ impl QueueSet {
         Shutdown { completions, is_quiesced }
     }
 
-    /// One of the queues, for its limits, depth and counts.
+    /// One of the queues, for its limits, depth and counters.
     pub fn get(&self, id: QueueId) -> &Queue {
         let member = self.members.get(id.index).and_then(Option::as_ref);
         &member.filter(|member| member.serial == id.serial).expect(UNKNOWN_ID).queue
@@ -190,6 +190,13 @@ impl QueueSet {
         self.outstanding += 1;
         self.mark(id.index);
         Ok(())
+    }
+
+    /// Cancels requests on one of the queues, as [`Queue::cancel`] does.
+    pub fn cancel(&mut self, id: QueueId, user_data: u64) -> bool {
+        let is_found = self.member_mut(id).queue.cancel(user_data);
+        self.mark(id.index);
+        is_found
     }
 
     /// Sends what is staged on any queue, and collects what has finished. Does not wait for a

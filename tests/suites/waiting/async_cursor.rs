@@ -167,6 +167,18 @@ fn the_next_call_reports_a_write_that_failed_in_the_background() {
 }
 
 #[test]
+fn other_tasks_run_while_a_cursor_reads_a_device_that_never_waits() {
+    runtime().block_on(async {
+        let mut cursor = AsyncCursor::new(&blkring::open("null:").unwrap()).unwrap();
+        let other = tokio::spawn(async {});
+        for _ in 0..1000 {
+            cursor.read_u8().await.unwrap();
+        }
+        assert!(other.is_finished());
+    });
+}
+
+#[test]
 fn a_write_outlives_its_cursor() {
     let (gate, device) = Gate::device(Queues::One);
     runtime().block_on(async {

@@ -127,18 +127,27 @@ fn the_calls_follow_a_file_that_grows_and_shrinks() {
 }
 
 #[test]
-#[ignore = "needs strace; run tests/run"]
+#[ignore = "needs strace and qemu-nbd; run tests/run"]
 fn a_call_makes_no_fstat() {
     const KEYS: [&str; 3] = ["direct=off", "direct=on", "can-grow=on"];
-    if trace::argument().is_none() {
-        let trace = Trace::of_this_test("");
+    let Some(uri) = trace::argument() else {
+        let image = file_with(&[0; 4096]);
+        let server = Server::qemu_nbd(image.path(), &[]);
+        let trace = Trace::of_this_test(&server.uri());
+        let calls = trace.calls("nbd");
+        // On a slow machine, some waits end at a tick rather than with the reply.
+        assert!(calls.named("send") == 100 && calls.total() <= 320, "{calls:?}");
         for keys in KEYS {
             assert_eq!(trace.calls(&format!("{keys} reads")).named("stat"), 0);
             assert_eq!(trace.calls(&format!("{keys} writes")).named("stat"), 0);
         }
         assert_eq!(trace.calls("direct=off reads").total(), 100);
         return assert_eq!(trace.calls("cursor").total(), 100);
-    }
+    };
+    let remote = blkring::open(uri).unwrap();
+    let read = |_| remote.read_at(0, &mut [0; 4096]).unwrap();
+    read(0);
+    section("nbd", || (0..100).for_each(read));
     let file = file_with(&pattern(1, 1 << 20));
     for keys in KEYS {
         let device = open_file(&file, keys);

@@ -136,6 +136,10 @@ unsafe impl Driver for GateChannel {
         }
     }
 
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        jobs.get(tag).unwrap().finish(Err(ErrorKind::Aborted.into()));
+    }
+
     fn stop(&mut self, _: &mut Jobs) -> bool {
         true
     }

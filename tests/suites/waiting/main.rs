@@ -3,6 +3,7 @@
 
 mod async_cursor;
 mod blocking;
+mod deadlines;
 mod futures;
 mod gate;
 mod set;

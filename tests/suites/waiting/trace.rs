@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::process::Command;
+use std::time::Duration;
 
 use blkring_tests::programs::output_of;
 
@@ -37,12 +38,27 @@ impl Trace {
         Self(std::fs::read_to_string(log).unwrap())
     }
 
-    pub(crate) fn calls(&self, section: &str) -> Calls {
+    fn text(&self, section: &str) -> &str {
         let (_, rest) = self.0.split_once(&format!("/begin {section}.")).expect(section);
-        let (text, _) = rest.split_once(&format!("/end {section}.")).expect(section);
+        rest.split_once(&format!("/end {section}.")).expect(section).0
+    }
+
+    /// The time-outs that were given to a timer or to a blocking `ppoll`, if they are under a second.
+    pub(crate) fn sleeps(&self, section: &str) -> Vec<Duration> {
+        let lines = self.text(section).lines();
+        let lines =
+            lines.filter(|line| line.contains("ppoll(") || line.contains("timerfd_settime("));
+        let nanoseconds = |line: &str| {
+            let mut times = line.split("{tv_sec=0, tv_nsec=").skip(1);
+            times.find_map(|rest| rest.split_once('}')?.0.parse().ok().filter(|time| *time != 0))
+        };
+        lines.filter_map(nanoseconds).map(Duration::from_nanos).collect()
+    }
+
+    pub(crate) fn calls(&self, section: &str) -> Calls {
         let mut counts = BTreeMap::new();
         // A call's line is "PID NAME(ARGUMENTS". Lines that resume one or report a signal differ.
-        for line in text.lines().skip(1) {
+        for line in self.text(section).lines().skip(1) {
             let name = line.split_whitespace().nth(1).and_then(|word| word.split_once('('));
             // The clock needs a system call only on a machine whose clock source has no vDSO.
             if let Some((name, _)) = name

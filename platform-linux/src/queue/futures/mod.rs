@@ -94,7 +94,8 @@ impl AsyncQueue {
     }
 
     /// Stages a request, which is sent when any of the queue's futures is next polled. Beyond the
-    /// queue's depth, requests wait in order. This never waits for the device.
+    /// queue's depth, requests wait in order, and their deadlines run meanwhile. This never
+    /// waits for the device.
     pub fn submit(&self, request: Request) -> Pending {
         let modifies = request.command().op.modifies();
         let index = lock(&self.0.shared.state).stage(request);
@@ -111,9 +112,9 @@ impl AsyncQueue {
 /// A future for the [`Completion`] of a request to an [`AsyncQueue`].
 ///
 /// Dropping it withdraws a request that has not been sent yet, which then never reaches the device.
-/// A request that has been sent is not cancelled. It runs to its end, and its buffer is freed after
-/// that. A poll queue has no thread to finish a write, or any other change, so there the drop spins
-/// until the device has completed it.
+/// A request that has been sent runs to its end, unless it has been [cancelled](Self::cancel), and
+/// its buffer is freed after that. A poll queue has no thread to finish a write, or any other change,
+/// so there the drop spins until the device has completed it.
 #[derive(Debug)]
 #[must_use = "a request is sent only when a future is polled"]
 pub struct Pending {
@@ -121,6 +122,19 @@ pub struct Pending {
     index: Option<usize>,
     /// Whether the request changes the device.
     modifies: bool,
+}
+
+impl Pending {
+    /// Cancels the request, as [`Queue::cancel`] does. Await the future afterwards, for the outcome
+    /// and the buffer. Returns false if the request is known to have completed.
+    pub fn cancel(&self) -> bool {
+        let shared = &self.queue.0.shared;
+        let is_unfinished = self.index.is_some_and(|index| lock(&shared.state).cancel(index));
+        if is_unfinished {
+            shared.process(false);
+        }
+        is_unfinished
+    }
 }
 
 impl Future for Pending {

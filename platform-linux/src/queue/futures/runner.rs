@@ -11,6 +11,9 @@ use crate::queue::{Queue, TICK, next_check};
 use crate::sys::clock::now;
 use crate::{Completion, Result};
 
+/// After this many events in a row that no request was waiting for, the wakers leave the epoll set.
+const MAX_IDLE_EVENTS: u32 = 4;
+
 #[derive(Debug)]
 pub(super) struct Runner {
     pub(super) queue: Queue,
@@ -20,6 +23,7 @@ pub(super) struct Runner {
     pub(super) completions: Vec<Completion>,
     watched: WatchList,
     next_tick: Duration,
+    idle_events: u32,
 }
 
 impl Runner {
@@ -31,12 +35,14 @@ impl Runner {
             queue,
             watched: WatchList::new(0, Trigger::Edge),
             next_tick: Duration::ZERO,
+            idle_events: 0,
         })
     }
 
-    /// Polls once. `is_notified` says that the poller has had an event since the last poll.
-    pub(super) fn poll(&mut self, is_notified: bool) {
-        let Self { queue, poller, completions, watched, next_tick } = self;
+    /// Polls once. `is_notified` says that the poller has had an event since the last poll. If
+    /// requests remain outstanding, the next event comes by `deadline`.
+    pub(super) fn poll(&mut self, is_notified: bool, deadline: Duration) {
+        let Self { queue, poller, completions, watched, next_tick, idle_events } = self;
         let Some(poller) = poller else {
             queue.poll();
             return completions.extend(std::iter::from_fn(|| queue.pop()));
@@ -44,7 +50,8 @@ impl Runner {
         if queue.outstanding() == 0 {
             // Requests that complete as they are sent, such as reads from the page cache, would go
             // on making events that nothing waits for.
-            if is_notified {
+            *idle_events = idle_events.saturating_add(is_notified.into());
+            if *idle_events >= MAX_IDLE_EVENTS {
                 poller.watch_only_counters(watched);
             }
             return;
@@ -58,12 +65,13 @@ impl Runner {
         if queue.outstanding() == 0 {
             return;
         }
+        *idle_events = 0;
         queue.watch_wakers(poller, watched);
         // A poll may leave data in a socket, and what is left makes no new edge.
         if queue.inner.is_runnable() || is_notified && queue.has_ready_waker() {
             poller.set_readable();
         } else {
-            poller.wake_by(time, next_check(&queue.inner, time).min(*next_tick));
+            poller.wake_by(time, next_check(&queue.inner, time).min(*next_tick).min(deadline));
         }
     }
 }

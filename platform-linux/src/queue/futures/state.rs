@@ -6,11 +6,13 @@ use std::os::fd::OwnedFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
+use std::time::Duration;
 
 use super::runner::Runner;
+use crate::sys::clock::now;
 use crate::sys::eventfd::signal;
 use crate::sys::sync::{lock, try_lock};
-use crate::{Completion, Full, Request};
+use crate::{Completion, ErrorKind, Full, Request};
 
 /// How many polls one call makes before it leaves the rest to the reactor, so that a task is not
 /// kept working for the others.
@@ -32,15 +34,26 @@ pub(super) struct State {
     /// A request's user data in the queue is the index of its entry.
     pub(super) entries: Vec<Entry>,
     free_entries: Vec<usize>,
-    /// Requests that have not been submitted to the queue yet, in order, with their entries'
-    /// indexes.
-    pub(super) backlog: VecDeque<(usize, Request)>,
+    /// Requests that have not been submitted to the queue yet, in order.
+    pub(super) backlog: VecDeque<Waiting>,
+    /// The earliest deadline in the backlog, or an earlier time.
+    backlog_deadline: Option<Duration>,
+    /// The entries whose requests the next poll cancels.
+    cancellations: Vec<usize>,
     /// Whether there is no reactor, so that each future has to keep waking itself.
     pub(super) is_self_waking: bool,
     /// The device's size as the queue last saw it.
     pub(super) capacity: u64,
     wants_poll: bool,
     is_notified: bool,
+}
+
+/// A request in the backlog.
+#[derive(Debug)]
+pub(super) struct Waiting {
+    index: usize,
+    request: Request,
+    deadline: Option<Duration>,
 }
 
 #[derive(Debug)]
@@ -73,10 +86,11 @@ impl Shared {
             };
             state.wants_poll = false;
             let is_notified = mem::take(&mut state.is_notified);
-            state.submit_backlog(&mut runner);
+            state.update_queue(&mut runner);
+            let deadline = state.backlog_deadline.unwrap_or(Duration::MAX);
             drop(state);
 
-            runner.poll(is_notified);
+            runner.poll(is_notified, deadline);
 
             let mut state = lock(&self.state);
             let has_room = !runner.completions.is_empty() && !state.backlog.is_empty();
@@ -111,15 +125,49 @@ impl State {
         });
         let user_data = request.replace_user_data(index as u64);
         self.entries[index] = Entry::Awaited { user_data, waker: Waker::noop().clone() };
-        self.backlog.push_back((index, request));
+        let deadline = request.take_timeout().map(|timeout| now().saturating_add(timeout));
+        self.backlog_deadline = self.backlog_deadline.into_iter().chain(deadline).min();
+        self.backlog.push_back(Waiting { index, request, deadline });
         index
     }
 
-    fn submit_backlog(&mut self, runner: &mut Runner) {
-        while let Some((index, request)) = self.backlog.pop_front() {
-            if let Err(Full(request)) = runner.queue.submit(request) {
-                return self.backlog.push_front((index, request));
+    /// Has the next poll cancel an entry's request, and returns whether that is unfinished.
+    pub(super) fn cancel(&mut self, index: usize) -> bool {
+        let is_unfinished = matches!(self.entries[index], Entry::Awaited { .. });
+        self.cancellations.extend(is_unfinished.then_some(index));
+        is_unfinished
+    }
+
+    /// Passes the cancellations to the queue, and as much of the backlog as fits. A request that is
+    /// cancelled or expires in the backlog completes without reaching the queue.
+    fn update_queue(&mut self, Runner { queue, completions, .. }: &mut Runner) {
+        for index in self.cancellations.drain(..) {
+            let position = self.backlog.iter().position(|waiting| waiting.index == index);
+            match position.and_then(|position| self.backlog.remove(position)) {
+                Some(waiting) => completions.push(waiting.request.fail(ErrorKind::Aborted.into())),
+                None => _ = queue.cancel(index as u64),
             }
+        }
+        let time = self.backlog_deadline.map_or(Duration::ZERO, |_| now());
+        while let Some(Waiting { index, mut request, deadline }) = self.backlog.pop_front() {
+            if let Some(deadline) = deadline {
+                request = request.timeout(deadline.saturating_sub(time));
+            }
+            if let Err(Full(request)) = queue.submit(request) {
+                self.backlog.push_front(Waiting { index, request, deadline });
+                break;
+            }
+        }
+        if self.backlog.is_empty() || self.backlog_deadline.is_some_and(|it| it <= time) {
+            for _ in 0..self.backlog.len() {
+                let Some(waiting) = self.backlog.pop_front() else { break };
+                if waiting.deadline.is_some_and(|deadline| deadline <= time) {
+                    completions.push(waiting.request.fail(ErrorKind::TimedOut.into()));
+                } else {
+                    self.backlog.push_back(waiting);
+                }
+            }
+            self.backlog_deadline = self.backlog.iter().filter_map(|it| it.deadline).min();
         }
     }
 
@@ -131,6 +179,7 @@ impl State {
         orphans: &mut Vec<Completion>,
     ) {
         let index = completion.user_data as usize;
+        self.cancellations.retain(|cancelled| *cancelled != index);
         match mem::replace(&mut self.entries[index], Entry::Unused) {
             Entry::Awaited { user_data, waker } => {
                 completion.user_data = user_data;
@@ -146,9 +195,9 @@ impl State {
 
     /// Takes a request back if it has not been submitted to the queue, and frees its entry.
     pub(super) fn withdraw(&mut self, index: usize) -> Option<Request> {
-        let position = self.backlog.iter().position(|(waiting, _)| *waiting == index)?;
+        let position = self.backlog.iter().position(|waiting| waiting.index == index)?;
         self.free_entries.push(index);
-        self.backlog.remove(position).map(|(_, request)| request)
+        self.backlog.remove(position).map(|waiting| waiting.request)
     }
 
     /// Detaches a future from its entry. An entry whose request is still in the queue stays
