@@ -72,3 +72,11 @@ fn the_mirror_writes_both_files() {
         assert!(std::fs::read(file.path()).unwrap().starts_with(b"hello\0"));
     }
 }
+
+#[test]
+fn the_thread_disk_passes_the_conformance_suite() {
+    let report = output_of(&mut example("thread_disk"));
+    for check in ["waiting::each_way", "comparison::random_requests"] {
+        assert!(report.contains(&format!("{check}: passed")), "{report}");
+    }
+}

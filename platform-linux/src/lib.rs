@@ -54,7 +54,6 @@
 //! # Ok::<(), blkring::Error>(())
 //! ```
 
-#[doc(hidden)]
 pub mod backend;
 mod backends;
 #[cfg(feature = "conformance")]
@@ -73,6 +72,7 @@ mod sys;
 mod uri;
 mod wire;
 
+#[doc(inline)]
 pub use backend::Value;
 #[cfg(feature = "ceph")]
 pub use backends::ceph;

@@ -47,7 +47,9 @@ fn tests_of(page: &Path) -> io::Result<String> {
         let Some(label) = line.strip_prefix("```") else { continue };
         let body = lines.by_ref().map(|(line, _)| line).take_while(|line| *line != "```");
         if let Some(program) = program(label, body.collect::<Vec<_>>().join("\n")) {
-            let doc = format!("```no_run\n{program}\n```");
+            // A snippet is only compiled, unless its label is `rust,run`.
+            let mode = if label.ends_with(",run") { "rust" } else { "no_run" };
+            let doc = format!("```{mode}\n{program}\n```");
             tests += &format!("#[doc = {doc:?}]\nmod {name}_{number} {{}}\n");
         }
     }

@@ -1,7 +1,10 @@
 //! The traits that a backend implements: [`Backend`] for an open device, and [`Channel`] for each
 //! of its queues. A backend that does DMA also implements [`Mapper`].
 //!
-//! This module serves the project's own tests and C libraries. It may change in any release.
+//! [`Device::from_backend`](crate::Device::from_backend) makes an ordinary device of them, and
+//! [`register_scheme`](crate::register_scheme) gives it a URI. `docs/writing-a-backend.md` is the
+//! manual. A device that only forwards to other devices is better written as a
+//! [`layer`](crate::layer), which needs no `unsafe`.
 
 mod capacity;
 mod forward;
@@ -17,40 +20,50 @@ use std::time::Duration;
 
 pub(crate) use capacity::CapacityQuery;
 pub(crate) use forward::forward_driver;
+#[doc(hidden)]
 pub use set::SetMember;
 pub(crate) use set::SharedEngine;
 pub use value::Value;
 pub use waker::Waker;
 
 use crate::driver::{Driver, Jobs};
-// A backend outside this crate needs these items of the lower layers too.
-pub use crate::error::Context;
-pub use crate::memory::{Arena, Mapped, Mapper, Pages, Span, allocate, heap_slots};
-pub use crate::sys::clock::now;
-pub use crate::sys::eventfd::{event_fd, signal};
-pub use crate::sys::mmap::page_size;
-pub use crate::sys::signals::with_signals_blocked;
-pub use crate::sys::sync::{ignore_poison, lock};
+pub use crate::memory::{Mapped, Mapper, Pages, Span, allocate};
 use crate::{Limits, RequestError, Result};
+// These helpers are for blkring's own tests and command, and for programs that already use them.
+#[doc(hidden)]
+pub use crate::{
+    error::Context,
+    memory::{Arena, heap_slots},
+    sys::clock::now,
+    sys::eventfd::{event_fd, signal},
+    sys::mmap::page_size,
+    sys::signals::with_signals_blocked,
+    sys::sync::{ignore_poison, lock},
+};
 
 /// The parameters of a new queue.
 #[derive(Clone, Copy, Debug)]
 pub struct QueueOptions {
-    /// From 1 to `MAX_DEPTH`. If the device's ring is smaller, the rest wait as staged jobs.
+    /// From 1 to [`MAX_DEPTH`](crate::MAX_DEPTH). If the device's ring is smaller, the rest wait as
+    /// staged jobs.
     pub depth: usize,
     /// Whether the queue will only ever be polled, and so needs no interrupt.
     pub polled: bool,
 }
 
-/// An open device.
+/// An open device. It is dropped when its [`Device`](crate::Device) is gone, and no channel holds it.
 pub trait Backend: Any + Send + Sync {
     /// The driver's name. It is libblkio's name for the driver, if libblkio has one.
     fn driver(&self) -> &'static str;
 
-    /// The limits, with the size as it is now.
+    /// The limits, with the size as it is now. A new channel's [`Driver::limits`] must agree.
     fn limits(&self) -> Limits;
 
-    /// Makes a queue. It fails with `Busy` when the device has no more.
+    /// Makes a queue. It may block, for example to connect.
+    ///
+    /// # Errors
+    /// `Busy` if the device has no more queues. blkring then closes any idle queue that it holds for
+    /// the blocking calls, and tries again. Any other error goes to the program.
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>>;
 
     /// Makes a queue for a set of queues, and shares what it can with the set's other members.
@@ -87,7 +100,7 @@ pub trait Backend: Any + Send + Sync {
     }
 
     /// The mapper that makes memory accessible to the device, if the device needs one or is faster
-    /// with one.
+    /// with one. Every call returns the same mapper.
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
         None
     }
@@ -98,12 +111,14 @@ pub trait Backend: Any + Send + Sync {
     /// A backend may return false only if its channels hand the memory of reads and writes to the
     /// kernel or a device, or access it through raw pointers. They must never make a slice of it,
     /// as `Job::bytes` does, nor rely on it to stay the same, as a checksum does.
+    #[doc(hidden)]
     fn needs_private_memory(&self) -> bool {
         true
     }
 
     /// For a regular file that is open with `O_DIRECT`, opens it again without that flag. Only such
     /// a descriptor can make a write that ends inside the file's last block.
+    #[doc(hidden)]
     fn open_buffered(&self) -> Option<Result<File>> {
         None
     }
@@ -115,15 +130,18 @@ pub trait Backend: Any + Send + Sync {
     }
 }
 
-/// One queue of an open device: a driver, and the means to sleep on it.
+/// One queue of an open device: a driver, and the means to sleep on it. It may outlive the
+/// [`Device`](crate::Device), so it keeps alive whatever it needs.
 pub trait Channel: Driver + Send {
     /// Adds the descriptors that become ready when a poll would make progress, while notifications
-    /// are on. The queue calls this before each sleep, so the set may change.
+    /// are on. The queue calls this before each sleep, so the set may change. A channel that has no
+    /// such descriptor calls [`Jobs::poll_again`] while it has jobs in flight, and is then spun on.
     fn wakers(&self, wakers: &mut Vec<Waker>);
 
     /// An eventfd that is signalled, from now on, whenever a command completes while notifications
     /// are on. The caller may read it and make it blocking. Returns `None` if the channel's
     /// notifications cannot be delivered through a single eventfd.
+    /// [`Queue::event_fd`](crate::Queue::event_fd) returns it, and libblkio is faster with it.
     fn event_fd(&self) -> Option<OwnedFd> {
         None
     }
@@ -131,6 +149,7 @@ pub trait Channel: Driver + Send {
     /// Sleeps by a mechanism of the channel's own, such as `io_uring_enter`, for at most `timeout`
     /// and with `mask` as the signal mask. A signal gives `Interrupted`. If this returns `None`,
     /// the queue sleeps on the descriptors from [`wakers`](Self::wakers).
+    #[doc(hidden)]
     fn sleep(
         &mut self,
         _jobs: &mut Jobs,

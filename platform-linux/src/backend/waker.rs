@@ -29,11 +29,13 @@ impl Waker {
     }
 
     /// Like [`shared_counter`](Self::shared_counter), at the cost of duplicating the descriptor.
+    #[doc(hidden)]
     pub fn counter(fd: impl AsFd) -> Self {
         Self { is_counter: true, ..Self::readable(fd) }
     }
 
     /// Like [`shared_readable`](Self::shared_readable), at the cost of duplicating the descriptor.
+    #[doc(hidden)]
     pub fn readable(fd: impl AsFd) -> Self {
         let fd = fd.as_fd();
         Self::new(fd.try_clone_to_owned().ok().map(Arc::new), fd.as_raw_fd())
@@ -52,11 +54,13 @@ impl Waker {
     /// Distinguishes a duplicated descriptor from an earlier one whose original had the same
     /// number, as after reconnecting. A shared descriptor does not need this.
     #[must_use]
+    #[doc(hidden)]
     pub fn epoch(self, epoch: u64) -> Self {
         Self { identity: (self.identity.0, epoch), ..self }
     }
 
     /// A duplicate of the descriptor, if it is an eventfd.
+    #[doc(hidden)]
     pub fn event_fd(&self) -> Option<OwnedFd> {
         self.fd().filter(|_| self.is_counter)?.try_clone_to_owned().ok()
     }

@@ -62,7 +62,11 @@ impl Device {
         Self::from_backend(busy_poll_backend("custom", new_driver), false)
     }
 
-    #[doc(hidden)]
+    /// A device of a [`Backend`] of the program's own. If `read_only` is set, its queues refuse every
+    /// change, whatever the backend allows.
+    ///
+    /// # Errors
+    /// If the backend's limits are impossible.
     pub fn from_backend(backend: Arc<dyn Backend>, read_only: bool) -> Result<Self> {
         Self::with_claim(backend, read_only, None)
     }

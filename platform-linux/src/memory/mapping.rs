@@ -76,7 +76,7 @@ pub struct Mapped {
 ///
 /// # Safety
 /// Until a span is unmapped, devices of the domain that `map` named reach it at the address and
-/// under the key that it named.
+/// under the key that it named. The alignment in the `rules` is a power of two.
 pub unsafe trait Mapper: Send + Sync {
     /// The requirements on the memory that is passed to [`map`](Self::map).
     fn rules(&self) -> MemoryRules;
@@ -94,6 +94,7 @@ pub unsafe trait Mapper: Send + Sync {
     unsafe fn unmap(&self, span: Span<'_>, mapped: Mapped) -> Result<()>;
 
     /// The mappers of other domains, in each of which a span must be mapped as well.
+    #[doc(hidden)]
     fn members(&self) -> &[(Domain, Arc<dyn Mapper>)] {
         &[]
     }
@@ -195,6 +196,13 @@ impl Mapping {
             .len
             .checked_sub(start.addr().get().wrapping_sub(self.span.start.addr().get()))?;
         (len as usize <= bytes_to_end).then(|| Segment::new(start, len, &self.header))
+    }
+
+    /// The header of every [`segment`](Self::segment), for a caller that checks the bounds itself
+    /// and calls [`Segment::new`].
+    #[inline]
+    pub fn header(&self) -> &RegionHeader {
+        &self.header
     }
 
     /// Like dropping the mapping, but says whether that worked.

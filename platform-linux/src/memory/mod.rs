@@ -53,6 +53,11 @@ struct RegionOwner {
 }
 
 /// A zeroed region of at least `len` bytes, mapped by `mapper`, or of the host domain without one.
+/// A backend takes its rings, and the zeros for [`Driver::zeroes`](crate::driver::Driver::zeroes),
+/// from one.
+///
+/// # Errors
+/// If the memory cannot be allocated or mapped.
 #[allow(unsafe_code, reason = "builds a region from raw pages")]
 pub fn allocate(mapper: Option<Arc<dyn Mapper>>, len: usize) -> Result<Region> {
     let memory = MappedPages::new(mapper, len)?;

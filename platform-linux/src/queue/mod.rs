@@ -2,6 +2,7 @@
 
 mod block_queue;
 mod boxed_driver;
+mod event_fd;
 mod futures;
 mod poller;
 mod set;
@@ -271,8 +272,7 @@ impl Queue {
         is_quiesced
     }
 
-    /// The inner queue, for a C library that delivers completion events in its own way. Note that
-    /// [`wait`](Self::wait) turns notifications off after it has slept.
+    /// The inner queue, for the fuzzer.
     #[doc(hidden)]
     pub fn core(&mut self) -> &mut blkring_core::Queue<'static, BoxedDriver> {
         &mut self.inner

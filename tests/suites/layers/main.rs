@@ -1,5 +1,6 @@
 //! Checks that the imports of the Linux crate point one way: a layer uses only those before it.
 
+mod hidden;
 mod paths;
 
 use std::collections::BTreeMap;

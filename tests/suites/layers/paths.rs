@@ -11,18 +11,18 @@ pub(crate) struct Reference {
     pub(crate) line: usize,
 }
 
-fn tokens_of(stream: TokenStream) -> Vec<TokenTree> {
+pub(crate) fn tokens_of(stream: TokenStream) -> Vec<TokenTree> {
     stream.into_iter().collect()
 }
 
 /// Whether `tokens` starts with tokens that read as `words`.
-fn starts_with(tokens: &[TokenTree], words: &[&str]) -> bool {
+pub(crate) fn starts_with(tokens: &[TokenTree], words: &[&str]) -> bool {
     tokens.len() >= words.len()
         && tokens.iter().zip(words).all(|(it, word)| it.to_string() == *word)
 }
 
 /// Expands the path or `use` tree at the start of `tokens`. Also returns how many tokens it has.
-fn expand(prefix: &[String], tokens: &[TokenTree]) -> (Vec<Vec<String>>, usize) {
+pub(crate) fn expand(prefix: &[String], tokens: &[TokenTree]) -> (Vec<Vec<String>>, usize) {
     let mut path = prefix.to_vec();
     match tokens.first() {
         Some(TokenTree::Group(group)) if group.delimiter() == Delimiter::Brace => {

@@ -45,6 +45,11 @@ fn the_c_tests_pass_on_the_host_drivers() {
             output_of(Command::new(&program).args(["uri", uri]));
         }
     }
+    // A region is mapped for each device of a stripe, and these two have separate DMA domains.
+    let second = Daemon::with_image(SIZE, "num-queues=2");
+    let [first, second] = [&daemon, &second].map(|daemon| daemon.socket().display().to_string());
+    let stripe = format!("stripe:?device=vhost-user:{first}&device=vhost-user:{second}");
+    output_of(Command::new(build(&prefix, "regions")).args(["uri", &stripe]));
     output_of(Command::new(build(&prefix, "files")).arg("io_uring").arg(&disk));
     // This device has more zones than one report command returns.
     let zoned = "mem:?size=40M&zone-size=64K&max-open=4";

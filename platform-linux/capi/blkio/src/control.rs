@@ -8,7 +8,7 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 use std::sync::Mutex;
 
-use blkring::backend::lock;
+use blkring_capi_common::lock;
 
 use crate::drivers::Driver;
 use crate::error::{ApiError, Result, guard, required};

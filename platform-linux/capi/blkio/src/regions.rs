@@ -14,9 +14,10 @@ use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use blkring::backend::{Pages, lock};
+use blkring::backend::Pages;
 use blkring::raw::{RegionHeader, Segment};
 use blkring::{Device, Domain, Mapping};
+use blkring_capi_common::lock;
 
 use crate::drivers::borrow_fd;
 use crate::error::{ApiError, Result};
@@ -71,13 +72,6 @@ impl AddressRange {
     }
 }
 
-/// Builds a header with the domain, DMA offset and key of `mapping`, which begins at `start`.
-fn header_of(mapping: &Mapping, start: NonNull<u8>) -> RegionHeader {
-    let first = mapping.segment(start, 0).expect("a mapping holds its own start");
-    let dma_offset = first.dma_address().wrapping_sub(start.addr().get() as u64);
-    RegionHeader::new(first.domain(), dma_offset).with_key(first.key())
-}
-
 /// The region table that an instance shares with its queues.
 #[derive(Default)]
 struct RegionTable {
@@ -100,7 +94,8 @@ impl RegionTable {
 #[derive(Default)]
 pub(crate) struct Regions {
     table: Arc<RegionTable>,
-    mapped: BTreeMap<usize, (Region, Mapping, Arc<RegionHeader>)>,
+    /// Each mapping is in an `Arc` of its own, because the table points to its header.
+    mapped: BTreeMap<usize, (Region, Arc<Mapping>)>,
     allocated: BTreeMap<usize, (Region, Pages)>,
     /// Set if closing a queue or unmapping a region failed. The device may then still access the
     /// memory, so allocated regions are leaked instead of freed.
@@ -178,9 +173,9 @@ impl Regions {
         // SAFETY: the C API requires the memory to stay valid until the region is unmapped, and no
         // request to use the region after that.
         let mapping = unsafe { device.map(NonNull::slice_from_raw_parts(memory, len), file)? };
-        let header = Arc::new(header_of(&mapping, memory));
-        let range = AddressRange { start, len, header: NonNull::from(&*header) };
-        self.mapped.insert(start, (*region, mapping, header));
+        let mapping = Arc::new(mapping);
+        let range = AddressRange { start, len, header: NonNull::from(mapping.header()) };
+        self.mapped.insert(start, (*region, mapping));
         self.table.update(|all| all.insert(all.partition_point(|it| it.start < start), range));
         Ok(())
     }
@@ -205,8 +200,8 @@ impl Regions {
         let start = region.addr.addr();
         if self.mapped.get(&start).is_some_and(|(known, ..)| known == region) {
             self.table.update(|all| all.retain(|range| range.start != start));
-            let removed = self.mapped.remove(&start);
-            self.must_leak |= removed.is_some_and(|(_, mapping, _)| mapping.unmap().is_err());
+            let removed = self.mapped.remove(&start).and_then(|(_, it)| Arc::into_inner(it));
+            self.must_leak |= removed.is_some_and(|mapping| mapping.unmap().is_err());
         }
     }
 }

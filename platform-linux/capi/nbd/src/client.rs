@@ -7,8 +7,8 @@ use std::ffi::{c_char, c_int};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use blkring::backend::lock;
 use blkring::nbd::{Handle, StatusExtent};
+use blkring_capi_common::lock;
 
 use crate::arguments::{CompletionCallback, ExtentCallback, null_argument};
 use crate::connect::Subprocess;

@@ -8,7 +8,7 @@ use std::mem;
 use std::sync::{Arc, Mutex};
 
 use blkring::Op;
-use blkring::backend::lock;
+use blkring_capi_common::lock;
 
 use crate::completion::{Completion, CompletionPtr};
 use crate::context::Context;

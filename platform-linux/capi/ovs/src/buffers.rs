@@ -7,7 +7,7 @@ use std::ffi::c_int;
 use std::ptr;
 use std::sync::Mutex;
 
-use blkring::backend::lock;
+use blkring_capi_common::lock;
 
 use crate::context::Context;
 use crate::ffi::{Errno, ffi_call, ffi_status, required};

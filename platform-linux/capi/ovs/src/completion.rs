@@ -6,7 +6,7 @@ use std::ffi::{c_int, c_void};
 use std::ptr;
 use std::sync::{Arc, Mutex};
 
-use blkring::backend::lock;
+use blkring_capi_common::lock;
 
 use crate::ffi::{Errno, Result, ffi_call, ffi_status, required};
 use crate::latch::{Latch, deadline};

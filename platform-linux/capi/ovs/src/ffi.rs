@@ -4,9 +4,8 @@
 
 use std::ffi::{CStr, c_char, c_int};
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 
-use blkring::backend::with_signals_blocked;
 use blkring::volume::check_name;
 pub(crate) use rustix::io::Errno;
 
@@ -32,10 +31,9 @@ pub(crate) fn required<T>(argument: Option<T>) -> Result<T> {
     argument.ok_or(Errno::INVAL)
 }
 
-/// Starts a thread with all signals blocked, so that it never receives the program's signals.
+/// Starts a thread that never receives the program's signals.
 pub(crate) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
-    with_signals_blocked(|| thread::Builder::new().name(name.into()).spawn(work))
-        .map_err(|_| Errno::IO)
+    blkring_capi_common::spawn(name, work).map_err(|_| Errno::IO)
 }
 
 /// A C string argument, which may be NULL.

@@ -10,7 +10,8 @@ use std::thread;
 use std::time::Duration;
 
 use blkring::MemoryRules;
-use blkring::backend::{Pages, lock};
+use blkring::backend::Pages;
+use blkring_capi_common::lock;
 use rustix::mm::{MapFlags, MremapFlags, ProtFlags, mmap, mremap_fixed, munmap};
 
 use crate::ffi::{Result, required};

@@ -4,8 +4,8 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::{Duration, UNIX_EPOCH};
 
-use blkring::backend::now;
 use rustix::thread::futex::{self, Flags, Timespec};
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::ffi::{Errno, Result, required};
 
@@ -19,6 +19,11 @@ const MAX_SLEEP: Duration = Duration::from_secs(3600);
 const UNSET: u32 = 0;
 const UNSET_WITH_WAITERS: u32 = 1;
 const SET: u32 = 2;
+
+/// The time on the monotonic clock, on which deadlines are based.
+pub(crate) fn now() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::Monotonic)).unwrap_or_default()
+}
 
 /// Converts a time-out that may be absolute to the time that remains.
 pub(crate) fn relative_timeout(timeout: Duration) -> Duration {

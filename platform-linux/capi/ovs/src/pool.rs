@@ -5,9 +5,9 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
 
-use blkring::backend::lock;
 use blkring::volume::{self, Pool};
 use blkring::{Error, ErrorKind, Status};
+use blkring_capi_common::lock;
 
 use crate::ffi::{Errno, Result};
 

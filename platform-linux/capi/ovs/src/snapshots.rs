@@ -10,12 +10,12 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{ptr, slice};
 
-use blkring::backend::{lock, now};
 use blkring::volume::{SnapshotInfo, SnapshotName};
+use blkring_capi_common::lock;
 
 use crate::context::Context;
 use crate::ffi::{CStrArg, Errno, Result, ffi_call, ffi_status, required, spawn};
-use crate::latch::{Latch, relative_timeout};
+use crate::latch::{Latch, now, relative_timeout};
 use crate::pool::LazyPool;
 
 /// The strings that each list from `ovs_snapshot_list` points to, keyed by the list's address. A

@@ -9,6 +9,7 @@
 //! For those, the helper thread waits on it and relays each event to an eventfd.
 
 use std::ffi::c_int;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -16,7 +17,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use blkring::Queue;
-use blkring::backend::{Context, event_fd, signal, with_signals_blocked};
+use blkring_capi_common::{event_fd, signal, spawn};
 use rustix::event::epoll::{self, CreateFlags, Event, EventData, EventFlags};
 use rustix::event::{PollFd, PollFlags, poll};
 
@@ -70,9 +71,9 @@ pub(super) struct CompletionNotifier {
 
 impl CompletionNotifier {
     /// Creates the eventfd and starts the thread. Notifications start out disabled.
-    pub(super) fn new(queue: &mut Queue) -> blkring::Result<Self> {
+    pub(super) fn new(queue: &mut Queue) -> io::Result<Self> {
         let stop = event_fd()?;
-        let (fd, relay_epoll) = match queue.core().driver().channel.event_fd() {
+        let (fd, relay_epoll) = match queue.event_fd() {
             Some(fd) => (fd, None),
             None => (event_fd()?, Some(create_relay_epoll(queue, &stop)?)),
         };
@@ -83,10 +84,7 @@ impl CompletionNotifier {
             Some(relay_epoll) => thread_shared.relay(relay_epoll),
             None => thread_shared.tick(),
         };
-        let builder = thread::Builder::new().name("blkio-events".into());
-        let thread =
-            with_signals_blocked(|| builder.spawn(work)).context("cannot start a thread")?;
-        Ok(Self { shared, thread: Some(thread), is_enabled: false })
+        Ok(Self { shared, thread: Some(spawn("blkio-events", work)?), is_enabled: false })
     }
 
     pub(super) fn fd(&self) -> c_int {
@@ -103,7 +101,7 @@ impl CompletionNotifier {
         } else if on {
             self.rearm(queue);
         } else {
-            queue.core().set_notifications(false);
+            queue.set_notifications(false);
             self.shared.has_in_flight.store(false, Ordering::Relaxed);
         }
     }
@@ -112,7 +110,7 @@ impl CompletionNotifier {
     /// completions that arrived while they were off.
     pub(super) fn rearm(&mut self, queue: &mut Queue) {
         if self.shared.relay_epoll.is_none() && self.is_enabled {
-            queue.core().set_notifications(true);
+            queue.set_notifications(true);
             queue.poll();
         }
     }
@@ -134,12 +132,11 @@ impl CompletionNotifier {
                     .map(|fd| epoll::modify(relay_epoll, fd, EPOLL_DATA, READABLE_ONESHOT));
             }
             (None, thread) => {
-                queue.core().tick();
+                queue.tick();
                 thread.iter().for_each(|thread| thread.thread().unpark());
             }
         }
-        let core = queue.core();
-        if is_ready || core.has_completions() || (has_in_flight && core.is_runnable()) {
+        if is_ready || queue.has_completions() || (has_in_flight && queue.is_runnable()) {
             signal(&self.shared.fd);
         }
     }
@@ -147,7 +144,7 @@ impl CompletionNotifier {
 
 /// Creates an epoll set of `stop` and the blkring queue's completion fd. The latter is registered
 /// as one-shot, and [`CompletionNotifier::schedule_wakeup`] re-arms it.
-fn create_relay_epoll(queue: &mut Queue, stop: &OwnedFd) -> blkring::Result<OwnedFd> {
+fn create_relay_epoll(queue: &mut Queue, stop: &OwnedFd) -> io::Result<OwnedFd> {
     let set = epoll::create(CreateFlags::CLOEXEC)?;
     epoll::add(&set, stop, EPOLL_DATA, EventFlags::IN)?;
     epoll::add(&set, queue.completion_fd()?, EPOLL_DATA, READABLE_ONESHOT)?;

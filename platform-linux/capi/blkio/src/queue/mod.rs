@@ -16,7 +16,7 @@ use std::ptr;
 use std::time::Duration;
 
 pub(crate) use args::{Memory, RequestArgs, ZoneRecord};
-use blkring::{Device, Request};
+use blkring::{Context, Device, Request};
 use context::{NextStep, RequestContexts};
 use events::CompletionNotifier;
 
@@ -204,7 +204,7 @@ impl Queue {
             }
             filled += self.pop_fast(&mut out[filled..]);
             let has_submitted = !self.backlog.is_empty() && self.submit_backlog();
-            let has_more = !self.ready.is_empty() || self.inner.core().has_completions();
+            let has_more = !self.ready.is_empty() || self.inner.has_completions();
             if filled == out.len() || !(has_submitted || has_more) {
                 return filled;
             }
@@ -287,7 +287,8 @@ impl Queue {
 
     pub(crate) fn enable_events(&mut self, on: bool) -> Result<()> {
         if on && self.events.is_none() && self.kind == QueueKind::Regular {
-            self.events = Some(CompletionNotifier::new(&mut self.inner)?);
+            let events = CompletionNotifier::new(&mut self.inner);
+            self.events = Some(events.context("cannot set up the completion fd")?);
         }
         if let Some(events) = &mut self.events {
             events.enable(&mut self.inner, on);

@@ -78,8 +78,8 @@ impl Connection {
     /// Whether the device still holds requests after a time-out and a reset, in memory that can be
     /// [unshared](Heap::unshare). A device that uses the program's memory directly never counts as
     /// stuck, because there is no alternative to waiting for it.
-    pub(super) fn is_stuck(&mut self) -> bool {
-        self.queue.core().abandonment().is_some()
+    pub(super) fn is_stuck(&self) -> bool {
+        self.queue.abandonment().is_some()
             && self.queue.outstanding() != 0
             && self.queue.limits().domain != Domain::HOST
     }

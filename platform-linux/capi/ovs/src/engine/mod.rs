@@ -12,11 +12,11 @@ use std::collections::VecDeque;
 use std::mem;
 use std::os::fd::OwnedFd;
 use std::os::unix::thread::JoinHandleExt;
-use std::sync::{Arc, Condvar, Mutex};
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::JoinHandle;
 
 use blkring::Op;
-use blkring::backend::{event_fd, ignore_poison, lock, signal};
+use blkring_capi_common::{event_fd, lock, signal};
 use connection::Connection;
 pub(crate) use connection::{RECONNECT_TIMEOUT, Recovery, Target};
 pub(crate) use task::{Mode, Task};
@@ -172,7 +172,7 @@ impl Shared {
         let mut state = lock(&self.state);
         while !(state.is_closing && state.callbacks.is_empty()) {
             let Some(task) = state.callbacks.pop_front_if(|task| task.result().is_some()) else {
-                state = ignore_poison(self.wake_callbacks.wait(state));
+                state = self.wake_callbacks.wait(state).unwrap_or_else(PoisonError::into_inner);
                 continue;
             };
             drop(state);

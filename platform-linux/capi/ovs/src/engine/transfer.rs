@@ -7,9 +7,9 @@ use std::mem;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use blkring::backend::page_size;
 use blkring::raw::Segment;
 use blkring::{ErrorKind, Flags, Op, Request};
+use rustix::param::page_size;
 
 use super::{Connection, Task};
 use crate::heap::Allocation;

@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{mem, thread};
 
-use blkring::backend::{lock, now};
 use blkring::{ErrorKind, Op, Request};
+use blkring_capi_common::lock;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::transfer::Transfer;
 use super::write_order::{Ticket, WriteOrder};
 use super::{Connection, RECONNECT_TIMEOUT, Recovery, Shared, Target, Task};
 use crate::ffi::{Errno, Result};
+use crate::latch::now;
 
 const RECONNECT_INTERVAL: Duration = Duration::from_millis(50);
 /// Limits retries, because a task that is in flight every time the server dies may be the cause.
@@ -68,7 +69,7 @@ impl Worker {
                 self.reconnect();
             }
             let has_progressed = self.submit_and_reap();
-            if self.connection.as_mut().is_some_and(Connection::is_stuck) {
+            if self.connection.as_ref().is_some_and(Connection::is_stuck) {
                 self.give_up();
             } else if !self.awaiting_reconnect.is_empty() && self.is_connection_drained() {
                 self.connection = None;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, Weak};
 
-use blkring::backend::{lock, signal};
+use blkring_capi_common::{lock, signal};
 
 use super::{Shared, Task};
 
