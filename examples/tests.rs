@@ -4,8 +4,8 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use blkring_tests::conformance::{TEST_TIMEOUT, pattern};
-use blkring_tests::programs::{example, output_of};
+use blkring_tests::conformance::{TEST_TIMEOUT, eventually, pattern};
+use blkring_tests::programs::{Process, example, output_of};
 
 fn file_with(bytes: &[u8]) -> tempfile::NamedTempFile {
     let mut file = tempfile::NamedTempFile::new().unwrap();
@@ -79,4 +79,29 @@ fn the_thread_disk_passes_the_conformance_suite() {
     for check in ["waiting::each_way", "comparison::random_requests"] {
         assert!(report.contains(&format!("{check}: passed")), "{report}");
     }
+}
+
+#[test]
+fn the_storage_engine_recovers_after_a_kill() {
+    let file = file_with(&[0; 4 << 20]);
+    let run = |arguments: &[&str]| {
+        let mut command = example("storage_engine");
+        command.arg(file.path()).args(arguments);
+        command
+    };
+    let first = output_of(&mut run(&["50", "--format"]));
+    assert!(first.starts_with("shard 0: recovered 0 transactions, and now has 50\n"), "{first}");
+
+    // Each checkpoint changes one of the two superblocks, and commits come between checkpoints.
+    let superblocks = || std::fs::read(file.path()).unwrap()[..8192].to_vec();
+    let mut seen = superblocks();
+    let mut endless = Process(run(&["1000000000"]).spawn().unwrap());
+    for _ in 0..2 {
+        eventually(|| superblocks() != seen);
+        seen = superblocks();
+    }
+    endless.0.kill().and_then(|()| endless.0.wait()).unwrap();
+    let last = output_of(&mut run(&["0"]));
+    let recovered: u64 = last.split(' ').nth(3).unwrap().parse().unwrap();
+    assert!(recovered > 50, "{last}");
 }

@@ -1,10 +1,10 @@
 //! Linux's dm-stripe and dm-crypt read what the layers write, and the reverse. A stripe also runs on
-//! two NVMe controllers in different IOMMU groups.
+//! two NVMe controllers in different IOMMU groups, and the example storage engine runs on that.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
-use blkring::Uri;
+use blkring::{Device, Uri};
 use blkring_tests::checks;
 use blkring_tests::conformance::{self, assert_holds, assert_same, pattern};
 use blkring_tests::guest::{self, Guest, SLOTS};
@@ -19,7 +19,7 @@ const DATA_BYTES: usize = 512 << 10;
 #[ignore = "needs the guest; run tests/run"]
 fn the_kernel_agrees() {
     if guest::inside() {
-        return checks![dm_stripe, dm_crypt, stripe_over_vfio];
+        return checks![dm_stripe, dm_crypt, stripe_over_vfio, engine_on_a_stripe];
     }
     let mut guest = Guest::new();
     for name in ["first", "second"] {
@@ -74,7 +74,15 @@ fn dm_crypt() {
     }
 }
 
-fn stripe_over_vfio() {
+fn open_nvme_stripe() -> Device {
     let [first, second] = [0, 1].map(|slot| format!("nvme-pci:{}", SLOTS[slot]));
-    conformance::run(&stacked("stripe", &[&first, &second]).open().unwrap());
+    stacked("stripe", &[&first, &second]).open().unwrap()
+}
+
+fn stripe_over_vfio() {
+    conformance::run(&open_nvme_stripe());
+}
+
+fn engine_on_a_stripe() {
+    crate::engine::commit_and_recover(open_nvme_stripe);
 }

@@ -1,6 +1,7 @@
 //! Layers: their interface, the two that blkring ships, and memory that several devices accept.
 
 mod crypt;
+mod engine;
 mod guest;
 mod interface;
 mod memory;
@@ -10,6 +11,9 @@ mod mirror;
 #[path = "../../../examples/slice.rs"]
 #[expect(dead_code, reason = "the example's own test runs its main")]
 mod slice;
+#[path = "../../../examples/storage_engine/main.rs"]
+#[expect(dead_code, reason = "the example's own test runs its main")]
+mod storage_engine;
 mod stripe;
 
 use std::fs;
