@@ -101,20 +101,11 @@ impl<'a, D: Driver> Queue<'a, D> {
     /// Hands the request back if [`depth`](Self::depth) requests are outstanding.
     #[inline(always)]
     pub fn submit(&mut self, request: Request) -> Result<(), Full> {
-        let Request { command, payload, user_data, timeout_ns } = request;
         let Some(slot) = self.jobs.ring.first_free() else {
-            let Some(slot) = self.jobs.park() else {
-                return Err(Full(Request { command, payload, user_data, timeout_ns }));
-            };
-            slot.init_request(command);
-            slot.data.set(payload.into_raw());
-            slot.user_data.set(user_data);
-            if timeout_ns != NEVER {
-                self.set_deadline(slot, timeout_ns);
-            }
-            return Ok(());
+            return self.submit_without_slot(request);
         };
         self.jobs.submitted += 1;
+        let Request { command, payload, user_data, timeout_ns } = request;
         let data = payload.into_raw();
         slot.stage.set(Stage::Direct);
         slot.set_command(command);
@@ -126,6 +117,20 @@ impl<'a, D: Driver> Queue<'a, D> {
             self.jobs.stage_plain(slot, command);
         } else {
             self.submit_slow_path(slot);
+        }
+        Ok(())
+    }
+
+    /// Parks a request that finds no free slot, unless the queue is full.
+    #[cold]
+    #[inline(never)]
+    fn submit_without_slot(&mut self, request: Request) -> Result<(), Full> {
+        let Some(slot) = self.jobs.park() else { return Err(Full(request)) };
+        slot.init_request(request.command);
+        slot.data.set(request.payload.into_raw());
+        slot.user_data.set(request.user_data);
+        if request.timeout_ns != NEVER {
+            self.set_deadline(slot, request.timeout_ns);
         }
         Ok(())
     }
@@ -201,11 +206,16 @@ impl<'a, D: Driver> Queue<'a, D> {
     #[inline(always)]
     pub fn pop(&mut self) -> Option<Completion> {
         let slot = self.jobs.ring.free_done()?;
+        self.jobs.totals.requests += 1;
         // SAFETY: `submit` stored it, and the slot is free now, so it is not taken again.
         let payload = unsafe { Payload::from_raw(slot.data.get()) };
-        let (user_data, is_plain) = (slot.user_data.get(), slot.stage.get().is_plain());
-        self.jobs.totals.requests += 1;
-        let result = if is_plain { Ok(0) } else { slot.result.get() };
+        let user_data = slot.user_data.get();
+        let result = if slot.stage.get().is_plain() {
+            Ok(0)
+        } else {
+            core::hint::cold_path();
+            slot.result.get()
+        };
         Some(Completion { user_data, result, payload, command: slot.command() })
     }
 
