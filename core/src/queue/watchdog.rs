@@ -3,7 +3,7 @@
 use core::time::Duration;
 
 use super::slot::{IDLE, UNSEEN};
-use super::{Jobs, Tag};
+use super::{Job, Jobs, Tag};
 
 /// Finds jobs that have been in flight too long. A driver asks it from [`tick`](super::Driver::tick).
 ///
@@ -46,5 +46,13 @@ impl Watchdog {
             }
         }
         oldest
+    }
+
+    /// Whether `job` had been in flight too long at `now`, as far as [`overdue`](Self::overdue) has
+    /// seen it.
+    #[doc(hidden)]
+    pub fn is_overdue(&self, now: Duration, job: &Job<'_>) -> bool {
+        let seen_at_ns = job.slot.seen_at_ns.get();
+        seen_at_ns != UNSEEN && nanoseconds(now).saturating_sub(seen_at_ns) >= self.timeout_ns
     }
 }

@@ -10,7 +10,7 @@
 
 use core::time::Duration;
 
-use blkring_core::driver::{Driver, Jobs};
+use blkring_core::driver::{Driver, Job, Jobs, Tag};
 use blkring_core::{Error, ErrorKind, Limits};
 
 use super::error::is_shutdown;
@@ -208,6 +208,12 @@ impl<L: Link, M: Memory> NbdDriver<L, M> {
             self.fail_permanently(jobs, MAY_STILL_WRITE);
         } else {
             self.state = State::Reconnecting(cause);
+            // A job that was cancelled too late for the old stream is not sent on the new one.
+            for index in 0..jobs.depth() {
+                if let Some(tag) = jobs.at(index).filter(Job::is_cancelled).map(|job| job.tag()) {
+                    self.cancel(jobs, tag);
+                }
+            }
             jobs.poll_again();
         }
     }
@@ -272,6 +278,15 @@ unsafe impl<L: Link, M: Memory> Driver for NbdDriver<L, M> {
                 self.pause_or_abandon(jobs, error);
             }
         }
+    }
+
+    /// NBD has no command to cancel a request, so one that the server has seen runs to its end.
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        let Some(index) = jobs.get(tag).map(|job| job.index() as u16) else { return };
+        // The driver reconnects only if the old server can execute no further change.
+        let is_stream_lost = matches!(self.state, State::Reconnecting(_));
+        let mut owner = JobOwner::new(jobs, &mut self.max_effect_bytes);
+        self.connection.cancel(index, is_stream_lost, &mut owner);
     }
 
     /// Ends the connection only if requests are in flight; an idle driver can serve another queue.

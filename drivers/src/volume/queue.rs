@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering;
 use core::time::Duration;
 use core::{fmt, mem};
 
-use blkring_core::driver::{Driver, Jobs};
+use blkring_core::driver::{Driver, Jobs, Tag};
 use blkring_core::raw::Segment;
 use blkring_core::{Buffer, Error, Limits, MAX_DEPTH};
 
@@ -177,6 +177,12 @@ unsafe impl<H: Host> Driver for VolumeQueue<H> {
         if self.handle.shared.device_failure().is_some() {
             self.resize_count = DEVICE_FAILED;
             self.handle.poll_failed(jobs);
+        }
+    }
+
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        if let Some(job) = jobs.get(tag) {
+            self.handle.cancel(&job);
         }
     }
 

@@ -3,7 +3,7 @@
 use super::tester::Tester;
 use super::verdict::Verdict;
 use super::zoned::tester::ZoneTester;
-use super::{comparison, queues, reads, refusals, transfers, waiting, zoned};
+use super::{cancellation, comparison, queues, reads, refusals, transfers, waiting, zoned};
 
 /// A check's function. The variant says when it applies.
 #[derive(Clone, Copy)]
@@ -66,6 +66,9 @@ pub(super) const ALL: &[(&str, Body)] = checks![
     Always queues::dropped_in_flight,
     Writes queues::shut_down_with_requests_staged,
     Always queues::regions_mapped_during_io,
+    Always cancellation::before_sending,
+    Always cancellation::reads_in_flight,
+    Writes cancellation::writes_in_flight,
     Writes comparison::random_requests,
     Zones zoned::reports::agree_with_the_limits,
     Zones zoned::reports::page_from_any_offset,
@@ -81,6 +84,7 @@ pub(super) const ALL: &[(&str, Body)] = checks![
     EmptyZones zoned::writes::are_read_back_across_zones,
     EmptyZones zoned::writes::keep_their_order_when_split,
     EmptyZones zoned::writes::append_many_at_once,
+    EmptyZones zoned::cancellation::of_a_write_among_others,
     EmptyZones zoned::refusals::off_the_pointer,
     EmptyZones zoned::refusals::past_the_capacity,
     EmptyZones zoned::refusals::in_a_full_zone,

@@ -11,6 +11,7 @@
 //! # Ok::<(), blkring::Error>(())
 //! ```
 
+mod cancellation;
 mod checks;
 mod comparison;
 mod queues;

@@ -3,7 +3,7 @@
 use blkring_tests::checks;
 use blkring_tests::guest::{self, Guest};
 
-use crate::{kernel_limits, stable_pages, without_fallocate, writeback};
+use crate::{frozen, kernel_limits, stable_pages, without_fallocate, writeback};
 
 const MIB: u64 = 1 << 20;
 
@@ -21,6 +21,9 @@ fn the_kernels_errors_and_limits_are_respected() {
             without_fallocate::discard_is_offered_only_where_it_frees_space,
             without_fallocate::zeroing_works,
             without_fallocate::a_refused_fast_zeroing_changes_nothing,
+            frozen::io_uring_cancels_a_write_that_waits_in_the_kernel,
+            frozen::a_command_that_waits_for_a_worker_is_withdrawn,
+            frozen::a_stuck_write_times_out_and_the_queue_recovers,
             stable_pages::direct_io_on_btrfs_needs_private_memory,
             stable_pages::direct_io_on_stable_writes_needs_private_memory,
             kernel_limits::the_kernel_never_splits_a_zoned_write,

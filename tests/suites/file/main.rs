@@ -2,6 +2,7 @@
 
 mod block_devices;
 mod end_of_file;
+mod frozen;
 mod holes;
 mod io_uring;
 mod kernel;
@@ -88,6 +89,14 @@ fn a_file_conforms_without_registered_buffers() {
 #[test]
 fn a_direct_file_conforms_without_io_uring() {
     run_conformance("io-uring=off&direct=on");
+}
+
+#[test]
+fn a_file_with_a_timeout_conforms_with_and_without_io_uring() {
+    run_conformance("timeout=100s");
+    run_conformance("timeout=100s&io-uring=off");
+    let error = uri(TestFile::sparse(0).0.path(), "timeout=0").open().unwrap_err();
+    assert!(error.to_string().contains("timeout: it cannot be zero"), "{error}");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The NBD client against nbdkit, qemu-nbd, nbd-server and scripted servers.
 
 mod batches;
+mod cancellation;
 mod decoder;
 mod faults;
 mod filters;

@@ -42,6 +42,28 @@ fn a_read_only_device_never_takes_the_exclusive_lock() {
     assert_eq!(allocated_extents(&reader), [(0, 3 * OBJECT_BYTES)]);
 }
 
+#[test]
+#[ignore = "needs Ceph"]
+fn a_query_that_waits_for_its_turn_is_cancelled_at_once() {
+    let device = new_volume(&*common_pool(), "cancelled-queries", OBJECT_BYTES);
+    let mut queue = device.queue(32).unwrap();
+    // On a busy machine, the queries may all be answered before they are cancelled.
+    eventually(|| {
+        for records in device.buffers(32, 512).unwrap() {
+            queue.submit(Request::extents(0, OBJECT_BYTES, records)).unwrap();
+        }
+        queue.poll();
+        queue.cancel(0);
+        let is_withdrawn = queue.counters().errors != 0;
+        while let Some(done) = queue.next_completion(conformance::TEST_TIMEOUT).unwrap() {
+            assert!(done.result.err().is_none_or(|error| error.kind() == ErrorKind::Aborted));
+        }
+        is_withdrawn
+    });
+    assert_eq!(allocated_extents(&device), []);
+    assert!(queue.close());
+}
+
 /// Builds the model in `shifted_extents.c` as `librbd.so.1` in a new directory.
 fn early_librbd() -> tempfile::TempDir {
     let directory = tempfile::tempdir().unwrap();

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex};
 
 use blkring::devices::RamDisk;
-use blkring::driver::{Driver, Jobs};
+use blkring::driver::{Driver, Jobs, Tag};
 use blkring::{Device, ErrorKind, Limits, Request};
 use blkring_tests::conformance::TEST_TIMEOUT;
 
@@ -53,6 +53,10 @@ unsafe impl Driver for StuckDisk {
         }
     }
 
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        jobs.get(tag).unwrap().finish(Err(ErrorKind::Aborted.into()));
+    }
+
     fn stop(&mut self, _: &mut Jobs) -> bool {
         true
     }
@@ -60,11 +64,11 @@ unsafe impl Driver for StuckDisk {
 
 /// A pool with the volume `v`, whose first cluster is mapped.
 fn pool_on_stuck_disk() -> (Arc<dyn Pool>, Device, Arc<Mutex<DiskState>>) {
-    let words = (0..2 * MIB as usize / size_of::<usize>()).map(|_| AtomicUsize::new(0));
+    let words = (0..8 * MIB as usize / size_of::<usize>()).map(|_| AtomicUsize::new(0));
     let state = Arc::new(Mutex::new(DiskState::Healthy));
     let driver = StuckDisk(RamDisk::new(words.collect()), state.clone());
     let pool = new_pool(&Device::from_driver(move || driver.clone()).unwrap(), CLUSTER);
-    let device = new_volume(&*pool, "v", MIB);
+    let device = new_volume(&*pool, "v", 64 * CLUSTER);
     put(&device, 0, CLUSTER, 1);
     device.flush().unwrap();
     (pool, device, state)
@@ -79,6 +83,31 @@ fn a_queue_that_panicked_waits_for_the_device_before_it_frees_a_buffer() {
     catch_unwind(AssertUnwindSafe(|| queue.poll())).unwrap_err();
     assert!(queue.close());
     assert_eq!(*state.lock().unwrap(), DiskState::Healthy);
+}
+
+#[test]
+fn cancelling_reaches_the_device_and_leaves_the_pool_usable() {
+    let (pool, device, state) = pool_on_stuck_disk();
+    let mut queue = device.queue(1).unwrap();
+    // Every other cluster is mapped, so a long read has more tasks than the device has slots.
+    (0..24).for_each(|index| put(&device, 2 * index * CLUSTER, CLUSTER, 1));
+    device.flush().unwrap();
+    *state.lock().unwrap() = DiskState::Slow(u32::MAX);
+    let buffer = |len| device.buffer(len as usize).unwrap();
+    for request in [
+        Request::read(0, buffer(4096)),
+        Request::write(0, buffer(4096)),
+        Request::read(0, buffer(48 * CLUSTER)),
+    ] {
+        queue.submit(request).unwrap();
+        assert!(!queue.poll() && queue.cancel(0) && queue.wait(TEST_TIMEOUT));
+        let completion = queue.pop().unwrap();
+        assert_eq!(completion.result.unwrap_err().kind(), ErrorKind::Aborted);
+        assert!(completion.into_buffer().is_some());
+    }
+    *state.lock().unwrap() = DiskState::Healthy;
+    pool.create_snapshot("v", "s").unwrap();
+    assert_holds(&device, 0, CLUSTER, 1);
 }
 
 #[test]

@@ -245,6 +245,21 @@ impl<M: Memory> Connection<M> {
         self.table.release_held(self.memory.parts().0)
     }
 
+    /// Finishes the request at `index` with `Aborted` if none of it has been sent. With
+    /// `is_stream_lost`, it does so in any case, and the stream must not be used again.
+    pub(in crate::nbd) fn cancel(
+        &mut self,
+        index: u16,
+        is_stream_lost: bool,
+        owner: &mut impl Owner,
+    ) {
+        let (slots, _) = self.memory.parts();
+        if self.table.withdraw(slots, index, is_stream_lost) {
+            let slot = &mut slots[usize::from(index)];
+            self.table.finish(slot, owner, Err(ErrorKind::Aborted.into()));
+        }
+    }
+
     /// Finishes every request in flight with `error`. The stream must not be used again.
     pub fn fail_all(&mut self, owner: &mut impl Owner, error: Error) {
         self.restart(*self.export());

@@ -279,6 +279,40 @@ impl Table {
         }
     }
 
+    /// Takes the request at `index` out of the send queue, and returns whether the server cannot
+    /// know of it. With `is_stream_lost`, that holds for every request.
+    pub(super) fn withdraw(
+        &mut self,
+        slots: &mut [Slot],
+        index: u16,
+        is_stream_lost: bool,
+    ) -> bool {
+        let is_partly_sent = self.sent_bytes > 0 && self.first == index;
+        match slots.get(usize::from(index)).map(|slot| slot.phase) {
+            None | Some(Phase::Free) => return false,
+            Some(Phase::AwaitingReply) => return is_stream_lost,
+            Some(Phase::Sending) if is_partly_sent && !is_stream_lost => return false,
+            Some(Phase::Sending) if is_partly_sent => self.sent_bytes = 0,
+            Some(Phase::Sending) => {}
+        }
+        // A request that is held back is not found here.
+        let (mut previous, mut current) = (None, self.first);
+        for _ in 0..self.unsent {
+            let next = slots[usize::from(current)].next;
+            if current == index {
+                match previous {
+                    Some(previous) => slots[usize::from(previous)].next = next,
+                    None => self.first = next,
+                }
+                self.last = previous.filter(|_| self.last == index).unwrap_or(self.last);
+                self.unsent -= 1;
+                break;
+            }
+            (previous, current) = (Some(current), next);
+        }
+        true
+    }
+
     /// Empties the send queue, except for a request that is partly sent.
     pub(super) fn hold_unsent(&mut self) {
         self.unsent = u32::from(self.sent_bytes > 0);

@@ -15,7 +15,7 @@ use super::allocate::Allocation;
 use super::commit::Commit;
 use super::handle_state::HandleState;
 use super::release::Release;
-use super::task::{JobId, Step, Task};
+use super::task::{JobId, Step, Task, Work};
 use crate::volume::Host;
 
 /// A command's user data holds a [`JobId`] if this bit is set, and otherwise an index into
@@ -100,6 +100,11 @@ impl<H: Host> SharedBackingQueue<H> {
     pub(super) fn has_drained(&self, epoch: u32) -> bool {
         has_reached(&self.drained_epoch, epoch)
     }
+}
+
+#[inline]
+fn whole_job_user_data(job_id: JobId) -> u64 {
+    WHOLE_JOB | u64::from(job_id.handle_id) << 16 | u64::from(job_id.index)
 }
 
 fn has_reached(drained_epoch: &AtomicU32, epoch: u32) -> bool {
@@ -239,10 +244,34 @@ impl<H: Host> BackingQueue<H> {
     /// Submits a fast-path command, whose result is the job's result. A queue slot must be free.
     #[inline(always)]
     pub(super) fn send_whole_job(&mut self, request: Request, job_id: JobId) {
-        self.submit(
-            request,
-            WHOLE_JOB | u64::from(job_id.handle_id) << 16 | u64::from(job_id.index),
-        );
+        self.submit(request, whole_job_user_data(job_id));
+    }
+
+    /// Ends the job's tasks that wait for their turn, and cancels its reads and in-place writes at
+    /// the device. A task that allocates a cluster or has locked one runs to its end, and so does a
+    /// flush, whose result other flushes depend on.
+    pub(super) fn cancel(&mut self, job_id: JobId) {
+        let can_end = |task: &mut Task| {
+            let is_flush =
+                matches!(task.work, Work::Flush | Work::AwaitFlushes(_) | Work::WaitOnly);
+            task.job_id == job_id && task.partial.is_none() && !is_flush
+        };
+        let mut ready = Vec::from(mem::take(&mut self.ready));
+        let ended: Vec<_> =
+            ready.extract_if(.., can_end).chain(self.deferred.extract_if(.., can_end)).collect();
+        self.ready = ready.into();
+        for task in ended {
+            self.end_task(task, Err(ErrorKind::Aborted.into()));
+        }
+        let tasks = self.in_flight.iter().zip(0..).filter_map(|(command, index)| match command {
+            Some(InFlight::Task(task)) if task.job_id == job_id => Some(index),
+            _ => None,
+        });
+        for user_data in tasks.chain([whole_job_user_data(job_id)]) {
+            for bits in [0, MODIFIES, EPOCH_BIT, MODIFIES | EPOCH_BIT] {
+                self.queue.cancel(user_data | bits);
+            }
+        }
     }
 
     /// Submits a command with a context. A queue slot must be free.

@@ -4,7 +4,7 @@ use alloc::sync::Arc;
 use core::mem;
 use core::time::Duration;
 
-use blkring_core::driver::Jobs;
+use blkring_core::driver::{Job, Jobs};
 use blkring_core::{Error, ErrorKind, Queue};
 use spin::mutex::SpinMutexGuard;
 
@@ -156,6 +156,11 @@ impl<H: Host> QueueHandle<H> {
                 jobs.poll_again();
             }
         }
+    }
+
+    /// Cancels what it can of a job. A later poll finishes it.
+    pub(crate) fn cancel(&self, job: &Job<'_>) {
+        self.lock_backing().cancel(JobId { handle_id: self.id, index: job.index() as u16 });
     }
 
     pub(crate) fn set_notifications(&self, on: bool) {

@@ -13,7 +13,7 @@ use super::flush::FlushBarrier;
 use super::partial::PartialWrite;
 
 /// Identifies a job: a handle of the backing queue, and the job's index in that handle's queue.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct JobId {
     pub(super) handle_id: u32,
     pub(super) index: u16,

@@ -2,7 +2,7 @@
 //!
 //! With io_uring, reads and writes go through a ring, and worker threads make blocking system
 //! calls for the other commands. Without it, the fallback makes blocking calls for every
-//! command in `poll`. Both use [`OpenFile::execute`] for those calls.
+//! command in `poll`, or on worker threads if there is a time-out. All use [`OpenFile::execute`] for those calls.
 
 mod blocking;
 mod extents;
@@ -15,11 +15,11 @@ mod open;
 #[cfg(feature = "io-uring")]
 mod shared;
 mod space;
+mod threaded;
+mod timeouts;
 #[cfg(feature = "io-uring")]
 mod uring;
-#[cfg(feature = "io-uring")]
 mod worker_pool;
-#[cfg(feature = "io-uring")]
 mod workers;
 mod zoned_write;
 mod zones;
@@ -27,6 +27,7 @@ mod zones;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Once};
+use std::time::Duration;
 
 use extents::DataRun;
 use flush::Flusher;
@@ -41,12 +42,14 @@ use crate::sys::os_error;
 use crate::{Limits, RequestError, Result, Uri, Value};
 
 /// The URI keys of this backend.
-pub(crate) const KEYS: &[&str] = &["direct", "can-grow", "io-uring", "pin"];
+pub(crate) const KEYS: &[&str] = &["direct", "can-grow", "io-uring", "pin", "timeout"];
 
 /// An open file or block device.
 struct OpenFile {
     fd: OwnedFd,
     geometry: Geometry,
+    /// How long a command may take, if the URI sets a limit.
+    timeout: Option<Duration>,
     /// The size in bytes that the kernel last reported.
     last_size: AtomicU64,
     flusher: Flusher,
@@ -55,12 +58,13 @@ struct OpenFile {
 }
 
 impl OpenFile {
-    fn new(fd: OwnedFd, geometry: Geometry) -> Self {
+    fn new(fd: OwnedFd, geometry: Geometry, timeout: Option<Duration>) -> Self {
         Self {
             flusher: Flusher::new(&fd, geometry.limits.read_only),
             last_size: geometry.limits.capacity.into(),
             fd,
             geometry,
+            timeout,
             last_data_run: Mutex::default(),
             discard_warning: Once::new(),
         }
@@ -145,7 +149,6 @@ impl Backend for FileBackend {
         true
     }
 
-    #[cfg_attr(not(feature = "io-uring"), expect(unused_variables))]
     fn channel(self: Arc<Self>, options: QueueOptions) -> Result<Box<dyn Channel>> {
         #[cfg(feature = "io-uring")]
         if let Engine::IoUring(buffers) = &self.engine {
@@ -157,6 +160,10 @@ impl Backend for FileBackend {
                 }
                 Err(error) => return Err(error),
             }
+        }
+        if let Some(timeout) = self.file.timeout {
+            let channel = threaded::ThreadedChannel::new(self.file.clone(), options.depth, timeout);
+            return Ok(Box::new(channel?));
         }
         Ok(Box::new(fallback::Fallback::new(self.file.clone())))
     }

@@ -11,6 +11,7 @@ use crate::{Error, ErrorKind, Result, Uri};
 
 pub(super) fn from_uri(uri: &Uri) -> Result<OpenFile> {
     let (direct, can_grow) = (uri.switch("direct")?, uri.switch("can-grow")?.unwrap_or(false));
+    let timeout = uri.get("timeout").map(|_| uri.timeout()).transpose()?;
     let fd = match uri.fd()? {
         Some(fd) => fd,
         None => open_path(uri.path(), uri.read_only()?)?,
@@ -39,7 +40,7 @@ pub(super) fn from_uri(uri: &Uri) -> Result<OpenFile> {
     let limits = &mut geometry.limits;
     limits.read_only |= uri.read_only()? || !flags.intersects(OFlags::RDWR | OFlags::WRONLY);
     limits.can_grow = can_grow && !is_block_device;
-    Ok(OpenFile::new(fd, geometry))
+    Ok(OpenFile::new(fd, geometry, timeout))
 }
 
 /// Opens the file behind `fd` again, without O_DIRECT. Clearing the flag on `fd` itself would also

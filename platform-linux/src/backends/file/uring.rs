@@ -17,6 +17,7 @@ use linux_raw_sys::io_uring::io_uring_op::{
 use rustix::io::Errno;
 
 use super::OpenFile;
+use super::timeouts::{TIMED_OUT, Timeouts};
 use super::worker_pool::WorkerPool;
 use super::workers::Workers;
 use crate::backend::{Channel, QueueOptions, Waker};
@@ -25,7 +26,7 @@ use crate::memory::io_uring::{BufferRegistration, RegisteredBuffers, Scratch};
 use crate::raw::Segment;
 use crate::sys::io_uring::{Cursor, RequestRing, Ring, Sqe};
 use crate::sys::os_error;
-use crate::{Command, Context, Domain, Flags, Limits, Op, RequestError, Result};
+use crate::{Command, Context, Domain, ErrorKind, Flags, Limits, Op, RequestError, Result};
 
 pub(super) struct UringChannel<R = Ring> {
     /// Declared before `ring`, so that it is dropped first. A shared ring has none.
@@ -36,6 +37,8 @@ pub(super) struct UringChannel<R = Ring> {
     /// Whether writes go through the ring. They do not on a zoned device, because the kernel may
     /// reorder the SQEs of a ring.
     writes_use_ring: bool,
+    /// After jobs have been abandoned, how many of their CQEs have yet to arrive.
+    abandoned_cqes: Option<usize>,
     slow: SlowPath,
 }
 
@@ -43,6 +46,7 @@ pub(super) struct UringChannel<R = Ring> {
 struct SlowPath {
     workers: Workers,
     scratch: Scratch,
+    timeouts: Option<Timeouts>,
     file: Arc<OpenFile>,
     depth: usize,
 }
@@ -83,7 +87,14 @@ impl<R: RequestRing> UringChannel<R> {
             _buffers: buffers,
             ring,
             writes_use_ring: limits.zones.is_none(),
-            slow: SlowPath { workers, scratch, file, depth },
+            abandoned_cqes: None,
+            slow: SlowPath {
+                workers,
+                scratch,
+                timeouts: file.timeout.map(Timeouts::new),
+                file,
+                depth,
+            },
         })
     }
 
@@ -138,6 +149,45 @@ impl<R: RequestRing> UringChannel<R> {
         }
         jobs.poll_again();
     }
+
+    /// Polls a queue that has abandoned jobs. New jobs fail until the kernel has ended those, so
+    /// that an old command is not taken for a new one, and cannot land on top of it.
+    #[cold]
+    fn poll_abandoned(&mut self, jobs: &mut Jobs, mut cqes: usize) {
+        _ = self.ring.submit();
+        self.ring.reap(|ticket, _| {
+            cqes -= 1;
+            // A job on raw memory has stayed in flight.
+            for index in 0..jobs.depth() {
+                if let Some(job) = jobs.at(index).filter(|job| job.ticket() == ticket) {
+                    job.finish(Err(TIMED_OUT));
+                }
+            }
+        });
+        self.slow.workers.reap(jobs);
+        if cqes == 0 && self.slow.workers.job_count() == 0 {
+            self.abandoned_cqes = None;
+            jobs.poll_again();
+        } else {
+            self.abandoned_cqes = Some(cqes);
+            jobs.fail_staged(TIMED_OUT);
+        }
+    }
+}
+
+/// Fails a job with `error` if it is waiting for a worker, and otherwise asks io_uring to cancel it.
+fn cancel(
+    ring: &mut impl RequestRing,
+    workers: &mut Workers,
+    jobs: &mut Jobs,
+    tag: Tag,
+    error: RequestError,
+) {
+    if !workers.withdraw(jobs, tag, error)
+        && let Some(job) = jobs.get(tag)
+    {
+        ring.cancel(job.ticket());
+    }
 }
 
 impl SlowPath {
@@ -174,7 +224,13 @@ impl SlowPath {
         if let Ok(done) = u64::try_from(result) {
             return self.file.complete(jobs, tag, Ok(done));
         }
+        let Some(job) = jobs.get(tag) else { return };
+        let is_overdue = || self.timeouts.as_ref().is_some_and(|it| it.is_overdue(&job));
         match Errno::from_raw_os_error(-result) {
+            Errno::CANCELED | Errno::INTR if job.is_cancelled() => {
+                job.finish(Err(ErrorKind::Aborted.into()));
+            }
+            Errno::CANCELED | Errno::INTR if is_overdue() => job.finish(Err(TIMED_OUT)),
             // These errors may come from io_uring rather than from the file: the submitting thread
             // has exited, or the request could not be polled. Repeat the command with a blocking
             // call to get its real result.
@@ -192,13 +248,17 @@ impl SlowPath {
 }
 
 // SAFETY: a job is finished only after its CQE has arrived or its worker thread has returned from
-// the system call, and `stop` waits for both.
+// the system call, and `stop` waits for both. A job that times out before that is abandoned, which
+// leaks its buffer.
 unsafe impl<R: RequestRing> Driver for UringChannel<R> {
     fn limits(&self) -> Limits {
         self.slow.file.limits()
     }
 
     fn poll(&mut self, jobs: &mut Jobs) {
+        if let Some(cqes) = self.abandoned_cqes {
+            return self.poll_abandoned(jobs, cqes);
+        }
         while let Some(tag) = self.push_plain(jobs) {
             let sq = self.slow.start(jobs, tag, self.ring.sq_cursor());
             self.ring.commit(sq);
@@ -209,7 +269,7 @@ unsafe impl<R: RequestRing> Driver for UringChannel<R> {
         }
         self.ring.reap(|ticket, result| {
             // SAFETY: each SQE's user data is its job's ticket, and the kernel posts one CQE for
-            // it.
+            // it. The CQEs of abandoned jobs do not come here.
             let job = unsafe { jobs.redeem(ticket) };
             if job.command().len == result as u64 {
                 job.finish(Ok(0));
@@ -225,6 +285,21 @@ unsafe impl<R: RequestRing> Driver for UringChannel<R> {
 
     fn depth(&self) -> usize {
         self.slow.depth
+    }
+
+    fn tick(&mut self, jobs: &mut Jobs) {
+        let SlowPath { timeouts: Some(timeouts), workers, .. } = &mut self.slow else { return };
+        if self.abandoned_cqes.is_none()
+            && timeouts
+                .check(jobs, |jobs, tag| cancel(&mut self.ring, workers, jobs, tag, TIMED_OUT))
+        {
+            self.abandoned_cqes = Some(jobs.in_flight() - workers.job_count());
+            jobs.abandon_in_flight(TIMED_OUT);
+        }
+    }
+
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        cancel(&mut self.ring, &mut self.slow.workers, jobs, tag, ErrorKind::Aborted.into());
     }
 
     fn request_capacity(&mut self) -> bool {

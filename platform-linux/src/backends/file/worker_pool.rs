@@ -135,6 +135,7 @@ impl WorkerPool {
         Self::new(4, 1, depth)
     }
 
+    #[cfg(feature = "io-uring")]
     pub(super) fn for_set() -> Result<Arc<Self>> {
         Self::new(16, 8, 0)
     }
@@ -237,6 +238,7 @@ impl WorkerPool {
     }
 
     /// Adds the tokens of the clients that have new completions to `ready`.
+    #[cfg(feature = "io-uring")]
     pub(super) fn take_ready(&self, ready: &mut Vec<usize>) {
         ready.append(&mut lock(&self.shared.state).ready);
     }

@@ -10,10 +10,10 @@ use std::sync::Arc;
 use super::OpenFile;
 use super::blocking::CommandResult;
 use super::worker_pool::{Work, WorkerPool};
-use crate::Error;
 use crate::backend::{CapacityQuery, Waker};
 use crate::driver::{Jobs, Tag};
 use crate::raw::Segments;
+use crate::{Error, RequestError};
 
 /// No job has this tag.
 const SIZE_QUERY_TAG: Tag = Tag(u16::MAX);
@@ -84,13 +84,19 @@ impl Workers {
         }
     }
 
-    /// Takes back a job that no thread has started, and returns whether there was one. The caller
-    /// then finishes it.
-    #[allow(dead_code, reason = "files do not cancel requests yet")]
-    pub(super) fn withdraw(&mut self, tag: Tag) -> bool {
-        let is_withdrawn = self.pool.withdraw(self.client, tag);
-        self.pending -= usize::from(is_withdrawn);
-        is_withdrawn
+    /// Fails a job with `error` if it is waiting for a thread, and returns whether it was.
+    pub(super) fn withdraw(&mut self, jobs: &mut Jobs, tag: Tag, error: RequestError) -> bool {
+        let Some(job) = jobs.get(tag).filter(|_| self.pool.withdraw(self.client, tag)) else {
+            return false;
+        };
+        self.pending -= 1;
+        job.finish(Err(error));
+        true
+    }
+
+    /// The number of jobs that have been submitted and not yet reaped.
+    pub(super) fn job_count(&self) -> usize {
+        self.pending - usize::from(self.size_query != CapacityQuery::Idle)
     }
 
     /// Implements `Driver::request_capacity`. The next [`reap`](Self::reap) starts the query.

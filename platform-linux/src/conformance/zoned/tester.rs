@@ -100,6 +100,11 @@ impl ZoneTester {
         Ok(self.zones[..count].to_vec())
     }
 
+    /// The next completion of the tester's queue.
+    pub(super) fn next(&mut self) -> Verdict<Completion> {
+        self.base.next(&mut self.queue, Waiting::Block)
+    }
+
     /// Carries out one request, whatever its result.
     pub fn run(&mut self, request: Request) -> Result<Completion, Stop> {
         self.base.complete(&mut self.queue, request)

@@ -12,7 +12,6 @@ pub(crate) trait RequestRing {
     fn withdraw_unsubmitted(&mut self, each: impl FnMut(u64));
     /// Calls `each` with the user data and the result of every completion that has been posted.
     fn reap(&mut self, each: impl FnMut(u64, i32));
-    #[allow(dead_code, reason = "files do not cancel requests yet")]
     fn cancel(&mut self, user_data: u64);
     fn drain(&mut self) -> bool;
 }

@@ -202,6 +202,13 @@ unsafe impl Driver for RbdChannel {
         }
     }
 
+    /// librbd cannot cancel an operation that it has been given.
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        if let Some(job) = jobs.get(tag).filter(|_| self.dispatcher.withdraw_query(tag)) {
+            job.finish(Err(ErrorKind::Aborted.into()));
+        }
+    }
+
     fn set_notifications(&mut self, on: bool) {
         self.dispatcher.set_notifications(on);
     }

@@ -5,14 +5,14 @@
 
 #![allow(unsafe_code, reason = "lends a job's buffers to librbd until its callback runs")]
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::ffi::{c_int, c_void};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, fence};
 use std::sync::mpsc::{Receiver, Sender, channel};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 use std::{io, mem, ptr};
@@ -27,6 +27,7 @@ use crate::driver::{Job, Tag};
 use crate::sys::clock::now;
 use crate::sys::eventfd::{event_fd, signal};
 use crate::sys::signals::with_signals_blocked;
+use crate::sys::sync::lock;
 use crate::{Command, Error, ErrorKind, Extent, Flags, Op, RequestError, Result};
 
 /// Work that needs a blocking call.
@@ -105,8 +106,8 @@ unsafe extern "C" fn on_completion(completion: Handle, context: *mut c_void) {
         .send((context.tag, check(result as i64).map(|count| Output::Io(count as u64))));
 }
 
-/// The worker thread that runs blocking queries, and the channel that feeds it.
-type QueryWorker = (Sender<(Tag, Query)>, JoinHandle<()>);
+/// The worker thread that runs blocking queries, and the channel that tells it of each new one.
+type QueryWorker = (Sender<()>, JoinHandle<()>);
 
 /// One queue's outstanding librbd operations and queries.
 pub(super) struct Dispatcher {
@@ -115,6 +116,8 @@ pub(super) struct Dispatcher {
     completions: Receiver<Completion>,
     /// The number of completions that have not been received yet.
     pending: usize,
+    /// The queries that the worker has not started.
+    queries: Arc<Mutex<VecDeque<(Tag, Query)>>>,
     worker: Option<QueryWorker>,
 }
 
@@ -132,6 +135,7 @@ impl Dispatcher {
             completion_sender: Arc::new(completion_sender),
             completions,
             pending: 0,
+            queries: Arc::default(),
             worker: None,
         })
     }
@@ -206,13 +210,27 @@ impl Dispatcher {
 
     /// Sends a query to the worker thread. If this succeeds, exactly one completion follows.
     pub(super) fn submit_query(&mut self, tag: Tag, query: Query) -> Result<(), RequestError> {
-        let (queries, _) = match &self.worker {
+        let (doorbell, _) = match &self.worker {
             Some(worker) => worker,
             None => self.worker.insert(self.start_worker().map_err(Error::from)?),
         };
-        queries.send((tag, query)).map_err(|_| ErrorKind::Gone)?;
+        let mut queries = lock(&self.queries);
+        doorbell.send(()).map_err(|_| ErrorKind::Gone)?;
+        queries.push_back((tag, query));
         self.pending += 1;
         Ok(())
+    }
+
+    /// Takes back a job's query for extents if the worker has not started it, and returns whether it
+    /// has done so. No completion then follows. The other queries are needed by later requests too.
+    pub(super) fn withdraw_query(&mut self, tag: Tag) -> bool {
+        let mut queries = lock(&self.queries);
+        let position = queries.iter().position(|(queued, query)| {
+            *queued == tag && matches!(query, Query::Extents(_) | Query::ExtentsWithoutLock(_))
+        });
+        let is_withdrawn = position.and_then(|position| queries.remove(position)).is_some();
+        self.pending -= usize::from(is_withdrawn);
+        is_withdrawn
     }
 
     fn start_worker(&self) -> io::Result<QueryWorker> {
@@ -228,9 +246,11 @@ impl Dispatcher {
             }
             Query::Size => watched.size_bytes().map(Output::Size),
         };
-        let (sender, queries) = channel();
+        let ((sender, doorbell), queries) = (channel(), self.queries.clone());
         let serve = move || {
-            queries.iter().for_each(|(tag, it)| completion_sender.send((tag, run_query(it))))
+            for (tag, query) in doorbell.iter().filter_map(|()| lock(&queries).pop_front()) {
+                completion_sender.send((tag, run_query(query)));
+            }
         };
         Ok((sender, spawn(serve)?))
     }

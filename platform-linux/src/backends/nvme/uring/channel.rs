@@ -55,6 +55,10 @@ unsafe impl Driver for NvmeRing {
         self.depth
     }
 
+    fn cancel(&mut self, jobs: &mut Jobs, tag: Tag) {
+        self.entries.cancel(jobs, tag, |user_data| self.ring.cancel(user_data));
+    }
+
     fn stop(&mut self, _: &mut Jobs) -> bool {
         self.entries.scratch.leak_unless(self.ring.drain())
     }

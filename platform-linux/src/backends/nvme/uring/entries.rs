@@ -17,7 +17,7 @@ use crate::driver::{Job, Jobs, Tag};
 use crate::memory::io_uring::Scratch;
 use crate::raw::Segment;
 use crate::sys::io_uring::{Cursor, Sqe128};
-use crate::{Domain, Op, RequestError, Result};
+use crate::{Domain, ErrorKind, Op, RequestError, Result};
 
 type Batch = Cursor<Sqe128>;
 
@@ -181,6 +181,9 @@ impl EntryBuilder {
         // When the submitting thread exits, the kernel cancels its commands that have not reached
         // the device, so those are retried too.
         if rejects_fixed || status == -libc::ECANCELED {
+            if jobs.get(tag).is_some_and(|job| job.is_cancelled()) {
+                return self.finish(jobs, tag, Err(ErrorKind::Aborted.into()));
+            }
             self.ready.push(tag);
             return jobs.poll_again();
         }
@@ -195,6 +198,23 @@ impl EntryBuilder {
             self.device.namespace.decode_completion(&mut job, nvme_result, read_scratch)
         });
         self.finish(jobs, tag, result);
+    }
+
+    /// Finishes a job that the kernel has not been given. For any other, calls `cancel_in_kernel`
+    /// with each user data that its SQE may have.
+    pub(super) fn cancel(&mut self, jobs: &mut Jobs, tag: Tag, cancel_in_kernel: impl FnMut(u64)) {
+        let Some(job) = jobs.get(tag) else { return };
+        if self.order.as_mut().is_some_and(|order| order.withdraw(&job)) {
+            job.finish(Err(ErrorKind::Aborted.into()));
+        } else if let Some(position) = self.ready.iter().position(|ready| *ready == tag) {
+            self.ready.remove(position);
+            self.finish(jobs, tag, Err(ErrorKind::Aborted.into()));
+        } else {
+            [0, WAS_FIXED]
+                .map(|flag| u64::from(tag.0) | flag)
+                .into_iter()
+                .for_each(cancel_in_kernel);
+        }
     }
 
     /// Finishes a job, and makes the next one that waits for the same zone ready.

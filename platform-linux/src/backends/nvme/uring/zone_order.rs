@@ -36,6 +36,18 @@ impl ZoneOrder {
         false
     }
 
+    /// Removes a job that is waiting for another, and returns whether it was.
+    pub(super) fn withdraw(&mut self, job: &Job<'_>) -> bool {
+        let Some(previous) = self.next.iter().position(|next| *next == Some(job.tag())) else {
+            return false;
+        };
+        self.next[previous] = self.next[job.index()].take();
+        for (_, last) in self.last.iter_mut().filter(|(_, last)| *last == job.index()) {
+            *last = previous;
+        }
+        true
+    }
+
     /// Removes a job that is about to finish, and returns the job that was waiting for it.
     pub(super) fn release(&mut self, job: &Job<'_>) -> Option<Tag> {
         let zone = self.zone(job.command())?;
