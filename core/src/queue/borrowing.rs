@@ -30,6 +30,7 @@ impl BorrowedSlots {
     }
 
     /// Moves the entry at the position `from` to the later position `to`.
+    #[inline(never)]
     fn move_back(&mut self, from: u8, to: u8) {
         for position in from..to {
             let position = usize::from(position);
@@ -37,9 +38,11 @@ impl BorrowedSlots {
         }
     }
 
-    fn remove(&mut self, position: u8) {
+    /// Removes an entry, and puts the last in its place.
+    fn swap_remove(&mut self, position: u8) {
         self.len -= 1;
-        self.move_back(position, self.len);
+        self.indices[usize::from(position) % MAX_BORROWED] =
+            self.indices[usize::from(self.len) % MAX_BORROWED];
     }
 }
 
@@ -80,15 +83,17 @@ impl Jobs {
     }
 
     /// The first borrowed slot whose piece has ended, and its position.
+    #[inline(never)]
     fn idle_slot(&self) -> Option<(u8, SlotRef)> {
         (0..self.borrowed.len)
             .filter_map(|position| Some((position, self.borrowed_slot(position)?)))
             .find(|(_, slot)| slot.stage.get() == Stage::Completed)
     }
 
+    /// No request may be parked.
     fn free_idle_slots(&mut self) {
         while let Some((position, slot)) = self.idle_slot() {
-            self.borrowed.remove(position);
+            self.borrowed.swap_remove(position);
             self.ring.push_free(slot);
         }
     }
@@ -118,7 +123,8 @@ impl Jobs {
         let slot = if let Some((position, slot)) = self.idle_slot() {
             // The request that is parked in this slot, if any, moves and keeps its position.
             self.borrowed.indices[usize::from(position) % MAX_BORROWED] = self.index_of(oldest);
-            self.borrowed.remove(0);
+            self.borrowed.len -= 1;
+            self.borrowed.move_back(0, self.borrowed.len);
             slot
         } else if let Some(slot) = self.ring.first_free() {
             self.ring.take_free(slot);
