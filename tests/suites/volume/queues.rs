@@ -219,10 +219,13 @@ fn io_to_mapped_clusters_neither_copies_nor_allocates() {
     let (mut queue, mut buffer) = (device.queue(4).unwrap(), device.buffer(8192).unwrap());
     let address = buffer.as_ptr().addr();
     *addresses.lock().unwrap() = Vec::with_capacity(100);
+    // Freeing the buffer may allocate, so it has to outlive the closure.
+    let mut kept = None;
     let count = allocations::during(|| {
         for request in [Request::read, Request::write] {
             buffer = queue.execute(request(CLUSTER - 4096, buffer)).unwrap().into_buffer().unwrap();
         }
+        kept = Some(buffer);
     });
     assert_eq!((count, addresses.lock().unwrap().clone()), (0, vec![address; 2]));
 }
