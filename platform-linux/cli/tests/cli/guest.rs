@@ -14,7 +14,7 @@ const SOURCE_BYTES: usize = 3 * MIB + 77;
 #[ignore = "needs the guest; run tests/run"]
 fn devices_are_bound_used_and_unbound() {
     if guest::inside() {
-        return checks![list_and_bind, bench_and_copy, zones, copy_zones, unbind];
+        return checks![list_and_bind, bench_and_copy, zones, copy_zones, without_an_iommu, unbind];
     }
     let mut guest = Guest::new();
     let (disk, zoned) = (guest.image("disk", 8 << 20), guest.image("zoned", 24 << 20));
@@ -105,6 +105,26 @@ fn copy_zones() {
     assert!(written.eq([SOURCE_BYTES.next_multiple_of(4096) as u64, 0, 0]));
     shell.fails(&format!("blkring copy {uri}?nsid=1 {uri}"), "onto itself");
     shell.fails(&format!("blkring copy nvme-pci:{PLAIN} {uri}"), "beyond a zone's capacity");
+}
+
+/// The IOMMU is made to pass the device's addresses through, as under `iommu=pt`.
+fn without_an_iommu() {
+    let shell = Shell::new();
+    guest::shell(&format!(
+        "load uio_pci_generic
+         cd /sys/bus/pci/devices/{PLAIN}
+         echo {PLAIN} >driver/unbind
+         echo identity >iommu_group/type"
+    ));
+    assert!(shell.warning("blkring bind 01:00.0 --no-iommu").contains("overwriting any memory"));
+    let uri = format!("nvme-pci:{PLAIN}?iommu=none");
+    assert!(shell.ok("blkring list").contains(&uri));
+    assert_eq!(plain_device(&shell)["no-iommu"], true);
+    shell.fails(&format!("blkring doctor {PLAIN}"), "nr_hugepages");
+
+    guest::shell("echo 32 >/proc/sys/vm/nr_hugepages");
+    assert!(shell.ok(&format!("blkring doctor {PLAIN}")).contains("uio_pci_generic"));
+    shell.ok(&format!("blkring copy '{uri}' physical && cmp physical /share/back"));
 }
 
 fn unbind() {

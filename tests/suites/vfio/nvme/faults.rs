@@ -4,12 +4,16 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use blkring::nvme::Controller;
-use blkring::{Device, ErrorKind, Queue, Request, Status};
+use blkring::{ErrorKind, Request, Status};
 use blkring_tests::conformance::{self, Waiting, assert_holds, next_completion, outcome, pattern};
 use blkring_tests::guest;
 
 use super::{BAD_SECTOR, DAMAGED, MAIN, STALLING, Trace};
+use crate::routes::{self, Disk};
 use crate::{is_bus_master, open};
+
+const STALLING_DISK: Disk =
+    Disk { address: STALLING, image: "stalling", ..routes::disks("container")[0] };
 
 const UNRECOVERED_READ_ERROR: Status = Status::Nvme(0x281);
 const WRITE_FAULT: Status = Status::Nvme(0x280);
@@ -32,17 +36,6 @@ pub(super) fn media_errors_fail_only_their_request() {
     assert_eq!(device.read_at(bad + 7, &mut [0]).unwrap_err().kind(), ErrorKind::Media);
 }
 
-/// Stalls the disk and leaves `count` reads in flight. QEMU's throttle lets the first request
-/// through, so one extra read goes ahead of them.
-fn stall_reads(device: &Device, queue: &mut Queue, count: usize) {
-    guest::stall("stalling", true);
-    outcome(queue, Request::read(0, device.buffer(64 << 10).unwrap())).unwrap();
-    for buffer in device.buffers(count, 4096).unwrap() {
-        queue.submit(Request::read(0, buffer)).unwrap();
-    }
-    queue.poll();
-}
-
 /// QEMU completes an Abort command without aborting anything, so the driver must escalate to a
 /// controller reset.
 pub(super) fn a_stall_leads_to_abort_and_reset() {
@@ -50,7 +43,7 @@ pub(super) fn a_stall_leads_to_abort_and_reset() {
     let (mut queue, mut other_queue) = (device.queue(4).unwrap(), device.queue(4).unwrap());
     for (waiting, seed) in [(Waiting::Block, 1), (Waiting::CompletionFd, 2)] {
         let mut trace = Trace::start();
-        stall_reads(&device, &mut queue, 1);
+        STALLING_DISK.stall_reads(&device, &mut queue, 1);
         let completion = waiting.next(&mut queue);
         guest::stall("stalling", false);
         let events = trace.events();
@@ -88,7 +81,7 @@ pub(super) fn a_reset_under_load_loses_nothing() {
 pub(super) fn an_unresponsive_controller_fails_every_request() {
     let device = open(STALLING, "");
     let mut queue = device.queue(4).unwrap();
-    stall_reads(&device, &mut queue, 3);
+    STALLING_DISK.stall_reads(&device, &mut queue, 3);
     let config =
         File::options().write(true).open(format!("/sys/bus/pci/devices/{STALLING}/config"));
     config.unwrap().write_all_at(&[4], 4).unwrap();
