@@ -20,7 +20,7 @@ fn one_buffer_moves_between_two_controllers_and_a_file() {
     let file = blkring::open(files.image("image", MIB)).unwrap();
     let data = pattern(1, 64 << 10);
     first.write_at(0, &data).unwrap();
-    second.flush().unwrap();
+    second.read_at(0, &mut [0]).unwrap();
     let mapped = || [0, 1].map(|index| models[index].lock().mapped_regions());
     let before = mapped();
 
