@@ -58,6 +58,8 @@ kinds! {
     ZoneTransition = 22, "the zone's type or state does not allow it";
     TooManyOpenZones = 109, "too many open zones";
     TooManyActiveZones = 75, "too many active zones";
+    Protection = 84, "a guard or a tag of the protection information is wrong";
+    Miscompare = 52, "the stored data differs from the buffer";
 }
 
 impl ErrorKind {

@@ -30,6 +30,7 @@ pub mod devices;
 mod error;
 mod extent;
 mod limits;
+mod nvme_op;
 mod queue;
 mod request;
 mod submission;
@@ -45,6 +46,8 @@ pub use request::{Command, Flags, Op, Request};
 
 /// The trait that a driver implements, and the types through which it receives commands.
 pub mod driver {
+    #[doc(hidden)]
+    pub use crate::nvme_op::NvmeOp;
     pub use crate::queue::{Driver, Job, Jobs, Tag, Watchdog};
 }
 

@@ -57,6 +57,13 @@ pub struct Limits {
     pub extents: bool,
     /// The zones, if it has any.
     pub zones: Option<ZoneLimits>,
+    /// Whether the driver takes typed NVMe requests.
+    #[doc(hidden)]
+    pub nvme_commands: bool,
+    /// Whether every transfer needs work that the driver's fast path does not do. No job then has a
+    /// `plain_segment` or a `plain_address`.
+    #[doc(hidden)]
+    pub needs_slow_path: bool,
 }
 
 impl Limits {
@@ -86,6 +93,8 @@ impl Limits {
             max_prefetch: 0,
             extents: false,
             zones: None,
+            nvme_commands: false,
+            needs_slow_path: false,
         }
     }
 

@@ -4,6 +4,7 @@ use core::fmt;
 use core::time::Duration;
 
 use crate::buffer::{Buffer, BufferList, Payload, Segment};
+use crate::nvme_op::NvmeOp;
 use crate::queue::{NEVER, nanoseconds};
 use crate::zone::ZoneAction;
 
@@ -35,6 +36,9 @@ pub enum Op {
     AllZones(ZoneAction),
     /// A command that is specific to one driver, such as a raw NVMe command.
     Passthrough,
+    /// A typed NVMe request.
+    #[doc(hidden)]
+    Nvme(NvmeOp),
 }
 
 impl Op {
@@ -42,6 +46,7 @@ impl Op {
     pub fn modifies(self) -> bool {
         use Op::{AllZones, Append, Discard, Write, WriteZeroes, Zone};
         matches!(self, Write | Append | Discard | WriteZeroes | Zone(_) | AllZones(_))
+            || matches!(self, Self::Nvme(op) if op.modifies())
     }
 }
 

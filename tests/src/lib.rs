@@ -8,6 +8,7 @@ pub mod fuzz;
 pub mod guest;
 pub mod management;
 pub mod nbd;
+pub mod nvme_commands;
 pub mod nvme_model;
 pub mod programs;
 pub mod virtio_model;

@@ -16,7 +16,7 @@ use crate::buffer::Segment;
 ///
 /// # Safety
 /// - The device touches a job's memory only between [`Jobs::start`] and the call that ends the
-///   job, and writes it only for a read, a report or a passthrough.
+///   job, and writes it only for a read, a report, or a command that is specific to the driver.
 /// - [`stop`](Self::stop) returns true only if that memory will never be touched again.
 /// - The driver is used with one `Jobs`, which it never moves or replaces.
 /// - The segment from [`zeroes`](Self::zeroes) holds zeros for as long as the driver lives,

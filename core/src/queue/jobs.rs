@@ -293,6 +293,12 @@ impl Job<'_> {
         self.slot.stage.get().is_plain().then(|| self.slot.data.get().segment())
     }
 
+    /// The limits in force.
+    #[doc(hidden)]
+    pub fn limits(&self) -> &Limits {
+        &self.jobs.limits
+    }
+
     /// What to do.
     #[inline]
     pub fn command(&self) -> Command {
@@ -412,7 +418,7 @@ impl Jobs {
     pub(super) fn segments(&self, slot: SlotRef) -> Segments<'_> {
         let (command, owner) = (slot.command(), self.owner(slot));
         let skip = match (command.op, slot.stage.get()) {
-            (Op::Extents | Op::Passthrough, _) => {
+            (Op::Extents | Op::Passthrough | Op::Nvme(_), _) => {
                 return self.window(slot, (0, u64::MAX), u32::MAX);
             }
             (_, Stage::Split | Stage::Borrowed) if !owner.has(State::FILLS) => {

@@ -33,6 +33,7 @@ impl FastPathCheck {
         let zones = limits.zones.as_ref();
         let zone_size = zones.map(|zones| zones.size).filter(|size| size.is_power_of_two());
         let max_len = limits.max_transfer.min(limits.max_segment_len);
+        let max_len = if limits.needs_slow_path { 0 } else { max_len };
         let end = if limits.can_grow { i64::MAX as u64 } else { limits.capacity };
         let read_end = if zones.is_some_and(|zones| !zones.reads_cross) { 0 } else { end };
         let write_end = if limits.read_only || hold_writes { 0 } else { end };

@@ -1,6 +1,7 @@
 //! Cuts a request into commands that fit the device, and decides which flags each carries.
 
 use crate::buffer::Segments;
+use crate::nvme_op::NvmeOp;
 use crate::{Command, Error, ErrorKind, Flags, Limits, Op};
 
 /// Whether a flush must follow `request` to emulate its FUA flag. `as_op` is the operation that
@@ -12,6 +13,7 @@ pub(crate) fn needs_flush(limits: &Limits, request: Command, as_op: Op) -> bool 
 fn has_fua(limits: &Limits, op: Op) -> bool {
     match op {
         Op::Write | Op::Append => limits.native_fua,
+        Op::Nvme(NvmeOp::WriteWithMetadata | NvmeOp::WritePlaced) => limits.native_fua,
         _ => limits.native_fua_zeroes,
     }
 }

@@ -18,7 +18,7 @@ pub(crate) fn request(limits: &Limits, command: Command, memory: Segments<'_>) -
     }
     match command.op {
         Op::Flush | Op::AllZones(_) => Ok(()),
-        Op::Passthrough => reachable(limits, memory),
+        Op::Passthrough | Op::Nvme(_) => reachable(limits, memory),
         Op::Read | Op::Write => range(limits, command).and_then(|()| buffers(limits, memory)),
         Op::Discard | Op::WriteZeroes | Op::Prefetch => range(limits, command),
         Op::Extents => range(limits, command).and_then(|()| records(memory, Extent::RECORD_BYTES)),
@@ -47,6 +47,7 @@ fn support(limits: &Limits, Command { op, flags, .. }: Command) -> CheckResult {
     let allowed = match op {
         Op::WriteZeroes => Flags::all(),
         Op::Write | Op::Append | Op::Discard => Flags::FUA,
+        Op::Nvme(op) if op.modifies() => Flags::FUA,
         _ => Flags::empty(),
     };
     require(
@@ -58,6 +59,7 @@ fn support(limits: &Limits, Command { op, flags, .. }: Command) -> CheckResult {
     match op {
         Op::ZoneReport | Op::Zone(_) | Op::AllZones(_) => zones(limits).map(drop),
         Op::Append => offered(zones(limits)?.max_append != 0, &"the device offers no append"),
+        Op::Nvme(_) => offered(limits.nvme_commands, &"the device takes no NVMe commands"),
         // A read-only device may not advertise discard or write zeroes. `ReadOnly` is then the more
         // useful error, and the caller returns it.
         _ if limits.read_only => Ok(()),

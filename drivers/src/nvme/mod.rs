@@ -41,6 +41,13 @@ pub use commands::{
     AdminQueue, CommandData, SHORT_REPORT_BYTES, active_namespaces, health_log,
     identify_controller, set_number_of_queues,
 };
-pub use commands::{Event, Namespace, passthrough};
+pub use commands::{
+    BlockFormat, Checks, CommandLimits, Event, Feature, FeatureSelect, FormatOptions, Guard,
+    LogPage, Namespace, Protection, ProtectionType, SecureErase, passthrough, request,
+};
+#[doc(hidden)]
+pub use commands::{
+    FormatLease, FormatLock, JobScratch, LIST_BYTES, format, get_feature, log_page, set_feature,
+};
 pub use pcie::{Bus, Config, Controller, EventMonitor, IoQueue, PendingAdmin};
 pub use quirks::Quirks;

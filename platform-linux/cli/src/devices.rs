@@ -10,7 +10,7 @@ use crate::output;
 const POOL_MAGIC: [u8; 8] = *b"BLKRPOOL";
 /// The errors of `flock` on a file system that has no locks.
 const NO_LOCKS: [i32; 3] = [libc::ENOLCK, libc::ENOSYS, libc::EOPNOTSUPP];
-const EXCLUSIVE_OFF: &str = "exclusive=off in the URI overrides this";
+pub(crate) const EXCLUSIVE_OFF: &str = "exclusive=off in the URI overrides this";
 
 fn read_only(uri: &Uri) -> Uri {
     uri.clone().with("read-only", "on")
@@ -26,7 +26,7 @@ pub(crate) fn for_reading(text: &OsStr) -> Result<Device> {
 }
 
 /// Claims the storage, unless the URI has `exclusive=off`. A refusal ends with `remedy`.
-fn claim_unless_off(uri: &Uri, remedy: &str) -> Result<Uri> {
+pub(crate) fn claim_unless_off(uri: &Uri, remedy: &str) -> Result<Uri> {
     // An invalid value is reported when the device is opened.
     if !matches!(uri.exclusive(), Ok(None | Some(true))) {
         return Ok(uri.clone());

@@ -100,7 +100,7 @@ impl Device {
     }
 
     /// The backend, if it is a `B`.
-    #[cfg(any(feature = "nvme-pci", feature = "nvme-vfio-user"))]
+    #[cfg(any(feature = "nvme-pci", feature = "nvme-uring", feature = "nvme-vfio-user"))]
     pub(crate) fn downcast<B: Backend>(&self) -> Option<Arc<B>> {
         (self.0.backend.clone() as Arc<dyn std::any::Any + Send + Sync>).downcast().ok()
     }

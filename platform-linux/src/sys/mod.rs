@@ -11,7 +11,13 @@ pub(crate) mod mmap;
 #[cfg(any(feature = "nbd", feature = "nvme-vfio-user", feature = "vhost-user"))]
 pub(crate) mod net;
 pub(crate) mod numa;
-#[cfg(any(feature = "ceph", feature = "nvme-vfio-user", feature = "vfio", feature = "volume"))]
+#[cfg(any(
+    feature = "ceph",
+    feature = "nvme-uring",
+    feature = "nvme-vfio-user",
+    feature = "vfio",
+    feature = "volume"
+))]
 #[allow(dead_code, reason = "each backend uses only a part of it")]
 pub(crate) mod open_table;
 pub(crate) mod signals;

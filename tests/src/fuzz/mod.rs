@@ -10,6 +10,7 @@ mod mutator;
 mod nbd_client;
 mod nbd_server;
 mod nvme;
+mod nvme_typed;
 mod pool;
 mod traffic;
 mod uri;

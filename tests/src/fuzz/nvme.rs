@@ -1,16 +1,19 @@
 //! Fuzzes the NVMe driver with a controller that corrupts its registers, its Identify data, its
-//! completions, its zone reports, its asynchronous events and its log pages.
+//! completions, its zone and placement reports, its asynchronous events and its log pages.
 
 use blkring::Buffer;
 use blkring::backend::{Arena, heap_slots};
 use blkring::nvme::Transport;
 use blkring_core::Queue;
-use blkring_drivers::nvme::spec::Status;
-use blkring_drivers::nvme::{self, Controller, Event, EventMonitor};
+use blkring_drivers::nvme::spec::{Status, oncs};
+use blkring_drivers::nvme::{
+    self, BlockFormat, Controller, Event, EventMonitor, FormatOptions, LogPage,
+};
 
+use super::nvme_typed;
 use super::traffic::{self, Clock, Device, FastClockHal};
 use super::{Input, MessageKind, Mutator};
-use crate::nvme_model::{Config, Model, ModelHal, NamespaceConfig, ZoneConfig};
+use crate::nvme_model::{Config, MetadataConfig, Model, ModelHal, NamespaceConfig, ZoneConfig};
 
 const ZONE_BYTES: u64 = 32 << 10;
 
@@ -43,7 +46,16 @@ fn config(input: &mut Input<'_>) -> Config {
         reads_cross_zones: input.one_in(2),
     };
     let version = input.pick(&[0x1_0400, 0x2_0000, 0x1_0300, 0x1_0000]);
+    let metadata_bytes = input.pick(&[0, 0, 8, 16]);
+    let has_guard_64 = input.one_in(2) && metadata_bytes == 16 && version >= 0x2_0000;
+    let metadata = MetadataConfig {
+        interleaved: input.one_in(2),
+        dps: if metadata_bytes == 0 { 0 } else { input.pick(&[1, 0, 2, 3, 9]) },
+        elbaf: MetadataConfig::GUARD_64 * u32::from(has_guard_64),
+    };
     let namespace = NamespaceConfig {
+        metadata_bytes,
+        metadata,
         nsid: input.pick(&[1, 3]),
         blocks: (10 * ZONE_BYTES) >> lbads,
         lbads,
@@ -55,6 +67,9 @@ fn config(input: &mut Input<'_>) -> Config {
         mdts: input.pick(&[5, 0, 1]),
         mpsmin: input.pick(&[0, 0, 0, 1]),
         version,
+        oncs: Config::default().oncs | oncs::COMPARE | oncs::VERIFY | oncs::COPY,
+        format_attributes: input.pick(&[Some(0), Some(7), None]),
+        placement: input.one_in(2),
         sgls: input.one_in(2),
         shadow_doorbells: input.one_in(4),
         crdt: [0, 1, 600],
@@ -73,7 +88,14 @@ impl Target {
         // SAFETY: the HAL maps its memory for this model, and no other driver uses the model.
         let controller = unsafe { Controller::new(self.model.clone(), hal, config) }.ok()?;
         let id = controller.namespaces().take(3).min_by_key(Result::is_err)?.ok()?;
+        if input.one_in(8) {
+            let mut options = FormatOptions::default();
+            options.blocks = input.one_in(2).then_some(BlockFormat::new(512));
+            options.timeout = Clock::TIMEOUT;
+            _ = controller.format(id, options);
+        }
         let mut namespace = controller.namespace(id).ok()?;
+        controller.enable_typed_commands(&mut namespace).ok()?;
         let depth = input.pick(&[8, 1, 3]);
         let new_queue = |namespace: &_| {
             Queue::new(controller.queue(namespace, depth, None).ok()?, heap_slots(depth)).ok()
@@ -83,8 +105,14 @@ impl Target {
             _ = namespace.scan_zone_capacity(&mut queue, self.buffer(512));
         }
         _ = controller.health();
+        _ = controller.log_page(LogPage::new(input.pick(&[0xc0, 2])), &mut [0; 64]);
         let mut monitor = controller.events().ok();
-        let successes = traffic::run(&mut new_queue(&namespace)?, self, input);
+        let mut queue = new_queue(&namespace)?;
+        if input.one_in(2) {
+            nvme_typed::run(&mut queue, &namespace, self, input);
+        }
+        let successes = traffic::run(&mut queue, self, input);
+        drop(queue);
         for _ in 0..32 {
             self.model.work();
             if let Some(Ok(Some(event))) = monitor.as_mut().map(EventMonitor::poll) {

@@ -20,6 +20,7 @@ pub struct Guest {
     slots_used: usize,
     iommu: &'static str,
     handler: Handler,
+    environment: Vec<(&'static str, String)>,
 }
 
 impl Default for Guest {
@@ -37,6 +38,7 @@ impl Guest {
             directory: directory.expect("cannot make the guest's directory"),
             arguments: Vec::new(),
             setup: String::new(),
+            environment: Vec::new(),
             slots_used: 0,
             iommu: "intel",
             handler: Box::new(|_, question| {
@@ -133,6 +135,20 @@ impl Guest {
         self
     }
 
+    /// Runs the guest on the QEMU whose packages are unpacked in `root`.
+    pub fn with_qemu(&mut self, root: &Path) -> &mut Self {
+        let (usr, path) = (root.join("usr"), std::env::var("PATH").unwrap_or_default());
+        let usr = usr.display();
+        self.environment.push(("PATH", format!("{usr}/bin:{path}")));
+        self.environment.push(("QEMU_MODULE_DIR", format!("{usr}/lib/x86_64-linux-gnu/qemu")));
+        self.qemu_arguments([
+            "-L",
+            &format!("{usr}/share/qemu"),
+            "-L",
+            &format!("{usr}/share/seabios"),
+        ])
+    }
+
     /// Adds shell lines that run first, such as `load nvme poll_queues=1`.
     pub fn setup(&mut self, lines: &str) -> &mut Self {
         self.setup.extend([lines, "\n"]);
@@ -205,6 +221,7 @@ impl Guest {
         let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/testbed/guest"));
         command
             .env("GUEST_IOMMU", self.iommu)
+            .envs(self.environment.iter().cloned())
             .arg(self.directory())
             .arg(SCRIPT)
             .args(["-qmp", &format!("unix:{QMP_SOCKET},server=on,wait=off")])

@@ -9,11 +9,14 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::data::{Failure, require};
 use super::events::{FEATURE_EVENTS, HEALTH, LOG_CHANGED_NAMESPACES, NAMESPACE_NOTICES};
+use super::management::{describe_formats, extended_formats};
 use super::{Controller, NamespaceConfig};
 use crate::fuzz::MessageKind;
 
 /// The LBA format in use. It is not 0, so that a driver that assumes format 0 fails the tests.
 const FORMAT_INDEX: usize = 2;
+/// In dword 10 of Get Log Page: Retain Asynchronous Event.
+const RETAIN_EVENT: u16 = 1 << 15;
 /// The log page Commands Supported and Effects.
 const LOG_EFFECTS: u16 = 5;
 const FEATURE_HOST_BEHAVIOR: u32 = 0x16;
@@ -21,6 +24,9 @@ const FEATURE_HOST_BEHAVIOR: u32 = 0x16;
 impl Controller {
     pub(super) fn execute_admin(&mut self, command: &Command) -> Result<u64, Failure> {
         require(command.flags == 0, Status::INVALID_FIELD, "admin commands must use PRPs")?;
+        if let Some(result) = self.execute_management(command) {
+            return result;
+        }
         let (qid, argument) = (command.cdw10.get() as u16, (command.cdw10.get() >> 16) as u16);
         match command.opcode {
             admin::IDENTIFY => {
@@ -29,8 +35,10 @@ impl Controller {
                 data.resize(IDENTIFY_BYTES, 0);
                 self.send_data(command, &data)?;
             }
-            admin::GET_LOG_PAGE if u32::from(qid) == admin::LOG_HEALTH => {
-                self.unmask_events(HEALTH);
+            admin::GET_LOG_PAGE if u32::from(qid as u8) == admin::LOG_HEALTH => {
+                if qid & RETAIN_EVENT == 0 {
+                    self.unmask_events(HEALTH);
+                }
                 let mut data = self.health().as_bytes().to_vec();
                 self.faults.mutator.edit(MessageKind::Report, &mut data);
                 data.resize(4 * (usize::from(argument) + 1), 0);
@@ -188,6 +196,9 @@ impl Controller {
             cns::COMMAND_SET_CONTROLLER if since(0x2_0000) => {
                 [[0, self.config.wzsl, 0, 0], self.config.dmrsl.to_le_bytes()].concat()
             }
+            cns::COMMAND_SET_NAMESPACE if command_set == csi::NVM && since(0x2_0000) => {
+                visible.find(|ns| ns.nsid == nsid).map_or(vec![], extended_formats)
+            }
             cns::COMMAND_SET_NAMESPACE if command_set == csi::ZONED => {
                 let found = visible.find(|ns| ns.nsid == nsid).and_then(|ns| ns.zones);
                 let zones = found.ok_or(Status::INVALID_FIELD)?;
@@ -221,6 +232,7 @@ impl Controller {
         data.nn = self.highest_nsid().into();
         data.oncs = self.config.oncs.into();
         data.vwc = 1;
+        self.describe_optional_commands(&mut data);
         data.sgls = (2 * u32::from(self.config.sgls)).into();
         data
     }
@@ -234,7 +246,7 @@ fn identify_namespace(config: &NamespaceConfig) -> Vec<u8> {
     (data.npwg_z, data.npdg_z, data.nows_z) = (7.into(), 15.into(), 31.into());
     data.noiob = config.noiob.into();
     data.nsattr = config.read_only.into();
-    data.lbaf[0].lbads = 9;
+    describe_formats(config, &mut data);
     data.lbaf[FORMAT_INDEX].lbads = config.lbads;
     data.lbaf[FORMAT_INDEX].ms = config.metadata_bytes.into();
     data.as_bytes().to_vec()

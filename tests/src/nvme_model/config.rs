@@ -3,6 +3,7 @@
 use blkring_drivers::nvme::Quirks;
 use blkring_drivers::nvme::spec::{Command, Status, oncs};
 
+use super::MetadataConfig;
 use crate::fuzz::Mutator;
 
 /// The controller's fixed properties.
@@ -40,6 +41,10 @@ pub struct Config {
     pub dmrsl: u32,
     /// ONCS.
     pub oncs: u16,
+    /// FNA, or `None` for a controller without Format NVM.
+    pub format_attributes: Option<u8>,
+    /// Whether Flexible Data Placement is enabled.
+    pub placement: bool,
     /// VS.
     pub version: u32,
     /// The size of BAR 0.
@@ -80,6 +85,8 @@ impl Default for Config {
             wzsl: 0,
             dmrsl: 0,
             oncs: oncs::DATASET_MANAGEMENT | oncs::WRITE_ZEROES,
+            format_attributes: Some(0),
+            placement: false,
             version: 0x0001_0400,
             bar_bytes: 0x4000,
             io_queues: 16,
@@ -104,6 +111,8 @@ pub struct NamespaceConfig {
     pub lbads: u8,
     /// Bytes of metadata per block.
     pub metadata_bytes: u16,
+    /// How that metadata is transferred and protected.
+    pub metadata: MetadataConfig,
     /// NSFEAT. NPWG is always 8 blocks, NPDG 16 and NOWS 32.
     pub nsfeat: u8,
     /// NOIOB.
@@ -123,6 +132,7 @@ impl Default for NamespaceConfig {
             blocks: 1 << 17,
             lbads: 9,
             metadata_bytes: 0,
+            metadata: MetadataConfig::default(),
             nsfeat: 0,
             noiob: 0,
             // Deallocated blocks read as zeroes, and Write Zeroes can deallocate.
@@ -218,6 +228,8 @@ pub struct Stats {
     pub io_commands: u64,
     /// The last I/O command fetched.
     pub last_io: Command,
+    /// Dword 10 of each Format NVM command.
+    pub formats: Vec<u32>,
     /// Commands that came with a PRP list.
     pub prp_lists: u64,
     /// Commands that came with an SGL.

@@ -41,6 +41,8 @@ pub struct Controller {
     pub(super) events: Events,
     pub(super) critical_warning: u8,
     pub(super) acre: bool,
+    /// The features Temperature Threshold and Timestamp.
+    pub(super) settings: (u32, [u8; 8]),
 }
 
 impl Controller {
@@ -67,6 +69,7 @@ impl Controller {
             events: Events::default(),
             critical_warning: 0,
             acre: false,
+            settings: (343, [0; 8]),
             config,
         }
     }

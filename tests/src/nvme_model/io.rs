@@ -7,6 +7,7 @@ use blkring_drivers::nvme::spec::{Command, DsmRange, Status, io, oncs};
 use zerocopy::FromBytes;
 
 use super::data::{Failure, require};
+use super::metadata::{Blocks, ProtectionFields};
 use super::zones::Zones;
 use super::{Controller, NamespaceConfig};
 use crate::fuzz::MessageKind;
@@ -14,6 +15,7 @@ use crate::fuzz::MessageKind;
 pub(super) struct Namespace {
     pub(super) config: NamespaceConfig,
     pub(super) bytes: Vec<u8>,
+    pub(super) metadata: Vec<u8>,
     pub(super) zones: Option<Zones>,
     pub(super) reads: u128,
 }
@@ -23,7 +25,9 @@ impl Namespace {
         // A namespace above 1 GiB gets no storage, and so can only be identified.
         let len = config.blocks.saturating_mul(1 << config.lbads.min(32));
         let bytes = vec![0; if len <= 1 << 30 { len as usize } else { 0 }];
-        Self { config: config.clone(), bytes, zones: Zones::new(config), reads: 0 }
+        let blocks = if bytes.is_empty() { 0 } else { config.blocks as usize };
+        let metadata = vec![0xff; blocks * usize::from(config.metadata_bytes)];
+        Self { config: config.clone(), bytes, metadata, zones: Zones::new(config), reads: 0 }
     }
 
     pub(super) fn range(&self, lba: u64, blocks: u32) -> Result<Range<usize>, Failure> {
@@ -34,7 +38,11 @@ impl Namespace {
 
     /// Validates a read or a write of blocks, advances the zone's write pointer if there is one,
     /// and returns the byte range that the command accesses.
-    fn resolve_range(&mut self, op: Op, command: &Command) -> Result<Range<usize>, Failure> {
+    pub(super) fn resolve_range(
+        &mut self,
+        op: Op,
+        command: &Command,
+    ) -> Result<Range<usize>, Failure> {
         let blocks = u32::from(command.cdw12.get() as u16) + 1;
         if self.config.read_only && op.modifies() {
             return Err(Status::WRITE_PROTECTED.into());
@@ -43,6 +51,21 @@ impl Namespace {
             Some(zones) => zones.resolve_range(op, command.lba(), blocks),
             None => self.range(command.lba(), blocks),
         }
+    }
+
+    fn write_zeroes(&mut self, range: Range<usize>, command: &Command) -> Result<(), Failure> {
+        let fields = ProtectionFields::of(command);
+        require(
+            fields.bits & !io::PRACT == 0,
+            Status::INVALID_PROTECTION,
+            "PRCHK in Write Zeroes",
+        )?;
+        let metadata_bytes =
+            (range.len() >> self.config.lbads) * usize::from(self.config.metadata_bytes);
+        let mut blocks = Blocks { data: vec![0; range.len()], metadata: vec![0; metadata_bytes] };
+        self.config.accept(&mut blocks, command.lba(), fields)?;
+        self.store(range, &blocks);
+        Ok(())
     }
 }
 
@@ -67,13 +90,17 @@ impl Controller {
             io::WRITE => _ = self.write(index, Op::Write, command)?,
             io::WRITE_ZEROES if supports(oncs::WRITE_ZEROES) || self.config.wzsl != 0 => {
                 let range = self.namespaces[index].resolve_range(Op::WriteZeroes, command)?;
-                self.namespaces[index].bytes[range].fill(0);
+                self.namespaces[index].write_zeroes(range, command)?;
             }
             io::DATASET_MANAGEMENT
                 if supports(oncs::DATASET_MANAGEMENT) || self.config.dmrsl != 0 =>
             {
                 self.deallocate(index, command)?
             }
+            io::COMPARE if supports(oncs::COMPARE) => self.compare(index, command)?,
+            io::VERIFY if supports(oncs::VERIFY) => self.verify(index, command)?,
+            io::COPY if supports(oncs::COPY) => self.copy(index, command)?,
+            io::MANAGEMENT_RECEIVE if self.config.placement => self.placement_status(command)?,
             io::ZONE_APPEND if is_zoned && self.config.append => {
                 result = self.write(index, Op::Append, command)?
             }
@@ -93,20 +120,29 @@ impl Controller {
         let namespace = &mut self.namespaces[index];
         let range = namespace.resolve_range(Op::Read, command)?;
         namespace.reads += 1;
-        let data = namespace.bytes[range].to_vec();
-        self.send_data(command, &data)
+        let (blocks, config) = (namespace.load(range), namespace.config.clone());
+        config.check(&blocks, command.lba(), ProtectionFields::of(command))?;
+        self.send_blocks(&config, command, &blocks)
     }
 
     /// Returns the first LBA that was written.
     fn write(&mut self, index: usize, op: Op, command: &Command) -> Result<u64, Failure> {
-        let lbads = self.namespaces[index].config.lbads;
-        let len = (usize::from(command.cdw12.get() as u16) + 1) << lbads;
+        let config = self.namespaces[index].config.clone();
+        let mut blocks = self.receive_blocks(&config, command)?;
+        let len =
+            blocks.data.len() + blocks.metadata.len() * usize::from(config.metadata.interleaved);
         let fits = op != Op::Append || self.fits(len, self.config.zasl);
         require(fits, Status::INVALID_FIELD, "append above ZASL")?;
-        let data = self.receive_data(command, len)?;
         let range = self.namespaces[index].resolve_range(op, command)?;
-        self.namespaces[index].bytes[range.clone()].copy_from_slice(&data);
-        Ok(range.start as u64 >> lbads)
+        let (lba, mut fields) = (range.start as u64 >> config.lbads, ProtectionFields::of(command));
+        if op == Op::Append && command.cdw12.get() & io::PIREMAP != 0 {
+            let is_valid = matches!(config.protection_type(), 1 | 2);
+            require(is_valid, Status::INVALID_PROTECTION, "PIREMAP without a reference tag")?;
+            fields.reference_tag += lba - command.lba();
+        }
+        config.accept(&mut blocks, lba, fields)?;
+        self.namespaces[index].store(range, &blocks);
+        Ok(lba)
     }
 
     fn deallocate(&mut self, index: usize, command: &Command) -> Result<(), Failure> {
@@ -117,7 +153,7 @@ impl Controller {
         for range in &<[DsmRange]>::ref_from_bytes(&data).expect("whole ranges")[..count] {
             let range = namespace.range(range.lba.get(), range.blocks.get())?;
             if command.cdw11.get() & io::DEALLOCATE != 0 {
-                namespace.bytes[range].fill(0);
+                namespace.deallocate(range);
             }
         }
         Ok(())

@@ -12,7 +12,10 @@ mod data;
 mod events;
 mod hal;
 mod io;
+mod management;
 mod memory;
+mod metadata;
+mod optional_io;
 mod queues;
 mod quirks;
 mod server;
@@ -26,6 +29,7 @@ use blkring_drivers::nvme;
 pub use config::{Config, Faults, NamespaceConfig, Stats, ZoneConfig};
 pub use controller::Controller;
 pub use hal::ModelHal;
+pub use metadata::MetadataConfig;
 pub use queues::DNR;
 pub use server::Server;
 

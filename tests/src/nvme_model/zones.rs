@@ -87,10 +87,9 @@ impl Namespace {
             if all { (Op::AllZones(action), 0) } else { (Op::Zone(action), command.lba()) };
         let start = zones.resolve_range(op, lba, 0)?.start as u64;
         let touched = zones.table.zones(start).take(if all { usize::MAX } else { 1 });
-        for zone in
-            touched.filter(|zone| action == ZoneAction::Reset && zone.state == ZoneState::Empty)
-        {
-            self.bytes[zone.start as usize..][..zone.len as usize].fill(0);
+        let is_reset = |zone: &Zone| action == ZoneAction::Reset && zone.state == ZoneState::Empty;
+        for zone in touched.filter(is_reset).collect::<Vec<_>>() {
+            self.deallocate(zone.start as usize..(zone.start + zone.len) as usize);
         }
         Ok(())
     }

@@ -7,11 +7,14 @@ mod device;
 mod events;
 mod fixture;
 mod hot_path;
+mod management;
+mod metadata;
 mod polled;
 mod quirks;
 mod recovery;
 mod retries;
 mod startup;
+mod typed;
 mod vfio_user;
 mod zones;
 

@@ -262,7 +262,6 @@ fn preferred_sizes_count_only_where_the_namespace_says_that_they_are_valid() {
 #[test]
 fn formats_that_cannot_be_used_are_refused_by_name() {
     let cases = [
-        (NamespaceConfig { metadata_bytes: 8, ..Default::default() }, "has metadata"),
         (NamespaceConfig { lbads: 0, ..Default::default() }, "block size"),
         (NamespaceConfig { lbads: 200, ..Default::default() }, "block size"),
         (NamespaceConfig { blocks: u64::MAX, ..Default::default() }, "8 EiB"),

@@ -8,7 +8,7 @@ use crate::nvme::spec::Command;
 
 /// A controller's admin queue, on any transport.
 ///
-/// This crate passes it only Identify, Get Log Page and Set Features commands, each with a buffer
+/// This crate passes it only Identify, Get Log Page and feature commands, each with a buffer
 /// of exactly the length that the command transfers. Other commands can make a controller access
 /// arbitrary memory, so a transport to real hardware implements this trait on a private type.
 pub trait AdminQueue {

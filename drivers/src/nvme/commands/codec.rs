@@ -2,20 +2,24 @@
 //!
 //! [`Namespace::encode_job`] and [`Namespace::decode_completion`] handle every job. A transport's
 //! fast path may bypass them for reads, writes and appends, with [`Namespace::encode_transfer`]
-//! and [`Namespace::decode_append`]. The transport sets the command id and the data pointer.
+//! and [`Namespace::decode_append`], if the job has a plain address. The transport sets the command id and the data pointer.
 
 use core::mem::offset_of;
 
 use blkring_core::driver::Job;
 use blkring_core::zone::{Zone, ZoneAction};
 use blkring_core::{Error, ErrorKind, Flags, Op};
+use zerocopy::IntoBytes;
 
-use super::Namespace;
 use super::passthrough::passthrough_command;
+use super::{Checks, JobScratch, Namespace};
 use crate::nvme::spec::{Command, DsmRange, io, zns};
 
-/// The largest [`CommandData::ShortReport`], and so the least scratch memory that a job needs.
+/// The largest short zone report, and so the least scratch memory that a job needs.
 pub const SHORT_REPORT_BYTES: usize = 512;
+
+const NOT_ENABLED: Error =
+    Error::new(ErrorKind::Unsupported, &"typed commands are not enabled on this namespace");
 
 /// The data that the transport must attach to a command.
 #[derive(Clone, Copy, Debug)]
@@ -24,13 +28,27 @@ pub enum CommandData {
     None,
     /// The job's own buffers.
     Buffers,
-    /// The range of a discard, which the transport sends to the controller.
-    DsmRange(DsmRange),
-    /// A zone report that the transport receives into scratch memory. A report's header is as
-    /// large as a zone record, so a buffer for a single record could not receive it directly.
-    ShortReport {
-        /// The length of the report, with its header.
+    /// The first `len_bytes` of the job's scratch memory: a list of ranges, or a short zone report.
+    /// A report's header is as large as a zone record, so a buffer for a single record could not
+    /// receive it directly.
+    List {
+        /// At most [`LIST_BYTES`](super::LIST_BYTES).
         len_bytes: u32,
+    },
+    /// The job's own buffers, and separate metadata in its scratch memory.
+    BuffersAndMetadata {
+        /// The length of the metadata, which starts at [`LIST_BYTES`](super::LIST_BYTES).
+        len_bytes: u32,
+    },
+    /// Blocks with interleaved metadata in the job's scratch memory.
+    Bounce {
+        /// The length of the blocks, which start at [`LIST_BYTES`](super::LIST_BYTES).
+        len_bytes: u32,
+    },
+    /// The job's only buffer, in which separate metadata follows the data.
+    SplitBuffer {
+        /// The length of the data.
+        data_bytes: u32,
     },
 }
 
@@ -50,12 +68,13 @@ impl Namespace {
         Some(self.block_command(OPCODES[index], request, 0))
     }
 
-    /// The command for any job within the namespace's limits, and the data that goes with it.
-    /// `max_transfer_bytes` is the transport's limit, which passthrough data is checked against.
+    /// The command for any job within its queue's limits, and the data that goes with it.
+    /// `scratch` has at least [`SHORT_REPORT_BYTES`], and at least
+    /// [`scratch_bytes`](Self::scratch_bytes).
     ///
     /// # Errors
-    /// `Unsupported` if NVMe has no command for the job. `TooLarge` or `Misaligned` if the data of
-    /// a passthrough exceeds the limit or is not dword-aligned.
+    /// `Unsupported` if NVMe has no command for the job. Also if a passthrough or a typed request,
+    /// which the generic queue does not check, is invalid.
     ///
     /// # Safety
     /// `job` must have been submitted to an NVMe queue, because an [`Op::Passthrough`] is taken to
@@ -64,21 +83,22 @@ impl Namespace {
     pub unsafe fn encode_job(
         &self,
         job: &Job<'_>,
-        max_transfer_bytes: u32,
+        scratch: JobScratch,
     ) -> Result<(Command, CommandData), Error> {
-        if job.command().op != Op::Passthrough {
-            return Ok(self.encode(job.command())?);
+        match job.command().op {
+            Op::Passthrough => {
+                // SAFETY: the caller guarantees that the job's queue is NVMe.
+                let command = unsafe { passthrough_command(job, job.limits().max_transfer) }?;
+                let has_data = job.segments().next().is_some();
+                Ok((command, if has_data { CommandData::Buffers } else { CommandData::None }))
+            }
+            Op::Nvme(op) => (self.typed.ok_or(NOT_ENABLED)?.encode)(self, op, job, scratch),
+            _ => Ok(self.encode(job, scratch)?),
         }
-        // SAFETY: the job is a passthrough, and the caller guarantees that its queue is NVMe.
-        let command = unsafe { passthrough_command(job, max_transfer_bytes) }?;
-        let has_data = job.segments().next().is_some();
-        Ok((command, if has_data { CommandData::Buffers } else { CommandData::None }))
     }
 
-    /// The result of a job whose command succeeded with `result` in dwords 0 and 1.
-    ///
-    /// For a [`CommandData::ShortReport`], `read_scratch` is called to copy the start of the job's
-    /// scratch memory into the slice.
+    /// The result of a job whose command succeeded with `result` in dwords 0 and 1. `scratch` is the
+    /// memory with which the job was encoded.
     ///
     /// # Errors
     /// `Protocol` if an append's offset or a zone report contradicts the namespace's geometry.
@@ -86,15 +106,19 @@ impl Namespace {
         &self,
         job: &mut Job<'_>,
         result: u64,
-        read_scratch: impl FnOnce(&Job<'_>, &mut [u8]),
+        scratch: JobScratch,
     ) -> Result<u64, Error> {
         let request = job.command();
         match request.op {
+            Op::Read => {
+                self.copy_bounce_buffer(job, scratch);
+                Ok(0)
+            }
             Op::Append => self.decode_append(request, result),
             Op::ZoneReport if is_short_report(request) => {
                 let mut report = [[0; Zone::RECORD_BYTES]; SHORT_REPORT_BYTES / Zone::RECORD_BYTES];
                 let report = &mut report[..=request.len as usize / Zone::RECORD_BYTES];
-                read_scratch(job, report.as_flattened_mut());
+                scratch.read(report.as_flattened_mut());
                 let count = self.decode_zones(request.offset, report)?;
                 for (record, decoded) in job.records().iter_mut().zip(&report[..count as usize]) {
                     *record = *decoded;
@@ -107,7 +131,12 @@ impl Namespace {
         }
     }
 
-    fn encode(&self, request: blkring_core::Command) -> Result<(Command, CommandData), ErrorKind> {
+    fn encode(
+        &self,
+        job: &Job<'_>,
+        scratch: JobScratch,
+    ) -> Result<(Command, CommandData), ErrorKind> {
+        let request = job.command();
         let lba = request.offset >> self.block_shift;
         let zone_command = |opcode, cdw12: u32, cdw13: u32| Command {
             cdw12: cdw12.into(),
@@ -126,22 +155,31 @@ impl Namespace {
                 let range =
                     DsmRange { attributes: 0.into(), blocks: blocks.into(), lba: lba.into() };
                 let command = Command::new(io::DATASET_MANAGEMENT, self.id);
-                (command.with_dwords(0, io::DEALLOCATE), CommandData::DsmRange(range))
+                scratch.write(0, range.as_bytes());
+                let len_bytes = size_of::<DsmRange>() as u32;
+                (command.with_dwords(0, io::DEALLOCATE), CommandData::List { len_bytes })
             }
             Op::WriteZeroes => {
                 let unmap = self.zeroing_can_deallocate && !request.flags.contains(Flags::NO_UNMAP);
                 let options = if unmap { io::DEAC } else { 0 };
-                (self.block_command(io::WRITE_ZEROES, request, options), CommandData::None)
+                let mut command = self.block_command(io::WRITE_ZEROES, request, options);
+                if let Some(protection) = self.format.protection {
+                    protection.request_checks(&mut command, Checks::NONE);
+                    command.cdw12 |= io::PRACT;
+                }
+                (command, CommandData::None)
             }
             Op::Zone(action) => zone_send(action_code(action)),
             Op::AllZones(action) => zone_send(action_code(action) | zns::action::SELECT_ALL),
             Op::ZoneReport if is_short_report(request) => {
                 let len_bytes = request.len as u32 + size_of::<zns::ReportHeader>() as u32;
-                (zone_receive(len_bytes.into()), CommandData::ShortReport { len_bytes })
+                (zone_receive(len_bytes.into()), CommandData::List { len_bytes })
             }
             Op::ZoneReport => (zone_receive(request.len), CommandData::Buffers),
             _ => {
-                (self.encode_transfer(request).ok_or(ErrorKind::Unsupported)?, CommandData::Buffers)
+                let mut command = self.encode_transfer(request).ok_or(ErrorKind::Unsupported)?;
+                let data = self.add_metadata(&mut command, job, request.len, scratch);
+                (command, data)
             }
         })
     }

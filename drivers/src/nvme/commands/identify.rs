@@ -49,7 +49,7 @@ pub fn active_namespaces(
     })
 }
 
-fn next_active_id(
+pub(super) fn next_active_id(
     admin: &mut dyn AdminQueue,
     controller_version: u32,
     last: u32,

@@ -6,12 +6,15 @@ use zerocopy::FromZeros;
 use super::admin::{AdminQueue, optional};
 use super::identify::{command_set, identify, identify_controller};
 use super::logs::lacks_zone_append;
+use super::metadata::BlockFormat;
+use super::typed::TypedCommands;
 use crate::nvme::Quirks;
 use crate::nvme::spec::{
-    IdentifyController, IdentifyNamespace, IdentifyNvmController, cns, csi, io, oncs, version, zns,
+    IdentifyController, IdentifyNamespace, IdentifyNvmController, cns, csi, ctratt, io, oncs,
+    version, zns,
 };
 
-const INACTIVE: Error =
+pub(super) const INACTIVE: Error =
     Error::new(ErrorKind::NotFound, &"the controller has no active namespace with that id");
 
 /// The most that one command discards, as in Linux. A larger discard could outlast the time-out.
@@ -32,14 +35,18 @@ pub struct Namespace {
     pub(super) format_signature: [u8; 5],
     pub(super) zone_capacity_is_fixed: bool,
     pub(in crate::nvme) limits: Limits,
+    pub(super) format: BlockFormat,
+    /// How many formats the controller's `FormatLock` had seen when this was identified.
+    pub(super) format_generation: u64,
+    pub(super) typed: Option<TypedCommands>,
 }
 
 impl Namespace {
     /// Identifies namespace `id` through `admin`.
     ///
     /// # Errors
-    /// `NotFound` if the namespace is inactive. `Unsupported` if it has metadata, an unsupported
-    /// block size, or a command set other than NVM and zoned. Also if its geometry is invalid, and
+    /// `NotFound` if the namespace is inactive. `Unsupported` if it has an unusable
+    /// block format, or a command set other than NVM and zoned. Also if its geometry is invalid, and
     /// the errors of [`AdminQueue::execute`].
     #[doc(hidden)]
     pub fn identify(admin: &mut dyn AdminQueue, id: u32) -> Result<Self, Error> {
@@ -55,6 +62,10 @@ impl Namespace {
             csi::ZONED => namespace.add_zone_limits(admin, data.format_index())?,
             _ => return Err(unsupported(&"the namespace's command set is neither NVM nor zoned")),
         }
+        if namespace.format.metadata_bytes != 0 {
+            let is_extended = controller.ctratt.get() & ctratt::ELBAS != 0;
+            namespace.add_metadata_limits(admin, is_extended.then(|| data.format_index()))?;
+        }
         namespace.limits = namespace.limits.checked()?;
         Ok(namespace)
     }
@@ -69,6 +80,12 @@ impl Namespace {
         self.limits
     }
 
+    /// The format of its blocks, with their metadata and protection information.
+    #[inline]
+    pub fn block_format(&self) -> BlockFormat {
+        self.format
+    }
+
     /// Makes queues that are created on this namespace afterwards reject every request that
     /// modifies it.
     pub fn set_read_only(&mut self) {
@@ -80,11 +97,6 @@ impl Namespace {
             return Err(INACTIVE);
         }
         let format = &data.lbaf[data.format_index()];
-        if format.ms != 0 {
-            return Err(unsupported(
-                &"the namespace's LBA format has metadata; choose one without with `nvme format`",
-            ));
-        }
         let block_shift = u32::from(format.lbads);
         if !(9..=16).contains(&block_shift) {
             return Err(unsupported(&"the namespace's block size is not from 512 bytes to 64 KiB"));
@@ -94,6 +106,7 @@ impl Namespace {
         limits.read_only = data.nsattr & 1 != 0;
         // PRPs and SGLs both require dword alignment.
         limits.buffer_alignment = 4;
+        limits.nvme_commands = true;
         let bytes = |blocks_z: u16| (u32::from(blocks_z) + 1).saturating_mul(1 << block_shift);
         if data.nsfeat & 0b11 << 4 != 0 {
             limits.optimal_alignment =
@@ -118,6 +131,9 @@ impl Namespace {
             zone_capacity_is_fixed: true,
             format_signature: super::refresh::format_signature(data),
             limits,
+            format: BlockFormat::in_use(data, 1 << block_shift)?,
+            format_generation: 0,
+            typed: None,
         })
     }
 

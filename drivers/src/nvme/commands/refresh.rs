@@ -1,7 +1,7 @@
 //! Updates an open namespace from newer Identify data.
 
 use blkring_core::{Error, ErrorKind};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::FromBytes;
 
 use super::Namespace;
 use crate::nvme::spec::{Command, IdentifyNamespace, Status, cns, csi};
@@ -16,7 +16,7 @@ const REFORMATTED: Error =
 pub(super) fn format_signature(data: &IdentifyNamespace) -> [u8; 5] {
     let format = &data.lbaf[data.format_index()];
     let [low, high] = format.ms.to_bytes();
-    [format.lbads, low, high, data.flbas & 0x10, data.as_bytes()[29]]
+    [format.lbads, low, high, data.flbas & 0x10, data.dps]
 }
 
 /// The size in bytes that the outcome of an Identify Namespace command reports: 0 if the namespace

@@ -124,6 +124,16 @@ impl Status {
             Self::TOO_MANY_ACTIVE_ZONES => ErrorKind::TooManyActiveZones,
             Self::TOO_MANY_OPEN_ZONES => ErrorKind::TooManyOpenZones,
             Self::INVALID_ZONE_TRANSITION => ErrorKind::ZoneTransition,
+            Self::INVALID_LOG_PAGE
+            | Self::INVALID_FORMAT
+            | Self::FEATURE_NOT_SAVEABLE
+            | Self::FEATURE_NOT_CHANGEABLE => ErrorKind::Unsupported,
+            Self::SIZE_LIMIT_EXCEEDED => ErrorKind::TooLarge,
+            Self::INVALID_PROTECTION
+            | Self::GUARD_CHECK
+            | Self::APPLICATION_TAG_CHECK
+            | Self::REFERENCE_TAG_CHECK => ErrorKind::Protection,
+            Self::COMPARE_FAILURE => ErrorKind::Miscompare,
             // The status code type "media and data integrity errors".
             Self(0x200..0x300) => ErrorKind::Media,
             _ => ErrorKind::Io,

@@ -23,13 +23,19 @@ pub mod admin {
     pub const ABORT: u8 = 0x08;
     /// Set Features.
     pub const SET_FEATURES: u8 = 0x09;
+    /// Get Features.
+    pub const GET_FEATURES: u8 = 0x0a;
     /// Asynchronous Event Request.
     pub const ASYNC_EVENT_REQUEST: u8 = 0x0c;
     /// Doorbell Buffer Config.
     pub const DOORBELL_BUFFER_CONFIG: u8 = 0x7c;
+    /// Format NVM.
+    pub const FORMAT_NVM: u8 = 0x80;
 
     /// The feature Number of Queues.
     pub const FEATURE_QUEUE_COUNT: u32 = 0x07;
+    /// The feature Flexible Data Placement.
+    pub const FEATURE_FDP: u32 = 0x1d;
     /// The log page SMART / Health Information.
     pub const LOG_HEALTH: u32 = 0x02;
     /// In dword 11 of queue creation: the queue is physically contiguous.
@@ -46,10 +52,18 @@ pub mod io {
     pub const WRITE: u8 = 0x01;
     /// Read.
     pub const READ: u8 = 0x02;
+    /// Compare.
+    pub const COMPARE: u8 = 0x05;
     /// Write Zeroes.
     pub const WRITE_ZEROES: u8 = 0x08;
     /// Dataset Management.
     pub const DATASET_MANAGEMENT: u8 = 0x09;
+    /// Verify.
+    pub const VERIFY: u8 = 0x0c;
+    /// I/O Management Receive.
+    pub const MANAGEMENT_RECEIVE: u8 = 0x12;
+    /// Copy.
+    pub const COPY: u8 = 0x19;
     /// Zone Management Send.
     pub const ZONE_SEND: u8 = 0x79;
     /// Zone Management Receive.
@@ -59,6 +73,17 @@ pub mod io {
 
     /// In dword 12: Force Unit Access.
     pub const FUA: u32 = 1 << 30;
+    /// In dword 12: the controller generates protection information on a write, and strips it on a
+    /// read if there is no other metadata.
+    pub const PRACT: u32 = 1 << 29;
+    /// In dword 12: the controller checks the guard.
+    pub const PRCHK_GUARD: u32 = 1 << 28;
+    /// In dword 12: the controller checks the application tag.
+    pub const PRCHK_APPLICATION_TAG: u32 = 1 << 27;
+    /// In dword 12: the controller checks the reference tag.
+    pub const PRCHK_REFERENCE_TAG: u32 = 1 << 26;
+    /// In dword 12 of Zone Append: the controller adjusts the reference tags to where it writes.
+    pub const PIREMAP: u32 = 1 << 25;
     /// In dword 12 of Write Zeroes: the blocks may be deallocated.
     pub const DEAC: u32 = 1 << 25;
     /// In dword 11 of Dataset Management: deallocate the ranges.

@@ -71,9 +71,15 @@ statuses! {
     INVALID_QUEUE_ID = 0x101, "invalid queue identifier";
     INVALID_QUEUE_SIZE = 0x102, "invalid queue size";
     INVALID_VECTOR = 0x108, "invalid interrupt vector";
+    INVALID_LOG_PAGE = 0x109, "the controller does not have this log page";
+    INVALID_FORMAT = 0x10a, "invalid format";
     INVALID_QUEUE_DELETION = 0x10c, "invalid queue deletion";
+    FEATURE_NOT_SAVEABLE = 0x10d, "the feature cannot be saved";
+    FEATURE_NOT_CHANGEABLE = 0x10e, "the feature cannot be changed";
     INVALID_COMMAND_SET = 0x12c, "invalid I/O command set";
+    INVALID_PROTECTION = 0x181, "invalid protection information";
     READ_ONLY_RANGE = 0x182, "attempted write to a read-only range";
+    SIZE_LIMIT_EXCEEDED = 0x183, "command size limit exceeded";
     ZONE_BOUNDARY = 0x1b8, "zone boundary error";
     ZONE_FULL = 0x1b9, "zone is full";
     ZONE_READ_ONLY = 0x1ba, "zone is read-only";
@@ -84,6 +90,9 @@ statuses! {
     INVALID_ZONE_TRANSITION = 0x1bf, "invalid zone state transition";
     WRITE_FAULT = 0x280, "write fault";
     UNRECOVERED_READ = 0x281, "unrecovered read error";
+    GUARD_CHECK = 0x282, "end-to-end guard check error";
+    APPLICATION_TAG_CHECK = 0x283, "end-to-end application tag check error";
+    REFERENCE_TAG_CHECK = 0x284, "end-to-end reference tag check error";
     COMPARE_FAILURE = 0x285, "compare failure";
     ACCESS_DENIED = 0x286, "access denied";
     UNWRITTEN_BLOCK = 0x287, "deallocated or unwritten block";

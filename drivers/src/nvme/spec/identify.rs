@@ -32,18 +32,36 @@ pub mod csi {
     pub const DESCRIPTOR_TYPE: u8 = 4;
 }
 
+/// Bits of Controller Attributes (CTRATT).
+pub mod ctratt {
+    /// Extended LBA formats, which may have larger guards.
+    pub const ELBAS: u32 = 1 << 15;
+    /// Flexible Data Placement.
+    pub const FDP: u32 = 1 << 19;
+}
+
 /// Bits of Optional Admin Command Support (OACS).
 pub mod oacs {
+    /// Format NVM.
+    pub const FORMAT_NVM: u16 = 1 << 1;
     /// Doorbell Buffer Config.
     pub const DOORBELL_BUFFER: u16 = 1 << 8;
 }
 
 /// Bits of Optional NVM Command Support (ONCS).
 pub mod oncs {
+    /// Compare.
+    pub const COMPARE: u16 = 1;
     /// Dataset Management. If this bit is clear, a non-zero DMRL, DMRSL or DMSL also shows support.
     pub const DATASET_MANAGEMENT: u16 = 1 << 2;
     /// Write Zeroes. If this bit is clear, a non-zero WZSL also shows support.
     pub const WRITE_ZEROES: u16 = 1 << 3;
+    /// The Save field of Set Features and the Select field of Get Features.
+    pub const SAVE_AND_SELECT: u16 = 1 << 4;
+    /// Verify. If this bit is clear, a non-zero VSL also shows support.
+    pub const VERIFY: u16 = 1 << 7;
+    /// Copy.
+    pub const COPY: u16 = 1 << 8;
 }
 
 /// The Identify Controller data structure.
@@ -70,7 +88,7 @@ pub struct IdentifyController {
     pub rtd3e: U32,
     /// The optional asynchronous events. Bit 8: notices of changed namespaces.
     pub oaes: U32,
-    /// Controller attributes. Bit 15: extended LBA formats.
+    /// See [`ctratt`].
     pub ctratt: U32,
     _at_100: [u8; 28],
     /// The three delays that a failed command can ask for before its retry, in units of 100 ms.
@@ -78,15 +96,23 @@ pub struct IdentifyController {
     _at_134: [u8; 122],
     /// See [`oacs`].
     pub oacs: U16,
-    _at_258: [u8; 258],
+    _at_258: [u8; 3],
+    /// Log page attributes. Bit 2: Get Log Page takes an offset, and more than 16 KiB.
+    pub lpa: u8,
+    _at_262: [u8; 254],
     /// The highest valid namespace id.
     pub nn: U32,
     /// See [`oncs`].
     pub oncs: U16,
-    _at_522: [u8; 3],
+    _at_522: [u8; 2],
+    /// Bit 0: a format applies to all namespaces. Bit 1: a secure erase does. Bit 2: there is a
+    /// cryptographic erase.
+    pub fna: u8,
     /// Bit 0: there is a volatile write cache.
     pub vwc: u8,
-    _at_526: [u8; 10],
+    _at_526: [u8; 8],
+    /// A bit for each supported format of the source ranges of Copy.
+    pub ocfs: U16,
     /// Bits 0 and 1: SGLs are supported (1), or supported if dword-aligned (2).
     pub sgls: U32,
     _at_540: [u8; 2532],
@@ -138,9 +164,17 @@ pub struct IdentifyNamespace {
     pub nsfeat: u8,
     /// Number of LBA formats.
     pub nlbaf_z: u8,
-    /// Which LBA format is in use; see [`IdentifyNamespace::format_index`].
+    /// Which LBA format is in use; see [`IdentifyNamespace::format_index`]. Bit 4: metadata is
+    /// interleaved.
     pub flbas: u8,
-    _at_27: [u8; 6],
+    /// Metadata capabilities. Bit 0: it can be interleaved. Bit 1: it can be separate.
+    pub mc: u8,
+    /// Protection capabilities. Bits 0 to 2: types 1 to 3. Bits 3 and 4: the protection information
+    /// can come first, or last, in the metadata.
+    pub dpc: u8,
+    /// Bits 0 to 2: the protection type in use, or 0. Bit 3: its information comes first.
+    pub dps: u8,
+    _at_30: [u8; 3],
     /// Bits 0 to 2 are 1 if deallocated blocks read as zeros. Bit 3: Write Zeroes can deallocate.
     pub dlfeat: u8,
     _at_34: [u8; 12],
@@ -155,10 +189,19 @@ pub struct IdentifyNamespace {
     _at_70: [u8; 2],
     /// Optimal write size in blocks.
     pub nows_z: U16,
-    _at_74: [u8; 25],
+    /// The most blocks in one source range of Copy.
+    pub mssrl: U16,
+    /// The most blocks in one Copy command.
+    pub mcl: U32,
+    /// The most source ranges in one Copy command.
+    pub msrc_z: u8,
+    _at_81: [u8; 18],
     /// Bit 0: write protected.
     pub nsattr: u8,
-    _at_100: [u8; 28],
+    _at_100: [u8; 2],
+    /// The endurance group that holds the namespace.
+    pub endgid: U16,
+    _at_104: [u8; 24],
     /// The LBA formats.
     pub lbaf: [LbaFormat; 64],
     _at_384: [u8; 3712],
@@ -192,7 +235,8 @@ const _: () = assert!(size_of::<LbaFormat>() == 4);
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct IdentifyNvmController {
-    _at_0: u8,
+    /// The largest Verify, as a power of two of the smallest page; 0 if not reported.
+    pub vsl: u8,
     /// The largest Write Zeroes, as a power of two of the smallest page; 0 if not reported.
     pub wzsl: u8,
     _at_2: u8,

@@ -7,6 +7,7 @@ mod command;
 mod completion;
 mod identify;
 mod log;
+pub mod nvm;
 #[doc(hidden)]
 pub mod registers;
 pub mod zns;
@@ -15,7 +16,7 @@ pub use command::{Command, DataPointer, DsmRange, admin, io};
 pub use completion::{CompletionEntry, Status};
 pub use identify::{
     IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, IdentifyNvmController, LbaFormat, cns,
-    csi, oacs, oncs,
+    csi, ctratt, oacs, oncs,
 };
 pub use log::HealthLog;
 

@@ -5,6 +5,7 @@ mod copy;
 mod discard;
 mod info;
 mod manual;
+mod nvme;
 mod pci;
 mod pool;
 mod read;
@@ -40,6 +41,8 @@ pub(crate) enum Command {
     Unbind(pci::Unbind),
     Doctor(pci::Doctor),
     #[command(subcommand)]
+    Nvme(nvme::NvmeCommand),
+    #[command(subcommand)]
     Zone(zone::ZoneCommand),
     #[command(subcommand)]
     Pool(pool::PoolCommand),
@@ -67,6 +70,7 @@ impl Command {
             Self::Bind(command) => command.run(out),
             Self::Unbind(command) => command.run(out),
             Self::Doctor(command) => command.run(out),
+            Self::Nvme(command) => command.run(out),
             Self::Zone(command) => command.run(out),
             Self::Pool(command) => command.run(out),
             Self::Volume(command) => command.run(out),

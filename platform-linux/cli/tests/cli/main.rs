@@ -11,6 +11,8 @@ mod copy_lengths;
 mod guest;
 mod info;
 mod nbd;
+mod nvme;
+mod nvme_guest;
 mod read_write;
 mod selftest;
 mod serve;

@@ -15,7 +15,8 @@ use crate::{assert_fails, open, try_open};
 
 pub(super) fn namespaces_are_selected_or_refused() {
     assert_eq!(open(SMALL, "").property("nsid"), Some(2_u64.into()), "the first active one");
-    assert_fails(try_open(MAIN, "?nsid=3"), "metadata");
+    let with_metadata = blkring::nvme::namespace(&open(MAIN, "?nsid=3")).unwrap();
+    assert_eq!(with_metadata.block_format().metadata_bytes, 8);
     assert_fails(try_open(MAIN, "?nsid=4"), "namespace 4");
     assert_fails(try_open(MAIN, "?nsd=1"), "nsid");
 

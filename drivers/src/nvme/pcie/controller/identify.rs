@@ -11,7 +11,7 @@ use crate::nvme::spec::{Command, HealthLog, IdentifyController};
 
 /// The admin queue, taken for one command at a time, so that a long series of commands does not
 /// delay those of other threads.
-struct SharedAdminQueue<'c, B: Bus, H: Hal>(&'c Controller<B, H>);
+pub(super) struct SharedAdminQueue<'c, B: Bus, H: Hal>(pub(super) &'c Controller<B, H>);
 
 impl<B: Bus, H: Hal> AdminQueue for SharedAdminQueue<'_, B, H> {
     fn execute(&mut self, command: Command, data: &mut [u8]) -> Result<u64, Error> {
@@ -53,11 +53,12 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// Identifies the namespace with this id.
     ///
     /// # Errors
-    /// `NotFound` if it is not active. `Unsupported` if it is formatted with metadata, if its block
+    /// `NotFound` if it is not active. `Unsupported` if its metadata has an unusable format, if its block
     /// size is outside 512 bytes to 64 KiB, or if its command set is neither NVM nor zoned. Also if
     /// its geometry is invalid, and the errors of [`identify`](Self::identify).
     pub fn namespace(&self, id: u32) -> Result<Namespace, Error> {
-        let mut namespace = Namespace::identify(&mut SharedAdminQueue(self), id)?;
+        let mut namespace =
+            self.formats.identify(|| Namespace::identify(&mut SharedAdminQueue(self), id))?;
         namespace.controller_token = Some(self.token);
         Ok(namespace)
     }

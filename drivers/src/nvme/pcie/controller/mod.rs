@@ -3,6 +3,7 @@
 mod admin;
 mod blocking;
 mod identify;
+mod management;
 mod monitor;
 mod pending;
 mod queues;
@@ -37,7 +38,7 @@ use super::doorbell::{Doorbell, ShadowPages};
 use super::queue_pair::{QueuePair, SharedHead};
 use crate::hal::Hal;
 use crate::nvme::Quirks;
-use crate::nvme::commands::{RetryPolicy, size_limit_bytes};
+use crate::nvme::commands::{FormatLock, RetryPolicy, size_limit_bytes};
 use crate::nvme::spec::{
     Command, CompletionEntry, IDENTIFY_BYTES, IdentifyController, cns, csi, oacs,
 };
@@ -105,6 +106,7 @@ pub struct Controller<B: Bus, H: Hal> {
     /// A value unique to this controller, even among those that share the HAL's domain. It ties a
     /// `Namespace` to the controller that identified it.
     pub(super) token: Domain,
+    pub(super) formats: FormatLock,
     admin: SpinMutex<AdminState>,
     admin_head: SharedHead,
     /// Locked for the whole of a blocking admin command.
@@ -281,6 +283,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             namespace_changes: AtomicU32::new(0),
             health_events: AtomicU32::new(0),
             token: Domain::unique(),
+            formats: FormatLock::default(),
             shadow_pages,
             max_transfer_bytes: IDENTIFY_BYTES as u64,
             shutdown_timeout: Duration::from_secs(5),

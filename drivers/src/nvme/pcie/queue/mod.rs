@@ -26,7 +26,7 @@ use super::dma::{DmaMemory, DmaSlice};
 use super::queue_pair::{Cqe, QueuePair};
 use super::{Bus, Controller};
 use crate::hal::Hal;
-use crate::nvme::commands::Namespace;
+use crate::nvme::commands::{FormatLease, FormatLock, Namespace};
 use crate::nvme::spec::Command;
 
 /// An I/O submission queue and its completion queue, for one namespace. [`Controller::queue`]
@@ -52,13 +52,14 @@ pub struct IoQueue<'c, B: Bus, H: Hal> {
     is_deleted: bool,
     vector: Option<u16>,
     depth: usize,
-    /// `scratch_bytes` for each job: its PRP list, SGL, discard range or short zone report.
+    /// `scratch_bytes` for each job: its PRP list, SGL, ranges, short zone report or metadata.
     scratch: DmaSlice,
     scratch_bytes: usize,
     lifecycle: Lifecycle,
     recovery: Recovery,
     retries: RetryList,
     memory: DmaMemory,
+    _format_lease: FormatLease<&'c FormatLock>,
 }
 
 impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
@@ -164,6 +165,10 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     #[inline(always)]
     fn complete_fast(&self, jobs: &mut Jobs, cqe: Cqe<'_>) -> bool {
         let Some(job) = jobs.get(Tag(cqe.cid())).filter(|_| H::COHERENT) else { return false };
+        // A read may have left its data in a bounce buffer. `finish` makes the first test anyway.
+        if job.plain_segment().is_none() && self.namespace.limits.needs_slow_path {
+            return false;
+        }
         let request = job.command();
         match request.op {
             Op::Read | Op::Write => job.finish(Ok(0)),

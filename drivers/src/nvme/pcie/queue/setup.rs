@@ -5,7 +5,7 @@ use blkring_core::{Error, ErrorKind, Limits, MAX_DEPTH};
 use super::{IoQueue, Lifecycle, Recovery, RetryList};
 use crate::hal::Hal;
 use crate::nvme::Quirks;
-use crate::nvme::commands::{Namespace, SHORT_REPORT_BYTES};
+use crate::nvme::commands::{FormatLease, Namespace, SHORT_REPORT_BYTES};
 use crate::nvme::pcie::dma::DmaMemory;
 use crate::nvme::pcie::queue_pair::QueuePair;
 use crate::nvme::pcie::{Bus, Controller};
@@ -54,9 +54,10 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     ///
     /// # Errors
     /// `InvalidInput` if `depth` is not from 1 to 32,767, or if `namespace` is not from this
-    /// controller's [`namespace`](Self::namespace). `Busy` if all queues are in use. `Gone` if the
-    /// namespace has been detached or reformatted since it was identified. Also if there is no
-    /// memory, or if the controller rejects the queue or has failed.
+    /// controller's [`namespace`](Self::namespace) or predates a [`format`](Self::format). `Busy` if
+    /// all queues are in use. `Gone` if the namespace has been detached, or reformatted by other
+    /// means, since it was identified. Also if there is no memory, or if the controller rejects the
+    /// queue or has failed.
     pub fn queue(
         &self,
         namespace: &Namespace,
@@ -82,12 +83,14 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             let detail = &"only interrupt vector 0 works on this controller";
             return Err(Error::new(ErrorKind::Unsupported, detail));
         }
+        let format_lease = FormatLease::new(&self.formats, namespace)?;
+        let depth = depth.min(namespace.max_depth());
         let mut namespace = *namespace;
         namespace.limits = self.limits(&namespace);
         let entries = self.queue_entries(depth);
         // A full queue has one unused entry.
         let capacity = depth.min(entries - 1);
-        let scratch_bytes = self.scratch_bytes(&namespace.limits);
+        let scratch_bytes = self.scratch_bytes(&namespace.limits).max(namespace.scratch_bytes());
         let (sq_bytes, cq_bytes) =
             (entries * size_of::<Command>(), entries * size_of::<CompletionEntry>());
         let sizes = [sq_bytes, cq_bytes, IDENTIFY_BYTES, depth * scratch_bytes];
@@ -120,6 +123,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             recovery: Recovery::new(self.config.timeout),
             retries,
             memory,
+            _format_lease: format_lease,
         };
         queue.create()?;
         Ok(queue)

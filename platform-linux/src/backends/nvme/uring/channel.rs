@@ -5,7 +5,10 @@
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
+use blkring_drivers::nvme::FormatLease;
+
 use super::OpenNamespace;
+use super::admin::SharedFormatLock;
 use super::entries::EntryBuilder;
 use crate::backend::{Channel, QueueOptions, Waker};
 use crate::driver::{Driver, Jobs, Tag};
@@ -19,15 +22,19 @@ pub(super) struct NvmeRing {
     ring: CommandRing,
     entries: EntryBuilder,
     depth: usize,
+    /// Leaked if commands stay with the kernel after the queue has stopped.
+    format_lease: Option<FormatLease<SharedFormatLock>>,
 }
 
 impl NvmeRing {
     pub(super) fn new(device: OpenNamespace, options: QueueOptions) -> Result<Self> {
-        let ring = CommandRing::new(device.fd.as_fd(), options.depth, options.polled)
+        let format_lease = FormatLease::new(device.controller.formats.clone(), &device.namespace)?;
+        let depth = options.depth.min(device.namespace.max_depth());
+        let ring = CommandRing::new(device.controller.fd.as_fd(), depth, options.polled)
             .context("cannot set up an io_uring for NVMe commands, which requires Linux 5.19")?;
         let buffers = device.buffers.register_with(ring.shared_fd().clone());
-        let entries = EntryBuilder::new(device, buffers.domain, options.depth)?;
-        Ok(Self { _buffers: buffers, ring, entries, depth: options.depth })
+        let entries = EntryBuilder::new(device, buffers.domain, depth)?;
+        Ok(Self { _buffers: buffers, ring, entries, depth, format_lease: Some(format_lease) })
     }
 }
 
@@ -60,7 +67,11 @@ unsafe impl Driver for NvmeRing {
     }
 
     fn stop(&mut self, _: &mut Jobs) -> bool {
-        self.entries.scratch.leak_unless(self.ring.drain())
+        let is_drained = self.entries.scratch.leak_unless(self.ring.drain());
+        if !is_drained {
+            std::mem::forget(self.format_lease.take());
+        }
+        is_drained
     }
 }
 

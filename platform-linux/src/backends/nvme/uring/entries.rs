@@ -4,10 +4,8 @@
 
 #![allow(unsafe_code, reason = "writes io_uring SQEs and the scratch memory that they point to")]
 
-use std::slice;
-
-use blkring_drivers::nvme::spec::{Command, DsmRange};
-use blkring_drivers::nvme::{CommandData, SHORT_REPORT_BYTES};
+use blkring_drivers::nvme::spec::Command;
+use blkring_drivers::nvme::{CommandData, JobScratch, LIST_BYTES};
 use linux_raw_sys::io_uring::{IORING_URING_CMD_FIXED, io_uring_op};
 
 use super::ioctl::Passthrough;
@@ -20,12 +18,6 @@ use crate::sys::io_uring::{Cursor, Sqe128};
 use crate::{Domain, ErrorKind, Op, RequestError, Result};
 
 type Batch = Cursor<Sqe128>;
-
-/// The least scratch memory for each job. Some drives fetch 256 ranges for every Dataset Management
-/// command, and the kernel maps only the page that holds its data, so the range must start a page.
-const MIN_AREA_BYTES: usize = 256 * size_of::<DsmRange>();
-const MIN_AREA_IOVECS: u32 = (MIN_AREA_BYTES / size_of::<libc::iovec>()) as u32;
-const _: () = assert!(MIN_AREA_BYTES >= SHORT_REPORT_BYTES);
 
 /// A flag in an SQE's user data, above the tag: the SQE used a registered (fixed) buffer.
 const WAS_FIXED: u64 = 1 << 16;
@@ -52,17 +44,34 @@ pub(super) struct EntryBuilder {
 impl EntryBuilder {
     pub(super) fn new(device: OpenNamespace, registered: Domain, depth: usize) -> Result<Self> {
         let limits = device.limits();
+        // An area is whole pages. Some drives fetch 256 ranges for every Dataset Management command,
+        // and the kernel maps only the page that holds its data, so the ranges must start a page.
+        let area_iovecs = (device.namespace.scratch_bytes() / size_of::<libc::iovec>()) as u32;
         Ok(Self {
             device,
             registered,
             ready: Vec::with_capacity(depth),
             order: limits.zones.map(|zones| ZoneOrder::new(zones.size, depth)),
-            scratch: Scratch::new(depth, limits.max_segments.max(MIN_AREA_IOVECS))?,
+            scratch: Scratch::new(depth, limits.max_segments.max(area_iovecs))?,
         })
     }
 
+    /// Whether a transfer is known to need neither metadata nor a bounce buffer. The first test is
+    /// free, because the callers make it anyway.
     #[inline(always)]
-    fn push(&self, batch: &mut Batch, tag: Tag, command: Command, data: Data<'_>) {
+    fn needs_no_metadata(&self, job: &Job<'_>) -> bool {
+        job.plain_segment().is_some() || self.device.namespace.block_format().metadata_bytes == 0
+    }
+
+    #[inline(always)]
+    fn push(
+        &self,
+        batch: &mut Batch,
+        tag: Tag,
+        command: Command,
+        data: Data<'_>,
+        metadata: Segment<'_>,
+    ) {
         // SAFETY: each job has at most one SQE in flight, so the ring has space. The entry is
         // filled in below, and the job keeps its buffers and its scratch area until the CQE
         // arrives.
@@ -87,7 +96,12 @@ impl EntryBuilder {
                 (address, count)
             }
         };
-        entry.set_command(Passthrough::new(command, memory, self.device.timeout_ms));
+        let mut command = Passthrough::new(command, memory, self.device.timeout_ms);
+        if !metadata.is_empty() {
+            let address = metadata.as_ptr().expose_provenance() as u64;
+            command = command.with_metadata((address, metadata.len() as u32));
+        }
+        entry.set_command(command);
     }
 
     /// Writes an SQE for each job that can be submitted now.
@@ -102,9 +116,10 @@ impl EntryBuilder {
             }
             let tag = job.tag();
             if let Some(command) = self.device.namespace.encode_transfer(job.command())
+                && self.needs_no_metadata(&job)
                 && let Some(segment) = job.contiguous()
             {
-                self.push(&mut batch, tag, command, Data::Segment(segment));
+                self.push(&mut batch, tag, command, Data::Segment(segment), Segment::EMPTY);
             } else {
                 batch = self.push_slow(jobs, tag, batch);
             }
@@ -116,35 +131,55 @@ impl EntryBuilder {
     fn push_slow(&mut self, jobs: &mut Jobs, tag: Tag, mut batch: Batch) -> Batch {
         let Some(job) = jobs.get(tag) else { return batch };
         match self.encode(&job) {
-            Ok((command, data)) => self.push(&mut batch, tag, command, data),
+            Ok((command, data, metadata)) => self.push(&mut batch, tag, command, data, metadata),
             Err(error) => self.finish(jobs, tag, Err(error)),
         }
         batch
     }
 
-    fn encode<'j>(&mut self, job: &'j Job<'_>) -> Result<(Command, Data<'j>), RequestError> {
-        let max_transfer_bytes = self.device.limits().max_transfer;
+    /// The job's scratch memory, for use while the kernel does not have its command.
+    fn job_scratch(&self, job: &Job<'_>) -> JobScratch {
+        // SAFETY: the area is at least this large, lives as long as the queue, and belongs to this
+        // job alone.
+        unsafe { JobScratch::new(self.scratch.area(job), self.device.namespace.scratch_bytes()) }
+    }
+
+    /// The job's command, its data and its separate metadata.
+    fn encode<'j>(
+        &mut self,
+        job: &'j Job<'_>,
+    ) -> Result<(Command, Data<'j>, Segment<'j>), RequestError> {
         // SAFETY: the job was submitted to this queue, which is an NVMe queue.
-        let (command, data) = unsafe { self.device.namespace.encode_job(job, max_transfer_bytes) }?;
+        let (command, data) =
+            unsafe { self.device.namespace.encode_job(job, self.job_scratch(job)) }?;
         let area = self.scratch.area(job);
+        let in_scratch = |offset: usize, len_bytes: u32| {
+            Segment::host(area, offset as u32 + len_bytes).slice(offset, usize::MAX)
+        };
+        let mut buffers = || match job.contiguous() {
+            Some(segment) => Data::Segment(segment),
+            None => {
+                let (address, count) = self.scratch.write_iovecs(job);
+                Data::Vectored(address, count)
+            }
+        };
+        let mut metadata = Segment::EMPTY;
         let data = match data {
             CommandData::None => Data::Segment(Segment::EMPTY),
-            CommandData::Buffers => match job.contiguous() {
-                Some(segment) => Data::Segment(segment),
-                None => {
-                    let (address, count) = self.scratch.write_iovecs(job);
-                    Data::Vectored(address, count)
-                }
-            },
-            CommandData::DsmRange(range) => {
-                // SAFETY: the area belongs to this job, which has no command with the kernel yet.
-                // It holds `MIN_AREA_BYTES`, and a range needs no alignment.
-                unsafe { area.cast().write(range) };
-                Data::Segment(Segment::host(area, size_of::<DsmRange>() as u32))
+            CommandData::Buffers => buffers(),
+            CommandData::List { len_bytes } => Data::Segment(in_scratch(0, len_bytes)),
+            CommandData::Bounce { len_bytes } => Data::Segment(in_scratch(LIST_BYTES, len_bytes)),
+            CommandData::BuffersAndMetadata { len_bytes } => {
+                metadata = in_scratch(LIST_BYTES, len_bytes);
+                buffers()
             }
-            CommandData::ShortReport { len_bytes } => Data::Segment(Segment::host(area, len_bytes)),
+            CommandData::SplitBuffer { data_bytes } => {
+                let buffer = job.contiguous().unwrap_or(Segment::EMPTY);
+                metadata = buffer.slice(data_bytes as usize, usize::MAX);
+                Data::Segment(buffer.slice(0, data_bytes as usize))
+            }
         };
-        Ok((command, data))
+        Ok((command, data, metadata))
     }
 
     /// Handles a CQE. `status` is a negative errno or an NVMe status field, and `nvme_result` is
@@ -160,7 +195,7 @@ impl EntryBuilder {
         let Some(job) = jobs.get(Tag(user_data as u16)) else { return };
         let request = job.command();
         match (status, request.op) {
-            (0, Op::Read) => job.finish(Ok(0)),
+            (0, Op::Read) if self.needs_no_metadata(&job) => job.finish(Ok(0)),
             (0, Op::Write) if self.order.is_none() => job.finish(Ok(0)),
             (0, Op::Append) => {
                 job.finish(self.device.namespace.decode_append(request, nvme_result))
@@ -188,14 +223,9 @@ impl EntryBuilder {
             return jobs.poll_again();
         }
         let Some(mut job) = jobs.get(tag) else { return };
-        let read_scratch = |job: &Job<'_>, report: &mut [u8]| {
-            let area = self.scratch.area(job).as_ptr();
-            // SAFETY: a short report is at most `SHORT_REPORT_BYTES`, which fits in the job's area.
-            // The command has completed, so the device no longer writes there.
-            report.copy_from_slice(unsafe { slice::from_raw_parts(area, report.len()) });
-        };
         let result = ioctl::check(status).and_then(|()| {
-            self.device.namespace.decode_completion(&mut job, nvme_result, read_scratch)
+            let scratch = self.job_scratch(&job);
+            self.device.namespace.decode_completion(&mut job, nvme_result, scratch)
         });
         self.finish(jobs, tag, result);
     }

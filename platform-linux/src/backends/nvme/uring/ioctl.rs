@@ -3,6 +3,7 @@
 #![allow(unsafe_code, reason = "calls the NVMe ioctls")]
 
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::time::Duration;
 
 use blkring_drivers::nvme::spec::{Command, Status};
 use blkring_drivers::nvme::{AdminQueue, Quirks};
@@ -58,6 +59,12 @@ impl Passthrough {
             result: 0,
         }
     }
+
+    /// Adds separate metadata.
+    #[inline]
+    pub(super) fn with_metadata(self, (metadata, metadata_len): (u64, u32)) -> Self {
+        Self { metadata, metadata_len, ..self }
+    }
 }
 
 /// Decodes the kernel's result for a command, which is a negative errno or an NVMe status field.
@@ -93,17 +100,32 @@ pub(super) fn namespace_id(fd: &OwnedFd) -> Result<u32, RequestError> {
 /// The controller's admin queue, reached through `NVME_IOCTL_ADMIN_CMD` on a namespace's device.
 pub(super) struct IoctlAdminQueue<'f>(pub(super) &'f OwnedFd, pub(super) Quirks);
 
+/// A time-out for a command. It is never 0, which would leave the time-out to the kernel.
+pub(super) fn timeout_ms(timeout: Duration) -> u32 {
+    timeout.as_millis().clamp(1, u32::MAX.into()) as u32
+}
+
+/// Runs an admin command of the command layer.
+pub(super) fn admin_command(
+    fd: &OwnedFd,
+    command: Command,
+    data: &mut [u8],
+    timeout_ms: u32,
+) -> Result<u64, RequestError> {
+    let memory = (data.as_mut_ptr().expose_provenance() as u64, data.len() as u32);
+    let mut command = Passthrough::new(command, memory, timeout_ms);
+    // SAFETY: the kernel writes only `command` and `data`, which both outlive the call. The
+    // command layer sizes `data` for the whole of the command's transfer.
+    check(ioctl_result(unsafe {
+        libc::ioctl(fd.as_raw_fd(), NVME_IOCTL_ADMIN_CMD as _, &raw mut command)
+    })?)?;
+    // This ioctl returns only dword 0, which is all that Identify, logs and features use.
+    Ok(command.result.into())
+}
+
 impl AdminQueue for IoctlAdminQueue<'_> {
     fn execute(&mut self, command: Command, data: &mut [u8]) -> Result<u64, RequestError> {
-        let memory = (data.as_mut_ptr().expose_provenance() as u64, data.len() as u32);
-        let mut command = Passthrough::new(command, memory, 0);
-        // SAFETY: the kernel writes only `command` and `data`, which both outlive the call. The
-        // command layer sizes `data` for the whole of the command's transfer.
-        check(ioctl_result(unsafe {
-            libc::ioctl(self.0.as_raw_fd(), NVME_IOCTL_ADMIN_CMD as _, &raw mut command)
-        })?)?;
-        // This ioctl returns only dword 0, which is all that Identify, logs and features use.
-        Ok(command.result.into())
+        admin_command(self.0, command, data, 0)
     }
 
     fn min_page_bytes(&self) -> u32 {
@@ -126,6 +148,7 @@ mod tests {
             (0x0007, Some(ErrorKind::TimedOut)),
             (-libc::EINTR, Some(ErrorKind::TimedOut)),
             (0x4281, Some(ErrorKind::Media)),
+            (0x4282, Some(ErrorKind::Protection)),
             (-libc::EACCES, Some(ErrorKind::PermissionDenied)),
         ];
         for (result, kind) in cases {

@@ -1,5 +1,6 @@
 //! `nvme-uring:`, NVMe commands sent through the kernel's driver to a namespace's /dev/ngXnY.
 
+mod admin;
 mod channel;
 mod entries;
 mod ioctl;
@@ -8,22 +9,24 @@ mod zone_order;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
-use blkring_drivers::nvme::spec::IdentifyController;
-use blkring_drivers::nvme::{Namespace, Quirks, identify_controller};
+use self::admin::KernelController;
+use blkring_drivers::nvme::{LIST_BYTES, Namespace, Quirks};
 use channel::NvmeRing;
-use ioctl::IoctlAdminQueue;
 use rustix::fs::{self, FileType, Mode, OFlags};
 
+use super::admin::{ADMIN_ONLY, AdminCommands, AdminOnlyBackend};
 use super::quirks;
 use crate::backend::{Backend, Channel, QueueOptions};
 use crate::memory::io_uring::RegisteredBuffers;
 use crate::memory::{Mapper, heap_slots};
 use crate::sys::io_uring;
 use crate::sys::sysfs::Sysfs;
-use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
+use crate::{Context, Device, Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys of this backend.
-pub(crate) const KEYS: &[&str] = &["timeout", "pin", "quirks-on", "quirks-off"];
+pub(crate) const KEYS: &[&str] = &["timeout", "pin", ADMIN_ONLY, "quirks-on", "quirks-off"];
+
+const DRIVER: &str = "nvme-io_uring";
 
 /// The memory page size that Linux configures on every controller.
 const PAGE_BYTES: u32 = 4096;
@@ -31,7 +34,7 @@ const PAGE_BYTES: u32 = 4096;
 /// An open namespace, with everything that a queue on it needs.
 #[derive(Clone)]
 struct OpenNamespace {
-    fd: Arc<OwnedFd>,
+    controller: Arc<KernelController>,
     namespace: Namespace,
     kernel: KernelLimits,
     buffers: Arc<RegisteredBuffers>,
@@ -76,8 +79,14 @@ impl KernelLimits {
 impl OpenNamespace {
     fn limits(&self) -> Limits {
         let mut limits = self.namespace.limits();
-        limits.max_transfer = limits.max_transfer.min(self.kernel.max_transfer);
+        let max_transfer = self.namespace.data_bytes_within(self.kernel.max_transfer);
+        limits.max_transfer = limits.max_transfer.min(max_transfer);
         limits.max_segments = self.kernel.max_segments;
+        if self.namespace.scratch_bytes() > LIST_BYTES {
+            // The array of `iovec`s must end where the metadata starts.
+            let most = (LIST_BYTES / size_of::<libc::iovec>()) as u32;
+            limits.max_segments = limits.max_segments.min(most);
+        }
         limits.max_write_zeroes = limits.max_write_zeroes.min(self.kernel.max_write_zeroes);
         limits.max_discard = limits.max_discard.min(self.kernel.max_discard);
         // The kernel would copy segments that do not meet at a page boundary through a bounce
@@ -100,8 +109,11 @@ impl OpenNamespace {
 
 struct NvmeUring {
     device: OpenNamespace,
-    identity: IdentifyController,
-    quirks: Quirks,
+}
+
+pub(super) fn parts_of(device: &Device) -> Option<(Arc<dyn AdminCommands>, Namespace)> {
+    let backend = device.downcast::<NvmeUring>()?;
+    Some((backend.device.controller.clone(), backend.device.namespace))
 }
 
 /// The quirks that concern commands. The kernel's driver sees to those of the controller itself.
@@ -138,7 +150,7 @@ fn open_device(uri: &Uri) -> Result<OwnedFd> {
 
 pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let timeout_ms = match uri.get("timeout") {
-        Some(_) => uri.timeout()?.as_millis().clamp(1, u32::MAX.into()) as u32,
+        Some(_) => ioctl::timeout_ms(uri.timeout()?),
         None => 0,
     };
     let pins = uri.switch("pin")?.unwrap_or(true);
@@ -148,29 +160,32 @@ pub(crate) fn open(uri: &Uri) -> Result<Arc<dyn Backend>> {
     let id = ioctl::namespace_id(&fd).map_err(|_| not_a_namespace())?;
     let flags = fs::fcntl_getfl(&fd)?;
     fs::fcntl_setfl(&fd, flags - OFlags::NONBLOCK)?;
+
+    let controller = Arc::new(KernelController::new(fd, id, quirks)?);
+    let read_only = !flags.intersects(OFlags::RDWR | OFlags::WRONLY);
+    if uri.switch(ADMIN_ONLY)? == Some(true) {
+        let (commands, nsid) = (controller, Some(id));
+        return Ok(Arc::new(AdminOnlyBackend { driver: DRIVER, commands, nsid, read_only }));
+    }
     io_uring::probe().context("io_uring is not available")?;
 
-    let admin = &mut IoctlAdminQueue(&fd, quirks);
-    let identity = identify_controller(admin).map_err(|error| {
-        let error = Error::from(error).context("cannot identify the controller");
-        let is_denied = error.kind() == ErrorKind::PermissionDenied;
-        if is_denied { error.hint("before Linux 6.2 that requires CAP_SYS_ADMIN") } else { error }
-    })?;
-    let mut namespace = Namespace::identify(admin, id)?;
-    if !flags.intersects(OFlags::RDWR | OFlags::WRONLY) {
+    let admin = &mut controller.admin_queue();
+    let mut namespace = controller.formats.identify(|| Namespace::identify(admin, id))?;
+    namespace.enable_typed_commands(admin)?;
+    if read_only {
         namespace.set_read_only();
     }
     let buffers = RegisteredBuffers::new(PAGE_BYTES, pins);
-    let mut device = OpenNamespace { fd: Arc::new(fd), namespace, kernel, buffers, timeout_ms };
+    let mut device = OpenNamespace { controller, namespace, kernel, buffers, timeout_ms };
     if namespace.limits().zones.is_some() {
         device.scan_zone_capacity()?;
     }
-    Ok(Arc::new(NvmeUring { device, identity, quirks }))
+    Ok(Arc::new(NvmeUring { device }))
 }
 
 impl Backend for NvmeUring {
     fn driver(&self) -> &'static str {
-        "nvme-io_uring"
+        DRIVER
     }
 
     fn limits(&self) -> Limits {
@@ -194,13 +209,13 @@ impl Backend for NvmeUring {
     }
 
     fn properties(&self) -> Vec<(&'static str, Value)> {
-        let Self { device, identity, quirks } = self;
+        let KernelController { fd, nsid, quirks, identity, .. } = &*self.device.controller;
         vec![
-            ("nsid", device.namespace.id().into()),
+            ("nsid", (*nsid).into()),
             ("model", identity.model().into()),
             ("serial", identity.serial().into()),
             ("firmware", identity.firmware().into()),
-            ("fd", (device.fd.as_raw_fd() as u64).into()),
+            ("fd", (fd.as_raw_fd() as u64).into()),
             quirks::property(*quirks),
         ]
     }

@@ -1,7 +1,7 @@
 //! Serialises the writes and management commands for each zone, which the kernel does not do for
 //! passthrough commands.
 
-use crate::driver::{Job, Tag};
+use crate::driver::{Job, NvmeOp, Tag};
 use crate::{Command, Op};
 
 /// For each zone, a linked list of jobs, of which only the first has been submitted to the kernel.
@@ -21,7 +21,8 @@ impl ZoneOrder {
     /// The zone in which `command` must be ordered, if any. Appends need no ordering, because the
     /// device reports where it wrote each.
     fn zone(&self, command: Command) -> Option<u64> {
-        let needs_order = matches!(command.op, Op::Write | Op::WriteZeroes | Op::Zone(_));
+        let needs_order = matches!(command.op, Op::Write | Op::WriteZeroes | Op::Zone(_))
+            || matches!(command.op, Op::Nvme(op) if op.modifies() && op != NvmeOp::DiscardRanges);
         needs_order.then(|| command.offset / self.zone_bytes)
     }
 

@@ -7,10 +7,12 @@ use blkring_drivers::hal::Hal;
 use blkring_drivers::nvme::spec::IdentifyController;
 use blkring_drivers::nvme::{self, Config, Namespace, Quirks};
 
+use super::admin::admin_only;
 use super::channel::{FreeVectors, NvmeChannel};
 use super::size::SizeTracker;
 use super::transport::{Transport, TransportBus};
 use crate::backend::{Backend, Channel, QueueOptions};
+use crate::backends::nvme::admin::ADMIN_ONLY;
 use crate::backends::nvme::quirks;
 use crate::memory::{Host, Mapper, heap_slots};
 use crate::sys::open_table::{OpenTable, Registration};
@@ -18,8 +20,16 @@ use crate::sys::sync::lock;
 use crate::{Context, Error, ErrorKind, Limits, Result, Uri, Value};
 
 /// The URI keys that [`open`] reads.
-pub(crate) const KEYS: &[&str] =
-    &["nsid", "timeout", "retries", "sgl", "shadow-doorbells", "quirks-on", "quirks-off"];
+pub(crate) const KEYS: &[&str] = &[
+    "nsid",
+    ADMIN_ONLY,
+    "timeout",
+    "retries",
+    "sgl",
+    "shadow-doorbells",
+    "quirks-on",
+    "quirks-off",
+];
 
 /// The lower bound on the admin time-out. A short `timeout` key is meant for I/O, and a healthy
 /// controller may need longer than that to create a queue.
@@ -49,7 +59,7 @@ pub fn open<T: Transport>(
     connect: impl FnOnce() -> Result<T>,
 ) -> Result<Arc<dyn Backend>> {
     let (id, config) = (uri.number("nsid")?, parse_config(uri)?);
-    open_namespace(SharedController::new(Arc::new(connect()?), config, None)?, id)
+    open_namespace(SharedController::new(Arc::new(connect()?), config, None)?, id, uri)
 }
 
 /// The controllers that are open on one transport, by address. A controller can have only one
@@ -76,7 +86,7 @@ impl<K: PartialEq + Send> ControllerCache<K> {
             let cause = "the controller is open already with another timeout, retries, sgl, shadow-doorbells or quirks";
             return Err(Error::new(ErrorKind::Busy, cause));
         }
-        open_namespace(shared, id)
+        open_namespace(shared, id, uri)
     }
 }
 
@@ -92,17 +102,25 @@ fn parse_config(uri: &Uri) -> Result<Config> {
 }
 
 /// Opens namespace `id`, or the first active one if `id` is `None`.
-fn open_namespace(shared: Arc<SharedController>, id: Option<u32>) -> Result<Arc<dyn Backend>> {
-    let id = match id {
-        Some(id) => id,
-        None => shared.controller.namespaces().next().ok_or_else(|| {
-            Error::new(ErrorKind::NotFound, "the controller has no active namespace")
-        })??,
-    };
+fn open_namespace(
+    shared: Arc<SharedController>,
+    id: Option<u32>,
+    uri: &Uri,
+) -> Result<Arc<dyn Backend>> {
+    if uri.switch(ADMIN_ONLY)? == Some(true) {
+        return Ok(admin_only(shared, id));
+    }
+    let id = shared.namespace_or_first(id)?;
     NamespaceBackend::open(shared, id)
 }
 
 impl SharedController {
+    pub(super) fn namespace_or_first(&self, id: Option<u32>) -> Result<u32> {
+        let id = id.map(Ok).or_else(|| self.controller.namespaces().next());
+        let none = || Error::new(ErrorKind::NotFound, "the controller has no active namespace");
+        Ok(id.ok_or_else(none)??)
+    }
+
     #[allow(unsafe_code, reason = "creating a HAL and a controller is unsafe")]
     fn new(
         transport: Arc<dyn Transport>,
@@ -169,7 +187,7 @@ impl SharedController {
 pub(super) struct NamespaceBackend {
     pub(super) shared: Arc<SharedController>,
     /// As it was identified at open. Each new queue learns the current size by itself.
-    namespace: Namespace,
+    pub(super) namespace: Namespace,
     size: Mutex<SizeTracker>,
 }
 
@@ -178,6 +196,7 @@ impl NamespaceBackend {
         let changes = shared.controller.namespace_changes();
         let mut namespace =
             shared.controller.namespace(id).context(format_args!("namespace {id}"))?;
+        shared.controller.enable_typed_commands(&mut namespace)?;
         if namespace.limits().zones.is_some() {
             shared.scan_zone_capacity(&mut namespace)?;
         }

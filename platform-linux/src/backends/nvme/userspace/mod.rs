@@ -1,5 +1,6 @@
 //! The userspace PCIe driver as a backend, shared by `nvme-pci:` and `nvme-vfio-user:`.
 
+mod admin;
 mod backend;
 mod channel;
 mod controller;
@@ -7,6 +8,7 @@ mod polled;
 mod size;
 mod transport;
 
+pub(super) use admin::parts_of;
 pub(super) use backend::ControllerCache;
 pub(crate) use backend::KEYS;
 pub use backend::open;
