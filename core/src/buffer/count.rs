@@ -1,7 +1,11 @@
 //! The reference count of a region or a pool.
 
+#[cfg(not(all(test, loom)))]
 pub(super) use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering;
+
+#[cfg(all(test, loom))]
+pub(super) use super::loom_atomic::AtomicUsize;
 
 #[derive(Debug)]
 pub(super) struct RefCount(AtomicUsize);

@@ -3,6 +3,10 @@
 mod count;
 mod kind;
 mod list;
+#[cfg(all(test, loom))]
+mod loom_atomic;
+#[cfg(all(test, loom))]
+mod loom_tests;
 mod payload;
 mod pool;
 mod region;

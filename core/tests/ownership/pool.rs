@@ -97,7 +97,12 @@ fn a_buffer_that_a_device_keeps_is_never_lent_again() {
 
 #[test]
 fn threads_never_hold_the_same_buffer() {
-    let (pool, _) = pool(3);
+    let mut region = Region::from_static(vec![0; 1 << 17].leak()).unwrap();
+    let storage = region.take(BufferPool::storage_bytes(130)).unwrap();
+    let pool = BufferPool::new(storage, (0..130).map(|_| region.take(512).unwrap())).unwrap();
+    // The three free buffers are in different words of the pool's bitmap.
+    let _held: Vec<_> =
+        take_all(&pool).into_iter().enumerate().filter(|it| it.0 % 64 != 0).collect();
     let work = |value: u8| {
         for mut buffer in (0..if cfg!(miri) { 20 } else { 20_000 }).filter_map(|_| pool.take()) {
             buffer.fill(value);
