@@ -161,6 +161,8 @@ pub struct ZoneConfig {
 /// The faults to inject. Changes take effect at once.
 #[derive(Clone, Debug, Default)]
 pub struct Faults {
+    /// The next vfio-user DMA mapping whose length is in this range is refused.
+    pub refuse_dma_map_bytes: Option<std::ops::Range<u64>>,
     /// CSTS.RDY stays clear.
     pub never_ready: bool,
     /// Clearing CC.EN has no effect.

@@ -191,6 +191,10 @@ impl ServerBackend for Session<'_> {
         file: Option<File>,
     ) -> io::Result<()> {
         let file = file.ok_or(io::ErrorKind::Unsupported)?;
+        if self.model.lock().faults.refuse_dma_map_bytes.take_if(|it| it.contains(&size)).is_some()
+        {
+            return Err(io::ErrorKind::OutOfMemory.into());
+        }
         let mapping = Mapping::new(file.as_fd(), offset, size as usize)?;
         // SAFETY: the session keeps the mapping until it has unmapped the address in the model.
         unsafe { self.model.lock().memory.map(address, mapping.bytes()) };

@@ -4,6 +4,7 @@ use blkring_tests::checks;
 use blkring_tests::guest::{self, Guest, SLOTS, ZONED};
 use serde_json::Value;
 
+use crate::copy_memory::cpu_copied_bytes;
 use crate::shell::{MIB, Shell, assert_same, random_bytes};
 
 const PLAIN: &str = SLOTS[0];
@@ -14,7 +15,15 @@ const SOURCE_BYTES: usize = 3 * MIB + 77;
 #[ignore = "needs the guest; run tests/run"]
 fn devices_are_bound_used_and_unbound() {
     if guest::inside() {
-        return checks![list_and_bind, bench_and_copy, zones, copy_zones, without_an_iommu, unbind];
+        return checks![
+            list_and_bind,
+            bench_and_copy,
+            zones,
+            copy_zones,
+            copy_between_drives,
+            without_an_iommu,
+            unbind
+        ];
     }
     let mut guest = Guest::new();
     let (disk, zoned) = (guest.image("disk", 8 << 20), guest.image("zoned", 24 << 20));
@@ -125,6 +134,16 @@ fn without_an_iommu() {
     guest::shell("echo 32 >/proc/sys/vm/nr_hugepages");
     assert!(shell.ok(&format!("blkring doctor {PLAIN}")).contains("uio_pci_generic"));
     shell.ok(&format!("blkring copy '{uri}' physical && cmp physical /share/back"));
+}
+
+/// The two controllers are in different IOMMU groups, and both use the same buffers.
+fn copy_between_drives() {
+    let group = |address| std::fs::read_link(format!("/sys/bus/pci/devices/{address}/iommu_group"));
+    assert_ne!(group(PLAIN).unwrap(), group(ZNS).unwrap());
+    let (shell, source) = (Shell::new(), format!("nvme-pci:{ZNS} --length {}", 3 * MIB));
+    shell.ok(&format!("blkring zero nvme-pci:{PLAIN} --offset 0 --length 3M"));
+    // The host compares the destination with the source afterwards.
+    assert_eq!(cpu_copied_bytes(&shell, &format!("{source} nvme-pci:{PLAIN}")), 0);
 }
 
 fn unbind() {

@@ -8,6 +8,7 @@ mod copy;
 mod copy_disks;
 mod copy_failures;
 mod copy_lengths;
+mod copy_memory;
 mod guest;
 mod info;
 mod nbd;

@@ -43,6 +43,8 @@ pub(super) struct Pipeline<'a> {
     granularity_bytes: usize,
     /// The bytes written since the kernel was last told to write back.
     dirty_bytes: usize,
+    /// The bytes that were copied to a bounce buffer, or moved to align them for the target.
+    cpu_copied_bytes: u64,
 }
 
 impl<'a> Pipeline<'a> {
@@ -59,6 +61,7 @@ impl<'a> Pipeline<'a> {
             extents_buffer: Some(job.source.buffer(EXTENTS_BYTES)?),
             extents_completion: None,
             dirty_bytes: 0,
+            cpu_copied_bytes: 0,
             granularity_bytes: job.granularity_bytes() as usize,
             job,
             plan,
@@ -72,6 +75,7 @@ impl<'a> Pipeline<'a> {
         let mut copy = || loop {
             self.fill()?;
             if self.free.len() == self.slots.len() {
+                log::debug!("the CPU copied {} bytes between buffers", self.cpu_copied_bytes);
                 return Ok(());
             }
             self.process_completions()?;
@@ -244,7 +248,9 @@ impl<'a> Pipeline<'a> {
             let (len, is_hole) = slot.next_run(granularity);
             let (run, bytes) = slot.consume(len);
             if !is_hole {
-                let request = Request::write(run.start, slot.take_for_writing(bytes));
+                let alignment = self.target.limits().buffer_alignment as usize;
+                let (request, copied_bytes) = slot.write(run.start, bytes, alignment);
+                self.cpu_copied_bytes += copied_bytes as u64;
                 return self.write(index, run, request);
             }
             if self.zeroes_holes() {
@@ -270,7 +276,7 @@ impl<'a> Pipeline<'a> {
             completion.result.context(format_args!("cannot write at {}", slot.in_flight.start))?;
         }
         if let Some(buffer) = completion.into_buffer() {
-            self.dirty_bytes += buffer.len();
+            self.dirty_bytes += (slot.in_flight.end - slot.in_flight.start) as usize;
             let place = if slot.buffer.is_some() { &mut slot.bounce } else { &mut slot.buffer };
             *place = Some(buffer);
         }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use blkring::{Buffer, Device, Domain, Result};
+use blkring::{Allocator, Buffer, Domain, ErrorKind, Region, Request, Result};
 
 use super::{Job, is_zero};
 use crate::devices;
@@ -20,23 +20,41 @@ pub(super) struct Slot {
     pub(super) in_flight: Range<u64>,
 }
 
-/// Allocates `count` slots. They get bounce buffers only if no memory is accessible to both
+/// Allocates `count` slots. They get bounce buffers only if no memory can be mapped for both
 /// devices.
 pub(super) fn slots(job: &Job, count: usize) -> Result<Vec<Slot>> {
     let (source, target) = (job.source.limits(), job.target.limits());
     let margin = 2 * devices::block_bytes(&source);
     let len = (job.chunk_bytes() + margin).next_multiple_of(4096) as usize;
     let alignment = source.buffer_alignment.max(target.buffer_alignment).max(4096) as usize;
-    let buffers = |device: &Device| -> Result<Vec<Buffer>> {
-        let mut region = device.region(count * len.next_multiple_of(alignment) + alignment)?;
+    let region_len = count * len.next_multiple_of(alignment) + alignment;
+    let buffers = |region: Result<Region>| -> Result<Vec<Buffer>> {
+        let mut region = region?;
         (0..count).map(|_| Ok(region.take_aligned(len, alignment)?)).collect()
     };
+    let shared_buffers = || -> Result<Vec<Buffer>> {
+        let buffers =
+            buffers(Allocator::for_devices(&[job.source, job.target]).region(region_len))?;
+        let reaches = |domain| buffers[0].segment().for_domain(domain).domain() == domain;
+        if !(reaches(source.domain) && reaches(target.domain)) {
+            return Err(ErrorKind::ForeignBuffer.into());
+        }
+        Ok(buffers)
+    };
     let (buffers, mut bounces) = if [Domain::HOST, source.domain].contains(&target.domain) {
-        (buffers(job.source)?, Vec::new())
+        (buffers(job.source.region(region_len))?, Vec::new())
     } else if source.domain == Domain::HOST {
-        (buffers(job.target)?, Vec::new())
+        (buffers(job.target.region(region_len))?, Vec::new())
     } else {
-        (buffers(job.source)?, buffers(job.target)?)
+        match shared_buffers() {
+            Ok(buffers) => (buffers, Vec::new()),
+            Err(error) => {
+                log::info!(
+                    "using bounce buffers, because the devices cannot share memory: {error}"
+                );
+                (buffers(job.source.region(region_len))?, buffers(job.target.region(region_len))?)
+            }
+        }
     };
     let slot = |buffer| Slot {
         buffer: Some(buffer),
@@ -71,20 +89,25 @@ impl Slot {
         (position..self.remaining.start, index..self.buffer_offset)
     }
 
-    /// Returns a buffer that the target can access, holding only the range `bytes` of the slot's
-    /// buffer. The data after that range stays in place for later runs.
-    pub(super) fn take_for_writing(&mut self, bytes: Range<usize>) -> Buffer {
-        let mut buffer = self.buffer.take().expect("the slot is idle");
+    /// A write of the range `bytes` of the slot's buffer to `position`, and how many bytes the CPU
+    /// had to move for it. The data after that range stays in place for later runs.
+    pub(super) fn write(
+        &mut self,
+        position: u64,
+        bytes: Range<usize>,
+        buffer_alignment: usize,
+    ) -> (Request, usize) {
+        let (mut buffer, len) = (self.buffer.take().expect("the slot is idle"), bytes.len());
         if let Some(mut bounce) = self.bounce.take() {
-            bounce.set_len(bytes.len());
+            bounce.set_len(len);
             bounce.copy_from_slice(&buffer[bytes]);
             self.buffer = Some(buffer);
-            return bounce;
+            return (Request::write(position, bounce), len);
         }
-        if bytes.start != 0 {
-            buffer.copy_within(bytes.clone(), 0);
+        if bytes.start.is_multiple_of(buffer_alignment) {
+            return (Request::write_range(position, buffer, bytes), 0);
         }
-        buffer.set_len(bytes.len());
-        buffer
+        buffer.copy_within(bytes, 0);
+        (Request::write_range(position, buffer, 0..len), len)
     }
 }
