@@ -2,9 +2,11 @@
 
 #![allow(unsafe_code, reason = "implements the unsafe trait Mapper")]
 
+use std::fs::File;
 use std::io;
-use std::sync::Arc;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use blkring::backend::{Mapped, Mapper, Span, allocate};
 use blkring::{Buffer, BufferList, Domain, ErrorKind, Flags, MemoryRules, Region, Request, Result};
@@ -112,6 +114,66 @@ fn a_list_does_not_live_where_a_device_can_write() {
         BufferList::new(counted(&Arc::default())).unwrap_err().kind(),
         ErrorKind::InvalidInput
     );
+}
+
+/// The first of two domains, which remembers its mapping. The second refuses every mapping.
+struct FirstOfTwo {
+    second: [(Domain, Arc<dyn Mapper>); 1],
+    memory: Mutex<Option<File>>,
+    unmaps: bool,
+}
+
+struct Refusing;
+
+// SAFETY: it maps nothing.
+unsafe impl Mapper for Refusing {
+    fn rules(&self) -> MemoryRules {
+        MemoryRules::default()
+    }
+
+    unsafe fn map(&self, _: Span<'_>) -> Result<Mapped> {
+        Err(ErrorKind::OutOfMemory.into())
+    }
+
+    unsafe fn unmap(&self, _: Span<'_>, _: Mapped) -> Result<()> {
+        unreachable!("nothing was mapped")
+    }
+}
+
+// SAFETY: no device uses the DMA addresses that it returns.
+unsafe impl Mapper for FirstOfTwo {
+    fn rules(&self) -> MemoryRules {
+        let mut rules = MemoryRules::default();
+        rules.needs_fd = true;
+        rules
+    }
+
+    unsafe fn map(&self, span: Span<'_>) -> Result<Mapped> {
+        *self.memory.lock().unwrap() = Some(span.file.unwrap().0.try_clone_to_owned()?.into());
+        Ok(Mapped { domain: Domain::PHYSICAL, dma_address: 0, key: 0 })
+    }
+
+    unsafe fn unmap(&self, _: Span<'_>, _: Mapped) -> Result<()> {
+        if self.unmaps { Ok(()) } else { Err(ErrorKind::Io.into()) }
+    }
+
+    fn members(&self) -> &[(Domain, Arc<dyn Mapper>)] {
+        &self.second
+    }
+}
+
+#[test]
+fn memory_that_a_second_device_refuses_is_freed_only_if_the_first_unmaps_it() {
+    for unmaps in [true, false] {
+        let second = [(Domain::unique(), Arc::new(Refusing) as Arc<dyn Mapper>)];
+        let first = Arc::new(FirstOfTwo { second, memory: Mutex::default(), unmaps });
+        assert_eq!(allocate(Some(first.clone()), 4096).unwrap_err().kind(), ErrorKind::OutOfMemory);
+        let memory = first.memory.lock().unwrap().take().unwrap();
+        let name = format!(" {} ", memory.metadata().unwrap().ino());
+        let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+        let is_kept = maps.lines().any(|line| line.contains(&name) && line.contains("/memfd:"));
+        assert_eq!(is_kept, !unmaps);
+    }
 }
 
 #[test]

@@ -1,11 +1,11 @@
 //! Buffers for devices in different DMA address spaces.
 
-use blkring::{Allocator, Device, ErrorKind, Request};
+use blkring::{Allocator, Device, ErrorKind, Flags, Request};
 use blkring_tests::conformance::{self, assert_holds, eventually, pattern};
 use blkring_tests::nvme_model::{Config, Model};
 
 use crate::mirror::mirror;
-use crate::{Files, MIB};
+use crate::{Files, MIB, stacked};
 
 fn controllers<const N: usize>() -> ([Model; N], [Device; N]) {
     let models = [(); N].map(|()| Model::new(Config::default()));
@@ -35,6 +35,44 @@ fn one_buffer_moves_between_two_controllers_and_a_file() {
     assert_eq!(mapped(), before.map(|count| count + 1));
     drop(refused);
     eventually(|| mapped() == before);
+    models.iter().for_each(Model::assert_no_violations);
+}
+
+#[test]
+fn one_shared_buffer_is_in_writes_to_every_kind_of_device_and_stays_unchanged() {
+    let (models, [first, second, third, fourth]) = controllers();
+    let files = Files::new();
+    let (image, key) = (files.image("encrypted", MIB), files.with("key", &pattern(9, 64)));
+    let devices = [
+        first,
+        second,
+        mirror(vec![third, fourth]).unwrap(),
+        blkring::open(files.image("image", MIB)).unwrap(),
+        stacked("crypt", &[&image]).with("key-file", &key).open().unwrap(),
+    ];
+    let data = pattern(3, 512 << 10);
+    let pool = Allocator::for_devices(&devices.each_ref()).buffer_pool(1, data.len()).unwrap();
+    let mut buffer = pool.take().unwrap();
+    buffer.copy_from_slice(&data);
+    let shared = buffer.into_shared();
+
+    let mut queues = devices.each_ref().map(|device| device.queue(2).unwrap());
+    for queue in &mut queues {
+        queue.submit(Request::write_shared(0, shared.clone())).unwrap();
+        let part = Request::write_shared_range(512 << 10, shared.clone(), 4096..12288);
+        queue.submit(part.flags(Flags::FUA)).unwrap();
+        queue.poll();
+        assert!(shared[..] == data);
+    }
+    for (device, mut queue) in devices.iter().zip(queues) {
+        for written in [(); 2].map(|()| conformance::next_completion(&mut queue)) {
+            assert_eq!(written.result, Ok(0), "{device:?}");
+            assert!(written.into_shared().unwrap()[..] == data);
+        }
+        assert_holds(device, 0, &[&data, &data[4096..12288]].concat());
+    }
+    drop(shared.try_into_buffer().unwrap());
+    assert_eq!(pool.available(), 1);
     models.iter().for_each(Model::assert_no_violations);
 }
 
