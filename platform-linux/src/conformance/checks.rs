@@ -3,7 +3,7 @@
 use super::tester::Tester;
 use super::verdict::Verdict;
 use super::zoned::tester::ZoneTester;
-use super::{cancellation, comparison, queues, reads, refusals, transfers, waiting, zoned};
+use super::{cancellation, comparison, queues, ranges, reads, refusals, transfers, waiting, zoned};
 
 /// A check's function. The variant says when it applies.
 #[derive(Clone, Copy)]
@@ -43,6 +43,7 @@ pub(super) const ALL: &[(&str, Body)] = checks![
     Writes transfers::round_trips,
     Writes transfers::last_block,
     Writes transfers::vectored,
+    Writes ranges::shared_and_partial,
     Writes transfers::zeroes,
     Writes transfers::discard,
     Writes transfers::extents,

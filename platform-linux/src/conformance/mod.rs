@@ -15,6 +15,7 @@ mod cancellation;
 mod checks;
 mod comparison;
 mod queues;
+mod ranges;
 mod reads;
 mod refusals;
 mod report;
