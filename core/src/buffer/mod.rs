@@ -22,6 +22,7 @@ pub use list::BufferList;
 pub(crate) use payload::{Payload, RawPayload};
 pub use pool::BufferPool;
 pub use region::{Domain, Region, RegionHeader};
+use segment::Sizes;
 pub use segment::{Segment, Segments};
 pub use shared::SharedBuffer;
 
@@ -36,7 +37,7 @@ impl Buffer {
     /// The length that [`set_len`](Self::set_len) can restore.
     #[inline]
     pub fn capacity(&self) -> usize {
-        self.0.capacity as usize
+        self.0.sizes.capacity() as usize
     }
 
     /// Sets how many bytes a request will transfer. The contents stay as they are.
@@ -46,7 +47,7 @@ impl Buffer {
     #[inline]
     pub fn set_len(&mut self, len: usize) {
         assert!(len <= self.capacity(), "length exceeds the buffer's capacity");
-        self.0.len = len as u32;
+        self.0.sizes = self.0.sizes.with_len(len as u32);
     }
 
     /// Keeps the first `at` bytes and returns the rest as a buffer of its own.
@@ -57,9 +58,9 @@ impl Buffer {
     pub fn split_off(&mut self, at: usize) -> Self {
         assert!(at <= self.len(), "split point exceeds the buffer's length");
         self.0.region().references.increment();
-        let capacity = self.0.capacity - at as u32;
-        let tail = Segment { capacity, ..self.0.slice(at, self.len()) };
-        (self.0.len, self.0.capacity) = (at as u32, at as u32);
+        let sizes = Sizes::new((self.len() - at) as u32, (self.capacity() - at) as u32);
+        let tail = Segment { sizes, ..self.0.slice(at, self.len()) };
+        self.0.sizes = Sizes::new(at as u32, at as u32);
         Self(tail)
     }
 
@@ -72,9 +73,9 @@ impl Buffer {
     pub fn unsplit(&mut self, tail: Self) -> Result<(), Self> {
         let is_next = self.0.region == tail.0.region
             && self.0.start.addr().get() + self.capacity() == tail.0.start.addr().get();
-        match self.0.capacity.checked_add(tail.0.capacity) {
+        match self.0.sizes.capacity().checked_add(tail.0.sizes.capacity()) {
             Some(capacity) if is_next => {
-                (self.0.len, self.0.capacity) = (self.0.capacity + tail.0.len, capacity);
+                self.0.sizes = Sizes::new((self.capacity() + tail.len()) as u32, capacity);
                 Ok(())
             }
             _ => Err(tail),

@@ -11,6 +11,7 @@ use core::ptr::NonNull;
 
 use super::kind::{PayloadKind, Placement};
 use super::list::segments_in;
+use super::segment::Sizes;
 use super::{Buffer, BufferList, RegionHeader, Segment, Segments, SharedBuffer};
 
 /// A [`Payload`] in the form that a slot stores. It is `Copy`, and a copy does not own the memory.
@@ -61,7 +62,7 @@ impl RawPayload {
     fn whole(&self, placement: Placement) -> Segment<'static> {
         // SAFETY: `narrow` advanced the start by this much, within the buffer.
         let start = unsafe { self.segment.start.sub(placement.skipped_bytes as usize) };
-        Segment { start, len: placement.buffer_len, ..self.segment }
+        Segment { start, sizes: self.segment.sizes.with_len(placement.buffer_len), ..self.segment }
     }
 
     /// The whole buffer, if the payload is a [`Buffer`] or a range of one.
@@ -95,11 +96,11 @@ impl RawPayload {
         #[inline(never)]
         fn release(
             start: NonNull<u8>,
-            [len, capacity]: [u32; 2],
+            sizes: Sizes,
             region: NonNull<RegionHeader>,
             kind: PayloadKind,
         ) {
-            let buffer = || Buffer(Segment { start, len, capacity, region, borrow: PhantomData });
+            let buffer = || Buffer(Segment { start, sizes, region, borrow: PhantomData });
             match kind {
                 PayloadKind::RAW | PayloadKind::RAW_LIST => {}
                 PayloadKind::LIST => drop(BufferList { storage: buffer() }),
@@ -107,9 +108,9 @@ impl RawPayload {
                 _ => drop(buffer()),
             }
         }
-        let RawPayload { segment: Segment { start, len, capacity, region, .. }, kind } = self;
+        let RawPayload { segment: Segment { start, sizes, region, .. }, kind } = self;
         if kind != PayloadKind::RAW {
-            release(start, [len, capacity], region, kind);
+            release(start, sizes, region, kind);
         }
     }
 }
@@ -167,10 +168,10 @@ impl Payload {
         // start, and an empty buffer is left as it is.
         if !segment.is_empty() {
             let skipped_bytes = if range.is_empty() { 0 } else { range.start as u32 };
-            self.0.kind = kind(Placement { skipped_bytes, buffer_len: segment.len });
+            self.0.kind = kind(Placement { skipped_bytes, buffer_len: segment.sizes.len() });
             // SAFETY: the range is within the buffer.
             segment.start = unsafe { segment.start.add(skipped_bytes as usize) };
-            segment.len = range.len() as u32;
+            segment.sizes = segment.sizes.with_len(range.len() as u32);
         }
         self
     }

@@ -7,6 +7,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering};
 
 use super::count::RefCount;
+use super::segment::Sizes;
 use super::{Buffer, Segment};
 use crate::{Error, ErrorKind};
 
@@ -244,8 +245,7 @@ impl Region {
         };
         Ok(Buffer(Segment {
             start,
-            len: capacity,
-            capacity,
+            sizes: Sizes::new(capacity, capacity),
             region: self.header,
             borrow: PhantomData,
         }))

@@ -13,10 +13,38 @@ use super::region::{Domain, HOST_MEMORY, RegionHeader};
 #[derive(Clone, Copy, Debug)]
 pub struct Segment<'a> {
     pub(super) start: NonNull<u8>,
-    pub(super) len: u32,
-    pub(super) capacity: u32,
+    pub(super) sizes: Sizes,
     pub(super) region: NonNull<RegionHeader>,
     pub(super) borrow: PhantomData<&'a RegionHeader>,
+}
+
+/// A segment's length, and the capacity of the buffer that it may stand for.
+///
+/// They share one word. As two fields, the compiler takes them apart and joins them again in every
+/// read, because the return of a range from its request changes only the length.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Sizes(u64);
+
+impl Sizes {
+    #[inline]
+    pub(super) const fn new(len: u32, capacity: u32) -> Self {
+        Self((capacity as u64) << 32 | len as u64)
+    }
+
+    #[inline]
+    pub(super) fn len(self) -> u32 {
+        self.0 as u32
+    }
+
+    #[inline]
+    pub(super) fn capacity(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    #[inline]
+    pub(super) fn with_len(self, len: u32) -> Self {
+        Self::new(len, self.capacity())
+    }
 }
 
 // SAFETY: a segment is an address and a shared reference to a header, which is `Sync`.
@@ -37,7 +65,12 @@ impl<'a> Segment<'a> {
     /// Bytes of the memory that `region` describes.
     #[inline]
     pub const fn new(start: NonNull<u8>, len: u32, region: &'a RegionHeader) -> Self {
-        Self { start, len, capacity: len, region: NonNull::from_ref(region), borrow: PhantomData }
+        Self {
+            start,
+            sizes: Sizes::new(len, len),
+            region: NonNull::from_ref(region),
+            borrow: PhantomData,
+        }
     }
 
     /// The first byte's address for the CPU.
@@ -78,13 +111,13 @@ impl<'a> Segment<'a> {
     /// The length in bytes.
     #[inline]
     pub fn len(&self) -> usize {
-        self.len as usize
+        self.sizes.len() as usize
     }
 
     /// Whether the length is zero.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.len == 0
+        self.sizes.len() == 0
     }
 
     /// At most `max_len` bytes from `from` on; empty if `from` is beyond the end.
@@ -94,7 +127,7 @@ impl<'a> Segment<'a> {
         let from = from.min(self.len());
         let len = max_len.min(self.len() - from) as u32;
         let start = self.start.map_addr(|address| address.saturating_add(from));
-        Self { start, len, capacity: len, ..*self }
+        Self { start, sizes: Sizes::new(len, len), ..*self }
     }
 
     /// The same segment without its lifetime.
@@ -103,8 +136,8 @@ impl<'a> Segment<'a> {
     /// The result is not used after its region is released.
     #[inline]
     pub unsafe fn detach(self) -> Segment<'static> {
-        let Self { start, len, capacity, region, .. } = self;
-        Segment { start, len, capacity, region, borrow: PhantomData }
+        let Self { start, sizes, region, .. } = self;
+        Segment { start, sizes, region, borrow: PhantomData }
     }
 
     /// The bytes.
@@ -160,8 +193,8 @@ impl<'a> Segments<'a> {
         max_len: u32,
     ) -> Self {
         let (mut later, domain) = (later.iter(), Domain::HOST);
-        while skip > u64::from(current.len) {
-            skip -= u64::from(current.len);
+        while skip > current.len() as u64 {
+            skip -= current.len() as u64;
             let Some(next) = later.next() else {
                 return Self { current: Segment::EMPTY, later, remaining: 0, max_len, domain };
             };
@@ -194,7 +227,7 @@ impl<'a> Iterator for Segments<'a> {
         }
         let piece = self.current.slice(0, self.remaining.min(self.max_len.into()) as usize);
         self.current = self.current.slice(piece.len(), usize::MAX);
-        self.remaining -= u64::from(piece.len);
+        self.remaining -= piece.len() as u64;
         Some(piece.for_domain(self.domain))
     }
 }
