@@ -7,6 +7,7 @@
 
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use blkring_drivers::hal::{Mmio, Register};
@@ -87,8 +88,7 @@ unsafe impl Bus for Pci {
         let value = self.registers.read(offset);
         match self.function.state() {
             State::Open => value,
-            // The controller looks healthy until it has stopped, or a poll would wait in `isolate`.
-            State::Releasing if offset == CSTS => Ok(csts::RDY),
+            // The driver keeps the requests' memory until `isolate`, which waits for the release.
             State::Releasing | State::Released => Err(RELEASED),
         }
     }
@@ -103,6 +103,10 @@ unsafe impl Bus for Pci {
 
     fn isolate(&self) -> bool {
         self.function.isolate()
+    }
+
+    fn poll_isolate(&self) -> Poll<bool> {
+        self.function.poll_isolate()
     }
 }
 

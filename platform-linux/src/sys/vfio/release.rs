@@ -14,7 +14,8 @@
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::task::Poll;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -58,6 +59,8 @@ pub(crate) struct ReleasableFunction {
     shared: Arc<Shared>,
     /// The thread that waits for the kernel's request, and the eventfd that ends it.
     watcher: Option<(JoinHandle<()>, Arc<OwnedFd>)>,
+    /// The thread that `poll_isolate` has started, unless none could be.
+    isolator: OnceLock<Option<JoinHandle<()>>>,
 }
 
 struct Shared {
@@ -65,6 +68,8 @@ struct Shared {
     function: Mutex<Option<Function>>,
     is_requested: AtomicBool,
     is_released: AtomicBool,
+    /// The outcome of the isolation that `poll_isolate` has started.
+    is_isolated: OnceLock<bool>,
     /// What the driver knows as the BARs, after a release.
     disconnected_bars: Mutex<Vec<Bar>>,
 }
@@ -80,9 +85,12 @@ impl ReleasableFunction {
             function: Mutex::new(Some(function)),
             is_requested: AtomicBool::new(false),
             is_released: AtomicBool::new(false),
+            is_isolated: OnceLock::new(),
             disconnected_bars: Mutex::default(),
         });
-        let Some(request) = request else { return Ok(Self { shared, watcher: None }) };
+        let Some(request) = request else {
+            return Ok(Self { shared, watcher: None, isolator: OnceLock::new() });
+        };
         let stop_event = Arc::new(event_fd()?);
         let (watched, stop) = (shared.clone(), stop_event.clone());
         let watch = move || {
@@ -91,10 +99,8 @@ impl ReleasableFunction {
                 after_release();
             }
         };
-        let builder = thread::Builder::new().name("blkring-vfio".into());
-        let thread = with_signals_blocked(|| builder.spawn(watch));
-        let thread = thread.context("cannot start the thread that handles an unplug")?;
-        Ok(Self { shared, watcher: Some((thread, stop_event)) })
+        let thread = spawn(watch).context("cannot start the thread that handles an unplug")?;
+        Ok(Self { shared, watcher: Some((thread, stop_event)), isolator: OnceLock::new() })
     }
 
     /// Calls `work` on the function, unless it has been released. A release in progress ends first.
@@ -104,7 +110,20 @@ impl ReleasableFunction {
 
     /// Stops the function's DMA for good, and returns whether that succeeded.
     pub(crate) fn isolate(&self) -> bool {
-        self.with(Function::isolate).is_ok() || self.state() == State::Released
+        self.shared.isolate()
+    }
+
+    /// As [`isolate`](Self::isolate), but on a thread, because resetting a function takes 100 ms or
+    /// more. It blocks only if no thread can be started.
+    pub(crate) fn poll_isolate(&self) -> Poll<bool> {
+        let isolator = self.isolator.get_or_init(|| {
+            let shared = self.shared.clone();
+            spawn(move || _ = shared.is_isolated.set(shared.isolate())).ok()
+        });
+        match isolator {
+            Some(_) => self.shared.is_isolated.get().copied().map_or(Poll::Pending, Poll::Ready),
+            None => Poll::Ready(self.isolate()),
+        }
     }
 
     /// Never blocks. If it returns `Open`, the registers that were read before were the device's.
@@ -126,7 +145,14 @@ impl Drop for ReleasableFunction {
             signal(stop_event);
             let _ = thread.join();
         }
+        if let Some(thread) = self.isolator.take().flatten() {
+            let _ = thread.join();
+        }
     }
+}
+
+fn spawn(work: impl FnOnce() + Send + 'static) -> std::io::Result<JoinHandle<()>> {
+    with_signals_blocked(|| thread::Builder::new().name("blkring-vfio".into()).spawn(work))
 }
 
 /// Sleeps until `request` or `stop_event` is signalled, and returns whether it was the request.
@@ -139,6 +165,11 @@ fn wait_for_request((request, events): (OwnedFd, PollFlags), stop_event: &OwnedF
 }
 
 impl Shared {
+    /// A function that has been released is isolated already.
+    fn isolate(&self) -> bool {
+        lock(&self.function).as_ref().is_none_or(|function| function.isolate().is_ok())
+    }
+
     fn release(&self) {
         let mut slot = lock(&self.function);
         let Some(function) = slot.take() else { return };
