@@ -27,8 +27,11 @@ extern crate std;
 mod buffer;
 mod completion;
 pub mod devices;
+mod disk;
 mod error;
 mod extent;
+#[cfg(feature = "async")]
+mod futures;
 mod limits;
 mod nvme_op;
 mod queue;
@@ -38,8 +41,15 @@ pub mod zone;
 
 pub use buffer::{Buffer, BufferList, BufferPool, Domain, Region, SharedBuffer};
 pub use completion::Completion;
+pub use disk::Disk;
+#[doc(hidden)]
+pub use disk::Transfer;
+#[cfg(feature = "async")]
+pub use disk::{AsyncDisk, Progress};
 pub use error::{Error, ErrorKind, Status};
 pub use extent::Extent;
+#[cfg(feature = "async")]
+pub use futures::{AsyncQueue, Interrupt};
 pub use limits::{Limits, ZoneLimits};
 pub use queue::{BlockQueue, Counters, Full, MAX_DEPTH, Queue, Slot, Slots};
 pub use request::{Command, Flags, Op, Request};

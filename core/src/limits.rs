@@ -102,7 +102,14 @@ impl Limits {
     ///
     /// # Errors
     /// If no request could satisfy the limits. They may come from a device, which is not trusted.
+    #[inline]
     pub fn checked(mut self) -> Result<Self, Error> {
+        self.check_in_place().map(|()| self)
+    }
+
+    /// [`checked`](Self::checked) without the copies, which a kernel's stack has little room for.
+    #[doc(hidden)]
+    pub fn check_in_place(&mut self) -> Result<(), Error> {
         let invalid = |detail| Err(Error::new(ErrorKind::Protocol, detail));
         let alignments = [self.request_alignment, self.buffer_alignment, self.segment_boundary];
         if !alignments.into_iter().all(u32::is_power_of_two) {
@@ -132,7 +139,7 @@ impl Limits {
                 return invalid(&"the device's zone size is not a multiple of its block size");
             }
         }
-        Ok(self)
+        Ok(())
     }
 }
 

@@ -14,7 +14,7 @@ use super::ring::Ring;
 use super::slot::{IDLE, Slot, SlotRef, Stage, State, UNSEEN};
 use crate::buffer::{Segment, Segments};
 use crate::submission::FastPathCheck;
-use crate::{Command, Error, Limits, Op};
+use crate::{Command, Domain, Error, ErrorKind, Limits, Op};
 
 /// A 16-bit identifier of a job in flight, for use as a command id. It is never 0xffff. The low
 /// bits are the slot's index and the rest are a generation count, so that a stale tag does not
@@ -61,11 +61,33 @@ pub struct Jobs {
 impl Jobs {
     /// # Safety
     /// `table` and `zeroes` outlive the result, and `table` is used only through it.
-    pub(super) unsafe fn new(table: NonNull<[Slot]>, limits: Limits, zeroes: Segment<'_>) -> Self {
+    // This is not inlined, so that its temporaries do not add to the frame that holds the queue.
+    #[inline(never)]
+    pub(super) unsafe fn new(
+        table: NonNull<[Slot]>,
+        mut limits: Limits,
+        zeroes: Segment<'_>,
+    ) -> Result<Self, Error> {
+        limits.check_in_place()?;
+        if limits.domain != Domain::HOST && zeroes.domain() != limits.domain {
+            return Err(Error::new(
+                ErrorKind::ForeignBuffer,
+                &"the driver's zero buffer is not mapped for its device",
+            ));
+        }
+        let mut ring = Ring::default();
+        // SAFETY: the caller guarantees that the table outlives the result.
+        for (slot, tag) in (0..).map_while(|index| unsafe { SlotRef::at(table, index) }).zip(0..) {
+            slot.tag.set(Tag(tag));
+            slot.seen_at_ns.set(IDLE);
+            slot.stage.set(Stage::Direct);
+            ring.push_done(slot);
+            ring.free_done();
+        }
         // One spare index keeps a tag from being all ones, which NVMe reserves.
         let tag_step = (table.len() as u32 + 1).next_power_of_two();
-        Self {
-            ring: Ring::default(),
+        Ok(Self {
+            ring,
             table,
             index_mask: tag_step - 1,
             tag_step: tag_step as u16,
@@ -84,7 +106,7 @@ impl Jobs {
             held: Ring::default(),
             out_of_range: Ring::default(),
             abandonment: None,
-        }
+        })
     }
 
     #[inline]

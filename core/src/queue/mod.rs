@@ -25,13 +25,13 @@ pub use counters::Counters;
 pub use driver::Driver;
 pub use jobs::{Job, Jobs, Tag};
 pub(crate) use slot::NEVER;
-use slot::{IDLE, SlotRef, Stage};
 pub use slot::{MAX_DEPTH, Slot, Slots};
+use slot::{SlotRef, Stage};
 pub use watchdog::Watchdog;
 pub(crate) use watchdog::nanoseconds;
 
 use crate::buffer::Payload;
-use crate::{Completion, Domain, Error, ErrorKind, Limits, Request};
+use crate::{Completion, Error, ErrorKind, Limits, Request};
 
 /// How many polls pass between two ticks.
 const POLLS_PER_TICK: u32 = 32;
@@ -66,26 +66,10 @@ impl<'a, D: Driver> Queue<'a, D> {
         if depth == 0 {
             return Err(Error::new(ErrorKind::InvalidInput, &"a queue needs at least one slot"));
         }
-        let (limits, zeroes) = (driver.limits().checked()?, driver.zeroes());
-        if limits.domain != Domain::HOST && zeroes.domain() != limits.domain {
-            return Err(Error::new(
-                ErrorKind::ForeignBuffer,
-                &"the driver's zero buffer is not mapped for its device",
-            ));
-        }
         let table = NonNull::slice_from_raw_parts(slots.table.cast(), depth);
-        // SAFETY: the queue holds the slots and the driver for as long as the jobs.
-        let mut jobs = unsafe { Jobs::new(table, limits, zeroes) };
-        for index in 0..depth {
-            let slot = jobs.slot(index).expect("the index is below the depth");
-            slot.tag.set(Tag(index as u16));
-            slot.seen_at_ns.set(IDLE);
-            slot.stage.set(Stage::Direct);
-            jobs.ring.push_done(slot);
-            jobs.ring.free_done();
-        }
         Ok(Self {
-            jobs,
+            // SAFETY: the queue holds the slots and the driver for as long as the jobs.
+            jobs: unsafe { Jobs::new(table, driver.limits(), driver.zeroes()) }?,
             polls_to_tick: POLLS_PER_TICK,
             is_stopped: false,
             cancellation: Cancellation::UNUSED,

@@ -5,6 +5,8 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
+use blkring_core::Transfer;
+
 use super::Device;
 use super::callers::Caller;
 use crate::sys::mmap::page_size;
@@ -12,32 +14,14 @@ use crate::{Completion, Context, Error, ErrorKind, Flags, Limits, Op, Request, R
 
 pub(super) const BOUNCE_BYTES: usize = 256 << 10;
 
-/// One aligned transfer, of which the caller's bytes are a part.
-pub(super) struct Transfer {
-    pub(super) offset: u64,
-    pub(super) len: usize,
-    /// Where the caller's bytes lie in the transfer.
-    pub(super) inner: Range<usize>,
-    /// Where they lie in the caller's slice.
-    pub(super) outer: Range<usize>,
-}
-
 pub(super) fn block_bytes(limits: &Limits) -> usize {
-    limits.request_alignment.max(limits.buffer_alignment) as usize
+    Transfer::block_bytes(limits)
 }
 
 /// Cuts a range into transfers. A block that is covered only in part gets one of its own.
 pub(super) fn transfers(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Transfer> {
-    let mut done = 0;
-    std::iter::from_fn(move || {
-        let (position, left) = (offset + done as u64, len - done);
-        let skip = (position % block as u64) as usize;
-        let whole = if skip == 0 { left.min(BOUNCE_BYTES.max(block)) / block * block } else { 0 };
-        let (len, used) = if whole == 0 { (block, left.min(block - skip)) } else { (whole, whole) };
-        done += used;
-        let (inner, outer) = (skip..skip + used, done - used..done);
-        (used != 0).then_some(Transfer { offset: position - skip as u64, len, inner, outer })
-    })
+    let next = move |done| Transfer::next(offset, done..len, block, BOUNCE_BYTES.max(block));
+    std::iter::successors(next(0), move |transfer| next(transfer.outer.end))
 }
 
 fn check_range(limits: &Limits, offset: u64, len: u64) -> Result<()> {
