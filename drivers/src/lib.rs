@@ -11,7 +11,7 @@ pub mod hal;
 pub mod nbd;
 #[cfg(feature = "nvme")]
 pub mod nvme;
-#[cfg(feature = "virtio")]
+#[cfg(feature = "virtio-base")]
 pub mod virtio;
 #[cfg(feature = "volume")]
 pub mod volume;

@@ -2,15 +2,21 @@
 //! docs/porting.md shows how to implement it.
 
 pub mod barrier;
-#[cfg(any(feature = "nvme", feature = "virtio"))]
+#[cfg(any(feature = "nvme", feature = "virtio-base"))]
 pub(crate) mod cache;
 mod mmio;
+mod pages;
 
 use core::time::Duration;
 
 use blkring_core::raw::Segment;
 use blkring_core::{Buffer, Domain, Error};
 pub use mmio::{Mmio, Register, Word};
+#[cfg(feature = "virtio-base")]
+pub(crate) use pages::PageSource;
+pub use pages::{Caching, PAGE_BYTES, PageAllocator, PageHal, Pages};
+
+const DEFAULT_CACHE_LINE_BYTES: usize = if cfg!(target_arch = "arm") { 32 } else { 64 };
 
 /// Which way data moves in a transfer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +27,8 @@ pub enum Direction {
     FromDevice,
 }
 
-/// DMA memory and time, for one device or for several that share a [`Domain`].
+/// DMA memory and time, for one device or for several that share a [`Domain`]. Most kernels
+/// implement the simpler [`PageAllocator`] instead.
 ///
 /// # Safety
 /// - The device can access every buffer of [`domain`](Self::domain) at the buffer's DMA address,
@@ -42,7 +49,7 @@ pub unsafe trait Hal {
     /// The longest cache line, a power of two. Where DMA is not coherent, a request that makes the
     /// device write part of a line fails with `Misaligned`. The default is 32 on 32-bit ARM, and 64
     /// elsewhere.
-    const CACHE_LINE_BYTES: usize = if cfg!(target_arch = "arm") { 32 } else { 64 };
+    const CACHE_LINE_BYTES: usize = DEFAULT_CACHE_LINE_BYTES;
 
     /// The DMA address space of the buffers that the device can access. It must not be
     /// [`Domain::HOST`].
@@ -141,7 +148,7 @@ unsafe impl<H: Hal> Hal for &H {
 
 /// Calls `check` until it returns a value or `timeout` has passed. The last call is made after the
 /// deadline, so a caller that was descheduled does not report a false time-out.
-#[cfg(any(feature = "nvme", feature = "virtio"))]
+#[cfg(any(feature = "nvme", feature = "virtio-base"))]
 pub(crate) fn wait_for<T>(
     hal: &impl Hal,
     timeout: Duration,

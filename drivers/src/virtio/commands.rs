@@ -7,9 +7,9 @@
 //! cache miss.
 #![allow(unsafe_code, reason = "declares that the per-command structures may live in DMA memory")]
 
-use core::iter;
 use core::mem::offset_of;
 
+use blkring_core::driver::Job;
 use blkring_core::{Error, ErrorKind};
 
 use super::memory::{CACHE_LINE_PAIR_BYTES, DeviceShared, DmaMemory, SharedArray};
@@ -18,6 +18,7 @@ use super::ring::{BufferElement, MIN_DATA_CHAIN_LEN, Ring};
 use super::spec::VolatileLe;
 use super::spec::block::{DiscardWriteZeroes, RequestHeader, SECTOR_SHIFT, request_type};
 use super::spec::ring::{Descriptor, desc_flags};
+use super::zones::HAS_ZONES;
 use crate::hal::Hal;
 
 /// The value that the driver puts in the status byte, to detect a device that never writes it.
@@ -97,7 +98,7 @@ impl CommandMemory {
         let is_indirect = negotiated.layout().is_indirect();
         let longest = (negotiated.limits.max_segments as usize + 2).max(4).next_power_of_two();
         let table_len = if is_indirect { longest } else { 1 };
-        let records = if negotiated.limits.zones.is_some() { SCAN_RECORDS } else { 1 };
+        let records = if HAS_ZONES && negotiated.limits.zones.is_some() { SCAN_RECORDS } else { 1 };
 
         let scan_buffer_offset = ids * size_of::<CommandSlot>();
         let count_buffer_offset = scan_buffer_offset + records * size_of::<ReportRecord>();
@@ -111,11 +112,11 @@ impl CommandMemory {
         // consuming `Self`. `Self` is not `Sync`, so one thread uses them at a time.
         let view = unsafe { memory.view() };
         let commands = Self {
-            slots: view.array(ids),
-            scan_buffer: view.skip(scan_buffer_offset).array(records),
-            count_buffer: view.skip(count_buffer_offset).array(records),
-            scratch: view.skip(scratch_offset).array(ids),
-            tables: view.skip(tables_offset).array(ids * table_len),
+            slots: view.array(0, ids),
+            scan_buffer: view.array(scan_buffer_offset, records),
+            count_buffer: view.array(count_buffer_offset, records),
+            scratch: view.array(scratch_offset, ids),
+            tables: view.array(tables_offset, ids * table_len),
             table_shift: table_len.ilog2(),
             is_indirect,
             memory,
@@ -124,15 +125,15 @@ impl CommandMemory {
     }
 
     /// Fills in the header and status descriptors of each slot's indirect tables, in the format of
-    /// ring type `R`. They are the same for every request.
-    pub(super) fn prepare<R: Ring>(&self, _: &R, depth: u16) {
+    /// `ring`. They are the same for every request.
+    pub(super) fn prepare(&self, ring: &dyn Ring, depth: u16) {
         for id in 0..depth {
             let (transfer, append) = (&self.slots.at(id).table, &self.slots.at(id).append_table);
             for (table, last) in
-                [(transfer, self.status_element::<R>(id)), (append, self.append_element(id))]
+                [(transfer, self.status_element(ring, id)), (append, self.append_element(id))]
             {
-                self.header_element(id).store(&table[0], R::table_control(0, 0, false));
-                last.store(&table[2], R::table_control(desc_flags::WRITE, 2, true));
+                self.header_element(id).store(&table[0], ring.table_control(0, 0, false));
+                last.store(&table[2], ring.table_control(desc_flags::WRITE, 2, true));
             }
         }
     }
@@ -161,20 +162,21 @@ impl CommandMemory {
     /// The element for the status byte, which ends every chain other than a zone append. Adding the
     /// chain resets the byte to [`NO_STATUS`].
     #[inline]
-    pub(super) fn status_element<R: Ring>(&self, id: u16) -> BufferElement {
-        let offset = offset_of!(CommandSlot, table) + 2 * size_of::<Descriptor>() + R::IGNORED_BYTE;
+    pub(super) fn status_element(&self, ring: &(impl Ring + ?Sized), id: u16) -> BufferElement {
+        let offset =
+            offset_of!(CommandSlot, table) + 2 * size_of::<Descriptor>() + ring.ignored_byte();
         BufferElement::writable(self.slots.address(id) + offset as u64, 1)
     }
 
     #[inline]
-    pub(super) fn status<R: Ring>(&self, id: u16) -> u8 {
+    pub(super) fn status(&self, ring: &(impl Ring + ?Sized), id: u16) -> u8 {
         let control_offset = offset_of!(Descriptor, control);
-        self.slots.at(id).table[2].control.get().to_le_bytes()[R::IGNORED_BYTE - control_offset]
+        self.slots.at(id).table[2].control.get().to_le_bytes()[ring.ignored_byte() - control_offset]
     }
 
     #[inline]
-    fn clear_status<R: Ring>(&self, id: u16) {
-        self.slots.at(id).table[2].control.set(R::table_control(desc_flags::WRITE, 2, true));
+    fn clear_status(&self, ring: &(impl Ring + ?Sized), id: u16) {
+        self.slots.at(id).table[2].control.set(ring.table_control(desc_flags::WRITE, 2, true));
     }
 
     /// The last element of a zone append. This also resets its status to [`NO_STATUS`].
@@ -235,9 +237,9 @@ impl CommandMemory {
 
     /// Adds a report of the zones from `offset` on, to diagnose the failure of command `id`. Returns
     /// false if the ring is full.
-    pub(super) fn add_diagnosis<R: Ring>(
+    pub(super) fn add_diagnosis(
         &self,
-        ring: &mut R,
+        ring: &mut dyn Ring,
         id: u16,
         offset: u64,
         response: BufferElement,
@@ -245,7 +247,7 @@ impl CommandMemory {
         self.set_header(id, request_type::ZONE_REPORT, offset);
         self.scratch(id).diagnosis_status.set(NO_STATUS.into());
         let address = self.scratch.address(id) + offset_of!(Scratch, diagnosis_status) as u64;
-        self.add(ring, id, Some(response), iter::empty(), BufferElement::writable(address, 1))
+        self.add(ring, id, Some(response), None, BufferElement::writable(address, 1))
     }
 
     /// The status of the report that [`add_diagnosis`](Self::add_diagnosis) added.
@@ -269,57 +271,83 @@ impl CommandMemory {
                 self.append_element(id),
             )
         } else {
-            self.clear_status::<R>(id);
-            (&self.slots.at(id).table, offset_of!(CommandSlot, table), self.status_element::<R>(id))
+            self.clear_status(ring, id);
+            (
+                &self.slots.at(id).table,
+                offset_of!(CommandSlot, table),
+                self.status_element(ring, id),
+            )
         };
         if !IS_INDIRECT {
-            return ring.add_chain(
-                id,
-                MIN_DATA_CHAIN_LEN,
-                [self.header_element(id), data, last].into_iter(),
-            );
+            if !ring.reserve_chain(id, MIN_DATA_CHAIN_LEN) {
+                return false;
+            }
+            ring.add_to_chain(id, 0, self.header_element(id), false);
+            ring.add_to_chain(id, 1, data, false);
+            ring.add_to_chain(id, 2, last, true);
+            return true;
         }
-        data.store(&table[1], R::table_control(data.flags, 1, false));
+        data.store(&table[1], ring.table_control(data.flags, 1, false));
         ring.add_fixed_table(id, self.slots.address(id) + table_offset as u64);
         true
     }
 
     /// Adds a request that the driver issues for itself, whose data the device writes to
     /// `response`. Returns false if the ring is full.
-    pub(super) fn add_internal<R: Ring>(
+    pub(super) fn add_internal(
         &self,
-        ring: &mut R,
+        ring: &mut dyn Ring,
         request: (u16, u32, u64),
         response: BufferElement,
     ) -> bool {
         let (id, request_type, offset) = request;
         self.set_header(id, request_type, offset);
-        self.add(ring, id, Some(response), iter::empty(), self.status_element::<R>(id))
+        let last = self.status_element(ring, id);
+        self.add(ring, id, Some(response), None, last)
     }
 
-    /// Adds a chain that consists of the header, `first`, the elements of `data`, and `last`.
-    /// Returns false if the ring is full.
-    pub(super) fn add<R: Ring>(
+    /// Adds a chain that consists of the header, `first`, the memory of `job`, and `last`. Returns
+    /// false if the ring is full.
+    pub(super) fn add(
         &self,
-        ring: &mut R,
+        ring: &mut dyn Ring,
         id: u16,
         first: Option<BufferElement>,
-        data: impl Iterator<Item = BufferElement> + Clone,
+        job: Option<&Job<'_>>,
         last: BufferElement,
     ) -> bool {
-        self.clear_status::<R>(id);
-        let data = first.into_iter().chain(data);
-        let count = data.clone().count() as u16 + 2;
-        let elements = iter::once(self.header_element(id)).chain(data).chain([last]);
-        if !self.is_indirect {
-            return ring.add_chain(id, count, elements);
+        self.clear_status(ring, id);
+        let segment_count = job.map_or(0, |job| job.segments().count());
+        let count = 2 + u16::from(first.is_some()) + segment_count as u16;
+        if !self.is_indirect && !ring.reserve_chain(id, count) {
+            return false;
         }
-        let table = usize::from(id) << self.table_shift;
-        for (element, index) in elements.zip(0..count) {
-            let control = R::table_control(element.flags, index, index + 1 == count);
-            element.store(self.tables.at(table + usize::from(index)), control);
+        let (table, mut index) = (usize::from(id) << self.table_shift, 0);
+        let mut push = |element: BufferElement| {
+            let is_last = index + 1 == count;
+            if self.is_indirect {
+                let control = ring.table_control(element.flags, index, is_last);
+                element.store(self.tables.at(table + usize::from(index)), control);
+            } else {
+                ring.add_to_chain(id, index, element, is_last);
+            }
+            index += 1;
+        };
+        push(self.header_element(id));
+        if let Some(first) = first {
+            push(first);
         }
-        ring.add_table(id, self.tables.address(table), count);
+        if let Some(job) = job {
+            let flags = if job.command().op.modifies() { 0 } else { desc_flags::WRITE };
+            for segment in job.segments() {
+                let (address, len) = (segment.dma_address(), segment.len() as u32);
+                push(BufferElement { address, len, flags });
+            }
+        }
+        push(last);
+        if self.is_indirect {
+            ring.add_table(id, self.tables.address(table), count);
+        }
         true
     }
 }

@@ -31,7 +31,8 @@ pub struct Config {
     /// The features to accept if the device offers them: all by default. Leave out
     /// [`Features::RING_PACKED`] to get split rings. `VERSION_1`, `ACCESS_PLATFORM`,
     /// `ORDER_PLATFORM`, `RO`, `BLK_SIZE` and `SIZE_MAX` are always accepted, because the driver
-    /// could misuse the device without them.
+    /// could misuse the device without them. `RING_PACKED` needs the cargo feature `virtio-packed`,
+    /// and `ZONED` needs `virtio-zones`; the feature `virtio` includes both.
     pub features: Features,
     /// Whether to refuse requests that modify the device, even if it is writable.
     pub read_only: bool,

@@ -16,11 +16,11 @@ use super::memory::DmaMemory;
 use super::negotiate::NegotiatedOptions;
 use super::probe::Probe;
 use super::queue::QueueDriver;
-use super::ring::{Ring, with_ring};
 use super::spec::block;
 use super::spec::{Features, Status};
 use super::state::{DeviceState, RingLease, RunState, first_reset};
 use super::transport::Transport;
+use super::zones::HAS_ZONES;
 use crate::hal::{Hal, wait_for};
 
 /// The size of the buffer of zeros that is used to emulate write zeroes on a device that lacks it.
@@ -73,8 +73,8 @@ impl<T: Transport, H: Hal> Device<T, H> {
         first_reset(&transport, &hal, config.timeout)?;
 
         let generation = transport.config_generation();
-        let negotiated = NegotiatedOptions::negotiate(&transport, &config, hal.domain())
-            .inspect_err(|_| {
+        let negotiated =
+            NegotiatedOptions::negotiate(&transport, &hal, &config).inspect_err(|_| {
                 // Tell the device that the driver has given up (section 3.1.1). If that fails too, the
                 // first error is still the one to report.
                 let _ = transport
@@ -88,15 +88,23 @@ impl<T: Transport, H: Hal> Device<T, H> {
         let (epoch, state) =
             (AtomicU32::new(0), SpinMutex::new(DeviceState::new(&negotiated, generation)));
         let mut device = Self { transport, hal, config, negotiated, zeroes, epoch, state };
-        device.state.get_mut().start(&device.transport, &device.hal, &negotiated)?;
-        let commands = CommandMemory::new(&device.hal, &negotiated, 1)?;
-        let probed = device.probe(&commands);
+        device.start()?;
+        Ok(device)
+    }
+
+    /// Starts the device for the first time, and probes it.
+    // This and the other steps of set-up are not inlined, so that their temporaries do not add to
+    // the frame of the caller, which holds the device and its queue.
+    #[inline(never)]
+    fn start(&mut self) -> Result<(), Error> {
+        self.state.get_mut().start(&self.transport, &self.hal, &self.negotiated)?;
+        let commands = CommandMemory::new(&self.hal, &self.negotiated, 1)?;
+        let probed = self.probe(&commands);
         // After an error, a request may still be in flight.
-        if probed.is_ok() || device.stop() {
+        if probed.is_ok() || self.stop() {
             commands.free();
         }
-        device.negotiated = probed?;
-        Ok(device)
+        probed
     }
 
     /// Creates a queue with one request for each of `slots`, up to [`Info::max_depth`].
@@ -118,8 +126,12 @@ impl<T: Transport, H: Hal> Device<T, H> {
     /// The limits, with the capacity that the device last announced.
     pub fn limits(&self) -> Limits {
         let mut limits = self.negotiated.limits;
-        limits.capacity = self.current_capacity(&mut self.lock());
+        limits.capacity = self.announced_capacity();
         limits
+    }
+
+    pub(super) fn announced_capacity(&self) -> u64 {
+        self.current_capacity(&mut self.lock())
     }
 
     /// Whether the device says that it caches writes.
@@ -158,19 +170,22 @@ impl<T: Transport, H: Hal> Device<T, H> {
         self.transport.acknowledge_interrupt()
     }
 
-    /// Returns the negotiated options with the serial number and zone limits added. The device
-    /// reports those only in response to requests.
-    fn probe(&self, commands: &CommandMemory) -> Result<NegotiatedOptions, Error> {
-        let (index, mut lease) = self.claim()?;
-        let (Self { transport, hal, .. }, mut negotiated) = (self, self.negotiated);
-        let (doorbell, timeout) = (lease.doorbell, self.config.timeout);
-        with_ring!(&mut lease.ring, |ring| {
+    /// Adds the serial number and zone limits to the negotiated options. The device reports those
+    /// only in response to requests. No queue exists yet, so this uses virtqueue 0.
+    fn probe(&mut self, commands: &CommandMemory) -> Result<(), Error> {
+        let mut lease = None;
+        self.lease(0, &mut lease)?;
+        if let Some(RingLease { ring, doorbell, .. }) = &mut lease {
+            let Self { transport, hal, negotiated, config: Config { timeout, .. }, .. } = self;
+            let (ring, doorbell, timeout) = (ring.as_dyn(), *doorbell, *timeout);
             let mut probe = Probe { ring, commands, transport, doorbell, hal, timeout };
             negotiated.info.serial = probe.serial()?;
-            probe.scan_zones(&mut negotiated.limits)?;
-        });
-        self.release(index, Some(lease));
-        Ok(negotiated)
+            if HAS_ZONES {
+                probe.scan_zones(&mut negotiated.limits)?;
+            }
+        }
+        self.end_lease(&mut lease);
+        Ok(())
     }
 
     /// Resets the device for the last time. Returns whether it confirmed the reset within the
@@ -234,41 +249,54 @@ impl<T: Transport, H: Hal> Device<T, H> {
         state.capacity
     }
 
-    /// Claims a free virtqueue, and returns its index and a lease on it.
-    pub(super) fn claim(&self) -> Result<(u16, RingLease<T>), Error> {
+    /// Claims a free virtqueue, and returns its index.
+    pub(super) fn claim(&self) -> Result<u16, Error> {
         let mut state = self.lock();
-        self.ensure_running(&mut state)?;
-        let mut rings = (0..).zip(state.free_ring_positions);
-        let ring = rings
-            .find_map(|(index, position)| Some((index, position?)))
+        let index = (0..self.info().queues)
+            .find(|index| !state.is_claimed(*index))
             .ok_or(Error::new(ErrorKind::Busy, &"all of the device's queues are in use"))?;
-        let lease = state.lease(&self.transport, &self.negotiated, ring, self.epoch())?;
-        state.free_ring_positions[usize::from(ring.0)] = None;
-        Ok((ring.0, lease))
+        state.set_claimed(index, true);
+        Ok(index)
     }
 
-    /// Gives the owner of virtqueue `index` a new lease after a reset, restarting the device if
-    /// needed.
-    pub(super) fn renew_lease(&self, index: u16) -> Result<RingLease<T>, Error> {
+    /// Frees virtqueue `index`, which has no lease, for another queue.
+    pub(super) fn release(&self, index: u16) {
+        self.lock().set_claimed(index, false);
+    }
+
+    /// Puts a lease on virtqueue `index` in the empty `place`, restarting the device if needed. The
+    /// caller must have claimed that index.
+    pub(super) fn lease(&self, index: u16, place: &mut Option<RingLease<T>>) -> Result<(), Error> {
         let mut state = self.lock();
         self.ensure_running(&mut state)?;
-        state.lease(&self.transport, &self.negotiated, (index, 0), self.epoch())
+        let doorbell = self.transport.doorbell(index)?;
+        state.lease(&self.negotiated, (index, doorbell), self.epoch(), place);
+        Ok(())
     }
 
-    /// Drops a lease whose epoch has ended. The caller keeps its claim on the virtqueue's index.
-    pub(super) fn drop_stale_lease(&self, lease: RingLease<T>) {
-        drop(lease);
-        self.lock().lease_count -= 1;
+    /// Takes the first [`lease`](Self::lease) of a queue, and allocates the memory of its commands.
+    pub(super) fn prepare_queue(
+        &self,
+        index: u16,
+        depth: u16,
+        place: &mut Option<RingLease<T>>,
+    ) -> Result<CommandMemory, Error> {
+        self.lease(index, place)?;
+        let commands = CommandMemory::new(&self.hal, &self.negotiated, depth)?;
+        if let Some(lease) = place {
+            commands.prepare(lease.ring.as_dyn(), depth);
+        }
+        Ok(commands)
     }
 
-    /// Frees virtqueue `index` for another queue. If `lease` still has chains in flight, its epoch
-    /// must have ended.
-    pub(super) fn release(&self, index: u16, lease: Option<RingLease<T>>) {
-        let mut state = self.lock();
-        state.lease_count -= u16::from(lease.is_some());
-        let current = lease.filter(|lease| lease.epoch == self.epoch());
-        let position = current.map(|lease| with_ring!(&lease.ring, |ring| ring.position()));
-        state.free_ring_positions[usize::from(index)] = Some(position.unwrap_or(0));
+    /// Ends the lease in `place`, if there is one. If it still has chains in flight, its epoch must
+    /// have ended.
+    pub(super) fn end_lease(&self, place: &mut Option<RingLease<T>>) {
+        if let Some(lease) = place {
+            lease.ring.as_dyn().save_position();
+            *place = None;
+            self.lock().lease_count -= 1;
+        }
     }
 
     fn ensure_running(&self, state: &mut DeviceState) -> Result<(), Error> {
@@ -284,11 +312,12 @@ impl<T: Transport, H: Hal> Device<T, H> {
         }
     }
 
+    #[inline(never)]
     fn restart(&self, state: &mut DeviceState) -> Result<(), Error> {
         self.transport.status()?;
-        let negotiated =
-            NegotiatedOptions::negotiate(&self.transport, &self.config, self.hal.domain())?;
-        if !self.negotiated.is_compatible_with(&negotiated) {
+        let mut negotiated =
+            NegotiatedOptions::negotiate(&self.transport, &self.hal, &self.config)?;
+        if !self.negotiated.is_compatible_with(&mut negotiated) {
             return Err(Error::new(
                 ErrorKind::Gone,
                 &"the device's features or limits changed across a reset",
@@ -298,7 +327,7 @@ impl<T: Transport, H: Hal> Device<T, H> {
             self.transport.write_config(WRITEBACK_OFFSET, on.into())?;
         }
         state.capacity = negotiated.limits.capacity;
-        state.start(&self.transport, &self.hal, &negotiated)
+        state.start(&self.transport, &self.hal, &self.negotiated)
     }
 
     fn end_epoch(&self, state: &mut DeviceState, cause: Error) {

@@ -71,9 +71,9 @@ impl Diagnoser {
 
     /// Starts to diagnose `command`, which job `id` sent and the device failed with `status`. Returns
     /// the job's error, or `None` if it has added a report to the ring.
-    pub(super) fn begin<R: Ring>(
+    pub(super) fn begin(
         &self,
-        ring: &mut R,
+        ring: &mut dyn Ring,
         commands: &CommandMemory,
         zones: &ZoneGeometry,
         (id, status): (u16, u8),
@@ -85,9 +85,9 @@ impl Diagnoser {
     }
 
     /// Continues once the report of job `id` has completed. Returns as [`begin`](Self::begin) does.
-    pub(super) fn resume<R: Ring>(
+    pub(super) fn resume(
         &mut self,
-        ring: &mut R,
+        ring: &mut dyn Ring,
         commands: &CommandMemory,
         zones: &ZoneGeometry,
         id: u16,
@@ -220,8 +220,8 @@ impl ZoneCounts {
     }
 }
 
-fn report_own_zone<R: Ring>(
-    ring: &mut R,
+fn report_own_zone(
+    ring: &mut dyn Ring,
     commands: &CommandMemory,
     zones: &ZoneGeometry,
     id: u16,

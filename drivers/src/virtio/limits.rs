@@ -6,6 +6,7 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::spec::Features;
 use super::spec::block::{self, SECTOR_BYTES, SECTOR_SHIFT, model};
 use super::transport::Transport;
+use super::zones::HAS_ZONES;
 
 const MAX_BLOCK_BYTES: u32 = 1 << 16;
 
@@ -90,7 +91,7 @@ pub(super) fn limits(features: Features, space: &block::Config) -> Result<Limits
             .filter(|bytes| bytes.is_multiple_of(limits.optimal_alignment))
             .unwrap_or(0);
     }
-    if features.contains(Features::ZONED) {
+    if HAS_ZONES && features.contains(Features::ZONED) {
         limits.zones = zone_limits(space, &limits)?;
     }
     if limits.zones.is_some_and(|zones| zones.host_managed) {

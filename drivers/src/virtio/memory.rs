@@ -3,6 +3,7 @@
 //! Array indexes are masked, so an index that the device supplies cannot lead out of bounds.
 #![allow(unsafe_code, reason = "makes typed references into DMA memory")]
 
+use core::alloc::Layout;
 use core::mem::ManuallyDrop;
 use core::ops::Deref;
 use core::ptr::NonNull;
@@ -111,18 +112,27 @@ impl DmaView {
         Self { start, len: self.len - offset, address: self.address + offset as u64 }
     }
 
-    /// The `T` at the start of the view.
-    pub(super) fn one<T: DeviceShared>(self) -> SharedRef<T> {
-        SharedRef(self.array(1).start)
+    /// The `T` at `offset`.
+    pub(super) fn one<T: DeviceShared>(&self, offset: usize) -> SharedRef<T> {
+        SharedRef(self.array(offset, 1).start)
     }
 
-    /// The `count` elements at the start of the view. `count` must be a power of two.
-    pub(super) fn array<T: DeviceShared>(self, count: usize) -> SharedArray<T> {
-        let start = self.start.cast::<T>();
+    /// The `count` elements at `offset`. `count` must be a power of two.
+    pub(super) fn array<T: DeviceShared>(&self, offset: usize, count: usize) -> SharedArray<T> {
+        let start = self.checked_start(offset, count, Layout::new::<T>()).cast();
+        SharedArray { start, mask: count - 1, address: self.address + offset as u64 }
+    }
+
+    /// The checks of [`array`](Self::array), in one copy for all element types.
+    #[inline(never)]
+    fn checked_start(&self, offset: usize, count: usize, element: Layout) -> NonNull<u8> {
+        let rest = self.skip(offset);
         assert!(
-            count.is_power_of_two() && count <= self.len / size_of::<T>() && start.is_aligned()
+            count.is_power_of_two()
+                && count.saturating_mul(element.size()) <= rest.len
+                && rest.start.addr().get() & (element.align() - 1) == 0
         );
-        SharedArray { start, mask: count - 1, address: self.address }
+        rest.start
     }
 }
 

@@ -1,6 +1,6 @@
 //! Negotiates features and queue sizes with a device (section 3.1.1).
 
-use blkring_core::{Domain, Error, ErrorKind, Limits};
+use blkring_core::{Error, ErrorKind, Limits};
 
 use super::config::{Config, Info, MIN_QUEUE_SIZE};
 use super::limits::{capacity, limit_mapped_pieces, limit_to_zone_capacity, limits, read_config};
@@ -8,6 +8,8 @@ use super::ring::RingLayout;
 use super::spec::block::model;
 use super::spec::{ANY_LAYOUT, Features, Status};
 use super::transport::Transport;
+use super::zones::HAS_ZONES;
+use crate::hal::Hal;
 
 /// The features that the driver accepts whenever they are offered, whatever [`Config::features`]
 /// says.
@@ -28,10 +30,10 @@ pub(super) struct NegotiatedOptions {
 impl NegotiatedOptions {
     /// Initializes a device that has just been reset, up to the step before its virtqueues are
     /// enabled.
-    pub(super) fn negotiate(
+    pub(super) fn negotiate<H: Hal>(
         transport: &impl Transport,
+        hal: &H,
         config: &Config,
-        domain: Domain,
     ) -> Result<Self, Error> {
         let features = negotiate_features(transport, config.features)?;
         let space = read_config(transport, features)?;
@@ -42,7 +44,11 @@ impl NegotiatedOptions {
             RingLayout { size: config.queue_size.min(1 << max_queue_size.ilog2()), features };
 
         let mut limits = limits(features, &space)?;
-        limits.domain = domain;
+        limits.domain = hal.domain();
+        if !H::COHERENT && limits.max_segment_len as usize > H::CACHE_LINE_BYTES {
+            // Otherwise a long buffer would be cut into segments that share a cache line.
+            limits.max_segment_len &= !(H::CACHE_LINE_BYTES as u32 - 1);
+        }
         limits.read_only |= config.read_only;
         // The header and the status take a descriptor each.
         let max_segments = config.max_segments.min(layout.max_chain_len() - 2);
@@ -62,7 +68,8 @@ impl NegotiatedOptions {
             alignment_offset_bytes: u32::from(offset_blocks) * limits.request_alignment,
             serial: [0; _],
         };
-        Ok(Self { info, limits: limits.checked()? })
+        limits.check_in_place()?;
+        Ok(Self { info, limits })
     }
 
     pub(super) fn layout(&self) -> RingLayout {
@@ -77,15 +84,39 @@ impl NegotiatedOptions {
     }
 
     /// Whether queues that were created with these options can continue with the `new` ones. The
-    /// capacity is ignored, as are the values that only [`Probe`](super::probe::Probe) fills in.
-    pub(super) fn is_compatible_with(&self, new: &Self) -> bool {
-        let mut new = *new;
-        (new.limits.capacity, new.info.serial) = (self.limits.capacity, self.info.serial);
-        if let (Some(new), Some(old)) = (&mut new.limits.zones, self.limits.zones) {
-            (new.sequential_from, new.max_capacity) = (old.sequential_from, old.max_capacity);
+    /// capacity is ignored, and the zone limits that only [`Probe`](super::probe::Probe) finds are
+    /// copied to `new`.
+    pub(super) fn is_compatible_with(&self, new: &mut Self) -> bool {
+        if HAS_ZONES && let (Some(zones), Some(old)) = (&mut new.limits.zones, self.limits.zones) {
+            (zones.sequential_from, zones.max_capacity) = (old.sequential_from, old.max_capacity);
+            limit_to_zone_capacity(&mut new.limits);
         }
-        limit_to_zone_capacity(&mut new.limits);
-        *self == new
+        self.settings().iter().eq(&new.settings())
+            && (!HAS_ZONES || self.limits.zones == new.limits.zones)
+    }
+
+    /// What the device determines, other than its capacity, its serial number and its zones.
+    /// Comparing these takes far less code than comparing the two structures.
+    #[inline(never)]
+    fn settings(&self) -> [u64; 15] {
+        let Self { info, limits } = self;
+        [
+            info.features.bits(),
+            info.queues.into(),
+            info.max_queues.into(),
+            info.queue_size.into(),
+            info.max_queue_size.into(),
+            info.alignment_offset_bytes.into(),
+            limits.request_alignment.into(),
+            limits.optimal_alignment.into(),
+            limits.optimal_size.into(),
+            limits.max_transfer.into(),
+            limits.max_segments.into(),
+            limits.max_segment_len.into(),
+            limits.max_write_zeroes,
+            limits.max_discard,
+            limits.discard_alignment.into(),
+        ]
     }
 
     /// Reads the device's current capacity in bytes.
@@ -100,6 +131,12 @@ fn negotiate_features(transport: &impl Transport, wanted: Features) -> Result<Fe
     transport.set_status(driver_status)?;
     let offered = transport.device_features()?;
     let mut features = offered & (wanted | ALWAYS_ACCEPTED) & Features::all();
+    if !HAS_ZONES {
+        features.remove(Features::ZONED);
+    }
+    if !cfg!(feature = "virtio-packed") {
+        features.remove(Features::RING_PACKED);
+    }
     if !features.contains(Features::FLUSH) {
         features.remove(Features::CONFIG_WCE);
     }

@@ -15,8 +15,8 @@ use super::zones::ZoneGeometry;
 use crate::hal::{Hal, wait_for};
 
 /// Issues synchronous requests on an idle ring. After an error, a request may still be in flight.
-pub(super) struct Probe<'a, R, T: Transport, H> {
-    pub ring: &'a mut R,
+pub(super) struct Probe<'a, T: Transport, H> {
+    pub ring: &'a mut dyn Ring,
     pub commands: &'a CommandMemory,
     pub transport: &'a T,
     pub doorbell: T::Doorbell,
@@ -24,13 +24,17 @@ pub(super) struct Probe<'a, R, T: Transport, H> {
     pub timeout: Duration,
 }
 
-impl<R: Ring, T: Transport, H: Hal> Probe<'_, R, T, H> {
+impl<T: Transport, H: Hal> Probe<'_, T, H> {
     /// Reads the serial number. It is all zeros if the device fails `GET_ID`.
     pub(super) fn serial(&mut self) -> Result<[u8; SERIAL_BYTES], Error> {
         let response = self.commands.report_element(0, SERIAL_BYTES as u32);
         let is_valid = self.execute(request_type::GET_ID, 0, response)? == status::OK;
-        let bytes = read_record(&self.commands.scratch(0).report[0]);
-        Ok(core::array::from_fn(|index| if is_valid { bytes[index] } else { 0 }))
+        let mut serial = [0; _];
+        if is_valid {
+            serial
+                .copy_from_slice(&read_record(&self.commands.scratch(0).report[0])[..SERIAL_BYTES]);
+        }
+        Ok(serial)
     }
 
     /// Reports all zones, and records in `limits` the largest zone capacity and where the final run
@@ -88,7 +92,7 @@ impl<R: Ring, T: Transport, H: Hal> Probe<'_, R, T, H> {
             &"timed out waiting for the device to complete its first requests",
         );
         let used = wait_for(self.hal, self.timeout, next_used).ok_or(timed_out)??;
-        let status = commands.status::<R>(0);
+        let status = commands.status(ring, 0);
         if used.id != 0 || status == NO_STATUS {
             return Err(ID_NOT_IN_FLIGHT);
         }

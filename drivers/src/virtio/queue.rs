@@ -61,20 +61,18 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
     ///
     /// # Safety
     /// `device` must always dereference to the same device, as an `Rc` or an `Arc` does.
+    #[inline(never)]
     pub unsafe fn with_handle(device: D, depth: usize) -> Result<Self, Error> {
         let depth = depth.min(device.info().max_depth.into()) as u16;
-        let (index, lease) = device.claim()?;
-        let mut requests = match Requests::new(&device.hal, &device.negotiated, depth) {
-            Ok(requests) => requests,
-            Err(error) => {
-                device.release(index, Some(lease));
-                return Err(error);
-            }
-        };
-        requests.zones.capacity = device.limits().capacity;
-        with_ring!(&lease.ring, |ring| requests.commands.prepare(ring, depth));
+        let index = device.claim()?;
+        let mut lease = None;
+        let commands = device.prepare_queue(index, depth, &mut lease).inspect_err(|_| {
+            device.end_lease(&mut lease);
+            device.release(index);
+        })?;
+        let requests = Requests::new(commands, &device.negotiated, device.announced_capacity());
         Ok(Self {
-            lease: Some(lease),
+            lease,
             requests: ManuallyDrop::new(requests),
             interrupts_enabled: false,
             index,
@@ -140,11 +138,8 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
         if !jobs.has_staged() {
             return;
         }
-        match self.device.renew_lease(self.index) {
-            Ok(lease) => {
-                self.lease = Some(lease);
-                jobs.poll_again();
-            }
+        match self.device.lease(self.index, &mut self.lease) {
+            Ok(()) => jobs.poll_again(),
             Err(error) => jobs.fail_staged(error),
         }
     }
@@ -156,9 +151,7 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> QueueDriver<T, H, D>
                 job.finish(Err(cause));
             }
         }
-        if let Some(lease) = self.lease.take() {
-            self.device.drop_stale_lease(lease);
-        }
+        self.device.end_lease(&mut self.lease);
     }
 
     #[doc(hidden)]
@@ -272,7 +265,8 @@ impl<T: Transport, H: Hal, D: Deref<Target = Device<T, H>>> Drop for QueueDriver
         } else if let Some(lease) = &self.lease {
             self.device.fail(lease.epoch, ErrorKind::Aborted.into());
         }
-        self.device.release(self.index, self.lease.take());
+        self.device.end_lease(&mut self.lease);
+        self.device.release(self.index);
     }
 }
 

@@ -4,7 +4,6 @@
 //! [`finish_fast_path`], which make no calls. [`Requests`] handles everything else.
 
 use blkring_core::driver::{Job, Jobs};
-use blkring_core::raw::Segment;
 use blkring_core::zone::ZoneAction;
 use blkring_core::{Command, Error, ErrorKind, Flags, Op};
 
@@ -16,7 +15,7 @@ use super::negotiate::NegotiatedOptions;
 use super::ring::{BufferElement, Ring, Used};
 use super::spec::Features;
 use super::spec::block::{WRITE_ZEROES_FLAG_UNMAP, ZONE_REPORT_HEADER_BYTES, request_type, status};
-use super::zones::{AllZonesAction, Step, ZoneGeometry, action_request_type};
+use super::zones::{AllZonesAction, HAS_ZONES, Step, ZoneGeometry, action_request_type};
 use crate::hal::{Hal, cache};
 
 /// Adds single-segment reads, writes and appends until none is staged or the ring is full. On
@@ -44,6 +43,14 @@ fn start_fast_path<R: Ring, H: Hal, const IS_INDIRECT: bool>(
             BufferElement::writable(address, len as u32),
         );
         let is_added = match op {
+            // A direct chain takes too much code to have a copy for each operation.
+            Op::Read | Op::Write if !IS_INDIRECT => {
+                let (request_type, data) = match op {
+                    Op::Read => (request_type::IN, destination),
+                    _ => (request_type::OUT, source),
+                };
+                commands.add_single_segment::<R, false>(ring, (id, request_type, offset), data)
+            }
             Op::Read => commands.add_single_segment::<R, IS_INDIRECT>(
                 ring,
                 (id, request_type::IN, offset),
@@ -54,6 +61,7 @@ fn start_fast_path<R: Ring, H: Hal, const IS_INDIRECT: bool>(
                 (id, request_type::OUT, offset),
                 source,
             ),
+            _ if !HAS_ZONES => return Some(id),
             _ => commands.add_single_segment::<R, IS_INDIRECT>(
                 ring,
                 (id, request_type::ZONE_APPEND, offset),
@@ -87,11 +95,11 @@ fn finish_fast_path<R: Ring, H: Hal, const IS_INDIRECT: bool>(
         if job.plain_address().is_none() {
             return Some(used);
         }
-        let is_ok = || requests.commands.status::<R>(id) == status::OK;
+        let is_ok = || requests.commands.status(ring, id) == status::OK;
         match command.op {
             Op::Read if used.len == command.len as u32 + 1 && is_ok() => job.finish(Ok(0)),
             Op::Write if used.len == 1 && is_ok() => job.finish(Ok(0)),
-            Op::Append if used.len == APPEND_TRAILER_BYTES => {
+            Op::Append if HAS_ZONES && used.len == APPEND_TRAILER_BYTES => {
                 match requests.checked_append_offset(id, command) {
                     Some(offset) => job.finish(Ok(offset)),
                     None => return Some(used),
@@ -115,17 +123,19 @@ pub(super) struct Requests {
 
 impl Requests {
     pub(super) fn new(
-        hal: &impl Hal,
+        commands: CommandMemory,
         negotiated: &NegotiatedOptions,
-        depth: u16,
-    ) -> Result<Self, Error> {
-        Ok(Self {
-            commands: CommandMemory::new(hal, negotiated, depth)?,
-            zones: ZoneGeometry::new(&negotiated.limits),
+        capacity: u64,
+    ) -> Self {
+        let mut zones = ZoneGeometry::new(&negotiated.limits);
+        zones.capacity = capacity;
+        Self {
+            commands,
+            zones,
             all_zones: None,
             diagnoser: Diagnoser::new(&negotiated.limits),
             checks_len: negotiated.info.features.contains(Features::VERSION_1),
-        })
+        }
     }
 
     /// Adds staged jobs to the ring until it is full.
@@ -145,7 +155,7 @@ impl Requests {
     /// Adds a job that the fast path does not handle. Returns false if the job was put back to
     /// wait.
     #[cold]
-    fn start_slow_path<R: Ring>(&mut self, ring: &mut R, jobs: &mut Jobs, id: u16) -> bool {
+    fn start_slow_path(&mut self, ring: &mut dyn Ring, jobs: &mut Jobs, id: u16) -> bool {
         let Some(job) = jobs.at(id.into()) else { return true };
         let Command { op, flags, mut offset, len, .. } = job.command();
         let commands = &self.commands;
@@ -153,20 +163,20 @@ impl Requests {
         let (request_type, first) = match op {
             Op::Read => (request_type::IN, None),
             Op::Write => (request_type::OUT, None),
-            Op::Append => (request_type::ZONE_APPEND, None),
+            Op::Append if HAS_ZONES => (request_type::ZONE_APPEND, None),
             Op::Flush => (request_type::FLUSH, None),
             Op::Discard => (request_type::DISCARD, range(0)),
             Op::WriteZeroes if flags.contains(Flags::NO_UNMAP) => {
                 (request_type::WRITE_ZEROES, range(0))
             }
             Op::WriteZeroes => (request_type::WRITE_ZEROES, range(WRITE_ZEROES_FLAG_UNMAP)),
-            Op::ZoneReport => (
+            Op::ZoneReport if HAS_ZONES => (
                 request_type::ZONE_REPORT,
                 Some(commands.report_element(id, ZONE_REPORT_HEADER_BYTES)),
             ),
-            Op::Zone(action) => (action_request_type(action), None),
-            Op::AllZones(ZoneAction::Reset) => (request_type::ZONE_RESET_ALL, None),
-            Op::AllZones(action) => {
+            Op::Zone(action) if HAS_ZONES => (action_request_type(action), None),
+            Op::AllZones(ZoneAction::Reset) if HAS_ZONES => (request_type::ZONE_RESET_ALL, None),
+            Op::AllZones(action) if HAS_ZONES => {
                 let all_zones =
                     self.all_zones.get_or_insert(AllZonesAction::new(id, action, &self.zones));
                 if all_zones.id != id {
@@ -193,13 +203,12 @@ impl Requests {
         // in the header.
         let has_range = matches!(op, Op::Discard | Op::WriteZeroes);
         commands.set_header(id, request_type, if has_range { 0 } else { offset });
-        let to_element = if op.modifies() { readable } else { writable };
-        let last = if op == Op::Append {
+        let last = if HAS_ZONES && op == Op::Append {
             commands.append_element(id)
         } else {
-            commands.status_element::<R>(id)
+            commands.status_element(ring, id)
         };
-        let is_added = commands.add(ring, id, first, job.segments().map(to_element), last);
+        let is_added = commands.add(ring, id, first, Some(&job), last);
         if !is_added {
             job.put_back();
         }
@@ -243,9 +252,9 @@ impl Requests {
     }
 
     #[cold]
-    fn finish_slow_path<R: Ring>(
+    fn finish_slow_path(
         &mut self,
-        ring: &mut R,
+        ring: &mut dyn Ring,
         jobs: &mut Jobs,
         used: Used,
     ) -> Result<(), Error> {
@@ -257,12 +266,12 @@ impl Requests {
             Some(all_zones) if all_zones.id == id => all_zones.zone_command(),
             _ => Some(command),
         };
-        let sent = sent.filter(|sent| self.diagnoser.applies_to(sent.op));
+        let sent = sent.filter(|sent| HAS_ZONES && self.diagnoser.applies_to(sent.op));
         let is_diagnosis = sent.is_some() && commands.request_type(id) == request_type::ZONE_REPORT;
         let status = match command.op {
             _ if is_diagnosis => commands.diagnosis_status(id),
-            Op::Append => commands.append_result(id).1,
-            _ => commands.status::<R>(id),
+            Op::Append if HAS_ZONES => commands.append_result(id).1,
+            _ => commands.status(ring, id),
         };
         let result = match (status, sent) {
             // The device returned this ID without writing a status. It may have repeated the ID of
@@ -285,7 +294,9 @@ impl Requests {
             (status::OK, _) => self.result_value(id, &mut job),
             _ => Err(status_error(status)),
         };
-        let Some(mut all_zones) = self.all_zones.take_if(|all_zones| all_zones.id == id) else {
+        let Some(mut all_zones) =
+            self.all_zones.take_if(|all_zones| HAS_ZONES && all_zones.id == id)
+        else {
             job.finish(result);
             return Ok(());
         };
@@ -304,6 +315,7 @@ impl Requests {
     fn result_value(&self, id: u16, job: &mut Job<'_>) -> Result<u64, Error> {
         let command = job.command();
         match command.op {
+            _ if !HAS_ZONES => Ok(0),
             Op::Append => {
                 let (sector, _) = self.commands.append_result(id);
                 let offset = self.zones.append_offset(command, sector);
@@ -316,16 +328,6 @@ impl Requests {
             _ => Ok(0),
         }
     }
-}
-
-#[inline]
-fn readable(memory: Segment<'_>) -> BufferElement {
-    BufferElement::readable(memory.dma_address(), memory.len() as u32)
-}
-
-#[inline]
-fn writable(memory: Segment<'_>) -> BufferElement {
-    BufferElement::writable(memory.dma_address(), memory.len() as u32)
 }
 
 /// Whether `len` is an acceptable used length for a successful `command`. Some devices leave the

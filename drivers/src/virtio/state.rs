@@ -55,8 +55,8 @@ pub(super) struct DeviceState {
     pub generation: u32,
     /// The write cache setting that the program chose, which is restored after a reset.
     pub write_cache: Option<bool>,
-    /// For each virtqueue that no queue is using, the position at which its next user continues.
-    pub free_ring_positions: [Option<u16>; MAX_QUEUES as usize],
+    /// A bit for each virtqueue that a queue has claimed.
+    claimed: [u8; MAX_QUEUES as usize / 8],
     /// The number of [`RingLease`]s that exist, including those of earlier epochs.
     pub lease_count: u16,
     rings: Option<DmaMemory>,
@@ -71,9 +71,7 @@ impl DeviceState {
             capacity: negotiated.limits.capacity,
             generation,
             write_cache: None,
-            free_ring_positions: core::array::from_fn(|index| {
-                (index < negotiated.info.queues.into()).then_some(0)
-            }),
+            claimed: [0; _],
             lease_count: 0,
             rings: None,
         }
@@ -98,7 +96,6 @@ impl DeviceState {
                 self.rings = Some(DmaMemory::new(hal, len, layout.alignment())?);
             }
         }
-        self.free_ring_positions.iter_mut().flatten().for_each(|position| *position = 0);
         barrier::release();
         for index in 0..negotiated.info.queues {
             let addresses = layout.addresses(self.ring_memory(negotiated, index).0);
@@ -111,19 +108,29 @@ impl DeviceState {
         Ok(())
     }
 
+    pub(super) fn is_claimed(&self, index: u16) -> bool {
+        self.claimed[usize::from(index % MAX_QUEUES / 8)] & 1 << (index % 8) != 0
+    }
+
+    pub(super) fn set_claimed(&mut self, index: u16, is_claimed: bool) {
+        let (byte, bit) = (&mut self.claimed[usize::from(index % MAX_QUEUES / 8)], index % 8);
+        *byte = *byte & !(1 << bit) | u8::from(is_claimed) << bit;
+    }
+
     /// Leases out virtqueue `index` of a running device. The caller must have claimed that index,
     /// and must hold no other lease on it.
+    #[inline(never)]
     pub(super) fn lease<T: Transport>(
         &mut self,
-        transport: &T,
         negotiated: &NegotiatedOptions,
-        (index, position): (u16, u16),
+        (index, doorbell): (u16, T::Doorbell),
         epoch: u32,
-    ) -> Result<RingLease<T>, Error> {
-        let doorbell = transport.doorbell(index)?;
+        place: &mut Option<RingLease<T>>,
+    ) {
         let (view, _memory) = self.ring_memory(negotiated, index);
         self.lease_count += 1;
-        Ok(RingLease { ring: negotiated.layout().attach(view, position), doorbell, epoch, _memory })
+        *place =
+            Some(RingLease { ring: negotiated.layout().attach(view), doorbell, epoch, _memory });
     }
 
     fn ring_memory(&mut self, negotiated: &NegotiatedOptions, index: u16) -> (DmaView, Buffer) {

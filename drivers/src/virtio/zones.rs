@@ -8,6 +8,10 @@ use super::commands::{ReportRecord, SCAN_RECORDS, read_record};
 use super::memory::SharedArray;
 use super::spec::block::{SECTOR_SHIFT, ZoneDescriptor, request_type};
 
+/// Whether the driver negotiates zones. If not, the tests of this constant let the compiler leave out
+/// all the code for them.
+pub(super) const HAS_ZONES: bool = cfg!(feature = "virtio-zones");
+
 const BAD_REPORT: Error =
     Error::new(ErrorKind::Protocol, &"the device returned an invalid zone report");
 

@@ -59,6 +59,8 @@ fn broken_pci_devices_are_refused() {
     assert_refused(|space| space[0x48 / 4] = 0x304, ErrorKind::Protocol, "outside its BAR");
     assert_refused(|space| space[0x4c / 4] = u32::MAX, ErrorKind::Protocol, "outside its BAR");
     assert_refused(|space| space[0x44 / 4] = 2, ErrorKind::Protocol, "outside its BAR");
+    assert_refused(|space| space[0x4c / 4] = 55, ErrorKind::Protocol, "outside its window");
+    assert_refused(|space| space[0x48 / 4] = 2, ErrorKind::Protocol, "misaligned");
 }
 
 #[test]

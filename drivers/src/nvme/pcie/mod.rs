@@ -5,6 +5,7 @@ mod controller;
 mod data_pointer;
 mod dma;
 mod doorbell;
+mod pages;
 mod queue;
 mod queue_pair;
 

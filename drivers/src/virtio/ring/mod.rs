@@ -1,10 +1,12 @@
 //! The driver's side of split and packed virtqueues. They carry descriptor chains under IDs that
 //! the caller chooses, and know nothing about block requests.
 
+#[cfg(feature = "virtio-packed")]
 mod packed;
 mod split;
 
 use blkring_core::{Error, ErrorKind};
+#[cfg(feature = "virtio-packed")]
 pub(super) use packed::Packed;
 pub(super) use split::Split;
 
@@ -65,14 +67,17 @@ pub(super) struct Used {
 }
 
 /// The operations that split and packed rings share. IDs are below [`RingLayout::max_depth`].
+///
+/// The fast path is compiled for each format. All other code takes a `dyn Ring`, so that there is
+/// only one copy of it.
 pub(super) trait Ring {
     /// The offset of a byte that the device ignores in the last descriptor of an indirect table:
     /// the low byte of `next` in a split ring, and of `id` in a packed ring.
-    const IGNORED_BYTE: usize;
+    fn ignored_byte(&self) -> usize;
 
     /// The [`Descriptor::control`] word for entry `index` of an indirect table. In the last entry,
     /// the ignored byte is set to 0xff.
-    fn table_control(flags: u16, index: u16, is_last: bool) -> u32;
+    fn table_control(&self, flags: u16, index: u16, is_last: bool) -> u32;
 
     /// Adds the indirect table of `count` descriptors at `address`. This cannot fail, because the
     /// ring has a descriptor for every ID.
@@ -81,18 +86,19 @@ pub(super) trait Ring {
     /// Like [`add_table`](Self::add_table), for a table that always has [`MIN_DATA_CHAIN_LEN`]
     /// descriptors. No table of another length may use the same address.
     #[inline]
-    fn add_fixed_table(&mut self, id: u16, address: u64) {
+    fn add_fixed_table(&mut self, id: u16, address: u64)
+    where
+        Self: Sized,
+    {
         self.add_table(id, address, MIN_DATA_CHAIN_LEN);
     }
 
-    /// Adds `count` `elements` as a direct chain, where `count` is at least 2. Returns false if
-    /// there are too few free descriptors.
-    fn add_chain(
-        &mut self,
-        id: u16,
-        count: u16,
-        elements: impl Iterator<Item = BufferElement>,
-    ) -> bool;
+    /// Reserves the descriptors of a direct chain of `count` elements, where `count` is at least 2.
+    /// Returns false if too few are free.
+    fn reserve_chain(&mut self, id: u16, count: u16) -> bool;
+
+    /// Adds element `index` of the chain that was just reserved. The elements come in order.
+    fn add_to_chain(&mut self, id: u16, index: u16, element: BufferElement, is_last: bool);
 
     /// Makes the chains added so far available to the device. Returns whether it must be notified.
     fn publish(&mut self) -> bool;
@@ -119,15 +125,21 @@ pub(super) trait Ring {
     /// The number of ring entries that have been added and not yet taken back.
     fn occupied(&self) -> u16;
 
-    /// The number of entries ever added, modulo 2^16. This is all the state that is needed to
-    /// resume an idle ring.
-    fn position(&self) -> u16;
+    /// Records in the memory of an idle ring where its next user continues.
+    fn save_position(&self);
 }
 
 /// A ring of either format.
 pub(super) enum AnyRing {
     Split(Split),
+    #[cfg(feature = "virtio-packed")]
     Packed(Packed),
+}
+
+impl AnyRing {
+    pub(super) fn as_dyn(&mut self) -> &mut dyn Ring {
+        with_ring!(self, |ring| ring)
+    }
 }
 
 /// Evaluates `$body` with `$ring` bound to the ring in `$any`, compiled once for each format.
@@ -135,6 +147,7 @@ macro_rules! with_ring {
     ($any:expr, |$ring:ident| $body:expr) => {
         match $any {
             $crate::virtio::ring::AnyRing::Split($ring) => $body,
+            #[cfg(feature = "virtio-packed")]
             $crate::virtio::ring::AnyRing::Packed($ring) => $body,
         }
     };
@@ -156,7 +169,7 @@ impl RingLayout {
     }
 
     fn is_packed(self) -> bool {
-        self.features.contains(Features::RING_PACKED)
+        cfg!(feature = "virtio-packed") && self.features.contains(Features::RING_PACKED)
     }
 
     fn has_event_index(self) -> bool {
@@ -186,8 +199,8 @@ impl RingLayout {
         descriptor_table_bytes(self.size.into())
     }
 
-    /// The offset of the device area. A packed ring stores its chain lengths after its driver area,
-    /// and so reserves as much space as a split ring's available ring takes.
+    /// The offset of the device area. A packed ring stores its chain lengths and its saved
+    /// position after its driver area, and so reserves as much space as a split ring's available ring takes.
     fn device_offset(self) -> usize {
         let driver_end = self.driver_offset() + avail_ring_bytes(self.size.into());
         // Starting the used ring four bytes later aligns its elements to 8 bytes, so that none
@@ -211,20 +224,20 @@ impl RingLayout {
         RingAddresses {
             size: self.size,
             descriptors: memory.address(),
-            driver_area: memory.skip(self.driver_offset()).address(),
-            device_area: memory.skip(self.device_offset()).address(),
+            driver_area: memory.address() + self.driver_offset() as u64,
+            device_area: memory.address() + self.device_offset() as u64,
         }
     }
 
-    /// Resumes the idle ring in `memory` at `position`, with interrupts disabled.
-    pub(super) fn attach(self, memory: DmaView, position: u16) -> AnyRing {
-        let mut any = if self.is_packed() {
-            AnyRing::Packed(Packed::new(self, memory, position))
-        } else {
-            AnyRing::Split(Split::new(self, memory, position))
+    /// Resumes the ring in `memory`, which is zeroed or was left idle, with interrupts disabled.
+    pub(super) fn attach(self, memory: DmaView) -> AnyRing {
+        let mut ring = match self.is_packed() {
+            #[cfg(feature = "virtio-packed")]
+            true => AnyRing::Packed(Packed::new(self, memory)),
+            _ => AnyRing::Split(Split::new(self, memory)),
         };
-        with_ring!(&mut any, |ring| ring.disable_interrupts());
-        any
+        ring.as_dyn().disable_interrupts();
+        ring
     }
 }
 

@@ -20,6 +20,8 @@ pub(in crate::virtio) struct Packed {
     /// The length of each direct chain, by ID. It is kept here because the device overwrites the
     /// descriptors.
     chain_lens: SharedArray<VolatileLe<u16>>,
+    /// Where the next user of the idle ring continues. The device does not know this word.
+    saved_position: SharedRef<VolatileLe<u16>>,
     has_event_index: bool,
     size: u16,
     index_mask: u16,
@@ -42,17 +44,22 @@ const fn control(id: u16, flags: u16) -> u32 {
 }
 
 impl Packed {
-    pub(super) fn new(layout: RingLayout, memory: DmaView, position: u16) -> Self {
-        let driver_area = memory.skip(layout.driver_offset());
+    pub(super) fn new(layout: RingLayout, memory: DmaView) -> Self {
+        let size = usize::from(layout.size);
+        let chain_lens_offset = layout.driver_offset() + event_suppress::BYTES;
+        let saved_position: SharedRef<VolatileLe<u16>> =
+            memory.one(chain_lens_offset + size * size_of::<u16>());
+        let position = saved_position.get();
         let flip = if position & layout.size == 0 { 0 } else { AVAIL_AND_USED };
         Self {
             avail_flags: control(0, desc_flags::AVAIL) ^ flip,
             used_flags: AVAIL_AND_USED ^ flip,
             batch_head_control: 0,
-            descriptors: memory.array(layout.size.into()),
-            driver_event: driver_area.one(),
-            device_event: memory.skip(layout.device_offset()).one(),
-            chain_lens: driver_area.skip(event_suppress::BYTES).array(layout.size.into()),
+            descriptors: memory.array(0, size),
+            driver_event: memory.one(layout.driver_offset()),
+            device_event: memory.one(layout.device_offset()),
+            chain_lens: memory.array(chain_lens_offset, size),
+            saved_position,
             has_event_index: layout.has_event_index(),
             size: layout.size,
             index_mask: layout.size - 1,
@@ -69,7 +76,7 @@ impl Packed {
         (word & AVAIL_AND_USED == self.used_flags).then_some(word)
     }
 
-    #[inline(always)]
+    #[inline]
     fn add(&mut self, id: u16, element: BufferElement) {
         let descriptor = self.descriptors.at(self.avail_idx);
         let word = control(id, element.flags) | self.avail_flags;
@@ -90,10 +97,13 @@ impl Packed {
 }
 
 impl Ring for Packed {
-    const IGNORED_BYTE: usize = 12;
+    #[inline]
+    fn ignored_byte(&self) -> usize {
+        12
+    }
 
     #[inline]
-    fn table_control(flags: u16, _index: u16, is_last: bool) -> u32 {
+    fn table_control(&self, flags: u16, _index: u16, is_last: bool) -> u32 {
         control(if is_last { 0xff } else { 0 }, flags)
     }
 
@@ -102,22 +112,19 @@ impl Ring for Packed {
         self.add(id, BufferElement::table(address, count));
     }
 
-    #[inline(always)]
-    fn add_chain(
-        &mut self,
-        id: u16,
-        count: u16,
-        elements: impl Iterator<Item = BufferElement>,
-    ) -> bool {
+    #[inline]
+    fn reserve_chain(&mut self, id: u16, count: u16) -> bool {
         if count > self.size.saturating_sub(self.occupied()) {
             return false;
         }
         self.chain_lens.at(id).set(count);
-        for (element, remaining) in elements.zip((0..count).rev()) {
-            let next_flag = if remaining == 0 { 0 } else { desc_flags::NEXT };
-            self.add(id, BufferElement { flags: element.flags | next_flag, ..element });
-        }
         true
+    }
+
+    #[inline]
+    fn add_to_chain(&mut self, id: u16, _index: u16, element: BufferElement, is_last: bool) {
+        let flags = element.flags | if is_last { 0 } else { desc_flags::NEXT };
+        self.add(id, BufferElement { flags, ..element });
     }
 
     #[inline]
@@ -186,7 +193,7 @@ impl Ring for Packed {
         self.avail_idx.wrapping_sub(self.last_used_idx)
     }
 
-    fn position(&self) -> u16 {
-        self.avail_idx
+    fn save_position(&self) {
+        self.saved_position.set(self.avail_idx);
     }
 }

@@ -42,19 +42,20 @@ fn control(flags: u16, next: u16) -> u32 {
 }
 
 impl Split {
-    pub(super) fn new(layout: RingLayout, memory: DmaView, position: u16) -> Self {
-        let size = usize::from(layout.size);
-        let (avail, used) =
-            (memory.skip(layout.driver_offset()), memory.skip(layout.device_offset()));
+    pub(super) fn new(layout: RingLayout, memory: DmaView) -> Self {
+        let (size, avail, used) =
+            (layout.size.into(), layout.driver_offset(), layout.device_offset());
         let pool_size = layout.size - layout.max_depth();
+        let avail_header: SharedRef<RingHeader> = memory.one(avail);
+        let position = avail_header.idx.get();
         let ring = Self {
-            descriptors: memory.array(size),
-            avail: avail.one(),
-            avail_ring: avail.skip(ENTRIES_OFFSET).array(size),
-            used_event: avail.skip(used_event_offset(size)).one(),
-            used: used.one(),
-            used_ring: used.skip(ENTRIES_OFFSET).array(size),
-            avail_event: used.skip(avail_event_offset(size)).one(),
+            descriptors: memory.array(0, size),
+            avail: avail_header,
+            avail_ring: memory.array(avail + ENTRIES_OFFSET, size),
+            used_event: memory.one(avail + used_event_offset(size)),
+            used: memory.one(used),
+            used_ring: memory.array(used + ENTRIES_OFFSET, size),
+            avail_event: memory.one(used + avail_event_offset(size)),
             has_event_index: layout.has_event_index(),
             avail_idx: position,
             published_idx: position,
@@ -83,10 +84,13 @@ impl Split {
 }
 
 impl Ring for Split {
-    const IGNORED_BYTE: usize = 14;
+    #[inline]
+    fn ignored_byte(&self) -> usize {
+        14
+    }
 
     #[inline]
-    fn table_control(flags: u16, index: u16, is_last: bool) -> u32 {
+    fn table_control(&self, flags: u16, index: u16, is_last: bool) -> u32 {
         if is_last { control(flags, 0xff) } else { control(flags | desc_flags::NEXT, index + 1) }
     }
 
@@ -108,24 +112,25 @@ impl Ring for Split {
         self.add_table(id, address, MIN_DATA_CHAIN_LEN);
     }
 
-    #[inline(always)]
-    fn add_chain(
-        &mut self,
-        id: u16,
-        count: u16,
-        elements: impl Iterator<Item = BufferElement>,
-    ) -> bool {
+    #[inline]
+    fn reserve_chain(&mut self, _id: u16, count: u16) -> bool {
         let Some(free_count) = self.free_count.checked_sub(count - 1) else { return false };
         self.free_count = free_count;
-        let (mut index, mut next) = (id, self.first_free);
-        for (element, remaining) in elements.zip((0..count).rev()) {
-            let next_flag = if remaining == 0 { 0 } else { desc_flags::NEXT };
-            element.store(self.descriptors.at(index), control(element.flags | next_flag, next));
-            self.first_free = next;
-            (index, next) = (next, self.next_of(next));
-        }
-        self.push_avail(id);
         true
+    }
+
+    #[inline]
+    fn add_to_chain(&mut self, id: u16, index: u16, element: BufferElement, is_last: bool) {
+        let mut descriptor = id;
+        if index != 0 {
+            descriptor = self.first_free;
+            self.first_free = self.next_of(descriptor);
+        }
+        let flags = element.flags | if is_last { 0 } else { desc_flags::NEXT };
+        element.store(self.descriptors.at(descriptor), control(flags, self.first_free));
+        if is_last {
+            self.push_avail(id);
+        }
     }
 
     #[inline]
@@ -214,7 +219,6 @@ impl Ring for Split {
         self.avail_idx.wrapping_sub(self.last_used_idx)
     }
 
-    fn position(&self) -> u16 {
-        self.avail_idx
-    }
+    // The available index is the position.
+    fn save_position(&self) {}
 }

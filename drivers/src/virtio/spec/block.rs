@@ -53,33 +53,39 @@ pub struct Config {
 
 /// The fields of [`Config`] that the driver reads, in ascending order. Each entry has the byte
 /// offset, the access width in bytes, and the feature that the field depends on.
-const FIELDS: &[(usize, usize, Features)] = &[
-    (offset_of!(Config, capacity), 4, Features::empty()),
-    (offset_of!(Config, capacity) + 4, 4, Features::empty()),
-    (offset_of!(Config, size_max), 4, Features::SIZE_MAX),
-    (offset_of!(Config, seg_max), 4, Features::SEG_MAX),
-    (offset_of!(Config, blk_size), 4, Features::BLK_SIZE),
-    (offset_of!(Config, physical_block_exp), 1, Features::TOPOLOGY),
-    (offset_of!(Config, alignment_offset), 1, Features::TOPOLOGY),
-    (offset_of!(Config, opt_io_size), 4, Features::TOPOLOGY),
-    (offset_of!(Config, writeback), 1, Features::CONFIG_WCE),
-    (offset_of!(Config, num_queues), 2, Features::MQ),
-    (offset_of!(Config, max_discard_sectors), 4, Features::DISCARD),
-    (offset_of!(Config, discard_sector_alignment), 4, Features::DISCARD),
-    (offset_of!(Config, max_write_zeroes_sectors), 4, Features::WRITE_ZEROES),
-    (offset_of!(Config, zone_sectors), 4, Features::ZONED),
-    (offset_of!(Config, max_open_zones), 4, Features::ZONED),
-    (offset_of!(Config, max_active_zones), 4, Features::ZONED),
-    (offset_of!(Config, max_append_sectors), 4, Features::ZONED),
-    (offset_of!(Config, write_granularity), 4, Features::ZONED),
-    (offset_of!(Config, model), 1, Features::ZONED),
+const FIELDS: &[(u8, u8, u32)] = &[
+    field(offset_of!(Config, capacity), 4, Features::empty()),
+    field(offset_of!(Config, capacity) + 4, 4, Features::empty()),
+    field(offset_of!(Config, size_max), 4, Features::SIZE_MAX),
+    field(offset_of!(Config, seg_max), 4, Features::SEG_MAX),
+    field(offset_of!(Config, blk_size), 4, Features::BLK_SIZE),
+    field(offset_of!(Config, physical_block_exp), 1, Features::TOPOLOGY),
+    field(offset_of!(Config, alignment_offset), 1, Features::TOPOLOGY),
+    field(offset_of!(Config, opt_io_size), 4, Features::TOPOLOGY),
+    field(offset_of!(Config, writeback), 1, Features::CONFIG_WCE),
+    field(offset_of!(Config, num_queues), 2, Features::MQ),
+    field(offset_of!(Config, max_discard_sectors), 4, Features::DISCARD),
+    field(offset_of!(Config, discard_sector_alignment), 4, Features::DISCARD),
+    field(offset_of!(Config, max_write_zeroes_sectors), 4, Features::WRITE_ZEROES),
+    field(offset_of!(Config, zone_sectors), 4, Features::ZONED),
+    field(offset_of!(Config, max_open_zones), 4, Features::ZONED),
+    field(offset_of!(Config, max_active_zones), 4, Features::ZONED),
+    field(offset_of!(Config, max_append_sectors), 4, Features::ZONED),
+    field(offset_of!(Config, write_granularity), 4, Features::ZONED),
+    field(offset_of!(Config, model), 1, Features::ZONED),
 ];
+
+/// An entry of [`FIELDS`], in a third of the space. Device features are in the low 24 bits.
+const fn field(offset: usize, width: u8, feature: Features) -> (u8, u8, u32) {
+    (offset as u8, width, feature.bits() as u32)
+}
 
 /// The byte range of each access that is needed to read the capacity and the fields that depend on
 /// `features`, in ascending order.
 pub(crate) fn config_fields(features: Features) -> impl Iterator<Item = core::ops::Range<usize>> {
-    let present = FIELDS.iter().filter(move |(.., feature)| features.contains(*feature));
-    present.map(|&(offset, width, _)| offset..offset + width)
+    let present =
+        FIELDS.iter().filter(move |(.., feature)| features.bits() as u32 & feature == *feature);
+    present.map(|&(offset, width, _)| offset.into()..(offset + width).into())
 }
 
 /// The values of [`Config::model`]: `VIRTIO_BLK_Z_*`.

@@ -99,6 +99,7 @@ pub const fn used_ring_bytes(queue_size: usize) -> usize {
 
 /// `pvirtq_event_suppress` as one 32-bit word. The high half holds the flags, and the low half
 /// holds a descriptor's offset and wrap counter.
+#[cfg_attr(not(feature = "virtio-packed"), allow(dead_code))]
 pub(crate) mod event_suppress {
     pub(crate) const BYTES: usize = 4;
     /// `RING_EVENT_FLAGS_ENABLE`: notify for every descriptor.

@@ -3,7 +3,10 @@
 
 use blkring_core::{Error, ErrorKind};
 
-use super::{NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status, legacy_pfn};
+use super::{
+    NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status, legacy_pfn,
+    read_config_window, register_in,
+};
 use crate::hal::{Mmio, Register};
 use crate::virtio::ring::LEGACY_PAGE_BYTES;
 use crate::virtio::spec::{BLOCK_DEVICE_ID, Features, Status};
@@ -43,7 +46,7 @@ const INTERRUPT_CAUSES: u32 = 0b11;
 #[derive(Debug)]
 pub struct MmioTransport {
     registers: Registers,
-    config: Registers,
+    config: Mmio,
     is_legacy: bool,
 }
 
@@ -63,23 +66,23 @@ impl MmioTransport {
         );
         let config =
             window.window(CONFIG, window.size().saturating_sub(CONFIG)).ok_or(too_small)?;
-        let registers = Registers(window);
+        let registers = Registers::new(window, CONFIG)?;
         let absent = Error::new(ErrorKind::NotFound, &"there is no virtio device in the window");
         // Each register is read only after the earlier ones have shown that it exists (section
         // 4.2.3.1.1).
-        if registers.read::<u32>(MAGIC_VALUE)? != MAGIC {
+        if registers.read::<u32>(MAGIC_VALUE) != MAGIC {
             return Err(absent);
         }
-        let version: u32 = registers.read(VERSION)?;
+        let version: u32 = registers.read(VERSION);
         if !matches!(version, 1 | 2) {
             return Err(Error::new(ErrorKind::Unsupported, &"unknown version of virtio over MMIO"));
         }
-        match registers.read::<u32>(DEVICE_ID)? {
+        match registers.read::<u32>(DEVICE_ID) {
             BLOCK_DEVICE_ID => {}
             0 => return Err(absent),
             _ => return Err(NOT_A_BLOCK_DEVICE),
         }
-        Ok(Self { registers, config: Registers(config), is_legacy: version == 1 })
+        Ok(Self { registers, config, is_legacy: version == 1 })
     }
 }
 
@@ -89,11 +92,12 @@ unsafe impl Transport for MmioTransport {
     type Doorbell = (Register<u32>, u32);
 
     fn status(&self) -> Result<Status, Error> {
-        decode_status(self.registers.read::<u32>(STATUS)? as u8)
+        decode_status(self.registers.read::<u32>(STATUS) as u8)
     }
 
     fn set_status(&self, status: Status) -> Result<(), Error> {
-        self.registers.write(STATUS, u32::from(status.bits()))
+        self.registers.write(STATUS, u32::from(status.bits()));
+        Ok(())
     }
 
     fn is_legacy(&self) -> bool {
@@ -101,47 +105,50 @@ unsafe impl Transport for MmioTransport {
     }
 
     fn device_features(&self) -> Result<Features, Error> {
-        self.registers.read_features(DEVICE_FEATURES_SEL, DEVICE_FEATURES)
+        Ok(self.registers.read_features(DEVICE_FEATURES_SEL, DEVICE_FEATURES))
     }
 
     fn set_driver_features(&self, features: Features) -> Result<(), Error> {
-        self.registers.write_features(DRIVER_FEATURES_SEL, DRIVER_FEATURES, features)
+        self.registers.write_features(DRIVER_FEATURES_SEL, DRIVER_FEATURES, features);
+        Ok(())
     }
 
     fn config_generation(&self) -> u32 {
-        if self.is_legacy { 0 } else { self.registers.read(CONFIG_GENERATION).unwrap_or(0) }
+        if self.is_legacy { 0 } else { self.registers.read(CONFIG_GENERATION) }
     }
 
     fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
-        self.config.read_config(features, bytes)
+        read_config_window(&self.config, features, bytes)
     }
 
     fn write_config(&self, offset: usize, value: u8) -> Result<(), Error> {
-        self.config.write(offset, value)
+        register_in(&self.config, offset).map(|register| register.write(value))
     }
 
     fn max_queue_size(&self, queue: u16) -> Result<u16, Error> {
-        self.registers.write(QUEUE_SEL, u32::from(queue))?;
-        Ok(self.registers.read::<u32>(QUEUE_NUM_MAX)?.try_into().unwrap_or(u16::MAX))
+        self.registers.write(QUEUE_SEL, u32::from(queue));
+        Ok(self.registers.read::<u32>(QUEUE_NUM_MAX).try_into().unwrap_or(u16::MAX))
     }
 
     unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), Error> {
         let registers = &self.registers;
-        registers.write(QUEUE_SEL, u32::from(queue))?;
-        registers.write(QUEUE_NUM, u32::from(ring.size))?;
+        registers.write(QUEUE_SEL, u32::from(queue));
+        registers.write(QUEUE_NUM, u32::from(ring.size));
         if self.is_legacy {
-            registers.write(GUEST_PAGE_SIZE, LEGACY_PAGE_BYTES as u32)?;
-            registers.write(QUEUE_ALIGN, LEGACY_PAGE_BYTES as u32)?;
-            return registers.write(QUEUE_PFN, legacy_pfn(ring)?);
+            registers.write(GUEST_PAGE_SIZE, LEGACY_PAGE_BYTES as u32);
+            registers.write(QUEUE_ALIGN, LEGACY_PAGE_BYTES as u32);
+            registers.write(QUEUE_PFN, legacy_pfn(ring)?);
+            return Ok(());
         }
-        registers.write_address(QUEUE_DESC, ring.descriptors)?;
-        registers.write_address(QUEUE_DRIVER, ring.driver_area)?;
-        registers.write_address(QUEUE_DEVICE, ring.device_area)?;
-        registers.write(QUEUE_READY, 1u32)
+        registers.write_address(QUEUE_DESC, ring.descriptors);
+        registers.write_address(QUEUE_DRIVER, ring.driver_area);
+        registers.write_address(QUEUE_DEVICE, ring.device_area);
+        registers.write(QUEUE_READY, 1u32);
+        Ok(())
     }
 
     fn doorbell(&self, queue: u16) -> Result<Self::Doorbell, Error> {
-        Ok((self.registers.at(QUEUE_NOTIFY)?, queue.into()))
+        Ok((self.registers.at(QUEUE_NOTIFY), queue.into()))
     }
 
     #[inline]
@@ -150,7 +157,10 @@ unsafe impl Transport for MmioTransport {
     }
 
     fn acknowledge_interrupt(&self) -> bool {
-        let causes = self.registers.read::<u32>(INTERRUPT_STATUS).unwrap_or(0) & INTERRUPT_CAUSES;
-        causes != 0 && self.registers.write(INTERRUPT_ACK, causes).is_ok()
+        let causes = self.registers.read::<u32>(INTERRUPT_STATUS) & INTERRUPT_CAUSES;
+        if causes != 0 {
+            self.registers.write(INTERRUPT_ACK, causes);
+        }
+        causes != 0
     }
 }

@@ -106,6 +106,10 @@ pub unsafe trait Transport {
 const NOT_A_BLOCK_DEVICE: Error =
     Error::new(ErrorKind::Unsupported, &"the device is not a virtio block device");
 const GONE: Error = Error::new(ErrorKind::Gone, &"the device is gone: it reads as all ones");
+const BAD_REGISTER: Error = Error::new(
+    ErrorKind::Protocol,
+    &"a register of the device is misaligned or outside its window",
+);
 const SHORT_CONFIG: Error =
     Error::new(ErrorKind::Protocol, &"the device's configuration is too short for its features");
 
@@ -124,48 +128,61 @@ fn read_fields(
     Ok(())
 }
 
-/// A register window whose size the device chose, so that any access may fail as out of bounds.
+/// The register at `offset` of a window whose size the device chose.
+fn register_in<W: Word>(window: &Mmio, offset: usize) -> Result<Register<W>, Error> {
+    window.register(offset).ok_or(BAD_REGISTER)
+}
+
+fn read_config_window(window: &Mmio, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
+    read_fields(features, bytes, |offset, width| match width {
+        1 => Some(window.register::<u8>(offset)?.read().into()),
+        2 => Some(window.register::<u16>(offset)?.read().into()),
+        _ => Some(window.register(offset)?.read()),
+    })
+}
+
+/// A block of registers whose layout the specification fixes. Its size and alignment are checked
+/// once, so that no access has to handle an error.
 #[derive(Clone, Copy, Debug)]
 struct Registers(Mmio);
 
 impl Registers {
-    fn at<W: Word>(&self, offset: usize) -> Result<Register<W>, Error> {
-        let missing = &"a register of the device is misaligned or outside its window";
-        self.0.register(offset).ok_or(Error::new(ErrorKind::Protocol, missing))
+    /// `len` is a multiple of 4, and covers every offset that will be used.
+    fn new(window: Mmio, len: usize) -> Result<Self, Error> {
+        register_in::<u32>(&window, len - 4).map(|_| Self(window))
     }
 
-    fn read<W: Word>(&self, offset: usize) -> Result<W, Error> {
-        Ok(self.at(offset)?.read())
+    fn at<W: Word>(&self, offset: usize) -> Register<W> {
+        self.0.register(offset).expect("the block was checked when it was made")
     }
 
-    fn write<W: Word>(&self, offset: usize, value: W) -> Result<(), Error> {
-        self.at(offset).map(|register| register.write(value))
+    fn read<W: Word>(&self, offset: usize) -> W {
+        self.at(offset).read()
     }
 
-    fn write_address(&self, offset: usize, address: u64) -> Result<(), Error> {
-        self.write(offset, address as u32)?;
-        self.write(offset + 4, (address >> 32) as u32)
+    fn write<W: Word>(&self, offset: usize, value: W) {
+        self.at(offset).write(value);
+    }
+
+    fn write_address(&self, offset: usize, address: u64) {
+        self.write(offset, address as u32);
+        self.write(offset + 4, (address >> 32) as u32);
     }
 
     /// Reads 64 feature bits through the 32-bit register `word`, choosing each half with `select`.
-    fn read_features(&self, select: usize, word: usize) -> Result<Features, Error> {
-        let half = |index: u32| self.write(select, index).and_then(|()| self.read::<u32>(word));
-        Ok(Features::from_bits_retain(u64::from(half(0)?) | u64::from(half(1)?) << 32))
+    fn read_features(&self, select: usize, word: usize) -> Features {
+        let half = |index: u32| {
+            self.write(select, index);
+            u64::from(self.read::<u32>(word))
+        };
+        Features::from_bits_retain(half(0) | half(1) << 32)
     }
 
-    fn write_features(&self, select: usize, word: usize, features: Features) -> Result<(), Error> {
-        (0..2u32).try_for_each(|index| {
-            self.write(select, index)?;
-            self.write(word, (features.bits() >> (32 * index)) as u32)
-        })
-    }
-
-    fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
-        read_fields(features, bytes, |offset, width| match width {
-            1 => self.read::<u8>(offset).ok().map(u32::from),
-            2 => self.read::<u16>(offset).ok().map(u32::from),
-            _ => self.read(offset).ok(),
-        })
+    fn write_features(&self, select: usize, word: usize, features: Features) {
+        for index in 0..2u32 {
+            self.write(select, index);
+            self.write(word, (features.bits() >> (32 * index)) as u32);
+        }
     }
 }
 

@@ -3,7 +3,10 @@
 
 use blkring_core::{Error, ErrorKind};
 
-use super::{GONE, NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status};
+use super::{
+    GONE, NOT_A_BLOCK_DEVICE, Registers, RingAddresses, Transport, decode_status,
+    read_config_window, register_in,
+};
 use crate::hal::{Mmio, Register};
 use crate::virtio::spec::{Features, Status};
 
@@ -41,15 +44,16 @@ const QUEUE_NOTIFY_OFF: usize = 30;
 const QUEUE_DESC: usize = 32;
 const QUEUE_DRIVER: usize = 40;
 const QUEUE_DEVICE: usize = 48;
+const COMMON_CFG_BYTES: usize = 56;
 
 /// A virtio block device on PCI.
 #[derive(Debug)]
 pub struct PciTransport {
     common: Registers,
-    notify: Registers,
+    notify: Mmio,
     notify_multiplier: u32,
-    isr: Registers,
-    config: Registers,
+    isr: Mmio,
+    config: Mmio,
     vectors: u16,
 }
 
@@ -62,7 +66,7 @@ impl PciTransport {
     ///
     /// # Errors
     /// - `Unsupported` if the function is not a virtio block device, or is a legacy-only one.
-    /// - `Protocol` if a register block is missing or lies outside its BAR.
+    /// - `Protocol` if a register block is missing, too short or misaligned, or lies outside its BAR.
     /// - `Gone` if the configuration space reads as all ones.
     pub fn new(
         mut read_word: impl FnMut(u8) -> u32,
@@ -84,12 +88,13 @@ impl PciTransport {
             capabilities(&mut read_word, cfg_type)
                 .find_map(|[bar, offset, len, extra]| {
                     let window = map_bar(bar as u8)?.window(offset as usize, len as usize)?;
-                    Some((Registers(window), extra))
+                    Some((window, extra))
                 })
                 .ok_or(Error::new(ErrorKind::Protocol, missing))
         };
         let (notify, notify_multiplier) = find(NOTIFY_CFG)?;
         let (common, isr, config) = (find(COMMON_CFG)?.0, find(ISR_CFG)?.0, find(DEVICE_CFG)?.0);
+        let common = Registers::new(common, COMMON_CFG_BYTES)?;
         Ok(Self { common, notify, notify_multiplier, isr, config, vectors: 0 })
     }
 
@@ -105,8 +110,8 @@ impl PciTransport {
         if self.vectors == 0 {
             return Ok(());
         }
-        self.common.write(register, vector)?;
-        if self.common.read::<u16>(register)? != vector {
+        self.common.write(register, vector);
+        if self.common.read::<u16>(register) != vector {
             return Err(Error::new(ErrorKind::Io, &"the device refused an MSI-X vector"));
         }
         Ok(())
@@ -140,59 +145,65 @@ unsafe impl Transport for PciTransport {
     type Doorbell = (Register<u16>, u16);
 
     fn status(&self) -> Result<Status, Error> {
-        decode_status(self.common.read(DEVICE_STATUS)?)
+        decode_status(self.common.read(DEVICE_STATUS))
     }
 
     fn set_status(&self, status: Status) -> Result<(), Error> {
         if status.contains(Status::DRIVER_OK) {
             self.set_vector(CONFIG_MSIX_VECTOR, 0)?;
         }
-        self.common.write(DEVICE_STATUS, status.bits())
+        self.common.write(DEVICE_STATUS, status.bits());
+        Ok(())
     }
 
     fn device_features(&self) -> Result<Features, Error> {
-        self.common.read_features(DEVICE_FEATURE_SELECT, DEVICE_FEATURE)
+        Ok(self.common.read_features(DEVICE_FEATURE_SELECT, DEVICE_FEATURE))
     }
 
     fn set_driver_features(&self, features: Features) -> Result<(), Error> {
-        self.common.write_features(DRIVER_FEATURE_SELECT, DRIVER_FEATURE, features)
+        self.common.write_features(DRIVER_FEATURE_SELECT, DRIVER_FEATURE, features);
+        Ok(())
     }
 
     fn config_generation(&self) -> u32 {
-        self.common.read::<u8>(CONFIG_GENERATION).map_or(0, u32::from)
+        self.common.read::<u8>(CONFIG_GENERATION).into()
     }
 
     fn read_config(&self, features: Features, bytes: &mut [u8]) -> Result<(), Error> {
-        self.config.read_config(features, bytes)
+        read_config_window(&self.config, features, bytes)
     }
 
     fn write_config(&self, offset: usize, value: u8) -> Result<(), Error> {
-        self.config.write(offset, value)
+        register_in(&self.config, offset).map(|register| register.write(value))
     }
 
     fn max_queue_size(&self, queue: u16) -> Result<u16, Error> {
         let has_vector = self.vectors == 0 || queue < self.vectors - 1;
-        if !has_vector || queue >= self.common.read(NUM_QUEUES)? {
+        if !has_vector || queue >= self.common.read(NUM_QUEUES) {
             return Ok(0);
         }
-        self.common.write(QUEUE_SELECT, queue)?;
-        self.common.read(QUEUE_SIZE)
+        self.common.write(QUEUE_SELECT, queue);
+        Ok(self.common.read(QUEUE_SIZE))
     }
 
     unsafe fn enable_queue(&self, queue: u16, ring: &RingAddresses) -> Result<(), Error> {
-        self.common.write(QUEUE_SELECT, queue)?;
-        self.common.write(QUEUE_SIZE, ring.size)?;
+        self.common.write(QUEUE_SELECT, queue);
+        self.common.write(QUEUE_SIZE, ring.size);
         self.set_vector(QUEUE_MSIX_VECTOR, queue.saturating_add(1))?;
-        self.common.write_address(QUEUE_DESC, ring.descriptors)?;
-        self.common.write_address(QUEUE_DRIVER, ring.driver_area)?;
-        self.common.write_address(QUEUE_DEVICE, ring.device_area)?;
-        self.common.write(QUEUE_ENABLE, 1u16)
+        self.common.write_address(QUEUE_DESC, ring.descriptors);
+        self.common.write_address(QUEUE_DRIVER, ring.driver_area);
+        self.common.write_address(QUEUE_DEVICE, ring.device_area);
+        self.common.write(QUEUE_ENABLE, 1u16);
+        Ok(())
     }
 
     fn doorbell(&self, queue: u16) -> Result<Self::Doorbell, Error> {
-        self.common.write(QUEUE_SELECT, queue)?;
-        let notify_off = usize::from(self.common.read::<u16>(QUEUE_NOTIFY_OFF)?);
-        Ok((self.notify.at(notify_off.saturating_mul(self.notify_multiplier as usize))?, queue))
+        self.common.write(QUEUE_SELECT, queue);
+        let notify_off = usize::from(self.common.read::<u16>(QUEUE_NOTIFY_OFF));
+        Ok((
+            register_in(&self.notify, notify_off.saturating_mul(self.notify_multiplier as usize))?,
+            queue,
+        ))
     }
 
     #[inline]
@@ -201,6 +212,6 @@ unsafe impl Transport for PciTransport {
     }
 
     fn acknowledge_interrupt(&self) -> bool {
-        self.isr.read::<u8>(0).is_ok_and(|causes| causes != 0)
+        self.isr.register::<u8>(0).is_some_and(|causes| causes.read() != 0)
     }
 }
