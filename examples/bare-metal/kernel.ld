@@ -9,7 +9,7 @@ SECTIONS {
     .data : { *(.data .data.* .sdata .sdata.* .got) }
     .bss : { *(.bss .bss.* .sbss .sbss.*) }
     .stack (NOLOAD) : ALIGN(16) { STACK_BOTTOM = .; . += 128K; STACK_TOP = .; }
-    /* The rings get their own 2 MiB page, which the ARM boot stub maps uncached. */
+    /* Uncached pages, for rings, get their own 2 MiB block, which the ARM boot stub maps so. */
     .rings LOAD_ADDRESS + 2M (NOLOAD) : { *(.rings) }
     /DISCARD/ : { *(.eh_frame .eh_frame_hdr) }
 }

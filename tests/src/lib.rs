@@ -2,6 +2,7 @@
 
 pub mod allocations;
 pub mod c_library;
+pub mod cache_model;
 pub mod ceph;
 pub mod conformance;
 pub mod fuzz;

@@ -15,6 +15,9 @@ use virtio_drivers::transport::pci::bus::{
 use crate::{arch, machine};
 
 const BAD_BAR: Error = Error::new(ErrorKind::Protocol, &"a BAR is missing or too large");
+const NO_MSIX: Error = Error::new(ErrorKind::Unsupported, &"the function has no MSI-X table");
+const MSIX_CAPABILITY: u8 = 0x11;
+const MSIX_ENABLE: u32 = 1 << 31;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Kind {
@@ -36,6 +39,24 @@ impl Function {
 
     pub fn read_config(&self, offset: u8) -> u32 {
         configuration_space().read_word(self.address, offset)
+    }
+
+    /// Enables MSI-X, with every vector raising the kernel's device interrupt. Returns the number of
+    /// vectors.
+    pub fn enable_msix(&self) -> Result<u16, Error> {
+        let root = PciRoot::new(configuration_space());
+        let capability = root.capabilities(self.address).find(|found| found.id == MSIX_CAPABILITY);
+        let offset = capability.ok_or(NO_MSIX)?.offset;
+        let (header, table) = (self.read_config(offset), self.read_config(offset + 4));
+        let vectors = (header >> 16 & 0x7ff) as u16 + 1;
+        let bar = self.bar(table as u8 & 7)?;
+        // An entry is the address, the data, and a control word whose low bit masks the vector.
+        let entry = [arch::MSI_ADDRESS, 0, arch::MSI_DATA, 0];
+        for (index, value) in entry.into_iter().cycle().take(4 * usize::from(vectors)).enumerate() {
+            bar.register((table & !7) as usize + 4 * index).ok_or(NO_MSIX)?.write(value);
+        }
+        configuration_space().write_word(self.address, offset, header | MSIX_ENABLE);
+        Ok(vectors)
     }
 }
 

@@ -16,9 +16,18 @@ _start:
     orr x0, x0, x1
     msr sctlr_el1, x0
     isb
+    ldr x0, =vector_table
+    msr vbar_el1, x0
     ldr x0, =STACK_TOP
     mov sp, x0
     b kernel_main
+
+// Only one entry is used: that of an IRQ taken from EL1.
+.balign 2048
+vector_table:
+    .skip 0x280
+    bl {handle}
+    eret
 
 .section .data.boot, "aw"
 // An identity mapping. The first GiB is device memory. RAM follows in 2 MiB blocks: one unmapped,

@@ -4,5 +4,13 @@
 _start:
     li t0, 1 << 13                  # Allow floating point.
     csrs mstatus, t0
+    la t0, trap_entry
+    csrw mtvec, t0
     la sp, STACK_TOP
     tail kernel_main
+
+.balign 4
+trap_entry:
+    csrr a0, mcause
+    call {handle}
+    mret

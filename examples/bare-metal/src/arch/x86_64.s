@@ -24,6 +24,8 @@ _start:
 
 .code64
 long_mode:
+    xor %eax, %eax                  # A return from an interrupt reloads SS, and null is valid.
+    mov %eax, %ss
     mov $STACK_TOP, %rsp
     movl $1, %eax                   # Start the HPET.
     movabs %eax, 0xfed00010
