@@ -41,9 +41,9 @@ pub mod zone;
 
 pub use buffer::{Buffer, BufferList, BufferPool, Domain, Region, SharedBuffer};
 pub use completion::Completion;
-pub use disk::Disk;
 #[doc(hidden)]
-pub use disk::Transfer;
+pub use disk::AlignedTransfer;
+pub use disk::Disk;
 #[cfg(feature = "async")]
 pub use disk::{AsyncDisk, Progress};
 pub use error::{Error, ErrorKind, Status};

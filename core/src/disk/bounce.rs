@@ -5,7 +5,7 @@
 
 use core::task::{Poll, ready};
 
-use super::Transfer;
+use super::AlignedTransfer;
 use crate::driver::Driver;
 use crate::{Buffer, Error, ErrorKind, Flags, Limits, Queue, Request};
 
@@ -48,7 +48,7 @@ impl<'a, D: Driver> BounceQueue<'a, D> {
         if queue.outstanding() != 0 {
             return Err(Error::new(ErrorKind::Busy, &"the queue has requests outstanding"));
         }
-        if bounce_bytes < Transfer::block_bytes(queue.limits()) {
+        if bounce_bytes < AlignedTransfer::block_bytes(queue.limits()) {
             let detail = &"the bounce buffer is smaller than one block";
             return Err(Error::new(ErrorKind::InvalidInput, detail));
         }
@@ -142,9 +142,14 @@ impl<'a, D: Driver> BounceQueue<'a, D> {
         })
     }
 
-    fn next_transfer(&self, progress: &Progress, offset: u64, len: usize) -> Option<Transfer> {
-        let block_bytes = Transfer::block_bytes(self.queue.limits());
-        Transfer::next(offset, progress.done_bytes..len, block_bytes, self.bounce_bytes)
+    fn next_transfer(
+        &self,
+        progress: &Progress,
+        offset: u64,
+        len: usize,
+    ) -> Option<AlignedTransfer> {
+        let block_bytes = AlignedTransfer::block_bytes(self.queue.limits());
+        AlignedTransfer::next(offset, progress.done_bytes..len, block_bytes, self.bounce_bytes)
     }
 
     fn bounce(&mut self, len: usize) -> Result<&mut Buffer, Error> {
@@ -187,7 +192,7 @@ pub(super) fn check_range(limits: &Limits, offset: u64, len: usize) -> Result<()
 /// Refuses a write that would fail only after some of its transfers had been done.
 pub(super) fn check_write(limits: &Limits, offset: u64, len: usize) -> Result<(), Error> {
     check_range(limits, offset, len)?;
-    let end = (offset + len as u64).next_multiple_of(Transfer::block_bytes(limits) as u64);
+    let end = (offset + len as u64).next_multiple_of(AlignedTransfer::block_bytes(limits) as u64);
     if len != 0 && end > limits.capacity && !limits.can_grow {
         let detail = &"the device ends inside a block, which cannot be written";
         return Err(Error::new(ErrorKind::Misaligned, detail));

@@ -12,4 +12,4 @@ pub use asynchronous::AsyncDisk;
 pub use blocking::Disk;
 #[cfg(feature = "async")]
 pub use bounce::Progress;
-pub use transfer::Transfer;
+pub use transfer::AlignedTransfer;

@@ -7,7 +7,7 @@ use crate::Limits;
 /// One aligned transfer, of which the caller's bytes are a part.
 #[doc(hidden)]
 #[derive(Clone, Debug)]
-pub struct Transfer {
+pub struct AlignedTransfer {
     pub offset: u64,
     pub len: usize,
     /// Where the caller's bytes lie in the transfer.
@@ -16,7 +16,7 @@ pub struct Transfer {
     pub outer: Range<usize>,
 }
 
-impl Transfer {
+impl AlignedTransfer {
     /// The size of the smallest transfer, which is a power of two.
     #[inline]
     pub fn block_bytes(limits: &Limits) -> usize {

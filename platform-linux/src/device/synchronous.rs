@@ -5,7 +5,7 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use blkring_core::Transfer;
+use blkring_core::AlignedTransfer;
 
 use super::Device;
 use super::callers::Caller;
@@ -15,12 +15,16 @@ use crate::{Completion, Context, Error, ErrorKind, Flags, Limits, Op, Request, R
 pub(super) const BOUNCE_BYTES: usize = 256 << 10;
 
 pub(super) fn block_bytes(limits: &Limits) -> usize {
-    Transfer::block_bytes(limits)
+    AlignedTransfer::block_bytes(limits)
 }
 
 /// Cuts a range into transfers. A block that is covered only in part gets one of its own.
-pub(super) fn transfers(block: usize, offset: u64, len: usize) -> impl Iterator<Item = Transfer> {
-    let next = move |done| Transfer::next(offset, done..len, block, BOUNCE_BYTES.max(block));
+pub(super) fn transfers(
+    block: usize,
+    offset: u64,
+    len: usize,
+) -> impl Iterator<Item = AlignedTransfer> {
+    let next = move |done| AlignedTransfer::next(offset, done..len, block, BOUNCE_BYTES.max(block));
     std::iter::successors(next(0), move |transfer| next(transfer.outer.end))
 }
 
