@@ -22,7 +22,6 @@ pub(super) struct Geometry {
     pub(super) is_direct: bool,
     /// Whether this is a block device or a file on one, whose size the kernel knows without asking a
     /// server.
-    #[cfg(feature = "io-uring")]
     pub(super) is_on_disk: bool,
     /// Whether the kernel can poll the hardware for completions.
     pub(super) can_poll: bool,
@@ -75,7 +74,6 @@ impl Geometry {
             limits,
             is_block_device,
             is_direct,
-            #[cfg(feature = "io-uring")]
             is_on_disk: is_block_device || fs::major(status.st_dev) != 0,
             can_poll: is_direct
                 && (is_block_device || file_system::supports_iopoll(fd))
