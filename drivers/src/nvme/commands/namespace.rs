@@ -81,7 +81,6 @@ impl Namespace {
     }
 
     /// The format of its blocks, with their metadata and protection information.
-    #[inline]
     pub fn block_format(&self) -> BlockFormat {
         self.format
     }

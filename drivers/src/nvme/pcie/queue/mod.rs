@@ -161,12 +161,13 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         (available, false)
     }
 
-    /// Finishes a successful read, write or append. Returns false for anything else.
+    /// Finishes a successful read, write or append that took the fast path. Returns false for
+    /// anything else.
     #[inline(always)]
     fn complete_fast(&self, jobs: &mut Jobs, cqe: Cqe<'_>) -> bool {
         let Some(job) = jobs.get(Tag(cqe.cid())).filter(|_| H::COHERENT) else { return false };
-        // A read may have left its data in a bounce buffer. `finish` makes the first test anyway.
-        if job.plain_segment().is_none() && self.namespace.limits.needs_slow_path {
+        // Any other read may have left its data in a bounce buffer. `finish` makes this test anyway.
+        if job.plain_segment().is_none() {
             return false;
         }
         let request = job.command();

@@ -56,13 +56,6 @@ impl EntryBuilder {
         })
     }
 
-    /// Whether a transfer is known to need neither metadata nor a bounce buffer. The first test is
-    /// free, because the callers make it anyway.
-    #[inline(always)]
-    fn needs_no_metadata(&self, job: &Job<'_>) -> bool {
-        job.plain_segment().is_some() || self.device.namespace.block_format().metadata_bytes == 0
-    }
-
     #[inline(always)]
     fn push(
         &self,
@@ -116,8 +109,7 @@ impl EntryBuilder {
             }
             let tag = job.tag();
             if let Some(command) = self.device.namespace.encode_transfer(job.command())
-                && self.needs_no_metadata(&job)
-                && let Some(segment) = job.contiguous()
+                && let Some(segment) = job.plain_segment()
             {
                 self.push(&mut batch, tag, command, Data::Segment(segment), Segment::EMPTY);
             } else {
@@ -195,7 +187,8 @@ impl EntryBuilder {
         let Some(job) = jobs.get(Tag(user_data as u16)) else { return };
         let request = job.command();
         match (status, request.op) {
-            (0, Op::Read) if self.needs_no_metadata(&job) => job.finish(Ok(0)),
+            // Any other read may have left its data in a bounce buffer.
+            (0, Op::Read) if job.plain_segment().is_some() => job.finish(Ok(0)),
             (0, Op::Write) if self.order.is_none() => job.finish(Ok(0)),
             (0, Op::Append) => {
                 job.finish(self.device.namespace.decode_append(request, nvme_result))
