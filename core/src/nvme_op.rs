@@ -1,7 +1,7 @@
 //! The operations of the NVMe drivers' typed requests, which `blkring_drivers::nvme` makes.
 //!
-//! The queue checks only that the device takes them, that it is writable if they modify it, and that
-//! it can reach their buffer. The driver checks the rest against its own namespace, so no such
+//! The queue checks only that the device takes them, that it is writable if they modify it, and
+//! that it can reach their buffer. The driver checks the rest against its own namespace, so no such
 //! request can do harm on a queue that it was not meant for.
 
 use crate::{Buffer, Command, Op, Request};

@@ -11,8 +11,8 @@ use super::optional_io::{COPY_BLOCKS, COPY_RANGE_BLOCKS, COPY_RANGES};
 use super::{Controller, MetadataConfig, NamespaceConfig};
 use crate::fuzz::MessageKind;
 
-/// LBADS, MS and the extension of the LBA formats that a namespace can change to. Identify lists the
-/// format in use after them.
+/// LBADS, MS and the extension of the LBA formats that a namespace can change to. Identify lists
+/// the format in use after them.
 const OTHER_FORMATS: [(u8, u16, u32); 2] = [(9, 0, 0), (12, 16, MetadataConfig::GUARD_64)];
 /// A vendor's log page, in which each dword holds its own offset.
 const LOG_COUNTING: u8 = 0xc0;

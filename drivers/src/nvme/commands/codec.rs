@@ -2,7 +2,8 @@
 //!
 //! [`Namespace::encode_job`] and [`Namespace::decode_completion`] handle every job. A transport's
 //! fast path may bypass them for reads, writes and appends, with [`Namespace::encode_transfer`]
-//! and [`Namespace::decode_append`], if the job has a plain address. The transport sets the command id and the data pointer.
+//! and [`Namespace::decode_append`], if the job has a plain address. The transport sets the command
+//! id and the data pointer.
 
 use core::mem::offset_of;
 
@@ -97,8 +98,8 @@ impl Namespace {
         }
     }
 
-    /// The result of a job whose command succeeded with `result` in dwords 0 and 1. `scratch` is the
-    /// memory with which the job was encoded.
+    /// The result of a job whose command succeeded with `result` in dwords 0 and 1. `scratch` is
+    /// the memory with which the job was encoded.
     ///
     /// # Errors
     /// `Protocol` if an append's offset or a zone report contradicts the namespace's geometry.

@@ -19,7 +19,8 @@ const CRYPTOGRAPHIC_ERASE: u8 = 1 << 2;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct FormatOptions {
-    /// The new format of the blocks. Of the namespace's LBA formats that match, the fastest is used.
+    /// The new format of the blocks. Of the namespace's LBA formats that match, the fastest is
+    /// used.
     pub blocks: Option<BlockFormat>,
     /// Whether the old data must be made unrecoverable, and how.
     pub secure_erase: Option<SecureErase>,

@@ -1,8 +1,8 @@
 //! Keeps a format from changing the block size under a queue.
 //!
-//! A command gives its length in blocks. If the blocks grew, the controller would transfer more than
-//! the buffer holds. So a format is refused while the controller has an I/O queue, and afterwards no
-//! queue can be made from a [`Namespace`] that was identified before it.
+//! A command gives its length in blocks. If the blocks grew, the controller would transfer more
+//! than the buffer holds. So a format is refused while the controller has an I/O queue, and
+//! afterwards no queue can be made from a [`Namespace`] that was identified before it.
 
 use core::ops::Deref;
 

@@ -123,8 +123,8 @@ pub enum FeatureSelect {
     Default = 1,
     /// The value that applies after a reset.
     Saved = 2,
-    /// Not a value, but whether the feature can be saved (bit 0), belongs to a namespace (bit 1) and
-    /// can be changed (bit 2).
+    /// Not a value, but whether the feature can be saved (bit 0), belongs to a namespace (bit 1)
+    /// and can be changed (bit 2).
     Capabilities = 3,
 }
 

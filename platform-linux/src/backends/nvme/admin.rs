@@ -137,9 +137,9 @@ impl Admin {
     /// completion. `data` is padded with zeros to the size of the feature's data structure.
     ///
     /// # Errors
-    /// `ReadOnly` on a read-only handle. `InvalidInput` if `data` is too large. `Unsupported` as for
-    /// [`get_feature`](Self::get_feature), and for a feature that gives the controller memory or
-    /// that the driver depends on. Also if the command fails.
+    /// `ReadOnly` on a read-only handle. `InvalidInput` if `data` is too large. `Unsupported` as
+    /// for [`get_feature`](Self::get_feature), and for a feature that gives the controller memory
+    /// or that the driver depends on. Also if the command fails.
     pub fn set_feature(&self, feature: Feature, save: bool, data: &[u8]) -> Result<u32> {
         let result =
             self.check_writable().and_then(|()| self.commands.set_feature(feature, save, data));

@@ -13,9 +13,9 @@ use crate::nvme::spec::{IdentifyNamespace, cns, csi, nvm};
 /// The format of a namespace's logical blocks.
 ///
 /// A buffer *with metadata* is laid out as the controller transfers it. If the format is
-/// [`interleaved`](Self::interleaved), each block's metadata follows its data. Otherwise the data of
-/// all blocks comes first, and then the metadata of all blocks. [`block`](Self::block) locates both
-/// parts in either layout.
+/// [`interleaved`](Self::interleaved), each block's metadata follows its data. Otherwise the data
+/// of all blocks comes first, and then the metadata of all blocks. [`block`](Self::block) locates
+/// both parts in either layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct BlockFormat {

@@ -94,12 +94,12 @@ impl ProtectedBlock {
 
 impl BlockFormat {
     /// Fills in the protection information of a buffer with metadata that will be written at the
-    /// byte `offset`. Set any other metadata first, because the guard may cover it. This does nothing
-    /// in a format without protection.
+    /// byte `offset`. Set any other metadata first, because the guard may cover it. This does
+    /// nothing in a format without protection.
     ///
     /// # Errors
-    /// `Misaligned` unless the offset and the buffer are whole blocks. `Unsupported` if no namespace
-    /// that the driver opens could have this format.
+    /// `Misaligned` unless the offset and the buffer are whole blocks. `Unsupported` if no
+    /// namespace that the driver opens could have this format.
     pub fn protect(
         &self,
         offset: u64,

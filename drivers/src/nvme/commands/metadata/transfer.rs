@@ -1,8 +1,8 @@
 //! Ordinary reads and writes, whose buffers hold only data, on a namespace with metadata.
 //!
 //! The controller generates protection information on a write and checks it on a read (PRACT). If
-//! that is all the metadata, none is transferred. Any other metadata is written as zeros and dropped
-//! on a read, by way of the job's scratch memory.
+//! that is all the metadata, none is transferred. Any other metadata is written as zeros and
+//! dropped on a read, by way of the job's scratch memory.
 
 use blkring_core::driver::Job;
 use blkring_core::{Error, MAX_DEPTH, Op};

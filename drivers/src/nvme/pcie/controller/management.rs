@@ -27,8 +27,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     ///
     /// # Errors
     /// `Misaligned` unless the length and the offset are whole dwords. `TooLarge` above MDTS or
-    /// 2 MiB. `Unsupported` if the controller lacks the page, or cannot read it from an offset. Also
-    /// the errors of [`identify`](Self::identify).
+    /// 2 MiB. `Unsupported` if the controller lacks the page, or cannot read it from an offset.
+    /// Also the errors of [`identify`](Self::identify).
     pub fn log_page(&self, page: LogPage, data: &mut [u8]) -> Result<(), Error> {
         commands::log_page(&mut SharedAdminQueue(self), page, data)
     }
@@ -65,8 +65,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     ///
     /// # Errors
     /// `Busy` if the controller has an I/O queue. `NotFound` if the namespace is not active.
-    /// `Unsupported` if the controller cannot do what `options` asks. After `TimedOut` the format may
-    /// still be running, so this controller creates no more queues.
+    /// `Unsupported` if the controller cannot do what `options` asks. After `TimedOut` the format
+    /// may still be running, so this controller creates no more queues.
     pub fn format(&self, nsid: u32, options: FormatOptions) -> Result<(), Error> {
         commands::format(&mut SharedAdminQueue(self), &self.formats, nsid, options, |command| {
             #[allow(unsafe_code, reason = "a format changes how much later commands transfer")]
