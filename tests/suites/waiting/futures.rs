@@ -1,12 +1,13 @@
 //! What a future costs, and futures on tokio's event loop.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Barrier};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::Instant;
 
-use blkring::{AsyncQueue, Device, ErrorKind, Request};
+use blkring::layer::{Io, Layer, LayerQueue};
+use blkring::{AsyncQueue, Device, ErrorKind, Request, RequestError};
 use blkring_tests::conformance::{TEST_TIMEOUT, buffer_with, pattern};
 use blkring_tests::nbd::Server;
 
@@ -137,4 +138,51 @@ fn tokio_is_required_only_while_it_runs() {
     assert!(flag.0.load(SeqCst));
     gate.open();
     assert_eq!(spin_on(flush).result, Ok(0));
+}
+
+/// A layer that waits twice at a barrier when it starts a write, which holds a thread inside `poll`.
+#[derive(Clone)]
+struct PausesWrites(Arc<Barrier>);
+
+impl Layer for PausesWrites {
+    type Queue = Self;
+
+    fn name(&self) -> &'static str {
+        "pauses-writes"
+    }
+
+    fn queue(&self, _: usize) -> blkring::Result<Self> {
+        Ok(self.clone())
+    }
+}
+
+impl LayerQueue for PausesWrites {
+    fn start(&mut self, io: &mut Io<'_>) -> Result<(), RequestError> {
+        if io.command().op.modifies() {
+            self.0.wait();
+            self.0.wait();
+        }
+        io.forward(0, io.command().offset)
+    }
+}
+
+#[test]
+fn cancelling_and_dropping_a_future_does_not_cancel_the_next_request() {
+    let (barrier, beneath) = (Arc::new(Barrier::new(2)), blkring::open("mem:").unwrap());
+    let device = Device::from_layer(PausesWrites(barrier.clone()), vec![beneath]).unwrap();
+    let queue = AsyncQueue::new(device.queue(4).unwrap()).unwrap();
+    let buffer = || device.buffer(4096).unwrap();
+    let write = queue.submit(Request::write(0, buffer()));
+    let writer = std::thread::spawn(|| spin_on(write).result);
+
+    // While the other thread is polling, a cancellation can only be left for its next poll.
+    barrier.wait();
+    let cancelled = queue.submit(Request::read(0, buffer()));
+    assert!(cancelled.cancel());
+    drop(cancelled);
+    let next = queue.submit(Request::read(0, buffer()));
+    barrier.wait();
+
+    assert_eq!(writer.join().unwrap(), Ok(0));
+    assert_eq!(spin_on(next).result, Ok(0));
 }

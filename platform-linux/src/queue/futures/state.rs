@@ -196,6 +196,8 @@ impl State {
     /// Takes a request back if it has not been submitted to the queue, and frees its entry.
     pub(super) fn withdraw(&mut self, index: usize) -> Option<Request> {
         let position = self.backlog.iter().position(|waiting| waiting.index == index)?;
+        // A cancellation that no poll has seen yet would otherwise hit the entry's next request.
+        self.cancellations.retain(|cancelled| *cancelled != index);
         self.free_entries.push(index);
         self.backlog.remove(position).map(|waiting| waiting.request)
     }
