@@ -108,7 +108,8 @@ impl Io<'_> {
     }
 
     /// Sends a request of the layer's own to a device, as a part of this one. Its buffer comes back
-    /// through [`take_buffer`](Self::take_buffer).
+    /// through [`take_buffer`](Self::take_buffer). It shares this request's deadline, and fails with
+    /// `Unsupported` if it has a [time-out](Request::timeout) of its own.
     ///
     /// # Errors
     /// `InvalidInput` if there is no such device.
