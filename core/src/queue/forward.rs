@@ -8,7 +8,7 @@ use core::hint::assert_unchecked;
 use super::slot::UNSEEN;
 use super::{Driver, Job, Jobs, Queue};
 use crate::buffer::RawPayload;
-use crate::{Command, Domain, Limits};
+use crate::{Command, Domain, Error, Limits};
 
 #[doc(hidden)]
 impl<D: Driver> Queue<'_, D> {
@@ -84,6 +84,13 @@ impl Jobs {
         self.ring.take_staged();
         slot.seen_at_ns.set(UNSEEN);
         Some(Job { jobs: self, slot, tag: slot.tag.get() })
+    }
+
+    /// Like [`abandon_in_flight`](Self::abandon_in_flight), after a queue beneath has done that. It
+    /// is recorded even if no job is in flight, because the abandoned ones may have ended already.
+    pub fn inherit_abandonment(&mut self, error: Error) {
+        self.abandonment.get_or_insert(error);
+        self.abandon_in_flight(error);
     }
 }
 

@@ -54,7 +54,7 @@ pub struct Jobs {
     pub(super) held: Ring,
     /// The requests that wait for `resolve_capacity`. Only the staged part of this ring is used.
     pub(super) out_of_range: Ring,
-    /// The error of the first call of `abandon_in_flight` that found a job in flight.
+    /// The error with which a job was first abandoned, here or in a queue beneath.
     pub(super) abandonment: Option<Error>,
 }
 

@@ -4,7 +4,8 @@ use std::io::Read;
 use std::thread;
 use std::time::Instant;
 
-use blkring::{ErrorKind, Request};
+use blkring::layer::{Io, Layer, LayerQueue};
+use blkring::{Device, ErrorKind, Request, RequestError};
 use blkring_tests::conformance::{TEST_TIMEOUT, assert_holds, eventually, pattern};
 use blkring_tests::nbd::Server;
 
@@ -160,5 +161,41 @@ fn a_call_makes_no_fstat() {
         }
         let write = |index: u64| device.write_at(index * 4096 + 1, &[0; 100]).unwrap();
         section(&format!("{keys} writes"), || (0..20).for_each(write));
+    }
+}
+
+struct Passthrough;
+
+impl Layer for Passthrough {
+    type Queue = Self;
+
+    fn name(&self) -> &'static str {
+        "passthrough"
+    }
+
+    fn queue(&self, _: usize) -> blkring::Result<Self> {
+        Ok(Self)
+    }
+}
+
+impl LayerQueue for Passthrough {
+    fn start(&mut self, io: &mut Io<'_>) -> Result<(), RequestError> {
+        io.forward(0, io.command().offset)
+    }
+}
+
+#[test]
+fn calls_through_a_layer_work_again_after_an_abandoned_flush() {
+    for queues in [Queues::One, Queues::Cheap] {
+        let (gate, beneath) = Gate::device(queues);
+        let device = Device::from_layer(Passthrough, vec![beneath]).unwrap();
+        gate.close();
+        gate.state().abandons = true;
+        assert_eq!(device.flush().unwrap_err().kind(), ErrorKind::TimedOut);
+
+        gate.state().abandons = false;
+        gate.open();
+        device.flush().unwrap();
+        assert_eq!(gate.state().flushes, 1);
     }
 }

@@ -30,6 +30,8 @@ pub(crate) struct State {
     pub(crate) arrivals: usize,
     pub(crate) flushes: usize,
     pub(crate) fails_writes: bool,
+    /// Whether each tick abandons the requests that are held.
+    pub(crate) abandons: bool,
     /// Requests complete once there have been this many arrivals.
     opens_at: usize,
     interrupts: Vec<Weak<OwnedFd>>,
@@ -133,6 +135,12 @@ unsafe impl Driver for GateChannel {
                 _ => state.flushes += 1,
             }
             job.finish(Ok(0));
+        }
+    }
+
+    fn tick(&mut self, jobs: &mut Jobs) {
+        if self.gate.state().abandons {
+            jobs.abandon_in_flight(ErrorKind::TimedOut.into());
         }
     }
 

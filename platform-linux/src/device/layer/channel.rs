@@ -202,7 +202,7 @@ unsafe impl<Q: LayerQueue> Driver for LayerChannel<Q> {
         self.collect(jobs);
         self.failure = self.lowers.iter().find_map(|lower| lower.queue.abandonment());
         if let Some(failure) = self.failure {
-            jobs.abandon_in_flight(failure);
+            jobs.inherit_abandonment(failure);
         }
     }
 
