@@ -369,6 +369,26 @@ pub fn format_pool(device: impl AsRef<OsStr>, options: FormatOptions) -> Result<
     volume::format(&uri, options, Uri::open)
 }
 
+#[cfg(any(feature = "nvme-pci", feature = "nvme-uring", feature = "nvme-vfio-user"))]
+impl crate::backends::nvme::Admin {
+    /// Opens the controller that a URI names. This works even if it has no namespace that could be
+    /// opened as a device.
+    ///
+    /// # Errors
+    /// `InvalidInput` if the URI is not an NVMe one, and the errors of [`open`].
+    pub fn open(uri: impl AsRef<OsStr>) -> Result<Self> {
+        Self::from_uri(&Uri::parse(uri)?)
+    }
+
+    /// Like [`open`](Self::open), for a URI that has been parsed.
+    ///
+    /// # Errors
+    /// As for [`open`](Self::open).
+    pub fn from_uri(uri: &Uri) -> Result<Self> {
+        Self::open_with(uri, Uri::open)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,6 +1,5 @@
 //! Safe admin commands, on every NVMe backend.
 
-use std::ffi::OsStr;
 use std::fmt;
 use std::sync::Arc;
 
@@ -51,20 +50,8 @@ pub struct Admin {
 }
 
 impl Admin {
-    /// Opens the controller that a URI names. This works even if it has no namespace that could be
-    /// opened as a device.
-    ///
-    /// # Errors
-    /// `InvalidInput` if the URI is not an NVMe one, and the errors of [`open`](crate::open).
-    pub fn open(uri: impl AsRef<OsStr>) -> Result<Self> {
-        Self::from_uri(&Uri::parse(uri)?)
-    }
-
-    /// Like [`open`](Self::open), for a URI that has been parsed.
-    ///
-    /// # Errors
-    /// As for [`open`](Self::open).
-    pub fn from_uri(uri: &Uri) -> Result<Self> {
+    /// Opens the controller that `uri` names, through the registry's `open`.
+    pub(crate) fn open_with(uri: &Uri, open: fn(&Uri) -> Result<Device>) -> Result<Self> {
         let not_nvme = || {
             Error::new(ErrorKind::InvalidInput, format!("{uri} does not name an NVMe controller"))
                 .hint("use a URI such as nvme-uring:/dev/ng0n1 or nvme-pci:0000:01:00.0")
@@ -72,7 +59,7 @@ impl Admin {
         if !uri.scheme().starts_with("nvme-") {
             return Err(not_nvme());
         }
-        let device = uri.clone().with(ADMIN_ONLY, "on").open()?;
+        let device = open(&uri.clone().with(ADMIN_ONLY, "on"))?;
         let admin = Self::of(&device).ok_or_else(not_nvme)?;
         Ok(Self { _device: Some(device), ..admin })
     }
