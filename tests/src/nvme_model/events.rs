@@ -31,6 +31,11 @@ pub(super) struct Events {
 }
 
 impl Controller {
+    /// Whether it has fetched an Asynchronous Event Request, and so can report an event at once.
+    pub fn has_event_request(&self) -> bool {
+        self.events.request.is_some()
+    }
+
     /// Changes the size of a namespace without zones.
     pub fn resize_namespace(&mut self, nsid: u32, blocks: u64) {
         let index = self.namespace_index(nsid);

@@ -200,6 +200,8 @@ fn a_linux_device_follows_its_namespace() {
     };
     let mut queue = device.queue(4).unwrap();
     for (waiting, blocks) in Waiting::ALL.into_iter().zip([128, 256, 512]) {
+        // The model's thread fetches the request. Until it has, the driver cannot hear of a resize.
+        eventually(|| device.capacity() < blocks * 512 && model.lock().has_event_request());
         model.lock().resize_namespace(1, blocks);
         queue.submit(Request::read(blocks * 512 - 512, device.buffer(512).unwrap())).unwrap();
         assert_eq!(waiting.next(&mut queue).result, Ok(0));
