@@ -21,6 +21,7 @@ fn devices_work_with_physical_addresses() {
             physical::large_buffers_get_adjacent_huge_pages(NVME),
             physical::the_programs_memory_must_be_contiguous_huge_pages(VIRTIO),
             physical::a_fork_does_not_move_memory(NVME),
+            physical::a_chroot_is_not_taken_for_an_unbind(NVME),
             physical::pages_cannot_be_migrated(VIRTIO),
             physical::a_killed_process_leaves_the_device_stopped(NVME),
             physical::a_killed_process_leaves_the_device_stopped(VIRTIO),

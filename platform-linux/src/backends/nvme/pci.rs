@@ -55,18 +55,21 @@ impl Pci {
     }
 }
 
+fn stop_controller(function: &Function) -> Result<()> {
+    // SAFETY: no driver reaches the controller meanwhile, and the registers are used only here.
+    shut_down_and_disable(unsafe { function.bar(0) }?)
+}
+
 /// Shuts a controller down, which makes its write cache durable, and then disables it, which ends
 /// its DMA (Base 3.6.1 and 3.7.2).
-fn stop_controller(function: &Function) {
-    // SAFETY: no driver reaches the controller meanwhile, and the registers are used only here.
-    let Ok(registers) = (unsafe { function.bar(0) }) else { return };
+fn shut_down_and_disable(registers: Mmio) -> Result<()> {
     // A controller that has left the bus reads as all ones.
     let read = |offset| registers.read(offset).ok().filter(|value| *value != u32::MAX);
-    let (Some(capabilities), Some(configuration)) = (read(CAP), read(CC)) else { return };
+    let (Some(capabilities), Some(configuration)) = (read(CAP), read(CC)) else { return Ok(()) };
     let is_stopped = |status| status & csts::RDY == 0;
     if configuration & cc::EN != 0 {
         _ = registers.write(CC, configuration & !cc::SHN | cc::SHN_NORMAL);
-        wait_until(SHUTDOWN_TIMEOUT, || {
+        _ = wait_until(SHUTDOWN_TIMEOUT, || {
             read(CSTS).is_none_or(|status| {
                 status & csts::SHST == csts::SHST_COMPLETE || status & csts::CFS != 0
             })
@@ -74,7 +77,7 @@ fn stop_controller(function: &Function) {
         _ = registers.write(CC, configuration & !(cc::EN | cc::SHN));
     }
     let timeout = Capabilities(capabilities.into()).ready_timeout().max(TIMEOUT_UNIT);
-    wait_until(timeout, || read(CSTS).is_none_or(is_stopped));
+    wait_until(timeout, || read(CSTS).is_none_or(is_stopped))
 }
 
 // SAFETY: `function` keeps the memory of BAR 0 mapped for as long as `self` exists, and can do no DMA
@@ -141,5 +144,26 @@ unsafe impl Transport for Pci {
 
     fn route_vector(&self, vector: u16, eventfd: BorrowedFd<'_>) -> Result<()> {
         self.function.with(|function| function.route_msix(vector, eventfd))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ptr::NonNull;
+
+    use super::*;
+    use crate::ErrorKind;
+
+    #[test]
+    fn a_controller_that_stays_ready_does_not_count_as_stopped() {
+        let mut memory = [0u32; 16];
+        // SAFETY: the memory outlives the window, and is accessed only through it.
+        let registers = unsafe { Mmio::new(NonNull::from(&mut memory).cast(), 64) };
+        registers.write(CC, cc::EN).unwrap();
+        registers.write(CSTS, csts::RDY | csts::CFS).unwrap();
+        assert_eq!(shut_down_and_disable(registers).unwrap_err().kind(), ErrorKind::TimedOut);
+        assert_eq!(registers.read(CC), Ok(0));
+        registers.write(CSTS, 0).unwrap();
+        shut_down_and_disable(registers).unwrap();
     }
 }

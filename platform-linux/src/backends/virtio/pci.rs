@@ -75,11 +75,11 @@ unsafe fn find_registers(function: &Function) -> Result<PciTransport> {
 }
 
 /// Resets a device, which ends its DMA.
-fn stop_device(function: &Function) {
+fn stop_device(function: &Function) -> Result<()> {
     // SAFETY: no driver reaches the device meanwhile, and the transport is used only here.
-    let Ok(transport) = (unsafe { find_registers(function) }) else { return };
+    let transport = unsafe { find_registers(function) }?;
     _ = transport.set_status(Status::empty());
-    wait_until(STOP_TIMEOUT, || !transport.status().is_ok_and(|status| !status.is_empty()));
+    wait_until(STOP_TIMEOUT, || !transport.status().is_ok_and(|status| !status.is_empty()))
 }
 
 /// The MSI-X eventfd of each queue, created when the first queue that can sleep uses it. Vector 0,

@@ -4,7 +4,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 
@@ -14,12 +14,13 @@ use vfio_bindings::bindings::vfio::{VFIO_PCI_MSIX_IRQ_INDEX, VFIO_PCI_REQ_IRQ_IN
 
 use super::bar::{BAR_COUNT, Bar};
 use super::device::DeviceFile;
+use super::release::ReleaseRequest;
 use super::uio::UioDevice;
 use super::{Iommu, PciAddress, System, ioctl, no_iommu};
 use crate::sys::eventfd::event_fd;
 use crate::sys::open_table::{OpenTable, Registration};
 use crate::sys::sync::lock;
-use crate::{Error, ErrorKind, Result};
+use crate::{Context, Error, ErrorKind, Result};
 
 /// The offset of the command register in configuration space.
 const COMMAND: u16 = 0x04;
@@ -30,9 +31,9 @@ const COMMAND_INTX_DISABLE: u16 = 1 << 10;
 /// The kernel lets a process open a function twice, but two drivers would corrupt its state.
 static OPEN_FUNCTIONS: OpenTable<PciAddress> = OpenTable::new();
 
-/// Stops a device of one kind through its registers, whatever state it is in, and waits a limited
-/// time for it to confirm that. Nothing else accesses the device meanwhile.
-pub(crate) type StopDevice = fn(&Function);
+/// Stops a device of one kind through its registers, whatever state it is in. Fails unless the device
+/// confirms that in time or is gone. Nothing else accesses the device meanwhile.
+pub(crate) type StopDevice = fn(&Function) -> Result<()>;
 
 /// The kernel driver through which a function is reached.
 enum Handle {
@@ -78,7 +79,7 @@ impl Function {
             // A process that was killed may have left the device running, with rings at physical
             // addresses that have been reused since. It must not become a bus master in that state.
             function.isolate()?;
-            function.stop();
+            function.stop().context(format_args!("cannot stop {address}"))?;
         }
         function.set_bus_master(true)?;
         Ok(function)
@@ -120,10 +121,8 @@ impl Function {
     }
 
     /// Stops the device through its registers.
-    pub(super) fn stop(&self) {
-        if !self.is_unbound() {
-            (self.stop_device)(self);
-        }
+    pub(super) fn stop(&self) -> Result<()> {
+        if self.is_unbound() { Ok(()) } else { (self.stop_device)(self) }
     }
 
     /// Stops the function's DMA until it is opened again.
@@ -222,20 +221,17 @@ impl Function {
         routed.map(drop).map_err(|error| self.failure(&format!("route interrupt {vector}"), error))
     }
 
-    /// A descriptor that becomes ready when the kernel wants the function back, and the events to
-    /// poll it for. Returns `None` if the kernel has no way to say so.
-    pub(super) fn release_request(&self) -> Result<Option<(OwnedFd, PollFlags)>> {
+    /// How to find out that the kernel wants the function back, or has taken it.
+    pub(super) fn release_request(&self) -> Result<ReleaseRequest> {
         let failed = |error| self.failure("listen for the removal", error);
         match &self.handle {
             Handle::Vfio(device) => {
                 let request = event_fd()?;
                 ioctl::set_irqs(device.file(), VFIO_PCI_REQ_IRQ_INDEX, 0, &[request.as_raw_fd()])
                     .map_err(failed)?;
-                Ok(Some((request, PollFlags::IN)))
+                Ok(ReleaseRequest::Event(request, PollFlags::IN))
             }
-            Handle::Uio(device) => {
-                Ok(device.unbind_event().map_err(failed)?.map(|node| (node, PollFlags::empty())))
-            }
+            Handle::Uio(device) => device.release_request().map_err(failed),
         }
     }
 

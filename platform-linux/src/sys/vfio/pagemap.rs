@@ -111,13 +111,21 @@ impl HugePages {
     /// The physical address of populated memory, or `None` unless it is physically contiguous.
     pub(crate) fn physical_address(self) -> Result<Option<u64>> {
         let mut kept = lock(&PAGEMAP);
-        let pagemap = match kept.take() {
-            Some((process, file)) if process == std::process::id() => file,
-            _ => File::open("/proc/self/pagemap").context("cannot open /proc/self/pagemap")?,
+        let look_up_all = |pagemap: &File| {
+            let pages = self.addresses().step_by(HUGE_PAGE_BYTES);
+            pages.map(|page| look_up(pagemap, page)).collect::<Result<Vec<_>>>()
         };
-        let pages = self.addresses().step_by(HUGE_PAGE_BYTES);
-        let frames = pages.map(|page| look_up(&pagemap, page)).collect::<Result<Vec<_>>>()?;
-        *kept = Some((std::process::id(), pagemap));
+        let frames = match &*kept {
+            // The file is kept after an error too, because the program may be unable to replace it.
+            Some((process, pagemap)) if *process == std::process::id() => look_up_all(pagemap)?,
+            _ => {
+                let pagemap =
+                    File::open("/proc/self/pagemap").context("cannot open /proc/self/pagemap")?;
+                let frames = look_up_all(&pagemap)?;
+                *kept = Some((std::process::id(), pagemap));
+                frames
+            }
+        };
         let is_contiguous = frames.is_sorted_by(|a, b| a + HUGE_PAGE_BYTES as u64 == *b);
         Ok(frames.first().copied().filter(|_| is_contiguous))
     }
@@ -142,4 +150,26 @@ fn look_up(pagemap: &File, page: usize) -> Result<u64> {
 fn parse_range(word: &str) -> Option<Range<usize>> {
     let (start, end) = word.split_once('-')?;
     Some(usize::from_str_radix(start, 16).ok()?..usize::from_str_radix(end, 16).ok()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::fs::{MemfdFlags, memfd_create};
+
+    use super::*;
+
+    #[test]
+    fn the_privileged_pagemap_is_still_used_after_a_migration() {
+        let pagemap = File::from(memfd_create("pagemap", MemfdFlags::CLOEXEC).unwrap());
+        *lock(&PAGEMAP) = Some((std::process::id(), pagemap.try_clone().unwrap()));
+        let start = NonNull::new(std::ptr::without_provenance_mut(HUGE_PAGE_BYTES)).unwrap();
+        let look_up_with = |entry: u64| {
+            let offset = (HUGE_PAGE_BYTES / page_size() * size_of::<u64>()) as u64;
+            pagemap.write_all_at(&entry.to_ne_bytes(), offset).unwrap();
+            HugePages { start, len: HUGE_PAGE_BYTES }.physical_address()
+        };
+        assert_eq!(look_up_with(0).unwrap_err().kind(), ErrorKind::Busy);
+        assert_eq!(look_up_with(IS_PRESENT | 512).unwrap(), Some(512 * page_size() as u64));
+        *lock(&PAGEMAP) = None;
+    }
 }

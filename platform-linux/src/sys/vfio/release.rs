@@ -27,13 +27,26 @@ use crate::sys::deadline::{Deadline, sleep_on};
 use crate::sys::eventfd::{event_fd, signal};
 use crate::sys::signals::with_signals_blocked;
 use crate::sys::sync::lock;
-use crate::{Context, ErrorKind, RequestError, Result};
+use crate::{Context, Error, ErrorKind, RequestError, Result};
 
 /// The error of everything that is asked of a function after its release.
 pub(crate) const RELEASED: RequestError = RequestError::new(
     ErrorKind::Gone,
     &"the device is gone: the kernel took it back for an unbind or an unplug",
 );
+
+/// How often a [`ReleaseRequest::Removal`] is checked for. It is well below the time after which a
+/// driver would reset a device that does not answer, and that may have another driver by then.
+const REMOVAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How the kernel shows that it wants a function back, or has taken it.
+pub(super) enum ReleaseRequest {
+    /// Polling this descriptor for these events finds it ready.
+    Event(OwnedFd, PollFlags),
+    /// This check returns true. uio_pci_generic has no event for a function without a legacy
+    /// interrupt, such as an SR-IOV virtual function.
+    Removal(Box<dyn Fn() -> bool + Send>),
+}
 
 /// How often each function has been released.
 static RELEASE_COUNTS: Mutex<BTreeMap<PciAddress, u64>> = Mutex::new(BTreeMap::new());
@@ -88,9 +101,6 @@ impl ReleasableFunction {
             is_isolated: OnceLock::new(),
             disconnected_bars: Mutex::default(),
         });
-        let Some(request) = request else {
-            return Ok(Self { shared, watcher: None, isolator: OnceLock::new() });
-        };
         let stop_event = Arc::new(event_fd()?);
         let (watched, stop) = (shared.clone(), stop_event.clone());
         let watch = move || {
@@ -155,13 +165,23 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> std::io::Result<JoinHandle<()>
     with_signals_blocked(|| thread::Builder::new().name("blkring-vfio".into()).spawn(work))
 }
 
-/// Sleeps until `request` or `stop_event` is signalled, and returns whether it was the request.
-fn wait_for_request((request, events): (OwnedFd, PollFlags), stop_event: &OwnedFd) -> bool {
-    let mut fds = [PollFd::new(&request, events), PollFd::new(stop_event, PollFlags::IN)];
-    while fds.iter().all(|fd| fd.revents().is_empty()) {
-        sleep_on(&mut fds, None);
+/// Sleeps until `request` is made or `stop_event` is signalled, and returns whether it was the request.
+fn wait_for_request(request: ReleaseRequest, stop_event: &OwnedFd) -> bool {
+    let mut fds = vec![PollFd::new(stop_event, PollFlags::IN)];
+    match &request {
+        ReleaseRequest::Event(event, flags) => {
+            fds.push(PollFd::new(event, *flags));
+            while fds.iter().all(|fd| fd.revents().is_empty()) {
+                sleep_on(&mut fds, None);
+            }
+        }
+        ReleaseRequest::Removal(is_removed) => {
+            while fds[0].revents().is_empty() && !is_removed() {
+                sleep_on(&mut fds, Some(REMOVAL_CHECK_INTERVAL));
+            }
+        }
     }
-    fds[1].revents().is_empty()
+    fds[0].revents().is_empty()
 }
 
 impl Shared {
@@ -181,7 +201,9 @@ impl Shared {
         *bars = function.take_bars();
         let disconnected = bars.iter().try_for_each(Bar::disconnect);
         // VFIO cannot reset the function here, because the unbind holds the device's lock.
-        function.stop();
+        if let Err(error) = function.stop() {
+            log::warn!("cannot stop {address} before turning its bus mastering off: {error}");
+        }
         drop(function);
         self.is_released.store(true, Ordering::SeqCst);
         match disconnected {
@@ -192,9 +214,39 @@ impl Shared {
 }
 
 /// Waits up to `timeout` for a device that is being stopped.
-pub(crate) fn wait_until(timeout: Duration, mut is_done: impl FnMut() -> bool) {
+pub(crate) fn wait_until(timeout: Duration, mut is_done: impl FnMut() -> bool) -> Result<()> {
     let deadline = Deadline::after(timeout);
-    while !is_done() && !deadline.has_expired() {
+    loop {
+        // The clock is read first, so that a thread that is descheduled reports no false time-out.
+        let has_expired = deadline.has_expired();
+        if is_done() {
+            return Ok(());
+        }
+        if has_expired {
+            let cause = format!("timed out after {timeout:?} waiting for the device to reset");
+            return Err(Error::new(ErrorKind::TimedOut, cause));
+        }
         thread::sleep(Duration::from_millis(1));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_removal_is_noticed_without_an_event() {
+        static IS_REMOVED: AtomicBool = AtomicBool::new(false);
+        let watch = |stop_event: Arc<OwnedFd>| {
+            let request = ReleaseRequest::Removal(Box::new(|| IS_REMOVED.load(Ordering::SeqCst)));
+            thread::spawn(move || wait_for_request(request, &stop_event))
+        };
+        let stop_events = [(); 2].map(|()| Arc::new(event_fd().unwrap()));
+        let [stopped, released] = stop_events.clone().map(watch);
+        thread::sleep(2 * REMOVAL_CHECK_INTERVAL);
+        signal(&stop_events[0]);
+        assert!(!stopped.join().unwrap() && !released.is_finished());
+        IS_REMOVED.store(true, Ordering::SeqCst);
+        assert!(released.join().unwrap());
     }
 }

@@ -2,13 +2,14 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
 use super::bar::Bar;
+use super::release::ReleaseRequest;
 use super::{PciAddress, System};
 use crate::sys::deadline::sleep_on;
 use crate::sys::mmap::{Mmap, page_size};
@@ -16,8 +17,9 @@ use crate::{Context, Error, ErrorKind, Result};
 
 pub(super) struct UioDevice {
     address: PciAddress,
-    /// The directory of `node` in sysfs, which exists for as long as the driver is bound.
-    node_directory: PathBuf,
+    /// An attribute of `node` in sysfs, which exists for as long as the driver is bound. It is kept
+    /// open, because its path would mislead after a `chroot` or a new binding.
+    attribute: File,
     /// /dev/uioN. The driver turns bus mastering off when it is closed, also if the process dies.
     node: File,
     /// Whether polling `node` shows an unbind. Without a legacy interrupt it always shows an error.
@@ -43,9 +45,11 @@ impl UioDevice {
             return Err(Error::new(ErrorKind::Busy, user));
         }
         let node = open_file(node_path)?;
-        let (node_directory, reports_unbind) =
-            (directory.join("uio").join(name), !has_error(&node));
-        Ok(Self { address, node_directory, node, reports_unbind, config })
+        let attribute_path = directory.join("uio").join(name).join("name");
+        let attribute = File::open(&attribute_path)
+            .context(format_args!("cannot open {}", attribute_path.display()))?;
+        let reports_unbind = !has_error(&node);
+        Ok(Self { address, attribute, node, reports_unbind, config })
     }
 
     pub(super) fn config(&self) -> &File {
@@ -70,15 +74,20 @@ impl UioDevice {
         System::new().reset(self.address);
     }
 
-    /// A descriptor on which `poll` reports an error once the driver has been unbound.
-    pub(super) fn unbind_event(&self) -> io::Result<Option<OwnedFd>> {
-        self.reports_unbind.then(|| Ok(self.node.try_clone()?.into())).transpose()
+    /// How to find out that the driver has been unbound.
+    pub(super) fn release_request(&self) -> io::Result<ReleaseRequest> {
+        Ok(if self.reports_unbind {
+            ReleaseRequest::Event(self.node.try_clone()?.into(), PollFlags::empty())
+        } else {
+            let attribute = self.attribute.try_clone()?;
+            ReleaseRequest::Removal(Box::new(move || is_removed(&attribute)))
+        })
     }
 
     /// Whether the driver has been unbound, which does not wait for this process. Another driver may
     /// have the function by now.
     pub(super) fn is_unbound(&self) -> bool {
-        self.reports_unbind && has_error(&self.node) || !self.node_directory.exists()
+        self.reports_unbind && has_error(&self.node) || is_removed(&self.attribute)
     }
 }
 
@@ -91,4 +100,8 @@ fn has_error(node: &File) -> bool {
     let mut fds = [PollFd::new(node, PollFlags::empty())];
     sleep_on(&mut fds, Some(Duration::ZERO));
     !fds[0].revents().is_empty()
+}
+
+fn is_removed(attribute: &File) -> bool {
+    attribute.read_at(&mut [0], 0).is_err_and(|error| error.raw_os_error() == Some(libc::ENODEV))
 }

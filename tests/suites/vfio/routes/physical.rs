@@ -183,6 +183,21 @@ pub(crate) fn a_fork_does_not_move_memory(disk: Disk) {
     assert_transfers(&device, buffer, 8);
 }
 
+/// A program that cannot see sysfs any more must not conclude that the kernel has stopped the device.
+pub(crate) fn a_chroot_is_not_taken_for_an_unbind(disk: Disk) {
+    let device = disk.open();
+    // The child keeps the device's node open, so the kernel does not turn bus mastering off.
+    let _child = Child::fork(|| ());
+    let close_in_chroot = move || {
+        // SAFETY: this only gives the thread a root directory of its own.
+        assert_eq!(unsafe { libc::unshare(libc::CLONE_FS) }, 0);
+        std::os::unix::fs::chroot("/dev").unwrap();
+        drop(device);
+    };
+    std::thread::spawn(close_in_chroot).join().unwrap();
+    assert!(!disk.is_bus_master());
+}
+
 pub(crate) fn pages_cannot_be_migrated(disk: Disk) {
     /// Returns whether the kernel moved the page to the other node.
     fn migrate(page: *const u8) -> bool {
