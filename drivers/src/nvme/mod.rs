@@ -2,7 +2,7 @@
 //!
 //! A [`Controller`] owns the registers and the admin queue, and is shared by reference. Each
 //! [`IoQueue`] is a [`Driver`](blkring_core::driver::Driver) for one [`Namespace`], and belongs to
-//! one thread.
+//! one thread. An [`OwnedQueue`] holds an `Rc` or an `Arc` of its controller instead of a reference.
 //!
 //! ```no_run
 //! use blkring_core::{Buffer, Error, Queue, Request, Slot};
@@ -49,5 +49,5 @@ pub use commands::{
 pub use commands::{
     FormatLease, FormatLock, JobScratch, LIST_BYTES, format, get_feature, log_page, set_feature,
 };
-pub use pcie::{Bus, Config, Controller, EventMonitor, IoQueue, PendingAdmin};
+pub use pcie::{Bus, Config, Controller, EventMonitor, IoQueue, OwnedQueue, PendingAdmin};
 pub use quirks::Quirks;

@@ -2,12 +2,13 @@
 
 #![allow(unsafe_code, reason = "calls `Controller::new` with a HAL that the test can inspect")]
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use blkring::{ErrorKind, Request, RequestError};
 use blkring_drivers::hal::Hal;
-use blkring_drivers::nvme::Controller;
 use blkring_drivers::nvme::spec::{admin, version};
+use blkring_drivers::nvme::{Controller, OwnedQueue};
 use blkring_tests::nvme_model::{Config, Faults, Model, ModelHal, NamespaceConfig};
 
 use crate::fixture::{CheckedModel, Fixture, kind, with_namespace};
@@ -270,4 +271,23 @@ fn formats_that_cannot_be_used_are_refused_by_name() {
         let error = Fixture::new(with_namespace(namespace)).controller.namespace(1).unwrap_err();
         assert!(error.message().contains(cause), "{error}");
     }
+}
+
+#[test]
+fn one_value_owns_a_disk_and_shuts_it_down() {
+    let Fixture { controller, model } = Fixture::default();
+    let namespace = controller.namespace(1).unwrap();
+    // SAFETY: an `Arc` keeps its contents at one address.
+    let driver = unsafe { OwnedQueue::with_handle(Arc::new(controller), &namespace, 4, None) };
+    let mut disk =
+        blkring_core::Queue::new(driver.unwrap(), blkring::backend::heap_slots(4)).unwrap();
+    model.lock().disk()[0] = 7;
+    let use_and_drop = move || {
+        let buffer = disk.driver().controller().hal().alloc(512, 512).unwrap();
+        disk.driver().controller().reset().unwrap();
+        disk.execute(Request::read(0, buffer)).unwrap().try_into_buffer().unwrap()[0]
+    };
+    assert_eq!(std::thread::spawn(use_and_drop).join().unwrap(), 7);
+    let model = model.lock();
+    assert_eq!((model.stats.shutdowns, model.mapped_regions()), (1, 0));
 }

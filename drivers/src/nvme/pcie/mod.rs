@@ -11,4 +11,4 @@ mod queue_pair;
 
 pub use bus::Bus;
 pub use controller::{Config, Controller, EventMonitor, PendingAdmin};
-pub use queue::IoQueue;
+pub use queue::{IoQueue, OwnedQueue};

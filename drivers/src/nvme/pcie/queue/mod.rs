@@ -6,6 +6,7 @@
 //! time-outs and resets, `setup.rs` sizes the queue, and `lifecycle.rs` creates and deletes it.
 
 mod lifecycle;
+mod owned;
 mod recovery;
 mod retry;
 mod setup;
@@ -18,6 +19,7 @@ use blkring_core::driver::{Driver, Job, Jobs, Tag};
 use blkring_core::raw::Segment;
 use blkring_core::{ErrorKind, Limits, Op};
 use lifecycle::Lifecycle;
+pub use owned::OwnedQueue;
 use recovery::Recovery;
 use retry::RetryList;
 
