@@ -116,20 +116,25 @@ impl Namespace {
                 Ok(0)
             }
             Op::Append => self.decode_append(request, result),
-            Op::ZoneReport if is_short_report(request) => {
-                let mut report = [[0; Zone::RECORD_BYTES]; SHORT_REPORT_BYTES / Zone::RECORD_BYTES];
-                let report = &mut report[..=request.len as usize / Zone::RECORD_BYTES];
-                scratch.read(report.as_flattened_mut());
-                let count = self.decode_zones(request.offset, report)?;
-                for (record, decoded) in job.records().iter_mut().zip(&report[..count as usize]) {
-                    *record = *decoded;
-                }
-                Ok(count)
-            }
+            Op::ZoneReport if is_short_report(request) => self.decode_short_report(job, scratch),
             Op::ZoneReport => self.decode_zones(request.offset, job.records()),
             Op::Passthrough => Ok(result),
             _ => Ok(0),
         }
+    }
+
+    // Out of line, so that other completions do not need the stack for its copy of the report.
+    #[inline(never)]
+    fn decode_short_report(&self, job: &mut Job<'_>, scratch: JobScratch) -> Result<u64, Error> {
+        let request = job.command();
+        let mut report = [[0; Zone::RECORD_BYTES]; SHORT_REPORT_BYTES / Zone::RECORD_BYTES];
+        let report = &mut report[..=request.len as usize / Zone::RECORD_BYTES];
+        scratch.read(report.as_flattened_mut());
+        let count = self.decode_zones(request.offset, report)?;
+        for (record, decoded) in job.records().iter_mut().zip(&report[..count as usize]) {
+            *record = *decoded;
+        }
+        Ok(count)
     }
 
     fn encode(

@@ -7,6 +7,7 @@ use zerocopy::little_endian::U32;
 
 use super::identify::{identify, identify_controller, next_active_id};
 use super::metadata::{extended_formats, guard_of};
+use super::reader::BufferedReader;
 use super::{AdminQueue, BlockFormat, FormatLock};
 use crate::nvme::spec::{Command, IdentifyNamespace, admin, cns, csi, ctratt, oacs};
 
@@ -60,14 +61,15 @@ pub fn format(
 ) -> Result<(), Error> {
     let controller = check_controller(admin, nsid, options)?;
     if controller.affects_all && !options.allow_all_namespaces {
-        let mut next = |last| next_active_id(admin, controller.version, last);
+        let mut next =
+            |last| next_active_id(&mut BufferedReader::new(admin), controller.version, last);
         if next(0)?.is_some_and(|first| first != nsid) || next(nsid)?.is_some() {
             return Err(unsupported(&"the controller would also format its other namespaces"));
         }
     }
     let is_protected = options.blocks.is_some_and(|blocks| blocks.protection.is_some());
     let extensions = match is_protected && controller.has_extended_formats {
-        true => extended_formats(admin, nsid)?,
+        true => *extended_formats(&mut BufferedReader::new(admin), nsid)?,
         false => [U32::ZERO; 64],
     };
     let erase = options.secure_erase.map_or(0, |erase| erase as u32);

@@ -7,6 +7,7 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::admin::{AdminQueue, optional, read_structure};
+use super::reader::{BufferedReader, PageReader};
 use crate::nvme::Quirks;
 use crate::nvme::spec::{
     Command, IDENTIFY_BYTES, IdentifyController, IdentifyNamespace, cns, csi, version, zns,
@@ -41,16 +42,26 @@ pub fn active_namespaces(
     mut admin: impl AdminQueue,
     controller_version: u32,
 ) -> impl Iterator<Item = Result<u32, Error>> {
+    namespace_ids(move |last| {
+        next_active_id(&mut BufferedReader::new(&mut admin), controller_version, last)
+    })
+}
+
+/// The ids that `next_above` gives, starting above 0. The iterator ends after an error.
+pub(in crate::nvme) fn namespace_ids(
+    mut next_above: impl FnMut(u32) -> Result<Option<u32>, Error>,
+) -> impl Iterator<Item = Result<u32, Error>> {
     let mut last = Some(0);
     iter::from_fn(move || {
-        let next = next_active_id(&mut admin, controller_version, last?).transpose();
+        let next = next_above(last?).transpose();
         last = next.and_then(Result::ok);
         next
     })
 }
 
-pub(super) fn next_active_id(
-    admin: &mut dyn AdminQueue,
+/// The lowest id above `last` of an active namespace.
+pub(in crate::nvme) fn next_active_id(
+    admin: &mut dyn PageReader,
     controller_version: u32,
     last: u32,
 ) -> Result<Option<u32>, Error> {
@@ -59,8 +70,8 @@ pub(super) fn next_active_id(
     if controller_version < version(1, 1) || admin.quirks().contains(Quirks::IDENTIFY_CNS) {
         return scan_for_active_id(admin, last);
     }
-    let list: Option<[U32; 1024]> =
-        optional(identify(admin, cns::ACTIVE_NAMESPACES, csi::NVM, last))?;
+    let list: Option<&[U32; 1024]> =
+        optional(admin.identify(cns::ACTIVE_NAMESPACES, csi::NVM, last))?;
     match list.map(|list| list[0].get()) {
         None => scan_for_active_id(admin, last),
         Some(0) => Ok(None),
@@ -70,10 +81,11 @@ pub(super) fn next_active_id(
 }
 
 /// Identifies each namespace above `last` in turn, until one is active.
-fn scan_for_active_id(admin: &mut dyn AdminQueue, last: u32) -> Result<Option<u32>, Error> {
-    for id in last.saturating_add(1)..=identify_controller(admin)?.nn.get().min(MAX_SCANNED_ID) {
-        let data = optional(identify(admin, cns::NAMESPACE, csi::NVM, id))?;
-        if data.is_some_and(|data: IdentifyNamespace| data.nsze != 0) {
+fn scan_for_active_id(admin: &mut dyn PageReader, last: u32) -> Result<Option<u32>, Error> {
+    let controller: &IdentifyController = admin.identify(cns::CONTROLLER, csi::NVM, 0)?;
+    for id in last.saturating_add(1)..=controller.nn.get().min(MAX_SCANNED_ID) {
+        let data = optional(admin.identify(cns::NAMESPACE, csi::NVM, id))?;
+        if data.is_some_and(|data: &IdentifyNamespace| data.nsze != 0) {
             return Ok(Some(id));
         }
     }
@@ -82,16 +94,16 @@ fn scan_for_active_id(admin: &mut dyn AdminQueue, last: u32) -> Result<Option<u3
 
 /// Finds the command set among the namespace's identification descriptors (Base 5.17.2.3).
 pub(super) fn command_set(
-    admin: &mut dyn AdminQueue,
-    controller: &IdentifyController,
+    admin: &mut dyn PageReader,
+    controller_version: u32,
     nsid: u32,
 ) -> Result<u8, Error> {
     let lacks_descriptors = Quirks::IDENTIFY_CNS | Quirks::NO_NAMESPACE_DESCRIPTORS;
-    if controller.ver.get() < version(1, 3) || admin.quirks().intersects(lacks_descriptors) {
+    if controller_version < version(1, 3) || admin.quirks().intersects(lacks_descriptors) {
         return Ok(csi::NVM);
     }
-    let list: Option<[u8; IDENTIFY_BYTES]> =
-        match optional(identify(admin, cns::DESCRIPTORS, csi::NVM, nsid)) {
+    let list: Option<&[u8; IDENTIFY_BYTES]> =
+        match optional(admin.identify(cns::DESCRIPTORS, csi::NVM, nsid)) {
             // Linux denies the descriptors to unprivileged users, but lets them read the Identify
             // data that is specific to a command set.
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -99,7 +111,7 @@ pub(super) fn command_set(
             }
             list => list?,
         };
-    let mut rest = list.as_ref().map_or(&[][..], |list| list);
+    let mut rest = list.map_or(&[][..], |list| list);
     while let [kind @ 1..=255, len @ 1..=255, _, _, value @ ..] = rest {
         if let (csi::DESCRIPTOR_TYPE, [set, ..]) = (*kind, value) {
             return Ok(*set);
@@ -109,8 +121,8 @@ pub(super) fn command_set(
     Ok(csi::NVM)
 }
 
-fn has_zones(admin: &mut dyn AdminQueue, nsid: u32) -> Result<bool, Error> {
-    let data: Option<zns::IdentifyNamespace> =
-        optional(identify(admin, cns::COMMAND_SET_NAMESPACE, csi::ZONED, nsid))?;
+fn has_zones(admin: &mut dyn PageReader, nsid: u32) -> Result<bool, Error> {
+    let data: Option<&zns::IdentifyNamespace> =
+        optional(admin.identify(cns::COMMAND_SET_NAMESPACE, csi::ZONED, nsid))?;
     Ok(data.is_some_and(|data| data.lbafe.iter().any(|format| format.zsze != 0)))
 }

@@ -1,12 +1,12 @@
 //! Derives a namespace's limits from its Identify data.
 
 use blkring_core::{Domain, Error, ErrorKind, Limits, ZoneLimits};
-use zerocopy::FromZeros;
 
 use super::admin::{AdminQueue, optional};
-use super::identify::{command_set, identify, identify_controller};
+use super::identify::command_set;
 use super::logs::lacks_zone_append;
 use super::metadata::BlockFormat;
+use super::reader::{BufferedReader, PageReader};
 use super::typed::TypedCommands;
 use crate::nvme::Quirks;
 use crate::nvme::spec::{
@@ -41,6 +41,17 @@ pub struct Namespace {
     pub(super) typed: Option<TypedCommands>,
 }
 
+/// The fields of Identify Controller that a namespace's limits depend on.
+struct ControllerLimits {
+    version: u32,
+    ctratt: u32,
+    oncs: u16,
+    mdts: u8,
+    has_write_cache: bool,
+    /// Meaningful only with the quirk `STRIPE_SIZE`.
+    stripe_size: u8,
+}
+
 impl Namespace {
     /// Identifies namespace `id` through `admin`.
     ///
@@ -50,21 +61,35 @@ impl Namespace {
     /// the errors of [`AdminQueue::execute`].
     #[doc(hidden)]
     pub fn identify(admin: &mut dyn AdminQueue, id: u32) -> Result<Self, Error> {
-        let controller = identify_controller(admin)?;
-        if id == 0 || id > controller.nn.get() {
+        Self::read(&mut BufferedReader::new(admin), id)
+    }
+
+    /// Like [`identify`](Self::identify), with no Identify data on the stack.
+    #[inline(never)]
+    pub(in crate::nvme) fn read(admin: &mut dyn PageReader, id: u32) -> Result<Self, Error> {
+        let data: &IdentifyController = admin.identify(cns::CONTROLLER, csi::NVM, 0)?;
+        if id == 0 || id > data.nn.get() {
             return Err(INACTIVE);
         }
-        let data: IdentifyNamespace = identify(admin, cns::NAMESPACE, csi::NVM, id)?;
-        let mut namespace = Self::with_format(id, &data)?;
+        let controller = ControllerLimits {
+            version: data.ver.get(),
+            ctratt: data.ctratt.get(),
+            oncs: data.oncs.get(),
+            mdts: data.mdts,
+            has_write_cache: data.vwc & 1 != 0,
+            stripe_size: data.vs[3],
+        };
+        let data: &IdentifyNamespace = admin.identify(cns::NAMESPACE, csi::NVM, id)?;
+        let (mut namespace, format_index) = (Self::with_format(id, data)?, data.format_index());
         namespace.add_command_limits(admin, &controller)?;
-        match command_set(admin, &controller, id)? {
+        match command_set(admin, controller.version, id)? {
             csi::NVM => {}
-            csi::ZONED => namespace.add_zone_limits(admin, data.format_index())?,
+            csi::ZONED => namespace.add_zone_limits(admin, format_index)?,
             _ => return Err(unsupported(&"the namespace's command set is neither NVM nor zoned")),
         }
         if namespace.format.metadata_bytes != 0 {
-            let is_extended = controller.ctratt.get() & ctratt::ELBAS != 0;
-            namespace.add_metadata_limits(admin, is_extended.then(|| data.format_index()))?;
+            let is_extended = controller.ctratt & ctratt::ELBAS != 0;
+            namespace.add_metadata_limits(admin, is_extended.then_some(format_index))?;
         }
         namespace.limits = namespace.limits.checked()?;
         Ok(namespace)
@@ -138,51 +163,52 @@ impl Namespace {
 
     fn add_command_limits(
         &mut self,
-        admin: &mut dyn AdminQueue,
-        controller: &IdentifyController,
+        admin: &mut dyn PageReader,
+        controller: &ControllerLimits,
     ) -> Result<(), Error> {
         let (page_bytes, quirks) = (admin.min_page_bytes(), admin.quirks());
         let has_sizes =
-            controller.ver.get() >= version(1, 4) && !quirks.contains(Quirks::IDENTIFY_CNS);
-        let sizes: Option<IdentifyNvmController> = match has_sizes {
-            true => optional(identify(admin, cns::COMMAND_SET_CONTROLLER, csi::NVM, 0))?,
+            controller.version >= version(1, 4) && !quirks.contains(Quirks::IDENTIFY_CNS);
+        let sizes: Option<&IdentifyNvmController> = match has_sizes {
+            true => optional(admin.identify(cns::COMMAND_SET_CONTROLLER, csi::NVM, 0))?,
             false => None,
         };
-        let IdentifyNvmController { wzsl, dmrl, dmrsl, dmsl, .. } =
-            sizes.unwrap_or_else(FromZeros::new_zeroed);
+        let (wzsl, dmrl, dmrsl, dmsl) = sizes.map_or((0, 0, 0, 0), |sizes| {
+            (sizes.wzsl, sizes.dmrl, sizes.dmrsl.get(), sizes.dmsl.get())
+        });
         let max_command_bytes = u64::from(io::MAX_BLOCKS) << self.block_shift;
         let mdts = size_limit_bytes(controller.mdts, page_bytes).unwrap_or(max_command_bytes);
         let limits = &mut self.limits;
         limits.max_transfer = mdts.min(max_command_bytes).min(limits.max_transfer.into()) as u32;
-        limits.flush_needed = controller.vwc & 1 != 0;
+        limits.flush_needed = controller.has_write_cache;
         limits.native_fua = true;
         if quirks.contains(Quirks::STRIPE_SIZE) && limits.transfer_boundary == 0 {
             // These drives encode the stripe size as MDTS is. If they report none, it equals MDTS.
-            let stripe = size_limit_bytes(controller.vs[3], page_bytes).unwrap_or(mdts);
+            let stripe = size_limit_bytes(controller.stripe_size, page_bytes).unwrap_or(mdts);
             limits.transfer_boundary = stripe.clamp(1 << self.block_shift, 1 << 31) as u32;
         }
-        let has_write_zeroes = controller.oncs.get() & oncs::WRITE_ZEROES != 0 || wzsl != 0;
+        let has_write_zeroes = controller.oncs & oncs::WRITE_ZEROES != 0 || wzsl != 0;
         if has_write_zeroes && !quirks.contains(Quirks::NO_WRITE_ZEROES) {
             // Controllers that report no WZSL often apply MDTS to Write Zeroes.
             limits.max_write_zeroes =
                 size_limit_bytes(wzsl, page_bytes).unwrap_or(mdts).min(max_command_bytes);
         }
         let has_discard_limit = dmrl != 0 || dmrsl != 0 || dmsl != 0;
-        if controller.oncs.get() & oncs::DATASET_MANAGEMENT != 0 || has_discard_limit {
-            let reported =
-                [dmrsl.get().into(), dmsl.get()].into_iter().filter(|&blocks| blocks != 0);
+        if controller.oncs & oncs::DATASET_MANAGEMENT != 0 || has_discard_limit {
+            let reported = [dmrsl.into(), dmsl].into_iter().filter(|&blocks| blocks != 0);
             limits.max_discard =
                 reported.fold(MAX_DISCARD_BYTES >> self.block_shift, u64::min) << self.block_shift;
         }
         Ok(())
     }
 
-    fn add_zone_limits(&mut self, admin: &mut dyn AdminQueue, format: usize) -> Result<(), Error> {
+    fn add_zone_limits(&mut self, admin: &mut dyn PageReader, format: usize) -> Result<(), Error> {
         let page_bytes = admin.min_page_bytes();
-        let controller: zns::IdentifyController =
-            identify(admin, cns::COMMAND_SET_CONTROLLER, csi::ZONED, 0)?;
-        let data: zns::IdentifyNamespace =
-            identify(admin, cns::COMMAND_SET_NAMESPACE, csi::ZONED, self.id)?;
+        let controller: &zns::IdentifyController =
+            admin.identify(cns::COMMAND_SET_CONTROLLER, csi::ZONED, 0)?;
+        let zasl = controller.zasl;
+        let data: &zns::IdentifyNamespace =
+            admin.identify(cns::COMMAND_SET_NAMESPACE, csi::ZONED, self.id)?;
         let limits = &mut self.limits;
         let size = data.lbafe[format].zsze.get().saturating_mul(1 << self.block_shift);
         if !(1..=limits.capacity).contains(&size) {
@@ -196,18 +222,18 @@ impl Namespace {
         let mut zones = ZoneLimits::new(size, limits.capacity / size, limits.request_alignment);
         zones.max_open = data.mor_z.get().wrapping_add(1);
         zones.max_active = data.mar_z.get().wrapping_add(1);
-        let zasl = size_limit_bytes(controller.zasl, page_bytes).unwrap_or(u64::MAX);
+        zones.reads_cross = data.ozcs.get() & 1 != 0;
+        self.zone_capacity_is_fixed = data.zoc.get() & 1 == 0;
+        let zasl_bytes = size_limit_bytes(zasl, page_bytes).unwrap_or(u64::MAX);
         // A ZASL of 0 does not show whether Zone Append is supported, so the effects log decides.
-        if controller.zasl != 0 || !lacks_zone_append(admin)? {
-            zones.max_append = zasl.min(limits.max_transfer.into()) as u32;
+        if zasl != 0 || !lacks_zone_append(admin)? {
+            zones.max_append = zasl_bytes.min(limits.max_transfer.into()) as u32;
         }
         zones.sequential_from = 0;
-        zones.reads_cross = data.ozcs.get() & 1 != 0;
         limits.zones = Some(zones);
         // A split write to a zone makes every other write wait, which costs more than it gains.
         limits.transfer_boundary = 0;
         self.zone_bytes = size;
-        self.zone_capacity_is_fixed = data.zoc.get() & 1 == 0;
         Ok(())
     }
 }

@@ -2,7 +2,7 @@
 //! which saves the trap that a register write costs on an emulated controller.
 
 use super::Bus;
-use super::dma::DmaSlice;
+use super::dma::{DmaSlice, DmaWord};
 use crate::hal::{Register, barrier};
 use crate::nvme::spec::registers::DOORBELLS;
 
@@ -15,8 +15,8 @@ pub(super) struct ShadowPages {
 
 #[derive(Clone, Copy)]
 struct Shadow {
-    value: DmaSlice,
-    event_index: DmaSlice,
+    value: DmaWord,
+    event_index: DmaWord,
     last: u16,
     /// Set for the admin queue. Controllers disagree on whether it uses shadow doorbells, so both
     /// the shadow and the register are always written.
@@ -39,8 +39,8 @@ impl Doorbell {
     ) -> Self {
         let offset_bytes = index * stride_bytes;
         let shadow = pages.map(|pages| Shadow {
-            value: pages.values.slice(offset_bytes, 4),
-            event_index: pages.event_indices.slice(offset_bytes, 4),
+            value: DmaWord::at(pages.values, offset_bytes),
+            event_index: DmaWord::at(pages.event_indices, offset_bytes),
             last: 0,
             always_ring: index < 2,
         });
@@ -54,8 +54,8 @@ impl Doorbell {
     /// Clears the shadow values that an earlier queue with the same id left behind.
     pub(super) fn clear(&mut self) {
         if let Some(shadow) = &mut self.shadow {
-            shadow.value.zero();
-            shadow.event_index.zero();
+            shadow.value.write(0);
+            shadow.event_index.write(0);
             shadow.last = 0;
         }
     }
@@ -85,15 +85,10 @@ impl Shadow {
     /// Stores `index` in the shadow doorbell. Returns whether the register must be written too,
     /// which is when `index` has passed the controller's EventIdx.
     #[inline]
-    #[allow(unsafe_code, reason = "shadow doorbells are volatile words in DMA memory")]
     fn update_and_need_event(&mut self, index: u16) -> bool {
-        // SAFETY: both pointers are to aligned words in the shadow doorbell pages, which the
-        // controller owns and which therefore outlive its queues.
-        let event = unsafe {
-            self.value.cpu_pointer::<u32>().write_volatile(u32::from(index).to_le());
-            barrier::full();
-            u32::from_le(self.event_index.cpu_pointer::<u32>().read_volatile()) as u16
-        };
+        self.value.write(index.into());
+        barrier::full();
+        let event = self.event_index.read() as u16;
         let last = core::mem::replace(&mut self.last, index);
         self.always_ring || index.wrapping_sub(event).wrapping_sub(1) < index.wrapping_sub(last)
     }

@@ -203,7 +203,6 @@ impl CompletionQueue {
 /// A copy of the admin completion queue's head, with which any thread can see whether the queue has
 /// a new entry without taking the lock around it.
 pub(super) struct SharedHead {
-    memory: DmaSlice,
     /// The head's index in the low 16 bits, then [`PHASE`] and [`Self::BUSY`].
     word: AtomicU32,
 }
@@ -211,11 +210,11 @@ pub(super) struct SharedHead {
 impl SharedHead {
     const BUSY: u32 = PHASE << 1;
 
-    pub(super) fn new(memory: DmaSlice) -> Self {
-        Self { memory, word: AtomicU32::new(Self::BUSY) }
+    pub(super) const fn new() -> Self {
+        Self { word: AtomicU32::new(Self::BUSY) }
     }
 
-    /// Records the head of `cq`, the queue in this memory, and whether there is other work to do.
+    /// Records the head of `cq`, and whether there is other work to do.
     pub(super) fn publish(&self, cq: &CompletionQueue, is_busy: bool) {
         let busy = if is_busy { Self::BUSY } else { 0 };
         self.word.store(cq.ring.index as u32 | cq.phase.0 | busy, Ordering::Relaxed);
@@ -226,14 +225,16 @@ impl SharedHead {
         self.word.load(Ordering::Relaxed) & Self::BUSY != 0
     }
 
-    /// A hint, which may be out of date while another thread holds the lock.
+    /// Whether the queue, which starts at the start of `memory`, has a new entry. The answer may be
+    /// out of date while another thread holds the lock.
     #[inline]
-    pub(super) fn has_completion(&self) -> bool {
+    pub(super) fn has_completion(&self, memory: DmaSlice) -> bool {
         let word = self.word.load(Ordering::Relaxed);
-        // SAFETY: the index is one that the queue in this memory has had, so the slot lies within
-        // it. The slot is a cell, and only its phase tag is read.
-        let slot =
-            unsafe { self.memory.cpu_pointer::<CqeSlot>().add(word as u16 as usize).as_ref() };
+        let entry =
+            memory.slice(usize::from(word as u16) * size_of::<CqeSlot>(), size_of::<CqeSlot>());
+        // SAFETY: the slot is aligned, and within a live `DmaMemory`. It is a cell, and only its phase
+        // tag is read.
+        let slot = unsafe { entry.cpu_pointer::<CqeSlot>().as_ref() };
         slot.posted(Phase(word & PHASE)).is_some()
     }
 }

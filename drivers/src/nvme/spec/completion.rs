@@ -34,11 +34,11 @@ macro_rules! statuses {
             )*
 
             /// What the status means, in a few words.
-            pub(crate) const fn text(self) -> &'static &'static str {
-                match self.0 {
-                    $($code => &$text,)*
-                    _ => &"the controller failed the command",
-                }
+            pub(crate) fn text(self) -> &'static &'static str {
+                // Searching a table takes much less code than a `match` on so many sparse values.
+                static TEXTS: &[&str] = &[$($text,)*];
+                let index = [$($code,)*].iter().position(|&code: &u16| code == self.0);
+                index.and_then(|index| TEXTS.get(index)).unwrap_or(&"the controller failed the command")
             }
         }
     };

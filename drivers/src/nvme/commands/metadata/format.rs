@@ -6,8 +6,7 @@ use blkring_core::{Error, ErrorKind};
 use zerocopy::little_endian::U32;
 
 use crate::nvme::Quirks;
-use crate::nvme::commands::AdminQueue;
-use crate::nvme::commands::identify::identify;
+use crate::nvme::commands::PageReader;
 use crate::nvme::spec::{IdentifyNamespace, cns, csi, nvm};
 
 /// The format of a namespace's logical blocks.
@@ -158,14 +157,15 @@ impl BlockFormat {
 /// The extension of each LBA format. Only a controller with the attribute ELBAS has them.
 #[inline(never)]
 pub(in crate::nvme::commands) fn extended_formats(
-    admin: &mut dyn AdminQueue,
+    admin: &mut dyn PageReader,
     nsid: u32,
-) -> Result<[U32; 64], Error> {
+) -> Result<&[U32; 64], Error> {
     if admin.quirks().contains(Quirks::IDENTIFY_CNS) {
-        return Ok([U32::ZERO; 64]);
+        return Ok(&[U32::ZERO; 64]);
     }
-    let data: nvm::IdentifyNamespace = identify(admin, cns::COMMAND_SET_NAMESPACE, csi::NVM, nsid)?;
-    Ok(data.elbaf)
+    let data: &nvm::IdentifyNamespace =
+        admin.identify(cns::COMMAND_SET_NAMESPACE, csi::NVM, nsid)?;
+    Ok(&data.elbaf)
 }
 
 /// The guard of an extended LBA format, if the driver can use its protection information.

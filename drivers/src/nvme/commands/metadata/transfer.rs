@@ -9,7 +9,7 @@ use blkring_core::{Error, MAX_DEPTH, Op};
 
 use super::{BlockFormat, Checks, Guard, ProtectionType, extended_formats, guard_of};
 use crate::nvme::commands::scratch::{JobScratch, LIST_BYTES};
-use crate::nvme::commands::{AdminQueue, CommandData, Namespace};
+use crate::nvme::commands::{CommandData, Namespace, PageReader};
 use crate::nvme::spec::{Command, io};
 
 /// The separate metadata of a command fits in one page, which Linux maps without copying it.
@@ -47,7 +47,7 @@ impl Namespace {
     /// `extended_index` is the index of the LBA format, if the controller has extended formats.
     pub(in crate::nvme::commands) fn add_metadata_limits(
         &mut self,
-        admin: &mut dyn AdminQueue,
+        admin: &mut dyn PageReader,
         extended_index: Option<usize>,
     ) -> Result<(), Error> {
         if let (Some(protection), Some(index)) = (&mut self.format.protection, extended_index) {

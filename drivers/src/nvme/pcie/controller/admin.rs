@@ -6,6 +6,7 @@ use core::ops::Range;
 use core::task::Poll;
 
 use blkring_core::{Error, ErrorKind};
+use zerocopy::FromBytes;
 
 use super::AdminGuard;
 use super::reset::{Phase, STATUS_CHECK_INTERVAL_NS};
@@ -13,6 +14,7 @@ use super::state::nanoseconds;
 use crate::hal::Hal;
 use crate::nvme::commands::Repeatable;
 use crate::nvme::pcie::Bus;
+use crate::nvme::pcie::dma::DmaBox;
 use crate::nvme::pcie::queue_pair::QueuePair;
 use crate::nvme::spec::{Command, Status, admin};
 
@@ -76,8 +78,8 @@ impl Ticket {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-struct Slot {
+#[derive(Clone, Copy, Default, FromBytes)]
+pub(super) struct Slot {
     /// Identifies the command, or is 0 if the slot is free. Its low 15 bits are the command id.
     serial: u32,
     /// The I/O queue that sent the command, or 0.
@@ -100,7 +102,7 @@ impl Slot {
 
 pub(super) struct AdminTracker {
     pub(super) queues: QueuePair,
-    slots: [Slot; SLOTS],
+    slots: DmaBox<[Slot; SLOTS]>,
     submissions: u32,
     /// The serial number of the last command that timed out.
     timed_out: u32,
@@ -109,8 +111,7 @@ pub(super) struct AdminTracker {
 }
 
 impl AdminTracker {
-    pub(super) fn new(queues: QueuePair) -> Self {
-        let slots = [Slot::default(); SLOTS];
+    pub(super) fn new(queues: QueuePair, slots: DmaBox<[Slot; SLOTS]>) -> Self {
         Self { queues, slots, submissions: 0, timed_out: 0, last_queue_error: 0 }
     }
 

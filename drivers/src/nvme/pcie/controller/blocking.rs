@@ -5,10 +5,12 @@ use core::time::Duration;
 use blkring_core::{Error, ErrorKind};
 use spin::mutex::SpinMutexGuard;
 
-use super::Controller;
 use super::admin::{INTERRUPTED, Sender, Ticket};
 use super::state::nanoseconds;
+use super::{Controller, Page};
 use crate::hal::Hal;
+use crate::nvme::Quirks;
+use crate::nvme::commands::PageReader;
 use crate::nvme::pcie::Bus;
 use crate::nvme::pcie::data_pointer::prps;
 use crate::nvme::pcie::dma::{DmaMemory, DmaSlice};
@@ -21,7 +23,8 @@ pub(in crate::nvme::pcie) const MAX_INTERRUPTIONS: u8 = 3;
 pub(super) struct BlockingAdmin<'c, B: Bus, H: Hal> {
     pub(super) controller: &'c Controller<B, H>,
     /// The bounce buffer for commands with at most 4 KiB of data.
-    page: SpinMutexGuard<'c, DmaSlice>,
+    page: DmaSlice,
+    _lock: SpinMutexGuard<'c, ()>,
 }
 
 impl<B: Bus, H: Hal> Controller<B, H> {
@@ -29,8 +32,10 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     #[inline(never)]
     pub(super) fn blocking(&self) -> BlockingAdmin<'_, B, H> {
         loop {
-            match self.bounce_page.try_lock() {
-                Some(page) => return BlockingAdmin { controller: self, page },
+            match self.blocking_lock.try_lock() {
+                Some(_lock) => {
+                    return BlockingAdmin { controller: self, page: self.page(Page::Bounce), _lock };
+                }
                 None => self.hal.pause(),
             }
         }
@@ -63,7 +68,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         &self,
         len: usize,
     ) -> Result<(DmaMemory, DmaSlice, DataPointer), Error> {
-        if len as u64 > self.max_transfer_bytes.min(2 << 20) {
+        if len as u64 > self.max_admin_bytes.into() {
             let detail = &"the admin command's data exceeds MDTS or 2 MiB";
             return Err(Error::new(ErrorKind::TooLarge, detail));
         }
@@ -93,17 +98,6 @@ impl<B: Bus, H: Hal> BlockingAdmin<'_, B, H> {
         }
     }
 
-    /// Runs a command that returns at most 4 KiB, and lends the 4 KiB of DMA memory that hold them.
-    #[inline(never)]
-    pub(super) fn read_page(&mut self, mut command: Command) -> Result<&[u8], Error> {
-        self.page.zero();
-        command.dptr = DataPointer::prp(self.page.address, 0);
-        self.run(&command, self.controller.config.admin_timeout)?;
-        #[allow(unsafe_code, reason = "parses DMA memory in place, to keep it off the stack")]
-        // SAFETY: the command has completed, and the next that uses the page needs `&mut self`.
-        Ok(unsafe { self.page.as_bytes() })
-    }
-
     pub(super) fn run_with_data(
         &mut self,
         mut command: Command,
@@ -111,7 +105,7 @@ impl<B: Bus, H: Hal> BlockingAdmin<'_, B, H> {
         timeout: Duration,
     ) -> Result<u64, Error> {
         let (mut memory, bounce, dptr) = if data.len() <= self.page.len {
-            (None, *self.page, DataPointer::prp(self.page.address, 0))
+            (None, self.page, DataPointer::prp(self.page.address, 0))
         } else {
             let (memory, bounce, dptr) = self.controller.allocate_admin_data(data.len())?;
             (Some(memory), bounce, dptr)
@@ -128,5 +122,24 @@ impl<B: Bus, H: Hal> BlockingAdmin<'_, B, H> {
             memory.leak();
         }
         outcome
+    }
+}
+
+impl<B: Bus, H: Hal> PageReader for BlockingAdmin<'_, B, H> {
+    fn read_page(&mut self, mut command: Command) -> Result<&[u8], Error> {
+        self.page.zero();
+        command.dptr = DataPointer::prp(self.page.address, 0);
+        self.run(&command, self.controller.config.admin_timeout)?;
+        #[allow(unsafe_code, reason = "parses DMA memory in place, to keep it off the stack")]
+        // SAFETY: the command has completed, and the next that uses the page needs `&mut self`.
+        Ok(unsafe { self.page.as_bytes() })
+    }
+
+    fn min_page_bytes(&self) -> u32 {
+        self.controller.page_bytes() as u32
+    }
+
+    fn quirks(&self) -> Quirks {
+        self.controller.quirks()
     }
 }

@@ -47,7 +47,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
 
     /// The ids of the active namespaces, in ascending order. The iterator ends after an error.
     pub fn namespaces(&self) -> impl Iterator<Item = Result<u32, Error>> {
-        commands::active_namespaces(SharedAdminQueue(self), self.registers.version)
+        commands::namespace_ids(|last| {
+            commands::next_active_id(&mut self.blocking(), self.registers.version, last)
+        })
     }
 
     /// Identifies the namespace with this id.
@@ -57,8 +59,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// size is outside 512 bytes to 64 KiB, or if its command set is neither NVM nor zoned. Also if
     /// its geometry is invalid, and the errors of [`identify`](Self::identify).
     pub fn namespace(&self, id: u32) -> Result<Namespace, Error> {
-        let mut namespace =
-            self.formats.identify(|| Namespace::identify(&mut SharedAdminQueue(self), id))?;
+        let mut namespace = self.formats.identify(|| Namespace::read(&mut self.blocking(), id))?;
         namespace.controller_token = Some(self.token);
         Ok(namespace)
     }

@@ -24,31 +24,63 @@ use blkring_core::{Buffer, Domain, Error, ErrorKind};
 pub(super) use blocking::MAX_INTERRUPTIONS;
 pub use monitor::EventMonitor;
 pub use pending::PendingAdmin;
+use queues::QueueIds;
 use registers::{MAX_WAIT, Registers};
 use reset::{Lifecycle, Phase};
 use spin::mutex::SpinMutex;
 use state::AdminState;
 pub(super) use state::{AdminGuard, Failure, nanoseconds};
 use tasks::Tasks;
-use zerocopy::FromBytes;
 
 use super::Bus;
-use super::dma::{DmaMemory, DmaSlice};
+use super::dma::{DmaBox, DmaMemory, DmaSlice};
 use super::doorbell::{Doorbell, ShadowPages};
 use super::queue_pair::{QueuePair, SharedHead};
 use crate::hal::Hal;
 use crate::nvme::Quirks;
-use crate::nvme::commands::{FormatLock, RetryPolicy, size_limit_bytes};
+use crate::nvme::commands::{FormatLock, PageReader, RetryPolicy, size_limit_bytes};
 use crate::nvme::spec::{
     Command, CompletionEntry, IDENTIFY_BYTES, IdentifyController, cns, csi, oacs,
 };
 
 const SHUT_DOWN: Error = Error::new(ErrorKind::Gone, &"the controller has been shut down");
 
+/// The least time that is allowed for a shutdown.
+const MIN_SHUTDOWN_US: u32 = 5_000_000;
 /// Hyper-V's controller needs a multiple of 64 entries. CAP.MQES limits only the I/O queues.
 const ADMIN_ENTRIES: usize = 64;
 /// The size of the buffer of zeros that emulates Write Zeroes: one block of the largest size.
 const ZEROES_BYTES: usize = 1 << 16;
+
+/// The pages of [`Controller::pages`], in order.
+#[derive(Clone, Copy)]
+enum Page {
+    /// The admin completion queue, and after it the driver's tables.
+    CompletionQueue,
+    SubmissionQueue,
+    /// The data of a blocking admin command.
+    Bounce,
+    /// The data of a command of `tasks.rs`.
+    TaskData,
+    ShadowValues,
+    ShadowEventIndices,
+}
+
+impl Page {
+    const COUNT: usize = Self::ShadowEventIndices as usize + 1;
+
+    /// The page's first `len` bytes.
+    fn of(self, pages: DmaSlice, len: usize) -> DmaSlice {
+        pages.slice(self as usize * (pages.len / Self::COUNT), len)
+    }
+}
+
+impl ShadowPages {
+    fn within(pages: DmaSlice) -> Self {
+        let page = |page: Page| page.of(pages, pages.len / Page::COUNT);
+        Self { values: page(Page::ShadowValues), event_indices: page(Page::ShadowEventIndices) }
+    }
+}
 
 /// Options for [`Controller::new`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,10 +142,13 @@ pub struct Controller<B: Bus, H: Hal> {
     admin: SpinMutex<AdminState>,
     admin_head: SharedHead,
     /// Locked for the whole of a blocking admin command.
-    bounce_page: SpinMutex<DmaSlice>,
-    shadow_pages: ShadowPages,
-    max_transfer_bytes: u64,
-    shutdown_timeout: Duration,
+    blocking_lock: SpinMutex<()>,
+    /// One page of the controller's size for each [`Page`].
+    pages: DmaSlice,
+    /// The most data in an admin command.
+    max_admin_bytes: u32,
+    /// RTD3E: how long the controller says that a shutdown takes.
+    shutdown_time_us: u32,
     zeroes: Option<Buffer>,
     memory: DmaMemory,
 }
@@ -134,23 +169,25 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     pub unsafe fn new(bus: B, hal: H, config: Config) -> Result<Self, Error> {
         let listed = config.pci_id.map(|(vendor, device)| Quirks::of_pci_id(vendor, device));
         let quirks = (listed.unwrap_or_default() - config.quirks_off) | config.quirks_on;
-        let mut this = Self::with_memory(Registers::new(bus, &hal, quirks)?, hal, config)?;
-        this.start(listed.is_some())?;
-        Ok(this)
+        // Unwrapping the result and wrapping it again would put two more copies on the stack.
+        let mut this = Self::with_memory(Registers::new(bus, &hal, quirks)?, hal, config);
+        if let Ok(controller) = &mut this {
+            controller.start(listed.is_some())?;
+        }
+        this
     }
 
     #[inline(never)]
     fn start(&mut self, has_pci_id: bool) -> Result<(), Error> {
         self.lock_when_settled().start_disabling();
         let mut blocking = self.blocking();
-        let bytes = blocking.read_page(Command::identify(cns::CONTROLLER, csi::NVM, 0))?;
-        let identity =
-            IdentifyController::ref_from_bytes(bytes).map_err(|_| ErrorKind::Protocol)?;
+        let reader: &mut dyn PageReader = &mut blocking;
+        let identity: &IdentifyController = reader.identify(cns::CONTROLLER, csi::NVM, 0)?;
         let config = &self.config;
         let quirks =
             self.quirks() | (Quirks::of_identity(identity, has_pci_id) - config.quirks_off);
         let max_transfer_bytes = size_limit_bytes(identity.mdts, self.page_bytes() as u32);
-        let rtd3e = Duration::from_micros(identity.rtd3e.get().into());
+        let rtd3e = identity.rtd3e.get();
         let sgls = config.sgls && identity.has_sgls() && !quirks.contains(Quirks::NO_SGL);
         let retry_policy = RetryPolicy::new(identity, config.max_retries);
         let has_shadow_doorbells = identity.oacs.get() & oacs::DOORBELL_BUFFER != 0;
@@ -158,8 +195,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         drop(blocking);
 
         (self.registers.quirks, self.config.sgls, self.retry_policy) = (quirks, sgls, retry_policy);
-        self.max_transfer_bytes = max_transfer_bytes.unwrap_or(u64::MAX);
-        self.shutdown_timeout = rtd3e.max(self.shutdown_timeout).min(MAX_WAIT);
+        self.max_admin_bytes = max_transfer_bytes.unwrap_or(u64::MAX).min(2 << 20) as u32;
+        self.shutdown_time_us = rtd3e;
         let state = self.admin.get_mut();
         if state.lifecycle.phase == Phase::Running {
             state.lifecycle.phase = Phase::Configuring;
@@ -236,7 +273,8 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         }
         let mut admin = self.lock_when_settled();
         admin.check_not_failed()?;
-        let outcome = self.registers.shut_down(&self.hal, self.shutdown_timeout);
+        let timeout_us = self.shutdown_time_us.clamp(MIN_SHUTDOWN_US, MAX_WAIT.as_micros() as u32);
+        let outcome = self.registers.shut_down(&self.hal, Duration::from_micros(timeout_us.into()));
         // A reset after the shutdown may leave the controller no longer ready for power-off (Base
         // 3.6.1). So it is reset only if it could still access memory: if the shutdown failed, if a
         // queue or an admin command remains, or if shadow doorbells are in use.
@@ -253,28 +291,31 @@ impl<B: Bus, H: Hal> Controller<B, H> {
 
     fn with_memory(registers: Registers<B>, hal: H, config: Config) -> Result<Self, Error> {
         let page = registers.capabilities.min_page_bytes() as usize;
-        let (sq_bytes, cq_bytes) =
-            (ADMIN_ENTRIES * size_of::<Command>(), ADMIN_ENTRIES * size_of::<CompletionEntry>());
-        let sizes = [sq_bytes, cq_bytes, IDENTIFY_BYTES, IDENTIFY_BYTES, page, page];
-        let (memory, [sq, cq, bounce_page, task_page, values, event_indices]) =
-            DmaMemory::new(&hal, page, sizes)?;
+        let (memory, [pages]) = DmaMemory::new(&hal, page, [Page::COUNT * page])?;
         let mut zeroes = hal.alloc(ZEROES_BYTES, 4096)?;
         zeroes.fill(0);
-        values.zero();
-        event_indices.zero();
-        let shadow_pages = ShadowPages { values, event_indices };
+        pages.zero();
+        let sq = Page::SubmissionQueue.of(pages, ADMIN_ENTRIES * size_of::<Command>());
+        let cq = Page::CompletionQueue.of(pages, ADMIN_ENTRIES * size_of::<CompletionEntry>());
+        let table = |index: usize| pages.slice(cq.len + index * 512, 512);
+        #[allow(unsafe_code, reason = "keeps tables in DMA memory")]
+        // SAFETY: the three ranges are aligned, distinct, and in the unused part of the completion
+        // queue's page. The controller owns both them and `memory`, and uses them only while it lives.
+        let (slots, in_use, failed) = unsafe {
+            (DmaBox::zeroed(table(0)), DmaBox::zeroed(table(1)), DmaBox::zeroed(table(2)))
+        };
         let stride = registers.capabilities.doorbell_stride_bytes();
-        let shadow = (2 * stride <= page).then_some(shadow_pages);
-        let doorbells = [0, 1].map(|index| Doorbell::new(&registers.bus, index, stride, shadow));
+        let shadow = (2 * stride <= page).then(|| ShadowPages::within(pages));
+        let doorbell = |index| Doorbell::new(&registers.bus, index, stride, shadow);
         Ok(Self {
             admin: SpinMutex::new(AdminState {
-                admin: AdminTracker::new(QueuePair::new(sq, cq, doorbells)),
+                admin: AdminTracker::new(QueuePair::new(sq, cq, [doorbell(0), doorbell(1)]), slots),
                 lifecycle: Lifecycle::new(),
-                tasks: Tasks::new(task_page),
-                ids: Default::default(),
+                tasks: Tasks::default(),
+                ids: QueueIds { in_use, failed, highest: 0 },
             }),
-            admin_head: SharedHead::new(cq),
-            bounce_page: SpinMutex::new(bounce_page),
+            admin_head: SharedHead::new(),
+            blocking_lock: SpinMutex::new(()),
             registers,
             hal,
             config,
@@ -284,9 +325,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             health_events: AtomicU32::new(0),
             token: Domain::unique(),
             formats: FormatLock::default(),
-            shadow_pages,
-            max_transfer_bytes: IDENTIFY_BYTES as u64,
-            shutdown_timeout: Duration::from_secs(5),
+            pages,
+            max_admin_bytes: IDENTIFY_BYTES as u32,
+            shutdown_time_us: 0,
             zeroes: Some(zeroes),
             memory,
         })
@@ -296,6 +337,15 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         self.registers.capabilities.min_page_bytes() as usize
     }
 
+    /// The first 4 KiB of a page.
+    fn page(&self, page: Page) -> DmaSlice {
+        page.of(self.pages, IDENTIFY_BYTES)
+    }
+
+    fn shadow_pages(&self) -> ShadowPages {
+        ShadowPages::within(self.pages)
+    }
+
     pub(super) fn zeroes(&self) -> Segment<'_> {
         self.zeroes.as_ref().map_or(Segment::EMPTY, Buffer::segment)
     }
@@ -303,8 +353,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// The tail and head doorbells of an I/O queue.
     pub(super) fn doorbells(&self, qid: u16) -> [Doorbell; 2] {
         let stride = self.registers.capabilities.doorbell_stride_bytes();
-        let shadow = self.config.shadow_doorbells.then_some(self.shadow_pages);
-        [0, 1].map(|side| Doorbell::new(self.bus(), 2 * usize::from(qid) + side, stride, shadow))
+        let shadow = self.config.shadow_doorbells.then(|| self.shadow_pages());
+        let doorbell = |index| Doorbell::new(self.bus(), index, stride, shadow);
+        [doorbell(2 * usize::from(qid)), doorbell(2 * usize::from(qid) + 1)]
     }
 }
 

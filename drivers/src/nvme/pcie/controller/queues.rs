@@ -1,17 +1,19 @@
 //! The allocation of I/O queue ids.
 
 use blkring_core::{Error, ErrorKind};
+use zerocopy::FromBytes;
 
 use super::AdminGuard;
 use crate::hal::Hal;
 use crate::nvme::pcie::Bus;
+use crate::nvme::pcie::dma::DmaBox;
 
 /// The number of I/O queues whose shadow doorbells fit in a 4 KiB page with the admin queue's.
 pub(super) const MAX_IO_QUEUES: usize = 511;
 const WORDS: usize = MAX_IO_QUEUES / 64 + 1;
 
 /// A set of queue ids.
-#[derive(Default)]
+#[derive(FromBytes)]
 pub(super) struct QueueIdSet([u64; WORDS]);
 
 impl QueueIdSet {
@@ -25,12 +27,11 @@ impl QueueIdSet {
     }
 }
 
-#[derive(Default)]
 pub(super) struct QueueIds {
     /// A queue keeps its id across a reset.
-    in_use: QueueIdSet,
+    pub(super) in_use: DmaBox<QueueIdSet>,
     /// The queues whose last admin command failed.
-    pub(super) failed: QueueIdSet,
+    pub(super) failed: DmaBox<QueueIdSet>,
     pub(super) highest: u16,
 }
 

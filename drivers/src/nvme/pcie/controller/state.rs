@@ -61,7 +61,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// for: a new admin completion, or a step of a reset. It takes no lock and reads no register.
     #[inline]
     pub(in crate::nvme::pcie) fn has_work(&self) -> bool {
-        self.admin_head.is_busy() || self.admin_head.has_completion()
+        self.admin_head.is_busy() || self.admin_head.has_completion(self.pages)
     }
 
     /// Takes the lock if it is free, and advances the state machine.
@@ -89,7 +89,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             if let Poll::Ready(value) = poll(&mut self.lock_when_settled()) {
                 return value;
             }
-            if !self.admin_head.has_completion() {
+            if !self.admin_head.has_completion(self.pages) {
                 self.hal.pause();
             }
         }

@@ -7,10 +7,10 @@ use core::task::Poll;
 
 use blkring_core::{Error, ErrorKind};
 
-use super::AdminGuard;
 use super::admin::{Sender, Ticket};
 use super::queues::MAX_IO_QUEUES;
 use super::reset::Phase;
+use super::{AdminGuard, Page};
 use crate::hal::Hal;
 use crate::nvme::commands::{self, AsyncEvent};
 use crate::nvme::pcie::Bus;
@@ -33,6 +33,7 @@ const HOST_BEHAVIOR: u8 = 1 << 2;
 const EVENT_CONFIGURATION: u8 = 1 << 3;
 const CHANGED_NAMESPACES: u8 = 1 << 4;
 
+#[derive(Default)]
 pub(super) struct Tasks {
     /// The tasks that follow each reset. There are none until the controller has been identified.
     configuration: u8,
@@ -43,24 +44,9 @@ pub(super) struct Tasks {
     /// The start of the Host Behavior Support structure: ACRE, ETDAS and LBAFEE.
     host_behavior: [u8; 3],
     events: u32,
-    /// The data of the current task's command.
-    page: DmaSlice,
 }
 
 impl Tasks {
-    pub(super) fn new(page: DmaSlice) -> Self {
-        let ticket = Ticket::default();
-        Self {
-            configuration: 0,
-            scheduled: 0,
-            current: 0,
-            ticket,
-            host_behavior: [0; 3],
-            events: 0,
-            page,
-        }
-    }
-
     /// Chooses the configuration for a controller.
     pub(super) fn plan(&mut self, identity: &IdentifyController, shadow_doorbells: bool) {
         let has_retry_delays = identity.crdt.iter().any(|&time| time != 0);
@@ -92,12 +78,12 @@ impl Tasks {
         (self.scheduled, self.current, self.ticket) = (0, 0, Ticket::default());
     }
 
-    fn start_next(&mut self) {
+    fn start_next(&mut self, page: DmaSlice) {
         self.current = self.scheduled & self.scheduled.wrapping_neg();
         self.scheduled &= !self.current;
         if self.current == HOST_BEHAVIOR {
-            self.page.zero();
-            self.page.write(0, &self.host_behavior);
+            page.zero();
+            page.write(0, &self.host_behavior);
         }
     }
 }
@@ -107,7 +93,7 @@ impl<B: Bus, H: Hal> AdminGuard<'_, B, H> {
     pub(super) fn run_tasks(&mut self) {
         while !self.state.tasks.are_done() {
             if self.state.tasks.current == 0 {
-                self.state.tasks.start_next();
+                self.state.tasks.start_next(self.controller.page(Page::TaskData));
             }
             let (command, mut ticket) = (self.task_command(), self.state.tasks.ticket);
             let outcome = self.poll_command(&mut ticket, &command, Sender::Task);
@@ -135,11 +121,11 @@ impl<B: Bus, H: Hal> AdminGuard<'_, B, H> {
 
     fn task_command(&self) -> Command {
         let tasks = &self.state.tasks;
-        let dptr = DataPointer::prp(tasks.page.address, 0);
+        let dptr = DataPointer::prp(self.controller.page(Page::TaskData).address, 0);
         match tasks.current {
             QUEUE_COUNT => commands::request_queues(self.wanted_queues()),
             SHADOW_DOORBELLS => {
-                let pages = self.controller.shadow_pages;
+                let pages = self.controller.shadow_pages();
                 let dptr = DataPointer::prp(pages.values.address, pages.event_indices.address);
                 Command { dptr, ..Command::new(admin::DOORBELL_BUFFER_CONFIG, 0) }
             }

@@ -92,6 +92,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     }
 
     /// Creates the queue for the first time.
+    #[inline(never)]
     pub(super) fn create(&mut self) -> Result<(), Error> {
         self.queues.clear();
         self.controller.block_on(|admin| {
