@@ -65,7 +65,7 @@ impl Namespace {
     }
 
     /// Like [`identify`](Self::identify), with no Identify data on the stack.
-    #[inline(never)]
+    #[inline]
     pub(in crate::nvme) fn read(admin: &mut dyn PageReader, id: u32) -> Result<Self, Error> {
         let data: &IdentifyController = admin.identify(cns::CONTROLLER, csi::NVM, 0)?;
         if id == 0 || id > data.nn.get() {
@@ -80,19 +80,30 @@ impl Namespace {
             stripe_size: data.vs[3],
         };
         let data: &IdentifyNamespace = admin.identify(cns::NAMESPACE, csi::NVM, id)?;
-        let (mut namespace, format_index) = (Self::with_format(id, data)?, data.format_index());
-        namespace.add_command_limits(admin, &controller)?;
-        match command_set(admin, controller.version, id)? {
+        let (mut namespace, format_index) = (Self::with_format(id, data), data.format_index());
+        if let Ok(namespace) = &mut namespace {
+            namespace.add_limits(admin, &controller, format_index)?;
+        }
+        namespace
+    }
+
+    fn add_limits(
+        &mut self,
+        admin: &mut dyn PageReader,
+        controller: &ControllerLimits,
+        format_index: usize,
+    ) -> Result<(), Error> {
+        self.add_command_limits(admin, controller)?;
+        match command_set(admin, controller.version, self.id)? {
             csi::NVM => {}
-            csi::ZONED => namespace.add_zone_limits(admin, format_index)?,
+            csi::ZONED => self.add_zone_limits(admin, format_index)?,
             _ => return Err(unsupported(&"the namespace's command set is neither NVM nor zoned")),
         }
-        if namespace.format.metadata_bytes != 0 {
+        if self.format.metadata_bytes != 0 {
             let is_extended = controller.ctratt & ctratt::ELBAS != 0;
-            namespace.add_metadata_limits(admin, is_extended.then_some(format_index))?;
+            self.add_metadata_limits(admin, is_extended.then_some(format_index))?;
         }
-        namespace.limits = namespace.limits.checked()?;
-        Ok(namespace)
+        self.limits.check_in_place()
     }
 
     /// The namespace id.
@@ -116,6 +127,7 @@ impl Namespace {
         self.limits.read_only = true;
     }
 
+    #[inline(never)]
     fn with_format(id: u32, data: &IdentifyNamespace) -> Result<Self, Error> {
         if data.nsze == 0 {
             return Err(INACTIVE);
@@ -202,6 +214,7 @@ impl Namespace {
         Ok(())
     }
 
+    #[inline(never)]
     fn add_zone_limits(&mut self, admin: &mut dyn PageReader, format: usize) -> Result<(), Error> {
         let page_bytes = admin.min_page_bytes();
         let controller: &zns::IdentifyController =

@@ -17,16 +17,18 @@ pub(super) struct ShadowPages {
 struct Shadow {
     value: DmaWord,
     event_index: DmaWord,
-    last: u16,
-    /// Set for the admin queue. Controllers disagree on whether it uses shadow doorbells, so both
-    /// the shadow and the register are always written.
-    always_ring: bool,
 }
 
 pub(super) struct Doorbell {
     register: Option<Register<u32>>,
-    offset: usize,
     shadow: Option<Shadow>,
+    /// The register's offset in the BAR.
+    offset: u32,
+    /// The index that the shadow doorbell has.
+    last: u16,
+    /// Set for the admin queue. Controllers disagree on whether it uses shadow doorbells, so both
+    /// the shadow and the register are always written.
+    always_ring: bool,
 }
 
 impl Doorbell {
@@ -41,12 +43,12 @@ impl Doorbell {
         let shadow = pages.map(|pages| Shadow {
             value: DmaWord::at(pages.values, offset_bytes),
             event_index: DmaWord::at(pages.event_indices, offset_bytes),
-            last: 0,
-            always_ring: index < 2,
         });
         Self {
             register: bus.map(DOORBELLS + offset_bytes),
-            offset: DOORBELLS + offset_bytes,
+            offset: (DOORBELLS + offset_bytes) as u32,
+            last: 0,
+            always_ring: index < 2,
             shadow,
         }
     }
@@ -56,7 +58,7 @@ impl Doorbell {
         if let Some(shadow) = &mut self.shadow {
             shadow.value.write(0);
             shadow.event_index.write(0);
-            shadow.last = 0;
+            self.last = 0;
         }
     }
 
@@ -64,7 +66,7 @@ impl Doorbell {
     #[inline]
     pub(super) fn ring(&mut self, bus: &impl Bus, index: u16) {
         barrier::release();
-        if self.shadow.as_mut().is_some_and(|shadow| !shadow.update_and_need_event(index)) {
+        if self.shadow.is_some_and(|shadow| !self.update_and_need_event(shadow, index)) {
             return;
         }
         match &self.register {
@@ -77,18 +79,16 @@ impl Doorbell {
     fn ring_unmapped(&self, bus: &impl Bus, index: u16) {
         // If the write fails, the commands stay in flight. The status check for slow commands then
         // fails with the same error and starts recovery.
-        _ = bus.write(self.offset, index.into());
+        _ = bus.write(self.offset as usize, index.into());
     }
-}
 
-impl Shadow {
     /// Stores `index` in the shadow doorbell. Returns whether the register must be written too,
     /// which is when `index` has passed the controller's EventIdx.
     #[inline]
-    fn update_and_need_event(&mut self, index: u16) -> bool {
-        self.value.write(index.into());
+    fn update_and_need_event(&mut self, shadow: Shadow, index: u16) -> bool {
+        shadow.value.write(index.into());
         barrier::full();
-        let event = self.event_index.read() as u16;
+        let event = shadow.event_index.read() as u16;
         let last = core::mem::replace(&mut self.last, index);
         self.always_ring || index.wrapping_sub(event).wrapping_sub(1) < index.wrapping_sub(last)
     }

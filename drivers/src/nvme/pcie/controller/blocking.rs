@@ -34,7 +34,11 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         loop {
             match self.blocking_lock.try_lock() {
                 Some(_lock) => {
-                    return BlockingAdmin { controller: self, page: self.page(Page::Bounce), _lock };
+                    return BlockingAdmin {
+                        controller: self,
+                        page: self.page(Page::Bounce),
+                        _lock,
+                    };
                 }
                 None => self.hal.pause(),
             }

@@ -59,8 +59,10 @@ impl<B: Bus, H: Hal> Controller<B, H> {
     /// size is outside 512 bytes to 64 KiB, or if its command set is neither NVM nor zoned. Also if
     /// its geometry is invalid, and the errors of [`identify`](Self::identify).
     pub fn namespace(&self, id: u32) -> Result<Namespace, Error> {
-        let mut namespace = self.formats.identify(|| Namespace::read(&mut self.blocking(), id))?;
-        namespace.controller_token = Some(self.token);
-        Ok(namespace)
+        let mut namespace = self.formats.identify(|| Namespace::read(&mut self.blocking(), id));
+        if let Ok(namespace) = &mut namespace {
+            namespace.controller_token = Some(self.token);
+        }
+        namespace
     }
 }

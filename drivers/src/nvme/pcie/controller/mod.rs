@@ -170,7 +170,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         let listed = config.pci_id.map(|(vendor, device)| Quirks::of_pci_id(vendor, device));
         let quirks = (listed.unwrap_or_default() - config.quirks_off) | config.quirks_on;
         // Unwrapping the result and wrapping it again would put two more copies on the stack.
-        let mut this = Self::with_memory(Registers::new(bus, &hal, quirks)?, hal, config);
+        let mut this = Self::with_memory(bus, hal, &config, quirks);
         if let Ok(controller) = &mut this {
             controller.start(listed.is_some())?;
         }
@@ -289,7 +289,9 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         outcome
     }
 
-    fn with_memory(registers: Registers<B>, hal: H, config: Config) -> Result<Self, Error> {
+    #[inline(never)]
+    fn with_memory(bus: B, hal: H, config: &Config, quirks: Quirks) -> Result<Self, Error> {
+        let registers = Registers::new(bus, &hal, quirks)?;
         let page = registers.capabilities.min_page_bytes() as usize;
         let (memory, [pages]) = DmaMemory::new(&hal, page, [Page::COUNT * page])?;
         let mut zeroes = hal.alloc(ZEROES_BYTES, 4096)?;
@@ -318,7 +320,7 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             blocking_lock: SpinMutex::new(()),
             registers,
             hal,
-            config,
+            config: *config,
             retry_policy: RetryPolicy::default(),
             epoch: AtomicU32::new(0),
             namespace_changes: AtomicU32::new(0),

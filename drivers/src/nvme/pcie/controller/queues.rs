@@ -3,7 +3,7 @@
 use blkring_core::{Error, ErrorKind};
 use zerocopy::FromBytes;
 
-use super::AdminGuard;
+use super::{AdminGuard, Controller};
 use crate::hal::Hal;
 use crate::nvme::pcie::Bus;
 use crate::nvme::pcie::dma::DmaBox;
@@ -41,16 +41,20 @@ impl QueueIds {
     }
 }
 
-impl<B: Bus, H: Hal> AdminGuard<'_, B, H> {
-    pub(in crate::nvme::pcie) fn allocate_queue_id(&mut self) -> Result<u16, Error> {
-        let ids = &mut self.state.ids;
+impl<B: Bus, H: Hal> Controller<B, H> {
+    /// Returns a free queue id, and the count of resets so far.
+    pub(in crate::nvme::pcie) fn allocate_queue_id(&self) -> Result<(u16, u32), Error> {
+        let state = &mut *self.admin.lock();
+        let ids = &mut state.ids;
         let free = (1..ids.highest + 1).find(|&qid| !ids.in_use.contains(qid));
         let qid =
             free.ok_or(Error::new(ErrorKind::Busy, &"all of the controller's queues are in use"))?;
         ids.in_use.set(qid, true);
-        Ok(qid)
+        Ok((qid, state.lifecycle.resets))
     }
+}
 
+impl<B: Bus, H: Hal> AdminGuard<'_, B, H> {
     pub(in crate::nvme::pcie) fn free_queue_id(&mut self, qid: u16) {
         self.state.ids.in_use.set(qid, false);
     }

@@ -5,6 +5,7 @@ use core::time::Duration;
 
 use blkring_core::{Error, ErrorKind};
 
+use super::nanoseconds;
 use crate::hal::{Hal, barrier, wait_for};
 use crate::nvme::Quirks;
 use crate::nvme::pcie::Bus;
@@ -54,7 +55,7 @@ pub(in crate::nvme::pcie) struct Registers<B> {
     /// The VS register. Identify reports the version too, but only since NVMe 1.2.
     pub(super) version: u32,
     pub(super) quirks: Quirks,
-    pub(super) ready_timeout: Duration,
+    pub(super) ready_timeout_ns: u64,
 }
 
 impl<B: Bus> Registers<B> {
@@ -77,7 +78,13 @@ impl<B: Bus> Registers<B> {
             let with_media = TIMEOUT_UNIT * (bus.read(CRTO)? & 0xffff);
             ready_timeout = with_media.clamp(ready_timeout, MAX_WAIT);
         }
-        let this = Self { version: bus.read(VS)?, bus, capabilities, quirks, ready_timeout };
+        let this = Self {
+            version: bus.read(VS)?,
+            bus,
+            capabilities,
+            quirks,
+            ready_timeout_ns: nanoseconds(ready_timeout),
+        };
         let fail = |kind, detail| Err(Error::new(kind, detail));
         if this.doorbell_pairs() < 2 {
             return fail(ErrorKind::Protocol, &"the controller's doorbells lie outside its BAR");

@@ -16,7 +16,7 @@ use blkring_core::{Error, ErrorKind};
 
 use super::AdminGuard;
 use super::registers::{GONE, Sample};
-use super::state::{increment, nanoseconds};
+use super::state::increment;
 use crate::hal::Hal;
 use crate::nvme::Quirks;
 use crate::nvme::pcie::Bus;
@@ -147,7 +147,7 @@ impl<B: Bus, H: Hal> AdminGuard<'_, B, H> {
 
     #[inline(never)]
     fn enter(&mut self, phase: Phase) {
-        let timeout_ns = nanoseconds(self.controller.registers.ready_timeout);
+        let timeout_ns = self.controller.registers.ready_timeout_ns;
         let lifecycle = &mut self.state.lifecycle;
         (lifecycle.phase, lifecycle.next_check_ns) = (phase, 0);
         (lifecycle.is_overdue, lifecycle.is_check_due) = (false, false);

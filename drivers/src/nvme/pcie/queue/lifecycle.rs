@@ -13,7 +13,7 @@ use crate::nvme::Quirks;
 use crate::nvme::pcie::Bus;
 use crate::nvme::pcie::controller::{AdminGuard, INTERRUPTED, MAX_INTERRUPTIONS, Sender, Ticket};
 use crate::nvme::pcie::dma::DmaSlice;
-use crate::nvme::spec::{Command, DataPointer, admin};
+use crate::nvme::spec::{Command, DataPointer, IDENTIFY_BYTES, admin};
 
 /// QPRIO in dword 11 of Create I/O Submission Queue.
 const SQ_MEDIUM_PRIORITY: u32 = 2 << 1;
@@ -44,11 +44,10 @@ pub(super) struct Lifecycle {
     /// How many resets in a row have interrupted the creation.
     interruptions: u8,
     ready_at_ns: u64,
-    identify_data: DmaSlice,
 }
 
 impl Lifecycle {
-    pub(super) fn new(identify_data: DmaSlice, resets: u32) -> Self {
+    pub(super) fn new(resets: u32) -> Self {
         Self {
             step: Step::Identify,
             ticket: Ticket::default(),
@@ -56,7 +55,6 @@ impl Lifecycle {
             namespace_changes: 0,
             interruptions: 0,
             ready_at_ns: 0,
-            identify_data,
         }
     }
 }
@@ -83,8 +81,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         let error = admin.interruption(&old.ticket);
         let interruptions =
             if old.step < Step::Ready { old.interruptions.saturating_add(1) } else { 0 };
-        self.lifecycle =
-            Lifecycle { interruptions, ..Lifecycle::new(old.identify_data, admin.resets()) };
+        self.lifecycle = Lifecycle { interruptions, ..Lifecycle::new(admin.resets()) };
         self.queues.clear();
         (self.free_sqes, self.unreleased_cqes) = (self.capacity, 0);
         let may_go_on = error == INTERRUPTED && interruptions < MAX_INTERRUPTIONS;
@@ -131,6 +128,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     #[inline(never)]
     fn poll_step(&mut self, admin: &mut AdminGuard<'_, B, H>) -> Poll<Result<(), Error>> {
         let (controller, qid, command) = (self.controller, self.qid, self.step_command());
+        let identify_data = self.identify_data();
         let lifecycle = &mut self.lifecycle;
         let step = lifecycle.step;
         if step == Step::Delay {
@@ -150,7 +148,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
             #[allow(unsafe_code, reason = "parses DMA memory in place, to keep it off the stack")]
             // SAFETY: the command has completed, and the next that uses the page is sent only
             // after this borrow has ended.
-            let data = outcome.map(|_| unsafe { lifecycle.identify_data.as_bytes() });
+            let data = outcome.map(|_| unsafe { identify_data.as_bytes() });
             return Poll::Ready(self.namespace.refresh(data));
         }
         outcome?;
@@ -159,6 +157,10 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
             lifecycle.ready_at_ns = controller.now_ns() + DELAY_AFTER_CREATE_QUEUE_NS;
         }
         Poll::Ready(Ok(()))
+    }
+
+    fn identify_data(&self) -> DmaSlice {
+        self.scratch.slice(0, IDENTIFY_BYTES)
     }
 
     fn step_command(&self) -> Command {
@@ -178,7 +180,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
                 (admin::CREATE_SQ, self.queues.sq.base_and_entries(), qid << 16 | priority)
             }
             _ => {
-                let dptr = DataPointer::prp(self.lifecycle.identify_data.address, 0);
+                let dptr = DataPointer::prp(self.identify_data().address, 0);
                 return Command { dptr, ..self.namespace.refresh_command() };
             }
         };

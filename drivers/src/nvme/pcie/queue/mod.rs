@@ -53,10 +53,11 @@ pub struct IoQueue<'c, B: Bus, H: Hal> {
     qid: u16,
     is_deleted: bool,
     vector: Option<u16>,
-    depth: usize,
-    /// `scratch_bytes` for each job: its PRP list, SGL, ranges, short zone report or metadata.
+    depth: u16,
+    /// A page for Identify data, and then `scratch_bytes` for each job:
+    /// its PRP list, SGL, ranges, short zone report or metadata.
     scratch: DmaSlice,
-    scratch_bytes: usize,
+    scratch_bytes: u32,
     lifecycle: Lifecycle,
     recovery: Recovery,
     retries: RetryList,
@@ -223,7 +224,7 @@ unsafe impl<B: Bus, H: Hal> Driver for IoQueue<'_, B, H> {
     }
 
     fn depth(&self) -> usize {
-        self.depth
+        self.depth.into()
     }
 
     fn tick(&mut self, jobs: &mut Jobs) {

@@ -30,9 +30,10 @@ const SLOW_THRESHOLD_NS: u64 = 1_000_000_000;
 pub(super) struct Recovery {
     slow_watchdog: Watchdog,
     timeout_watchdog: Watchdog,
-    /// The command that has timed out and is being aborted, and the time at which the controller is
-    /// reset if that command still has not completed.
-    timing_out: Option<(Tag, u64)>,
+    /// The command that has timed out and is being aborted.
+    timing_out: Option<Tag>,
+    /// The time at which the controller is reset if that command still has not completed.
+    reset_at_ns: u64,
     /// Until this time, a reset fails the commands in flight instead of retrying them, because one
     /// of the commands retried last time may be causing the resets.
     no_retries_until_ns: u64,
@@ -53,6 +54,7 @@ impl Recovery {
             slow_watchdog: Watchdog::new(Duration::from_nanos(slow_ns)),
             timeout_watchdog: Watchdog::new(timeout),
             timing_out: None,
+            reset_at_ns: 0,
             no_retries_until_ns: 0,
             error: None,
             owes_capacity: false,
@@ -62,7 +64,7 @@ impl Recovery {
     }
 
     pub(super) fn is_timing_out(&self, tag: Tag) -> bool {
-        self.timing_out.is_some_and(|(overdue, _)| overdue == tag)
+        self.timing_out == Some(tag)
     }
 }
 
@@ -204,16 +206,16 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     fn check_timeouts(&mut self, jobs: &mut Jobs) -> Result<(), ()> {
         let (now, timeout) = (self.controller.hal.now(), self.controller.config.timeout);
         let recovery = &mut self.recovery;
-        if let Some((tag, deadline_ns)) = recovery.timing_out {
+        if let Some(tag) = recovery.timing_out {
             if jobs.get(tag).is_some() {
-                return if nanoseconds(now) < deadline_ns { Ok(()) } else { Err(()) };
+                return if nanoseconds(now) < recovery.reset_at_ns { Ok(()) } else { Err(()) };
             }
             // Other commands may have timed out too, and a new watchdog checks at once.
             (recovery.timing_out, recovery.timeout_watchdog) = (None, Watchdog::new(timeout));
         }
         if let Some(tag) = recovery.timeout_watchdog.overdue(now, jobs) {
-            let deadline_ns = nanoseconds(now).saturating_add(nanoseconds(timeout) / 4);
-            recovery.timing_out = Some((tag, deadline_ns));
+            recovery.reset_at_ns = nanoseconds(now).saturating_add(nanoseconds(timeout) / 4);
+            recovery.timing_out = Some(tag);
             self.abort(jobs, tag, None);
             // If the job was only waiting for a retry, it has ended, and its tag must be forgotten
             // before another job can get it.

@@ -9,7 +9,7 @@ use crate::nvme::commands::{FormatLease, Namespace, SHORT_REPORT_BYTES};
 use crate::nvme::pcie::dma::DmaMemory;
 use crate::nvme::pcie::queue_pair::QueuePair;
 use crate::nvme::pcie::{Bus, Controller};
-use crate::nvme::spec::{Command, CompletionEntry, DataPointer, IDENTIFY_BYTES};
+use crate::nvme::spec::{Command, CompletionEntry, DataPointer};
 
 /// Space for an SGL of 32 descriptors, which is also the most that SPDK's target accepts.
 const MIN_SCRATCH_BYTES: usize = 512;
@@ -64,6 +64,23 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         depth: usize,
         vector: Option<u16>,
     ) -> Result<IoQueue<'_, B, H>, Error> {
+        // The result is not unwrapped, and each step has a stack frame of its own, so that the admin
+        // commands run on top of as few copies of the queue as possible.
+        let mut queue = self.allocate_queue(namespace, depth, vector);
+        if let Ok(queue) = &mut queue {
+            queue.adopt_limits();
+            queue.create()?;
+        }
+        queue
+    }
+
+    #[inline(never)]
+    fn allocate_queue(
+        &self,
+        namespace: &Namespace,
+        depth: usize,
+        vector: Option<u16>,
+    ) -> Result<IoQueue<'_, B, H>, Error> {
         if !(1..=MAX_DEPTH).contains(&depth) {
             return Err(Error::new(
                 ErrorKind::InvalidInput,
@@ -85,23 +102,18 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         }
         let format_lease = FormatLease::new(&self.formats, namespace)?;
         let depth = depth.min(namespace.max_depth());
-        let mut namespace = *namespace;
-        namespace.limits = self.limits(&namespace);
         let entries = self.queue_entries(depth);
         // A full queue has one unused entry.
         let capacity = depth.min(entries - 1);
-        let scratch_bytes = self.scratch_bytes(&namespace.limits).max(namespace.scratch_bytes());
+        let scratch_bytes = self.scratch_bytes(namespace);
         let (sq_bytes, cq_bytes) =
             (entries * size_of::<Command>(), entries * size_of::<CompletionEntry>());
-        let sizes = [sq_bytes, cq_bytes, IDENTIFY_BYTES, depth * scratch_bytes];
-        let (memory, [sq, cq, identify_data, scratch]) =
-            DmaMemory::new(&self.hal, self.page_bytes(), sizes)?;
+        let sizes = [sq_bytes, cq_bytes, self.page_bytes() + depth * scratch_bytes];
+        let (memory, [sq, cq, scratch]) = DmaMemory::new(&self.hal, self.page_bytes(), sizes)?;
         let retries = RetryList::new(&self.hal, capacity)?;
 
-        let mut admin = self.lock_when_settled();
-        let (qid, resets) = (admin.allocate_queue_id()?, admin.resets());
-        drop(admin);
-        let mut queue = IoQueue {
+        let (qid, resets) = self.allocate_queue_id()?;
+        Ok(IoQueue {
             controller: self,
             epoch: 0,
             queues: QueuePair::new(sq, cq, self.doorbells(qid)),
@@ -112,21 +124,19 @@ impl<B: Bus, H: Hal> Controller<B, H> {
             // use it to decide whether another interrupt is due.
             max_unreleased_cqes: if vector.is_some() { 0 } else { entries - 1 - capacity },
             page_mask: self.page_bytes() as u64 - 1,
-            namespace,
+            namespace: *namespace,
             qid,
             is_deleted: false,
             vector,
-            depth,
+            depth: depth as u16,
             scratch,
-            scratch_bytes,
-            lifecycle: Lifecycle::new(identify_data, resets),
+            scratch_bytes: scratch_bytes as u32,
+            lifecycle: Lifecycle::new(resets),
             recovery: Recovery::new(self.config.timeout),
             retries,
             memory,
             _format_lease: format_lease,
-        };
-        queue.create()?;
-        Ok(queue)
+        })
     }
 
     /// The length of both queues of a pair, which some cloud controllers require to be equal. It is
@@ -140,7 +150,13 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         (2 * (depth + 1)).next_multiple_of(64).max(least).min(max_entries)
     }
 
-    fn scratch_bytes(&self, limits: &Limits) -> usize {
+    #[inline(never)]
+    fn scratch_bytes(&self, namespace: &Namespace) -> usize {
+        self.list_bytes(&self.limits(namespace)).max(namespace.scratch_bytes())
+    }
+
+    /// The scratch memory that a job needs to describe its data.
+    fn list_bytes(&self, limits: &Limits) -> usize {
         if self.config.sgls {
             return MIN_SCRATCH_BYTES;
         }
@@ -152,6 +168,14 @@ impl<B: Bus, H: Hal> Controller<B, H> {
         }
         let pages = (limits.max_transfer as usize).div_ceil(self.page_bytes());
         (pages * size_of::<u64>()).next_power_of_two().max(MIN_SCRATCH_BYTES)
+    }
+}
+
+impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
+    /// Adds the limits of the transport to those of the namespace.
+    #[inline(never)]
+    fn adopt_limits(&mut self) {
+        self.namespace.limits = self.controller.limits(&self.namespace);
     }
 }
 

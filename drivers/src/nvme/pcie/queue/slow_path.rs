@@ -85,6 +85,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     }
 
     fn scratch_of(&self, job: &Job<'_>) -> DmaSlice {
-        self.scratch.slice(job.index() * self.scratch_bytes, self.scratch_bytes)
+        let (start, len) = (self.controller.page_bytes(), self.scratch_bytes as usize);
+        self.scratch.slice(start + job.index() * len, len)
     }
 }
