@@ -39,8 +39,9 @@ pub(super) struct Recovery {
     no_retries_until_ns: u64,
     /// Why the queue fails every request from now on, although the controller works.
     pub(super) error: Option<Error>,
-    /// Whether requests that were out of range wait for `Jobs::resolve_capacity`.
-    owes_capacity: bool,
+    /// While requests that were out of range wait for `Jobs::resolve_capacity`, the most Identify
+    /// commands that they still wait for. Otherwise 0.
+    capacity_waits: u8,
     /// Whether the last poll left work that no I/O completion will announce.
     pub(super) needs_poll: bool,
     /// Whether the caller polls on a timer while `needs_poll` is set, and so need not spin.
@@ -57,7 +58,7 @@ impl Recovery {
             reset_at_ns: 0,
             no_retries_until_ns: 0,
             error: None,
-            owes_capacity: false,
+            capacity_waits: 0,
             needs_poll: false,
             has_timer: false,
         }
@@ -83,7 +84,9 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     pub(super) fn await_capacity(&mut self) -> bool {
         let may_have_changed = self.is_stale() || self.controller.has_work();
         if may_have_changed {
-            self.recovery.owes_capacity = true;
+            // An Identify that is already in flight may predate the change. Waiting for more than
+            // one after it would let endless notices hold the request for ever.
+            self.recovery.capacity_waits = 2;
             self.mark_stale();
         }
         may_have_changed
@@ -144,6 +147,11 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
         }
         if self.recovery.error.is_none() {
             match self.poll_lifecycle(admin) {
+                Poll::Ready(Ok(()))
+                    if self.recovery.capacity_waits > 1 && !self.is_up_to_date() =>
+                {
+                    self.recovery.capacity_waits -= 1;
+                }
                 Poll::Ready(Ok(())) => self.report_capacity(jobs),
                 Poll::Ready(Err(error)) => self.recovery.error = Some(error),
                 Poll::Pending => self.recovery.needs_poll = true,
@@ -260,7 +268,9 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
 
     fn report_capacity(&mut self, jobs: &mut Jobs) {
         let capacity = self.namespace.limits.capacity;
-        if core::mem::take(&mut self.recovery.owes_capacity) || capacity != jobs.limits().capacity {
+        if core::mem::take(&mut self.recovery.capacity_waits) != 0
+            || capacity != jobs.limits().capacity
+        {
             jobs.resolve_capacity(capacity);
         }
     }

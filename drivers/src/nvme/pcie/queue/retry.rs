@@ -9,7 +9,6 @@ use blkring_core::{Buffer, Error, ErrorKind};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::IoQueue;
-use super::lifecycle::Step;
 use super::recovery::TIMED_OUT;
 use crate::hal::{Hal, cache};
 use crate::nvme::commands::Repeatable;
@@ -174,8 +173,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
             if jobs.get(tag).is_none() {
                 continue;
             }
-            let is_explained =
-                entry.state == state::UNEXPLAINED && self.lifecycle.step == Step::Ready;
+            let is_explained = entry.state == state::UNEXPLAINED && self.is_up_to_date();
             if is_explained || entry.is_parked() && self.recovery.error.is_some() {
                 self.abort(jobs, tag, self.recovery.error);
                 continue;
