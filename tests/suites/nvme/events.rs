@@ -1,11 +1,13 @@
 //! Asynchronous events: namespaces that change, and health warnings.
 
+use std::task::Poll;
 use std::time::Duration;
 
+use blkring::nvme::spec::{Command, admin, cns};
 use blkring::nvme::{Controller, Event};
 use blkring::{ErrorKind, Request};
 use blkring_drivers::hal::Hal;
-use blkring_drivers::nvme::EventMonitor;
+use blkring_drivers::nvme::{EventMonitor, PendingAdmin};
 use blkring_tests::conformance::{Waiting, eventually, outcome};
 use blkring_tests::nvme_model::{Config, Model, ModelHal, NamespaceConfig};
 
@@ -19,6 +21,13 @@ fn namespace(nsid: u32, blocks: u64) -> NamespaceConfig {
 
 fn config() -> Config {
     Config { namespaces: vec![namespace(1, 64), namespace(4, 64)], ..Config::default() }
+}
+
+#[allow(unsafe_code, reason = "submits a raw admin command")]
+fn identify(fixture: &Fixture, nsid: u32) -> PendingAdmin<'_, Model, ModelHal> {
+    let command = Command::identify(cns::NAMESPACE, 0, nsid);
+    // SAFETY: Identify writes only its 4096 bytes, and changes no state of the controller.
+    unsafe { fixture.controller.submit_admin(command, &[0; 4096], SECOND) }.unwrap()
 }
 
 /// The events of the next two seconds.
@@ -153,6 +162,29 @@ fn no_command_is_repeated_on_a_namespace_that_was_reformatted_during_a_reset() {
     let error = fixture.next_completion(&mut queue).result.unwrap_err();
     assert_eq!(error.message(), "the namespace's format has changed since it was opened");
     assert_eq!(fixture.model.lock().stats.io_commands, 1);
+}
+
+#[test]
+fn a_reset_that_starts_just_as_a_notice_is_answered_still_ends() {
+    let fixture = Fixture::new(config());
+    fixture.model.lock().faults.drop_admin_opcode = Some(admin::IDENTIFY);
+    let mut lost = identify(&fixture, 1);
+    fixture.model.lock().resize_namespace(1, 128);
+    // This poll asks for the Changed Namespace List. The next finds both that and the time-out.
+    assert!(lost.poll().is_pending());
+    fixture.controller.hal().advance(2 * SECOND);
+    let outcome = (0..1000).find_map(|_| {
+        fixture.controller.hal().pause();
+        Some(lost.poll().map(kind)).filter(Poll::is_ready)
+    });
+    if outcome.is_none() {
+        // Dropping either would wait for the reset, and the test would hang instead of failing.
+        std::mem::forget(lost);
+        std::mem::forget(fixture);
+        panic!("the reset does not end");
+    }
+    assert_eq!(outcome, Some(Poll::Ready(Some(ErrorKind::TimedOut))));
+    fixture.read_many(&mut fixture.queue(4), 8);
 }
 
 #[test]

@@ -32,6 +32,7 @@ const SLOTS: usize = 10;
 const INDEX_BITS: u32 = 4;
 const EVENT_SLOT: usize = 0;
 const ABORT_SLOT: usize = 1;
+const TASK_SLOT: usize = 2;
 /// In [`Slot::status_field`] until the command completes. A real status field has 15 bits.
 const IN_FLIGHT: u16 = u16::MAX;
 const NO_DEADLINE: u64 = u64::MAX;
@@ -53,7 +54,7 @@ pub(in crate::nvme::pcie) enum Sender {
 impl Sender {
     fn slots(self) -> Range<usize> {
         match self {
-            Self::Task => 2..3,
+            Self::Task => TASK_SLOT..3,
             Self::Blocking(_) => 3..4,
             Self::Queue(_) => 4..6,
             Self::Polled(_) => 6..SLOTS,
@@ -120,6 +121,8 @@ impl AdminTracker {
         for slot in self.slots.iter_mut().filter(|slot| slot.is_in_flight()) {
             *slot = Slot::default();
         }
+        // A reset also ends the current task, so nobody would collect its completion.
+        self.slots[TASK_SLOT] = Slot::default();
     }
 
     /// Whether the controller may still post a completion.
