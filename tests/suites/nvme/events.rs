@@ -3,7 +3,7 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use blkring::nvme::spec::{Command, admin, cns};
+use blkring::nvme::spec::{Command, Status, admin, cns};
 use blkring::nvme::{Controller, Event};
 use blkring::{ErrorKind, Request};
 use blkring_drivers::hal::Hal;
@@ -185,6 +185,25 @@ fn a_reset_that_starts_just_as_a_notice_is_answered_still_ends() {
     }
     assert_eq!(outcome, Some(Poll::Ready(Some(ErrorKind::TimedOut))));
     fixture.read_many(&mut fixture.queue(4), 8);
+}
+
+#[test]
+fn no_command_is_retried_on_a_namespace_that_was_reformatted_during_its_delay() {
+    for (events, status) in
+        [(true, Status::FORMAT_IN_PROGRESS), (false, Status::NAMESPACE_NOT_READY)]
+    {
+        let fixture = Fixture::new(Config { events, ..config() });
+        let mut queue = fixture.queue(4);
+        fixture.model.lock().faults.failing_io = (status.0, 1);
+        queue.submit(fixture.read(0)).unwrap();
+        assert!(!queue.poll());
+        fixture.model.lock().detach_namespace(1);
+        fixture.model.lock().attach_namespace(NamespaceConfig { lbads: 12, ..namespace(1, 64) });
+        fixture.controller.hal().advance(SECOND);
+        let error = fixture.next_completion(&mut queue).result.unwrap_err();
+        assert_eq!(error.message(), "the namespace's format has changed since it was opened");
+        assert_eq!(fixture.model.lock().stats.io_commands, 1);
+    }
 }
 
 #[test]

@@ -59,8 +59,7 @@ impl RetryPolicy {
         retries: u8,
     ) -> Option<u64> {
         let status = Status::from_field(field);
-        let is_not_ready =
-            matches!(status, Status::NAMESPACE_NOT_READY | Status::FORMAT_IN_PROGRESS);
+        let is_not_ready = status.is_not_ready();
         let is_safe = match repeatable {
             Repeatable::Always => status != Status::SUCCESS,
             Repeatable::IfNotExecuted => is_not_ready || status == Status::COMMAND_INTERRUPTED,
@@ -79,6 +78,11 @@ impl RetryPolicy {
 }
 
 impl Status {
+    /// Whether the namespace takes no commands for now, as during a format.
+    pub(in crate::nvme) fn is_not_ready(self) -> bool {
+        matches!(self, Self::NAMESPACE_NOT_READY | Self::FORMAT_IN_PROGRESS)
+    }
+
     /// Like [`check`](Self::check), for a whole status field without its phase tag. The error also
     /// keeps the DNR bit, as [`Error::do_not_retry`].
     ///

@@ -57,6 +57,11 @@ impl Lifecycle {
             ready_at_ns: 0,
         }
     }
+
+    /// Has the namespace identified again, as after a notice. The controller's count only increases.
+    pub(super) fn request_refresh(&mut self) {
+        self.namespace_changes = self.namespace_changes.wrapping_sub(1);
+    }
 }
 
 impl<B: Bus, H: Hal> IoQueue<'_, B, H> {

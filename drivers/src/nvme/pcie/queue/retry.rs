@@ -29,6 +29,9 @@ mod state {
     /// The command has failed as it would on a detached namespace. Its error is reported once the
     /// queue has found out whether that was the cause.
     pub(super) const UNEXPLAINED: u16 = 4;
+    /// The command has failed as it would during a format, and its delay is over. It is sent again
+    /// once the namespace has been identified, since larger blocks would overrun its buffer.
+    pub(super) const IDENTIFYING: u16 = 5;
 }
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -178,14 +181,18 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
                 self.abort(jobs, tag, self.recovery.error);
                 continue;
             }
-            if entry.state == state::DELAYED && now_ns >= entry.retry_at_ns {
+            let is_due = entry.state == state::DELAYED && now_ns >= entry.retry_at_ns;
+            if is_due && Status::from_field(entry.status_field).is_not_ready() {
+                self.lifecycle.request_refresh();
+                entry.state = state::IDENTIFYING;
+            } else if is_due || entry.state == state::IDENTIFYING && self.is_up_to_date() {
                 self.resubmit(jobs, tag);
                 entry.state = state::RETRIED;
             } else if entry.state == state::ABORT_WANTED && admin.try_abort(self.qid, entry.tag) {
                 entry.state = state::ABORT_SENT;
             }
             backlog.needs_poll |= entry.state >= state::ABORT_WANTED;
-            backlog.has_delayed_retry |= entry.state == state::DELAYED;
+            backlog.has_delayed_retry |= matches!(entry.state, state::DELAYED | state::IDENTIFYING);
             if let Some(place) = self.retries.entries().get_mut(kept) {
                 (*place, kept) = (entry, kept + 1);
             }
