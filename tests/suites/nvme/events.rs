@@ -207,6 +207,20 @@ fn no_command_is_retried_on_a_namespace_that_was_reformatted_during_its_delay() 
 }
 
 #[test]
+fn another_lba_format_with_the_same_sizes_is_a_change_of_format() {
+    let fixture = Fixture::new(config());
+    let mut namespace = fixture.controller.namespace(1).unwrap();
+    let mut command = identify(&fixture, 1);
+    assert_eq!(command.poll(), Poll::Ready(Ok(0)));
+    let mut data = command.data().to_vec();
+    assert_eq!(namespace.refresh(Ok(&data)), Ok(()));
+    // Two formats may differ only in their guard. FLBAS is byte 26, and the formats start at 128.
+    let in_use = 128 + 4 * usize::from(std::mem::take(&mut data[26]));
+    data.copy_within(in_use..in_use + 4, 128);
+    assert_eq!(kind(namespace.refresh(Ok(&data))), Some(ErrorKind::Gone));
+}
+
+#[test]
 fn endless_notices_do_not_stop_io() {
     let fixture = Fixture::new(config());
     let mut queue = fixture.queue(1);

@@ -12,11 +12,12 @@ const REFORMATTED: Error =
     Error::new(ErrorKind::Gone, &"the namespace's format has changed since it was opened");
 
 /// The fields that determine how much memory a command transfers, and in what layout: the block
-/// size, the metadata's size and position, and the protection settings (DPS).
+/// size, the metadata's size and position, and the protection settings (DPS). The index of the LBA
+/// format stands for the guard and the zone size, which are in other Identify data.
 pub(super) fn format_signature(data: &IdentifyNamespace) -> [u8; 5] {
     let format = &data.lbaf[data.format_index()];
     let [low, high] = format.ms.to_bytes();
-    [format.lbads, low, high, data.flbas & 0x10, data.dps]
+    [format.lbads, low, high, data.flbas & 0x7f, data.dps]
 }
 
 /// The size in bytes that the outcome of an Identify Namespace command reports: 0 if the namespace
