@@ -98,6 +98,12 @@ impl Jobs {
         }
     }
 
+    /// Whether [`park`](Self::park) would succeed.
+    #[inline]
+    pub(super) fn can_park(&self) -> bool {
+        self.borrowed.parked < self.borrowed.len
+    }
+
     /// Accepts a request although no slot is free, and returns the slot in which to park it. Returns
     /// `None` if the queue is full.
     #[cold]

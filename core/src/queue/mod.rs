@@ -86,7 +86,13 @@ impl<'a, D: Driver> Queue<'a, D> {
     #[inline(always)]
     pub fn submit(&mut self, request: Request) -> Result<(), Full> {
         let Some(slot) = self.jobs.ring.first_free() else {
-            return self.submit_without_slot(request);
+            core::hint::cold_path();
+            // With this test inline, the caller keeps no value in a register across the call.
+            if !self.jobs.can_park() {
+                return Err(Full(request));
+            }
+            self.park(request);
+            return Ok(());
         };
         self.jobs.submitted += 1;
         let Request { command, payload, user_data, timeout_ns } = request;
@@ -105,18 +111,17 @@ impl<'a, D: Driver> Queue<'a, D> {
         Ok(())
     }
 
-    /// Parks a request that finds no free slot, unless the queue is full.
+    /// Accepts a request that finds no free slot, although the queue is not full.
     #[cold]
     #[inline(never)]
-    fn submit_without_slot(&mut self, request: Request) -> Result<(), Full> {
-        let Some(slot) = self.jobs.park() else { return Err(Full(request)) };
+    fn park(&mut self, request: Request) {
+        let slot = self.jobs.park().expect("a borrowed slot is vacant");
         slot.init_request(request.command);
         slot.data.set(request.payload.into_raw());
         slot.user_data.set(request.user_data);
         if request.timeout_ns != NEVER {
             self.set_deadline(slot, request.timeout_ns);
         }
-        Ok(())
     }
 
     /// Takes `slot`, the first free one, for the request that has just been written to it.

@@ -12,8 +12,8 @@ mod retry;
 mod setup;
 mod slow_path;
 
-use core::fmt;
 use core::sync::atomic::Ordering;
+use core::{fmt, ptr};
 
 use blkring_core::driver::{Driver, Job, Jobs, Tag};
 use blkring_core::raw::Segment;
@@ -153,15 +153,15 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     /// path cannot handle. Returns their number, and whether it found such an entry.
     #[inline(always)]
     fn process_cqes(&self, jobs: &mut Jobs) -> (usize, bool) {
-        let (mut pending_cqes, phase) = self.queues.cq.pending_cqes();
-        let available = pending_cqes.len();
-        while let [entry, rest @ ..] = pending_cqes {
+        let (pending_cqes, phase) = self.queues.cq.pending_cqes();
+        for entry in pending_cqes {
             if !entry.succeeded(phase).is_some_and(|cqe| self.complete_fast(jobs, cqe)) {
-                return (available - pending_cqes.len(), entry.posted(phase).is_some());
+                // Deriving the index here spares the loop a counter.
+                let consumed_bytes = ptr::from_ref(entry).addr() - pending_cqes.as_ptr().addr();
+                return (consumed_bytes / size_of_val(entry), entry.posted(phase).is_some());
             }
-            pending_cqes = rest;
         }
-        (available, false)
+        (pending_cqes.len(), false)
     }
 
     /// Finishes a successful read, write or append that took the fast path. Returns false for
@@ -170,7 +170,7 @@ impl<B: Bus, H: Hal> IoQueue<'_, B, H> {
     fn complete_fast(&self, jobs: &mut Jobs, cqe: Cqe<'_>) -> bool {
         let Some(job) = jobs.get(Tag(cqe.cid())).filter(|_| H::COHERENT) else { return false };
         // Any other read may have left its data in a bounce buffer. `finish` makes this test anyway.
-        if job.plain_segment().is_none() {
+        if job.plain_address().is_none() {
             return false;
         }
         let request = job.command();

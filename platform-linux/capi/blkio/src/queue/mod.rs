@@ -218,12 +218,17 @@ impl Queue {
         for (filled, destination) in out.iter_mut().enumerate() {
             // These requests never own their memory, so skipping the drop leaks nothing.
             let Some(done) = self.inner.pop().map(ManuallyDrop::new) else { return filled };
-            if done.result.is_err() || RequestContexts::is_reserved(done.user_data) {
-                cold_path();
-                self.complete(done.user_data, done.result.map_err(CompletionError::from));
-                return filled;
-            }
-            destination.write(Completion::new(done.user_data, Ok(0)));
+            let outcome = match done.result {
+                Ok(_) if !RequestContexts::is_reserved(done.user_data) => {
+                    destination.write(Completion::new(done.user_data, Ok(0)));
+                    continue;
+                }
+                Ok(value) => Ok(value),
+                Err(error) => Err(CompletionError::from(error)),
+            };
+            cold_path();
+            self.complete(done.user_data, outcome);
+            return filled;
         }
         out.len()
     }
