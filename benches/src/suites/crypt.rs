@@ -31,7 +31,7 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
     let (small_sectors, large_sectors) = (uri(512), uri(4096));
     let candidates = [
         blkring(&small_sectors, &[], Core::Client),
-        blkring(&large_sectors, &[], Core::Client).named("blkring, 4 KiB sectors"),
+        blkring(&large_sectors, &[], Core::Client).named("4 KiB sectors"),
         Candidate::new(OPENSSL, openssl_speed).needs("openssl"),
     ];
     for write in [false, true] {

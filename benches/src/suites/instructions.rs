@@ -98,7 +98,7 @@ pub(super) fn run(session: &mut Session) -> Result<()> {
 fn layers(session: &mut Session) -> Result<()> {
     let candidates = [
         on_model("blkring", "count_layer", &["N", "none"]),
-        on_model("blkring forwarding layer", "count_layer", &["N", "forward"]),
+        on_model("blkring layer", "count_layer", &["N", "forward"]),
         on_model("blkring stripe", "count_layer", &["N", "stripe"]),
     ];
     let comparison = count(session, "null device", &session.reads(32), &candidates)?;
