@@ -50,6 +50,10 @@ impl Backend for QtestBackend {
         Ok(Box::new(PolledChannel(driver)))
     }
 
+    fn max_queues(&self) -> usize {
+        self.device.info().queues.into()
+    }
+
     fn mapper(&self) -> Option<Arc<dyn Mapper>> {
         Some(self.ram.clone())
     }
